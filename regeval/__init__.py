@@ -1,0 +1,37 @@
+"""Evaluate image registration without ground truth.
+
+The names in `__all__` are the public interface. The submodules are internal.
+"""
+
+from importlib import import_module
+from typing import Any
+
+__version__ = "0.1.0"
+
+# Imported on first use, so that `regeval --help` does not wait for NumPy.
+_PUBLIC = {
+    "InputError": "errors",
+    "InputWarning": "errors",
+    "TextureModel": "models.texture",
+    "affine_of": "stacks",
+    "compare": "studies.comparison",
+    "generalisation": "measures.specificity",
+    "generalised_overlap": "measures.overlap",
+    "open_labels": "io.images",
+    "open_stack": "io.images",
+    "perturb": "warps.perturbation",
+    "specificity": "measures.specificity",
+    "warp": "warps.fields",
+}
+
+__all__ = list(_PUBLIC)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _PUBLIC:
+        raise AttributeError(f"module 'regeval' has no attribute {name!r}")
+    return getattr(import_module(f"regeval.{_PUBLIC[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,79 @@
+"""Visiting a stack a block of voxels at a time, with every subject in each block.
+
+Files hold one subject each, and a compressed one cannot be read from the middle. So each image
+is read once, whole, and its voxels go to memory or, for a large group, to a scratch file.
+"""
+
+import tempfile
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, TypeVar
+
+import dask
+import numpy as np
+
+from regeval.tasks import compute, each_subject, task
+
+T = TypeVar("T")
+
+MEMORY_BYTES = 2**28  # a lazy group beyond this goes through scratch files
+BLOCK_VALUES = 2**22
+
+
+@dataclass(frozen=True)
+class ScratchRow:
+    """One subject's voxels in a scratch file, sliced like an array."""
+
+    path: Path
+    dtype: np.dtype
+    length: int
+    start: int = 0
+
+    def __len__(self) -> int:
+        return self.length
+
+    def __getitem__(self, span: slice) -> "ScratchRow":
+        start, stop, _ = span.indices(self.length)
+        return ScratchRow(self.path, self.dtype, stop - start, self.start + start)
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+        offset = self.start * self.dtype.itemsize
+        return np.fromfile(self.path, self.dtype, self.length, offset=offset)
+
+
+Row = np.ndarray | ScratchRow
+
+
+def _read_row(
+    image: np.ndarray, *, prepare: Callable[..., tuple[np.ndarray, Any]], path: Path | None
+) -> tuple[Row, Any]:
+    row, summary = prepare(image)
+    if path is None:
+        return row, summary
+    row.tofile(path)
+    return ScratchRow(path, row.dtype, len(row)), summary
+
+
+@contextmanager
+def subject_rows(
+    data: Any, preparers: Sequence[Callable[[np.ndarray], tuple[np.ndarray, T]]]
+) -> Iterator[tuple[list[Row], list[T]]]:
+    """Read each subject once. Its preparer gives a flat row of voxels, and a summary."""
+    spill = dask.is_dask_collection(data) and data.nbytes > MEMORY_BYTES
+    with tempfile.TemporaryDirectory(
+        prefix="regeval-", dir=dask.config.get("temporary-directory", None)
+    ) as scratch:
+        tasks = [
+            task(_read_row, image, prepare=prepare, path=Path(scratch, str(i)) if spill else None)
+            for i, (image, prepare) in enumerate(zip(each_subject(data), preparers, strict=True))
+        ]
+        rows, summaries = zip(*compute(tasks, "Reading"), strict=True)
+        yield list(rows), list(summaries)
+
+
+def voxel_blocks(rows: Sequence[Row]) -> list[list[Row]]:
+    """Cut the rows into blocks whose size depends on the group alone, not on its chunks."""
+    width = max(BLOCK_VALUES // len(rows), 4096)
+    return [[row[start : start + width] for row in rows] for start in range(0, len(rows[0]), width)]

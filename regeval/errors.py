@@ -1,0 +1,56 @@
+"""The one error and the one warning that bad input gets."""
+
+import numbers
+import warnings
+from collections.abc import Collection, Iterable
+from difflib import get_close_matches
+
+
+class InputError(ValueError):
+    """The input cannot be used. The message names the file or argument, and the cause."""
+
+
+class InputWarning(UserWarning):
+    """The input can be used, but may not be what was meant."""
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, InputWarning, stacklevel=3)
+
+
+def listed(items: Iterable[object], most: int = 5) -> str:
+    """Join items for a message, cutting a long list short.
+
+    >>> listed("abcd", most=2)
+    'a, b and 2 more'
+    """
+    words = [str(item) for item in items]
+    rest = f" and {len(words) - most} more" if len(words) > most else ""
+    return ", ".join(words[:most]) + rest
+
+
+def check_choice(what: str, value: object, choices: Collection[str]) -> None:
+    if isinstance(value, str) and value in choices:
+        return
+    nearest = get_close_matches(str(value).lower(), list(choices), n=1)
+    hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
+    raise InputError(f"unknown {what} {value!r}.{hint} Choose from: {', '.join(choices)}")
+
+
+def check_count(what: str, value: object, least: int) -> int:
+    """Return `value` as an int; 5e4 passes, since people write sample counts that way."""
+    if isinstance(value, numbers.Real) and not isinstance(value, bool):
+        if isinstance(value, numbers.Integral) or float(value).is_integer():
+            count = int(value)  # type: ignore[call-overload]
+            if count >= least:
+                return count
+    raise InputError(f"{what} must be a whole number of at least {least}, not {value!r}")
+
+
+def check_positive(what: str, value: object, *, or_zero: bool = False) -> float:
+    if isinstance(value, numbers.Real) and not isinstance(value, bool):
+        number = float(value)
+        if 0 < number < float("inf") or (or_zero and number == 0):
+            return number
+    kind = "zero or a positive number" if or_zero else "a positive number"
+    raise InputError(f"{what} must be {kind}, not {value!r}")

@@ -1,0 +1,92 @@
+"""Voxel grids, and whether two of them hold the same points in the world."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+# Headers that were rounded differ by this much: an origin in voxels, an axis in voxels a voxel.
+ORIGIN_TOLERANCE = 0.05
+AXIS_TOLERANCE = 1e-3
+
+# Rows run down and columns across, as ITK places a picture.
+PICTURE_AFFINE = np.array([[0.0, -1, 0, 0], [-1, 0, 0, 0], [0, 0, 1, 0], [0, 0, 0, 1]])
+
+
+@dataclass(frozen=True)
+class Reorientation:
+    """The transposition, then flips, that lay an array on another grid of the same points."""
+
+    order: tuple[int, ...]
+    flips: tuple[int, ...] = ()
+
+    def __call__(self, array: np.ndarray, first_axis: int = 0) -> np.ndarray:
+        axes = list(range(array.ndim))
+        axes[first_axis : first_axis + len(self.order)] = [first_axis + a for a in self.order]
+        return np.flip(array.transpose(axes), [first_axis + axis for axis in self.flips])
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """A 2D or 3D lattice with its 4x4 voxel-to-RAS affine, in millimetres.
+
+    A grid that is not `placed` comes from a picture or an array, which say nothing of where they
+    lie. It matches any grid of its shape.
+    """
+
+    shape: tuple[int, ...]
+    affine: np.ndarray
+    placed: bool = True
+
+    @classmethod
+    def unplaced(cls, shape: tuple[int, ...]) -> "Grid":
+        return cls(tuple(shape), np.eye(4), placed=False)
+
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
+
+    @property
+    def size(self) -> int:
+        return int(np.prod(self.shape))
+
+    @property
+    def spacing(self) -> np.ndarray:
+        return np.linalg.norm(self.affine[:3, : self.ndim], axis=0)
+
+    def indices(self) -> np.ndarray:
+        """Every voxel's index, shape (*shape, ndim)."""
+        return np.moveaxis(np.indices(self.shape, dtype=np.float32), 0, -1)
+
+    def describe(self) -> str:
+        text = "x".join(map(str, self.shape)) + " voxels"
+        if not self.placed:
+            return text
+        from nibabel.orientations import aff2axcodes
+
+        sizes = "x".join(f"{size:.4g}" for size in self.spacing)
+        origin = ", ".join(f"{value + 0:.5g}" for value in self.affine[:3, 3])
+        return f"{text} of {sizes} mm, {''.join(aff2axcodes(self.affine))}, origin ({origin})"
+
+    def reorientation_onto(self, target: "Grid") -> Reorientation | None:
+        """How to lay this grid's arrays on `target`, or None if the points differ."""
+        ndim = self.ndim
+        if ndim != target.ndim:
+            return None
+        if not (self.placed and target.placed):
+            return Reorientation(tuple(range(ndim))) if self.shape == target.shape else None
+        to_target = np.linalg.solve(target.affine, self.affine)
+        axes = to_target[:3, :ndim]
+        steps = np.rint(axes)
+        order = tuple(int(axis) for axis in np.abs(steps[:ndim]).argmax(axis=1))
+        if (
+            np.abs(axes - steps).max() > AXIS_TOLERANCE
+            or (np.abs(steps).sum(axis=0) != 1).any()
+            or (np.abs(steps[:ndim]).sum(axis=1) != 1).any()
+            or tuple(self.shape[axis] for axis in order) != target.shape
+        ):
+            return None
+        flips = tuple(row for row, axis in enumerate(order) if steps[row, axis] < 0)
+        corner = [target.shape[row] - 1 if row in flips else 0 for row in range(3)]
+        if np.abs(to_target[:3, 3] - corner).max() > ORIGIN_TOLERANCE:
+            return None
+        return Reorientation(order, flips)

@@ -1,0 +1,322 @@
+"""One reader for each family of image formats. A header is read first, the voxels on demand."""
+
+import gzip
+import math
+import os
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from regeval.errors import InputError, warn
+from regeval.grid import PICTURE_AFFINE
+from regeval.io.paths import extension_of, sibling
+
+MAX_VOXELS = 1_000_000_000
+RAS_TO_LPS = np.diag([-1.0, -1.0, 1.0, 1.0])
+
+
+@dataclass(frozen=True, eq=False)
+class Header:
+    """What a file says of itself. `shape` is that of the array that `read_voxels` returns."""
+
+    path: Path
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    affine: np.ndarray
+    placed: bool = True
+
+
+@contextmanager
+def reading(path: Path) -> Iterator[None]:
+    """Turn whatever a format's library raises into one error that names the file."""
+    try:
+        yield
+    except (InputError, MemoryError, Warning):
+        raise
+    except Exception as error:
+        if isinstance(error, OSError) and error.strerror:
+            raise InputError(f"{path}: cannot be read: {error.strerror}") from error
+        lines = str(error).strip().splitlines() or [type(error).__name__]
+        cause = lines[-1] if "SimpleITK" in lines[0] else lines[0]
+        raise InputError(f"{path}: the file is truncated or damaged ({cause})") from error
+
+
+def _check_size(path: Path, shape: tuple[int, ...]) -> None:
+    described = "x".join(map(str, shape))
+    if min(shape, default=0) < 1:
+        raise InputError(f"{path}: the header gives an empty or negative shape, {described}")
+    setting = os.environ.get("REGEVAL_MAX_VOXELS", MAX_VOXELS)
+    try:
+        limit = int(float(setting))
+    except ValueError:
+        raise InputError(f"REGEVAL_MAX_VOXELS must be a number, not {setting!r}") from None
+    if math.prod(shape) > limit:
+        raise InputError(
+            f"{path}: the header claims {described} voxels, more than the limit of {limit:,}. "
+            "If that is right, raise REGEVAL_MAX_VOXELS"
+        )
+
+
+def _grey(path: Path, channels: np.ndarray) -> np.ndarray:
+    """The grey values of pixels whose last axis is grey or RGB, with or without alpha."""
+    if channels.shape[-1] < 3:
+        return channels[..., 0]
+    colour = channels[..., :3]
+    spread = colour.max(axis=-1).astype(float) - colour.min(axis=-1)
+    # JPEG's colour transform leaves a grey level or two of rounding between channels.
+    if spread.max() > (2 if extension_of(path) in (".jpg", ".jpeg") else 0):
+        raise InputError(f"{path}: this is a colour image; save it with one grey channel")
+    return colour[..., 1]
+
+
+def _through_palette(path: Path, indices: np.ndarray, palette: np.ndarray, labels: bool) -> Any:
+    """Grey values; but in a label map with a coloured palette, the indices are the labels."""
+    if labels and (palette != palette[:, :1]).any():
+        return indices
+    return _grey(path, palette[indices])
+
+
+def _is_gzip(path: Path) -> bool:
+    with path.open("rb") as stream:
+        return stream.read(2) == b"\x1f\x8b"
+
+
+@contextmanager
+def nibabel_image(path: Path) -> Iterator[Any]:
+    """Open by content, since nibabel's own loader goes by lower-case names."""
+    import nibabel as nib
+
+    with ExitStack() as files:
+
+        def holder(file: Path) -> Any:
+            stream: IO[bytes] | gzip.GzipFile = (
+                gzip.open(file) if _is_gzip(file) else file.open("rb")
+            )  # noqa: SIM115
+            return nib.FileHolder(fileobj=files.enter_context(stream))
+
+        extension = (extension_of(path) or "").removesuffix(".gz")
+        if extension == ".img":
+            raise InputError(f"{path}: its header file (.hdr) is missing")
+        holders = {"image": holder(path)}
+        kind: Any = nib.MGHImage
+        if extension in (".nii", ".hdr"):
+            start = holders["image"].fileobj.read(540)
+            if nib.Nifti2Header.may_contain_header(start):
+                kind = nib.Nifti2Image if extension == ".nii" else nib.Nifti2Pair
+            elif nib.Nifti1Header.may_contain_header(start):
+                kind = nib.Nifti1Image if extension == ".nii" else nib.Nifti1Pair
+            elif extension == ".hdr":
+                kind = nib.Spm2AnalyzeImage
+            else:
+                raise InputError(f"{path}: the file is truncated, or not NIfTI: it has no header")
+        if extension == ".hdr":
+            voxels, matrix = sibling(path, ".img"), sibling(path, ".mat")
+            if voxels is None:
+                raise InputError(f"{path}: its data file (.img) is missing")
+            holders = {"header": holders["image"], "image": holder(voxels)}
+            holders["mat"] = holder(matrix) if matrix else nib.FileHolder(f"{path}.no-mat")
+        yield kind.from_file_map(holders, mmap=False)
+
+
+def _nifti_affine(path: Path, image: Any) -> np.ndarray:
+    header = image.header
+    if header["qform_code"] > 0 and header["sform_code"] > 0:
+        corner = np.diag([*(*image.shape, 1, 1)[:3], 1])
+        apart = np.abs((header.get_qform() - header.get_sform()) @ corner).max()
+        if apart > 0.25 * min(header["pixdim"][1:3]):
+            warn(f"{path}: its qform contradicts its sform; the sform is used")
+    millimetres = {1: 1e3, 3: 1e-3}.get(int(header["xyzt_units"]) % 8, 1.0)
+    return np.diag([millimetres] * 3 + [1.0]) @ image.affine
+
+
+def _nibabel_header(path: Path) -> Header:
+    with nibabel_image(path) as image:
+        shape = tuple(int(size) for size in image.shape)
+        _check_size(path, shape[:3])
+        dtype = image.get_data_dtype()
+        stream = image.file_map["image"].fileobj
+        needed = image.dataobj.offset + math.prod(shape) * dtype.itemsize
+        size = os.fstat(stream.fileno()).st_size
+        # Deflate cannot pack more than 1032 bytes into one.
+        if needed > size * (1032 if isinstance(stream, gzip.GzipFile) else 1):
+            raise InputError(
+                f"{path}: the file is truncated: its header claims {needed:,} bytes of data, "
+                f"which its {size:,} bytes cannot hold"
+            )
+        if dtype.names:
+            dtype = np.dtype(np.uint8)
+        elif image.dataobj.inter != 0:
+            dtype = np.dtype(np.float64)  # a large offset would swallow float32's digits
+        affine = _nifti_affine(path, image) if "sform_code" in image.header else image.affine
+        return Header(path, shape, dtype, affine)
+
+
+def _nibabel_voxels(path: Path, labels: bool, volumes: slice | None) -> np.ndarray:
+    with nibabel_image(path) as image:
+        voxels = np.asarray(image.dataobj) if volumes is None else image.dataobj[:, :, :, volumes]
+        if volumes is None or volumes.stop >= image.shape[3]:
+            image.file_map["image"].fileobj.read(2**20)  # gzip checks its CRC only at the end
+    if voxels.dtype.names:
+        return _grey(path, np.stack([voxels[name] for name in voxels.dtype.names], axis=-1))
+    return voxels
+
+
+def _itk_reader(path: Path) -> Any:
+    import SimpleITK as sitk
+
+    reader = sitk.ImageFileReader()
+    reader.SetImageIO("MetaImageIO" if extension_of(path) in (".mha", ".mhd") else "NrrdImageIO")
+    reader.SetFileName(str(path))
+    return reader
+
+
+def _itk_header(path: Path) -> Header:
+    import SimpleITK as sitk
+
+    reader = _itk_reader(path)
+    reader.ReadImageInformation()
+    shape, ndim = tuple(reader.GetSize()), reader.GetDimension()
+    _check_size(path, shape)
+    axes = np.reshape(reader.GetDirection(), (ndim, ndim)) * reader.GetSpacing()
+    spatial = min(ndim, 3)
+    affine = np.eye(4)
+    affine[:spatial, :spatial] = axes[:spatial, :spatial]
+    affine[:spatial, 3] = reader.GetOrigin()[:spatial]
+    dtype = sitk.GetArrayViewFromImage(sitk.Image([1, 1], reader.GetPixelID())).dtype
+    channels = reader.GetNumberOfComponents()
+    if channels > 1 and not (ndim == 2 and dtype == np.uint8):
+        shape = (*(*shape, 1)[:3], channels)
+    return Header(path, shape, dtype, RAS_TO_LPS @ affine)
+
+
+def _itk_voxels(path: Path, labels: bool, volumes: slice | None) -> np.ndarray:
+    import SimpleITK as sitk
+
+    image = _itk_reader(path).Execute()
+    voxels = sitk.GetArrayFromImage(image)
+    ndim = image.GetDimension()
+    voxels = voxels.transpose(*reversed(range(ndim)), *range(ndim, voxels.ndim))
+    if ndim == 2 and voxels.ndim == 3:
+        voxels = _grey(path, voxels) if voxels.dtype == np.uint8 else voxels[:, :, None]
+    return voxels if volumes is None else voxels[:, :, :, volumes]
+
+
+def _picture_header(path: Path) -> Header:
+    from PIL import JpegImagePlugin, PngImagePlugin
+
+    # The plugins skip Image.open's own size limit, so that ours is the only one.
+    with path.open("rb") as stream:
+        is_png = stream.read(4) == b"\x89PNG"
+        stream.seek(0)
+        picture = (PngImagePlugin.PngImageFile if is_png else JpegImagePlugin.JpegImageFile)(stream)
+        shape = (picture.height, picture.width)
+    _check_size(path, shape)
+    return Header(path, shape, np.dtype(np.uint16), PICTURE_AFFINE, placed=False)
+
+
+def _picture_voxels(path: Path, labels: bool, volumes: slice | None) -> np.ndarray:
+    from PIL import Image
+
+    with Image.open(path) as picture:
+        if picture.mode == "P":
+            palette = np.reshape(picture.getpalette() or [], (-1, 3))
+            return _through_palette(path, np.asarray(picture), palette, labels)
+        if picture.format == "PNG" and str(picture.tile[0].args) in (
+            "RGB;16B",
+            "RGBA;16B",
+            "LA;16B",
+        ):
+            import imagecodecs  # Pillow would keep only the high byte
+
+            return _grey(path, imagecodecs.png_decode(path.read_bytes()))
+        pixels = np.asarray(picture.convert("RGB") if picture.mode == "CMYK" else picture)
+    return _grey(path, pixels) if pixels.ndim == 3 else pixels
+
+
+def _tiff_layout(path: Path, tiff: Any) -> tuple[list[Any], str, tuple[int, ...]]:
+    """The series that make up the image, their axes, and the shape (rows, columns[, pages])."""
+    first = tiff.series[0]
+    # Pages that were appended one by one each count as a series; thumbnails have another shape.
+    series = [item for item in tiff.series if item.shape == first.shape]
+    sizes = dict(zip(first.axes, first.shape, strict=True))
+    if sizes.get("C", 1) > 1 and "S" not in sizes and math.prod(first.shape[:-2]) > sizes["C"]:
+        raise InputError(f"{path}: holds {sizes['C']} channels of a volume; save one channel")
+    pixels = sizes["Y"] * sizes["X"] * sizes.get("S", 1)
+    return series, first.axes, (sizes["Y"], sizes["X"], len(series) * first.size // pixels)
+
+
+def _tiff_header(path: Path) -> Header:
+    import tifffile
+
+    with tifffile.TiffFile(path) as tiff:
+        series, _, shape = _tiff_layout(path, tiff)
+        _check_size(path, shape)
+        return Header(path, shape, series[0].dtype, PICTURE_AFFINE, placed=False)
+
+
+def _tiff_voxels(path: Path, labels: bool, volumes: slice | None) -> np.ndarray:
+    import tifffile
+
+    with tifffile.TiffFile(path) as tiff:
+        series, axes, (rows, columns, _) = _tiff_layout(path, tiff)
+        pixels = np.stack([item.asarray() for item in series])
+        page = series[0].keyframe
+        if page.photometric == tifffile.PHOTOMETRIC.PALETTE:
+            palette = page.colormap.T
+            pixels = _through_palette(path, pixels, palette >> 8 * (palette.max() > 255), labels)
+        elif page.photometric == tifffile.PHOTOMETRIC.MINISWHITE and not labels:
+            pixels = -pixels if pixels.dtype.kind == "f" else ~pixels
+    if "S" in axes:
+        pixels = _grey(path, np.moveaxis(pixels, 1 + axes.index("S"), -1))
+    return np.moveaxis(pixels.reshape(-1, rows, columns), 0, -1)
+
+
+def _npy_header(path: Path) -> Header:
+    with path.open("rb") as stream:
+        formats = np.lib.format
+        old = formats.read_magic(stream) == (1, 0)
+        shape, _, dtype = (formats.read_array_header_1_0 if old else formats.read_array_header_2_0)(
+            stream
+        )
+    _check_size(path, shape[-3:])
+    if not dtype.hasobject and math.prod(shape) * dtype.itemsize > path.stat().st_size:
+        raise InputError(f"{path}: the file is truncated: it is too small for shape {shape}")
+    return Header(path, shape, dtype, np.eye(4), placed=False)
+
+
+def _npy_voxels(path: Path, labels: bool, volumes: slice | None) -> np.ndarray:
+    return np.array(np.load(path, mmap_mode="r")[volumes or slice(None)])
+
+
+def _readers(path: Path) -> tuple[Callable[[Path], Header], Callable[..., np.ndarray]]:
+    match extension_of(path):
+        case ".nrrd" | ".nhdr" | ".mha" | ".mhd":
+            return _itk_header, _itk_voxels
+        case ".png" | ".jpg" | ".jpeg":
+            return _picture_header, _picture_voxels
+        case ".tif" | ".tiff":
+            return _tiff_header, _tiff_voxels
+        case ".npy":
+            return _npy_header, _npy_voxels
+        case _:
+            return _nibabel_header, _nibabel_voxels
+
+
+def read_header(path: Path) -> Header:
+    with reading(path):
+        if path.stat().st_size == 0:
+            raise InputError(f"{path}: the file is empty, or truncated to nothing")
+        header = _readers(path)[0](path)
+    if header.dtype.kind not in "biuf":
+        raise InputError(f"{path}: holds {header.dtype} values; real numbers are needed")
+    return header
+
+
+def read_voxels(path: Path, *, labels: bool = False, volumes: slice | None = None) -> np.ndarray:
+    """The whole array, or some `volumes` of a file that holds a group."""
+    with reading(path):
+        return _readers(path)[1](path, labels, volumes)

@@ -1,0 +1,283 @@
+"""Opening images and labels as lazy stacks."""
+
+import math
+import os
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Literal
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+from regeval.errors import InputError, listed
+from regeval.grid import Grid, Reorientation
+from regeval.io.formats import Header, read_header, read_voxels
+from regeval.io.paths import Source, extension_of, find_files, stem_of
+from regeval.labels import as_labels, integer_labels, memberships
+from regeval.names import subject_names
+from regeval.stacks import (
+    StackLike,
+    as_stack,
+    different_grids,
+    make_stack,
+    numbered_names,
+    with_data,
+)
+from regeval.tasks import lazy_stack, task
+
+Content = Literal["image", "hard", "fuzzy"]
+
+GROUP_CHUNK_VOXELS = 2**26  # a 4-D file is read in runs of volumes of about this size
+
+
+@dataclass(frozen=True)
+class _Layout:
+    """A file's grid, and how many volumes lie on it."""
+
+    header: Header
+    grid: Grid
+    volumes: int
+
+
+def grid_from(path: Path, shape: Sequence[int], affine: np.ndarray, placed: bool = True) -> Grid:
+    """The grid of up to three axes. One of length 1 is dropped, wherever it stands."""
+    padded = (*shape, 1, 1)[:3]
+    kept = [axis for axis in range(3) if padded[axis] > 1]
+    if len(kept) < 2:
+        raise InputError(f"{path}: shape {tuple(shape)} is not that of a 2D or 3D image")
+    if placed:
+        affine = affine[:, [*kept, *(axis for axis in range(3) if axis not in kept), 3]]
+    if len(kept) == 2 and not affine[:3, 2].any():
+        affine = affine.copy()
+        affine[:3, 2] = np.cross(affine[:3, 0], affine[:3, 1])  # 2D headers may leave it out
+    if not np.isfinite(affine).all() or np.linalg.matrix_rank(affine) < 4:
+        raise InputError(f"{path}: the header's voxel-to-world matrix is singular or not finite")
+    return Grid(tuple(padded[axis] for axis in kept), affine, placed)
+
+
+def _layout(header: Header, content: Content, alone: bool) -> _Layout:
+    shape, beyond = header.shape[:3], header.shape[3:]
+    if extension_of(header.path) == ".npy":
+        sizes = tuple(size for size in header.shape if size > 1)
+        if content == "fuzzy":
+            shape, beyond = sizes[:-1], sizes[-1:]
+        elif alone and len(sizes) > 2:
+            shape, beyond = sizes[1:], sizes[:1]
+        else:
+            shape, beyond = sizes, ()
+    volumes = math.prod(beyond)
+    if len(shape) > 3 or volumes != max(beyond, default=1):
+        raise InputError(f"{header.path}: shape {header.shape} has too many axes for an image")
+    if volumes > 1 and content != "fuzzy" and (not alone or beyond[0] == 1):
+        raise InputError(
+            f"{header.path}: holds {volumes} values a voxel (shape {header.shape}). "
+            "Give one file a subject, or a single 4-D file for the whole group"
+        )
+    return _Layout(header, grid_from(header.path, shape, header.affine, header.placed), volumes)
+
+
+def _converted(voxels: np.ndarray, content: Content, source: str, dtype: Any) -> np.ndarray:
+    if content == "hard":
+        voxels = integer_labels(voxels, source)
+    elif content == "fuzzy":
+        voxels = memberships(voxels, source)
+    return np.ascontiguousarray(voxels, dtype=dtype)
+
+
+def _read_subject(
+    *, path: Path, shape: tuple[int, ...], reorient: Reorientation, content: Content, dtype: Any
+) -> np.ndarray:
+    voxels = read_voxels(path, labels=content == "hard")
+    if voxels.size != math.prod(shape):
+        raise InputError(f"{path}: the file has changed since it was opened")
+    return _converted(reorient(voxels.reshape(shape)), content, str(path), dtype)
+
+
+def _read_run(
+    *, path: Path, shape: tuple[int, ...], run: slice, content: Content, dtype: Any
+) -> np.ndarray:
+    voxels = read_voxels(path, labels=content == "hard", volumes=run)
+    if extension_of(path) != ".npy":
+        voxels = np.moveaxis(voxels, 3, 0)
+    return _converted(voxels.reshape(-1, *shape), content, str(path), dtype)
+
+
+def _dtype_for(layouts: Sequence[_Layout], content: Content) -> np.dtype:
+    if content == "hard":
+        return np.dtype(np.int32)
+    widest = np.result_type(np.float32, *{layout.header.dtype for layout in layouts})
+    return np.dtype(np.float32 if widest == np.float32 else np.float64)
+
+
+def _open_group_file(layout: _Layout, content: Content) -> xr.DataArray:
+    path, grid, dtype = layout.header.path, layout.grid, _dtype_for([layout], content)
+    step = max(GROUP_CHUNK_VOXELS // grid.size, 1)
+    runs = [slice(s, min(s + step, layout.volumes)) for s in range(0, layout.volumes, step)]
+    chunks = [
+        da.from_delayed(
+            task(
+                _read_run,
+                path=path.absolute(),
+                shape=grid.shape,
+                run=run,
+                content=content,
+                dtype=dtype,
+            ),
+            (run.stop - run.start, *grid.shape),
+            dtype,
+        )
+        for run in runs
+    ]
+    files = [f"{path}[{index}]" for index in range(layout.volumes)]
+    return make_stack(da.concatenate(chunks), grid, numbered_names(layout.volumes), files=files)
+
+
+def _commonest_grid(layouts: Sequence[_Layout]) -> _Layout:
+    """The first file that most of a sample agree with, so that an error blames the odd one."""
+    sample = [layout for layout in layouts if layout.grid.placed][:5] or layouts[:5]
+    return max(
+        sample,
+        key=lambda one: sum(
+            other.grid.reorientation_onto(one.grid) is not None for other in sample
+        ),
+    )
+
+
+def _stack_of(layouts: Sequence[_Layout], names: Sequence[str], content: Content) -> xr.DataArray:
+    first = _commonest_grid(layouts)
+    channels = (first.volumes,) if content == "fuzzy" else ()
+    dtype = _dtype_for(layouts, content)
+    tasks = []
+    for layout in layouts:
+        path = layout.header.path
+        reorient = layout.grid.reorientation_onto(first.grid)
+        if reorient is None:
+            raise different_grids(str(path), layout.grid, str(first.header.path), first.grid)
+        if layout.volumes != first.volumes:
+            raise InputError(
+                f"{path} holds {layout.volumes} labels, but {first.header.path} {first.volumes}"
+            )
+        shape = (*layout.grid.shape, *channels)
+        tasks.append(
+            task(
+                _read_subject,
+                path=path.absolute(),
+                shape=shape,
+                reorient=reorient,
+                content=content,
+                dtype=dtype,
+            )
+        )
+    return make_stack(
+        lazy_stack(tasks, (*first.grid.shape, *channels), dtype),
+        first.grid,
+        names,
+        last_dim="label" if channels else None,
+        files=[str(layout.header.path) for layout in layouts],
+    )
+
+
+def names_for(paths: Sequence[Path]) -> list[str]:
+    absolute = [Path(os.path.normpath(path.absolute())) for path in paths]
+    names = subject_names([[*path.parent.parts, stem_of(path)] for path in absolute])
+    owners: dict[str, Path] = {}
+    repeats: Counter[str] = Counter()
+    for index, (name, path) in enumerate(zip(names, absolute, strict=True)):
+        if owners.setdefault(name, path) != path:
+            raise InputError(f"{listed([owners[name], path])} would both be subject {name!r}")
+        repeats[name] += 1
+        if repeats[name] > 1:  # the same file again, which is warned of as a duplicate
+            names[index] = f"{name} ({repeats[name]})"
+    return names
+
+
+def _open(source: Source, content: Content, *, separately: bool = False) -> list[xr.DataArray]:
+    paths = find_files(source)
+    layouts = [_layout(read_header(path), content, len(paths) == 1) for path in paths]
+    if layouts[0].volumes > 1 and content != "fuzzy":
+        return [_open_group_file(layouts[0], content)]
+    names = names_for(paths)
+    if separately:
+        return [_stack_of([one], [name], content) for one, name in zip(layouts, names, strict=True)]
+    return [_stack_of(layouts, names, content)]
+
+
+def is_source(source: Any) -> bool:
+    """Whether this names files, as opposed to holding voxels."""
+    if isinstance(source, list | tuple):
+        return all(isinstance(item, str | os.PathLike) for item in source)
+    return not hasattr(source, "shape") and not isinstance(source, dict)
+
+
+def _lazy(stack: xr.DataArray) -> xr.DataArray:
+    if stack.chunks:
+        return stack
+    return with_data(stack, da.from_array(stack.data, (1, *stack.shape[1:]), name=False))
+
+
+def open_stack(source: Source | StackLike) -> xr.DataArray:
+    """Open a group of images on one grid as a lazy stack.
+
+    Only headers are read here. Files of the same points in another axis order or direction
+    are turned to lie as the first does.
+
+    Parameters
+    ----------
+    source
+        A glob pattern, a folder, a list of paths, one 4-D file, or an array, subject first.
+
+    Returns
+    -------
+    xarray.DataArray
+        Dask-backed, with dims (subject, x, y) or (subject, x, y, z).
+
+    Examples
+    --------
+    >>> open_stack(np.zeros((3, 4, 5))).dims
+    ('subject', 'x', 'y')
+    """
+    return _open(source, "image")[0] if is_source(source) else _lazy(as_stack(source))
+
+
+def open_labels(source: Source | StackLike, *, fuzzy: bool = False) -> xr.DataArray:
+    """Open a group of label maps on one grid as a lazy stack.
+
+    Parameters
+    ----------
+    source
+        As for `open_stack`.
+    fuzzy
+        Whether the last axis of each file or array holds a membership in [0, 1] for each label.
+        The labels are numbered from 1, so leave out a background channel.
+
+    Returns
+    -------
+    xarray.DataArray
+        Integer ids, or memberships with a last `label` dim.
+    """
+    if is_source(source):
+        return as_labels(_open(source, "fuzzy" if fuzzy else "hard")[0])
+    if fuzzy and not isinstance(source, xr.DataArray):
+        source = as_stack(source, "fuzzy labels", last_dim="label")
+    labels = _lazy(as_labels(source))
+    if "label" in labels.dims:
+        return labels
+    return with_data(labels, labels.data.map_blocks(_rounded, meta=np.empty((0,), np.int32)))
+
+
+def _rounded(block: np.ndarray) -> np.ndarray:
+    return _converted(block, "hard", "the labels", np.int32)
+
+
+def open_mask(source: Any) -> Any:
+    """Open a mask file; pass an array, or None, through."""
+    if not isinstance(source, str | os.PathLike):
+        return source
+    paths = find_files(source)
+    if len(paths) > 1:
+        raise InputError(f"{source}: a mask is one file, but {len(paths)} match")
+    layout = _layout(read_header(paths[0]), "image", alone=False)
+    return _stack_of([layout], ["mask"], "image")

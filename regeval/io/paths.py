@@ -1,0 +1,125 @@
+"""From what the user typed to a list of image files."""
+
+import glob
+import os
+import unicodedata
+from collections.abc import Iterable
+from pathlib import Path
+
+from regeval.errors import InputError, listed, warn
+from regeval.names import natural_key
+
+PathLike = str | os.PathLike[str]
+Source = PathLike | Iterable[PathLike]
+
+EXTENSIONS = (
+    *(".nii.gz", ".nii", ".hdr.gz", ".hdr", ".img.gz", ".img", ".mgh.gz", ".mgh", ".mgz"),
+    *(".nrrd", ".nhdr", ".mha", ".mhd", ".png", ".tiff", ".tif", ".jpeg", ".jpg", ".npy"),
+)
+_COMPANIONS = (".raw", ".zraw", ".mat", ".json")
+
+
+def extension_of(path: Path) -> str | None:
+    """The image extension in lower case, or None for any other file."""
+    name = path.name.lower()
+    return next((extension for extension in EXTENSIONS if name.endswith(extension)), None)
+
+
+def stem_of(path: Path) -> str:
+    return path.name[: len(path.name) - len(extension_of(path) or "")]
+
+
+def sibling(path: Path, extension: str) -> Path | None:
+    """The other half of an Analyze pair, in either case and compressed or not."""
+    endings = (extension, extension + ".gz")
+    candidates = [path.with_name(stem_of(path) + e) for end in endings for e in (end, end.upper())]
+    return next((candidate for candidate in candidates if candidate.is_file()), None)
+
+
+def _is_image(path: Path) -> bool:
+    # Hidden files include the "._" companions that macOS leaves on shared drives.
+    return extension_of(path) is not None and not path.name.startswith(".") and not path.is_dir()
+
+
+def _in_folder(folder: Path) -> list[Path]:
+    try:
+        entries = [entry for entry in folder.iterdir() if not entry.name.startswith(".")]
+        images = [entry for entry in entries if _is_image(entry)]
+        if images:
+            return images
+        nested = [_one_per_pair(filter(_is_image, e.iterdir())) for e in entries if e.is_dir()]
+    except OSError as error:
+        raise InputError(f"{folder}: cannot list the folder: {error.strerror}") from error
+    crowded = next((sorted(group) for group in nested if len(group) > 1), None)
+    if crowded:
+        raise InputError(
+            f"{folder}: its subfolders hold several images ({listed(p.name for p in crowded)}). "
+            f"Choose one with a pattern such as '{folder / '*' / crowded[0].name}'"
+        )
+    if not any(nested):
+        raise InputError(f"{folder}: no image files in this folder")
+    return [path for group in nested for path in group]
+
+
+def _matches(pattern: str) -> list[Path]:
+    """Glob, taking brackets as text where the folder exists or nothing matches otherwise."""
+    root = next((parent for parent in Path(pattern).parents if os.path.isdir(parent)), Path())  # noqa: PTH112
+    rest = str(Path(pattern).relative_to(root))
+    for spelling in (rest, rest.replace("[", "[[]")):
+        for form in (spelling, *(unicodedata.normalize(f, spelling) for f in ("NFC", "NFD"))):
+            found = glob.glob(form, root_dir=root, recursive=True)  # noqa: PTH207
+            if found:
+                return [root / name for name in found]
+    return []
+
+
+def _expand(text: str) -> list[Path]:
+    if not text:
+        raise InputError("an empty path was given")
+    text = os.path.expanduser(text)  # noqa: PTH111  (Path's version raises on an unknown user)
+    path = Path(text)
+    if os.path.isdir(path):  # noqa: PTH112  (Path's version raises on an overlong name)
+        return _in_folder(path)
+    if os.path.lexists(path):
+        return [path]
+    found = _matches(text)
+    if not found:
+        raise InputError(f"{text}: no file matches")
+    images = [match for match in found if _is_image(match)]
+    if images:
+        return images
+    folders = [match for match in found if match.is_dir()]
+    if not folders:
+        raise InputError(f"{text}: no match is an image file ({listed(p.name for p in found)})")
+    return [image for folder in folders for image in _in_folder(folder)]
+
+
+def _one_per_pair(paths: Iterable[Path]) -> list[Path]:
+    """Let the header stand for an Analyze pair."""
+    kept: list[Path] = []
+    for path in paths:
+        if extension_of(path) in (".img", ".img.gz"):
+            path = sibling(path, ".hdr") or path
+        if extension_of(path) not in (".hdr", ".hdr.gz") or path not in kept:
+            kept.append(path)
+    return kept
+
+
+def find_files(source: Source) -> list[Path]:
+    """The image files that a path, folder or pattern stands for; a list keeps its order."""
+    items = [source] if isinstance(source, str | os.PathLike) else list(source)
+    paths = [
+        path
+        for item in items
+        for path in sorted(_expand(os.fspath(item)), key=lambda p: natural_key(str(p)))
+    ]
+    # A shell expands `folder/*` to the stray files too.
+    images = [path for path in paths if extension_of(path)]
+    if not paths:
+        raise InputError("no files were given")
+    if not images:
+        raise InputError(f"{paths[0]}: not an image format that is read ({', '.join(EXTENSIONS)})")
+    strays = [p for p in paths if not extension_of(p) and p.suffix.lower() not in _COMPANIONS]
+    if strays:
+        warn(f"not image files, and left out: {listed(strays)}")
+    return _one_per_pair(images)

@@ -1,0 +1,54 @@
+"""Label maps: hard ones hold an integer a voxel, fuzzy ones a membership for each label."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from regeval.errors import InputError
+from regeval.stacks import as_stack
+
+# Scaled or resaved label files come back a few hundredths off; interpolation goes much further.
+INTEGER_TOLERANCE = 0.1
+
+
+def as_labels(labels: Any) -> xr.DataArray:
+    """A tidy stack of hard labels or, if there is a `label` dim, of fuzzy ones."""
+    if not (isinstance(labels, xr.DataArray) and "label" in labels.dims):
+        return as_stack(labels, "labels").assign_attrs(content="labels")
+    if "label" not in labels.coords:
+        labels = labels.assign_coords(label=np.arange(1, labels.sizes["label"] + 1))
+    return as_stack(labels, "fuzzy labels", last_dim="label")
+
+
+def integer_labels(values: np.ndarray, source: str) -> np.ndarray:
+    """Round a hard label map to integers. NaN, outside the field of view, is background."""
+    if values.dtype.kind == "b":
+        return values.view(np.uint8)
+    if values.dtype.kind == "f":
+        values = np.nan_to_num(values, nan=0.0)
+        rounded = np.rint(values)
+        between = np.abs(values - rounded) > INTEGER_TOLERANCE
+        if between.any():
+            raise InputError(
+                f"{source}: {between.sum():,} voxels lie between labels (such as "
+                f"{values[between][0]:.3g}), as if the map had been interpolated. Resample "
+                "labels by nearest neighbour, or give fuzzy labels with one channel a label"
+            )
+        values = rounded
+    elif np.can_cast(values.dtype, np.int32):
+        return values
+    if values.max() >= 2**31 or values.min() < -(2**31):
+        raise InputError(f"{source}: label ids must fit in 32 signed bits")
+    return values.astype(np.int32)
+
+
+def memberships(values: np.ndarray, source: str) -> np.ndarray:
+    """Check that fuzzy labels lie in [0, 1], allowing for rounding."""
+    values = np.nan_to_num(values.astype(np.result_type(values.dtype, np.float32)), nan=0.0)
+    if values.min() < -1e-3 or values.max() > 1 + 1e-3:
+        raise InputError(
+            f"{source}: fuzzy labels must lie between 0 and 1, "
+            f"but these run from {values.min():.4g} to {values.max():.4g}"
+        )
+    return np.clip(values, 0, 1, out=values)

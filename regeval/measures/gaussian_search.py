@@ -1,0 +1,131 @@
+"""The tuned path: distances from Gaussian samples to training points in parameter space.
+
+Each task draws its own samples, a cache-sized block at a time. Samples lie side by side in
+tiles, and the kernels take four points by four modes at once, so that one load feeds many sums.
+"""
+
+from itertools import pairwise
+
+import numpy as np
+
+from regeval.jit import finite_kernel, inlined
+from regeval.measures.neighbours import Estimate, Search, Tally, estimate
+from regeval.models.normals import TILE, fill_normal_tiles, key_for
+from regeval.models.pca import mode_variances
+from regeval.tasks import compute, task
+
+BLOCK_VALUES = 2**17
+TASK_OPERATIONS = 2**27
+MOST_TASKS = 256
+
+Four = tuple[np.float32, np.float32, np.float32, np.float32]
+
+
+@inlined
+def _four(points: np.ndarray, point: int, m: int) -> Four:
+    return points[point, m], points[point, m + 1], points[point, m + 2], points[point, m + 3]
+
+
+@inlined
+def _maxima(x: Four, p: Four) -> np.float32:
+    return max(x[0], p[0]) + max(x[1], p[1]) + max(x[2], p[2]) + max(x[3], p[3])
+
+
+@inlined
+def _squares(x: Four, p: Four) -> np.float32:
+    a, b, c, d = x[0] - p[0], x[1] - p[1], x[2] - p[2], x[3] - p[3]
+    return a * a + b * b + c * c + d * d
+
+
+@finite_kernel
+def _sum_terms(points: np.ndarray, first: int, x: np.ndarray, l1: bool, sums: np.ndarray) -> None:
+    """Sum maxima or squares over the modes, for four points and a flat tile of samples."""
+    sums[:] = 0
+    for m in range(0, points.shape[1], 4):
+        p0, p1 = _four(points, first, m), _four(points, first + 1, m)
+        p2, p3 = _four(points, first + 2, m), _four(points, first + 3, m)
+        rows = x[m * TILE : (m + 4) * TILE]
+        if l1:
+            for i in range(TILE):
+                lane = rows[i], rows[i + TILE], rows[i + 2 * TILE], rows[i + 3 * TILE]
+                sums[i] += _maxima(lane, p0)
+                sums[i + TILE] += _maxima(lane, p1)
+                sums[i + 2 * TILE] += _maxima(lane, p2)
+                sums[i + 3 * TILE] += _maxima(lane, p3)
+        else:
+            for i in range(TILE):
+                lane = rows[i], rows[i + TILE], rows[i + 2 * TILE], rows[i + 3 * TILE]
+                sums[i] += _squares(lane, p0)
+                sums[i + TILE] += _squares(lane, p1)
+                sums[i + 2 * TILE] += _squares(lane, p2)
+                sums[i + 3 * TILE] += _squares(lane, p3)
+
+
+@finite_kernel
+def fill_distances(points: np.ndarray, samples: np.ndarray, l1: bool, out: np.ndarray) -> None:
+    """Distances (tiles, N, TILE) from `samples` (tiles, modes, TILE) to padded `points`.
+
+    L1 uses |a - b| = 2 max(a, b) - a - b, which takes two operations a term, not three.
+    """
+    point_sums = points.sum(axis=1)
+    sample_sums = np.empty(TILE, np.float32)
+    sums = np.empty(4 * TILE, np.float32)
+    for tile in range(len(samples)):
+        sample_sums[:] = 0
+        for mode in range(samples.shape[1]):
+            for lane in range(TILE):
+                sample_sums[lane] += samples[tile, mode, lane]
+        for first in range(0, len(points), 4):
+            _sum_terms(points, first, samples[tile].ravel(), l1, sums)
+            for row in range(min(4, out.shape[1] - first)):
+                total, target = sums[row * TILE : (row + 1) * TILE], out[tile, first + row]
+                offset = point_sums[first + row]
+                if l1:
+                    for lane in range(TILE):
+                        distance = np.float32(2) * total[lane] - sample_sums[lane] - offset
+                        target[lane] = max(distance, np.float32(0))
+                else:
+                    for lane in range(TILE):
+                        target[lane] = np.sqrt(total[lane])
+
+
+def padded_to_fours(array: np.ndarray) -> np.ndarray:
+    return np.pad(array, [(0, -size % 4) for size in array.shape]).astype(np.float32, order="C")
+
+
+def _tally_tiles(
+    *,
+    points: np.ndarray,
+    sigmas: np.ndarray,
+    tiles: range,
+    l1: bool,
+    search: Search,
+    key: np.ndarray,
+) -> Tally:
+    tally = Tally(search, len(points))
+    step = max(BLOCK_VALUES // (len(points) * TILE), 1)
+    distances = np.empty((step, len(points), TILE), np.float32)
+    points, sigmas = padded_to_fours(points), padded_to_fours(sigmas)
+    samples = np.empty((step, len(sigmas), TILE), np.float32)
+    for first in tiles[::step]:
+        count = min(step, tiles.stop - first)
+        fill_normal_tiles(key, first, sigmas, samples[:count])
+        fill_distances(points, samples[:count], l1, distances[:count])
+        tally.add(distances[:count], min(count * TILE, search.n_samples - first * TILE))
+    return tally
+
+
+def gaussian_estimate(parameters: np.ndarray, norm: str, search: Search, seed: int) -> Estimate:
+    """Measure the Gaussian that was fitted to PCA `parameters` (N, modes) against them."""
+    sigmas = np.sqrt(mode_variances(parameters))
+    scale = sigmas.max() if len(sigmas) else 1.0  # keeps float32 clear of overflow
+    n_tiles = -(-search.n_samples // TILE)
+    operations = search.n_samples * (len(parameters) + 16) * (len(sigmas) + 4)
+    n_tasks = min(max(operations // TASK_OPERATIONS // 2 * 2, 1), MOST_TASKS, n_tiles)
+    bounds = np.linspace(0, n_tiles, n_tasks + 1).astype(int)
+    settings = {"points": parameters / scale, "sigmas": sigmas / scale, "key": key_for(seed)}
+    tasks = [
+        task(_tally_tiles, tiles=range(start, stop), l1=norm == "l1", search=search, **settings)
+        for start, stop in pairwise(bounds)
+    ]
+    return estimate(compute(tasks, "Sampling"), scale)

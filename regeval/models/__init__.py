@@ -1,0 +1,1 @@
+"""Generative models of a group of images."""

@@ -1,0 +1,33 @@
+"""Principal components from inner products."""
+
+import numpy as np
+
+from regeval.models.gram import RELATIVE_ZERO
+from regeval.tasks import single_threaded_blas
+
+
+def principal_parameters(products: np.ndarray, n_modes: int | None = None) -> np.ndarray:
+    """Each subject's unscaled coordinates on the non-zero modes, largest first: (N, modes).
+
+    A mode points towards its most extreme subject, whatever the order of the subjects.
+
+    >>> points = np.array([[0.0], [1.0], [5.0]])
+    >>> principal_parameters(points @ points.T).round(6).ravel().tolist()
+    [-2.0, -1.0, 3.0]
+    """
+    centred = products - products.mean(axis=0) - products.mean(axis=1)[:, None] + products.mean()
+    with single_threaded_blas():
+        values, vectors = np.linalg.eigh(centred)
+    kept = np.flatnonzero(values > RELATIVE_ZERO * np.diag(products).mean())[::-1][:n_modes]
+    parameters = vectors[:, kept] * np.sqrt(values[kept])
+    extremes = parameters[np.abs(parameters).argmax(axis=0), np.arange(len(kept))]
+    return parameters * np.sign(extremes)
+
+
+def mode_variances(parameters: np.ndarray) -> np.ndarray:
+    return (parameters**2).sum(axis=0) / (len(parameters) - 1)
+
+
+def mixing_weights(training: np.ndarray, parameters: np.ndarray) -> np.ndarray:
+    """Weights (M, N) on the training examples that give the points at `parameters` (M, modes)."""
+    return 1 / len(training) + (parameters / (training**2).sum(axis=0)) @ training.T

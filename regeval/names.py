@@ -1,0 +1,149 @@
+"""Subject names from paths, and pairing two sets of files by name."""
+
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Sequence
+
+import xarray as xr
+
+from regeval.errors import InputError, listed, warn
+from regeval.stacks import numbered_names, sources_of, subjects_of
+
+_WORD = re.compile(r"\d+|[^\W\d_]+")
+
+
+def natural_key(text: str) -> list[tuple[int, str]]:
+    """Sort key that puts s2 before s10."""
+    parts = re.split(r"(\d+)", text)
+    return [(int(part), part) if part.isdecimal() else (-1, part) for part in parts]
+
+
+def _words(name: str) -> list[str]:
+    words = _WORD.findall(name.casefold())
+    return [str(int(word)) if word.isdecimal() else word for word in words]
+
+
+def _without_shared_ending(stems: list[str]) -> list[str]:
+    """Drop trailing pieces that every stem has, such as `_T1w`."""
+    pieces = [re.split(r"(?=[_. -])", stem) for stem in stems]
+    while all(len(piece) > 1 and piece[-1] == pieces[0][-1] for piece in pieces):
+        pieces = [piece[:-1] for piece in pieces]
+    return ["".join(piece) for piece in pieces]
+
+
+def subject_names(paths: Sequence[Sequence[str]]) -> list[str]:
+    """Name each file by the parts of its path that tell it from the others.
+
+    Each path is a sequence of folders and a file name without its extension.
+
+    >>> subject_names([["oasis", "s1", "t1"], ["oasis", "s2", "t1"]])
+    ['s1', 's2']
+    >>> subject_names([["1000_T1"], ["1001_T1"]])
+    ['1000', '1001']
+    """
+    paths = [[unicodedata.normalize("NFC", part) for part in path] for path in paths]
+    stems = [path[-1] for path in paths]
+    if len(paths) == 1:
+        return stems
+    depth = max(map(len, paths))
+    padded = [[*path[:-1], *[""] * (depth - len(path))] for path in paths]
+    columns = [*map(list, zip(*padded, strict=True)), _without_shared_ending(stems)]
+    differing = [column for column in columns if len(set(column)) > 1] or [stems]
+    kept: list[list[str]] = []
+    for column in differing:
+        # sub-01/anat/sub-01_T1w says the same thing twice.
+        earlier = [{w for other in kept for w in _words(other[i])} for i in range(len(paths))]
+        news = {
+            tuple(w for w in _words(c) if w not in e) for c, e in zip(column, earlier, strict=True)
+        }
+        told_apart = len(set(zip(*kept, strict=True))) == len(paths)
+        if len(news) > 1 or not told_apart:
+            kept.append(column)
+    return ["_".join(filter(None, parts)) for parts in zip(*kept, strict=True)]
+
+
+def _cores(names: Sequence[str]) -> list[tuple[str, ...]]:
+    """The words of each name, less the leading and trailing ones that all names share."""
+    cores = [_words(name) for name in names]
+    for end, rest in ((0, slice(1, None)), (-1, slice(-1))):
+        while len(cores) > 1 and all(len(c) > 1 and c[end] == cores[0][end] for c in cores):
+            cores = [core[rest] for core in cores]
+    return [tuple(core) for core in cores]
+
+
+def partners(names: Sequence[str], candidates: Sequence[str]) -> list[int | None]:
+    """For each name, the index of the candidate that means the same subject.
+
+    >>> partners(["img_01", "img_02", "img_03"], ["seg3", "seg1"])
+    [1, None, 0]
+    """
+    best: list[int | None] = [None] * len(names)
+    for keys in (list, lambda texts: [tuple(_words(text)) for text in texts], _cores):
+        ours, theirs = keys(names), keys(candidates)
+        counts = Counter(ours) + Counter(theirs)
+        index = {key: position for position, key in enumerate(theirs)}
+        found = [index.get(key) if counts[key] == 2 else None for key in ours]
+        if found.count(None) < best.count(None):
+            best = found
+    return best
+
+
+def _nameless(names: Sequence[str], sources: Sequence[str]) -> bool:
+    """Whether these are the numbered subjects of one array or one 4-D file."""
+    return list(names) == numbered_names(len(names)) and all(
+        source == f"subject {name}" or source.endswith(f"[{int(name)}]")
+        for name, source in zip(names, sources, strict=True)
+    )
+
+
+def partner_order(
+    names: Sequence[str],
+    sources: Sequence[str],
+    other_names: Sequence[str],
+    other_sources: Sequence[str],
+    what: str,
+    *,
+    allow_spare: bool = True,
+) -> list[int]:
+    """Where each of `names` is among `other_names`; an error if one has no partner."""
+    if list(names) == list(other_names) or len(names) == len(other_names) == 1:
+        return list(range(len(names)))
+    nameless = _nameless(names, sources) or _nameless(other_names, other_sources)
+    if nameless and not set(names) <= set(other_names):
+        if len(names) != len(other_names):
+            raise InputError(
+                f"there are {len(other_names)} {what} for {len(names)} subjects. "
+                "An array or a 4-D file has no names, so it pairs by order and the counts must agree"
+            )
+        return list(range(len(names)))
+    found = partners(names, other_names)
+    lonely = [source for source, index in zip(sources, found, strict=True) if index is None]
+    if lonely:
+        raise InputError(
+            f"no partner among the {what} for {listed(lonely, 3)}. Files pair by subject name, "
+            f"and the {what} are named {listed(other_names)}"
+        )
+    spare = [source for index, source in enumerate(other_sources) if index not in found]
+    if spare and not allow_spare:
+        raise InputError(f"the {what} hold subjects that the others lack: {listed(spare, 3)}")
+    if spare:
+        warn(f"{len(spare)} of the {what} have no partner and are left out: {listed(spare, 3)}")
+    return [index for index in found if index is not None]
+
+
+def paired_with(
+    other: xr.DataArray, stack: xr.DataArray, what: str, *, allow_spare: bool = True
+) -> xr.DataArray:
+    """`other`, with the subjects of `stack`, in its order and under its names."""
+    order = partner_order(
+        subjects_of(stack),
+        sources_of(stack),
+        subjects_of(other),
+        sources_of(other),
+        what,
+        allow_spare=allow_spare,
+    )
+    if order != list(range(other.sizes["subject"])):
+        other = other.isel(subject=order)
+    return other.assign_coords(subject=stack["subject"].to_numpy())

@@ -1,0 +1,1 @@
+"""Dataset in, figure or table out."""

@@ -1,0 +1,221 @@
+"""The stack: a DataArray of one image a subject, which knows its grid.
+
+`attrs["affine"]` holds the 16 numbers of the voxel-to-RAS affine, and the `x`, `y` and `z`
+coordinates hold each voxel's index under that affine. A crop, stride or flip changes the
+coordinates, so the grid can still be worked out.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from regeval.errors import InputError, listed
+from regeval.grid import Grid
+
+SPATIAL_DIMS = ("x", "y", "z")
+
+StackLike = xr.DataArray | np.ndarray
+
+
+def numbered_names(count: int) -> list[str]:
+    """Names that sort in their own order.
+
+    >>> numbered_names(11)[-2:]
+    ['09', '10']
+    """
+    width = len(str(max(count - 1, 0)))
+    return [f"{index:0{width}d}" for index in range(count)]
+
+
+def make_stack(
+    data: Any,
+    grid: Grid,
+    subjects: Sequence[str] | None = None,
+    *,
+    last_dim: str | None = None,
+    files: Sequence[str] | None = None,
+) -> xr.DataArray:
+    """Wrap an array of shape (N, *grid.shape), with one more axis if `last_dim` names it."""
+    spatial = SPATIAL_DIMS[: grid.ndim]
+    names = numbered_names(data.shape[0]) if subjects is None else subjects
+    coords: dict[str, Any] = {"subject": np.array(list(names), dtype=object)}
+    coords |= {dim: np.arange(size) for dim, size in zip(spatial, grid.shape, strict=True)}
+    if files is not None:
+        coords["file"] = ("subject", np.array(list(files), dtype=object))
+    stack = xr.DataArray(
+        data,
+        dims=("subject", *spatial, *([last_dim] if last_dim else [])),
+        coords=coords,
+        attrs={"affine": grid.affine.ravel().astype(float), "placed": int(grid.placed)},
+    )
+    stack.name = None  # xarray would take the dask graph's key
+    return stack
+
+
+def spatial_dims(array: xr.DataArray) -> list[str]:
+    return [dim for dim in SPATIAL_DIMS if dim in array.dims]
+
+
+def index_steps(array: xr.DataArray) -> tuple[np.ndarray, np.ndarray]:
+    """The first index and the stride along x, y and z, under `attrs["affine"]`."""
+    starts, steps = np.zeros(3), np.ones(3)
+    for axis, dim in enumerate(SPATIAL_DIMS):
+        if dim not in array.coords:
+            continue
+        indices = np.atleast_1d(array[dim].to_numpy())
+        if indices.size == 0:
+            raise InputError(f"the selection along {dim} is empty")
+        starts[axis] = indices[0]
+        if indices.size > 1:
+            steps[axis] = indices[1] - indices[0]
+            if steps[axis] == 0 or not np.allclose(np.diff(indices), steps[axis]):
+                raise InputError(f"the voxels along {dim} are not evenly spaced")
+    return starts, steps
+
+
+def grid_of(array: xr.DataArray) -> Grid:
+    dims = spatial_dims(array)
+    shape = tuple(array.sizes[dim] for dim in dims)
+    if "affine" not in array.attrs:
+        return Grid.unplaced(shape)
+    starts, steps = index_steps(array)
+    selection = np.diag([*steps, 1.0])
+    selection[:3, 3] = starts
+    affine = np.reshape(array.attrs["affine"], (4, 4)) @ selection
+    kept = [SPATIAL_DIMS.index(dim) for dim in dims]
+    columns = [*kept, *(axis for axis in range(3) if axis not in kept), 3]
+    return Grid(shape, affine[:, columns], placed=bool(array.attrs.get("placed", 1)))
+
+
+def affine_of(stack: xr.DataArray) -> np.ndarray:
+    """The 4x4 affine from a stack's voxel indices to RAS millimetres.
+
+    It follows crops, strides, flips and slices made with `sel` and `isel`.
+
+    Examples
+    --------
+    >>> stack = make_stack(np.zeros((3, 8, 8)), Grid((8, 8), np.diag([2.0, 2, 2, 1])))
+    >>> affine_of(stack.isel(x=slice(1, None, 3)))[0].tolist()
+    [6.0, 0.0, 0.0, 2.0]
+    """
+    return grid_of(stack).affine
+
+
+def subjects_of(stack: xr.DataArray) -> list[str]:
+    return [str(name) for name in stack["subject"].to_numpy()]
+
+
+def sources_of(stack: xr.DataArray) -> list[str]:
+    """What a message calls each subject: its file, or failing that its name."""
+    if "file" in stack.coords:
+        return [str(file) for file in stack["file"].to_numpy()]
+    return [f"subject {name}" for name in subjects_of(stack)]
+
+
+def with_data(stack: xr.DataArray, data: Any) -> xr.DataArray:
+    """A stack of the same subjects and grid that holds other values."""
+    return stack.copy(data=data, deep=False).drop_encoding()
+
+
+def _from_array(array: Any, what: str, last_dim: str | None) -> xr.DataArray:
+    if not hasattr(array, "shape"):
+        try:
+            array = np.asarray(array)
+        except ValueError as error:
+            raise InputError(f"the {what} do not all have one shape") from error
+    if array.dtype.kind in "US":
+        raise InputError(f"the {what} must be an array; open files with open_stack or open_labels")
+    if isinstance(array, np.ma.MaskedArray):
+        array = array.astype(float).filled(np.nan)
+    while last_dim is None and array.ndim > 3 and array.shape[-1] == 1:
+        array = array[..., 0]
+    shape = array.shape[1:-1] if last_dim else array.shape[1:]
+    if len(shape) not in (2, 3):
+        last = f", {last_dim}" if last_dim else ""
+        raise InputError(
+            f"the {what} have shape {array.shape}; "
+            f"expected (subject, x, y{last}) or (subject, x, y, z{last})"
+        )
+    return make_stack(array, Grid.unplaced(shape), last_dim=last_dim)
+
+
+def as_stack(stack: Any, what: str = "images", last_dim: str | None = None) -> xr.DataArray:
+    """Bring an array or DataArray to the layout that the rest of the package relies on."""
+    if not isinstance(stack, xr.DataArray):
+        stack = _from_array(stack, what, last_dim)
+    if stack.dtype.kind not in "biuf":
+        raise InputError(f"the {what} hold {stack.dtype} values; real numbers are needed")
+    if "subject" not in stack.dims and "subject" in stack.coords:
+        stack = stack.expand_dims("subject")
+    spatial = spatial_dims(stack)
+    dims = ["subject", *spatial, *([last_dim] if last_dim else [])]
+    if len(spatial) < 2 or set(dims) != set(stack.dims):
+        expected = "subject, x, y[, z]" + (f", {last_dim}" if last_dim else "")
+        raise InputError(f"the {what} have dims ({listed(stack.dims)}); expected ({expected})")
+    if stack.size == 0:
+        raise InputError(f"the {what} are empty: their shape is {stack.shape}")
+    stack = stack.transpose(*dims)
+    data = stack.data
+    if not data.dtype.isnative:
+        data = data.astype(data.dtype.newbyteorder("="))
+    if data.dtype == np.float16:
+        data = data.astype(np.float32)
+    tidy = make_stack(
+        data,
+        grid_of(stack),
+        subjects_of(stack) if "subject" in stack.coords else None,
+        last_dim=last_dim,
+        files=sources_of(stack) if "file" in stack.coords else None,
+    )
+    if last_dim and last_dim in stack.coords:
+        tidy = tidy.assign_coords({last_dim: stack[last_dim].to_numpy()})
+    return tidy.assign_attrs({k: v for k, v in stack.attrs.items() if k not in tidy.attrs})
+
+
+def different_grids(name: str, grid: Grid, other_name: str, other: Grid) -> InputError:
+    described, other_described = grid.describe(), other.describe()
+    detail = "; their axes are rotated apart" if described == other_described else ""
+    return InputError(
+        f"{name} is on a different grid ({described}) from {other_name} ({other_described})"
+        f"{detail}. Register or resample the images to one grid first"
+    )
+
+
+def on_grid_of(stack: xr.DataArray, target: xr.DataArray) -> xr.DataArray:
+    """Flip and transpose a stack of images or labels to lie as `target` does."""
+    grid, target_grid = grid_of(stack), grid_of(target)
+    reorient = grid.reorientation_onto(target_grid)
+    if reorient is None:
+        raise different_grids(sources_of(stack)[0], grid, sources_of(target)[0], target_grid)
+    laid = make_stack(
+        reorient(stack.data, first_axis=1),
+        target_grid,
+        subjects_of(stack),
+        last_dim="label" if "label" in stack.dims else None,
+    )
+    laid = laid.assign_coords(
+        {k: stack[k].variable for k in ("file", "label") if k in stack.coords}
+    )
+    return laid.assign_attrs(stack.attrs | laid.attrs)
+
+
+def as_mask(mask: Any, stack: xr.DataArray) -> np.ndarray | None:
+    """A boolean array on the stack's grid, true where `mask` is neither zero nor NaN."""
+    if mask is None:
+        return None
+    if not isinstance(mask, xr.DataArray):
+        mask = np.asarray(mask)[None]
+    elif "subject" not in mask.coords and "subject" not in mask.dims:
+        mask = mask.expand_dims("subject")
+    mask = as_stack(mask, "mask values")
+    if mask.sizes["subject"] != 1:
+        raise InputError(f"a mask is one image, but {mask.sizes['subject']} were given")
+    if "file" not in mask.coords:
+        mask = mask.assign_coords(file=("subject", ["the mask"]))
+    values = on_grid_of(mask, stack).to_numpy()[0]
+    inside = (values != 0) & ~np.isnan(values)
+    if not inside.any():
+        raise InputError(f"{sources_of(mask)[0]} is empty: no voxel of the mask is above zero")
+    return inside

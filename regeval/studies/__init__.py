@@ -1,0 +1,1 @@
+"""One experiment a file: data in, xarray Dataset out."""

@@ -1,0 +1,101 @@
+"""Running work on dask: whichever scheduler is active, with BLAS held to one thread."""
+
+import os
+import sys
+import threading
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import cache, partial
+from typing import Any, TypeVar
+
+import dask
+import dask.array as da
+import numpy as np
+from dask.callbacks import Callback
+from dask.delayed import Delayed
+from threadpoolctl import ThreadpoolController
+from tqdm import tqdm
+
+T = TypeVar("T")
+
+_state = threading.local()
+_blas_lock = threading.Lock()
+_blas_users: list[Any] = []
+
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    import scipy.linalg  # noqa: F401  (SciPy's own BLAS must be loaded to be found)
+
+    return ThreadpoolController()
+
+
+@contextmanager
+def single_threaded_blas() -> Iterator[None]:
+    """The limit is process-wide, so only the last task to leave may lift it."""
+    with _blas_lock:
+        limiter = (
+            _blas_users[0] if _blas_users else _thread_pools().limit(limits=1, user_api="blas")
+        )
+        _blas_users.append(limiter)
+    try:
+        yield
+    finally:
+        with _blas_lock:
+            _blas_users.pop()
+            if not _blas_users:
+                limiter.restore_original_limits()
+
+
+def _run(function: Callable[..., T], *args: Any) -> T:
+    nested = getattr(_state, "in_task", False)
+    _state.in_task = True
+    try:
+        with single_threaded_blas():
+            return function(*args)
+    finally:
+        _state.in_task = nested
+
+
+def task(function: Callable[..., Any], *args: Any, **settings: Any) -> Delayed:
+    """`function(*args, **settings)` as a dask task; only `args` may hold lazy values."""
+    name = getattr(function, "__name__", "task").strip("_")
+    return dask.delayed(partial(_run, partial(function, **settings)), name=name, pure=False)(
+        *args, dask_key_name=f"{name}-{os.urandom(16).hex()}"
+    )
+
+
+def progress(items: Iterable[T] | None, description: str, total: int | None = None) -> tqdm:
+    """A progress bar on stderr that appears only when the work takes a while."""
+    hidden = os.environ.get("REGEVAL_PROGRESS") == "0" or getattr(_state, "in_task", False)
+    return tqdm(items, description, total, file=sys.stderr, delay=2, mininterval=1, disable=hidden)
+
+
+def compute(tasks: Sequence[Any], description: str | None = None) -> list[Any]:
+    """Compute tasks together; with a `description`, count them off on a progress bar."""
+    if getattr(_state, "in_task", False):
+        # The outer tasks already fill the cores.
+        return list(dask.compute(*tasks, scheduler="synchronous"))
+    if description is None:
+        return list(dask.compute(*tasks))
+    keys = {item.key for item in tasks if isinstance(item, Delayed)}
+    with progress(None, description, len(keys)) as bar:
+        counter = Callback(posttask=lambda key, *_: bar.update(key in keys))
+        with counter:
+            return list(dask.compute(*tasks))
+
+
+def each_subject(data: Any) -> list[Any]:
+    """One array, or one lazy array, for each index of the first axis."""
+    if not isinstance(data, da.Array):
+        return list(data)
+    whole_images = data.rechunk(dict.fromkeys(range(1, data.ndim), -1))
+    blocks = whole_images.to_delayed().ravel()
+    sizes = whole_images.chunks[0]
+    return [block[i] for block, size in zip(blocks, sizes, strict=True) for i in range(size)]
+
+
+def lazy_stack(tasks: Sequence[Delayed], shape: tuple[int, ...], dtype: Any) -> da.Array:
+    """Join tasks that each give one subject's array."""
+    meta = np.empty((0,) * len(shape), dtype)
+    return da.stack([da.from_delayed(item, shape, dtype, meta=meta) for item in tasks])

@@ -1,0 +1,1 @@
+"""Resampling, and the displacement fields that drive it."""

@@ -1,0 +1,222 @@
+"""Random clamped-plate spline warps of a known mean displacement, for spoiling a registration."""
+
+from contextlib import suppress
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+from scipy.optimize import minimize
+
+from regeval.errors import InputError, check_count, check_positive
+from regeval.grid import Grid
+from regeval.labels import as_labels
+from regeval.names import paired_with
+from regeval.stacks import StackLike, as_stack, grid_of, on_grid_of, subjects_of
+from regeval.tasks import compute, task
+from regeval.warps.fields import make_fields, warp
+from regeval.warps.inverse import preimages
+from regeval.warps.jacobian import least_corner_determinant
+from regeval.warps.splines import ClampedPlate
+
+SAFE_DISPLACEMENT = 3.0  # every warp is made fit for this, so smaller ones share its shape
+KNOT_REACH = 0.9  # in radii; a knot at the clamped rim would tear the image
+AIMED_DETERMINANT = 0.3
+LEAST_DETERMINANT = 0.1
+N_PROBES = 1500
+MOST_REPAIRS = 12
+
+
+@dataclass(frozen=True, eq=False)
+class RandomWarp:
+    """A spline whose mean displacement over the whole grid is one voxel."""
+
+    spline: ClampedPlate
+    moves: np.ndarray
+    unit_field: np.ndarray
+
+    def push(self, displacement: float) -> np.ndarray:
+        return self.unit_field * np.float32(displacement)
+
+    def pull(self, displacement: float) -> np.ndarray:
+        """The field that resamples an image as if it were pushed forward."""
+        indices = Grid.unplaced(self.unit_field.shape[:-1]).indices()
+        return preimages(self.push(displacement), indices) - indices
+
+
+def _in_unit_ball(rng: np.random.Generator, count: int, ndim: int) -> np.ndarray:
+    directions = rng.standard_normal((count, ndim))
+    directions /= np.linalg.norm(directions, axis=1, keepdims=True)
+    return directions * rng.random((count, 1)) ** (1 / ndim)
+
+
+def _spread_knots(rng: np.random.Generator, count: int, ndim: int) -> np.ndarray:
+    """Uniform knots, less any that fall close to an earlier one: close knots fold."""
+    spacing = 1.1 * count ** (-1 / ndim)
+    knots = np.empty((0, ndim))
+    while len(knots) < count:
+        candidate = KNOT_REACH * _in_unit_ball(rng, 1, ndim)
+        if (np.linalg.norm(knots - candidate, axis=1) >= spacing).all():
+            knots = np.concatenate([knots, candidate])
+        spacing *= 0.9999  # so that a crowded ball cannot stall the draw
+    return knots
+
+
+def _cofactors(matrices: np.ndarray) -> np.ndarray:
+    if matrices.shape[-1] == 2:
+        return matrices[:, ::-1, ::-1] * [[1, -1], [-1, 1]]
+    return np.cross(np.roll(matrices, -1, axis=1), np.roll(matrices, -2, axis=1))
+
+
+def _unfolded_moves(
+    spline: ClampedPlate, moves: np.ndarray, probes: np.ndarray, ball_mean: float
+) -> np.ndarray:
+    """Descend from `moves` until no probe is squeezed, at a mean of `ball_mean` in the ball.
+
+    The first N_PROBES probes are uniform in the ball; the rest are where folds were seen.
+    """
+    ndim = moves.shape[1]
+    basis = spline.basis(probes[:N_PROBES])
+    half_steps = np.eye(ndim) / 2
+    slopes = np.stack([spline.basis(probes + h) - spline.basis(probes - h) for h in half_steps], 1)
+    slopes = slopes.reshape(-1, len(moves))
+
+    def squeeze(flat: np.ndarray) -> tuple[float, np.ndarray]:
+        trial = flat.reshape(moves.shape)
+        vectors = basis @ trial
+        lengths = np.linalg.norm(vectors, axis=1, keepdims=True) + 1e-12
+        scale = ball_mean / lengths.mean()
+        jacobians = np.eye(ndim) + scale * (slopes @ trial).reshape(-1, ndim, ndim)
+        cofactors = _cofactors(jacobians)
+        shortfall = np.maximum(AIMED_DETERMINANT - (jacobians * cofactors)[:, 0].sum(axis=1), 0)
+        by_moves = -2 * scale * slopes.T @ (shortfall[:, None, None] * cofactors).reshape(-1, ndim)
+        by_scale = (by_moves * trial).sum() / lengths.sum() * basis.T @ (vectors / lengths)
+        return shortfall @ shortfall, (by_moves - by_scale).ravel()
+
+    found = minimize(squeeze, moves.ravel(), jac=True, method="L-BFGS-B", options={"maxiter": 200})
+    return found.x.reshape(moves.shape)
+
+
+def random_warp(
+    shape: tuple[int, ...], rng: np.random.Generator, largest: float, n_knots: int = 25
+) -> RandomWarp:
+    """Draw a warp in the inscribed ball that does not fold at a mean of `largest` voxels.
+
+    Independent Gaussian moves of the knots mostly fold at 3 pixels. They are kept if they do
+    not, and are otherwise moved downhill on a penalty for small Jacobians until they do not.
+    """
+    grid = Grid.unplaced(shape)
+    centre, radius = (np.array(shape) - 1) / 2, (min(shape) - 1) / 2
+    indices = grid.indices()
+    inside = np.linalg.norm(indices - centre, axis=-1) < radius
+    for attempt in range(MOST_REPAIRS if inside.any() else 0):
+        if attempt % 4 == 0:
+            spline = ClampedPlate(
+                centre, radius, centre + radius * _spread_knots(rng, n_knots, grid.ndim)
+            )
+            moves = rng.standard_normal((n_knots, grid.ndim))
+            probes = centre + radius * _in_unit_ball(rng, N_PROBES, grid.ndim)
+        else:
+            moves = _unfolded_moves(spline, moves, probes, largest / inside.mean())
+        field = spline.displacement(moves, indices)
+        size = np.linalg.norm(field, axis=-1).mean()
+        drawn = RandomWarp(spline, moves / size, (field / size).astype(np.float32))
+        # The determinant is not monotonic in the scale, so smaller scales are checked too.
+        scales = largest * np.array([0.25, 0.5, 0.75, 1])
+        least = np.min([least_corner_determinant(drawn.push(scale)) for scale in scales], axis=0)
+        if least.min() < LEAST_DETERMINANT:
+            squeezed = indices[least < LEAST_DETERMINANT]
+        else:
+            pull = drawn.pull(largest)
+            squeezed = (indices + pull)[least_corner_determinant(pull) <= 0]
+            if not len(squeezed):
+                return drawn
+        probes = np.concatenate([probes, rng.permutation(squeezed)[:300]])
+    raise InputError(
+        f"a mean displacement of {largest:g} voxels folds a grid of {grid.describe()}, since only "
+        f"the inscribed ball of radius {radius:g} may move. Use a smaller one, or larger images"
+    )
+
+
+def subject_warp(
+    shape: tuple[int, ...], entropy: list[int], largest: float, n_knots: int = 25
+) -> RandomWarp:
+    """A warp fit for SAFE_DISPLACEMENT where the grid has room for it, and at least `largest`."""
+    if largest < SAFE_DISPLACEMENT:
+        with suppress(InputError):
+            return random_warp(shape, np.random.default_rng(entropy), SAFE_DISPLACEMENT, n_knots)
+    return random_warp(shape, np.random.default_rng(entropy), largest, n_knots)
+
+
+def _push_and_pull(
+    *, shape: tuple[int, ...], entropy: list[int], displacement: float, n_knots: int
+) -> tuple[np.ndarray, np.ndarray]:
+    drawn = subject_warp(shape, entropy, displacement, n_knots)
+    return drawn.push(displacement), drawn.pull(displacement)
+
+
+def perturb(
+    stack: StackLike,
+    displacement: float,
+    labels: StackLike | None = None,
+    *,
+    n_knots: int = 25,
+    seed: int = 0,
+) -> xr.Dataset:
+    """Push each image, and its labels, through its own random clamped-plate spline.
+
+    perturbed(p + push(p)) = image(p), where the mean of |push| is exactly `displacement`.
+
+    Parameters
+    ----------
+    stack
+        Registered images, 2D or 3D. Only the inscribed ball moves.
+    displacement
+        The mean displacement over the whole image, in voxels. No warp folds; where the grid is
+        too small for that, the call is refused.
+    labels
+        Label maps to carry along, by nearest neighbour.
+    n_knots
+        Knots in each spline.
+    seed
+        One seed gives one set of warps, scaled to any displacement up to 3 voxels.
+
+    Returns
+    -------
+    xarray.Dataset
+        `images`, `labels` if given, the forward fields `push`, and their inverses `pull`, which
+        `warp` and `generalised_overlap` take.
+
+    References
+    ----------
+    Twining et al., Evaluating Registration Without Ground Truth, section IV-B.
+
+    Examples
+    --------
+    >>> push = perturb(np.zeros((1, 64, 64)), 1.5).push
+    >>> round(float(np.linalg.norm(push, axis=-1).mean()), 4)
+    1.5
+    """
+    images = as_stack(stack)
+    grid, subjects = grid_of(images), subjects_of(images)
+    displacement = check_positive("displacement", displacement, or_zero=True)
+    seed, n_knots = check_count("seed", seed, 0), check_count("n_knots", n_knots, 1)
+    if labels is not None:
+        labels = on_grid_of(paired_with(as_labels(labels), images, "labels"), images)
+    tasks = [
+        task(
+            _push_and_pull,
+            shape=grid.shape,
+            entropy=[seed, i],
+            displacement=displacement,
+            n_knots=n_knots,
+        )
+        for i in range(len(subjects))
+    ]
+    pushes, pulls = zip(*compute(tasks, "Drawing warps"), strict=True)
+    push, pull = (make_fields(np.stack(fields), grid, subjects) for fields in (pushes, pulls))
+    variables = {"images": warp(images, pull), "push": push, "pull": pull}
+    if labels is not None:
+        variables["labels"] = warp(labels, pull)
+    return xr.Dataset(
+        variables, attrs={"displacement": displacement, "n_knots": n_knots, "seed": seed}
+    )

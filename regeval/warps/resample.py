@@ -1,0 +1,151 @@
+"""Interpolating arrays at points given in voxel indices.
+
+As in ITK, an image reaches half a voxel beyond its outer voxel centres, and is zero outside.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from regeval.jit import inlined, kernel
+
+
+class SparseLabels(NamedTuple):
+    """One subject's fuzzy labels: a row for each non-zero membership, in voxel order."""
+
+    voxels: np.ndarray
+    ids: np.ndarray
+    weights: np.ndarray
+
+
+@inlined
+def _cell(position: float, size: int) -> tuple[int, int, float]:
+    """The neighbours and the weight of the upper one, which is not touched if that is zero."""
+    clamped = min(position, size - 1.0) if position > 0 else 0.0
+    lower = int(clamped)
+    fraction = clamped - lower
+    return lower, lower + (fraction > 0), fraction
+
+
+@inlined
+def _inside(points: np.ndarray, index: int, shape: tuple[int, ...]) -> bool:
+    inside = True
+    for axis in range(points.shape[1]):
+        inside &= (points[index, axis] >= -0.5) & (points[index, axis] < shape[axis] - 0.5)
+    return inside
+
+
+@kernel
+def _linear_2d(image: np.ndarray, points: np.ndarray, extend: bool, out: np.ndarray) -> None:
+    for p in range(len(points)):
+        if extend or _inside(points, p, image.shape):
+            x0, x1, fx = _cell(points[p, 0], image.shape[0])
+            y0, y1, fy = _cell(points[p, 1], image.shape[1])
+            for c in range(image.shape[2]):
+                low = image[x0, y0, c] * (1 - fy) + image[x0, y1, c] * fy
+                high = image[x1, y0, c] * (1 - fy) + image[x1, y1, c] * fy
+                out[p, c] = low + (high - low) * fx
+
+
+@kernel
+def _linear_3d(image: np.ndarray, points: np.ndarray, extend: bool, out: np.ndarray) -> None:
+    for p in range(len(points)):
+        if extend or _inside(points, p, image.shape):
+            x0, x1, fx = _cell(points[p, 0], image.shape[0])
+            y0, y1, fy = _cell(points[p, 1], image.shape[1])
+            z0, z1, fz = _cell(points[p, 2], image.shape[2])
+            for c in range(image.shape[3]):
+                v00 = image[x0, y0, z0, c] * (1 - fz) + image[x0, y0, z1, c] * fz
+                v01 = image[x0, y1, z0, c] * (1 - fz) + image[x0, y1, z1, c] * fz
+                v10 = image[x1, y0, z0, c] * (1 - fz) + image[x1, y0, z1, c] * fz
+                v11 = image[x1, y1, z0, c] * (1 - fz) + image[x1, y1, z1, c] * fz
+                low, high = v00 + (v01 - v00) * fy, v10 + (v11 - v10) * fy
+                out[p, c] = low + (high - low) * fx
+
+
+def _flat_points(points: np.ndarray) -> np.ndarray:
+    return np.ascontiguousarray(points, np.float32).reshape(-1, points.shape[-1])
+
+
+def linear(image: np.ndarray, points: np.ndarray, *, extend: bool = False) -> np.ndarray:
+    """Interpolate `image` (*grid[, channels]) at `points` (..., ndim).
+
+    With `extend`, the edge values go on outside the image.
+
+    >>> linear(np.array([[0.0, 2.0], [4.0, 6.0]]), np.array([[0.5, 0.5], [9, 9]])).tolist()
+    [3.0, 0.0]
+    """
+    ndim = points.shape[-1]
+    dtype = np.float64 if image.dtype == np.float64 else np.float32
+    channels = np.ascontiguousarray(image, dtype).reshape(*image.shape[:ndim], -1)
+    flat = _flat_points(points)
+    out = np.zeros((len(flat), channels.shape[-1]), dtype)
+    (_linear_2d if ndim == 2 else _linear_3d)(channels, flat, extend, out)
+    return out.reshape(points.shape[:-1] + image.shape[ndim:])
+
+
+@kernel
+def _nearest_indices(points: np.ndarray, shape: np.ndarray) -> np.ndarray:
+    indices = np.full(len(points), -1)
+    for p in range(len(points)):
+        if _inside(points, p, shape):
+            index = 0
+            for axis in range(len(shape)):
+                index = index * shape[axis] + int(points[p, axis] + 0.5)
+            indices[p] = index
+    return indices
+
+
+def nearest(image: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """The value of the voxel nearest to each point, in the image's own dtype."""
+    ndim = points.shape[-1]
+    indices = _nearest_indices(_flat_points(points), np.array(image.shape[:ndim]))
+    values = image.reshape(-1, *image.shape[ndim:])[indices]
+    values[indices < 0] = 0
+    return values.reshape(points.shape[:-1] + image.shape[ndim:])
+
+
+@kernel
+def _label_shares(
+    labels: np.ndarray, shape: np.ndarray, points: np.ndarray, out: tuple[np.ndarray, ...]
+) -> int:
+    """Write rows while they fit in `out`, and return how many there are in all."""
+    voxels, ids, weights = out
+    ndim, count = len(shape), 0
+    corners, shares = np.empty(8, np.int64), np.empty(8)
+    for p in range(len(points)):
+        if not _inside(points, p, shape):
+            continue
+        corners[0], shares[0] = 0, 1.0
+        for axis in range(ndim):
+            lower, upper, fraction = _cell(points[p, axis], shape[axis])
+            for c in range(1 << axis):
+                base, twin = corners[c] * shape[axis], c + (1 << axis)
+                corners[c], corners[twin] = base + lower, base + upper
+                shares[c], shares[twin] = shares[c] * (1 - fraction), shares[c] * fraction
+        for c in range(1 << ndim):
+            label = labels[corners[c]]
+            if label == 0 or shares[c] == 0:
+                continue
+            total = shares[c]
+            for later in range(c + 1, 1 << ndim):
+                if labels[corners[later]] == label:
+                    total += shares[later]
+                    shares[later] = 0
+            if count < len(ids):
+                voxels[count], ids[count], weights[count] = p, label, total
+            count += 1
+    return count
+
+
+def linear_labels(labels: np.ndarray, points: np.ndarray) -> SparseLabels:
+    """Interpolate each label's indicator linearly, without making a volume for each."""
+    flat, shape = _flat_points(points), np.array(labels.shape)
+    flat_labels = np.ascontiguousarray(labels, np.int32).ravel()
+    room = len(flat)
+    while True:
+        out = (np.empty(room, np.int32), np.empty(room, np.int32), np.empty(room, np.float32))
+        count = _label_shares(flat_labels, shape, flat, out)
+        if count <= room:
+            return SparseLabels(*(column[:count].copy() for column in out))
+        room = count
