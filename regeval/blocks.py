@@ -20,6 +20,7 @@ T = TypeVar("T")
 
 MEMORY_BYTES = 2**28  # a lazy group beyond this goes through scratch files
 BLOCK_VALUES = 2**22
+SMALL_IMAGE = 2**18  # below this many voxels in memory, a task costs more than its work
 
 
 @dataclass(frozen=True)
@@ -61,7 +62,12 @@ def subject_rows(
     data: Any, preparers: Sequence[Callable[[np.ndarray], tuple[np.ndarray, T]]]
 ) -> Iterator[tuple[list[Row], list[T]]]:
     """Read each subject once. Its preparer gives a flat row of voxels, and a summary."""
-    spill = dask.is_dask_collection(data) and data.nbytes > MEMORY_BYTES
+    lazy = dask.is_dask_collection(data)
+    if not lazy and data[0].size < SMALL_IMAGE:
+        rows, summaries = zip(*(f(image) for image, f in zip(data, preparers, strict=True)), strict=True)
+        yield list(rows), list(summaries)
+        return
+    spill = lazy and data.nbytes > MEMORY_BYTES
     with tempfile.TemporaryDirectory(
         prefix="regeval-", dir=dask.config.get("temporary-directory", None)
     ) as scratch:
@@ -75,5 +81,7 @@ def subject_rows(
 
 def voxel_blocks(rows: Sequence[Row]) -> list[list[Row]]:
     """Cut the rows into blocks whose size depends on the group alone, not on its chunks."""
-    width = max(BLOCK_VALUES // len(rows), 4096)
-    return [[row[start : start + width] for row in rows] for start in range(0, len(rows[0]), width)]
+    length = len(rows[0])
+    n_blocks = 2 * -(-length * len(rows) // (2 * BLOCK_VALUES))
+    width = max(-(-length // n_blocks), 4096)
+    return [[row[start : start + width] for row in rows] for start in range(0, length, width)]

@@ -13,6 +13,7 @@ from regeval.tasks import compute, task
 
 # Squared distances this far below the images' own size are rounding, not variation.
 RELATIVE_ZERO = 1e-12
+STRIP = 2048
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,12 +52,21 @@ def _masked_row(
 def _block_products(
     *, rows: list[Row], shifts: np.ndarray, drop_missing: bool
 ) -> tuple[np.ndarray, np.ndarray]:
-    block = np.empty((len(rows), len(rows[0])))
-    for target, row, shift in zip(block, rows, shifts, strict=True):
-        np.subtract(np.asarray(row), shift, out=target)
-    if drop_missing:
-        block = block[:, np.isfinite(block).all(axis=0)]
-    return block @ block.T, block.sum(axis=1)
+    """Products and sums of the rows less their shifts, a cache-sized strip at a time."""
+    arrays = [np.asarray(row) for row in rows]
+    products, sums = np.zeros((len(rows), len(rows))), np.zeros(len(rows))
+    n_empty = 0
+    for start in range(0, len(arrays[0]), STRIP):
+        raw = np.stack([array[start : start + STRIP] for array in arrays])
+        # Background that is zero in every image, often most of the grid, needs no arithmetic.
+        wanted = raw.any(axis=0)
+        n_empty += len(wanted) - np.count_nonzero(wanted)
+        if drop_missing:
+            wanted &= np.isfinite(raw).all(axis=0)
+        strip = (raw if wanted.all() else raw.compress(wanted, axis=1)) - shifts[:, None]
+        products += strip @ strip.T
+        sums += strip.sum(axis=1)
+    return products + n_empty * np.outer(shifts, shifts), sums - n_empty * shifts
 
 
 def _sum_pairs(*pairs: tuple[np.ndarray, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:

@@ -1,7 +1,7 @@
 """Random clamped-plate spline warps of a known mean displacement, for spoiling a registration."""
 
-from contextlib import suppress
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 import xarray as xr
@@ -23,7 +23,8 @@ KNOT_REACH = 0.9  # in radii; a knot at the clamped rim would tear the image
 AIMED_DETERMINANT = 0.3
 LEAST_DETERMINANT = 0.1
 N_PROBES = 1500
-MOST_REPAIRS = 12
+MOST_REPAIRS = 40
+MOST_STRAIN = {2: 0.09, 3: 0.07}  # mean displacement in the ball, in radii, by dimension
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,17 +69,19 @@ def _cofactors(matrices: np.ndarray) -> np.ndarray:
 
 
 def _unfolded_moves(
-    spline: ClampedPlate, moves: np.ndarray, probes: np.ndarray, ball_mean: float
+    spline: ClampedPlate, moves: np.ndarray, uniform: np.ndarray, suspects: np.ndarray, ball_mean: float
 ) -> np.ndarray:
     """Descend from `moves` until no probe is squeezed, at a mean of `ball_mean` in the ball.
 
-    The first N_PROBES probes are uniform in the ball; the rest are where folds were seen.
+    The probes are one corner of each `uniform` voxel and every corner of the `suspects`.
     """
     ndim = moves.shape[1]
-    basis = spline.basis(probes[:N_PROBES])
-    half_steps = np.eye(ndim) / 2
-    slopes = np.stack([spline.basis(probes + h) - spline.basis(probes - h) for h in half_steps], 1)
-    slopes = slopes.reshape(-1, len(moves))
+    corners = np.array(list(product((-1, 1), repeat=ndim)))
+    probes = np.concatenate([np.repeat(suspects, len(corners), axis=0), uniform])
+    sides = np.resize(corners, probes.shape)
+    here = spline.basis(probes)
+    steps = [(spline.basis(probes + sides * unit) - here) * (sides @ unit)[:, None] for unit in np.eye(ndim)]
+    basis, slopes = here[-len(uniform) :], np.stack(steps, axis=1).reshape(-1, len(moves))
 
     def squeeze(flat: np.ndarray) -> tuple[float, np.ndarray]:
         trial = flat.reshape(moves.shape)
@@ -96,27 +99,35 @@ def _unfolded_moves(
     return found.x.reshape(moves.shape)
 
 
+def _ball_radius(distances: np.ndarray, largest: float) -> float:
+    """The inscribed radius, or more where so small a ball could not move that far unfolded."""
+    radius = max((min(distances.shape) - 1) / 2, 1)
+    while largest > MOST_STRAIN[distances.ndim] * radius * (distances < radius).mean():
+        radius *= 1.05
+    return radius
+
+
 def random_warp(
-    shape: tuple[int, ...], rng: np.random.Generator, largest: float, n_knots: int = 25
+    shape: tuple[int, ...], entropy: list[int], largest: float, n_knots: int = 25
 ) -> RandomWarp:
-    """Draw a warp in the inscribed ball that does not fold at a mean of `largest` voxels.
+    """Draw a warp that does not fold at a mean of `largest` voxels, or of SAFE_DISPLACEMENT.
 
     Independent Gaussian moves of the knots mostly fold at 3 pixels. They are kept if they do
     not, and are otherwise moved downhill on a penalty for small Jacobians until they do not.
     """
-    grid = Grid.unplaced(shape)
-    centre, radius = (np.array(shape) - 1) / 2, (min(shape) - 1) / 2
-    indices = grid.indices()
-    inside = np.linalg.norm(indices - centre, axis=-1) < radius
-    for attempt in range(MOST_REPAIRS if inside.any() else 0):
+    rng, largest = np.random.default_rng(entropy), max(largest, SAFE_DISPLACEMENT)
+    indices, centre = Grid.unplaced(shape).indices(), (np.array(shape) - 1) / 2
+    distances = np.linalg.norm(indices - centre, axis=-1)
+    radius = _ball_radius(distances, largest)
+    inside = distances < radius
+    for attempt in range(MOST_REPAIRS):
         if attempt % 4 == 0:
-            spline = ClampedPlate(
-                centre, radius, centre + radius * _spread_knots(rng, n_knots, grid.ndim)
-            )
-            moves = rng.standard_normal((n_knots, grid.ndim))
-            probes = centre + radius * _in_unit_ball(rng, N_PROBES, grid.ndim)
+            knots = centre + radius * _spread_knots(rng, n_knots, len(shape))
+            spline, moves = ClampedPlate(centre, radius, knots), rng.standard_normal(knots.shape)
+            uniform = rng.choice(indices[inside], N_PROBES)
+            suspects = np.rint(knots)  # the 3D spline has a cusp at each knot
         else:
-            moves = _unfolded_moves(spline, moves, probes, largest / inside.mean())
+            moves = _unfolded_moves(spline, moves, uniform, suspects, largest / inside.mean())
         field = spline.displacement(moves, indices)
         size = np.linalg.norm(field, axis=-1).mean()
         drawn = RandomWarp(spline, moves / size, (field / size).astype(np.float32))
@@ -130,27 +141,17 @@ def random_warp(
             squeezed = (indices + pull)[least_corner_determinant(pull) <= 0]
             if not len(squeezed):
                 return drawn
-        probes = np.concatenate([probes, rng.permutation(squeezed)[:300]])
+        suspects = np.concatenate([suspects, rng.permutation(squeezed)[:100]])
     raise InputError(
-        f"a mean displacement of {largest:g} voxels folds a grid of {grid.describe()}, since only "
-        f"the inscribed ball of radius {radius:g} may move. Use a smaller one, or larger images"
+        f"found no unfolded warp of {n_knots} knots and a mean displacement of {largest:g} voxels "
+        f"on a grid of shape {shape}; use fewer knots or a smaller displacement"
     )
-
-
-def subject_warp(
-    shape: tuple[int, ...], entropy: list[int], largest: float, n_knots: int = 25
-) -> RandomWarp:
-    """A warp fit for SAFE_DISPLACEMENT where the grid has room for it, and at least `largest`."""
-    if largest < SAFE_DISPLACEMENT:
-        with suppress(InputError):
-            return random_warp(shape, np.random.default_rng(entropy), SAFE_DISPLACEMENT, n_knots)
-    return random_warp(shape, np.random.default_rng(entropy), largest, n_knots)
 
 
 def _push_and_pull(
     *, shape: tuple[int, ...], entropy: list[int], displacement: float, n_knots: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    drawn = subject_warp(shape, entropy, displacement, n_knots)
+    drawn = random_warp(shape, entropy, displacement, n_knots)
     return drawn.push(displacement), drawn.pull(displacement)
 
 
@@ -169,10 +170,10 @@ def perturb(
     Parameters
     ----------
     stack
-        Registered images, 2D or 3D. Only the inscribed ball moves.
+        Registered images, 2D or 3D. Only the inscribed ball moves, unless it is too small to
+        carry the displacement without folding: then a larger ball is used.
     displacement
-        The mean displacement over the whole image, in voxels. No warp folds; where the grid is
-        too small for that, the call is refused.
+        The mean displacement over the whole image, in voxels. No warp folds.
     labels
         Label maps to carry along, by nearest neighbour.
     n_knots
