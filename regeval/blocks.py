@@ -64,7 +64,9 @@ def subject_rows(
     """Read each subject once. Its preparer gives a flat row of voxels, and a summary."""
     lazy = dask.is_dask_collection(data)
     if not lazy and data[0].size < SMALL_IMAGE:
-        rows, summaries = zip(*(f(image) for image, f in zip(data, preparers, strict=True)), strict=True)
+        rows, summaries = zip(
+            *(f(image) for image, f in zip(data, preparers, strict=True)), strict=True
+        )
         yield list(rows), list(summaries)
         return
     spill = lazy and data.nbytes > MEMORY_BYTES

@@ -69,7 +69,11 @@ def _cofactors(matrices: np.ndarray) -> np.ndarray:
 
 
 def _unfolded_moves(
-    spline: ClampedPlate, moves: np.ndarray, uniform: np.ndarray, suspects: np.ndarray, ball_mean: float
+    spline: ClampedPlate,
+    moves: np.ndarray,
+    uniform: np.ndarray,
+    suspects: np.ndarray,
+    ball_mean: float,
 ) -> np.ndarray:
     """Descend from `moves` until no probe is squeezed, at a mean of `ball_mean` in the ball.
 
@@ -80,7 +84,10 @@ def _unfolded_moves(
     probes = np.concatenate([np.repeat(suspects, len(corners), axis=0), uniform])
     sides = np.resize(corners, probes.shape)
     here = spline.basis(probes)
-    steps = [(spline.basis(probes + sides * unit) - here) * (sides @ unit)[:, None] for unit in np.eye(ndim)]
+    steps = [
+        (spline.basis(probes + sides * unit) - here) * (sides @ unit)[:, None]
+        for unit in np.eye(ndim)
+    ]
     basis, slopes = here[-len(uniform) :], np.stack(steps, axis=1).reshape(-1, len(moves))
 
     def squeeze(flat: np.ndarray) -> tuple[float, np.ndarray]:

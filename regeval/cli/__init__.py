@@ -1,0 +1,42 @@
+"""The `regeval` command. Nothing heavy is imported until a command runs."""
+
+import sys
+import warnings
+from collections.abc import Sequence
+from importlib import import_module
+from typing import Any
+
+from regeval.cli.arguments import parse
+from regeval.errors import InputError, InputWarning
+
+
+def _one_line_warnings() -> None:
+    seen: set[str] = set()
+    show_other = warnings.showwarning
+
+    def show(message: Any, category: type[Warning], *details: Any, **more: Any) -> None:
+        if not issubclass(category, InputWarning):
+            show_other(message, category, *details, **more)
+        elif str(message) not in seen:
+            seen.add(str(message))
+            print(f"regeval: warning: {message}", file=sys.stderr)
+
+    warnings.showwarning = show
+    warnings.simplefilter("always", InputWarning)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Exit with 0 when done, 2 for bad input, and 1 when the work itself fails."""
+    arguments = parse(argv)
+    if hasattr(sys.stdout, "reconfigure"):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        with warnings.catch_warnings():
+            _one_line_warnings()
+            return import_module(f"regeval.cli.{arguments.command}").run(arguments) or 0
+    except (InputError, OSError) as error:
+        print(f"regeval: error: {error}", file=sys.stderr)
+        return 2 if isinstance(error, InputError) else 1
+    except KeyboardInterrupt:
+        print("regeval: interrupted", file=sys.stderr)
+        return 130

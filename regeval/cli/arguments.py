@@ -1,0 +1,132 @@
+"""The commands and their options."""
+
+import argparse
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NoReturn
+
+from regeval import __version__
+
+Parser = argparse.ArgumentParser
+
+
+class _BriefParser(Parser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"regeval: error: {message} (see {self.prog} --help)\n")
+
+
+def _measure_options(parser: Parser) -> None:
+    add = parser.add_argument
+    add("--mask", metavar="FILE", help="score only the voxels where this image is not zero")
+    add("--json", action="store_true", help="print JSON instead of a table")
+    add = parser.add_argument_group("the measures").add_argument
+    add("--n-samples", type=float, metavar="M", help="samples to draw (default 50000)")
+    add("--norm", metavar="l1|l2", help="distance between parameters (default l1)")
+    add("--power", type=float, help="power of the distances (default 1)")
+    add("--k", type=int, help="nearest neighbours to average (default 1)")
+    add("--n-modes", type=int, metavar="N", help="modes to keep (default all)")
+    add(
+        "--no-normalise",
+        dest="normalise",
+        action="store_false",
+        default=None,
+        help="keep intensities as they are",
+    )
+    add("--seed", type=int, help="seed of the samples (default 0)")
+    add(
+        "--weighting",
+        metavar="NAME",
+        help="label weights: volume, inverse_volume (default), inverse_volume_squared, complexity or inverse_volume_complexity",
+    )
+    add(
+        "--fuzzy", action="store_true", help="label files hold one channel in [0, 1] for each label"
+    )
+
+
+def _score(parser: Parser) -> None:
+    """Score one registration of a group of images."""
+    add = parser.add_argument
+    add(
+        "images",
+        nargs="+",
+        metavar="IMAGES",
+        help="files, a quoted pattern, a folder or a 4-D file",
+    )
+    add(
+        "--labels",
+        action="append",
+        metavar="PATTERN",
+        help="registered label maps, paired by subject name",
+    )
+    _measure_options(parser)
+
+
+def _compare(parser: Parser) -> None:
+    """Rank several registrations of one group."""
+    add = parser.add_argument
+    add("methods", nargs="+", metavar="NAME=PATTERN", help="each method's registered images")
+    add(
+        "--labels",
+        action="append",
+        default=[],
+        metavar="NAME=PATTERN",
+        help="a method's registered labels",
+    )
+    add("--out", type=Path, metavar="DIR", help="save the results and tables here")
+    _measure_options(parser)
+
+
+def _run(parser: Parser) -> None:
+    """Run notebooks that make the papers' tables and figures."""
+    add = parser.add_argument
+    add(
+        "notebooks",
+        nargs="*",
+        metavar="NOTEBOOK",
+        help="a name, such as validation, or a file (default: all)",
+    )
+    add("--profile", metavar="quick|paper", help="sizes of the experiments (default quick)")
+    source = parser.add_mutually_exclusive_group().add_argument
+    source("--data", metavar="NAME", help="simulated-2d, simulated-3d, real-slices or oasis-2d")
+    source("--images", metavar="PATTERN", help="your own images")
+    add("--labels", metavar="PATTERN", help="their label maps")
+    add(
+        "-p",
+        "--parameter",
+        dest="parameters",
+        nargs=2,
+        action="append",
+        default=[],
+        metavar=("NAME", "VALUE"),
+        help="set a notebook parameter",
+    )
+    add(
+        "--out",
+        type=Path,
+        default=Path("papermill_runs", "executed"),
+        metavar="DIR",
+        help="where the runs go (default papermill_runs/executed)",
+    )
+
+
+COMMANDS = {"score": _score, "compare": _compare, "run": _run}
+
+
+def parse(argv: Sequence[str] | None) -> argparse.Namespace:
+    words = list(sys.argv[1:] if argv is None else argv)
+    parser = _BriefParser(
+        prog="regeval", description="Evaluate image registration without ground truth."
+    )
+    parser.add_argument("--version", action="version", version=f"regeval {__version__}")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
+    for name, add_options in COMMANDS.items():
+        # Without abbreviations, a new option cannot break a script.
+        about = add_options.__doc__
+        add_options(commands.add_parser(name, help=about, description=about, allow_abbrev=False))
+    if words and words[0] in COMMANDS:
+        # Lets files come before, between and after the options.
+        return commands.choices[words[0]].parse_intermixed_args(
+            words[1:], argparse.Namespace(command=words[0])
+        )
+    return parser.parse_args(words or ["--help"])

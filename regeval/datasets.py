@@ -1,0 +1,132 @@
+"""The groups of images that the notebooks run on: bundled, downloaded or the user's own."""
+
+import os
+import tarfile
+import tempfile
+from dataclasses import dataclass
+from pathlib import Path
+
+import xarray as xr
+
+from regeval.compendium import DATA
+from regeval.errors import InputError, check_choice, check_count, check_positive
+from regeval.io.atomic import make_folder
+from regeval.io.images import open_labels, open_stack
+from regeval.names import paired_with
+from regeval.simulate import simulate_cohort
+from regeval.stacks import on_grid_of
+
+OASIS_URL = "https://surfer.nmr.mgh.harvard.edu/ftp/data/neurite/data/neurite-oasis.2d.v1.0.tar"
+OASIS_CHECKSUM = "md5:c9ae5864f250c7e4b8d83a104e51ae8e"
+
+DESCRIPTIONS = {
+    "simulated-2d": "simulated slices",
+    "simulated-3d": "simulated brains",
+    "real-slices": "real slices (ANTsPy)",
+    "oasis-2d": "real slices (OASIS-1)",
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Cohort:
+    """A group's images, its labels if it has any, and what to call it in a caption."""
+
+    images: xr.DataArray
+    labels: xr.DataArray | None
+    description: str
+
+
+def cache_folder() -> Path:
+    import pooch
+
+    return Path(os.environ.get("REGEVAL_CACHE") or pooch.os_cache("regeval")).expanduser()
+
+
+def fetch_oasis(url: str = OASIS_URL, checksum: str = OASIS_CHECKSUM) -> Path:
+    """The folder of OASIS subjects: the user's, the cached one, or one downloaded now."""
+    import pooch
+
+    if supplied := os.environ.get("REGEVAL_OASIS_2D"):
+        return Path(supplied).expanduser()
+    folder = make_folder(cache_folder()) / "oasis-2d"
+    if folder.is_dir():
+        return folder
+    advice = f"Get {url} another way, unpack it, and set REGEVAL_OASIS_2D to that folder"
+    downloader = pooch.HTTPDownloader(
+        timeout=30, progressbar=os.environ.get("REGEVAL_PROGRESS") != "0"
+    )
+    try:
+        archive = pooch.retrieve(
+            url, checksum, Path(url).name, folder.parent, downloader=downloader
+        )
+    except OSError as error:
+        raise InputError(
+            f"oasis-2d could not be downloaded ({type(error).__name__}). {advice}"
+        ) from error
+    except ValueError as error:
+        raise InputError(f"the oasis-2d download does not match its checksum. {advice}") from error
+    with tempfile.TemporaryDirectory(dir=folder.parent) as scratch, tarfile.open(archive) as tar:
+        tar.extractall(Path(scratch, folder.name), filter="data")
+        if not folder.is_dir():  # another run may have got there first
+            Path(scratch, folder.name).rename(folder)
+    return folder
+
+
+def simulated(
+    n_subjects: int, ndim: int = 2, voxel_size: float | None = None, seed: int = 0
+) -> Cohort:
+    """A seeded, simulated cohort, roughly aligned, from the bundled template.
+
+    Voxels are 1 mm in 2D and 2 mm in 3D by default.
+    """
+    if ndim not in (2, 3):
+        raise InputError(f"ndim must be 2 or 3, not {ndim!r}")
+    images, labels = simulate_cohort(
+        open_stack(DATA / "template_t1.nii.gz"),
+        open_labels(DATA / "template_labels.nii.gz"),
+        check_count("n_subjects", n_subjects, 1),
+        ndim,
+        check_positive("voxel_size", voxel_size or ndim - 1),
+        check_count("seed", seed, 0),
+    )
+    return Cohort(images, labels, DESCRIPTIONS[f"simulated-{ndim}d"])
+
+
+def load_cohort(
+    data: str = "simulated-2d",
+    n_subjects: int = 36,
+    *,
+    images: str = "",
+    labels: str = "",
+    seed: int = 0,
+) -> Cohort:
+    """The first `n_subjects`, or as many as there are, of a named data set or of your own files.
+
+    Parameters
+    ----------
+    data
+        "simulated-2d", "simulated-3d", "real-slices" (six, without labels) or "oasis-2d".
+    images, labels
+        Patterns for your own files, which take the place of `data`.
+    seed
+        The seed of a simulated cohort.
+    """
+    n_subjects = check_count("n_subjects", n_subjects, 1)
+    description = "supplied images"
+    if labels and not images:
+        raise InputError("labels were given without images")
+    if not images:
+        check_choice("data set", data, DESCRIPTIONS)
+        description = DESCRIPTIONS[data]
+        if data.startswith("simulated"):
+            return simulated(n_subjects, 3 if data == "simulated-3d" else 2, seed=seed)
+        if data == "real-slices":
+            images = str(DATA / "slices")
+        else:
+            subjects = fetch_oasis() / "*"
+            images, labels = (str(subjects / f"slice_{kind}.nii.gz") for kind in ("norm", "seg24"))
+    stack = open_stack(images)
+    if not labels:
+        return Cohort(stack[:n_subjects], None, description)
+    maps = on_grid_of(paired_with(open_labels(labels), stack, "labels"), stack)
+    return Cohort(stack[:n_subjects], maps[:n_subjects], description)

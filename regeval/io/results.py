@@ -1,0 +1,58 @@
+"""`results.nc`: a Dataset of results as netCDF, with a format version."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from regeval import __version__
+from regeval.errors import InputError
+from regeval.io.atomic import atomic
+from regeval.io.formats import reading
+from regeval.io.paths import PathLike
+
+FORMAT_VERSION = 1
+
+
+def _storable(attrs: dict[Any, Any]) -> dict[Any, Any]:
+    """netCDF has no None, bool or dict, and no integer beyond 64 bits."""
+
+    def convert(value: Any) -> Any:
+        if isinstance(value, bool | np.bool_):
+            return int(value)
+        too_large = isinstance(value, int) and abs(value) >= 2**63
+        return json.dumps(value) if isinstance(value, dict) or too_large else value
+
+    return {key: convert(value) for key, value in attrs.items() if value is not None}
+
+
+def save_results(results: xr.Dataset, path: PathLike) -> None:
+    # A string encoding left over from an earlier file would cut longer names short.
+    stored = results.drop_encoding().copy()
+    stored.attrs = _storable(results.attrs)
+    stored.attrs |= {"regeval_format": FORMAT_VERSION, "regeval_version": __version__}
+    with atomic(Path(path)) as partial:
+        # Built in memory: HDF5 can crash the process when the disk fills under it.
+        partial.write_bytes(stored.to_netcdf(engine="h5netcdf"))
+
+
+def open_results(path: PathLike) -> xr.Dataset:
+    """Load the `results.nc` of a run or a comparison, from any release up to this one.
+
+    Parameters
+    ----------
+    path
+        The file, or the folder that holds it.
+    """
+    file = Path(path, "results.nc") if Path(path).is_dir() else Path(path)
+    with reading(file):
+        file.stat()
+        results = xr.load_dataset(file, engine="h5netcdf")
+    version = results.attrs.get("regeval_format")
+    if version is None:
+        raise InputError(f"{file}: not a regeval results file")
+    if version > FORMAT_VERSION:
+        raise InputError(f"{file}: its format, {version}, is newer than this regeval; upgrade")
+    return results

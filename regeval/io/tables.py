@@ -1,0 +1,109 @@
+"""Small text tables, however an editor or a spreadsheet saved them."""
+
+import codecs
+import csv
+import re
+from collections import Counter
+from collections.abc import Collection
+from dataclasses import dataclass
+from pathlib import Path
+
+from regeval.errors import InputError, warn
+from regeval.io.formats import reading
+
+_BYTE_ORDER_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?")
+
+
+def read_text(path: Path) -> str:
+    with reading(path):
+        content = path.read_bytes()
+        if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+            raise InputError(f"{path}: this is a workbook or an archive; save it as text")
+        for mark, encoding in _BYTE_ORDER_MARKS:
+            if content.startswith(mark):
+                return content.decode(encoding)
+        if b"\0" in content:
+            return content.decode(
+                "utf-16-le" if content[1::2].count(0) > content[::2].count(0) else "utf-16-be"
+            )
+        try:
+            return content.decode("utf-8")
+        except UnicodeDecodeError:
+            warn(f"{path}: not UTF-8, so it is read as Windows-1252; check any accents")
+            return content.decode("cp1252")
+
+
+def as_number(cell: str) -> float | None:
+    """A cell's number, with a decimal point or comma.
+
+    >>> as_number("−1,5"), as_number("left")
+    (-1.5, None)
+    """
+    cell = cell.replace("−", "-")
+    return float(cell.replace(",", ".")) if _NUMBER.fullmatch(cell) else None
+
+
+@dataclass(frozen=True)
+class Table:
+    """Rows of cells by line number, and the lower-case names of the columns if it has any."""
+
+    path: Path
+    header: list[str]
+    rows: dict[int, list[str]]
+
+    def column(self, names: Collection[str]) -> int | None:
+        """The column under the first of `names` that the header has."""
+        return next((self.header.index(name) for name in names if name in self.header), None)
+
+    def text(self, line: int, column: int) -> str:
+        row = self.rows[line]
+        return row[column] if column < len(row) else ""
+
+    def number(self, line: int, column: int) -> float:
+        value = as_number(self.text(line, column))
+        if value is None:
+            raise InputError(
+                f"{self.path}, line {line}: column {column + 1} should be a number, "
+                f"but is {self.text(line, column)!r}"
+            )
+        return value
+
+
+def _split(lines: list[str], delimiter: str) -> dict[int, list[str]]:
+    if delimiter == " ":
+        cells = enumerate((line.split() for line in lines), 1)
+    else:
+        reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+        cells = ((reader.line_num, [cell.strip() for cell in row]) for row in reader)  # type: ignore[assignment]
+    return {line: row for line, row in cells if any(row)}
+
+
+def _rows_with_numbers(rows: dict[int, list[str]]) -> int:
+    return sum(len(row) > 1 and any(as_number(c) is not None for c in row) for row in rows.values())
+
+
+def read_table(path: Path) -> Table:
+    """Read a table whose rows each hold a number. Titles, comments and empty rows are skipped."""
+    lines = [
+        "" if re.match(r'\s*"?#|sep=.\s*$', line) else line for line in read_text(path).splitlines()
+    ]
+    with reading(path):
+        # Commas come after semicolons and tabs, since beside those they are decimal commas.
+        splits = [_split(lines, delimiter) for delimiter in ";\t|, "]
+    rows = max(splits, key=_rows_with_numbers)
+    if not _rows_with_numbers(rows):
+        raise InputError(f"{path}: no rows of a table were found")
+    filled = {line: sum(map(bool, row)) for line, row in rows.items()}
+    numeric = {line: sum(as_number(c) is not None for c in row) for line, row in rows.items()}
+    usual = Counter(count for count in numeric.values() if count).most_common(1)[0][0]
+    first = next(line for line in rows if filled[line] > 1 and numeric[line] >= min(usual, 2))
+    above = [row for line, row in rows.items() if line < first and filled[line] > 1]
+    header = [re.sub(r"[\s_]+", " ", cell.casefold()) for cell in above[-1]] if above else []
+    return Table(path, header, {line: row for line, row in rows.items() if line >= first})

@@ -1,0 +1,59 @@
+"""A notebook's output folder: `results.nc`, `tables/` and `figures/`."""
+
+import io
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+from matplotlib.figure import Figure
+
+from regeval.io.atomic import atomic, make_folder, write_text
+from regeval.io.paths import PathLike
+from regeval.io.results import save_results
+from regeval.report.style import styled
+from regeval.report.tables import cell_text, to_csv, to_latex
+from regeval.studies.claims import Claim, claims_dataset
+
+
+def png_of(figure: Figure, dpi: int) -> bytes:
+    picture = io.BytesIO()
+    with styled():
+        figure.savefig(picture, format="png", dpi=dpi)
+    return picture.getvalue()
+
+
+def save_table(table: pd.DataFrame, stem: Path) -> None:
+    write_text(stem.with_name(f"{stem.name}.csv"), to_csv(table))
+    write_text(stem.with_name(f"{stem.name}.tex"), to_latex(table))
+
+
+class Output:
+    """Saves each figure and table, and returns it in a form that a notebook displays."""
+
+    def __init__(self, folder: PathLike) -> None:
+        self.folder = make_folder(Path(folder))
+
+    def figure(self, name: str, figure: Figure) -> Any:
+        from IPython.display import Image
+
+        picture = png_of(figure, 300)
+        with atomic(self.folder / "figures" / f"{name}.png") as partial:
+            partial.write_bytes(picture)
+        with atomic(self.folder / "figures" / f"{name}.pdf") as partial, styled():
+            figure.savefig(partial, dpi=300, metadata={"CreationDate": None})
+        return Image(picture, width=820, alt=figure.get_suptitle() or name)
+
+    def table(self, name: str, table: pd.DataFrame) -> Any:
+        from IPython.display import HTML
+
+        save_table(table, self.folder / "tables" / name)
+        with pd.option_context("display.max_colwidth", None):
+            classes = ["tex2jax_ignore", "mathjax_ignore"]
+            return HTML(table.map(cell_text).to_html(index=False, border=0, classes=classes))
+
+    def finish(self, results: xr.Dataset, claims: list[Claim]) -> Any:
+        """Save the results with the claims, and show the claims."""
+        save_results(results.merge(claims_dataset(claims)), self.folder / "results.nc")
+        rows = [(claim.claim, claim.paper, claim.ours, claim.verdict) for claim in claims]
+        return self.table("claims", pd.DataFrame(rows, columns=["claim", "paper", "ours", "holds"]))

@@ -1,0 +1,163 @@
+"""Figures and tables of the validation study."""
+
+import matplotlib as mpl
+import numpy as np
+import pandas as pd
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.patches import Circle
+
+from regeval.report.style import (
+    COLOURS,
+    MARKERS,
+    displayed_points,
+    new_figure,
+    series_style,
+    show,
+    spoken,
+    styled,
+)
+from regeval.stacks import grid_of, with_data
+from regeval.studies.perturbed import mean_and_error
+from regeval.studies.validation import LINEAR_FROM, PAPER_WEIGHTING
+
+DISPLACEMENT = "Mean displacement d (pixels)"
+SPECIFICITY = "Specificity (intensity s.d.)"
+
+
+def plot_against_displacement(
+    axes: Axes, values: xr.DataArray, series: str, label: str = "{}"
+) -> None:
+    """One curve for each entry of `series`, with standard errors across warp instances."""
+    for index, name in enumerate(values[series].values):
+        mean, error = mean_and_error(values.sel({series: name}))
+        text = label.format(spoken(name))
+        axes.errorbar(mean.displacement, mean, error, label=text, **series_style(index))
+    axes.set_xlabel(DISPLACEMENT)
+
+
+@styled()
+def warp_figure(example: xr.Dataset, labels: xr.DataArray | None, data: str) -> Figure:
+    """The texture paper's Figure 1."""
+    figure, ((labelled, knots, warped),) = new_figure(
+        1, 3, 3.3, f"A perturbation of one of the {data}"
+    )
+    show(labelled, example.before, "Image" if labels is None else "Image and labels")
+    if labels is not None:
+        ids = labels[0].to_numpy()
+        shades = np.unique(ids, return_inverse=True)[1] * 0.618 % 1
+        overlay = with_data(labels[0], np.where(ids != 0, shades, np.nan))
+        show(labelled, overlay, cmap="viridis", vmin=0, vmax=1, alpha=0.6)
+    show(knots, example.before, "Boundary, knots and their moves")
+    grid = grid_of(example.before)
+    if grid.ndim == 2:
+        starts = displayed_points(example.knots.values, grid)
+        ends = displayed_points((example.knots + example.moves).values, grid)
+        centre = displayed_points(example.centre.values[None], grid)[0]
+        knots.add_artist(Circle(tuple(centre), example.radius, fill=False, color=COLOURS[2]))
+        knots.plot(*starts.T, "o", color=COLOURS[1], scalex=False, scaley=False)
+        arrows = {"angles": "xy", "scale_units": "xy", "scale": 1, "width": 0.008}
+        knots.quiver(*starts.T, *(ends - starts).T, color=COLOURS[5], **arrows)
+    else:
+        difference = with_data(example.before, np.abs(example.after.values - example.before.values))
+        show(knots, difference, "Absolute change")
+    show(warped, example.after, f"Warped, d = {example.displacement:g} pixels")
+    return figure
+
+
+def _scatter(axes: Axes, one: xr.Dataset) -> None:
+    colours = mpl.colormaps["viridis"](np.linspace(0, 0.9, one.sizes["displacement"]))
+    for index, level in enumerate(one.displacement.values):
+        at = one.sel(displacement=level)
+        look = {"fmt": MARKERS[index % len(MARKERS)], "color": colours[index], "capsize": 0}
+        axes.errorbar(
+            at.overlap, at.specificity, at.specificity_stderr, label=f"d = {level:g}", **look
+        )
+    unperturbed = float(one.specificity.isel(displacement=0).mean())
+    axes.axhline(unperturbed, color="black", linestyle="--", linewidth=0.8, label="unperturbed")
+    if "slope" in one:
+        fitted = one.overlap.sel(displacement=slice(LINEAR_FROM, None))
+        ends = np.array([fitted.min(), fitted.max()])
+        line = float(one.intercept) + float(one.slope) * ends
+        axes.plot(ends, line, color="0.6", zorder=0, label=f"fit for d ≥ {LINEAR_FROM}")
+        axes.text(
+            0.97,
+            0.95,
+            f"r = {float(one.correlation):.3f}",
+            ha="right",
+            va="top",
+            transform=axes.transAxes,
+        )
+
+
+@styled()
+def specificity_against_overlap(results: xr.Dataset, data: str) -> Figure:
+    """The texture paper's Figure 2."""
+    one = results.isel(group_size=0).sel(weighting=PAPER_WEIGHTING)
+    title = (
+        f"{int(one.group_size)} {data}, {results.n_samples:,} samples; a point is one warp instance"
+    )
+    figure, ((axes,),) = new_figure(1, 1, 4.2, title)
+    _scatter(axes, one)
+    axes.set(xlabel="Complexity-weighted Tanimoto overlap", ylabel=SPECIFICITY)
+    figure.legend(loc="outside right center", title="Displacement (pixels)")
+    return figure
+
+
+@styled()
+def other_settings(results: xr.Dataset, data: str) -> Figure:
+    """Figure 2 again, for the other weightings and group sizes."""
+    first, *sizes = results.group_size.values
+    panels = [(first, w) for w in results.weighting.values if w != PAPER_WEIGHTING]
+    panels += [(size, PAPER_WEIGHTING) for size in sizes]
+    rows = -(-len(panels) // 3)
+    figure, grid = new_figure(rows, 3, 1 + 2 * rows, f"Other weightings and group sizes, {data}")
+    for axes, (size, weighting) in zip(grid.flat, panels, strict=False):
+        _scatter(axes, results.sel(group_size=size, weighting=weighting))
+        axes.set(title=f"N = {size}, {spoken(weighting)}", xlabel="Tanimoto overlap")
+    for axes in grid.flat[len(panels) :]:
+        axes.remove()
+    for axes in grid[:, 0]:
+        axes.set_ylabel(SPECIFICITY)
+    figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=7)
+    return figure
+
+
+@styled()
+def against_displacement(results: xr.Dataset, data: str) -> Figure:
+    title = f"{data.capitalize()}: mean and standard error over {results.sizes['instance']} warp instances"
+    figure, (row,) = new_figure(1, 3 if "overlap" in results else 2, 2.9, title)
+    plot_against_displacement(row[0], results.specificity, "group_size", "N = {}")
+    row[0].set(ylabel=SPECIFICITY, title="Specificity")
+    row[0].legend()
+    small = results.specificity.sel(displacement=slice(0, 2 * LINEAR_FROM))
+    change = 100 * (small / small.isel(displacement=0, drop=True) - 1)
+    plot_against_displacement(row[1], change, "group_size")
+    row[1].axhline(0, color="black", linestyle="--", linewidth=0.8)
+    row[1].set(ylabel="Change in specificity (%)", title="Sub-pixel warps")
+    if "overlap" in results:
+        plot_against_displacement(row[2], results.overlap.isel(group_size=0), "weighting")
+        row[2].set(
+            ylabel="Tanimoto overlap",
+            title=f"Overlap, N = {int(results.group_size[0])}",
+            ylim=(0, 1),
+        )
+        row[2].legend(fontsize=6, loc="best")
+    return figure
+
+
+def by_displacement(results: xr.Dataset) -> pd.DataFrame:
+    """The main group's means, with standard errors across warp instances."""
+    main = results.isel(group_size=0)
+    curves = {"specificity": main.specificity}
+    if "overlap" in main:
+        curves["overlap"] = main.overlap.sel(weighting=PAPER_WEIGHTING)
+    columns = {"displacement (pixels)": main.displacement.values}
+    for name, values in curves.items():
+        columns[name], columns[f"{name} error"] = (part.values for part in mean_and_error(values))
+    return pd.DataFrame(columns)
+
+
+def line_fits(results: xr.Dataset) -> pd.DataFrame:
+    return results[["correlation", "slope", "intercept"]].to_dataframe().reset_index()

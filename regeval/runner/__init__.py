@@ -1,0 +1,1 @@
+"""Running the notebooks in batch, with papermill."""

@@ -1,0 +1,78 @@
+"""Executing one notebook in a folder, on this interpreter."""
+
+import logging
+import os
+import tempfile
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import papermill
+from jupyter_client.kernelspec import KernelSpecManager
+from jupyter_client.manager import AsyncKernelManager
+from nbclient.exceptions import DeadKernelError
+from jupyter_core.utils import run_sync
+
+from regeval.errors import InputError
+from regeval.runner.notebooks import Notebook
+
+
+class RunError(RuntimeError):
+    """A notebook stopped in one of its cells."""
+
+
+class _ThisPython(AsyncKernelManager):
+    """Ignores the user's kernelspecs, whose `python3` can be another environment."""
+
+    def __init__(self, *, folder: Path, environment: Mapping[str, str], **options: Any) -> None:
+        # Sockets in the file system cannot clash between parallel runs, as ports can.
+        transport = "ipc" if os.name == "posix" else "tcp"
+        specs = KernelSpecManager(kernel_dirs=[])
+        super().__init__(kernel_spec_manager=specs, transport=transport, **options)
+        self._launch = {"cwd": str(folder), "env": {**os.environ, **environment}}
+
+    async def start_kernel(self, **options: Any) -> None:  # type: ignore[override]
+        await super().start_kernel(**(options | self._launch))
+
+
+def execute(
+    notebook: Notebook,
+    parameters: Mapping[str, Any],
+    folder: Path,
+    environment: Mapping[str, str],
+    show_progress: bool,
+) -> None:
+    """Run the notebook with `folder` as its working and output folder."""
+    if "output_dir" in notebook.defaults:
+        parameters = {**parameters, "output_dir": "."}
+    # papermill fills in {names} in paths.
+    source, target = (
+        str(path.absolute()).replace("{", "{{").replace("}", "}}")
+        for path in (notebook.path, folder / notebook.path.name)
+    )
+    logging.getLogger("papermill.translators").setLevel(logging.ERROR)
+    with tempfile.TemporaryDirectory(prefix="regeval-") as sockets:
+        manager = _ThisPython(
+            folder=folder,
+            environment={"REGEVAL_PROGRESS": "0", **environment},
+            kernel_name="python3",
+            connection_file=str(Path(sockets, "kernel.json")),
+        )
+        try:
+            papermill.execute_notebook(
+                source,
+                target,
+                dict(parameters),
+                kernel_name="python3",
+                progress_bar=show_progress and {"desc": notebook.name},
+                km=manager,
+            )
+        except papermill.PapermillExecutionError as error:
+            if error.ename == "InputError":
+                raise InputError(error.evalue) from None
+            raise RunError(f"cell {error.exec_count}: {error.ename}: {error.evalue}") from None
+        except DeadKernelError:
+            raise RunError("the kernel died, perhaps for want of memory") from None
+        finally:
+            if manager.has_kernel:
+                run_sync(manager.shutdown_kernel)(now=True)

@@ -1,0 +1,126 @@
+"""Finding a notebook, and checking parameters against its parameter cell.
+
+papermill only warns of a misspelt parameter, and passes `false` on as a true string.
+"""
+
+import ast
+import json
+import math
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from regeval.compendium import NOTEBOOKS, PROFILES
+from regeval.errors import InputError, check_choice
+from regeval.io.formats import reading
+from regeval.io.settings import read_yaml
+
+_TRUTHS = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
+_KINDS = {bool: "true or false", int: "a whole number", float: "a number", str: "text"}
+
+
+@dataclass(frozen=True, eq=False)
+class Notebook:
+    name: str
+    path: Path
+    defaults: dict[str, Any]
+
+
+def _short_name(path: Path) -> str:
+    return re.sub(r"^\d+_", "", path.stem)
+
+
+def _defaults(path: Path) -> dict[str, Any]:
+    with reading(path):
+        cells = json.loads(path.read_text(encoding="utf-8"))["cells"]
+    tagged = [cell for cell in cells if "parameters" in cell.get("metadata", {}).get("tags", [])]
+    defaults = {}
+    try:
+        for line in ast.parse("".join(tagged[0]["source"]) if tagged else "").body:
+            match line:
+                case ast.Assign([ast.Name(name)], value) | ast.AnnAssign(
+                    ast.Name(name), _, value
+                ) if value:
+                    defaults[name] = ast.literal_eval(value)
+    except (SyntaxError, ValueError) as error:
+        raise InputError(f"{path}: its parameter cell may hold only literals") from error
+    return defaults
+
+
+def bundled_notebooks() -> list[Notebook]:
+    return [Notebook(_short_name(p), p, _defaults(p)) for p in sorted(NOTEBOOKS.glob("*.ipynb"))]
+
+
+def find_notebook(name: str) -> Notebook:
+    """A notebook file, or a bundled one by `validation`, `01`, `01_validation` or its file name."""
+    path = Path(name)
+    if path.suffix == ".ipynb" and path.is_file():
+        return Notebook(_short_name(path), path.absolute(), _defaults(path))
+    notebooks = bundled_notebooks()
+    wanted = name.removesuffix(".ipynb").replace("-", "_")
+    for notebook in notebooks:
+        if wanted in (notebook.path.stem, notebook.path.stem[:2], notebook.name.split("_")[0]):
+            return notebook
+    by_name = {notebook.name: notebook for notebook in notebooks}
+    check_choice("notebook", wanted, by_name)
+    return by_name[wanted]
+
+
+def _scalar(value: Any, kind: type) -> Any:
+    if kind is str:
+        if isinstance(value, str):
+            return value
+    elif kind is bool:
+        return _TRUTHS[str(value).strip().lower()]
+    elif not isinstance(value, bool):
+        if kind is int and re.fullmatch(r"\s*[+-]?\d+\s*", str(value)):
+            return int(value)
+        number = float(value)
+        if math.isfinite(number) and (kind is float or number.is_integer()):
+            return kind(number)
+    raise ValueError(value)
+
+
+def typed(name: str, value: Any, default: Any) -> Any:
+    """Bring text from the command line, or a YAML value, to the type of the default.
+
+    >>> typed("radii", "1, 2.1", [1.5]), typed("registered", "false", True)
+    ([1.0, 2.1], False)
+    """
+    is_list = isinstance(default, list | tuple)
+    kinds = {type(item) for item in (default if is_list else [default])} or {str}
+    kind = float if kinds == {int, float} else kinds.pop()
+    if kind not in _KINDS:
+        return value
+    try:
+        if not is_list:
+            return _scalar(value, kind)
+        items = value
+        if isinstance(value, str):
+            inner = value.strip().removeprefix("[").removesuffix("]")
+            items = [item.strip().strip("'\"") for item in inner.split(",") if item.strip()]
+        return [_scalar(item, kind) for item in (items if isinstance(items, list) else [items])]
+    except (KeyError, TypeError, ValueError):
+        expected = f"a list, each item {_KINDS[kind]}" if is_list else _KINDS[kind]
+        raise InputError(f"parameter {name} must be {expected}, not {value!r}") from None
+
+
+def check_names(names: Sequence[str], notebooks: Sequence[Notebook]) -> None:
+    """Each name must be a parameter of at least one of the notebooks."""
+    known = sorted({name for notebook in notebooks for name in notebook.defaults} - {"output_dir"})
+    for name in names:
+        check_choice("parameter", name, known)
+
+
+def parameters_for(notebook: Notebook, profile: str, given: Mapping[str, Any]) -> dict[str, Any]:
+    """The notebook's defaults, then the profile's values, then those `given` that it takes."""
+    profiles = {path.stem: path for path in sorted(PROFILES.glob("*.yaml"))}
+    check_choice("profile", profile, profiles)
+    chosen = {**read_yaml(profiles[profile])["notebooks"].get(notebook.name, {}), **given}
+    return {
+        name: typed(name, chosen[name], default) if name in chosen else default
+        for name, default in notebook.defaults.items()
+        if name != "output_dir"
+    }
