@@ -18,8 +18,11 @@ _PUBLIC = {
     "generalisation": "measures.specificity",
     "generalised_overlap": "measures.overlap",
     "open_labels": "io.images",
+    "open_results": "io.results",
     "open_stack": "io.images",
+    "open_subjects": "io.images",
     "perturb": "warps.perturbation",
+    "register": "registration.methods",
     "specificity": "measures.specificity",
     "warp": "warps.fields",
 }

@@ -57,6 +57,14 @@ class Grid:
         """Every voxel's index, shape (*shape, ndim)."""
         return np.moveaxis(np.indices(self.shape, dtype=np.float32), 0, -1)
 
+    def resampled(self, spacing: float | np.ndarray) -> "Grid":
+        """The grid of another voxel size, in millimetres, that starts at the same voxel."""
+        steps = spacing / self.spacing
+        steps = np.where(np.abs(steps - 1) < AXIS_TOLERANCE, 1, steps)
+        shape = np.floor((np.array(self.shape) - 1) / steps + AXIS_TOLERANCE).astype(int) + 1
+        scaling = np.diag([*steps, *[1] * (4 - self.ndim)])
+        return Grid(tuple(shape.tolist()), self.affine @ scaling, self.placed)
+
     def describe(self) -> str:
         text = "x".join(map(str, self.shape)) + " voxels"
         if not self.placed:

@@ -24,6 +24,7 @@ from regeval.stacks import (
     different_grids,
     make_stack,
     numbered_names,
+    subjects_of,
     with_data,
 )
 from regeval.tasks import lazy_stack, task
@@ -270,6 +271,26 @@ def open_labels(source: Source | StackLike, *, fuzzy: bool = False) -> xr.DataAr
 
 def _rounded(block: np.ndarray) -> np.ndarray:
     return _converted(block, "hard", "the labels", np.int32)
+
+
+def open_subjects(source: Source, *, labels: bool = False) -> dict[str, xr.DataArray]:
+    """Open images that need not share a grid, as `register` and `warp` take them.
+
+    Parameters
+    ----------
+    source
+        As for `open_stack`.
+    labels
+        Whether the files are hard label maps.
+
+    Returns
+    -------
+    dict
+        A lazy stack of one image for each subject's name.
+    """
+    stacks = _open(source, "hard" if labels else "image", separately=True)
+    singles = [stack[i : i + 1] for stack in stacks for i in range(len(stack))]
+    return {subjects_of(one)[0]: as_labels(one) if labels else one for one in singles}
 
 
 def open_mask(source: Any) -> Any:

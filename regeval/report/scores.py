@@ -43,17 +43,20 @@ def _settings_json(result: xr.Dataset) -> dict[str, Any]:
 
 
 def score_json(result: xr.Dataset) -> dict[str, Any]:
-    return _method_json(result.isel(method=0), with_ranks=False) | _settings_json(result)
+    return _method_json(result.isel(registration=0), with_ranks=False) | _settings_json(result)
 
 
 def comparison_json(result: xr.Dataset) -> dict[str, Any]:
-    methods = {str(m): _method_json(result.sel(method=m), True) for m in result["method"].values}
+    methods = {
+        str(m): _method_json(result.sel(registration=m), True)
+        for m in result["registration"].values
+    }
     return {"methods": methods} | _settings_json(result)
 
 
 def comparison_table(result: xr.Dataset) -> pd.DataFrame:
     """One row a method, with every number at full precision."""
-    columns = [name for name in result.data_vars if result[name].dims == ("method",)]
+    columns = [name for name in result.data_vars if result[name].dims == ("registration",)]
     return result[columns].to_dataframe().reset_index()
 
 
@@ -66,7 +69,7 @@ def settings_line(result: xr.Dataset) -> str:
 
 
 def score_text(result: xr.Dataset) -> str:
-    only = result.isel(method=0)
+    only = result.isel(registration=0)
     rows = [
         (title, with_error(float(only[name]), float(only[f"{name}_stderr"])), better, error)
         for name in _measures(result)
@@ -81,7 +84,7 @@ def ranking_table(result: xr.Dataset, name: str) -> pd.DataFrame:
     ordered = result.sortby(f"{name}_rank")
     return pd.DataFrame(
         {
-            "method": ordered["method"].values,
+            "registration": ordered["registration"].values,
             "score ± error": list(
                 map(with_error, ordered[name].values, ordered[f"{name}_stderr"].values)
             ),

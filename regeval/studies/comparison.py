@@ -33,14 +33,14 @@ def ranks(values: np.ndarray, higher_is_better: bool) -> tuple[np.ndarray, np.nd
 
 
 def ranked(name: str, results: list[xr.Dataset | None], higher_is_better: bool) -> dict[str, Any]:
-    """The four variables of one measure along `method`; NaN for a method without it."""
+    """The four variables of one measure along `registration`; NaN for a method without it."""
     values, errors = (
         np.array([np.nan if result is None else float(result[key]) for result in results])
         for key in ("value", "stderr")
     )
     suffixes = ("", "_stderr", "_rank", "_relative_rank")
     columns = (values, errors, *ranks(values, higher_is_better))
-    return {name + s: ("method", column) for s, column in zip(suffixes, columns, strict=True)}
+    return {name + s: ("registration", column) for s, column in zip(suffixes, columns, strict=True)}
 
 
 def _shared_frame(stacks: Mapping[str, StackLike]) -> dict[str, xr.DataArray]:
@@ -100,7 +100,7 @@ def compare(
     Returns
     -------
     xarray.Dataset
-        Along `method`: `specificity`, `generalisation` and, with labels, `overlap` and `dice`.
+        Along `registration`: `specificity`, `generalisation` and, with labels, `overlap` and `dice`.
         Each comes with its `_stderr`, `_rank` and `_relative_rank` (best 100, worst 0).
 
     Examples
@@ -148,4 +148,7 @@ def compare(
         dices = [o and xr.Dataset({"value": o.dice, "stderr": o.dice_stderr}) for o in overlaps]
         variables |= ranked("overlap", overlaps, True) | ranked("dice", dices, True)
         attrs["weighting"] = weighting
-    return xr.Dataset(variables, coords={"method": [str(name) for name in frames]}, attrs=attrs)
+    # The dim is not called `method`, which `sel` would take for its own argument.
+    return xr.Dataset(
+        variables, coords={"registration": [str(name) for name in frames]}, attrs=attrs
+    )

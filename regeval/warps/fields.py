@@ -95,7 +95,16 @@ def voxel_map(origin: Grid, target: Grid, source: str = "the image") -> np.ndarr
     if origin.ndim != target.ndim:
         raise InputError(f"{source} is {target.ndim}D, but the reference grid is {origin.ndim}D")
     if not (origin.placed and target.placed):
-        return np.eye(origin.ndim + 1)
+        return np.diag(
+            [
+                *(
+                    origin.spacing / target.spacing
+                    if origin.placed == target.placed
+                    else [1] * origin.ndim
+                ),
+                1.0,
+            ]
+        )
     kept = [*range(origin.ndim), 3]
     matrix = np.linalg.solve(target.affine, origin.affine)[np.ix_(kept, kept)]
     if np.linalg.cond(matrix[:-1, :-1]) > 1e4:

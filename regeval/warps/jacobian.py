@@ -76,3 +76,27 @@ def least_corner_determinant(field: np.ndarray) -> np.ndarray:
         raise InputError(f"a field of shape {field.shape} is too thin to differentiate")
     field = np.ascontiguousarray(field, np.float32)
     return (_least_corner_2d if field.ndim == 3 else _least_corner_3d)(field)
+
+
+@kernel
+def determinants_and_cofactors(gradients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Of the identity plus each matrix in `gradients` (n, ndim, ndim)."""
+    determinants, out = np.empty(len(gradients), gradients.dtype), np.empty_like(gradients)
+    for n in range(len(gradients)):
+        a, b, d, e = (
+            1 + gradients[n, 0, 0],
+            gradients[n, 0, 1],
+            gradients[n, 1, 0],
+            1 + gradients[n, 1, 1],
+        )
+        if gradients.shape[1] == 2:
+            out[n, 0, 0], out[n, 0, 1], out[n, 1, 0], out[n, 1, 1] = e, -d, -b, a
+            determinants[n] = a * e - b * d
+            continue
+        c, f = gradients[n, 0, 2], gradients[n, 1, 2]
+        g, h, i = gradients[n, 2, 0], gradients[n, 2, 1], 1 + gradients[n, 2, 2]
+        out[n, 0, 0], out[n, 0, 1], out[n, 0, 2] = e * i - f * h, f * g - d * i, d * h - e * g
+        out[n, 1, 0], out[n, 1, 1], out[n, 1, 2] = c * h - b * i, a * i - c * g, b * g - a * h
+        out[n, 2, 0], out[n, 2, 1], out[n, 2, 2] = b * f - c * e, c * d - a * f, a * e - b * d
+        determinants[n] = a * out[n, 0, 0] + b * out[n, 0, 1] + c * out[n, 0, 2]
+    return determinants, out

@@ -15,7 +15,7 @@ from regeval.stacks import StackLike, as_stack, grid_of, on_grid_of, subjects_of
 from regeval.tasks import compute, task
 from regeval.warps.fields import make_fields, warp
 from regeval.warps.inverse import preimages
-from regeval.warps.jacobian import least_corner_determinant
+from regeval.warps.jacobian import determinants_and_cofactors, least_corner_determinant
 from regeval.warps.splines import ClampedPlate
 
 SAFE_DISPLACEMENT = 3.0  # every warp is made fit for this, so smaller ones share its shape
@@ -62,12 +62,6 @@ def _spread_knots(rng: np.random.Generator, count: int, ndim: int) -> np.ndarray
     return knots
 
 
-def _cofactors(matrices: np.ndarray) -> np.ndarray:
-    if matrices.shape[-1] == 2:
-        return matrices[:, ::-1, ::-1] * [[1, -1], [-1, 1]]
-    return np.cross(np.roll(matrices, -1, axis=1), np.roll(matrices, -2, axis=1))
-
-
 def _unfolded_moves(
     spline: ClampedPlate,
     moves: np.ndarray,
@@ -95,9 +89,10 @@ def _unfolded_moves(
         vectors = basis @ trial
         lengths = np.linalg.norm(vectors, axis=1, keepdims=True) + 1e-12
         scale = ball_mean / lengths.mean()
-        jacobians = np.eye(ndim) + scale * (slopes @ trial).reshape(-1, ndim, ndim)
-        cofactors = _cofactors(jacobians)
-        shortfall = np.maximum(AIMED_DETERMINANT - (jacobians * cofactors)[:, 0].sum(axis=1), 0)
+        determinants, cofactors = determinants_and_cofactors(
+            scale * (slopes @ trial).reshape(-1, ndim, ndim)
+        )
+        shortfall = np.maximum(AIMED_DETERMINANT - determinants, 0)
         by_moves = -2 * scale * slopes.T @ (shortfall[:, None, None] * cofactors).reshape(-1, ndim)
         by_scale = (by_moves * trial).sum() / lengths.sum() * basis.T @ (vectors / lengths)
         return shortfall @ shortfall, (by_moves - by_scale).ravel()

@@ -85,6 +85,43 @@ def linear(image: np.ndarray, points: np.ndarray, *, extend: bool = False) -> np
 
 
 @kernel
+def _slopes_2d(image: np.ndarray, points: np.ndarray, out: np.ndarray) -> None:
+    for p in range(len(points)):
+        x0, x1, fx = _cell(points[p, 0], image.shape[0])
+        y0, y1, fy = _cell(points[p, 1], image.shape[1])
+        d0, d1 = image[x0, y1] - image[x0, y0], image[x1, y1] - image[x1, y0]
+        low, high = image[x0, y0] + d0 * fy, image[x1, y0] + d1 * fy
+        out[p, 0], out[p, 1], out[p, 2] = low + (high - low) * fx, high - low, d0 + (d1 - d0) * fx
+
+
+@kernel
+def _slopes_3d(image: np.ndarray, points: np.ndarray, out: np.ndarray) -> None:
+    for p in range(len(points)):
+        x0, x1, fx = _cell(points[p, 0], image.shape[0])
+        y0, y1, fy = _cell(points[p, 1], image.shape[1])
+        z0, z1, fz = _cell(points[p, 2], image.shape[2])
+        d00, d01 = image[x0, y0, z1] - image[x0, y0, z0], image[x0, y1, z1] - image[x0, y1, z0]
+        d10, d11 = image[x1, y0, z1] - image[x1, y0, z0], image[x1, y1, z1] - image[x1, y1, z0]
+        v00, v01 = image[x0, y0, z0] + d00 * fz, image[x0, y1, z0] + d01 * fz
+        v10, v11 = image[x1, y0, z0] + d10 * fz, image[x1, y1, z0] + d11 * fz
+        low, high = v00 + (v01 - v00) * fy, v10 + (v11 - v10) * fy
+        out[p, 0], out[p, 1] = low + (high - low) * fx, high - low
+        out[p, 2] = (v01 - v00) * (1 - fx) + (v11 - v10) * fx
+        out[p, 3] = (d00 + (d01 - d00) * fy) * (1 - fx) + (d10 + (d11 - d10) * fy) * fx
+
+
+def linear_with_slopes(image: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Values (P,) and gradients (P, ndim) of the extended interpolant at `points` (P, ndim).
+
+    Along an axis where a point lies exactly on a voxel, the slope is given as zero.
+    """
+    out = np.empty((len(points), image.ndim + 1), np.float32)
+    fill = _slopes_2d if image.ndim == 2 else _slopes_3d
+    fill(np.ascontiguousarray(image, np.float32), _flat_points(points), out)
+    return out[:, 0], out[:, 1:]
+
+
+@kernel
 def _nearest_indices(points: np.ndarray, shape: np.ndarray) -> np.ndarray:
     indices = np.full(len(points), -1)
     for p in range(len(points)):

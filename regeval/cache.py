@@ -1,0 +1,64 @@
+"""Results on disk under a hash of their inputs, so that work is not done twice."""
+
+import dataclasses
+import hashlib
+import zipfile
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from dask.delayed import Delayed
+
+from regeval.io.atomic import atomic
+from regeval.tasks import task
+
+
+def digest(*values: Any) -> str:
+    """A hash of nested arrays, dataclasses, lists, dicts and plain values."""
+    state = hashlib.sha256()
+    for value in values:
+        if isinstance(value, np.ndarray):
+            state.update(f"{value.dtype}{value.shape}".encode())
+            state.update(np.ascontiguousarray(value).data)
+        elif isinstance(value, list | tuple):
+            state.update(digest(*value).encode())
+        elif isinstance(value, dict):
+            state.update(digest(*sorted(value.items())).encode())
+        elif dataclasses.is_dataclass(value):
+            state.update(
+                digest(*(getattr(value, f.name) for f in dataclasses.fields(value))).encode()
+            )
+        else:
+            state.update(f"{value!r},".encode())
+    return state.hexdigest()
+
+
+@cache
+def code_digest(*parts: str) -> str:
+    """A hash of the package's source, or of some of its subpackages."""
+    package = Path(__file__).parent
+    files = [f for part in parts or ["."] for f in sorted((package / part).rglob("*.py"))]
+    return digest(*(file.read_bytes() for file in files if "_compendium" not in file.parts))
+
+
+def _load_or_compute(
+    *, folder: Path, work: Callable[..., np.ndarray], inputs: dict[str, Any]
+) -> np.ndarray:
+    path = folder / f"{digest(work.__name__, code_digest('registration', 'warps'), inputs)}.npz"
+    try:
+        with np.load(path) as stored:  # a zip file, whose checksum shows up any damage
+            return stored["result"]
+    except (OSError, EOFError, ValueError, KeyError, zipfile.BadZipFile):
+        result = work(**inputs)
+    with atomic(path) as partial:
+        np.savez(partial, result=result)
+    return result
+
+
+def cached_task(folder: Path | None, work: Callable[..., np.ndarray], **inputs: Any) -> Delayed:
+    """A task for `work(**inputs)` that keeps its array in `folder`, if there is one."""
+    if folder is None:
+        return task(work, **inputs)
+    return task(_load_or_compute, folder=folder.absolute(), work=work, inputs=inputs)

@@ -1,0 +1,97 @@
+"""Viscous-fluid registration, after Christensen, Rabbitt and Miller (1996).
+
+The velocity v answers the force f as a slow, compressible fluid with drag does:
+
+    v - l^2 (laplacian v + BULK grad div v) = f
+
+which is solved in Fourier space. The flow is integrated until its Jacobian falls to one half.
+Then the image is regridded from its source, and a new flow starts.
+"""
+
+import numpy as np
+from scipy import fft
+
+from regeval.grid import Grid
+from regeval.registration.local_correlation import LocalCorrelation
+from regeval.registration.prepare import level_steps, shrunk
+from regeval.warps.fields import endpoints
+from regeval.warps.jacobian import least_corner_determinant
+from regeval.warps.resample import linear
+from regeval.warps.unfold import unfolded
+
+LEVELS = {2: ((4, 40), (2, 40), (1, 25)), 3: ((4, 30), (2, 30), (1, 15))}  # (stride, steps)
+VISCOUS_LENGTH = 6.0  # l, in the voxels of each level
+BULK = 0.3
+LONGEST_STEP = 0.4  # voxels
+SLOW = 0.002
+REGRID_BELOW = 0.5
+STEPS_BETWEEN_CHECKS = 3
+
+
+class ViscousFluid:
+    """Solves the equation of motion on one grid, whose `spacing` is relative to its finest."""
+
+    def __init__(self, shape: tuple[int, ...], spacing: np.ndarray, length: float) -> None:
+        self.shape, self.spacing = shape, spacing
+        self.padded = [fft.next_fast_len(size + 4, real=True) for size in shape]
+        cycles = [*map(fft.fftfreq, self.padded[:-1]), fft.rfftfreq(self.padded[-1])]
+        waves = [np.float32(2 * np.pi * c / h) for c, h in zip(cycles, spacing, strict=True)]
+        self.waves = np.meshgrid(*waves, indexing="ij", sparse=True)
+        viscous = length**2 * sum(wave**2 for wave in self.waves)
+        self.response = 1 / (1 + viscous)
+        self.compression = BULK * length**2 / (1 + (1 + BULK) * viscous)
+
+    def velocity(self, force: list[np.ndarray]) -> np.ndarray:
+        """The velocity (*shape, ndim), in voxels."""
+        spectra = [fft.rfftn(part, self.padded) for part in force]
+        lengthwise = self.compression * sum(map(np.multiply, self.waves, spectra))
+        velocity = np.empty((*self.shape, len(force)), np.float32)
+        for axis, spectrum in enumerate(spectra):
+            spectrum -= self.waves[axis] * lengthwise
+            spectrum *= self.response / np.float32(self.spacing[axis])
+            part = fft.irfftn(spectrum, self.padded, overwrite_x=True)
+            velocity[..., axis] = part[tuple(map(slice, self.shape))]
+        return velocity
+
+
+def _after(step: np.ndarray, field: np.ndarray) -> np.ndarray:
+    return step + linear(field, endpoints(step), extend=True)
+
+
+def _flow(
+    fixed: np.ndarray, moving: np.ndarray, total: np.ndarray, fluid: ViscousFluid, n_steps: int
+) -> np.ndarray:
+    similarity = LocalCorrelation(fixed, fluid.spacing)
+    flow = None
+    for step in range(1, n_steps + 1):
+        if flow is None:
+            warped = regridded = linear(moving, endpoints(total), extend=True)
+        else:
+            warped = linear(regridded, endpoints(flow), extend=True)
+        velocity = fluid.velocity(similarity.force(warped))
+        fastest = np.sqrt(np.einsum("...i,...i", velocity, velocity).max())
+        # Steps shorten as the force dies away, so that matched images stay matched.
+        velocity *= LONGEST_STEP / max(fastest, SLOW)
+        flow = velocity if flow is None else _after(velocity, flow)
+        due = step % STEPS_BETWEEN_CHECKS == 0
+        if step == n_steps or (due and least_corner_determinant(flow).min() < REGRID_BELOW):
+            total, flow = _after(flow, total), None
+    return unfolded(total)
+
+
+def register_fluid(
+    *, fixed: np.ndarray, moving: np.ndarray, spacing: np.ndarray, stiffness: float
+) -> np.ndarray:
+    """The unfolded field that pulls `moving` onto `fixed`, which share a grid."""
+    total, last_steps = np.zeros((*[2] * fixed.ndim, fixed.ndim), np.float32), np.ones(fixed.ndim)
+    for factor, n_steps in LEVELS[fixed.ndim]:
+        steps = level_steps(fixed.shape, spacing, factor)
+        level_fixed, level_moving = shrunk(fixed, steps), shrunk(moving, steps)
+        ratio = np.float32(steps / last_steps)
+        total = (
+            linear(total, Grid.unplaced(level_fixed.shape).indices() * ratio, extend=True) / ratio
+        )
+        relative = spacing * steps / (spacing * steps).min()
+        fluid = ViscousFluid(level_fixed.shape, relative, VISCOUS_LENGTH * stiffness)
+        total, last_steps = _flow(level_fixed, level_moving, total, fluid, n_steps), steps
+    return total

@@ -1,0 +1,95 @@
+"""`register`: the registration methods behind one call."""
+
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+from regeval.cache import cached_task
+from regeval.errors import InputError, check_choice, check_positive
+from regeval.registration.fluid import register_fluid
+from regeval.registration.frame import aligned_frame, mean_frame
+from regeval.registration.piecewise import register_groupwise, register_pairwise
+from regeval.tasks import compute
+from regeval.warps.fields import Group, subjects_in
+
+TO_REFERENCE = {"fluid": register_fluid, "pairwise": register_pairwise}
+TO_MEAN = {"groupwise": register_groupwise}
+METHODS = ("affine", *TO_REFERENCE, *TO_MEAN)
+
+
+def register(
+    stack: Group,
+    method: str = "fluid",
+    *,
+    reference: str = "nearest",
+    voxel_size: float | None = None,
+    stiffness: float = 1.0,
+    cache: str | Path | None = None,
+) -> xr.DataArray:
+    """Register a group of images. Every method starts from the affine one, and none folds.
+
+    Parameters
+    ----------
+    stack
+        A stack, or what `open_subjects` returns for images on different grids.
+    method
+        "affine", "fluid" or "pairwise", to a reference; or "groupwise", to the evolving mean.
+    reference
+        A subject's name, or "nearest" to or "farthest" from the mean image. Its grid is the
+        grid of the fields.
+    voxel_size
+        Work and answer on voxels of this many millimetres, in place of the reference's own.
+    stiffness
+        Above 1 the deformable methods are smoother; below 1 they follow the images more closely.
+    cache
+        A folder that keeps each finished step, so that a second call goes on from there.
+
+    Returns
+    -------
+    xarray.DataArray
+        Pull fields for `warp`. `attrs["reference"]` names the reference.
+
+    References
+    ----------
+    Twining et al., Evaluating Registration Without Ground Truth, section V-B.
+
+    Examples
+    --------
+    >>> x, y = np.indices((40, 40))
+    >>> blobs = np.array([np.exp(-((x - c) ** 2 + (y - 20) ** 2) / 50) for c in (20, 23)])
+    >>> round(float(register(blobs, "affine", reference="0")[1, 20, 20, 0]), 1)
+    3.0
+    """
+    check_choice("method", method, METHODS)
+    stiffness = check_positive("stiffness", stiffness)
+    if voxel_size is not None:
+        voxel_size = check_positive("voxel_size", voxel_size)
+    subjects = subjects_in(stack)
+    if len(subjects) < 2:
+        raise InputError(
+            f"registration needs at least two images, but got only {subjects[0].source}"
+        )
+    folder = None if cache is None else Path(cache)
+    frame = aligned_frame(subjects, str(reference), voxel_size, folder)
+    deformations: list[np.ndarray | None] = [None] * len(subjects)
+    if method in TO_MEAN:
+        frame = mean_frame(frame)
+        deformations[:] = TO_MEAN[method](frame.aligned(), frame.grid.spacing, stiffness, folder)
+    elif method in TO_REFERENCE:
+        images = frame.aligned()
+        settings = {
+            "fixed": images[frame.reference],
+            "spacing": frame.grid.spacing,
+            "stiffness": stiffness,
+        }
+        tasks = [
+            None
+            if i == frame.reference
+            else cached_task(folder, TO_REFERENCE[method], moving=image, **settings)
+            for i, image in enumerate(images)
+        ]
+        deformations = compute(tasks, method.capitalize())
+    return frame.fields(deformations).assign_attrs(
+        method=method, reference=frame.names[frame.reference]
+    )

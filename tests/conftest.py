@@ -1,0 +1,39 @@
+import os
+from pathlib import Path
+
+import pytest
+
+from regeval import open_labels, open_stack
+from regeval.cli import main
+
+os.environ["REGEVAL_PROGRESS"] = "0"
+
+
+@pytest.fixture(scope="session")
+def real_data():
+    folder = os.environ.get("REGEVAL_TEST_DATA")
+    if not folder or not Path(folder).is_dir():
+        pytest.skip("REGEVAL_TEST_DATA does not name a folder of real data")
+    return Path(folder).absolute()
+
+
+@pytest.fixture(scope="session")
+def oasis(real_data):
+    """The first 36 slices and their labels."""
+    subjects = real_data / "oasis-2d" / "*"
+    images = open_stack(subjects / "slice_norm.nii.gz")[:36]
+    return images.compute(), open_labels(subjects / "slice_seg24.nii.gz")[:36].compute()
+
+
+@pytest.fixture
+def cli(capsys):
+    """Run a command; return its status, stdout and stderr."""
+
+    def run(*words):
+        try:
+            status = main([str(word) for word in words])
+        except SystemExit as stop:
+            status = stop.code
+        return (status, *capsys.readouterr())
+
+    return run
