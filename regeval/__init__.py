@@ -10,19 +10,27 @@ __version__ = "0.1.0"
 
 # Imported on first use, so that `regeval --help` does not wait for NumPy.
 _PUBLIC = {
+    "AppearanceModel": "models.appearance",
     "InputError": "errors",
     "InputWarning": "errors",
     "TextureModel": "models.texture",
     "affine_of": "stacks",
+    "appearance_scores": "measures.appearance",
     "compare": "studies.comparison",
+    "compose": "warps.algebra",
     "generalisation": "measures.specificity",
     "generalised_overlap": "measures.overlap",
+    "into_frame": "warps.algebra",
+    "invert": "warps.algebra",
+    "open_fields": "io.fields",
     "open_labels": "io.images",
     "open_results": "io.results",
     "open_stack": "io.images",
     "open_subjects": "io.images",
     "perturb": "warps.perturbation",
     "register": "registration.methods",
+    "shuffle_difference": "measures.shuffle",
+    "shuffle_distance": "measures.shuffle",
     "specificity": "measures.specificity",
     "warp": "warps.fields",
 }

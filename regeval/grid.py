@@ -41,6 +41,16 @@ class Grid:
     def unplaced(cls, shape: tuple[int, ...]) -> "Grid":
         return cls(tuple(shape), np.eye(4), placed=False)
 
+    def to_text(self) -> str:
+        """Sizes, then the affine's top rows: a form that a stack's coordinate can hold."""
+        return " ".join(map(repr, [*self.shape, *self.affine[:3].ravel().tolist()]))
+
+    @classmethod
+    def from_text(cls, text: str) -> "Grid":
+        numbers = np.array(text.split(), float)
+        affine = np.vstack([numbers[-12:].reshape(3, 4), [0, 0, 0, 1]])
+        return cls(tuple(int(size) for size in numbers[:-12]), affine)
+
     @property
     def ndim(self) -> int:
         return len(self.shape)

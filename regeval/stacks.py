@@ -119,6 +119,16 @@ def with_data(stack: xr.DataArray, data: Any) -> xr.DataArray:
     return stack.copy(data=data, deep=False).drop_encoding()
 
 
+def described_as(stack: xr.DataArray, origin: xr.DataArray) -> xr.DataArray:
+    """`stack`, with the files, label names and attributes of the stack that it was made from."""
+    kept = {
+        name: (dim, np.broadcast_to(origin[name].to_numpy(), stack.sizes[dim]))
+        for name, dim in (("file", "subject"), ("file_grid", "subject"), ("label", "label"))
+        if name in origin.coords and dim in stack.dims
+    }
+    return stack.assign_coords(kept).assign_attrs(origin.attrs | stack.attrs)
+
+
 def _from_array(array: Any, what: str, last_dim: str | None) -> xr.DataArray:
     if not hasattr(array, "shape"):
         try:
@@ -167,11 +177,8 @@ def as_stack(stack: Any, what: str = "images", last_dim: str | None = None) -> x
         grid_of(stack),
         subjects_of(stack) if "subject" in stack.coords else None,
         last_dim=last_dim,
-        files=sources_of(stack) if "file" in stack.coords else None,
     )
-    if last_dim and last_dim in stack.coords:
-        tidy = tidy.assign_coords({last_dim: stack[last_dim].to_numpy()})
-    return tidy.assign_attrs({k: v for k, v in stack.attrs.items() if k not in tidy.attrs})
+    return described_as(tidy, stack)
 
 
 def different_grids(name: str, grid: Grid, other_name: str, other: Grid) -> InputError:
@@ -195,10 +202,7 @@ def on_grid_of(stack: xr.DataArray, target: xr.DataArray) -> xr.DataArray:
         subjects_of(stack),
         last_dim="label" if "label" in stack.dims else None,
     )
-    laid = laid.assign_coords(
-        {k: stack[k].variable for k in ("file", "label") if k in stack.coords}
-    )
-    return laid.assign_attrs(stack.attrs | laid.attrs)
+    return described_as(laid, stack)
 
 
 def as_mask(mask: Any, stack: xr.DataArray) -> np.ndarray | None:

@@ -77,6 +77,34 @@ def _compare(parser: Parser) -> None:
     _measure_options(parser)
 
 
+def _register(parser: Parser) -> None:
+    """Register a group, and write its images, labels and fields."""
+    add = parser.add_argument
+    add(
+        "images",
+        nargs="+",
+        metavar="IMAGES",
+        help="files, a quoted pattern, a folder or a 4-D file",
+    )
+    add(
+        "--method",
+        default="fluid",
+        metavar="NAME",
+        help="affine, fluid (default), pairwise, groupwise, mdl or mdl-unconstrained",
+    )
+    add("--labels", action="append", metavar="PATTERN", help="label maps to carry along")
+    add("--out", type=Path, required=True, metavar="DIR", help="gets images/, labels/ and fields/")
+    add(
+        "--reference",
+        default="nearest",
+        metavar="NAME",
+        help="a subject, or nearest (default) to or farthest from the mean",
+    )
+    add("--voxel-size", type=float, metavar="MM", help="of the results (default: the reference's)")
+    add("--stiffness", type=float, default=1.0, help="above 1 is smoother, below 1 more flexible")
+    add("--overwrite", action="store_true", help="replace other results in DIR")
+
+
 def _run(parser: Parser) -> None:
     """Run notebooks that make the papers' tables and figures."""
     add = parser.add_argument
@@ -110,7 +138,7 @@ def _run(parser: Parser) -> None:
     )
 
 
-COMMANDS = {"score": _score, "compare": _compare, "run": _run}
+COMMANDS = {"score": _score, "compare": _compare, "register": _register, "run": _run}
 
 
 def parse(argv: Sequence[str] | None) -> argparse.Namespace:

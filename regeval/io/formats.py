@@ -3,6 +3,7 @@
 import gzip
 import math
 import os
+import zipfile
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
@@ -275,32 +276,50 @@ def _tiff_voxels(path: Path, labels: bool, volumes: slice | None) -> np.ndarray:
     return np.moveaxis(pixels.reshape(-1, rows, columns), 0, -1)
 
 
+@contextmanager
+def _array_stream(path: Path) -> Iterator[tuple[IO[bytes], int]]:
+    """An .npy file, or the one array in an .npz file, and its size in bytes."""
+    if path.suffix.lower() == ".npy":
+        with path.open("rb") as stream:
+            yield stream, path.stat().st_size
+        return
+    with zipfile.ZipFile(path) as archive:
+        members = archive.infolist()
+        if len(members) != 1:
+            raise InputError(f"{path}: holds {len(members)} arrays; save the field alone")
+        with archive.open(members[0]) as stream:
+            yield stream, members[0].file_size
+
+
 def _npy_header(path: Path) -> Header:
-    with path.open("rb") as stream:
+    with _array_stream(path) as (stream, size):
         formats = np.lib.format
         old = formats.read_magic(stream) == (1, 0)
         shape, _, dtype = (formats.read_array_header_1_0 if old else formats.read_array_header_2_0)(
             stream
         )
     _check_size(path, shape[-3:])
-    if not dtype.hasobject and math.prod(shape) * dtype.itemsize > path.stat().st_size:
+    if not dtype.hasobject and math.prod(shape) * dtype.itemsize > size:
         raise InputError(f"{path}: the file is truncated: it is too small for shape {shape}")
     return Header(path, shape, dtype, np.eye(4), placed=False)
 
 
 def _npy_voxels(path: Path, labels: bool, volumes: slice | None) -> np.ndarray:
-    return np.array(np.load(path, mmap_mode="r")[volumes or slice(None)])
+    if volumes is not None:
+        return np.array(np.load(path, mmap_mode="r")[volumes])
+    with _array_stream(path) as (stream, _):
+        return np.lib.format.read_array(stream)
 
 
 def _readers(path: Path) -> tuple[Callable[[Path], Header], Callable[..., np.ndarray]]:
-    match extension_of(path):
+    match path.suffix.lower():
         case ".nrrd" | ".nhdr" | ".mha" | ".mhd":
             return _itk_header, _itk_voxels
         case ".png" | ".jpg" | ".jpeg":
             return _picture_header, _picture_voxels
         case ".tif" | ".tiff":
             return _tiff_header, _tiff_voxels
-        case ".npy":
+        case ".npy" | ".npz":
             return _npy_header, _npy_voxels
         case _:
             return _nibabel_header, _nibabel_voxels

@@ -136,19 +136,16 @@ def _open_group_file(layout: _Layout, content: Content) -> xr.DataArray:
     return make_stack(da.concatenate(chunks), grid, numbered_names(layout.volumes), files=files)
 
 
-def _commonest_grid(layouts: Sequence[_Layout]) -> _Layout:
-    """The first file that most of a sample agree with, so that an error blames the odd one."""
-    sample = [layout for layout in layouts if layout.grid.placed][:5] or layouts[:5]
+def commonest_grid(grids: Sequence[Grid]) -> int:
+    """The first grid that most of a sample agree with, so that an error blames the odd file."""
+    sample = [i for i, grid in enumerate(grids) if grid.placed][:5] or range(min(len(grids), 5))
     return max(
-        sample,
-        key=lambda one: sum(
-            other.grid.reorientation_onto(one.grid) is not None for other in sample
-        ),
+        sample, key=lambda i: sum(grids[j].reorientation_onto(grids[i]) is not None for j in sample)
     )
 
 
 def _stack_of(layouts: Sequence[_Layout], names: Sequence[str], content: Content) -> xr.DataArray:
-    first = _commonest_grid(layouts)
+    first = layouts[commonest_grid([layout.grid for layout in layouts])]
     channels = (first.volumes,) if content == "fuzzy" else ()
     dtype = _dtype_for(layouts, content)
     tasks = []
@@ -172,18 +169,28 @@ def _stack_of(layouts: Sequence[_Layout], names: Sequence[str], content: Content
                 dtype=dtype,
             )
         )
-    return make_stack(
+    stack = make_stack(
         lazy_stack(tasks, (*first.grid.shape, *channels), dtype),
         first.grid,
         names,
         last_dim="label" if channels else None,
         files=[str(layout.header.path) for layout in layouts],
     )
+    return with_file_grids(stack, [layout.header for layout in layouts])
 
 
-def names_for(paths: Sequence[Path]) -> list[str]:
+def with_file_grids(stack: xr.DataArray, headers: Sequence[Header]) -> xr.DataArray:
+    """Keep each file's own axes, which FSL's fields and voxel fields are measured along."""
+    if not all(header.placed for header in headers):
+        return stack
+    texts = [Grid((*header.shape, 1)[:3], header.affine).to_text() for header in headers]
+    return stack.assign_coords(file_grid=("subject", np.array(texts, dtype=object)))
+
+
+def names_for(paths: Sequence[Path], stems: Sequence[str] | None = None) -> list[str]:
     absolute = [Path(os.path.normpath(path.absolute())) for path in paths]
-    names = subject_names([[*path.parent.parts, stem_of(path)] for path in absolute])
+    stems = [stem_of(path) for path in paths] if stems is None else stems
+    names = subject_names([[*p.parent.parts, s] for p, s in zip(absolute, stems, strict=True)])
     owners: dict[str, Path] = {}
     repeats: Counter[str] = Counter()
     for index, (name, path) in enumerate(zip(names, absolute, strict=True)):

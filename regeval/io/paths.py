@@ -3,7 +3,7 @@
 import glob
 import os
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from regeval.errors import InputError, listed, warn
@@ -19,14 +19,14 @@ EXTENSIONS = (
 _COMPANIONS = (".raw", ".zraw", ".mat", ".json")
 
 
-def extension_of(path: Path) -> str | None:
+def extension_of(path: Path, extensions: Sequence[str] = EXTENSIONS) -> str | None:
     """The image extension in lower case, or None for any other file."""
     name = path.name.lower()
-    return next((extension for extension in EXTENSIONS if name.endswith(extension)), None)
+    return next((extension for extension in extensions if name.endswith(extension)), None)
 
 
 def stem_of(path: Path) -> str:
-    return path.name[: len(path.name) - len(extension_of(path) or "")]
+    return path.name[: len(path.name) - len(extension_of(path) or path.suffix)]
 
 
 def sibling(path: Path, extension: str) -> Path | None:
@@ -36,18 +36,23 @@ def sibling(path: Path, extension: str) -> Path | None:
     return next((candidate for candidate in candidates if candidate.is_file()), None)
 
 
-def _is_image(path: Path) -> bool:
+def _is_wanted(path: Path, extensions: Sequence[str]) -> bool:
     # Hidden files include the "._" companions that macOS leaves on shared drives.
-    return extension_of(path) is not None and not path.name.startswith(".") and not path.is_dir()
+    hidden = path.name.startswith(".")
+    return extension_of(path, extensions) is not None and not hidden and not path.is_dir()
 
 
-def _in_folder(folder: Path) -> list[Path]:
+def _in_folder(folder: Path, extensions: Sequence[str]) -> list[Path]:
     try:
         entries = [entry for entry in folder.iterdir() if not entry.name.startswith(".")]
-        images = [entry for entry in entries if _is_image(entry)]
+        images = [entry for entry in entries if _is_wanted(entry, extensions)]
         if images:
             return images
-        nested = [_one_per_pair(filter(_is_image, e.iterdir())) for e in entries if e.is_dir()]
+        nested = [
+            _one_per_pair(p for p in e.iterdir() if _is_wanted(p, extensions))
+            for e in entries
+            if e.is_dir()
+        ]
     except OSError as error:
         raise InputError(f"{folder}: cannot list the folder: {error.strerror}") from error
     crowded = next((sorted(group) for group in nested if len(group) > 1), None)
@@ -57,7 +62,7 @@ def _in_folder(folder: Path) -> list[Path]:
             f"Choose one with a pattern such as '{folder / '*' / crowded[0].name}'"
         )
     if not any(nested):
-        raise InputError(f"{folder}: no image files in this folder")
+        raise InputError(f"{folder}: no file in this folder ends in {listed(extensions, 4)}")
     return [path for group in nested for path in group]
 
 
@@ -73,25 +78,27 @@ def _matches(pattern: str) -> list[Path]:
     return []
 
 
-def _expand(text: str) -> list[Path]:
+def _expand(text: str, extensions: Sequence[str]) -> list[Path]:
     if not text:
         raise InputError("an empty path was given")
     text = os.path.expanduser(text)  # noqa: PTH111  (Path's version raises on an unknown user)
     path = Path(text)
     if os.path.isdir(path):  # noqa: PTH112  (Path's version raises on an overlong name)
-        return _in_folder(path)
+        return _in_folder(path, extensions)
     if os.path.lexists(path):
         return [path]
     found = _matches(text)
     if not found:
         raise InputError(f"{text}: no file matches")
-    images = [match for match in found if _is_image(match)]
+    images = [match for match in found if _is_wanted(match, extensions)]
     if images:
         return images
     folders = [match for match in found if match.is_dir()]
     if not folders:
-        raise InputError(f"{text}: no match is an image file ({listed(p.name for p in found)})")
-    return [image for folder in folders for image in _in_folder(folder)]
+        raise InputError(
+            f"{text}: no match is of a format that is read here ({listed(p.name for p in found)})"
+        )
+    return [image for folder in folders for image in _in_folder(folder, extensions)]
 
 
 def _one_per_pair(paths: Iterable[Path]) -> list[Path]:
@@ -105,21 +112,21 @@ def _one_per_pair(paths: Iterable[Path]) -> list[Path]:
     return kept
 
 
-def find_files(source: Source) -> list[Path]:
+def find_files(source: Source, extensions: Sequence[str] = EXTENSIONS) -> list[Path]:
     """The image files that a path, folder or pattern stands for; a list keeps its order."""
     items = [source] if isinstance(source, str | os.PathLike) else list(source)
     paths = [
         path
         for item in items
-        for path in sorted(_expand(os.fspath(item)), key=lambda p: natural_key(str(p)))
+        for path in sorted(_expand(os.fspath(item), extensions), key=lambda p: natural_key(str(p)))
     ]
     # A shell expands `folder/*` to the stray files too.
-    images = [path for path in paths if extension_of(path)]
+    images = [path for path in paths if extension_of(path, extensions)]
     if not paths:
         raise InputError("no files were given")
     if not images:
-        raise InputError(f"{paths[0]}: not an image format that is read ({', '.join(EXTENSIONS)})")
-    strays = [p for p in paths if not extension_of(p) and p.suffix.lower() not in _COMPANIONS]
+        raise InputError(f"{paths[0]}: not a format that is read here ({', '.join(extensions)})")
+    strays = [p for p in paths if p not in images and p.suffix.lower() not in _COMPANIONS]
     if strays:
-        warn(f"not image files, and left out: {listed(strays)}")
+        warn(f"not of a format that is read here, and left out: {listed(strays)}")
     return _one_per_pair(images)

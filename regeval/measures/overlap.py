@@ -13,7 +13,7 @@ from regeval.measures.label_sums import LabelSums, fuzzy_sums, hard_sums
 from regeval.names import paired_with
 from regeval.stacks import StackLike, as_mask, as_stack, grid_of, on_grid_of, sources_of
 from regeval.tasks import compute, each_subject, task
-from regeval.warps.fields import Group, endpoints, fields_with, transformed, voxel_map
+from regeval.warps.fields import Group, fields_with, subject_points, voxel_map
 from regeval.warps.resample import SparseLabels, linear_labels
 
 # The power of the label's mean volume in each weight, and whether complexity multiplies it.
@@ -52,7 +52,9 @@ def _sparse_fuzzy(labels: np.ndarray, *, source: str, counted: np.ndarray) -> Sp
 def _sparse_pulled(
     labels: np.ndarray, field: np.ndarray, *, source: str, matrix: np.ndarray
 ) -> SparseLabels:
-    return linear_labels(integer_labels(labels, source), transformed(endpoints(field), matrix))
+    return linear_labels(
+        integer_labels(labels, source), subject_points(field, matrix, labels.shape, source)
+    )
 
 
 def _within(labels: SparseLabels, *, mask: np.ndarray | None) -> SparseLabels:

@@ -25,7 +25,7 @@ from regeval.warps.unfold import unfolded
 LEVELS = {2: ((32, 4), (16, 2), (8, 1), (5, 1)), 3: ((16, 4), (8, 2), (5, 1))}
 PAIRWISE_STEPS = 24
 GROUPWISE_ROUNDS, GROUPWISE_STEPS = 3, 8
-STRAIN_WEIGHT = 0.02
+STRAIN_WEIGHT = {2: 0.08, 3: 0.02}  # slices do not show the same anatomy, and need more restraint
 BARRIER_WEIGHT, BARRIER_FROM, LEAST_VOLUME = 3.0, 0.3, 0.05
 ROUNDED_BELOW = 0.02  # |difference| is rounded off this near zero, so that it has a slope
 
@@ -82,7 +82,7 @@ def _fit(
     to_level, target = 1 / np.array(level.steps, np.float32), fixed.ravel()
     # Costs are a node's worth, which gives L-BFGS steps of about a voxel from the start.
     voxel_weight, cell_weight = len(start) / len(target), len(start) / len(mesh.cells)
-    strain_weight = STRAIN_WEIGHT * stiffness**2
+    strain_weight = STRAIN_WEIGHT[mesh.ndim] * stiffness**2
 
     def cost(flat: np.ndarray) -> tuple[float, np.ndarray]:
         moves = flat.reshape(start.shape).astype(np.float32)

@@ -38,6 +38,14 @@ class Subject(NamedTuple):
     grid: Grid
     data: Any  # an array, or a task that gives one
     dtype: np.dtype
+    file_grid: Grid  # 3D, along the axes that the file itself has
+
+
+def file_grids(stack: xr.DataArray) -> list[Grid]:
+    if "file_grid" in stack.coords:
+        return [Grid.from_text(text) for text in stack["file_grid"].to_numpy()]
+    grid = grid_of(stack)
+    return [Grid((*grid.shape, 1)[:3], grid.affine, grid.placed)] * len(stack)
 
 
 def subjects_in(group: Group, what: str = "images") -> list[Subject]:
@@ -49,8 +57,14 @@ def subjects_in(group: Group, what: str = "images") -> list[Subject]:
     fuzzy = isinstance(group, xr.DataArray) and "label" in group.dims
     stack = as_stack(group, what, "label" if fuzzy else None)
     grid = grid_of(stack)
-    rows = zip(subjects_of(stack), sources_of(stack), each_subject(stack.data), strict=True)
-    return [Subject(name, source, grid, data, stack.dtype) for name, source, data in rows]
+    rows = zip(
+        subjects_of(stack),
+        sources_of(stack),
+        each_subject(stack.data),
+        file_grids(stack),
+        strict=True,
+    )
+    return [Subject(name, source, grid, data, stack.dtype, own) for name, source, data, own in rows]
 
 
 def make_fields(data: Any, grid: Grid, subjects: Sequence[str] | None = None) -> xr.DataArray:
@@ -79,15 +93,60 @@ def fields_with(group: Group, fields: StackLike, what: str) -> tuple[xr.DataArra
     names, sources = [m.name for m in members], [m.source for m in members]
     order = partner_order(subjects_of(tidy), sources_of(tidy), names, sources, what)
     members = [members[index] for index in order]
-    if not isinstance(fields, xr.DataArray):
-        # A plain array has no grid or names of its own, so it takes those of the images.
-        for member in members:
-            if member.grid.shape != tidy.shape[1:-1]:
-                raise InputError(
-                    f"the fields have grid {tidy.shape[1:-1]}, but {member.source} {member.grid.shape}"
-                )
+    grid, relative_to = grid_of(tidy), tidy.attrs.get("relative_to")
+    borrows_grid = not grid.placed and (
+        members[0].grid.placed or not isinstance(fields, xr.DataArray)
+    )
+    for member, own in zip(members, file_grids(tidy), strict=True):
+        ours, theirs = (grid, member.grid) if borrows_grid else (own, member.file_grid)
+        if (borrows_grid or relative_to == "voxel") and ours.shape != theirs.shape:
+            raise InputError(
+                f"the field for {member.source} is on the wrong grid: {ours.shape} against the "
+                f"image's {theirs.shape}. Fields in voxels must have the image's own shape"
+            )
+    if borrows_grid:
+        # These fields have no place or names of their own, so they take those of the images.
         tidy = make_fields(tidy.data, members[0].grid, [member.name for member in members])
+    elif relative_to:
+        tidy = _resolved(tidy, members, relative_to)
     return tidy, members
+
+
+def fsl_scaling(grid: Grid) -> np.ndarray:
+    """From voxels to FSL's millimetres, which run along the file's axes, left-handed."""
+    scaling = np.diag([*grid.spacing, 1.0])
+    if np.linalg.det(grid.affine) > 0:
+        scaling[0] = [-grid.spacing[0], 0, 0, (grid.shape[0] - 1) * grid.spacing[0]]
+    return scaling
+
+
+def _followed_by(field: np.ndarray, *, matrix: np.ndarray) -> np.ndarray:
+    return transformed(endpoints(field), matrix) - Grid.unplaced(field.shape[:-1]).indices()
+
+
+def _resolved(fields: xr.DataArray, members: list[Subject], relative_to: str) -> xr.DataArray:
+    """FSL and voxel fields point into the subject's file. Until that file is known, they are
+    held as if it lay as the field's own file does."""
+    grid, tasks = grid_of(fields), []
+    kept = np.ix_(*[[*range(grid.ndim), 3]] * 2)
+    for field, own, member in zip(
+        each_subject(fields.data), file_grids(fields), members, strict=True
+    ):
+        moving = member.file_grid if member.grid.placed else own
+        across = (
+            np.linalg.solve(fsl_scaling(moving), fsl_scaling(own))
+            if relative_to == "fsl"
+            else np.eye(4)
+        )
+        world = moving.affine @ across @ np.linalg.inv(own.affine)
+        tasks.append(
+            task(
+                _followed_by, field, matrix=np.linalg.solve(grid.affine, world @ grid.affine)[kept]
+            )
+        )
+    resolved = with_data(fields, lazy_stack(tasks, fields.shape[1:], np.float32))
+    resolved.attrs = {key: value for key, value in fields.attrs.items() if key != "relative_to"}
+    return resolved
 
 
 def voxel_map(origin: Grid, target: Grid, source: str = "the image") -> np.ndarray:
@@ -130,18 +189,42 @@ def endpoints(field: np.ndarray) -> np.ndarray:
     return points
 
 
-def _pull(
-    image: np.ndarray, field: np.ndarray, *, matrix: np.ndarray, smooth: bool, dtype: np.dtype
+def subject_points(
+    field: np.ndarray, matrix: np.ndarray, shape: tuple[int, ...], source: str
 ) -> np.ndarray:
+    """Where one field points, in the voxels of the subject's image of `shape`."""
     points = transformed(endpoints(field), matrix)
-    pulled = resample.linear(image, points) if smooth else resample.nearest(image, points)
-    return pulled.astype(dtype, copy=False)
+    sample = points[tuple(slice(None, None, max(size // 32, 1)) for size in points.shape[:-1])]
+    if not ((sample > -1) & (sample < shape[: points.shape[-1]])).all(axis=-1).any():
+        raise InputError(
+            f"the field for {source} points nowhere inside that image, so it is on the wrong grid. "
+            "Check that it was made for this image, its convention, and any separate affine"
+        )
+    return points
+
+
+def _pull(
+    image: np.ndarray,
+    field: np.ndarray,
+    *,
+    matrix: np.ndarray,
+    source: str,
+    smooth: bool,
+    dtype: np.dtype,
+) -> np.ndarray:
+    points = subject_points(field, matrix, image.shape, source)
+    if not smooth:
+        return resample.nearest(image, points).astype(dtype, copy=False)
+    pulled = resample.linear(image, points).astype(dtype, copy=False)
+    pulled[np.isnan(points[..., 0])] = np.nan
+    return pulled
 
 
 def warp(stack: Group, fields: StackLike, *, interpolation: str = "auto") -> xr.DataArray:
     """Resample each subject's image onto the fields' grid, once.
 
-    out(i) = image(i + field(i)), matched through world space; zero outside the image.
+    out(i) = image(i + field(i)), matched through world space; zero outside the image, and NaN
+    where the field is.
 
     Parameters
     ----------
@@ -180,6 +263,7 @@ def warp(stack: Group, fields: StackLike, *, interpolation: str = "auto") -> xr.
             m.data,
             field,
             matrix=voxel_map(grid, m.grid, m.source),
+            source=m.source,
             smooth=smooth,
             dtype=dtype,
         )

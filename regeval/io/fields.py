@@ -1,0 +1,292 @@
+"""Opening other tools' displacement fields as one kind of stack."""
+
+import os
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from regeval.errors import InputError, check_choice, warn
+from regeval.grid import Grid, Reorientation
+from regeval.io.conventions import CONVENTIONS, ITK_FAMILY, FieldHeader, Meaning, meaning_of
+from regeval.io.formats import RAS_TO_LPS, Header, nibabel_image, read_header, read_voxels, reading
+from regeval.io.images import commonest_grid, grid_from, is_source, names_for, with_file_grids
+from regeval.io.paths import PathLike, Source, extension_of, find_files, stem_of
+from regeval.names import partner_order
+from regeval.stacks import StackLike
+from regeval.tasks import lazy_stack, task
+from regeval.warps.algebra import overall_affine
+from regeval.warps.fields import Group, as_fields, fields_with, fsl_scaling, make_fields
+
+FIELD_EXTENSIONS = (
+    ".nii.gz",
+    ".nii",
+    ".hdr",
+    ".nrrd",
+    ".nhdr",
+    ".mha",
+    ".mhd",
+    ".mgz",
+    ".npy",
+    ".npz",
+)
+AFFINE_EXTENSIONS = (".mat", ".tfm", ".txt")
+LONGEST_VECTOR = 1e4  # millimetres or voxels; tools mark unmapped voxels with far larger ones
+
+
+@dataclass(frozen=True, eq=False)
+class _FieldFile:
+    """`header.shape` is the file's three spatial sizes. Without `meaning`, the field is zero."""
+
+    header: Header
+    grid: Grid
+    meaning: Meaning | None
+    components_first: bool = False
+    then: np.ndarray | None = None  # a RAS affine that follows the field
+
+
+def _field_header(header: Header) -> FieldHeader:
+    if not (extension_of(header.path) or "").startswith((".nii", ".hdr")):
+        return FieldHeader(header.path, header.shape)
+    with reading(header.path), nibabel_image(header.path) as image:
+        if "intent_code" not in image.header:
+            raise InputError(f"{header.path}: Analyze files do not say how a field lies; use NIfTI")
+        name, description = (
+            image.header[k].item().split(b"\0")[0].decode("latin-1")
+            for k in ("intent_name", "descrip")
+        )
+        intent, p1 = int(image.header["intent_code"]), float(image.header["intent_p1"])
+    return FieldHeader(header.path, header.shape, intent, name, p1, description, is_nifti=True)
+
+
+def _inspect(path: Path, convention: str) -> _FieldFile:
+    header = read_header(path)
+    meaning = meaning_of(_field_header(header), convention)
+    shape, first = header.shape, False
+    if convention == "voxel":
+        if not header.placed and shape[0] == 1:
+            shape = shape[1:]  # a network's batch axis
+        first = shape[0] == len(shape) - 1 and shape[-1] not in (2, 3)
+    elif len(shape) < 4:
+        shape = ()
+    *sizes, components = (*shape[1:], shape[0]) if first else shape or (0,)
+    sizes = [*sizes, 1][:3]
+    if (
+        components not in (2, 3)
+        or (components == 2 and sizes[-1] > 1)
+        or np.prod(sizes) * components != np.prod(shape)
+    ):
+        raise InputError(f"{path}: shape {header.shape} is not that of a displacement field")
+    header = replace(header, shape=tuple(sizes))
+    grid = grid_from(path, sizes, header.affine, header.placed)
+    if (
+        components == 2
+        and meaning.space in ("lps", "ras")
+        and np.abs(grid.affine[2, :2]).max() > 1e-4
+    ):
+        raise InputError(f"{path}: its vectors have two components, but its slice is not axial")
+    return _FieldFile(header, grid, meaning, first)
+
+
+def _stored_vectors(file: _FieldFile) -> np.ndarray:
+    """The vectors as the file has them, shape (X, Y, Z, 3)."""
+    path, vectors = file.header.path, np.zeros((*file.header.shape, 3), np.float32)
+    if file.meaning is None:
+        return vectors
+    stored = read_voxels(path)
+    if file.components_first:
+        stored = np.moveaxis(stored.reshape(-1, *file.header.shape), 0, -1)
+    stored = stored.reshape(*file.header.shape, -1)
+    huge = (np.abs(stored) > LONGEST_VECTOR).any(axis=-1)
+    if huge.any():
+        raise InputError(
+            f"{path}: {huge.sum():,} vectors are huge (up to {np.nanmax(np.abs(stored)):.3g}), as tools "
+            "mark unmapped voxels. Set them to NaN, or write the field again without such sentinels"
+        )
+    if np.isnan(stored).any(axis=-1).all():
+        raise InputError(f"{path}: every vector is NaN")
+    vectors[..., : stored.shape[-1]] = stored
+    return vectors
+
+
+def _check_kind(field: np.ndarray, file: _FieldFile) -> None:
+    """Positions read as displacements double every length, and the reverse leaves none."""
+    stretches = np.linalg.svd(overall_affine(field)[:-1, :-1], compute_uv=False)
+    if file.meaning and file.meaning.positions and stretches.max() < 0.3:
+        raise InputError(
+            f"{file.header.path}: read as positions, but its values look like displacements. "
+            "Name the convention that it was written in (fsl, not fsl-absolute?)"
+        )
+    if file.meaning == Meaning("fsl") and np.abs(stretches - 2).max() < 0.25:
+        warn(f"{file.header.path}: doubles every length; should its convention be fsl-absolute?")
+
+
+def _read_field(*, file: _FieldFile, target: Grid, reorient: Reorientation) -> np.ndarray:
+    own, meaning = Grid(file.header.shape, file.header.affine), file.meaning or Meaning("ras")
+    to_world = {
+        "ras": np.eye(4),
+        "lps": RAS_TO_LPS,
+        "voxel": own.affine,
+        "fsl": own.affine @ np.linalg.inv(fsl_scaling(own)),
+    }[meaning.space]
+    to_target = np.linalg.solve(target.affine, np.eye(4) if file.then is None else file.then)
+    by_vector, by_index = to_target @ to_world, to_target @ own.affine
+    points = _stored_vectors(file) @ np.float32(by_vector[: target.ndim, :3].T)
+    if meaning.positions:
+        points += by_vector[: target.ndim, 3]
+    else:
+        points += own.indices() @ np.float32(by_index[: target.ndim, :3].T) + np.float32(
+            by_index[: target.ndim, 3]
+        )
+    field = reorient(points.reshape(*file.grid.shape, -1)) - target.indices()
+    _check_kind(field, file)
+    return np.ascontiguousarray(field)
+
+
+def read_itk_affine(path: Path) -> np.ndarray:
+    """An ITK transform file as a 4x4 matrix in RAS."""
+    import SimpleITK as sitk
+
+    with reading(path), path.open("rb") as stream:
+        start = stream.read(64)
+        if b"Insight Transform" not in start and b"Transform_" not in start:
+            raise InputError(f"{path}: not an ITK or ANTs transform file")
+        transform = sitk.ReadTransform(str(path))
+    if not transform.IsLinear():
+        raise InputError(f"{path}: not an affine transform; write it out as a dense field")
+    ndim, matrix = transform.GetDimension(), np.eye(4)
+    origin, *ends = np.array(
+        [transform.TransformPoint(p) for p in np.eye(ndim + 1, ndim, -1).tolist()]
+    )
+    matrix[:ndim, :ndim], matrix[:ndim, 3] = (ends - origin).T, origin
+    return RAS_TO_LPS @ matrix @ RAS_TO_LPS
+
+
+def _names(paths: Sequence[Path]) -> list[str]:
+    """Subject names, less the endings that ANTs adds to a prefix."""
+    stems = [stem_of(path) for path in paths]
+    for ending in ("1Warp", "0Warp", "0GenericAffine"):
+        if all(stem.endswith(ending) for stem in stems):
+            return names_for(
+                paths, [stem.removesuffix(ending).rstrip("_.-") or "warp" for stem in stems]
+            )
+    return names_for(paths)
+
+
+def _affines_for(paths: list[Path], affines: Sequence[Path] | None) -> list[Path | None]:
+    """The given affines in the order of the fields, or else those that ANTs left beside them."""
+    if affines:
+        sources = [list(map(str, group)) for group in (paths, affines)]
+        return [
+            affines[i]
+            for i in partner_order(
+                _names(paths), sources[0], _names(affines), sources[1], "affines"
+            )
+        ]
+    beside = [
+        path.with_name(re.sub("1Warp$", "0GenericAffine.mat", stem_of(path))) for path in paths
+    ]
+    found = [file if file.suffix == ".mat" and file.is_file() else None for file in beside]
+    if None in found and any(found):
+        raise InputError(
+            f"{beside[found.index(None)]} is missing, though the other warps have their affine"
+        )
+    return found
+
+
+def _field_files(
+    source: Source, convention: str, affines: Any, reference: PathLike | None
+) -> tuple[list[Path], list[_FieldFile]]:
+    is_itk = convention in ITK_FAMILY
+    found = find_files(source, FIELD_EXTENSIONS + (".mat", ".tfm") * is_itk)
+    paths = [path for path in found if not extension_of(path, AFFINE_EXTENSIONS)]
+    matrices = [path for path in found if path not in paths]
+    # ANTs leaves its inverse warps and warped images beside the warps.
+    paths = [path for path in paths if re.search(r"\dWarp$", stem_of(path))] or paths
+    if affines not in ("auto", None):
+        if not is_itk:
+            raise InputError(f"separate affines belong to ANTs, not to the {convention} convention")
+        matrices = find_files(affines, AFFINE_EXTENSIONS)
+    if not paths:
+        if reference is None:
+            raise InputError(
+                f"{matrices[0]}: an affine alone has no grid; give the reference image too"
+            )
+        header = read_header(find_files(reference)[0])
+        header = replace(header, shape=(*header.shape, 1)[:3])
+        grid = grid_from(header.path, header.shape, header.affine)
+        return matrices, [
+            _FieldFile(header, grid, None, then=read_itk_affine(path)) for path in matrices
+        ]
+    files = [_inspect(path.absolute(), convention) for path in paths]
+    if is_itk and affines is not None:
+        pairs = zip(files, _affines_for(paths, matrices), strict=True)
+        files = [replace(file, then=None if m is None else read_itk_affine(m)) for file, m in pairs]
+    return paths, files
+
+
+def open_fields(
+    source: Source | StackLike,
+    convention: str = "ants",
+    *,
+    affines: Source | None = "auto",
+    images: Group | None = None,
+    reference: PathLike | None = None,
+) -> xr.DataArray:
+    """Open one displacement field a subject as a lazy stack.
+
+    Parameters
+    ----------
+    source
+        A glob pattern, a folder or a list of paths; or an array of pull displacements in voxels.
+    convention
+        The tool that wrote the files: "ants", "itk", "elastix", "afni", "niftyreg", "spm", "fsl",
+        "fsl-absolute" or "voxel". `regeval register` writes "ants".
+    affines
+        ANTs' affine files, which follow the warp. "auto" takes the `0GenericAffine.mat` beside
+        each `1Warp` file. Pass None if the images are affinely aligned already.
+    images
+        The subjects' own images. FSL and voxel fields are relative to them. `warp` and `compare`
+        see to that themselves; other functions need it here if the images lie on other grids.
+    reference
+        The reference image, which the fields must lie on. It gives affines alone a grid.
+
+    Returns
+    -------
+    xarray.DataArray
+        Pull displacements in reference voxels, with dims (subject, x, y[, z], axis).
+    """
+    check_choice("convention", convention, CONVENTIONS)
+    if not is_source(source):
+        return as_fields(source)
+    paths, files = _field_files(source, convention, affines, reference)
+    first = commonest_grid([file.grid for file in files])
+    grid, owner = files[first].grid, os.fspath(paths[first])
+    if reference is not None:
+        header = read_header(find_files(reference)[0])
+        wanted, owner = (
+            grid_from(header.path, header.shape[:3], header.affine, header.placed),
+            str(header.path),
+        )
+        grid = wanted if grid.placed or grid.shape != wanted.shape else grid
+    tasks = []
+    for path, file in zip(paths, files, strict=True):
+        reorient = file.grid.reorientation_onto(grid)
+        if reorient is None:
+            raise InputError(
+                f"{path} is on the wrong grid ({file.grid.describe()}) for {owner} ({grid.describe()}). "
+                "Fields must lie on the reference's grid: is this an inverse, or a coarse control grid?"
+            )
+        tasks.append(task(_read_field, file=file, target=grid, reorient=reorient))
+    fields = make_fields(
+        lazy_stack(tasks, (*grid.shape, grid.ndim), np.float32), grid, _names(paths)
+    )
+    fields = fields.assign_coords(file=("subject", np.array(list(map(str, paths)), dtype=object)))
+    fields = with_file_grids(fields, [file.header for file in files])
+    if convention in ("fsl", "fsl-absolute", "voxel"):
+        fields.attrs["relative_to"] = convention.removesuffix("-absolute")
+    return fields if images is None else fields_with(images, fields, "images")[0]

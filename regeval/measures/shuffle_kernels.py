@@ -1,0 +1,142 @@
+"""Shuffle distances between padded, flattened images, for several radii at once.
+
+Every image is padded with FAR, so an offset is one step in memory, an offset outside the image
+never wins, and the padding itself matches at distance zero. Offsets come in rings of growing
+radius, each a multiple of four long; a larger radius goes on from the smaller one's minima.
+"""
+
+import numpy as np
+
+from regeval.jit import finite_kernel, inlined
+
+FAR = 1e30
+CHUNK = 512
+SLACK = 1 - 1e-4  # bounds are sums in the images' precision, and must not overshoot
+
+
+@inlined
+def _shifted(image: np.ndarray, start: int, offsets: np.ndarray, k: int) -> tuple[np.ndarray, ...]:
+    a, b, c, d = (
+        start + offsets[k],
+        start + offsets[k + 1],
+        start + offsets[k + 2],
+        start + offsets[k + 3],
+    )
+    return image[a : a + CHUNK], image[b : b + CHUNK], image[c : c + CHUNK], image[d : d + CHUNK]
+
+
+@finite_kernel
+def chunk_sums(
+    a: np.ndarray,
+    b: np.ndarray,
+    start: int,
+    offsets: np.ndarray,
+    ends: np.ndarray,
+    least: np.ndarray,
+    sums: np.ndarray,
+) -> None:
+    """One chunk's sum for each ring that `ends`; `least` is left with the last ring's minima."""
+    own, centre = a[start : start + CHUNK], b[start : start + CHUNK]
+    total = a.dtype.type(0)
+    for i in range(CHUNK):
+        least[i] = abs(own[i] - centre[i])
+        total += least[i]
+    k = 0
+    for ring in range(len(ends)):
+        while k < ends[ring] and total > 0:  # a chunk of matching background is done at once
+            p, q, r, s = _shifted(b, start, offsets, k)
+            total = a.dtype.type(0)
+            for i in range(CHUNK):
+                v = own[i]
+                nearest = min(min(abs(v - p[i]), abs(v - q[i])), min(abs(v - r[i]), abs(v - s[i])))
+                nearest = min(nearest, least[i])
+                least[i] = nearest
+                total += nearest
+            k += 4
+        sums[ring] = total
+
+
+@finite_kernel
+def all_sums(
+    a: np.ndarray, b: np.ndarray, starts: np.ndarray, offsets: np.ndarray, ends: np.ndarray
+) -> np.ndarray:
+    """Summed differences (rings, len(a), len(b))."""
+    out = np.zeros((len(ends), len(a), len(b)))
+    least, sums = np.empty(CHUNK, a.dtype), np.empty(len(ends))
+    for start in starts:
+        for j in range(len(b)):
+            for i in range(len(a)):
+                chunk_sums(a[i], b[j], start, offsets, ends, least, sums)
+                for ring in range(len(ends)):
+                    out[ring, i, j] += sums[ring]
+    return out
+
+
+@finite_kernel
+def _lower_bounds(
+    a: np.ndarray, b: np.ndarray, starts: np.ndarray, offsets: np.ndarray, ends: np.ndarray
+) -> np.ndarray:
+    """Bounds (len(b), len(a), chunks, rings): a value is no nearer to its neighbourhood's values
+    than to the range that they span. The range is found once for all of `a`."""
+    out = np.empty((len(b), len(a), len(starts), len(ends)), a.dtype)
+    low, high = np.empty(CHUNK, a.dtype), np.empty(CHUNK, a.dtype)
+    zero, far = a.dtype.type(0), a.dtype.type(FAR)
+    for chunk, start in enumerate(starts):
+        for j in range(len(b)):
+            centre = b[j, start : start + CHUNK]
+            for p in range(CHUNK):
+                low[p] = high[p] = centre[p]
+            k = 0
+            for ring in range(len(ends)):
+                while k < ends[ring]:
+                    row = b[j, start + offsets[k] : start + offsets[k] + CHUNK]
+                    for p in range(CHUNK):
+                        low[p] = min(low[p], row[p])
+                        high[p] = max(high[p], row[p] if row[p] < far else -far)
+                    k += 1
+                for i in range(len(a)):
+                    own, total = a[i, start : start + CHUNK], zero
+                    for p in range(CHUNK):
+                        total += max(max(low[p] - own[p], own[p] - high[p]), zero)
+                    out[j, i, chunk, ring] = total
+    return out
+
+
+@finite_kernel
+def nearest_sums(
+    a: np.ndarray,
+    b: np.ndarray,
+    starts: np.ndarray,
+    offsets: np.ndarray,
+    ends: np.ndarray,
+    row_best: np.ndarray,
+) -> np.ndarray:
+    """As `all_sums`, but FAR for pairs that are sure to be the least of neither row nor column.
+
+    `row_best` (rings, len(a)) holds each row's least sum so far, and is kept up to date.
+    """
+    n_rings = len(ends)
+    bounds = _lower_bounds(a, b, starts, offsets, ends)
+    out = np.full((n_rings, len(a), len(b)), FAR)
+    least, sums, done = np.empty(CHUNK, a.dtype), np.empty(n_rings), np.empty(n_rings)
+    for j in range(len(b)):
+        column_best = np.full(n_rings, FAR)
+        to_come = bounds[j].astype(np.float64).sum(axis=1)
+        for i in np.argsort(to_come[:, -1]):
+            live, done[:] = n_rings, 0
+            for chunk, start in enumerate(starts):
+                while live and SLACK * (done[live - 1] + to_come[i, live - 1]) > max(
+                    column_best[live - 1], row_best[live - 1, i]
+                ):
+                    live -= 1
+                if not live:
+                    break
+                chunk_sums(a[i], b[j], start, offsets, ends[:live], least, sums)
+                for ring in range(live):
+                    done[ring] += sums[ring]
+                    to_come[i, ring] -= bounds[j, i, chunk, ring]
+            for ring in range(live):
+                out[ring, i, j] = done[ring]
+                column_best[ring] = min(column_best[ring], done[ring])
+                row_best[ring, i] = min(row_best[ring, i], done[ring])
+    return out

@@ -1,0 +1,157 @@
+"""Composing and inverting fields, and bringing registrations into one frame."""
+
+import numpy as np
+import xarray as xr
+
+from regeval.errors import InputError, listed
+from regeval.grid import Grid
+from regeval.names import paired_with
+from regeval.stacks import StackLike, as_stack, grid_of, subjects_of
+from regeval.tasks import each_subject, lazy_stack, task
+from regeval.warps.fields import as_fields, endpoints, make_fields, transformed, voxel_map
+from regeval.warps.inverse import preimages
+from regeval.warps.resample import linear
+
+
+def fit_affine(points: np.ndarray, images: np.ndarray) -> np.ndarray:
+    """The homogeneous matrix that best carries `points` (P, ndim) to their `images`."""
+    design = np.hstack([points, np.ones((len(points), 1))])
+    matrix = np.eye(design.shape[1])
+    matrix[:-1] = np.linalg.lstsq(design, images.astype(float), rcond=None)[0].T
+    return matrix
+
+
+def overall_affine(field: np.ndarray) -> np.ndarray:
+    """The affine nearest to one field's map, from a sparse sample of its finite voxels."""
+    shape = field.shape[:-1]
+    sample = np.stack(
+        np.meshgrid(*(np.linspace(0, n - 1, min(n, 12)).round() for n in shape), indexing="ij"), -1
+    )
+    points = sample.reshape(-1, len(shape))
+    vectors = field[tuple(points.astype(int).T)]
+    known = np.isfinite(vectors).all(axis=1)
+    return fit_affine(points[known], (points + vectors)[known])
+
+
+def mapped(field: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """Where one field carries `points`. Outside its grid it goes on as its overall affine."""
+    inside = np.clip(points, 0, np.float32(field.shape[:-1]) - 1)
+    beyond = (points - inside) @ overall_affine(field)[:-1, :-1].T.astype(np.float32)
+    return inside + linear(field, inside) + beyond
+
+
+def unmapped(field: np.ndarray, targets: np.ndarray) -> np.ndarray:
+    """The points that `mapped` carries to `targets`."""
+    affine = overall_affine(field)
+    if not np.isfinite(field).all() or np.linalg.cond(affine[:-1, :-1]) > 1e3:
+        raise InputError("a field that holds NaN, or that collapses its grid, has no inverse")
+    undo = np.linalg.inv(affine)
+    residual = transformed(endpoints(field), undo) - Grid.unplaced(field.shape[:-1]).indices()
+    return preimages(residual, transformed(targets, undo))
+
+
+def _composed(first: np.ndarray, second: np.ndarray, *, to_second: np.ndarray) -> np.ndarray:
+    there = mapped(np.float32(second), transformed(endpoints(first), to_second))
+    return transformed(there, np.linalg.inv(to_second)) - Grid.unplaced(first.shape[:-1]).indices()
+
+
+def _undone(
+    field: np.ndarray, first: np.ndarray | None, *, shape: tuple[int, ...], to_field: np.ndarray
+) -> np.ndarray:
+    """The field on a grid of `shape` that maps by `first`, if given, then back through `field`."""
+    indices = Grid.unplaced(shape).indices()
+    targets = transformed(indices if first is None else endpoints(first), to_field)
+    return transformed(unmapped(np.float32(field), targets), np.linalg.inv(to_field)) - indices
+
+
+def _joined(tasks: list, grid: Grid, subjects: list[str]) -> xr.DataArray:
+    return make_fields(lazy_stack(tasks, (*grid.shape, grid.ndim), np.float32), grid, subjects)
+
+
+def compose(first: StackLike, second: StackLike) -> xr.DataArray:
+    """The fields that map a point by `first`, then by `second`.
+
+    warp(images, compose(first, second)) is warp(warp(images, second), first), in one resampling.
+
+    Parameters
+    ----------
+    first
+        Fields on the grid of the result: one a subject, or one for all.
+    second
+        Fields on any grid.
+
+    Examples
+    --------
+    >>> shift = np.full((1, 4, 4, 2), 0.5)
+    >>> compose(shift, shift).values[0, 0, 0].round(4).tolist()
+    [1.0, 1.0]
+    """
+    first, second = as_fields(first), as_fields(second)
+    grid = grid_of(first)
+    if len(first) == 1:
+        firsts = each_subject(first.data) * len(second)
+    else:
+        firsts = each_subject(paired_with(first, second, "first fields").data)
+    to_second = voxel_map(grid, grid_of(second), "the second field")
+    pairs = zip(firsts, each_subject(second.data), strict=True)
+    return _joined(
+        [task(_composed, *pair, to_second=to_second) for pair in pairs], grid, subjects_of(second)
+    )
+
+
+def invert(fields: StackLike, like: StackLike | None = None) -> xr.DataArray:
+    """The fields that undo `fields`, to a thousandth of a voxel where they do not fold.
+
+    Parameters
+    ----------
+    like
+        A stack whose grid the inverses should lie on. By default it is the fields' own.
+
+    Examples
+    --------
+    >>> invert(np.full((1, 4, 4, 2), 0.5)).values[0, 0, 0].round(4).tolist()
+    [-0.5, -0.5]
+    """
+    fields = as_fields(fields)
+    if like is not None and not isinstance(like, xr.DataArray):
+        like = as_stack(like)
+    grid = grid_of(fields if like is None else like)
+    to_field = voxel_map(grid, grid_of(fields), "the field")
+    tasks = [
+        task(_undone, field, None, shape=grid.shape, to_field=to_field)
+        for field in each_subject(fields.data)
+    ]
+    return _joined(tasks, grid, subjects_of(fields))
+
+
+def into_frame(fields: StackLike, target: StackLike, through: str) -> xr.DataArray:
+    """The same correspondence as `fields`, but from the frame of another registration.
+
+    One map joins the frames, and it passes through one subject: from the `target` frame into
+    that subject's image, and back out to the frame of `fields`.
+
+    Parameters
+    ----------
+    fields, target
+        Two registrations of one group.
+    through
+        A subject's name; the reference of `target` is the natural choice.
+
+    References
+    ----------
+    Twining et al., Evaluating Registration Without Ground Truth, section V-D.
+    """
+    fields, target = as_fields(fields), as_fields(target)
+    target = paired_with(target, fields, "target fields")
+    if through not in subjects_of(fields):
+        raise InputError(f"{through!r} is not one of the subjects ({listed(subjects_of(fields))})")
+    own, other = (one.sel(subject=[through]) for one in (fields, target))
+    grid = grid_of(target)
+    link = task(
+        _undone,
+        *each_subject(own.data),
+        *each_subject(other.data),
+        shape=grid.shape,
+        to_field=voxel_map(grid, grid_of(own)),
+    )
+    return compose(_joined([link], grid, [through]).compute(), fields)
