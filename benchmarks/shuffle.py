@@ -54,7 +54,6 @@ def main() -> None:
     radii = [1, 1.5, 2.1, 2.9, 3.7]
     apart = sum(seconds(lambda r=r: scores([r]), 2) for r in radii)
     report("five radii together", seconds(lambda: scores(radii), 2), "one by one", apart)
-    print("synth", seconds(lambda: model.sample(100, np.random.default_rng(0)), 2))
 
 
 if __name__ == "__main__":

@@ -36,17 +36,16 @@ def digest(*values: Any) -> str:
 
 
 @cache
-def code_digest(*parts: str) -> str:
-    """A hash of the package's source, or of some of its subpackages."""
-    package = Path(__file__).parent
-    files = [f for part in parts or ["."] for f in sorted((package / part).rglob("*.py"))]
-    return digest(*(file.read_bytes() for file in files if "_compendium" not in file.parts))
+def code_digest() -> str:
+    """A hash of the package's source."""
+    files = sorted(Path(__file__).parent.rglob("*.py"))
+    return digest(*(file.read_bytes() for file in files))
 
 
 def _load_or_compute(
     *, folder: Path, work: Callable[..., np.ndarray], inputs: dict[str, Any]
 ) -> np.ndarray:
-    path = folder / f"{digest(work.__name__, code_digest('registration', 'warps'), inputs)}.npz"
+    path = folder / f"{digest(work.__name__, code_digest(), inputs)}.npz"
     try:
         with np.load(path) as stored:  # a zip file, whose checksum shows up any damage
             return stored["result"]

@@ -103,6 +103,16 @@ def affine_of(stack: xr.DataArray) -> np.ndarray:
     return grid_of(stack).affine
 
 
+def middle_slice(image: xr.DataArray) -> xr.DataArray:
+    """A 2D image as it is, and of a volume the axial slice half way up."""
+    dims = spatial_dims(image)
+    if len(dims) == 2:
+        return image
+    grid = grid_of(image)
+    dim = dims[int(np.abs(grid.affine[2, :3] / grid.spacing).argmax())]
+    return image.isel({dim: image.sizes[dim] // 2})
+
+
 def subjects_of(stack: xr.DataArray) -> list[str]:
     return [str(name) for name in stack["subject"].to_numpy()]
 

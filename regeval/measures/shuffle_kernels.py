@@ -15,14 +15,9 @@ SLACK = 1 - 1e-4  # bounds are sums in the images' precision, and must not overs
 
 
 @inlined
-def _shifted(image: np.ndarray, start: int, offsets: np.ndarray, k: int) -> tuple[np.ndarray, ...]:
-    a, b, c, d = (
-        start + offsets[k],
-        start + offsets[k + 1],
-        start + offsets[k + 2],
-        start + offsets[k + 3],
-    )
-    return image[a : a + CHUNK], image[b : b + CHUNK], image[c : c + CHUNK], image[d : d + CHUNK]
+def _gap(value: float, image: np.ndarray, index: int) -> float:
+    # An unsigned index needs no test for wrapping round, which would stop vectorisation.
+    return abs(value - image[np.uint64(index)])
 
 
 @finite_kernel
@@ -36,19 +31,22 @@ def chunk_sums(
     sums: np.ndarray,
 ) -> None:
     """One chunk's sum for each ring that `ends`; `least` is left with the last ring's minima."""
-    own, centre = a[start : start + CHUNK], b[start : start + CHUNK]
     total = a.dtype.type(0)
     for i in range(CHUNK):
-        least[i] = abs(own[i] - centre[i])
+        least[i] = _gap(a[np.uint64(start + i)], b, start + i)
         total += least[i]
     k = 0
     for ring in range(len(ends)):
         while k < ends[ring] and total > 0:  # a chunk of matching background is done at once
-            p, q, r, s = _shifted(b, start, offsets, k)
+            p, q, r, s = offsets[k], offsets[k + 1], offsets[k + 2], offsets[k + 3]
             total = a.dtype.type(0)
             for i in range(CHUNK):
-                v = own[i]
-                nearest = min(min(abs(v - p[i]), abs(v - q[i])), min(abs(v - r[i]), abs(v - s[i])))
+                x = start + i
+                v = a[np.uint64(x)]
+                nearest = min(
+                    min(_gap(v, b, x + p), _gap(v, b, x + q)),
+                    min(_gap(v, b, x + r), _gap(v, b, x + s)),
+                )
                 nearest = min(nearest, least[i])
                 least[i] = nearest
                 total += nearest

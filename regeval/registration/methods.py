@@ -1,5 +1,7 @@
 """`register`: the registration methods behind one call."""
 
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -9,12 +11,17 @@ from regeval.cache import cached_task
 from regeval.errors import InputError, check_choice, check_positive
 from regeval.registration.fluid import register_fluid
 from regeval.registration.frame import aligned_frame, mean_frame
+from regeval.registration.mdl import register_mdl
 from regeval.registration.piecewise import register_groupwise, register_pairwise
 from regeval.tasks import compute
 from regeval.warps.fields import Group, subjects_in
 
 TO_REFERENCE = {"fluid": register_fluid, "pairwise": register_pairwise}
-TO_MEAN = {"groupwise": register_groupwise}
+TO_MEAN: dict[str, Callable[..., list[np.ndarray]]] = {
+    "groupwise": register_groupwise,
+    "mdl": partial(register_mdl, constrained=False),
+    "mdl-constrained": partial(register_mdl, constrained=True),
+}
 METHODS = ("affine", *TO_REFERENCE, *TO_MEAN)
 
 
@@ -34,7 +41,8 @@ def register(
     stack
         A stack, or what `open_subjects` returns for images on different grids.
     method
-        "affine", "fluid" or "pairwise", to a reference; or "groupwise", to the evolving mean.
+        "affine", "fluid" or "pairwise", to a reference; "groupwise", to the evolving mean; or
+        "mdl" or "mdl-constrained", by description length.
     reference
         A subject's name, or "nearest" to or "farthest" from the mean image. Its grid is the
         grid of the fields.

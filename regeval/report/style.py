@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from regeval.grid import Grid, Reorientation
-from regeval.stacks import grid_of, spatial_dims
+from regeval.stacks import grid_of, middle_slice, spatial_dims
 
 # Okabe and Ito's colours, which stay apart under colour blindness; markers differ as well.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
@@ -71,16 +71,6 @@ def displayed_points(points: np.ndarray, grid: Grid) -> np.ndarray:
     for axis in turn.flips:
         turned[:, axis] = grid.shape[turn.order[axis]] - 1 - turned[:, axis]
     return turned[:, ::-1]
-
-
-def middle_slice(image: xr.DataArray) -> xr.DataArray:
-    """A 2D image as it is, and of a volume the axial slice half way up."""
-    dims = spatial_dims(image)
-    if len(dims) == 2:
-        return image
-    grid = grid_of(image)
-    dim = dims[int(np.abs(grid.affine[2, :3] / grid.spacing).argmax())]
-    return image.isel({dim: image.sizes[dim] // 2})
 
 
 def brightest(values: object) -> float:

@@ -10,8 +10,8 @@ from typing import Any
 import papermill
 from jupyter_client.kernelspec import KernelSpecManager
 from jupyter_client.manager import AsyncKernelManager
-from nbclient.exceptions import DeadKernelError
 from jupyter_core.utils import run_sync
+from nbclient.exceptions import DeadKernelError
 
 from regeval.errors import InputError
 from regeval.runner.notebooks import Notebook

@@ -1,0 +1,63 @@
+"""Code lengths in nats, after section 3.1 of the MDL paper, and quantising images for them.
+
+Two slips in the paper are put right: a bit is ln 2 nats, not 1/e; and under a flat code over N
+values, each occupied bin's position costs ln N.
+"""
+
+import numpy as np
+
+from regeval.errors import InputError
+
+LEVELS = 256
+BIT = np.log(2)
+
+
+def integer_length(n: np.ndarray | int, signed: bool = False) -> np.ndarray:
+    """The binary digits of each integer, and a bit for the sign if it has one.
+
+    >>> (integer_length(np.array([1, 2, 255, 256])) / BIT).round().tolist()
+    [1.0, 2.0, 8.0, 9.0]
+    """
+    return (np.frexp(np.maximum(np.abs(n), 1))[1] + signed) * BIT
+
+
+def histogram_length(counts: np.ndarray) -> np.ndarray:
+    """The cost of sending each histogram (..., bins): its occupied bins, and their counts."""
+    return ((counts > 0) * (np.log(counts.shape[-1]) + integer_length(counts))).sum(axis=-1)
+
+
+def data_length(counts: np.ndarray) -> np.ndarray:
+    """The cost of the values themselves, under their own histogram (..., bins).
+
+    >>> round(float(data_length(np.array([2, 2])) / BIT), 9)
+    4.0
+    """
+    totals = counts.sum(axis=-1)
+    return totals * np.log(np.maximum(totals, 1)) - (counts * np.log(np.maximum(counts, 1))).sum(
+        axis=-1
+    )
+
+
+def coded_length(counts: np.ndarray) -> np.ndarray:
+    return histogram_length(counts) + data_length(counts)
+
+
+def quantised(images: np.ndarray) -> tuple[np.ndarray, float, float]:
+    """Levels from 0 to 255, with the offset and step that give intensities back.
+
+    Whole numbers that fit are kept as they are. Anything else is mapped linearly from the whole
+    group's range, and rounded. NaN becomes level 0.
+
+    >>> quantised(np.array([-1.0, 0.0, 4.1]))[0].tolist()
+    [0, 50, 255]
+    """
+    values = images.astype(float)
+    finite = np.isfinite(values)
+    if not finite.any():
+        raise InputError("every voxel of the images is NaN")
+    low, high = values[finite].min(), values[finite].max()
+    values[~finite] = low
+    offset, step = low, (high - low) / (LEVELS - 1) or 1.0
+    if high - low < LEVELS and (values == np.rint(values)).all():
+        offset, step = (0.0 if low >= 0 and high < LEVELS else low), 1.0
+    return np.rint((values - offset) / step).astype(np.int16), float(offset), float(step)

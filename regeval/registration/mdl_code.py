@@ -1,0 +1,276 @@
+"""The message that describes a group: a reference, each image's warp, and its discrepancy.
+
+The receiver warps the reference into each image's own frame and adds the discrepancy. Moving
+one image changes the reference, and with it every discrepancy; `GroupCode` follows all of that.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from regeval.grid import Grid
+from regeval.jit import kernel
+from regeval.measures.codes import (
+    LEVELS,
+    coded_length,
+    data_length,
+    histogram_length,
+    integer_length,
+)
+from regeval.registration.mdl_consensus import Consensus
+from regeval.warps.inverse import preimages
+from regeval.warps.jacobian import least_corner_determinant
+from regeval.warps.knots import ACCURACY, WarpFamily
+from regeval.warps.resample import linear
+
+FRACTION_BITS = 7  # interpolation is in integers, so sender and receiver round alike
+BINS = 2 * LEVELS
+PARTS = ("reference", "warps", "discrepancy histograms", "discrepancy pixels", "hidden pixels")
+
+
+class Stencil(NamedTuple):
+    """For each voxel of an image: its cell of the reference, and the weights of the corners."""
+
+    cells: np.ndarray
+    weights: np.ndarray
+
+
+@kernel
+def _stencil(points: np.ndarray, shape: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    one = 1 << FRACTION_BITS
+    cells, weights = (
+        np.zeros(len(points), np.int32),
+        np.empty((len(points), 1 << len(shape)), np.int32),
+    )
+    for p in range(len(points)):
+        weights[p, 0] = 1
+        for axis in range(len(shape)):
+            position = min(max(points[p, axis], 0.0), shape[axis] - 1.0)
+            lower = min(int(position), shape[axis] - 2)
+            upper_share = int((position - lower) * one + 0.5)
+            cells[p] = cells[p] * shape[axis] + lower
+            for corner in range(1 << axis):
+                weights[p, corner + (1 << axis)] = weights[p, corner] * upper_share
+                weights[p, corner] *= one - upper_share
+    return cells, weights
+
+
+@kernel
+def _predict(
+    reference: np.ndarray, cells: np.ndarray, weights: np.ndarray, corners: np.ndarray
+) -> np.ndarray:
+    shift = FRACTION_BITS * (2 if len(corners) == 4 else 3)
+    out = np.empty(len(cells), np.int16)
+    for p in range(len(cells)):
+        total = 1 << (shift - 1)
+        for corner in range(len(corners)):
+            total += weights[p, corner] * reference[cells[p] + corners[corner]]
+        out[p] = total >> shift
+    return out
+
+
+@kernel
+def _recount(
+    reference: np.ndarray,
+    changed: np.ndarray,
+    stencil: tuple[np.ndarray, np.ndarray],
+    corners: np.ndarray,
+    image: np.ndarray,
+    visible: np.ndarray,
+    old: np.ndarray,
+    new: np.ndarray,
+    counts: np.ndarray,
+) -> None:
+    """Update one image's discrepancy and histogram, in the cells where the reference changed."""
+    cells, weights = stencil
+    shift = FRACTION_BITS * (2 if len(corners) == 4 else 3)
+    for p in range(len(cells)):
+        new[p] = old[p]
+    for p in range(len(cells)):
+        if changed[np.uint32(cells[p])] and visible[p]:
+            total = 1 << (shift - 1)
+            for corner in range(len(corners)):
+                total += weights[p, corner] * reference[np.uint32(cells[p] + corners[corner])]
+            new[p] = image[p] - (total >> shift)
+            counts[old[p] + LEVELS] -= 1
+            counts[new[p] + LEVELS] += 1
+
+
+class Warper:
+    """What sender and receiver have agreed on: how moves become warps, and how to resample."""
+
+    def __init__(self, family: WarpFamily) -> None:
+        self.family, self.shape = family, family.shape
+        self.basis = family.basis()
+        self.indices = Grid.unplaced(self.shape).indices()
+        strides = np.cumprod([1, *self.shape[:0:-1]])[::-1]
+        self.corners = (
+            np.arange(2 ** len(strides))[:, None] >> np.arange(len(strides)) & 1
+        ) @ strides
+
+    def displacement(self, moves: np.ndarray) -> np.ndarray:
+        """(voxels, ndim), for whole-numbered `moves`, in units of the accuracy."""
+        used = np.flatnonzero(moves.any(axis=1))
+        return self.basis[used].T @ moves[used].astype(float)
+
+    def field(self, displacement: np.ndarray) -> np.ndarray:
+        """From the reference's frame to the image's, in voxels."""
+        return np.float32(displacement * ACCURACY).reshape(self.indices.shape)
+
+    def stencil(self, field: np.ndarray) -> Stencil:
+        sources = preimages(field, self.indices, self.indices - field)
+        return Stencil(*_stencil(sources.reshape(-1, len(self.shape)), np.array(self.shape)))
+
+    def predict(self, reference: np.ndarray, stencil: Stencil) -> np.ndarray:
+        return _predict(reference.ravel(), *stencil, self.corners)
+
+    def warps_length(self, moves: np.ndarray) -> float:
+        """The knots' places once; then for each image which knots moved, and where to."""
+        position = np.log(np.array(self.shape) / ACCURACY).sum()
+        moved = moves.any(axis=-1).sum(axis=-1)
+        each = integer_length(moved) + moved * (np.log(len(self.basis)) + position)
+        return float(len(self.family.knots) * position + each.sum())
+
+
+@dataclass(frozen=True, eq=False)
+class _Pose:
+    """One image under one warp. `aligned` is in the reference's frame, and -1 where hidden."""
+
+    displacement: np.ndarray
+    aligned: np.ndarray
+    stencil: Stencil
+
+
+class GroupCode:
+    """The description of quantised `images` (N, *grid), kept up to date as moves are accepted.
+
+    `average` is "mean", "median", or the index of an image that serves as a fixed reference.
+    Voxels that are not `visible` take no part in the reference, and are sent as they are.
+    """
+
+    def __init__(
+        self,
+        images: np.ndarray,
+        family: WarpFamily,
+        average: str | int = "mean",
+        moves: np.ndarray | None = None,
+        visible: np.ndarray | None = None,
+        least_jacobian: float = 0.05,
+    ) -> None:
+        self.warper, self.average, self.least_jacobian = Warper(family), average, least_jacobian
+        self.images = images.reshape(len(images), -1)
+        self.visible = (
+            np.ones(self.images.shape, bool)
+            if visible is None
+            else visible.reshape(self.images.shape)
+        )
+        shape = (len(images), len(self.warper.basis), images.ndim - 1)
+        self.moves = np.zeros(shape, np.int32) if moves is None else moves.copy()
+        self.poses = [
+            self._pose(i, self.warper.displacement(own)) for i, own in enumerate(self.moves)
+        ]
+        hidden = [
+            np.bincount(i[~v], minlength=LEVELS)
+            for i, v in zip(self.images, self.visible, strict=True)
+        ]
+        self._hidden_length = float(coded_length(np.array(hidden)).sum())
+        self._focus: tuple[int, Consensus] | None = None
+        self.set_reference(self.consensus_without(0).joined_by(self.poses[0].aligned))
+
+    def _pose(self, index: int, displacement: np.ndarray) -> _Pose:
+        field, shape = self.warper.field(displacement), self.warper.shape
+        points = self.warper.indices + field
+        aligned = np.rint(linear(self.images[index].reshape(shape), points, extend=True)).astype(
+            np.int16
+        )
+        if not self.visible[index].all():
+            aligned[linear(self.visible[index].reshape(shape), points, extend=True) < 0.999] = -1
+        return _Pose(displacement, aligned.ravel(), self.warper.stencil(field))
+
+    def consensus_without(self, index: int) -> Consensus:
+        if self._focus is None or self._focus[0] != index:
+            aligned = np.array([pose.aligned for pose in self.poses])
+            self._focus = (index, Consensus(aligned, index, self.average))
+        return self._focus[1]
+
+    def discrepancy(
+        self, index: int, reference: np.ndarray, stencil: Stencil
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """One image's discrepancy, and the histogram of its visible part."""
+        visible = self.visible[index]
+        values = self.images[index] - self.warper.predict(reference, stencil) * visible
+        return values, np.bincount(values[visible] + LEVELS, minlength=BINS)
+
+    def set_reference(self, reference: np.ndarray) -> None:
+        found = [self.discrepancy(i, reference, pose.stencil) for i, pose in enumerate(self.poses)]
+        self.discrepancies, self.counts = (np.array(part) for part in zip(*found, strict=True))
+        self.reference, self._spare = reference, np.empty_like(self.discrepancies)
+        self.parts = self._parts(reference, self.counts, self.moves)
+
+    @property
+    def length(self) -> float:
+        return float(self.parts.sum())
+
+    def _parts(self, reference: np.ndarray, counts: np.ndarray, moves: np.ndarray) -> np.ndarray:
+        return np.array(
+            [
+                coded_length(np.bincount(reference, minlength=LEVELS)),
+                self.warper.warps_length(moves),
+                histogram_length(counts).sum(),
+                data_length(counts).sum(),
+                self._hidden_length,
+            ]
+        )
+
+    def try_move(self, index: int, knot: int, step: np.ndarray) -> bool:
+        """Move one knot of one image by whole steps, if that shortens the whole description."""
+        displacement = self.poses[index].displacement + self.warper.basis[knot][
+            :, None
+        ] * step.astype(float)
+        determinants = least_corner_determinant(self.warper.field(displacement))
+        if determinants.min() < self.least_jacobian or determinants.max() > 1 / self.least_jacobian:
+            return False
+        pose, moves = self._pose(index, displacement), self.moves.copy()
+        moves[index, knot] += step
+        reference = self.consensus_without(index).joined_by(pose.aligned)
+        differs, changed = reference != self.reference, np.zeros(len(reference), bool)
+        for corner in self.warper.corners:
+            changed[: len(changed) - corner] |= differs[corner:]
+        counts, new = self.counts.copy(), self._spare
+        for i, other in enumerate(self.poses):
+            if i != index:
+                seen = (self.images[i], self.visible[i], self.discrepancies[i])
+                _recount(
+                    reference,
+                    changed,
+                    tuple(other.stencil),
+                    self.warper.corners,
+                    *seen,
+                    new[i],
+                    counts[i],
+                )
+        new[index], counts[index] = self.discrepancy(index, reference, pose.stencil)
+        parts = self._parts(reference, counts, moves)
+        if parts.sum() >= self.length:
+            return False
+        self.poses[index], self.moves, self.reference, self.parts = pose, moves, reference, parts
+        self.counts, self.discrepancies, self._spare = counts, new, self.discrepancies
+        return True
+
+    def fields(self) -> np.ndarray:
+        return np.array([self.warper.field(pose.displacement) for pose in self.poses])
+
+
+def decode(
+    reference: np.ndarray,
+    knots: np.ndarray,
+    moves: np.ndarray,
+    discrepancies: np.ndarray,
+    visible: np.ndarray | bool = True,
+) -> np.ndarray:
+    """The receiver's side: the quantised images, exactly, from the message alone."""
+    warper = Warper(WarpFamily(reference.shape, knots))
+    stencils = [warper.stencil(warper.field(warper.displacement(own))) for own in moves]
+    predictions = np.array([warper.predict(reference, stencil) for stencil in stencils])
+    return predictions.reshape(discrepancies.shape) * visible + discrepancies

@@ -1,0 +1,103 @@
+"""How many references describe a group best, and which image belongs to which."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from regeval.errors import InputError, check_count
+from regeval.measures.codes import LEVELS, coded_length, integer_length, quantised
+from regeval.registration.mdl import fit_mdl
+from regeval.stacks import StackLike, as_stack, with_data
+from regeval.warps.fields import warp
+
+MOST_ROUNDS = 6
+
+
+def _difference_lengths(aligned: np.ndarray, reference: np.ndarray) -> np.ndarray:
+    differences = np.rint(aligned - reference).astype(int).reshape(len(aligned), -1) + LEVELS
+    return coded_length(np.array([np.bincount(row, minlength=2 * LEVELS) for row in differences]))
+
+
+def _assignment(aligned: np.ndarray, count: int) -> np.ndarray:
+    """Start from images that are costly to code from one another; then alternate between giving
+    each image the reference that codes it shortest, and making each reference anew."""
+    between = np.array([_difference_lengths(aligned, image) for image in aligned])
+    seeds = [int(between.sum(axis=1).argmax())]
+    while len(seeds) < count:
+        apart = between[seeds].min(axis=0)
+        apart[seeds] = -1
+        seeds.append(int(apart.argmax()))
+    members = between[seeds].argmin(axis=0)
+    members[seeds] = range(count)
+    for _ in range(MOST_ROUNDS):
+        references = [np.median(aligned[members == group], axis=0) for group in range(count)]
+        better = np.argmin(
+            [_difference_lengths(aligned, reference) for reference in references], axis=0
+        )
+        if len(set(better)) < count:
+            break
+        members = better
+    return pd.factorize(members)[0]
+
+
+def select_references(
+    stack: StackLike, most: int = 2, warps: str = "translation", **settings: Any
+) -> xr.Dataset:
+    """Compare describing a group by one reference and by several.
+
+    The length for k references is the sum of the subgroups' lengths, plus the cost of sending k
+    and, at ln k nats an image, who belongs where.
+
+    Parameters
+    ----------
+    most
+        The most references to try.
+    warps, **settings
+        As for `fit_mdl`, without masks.
+
+    Returns
+    -------
+    xarray.Dataset
+        Along `n_references`: `length`, the `assignment_length` within it, each subject's
+        `assignment`, and each `group`'s `reference`. `best` is the count with the least length.
+
+    References
+    ----------
+    The MDL paper, section 4.3.
+    """
+    images = as_stack(stack)
+    if check_count("most", most, 1) > len(images):
+        raise InputError(f"{len(images)} images cannot have {most} references")
+    if settings.get("masks") is not None or settings.get("reference", "mean") not in (
+        "mean",
+        "median",
+    ):
+        raise InputError("references can be selected only for the mean or median, without masks")
+    # One quantisation for all the subgroups, or their lengths could not be compared.
+    levels, offset, step = quantised(images.to_numpy())
+    images = with_data(images, levels)
+    joint = fit_mdl(images, warps, **settings)
+    aligned = warp(images, joint.fields).to_numpy()
+    rows = []
+    for count in range(1, most + 1):
+        members = _assignment(aligned, count)
+        fits = (
+            [joint]
+            if count == 1
+            else [fit_mdl(images[members == g], warps, **settings) for g in range(count)]
+        )
+        overhead = float(integer_length(count)) + len(images) * np.log(count)
+        references = xr.concat([offset + step * fit.reference for fit in fits], "group")
+        row = {
+            "length": overhead + sum(float(fit.value) for fit in fits),
+            "assignment_length": overhead,
+            "assignment": ("subject", members),
+            "reference": references.assign_coords(group=range(count)),
+        }
+        rows.append(
+            xr.Dataset(row, coords={"subject": images.subject.values, "n_references": count})
+        )
+    result = xr.concat(rows, "n_references", join="outer")
+    return result.assign(best=int(result.length.idxmin()))
