@@ -3,18 +3,16 @@
 import os
 import tarfile
 import tempfile
-from dataclasses import dataclass
 from pathlib import Path
 
-import xarray as xr
-
+from regeval.cohort import Cohort, singles
 from regeval.compendium import DATA
 from regeval.errors import InputError, check_choice, check_count, check_positive
 from regeval.io.atomic import make_folder
-from regeval.io.images import open_labels, open_stack
-from regeval.names import paired_with
+from regeval.io.images import open_labels, open_stack, open_subjects
+from regeval.io.label_tables import read_label_names
+from regeval.names import paired_singles
 from regeval.simulate import simulate_cohort
-from regeval.stacks import on_grid_of
 
 OASIS_URL = "https://surfer.nmr.mgh.harvard.edu/ftp/data/neurite/data/neurite-oasis.2d.v1.0.tar"
 OASIS_CHECKSUM = "md5:c9ae5864f250c7e4b8d83a104e51ae8e"
@@ -25,15 +23,6 @@ DESCRIPTIONS = {
     "real-slices": "real slices (ANTsPy)",
     "oasis-2d": "real slices (OASIS-1)",
 }
-
-
-@dataclass(frozen=True, eq=False)
-class Cohort:
-    """A group's images, its labels if it has any, and what to call it in a caption."""
-
-    images: xr.DataArray
-    labels: xr.DataArray | None
-    description: str
 
 
 def cache_folder() -> Path:
@@ -89,7 +78,8 @@ def simulated(
         check_positive("voxel_size", voxel_size or ndim - 1),
         check_count("seed", seed, 0),
     )
-    return Cohort(images, labels, DESCRIPTIONS[f"simulated-{ndim}d"])
+    names = read_label_names(DATA / "groupings" / "cerebra.csv")
+    return Cohort(singles(images), singles(labels), DESCRIPTIONS[f"simulated-{ndim}d"], names)
 
 
 def load_cohort(
@@ -112,7 +102,7 @@ def load_cohort(
         The seed of a simulated cohort.
     """
     n_subjects = check_count("n_subjects", n_subjects, 1)
-    description = "supplied images"
+    description, names = "supplied images", {}
     if labels and not images:
         raise InputError("labels were given without images")
     if not images:
@@ -123,10 +113,14 @@ def load_cohort(
         if data == "real-slices":
             images = str(DATA / "slices")
         else:
-            subjects = fetch_oasis() / "*"
-            images, labels = (str(subjects / f"slice_{kind}.nii.gz") for kind in ("norm", "seg24"))
-    stack = open_stack(images)
-    if not labels:
-        return Cohort(stack[:n_subjects], None, description)
-    maps = on_grid_of(paired_with(open_labels(labels), stack, "labels"), stack)
-    return Cohort(stack[:n_subjects], maps[:n_subjects], description)
+            folder = fetch_oasis()
+            images, labels = (
+                str(folder / "*" / f"slice_{kind}.nii.gz") for kind in ("norm", "seg24")
+            )
+            if (folder / "seg24_labels.txt").is_file():
+                names = read_label_names(folder / "seg24_labels.txt")
+    subjects = open_subjects(images)
+    maps = (
+        paired_singles(open_subjects(labels, labels=True), subjects, "labels") if labels else None
+    )
+    return Cohort(subjects, maps, description, names).first(n_subjects)

@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import xarray as xr
 
@@ -147,3 +147,15 @@ def paired_with(
     if order != list(range(other.sizes["subject"])):
         other = other.isel(subject=order)
     return other.assign_coords(subject=stack["subject"].to_numpy())
+
+
+def paired_singles(
+    others: Mapping[str, xr.DataArray], subjects: Mapping[str, xr.DataArray], what: str
+) -> dict[str, xr.DataArray]:
+    """As `paired_with`, for groups that hold one stack a subject."""
+    ours, theirs = ([sources_of(one)[0] for one in group.values()] for group in (subjects, others))
+    order, stacks = (
+        partner_order(list(subjects), ours, list(others), theirs, what),
+        list(others.values()),
+    )
+    return {name: stacks[index] for name, index in zip(subjects, order, strict=True)}

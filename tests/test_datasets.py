@@ -42,7 +42,7 @@ def test_oasis_is_downloaded_once(served):
     folder = fetch_oasis(url, checksum)
     stop()
     assert fetch_oasis(url, checksum) == folder
-    cohort = load_cohort("oasis-2d", 3)
+    cohort = load_cohort("oasis-2d", 3).on_one_grid()
     assert cohort.labels.subject.values.tolist() == ["OASIS_1", "OASIS_2", "OASIS_3"]
 
 
@@ -63,9 +63,13 @@ def test_offline_it_says_how_to_supply_the_folder(served, tmp_path, monkeypatch)
 
 @pytest.mark.parametrize("ndim, voxel_size", [(2, 1), (3, 4)])
 def test_simulated_cohorts_are_seeded_varied_and_say_what_they_are(ndim, voxel_size):
-    cohort = simulated(4, ndim, voxel_size)
-    np.testing.assert_array_equal(simulated(2, ndim, voxel_size).images, cohort.images[:2])
-    assert not np.allclose(simulated(1, ndim, voxel_size, seed=1).images, cohort.images[:1])
+    cohort = simulated(4, ndim, voxel_size).on_one_grid()
+    np.testing.assert_array_equal(
+        simulated(2, ndim, voxel_size).on_one_grid().images, cohort.images[:2]
+    )
+    assert not np.allclose(
+        simulated(1, ndim, voxel_size, seed=1).on_one_grid().images, cohort.images[:1]
+    )
     assert 0.1 < regeval.generalised_overlap(cohort.labels).value < 0.7
     assert "simulated" in cohort.description and "simulated" in cohort.images.subject.item(0)
     white, cortex = (cohort.images.values[cohort.labels.values == i].mean() for i in (103, 38))
@@ -74,4 +78,4 @@ def test_simulated_cohorts_are_seeded_varied_and_say_what_they_are(ndim, voxel_s
 
 def test_the_bundled_data_is_small_and_has_six_real_slices():
     assert sum(path.stat().st_size for path in DATA.rglob("*") if path.is_file()) < 4e6
-    assert load_cohort("real-slices").images.shape == (6, 256, 256)
+    assert load_cohort("real-slices").on_one_grid().images.shape == (6, 256, 256)

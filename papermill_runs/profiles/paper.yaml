@@ -5,3 +5,18 @@ notebooks:
     group_sizes: [10, 20, 30, 40, 50]
     displacements: [0, 0.05, 0.1, 0.2, 0.375, 0.5, 0.75, 1, 1.5, 2, 2.5, 3]
     n_instances: 10
+  sensitivity:
+    n_subjects: 36
+    displacements: [0, 0.5, 1, 1.5, 2, 2.5, 3]
+    n_instances: 10
+    n_samples: 1000
+  algorithm_comparison:
+    n_subjects: 36
+    mdl_stiffness: 1
+    n_model_subjects: 104
+    mode_counts: [2, 5, 10, 20]
+    n_model_samples: 1000
+    n_subjects_3d: 0
+  mdl_missing_data:
+    fractions: [0, 0.1, 0.3, 0.4, 0.5, 0.6, 0.7]
+    n_trials: 10

@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
 from regeval import __version__
 from regeval.cache import digest
@@ -20,9 +19,9 @@ from regeval.io.images import open_subjects
 from regeval.io.locks import locked
 from regeval.io.paths import find_files
 from regeval.io.write import save_field, save_image
-from regeval.names import partner_order
+from regeval.names import paired_singles
 from regeval.registration.methods import METHODS, register
-from regeval.stacks import grid_of, sources_of
+from regeval.stacks import grid_of
 from regeval.tasks import compute, each_subject, task
 from regeval.warps.fields import warp
 
@@ -70,21 +69,15 @@ def _save_subject(*arrays: np.ndarray, grid: Grid, paths: list[Path]) -> None:
         (save_field if array.ndim > grid.ndim else save_image)(array, grid, path)
 
 
-def _paired_labels(patterns: list[str], images: dict[str, xr.DataArray]) -> dict[str, xr.DataArray]:
-    labels = open_subjects(patterns, labels=True)
-    sources = [[sources_of(one)[0] for one in group.values()] for group in (images, labels)]
-    order = partner_order(list(images), sources[0], list(labels), sources[1], "labels")
-    maps = list(labels.values())
-    compute([maps[index].data.max() for index in order])  # a bad map fails before the long work
-    return {name: maps[index] for name, index in zip(images, order, strict=True)}
-
-
 def run(arguments: Namespace) -> None:
     check_choice("method", arguments.method, METHODS)
     out, groups = arguments.out, {"images": open_subjects(arguments.images)}
     names, files = list(groups["images"]), find_files(arguments.images)
     if arguments.labels:
-        groups["labels"] = _paired_labels(arguments.labels, groups["images"])
+        groups["labels"] = paired_singles(
+            open_subjects(arguments.labels, labels=True), groups["images"], "labels"
+        )
+        compute([one.data.max() for one in groups["labels"].values()])  # fail before the long work
         files += find_files(arguments.labels)
     request = _request(arguments, names, files)
     paths = {

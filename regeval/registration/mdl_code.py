@@ -5,12 +5,10 @@ one image changes the reference, and with it every discrepancy; `GroupCode` foll
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
 from regeval.grid import Grid
-from regeval.jit import kernel
 from regeval.measures.codes import (
     LEVELS,
     coded_length,
@@ -19,82 +17,13 @@ from regeval.measures.codes import (
     integer_length,
 )
 from regeval.registration.mdl_consensus import Consensus
+from regeval.registration.mdl_resampling import Resampler, Stencil, recount
 from regeval.warps.inverse import preimages
 from regeval.warps.jacobian import least_corner_determinant
 from regeval.warps.knots import ACCURACY, WarpFamily
-from regeval.warps.resample import linear
 
-FRACTION_BITS = 7  # interpolation is in integers, so sender and receiver round alike
 BINS = 2 * LEVELS
 PARTS = ("reference", "warps", "discrepancy histograms", "discrepancy pixels", "hidden pixels")
-
-
-class Stencil(NamedTuple):
-    """For each voxel of an image: its cell of the reference, and the weights of the corners."""
-
-    cells: np.ndarray
-    weights: np.ndarray
-
-
-@kernel
-def _stencil(points: np.ndarray, shape: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    one = 1 << FRACTION_BITS
-    cells, weights = (
-        np.zeros(len(points), np.int32),
-        np.empty((len(points), 1 << len(shape)), np.int32),
-    )
-    for p in range(len(points)):
-        weights[p, 0] = 1
-        for axis in range(len(shape)):
-            position = min(max(points[p, axis], 0.0), shape[axis] - 1.0)
-            lower = min(int(position), shape[axis] - 2)
-            upper_share = int((position - lower) * one + 0.5)
-            cells[p] = cells[p] * shape[axis] + lower
-            for corner in range(1 << axis):
-                weights[p, corner + (1 << axis)] = weights[p, corner] * upper_share
-                weights[p, corner] *= one - upper_share
-    return cells, weights
-
-
-@kernel
-def _predict(
-    reference: np.ndarray, cells: np.ndarray, weights: np.ndarray, corners: np.ndarray
-) -> np.ndarray:
-    shift = FRACTION_BITS * (2 if len(corners) == 4 else 3)
-    out = np.empty(len(cells), np.int16)
-    for p in range(len(cells)):
-        total = 1 << (shift - 1)
-        for corner in range(len(corners)):
-            total += weights[p, corner] * reference[cells[p] + corners[corner]]
-        out[p] = total >> shift
-    return out
-
-
-@kernel
-def _recount(
-    reference: np.ndarray,
-    changed: np.ndarray,
-    stencil: tuple[np.ndarray, np.ndarray],
-    corners: np.ndarray,
-    image: np.ndarray,
-    visible: np.ndarray,
-    old: np.ndarray,
-    new: np.ndarray,
-    counts: np.ndarray,
-) -> None:
-    """Update one image's discrepancy and histogram, in the cells where the reference changed."""
-    cells, weights = stencil
-    shift = FRACTION_BITS * (2 if len(corners) == 4 else 3)
-    for p in range(len(cells)):
-        new[p] = old[p]
-    for p in range(len(cells)):
-        if changed[np.uint32(cells[p])] and visible[p]:
-            total = 1 << (shift - 1)
-            for corner in range(len(corners)):
-                total += weights[p, corner] * reference[np.uint32(cells[p] + corners[corner])]
-            new[p] = image[p] - (total >> shift)
-            counts[old[p] + LEVELS] -= 1
-            counts[new[p] + LEVELS] += 1
 
 
 class Warper:
@@ -104,10 +33,7 @@ class Warper:
         self.family, self.shape = family, family.shape
         self.basis = family.basis()
         self.indices = Grid.unplaced(self.shape).indices()
-        strides = np.cumprod([1, *self.shape[:0:-1]])[::-1]
-        self.corners = (
-            np.arange(2 ** len(strides))[:, None] >> np.arange(len(strides)) & 1
-        ) @ strides
+        self.resampler = Resampler(self.shape, cubic=not len(family.knots))
 
     def displacement(self, moves: np.ndarray) -> np.ndarray:
         """(voxels, ndim), for whole-numbered `moves`, in units of the accuracy."""
@@ -119,11 +45,8 @@ class Warper:
         return np.float32(displacement * ACCURACY).reshape(self.indices.shape)
 
     def stencil(self, field: np.ndarray) -> Stencil:
-        sources = preimages(field, self.indices, self.indices - field)
-        return Stencil(*_stencil(sources.reshape(-1, len(self.shape)), np.array(self.shape)))
-
-    def predict(self, reference: np.ndarray, stencil: Stencil) -> np.ndarray:
-        return _predict(reference.ravel(), *stencil, self.corners)
+        """How to resample the reference in the frame of the image that `field` leads to."""
+        return self.resampler.stencil(preimages(field, self.indices, self.indices - field))
 
     def warps_length(self, moves: np.ndarray) -> float:
         """The knots' places once; then for each image which knots moved, and where to."""
@@ -179,14 +102,15 @@ class GroupCode:
         self.set_reference(self.consensus_without(0).joined_by(self.poses[0].aligned))
 
     def _pose(self, index: int, displacement: np.ndarray) -> _Pose:
-        field, shape = self.warper.field(displacement), self.warper.shape
-        points = self.warper.indices + field
-        aligned = np.rint(linear(self.images[index].reshape(shape), points, extend=True)).astype(
-            np.int16
-        )
+        field, resampler = self.warper.field(displacement), self.warper.resampler
+        forward = resampler.stencil(self.warper.indices + field)
+        aligned = resampler.resample(self.images[index], forward)
         if not self.visible[index].all():
-            aligned[linear(self.visible[index].reshape(shape), points, extend=True) < 0.999] = -1
-        return _Pose(displacement, aligned.ravel(), self.warper.stencil(field))
+            touching = Stencil(forward.starts, np.abs(forward.weights))
+            aligned[
+                resampler.resample(np.int16(LEVELS - 1) * ~self.visible[index], touching) > 0
+            ] = -1
+        return _Pose(displacement, aligned, self.warper.stencil(field))
 
     def consensus_without(self, index: int) -> Consensus:
         if self._focus is None or self._focus[0] != index:
@@ -199,7 +123,7 @@ class GroupCode:
     ) -> tuple[np.ndarray, np.ndarray]:
         """One image's discrepancy, and the histogram of its visible part."""
         visible = self.visible[index]
-        values = self.images[index] - self.warper.predict(reference, stencil) * visible
+        values = self.images[index] - self.warper.resampler.resample(reference, stencil) * visible
         return values, np.bincount(values[visible] + LEVELS, minlength=BINS)
 
     def set_reference(self, reference: np.ndarray) -> None:
@@ -234,18 +158,18 @@ class GroupCode:
         pose, moves = self._pose(index, displacement), self.moves.copy()
         moves[index, knot] += step
         reference = self.consensus_without(index).joined_by(pose.aligned)
-        differs, changed = reference != self.reference, np.zeros(len(reference), bool)
-        for corner in self.warper.corners:
-            changed[: len(changed) - corner] |= differs[corner:]
+        resampler = self.warper.resampler
+        changed = resampler.windows_touching(reference != self.reference)
         counts, new = self.counts.copy(), self._spare
         for i, other in enumerate(self.poses):
             if i != index:
                 seen = (self.images[i], self.visible[i], self.discrepancies[i])
-                _recount(
+                recount(
                     reference,
                     changed,
-                    tuple(other.stencil),
-                    self.warper.corners,
+                    *other.stencil,
+                    resampler.window,
+                    resampler.bits,
                     *seen,
                     new[i],
                     counts[i],
@@ -272,5 +196,5 @@ def decode(
     """The receiver's side: the quantised images, exactly, from the message alone."""
     warper = Warper(WarpFamily(reference.shape, knots))
     stencils = [warper.stencil(warper.field(warper.displacement(own))) for own in moves]
-    predictions = np.array([warper.predict(reference, stencil) for stencil in stencils])
+    predictions = np.array([warper.resampler.resample(reference, stencil) for stencil in stencils])
     return predictions.reshape(discrepancies.shape) * visible + discrepancies

@@ -98,7 +98,7 @@ def _better_pixels(code: GroupCode, lattice: np.ndarray, candidate: np.ndarray) 
     counts = np.bincount(code.reference, minlength=LEVELS) + 0.5
     gain = np.log(counts[trial] / counts[code.reference])
     for index, pose in enumerate(code.poses):
-        corners = pose.stencil.cells[:, None] + code.warper.corners
+        corners = pose.stencil.starts[:, None] + code.warper.resampler.inner_window
         owners = corners[lattice[corners]]
         odds = np.log(code.counts[index] + 0.5)
         after = code.discrepancy(index, trial, pose.stencil)[0]

@@ -1,6 +1,7 @@
 """A notebook's output folder: `results.nc`, `tables/` and `figures/`."""
 
 import io
+import os
 from pathlib import Path
 from typing import Any
 
@@ -33,6 +34,8 @@ class Output:
 
     def __init__(self, folder: PathLike) -> None:
         self.folder = make_folder(Path(folder))
+        # Registrations are kept here by content, for all the notebooks of a run.
+        self.cache = Path(os.environ.get("REGEVAL_RUN_CACHE") or self.folder.parent / ".cache")
 
     def figure(self, name: str, figure: Figure) -> Any:
         from IPython.display import Image

@@ -44,7 +44,7 @@ def perform(run: Run) -> None:
             run.notebook,
             run.parameters,
             make_folder(partial),
-            {},
+            {"REGEVAL_RUN_CACHE": str(folder.parent.absolute() / ".cache")},
             os.environ.get("REGEVAL_PROGRESS") != "0",
         )
     except (InputError, RunError):

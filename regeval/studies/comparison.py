@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from scipy.stats import rankdata
 
 from regeval.errors import InputError, InputWarning, check_choice, check_count, listed
 from regeval.labels import as_labels
@@ -16,31 +15,7 @@ from regeval.measures.specificity import NORMS, measure_texture
 from regeval.models.texture import TextureModel, check_group_size
 from regeval.names import paired_with
 from regeval.stacks import StackLike, as_mask, as_stack, on_grid_of, sources_of
-
-
-def ranks(values: np.ndarray, higher_is_better: bool) -> tuple[np.ndarray, np.ndarray]:
-    """Rank order from 1, and relative rank: 100 for the best, 0 for the worst, linear between.
-
-    >>> [rank.tolist() for rank in ranks(np.array([0.3, 0.1, 0.2]), False)]
-    [[3.0, 1.0, 2.0], [0.0, 100.0, 50.0]]
-    """
-    merit = values if higher_is_better else -values
-    # Differences of rounding are ties.
-    merit = np.round((merit - np.nanmin(merit)) / (np.nanmax(np.abs(merit)) or 1), 6)
-    best = np.nanmax(merit)
-    relative = np.round(100 * merit / best, 3) if best else merit + 100
-    return rankdata(-merit, "min", nan_policy="omit").astype(float), relative
-
-
-def ranked(name: str, results: list[xr.Dataset | None], higher_is_better: bool) -> dict[str, Any]:
-    """The four variables of one measure along `registration`; NaN for a method without it."""
-    values, errors = (
-        np.array([np.nan if result is None else float(result[key]) for result in results])
-        for key in ("value", "stderr")
-    )
-    suffixes = ("", "_stderr", "_rank", "_relative_rank")
-    columns = (values, errors, *ranks(values, higher_is_better))
-    return {name + s: ("registration", column) for s, column in zip(suffixes, columns, strict=True)}
+from regeval.studies.ranking import ranked
 
 
 def _shared_frame(stacks: Mapping[str, StackLike]) -> dict[str, xr.DataArray]:

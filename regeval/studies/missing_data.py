@@ -84,9 +84,7 @@ def reconstruct(copies: xr.Dataset, seed_image: xr.DataArray, kind: str, seed: i
     # The reference's frame is free, so only the differences between translations count.
     frame_shifts = copies.true_shift.values - fit.fields.values[:, 0, 0]
     errors = np.linalg.norm(frame_shifts[:, None] - frame_shifts, axis=-1)
-    truth = linear(
-        seed_image.to_numpy(), grid_of(seed_image).indices() - np.median(frame_shifts, axis=0)
-    )
+    truth = ndimage.shift(seed_image.to_numpy().astype(float), np.median(frame_shifts, axis=0))
     error = np.abs(fit.reference.values - truth)[truth > 0.1 * truth.max()].mean()
     return fit.assign(shift_error=errors.max(), image_error=error)
 

@@ -1,13 +1,16 @@
 """What the validation and sensitivity studies share: spoiling a registered group by degrees."""
 
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from regeval.errors import InputError, check_count, check_positive
-from regeval.stacks import grid_of, subjects_of
+from regeval.models.texture import check_group_size
+from regeval.registration.methods import register
+from regeval.stacks import grid_of, sources_of, subjects_of
 from regeval.tasks import compute, task
 from regeval.warps.fields import make_fields
 from regeval.warps.perturbation import RandomWarp, random_warp
@@ -64,3 +67,11 @@ def mean_and_error(values: xr.DataArray) -> tuple[xr.DataArray, xr.DataArray]:
     """The mean over warp instances, and its standard error."""
     spread = values.std("instance", ddof=1)
     return values.mean("instance"), spread / np.sqrt(values.sizes["instance"])
+
+
+def starting_fields(images: xr.DataArray, registered: bool, cache: Path | None) -> xr.DataArray:
+    """A groupwise registration, as the papers start from; or no warp if that is done already."""
+    check_group_size(sources_of(images))
+    if registered:
+        return instance_fields(images, 0, 0, 0)
+    return register(images, "groupwise", cache=cache).compute()

@@ -1,0 +1,35 @@
+"""Ranks, and the texture paper's relative ranks."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy.stats import rankdata
+
+
+def ranks(values: np.ndarray, higher_is_better: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Rank order from 1, and relative rank: 100 for the best, 0 for the worst, linear between.
+
+    >>> [rank.tolist() for rank in ranks(np.array([0.3, 0.1, 0.2]), False)]
+    [[3.0, 1.0, 2.0], [0.0, 100.0, 50.0]]
+    """
+    merit = values if higher_is_better else -values
+    # Differences of rounding are ties.
+    merit = np.round((merit - np.nanmin(merit)) / (np.nanmax(np.abs(merit)) or 1), 6)
+    best = np.nanmax(merit)
+    relative = np.round(100 * merit / best, 3) if best else merit + 100
+    return rankdata(-merit, "min", nan_policy="omit").astype(float), relative
+
+
+def ranked(
+    name: str, results: Sequence[xr.Dataset | None], higher_is_better: bool
+) -> dict[str, Any]:
+    """The four variables of one measure along `registration`; NaN for a method without it."""
+    values, errors = (
+        np.array([np.nan if result is None else float(result[key]) for result in results])
+        for key in ("value", "stderr")
+    )
+    suffixes = ("", "_stderr", "_rank", "_relative_rank")
+    columns = (values, errors, *ranks(values, higher_is_better))
+    return {name + s: ("registration", column) for s, column in zip(suffixes, columns, strict=True)}
