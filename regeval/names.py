@@ -3,12 +3,22 @@
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from regeval.errors import InputError, listed, warn
-from regeval.stacks import numbered_names, sources_of, subjects_of
+from regeval.stacks import (
+    as_stack,
+    numbered_names,
+    on_grid_of,
+    sources_of,
+    spatial_dims,
+    subjects_of,
+)
+from regeval.tasks import each_subject
 
 _WORD = re.compile(r"\d+|[^\W\d_]+")
 
@@ -159,3 +169,22 @@ def paired_singles(
         list(others.values()),
     )
     return {name: stacks[index] for name, index in zip(subjects, order, strict=True)}
+
+
+def for_each_subject(
+    given: Any,
+    stack: xr.DataArray,
+    what: str,
+    wrap: Callable[[Any, str], Any] = lambda data, _: data,
+) -> list[Any]:
+    """`wrap(voxels, source)` for each subject of `stack`, from one image for all or one each."""
+    if isinstance(given, xr.DataArray):
+        one = "subject" not in given.dims and "subject" not in given.coords
+        given = given.expand_dims("subject") if one else given
+    elif np.ndim(given) == len(spatial_dims(stack)):
+        given = np.asarray(given)[None]
+    other = on_grid_of(as_stack(given, what), stack)
+    if len(other) > 1:
+        other = paired_with(other, stack, what)
+    items = list(map(wrap, each_subject(other.data), sources_of(other)))
+    return items if len(other) > 1 else items * len(stack)

@@ -20,3 +20,7 @@ notebooks:
   mdl_missing_data:
     fractions: [0, 0.1, 0.3, 0.4, 0.5, 0.6, 0.7]
     n_trials: 10
+  metric_study:
+    n_subjects: 20
+    n_simulations: 20
+    voxel_size: 2

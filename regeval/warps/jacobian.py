@@ -1,5 +1,7 @@
 """Jacobian determinants of one displacement field (*grid, ndim) in voxels."""
 
+import math
+
 import numpy as np
 
 from regeval.errors import InputError
@@ -100,3 +102,70 @@ def determinants_and_cofactors(gradients: np.ndarray) -> tuple[np.ndarray, np.nd
         out[n, 2, 0], out[n, 2, 1], out[n, 2, 2] = b * f - c * e, c * d - a * f, a * e - b * d
         determinants[n] = a * out[n, 0, 0] + b * out[n, 0, 1] + c * out[n, 0, 2]
     return determinants, out
+
+
+def central_determinant(field: np.ndarray) -> np.ndarray:
+    """The determinant by central differences, which are one-sided at the border."""
+    if min(field.shape[:-1]) < 2:
+        raise InputError(f"a field of shape {field.shape} is too thin to differentiate")
+    field, ndim = np.asarray(field, np.float32), field.shape[-1]
+    rows = [np.gradient(np.ascontiguousarray(field[..., axis])) for axis in range(ndim)]
+    for axis in range(ndim):
+        rows[axis][axis][...] += 1
+    if ndim == 2:
+        (a, b), (c, d) = rows
+        return a * d - b * c
+    (a, b, c), (d, e, f), (g, h, i) = rows
+    return a * (e * i - f * h) - b * (d * i - f * g) + c * (d * h - e * g)
+
+
+@kernel
+def _inverted_volumes(field: np.ndarray, simplices: np.ndarray, signs: np.ndarray) -> np.ndarray:
+    """A slice is a volume with one z, whose triangles have a third edge of unit length."""
+    nx, ny, nz, ndim = field.shape
+    out, edges = np.zeros((nx, ny, nz), np.float32), np.eye(3)
+    for x in range(nx - 1):
+        for y in range(ny - 1):
+            for z in range(max(nz - 1, 1)):
+                for s in range(len(simplices)):
+                    ox, oy, oz = simplices[s, 0, 0], simplices[s, 0, 1], simplices[s, 0, 2]
+                    for e in range(ndim):
+                        vx, vy, vz = (
+                            simplices[s, e + 1, 0],
+                            simplices[s, e + 1, 1],
+                            simplices[s, e + 1, 2],
+                        )
+                        for c in range(ndim):
+                            moved = (
+                                field[x + vx, y + vy, z + vz, c] - field[x + ox, y + oy, z + oz, c]
+                            )
+                            edges[e, c] = moved + simplices[s, e + 1, c] - simplices[s, 0, c]
+                    volume = signs[s] * (
+                        edges[0, 0] * (edges[1, 1] * edges[2, 2] - edges[1, 2] * edges[2, 1])
+                        - edges[0, 1] * (edges[1, 0] * edges[2, 2] - edges[1, 2] * edges[2, 0])
+                        + edges[0, 2] * (edges[1, 0] * edges[2, 1] - edges[1, 1] * edges[2, 0])
+                    )
+                    if volume < 0:
+                        out[x, y, z] -= volume
+    return out
+
+
+def folded_volume(field: np.ndarray) -> np.ndarray:
+    """The volume, in voxels, that is turned inside out in the cell that starts at each voxel.
+
+    A cell can be cut into simplices in two ways, which are averaged: two triangles each in 2D;
+    four corner tetrahedra and a central one each in 3D.
+    """
+    ndim = field.shape[-1]
+    corners = np.argwhere(np.ones([2] * ndim))
+    simplices = np.array(
+        [np.vstack([corner, corner ^ np.eye(ndim, dtype=int)]) for corner in corners]
+    )
+    if ndim == 3:
+        simplices = np.vstack(
+            [simplices, [corners[corners.sum(axis=1) % 2 == odd] for odd in (0, 1)]]
+        )
+    signs = np.sign(np.linalg.det(simplices[:, 1:] - simplices[:, :1])) / (2 * math.factorial(ndim))
+    volume = np.ascontiguousarray(field, np.float32).reshape(*field.shape[:2], -1, ndim)
+    padded = np.pad(simplices, [(0, 0), (0, 0), (0, 3 - ndim)])
+    return _inverted_volumes(volume, padded, signs).reshape(field.shape[:-1])

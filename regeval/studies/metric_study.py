@@ -1,0 +1,232 @@
+"""The metrics paper: how much of the true error does each common metric explain?"""
+
+from collections.abc import Callable
+from functools import partial
+from itertools import combinations
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import stats
+
+from regeval.errors import InputError, check_count
+from regeval.grid import Grid
+from regeval.labels import integer_labels
+from regeval.measures.field_metrics import field_metrics
+from regeval.measures.label_metrics import DISTANCES, OVERLAPS, label_metrics
+from regeval.registration.demons import register_demons
+from regeval.registration.fluid import register_fluid
+from regeval.registration.piecewise import register_pairwise
+from regeval.registration.prepare import working_image
+from regeval.stacks import grid_of, make_stack
+from regeval.studies.claims import Claim
+from regeval.tasks import compute, task
+from regeval.warps.fields import (
+    Group,
+    Subject,
+    make_fields,
+    subjects_in,
+    transformed,
+    voxel_map,
+    warp,
+)
+from regeval.warps.regional import regional_field
+from regeval.warps.resample import nearest
+
+PAIRED = OVERLAPS + DISTANCES
+FAMILIES = {
+    "volume": [*(f"volume_{name}" for name in PAIRED), "pearson"],
+    "boundary": [f"boundary_{name}" for name in PAIRED],
+    "field": ["field_sd", "field_laplacian", "jacobian_sd", "jacobian_laplacian"],
+}
+METRICS = [name for names in FAMILIES.values() for name in names]
+PAPER_R2 = {
+    "volume_jaccard": 0.17,
+    "boundary_jaccard": 0.32,
+    "volume_average_hausdorff": 0.29,
+    "boundary_average_hausdorff": 0.40,
+    "volume_hausdorff": 0.11,
+    "boundary_hausdorff": 0.11,
+    "field_sd": 0.08,
+}
+ALPHA = 0.05
+
+
+def _working_pair(
+    image: np.ndarray,
+    labels: np.ndarray,
+    *,
+    own: Subject,
+    theirs: Subject,
+    voxel_size: float | None,
+) -> tuple[xr.DataArray, xr.DataArray]:
+    working = working_image(image, grid=own.grid, source=own.source, voxel_size=voxel_size)
+    kept = [*range(own.grid.ndim), 3]
+    to_original = np.eye(4)
+    to_original[np.ix_(kept, kept)] = working.to_original
+    grid = Grid(working.values.shape, own.grid.affine @ to_original)
+    points = transformed(
+        grid.indices(), voxel_map(own.grid, theirs.grid, theirs.source) @ working.to_original
+    )
+    regions = nearest(integer_labels(labels, theirs.source), points)
+    return make_stack(working.values[None], grid), make_stack(regions[None], grid).assign_attrs(
+        content="labels"
+    )
+
+
+def simulated_case(pair: tuple[xr.DataArray, xr.DataArray], entropy: list[int]) -> xr.Dataset:
+    """An image and its labels, a true field, and the target that the field makes of them."""
+    image, labels = pair
+    grid = grid_of(image)
+    truth = make_fields(
+        regional_field(labels.values[0], spacing=grid.spacing, entropy=entropy)[None], grid
+    )
+    case = {
+        "image": image,
+        "labels": labels,
+        "truth": truth,
+        "target": warp(image, truth),
+        "target_labels": warp(labels, truth),
+    }
+    return xr.Dataset(case).compute(scheduler="synchronous")
+
+
+def _measure_case(pair: tuple[xr.DataArray, xr.DataArray], *, entropy: list[int]) -> pd.DataFrame:
+    case = simulated_case(pair, entropy)
+    grid = grid_of(case.image)
+    methods: dict[str, Callable[..., np.ndarray]] = {
+        "fluid": partial(register_fluid, spacing=grid.spacing, stiffness=1),
+        "pairwise": partial(register_pairwise, spacing=grid.spacing, stiffness=1),
+        "demons": partial(register_demons, sigma=1, n_steps=15),
+    }
+    tables = {}
+    for name, method in methods.items():
+        field = make_fields(
+            method(fixed=case.target.values[0], moving=case.image.values[0])[None], grid
+        )
+        by_label = label_metrics(
+            warp(case.labels, field),
+            case.target_labels,
+            images=warp(case.image, field),
+            reference_image=case.target,
+        )
+        by_field = field_metrics(field, case.target_labels, truth=case.truth)
+        tables[name] = by_label.merge(by_field).isel(subject=0, drop=True).to_dataframe()
+    return pd.concat(tables, names=["registration"])[["true_error", *METRICS]]
+
+
+def working_pairs(
+    images: Group, labels: Group | None, voxel_size: float | None
+) -> dict[str, tuple[xr.DataArray, xr.DataArray]]:
+    """Each subject's image and labels, cut to the head, at about `voxel_size`."""
+    if labels is None:
+        raise InputError("the metric study needs labels, since they drive its simulated fields")
+    subjects = subjects_in(images)
+    tasks = [
+        task(
+            _working_pair,
+            own.data,
+            theirs.data,
+            own=own._replace(data=None),
+            theirs=theirs._replace(data=None),
+            voxel_size=voxel_size,
+        )
+        for own, theirs in zip(subjects, subjects_in(labels, "labels"), strict=True)
+    ]
+    return dict(zip((subject.name for subject in subjects), compute(tasks, "Reading"), strict=True))
+
+
+def measure_regions(
+    pairs: dict[str, tuple[xr.DataArray, xr.DataArray]], n_simulations: int, seed: int
+) -> pd.DataFrame:
+    """One row for each subject, simulation, method and region: its true error and every metric."""
+    cases = {
+        (name, simulation): task(partial(_measure_case, pair), entropy=[seed, index, simulation])
+        for index, (name, pair) in enumerate(pairs.items())
+        for simulation in range(check_count("n_simulations", n_simulations, 1))
+    }
+    return pd.concat(
+        compute(list(cases.values()), "Simulating and registering"),
+        keys=list(cases),
+        names=["subject", "simulation"],
+    )
+
+
+def explained_variance(
+    regions: pd.DataFrame, n_groups: int, group_size: int, seed: int
+) -> xr.Dataset:
+    """r² and ρ² of each metric against the true error, in random groups of regions.
+
+    Regions where a metric is undefined or infinite, such as a lost label, are counted and left
+    out. A group holds at most half of the rest.
+    """
+    usable = regions[np.isfinite(regions).all(axis="columns")]
+    size = min(check_count("group_size", group_size, 3), len(usable) // 2)
+    if size < 3:
+        raise InputError(
+            f"only {len(usable)} regions could be measured; use more subjects or labels"
+        )
+    rng = np.random.default_rng(seed)
+    groups = [
+        usable.iloc[rng.choice(len(usable), size, replace=False)]
+        for _ in range(check_count("n_groups", n_groups, 2))
+    ]
+    squares = [
+        [group.corr(kind).true_error[METRICS] ** 2 for group in groups]
+        for kind in ("pearson", "spearman")
+    ]
+    explained = xr.DataArray(
+        np.array(squares),
+        dims=("statistic", "group", "metric"),
+        coords={"statistic": ["r²", "ρ²"], "metric": METRICS},
+    )
+    pairs = list(combinations(METRICS, 2))
+    p_values = (
+        xr.full_like(explained.isel(group=0), np.nan).expand_dims(other=METRICS, axis=2).copy()
+    )
+    for a, b in pairs:
+        gaps = explained.sel(metric=a).values - explained.sel(metric=b).values
+        # Dice and Jaccard rank regions alike, so their ρ² differ by nothing.
+        found = [stats.ttest_1samp(gap, 0).pvalue if np.ptp(gap) > 1e-9 else 1.0 for gap in gaps]
+        p_values.loc[:, a, b] = p_values.loc[:, b, a] = np.minimum(np.array(found) * len(pairs), 1)
+    attrs = {
+        "n_regions": len(usable),
+        "n_left_out": len(regions) - len(usable),
+        "group_size": size,
+        "seed": seed,
+    }
+    return xr.Dataset({"explained": explained, "p_value": p_values}, attrs=attrs)
+
+
+def metric_claims(results: xr.Dataset) -> list[Claim]:
+    means = results.explained.mean("group")
+    r2 = means.sel(statistic="r²").to_series()
+    ratio = r2[FAMILIES["boundary"]].mean() / r2[[f"volume_{name}" for name in PAIRED]].mean()
+    best, top = str(r2.idxmax()), means.max("statistic").to_series()
+    rival = r2[[name for name in METRICS if "average_hausdorff" not in name]].idxmax()
+    champion = r2[[name for name in METRICS if "average_hausdorff" in name]].idxmax()
+    p_value = float(results.p_value.sel(statistic="r²", metric=champion, other=rival))
+
+    def said(name: object) -> str:
+        return str(name).replace("_", " ")
+
+    return [
+        Claim(
+            "No metric explains half the variance of the true error",
+            "all r² and ρ² below 0.5",
+            f"at most {top.max():.2f} ({said(top.idxmax())})",
+            top.max() < 0.5,
+        ),
+        Claim(
+            "Surface metrics explain about twice what volume metrics do (1.5 to 2.5 times the mean r²)",
+            "about twice",
+            f"{ratio:.2f} times",
+            1.5 <= ratio <= 2.5,
+        ),
+        Claim(
+            f"Average Hausdorff is the best metric (by r², corrected p < {ALPHA})",
+            "r² = 0.40 on the surface",
+            f"{r2[champion]:.2f} ({said(champion)}) against {r2[rival]:.2f} ({said(rival)}), p = {p_value:.1g}",
+            best == champion and p_value < ALPHA,
+        ),
+    ]

@@ -1,0 +1,102 @@
+"""The metrics paper's simulated true fields: a random affine for each region, made smooth."""
+
+from itertools import count
+
+import numpy as np
+import xarray as xr
+from scipy import ndimage
+from scipy.spatial.transform import Rotation
+
+from regeval.errors import check_count
+from regeval.grid import Grid
+from regeval.labels import integer_labels
+from regeval.stacks import StackLike, as_stack, grid_of, sources_of, subjects_of
+from regeval.tasks import compute, each_subject, task
+from regeval.warps.fields import make_fields
+from regeval.warps.jacobian import central_determinant
+
+# The paper's variances. It gives no units: we take millimetres and degrees.
+TRANSLATION, ROTATION, SCALE, SHEAR = 1.0, 1.0, 0.1, 0.1
+JACOBIAN_RANGE, STEEPEST = (0.125, 8.0), 0.5
+
+
+def _random_affine(rng: np.random.Generator, ndim: int) -> tuple[np.ndarray, np.ndarray]:
+    angles = rng.normal(0, np.sqrt(ROTATION), 3) * [ndim == 3, ndim == 3, 1]
+    rotation = Rotation.from_euler("xyz", angles, degrees=True).as_matrix()[:ndim, :ndim]
+    shear = np.eye(ndim) + np.triu(rng.normal(0, np.sqrt(SHEAR), (ndim, ndim)), 1)
+    return rotation @ shear * rng.normal(1, np.sqrt(SCALE), ndim), rng.normal(
+        0, np.sqrt(TRANSLATION), ndim
+    )
+
+
+def _too_rough(parts: np.ndarray, spacing: np.ndarray) -> np.ndarray:
+    """Voxels beside a step of over STEEPEST in `parts` (ndim, *grid), which is in millimetres."""
+    rough = np.zeros(parts.shape[1:], bool)
+    for axis, step in enumerate(spacing):
+        steep = np.abs(np.diff(parts, axis=axis + 1)).max(axis=0) > STEEPEST * step
+        for side in (slice(1, None), slice(-1)):
+            rough[(slice(None),) * axis + (side,)] |= steep
+    if not rough.any():
+        jacobian = central_determinant(np.moveaxis(parts, 0, -1) / spacing)
+        rough = (jacobian < JACOBIAN_RANGE[0]) | (jacobian > JACOBIAN_RANGE[1])
+    return rough
+
+
+def regional_field(labels: np.ndarray, *, spacing: np.ndarray, entropy: list[int]) -> np.ndarray:
+    """One field in voxels, which is zero outside the brain that the labels fill."""
+    rng, spacing = np.random.default_rng(entropy), np.float32(spacing)
+    points = Grid.unplaced(labels.shape).indices() * spacing
+    field = np.zeros_like(points)
+    for voxels in ndimage.value_indices(labels, ignore_value=0).values():
+        matrix, shift = _random_affine(rng, labels.ndim)
+        about_centre = points[voxels] - points[voxels].mean(axis=0)
+        field[voxels] = about_centre @ (matrix - np.eye(labels.ndim)).T + shift
+    brain = ndimage.binary_fill_holes(labels != 0)
+    parts = np.ascontiguousarray(np.moveaxis(field, -1, 0))
+    for attempt in count():
+        rough = _too_rough(parts, spacing)
+        if not rough.any():
+            break
+        # Narrow smoothing only passes a steep step on to the next voxel, so it widens with time.
+        reach = 1 + attempt // 6
+        near = ndimage.uniform_filter(
+            np.float32(ndimage.maximum_filter(rough, 2 * reach + 1)), 2 * reach + 1
+        )
+        smooth = ndimage.uniform_filter(
+            parts, 2 * reach + 1, mode="constant", axes=range(1, parts.ndim)
+        )
+        parts += near * brain * (smooth - parts)
+    return np.ascontiguousarray(np.moveaxis(parts, 0, -1) / spacing)
+
+
+def _subject_field(
+    labels: np.ndarray, *, source: str, spacing: np.ndarray, entropy: list[int]
+) -> np.ndarray:
+    return regional_field(integer_labels(labels, source), spacing=spacing, entropy=entropy)
+
+
+def simulate_fields(labels: StackLike, seed: int = 0) -> xr.DataArray:
+    """Simulate a true field for each subject, driven by its own anatomy.
+
+    Each region gets a random affine about its centre, of 12 parameters in 3D. The field is then
+    smoothed, only where it must be, until its Jacobian lies in [0.125, 8] and no component
+    changes by over 0.5 mm a millimetre. The outside of the brain stays still.
+
+    Parameters
+    ----------
+    labels
+        Hard label maps that fill the brain.
+
+    References
+    ----------
+    The metrics paper, section 2.2; docs/papers.md has its full description.
+    """
+    maps, seed = as_stack(labels, "labels"), check_count("seed", seed, 0)
+    grid = grid_of(maps)
+    tasks = [
+        task(_subject_field, data, source=source, spacing=grid.spacing, entropy=[seed, index])
+        for index, (data, source) in enumerate(
+            zip(each_subject(maps.data), sources_of(maps), strict=True)
+        )
+    ]
+    return make_fields(np.stack(compute(tasks, "Simulating")), grid, subjects_of(maps))
