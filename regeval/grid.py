@@ -67,6 +67,12 @@ class Grid:
         """Every voxel's index, shape (*shape, ndim)."""
         return np.moveaxis(np.indices(self.shape, dtype=np.float32), 0, -1)
 
+    def thin_last(self) -> "Grid":
+        """The same points, with any axis of length 1 moved to the end."""
+        order = sorted(range(self.ndim), key=lambda axis: self.shape[axis] == 1)
+        columns = [*order, *range(self.ndim, 4)]
+        return Grid(tuple(self.shape[axis] for axis in order), self.affine[:, columns], self.placed)
+
     def resampled(self, spacing: float | np.ndarray) -> "Grid":
         """The grid of another voxel size, in millimetres, that starts at the same voxel."""
         steps = spacing / self.spacing

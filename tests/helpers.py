@@ -5,6 +5,8 @@ import numpy as np
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
+import regeval
+
 
 def oblique_affine(spacing=(1.0, 1.5, 2.0), angles=(10, -15, 20), origin=(-11.3, 7.9, 4.2)):
     affine = np.eye(4)
@@ -17,7 +19,7 @@ def smooth_noise(shape, width, seed=0):
     noise = ndimage.gaussian_filter(
         np.random.default_rng(seed).normal(size=shape), width, mode="wrap"
     )
-    return noise / noise.std()
+    return (noise - noise.mean()) / noise.std()
 
 
 def smooth_field(shape, size, width=6, seed=0):
@@ -41,3 +43,29 @@ def save_group(folder, arrays, affine=None, name="sub-{:02d}.nii.gz"):
             nib.Nifti1Image(np.asarray(array), oblique_affine() if affine is None else affine), path
         )
     return paths
+
+
+FIELD_GRIDS = {
+    "RAS": np.diag([1.2, 1.5, 2.0, 1]),
+    "LAS": np.diag([-1.2, 1.5, 2.0, 1]),
+    "LIA": np.array([[-1.2, 0, 0, 0], [0, 0, 2.0, 0], [0, -1.5, 0, 0], [0, 0, 0, 1]]),
+    "oblique": oblique_affine((1.2, 1.5, 2.0)),
+}
+
+
+def phantom(shape):
+    """A textured, lopsided head, and where it is."""
+    axes = np.meshgrid(*(np.linspace(-1.3, 1.3, size) for size in shape), indexing="ij")
+    head = sum(axis**2 for axis in axes) + 0.3 * axes[0] ** 3 < 1
+    image = ndimage.gaussian_filter(head * (100 + 25 * smooth_noise(shape, 2)), 0.7)
+    return image.astype(np.float32), ndimage.binary_erosion(head, iterations=3)
+
+
+def pulled(image, field):
+    return regeval.warp(image[None], field[None]).values[0]
+
+
+def centred(affine, shape):
+    return nib.affines.from_matvec(
+        affine[:3, :3], -affine[:3, :3] @ np.array(shape) / 2 + [3, -2, 1]
+    )

@@ -11,6 +11,11 @@ from regeval import __version__
 Parser = argparse.ArgumentParser
 
 
+_CONVENTION_HELP = (
+    "of the fields: ants (default), itk, elastix, afni, niftyreg, spm, fsl, fsl-absolute or voxel"
+)
+
+
 class _BriefParser(Parser):
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"regeval: error: {message} (see {self.prog} --help)\n")
@@ -105,6 +110,36 @@ def _register(parser: Parser) -> None:
     add("--overwrite", action="store_true", help="replace other results in DIR")
 
 
+def _metrics(parser: Parser) -> None:
+    """Measure registered labels against the reference's, and fields, with every common metric."""
+    add = parser.add_argument
+    add(
+        "labels",
+        nargs="*",
+        metavar="LABELS",
+        help="label maps: registered, or original with --fields",
+    )
+    add("--reference", metavar="FILE", help="the reference's label map")
+    add("--fields", metavar="PATTERN", help="each subject's field")
+    add("--convention", default="ants", metavar="NAME", help=_CONVENTION_HELP)
+    add("--inverse", metavar="PATTERN", help="the inverse fields, for inverse consistency")
+    add("--truth", metavar="PATTERN", help="the true fields")
+    add("--mask", metavar="FILE", help="where to measure the fields")
+    add("--images", metavar="PATTERN", help="the images of the label maps, for Pearson correlation")
+    add("--reference-image", metavar="FILE", help="the reference's image")
+    add("--landmarks", metavar="PATTERN", help="a table of landmarks for each subject")
+    add("--reference-landmarks", metavar="FILE", help="the reference's landmarks")
+    add(
+        "--landmark-space",
+        default="ras",
+        metavar="ras|lps",
+        help="of columns x, y, z (default ras)",
+    )
+    add("--names", metavar="FILE", help="label names: a FreeSurfer table, a CSV or a BIDS TSV")
+    add("--tolerance", type=float, default=1.0, metavar="MM", help="of surface Dice (default 1)")
+    add("--out", type=Path, metavar="DIR", help="save every number here, as CSV and results.nc")
+
+
 def _run(parser: Parser) -> None:
     """Run notebooks that make the papers' tables and figures."""
     add = parser.add_argument
@@ -138,7 +173,13 @@ def _run(parser: Parser) -> None:
     )
 
 
-COMMANDS = {"score": _score, "compare": _compare, "register": _register, "run": _run}
+COMMANDS = {
+    "score": _score,
+    "compare": _compare,
+    "register": _register,
+    "metrics": _metrics,
+    "run": _run,
+}
 
 
 def parse(argv: Sequence[str] | None) -> argparse.Namespace:

@@ -39,7 +39,7 @@ class Meaning:
 def _refuse_non_warps(header: FieldHeader) -> None:
     is_niftyreg = header.intent_name == "NREG_TRANS"
     words = f"{header.intent_name} {header.description}".lower()
-    in_time = len(header.shape) == 5 and header.shape[3] > 1
+    in_time = header.is_nifti and len(header.shape) == 5 and header.shape[3] > 1
     if header.intent in FSL_COEFFICIENTS:
         what, advice = "spline coefficients", "fnirtfileutils --outformat=field, or fnirt --fout"
     elif is_niftyreg and header.intent_p1 >= 2:

@@ -81,7 +81,9 @@ def _inspect(path: Path, convention: str) -> _FieldFile:
         or np.prod(sizes) * components != np.prod(shape)
     ):
         raise InputError(f"{path}: shape {header.shape} is not that of a displacement field")
-    header = replace(header, shape=tuple(sizes))
+    # Networks write an identity affine for want of one.
+    placed = header.placed and not (convention == "voxel" and (header.affine == np.eye(4)).all())
+    header = replace(header, shape=tuple(sizes), placed=placed)
     grid = grid_from(path, sizes, header.affine, header.placed)
     if (
         components == 2

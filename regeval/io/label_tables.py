@@ -14,7 +14,9 @@ _CLASS_COLUMNS = ("class", "group")
 
 def _by_id(table: Table, wanted: tuple[str, ...]) -> dict[int, str]:
     """Where the header does not say, ids are the first numbers and words the first text."""
-    first = next(iter(table.rows.values()))
+    first = next(
+        row for row in table.rows.values() if any(as_number(cell) is not None for cell in row)
+    )
     numbers = [column for column, cell in enumerate(first) if as_number(cell) is not None]
     named = [table.column([name]) for name in _ID_COLUMNS]
     id_column = next((column for column in named if column in numbers), numbers[0])

@@ -18,6 +18,7 @@ _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_COLUMN_WORDS = {"id", "index", "name", "label", "class", "x", "y", "z"}
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?")
 
 
@@ -89,6 +90,19 @@ def _rows_with_numbers(rows: dict[int, list[str]]) -> int:
     return sum(len(row) > 1 and any(as_number(c) is not None for c in row) for row in rows.values())
 
 
+def _header_line(rows: dict[int, list[str]]) -> int:
+    """The line of the columns' names; without one, a line number just above the first row."""
+    numeric = {line: sum(as_number(c) is not None for c in row) for line, row in rows.items()}
+    usual = Counter(count for count in numeric.values() if count).most_common(1)[0][0]
+    wide = [line for line, row in rows.items() if sum(map(bool, row)) > 1]
+    first = next(line for line in wide or rows if numeric[line] >= min(usual, 2))
+    above = [line for line in wide if line < first]
+    titled = [
+        line for line in above if sum(cell.lower() in _COLUMN_WORDS for cell in rows[line]) > 1
+    ]
+    return (titled or above or [first - 1])[-1]
+
+
 def read_table(path: Path) -> Table:
     """Read a table whose rows each hold a number. Titles, comments and empty rows are skipped."""
     lines = [
@@ -100,10 +114,13 @@ def read_table(path: Path) -> Table:
     rows = max(splits, key=_rows_with_numbers)
     if not _rows_with_numbers(rows):
         raise InputError(f"{path}: no rows of a table were found")
-    filled = {line: sum(map(bool, row)) for line, row in rows.items()}
-    numeric = {line: sum(as_number(c) is not None for c in row) for line, row in rows.items()}
-    usual = Counter(count for count in numeric.values() if count).most_common(1)[0][0]
-    first = next(line for line in rows if filled[line] > 1 and numeric[line] >= min(usual, 2))
-    above = [row for line, row in rows.items() if line < first and filled[line] > 1]
-    header = [re.sub(r"[\s_]+", " ", cell.casefold()) for cell in above[-1]] if above else []
-    return Table(path, header, {line: row for line, row in rows.items() if line >= first})
+    header_line = _header_line(rows)
+    header = [re.sub(r"[\s_]+", " ", cell.casefold()) for cell in rows.get(header_line, [])]
+    body = {line: row for line, row in rows.items() if line > header_line}
+    for line, row in body.items() if header else ():
+        if any(as_number(cell) is not None for cell in row[len(header) :]):
+            raise InputError(
+                f"{path}, line {line}: has more cells than the header. With decimal commas, "
+                "separate the cells by semicolons"
+            )
+    return Table(path, header, body)

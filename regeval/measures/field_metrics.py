@@ -197,7 +197,7 @@ def field_metrics(
 
 def _carried(field: np.ndarray, *, grid: Grid, points: np.ndarray) -> np.ndarray:
     """Where the field takes RAS `points`; on a slice they keep their distance from its plane."""
-    voxels = transformed(points, np.linalg.inv(grid.affine))
+    voxels = transformed(points.copy(), np.linalg.inv(grid.affine))
     if ((voxels[:, : grid.ndim] < -1) | (voxels[:, : grid.ndim] > grid.shape)).any():
         raise InputError(
             "a reference landmark lies outside the fields' grid; is it in RAS millimetres?"
@@ -257,7 +257,7 @@ def landmark_error(fields: StackLike, reference: Any, landmarks: Mapping[str, An
         for field in each_subject(fields.data)
     ]
     errors = np.linalg.norm(
-        np.array(compute(tasks)) - [t.reindex(points.index) for t in tables], axis=-1
+        np.array(compute(tasks)) - [t.reindex(points.index).to_numpy() for t in tables], axis=-1
     )
     coords = {"subject": subjects_of(fields), "landmark": points.index.to_numpy()}
     return xr.DataArray(errors, coords, name="landmark_error", attrs={"units": "mm"})

@@ -12,7 +12,7 @@ from regeval.grid import Grid
 from regeval.measures.codes import quantised
 from regeval.names import paired_with
 from regeval.registration.mdl_code import PARTS, GroupCode, Warper
-from regeval.registration.mdl_search import Proposer, improve_image, refine_reference
+from regeval.registration.mdl_search import Proposer, improve_image, realign_together, refine_reference
 from regeval.registration.prepare import level_steps, shrunk
 from regeval.stacks import StackLike, as_stack, grid_of, make_stack, on_grid_of, subjects_of
 from regeval.tasks import compute, progress
@@ -162,9 +162,11 @@ def fit_mdl(
     passes = visits(
         family, len(levels), n_passes if len(levels) > 1 else 0, check_count("seed", seed, 0)
     )
-    for index, in_play in progress([(i, span) for order, span in passes for i in order], "MDL"):
-        lengths += [code.length for _ in improve_image(code, proposer, index, in_play)]
-        iterations.append((code.length, code.reference))
+    for order, in_play in progress(passes, "MDL passes"):
+        lengths += [code.length for _ in realign_together(code, proposer)]
+        for index in order:
+            lengths += [code.length for _ in improve_image(code, proposer, index, in_play)]
+            iterations.append((code.length, code.reference))
     if refine:
         lengths += [code.length for _ in refine_reference(code)]
     frame = make_stack(code.discrepancies.reshape(levels.shape), grid, subjects)

@@ -44,6 +44,14 @@ class Warper:
         """From the reference's frame to the image's, in voxels."""
         return np.float32(displacement * ACCURACY).reshape(self.indices.shape)
 
+    def slopes(self, displacement: np.ndarray, voxels: np.ndarray) -> np.ndarray:
+        """The field's gradient (voxels, component, axis) at some flat indices."""
+        places, columns = np.unravel_index(voxels, self.shape), []
+        for axis, stride in enumerate(np.cumprod([1, *self.shape[:0:-1]])[::-1]):
+            lower = voxels - stride * (places[axis] == self.shape[axis] - 1)
+            columns.append(displacement[lower + stride] - displacement[lower])
+        return (ACCURACY * np.stack(columns, axis=-1)).astype(np.float32)
+
     def stencil(self, field: np.ndarray) -> Stencil:
         """How to resample the reference in the frame of the image that `field` leads to."""
         return self.resampler.stencil(preimages(field, self.indices, self.indices - field))
@@ -89,15 +97,16 @@ class GroupCode:
             else visible.reshape(self.images.shape)
         )
         shape = (len(images), len(self.warper.basis), images.ndim - 1)
-        self.moves = np.zeros(shape, np.int32) if moves is None else moves.copy()
-        self.poses = [
-            self._pose(i, self.warper.displacement(own)) for i, own in enumerate(self.moves)
-        ]
         hidden = [
             np.bincount(i[~v], minlength=LEVELS)
             for i, v in zip(self.images, self.visible, strict=True)
         ]
         self._hidden_length = float(coded_length(np.array(hidden)).sum())
+        self._set_moves(np.zeros(shape, np.int32) if moves is None else moves.copy())
+
+    def _set_moves(self, moves: np.ndarray) -> None:
+        self.moves = moves
+        self.poses = [self._pose(i, self.warper.displacement(own)) for i, own in enumerate(moves)]
         self._focus: tuple[int, Consensus] | None = None
         self.set_reference(self.consensus_without(0).joined_by(self.poses[0].aligned))
 
@@ -181,6 +190,14 @@ class GroupCode:
         self.poses[index], self.moves, self.reference, self.parts = pose, moves, reference, parts
         self.counts, self.discrepancies, self._spare = counts, new, self.discrepancies
         return True
+
+    def try_all(self, moves: np.ndarray) -> bool:
+        """Take new translations for every image, if that shortens the whole description."""
+        before, length = self.moves, self.length
+        self._set_moves(moves)
+        if self.length >= length:
+            self._set_moves(before)
+        return self.length < length
 
     def fields(self) -> np.ndarray:
         return np.array([self.warper.field(pose.displacement) for pose in self.poses])

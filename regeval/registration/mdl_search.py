@@ -4,16 +4,18 @@ from collections.abc import Iterator
 from itertools import product
 
 import numpy as np
+from scipy import ndimage
 
 from regeval.measures.codes import LEVELS
 from regeval.registration.mdl_code import GroupCode
+from regeval.warps.jacobian import determinants_and_cofactors
 from regeval.warps.knots import ACCURACY
 from regeval.warps.resample import linear
 
 PROBES = 1200  # voxels that a knot's local cost looks at
 SUPPORT = 0.03  # a knot's reach ends where it moves voxels by less than this share
-TYPICAL_DIFFERENCE = 8.0  # levels; the local cost is the code length under a heavy-tailed law
-LEAST_GAIN = 4.0  # nats that the local cost must promise before the whole length is worked out
+HISTOGRAM_SMOOTHING = 4.0  # levels
+LEAST_GAIN = 20.0  # nats, about a knot's own cost, before the whole length is worked out
 
 
 class Proposer:
@@ -32,37 +34,46 @@ class Proposer:
             reach = np.count_nonzero(function > 0.5) ** (1 / ndim)
             self.probes.append((chosen, len(support) / len(chosen), reach))
 
-    def propose(self, index: int, knot: int) -> np.ndarray | None:
+    def _code_lengths(self, index: int) -> np.ndarray:
+        """The cost of each discrepancy, smoothed, and without the background's spike at zero."""
+        counts = self.code.counts[index] + 0.5
+        counts[LEVELS] = (counts[LEVELS - 1] + counts[LEVELS + 1]) / 2
+        return -np.log(ndimage.gaussian_filter1d(counts, HISTOGRAM_SMOOTHING))
+
+    def propose(self, index: int, knot: int, shared: np.ndarray | None = None) -> np.ndarray | None:
+        """The image's voxels stay put and the reference slides beneath them, as in the code.
+
+        Against a `shared` reference the search goes on down to the accuracy.
+        """
         code, (chosen, weight, reach) = self.code, self.probes[knot]
         warper, pose, others = code.warper, code.poses[index], code.consensus_without(index)
         chosen = chosen[(pose.aligned[chosen] >= 0) & (others.count[chosen] > 0)]
-        image = code.images[index].reshape(warper.shape).astype(np.float32)
-        here = np.float32(
-            warper.indices.reshape(len(pose.aligned), -1)[chosen]
-            + pose.displacement[chosen] * ACCURACY
-        )
-        shares, target = (
-            np.float32(ACCURACY) * warper.basis[knot, chosen, None],
-            others.alone[chosen],
-        )
+        reference = np.float32(others.alone if shared is None else shared).reshape(warper.shape)
+        here = warper.indices.reshape(len(pose.aligned), -1)[chosen]
+        volumes, cofactors = determinants_and_cofactors(warper.slopes(pose.displacement, chosen))
+        shares = np.float32(ACCURACY) * warper.basis[knot, chosen] / volumes
+        slides = (shares[:, None, None] * cofactors).transpose(1, 0, 2).reshape(here.shape[1], -1)
+        lengths, bins = self._code_lengths(index), pose.aligned[chosen] + np.float32(LEVELS + 0.5)
 
         def costs(steps: np.ndarray) -> np.ndarray:
-            values = linear(image, here + shares * np.float32(steps)[:, None], extend=True)
-            return weight * np.log1p(((values - target) / np.float32(TYPICAL_DIFFERENCE)) ** 2).sum(
-                axis=1
+            points = here - (np.float32(steps) @ slides).reshape(len(steps), *here.shape)
+            return (
+                weight
+                * lengths[(bins - linear(reference, points, extend=True)).astype(int)]
+                @ volumes
             )
 
         step = np.zeros(len(warper.shape), int)
         start = best = costs(step[None])[0]
         stride = max(int(reach / 8 / ACCURACY), 8)
-        while stride >= 3:
+        while stride >= (3 if shared is None else 1):
             trials = step + stride * self.directions
             found = costs(trials)
             if found.min() < best:
                 step, best = trials[found.argmin()], found.min()
             else:
                 stride //= 2
-        return step if start - best > LEAST_GAIN else None
+        return step if start - best > LEAST_GAIN * (shared is None) else None
 
 
 def _polish(code: GroupCode, index: int) -> Iterator[None]:
@@ -87,6 +98,22 @@ def improve_image(code: GroupCode, proposer: Proposer, index: int, knots: range)
             yield
     if not len(code.warper.family.knots):
         yield from _polish(code, index)
+
+
+def realign_together(code: GroupCode, proposer: Proposer) -> Iterator[None]:
+    """Propose new translations for all images at once, each against one smoothed reference.
+
+    Under a median, two images that agree with each other hold one another in a wrong place.
+    """
+    if len(code.warper.family.knots) or code.average != "median":
+        return
+    shared = ndimage.gaussian_filter(np.float32(code.reference).reshape(code.warper.shape), 0.7)
+    moves = code.moves.copy()
+    for index, own in enumerate(moves):
+        step = proposer.propose(index, 0, shared)
+        own += 0 if step is None else step
+    if code.try_all(moves):
+        yield
 
 
 def _better_pixels(code: GroupCode, lattice: np.ndarray, candidate: np.ndarray) -> np.ndarray:

@@ -94,22 +94,24 @@ def fields_with(group: Group, fields: StackLike, what: str) -> tuple[xr.DataArra
     order = partner_order(subjects_of(tidy), sources_of(tidy), names, sources, what)
     members = [members[index] for index in order]
     grid, relative_to = grid_of(tidy), tidy.attrs.get("relative_to")
-    borrows_grid = not grid.placed and (
-        members[0].grid.placed or not isinstance(fields, xr.DataArray)
-    )
-    for member, own in zip(members, file_grids(tidy), strict=True):
-        ours, theirs = (grid, member.grid) if borrows_grid else (own, member.file_grid)
-        if (borrows_grid or relative_to == "voxel") and ours.shape != theirs.shape:
+    owns = file_grids(tidy)
+    borrows_grid = not grid.placed and (members[0].grid.placed or not isinstance(fields, xr.DataArray))
+    for member, own in zip(members, owns, strict=True):
+        ours, theirs = (own, member.file_grid) if relative_to else (grid, member.grid)
+        if (borrows_grid or relative_to == "voxel") and ours.thin_last().shape != theirs.thin_last().shape:
             raise InputError(
                 f"the field for {member.source} is on the wrong grid: {ours.shape} against the "
                 f"image's {theirs.shape}. Fields in voxels must have the image's own shape"
             )
     if borrows_grid:
         # These fields have no place or names of their own, so they take those of the images.
-        tidy = make_fields(tidy.data, members[0].grid, [member.name for member in members])
-    elif relative_to:
-        tidy = _resolved(tidy, members, relative_to)
-    return tidy, members
+        grid = members[0].grid
+        if relative_to:
+            members = [member._replace(file_grid=member.file_grid.thin_last()) for member in members]
+            owns = [members[0].file_grid] * len(members)
+            grid = Grid(tidy.shape[1:-1], owns[0].affine)
+        tidy = make_fields(tidy.data, grid, [member.name for member in members])
+    return _resolved(tidy, owns, members, relative_to) if relative_to else tidy, members
 
 
 def fsl_scaling(grid: Grid) -> np.ndarray:
@@ -124,13 +126,13 @@ def _followed_by(field: np.ndarray, *, matrix: np.ndarray) -> np.ndarray:
     return transformed(endpoints(field), matrix) - Grid.unplaced(field.shape[:-1]).indices()
 
 
-def _resolved(fields: xr.DataArray, members: list[Subject], relative_to: str) -> xr.DataArray:
+def _resolved(fields: xr.DataArray, owns: list[Grid], members: list[Subject], relative_to: str) -> xr.DataArray:
     """FSL and voxel fields point into the subject's file. Until that file is known, they are
     held as if it lay as the field's own file does."""
     grid, tasks = grid_of(fields), []
     kept = np.ix_(*[[*range(grid.ndim), 3]] * 2)
     for field, own, member in zip(
-        each_subject(fields.data), file_grids(fields), members, strict=True
+        each_subject(fields.data), owns, members, strict=True
     ):
         moving = member.file_grid if member.grid.placed else own
         across = (

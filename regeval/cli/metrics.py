@@ -1,0 +1,115 @@
+"""`regeval metrics`."""
+
+from argparse import Namespace
+
+import xarray as xr
+
+from regeval.errors import InputError
+from regeval.io.atomic import make_folder
+from regeval.io.fields import open_fields
+from regeval.io.images import names_for, open_labels, open_mask, open_stack, open_subjects
+from regeval.io.label_tables import read_label_names
+from regeval.io.landmarks import read_landmarks
+from regeval.io.paths import find_files
+from regeval.io.results import save_results
+from regeval.measures.field_metrics import field_metrics, landmark_error
+from regeval.measures.label_metrics import label_metrics
+from regeval.report.output import save_table
+from regeval.report.tables import to_text
+from regeval.warps.fields import warp
+
+_NEEDS = {
+    "labels": "reference",
+    "reference": "labels",
+    "images": "labels",
+    "inverse": "fields",
+    "truth": "fields",
+    "mask": "fields",
+    "landmarks": "reference_landmarks",
+    "reference_landmarks": "fields",
+}
+_SUMMARY = (
+    "volume_dice",
+    "boundary_average_hausdorff",
+    "hd95_pooled",
+    "fold_count",
+    "log_jacobian_sd",
+)
+_SUMMARY_IF_GIVEN = ("inverse_consistency", "true_error", "landmark_error")
+
+
+def _check_options(arguments: Namespace) -> None:
+    if not arguments.labels and not arguments.fields:
+        raise InputError("give label maps with --reference, or --fields, or both")
+    for option, needed in _NEEDS.items():
+        if getattr(arguments, option) and not getattr(arguments, needed):
+            given, missing = (
+                "LABELS" if o == "labels" else "--" + o.replace("_", "-") for o in (option, needed)
+            )
+            raise InputError(f"{given} needs {missing}")
+
+
+def _of_labels(arguments: Namespace, fields: xr.DataArray | None) -> xr.Dataset:
+    if fields is None:
+        labels, images = (
+            open_labels(arguments.labels),
+            arguments.images and open_stack(arguments.images),
+        )
+    else:
+        labels = warp(open_subjects(arguments.labels, labels=True), fields)
+        images = arguments.images and warp(open_subjects(arguments.images), fields)
+    return label_metrics(
+        labels,
+        open_labels(arguments.reference),
+        images=images,
+        reference_image=arguments.reference_image and open_stack(arguments.reference_image),
+        names=arguments.names and read_label_names(arguments.names),
+        tolerance=arguments.tolerance,
+    )
+
+
+def _of_landmarks(arguments: Namespace, fields: xr.DataArray) -> xr.Dataset:
+    files, space = (
+        find_files(arguments.landmarks, (".csv", ".tsv", ".txt")),
+        arguments.landmark_space,
+    )
+    points = {
+        name: read_landmarks(file, space)
+        for name, file in zip(names_for(files), files, strict=True)
+    }
+    return landmark_error(
+        fields, read_landmarks(arguments.reference_landmarks, space), points
+    ).to_dataset()
+
+
+def run(arguments: Namespace) -> None:
+    _check_options(arguments)
+    if arguments.out:
+        make_folder(arguments.out)
+    originals = (
+        open_subjects(arguments.labels, labels=True)
+        if arguments.labels and arguments.fields
+        else None
+    )
+    fields, truth = (
+        open_fields(pattern, arguments.convention, images=originals) if pattern else None
+        for pattern in (arguments.fields, arguments.truth)
+    )
+    parts = {"labels": _of_labels(arguments, fields)} if arguments.labels else {}
+    if fields is not None:
+        inverse = arguments.inverse and open_fields(arguments.inverse, arguments.convention)
+        if arguments.landmarks:
+            parts["landmarks"] = _of_landmarks(arguments, fields)
+        parts["fields"] = field_metrics(
+            fields, mask=open_mask(arguments.mask), inverse=inverse, truth=truth
+        )
+    results = xr.merge(parts.values(), combine_attrs="no_conflicts", join="exact")
+    summary = results[[name for name in _SUMMARY + _SUMMARY_IF_GIVEN if name in results]]
+    print(to_text(summary.mean(set(summary.dims) - {"subject"}).to_dataframe().reset_index()))
+    print("\nMeans over labels and landmarks; distances in mm. With --out, every metric is saved.")
+    if arguments.out:
+        save_results(results, arguments.out / "results.nc")
+        for name, part in parts.items():
+            table = part.to_dataframe().reset_index()
+            first = [column for column in ("subject", "label", "name") if column in table]
+            save_table(table[[*first, *table.columns.drop(first)]], arguments.out / "tables" / name)
