@@ -10,9 +10,10 @@ from common import real_data
 import regeval
 from regeval.registration.demons import register_demons
 from regeval.registration.frame import aligned_frame
-from regeval.registration.prepare import intensity_range
+from regeval.studies.your_data import rank_shuffle
 from regeval.tasks import compute, task
 from regeval.warps.fields import subjects_in
+from regeval.warps.working import intensity_range
 
 
 def oasis(first: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
@@ -44,16 +45,6 @@ def ants_field(*, fixed: np.ndarray, moving: np.ndarray, **settings: object) -> 
             *map(ants.from_numpy, (fixed, moving)), "SyNOnly", "Identity", f"{scratch}/", **settings
         )
         return ants.image_read(found["fwdtransforms"][0]).numpy()
-
-
-def rank_shuffle(*, fixed: np.ndarray, moving: np.ndarray) -> np.ndarray:
-    """The cheat: each voxel is fetched from wherever the same intensity rank lies."""
-    sources = np.empty(fixed.size, int)
-    sources[np.argsort(fixed, axis=None, kind="stable")] = np.argsort(
-        moving, axis=None, kind="stable"
-    )
-    points = np.stack(np.unravel_index(sources.reshape(fixed.shape), fixed.shape), axis=-1)
-    return np.float32(points - np.moveaxis(np.indices(fixed.shape), 0, -1))
 
 
 def pairwise_methods(ndim: int) -> dict:

@@ -12,7 +12,7 @@ notebooks:
     n_samples: 1000
   algorithm_comparison:
     n_subjects: 36
-    mdl_stiffness: 1
+    mdl_stiffness: 1.5
     n_model_subjects: 104
     mode_counts: [2, 5, 10, 20]
     n_model_samples: 1000
@@ -24,3 +24,5 @@ notebooks:
     n_subjects: 20
     n_simulations: 20
     voxel_size: 2
+  your_data:
+    n_subjects: 36

@@ -4,7 +4,7 @@ import argparse
 import sys
 from collections.abc import Sequence
 from pathlib import Path
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from regeval import __version__
 
@@ -24,6 +24,8 @@ class _BriefParser(Parser):
 def _measure_options(parser: Parser) -> None:
     add = parser.add_argument
     add("--mask", metavar="FILE", help="score only the voxels where this image is not zero")
+    add("--regions", metavar="FILE", help="a label map on the common grid, for scores by region")
+    add("--reference", metavar="FILE", help="the image whose grid the fields must lie on")
     add("--json", action="store_true", help="print JSON instead of a table")
     add = parser.add_argument_group("the measures").add_argument
     add("--n-samples", type=float, metavar="M", help="samples to draw (default 50000)")
@@ -37,6 +39,13 @@ def _measure_options(parser: Parser) -> None:
         action="store_false",
         default=None,
         help="keep intensities as they are",
+    )
+    add("--components", type=int, metavar="N", help="modalities in a mixed group (default 1)")
+    add(
+        "--scale",
+        type=float,
+        metavar="MM",
+        help="of robust specificity (default: from the head's size)",
     )
     add("--seed", type=int, help="seed of the samples (default 0)")
     add(
@@ -58,11 +67,17 @@ def _score(parser: Parser) -> None:
         metavar="IMAGES",
         help="files, a quoted pattern, a folder or a 4-D file",
     )
+    add("--labels", action="append", metavar="PATTERN", help="label maps, paired by subject name")
     add(
-        "--labels",
-        action="append",
+        "--fields",
         metavar="PATTERN",
-        help="registered label maps, paired by subject name",
+        help="fields to apply; images and labels are then the originals",
+    )
+    add("--convention", metavar="NAME", help=_CONVENTION_HELP)
+    add(
+        "--affines",
+        metavar="PATTERN",
+        help="ANTs' affine files, or none (default: those beside the warps)",
     )
     _measure_options(parser)
 
@@ -70,15 +85,17 @@ def _score(parser: Parser) -> None:
 def _compare(parser: Parser) -> None:
     """Rank several registrations of one group."""
     add = parser.add_argument
-    add("methods", nargs="+", metavar="NAME=PATTERN", help="each method's registered images")
-    add(
-        "--labels",
-        action="append",
-        default=[],
-        metavar="NAME=PATTERN",
-        help="a method's registered labels",
-    )
-    add("--out", type=Path, metavar="DIR", help="save the results and tables here")
+    each: dict[str, Any] = {"action": "append", "default": [], "metavar": "NAME=PATTERN"}
+    add("methods", nargs="*", metavar="NAME=PATTERN", help="each method's registered images")
+    add("--labels", **each, help="a method's registered labels")
+    add("--fields", **each, help="a method's fields, which are applied to the originals")
+    add("--originals", metavar="PATTERN", help="the images before registration")
+    add("--original-labels", metavar="PATTERN", help="their label maps")
+    add("--convention", **each | {"metavar": "[NAME=]TOOL"}, help=_CONVENTION_HELP)
+    add("--affines", **each, help="ANTs' affine files, or none (default: those beside the warps)")
+    add("--study", metavar="FILE", help="a YAML file that names the methods, files and settings")
+    add("--confidence", type=float, help="of the intervals (default 0.95)")
+    add("--out", type=Path, metavar="DIR", help="save report.html, results.nc and tables here")
     _measure_options(parser)
 
 

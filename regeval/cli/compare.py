@@ -1,15 +1,16 @@
 """`regeval compare`."""
 
 import json
+import sys
 from argparse import Namespace
+from typing import Any
 
-from regeval.cli.score import measure_settings
-from regeval.errors import InputError
+from regeval.cli.score import with_options
+from regeval.errors import InputError, listed
 from regeval.io.atomic import make_folder
-from regeval.io.images import open_labels, open_stack
-from regeval.io.results import save_results
-from regeval.report.output import save_table
-from regeval.report.scores import comparison_json, comparison_table, comparison_text
+from regeval.io.study import comparison_arguments, read_study
+from regeval.report.page import save_comparison
+from regeval.report.scores import comparison_json, comparison_text
 from regeval.studies.comparison import compare
 
 
@@ -25,17 +26,43 @@ def by_name(items: list[str]) -> dict[str, str]:
     return patterns
 
 
+def _study_from_options(arguments: Namespace) -> dict[str, Any]:
+    methods = {name: {"images": pattern} for name, pattern in by_name(arguments.methods).items()}
+    conventions = [item for item in arguments.convention if "=" not in item]
+    for name, pattern in by_name(arguments.fields).items():
+        methods.setdefault(name, {}).update(fields=pattern, convention=["ants", *conventions][-1])
+    if not methods:
+        raise InputError(
+            "name the methods, as NAME=PATTERN or --fields NAME=PATTERN, or give --study"
+        )
+    named = [item for item in arguments.convention if "=" in item]
+    for key, items in {
+        "labels": arguments.labels,
+        "convention": named,
+        "affines": arguments.affines,
+    }.items():
+        for name, value in by_name(items).items():
+            if name not in methods:
+                raise InputError(
+                    f"--{key} is given for {name}, but the methods are {listed(methods)}"
+                )
+            methods[name][key] = value
+    if (arguments.originals or arguments.original_labels or conventions) and not arguments.fields:
+        raise InputError("originals and conventions need each method's --fields")
+    return {"methods": methods, "images": arguments.originals, "labels": arguments.original_labels}
+
+
 def run(arguments: Namespace) -> None:
-    images = {name: open_stack(pattern) for name, pattern in by_name(arguments.methods).items()}
-    labels = {
-        n: open_labels(p, fuzzy=arguments.fuzzy) for n, p in by_name(arguments.labels).items()
-    }
+    files = ("methods", "labels", "fields", "convention", "affines", "originals", "original_labels")
+    if arguments.study and any(getattr(arguments, key) for key in files):
+        raise InputError("with --study, the methods and their files belong in the study file")
+    study = read_study(arguments.study) if arguments.study else _study_from_options(arguments)
+    opened = comparison_arguments(with_options(study, arguments))
     if arguments.out:
         make_folder(arguments.out)
-    result = compare(images, labels, **measure_settings(arguments))
+    result = compare(**opened)
     print(
         json.dumps(comparison_json(result), indent=2) if arguments.json else comparison_text(result)
     )
     if arguments.out:
-        save_results(result, arguments.out / "results.nc")
-        save_table(comparison_table(result), arguments.out / "tables" / "comparison")
+        print(f"Report: {save_comparison(result, arguments.out)}", file=sys.stderr)

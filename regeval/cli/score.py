@@ -4,22 +4,26 @@ import json
 from argparse import Namespace
 from typing import Any
 
-from regeval.io.images import open_labels, open_mask, open_stack
+from regeval.io.study import SETTINGS, comparison_arguments
 from regeval.report.scores import score_json, score_text
 from regeval.studies.comparison import compare
 
-_SETTINGS = ("n_samples", "norm", "power", "k", "n_modes", "normalise", "seed", "weighting")
 
-
-def measure_settings(arguments: Namespace) -> dict[str, Any]:
-    """The options that were given, as arguments of `compare`."""
-    given = {name: getattr(arguments, name) for name in _SETTINGS}
-    given["mask"] = open_mask(arguments.mask)
-    return {name: value for name, value in given.items() if value is not None}
+def with_options(study: dict[str, Any], arguments: Namespace) -> dict[str, Any]:
+    """The study, with whatever the command line sets in place of its own entries."""
+    given = {key: value for key, value in vars(arguments).items() if value is not None}
+    settings = study.get("settings", {}) | {key: given[key] for key in SETTINGS if key in given}
+    shared = {
+        key: given[key] for key in ("mask", "regions", "reference", "fuzzy") if given.get(key)
+    }
+    return study | shared | {"settings": settings}
 
 
 def run(arguments: Namespace) -> None:
-    images = {"score": open_stack(arguments.images)}
-    labels = arguments.labels and {"score": open_labels(arguments.labels, fuzzy=arguments.fuzzy)}
-    result = compare(images, labels, **measure_settings(arguments))
+    files = {"images": tuple(arguments.images), "labels": tuple(arguments.labels or ())}
+    files |= {key: getattr(arguments, key) for key in ("fields", "convention", "affines")}
+    study = with_options(
+        {"methods": {"the registration": {k: v for k, v in files.items() if v}}}, arguments
+    )
+    result = compare(**comparison_arguments(study), diagnose=bool(arguments.regions))
     print(json.dumps(score_json(result), indent=2) if arguments.json else score_text(result))

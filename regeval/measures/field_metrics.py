@@ -14,14 +14,13 @@ from regeval.names import for_each_subject, paired_with, partner_order
 from regeval.stacks import (
     StackLike,
     as_mask,
-    different_grids,
     grid_of,
     make_stack,
     sources_of,
     subjects_of,
 )
 from regeval.tasks import compute, each_subject, lazy_stack, task
-from regeval.warps.algebra import compose, mapped
+from regeval.warps.algebra import compose, mapped, relaid
 from regeval.warps.fields import as_fields, transformed
 from regeval.warps.jacobian import central_determinant, folded_volume
 
@@ -113,17 +112,6 @@ def _one_subject(
     )
 
 
-def _on_same_grid(other: StackLike, fields: xr.DataArray, what: str) -> xr.DataArray:
-    other = paired_with(as_fields(other), fields, what)
-    grid, target = grid_of(other), grid_of(fields)
-    turn = grid.reorientation_onto(target)
-    if turn is None:
-        raise different_grids(sources_of(other)[0], grid, sources_of(fields)[0], target)
-    if turn.flips or turn.order != tuple(range(grid.ndim)):
-        return compose(xr.zeros_like(fields[:1]), other)
-    return other
-
-
 def field_metrics(
     fields: StackLike,
     labels: StackLike | None = None,
@@ -171,7 +159,9 @@ def field_metrics(
             fields, paired_with(as_fields(inverse), fields, "inverse fields")
         ).data
     if truth is not None:
-        residuals["true_error"] = fields.data - _on_same_grid(truth, fields, "true fields").data
+        residuals["true_error"] = (
+            fields.data - relaid(paired_with(as_fields(truth), fields, "true fields"), grid).data
+        )
     by_subject = {name: each_subject(data) for name, data in residuals.items()}
     regions = [None] * len(fields) if labels is None else for_each_subject(labels, fields, "labels")
     tasks = [

@@ -5,6 +5,7 @@ tiles, and the kernels take four points by four modes at once, so that one load 
 """
 
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
@@ -115,17 +116,23 @@ def _tally_tiles(
     return tally
 
 
-def gaussian_estimate(parameters: np.ndarray, norm: str, search: Search, seed: int) -> Estimate:
-    """Measure the Gaussian that was fitted to PCA `parameters` (N, modes) against them."""
-    sigmas = np.sqrt(mode_variances(parameters))
-    scale = sigmas.max() if len(sigmas) else 1.0  # keeps float32 clear of overflow
+def gaussian_estimate(
+    parameters: np.ndarray, norm: str, search: Search, seed: int, sigmas: np.ndarray | None = None
+) -> Estimate:
+    """Measure a Gaussian about the origin against points (N, modes); by default, their own."""
+    sigmas = np.sqrt(mode_variances(parameters)) if sigmas is None else sigmas
+    scale = sigmas.max(initial=0) or 1.0  # keeps float32 clear of overflow
     n_tiles = -(-search.n_samples // TILE)
     operations = search.n_samples * (len(parameters) + 16) * (len(sigmas) + 4)
     n_tasks = min(max(operations // TASK_OPERATIONS // 2 * 2, 1), MOST_TASKS, n_tiles)
     bounds = np.linspace(0, n_tiles, n_tasks + 1).astype(int)
-    settings = {"points": parameters / scale, "sigmas": sigmas / scale, "key": key_for(seed)}
-    tasks = [
-        task(_tally_tiles, tiles=range(start, stop), l1=norm == "l1", search=search, **settings)
-        for start, stop in pairwise(bounds)
-    ]
+    settings: dict[str, Any] = {
+        "points": parameters / scale,
+        "sigmas": sigmas / scale,
+        "key": key_for(seed),
+    }
+    settings |= {"l1": norm == "l1", "search": search}
+    if n_tasks == 1:  # too little work for a task to pay
+        return estimate([_tally_tiles(tiles=range(n_tiles), **settings)], scale)
+    tasks = [task(_tally_tiles, tiles=range(*span), **settings) for span in pairwise(bounds)]
     return estimate(compute(tasks, "Sampling"), scale)

@@ -3,8 +3,8 @@
 import numpy as np
 
 from regeval.grid import Grid
-from regeval.registration.prepare import shrunk
 from regeval.warps.resample import linear
+from regeval.warps.working import shrunk
 
 STRIDES = (4, 2, 1)
 

@@ -13,11 +13,11 @@ from scipy import fft
 
 from regeval.grid import Grid
 from regeval.registration.local_correlation import LocalCorrelation
-from regeval.registration.prepare import level_steps, shrunk
 from regeval.warps.fields import endpoints
 from regeval.warps.jacobian import least_corner_determinant
 from regeval.warps.resample import linear
 from regeval.warps.unfold import unfolded
+from regeval.warps.working import level_steps, shrunk
 
 LEVELS = {2: ((4, 40), (2, 40), (1, 25)), 3: ((4, 30), (2, 30), (1, 15))}  # (stride, steps)
 VISCOUS_LENGTH = 6.0  # l, in the voxels of each level

@@ -12,18 +12,23 @@ from regeval.grid import Grid
 from regeval.measures.codes import quantised
 from regeval.names import paired_with
 from regeval.registration.mdl_code import PARTS, GroupCode, Warper
-from regeval.registration.mdl_search import Proposer, improve_image, realign_together, refine_reference
-from regeval.registration.prepare import level_steps, shrunk
+from regeval.registration.mdl_search import (
+    Proposer,
+    improve_image,
+    realign_together,
+    refine_reference,
+)
 from regeval.stacks import StackLike, as_stack, grid_of, make_stack, on_grid_of, subjects_of
 from regeval.tasks import compute, progress
 from regeval.warps.fields import make_fields
 from regeval.warps.knots import ACCURACY, WarpFamily, place_knots
 from regeval.warps.resample import linear
 from regeval.warps.unfold import unfolded
+from regeval.warps.working import level_steps, shrunk
 
 WARPS = ("spline", "translation")
 LEAST_JACOBIAN = {False: 0.05, True: 0.5}  # by whether it is constrained; the most is its inverse
-REGISTER_KNOTS, REGISTER_PASSES = {2: 200, 3: 150}, 2
+REGISTER_KNOTS, REGISTER_PASSES = {2: 300, 3: 150}, 3
 MOST_VOXELS = 2**17  # `register` strides through larger images
 
 

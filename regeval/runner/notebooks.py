@@ -5,7 +5,6 @@ papermill only warns of a misspelt parameter, and passes `false` on as a true st
 
 import ast
 import json
-import math
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -15,10 +14,7 @@ from typing import Any
 from regeval.compendium import NOTEBOOKS, PROFILES
 from regeval.errors import InputError, check_choice
 from regeval.io.formats import reading
-from regeval.io.settings import read_yaml
-
-_TRUTHS = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
-_KINDS = {bool: "true or false", int: "a whole number", float: "a number", str: "text"}
+from regeval.io.settings import read_yaml, typed
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,45 +62,6 @@ def find_notebook(name: str) -> Notebook:
     by_name = {notebook.name: notebook for notebook in notebooks}
     check_choice("notebook", wanted, by_name)
     return by_name[wanted]
-
-
-def _scalar(value: Any, kind: type) -> Any:
-    if kind is str:
-        if isinstance(value, str):
-            return value
-    elif kind is bool:
-        return _TRUTHS[str(value).strip().lower()]
-    elif not isinstance(value, bool):
-        if kind is int and re.fullmatch(r"\s*[+-]?\d+\s*", str(value)):
-            return int(value)
-        number = float(value)
-        if math.isfinite(number) and (kind is float or number.is_integer()):
-            return kind(number)
-    raise ValueError(value)
-
-
-def typed(name: str, value: Any, default: Any) -> Any:
-    """Bring text from the command line, or a YAML value, to the type of the default.
-
-    >>> typed("radii", "1, 2.1", [1.5]), typed("registered", "false", True)
-    ([1.0, 2.1], False)
-    """
-    is_list = isinstance(default, list | tuple)
-    kinds = {type(item) for item in (default if is_list else [default])} or {str}
-    kind = float if kinds == {int, float} else kinds.pop()
-    if kind not in _KINDS:
-        return value
-    try:
-        if not is_list:
-            return _scalar(value, kind)
-        items = value
-        if isinstance(value, str):
-            inner = value.strip().removeprefix("[").removesuffix("]")
-            items = [item.strip().strip("'\"") for item in inner.split(",") if item.strip()]
-        return [_scalar(item, kind) for item in (items if isinstance(items, list) else [items])]
-    except (KeyError, TypeError, ValueError):
-        expected = f"a list, each item {_KINDS[kind]}" if is_list else _KINDS[kind]
-        raise InputError(f"parameter {name} must be {expected}, not {value!r}") from None
 
 
 def check_names(names: Sequence[str], notebooks: Sequence[Notebook]) -> None:

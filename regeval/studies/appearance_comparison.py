@@ -7,12 +7,12 @@ import xarray as xr
 
 from regeval.measures.appearance import appearance_scores
 from regeval.models.appearance import AppearanceModel
-from regeval.registration.prepare import foreground_box, intensity_range
 from regeval.stacks import spatial_dims
 from regeval.studies.claims import Claim
 from regeval.tasks import progress
 from regeval.warps.algebra import into_frame
 from regeval.warps.fields import Group, warp
+from regeval.warps.working import foreground_box, intensity_range
 
 MOST_VOXELS = 150_000  # volumes are strided down to this, or synthesis would take hours
 RARELY = 0.1  # of an even share: our reading of "not at all, or only very infrequently"

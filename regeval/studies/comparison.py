@@ -1,55 +1,109 @@
-"""Scoring several registrations of one group, on equal terms."""
+"""Scoring several registrations of one group on equal terms, and saying how sure the ranking is."""
 
-import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from regeval.errors import InputError, InputWarning, check_choice, check_count, listed
-from regeval.labels import as_labels
-from regeval.measures.neighbours import Measure, Search
+from regeval.errors import InputError, check_choice, check_count, check_positive, warn
+from regeval.measures.mixture import component_of, mixture_estimate
+from regeval.measures.neighbours import Estimate, Search
 from regeval.measures.overlap import WEIGHTINGS, generalised_overlap
-from regeval.measures.specificity import NORMS, measure_texture
-from regeval.models.texture import TextureModel, check_group_size
-from regeval.names import paired_with
-from regeval.stacks import StackLike, as_mask, as_stack, on_grid_of, sources_of
+from regeval.measures.regions import regional_specificity
+from regeval.measures.specificity import NORMS
+from regeval.measures.subjects import subject_scores
+from regeval.models.context import Context
+from regeval.stacks import StackLike, as_mask, sources_of, subjects_of
+from regeval.studies.diagnostics import method_signs, trust_warnings
+from regeval.studies.entrants import Entrant, entrants_of, shared_models
+from regeval.studies.intervals import HALF_SAMPLES, paired_intervals, subject_replicates
 from regeval.studies.ranking import ranked
+from regeval.warps.fields import Group, fields_with
+
+# The dim is not called `method`, which `sel` would take for its own argument.
+DIM = "registration"
 
 
-def _shared_frame(stacks: Mapping[str, StackLike]) -> dict[str, xr.DataArray]:
-    if not isinstance(stacks, Mapping) or not stacks:
-        raise InputError('give the registrations by name, as in {"ants": stack, "elastix": stack}')
-    tidy = {name: as_stack(stack, f"images of {name}") for name, stack in stacks.items()}
-    first = next(iter(tidy.values()))
-    check_group_size(sources_of(first))
-    return {
-        name: on_grid_of(paired_with(stack, first, f"images of {name}", allow_spare=False), first)
-        for name, stack in tidy.items()
+@dataclass(frozen=True)
+class _Scorer:
+    norm: str
+    search: Search
+    n_modes: int | None
+
+    def __call__(self, products: np.ndarray, members: np.ndarray, seed: int) -> Estimate:
+        search = (
+            replace(self.search, k=min(self.search.k, len(members)))
+            if self.search.measure == "specificity"
+            else self.search
+        )
+        return mixture_estimate(products, members, self.norm, search, seed, self.n_modes)
+
+
+def _robust_products(
+    entrants: dict[str, Entrant], mask: np.ndarray | None, scale: float | None
+) -> tuple[list[np.ndarray], dict[str, Any], float | None]:
+    contexts: dict[int, Context] = {}
+    found = []
+    for one in entrants.values():
+        if id(one.originals) not in contexts:
+            contexts[id(one.originals)] = Context.of(
+                fields_with(one.originals, one.fields, "originals")[1], scale
+            )
+        scale = contexts[id(one.originals)].scale
+        found.append(contexts[id(one.originals)].products(one.fields, mask))
+    return (
+        [products for products, _ in found],
+        {"coverage": (DIM, [own.mean() for _, own in found])},
+        scale,
+    )
+
+
+def _overlaps(
+    entrants: dict[str, Entrant], weighting: str, mask: np.ndarray | None
+) -> tuple[dict[str, Any], dict[str, set]]:
+    found = {
+        name: generalised_overlap(one.labels, weighting, one.images, mask=mask)
+        for name, one in entrants.items()
+        if one.labels is not None
     }
+    if not found:
+        return {}, {}
+    dices = {
+        name: xr.Dataset({"value": one.dice, "stderr": one.dice_stderr})
+        for name, one in found.items()
+    }
+    variables = ranked("overlap", list(map(found.get, entrants)), True) | ranked(
+        "dice", list(map(dices.get, entrants)), True
+    )
+    return variables, {name: set(one.label.values.tolist()) for name, one in found.items()}
 
 
-def _fitted_on_shared_voxels(
-    stacks: dict[str, xr.DataArray], mask: np.ndarray | None, normalise: bool, n_modes: int | None
-) -> dict[str, TextureModel]:
-    """A voxel that is NaN for one method is left out for all of them."""
-    models = {name: TextureModel(stack, mask, normalise, n_modes) for name, stack in stacks.items()}
-    shared = np.logical_and.reduce([model.voxels for model in models.values()])
-    if not shared.any():
-        raise InputError("every voxel is NaN in the images of one method or another")
-    with warnings.catch_warnings(action="ignore", category=InputWarning):
-        for name, model in models.items():
-            if (model.voxels != shared).any():
-                models[name] = TextureModel(stacks[name], shared, normalise, n_modes)
-    return models
+def _where(
+    entrants: dict[str, Entrant], voxels: np.ndarray, regions: Any, scorer: _Scorer, seed: int
+) -> xr.Dataset:
+    """Each method's mean and variance images, scores by region, and signs of trouble."""
+    rows = []
+    for one in entrants.values():
+        row = regional_specificity(
+            one.images, regions, scorer.search.n_samples, scorer.norm, voxels, seed
+        )
+        if regions is not None:
+            row = row.rename(value="region_specificity", stderr="region_specificity_stderr")
+        rows.append(row.assign(method_signs(one.images, one.fields, voxels)))
+    return xr.concat(rows, DIM)
 
 
 def compare(
-    stacks: Mapping[str, StackLike],
-    labels: Mapping[str, StackLike] | None = None,
+    stacks: Mapping[str, Group],
+    labels: Mapping[str, Group] | None = None,
     *,
+    fields: Mapping[str, StackLike] | None = None,
     mask: Any = None,
+    regions: Any = None,
+    components: int | Sequence[Any] = 1,
+    confidence: float = 0.95,
     n_samples: int = 50_000,
     norm: str = "l1",
     power: float = 1,
@@ -57,73 +111,130 @@ def compare(
     seed: int = 0,
     k: int = 1,
     n_modes: int | None = None,
+    scale: float | None = None,
     weighting: str = "inverse_volume",
+    diagnose: bool = True,
 ) -> xr.Dataset:
     """Score and rank registrations of one group, on the same subjects, grid and voxels.
 
+    The ranking is by robust specificity if every method has fields, and by plain specificity
+    otherwise. Reasons to distrust it are raised as warnings, and kept in the result.
+
     Parameters
     ----------
-    stacks
-        Each method's registered images, by the method's name.
-    labels
-        Registered labels, for any of the methods.
+    stacks, labels
+        Each method's registered images and labels, by its name. For a method with `fields`, the
+        originals instead, which are resampled here, once.
+    fields
+        Pull fields, for any of the methods.
+    regions
+        A label map on the common grid, for scores by region.
+    components
+        For mixed modalities, as for `mixture_specificity`.
+    confidence
+        The chance that all the intervals for differences hold together.
     mask, n_samples, norm, power, normalise, seed, k, n_modes
         As for `specificity`. The mask applies to overlap too.
+    scale
+        As for `robust_specificity`.
     weighting
         As for `generalised_overlap`.
+    diagnose
+        False saves a second read of the images, and leaves out the images, regions and warnings.
 
     Returns
     -------
     xarray.Dataset
-        Along `registration`: `specificity`, `generalisation` and, with labels, `overlap` and `dice`.
-        Each comes with its `_stderr`, `_rank` and `_relative_rank` (best 100, worst 0).
+        Along `registration`: `specificity`, `generalisation`, and where they apply
+        `robust_specificity`, `overlap` and `dice`, each with `_stderr`, `_rank` and
+        `_relative_rank`. Both specificities have a `_subject_stderr` too. For the score named in
+        `attrs["ranked_by"]`: `difference`, `difference_low` and `difference_high` in per cent
+        `against` each method; `standing`, which ties share; and each subject's `subject_score`
+        and `outlier_z`. `attrs["winner"]` is empty unless one method is surely the best.
 
     Examples
     --------
-    >>> images = np.random.default_rng(0).normal(size=(5, 8, 8))
-    >>> result = compare({"tight": images, "loose": 2 * images}, normalise=False)
-    >>> result.specificity_rank.values.tolist()
-    [1.0, 2.0]
+    >>> images = np.random.default_rng(0).normal(size=(8, 16, 16))
+    >>> compare({"tight": images, "loose": 2 * images}, normalise=False).winner
+    'tight'
     """
     check_choice("norm", norm, NORMS)
     check_choice("weighting", weighting, WEIGHTINGS)
-    seed = check_count("seed", seed, 0)
-    frames = _shared_frame(stacks)
-    first = next(iter(frames.values()))
-    measures: tuple[Measure, ...] = ("specificity", "generalisation")
-    searches = [Search.checked(measure, n_samples, power, k, len(first)) for measure in measures]
-    if labels is not None and not isinstance(labels, Mapping):
-        raise InputError('give the labels by method, as in {"ants": labels}')
-    if unknown := set(labels or ()) - set(frames):
-        raise InputError(
-            f"labels are given for {listed(unknown)}, but the methods are {listed(frames)}"
-        )
-    maps = {
-        name: on_grid_of(paired_with(as_labels(given), frames[name], "labels"), first)
-        for name, given in (labels or {}).items()
-    }
-    mask = as_mask(mask, first)
-    models = _fitted_on_shared_voxels(frames, mask, normalise, n_modes)
-    variables: dict[str, Any] = {}
-    for search in searches:
-        results: list[Any] = [
-            measure_texture(models[name], frames[name], search, norm, normalise, seed)
-            for name in frames
-        ]
-        variables |= ranked(search.measure, results, higher_is_better=False)
-    attrs = {key: v for key, v in results[0].attrs.items() if key not in ("measure", "n_modes")}
-    attrs["n_modes"] = max(len(model.variances) for model in models.values())
-    if maps:
-        overlaps = [
-            generalised_overlap(maps[name], weighting, frames[name], mask=mask)
-            if name in maps
-            else None
-            for name in frames
-        ]
-        dices = [o and xr.Dataset({"value": o.dice, "stderr": o.dice_stderr}) for o in overlaps]
-        variables |= ranked("overlap", overlaps, True) | ranked("dice", dices, True)
-        attrs["weighting"] = weighting
-    # The dim is not called `method`, which `sel` would take for its own argument.
-    return xr.Dataset(
-        variables, coords={"registration": [str(name) for name in frames]}, attrs=attrs
+    seed, n_modes = (
+        check_count("seed", seed, 0),
+        None if n_modes is None else check_count("n_modes", n_modes, 1),
     )
+    if check_positive("confidence", confidence) >= 1:
+        raise InputError(f"confidence must be below 1, as in 0.95, not {confidence}")
+    entrants = entrants_of(stacks, labels, fields)
+    first = next(iter(entrants.values())).images
+    names, subjects, mask = (
+        [str(name) for name in entrants],
+        subjects_of(first),
+        as_mask(mask, first),
+    )
+    scorer = _Scorer(norm, Search.checked("specificity", n_samples, power, k, len(first)), n_modes)
+    models = list(shared_models(entrants, mask, normalise).values())
+    members = component_of(components, models[0].parameters, sources_of(first))
+    attrs = {
+        "n_subjects": len(first),
+        "n_voxels": int(models[0].voxels.sum()),
+        "norm": norm,
+        "normalise": int(normalise),
+    }
+    attrs |= {
+        "n_samples": scorer.search.n_samples,
+        "power": scorer.search.power,
+        "k": scorer.search.k,
+        "seed": seed,
+    }
+    attrs |= {
+        "n_modes": max(len(model.variances[:n_modes]) for model in models),
+        "n_components": int(members.max()) + 1,
+    }
+
+    variables, label_ids = _overlaps(entrants, weighting, mask)
+    if label_ids:
+        attrs["weighting"] = weighting
+    products = {"specificity": [model.parameters @ model.parameters.T for model in models]}
+    if not members.any():
+        reverse = replace(
+            scorer, search=Search.checked("generalisation", n_samples, power, k, len(first))
+        )
+        variables |= ranked(
+            "generalisation",
+            [reverse(own, members, seed) for own in products["specificity"]],
+            False,
+        )
+    if all(one.fields is not None for one in entrants.values()):
+        products["robust_specificity"], coverage, attrs["scale"] = _robust_products(
+            entrants, mask, scale
+        )
+        variables |= coverage
+    on_halves = replace(scorer, search=replace(scorer.search, n_samples=HALF_SAMPLES))
+    for measure, matrices in products.items():
+        estimates = [scorer(own, members, seed) for own in matrices]
+        replicates = subject_replicates(matrices, members, subjects, on_halves, seed)
+        variables |= ranked(measure, estimates, higher_is_better=False)
+        variables[f"{measure}_subject_stderr"] = (
+            DIM,
+            replicates.std(axis=1, ddof=1) * [one.value for one in estimates],
+        )
+
+    # The last measure is the one that ranks.
+    variables |= paired_intervals(estimates, replicates, len(first), confidence)
+    result = xr.Dataset(variables, {DIM: names, "against": names, "subject": subjects})
+    result = result.merge(
+        xr.concat([xr.Dataset(subject_scores(own, members)) for own in matrices], DIM)
+    )
+    beats = (result.difference_high < 0).sum("against").values
+    winner = names[int(beats.argmax())] if 0 < beats.max() == len(names) - 1 else ""
+    result = result.assign_attrs(attrs, ranked_by=measure, winner=winner, confidence=confidence)
+    if members.any():
+        result["component"] = "subject", members
+    if diagnose:
+        result = result.merge(_where(entrants, models[0].voxels, regions, scorer, seed))
+        result["warning"] = "warning_number", np.array(trust_warnings(result, label_ids), dtype=str)
+        for message in result.warning.values:
+            warn(str(message))
+    return result

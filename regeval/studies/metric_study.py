@@ -17,7 +17,6 @@ from regeval.measures.label_metrics import DISTANCES, OVERLAPS, label_metrics
 from regeval.registration.demons import register_demons
 from regeval.registration.fluid import register_fluid
 from regeval.registration.piecewise import register_pairwise
-from regeval.registration.prepare import working_image
 from regeval.stacks import grid_of, make_stack
 from regeval.studies.claims import Claim
 from regeval.tasks import compute, task
@@ -32,6 +31,7 @@ from regeval.warps.fields import (
 )
 from regeval.warps.regional import regional_field
 from regeval.warps.resample import nearest
+from regeval.warps.working import working_image
 
 PAIRED = OVERLAPS + DISTANCES
 FAMILIES = {

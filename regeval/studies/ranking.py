@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import xarray as xr
 from scipy.stats import rankdata
 
 
@@ -22,12 +21,10 @@ def ranks(values: np.ndarray, higher_is_better: bool) -> tuple[np.ndarray, np.nd
     return rankdata(-merit, "min", nan_policy="omit").astype(float), relative
 
 
-def ranked(
-    name: str, results: Sequence[xr.Dataset | None], higher_is_better: bool
-) -> dict[str, Any]:
+def ranked(name: str, results: Sequence[Any], higher_is_better: bool) -> dict[str, Any]:
     """The four variables of one measure along `registration`; NaN for a method without it."""
     values, errors = (
-        np.array([np.nan if result is None else float(result[key]) for result in results])
+        np.array([np.nan if result is None else float(getattr(result, key)) for result in results])
         for key in ("value", "stderr")
     )
     suffixes = ("", "_stderr", "_rank", "_relative_rank")

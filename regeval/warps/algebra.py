@@ -6,7 +6,15 @@ import xarray as xr
 from regeval.errors import InputError, listed
 from regeval.grid import Grid
 from regeval.names import paired_with
-from regeval.stacks import StackLike, as_stack, grid_of, subjects_of
+from regeval.stacks import (
+    StackLike,
+    as_stack,
+    described_as,
+    different_grids,
+    grid_of,
+    sources_of,
+    subjects_of,
+)
 from regeval.tasks import each_subject, lazy_stack, task
 from regeval.warps.fields import as_fields, endpoints, make_fields, transformed, voxel_map
 from regeval.warps.inverse import preimages
@@ -155,3 +163,15 @@ def into_frame(fields: StackLike, target: StackLike, through: str) -> xr.DataArr
         to_field=voxel_map(grid, grid_of(own)),
     )
     return compose(_joined([link], grid, [through]).compute(), fields)
+
+
+def relaid(fields: xr.DataArray, grid: Grid) -> xr.DataArray:
+    """Tidy fields on another axis order or direction of their own grid."""
+    turn = grid_of(fields).reorientation_onto(grid)
+    if turn is None:
+        raise different_grids(sources_of(fields)[0], grid_of(fields), "the other fields", grid)
+    data = fields.data
+    if turn.flips or turn.order != tuple(range(grid.ndim)):
+        signs = np.array([-1 if axis in turn.flips else 1 for axis in range(grid.ndim)], np.float32)
+        data = turn(data, first_axis=1)[..., list(turn.order)] * signs
+    return described_as(make_fields(data, grid, subjects_of(fields)), fields)

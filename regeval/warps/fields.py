@@ -95,10 +95,14 @@ def fields_with(group: Group, fields: StackLike, what: str) -> tuple[xr.DataArra
     members = [members[index] for index in order]
     grid, relative_to = grid_of(tidy), tidy.attrs.get("relative_to")
     owns = file_grids(tidy)
-    borrows_grid = not grid.placed and (members[0].grid.placed or not isinstance(fields, xr.DataArray))
+    borrows_grid = not grid.placed and (
+        members[0].grid.placed or not isinstance(fields, xr.DataArray)
+    )
     for member, own in zip(members, owns, strict=True):
         ours, theirs = (own, member.file_grid) if relative_to else (grid, member.grid)
-        if (borrows_grid or relative_to == "voxel") and ours.thin_last().shape != theirs.thin_last().shape:
+        if (
+            borrows_grid or relative_to == "voxel"
+        ) and ours.thin_last().shape != theirs.thin_last().shape:
             raise InputError(
                 f"the field for {member.source} is on the wrong grid: {ours.shape} against the "
                 f"image's {theirs.shape}. Fields in voxels must have the image's own shape"
@@ -107,7 +111,9 @@ def fields_with(group: Group, fields: StackLike, what: str) -> tuple[xr.DataArra
         # These fields have no place or names of their own, so they take those of the images.
         grid = members[0].grid
         if relative_to:
-            members = [member._replace(file_grid=member.file_grid.thin_last()) for member in members]
+            members = [
+                member._replace(file_grid=member.file_grid.thin_last()) for member in members
+            ]
             owns = [members[0].file_grid] * len(members)
             grid = Grid(tidy.shape[1:-1], owns[0].affine)
         tidy = make_fields(tidy.data, grid, [member.name for member in members])
@@ -126,14 +132,14 @@ def _followed_by(field: np.ndarray, *, matrix: np.ndarray) -> np.ndarray:
     return transformed(endpoints(field), matrix) - Grid.unplaced(field.shape[:-1]).indices()
 
 
-def _resolved(fields: xr.DataArray, owns: list[Grid], members: list[Subject], relative_to: str) -> xr.DataArray:
+def _resolved(
+    fields: xr.DataArray, owns: list[Grid], members: list[Subject], relative_to: str
+) -> xr.DataArray:
     """FSL and voxel fields point into the subject's file. Until that file is known, they are
     held as if it lay as the field's own file does."""
     grid, tasks = grid_of(fields), []
     kept = np.ix_(*[[*range(grid.ndim), 3]] * 2)
-    for field, own, member in zip(
-        each_subject(fields.data), owns, members, strict=True
-    ):
+    for field, own, member in zip(each_subject(fields.data), owns, members, strict=True):
         moving = member.file_grid if member.grid.placed else own
         across = (
             np.linalg.solve(fsl_scaling(moving), fsl_scaling(own))

@@ -1,0 +1,124 @@
+"""Study files: a comparison's methods, files and settings, in YAML."""
+
+from collections.abc import Mapping
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from regeval.errors import InputError, check_choice
+from regeval.io.fields import open_fields
+from regeval.io.images import open_labels, open_mask, open_stack, open_subjects
+from regeval.io.paths import PathLike
+from regeval.io.settings import read_yaml, typed
+
+# An example of each setting's type.
+SETTINGS = {
+    **{
+        "n_samples": 1,
+        "norm": "",
+        "power": 1.0,
+        "k": 1,
+        "n_modes": 1,
+        "normalise": True,
+        "seed": 1,
+    },
+    **{"weighting": "", "components": 1, "confidence": 1.0, "scale": 1.0},
+}
+SHARED_FILES = ("images", "labels", "mask", "regions", "reference")
+METHOD_FILES = ("images", "labels", "fields", "affines")
+NOT_PATHS = ("auto", "none")  # for `affines`
+
+
+def _entries(given: Any, allowed: tuple[str, ...], where: str) -> dict[str, Any]:
+    if not isinstance(given, dict) or not given:
+        raise InputError(f"{where} must hold lines of `name: value`")
+    for key in given:
+        check_choice(f"key in {where}:", key, allowed)
+    return given
+
+
+def _located(entries: dict[str, Any], keys: tuple[str, ...], folder: Path) -> dict[str, Any]:
+    """With its patterns, or lists of them, taken from the study file's own folder."""
+    located = dict(entries)
+    for key in set(keys) & set(entries):
+        patterns = entries[key] if isinstance(entries[key], list) else [entries[key]]
+        if not patterns or not all(isinstance(pattern, str) and pattern for pattern in patterns):
+            raise InputError(f"`{key}` must be a path or a pattern, or a list of them")
+        if key != "affines" or entries[key] not in NOT_PATHS:
+            paths = tuple(str(folder / Path(pattern).expanduser()) for pattern in patterns)
+            located[key] = paths[0] if len(paths) == 1 else paths
+    return located
+
+
+def read_study(path: PathLike) -> dict[str, Any]:
+    """A study file's entries, checked, with typed settings and paths that work from here."""
+    file = Path(path)
+    given = read_yaml(file)
+    try:
+        study = _located(
+            _entries(given, ("methods", "settings", "fuzzy", *SHARED_FILES), "the study"),
+            SHARED_FILES,
+            file.parent,
+        )
+        if not isinstance(study.get("methods"), dict):
+            raise InputError("`methods` must name each method, with its files under it")
+        study["methods"] = {
+            name: _located(
+                _entries(own, (*METHOD_FILES, "convention"), f"method {name}"),
+                METHOD_FILES,
+                file.parent,
+            )
+            for name, own in study["methods"].items()
+        }
+        settings = (
+            _entries(study["settings"], tuple(SETTINGS), "settings") if "settings" in study else {}
+        )
+        study["settings"] = {
+            key: typed(key, value, SETTINGS[key]) for key, value in settings.items()
+        }
+        study["fuzzy"] = typed("fuzzy", study.get("fuzzy", False), False)
+    except InputError as error:
+        raise InputError(f"{file}: {error}") from None
+    return study
+
+
+def comparison_arguments(study: Mapping[str, Any]) -> dict[str, Any]:
+    """Open a study's files. Shared `images` and `labels` are the originals of methods with fields."""
+    originals, fuzzy = cache(open_subjects), study.get("fuzzy", False)
+    arguments: dict[str, Any] = {"stacks": {}, "labels": {}, "fields": {}}
+    for name, own in study["methods"].items():
+        has_fields = "fields" in own
+        images, labels = (
+            own.get(key, study.get(key) if has_fields else None) for key in ("images", "labels")
+        )
+        if not images:
+            raise InputError(f"method {name} has no {'original ' * has_fields}images")
+        if has_fields:
+            affines = own.get("affines", "auto")
+            settings = {
+                "affines": None if affines == "none" else affines,
+                "reference": study.get("reference"),
+            }
+            arguments["fields"][name] = open_fields(
+                own["fields"], own.get("convention", "ants"), **settings
+            )
+        elif "convention" in own or "affines" in own:
+            raise InputError(f"method {name} has a convention or affines, but no fields")
+        arguments["stacks"][name] = originals(images) if has_fields else open_stack(images)
+        if labels:
+            separate = has_fields and not fuzzy
+            arguments["labels"][name] = (
+                originals(labels, labels=True) if separate else open_labels(labels, fuzzy=fuzzy)
+            )
+    regions = study.get("regions")
+    return {
+        **arguments,
+        "mask": open_mask(study.get("mask")),
+        "regions": open_labels(regions) if regions else None,
+        **study["settings"],
+    }
+
+
+def open_study(path: PathLike) -> dict[str, Any]:
+    """The arguments of `compare` that a study file describes: `compare(**open_study(path))`."""
+    return comparison_arguments(read_study(path))
