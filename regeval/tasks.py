@@ -79,9 +79,18 @@ def compute(tasks: Sequence[Any], description: str | None = None) -> list[Any]:
     if description is None:
         return list(dask.compute(*tasks))
     keys = {item.key for item in tasks if isinstance(item, Delayed)}
+    client = getattr(dask.base.get_scheduler(), "__self__", None)
     with progress(None, description, len(keys)) as bar:
-        counter = Callback(posttask=lambda key, *_: bar.update(key in keys))
-        with counter:
+        if hasattr(client, "gather") and keys:  # a cluster calls no local callbacks
+            from distributed import Future, as_completed
+
+            futures = client.compute(list(tasks))  # type: ignore[union-attr]
+            for future in as_completed([f for f in futures if isinstance(f, Future)]):
+                bar.update()
+                if future.status == "error":
+                    future.result()
+            return client.gather(futures)  # type: ignore[union-attr]
+        with Callback(posttask=lambda key, *_: bar.update(key in keys)):
             return list(dask.compute(*tasks))
 
 

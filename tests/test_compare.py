@@ -20,7 +20,7 @@ def tightened(share):
 
 def test_ranks_and_relative_ranks():
     stacks = {"mid": tightened(0.25), "worst": IMAGES, "best": tightened(0.1), "tie": IMAGES.copy()}
-    result = regeval.compare(stacks, {"mid": LABELS}, normalise=False)
+    result = regeval.compare(stacks, {"mid": LABELS}, normalise=False, diagnose=False)
     assert result.specificity_rank.values.tolist() == [2, 3, 1, 3]
     np.testing.assert_allclose(result.specificity_relative_rank, [75 / 0.9, 0, 100, 0], atol=0.01)
     assert result.overlap.notnull().values.tolist() == [True, False, False, False]
@@ -30,7 +30,7 @@ def test_one_methods_nan_voxels_are_left_out_for_all():
     holed = tightened(0.5)
     holed[2, 8:] = np.nan
     with pytest.warns(InputWarning, match="320 of 960"):
-        result = regeval.compare({"whole": IMAGES, "holed": holed})
+        result = regeval.compare({"whole": IMAGES, "holed": holed}, diagnose=False)
     assert float(result.specificity[0]) == pytest.approx(
         float(regeval.specificity(IMAGES[:, :8]).value)
     )
@@ -63,7 +63,7 @@ def test_score_prints_json_that_matches_python(cli, tmp_path):
         "generalisation": regeval.generalisation(IMAGES, mask=mask),
         "overlap": regeval.generalised_overlap(LABELS, mask=mask),
     }.items():
-        assert printed[name] == pytest.approx(
+        assert {key: printed[name][key] for key in ("value", "stderr")} == pytest.approx(
             {key: float(result[key]) for key in ("value", "stderr")}
         )
 
@@ -96,7 +96,7 @@ def test_compare_prints_a_table_and_keeps_names_as_text(cli, tmp_path):
         (["score", ".", "--seed", "x"], "--seed"),
         (["compare", "."], "NAME=PATTERN"),
         (["compare", "a=.", "a=."], "twice"),
-        (["compare", "a=.", "--labels", "b=."], "labels are given for b"),
+        (["compare", "a=.", "--labels", "b=."], "--labels is given for b"),
         (["compare", "a=.", "--out", "sub-01.nii.gz"], "folder"),
     ],
 )

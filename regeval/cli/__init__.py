@@ -3,6 +3,7 @@
 import sys
 import warnings
 from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
 from importlib import import_module
 from typing import Any
 
@@ -25,18 +26,25 @@ def _one_line_warnings() -> None:
     warnings.simplefilter("always", InputWarning)
 
 
+def _cluster(address: str | None) -> AbstractContextManager:
+    return import_module("regeval.cluster").connect(address) if address else nullcontext()
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Exit with 0 when done, 2 for bad input, and 1 when the work itself fails."""
     arguments = parse(argv)
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), _cluster(arguments.scheduler):
             _one_line_warnings()
             return import_module(f"regeval.cli.{arguments.command}").run(arguments) or 0
     except (InputError, OSError) as error:
         print(f"regeval: error: {error}", file=sys.stderr)
         return 2 if isinstance(error, InputError) else 1
+    except MemoryError:
+        print("regeval: error: out of memory", file=sys.stderr)
+        return 1
     except KeyboardInterrupt:
         print("regeval: interrupted", file=sys.stderr)
         return 130

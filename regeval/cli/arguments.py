@@ -10,6 +10,8 @@ from regeval import __version__
 
 Parser = argparse.ArgumentParser
 
+RUNS = Path("papermill_runs", "executed")
+
 
 _CONVENTION_HELP = (
     "of the fields: ants (default), itk, elastix, afni, niftyreg, spm, fsl, fsl-absolute or voxel"
@@ -157,6 +159,19 @@ def _metrics(parser: Parser) -> None:
     add("--out", type=Path, metavar="DIR", help="save every number here, as CSV and results.nc")
 
 
+def _parameter_option(parser: Parser, about: str) -> None:
+    parser.add_argument(
+        "-p",
+        "--parameter",
+        dest="parameters",
+        nargs=2,
+        action="append",
+        default=[],
+        metavar=("NAME", "VALUE"),
+        help=about,
+    )
+
+
 def _run(parser: Parser) -> None:
     """Run notebooks that make the papers' tables and figures."""
     add = parser.add_argument
@@ -171,23 +186,52 @@ def _run(parser: Parser) -> None:
     source("--data", metavar="NAME", help="simulated-2d, simulated-3d, real-slices or oasis-2d")
     source("--images", metavar="PATTERN", help="your own images")
     add("--labels", metavar="PATTERN", help="their label maps")
+    _parameter_option(parser, "set a notebook parameter")
     add(
-        "-p",
-        "--parameter",
-        dest="parameters",
-        nargs=2,
-        action="append",
-        default=[],
-        metavar=("NAME", "VALUE"),
-        help="set a notebook parameter",
+        "--sweep",
+        type=Path,
+        metavar="FILE",
+        help="run a YAML grid of parameters, and join the results",
+    )
+    add("--jobs", type=int, metavar="N", help="notebooks at a time (default: one for each core)")
+    add("--out", type=Path, default=RUNS, metavar="DIR", help=f"where the runs go (default {RUNS})")
+
+
+def _export(parser: Parser) -> None:
+    """Write finished runs as a static site, for a paper's supplement."""
+    add = parser.add_argument
+    add(
+        "runs",
+        nargs="*",
+        type=Path,
+        default=[RUNS],
+        metavar="RUNS",
+        help=f"folders that hold runs (default {RUNS})",
     )
     add(
         "--out",
         type=Path,
-        default=Path("papermill_runs", "executed"),
+        default=Path("supplement"),
         metavar="DIR",
-        help="where the runs go (default papermill_runs/executed)",
+        help="the site (default supplement)",
     )
+    add("--title", default="Supplement", help="of the index page")
+
+
+def _verify(parser: Parser) -> None:
+    """Repeat runs from their manifests, and report each number that differs."""
+    add = parser.add_argument
+    add(
+        "runs",
+        nargs="*",
+        type=Path,
+        default=[RUNS],
+        metavar="RUNS",
+        help=f"manifests, or folders that hold runs (default {RUNS})",
+    )
+    add("--rtol", type=float, default=1e-4, help="relative tolerance (default 1e-4)")
+    add("--atol", type=float, default=1e-6, help="absolute tolerance (default 1e-6)")
+    _parameter_option(parser, "say where inputs are now, as in -p images PATTERN")
 
 
 COMMANDS = {
@@ -196,6 +240,8 @@ COMMANDS = {
     "register": _register,
     "metrics": _metrics,
     "run": _run,
+    "export": _export,
+    "verify": _verify,
 }
 
 
@@ -209,7 +255,11 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     for name, add_options in COMMANDS.items():
         # Without abbreviations, a new option cannot break a script.
         about = add_options.__doc__
-        add_options(commands.add_parser(name, help=about, description=about, allow_abbrev=False))
+        command = commands.add_parser(name, help=about, description=about, allow_abbrev=False)
+        add_options(command)
+        command.add_argument(
+            "--scheduler", metavar="ADDRESS", help="a dask scheduler to send the work to"
+        )
     if words and words[0] in COMMANDS:
         # Lets files come before, between and after the options.
         return commands.choices[words[0]].parse_intermixed_args(

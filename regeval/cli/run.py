@@ -2,30 +2,72 @@
 
 import sys
 from argparse import Namespace
+from collections.abc import Sequence
+from typing import Any
 
-from regeval.runner.execute import RunError
+from regeval.errors import InputError, check_count
+from regeval.io.locks import locked
+from regeval.runner.manifest import absolute_paths
 from regeval.runner.notebooks import bundled_notebooks, check_names, find_notebook, parameters_for
-from regeval.runner.runs import Run, absolute_paths, perform
+from regeval.runner.runs import Outcome, Run, perform_all
+from regeval.runner.sweeps import join_sweep, read_sweep
+
+
+def _perform(runs: Sequence[Run], arguments: Namespace) -> list[Outcome]:
+    jobs = None if arguments.jobs is None else check_count("--jobs", arguments.jobs, 1)
+    return perform_all(runs, arguments.out / ".cache", jobs, arguments.scheduler)
+
+
+def report_failures(runs: Sequence[Run], outcomes: Sequence[Outcome]) -> int:
+    """The exit status: 0 if all went well, 2 if nothing did because of the input, and else 1."""
+    failures = [
+        (run, outcome) for run, outcome in zip(runs, outcomes, strict=True) if outcome.error
+    ]
+    for run, outcome in failures:
+        print(f"regeval: error: {run.folder.name} failed: {outcome.error}", file=sys.stderr)
+    return 2 if all(outcome.bad_input for outcome in outcomes) else int(bool(failures))
+
+
+def _sweep(arguments: Namespace, given: dict[str, Any]) -> int:
+    if len(arguments.notebooks) > 1:
+        raise InputError("a sweep is over one notebook")
+    sweep = read_sweep(arguments.sweep, next(iter(arguments.notebooks), None), arguments.profile)
+    check_names(list(given), [sweep.notebook])
+    folder = arguments.out / arguments.sweep.stem
+    if (folder / "manifest.json").exists():
+        raise InputError(
+            f"{folder} holds a single run; rename the sweep file, or choose another --out"
+        )
+    runs = sweep.runs(folder, given)
+    outcomes = _perform(runs, arguments)
+    status = report_failures(runs, outcomes)
+    with locked(folder / ".lock", folder):
+        join_sweep(sweep, runs, outcomes, folder)
+    print(folder)
+    return status
 
 
 def run(arguments: Namespace) -> int:
-    notebooks = [find_notebook(name) for name in arguments.notebooks] or bundled_notebooks()
-    given = {n: v for n in ("data", "images", "labels") if (v := getattr(arguments, n)) is not None}
-    given |= dict(arguments.parameters)
+    given = {
+        name: value
+        for name in ("data", "images", "labels")
+        if (value := getattr(arguments, name)) is not None
+    }
+    given = absolute_paths(given | dict(arguments.parameters))
+    if arguments.sweep:
+        return _sweep(arguments, given)
+    found = [find_notebook(name) for name in arguments.notebooks] or bundled_notebooks()
+    notebooks = list({notebook.path: notebook for notebook in found}.values())
+    if len({notebook.name for notebook in notebooks}) < len(notebooks):
+        raise InputError("two of the notebooks have one name, and would share a folder")
     check_names(list(given), notebooks)
+    profile = arguments.profile or "quick"
     runs = [
-        Run(
-            n,
-            absolute_paths(parameters_for(n, arguments.profile or "quick", given)),
-            arguments.out / n.name,
-        )
-        for n in notebooks
+        Run.planned(one, parameters_for(one, profile, given), arguments.out / one.name)
+        for one in notebooks
     ]
-    for one in runs:
-        try:
-            perform(one)
-        except RunError as error:
-            print(f"regeval: {one.notebook.name} failed in {error}", file=sys.stderr)
-            return 1
-        print(one.folder)
-    return 0
+    outcomes = _perform(runs, arguments)
+    for one, outcome in zip(runs, outcomes, strict=True):
+        if not outcome.error:
+            print(f"{one.folder}: {outcome.status}")
+    return report_failures(runs, outcomes)

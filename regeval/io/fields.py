@@ -179,6 +179,12 @@ def _names(paths: Sequence[Path]) -> list[str]:
     return names_for(paths)
 
 
+def affine_beside(warp: Path) -> Path | None:
+    """The affine that ANTs wrote with a warp, if it is there."""
+    file = warp.with_name(re.sub("1Warp$", "0GenericAffine.mat", stem_of(warp)))
+    return file if file.suffix == ".mat" and file.is_file() else None
+
+
 def _affines_for(paths: list[Path], affines: Sequence[Path] | None) -> list[Path | None]:
     """The given affines in the order of the fields, or else those that ANTs left beside them."""
     if affines:
@@ -189,13 +195,10 @@ def _affines_for(paths: list[Path], affines: Sequence[Path] | None) -> list[Path
                 _names(paths), sources[0], _names(affines), sources[1], "affines"
             )
         ]
-    beside = [
-        path.with_name(re.sub("1Warp$", "0GenericAffine.mat", stem_of(path))) for path in paths
-    ]
-    found = [file if file.suffix == ".mat" and file.is_file() else None for file in beside]
+    found = [affine_beside(path) for path in paths]
     if None in found and any(found):
         raise InputError(
-            f"{beside[found.index(None)]} is missing, though the other warps have their affine"
+            f"{paths[found.index(None)]} has no 0GenericAffine.mat beside it, though other warps do"
         )
     return found
 

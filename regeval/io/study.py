@@ -6,9 +6,9 @@ from pathlib import Path
 from typing import Any
 
 from regeval.errors import InputError, check_choice
-from regeval.io.fields import open_fields
+from regeval.io.fields import affine_beside, open_fields
 from regeval.io.images import open_labels, open_mask, open_stack, open_subjects
-from regeval.io.paths import PathLike
+from regeval.io.paths import EXTENSIONS, PathLike, find_files
 from regeval.io.settings import read_yaml, typed
 
 # An example of each setting's type.
@@ -122,3 +122,16 @@ def comparison_arguments(study: Mapping[str, Any]) -> dict[str, Any]:
 def open_study(path: PathLike) -> dict[str, Any]:
     """The arguments of `compare` that a study file describes: `compare(**open_study(path))`."""
     return comparison_arguments(read_study(path))
+
+
+def study_files(path: PathLike) -> list[Path]:
+    """The study file, and every file that it leads to."""
+    study, files = read_study(path), [Path(path)]
+    for entries in (study, *study["methods"].values()):
+        for key in sorted(entries.keys() & {*SHARED_FILES, *METHOD_FILES}):
+            if entries[key] not in NOT_PATHS:
+                files += find_files(
+                    entries[key],
+                    (*EXTENSIONS, ".npz", ".mat", ".tfm", *[".txt"] * (key == "affines")),
+                )
+    return files + [affine for file in files if (affine := affine_beside(file))]

@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 from matplotlib.figure import Figure
 
+from regeval.cluster import connect
 from regeval.io.atomic import atomic, make_folder, write_text
 from regeval.io.paths import PathLike
 from regeval.io.results import save_results
@@ -30,12 +31,17 @@ def save_table(table: pd.DataFrame, stem: Path) -> None:
 
 
 class Output:
-    """Saves each figure and table, and returns it in a form that a notebook displays."""
+    """Saves each figure and table, and returns it in a form that a notebook displays.
+
+    It also takes up the cache and the cluster that `regeval run` names in the environment.
+    """
 
     def __init__(self, folder: PathLike) -> None:
         self.folder = make_folder(Path(folder))
         # Registrations are kept here by content, for all the notebooks of a run.
         self.cache = Path(os.environ.get("REGEVAL_RUN_CACHE") or self.folder.parent / ".cache")
+        address = os.environ.get("REGEVAL_SCHEDULER")
+        self._client = connect(address) if address else None
 
     def figure(self, name: str, figure: Figure) -> Any:
         from IPython.display import Image

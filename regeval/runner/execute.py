@@ -69,8 +69,8 @@ def execute(
             )
         except papermill.PapermillExecutionError as error:
             if error.ename == "InputError":
-                raise InputError(error.evalue) from None
-            raise RunError(f"cell {error.exec_count}: {error.ename}: {error.evalue}") from None
+                raise InputError(f"{error.evalue} (cell {error.exec_count})") from None
+            raise RunError(f"{error.ename}: {error.evalue} (cell {error.exec_count})") from None
         except DeadKernelError:
             raise RunError("the kernel died, perhaps for want of memory") from None
         finally:

@@ -1,0 +1,46 @@
+# Needs only Python 3.11 or later. Pass options along as in: make run ARGS="validation --data oasis-2d"
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: run test lab lint install test-peers lock clean
+
+run: install
+	$(BIN)/regeval run $(ARGS)
+
+test: install
+	$(BIN)/pytest -n auto --maxprocesses 4 $(ARGS)
+
+lab: install
+	PATH="$(abspath $(BIN)):$$PATH" JUPYTER_PREFER_ENV_PATH=1 $(BIN)/jupyter lab notebooks $(ARGS)
+
+lint: install
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+install: $(VENV)/.installed
+
+$(VENV)/.installed: requirements.txt pyproject.toml
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: make PYTHON=python3.12")'
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/pip install --quiet -r requirements.txt
+	$(BIN)/pip install --quiet --no-deps --editable .
+	touch $@
+
+# ANTsPy caps NumPy and SciPy, so the peers and the benchmarks have an environment of their own.
+test-peers: .venv-peers/.installed
+	.venv-peers/bin/pytest tests/peers $(ARGS)
+
+.venv-peers/.installed: pyproject.toml
+	$(PYTHON) -m venv .venv-peers
+	.venv-peers/bin/pip install --quiet --editable ".[peers]"
+	touch $@
+
+# Needs uv.
+lock:
+	uv pip compile pyproject.toml --extra lab --extra dev --universal --python-version 3.11 \
+		--no-header --no-annotate --quiet --output-file requirements.txt
+
+clean:
+	rm -rf $(VENV) .venv-peers

@@ -1,0 +1,103 @@
+"""The compendium itself, run from a wheel outside the checkout."""
+
+import json
+import os
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from hatchling.builders.wheel import WheelBuilder
+
+import regeval
+from regeval.compendium import PROFILES
+from regeval.io.settings import read_yaml
+from regeval.runner.notebooks import bundled_notebooks, check_names, find_notebook, parameters_for
+from regeval.runner.sweeps import read_sweep
+from regeval.studies.sensitivity import mean_sensitivity
+
+ROOT = Path(__file__).parents[1]
+
+
+def test_notebooks_are_stored_clean_and_profiles_and_sweeps_fit_them():
+    for notebook in bundled_notebooks():
+        cells = json.loads(notebook.path.read_text(encoding="utf-8"))["cells"]
+        assert not any(cell.get("outputs") for cell in cells)
+        assert "output.finish" in "".join(cells[-1]["source"])
+    for profile in PROFILES.glob("*.yaml"):
+        for name, values in read_yaml(profile)["notebooks"].items():
+            check_names(list(values), [find_notebook(name)])
+            assert parameters_for(find_notebook(name), profile.stem, {}).keys() >= values.keys()
+    assert all(len(read_sweep(path).points()) > 1 for path in PROFILES.parent.glob("*.yaml"))
+
+
+def test_the_wheel_runs_all_six_notebooks(tmp_path):
+    (wheel,) = WheelBuilder(str(ROOT)).build(directory=str(tmp_path), versions=["standard"])
+    zipfile.ZipFile(wheel).extractall(tmp_path / "site")
+    environment = os.environ | {"PYTHONPATH": str(tmp_path / "site")}
+    small = {
+        "group_sizes": "5",
+        "n_instances": "3",
+        "n_subjects": "4",
+        "n_model_subjects": "4",
+        "n_samples": "50",
+        "n_model_samples": "30",
+    }
+    small |= {
+        "displacements": "0.1,1,3",
+        "n_subjects_3d": "3",
+        "size": "48",
+        "fractions": "0.5",
+        "mdl_stiffness": "6",
+        "n_copies": "3",
+    }
+    words = [word for pair in small.items() for word in ("-p", *pair)]
+
+    def python(*arguments):
+        done = subprocess.run(
+            [sys.executable, *arguments],
+            cwd=tmp_path,
+            env=environment,
+            capture_output=True,
+            text=True,
+        )
+        assert done.returncode == 0, done.stderr
+        return done.stdout
+
+    assert str(tmp_path) in python("-c", "from regeval.compendium import ROOT; print(ROOT)")
+    python("-m", "regeval", "run", *words, "--out", "out")
+    python("-m", "regeval", "export", "out")
+    for notebook in bundled_notebooks():
+        folder = tmp_path / "supplement" / notebook.name
+        claims = pd.read_csv(folder / "tables/claims.csv")
+        assert claims.holds.tolist() == regeval.open_results(folder).claim_holds.values.tolist()
+        assert set(claims.holds) & {"yes", "no"} and "nan" not in " ".join(claims.ours)
+        assert (
+            len(list(folder.glob("figures/*.png"))) == len(list(folder.glob("figures/*.pdf"))) > 0
+        )
+        assert "simulated" in (folder / "notebook.html").read_text(encoding="utf-8")
+
+
+def test_validation_on_real_slices(cli, real_data, tmp_path):
+    subjects = real_data / "oasis-2d" / "*_00[01]?_MR1"
+    files = (
+        "--images",
+        subjects / "slice_norm.nii.gz",
+        "--labels",
+        subjects / "slice_seg24.nii.gz",
+    )
+    assert cli("run", "validation", *files, "-p", "group_sizes", "10", "--out", tmp_path)[0] == 0
+    assert (
+        regeval.open_results(tmp_path / "validation").correlation.sel(weighting="complexity")
+        < -0.95
+    )
+
+
+def test_sensitivity_is_the_slope_in_spreads_across_instances():
+    levels = xr.DataArray([0.0, 1, 3], {"displacement": [0.0, 1, 3]})
+    curves = 5 + 2 * levels + xr.DataArray([-0.5, 0, 0.5], dims="instance") * (levels > 0)
+    assert float(mean_sensitivity(curves)) == pytest.approx(2 / np.std([-0.5, 0, 0.5], ddof=1))
