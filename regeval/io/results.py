@@ -4,6 +4,7 @@ import json
 from pathlib import Path
 from typing import Any
 
+import dask
 import numpy as np
 import xarray as xr
 
@@ -33,8 +34,9 @@ def save_results(results: xr.Dataset, path: PathLike) -> None:
     stored = results.drop_encoding().drop_vars(["file", "file_grid"], errors="ignore").copy()
     stored.attrs = _storable(results.attrs)
     stored.attrs |= {"regeval_format": FORMAT_VERSION, "regeval_version": __version__}
-    with atomic(Path(path)) as partial:
-        # Built in memory: HDF5 can crash the process when the disk fills under it.
+    stored = stored.compute()
+    # Built in memory, since HDF5 can crash when the disk fills under it; and without a cluster's locks.
+    with dask.config.set(scheduler="synchronous"), atomic(Path(path)) as partial:
         partial.write_bytes(stored.to_netcdf(engine="h5netcdf"))
 
 

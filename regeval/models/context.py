@@ -68,14 +68,11 @@ def _local_contrast(image: np.ndarray, *, grid: Grid, source: str, scale: float)
     return _Contrast(contrast, grid, working.to_original, head)
 
 
-def _offsets(field: np.ndarray, spacing: np.ndarray, scale: float) -> np.ndarray:
-    """Offsets in reference voxels, turned as the whole field turns the head."""
+def _turned_axes(field: np.ndarray, spacing: np.ndarray) -> np.ndarray:
+    """Rows of one millimetre, in reference voxels, turned as the whole field turns the head."""
     linear_part = overall_affine(field)[:-1, :-1] * spacing[:, None] / spacing
     turn = polar(linear_part)[0] if np.linalg.det(linear_part) > 0.01 else np.eye(len(spacing))
-    return (
-        np.concatenate([sign * size * scale * turn.T for size in OFFSETS for sign in (1, -1)])
-        / spacing
-    )
+    return turn.T / spacing
 
 
 def _coverage(contrast: WorkingImage, points: np.ndarray, scale: float) -> float:
@@ -108,8 +105,13 @@ def _surroundings(
     points = transformed(
         subject_points(field, to_subject, contrast.grid.shape, source)[lattice], to_working
     )
-    offsets = _offsets(field, grid.spacing, scale) @ (to_working @ to_subject)[:-1, :-1].T
-    values = linear(contrast.values, points[inside][:, None] + np.float32(offsets))
+    axes = np.float32(
+        scale * _turned_axes(field, grid.spacing) @ (to_working @ to_subject)[:-1, :-1].T
+    )
+    offsets = np.concatenate([sign * size * axes for size in OFFSETS for sign in (1, -1)])
+    # The same jitter for all subjects makes every field interpolate, and so blur, alike.
+    jitter = (np.random.default_rng(0).random(points.shape, np.float32) - 0.5)[inside] @ axes / 2
+    values = linear(contrast.values, (points[inside] + jitter)[:, None] + offsets)
     in_head = max(np.count_nonzero(nearest(contrast.head, points[inside])), 1)
     return (
         values,

@@ -28,7 +28,7 @@ from regeval.warps.working import level_steps, shrunk
 
 WARPS = ("spline", "translation")
 LEAST_JACOBIAN = {False: 0.05, True: 0.5}  # by whether it is constrained; the most is its inverse
-REGISTER_KNOTS, REGISTER_PASSES = {2: 300, 3: 150}, 3
+REGISTER_KNOTS, REGISTER_PASSES = {2: 300, 3: 150}, 4
 MOST_VOXELS = 2**17  # `register` strides through larger images
 
 

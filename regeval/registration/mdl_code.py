@@ -156,11 +156,17 @@ class GroupCode:
             ]
         )
 
+    def _too_far(self, displacement: np.ndarray) -> bool:
+        """An image that left the frame would stop spoiling the reference, and never come back."""
+        return np.abs(displacement).max() * ACCURACY > max(self.warper.shape) / 4
+
     def try_move(self, index: int, knot: int, step: np.ndarray) -> bool:
         """Move one knot of one image by whole steps, if that shortens the whole description."""
         displacement = self.poses[index].displacement + self.warper.basis[knot][
             :, None
         ] * step.astype(float)
+        if self._too_far(displacement):
+            return False
         determinants = least_corner_determinant(self.warper.field(displacement))
         if determinants.min() < self.least_jacobian or determinants.max() > 1 / self.least_jacobian:
             return False
@@ -193,6 +199,8 @@ class GroupCode:
 
     def try_all(self, moves: np.ndarray) -> bool:
         """Take new translations for every image, if that shortens the whole description."""
+        if self._too_far(moves):
+            return False
         before, length = self.moves, self.length
         self._set_moves(moves)
         if self.length >= length:

@@ -16,6 +16,7 @@ PROBES = 1200  # voxels that a knot's local cost looks at
 SUPPORT = 0.03  # a knot's reach ends where it moves voxels by less than this share
 HISTOGRAM_SMOOTHING = 4.0  # levels
 LEAST_GAIN = 20.0  # nats, about a knot's own cost, before the whole length is worked out
+DIRECT_SEARCH = 10**6  # knots times the group's voxels, up to which a direct search is affordable
 
 
 class Proposer:
@@ -76,12 +77,12 @@ class Proposer:
         return step if start - best > LEAST_GAIN * (shared is None) else None
 
 
-def _polish(code: GroupCode, index: int) -> Iterator[None]:
-    """A translation is cheap enough to search under the whole length, down to the accuracy."""
+def _polish(code: GroupCode, index: int, knot: int, strides: tuple[int, ...]) -> Iterator[None]:
+    """Search one knot's position under the whole length, with no local cost between."""
     units = np.eye(code.moves.shape[-1], dtype=int)
-    for stride in (8, 4, 2, 1):
+    for stride in strides:
         while any(
-            code.try_move(index, 0, sign * stride * unit) for unit in units for sign in (1, -1)
+            code.try_move(index, knot, sign * stride * unit) for unit in units for sign in (1, -1)
         ):
             yield
 
@@ -96,8 +97,10 @@ def improve_image(code: GroupCode, proposer: Proposer, index: int, knots: range)
             code.try_move(index, knot, step) or code.try_move(index, knot, step // 2)
         ):
             yield
-    if not len(code.warper.family.knots):
-        yield from _polish(code, index)
+        if not len(code.warper.family.knots):
+            yield from _polish(code, index, knot, (8, 4, 2, 1))
+        elif code.images.size * len(knots) <= DIRECT_SEARCH:
+            yield from _polish(code, index, knot, (20, 8))
 
 
 def realign_together(code: GroupCode, proposer: Proposer) -> Iterator[None]:

@@ -4,6 +4,7 @@ import textwrap
 
 import numpy as np
 import xarray as xr
+from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
 
 from regeval.measures.subjects import OUTLIER_Z
@@ -53,7 +54,12 @@ def images_figure(result: xr.Dataset) -> Figure:
     for index, name in enumerate(_wrapped(ordered.registration.values)):
         top, bottom = grid[2 * (index // columns) :, index % columns][:2]
         show(top, means[index], name, vmin=float(means.min()), vmax=brightest(means))
-        drawn = show(bottom, variances[index], cmap="magma", vmin=0, vmax=brightest(variances) or 1)
+        drawn = show(
+            bottom,
+            variances[index],
+            cmap="magma",
+            norm=PowerNorm(0.5, 0, brightest(variances) or 1),
+        )
     figure.colorbar(drawn, ax=grid, label="Variance (images have variance 1)", shrink=0.6)
     for axes in grid[-2:, len(means) - (bands - 1) * columns :].flat:
         axes.set_visible(False)

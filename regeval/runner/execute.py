@@ -64,6 +64,7 @@ def execute(
                 target,
                 dict(parameters),
                 kernel_name="python3",
+                language="python",
                 progress_bar=show_progress and {"desc": notebook.name},
                 km=manager,
             )

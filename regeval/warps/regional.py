@@ -58,7 +58,7 @@ def regional_field(labels: np.ndarray, *, spacing: np.ndarray, entropy: list[int
         if not rough.any():
             break
         # Narrow smoothing only passes a steep step on to the next voxel, so it widens with time.
-        reach = 1 + attempt // 6
+        reach = 1 + attempt // 25
         near = ndimage.uniform_filter(
             np.float32(ndimage.maximum_filter(rough, 2 * reach + 1)), 2 * reach + 1
         )
