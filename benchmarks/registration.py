@@ -27,7 +27,8 @@ def slices(methods: list[str]) -> None:
         overlap = regeval.generalised_overlap(regeval.warp(labels, fields, interpolation="nearest"))
         least = min(least_corner_determinant(field).min() for field in fields.to_numpy())
         print(
-            f"{method}: overlap {float(overlap.value):.3f}, {elapsed:.0f} s, least Jacobian {least:.3f}",
+            f"{method}: overlap {float(overlap.value):.3f}, {elapsed:.0f} s, least Jacobian "
+            f"{least:.3f}",
             flush=True,
         )
 

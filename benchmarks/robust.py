@@ -20,7 +20,7 @@ from regeval.measures.codes import LEVELS, coded_length, quantised
 
 
 def description_length(images: np.ndarray, fields: np.ndarray) -> float:
-    """The MDL paper's message for dense fields, which are sent as steps between nodes 4 voxels apart."""
+    """The MDL paper's message, with fields sent as steps between nodes 4 voxels apart."""
     levels = quantised(images)[0]
     reference = regeval.warp(levels, fields).mean("subject").to_numpy()
     predictions = regeval.warp(
@@ -73,7 +73,8 @@ def main() -> None:
     for score in table.columns[1:]:
         picked, rho = table[score].idxmin(), spearmanr(-table[score], table.overlap).statistic
         print(
-            f"{score}: rho {rho:.2f}; picks {picked}, {table.overlap.max() - table.overlap[picked]:.3f} below the best"
+            f"{score}: rho {rho:.2f}; picks {picked}, "
+            f"{table.overlap.max() - table.overlap[picked]:.3f} below the best"
         )
 
 

@@ -62,7 +62,8 @@ def main() -> None:
     ours = seconds(lambda: regeval.specificity(regeval.open_stack(paths)), 1)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
     print(
-        f"regeval {ours:.1f} s; reading {reading:.1f} s, product {product:.1f} s: {ours / (reading + product):.2f}x"
+        f"regeval {ours:.1f} s; reading {reading:.1f} s, product {product:.1f} s: "
+        f"{ours / (reading + product):.2f}x"
     )
     print(f"peak resident memory {peak:.2f} GB, under a cap of {CAP / 1e9:g} GB")
     rng = np.random.default_rng(0)
@@ -70,7 +71,8 @@ def main() -> None:
     by_voxels = [seconds(partial(regeval.specificity, images, 1000)) for images in (small, large)]
     by_samples = [seconds(partial(regeval.specificity, small[:, :2], n)) for n in (10**6, 10**7)]
     print(
-        f"ten times the voxels: {by_voxels[1] / by_voxels[0]:.1f}x; the samples: {by_samples[1] / by_samples[0]:.1f}x"
+        f"ten times the voxels: {by_voxels[1] / by_voxels[0]:.1f}x; the samples: "
+        f"{by_samples[1] / by_samples[0]:.1f}x"
     )
 
 

@@ -60,7 +60,8 @@ def main() -> None:
             for result in (plain, regeval.robust_specificity(images, spoilt))
         ]
     print(
-        f"the spoilt subject is the top outlier in {found[0]} (plain) and {found[1]} (robust) of {N_TRIALS} trials"
+        f"the spoilt subject is the top outlier in {found[0]} (plain) and {found[1]} "
+        f"(robust) of {N_TRIALS} trials"
     )
 
 

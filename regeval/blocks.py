@@ -13,6 +13,7 @@ from typing import Any, TypeVar
 
 import dask
 import numpy as np
+import xarray as xr
 
 from regeval.tasks import compute, each_subject, task
 
@@ -47,13 +48,38 @@ class ScratchRow:
 Row = np.ndarray | ScratchRow
 
 
+def _narrowed(row: np.ndarray) -> np.ndarray:
+    """Most files hold small whole numbers, which need less scratch space than the stack's dtype."""
+    sample = row[::101]
+    with np.errstate(invalid="ignore"):
+        for dtype in (np.uint8, np.int16):
+            if (sample.astype(dtype) == sample).all() and (
+                (narrow := row.astype(dtype)) == row
+            ).all():
+                return narrow
+    return row
+
+
+def voxel_order(stack: xr.DataArray) -> Callable[[np.ndarray], np.ndarray]:
+    """The view that is cheapest to flatten: files run fastest along their first axis."""
+    return np.transpose if stack.chunks and "file_grid" in stack.coords else np.asarray
+
+
+def flattened(
+    image: np.ndarray, mask: np.ndarray | None, order: Callable[[np.ndarray], np.ndarray]
+) -> np.ndarray:
+    return order(image).ravel() if mask is None else order(image)[order(mask)]
+
+
 def _read_row(
     image: np.ndarray, *, prepare: Callable[..., tuple[np.ndarray, Any]], path: Path | None
 ) -> tuple[Row, Any]:
     row, summary = prepare(image)
     if path is None:
         return row, summary
-    row.tofile(path)
+    row = _narrowed(row)
+    with path.open("wb") as stream:
+        stream.write(np.ascontiguousarray(row).data)
     return ScratchRow(path, row.dtype, len(row)), summary
 
 

@@ -4,6 +4,7 @@ import numbers
 import warnings
 from collections.abc import Collection, Iterable
 from difflib import get_close_matches
+from typing import Any
 
 
 class InputError(ValueError):
@@ -37,13 +38,11 @@ def check_choice(what: str, value: object, choices: Collection[str]) -> None:
     raise InputError(f"unknown {what} {value!r}.{hint} Choose from: {', '.join(choices)}")
 
 
-def check_count(what: str, value: object, least: int) -> int:
+def check_count(what: str, value: Any, least: int) -> int:
     """Return `value` as an int; 5e4 passes, since people write sample counts that way."""
-    if isinstance(value, numbers.Real) and not isinstance(value, bool):
-        if isinstance(value, numbers.Integral) or float(value).is_integer():
-            count = int(value)  # type: ignore[call-overload]
-            if count >= least:
-                return count
+    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if is_number and value % 1 == 0 and value >= least:
+        return int(value)
     raise InputError(f"{what} must be a whole number of at least {least}, not {value!r}")
 
 

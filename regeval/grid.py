@@ -22,7 +22,7 @@ class Reorientation:
     def __call__(self, array: np.ndarray, first_axis: int = 0) -> np.ndarray:
         axes = list(range(array.ndim))
         axes[first_axis : first_axis + len(self.order)] = [first_axis + a for a in self.order]
-        return np.flip(array.transpose(axes), [first_axis + axis for axis in self.flips])
+        return np.flip(array.transpose(axes), tuple(first_axis + axis for axis in self.flips))
 
 
 @dataclass(frozen=True, eq=False)

@@ -124,7 +124,8 @@ def partner_order(
         if len(names) != len(other_names):
             raise InputError(
                 f"there are {len(other_names)} {what} for {len(names)} subjects. "
-                "An array or a 4-D file has no names, so it pairs by order and the counts must agree"
+                "An array or a 4-D file has no names, so it pairs by order and the counts "
+                "must agree"
             )
         return list(range(len(names)))
     found = partners(names, other_names)

@@ -35,7 +35,9 @@ def _subject(
         for width, size in SHAPE_SCALES
     )
     for _ in range(4):  # small steps along a smooth flow do not fold
-        points = points + resample.linear(np.float32(flow / 4), points / LATTICE, extend=True)
+        points = points + resample.linear(
+            np.asarray(flow / 4, np.float32), points / LATTICE, extend=True
+        )
     centre = np.array(template.shape[:ndim]) / 2
     pose = np.eye(ndim) + POSE_SPREAD * rng.standard_normal((ndim, ndim))
     points = (points - centre) @ pose + centre + POSE_SHIFT * rng.standard_normal(ndim)

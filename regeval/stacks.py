@@ -148,7 +148,7 @@ def _from_array(array: Any, what: str, last_dim: str | None) -> xr.DataArray:
     if array.dtype.kind in "US":
         raise InputError(f"the {what} must be an array; open files with open_stack or open_labels")
     if isinstance(array, np.ma.MaskedArray):
-        array = array.astype(float).filled(np.nan)
+        array = np.ma.filled(array.astype(float), np.nan)
     while last_dim is None and array.ndim > 3 and array.shape[-1] == 1:
         array = array[..., 0]
     shape = array.shape[1:-1] if last_dim else array.shape[1:]

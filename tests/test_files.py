@@ -184,6 +184,19 @@ def test_opening_is_lazy_and_scoring_reads_each_file_once(tmp_path, monkeypatch)
     assert sorted(reads) == paths
 
 
+def test_nan_voxels_in_files_are_left_out_where_they_are(tmp_path):
+    holed = IMAGES.copy()
+    holed[1, 9:, :4] = np.nan
+    save_group(tmp_path, holed)
+    mask = IMAGES[0] > 100
+    with pytest.warns(InputWarning, match="sub-02"):
+        model = regeval.TextureModel(open_stack(tmp_path), mask)
+    np.testing.assert_array_equal(model.voxels, mask & np.isfinite(holed[1]))
+    np.testing.assert_allclose(
+        model.variances, regeval.TextureModel(IMAGES, model.voxels).variances
+    )
+
+
 def test_the_affine_follows_selection_and_saving(tmp_path):
     (path,) = save_group(tmp_path, IMAGES[:1])
     cut = open_stack(path).isel(x=slice(2, None, 3), y=slice(None, None, -1))

@@ -31,7 +31,8 @@ if size == 13:
     raise ArithmeticError("unlucky")
 total = float(regeval.open_stack(images).sum()) if images else 0.0
 print("reading", images)
-results = xr.Dataset({"curve": ("step", gain * np.arange(size) + total)}, attrs={"python": sys.prefix})
+curve = gain * np.arange(size) + total
+results = xr.Dataset({"curve": ("step", curve)}, {}, {"python": sys.prefix})
 output = Output(output_dir)
 output.table("echo", pd.DataFrame({"note": [note], "flag": [repr(flag)], "radii": [repr(radii)]}))
 output.finish(results, [Claim("It is long", "3", str(size), size > 2)])

@@ -53,7 +53,8 @@ def _measure_options(parser: Parser) -> None:
     add(
         "--weighting",
         metavar="NAME",
-        help="label weights: volume, inverse_volume (default), inverse_volume_squared, complexity or inverse_volume_complexity",
+        help="label weights: volume, inverse_volume (default), inverse_volume_squared, "
+        "complexity or inverse_volume_complexity",
     )
     add(
         "--fuzzy", action="store_true", help="label files hold one channel in [0, 1] for each label"
@@ -93,7 +94,7 @@ def _compare(parser: Parser) -> None:
     add("--fields", **each, help="a method's fields, which are applied to the originals")
     add("--originals", metavar="PATTERN", help="the images before registration")
     add("--original-labels", metavar="PATTERN", help="their label maps")
-    add("--convention", **each | {"metavar": "[NAME=]TOOL"}, help=_CONVENTION_HELP)
+    add("--convention", action="append", default=[], metavar="[NAME=]TOOL", help=_CONVENTION_HELP)
     add("--affines", **each, help="ANTs' affine files, or none (default: those beside the warps)")
     add("--study", metavar="FILE", help="a YAML file that names the methods, files and settings")
     add("--confidence", type=float, help="of the intervals (default 0.95)")

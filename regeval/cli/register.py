@@ -59,7 +59,8 @@ def _existing_results(out: Path, inputs: list[Path], overwrite: bool) -> list[Pa
         )
     if existing and not overwrite:
         raise InputError(
-            f"{out} holds results of other inputs or settings; choose another --out, or pass --overwrite"
+            f"{out} holds results of other inputs or settings; choose another --out, or pass "
+            "--overwrite"
         )
     return existing
 

@@ -34,7 +34,8 @@ def run(arguments: Namespace) -> int:
             if not outcome.error:
                 count, lines = differences(before, open_results(repeat.folder), rtol, atol)
                 print(
-                    f"{folder}: {len(lines):,} of {count:,} values differ beyond {atol:g} + {rtol:g} |stored|"
+                    f"{folder}: {len(lines):,} of {count:,} values differ beyond {atol:g} + "
+                    f"{rtol:g} |stored|"
                 )
                 print("".join(f"  {line}\n" for line in lines), end="")
                 status = max(status, int(bool(lines)))

@@ -106,7 +106,8 @@ def _stored_vectors(file: _FieldFile) -> np.ndarray:
     huge = (np.abs(stored) > LONGEST_VECTOR).any(axis=-1)
     if huge.any():
         raise InputError(
-            f"{path}: {huge.sum():,} vectors are huge (up to {np.nanmax(np.abs(stored)):.3g}), as tools "
+            f"{path}: {huge.sum():,} vectors are huge (up to "
+            f"{np.nanmax(np.abs(stored)):.3g}), as tools "
             "mark unmapped voxels. Set them to NaN, or write the field again without such sentinels"
         )
     if np.isnan(stored).any(axis=-1).all():
@@ -283,8 +284,10 @@ def open_fields(
         reorient = file.grid.reorientation_onto(grid)
         if reorient is None:
             raise InputError(
-                f"{path} is on the wrong grid ({file.grid.describe()}) for {owner} ({grid.describe()}). "
-                "Fields must lie on the reference's grid: is this an inverse, or a coarse control grid?"
+                f"{path} is on the wrong grid ({file.grid.describe()}) for {owner} "
+                f"({grid.describe()}). "
+                "Fields must lie on the reference's grid: is this an inverse, or a coarse "
+                "control grid?"
             )
         tasks.append(task(_read_field, file=file, target=grid, reorient=reorient))
     fields = make_fields(

@@ -94,10 +94,8 @@ def nibabel_image(path: Path) -> Iterator[Any]:
     with ExitStack() as files:
 
         def holder(file: Path) -> Any:
-            stream: IO[bytes] | gzip.GzipFile = (
-                gzip.open(file) if _is_gzip(file) else file.open("rb")
-            )  # noqa: SIM115
-            return nib.FileHolder(fileobj=files.enter_context(stream))
+            opener: Any = gzip.open if _is_gzip(file) else open
+            return nib.FileHolder(fileobj=files.enter_context(opener(file, "rb")))
 
         extension = (extension_of(path) or "").removesuffix(".gz")
         if extension == ".img":

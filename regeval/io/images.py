@@ -85,7 +85,7 @@ def _converted(voxels: np.ndarray, content: Content, source: str, dtype: Any) ->
         voxels = integer_labels(voxels, source)
     elif content == "fuzzy":
         voxels = memberships(voxels, source)
-    return np.ascontiguousarray(voxels, dtype=dtype)
+    return np.asarray(voxels, dtype=dtype)  # in the file's own memory order, which saves a copy
 
 
 def _read_subject(

@@ -25,7 +25,8 @@ def _coordinate_columns(table: Table) -> tuple[list[int], str | None]:
     ]
     if len(numbers) not in (2, 3):
         raise InputError(
-            f"{table.path}: rows hold {len(numbers)} numbers; name the coordinates' columns x, y and z"
+            f"{table.path}: rows hold {len(numbers)} numbers; name the coordinates' columns "
+            "x, y and z"
         )
     return numbers, None
 
@@ -61,6 +62,7 @@ def read_landmarks(path: PathLike, space: str = "ras") -> pd.DataFrame:
         )
         if points.index.has_duplicates:
             raise InputError(
-                f"{path}: the landmark {points.index[points.index.duplicated()][0]!r} is listed twice"
+                f"{path}: the landmark {points.index[points.index.duplicated()][0]!r} is "
+                "listed twice"
             )
     return points

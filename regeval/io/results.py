@@ -35,7 +35,7 @@ def save_results(results: xr.Dataset, path: PathLike) -> None:
     stored.attrs = _storable(results.attrs)
     stored.attrs |= {"regeval_format": FORMAT_VERSION, "regeval_version": __version__}
     stored = stored.compute()
-    # Built in memory, since HDF5 can crash when the disk fills under it; and without a cluster's locks.
+    # Built in memory, since HDF5 can crash when the disk fills; and without a cluster's locks.
     with dask.config.set(scheduler="synchronous"), atomic(Path(path)) as partial:
         partial.write_bytes(stored.to_netcdf(engine="h5netcdf"))
 

@@ -83,7 +83,7 @@ def read_study(path: PathLike) -> dict[str, Any]:
 
 
 def comparison_arguments(study: Mapping[str, Any]) -> dict[str, Any]:
-    """Open a study's files. Shared `images` and `labels` are the originals of methods with fields."""
+    """Open a study's files. Shared `images` and `labels` are the originals, for fields."""
     originals, fuzzy = cache(open_subjects), study.get("fuzzy", False)
     arguments: dict[str, Any] = {"stacks": {}, "labels": {}, "fields": {}}
     for name, own in study["methods"].items():

@@ -69,7 +69,7 @@ def shuffle_scores(
         for span in pairwise(bounds)
     ]
     parts = compute(tasks, "Synthesising")
-    variables = {}
+    variables: dict[str, tuple] = {}
     for m, measure in enumerate(MEASURES):
         found = [estimate([part[m][r] for part in parts]) for r in range(len(radii))]
         variables[measure] = ("radius", [one.value for one in found])

@@ -79,10 +79,10 @@ def _one_subject(
     grid: Grid,
     mask: np.ndarray | None,
 ) -> pd.DataFrame:
-    to_mm = np.float32(grid.affine[:3, : grid.ndim].T)
+    to_mm = np.asarray(grid.affine[:3, : grid.ndim].T, np.float32)
     regions = np.ones(grid.shape, int) if labels is None else integer_labels(labels, "the labels")
     inside = (regions != 0) if mask is None else (regions != 0) & mask
-    field = np.float32(field)
+    field = np.asarray(field, np.float32)
     jacobian, vectors = central_determinant(field), field @ to_mm
     voxel = np.sqrt(np.linalg.det(to_mm @ to_mm.T))
     maps = {
@@ -192,7 +192,9 @@ def _carried(field: np.ndarray, *, grid: Grid, points: np.ndarray) -> np.ndarray
         raise InputError(
             "a reference landmark lies outside the fields' grid; is it in RAS millimetres?"
         )
-    voxels[:, : grid.ndim] = mapped(np.float32(field), np.float32(voxels[:, : grid.ndim]))
+    voxels[:, : grid.ndim] = mapped(
+        np.asarray(field, np.float32), np.asarray(voxels[:, : grid.ndim], np.float32)
+    )
     return transformed(voxels, grid.affine)
 
 

@@ -28,13 +28,13 @@ def _set_metrics(
     ours: np.ndarray, target: np.ndarray, there: np.ndarray, back: np.ndarray
 ) -> list[float]:
     """`there` and `back` are the distances between the sets, and may leave out the zeros."""
-    size, target_size, shared = (np.count_nonzero(x) for x in (ours, target, ours & target))
+    size, target_size, shared = (int(np.count_nonzero(x)) for x in (ours, target, ours & target))
     return [
         2 * shared / (size + target_size),
         shared / (size + target_size - shared),
         shared / target_size,
         max(there.max(initial=0), back.max(initial=0)),
-        (there.sum(dtype=float) / size + back.sum(dtype=float) / target_size) / 2,
+        (float(there.sum(dtype=float)) / size + float(back.sum(dtype=float)) / target_size) / 2,
     ]
 
 
@@ -77,7 +77,7 @@ def _batch(
 ) -> dict[int, list[float]]:
     (labels, boxes), (reference, reference_boxes) = ours, target
     lost = [np.inf if "hausdorff" in name or "hd95" in name else 0.0 for name in METRICS]
-    sizes, rows = np.float32([1, *spacing][-3:]), {}
+    sizes, rows = np.asarray([1, *spacing][-3:], np.float32), {}
     for label in sorted(reference_boxes)[batch::LABEL_BATCHES]:
         if label not in boxes:
             rows[label] = lost

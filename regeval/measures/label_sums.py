@@ -1,6 +1,6 @@
 """The sums that generalised overlap needs, found without a loop over pairs of subjects."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from regeval.blocks import Row, subject_rows, voxel_blocks
+from regeval.blocks import Row, flattened, subject_rows, voxel_blocks, voxel_order
 from regeval.jit import kernel
 from regeval.labels import integer_labels
 from regeval.stacks import sources_of
@@ -84,13 +84,17 @@ def _hard_block(*, rows: list[Row]) -> LabelSums:
     return LabelSums(ids[present], volumes[:, present], shared[:, present])
 
 
-def _hard_row(labels: np.ndarray, source: str, mask: np.ndarray | None) -> tuple[np.ndarray, None]:
-    labels = integer_labels(labels, source)
-    return labels.ravel() if mask is None else labels[mask], None
+def _hard_row(
+    labels: np.ndarray, source: str, mask: np.ndarray | None, order: Callable
+) -> tuple[np.ndarray, None]:
+    return flattened(integer_labels(labels, source), mask, order), None
 
 
 def hard_sums(labels: xr.DataArray, mask: np.ndarray | None) -> LabelSums:
-    preparers = [partial(_hard_row, source=source, mask=mask) for source in sources_of(labels)]
+    preparers = [
+        partial(_hard_row, source=s, mask=mask, order=voxel_order(labels))
+        for s in sources_of(labels)
+    ]
     with subject_rows(labels.data, preparers) as (rows, _):
         return _joined(compute([task(_hard_block, rows=block) for block in voxel_blocks(rows)]))
 

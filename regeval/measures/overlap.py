@@ -86,6 +86,7 @@ def overlap_parts(
     fields: StackLike | None = None,
 ) -> OverlapParts:
     """Read the labels and gather their sums; `images` are needed only for complexity."""
+    sparse: list[Any]
     names, is_dense = None, "label" in getattr(labels, "dims", ())
     if fields is None:
         frame = as_labels(labels)

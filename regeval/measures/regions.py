@@ -22,7 +22,7 @@ def _standardised(image: np.ndarray, *, voxels: np.ndarray | None, source: str) 
     values = image[np.isfinite(image) if voxels is None else np.isfinite(image) & voxels]
     if not values.size or values.min() == values.max():
         raise InputError(f"{source}: the image is constant, so it shows nothing")
-    return np.float32((image - values.mean(dtype=float)) / values.std(dtype=float))
+    return np.asarray((image - values.mean(dtype=float)) / values.std(dtype=float), np.float32)
 
 
 def standardised(stack: xr.DataArray, voxels: np.ndarray | None) -> xr.DataArray:

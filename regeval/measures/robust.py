@@ -48,7 +48,7 @@ def robust_specificity(
     -------
     xarray.Dataset
         As `specificity`. For each subject also `subject_score`, its distance from the others;
-        `outlier_z`, that as a robust z-score; and `coverage`, the share of it that its field reaches.
+        `outlier_z`, that as a robust z-score; and `coverage`, the share that its field reaches.
     """
     check_choice("norm", norm, NORMS)
     fields, subjects = fields_with(originals, fields, "originals")

@@ -51,7 +51,7 @@ def _texture(
     mean, deviation = values.mean(dtype=float), values.std(dtype=float)
     if deviation <= 1e-6 * abs(mean):
         raise InputError(f"{source}: the image is constant, so it shows nothing")
-    return np.float32((values - mean) / deviation), mean, deviation
+    return np.asarray((values - mean) / deviation, np.float32), mean, deviation
 
 
 def _without_pose(
@@ -77,7 +77,7 @@ def _scaled_products(centred: np.ndarray, least_variance: float) -> np.ndarray:
     """Inner products of unit total variance; none where the variation is only rounding."""
     rows = centred.reshape(len(centred), -1)
     blocks = (block.astype(float) for block in np.array_split(rows, rows.size // 2**22 + 1, axis=1))
-    products = sum(block @ block.T for block in blocks)
+    products = np.sum([block @ block.T for block in blocks], axis=0)
     variance = np.trace(products) / rows.size
     return (
         products / np.trace(products) * (len(rows) - 1)
@@ -158,7 +158,7 @@ class AppearanceModel:
         )
         self.parameters = principal_parameters(products, n_modes)
         self.variances = mode_variances(self.parameters)
-        weights = np.float32(self.parameters / (self.parameters**2).sum(axis=0)).T
+        weights = np.asarray(self.parameters / (self.parameters**2).sum(axis=0), np.float32).T
         self._shape_modes = np.tensordot(weights, shapes, axes=1)
         self._texture_modes = np.tensordot(weights, textures, axes=1)
 

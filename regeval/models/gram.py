@@ -1,12 +1,13 @@
 """The N x N inner products of a group's images, which are all that PCA needs."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 import xarray as xr
 
-from regeval.blocks import Row, subject_rows, voxel_blocks
+from regeval.blocks import Row, flattened, subject_rows, voxel_blocks, voxel_order
 from regeval.errors import InputError, listed, warn
 from regeval.stacks import sources_of
 from regeval.tasks import compute, task
@@ -37,10 +38,10 @@ class Gram:
 
 
 def _masked_row(
-    image: np.ndarray, mask: np.ndarray | None
+    image: np.ndarray, mask: np.ndarray | None, order: Callable
 ) -> tuple[np.ndarray, tuple[float, np.ndarray | None]]:
     """The voxels in the mask; their mean, and packed flags for any that are not finite."""
-    row = image.ravel() if mask is None else image[mask]
+    row = flattened(image, mask, order)
     with np.errstate(invalid="ignore"):
         mean = row.mean(dtype=float)
     if np.isfinite(mean):
@@ -60,7 +61,7 @@ def _block_products(
         raw = np.stack([array[start : start + STRIP] for array in arrays])
         # Background that is zero in every image, often most of the grid, needs no arithmetic.
         wanted = raw.any(axis=0)
-        n_empty += len(wanted) - np.count_nonzero(wanted)
+        n_empty += int(np.count_nonzero(~wanted))
         if drop_missing:
             wanted &= np.isfinite(raw).all(axis=0)
         strip = (raw if wanted.all() else raw.compress(wanted, axis=1)) - shifts[:, None]
@@ -83,7 +84,8 @@ def _usable_voxels(stack: xr.DataArray, mask: np.ndarray | None, missing: list) 
     if left_out.all():
         worst = max(gaps, key=lambda source: int(np.bitwise_count(gaps[source]).sum()))
         raise InputError(f"every voxel is NaN in some image, most of all in {worst}")
-    voxels[voxels] = ~left_out
+    view = voxel_order(stack)(voxels)
+    view[view.copy()] = ~left_out
     warn(
         f"{left_out.sum()} of {total} voxels are NaN or infinite in some image "
         f"({listed(gaps, 3)}), and are left out for all subjects"
@@ -93,7 +95,7 @@ def _usable_voxels(stack: xr.DataArray, mask: np.ndarray | None, missing: list) 
 
 def gram_of(stack: xr.DataArray, mask: np.ndarray | None) -> Gram:
     """Read each image once, and accumulate the products in float64, a block at a time."""
-    prepare = partial(_masked_row, mask=mask)
+    prepare = partial(_masked_row, mask=mask, order=voxel_order(stack))
     with subject_rows(stack.data, [prepare] * len(stack)) as (rows, summaries):
         shifts = np.array([mean for mean, _ in summaries])
         missing = [flags for _, flags in summaries]

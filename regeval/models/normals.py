@@ -11,7 +11,9 @@ from regeval.jit import finite_kernel, inlined
 
 TILE = 128  # samples side by side in memory: the axis that the kernels vectorise over
 
-f32, u32, u64 = np.float32, np.uint32, np.uint64
+f32 = np.float32
+u32 = np.uint32
+u64 = np.uint64
 
 
 def key_for(seed: int) -> np.ndarray:

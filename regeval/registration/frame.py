@@ -113,7 +113,8 @@ def _named_reference(reference: str, names: list[str]) -> int | None:
     (index,) = partners([reference], names)
     if index is None:
         raise InputError(
-            f"the reference must be nearest, farthest or a subject ({listed(names)}), not {reference!r}"
+            f"the reference must be nearest, farthest or a subject ({listed(names)}), not "
+            f"{reference!r}"
         )
     return index
 

@@ -176,7 +176,7 @@ def fit_mdl(
         lengths += [code.length for _ in refine_reference(code)]
     frame = make_stack(code.discrepancies.reshape(levels.shape), grid, subjects)
     dims, placement = frame.dims[1:], frame.attrs
-    history = np.float32([offset + step * found for _, found in iterations]).reshape(
+    history = np.asarray([offset + step * found for _, found in iterations], np.float32).reshape(
         -1, *grid.shape
     )
     variables: dict[str, Any] = {

@@ -42,7 +42,7 @@ class Warper:
 
     def field(self, displacement: np.ndarray) -> np.ndarray:
         """From the reference's frame to the image's, in voxels."""
-        return np.float32(displacement * ACCURACY).reshape(self.indices.shape)
+        return np.asarray(displacement * ACCURACY, np.float32).reshape(self.indices.shape)
 
     def slopes(self, displacement: np.ndarray, voxels: np.ndarray) -> np.ndarray:
         """The field's gradient (voxels, component, axis) at some flat indices."""

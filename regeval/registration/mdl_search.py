@@ -49,7 +49,9 @@ class Proposer:
         code, (chosen, weight, reach) = self.code, self.probes[knot]
         warper, pose, others = code.warper, code.poses[index], code.consensus_without(index)
         chosen = chosen[(pose.aligned[chosen] >= 0) & (others.count[chosen] > 0)]
-        reference = np.float32(others.alone if shared is None else shared).reshape(warper.shape)
+        reference = np.asarray(others.alone if shared is None else shared, np.float32).reshape(
+            warper.shape
+        )
         here = warper.indices.reshape(len(pose.aligned), -1)[chosen]
         volumes, cofactors = determinants_and_cofactors(warper.slopes(pose.displacement, chosen))
         shares = np.float32(ACCURACY) * warper.basis[knot, chosen] / volumes
@@ -57,7 +59,9 @@ class Proposer:
         lengths, bins = self._code_lengths(index), pose.aligned[chosen] + np.float32(LEVELS + 0.5)
 
         def costs(steps: np.ndarray) -> np.ndarray:
-            points = here - (np.float32(steps) @ slides).reshape(len(steps), *here.shape)
+            points = here - (np.asarray(steps, np.float32) @ slides).reshape(
+                len(steps), *here.shape
+            )
             return (
                 weight
                 * lengths[(bins - linear(reference, points, extend=True)).astype(int)]
@@ -110,7 +114,9 @@ def realign_together(code: GroupCode, proposer: Proposer) -> Iterator[None]:
     """
     if len(code.warper.family.knots) or code.average != "median":
         return
-    shared = ndimage.gaussian_filter(np.float32(code.reference).reshape(code.warper.shape), 0.7)
+    shared = ndimage.gaussian_filter(
+        np.asarray(code.reference, np.float32).reshape(code.warper.shape), 0.7
+    )
     moves = code.moves.copy()
     for index, own in enumerate(moves):
         step = proposer.propose(index, 0, shared)

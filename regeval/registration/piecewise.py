@@ -114,20 +114,20 @@ def _fit(
     return uninverted(mesh, found.x.reshape(start.shape).astype(np.float32), start)
 
 
-def _carried_over(moves: np.ndarray | None, previous: Level | None, level: Level) -> np.ndarray:
+def _carried_over(moves: np.ndarray, previous: Level | None, level: Level) -> np.ndarray:
     """The moves that the previous level's warp gives the nodes of this level."""
     mesh = _geometry(level)[0]
     still = np.zeros(mesh.nodes.shape, np.float32)
-    if moves is None or previous is None:
+    if previous is None:
         return still
     return uninverted(mesh, _geometry(previous)[0].basis(mesh.nodes) @ moves, still)
 
 
 def _pulled(*, image: np.ndarray, moves: np.ndarray, level: Level) -> np.ndarray:
     _, indices, basis = _geometry(level)
-    return linear(image, indices + basis @ (moves / np.float32(level.steps)), extend=True).reshape(
-        image.shape
-    )
+    return linear(
+        image, indices + basis @ (moves / np.asarray(level.steps, np.float32)), extend=True
+    ).reshape(image.shape)
 
 
 def _dense(*, moves: np.ndarray, level: Level) -> np.ndarray:
@@ -138,7 +138,7 @@ def _dense(*, moves: np.ndarray, level: Level) -> np.ndarray:
 def pairwise_moves(
     fixed: np.ndarray, moving: np.ndarray, spacing: np.ndarray, stiffness: float
 ) -> tuple[np.ndarray, Level]:
-    moves, previous = None, None
+    moves, previous = np.empty(0), None
     for level in _levels(fixed.shape, spacing):
         steps = np.array(level.steps)
         start, previous = _carried_over(moves, previous, level), level
@@ -169,7 +169,7 @@ def register_groupwise(
     An image is fitted to the mean of the others, since its own share would hold it in place.
     """
     levels = _levels(images[0].shape, spacing)
-    moves: list = [None] * len(images)
+    moves = [np.empty(0)] * len(images)
     with progress(None, "Groupwise rounds", len(levels) * GROUPWISE_ROUNDS) as bar:
         for previous, level in zip([None, *levels], levels, strict=False):
             mesh = _geometry(level)[0]

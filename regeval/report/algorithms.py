@@ -97,7 +97,10 @@ def agreement_figure(results: xr.Dataset, data: str) -> Figure:
 
 @styled()
 def modes_figure(results: xr.Dataset, data: str) -> Figure:
-    title = f"Appearance models of {results.n_model_subjects} {data}, shuffle radius {results.attrs['radius']:g}, with standard errors"
+    title = (
+        f"Appearance models of {results.n_model_subjects} {data}, shuffle radius "
+        f"{results.attrs['radius']:g}, with standard errors"
+    )
     figure, (row,) = new_figure(1, 2, 3.2, title)
     for axes, measure in zip(row, ("specificity", "generalisation"), strict=True):
         for index, name in enumerate(results.registration.values):

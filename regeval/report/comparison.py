@@ -24,7 +24,10 @@ def ranking_figure(result: xr.Dataset) -> Figure:
         ordered.sel(against=ordered.registration.item(0)),
         np.arange(result.sizes["registration"]),
     )
-    title = f"{MEASURES[result.ranked_by][0]} above the lowest, with {100 * result.confidence:g}% intervals over subjects"
+    title = (
+        f"{MEASURES[result.ranked_by][0]} above the lowest, with "
+        f"{100 * result.confidence:g}% intervals over subjects"
+    )
     figure, ((axes,),) = new_figure(1, 1, 1.2 + 0.3 * len(rows), title)
     reach = [gaps.difference - gaps.difference_low, gaps.difference_high - gaps.difference]
     axes.errorbar(gaps.difference, rows, xerr=reach, fmt="o", color=COLOURS[0], markersize=5)

@@ -37,7 +37,10 @@ def case_figure(case: xr.Dataset, data: str) -> Figure:
 @styled()
 def box_figure(results: xr.Dataset, data: str) -> Figure:
     """The paper's Figure 2."""
-    title = f"{results.sizes['group']} groups of {results.group_size:,} from {results.n_regions:,} regions of {data}"
+    title = (
+        f"{results.sizes['group']} groups of {results.group_size:,} from "
+        f"{results.n_regions:,} regions of {data}"
+    )
     figure, ((axes,),) = new_figure(1, 1, 4.6, title)
     places = np.arange(results.sizes["metric"])
     for colour, side, statistic in zip(

@@ -17,7 +17,7 @@ class _MathMLRenderer(IPythonRenderer):
 
 
 class _Exporter(HTMLExporter):
-    def markdown2html(self, source: str) -> str:  # type: ignore[override]
+    def markdown2html(self, source: str) -> str:
         return MarkdownWithMath(
             renderer=_MathMLRenderer(escape=False, exclude_anchor_links=True)
         ).render(source)

@@ -1,5 +1,7 @@
 """What the figures share: colours, type, and showing a slice the right way up."""
 
+from typing import Any
+
 import matplotlib as mpl
 import numpy as np
 import xarray as xr
@@ -31,7 +33,8 @@ STYLE = {
 }
 
 
-def styled() -> mpl.rc_context:  # type: ignore[valid-type]
+def styled() -> Any:
+    """The style, as a context or a decorator."""
     return mpl.rc_context(STYLE)  # type: ignore[arg-type]
 
 
@@ -44,7 +47,7 @@ def new_figure(
     return figure, figure.subplots(rows, columns, squeeze=False, **shared)  # type: ignore[call-overload]
 
 
-def series_style(index: int) -> dict[str, str]:
+def series_style(index: int) -> dict[str, Any]:
     return {"color": COLOURS[index % len(COLOURS)], "marker": MARKERS[index % len(MARKERS)]}
 
 

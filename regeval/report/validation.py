@@ -126,7 +126,10 @@ def other_settings(results: xr.Dataset, data: str) -> Figure:
 
 @styled()
 def against_displacement(results: xr.Dataset, data: str) -> Figure:
-    title = f"{data.capitalize()}: mean and standard error over {results.sizes['instance']} warp instances"
+    title = (
+        f"{data.capitalize()}: mean and standard error over {results.sizes['instance']} "
+        "warp instances"
+    )
     figure, (row,) = new_figure(1, 3 if "overlap" in results else 2, 2.9, title)
     plot_against_displacement(row[0], results.specificity, "group_size", "N = {}")
     row[0].set(ylabel=SPECIFICITY, title="Specificity")

@@ -122,7 +122,8 @@ def export_site(folders: Sequence[Path], out: Path, title: str) -> Path:
     with tempfile.TemporaryDirectory(
         prefix=".export-", dir=make_folder(out.absolute().parent)
     ) as scratch:
-        site, runs = make_folder(Path(scratch, "site")), []
+        site = make_folder(Path(scratch, "site"))
+        runs: list[dict[str, Any]] = []
         for folder in ordered:
             name = folder.absolute().name
             target = site / (f"{name}-{len(runs) + 1}" if (site / name).exists() else name)

@@ -26,7 +26,8 @@ def repeat_of(folder: Path, given: Mapping[str, Any], scratch: Path) -> Run:
     for key, value in parameters.items():
         if is_path(key, value) and value.startswith(REMOVED):
             raise InputError(
-                f"{folder}: say where its {key} ({value}) are on this machine, with -p {key} PATTERN"
+                f"{folder}: say where its {key} ({value}) are on this machine, with -p {key} "
+                "PATTERN"
             )
     return Run.planned(notebook, parameters_for(notebook, "quick", parameters), scratch / name)
 
@@ -51,7 +52,7 @@ def changes(stored: Mapping[str, Any], now: Mapping[str, Any]) -> Iterator[str]:
 def differences(
     stored: xr.Dataset, now: xr.Dataset, rtol: float, atol: float
 ) -> tuple[int, list[str]]:
-    """How many values were compared, and a line for each with |now - stored| > atol + rtol |stored|."""
+    """How many values were compared, and a line for each beyond atol + rtol |stored|."""
     count, lines = 0, []
     # The claims' wording only repeats numbers, rounded.
     for name in (str(name) for name in stored.variables if name != "claim_ours"):

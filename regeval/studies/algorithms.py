@@ -1,4 +1,4 @@
-"""Section V of the texture paper: five registrations of one group, ranked with and without labels."""
+"""Section V of the texture paper: five registrations, ranked with and without labels."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -94,7 +94,7 @@ def registrations(
     """Each method's fields in its own frame."""
     for name in methods:
         check_choice("method", name, METHODS)
-    shared = {"voxel_size": voxel_size, "cache": cache}
+    shared: dict[str, Any] = {"voxel_size": voxel_size, "cache": cache}
     fields = {
         name: register(images, **METHODS[name], **shared)
         for name in progress([m for m in methods if "mdl" not in m], "Methods")

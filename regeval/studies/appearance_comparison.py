@@ -98,7 +98,8 @@ def _separation(results: xr.Dataset, measure: str, a: str, b: str) -> xr.DataArr
 def _modes_claims(results: xr.Dataset) -> list[Claim]:
     texts = [
         (
-            "Appearance specificity puts both MDL variants ahead of pairwise (by over two standard errors)",
+            "Appearance specificity puts both MDL variants ahead of pairwise (by over two "
+            "standard errors)",
             "at every number of modes",
         ),
         (
@@ -147,7 +148,8 @@ def appearance_claims(results: xr.Dataset) -> list[Claim]:
     return [
         *_modes_claims(results),
         Claim(
-            "Many raw training images are rarely the nearest (over a quarter get under a tenth of an even share)",
+            "Many raw training images are rarely the nearest (over a quarter get under a "
+            "tenth of an even share)",
             "about 40%",
             f"{rare_raw:.0%}",
             rare_raw > 0.25,
@@ -155,7 +157,8 @@ def appearance_claims(results: xr.Dataset) -> list[Claim]:
         Claim(
             "Projection evens the Voronoi cells out (fewer are rare, and the largest is smaller)",
             "largest share from 50% to 12%",
-            f"rare from {rare_raw:.0%} to {rare_after:.0%}; largest share from {top_raw:.0%} to {top_after:.0%}",
+            f"rare from {rare_raw:.0%} to {rare_after:.0%}; largest share from {top_raw:.0%} "
+            f"to {top_after:.0%}",
             rare_after < rare_raw and top_after < top_raw,
         ),
     ]

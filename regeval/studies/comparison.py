@@ -47,6 +47,7 @@ def _robust_products(
     contexts: dict[int, Context] = {}
     found = []
     for one in entrants.values():
+        assert one.originals is not None and one.fields is not None
         if id(one.originals) not in contexts:
             contexts[id(one.originals)] = Context.of(
                 fields_with(one.originals, one.fields, "originals")[1], scale

@@ -19,7 +19,7 @@ AGREEMENT = 0.8  # rank correlation
 
 
 def _look(image: np.ndarray, *, voxels: np.ndarray, spacing: np.ndarray) -> tuple[float, float]:
-    """The root mean square gradient over the deviation, and the foreground's share of the voxels."""
+    """The root mean square gradient over the deviation, and the foreground's share."""
     image = np.where(voxels, image, np.nan).astype(np.float32)
     values = image[voxels]
     if values.min() == values.max():
@@ -74,18 +74,22 @@ def _disagreement(result: xr.Dataset) -> list[str]:
     ):
         return []
     return [
-        f"plain and robust specificity disagree (rank correlation {correlation:.2f}): the plain score "
-        f"prefers {plain.idxmin()} and the robust one {robust.idxmin()}. The plain one rewards over-fitting"
+        f"plain and robust specificity disagree (rank correlation {correlation:.2f}): the "
+        "plain score "
+        f"prefers {plain.idxmin()} and the robust one {robust.idxmin()}. The plain one "
+        "rewards over-fitting"
     ]
 
 
 def trust_warnings(result: xr.Dataset, label_ids: dict[str, set]) -> list[str]:
     found = [
-        f"the images of {name} are blurrier than those of {leader} (gradients {gap:.0%} weaker), and blur lowers plain specificity"
+        f"the images of {name} are blurrier than those of {leader} (gradients {gap:.0%} "
+        "weaker), and blur lowers plain specificity"
         for name, gap, leader in _lagging(result.sharpness, BLURRIER)
     ]
     found += [
-        f"the brain is {gap:.0%} smaller in the frame for {name} than for {leader}, which changes plain specificity"
+        f"the brain is {gap:.0%} smaller in the frame for {name} than for {leader}, which "
+        "changes plain specificity"
         for name, gap, leader in _lagging(result.foreground_share, SMALLER)
     ]
     found += [
@@ -103,7 +107,8 @@ def trust_warnings(result: xr.Dataset, label_ids: dict[str, set]) -> list[str]:
         found.append("not every method has fields, so the ranking is by plain specificity")
     everyone = set().union(*label_ids.values())
     found += [
-        f"{name} has lost labels that other methods have ({listed(sorted(everyone - own))}), which can flatter its overlap"
+        f"{name} has lost labels that other methods have ({listed(sorted(everyone - own))}), "
+        "which can flatter its overlap"
         for name, own in label_ids.items()
         if everyone - own
     ]

@@ -72,7 +72,8 @@ def entrants_of(
         else:
             if grid_of(own).reorientation_onto(grid_of(first)) is None:
                 raise InputError(
-                    f"the fields of {name} ({sources_of(own)[0]}) are on the wrong grid, {grid_of(own).describe()}: all "
+                    f"the fields of {name} ({sources_of(own)[0]}) are on the wrong grid, "
+                    f"{grid_of(own).describe()}: all "
                     f"methods must share one reference grid, here {grid_of(first).describe()}"
                 )
             own = relaid(in_order, grid_of(first))

@@ -218,7 +218,8 @@ def metric_claims(results: xr.Dataset) -> list[Claim]:
             top.max() < 0.5,
         ),
         Claim(
-            "Surface metrics explain about twice what volume metrics do (1.5 to 2.5 times the mean r²)",
+            "Surface metrics explain about twice what volume metrics do (1.5 to 2.5 times "
+            "the mean r²)",
             "about twice",
             f"{ratio:.2f} times",
             1.5 <= ratio <= 2.5,
@@ -226,7 +227,8 @@ def metric_claims(results: xr.Dataset) -> list[Claim]:
         Claim(
             f"Average Hausdorff is the best metric (by r², corrected p < {ALPHA})",
             "r² = 0.40 on the surface",
-            f"{r2[champion]:.2f} ({said(champion)}) against {r2[rival]:.2f} ({said(rival)}), p = {p_value:.1g}",
+            f"{r2[champion]:.2f} ({said(champion)}) against {r2[rival]:.2f} ({said(rival)}), "
+            f"p = {p_value:.1g}",
             best == champion and p_value < ALPHA,
         ),
     ]

@@ -131,9 +131,8 @@ def reference_counts(slices: xr.DataArray, n_copies: int, seed: int) -> xr.Datas
 
 def sharpness(images: xr.DataArray) -> xr.DataArray:
     """The root mean square gradient of each image, in levels a pixel."""
-    return np.sqrt(
-        (images.diff("x") ** 2).mean(["x", "y"]) + (images.diff("y") ** 2).mean(["x", "y"])
-    )
+    across, along = ((images.diff(dim) ** 2).mean(["x", "y"]) for dim in "xy")
+    return (across + along) ** 0.5
 
 
 def missing_data_results(five: xr.Dataset, sweep: xr.Dataset, counts: xr.Dataset) -> xr.Dataset:
@@ -182,7 +181,8 @@ def missing_data_claims(results: xr.Dataset, fraction: float) -> list[Claim]:
             sharp > blurred,
         ),
         Claim(
-            f"With {fraction:.0%} hidden, the mean brings the copies into line (within {TOLERANCE} pixels)",
+            f"With {fraction:.0%} hidden, the mean brings the copies into line (within "
+            f"{TOLERANCE} pixels)",
             "correct relative alignment",
             f"worst {shifts['mean']:.2f} pixels; median {shifts['median']:.2f}",
             shifts["mean"] <= TOLERANCE,
@@ -190,7 +190,8 @@ def missing_data_claims(results: xr.Dataset, fraction: float) -> list[Claim]:
         Claim(
             "A fixed training image is a worse reference than the mean (further from the seed)",
             "poor results",
-            f"{error['fixed image']:.1f} against {error['mean']:.1f} levels; worst shift {shifts['fixed image']:.2f} pixels",
+            f"{error['fixed image']:.1f} against {error['mean']:.1f} levels; worst shift "
+            f"{shifts['fixed image']:.2f} pixels",
             error["fixed image"] > error["mean"],
         ),
         Claim(
@@ -214,7 +215,8 @@ def missing_data_claims(results: xr.Dataset, fraction: float) -> list[Claim]:
         Claim(
             "Two references win for two seed images",
             "4% shorter",
-            f"{float(saving.sel(n_seeds=2)):.1%} shorter; {right} of {two.origin.size} copies rightly assigned",
+            f"{float(saving.sel(n_seeds=2)):.1%} shorter; {right} of {two.origin.size} "
+            "copies rightly assigned",
             bool(saving.sel(n_seeds=2) > 0),
         ),
         Claim(

@@ -37,7 +37,7 @@ def rank_shuffle(moving: np.ndarray, fixed: np.ndarray) -> np.ndarray:
 
 def trial_arguments(cohort: Cohort, cache: Path | None) -> dict[str, Any]:
     """The arguments of `compare` for some of this project's registrations, and the cheat."""
-    settings = {"voxel_size": cohort.working_size(0), "cache": cache}
+    settings: dict[str, Any] = {"voxel_size": cohort.working_size(0), "cache": cache}
     fields = {
         name: register(cohort.images, method, stiffness=stiffness, **settings)
         for name, (method, stiffness) in progress(CANDIDATES.items(), "Methods")
@@ -82,7 +82,10 @@ def your_data_claims(result: xr.Dataset) -> list[Claim]:
     )
     if CHEAT in result.registration and "robust_specificity" in result:
         cheat, count = result.sel(registration=CHEAT), result.sizes["registration"]
-        ranks = f"rank {int(cheat.robust_specificity_rank)} of {count}; by plain specificity, {int(cheat.specificity_rank)}"
+        ranks = (
+            f"rank {int(cheat.robust_specificity_rank)} of {count}; by plain "
+            f"specificity, {int(cheat.specificity_rank)}"
+        )
         claims.append(
             Claim(
                 "Robust specificity puts the pixel shuffle last",

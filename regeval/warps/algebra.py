@@ -43,7 +43,7 @@ def overall_affine(field: np.ndarray) -> np.ndarray:
 
 def mapped(field: np.ndarray, points: np.ndarray) -> np.ndarray:
     """Where one field carries `points`. Outside its grid it goes on as its overall affine."""
-    inside = np.clip(points, 0, np.float32(field.shape[:-1]) - 1)
+    inside = np.clip(points, 0, np.asarray(field.shape[:-1], np.float32) - 1)
     beyond = (points - inside) @ overall_affine(field)[:-1, :-1].T.astype(np.float32)
     return inside + linear(field, inside) + beyond
 
@@ -59,7 +59,7 @@ def unmapped(field: np.ndarray, targets: np.ndarray) -> np.ndarray:
 
 
 def _composed(first: np.ndarray, second: np.ndarray, *, to_second: np.ndarray) -> np.ndarray:
-    there = mapped(np.float32(second), transformed(endpoints(first), to_second))
+    there = mapped(np.asarray(second, np.float32), transformed(endpoints(first), to_second))
     return transformed(there, np.linalg.inv(to_second)) - Grid.unplaced(first.shape[:-1]).indices()
 
 
@@ -69,7 +69,10 @@ def _undone(
     """The field on a grid of `shape` that maps by `first`, if given, then back through `field`."""
     indices = Grid.unplaced(shape).indices()
     targets = transformed(indices if first is None else endpoints(first), to_field)
-    return transformed(unmapped(np.float32(field), targets), np.linalg.inv(to_field)) - indices
+    return (
+        transformed(unmapped(np.asarray(field, np.float32), targets), np.linalg.inv(to_field))
+        - indices
+    )
 
 
 def _joined(tasks: list, grid: Grid, subjects: list[str]) -> xr.DataArray:

@@ -258,7 +258,7 @@ def warp(stack: Group, fields: StackLike, *, interpolation: str = "auto") -> xr.
     check_choice("interpolation", interpolation, ("auto", "linear", "nearest"))
     fields, members = fields_with(stack, fields, "images")
     grid = grid_of(fields)
-    first = next(iter(stack.values())) if isinstance(stack, Mapping) else stack
+    first: Any = next(iter(stack.values())) if isinstance(stack, Mapping) else stack
     is_labels = getattr(first, "attrs", {}).get("content") == "labels"
     smooth = interpolation == "linear" or (interpolation == "auto" and not is_labels)
     fuzzy = "label" in getattr(first, "dims", ())

@@ -44,7 +44,7 @@ def _too_rough(parts: np.ndarray, spacing: np.ndarray) -> np.ndarray:
 
 def regional_field(labels: np.ndarray, *, spacing: np.ndarray, entropy: list[int]) -> np.ndarray:
     """One field in voxels, which is zero outside the brain that the labels fill."""
-    rng, spacing = np.random.default_rng(entropy), np.float32(spacing)
+    rng, spacing = np.random.default_rng(entropy), np.asarray(spacing, np.float32)
     points = Grid.unplaced(labels.shape).indices() * spacing
     field = np.zeros_like(points)
     for voxels in ndimage.value_indices(labels, ignore_value=0).values():
@@ -60,7 +60,7 @@ def regional_field(labels: np.ndarray, *, spacing: np.ndarray, entropy: list[int
         # Narrow smoothing only passes a steep step on to the next voxel, so it widens with time.
         reach = 1 + attempt // 25
         near = ndimage.uniform_filter(
-            np.float32(ndimage.maximum_filter(rough, 2 * reach + 1)), 2 * reach + 1
+            np.asarray(ndimage.maximum_filter(rough, 2 * reach + 1), np.float32), 2 * reach + 1
         )
         smooth = ndimage.uniform_filter(
             parts, 2 * reach + 1, mode="constant", axes=range(1, parts.ndim)

@@ -18,7 +18,7 @@ BRIGHTEST = 1.5  # markers and remnants are clipped to this many times the brigh
 
 @dataclass(frozen=True, eq=False)
 class WorkingImage:
-    """`values` runs from 0 in the background to about 1. `to_original` maps its voxels to `grid`."""
+    """`values` runs from 0, the background, to about 1. `to_original` maps voxels to `grid`."""
 
     values: np.ndarray
     grid: Grid
