@@ -106,7 +106,8 @@ def _header_line(rows: dict[int, list[str]]) -> int:
 def read_table(path: Path) -> Table:
     """Read a table whose rows each hold a number. Titles, comments and empty rows are skipped."""
     lines = [
-        "" if re.match(r'\s*"?#|sep=.\s*$', line) else line for line in read_text(path).splitlines()
+        "" if re.match(r'\s*"?#|sep=.\s*$', line) else line
+        for line in read_text(path).splitlines(keepends=True)
     ]
     with reading(path):
         # Commas come after semicolons and tabs, since beside those they are decimal commas.

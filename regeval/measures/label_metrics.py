@@ -55,7 +55,7 @@ def _one_label(
         *_set_metrics(*edges, *by_edge),
         np.percentile(pooled, 95),
         max(np.percentile(distances, 95) for distances in by_edge),
-        np.mean(pooled <= tolerance * (1 + 1e-5)),
+        float(np.mean(pooled <= tolerance * (1 + 1e-5))),
     ]
 
 

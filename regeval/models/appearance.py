@@ -1,4 +1,4 @@
-"""The combined shape and texture appearance model of Cootes, Edwards and Taylor (2001)."""
+"""The combined shape and texture appearance model of Cootes, Edwards and Taylor (1998)."""
 
 import numpy as np
 import xarray as xr

@@ -143,7 +143,7 @@ def fit_mdl(
 
     References
     ----------
-    The MDL paper, sections 3 and 4; docs/papers.md has its full description.
+    Twining, Marsland and Taylor, BMVC 2004, sections 3 and 4.
     """
     images = as_stack(stack)
     grid, subjects = grid_of(images), subjects_of(images)

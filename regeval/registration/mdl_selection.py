@@ -65,7 +65,7 @@ def select_references(
 
     References
     ----------
-    The MDL paper, section 4.3.
+    Twining, Marsland and Taylor, BMVC 2004, section 4.3.
     """
     images = as_stack(stack)
     if check_count("most", most, 1) > len(images):

@@ -89,7 +89,7 @@ def simulate_fields(labels: StackLike, seed: int = 0) -> xr.DataArray:
 
     References
     ----------
-    The metrics paper, section 2.2; docs/papers.md has its full description.
+    Ribeiro, Nutt and McGonigle, MICCAI 2015, section 2.2.
     """
     maps, seed = as_stack(labels, "labels"), check_count("seed", seed, 0)
     grid = grid_of(maps)
