@@ -21,7 +21,7 @@ from regeval.measures.codes import LEVELS, coded_length, quantised
 
 def description_length(images: np.ndarray, fields: np.ndarray) -> float:
     """The MDL paper's message, with fields sent as steps between nodes 4 voxels apart."""
-    levels = quantised(images)[0]
+    levels = quantised(images)[0].astype(np.float32)
     reference = regeval.warp(levels, fields).mean("subject").to_numpy()
     predictions = regeval.warp(
         np.broadcast_to(reference, levels.shape), regeval.invert(fields).to_numpy()

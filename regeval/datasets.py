@@ -55,7 +55,8 @@ def fetch_oasis(url: str = OASIS_URL, checksum: str = OASIS_CHECKSUM) -> Path:
     except ValueError as error:
         raise InputError(f"the oasis-2d download does not match its checksum. {advice}") from error
     with tempfile.TemporaryDirectory(dir=folder.parent) as scratch, tarfile.open(archive) as tar:
-        tar.extractall(Path(scratch, folder.name), filter="data")
+        tar.extraction_filter = getattr(tarfile, "data_filter", None)  # from Python 3.11.4
+        tar.extractall(Path(scratch, folder.name))
         if not folder.is_dir():  # another run may have got there first
             Path(scratch, folder.name).rename(folder)
     return folder

@@ -15,7 +15,7 @@ INTEGER_TOLERANCE = 0.1
 def as_labels(labels: Any) -> xr.DataArray:
     """A tidy stack of hard labels or, if there is a `label` dim, of fuzzy ones."""
     if not (isinstance(labels, xr.DataArray) and "label" in labels.dims):
-        return as_stack(labels, "labels").assign_attrs(content="labels")
+        return as_stack(labels, "labels")
     if "label" not in labels.coords:
         labels = labels.assign_coords(label=np.arange(1, labels.sizes["label"] + 1))
     return as_stack(labels, "fuzzy labels", last_dim="label")

@@ -78,5 +78,5 @@ def simulate_cohort(
     names = [f"simulated-{index:03d}" for index in range(n_subjects)]
     return (
         make_stack(np.stack(images), grid, names),
-        make_stack(np.stack(labels), grid, names).assign_attrs(content="labels"),
+        make_stack(np.stack(labels), grid, names),
     )

@@ -13,6 +13,7 @@ from regeval import InputError
 from regeval.registration import methods
 from regeval.registration.fluid import BULK, ViscousFluid
 from regeval.registration.local_correlation import window_mean
+from regeval.registration.piecewise import pairwise_moves
 from regeval.warps.jacobian import least_corner_determinant
 from regeval.warps.mesh import Mesh
 from regeval.warps.unfold import unfolded
@@ -40,6 +41,13 @@ def test_a_known_warp_is_recovered_without_folds(method, shape):
     assert min(least_corner_determinant(field).min() for field in fields.values) > 0
 
 
+@pytest.mark.parametrize("shape", SHAPES)
+def test_no_cell_inverts_even_for_unrelated_images_and_no_stiffness(shape):
+    fixed, moving = (np.float32(smooth_noise(shape, 2, seed)) for seed in (0, 1))
+    moves, level = pairwise_moves(fixed, moving, np.ones(len(shape)), stiffness=0.01)
+    assert 0 < Mesh(shape, np.array(level.box)).volume_ratios(moves).min() < 0.2
+
+
 def test_the_groupwise_mean_shape_does_not_drift():
     image, inside = phantom(SHAPES[0])
     images = np.array([pulled(image, smooth_field(image.shape, 1.5, 8, seed)) for seed in range(6)])
@@ -58,7 +66,7 @@ def test_affine_copes_with_other_shapes_orientations_origins_and_scales(tmp_path
     nib.save(nib.Nifti1Image(image, fixed_affine), tmp_path / "a.nii")
     moving = 40 * ndimage.affine_transform(image, to_fixed, output_shape=shape, order=1) - 1000
     nib.save(nib.Nifti1Image(moving, moving_affine), tmp_path / "b.nii")
-    field = regeval.register(regeval.open_subjects(tmp_path), "affine", reference="a").values[1]
+    field = regeval.register(tmp_path, "affine", reference="a").values[1]
     points = np.argwhere(inside)
     error = 2 * (points + field[inside]) - nib.affines.apply_affine(truth, 2 * points)
     assert np.linalg.norm(error, axis=1).max() < 0.5

@@ -21,12 +21,14 @@ PARAMETERS = (
     'size = 2\ngain = 1.0\nflag = True\nnote = ""\nimages = ""\nradii = [1.5]\noutput_dir = "."'
 )
 BODY = """
-import sys
+import sys, warnings
 import numpy as np, pandas as pd, xarray as xr
 import regeval
 from regeval.report.output import Output
 from regeval.studies.claims import Claim
 
+if size == 7:
+    warnings.warn("an odd size", regeval.InputWarning)
 if size == 13:
     raise ArithmeticError("unlucky")
 total = float(regeval.open_stack(images).sum()) if images else 0.0
@@ -150,6 +152,10 @@ def test_only_what_changed_is_run_again_and_nothing_is_lost(cli, notebook, tmp_p
             .strip()
         )
 
+    assert (
+        "warning: an odd size"
+        in cli("run", notebook, "-p", "size", 7, "--out", tmp_path / "out")[2]
+    )
     assert [status(), status()] == ["done", "up to date"]
     (tmp_path / "out/tiny/tables/mine.txt").write_text("mine")
     save_group(tmp_path / "images", images + 1)

@@ -5,7 +5,7 @@ from argparse import Namespace
 from collections.abc import Sequence
 from typing import Any
 
-from regeval.errors import InputError, check_count
+from regeval.errors import InputError, check_count, warn
 from regeval.io.locks import locked
 from regeval.runner.manifest import absolute_paths
 from regeval.runner.notebooks import bundled_notebooks, check_names, find_notebook, parameters_for
@@ -15,7 +15,10 @@ from regeval.runner.sweeps import join_sweep, read_sweep
 
 def _perform(runs: Sequence[Run], arguments: Namespace) -> list[Outcome]:
     jobs = None if arguments.jobs is None else check_count("--jobs", arguments.jobs, 1)
-    return perform_all(runs, arguments.out / ".cache", jobs, arguments.scheduler)
+    outcomes = perform_all(runs, arguments.out / ".cache", jobs, arguments.scheduler)
+    for message in (message for outcome in outcomes for message in outcome.warnings):
+        warn(message)
+    return outcomes
 
 
 def report_failures(runs: Sequence[Run], outcomes: Sequence[Outcome]) -> int:

@@ -3,7 +3,7 @@
 import math
 import os
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal
@@ -217,7 +217,7 @@ def is_source(source: Any) -> bool:
     """Whether this names files, as opposed to holding voxels."""
     if isinstance(source, list | tuple):
         return all(isinstance(item, str | os.PathLike) for item in source)
-    return not hasattr(source, "shape") and not isinstance(source, dict)
+    return not hasattr(source, "shape") and not isinstance(source, Mapping)
 
 
 def _lazy(stack: xr.DataArray) -> xr.DataArray:
@@ -247,7 +247,10 @@ def open_stack(source: Source | StackLike) -> xr.DataArray:
     >>> open_stack(np.zeros((3, 4, 5))).dims
     ('subject', 'x', 'y')
     """
-    return _open(source, "image")[0] if is_source(source) else _lazy(as_stack(source))
+    if is_source(source):
+        return _open(source, "image")[0]
+    stack = _lazy(as_stack(source))
+    return with_data(stack, stack.data.astype(np.result_type(stack.dtype, np.float32)))
 
 
 def open_labels(source: Source | StackLike, *, fuzzy: bool = False) -> xr.DataArray:

@@ -79,7 +79,7 @@ def select_references(
     levels, offset, step = quantised(images.to_numpy())
     images = with_data(images, levels)
     joint = fit_mdl(images, warps, **settings)
-    aligned = warp(images, joint.fields).to_numpy()
+    aligned = warp(images, joint.fields, interpolation="linear").to_numpy()
     rows = []
     for count in range(1, most + 1):
         members = _assignment(aligned, count)

@@ -3,12 +3,15 @@
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from regeval.cache import cached_task
 from regeval.errors import InputError, check_choice, check_positive
+from regeval.io.images import is_source, open_subjects
+from regeval.io.paths import Source
 from regeval.registration.fluid import register_fluid
 from regeval.registration.frame import aligned_frame, mean_frame
 from regeval.registration.mdl import register_mdl
@@ -26,7 +29,7 @@ METHODS = ("affine", *TO_REFERENCE, *TO_MEAN)
 
 
 def register(
-    stack: Group,
+    stack: Group | Source,
     method: str = "fluid",
     *,
     reference: str = "nearest",
@@ -39,7 +42,7 @@ def register(
     Parameters
     ----------
     stack
-        A stack, or what `open_subjects` returns for images on different grids.
+        A stack; or, for images on different grids, their files or what `open_subjects` returns.
     method
         "affine", "fluid" or "pairwise", to a reference; "groupwise", to the evolving mean; or
         "mdl" or "mdl-constrained", by description length.
@@ -73,7 +76,8 @@ def register(
     stiffness = check_positive("stiffness", stiffness)
     if voxel_size is not None:
         voxel_size = check_positive("voxel_size", voxel_size)
-    subjects = subjects_in(stack)
+    given: Any = stack
+    subjects = subjects_in(open_subjects(given) if is_source(given) else given)
     if len(subjects) < 2:
         raise InputError(
             f"registration needs at least two images, but got only {subjects[0].source}"

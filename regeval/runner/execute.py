@@ -2,10 +2,12 @@
 
 import logging
 import os
+import re
 import tempfile
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
+from weakref import WeakSet
 
 import papermill
 from jupyter_client.kernelspec import KernelSpecManager
@@ -35,14 +37,31 @@ class _ThisPython(AsyncKernelManager):
         await super().start_kernel(**(options | self._launch))
 
 
+_running: WeakSet[_ThisPython] = WeakSet()
+
+
+def kill_kernels() -> None:
+    """End the notebooks that other threads are running; Ctrl-C does not reach their kernels."""
+    for manager in list(_running):
+        if process := getattr(manager.provisioner, "process", None):
+            process.kill()
+
+
+def _input_warnings(executed: Any) -> list[str]:
+    streams = "".join(
+        output.get("text", "") for cell in executed.cells for output in cell.get("outputs", [])
+    )
+    return list(dict.fromkeys(re.findall(r"InputWarning: (.+)", streams)))
+
+
 def execute(
     notebook: Notebook,
     parameters: Mapping[str, Any],
     folder: Path,
     environment: Mapping[str, str],
     show_progress: bool,
-) -> None:
-    """Run the notebook with `folder` as its working and output folder."""
+) -> list[str]:
+    """Run the notebook with `folder` as its working and output folder; return its warnings."""
     if "output_dir" in notebook.defaults:
         parameters = {**parameters, "output_dir": "."}
     # papermill fills in {names} in paths.
@@ -58,8 +77,9 @@ def execute(
             kernel_name="python3",
             connection_file=str(Path(sockets, "kernel.json")),
         )
+        _running.add(manager)
         try:
-            papermill.execute_notebook(
+            executed = papermill.execute_notebook(
                 source,
                 target,
                 dict(parameters),
@@ -77,3 +97,4 @@ def execute(
         finally:
             if manager.has_kernel:
                 run_sync(manager.shutdown_kernel)(now=True)
+    return _input_warnings(executed)

@@ -17,7 +17,7 @@ from dask.system import CPU_COUNT
 from regeval.errors import InputError
 from regeval.io.atomic import make_folder
 from regeval.io.locks import locked
-from regeval.runner.execute import RunError, execute
+from regeval.runner.execute import RunError, execute, kill_kernels
 from regeval.runner.manifest import NAME, plan_manifest, read_manifest, write_manifest
 from regeval.runner.notebooks import Notebook
 
@@ -56,6 +56,7 @@ class Outcome:
     status: str  # "done", "up to date" or "failed"
     error: str = ""
     bad_input: bool = False
+    warnings: tuple[str, ...] = ()
 
 
 def _earlier_manifest(folder: Path) -> dict[str, Any]:
@@ -113,7 +114,9 @@ def perform(run: Run, environment: Mapping[str, str], show_progress: bool = Fals
         partial = make_folder(run.beside(".{}.partial-" + os.urandom(4).hex()))
         started, clock = datetime.now(UTC), time.monotonic()
         try:
-            execute(run.notebook, run.manifest["parameters"], partial, environment, show_progress)
+            cautions = execute(
+                run.notebook, run.manifest["parameters"], partial, environment, show_progress
+            )
             times = {
                 "started": started.isoformat(timespec="seconds"),
                 "seconds": round(time.monotonic() - clock, 1),
@@ -125,7 +128,7 @@ def perform(run: Run, environment: Mapping[str, str], show_progress: bool = Fals
             return Outcome("failed", str(error), isinstance(error, InputError))
         finally:
             _clear_leftovers(run)
-    return Outcome("done")
+    return Outcome("done", warnings=tuple(cautions))
 
 
 def perform_all(
@@ -157,4 +160,9 @@ def perform_all(
     if jobs == 1:
         return [one(index) for index in range(len(runs))]
     tasks = [dask.delayed(one, pure=False)(index) for index in range(len(runs))]
-    return list(dask.compute(*tasks, scheduler="threads", num_workers=jobs))
+    try:
+        outcomes = dask.compute(*tasks, scheduler="threads", num_workers=jobs, chunksize=1)
+    except KeyboardInterrupt:
+        kill_kernels()
+        raise
+    return list(outcomes)

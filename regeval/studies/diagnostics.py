@@ -13,7 +13,7 @@ from regeval.tasks import compute, each_subject, task
 from regeval.warps.jacobian import central_determinant
 from regeval.warps.working import FOREGROUND, intensity_range
 
-BLURRIER, SMALLER, LESS_COVERED = 0.9, 0.93, 0.95  # shares of the best method's
+BLURRIER, SMALLER, LESS_COVERED = 0.9, 0.93, 0.95  # shares of the median method's
 FOLDED = 1e-4  # share of the voxels
 AGREEMENT = 0.8  # rank correlation
 
@@ -55,13 +55,13 @@ def method_signs(
 
 
 def _lagging(values: xr.DataArray, threshold: float) -> list[tuple[Any, float, Any]]:
-    """Methods whose value is under `threshold` of the largest: name, shortfall, and the leader."""
-    if not values.max() > 0:
+    """Methods under `threshold` of the median one: name, shortfall, and that median method."""
+    ordered = values.to_series().dropna().sort_values()
+    if ordered.empty or not ordered.iloc[len(ordered) // 2] > 0:
         return []
-    shares = (values / values.max()).to_series()
-    return [
-        (name, 1 - share, shares.idxmax()) for name, share in shares.items() if share < threshold
-    ]
+    usual = ordered.index[len(ordered) // 2]
+    shares = ordered / ordered[usual]
+    return [(name, 1 - share, usual) for name, share in shares.items() if share < threshold]
 
 
 def _disagreement(result: xr.Dataset) -> list[str]:
@@ -83,14 +83,14 @@ def _disagreement(result: xr.Dataset) -> list[str]:
 
 def trust_warnings(result: xr.Dataset, label_ids: dict[str, set]) -> list[str]:
     found = [
-        f"the images of {name} are blurrier than those of {leader} (gradients {gap:.0%} "
+        f"the images of {name} are blurrier than those of {usual} (gradients {gap:.0%} "
         "weaker), and blur lowers plain specificity"
-        for name, gap, leader in _lagging(result.sharpness, BLURRIER)
+        for name, gap, usual in _lagging(result.sharpness, BLURRIER)
     ]
     found += [
-        f"the brain is {gap:.0%} smaller in the frame for {name} than for {leader}, which "
+        f"the brain is {gap:.0%} smaller in the frame for {name} than for {usual}, which "
         "changes plain specificity"
-        for name, gap, leader in _lagging(result.foreground_share, SMALLER)
+        for name, gap, usual in _lagging(result.foreground_share, SMALLER)
     ]
     found += [
         f"the fields of {name} fold in {share:.2%} of their voxels"
@@ -99,8 +99,8 @@ def trust_warnings(result: xr.Dataset, label_ids: dict[str, set]) -> list[str]:
     ]
     if result.ranked_by == "robust_specificity":
         found += [
-            f"the fields of {name} reach {gap:.0%} less of the originals than those of {leader}"
-            for name, gap, leader in _lagging(result.coverage, LESS_COVERED)
+            f"the fields of {name} reach {gap:.0%} less of the originals than those of {usual}"
+            for name, gap, usual in _lagging(result.coverage, LESS_COVERED)
         ]
         found += _disagreement(result)
     elif result.folded_share.notnull().any():

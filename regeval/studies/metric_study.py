@@ -69,9 +69,7 @@ def _working_pair(
         grid.indices(), voxel_map(own.grid, theirs.grid, theirs.source) @ working.to_original
     )
     regions = nearest(integer_labels(labels, theirs.source), points)
-    return make_stack(working.values[None], grid), make_stack(regions[None], grid).assign_attrs(
-        content="labels"
-    )
+    return make_stack(working.values[None], grid), make_stack(regions[None], grid)
 
 
 def simulated_case(pair: tuple[xr.DataArray, xr.DataArray], entropy: list[int]) -> xr.Dataset:

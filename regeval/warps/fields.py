@@ -48,9 +48,21 @@ def file_grids(stack: xr.DataArray) -> list[Grid]:
     return [Grid((*grid.shape, 1)[:3], grid.affine, grid.placed)] * len(stack)
 
 
+def _with_subject_axis(image: Any) -> Any:
+    if isinstance(image, xr.DataArray):
+        return (
+            image
+            if "subject" in image.coords or "subject" in image.dims
+            else image.expand_dims("subject")
+        )
+    return np.asarray(image)[None]
+
+
 def subjects_in(group: Group, what: str = "images") -> list[Subject]:
     if isinstance(group, Mapping):
-        members = [(str(name), subjects_in(stack, what)) for name, stack in group.items()]
+        members = [
+            (str(name), subjects_in(_with_subject_axis(one), what)) for name, one in group.items()
+        ]
         if not members or any(len(found) != 1 for _, found in members):
             raise InputError(f"a mapping of {what} must hold one image for each subject")
         return [found[0]._replace(name=name) for name, found in members]
@@ -241,8 +253,8 @@ def warp(stack: Group, fields: StackLike, *, interpolation: str = "auto") -> xr.
     fields
         Pull displacements in voxels, with a last `axis` dim.
     interpolation
-        "linear" or "nearest". "auto" is nearest for what `open_labels` opened, and linear for
-        everything else: pass "nearest" for labels in a plain array.
+        "linear" or "nearest". "auto" takes integers for labels, and gives them nearest neighbour.
+        `open_stack` always gives floats, and `open_labels` integers.
 
     Returns
     -------
@@ -259,7 +271,7 @@ def warp(stack: Group, fields: StackLike, *, interpolation: str = "auto") -> xr.
     fields, members = fields_with(stack, fields, "images")
     grid = grid_of(fields)
     first: Any = next(iter(stack.values())) if isinstance(stack, Mapping) else stack
-    is_labels = getattr(first, "attrs", {}).get("content") == "labels"
+    is_labels = all(member.dtype.kind in "biu" for member in members)
     smooth = interpolation == "linear" or (interpolation == "auto" and not is_labels)
     fuzzy = "label" in getattr(first, "dims", ())
     dtype = np.result_type(*(member.dtype for member in members))
@@ -286,4 +298,4 @@ def warp(stack: Group, fields: StackLike, *, interpolation: str = "auto") -> xr.
     )
     if fuzzy and "label" in first.coords:
         warped = warped.assign_coords(label=first["label"].to_numpy())
-    return warped.assign_attrs(content="labels") if is_labels and not smooth else warped
+    return warped

@@ -217,9 +217,11 @@ def perturb(
     ]
     pushes, pulls = zip(*compute(tasks, "Drawing warps"), strict=True)
     push, pull = (make_fields(np.stack(fields), grid, subjects) for fields in (pushes, pulls))
-    variables = {"images": warp(images, pull), "push": push, "pull": pull}
+    variables = {"images": warp(images, pull, interpolation="linear"), "push": push, "pull": pull}
     if labels is not None:
-        variables["labels"] = warp(labels, pull)
+        variables["labels"] = warp(
+            labels, pull, interpolation="linear" if "label" in labels.dims else "nearest"
+        )
     return xr.Dataset(
         variables, attrs={"displacement": displacement, "n_knots": n_knots, "seed": seed}
     )
