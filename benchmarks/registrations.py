@@ -12,7 +12,7 @@ from regeval.registration.demons import register_demons
 from regeval.registration.frame import aligned_frame
 from regeval.studies.your_data import rank_shuffle
 from regeval.tasks import compute, task
-from regeval.warps.fields import subjects_in
+from regeval.warps.groups import subjects_in
 from regeval.warps.working import intensity_range
 
 

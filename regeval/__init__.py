@@ -46,7 +46,7 @@ _PUBLIC = {
     "shuffle_distance": "measures.shuffle",
     "simulate_fields": "warps.regional",
     "specificity": "measures.specificity",
-    "warp": "warps.fields",
+    "warp": "warps.pull",
 }
 
 __all__ = list(_PUBLIC)

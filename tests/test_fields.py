@@ -207,3 +207,24 @@ def test_strided_fields_keep_their_meaning():
     np.testing.assert_allclose(
         regeval.warp(stack, whole.isel(cut)), regeval.warp(stack, whole).isel(cut), atol=1e-4
     )
+
+
+def test_fields_that_itk_made_for_pictures_and_crops_of_array_fields(tmp_path):
+    pixels, field = np.uint8(100 + 30 * smooth_noise((14, 20), 2)), smooth_field((14, 20), 1, 3)
+    sitk.WriteImage(sitk.GetImageFromArray(pixels), tmp_path / "a.png")
+    sitk.WriteImage(
+        sitk.GetImageFromArray(field[..., ::-1].copy(), isVector=True), tmp_path / "w.nii"
+    )
+    expected = regeval.warp(pixels[None], field[None], interpolation="linear").values[0]
+    found = regeval.warp(regeval.open_stack(tmp_path / "a.png"), open_fields(tmp_path / "w.nii"))
+    np.testing.assert_allclose(found[0].T, expected, atol=1e-3)
+    cropped = open_fields(field[None]).isel(x=slice(3, None, 2))
+    np.testing.assert_allclose(
+        regeval.warp(np.float32(pixels[None]), cropped)[0], expected[3::2], atol=1e-3
+    )
+
+
+def test_integers_are_warped_as_labels():
+    labels, fields = np.arange(0, 60, 5).reshape(1, 3, 4), np.full((1, 3, 4, 2), 0.3)
+    np.testing.assert_array_equal(regeval.warp(labels, fields), labels)
+    assert regeval.warp(regeval.open_stack(labels), fields)[0, 0, 0] == pytest.approx(7.5)

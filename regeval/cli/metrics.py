@@ -16,7 +16,7 @@ from regeval.measures.field_metrics import field_metrics, landmark_error
 from regeval.measures.label_metrics import label_metrics
 from regeval.report.output import save_table
 from regeval.report.tables import to_text
-from regeval.warps.fields import warp
+from regeval.warps.pull import warp
 
 _NEEDS = {
     "labels": "reference",

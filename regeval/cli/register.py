@@ -23,7 +23,7 @@ from regeval.names import paired_singles
 from regeval.registration.methods import METHODS, register
 from regeval.stacks import grid_of
 from regeval.tasks import compute, each_subject, task
-from regeval.warps.fields import warp
+from regeval.warps.pull import warp
 
 FORMAT_VERSION = 1
 RECORD, STEPS, LOCK = "registration.json", ".steps", ".lock"

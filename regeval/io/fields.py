@@ -20,7 +20,8 @@ from regeval.names import partner_order
 from regeval.stacks import StackLike
 from regeval.tasks import lazy_stack, task
 from regeval.warps.algebra import overall_affine
-from regeval.warps.fields import Group, as_fields, fields_with, fsl_scaling, make_fields
+from regeval.warps.fields import as_fields, make_fields
+from regeval.warps.groups import Group, fields_with, fsl_scaling
 
 FIELD_EXTENSIONS = (
     ".nii.gz",

@@ -13,7 +13,9 @@ from regeval.measures.label_sums import LabelSums, fuzzy_sums, hard_sums
 from regeval.names import paired_with
 from regeval.stacks import StackLike, as_mask, as_stack, grid_of, on_grid_of, sources_of
 from regeval.tasks import compute, each_subject, task
-from regeval.warps.fields import Group, fields_with, subject_points, voxel_map
+from regeval.warps.fields import voxel_map
+from regeval.warps.groups import Group, fields_with
+from regeval.warps.pull import subject_points
 from regeval.warps.resample import SparseLabels, linear_labels
 
 # The power of the label's mean volume in each weight, and whether complexity multiplies it.

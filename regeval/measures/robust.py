@@ -13,7 +13,7 @@ from regeval.models.context import Context
 from regeval.models.pca import principal_parameters
 from regeval.models.texture import check_group_size
 from regeval.stacks import StackLike, subjects_of
-from regeval.warps.fields import Group, fields_with
+from regeval.warps.groups import Group, fields_with
 
 
 def robust_specificity(

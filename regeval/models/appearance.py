@@ -11,15 +11,10 @@ from regeval.models.texture import check_group_size
 from regeval.stacks import StackLike, grid_of, make_stack, subjects_of, with_data
 from regeval.tasks import compute, each_subject, task
 from regeval.warps.algebra import fit_affine
-from regeval.warps.fields import (
-    Group,
-    endpoints,
-    fields_with,
-    subject_points,
-    transformed,
-    voxel_map,
-)
+from regeval.warps.fields import endpoints, transformed, voxel_map
+from regeval.warps.groups import Group, fields_with
 from regeval.warps.inverse import preimages
+from regeval.warps.pull import subject_points
 from regeval.warps.resample import linear
 
 POSES = ("affine", "similarity", "none")

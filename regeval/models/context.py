@@ -18,7 +18,9 @@ from regeval.models.gram import gram_of
 from regeval.stacks import as_mask, grid_of, make_stack, subjects_of
 from regeval.tasks import compute, each_subject, task
 from regeval.warps.algebra import overall_affine
-from regeval.warps.fields import Subject, subject_points, transformed, voxel_map
+from regeval.warps.fields import transformed, voxel_map
+from regeval.warps.groups import Subject
+from regeval.warps.pull import subject_points
 from regeval.warps.resample import linear, nearest
 from regeval.warps.working import FOREGROUND, WorkingImage, working_image
 

@@ -14,7 +14,8 @@ from regeval.grid import Grid
 from regeval.names import partners
 from regeval.registration.affine import register_affine
 from regeval.tasks import compute, lazy_stack, task
-from regeval.warps.fields import Subject, endpoints, make_fields, transformed, voxel_map
+from regeval.warps.fields import endpoints, make_fields, transformed, voxel_map
+from regeval.warps.groups import Subject
 from regeval.warps.resample import linear
 from regeval.warps.unfold import unfolded
 from regeval.warps.working import WorkingImage, scale_and_shift, working_image

@@ -10,7 +10,7 @@ from regeval.errors import InputError, check_count
 from regeval.measures.codes import LEVELS, coded_length, integer_length, quantised
 from regeval.registration.mdl import fit_mdl
 from regeval.stacks import StackLike, as_stack, with_data
-from regeval.warps.fields import warp
+from regeval.warps.pull import warp
 
 MOST_ROUNDS = 6
 

@@ -17,7 +17,7 @@ from regeval.registration.frame import aligned_frame, mean_frame
 from regeval.registration.mdl import register_mdl
 from regeval.registration.piecewise import register_groupwise, register_pairwise
 from regeval.tasks import compute
-from regeval.warps.fields import Group, subjects_in
+from regeval.warps.groups import Group, subjects_in
 
 TO_REFERENCE = {"fluid": register_fluid, "pairwise": register_pairwise}
 TO_MEAN: dict[str, Callable[..., list[np.ndarray]]] = {

@@ -19,8 +19,9 @@ from regeval.studies.claims import Claim
 from regeval.studies.ranking import ranked
 from regeval.tasks import compute, each_subject, progress, task
 from regeval.warps.algebra import into_frame
-from regeval.warps.fields import Group, subjects_in, warp
+from regeval.warps.groups import Group, subjects_in
 from regeval.warps.jacobian import least_corner_determinant
+from regeval.warps.pull import warp
 
 METHODS: dict[str, dict[str, Any]] = {
     "fluid": {"method": "fluid"},

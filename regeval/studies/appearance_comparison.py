@@ -11,7 +11,8 @@ from regeval.stacks import spatial_dims
 from regeval.studies.claims import Claim
 from regeval.tasks import progress
 from regeval.warps.algebra import into_frame
-from regeval.warps.fields import Group, warp
+from regeval.warps.groups import Group
+from regeval.warps.pull import warp
 from regeval.warps.working import foreground_box, intensity_range
 
 MOST_VOXELS = 150_000  # volumes are strided down to this, or synthesis would take hours

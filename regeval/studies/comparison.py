@@ -20,7 +20,7 @@ from regeval.studies.diagnostics import method_signs, trust_warnings
 from regeval.studies.entrants import Entrant, entrants_of, shared_models
 from regeval.studies.intervals import HALF_SAMPLES, paired_intervals, subject_replicates
 from regeval.studies.ranking import ranked
-from regeval.warps.fields import Group, fields_with
+from regeval.warps.groups import Group, fields_with
 
 # The dim is not called `method`, which `sel` would take for its own argument.
 DIM = "registration"

@@ -14,7 +14,8 @@ from regeval.models.texture import TextureModel, check_group_size
 from regeval.names import paired_with
 from regeval.stacks import StackLike, as_stack, grid_of, on_grid_of, sources_of
 from regeval.warps.algebra import relaid
-from regeval.warps.fields import Group, fields_with, warp
+from regeval.warps.groups import Group, fields_with
+from regeval.warps.pull import warp
 
 
 @dataclass(frozen=True, eq=False)

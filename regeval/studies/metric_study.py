@@ -20,15 +20,9 @@ from regeval.registration.piecewise import register_pairwise
 from regeval.stacks import grid_of, make_stack
 from regeval.studies.claims import Claim
 from regeval.tasks import compute, task
-from regeval.warps.fields import (
-    Group,
-    Subject,
-    make_fields,
-    subjects_in,
-    transformed,
-    voxel_map,
-    warp,
-)
+from regeval.warps.fields import make_fields, transformed, voxel_map
+from regeval.warps.groups import Group, Subject, subjects_in
+from regeval.warps.pull import warp
 from regeval.warps.regional import regional_field
 from regeval.warps.resample import nearest
 from regeval.warps.working import working_image

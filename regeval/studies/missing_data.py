@@ -14,7 +14,7 @@ from regeval.registration.mdl_selection import select_references
 from regeval.stacks import grid_of, make_stack, middle_slice
 from regeval.studies.claims import Claim
 from regeval.tasks import compute, task
-from regeval.warps.fields import Group, subjects_in
+from regeval.warps.groups import Group, subjects_in
 from regeval.warps.resample import linear
 
 LARGEST_SHIFT = 4.0  # pixels along each axis

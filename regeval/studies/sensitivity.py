@@ -15,7 +15,7 @@ from regeval.stacks import grid_of, make_stack, with_data
 from regeval.studies.claims import Claim, steps_claim
 from regeval.studies.perturbed import checked_levels, instance_fields, over_instances
 from regeval.warps.algebra import compose
-from regeval.warps.fields import warp
+from regeval.warps.pull import warp
 
 BEST_RADII = (1.5, 2.1)
 TEXTURE_SAMPLES = 50_000

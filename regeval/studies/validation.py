@@ -21,8 +21,8 @@ from regeval.studies.perturbed import (
     mean_and_error,
     over_instances,
 )
-from regeval.warps.fields import warp
 from regeval.warps.jacobian import least_corner_determinant
+from regeval.warps.pull import warp
 
 LINEAR_FROM = 0.375  # pixels: the paper fits its line from here up
 STRONG_CORRELATION = 0.95  # our reading of its "very good linear relationship"

@@ -13,7 +13,7 @@ from regeval.stacks import with_data
 from regeval.studies.claims import Claim
 from regeval.tasks import each_subject, lazy_stack, progress, task
 from regeval.warps.algebra import compose
-from regeval.warps.fields import warp
+from regeval.warps.pull import warp
 
 CANDIDATES = {
     "affine": ("affine", 1.0),

@@ -13,9 +13,10 @@ from regeval.labels import as_labels
 from regeval.names import paired_with
 from regeval.stacks import StackLike, as_stack, grid_of, on_grid_of, subjects_of
 from regeval.tasks import compute, task
-from regeval.warps.fields import make_fields, warp
+from regeval.warps.fields import make_fields
 from regeval.warps.inverse import preimages
 from regeval.warps.jacobian import determinants_and_cofactors, least_corner_determinant
+from regeval.warps.pull import warp
 from regeval.warps.splines import ClampedPlate
 
 SAFE_DISPLACEMENT = 3.0  # every warp is made fit for this, so smaller ones share its shape
