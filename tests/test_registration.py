@@ -48,6 +48,12 @@ def test_no_cell_inverts_even_for_unrelated_images_and_no_stiffness(shape):
     assert 0 < Mesh(shape, np.array(level.box)).volume_ratios(moves).min() < 0.2
 
 
+@pytest.mark.parametrize("method", ["affine", "fluid", "pairwise"])
+def test_identical_images_stay_where_they_are(method):
+    image, _ = phantom(SHAPES[0])
+    assert np.abs(regeval.register(np.array([image, image]), method)).max() < 0.05
+
+
 def test_the_groupwise_mean_shape_does_not_drift():
     image, inside = phantom(SHAPES[0])
     images = np.array([pulled(image, smooth_field(image.shape, 1.5, 8, seed)) for seed in range(6)])

@@ -191,7 +191,7 @@ def test_a_killed_starved_or_doubled_sweep_ends_as_an_undisturbed_one(notebook, 
         sweep, out, preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (6000, 6000))
     )
     assert "File too large" in starved.communicate()[1] and starved.returncode == 1
-    for moment in np.random.default_rng(0).uniform(0.2, 0.7, 4) * duration:
+    for moment in np.random.default_rng(0).uniform(0.15, 0.6, 10) * duration:
         with sweep_process(sweep, out) as victim:
             time.sleep(moment)
             victim.send_signal(signal.SIGKILL)

@@ -23,7 +23,7 @@ LEVELS = {2: ((4, 40), (2, 40), (1, 25)), 3: ((4, 30), (2, 30), (1, 15))}  # (st
 VISCOUS_LENGTH = 6.0  # l, in the voxels of each level
 BULK = 0.3
 LONGEST_STEP = 0.4  # voxels
-SLOW = 0.002
+SLOW = 0.02  # the speed below which steps shorten
 REGRID_BELOW = 0.5
 STEPS_BETWEEN_CHECKS = 3
 

@@ -64,9 +64,12 @@ def _pressure(
     for i in range(len(out)):
         fixed_variance = fixed_square[i] - fixed_mean[i] ** 2 + NOISE_VARIANCE
         moving_variance = moving_square[i] - moving_mean[i] ** 2 + NOISE_VARIANCE
-        slope = max(product[i] - fixed_mean[i] * moving_mean[i], np.float32(0)) / moving_variance
+        covariance = max(product[i] - fixed_mean[i] * moving_mean[i], np.float32(0))
+        # With the noise in both terms, the slope is 1 and the force 0 where the images match.
+        slope = (covariance + NOISE_VARIANCE) / moving_variance
         residual = fixed[i] - fixed_mean[i] - slope * (moving[i] - moving_mean[i])
-        out[i] = slope / fixed_variance * residual + DIFFERENCE_WEIGHT * (fixed[i] - moving[i])
+        trust = covariance / (moving_variance * fixed_variance)
+        out[i] = trust * residual + DIFFERENCE_WEIGHT * (fixed[i] - moving[i])
     return out
 
 
