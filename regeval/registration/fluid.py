@@ -62,7 +62,7 @@ def _flow(
     fixed: np.ndarray, moving: np.ndarray, total: np.ndarray, fluid: ViscousFluid, n_steps: int
 ) -> np.ndarray:
     similarity = LocalCorrelation(fixed, fluid.spacing)
-    flow = None
+    flow, previous, longest = None, None, LONGEST_STEP
     for step in range(1, n_steps + 1):
         if flow is None:
             warped = regridded = linear(moving, endpoints(total), extend=True)
@@ -70,8 +70,11 @@ def _flow(
             warped = linear(regridded, endpoints(flow), extend=True)
         velocity = fluid.velocity(similarity.force(warped))
         fastest = np.sqrt(np.einsum("...i,...i", velocity, velocity).max())
-        # Steps shorten as the force dies away, so that matched images stay matched.
-        velocity *= LONGEST_STEP / max(fastest, SLOW)
+        # A flow that turns back has overshot, so the steps shorten until it settles.
+        overshot = previous is not None and np.vdot(velocity, previous) < 0
+        longest = 0.7 * longest if overshot else min(1.3 * longest, LONGEST_STEP)
+        velocity *= longest / max(fastest, SLOW)
+        previous = velocity
         flow = velocity if flow is None else _after(velocity, flow)
         due = step % STEPS_BETWEEN_CHECKS == 0
         if step == n_steps or (due and least_corner_determinant(flow).min() < REGRID_BELOW):
