@@ -21,28 +21,40 @@ T = TypeVar("T")
 
 MEMORY_BYTES = 2**28  # a lazy group beyond this goes through scratch files
 BLOCK_VALUES = 2**22
+RUN = 64
 SMALL_IMAGE = 2**18  # below this many voxels in memory, a task costs more than its work
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class ScratchRow:
-    """One subject's voxels in a scratch file, sliced like an array."""
+    """One subject's voxels in a scratch file, sliced like an array at multiples of 8 * RUN.
+
+    Only runs that are not all zero are stored. `filled` has a bit for each run.
+    """
 
     path: Path
     dtype: np.dtype
     length: int
-    start: int = 0
+    filled: np.ndarray
+    runs_before: int = 0
 
     def __len__(self) -> int:
         return self.length
 
     def __getitem__(self, span: slice) -> "ScratchRow":
         start, stop, _ = span.indices(self.length)
-        return ScratchRow(self.path, self.dtype, stop - start, self.start + start)
+        first, last = start // (8 * RUN), -(-stop // (8 * RUN))
+        skipped = self.runs_before + int(np.bitwise_count(self.filled[:first]).sum())
+        return ScratchRow(self.path, self.dtype, stop - start, self.filled[first:last], skipped)
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
-        offset = self.start * self.dtype.itemsize
-        return np.fromfile(self.path, self.dtype, self.length, offset=offset)
+        places = np.flatnonzero(np.unpackbits(self.filled))
+        offset = self.runs_before * RUN * self.dtype.itemsize
+        runs = np.zeros((8 * len(self.filled), RUN), self.dtype)
+        runs[places] = np.fromfile(self.path, self.dtype, len(places) * RUN, offset=offset).reshape(
+            -1, RUN
+        )
+        return runs.ravel()[: self.length]
 
 
 Row = np.ndarray | ScratchRow
@@ -77,10 +89,11 @@ def _read_row(
     row, summary = prepare(image)
     if path is None:
         return row, summary
-    row = _narrowed(row)
-    with path.open("wb") as stream:
-        stream.write(np.ascontiguousarray(row).data)
-    return ScratchRow(path, row.dtype, len(row)), summary
+    runs = (np.pad(row, (0, -len(row) % RUN)) if len(row) % RUN else row).reshape(-1, RUN)
+    filled = (runs != 0).view(np.uint64).any(axis=1)
+    stored = _narrowed(runs[filled].ravel())
+    path.write_bytes(stored.data)
+    return ScratchRow(path, stored.dtype, len(row), np.packbits(filled)), summary
 
 
 @contextmanager
@@ -111,5 +124,5 @@ def voxel_blocks(rows: Sequence[Row]) -> list[list[Row]]:
     """Cut the rows into blocks whose size depends on the group alone, not on its chunks."""
     length = len(rows[0])
     n_blocks = 2 * -(-length * len(rows) // (2 * BLOCK_VALUES))
-    width = max(-(-length // n_blocks), 4096)
+    width = max(-(-length // (n_blocks * 8 * RUN)), 8) * 8 * RUN
     return [[row[start : start + width] for row in rows] for start in range(0, length, width)]

@@ -86,7 +86,9 @@ def test_a_seed_fixes_the_answer_for_any_chunks_workers_and_order():
 
 
 def test_scratch_files_give_the_same_answer_and_are_removed(monkeypatch, tmp_path):
-    images, labels = group(6, (30, 30, 20))
+    images, labels = group(6, (31, 30, 21))
+    images[:, 5:20], images[2, :, :9], labels[:, 5:20] = 0, 0, 0
+    images[3] /= 3
     expected = specificity(images).value, regeval.generalised_overlap(labels).value
     monkeypatch.setattr("regeval.blocks.MEMORY_BYTES", 0)
     with dask.config.set({"temporary-directory": str(tmp_path)}):

@@ -154,8 +154,20 @@ def _nibabel_header(path: Path) -> Header:
         return Header(path, shape, dtype, affine)
 
 
+def _inflated(path: Path, image: Any) -> Any:
+    """The image in memory by libdeflate, which is twice as fast as zlib, if it is plain gzip."""
+    import imagecodecs
+
+    size = image.dataobj.offset + math.prod(image.shape) * image.get_data_dtype().itemsize
+    content = path.read_bytes() if extension_of(path) == ".nii.gz" else b""
+    if content[:2] != b"\x1f\x8b" or int.from_bytes(content[-4:], "little") != size:
+        return image
+    return type(image).from_bytes(imagecodecs.gzip_decode(content, out=size))
+
+
 def _nibabel_voxels(path: Path, labels: bool, volumes: slice | None) -> np.ndarray:
     with nibabel_image(path) as image:
+        image = _inflated(path, image) if volumes is None else image
         voxels = np.asarray(image.dataobj) if volumes is None else image.dataobj[:, :, :, volumes]
         if volumes is None or volumes.stop >= image.shape[3]:
             image.file_map["image"].fileobj.read(2**20)  # gzip checks its CRC only at the end

@@ -42,8 +42,8 @@ def _masked_row(
 ) -> tuple[np.ndarray, tuple[float, np.ndarray | None]]:
     """The voxels in the mask; their mean, and packed flags for any that are not finite."""
     row = flattened(image, mask, order)
-    with np.errstate(invalid="ignore"):
-        mean = row.mean(dtype=float)
+    with np.errstate(invalid="ignore", over="ignore"):
+        mean = float(row.mean())  # only a provisional centre, so its rounding does no harm
     if np.isfinite(mean):
         return row, (mean, None)
     finite = np.isfinite(row)
