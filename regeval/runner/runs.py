@@ -6,6 +6,7 @@ import shutil
 import sys
 import time
 from collections.abc import Mapping, Sequence
+from contextvars import Context
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from pathlib import Path
@@ -146,7 +147,8 @@ def perform_all(
 
     def one(index: int) -> Outcome:
         try:
-            outcome = perform(runs[index], environment, verbose and jobs == 1)
+            # An empty context, or Jupyter would hand every run the event loop of an earlier one.
+            outcome = Context().run(perform, runs[index], environment, verbose and jobs == 1)
         except OSError as error:  # such as a full disk
             outcome = Outcome("failed", str(error))
         finished.append(index)
@@ -157,8 +159,6 @@ def perform_all(
             )
         return outcome
 
-    if jobs == 1:
-        return [one(index) for index in range(len(runs))]
     tasks = [dask.delayed(one, pure=False)(index) for index in range(len(runs))]
     try:
         outcomes = dask.compute(*tasks, scheduler="threads", num_workers=jobs, chunksize=1)
