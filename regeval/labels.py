@@ -52,3 +52,11 @@ def memberships(values: np.ndarray, source: str) -> np.ndarray:
             f"but these run from {values.min():.4g} to {values.max():.4g}"
         )
     return np.clip(values, 0, 1, out=values)
+
+
+def label_codes(labels: np.ndarray, largest_direct: int) -> tuple[np.ndarray, np.ndarray]:
+    """Ids, with 0 first, and each voxel's index among them. Small ids are their own indices."""
+    if labels.min() >= 0 and (largest := int(labels.max())) <= largest_direct:
+        return np.arange(largest + 1), labels
+    ids = np.concatenate([[0], np.setdiff1d(labels, [0])])
+    return ids, np.where(labels == 0, 0, np.searchsorted(ids[1:], labels) + 1)

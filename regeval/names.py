@@ -17,6 +17,7 @@ from regeval.stacks import (
     sources_of,
     spatial_dims,
     subjects_of,
+    with_subject_axis,
 )
 from regeval.tasks import each_subject
 
@@ -179,11 +180,8 @@ def for_each_subject(
     wrap: Callable[[Any, str], Any] = lambda data, _: data,
 ) -> list[Any]:
     """`wrap(voxels, source)` for each subject of `stack`, from one image for all or one each."""
-    if isinstance(given, xr.DataArray):
-        one = "subject" not in given.dims and "subject" not in given.coords
-        given = given.expand_dims("subject") if one else given
-    elif np.ndim(given) == len(spatial_dims(stack)):
-        given = np.asarray(given)[None]
+    if isinstance(given, xr.DataArray) or np.ndim(given) == len(spatial_dims(stack)):
+        given = with_subject_axis(given)
     other = on_grid_of(as_stack(given, what), stack)
     if len(other) > 1:
         other = paired_with(other, stack, what)

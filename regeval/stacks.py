@@ -215,15 +215,19 @@ def on_grid_of(stack: xr.DataArray, target: xr.DataArray) -> xr.DataArray:
     return described_as(laid, stack)
 
 
+def with_subject_axis(image: Any) -> Any:
+    """One image in a form that `as_stack` takes. A DataArray with subjects is left as it is."""
+    if not isinstance(image, xr.DataArray):
+        return np.asarray(image)[None]
+    has_subject = "subject" in image.coords or "subject" in image.dims
+    return image if has_subject else image.expand_dims("subject")
+
+
 def as_mask(mask: Any, stack: xr.DataArray) -> np.ndarray | None:
     """A boolean array on the stack's grid, true where `mask` is neither zero nor NaN."""
     if mask is None:
         return None
-    if not isinstance(mask, xr.DataArray):
-        mask = np.asarray(mask)[None]
-    elif "subject" not in mask.coords and "subject" not in mask.dims:
-        mask = mask.expand_dims("subject")
-    mask = as_stack(mask, "mask values")
+    mask = as_stack(with_subject_axis(mask), "mask values")
     if mask.sizes["subject"] != 1:
         raise InputError(f"a mask is one image, but {mask.sizes['subject']} were given")
     if "file" not in mask.coords:

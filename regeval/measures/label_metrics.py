@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from regeval.errors import InputError, check_positive, warn
-from regeval.labels import integer_labels
+from regeval.labels import integer_labels, label_codes
 from regeval.measures.distance_kernels import boundary, label_boxes, squared_distances
 from regeval.names import for_each_subject, paired_with
 from regeval.stacks import StackLike, as_stack, grid_of, on_grid_of, sources_of, subjects_of
@@ -63,11 +63,7 @@ def _boxed(labels: np.ndarray, *, source: str) -> tuple[np.ndarray, dict[int, np
     """The map as a volume, and each of its labels' bounding box."""
     labels = integer_labels(labels, source)
     labels = np.ascontiguousarray(labels.reshape(-1, *labels.shape[-2:]))
-    if labels.min() >= 0 and (largest := int(labels.max())) < 2**16:
-        ids, codes = np.arange(largest + 1), labels
-    else:
-        ids = np.concatenate([[0], np.setdiff1d(np.unique(labels), [0])])
-        codes = np.where(labels == 0, 0, np.searchsorted(ids[1:], labels) + 1)
+    ids, codes = label_codes(labels, 2**16 - 1)
     boxes = label_boxes(codes, len(ids))
     return labels, {int(label): box for label, box in zip(ids, boxes, strict=True) if box[1, 0]}
 

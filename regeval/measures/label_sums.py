@@ -10,7 +10,7 @@ import xarray as xr
 
 from regeval.blocks import Row, flattened, subject_rows, voxel_blocks, voxel_order
 from regeval.jit import kernel
-from regeval.labels import integer_labels
+from regeval.labels import integer_labels, label_codes
 from regeval.stacks import sources_of
 from regeval.tasks import compute, task
 from regeval.warps.resample import SparseLabels
@@ -71,12 +71,7 @@ def _count_hard(block: np.ndarray, n_ids: int) -> tuple[np.ndarray, np.ndarray]:
 
 def _hard_block(*, rows: list[Row]) -> LabelSums:
     block = np.stack([np.asarray(row) for row in rows])
-    if block.min() >= 0 and (largest := int(block.max())) <= LARGEST_DIRECT_ID:
-        ids, codes = np.arange(largest + 1), block
-    else:
-        ids = np.unique(block)
-        ids = np.concatenate([[0], ids[ids != 0]])
-        codes = np.where(block == 0, 0, np.searchsorted(ids[1:], block) + 1)
+    ids, codes = label_codes(block, LARGEST_DIRECT_ID)
     unsigned = np.uint8 if codes.itemsize == 1 else np.uint16 if codes.itemsize == 2 else np.uint32
     codes = codes.view(unsigned) if codes.itemsize <= 4 else codes.astype(unsigned)
     volumes, shared = _count_hard(codes, len(ids))

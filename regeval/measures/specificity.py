@@ -26,27 +26,6 @@ def estimate_dataset(
     )
 
 
-def measure_texture(
-    texture: TextureModel,
-    stack: xr.DataArray,
-    search: Search,
-    norm: str,
-    normalise: bool,
-    seed: int,
-    model: GenerativeModel | None = None,
-) -> xr.Dataset:
-    """Measure a fitted texture model or, over the same voxels, another `model`."""
-    settings = {"norm": norm, "normalise": int(normalise), "seed": seed}
-    settings["n_voxels"] = int(texture.voxels.sum())
-    if model is None:
-        found = gaussian_estimate(texture.parameters, norm, search, seed)
-        settings |= {"model": "texture", "n_modes": len(texture.variances)}
-    else:
-        found = sampled_estimate(stack, model, texture.voxels, normalise, norm, search, seed)
-        settings["model"] = type(model).__name__
-    return estimate_dataset(found, search, subjects_of(stack), **settings)
-
-
 def _measure(
     measure: Measure,
     stack: StackLike,
@@ -68,7 +47,15 @@ def _measure(
     if model is not None and n_modes is not None:
         raise InputError("n_modes belongs to the texture model; set the modes in your own model")
     texture = TextureModel(images, mask, normalise, n_modes)
-    return measure_texture(texture, images, search, norm, bool(normalise), seed, model)
+    settings = {"norm": norm, "normalise": int(bool(normalise)), "seed": seed}
+    settings["n_voxels"] = int(texture.voxels.sum())
+    if model is None:
+        found = gaussian_estimate(texture.parameters, norm, search, seed)
+        settings |= {"model": "texture", "n_modes": len(texture.variances)}
+    else:
+        found = sampled_estimate(images, model, texture.voxels, normalise, norm, search, seed)
+        settings["model"] = type(model).__name__
+    return estimate_dataset(found, search, subjects_of(images), **settings)
 
 
 def specificity(

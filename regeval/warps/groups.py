@@ -16,6 +16,7 @@ from regeval.stacks import (
     sources_of,
     subjects_of,
     with_data,
+    with_subject_axis,
 )
 from regeval.tasks import each_subject, lazy_stack, task
 from regeval.warps.fields import as_fields, endpoints, make_fields, transformed
@@ -40,20 +41,10 @@ def file_grids(stack: xr.DataArray) -> list[Grid]:
     return [Grid((*grid.shape, 1)[:3], grid.affine, grid.placed)] * len(stack)
 
 
-def _with_subject_axis(image: Any) -> Any:
-    if isinstance(image, xr.DataArray):
-        return (
-            image
-            if "subject" in image.coords or "subject" in image.dims
-            else image.expand_dims("subject")
-        )
-    return np.asarray(image)[None]
-
-
 def subjects_in(group: Group, what: str = "images") -> list[Subject]:
     if isinstance(group, Mapping):
         members = [
-            (str(name), subjects_in(_with_subject_axis(one), what)) for name, one in group.items()
+            (str(name), subjects_in(with_subject_axis(one), what)) for name, one in group.items()
         ]
         if not members or any(len(found) != 1 for _, found in members):
             raise InputError(f"a mapping of {what} must hold one image for each subject")
