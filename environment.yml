@@ -12,6 +12,7 @@ dependencies:
   - imagecodecs>=2024.6
   - ipykernel>=6.29
   - jinja2>=3.1
+  - jsonschema>=4.23
   - latex2mathml>=3.77
   - matplotlib>=3.9
   - nbconvert>=7.16

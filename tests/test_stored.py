@@ -15,7 +15,7 @@ STORED = Path(__file__).parent / "stored"
 
 
 def test_results_of_format_1():
-    results = regeval.open_results(STORED / "1")
+    results = regeval.open_results(STORED / "1" / "named_methods")
     assert results.registration.values.tolist() == ["a", "é b"]
     assert results.mean_image.shape == (2, 6, 5) and results.ranked_by == "specificity"
     expected = regeval.generalised_overlap(group(4, (6, 5))[1]).value
@@ -23,13 +23,13 @@ def test_results_of_format_1():
 
 
 def test_a_manifest_of_format_1_can_be_run_again(tmp_path):
-    run = repeat_of(STORED / "1", {}, tmp_path)
+    run = repeat_of(STORED / "1" / "validation", {}, tmp_path)
     assert run.notebook.name == "validation"
     assert run.manifest["parameters"]["group_sizes"] == [10, 20]
 
 
 def test_saving_keeps_longer_names_and_awkward_attributes(tmp_path):
-    results = regeval.open_results(STORED / "1")
+    results = regeval.open_results(STORED / "1" / "named_methods")
     longer = xr.concat(
         [results, results.assign_coords(registration=["a much longer name", "c"])],
         "registration",
