@@ -8,10 +8,10 @@ import numpy as np
 from common import real_data
 
 import regeval
+from regeval.engine.tasks import compute, task
 from regeval.registration.demons import register_demons
 from regeval.registration.frame import aligned_frame
 from regeval.studies.your_data import rank_shuffle
-from regeval.tasks import compute, task
 from regeval.warps.groups import subjects_in
 from regeval.warps.working import intensity_range
 

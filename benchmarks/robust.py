@@ -16,7 +16,7 @@ from registrations import miccai, oasis, registrations
 from scipy.stats import spearmanr
 
 import regeval
-from regeval.measures.codes import LEVELS, coded_length, quantised
+from regeval.registration.mdl.codes import LEVELS, coded_length, quantised
 
 
 def description_length(images: np.ndarray, fields: np.ndarray) -> float:

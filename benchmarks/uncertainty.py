@@ -4,7 +4,7 @@ import numpy as np
 from registrations import oasis
 
 import regeval
-from regeval.tasks import compute, task
+from regeval.engine.tasks import compute, task
 
 N_COMPARISONS, N_TRIALS, GROUP = 200, 10, 20
 

@@ -5,14 +5,14 @@ import tarfile
 import tempfile
 from pathlib import Path
 
-from regeval.cohort import Cohort, singles
-from regeval.compendium import DATA
+from regeval.core.names import paired_singles
 from regeval.errors import InputError, check_choice, check_count, check_positive
 from regeval.io.atomic import make_folder
+from regeval.io.compendium import DATA
 from regeval.io.images import open_labels, open_stack, open_subjects
 from regeval.io.label_tables import read_label_names
-from regeval.names import paired_singles
-from regeval.simulate import simulate_cohort
+from regeval.studies.cohort import Cohort, singles
+from regeval.studies.simulate import simulate_cohort
 
 OASIS_URL = "https://surfer.nmr.mgh.harvard.edu/ftp/data/neurite/data/neurite-oasis.2d.v1.0.tar"
 OASIS_CHECKSUM = "md5:c9ae5864f250c7e4b8d83a104e51ae8e"

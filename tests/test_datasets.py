@@ -10,8 +10,8 @@ from helpers import group, save_group
 
 import regeval
 from regeval import InputError
-from regeval.compendium import DATA
 from regeval.datasets import fetch_oasis, load_cohort, simulated
+from regeval.io.compendium import DATA
 
 
 @pytest.fixture

@@ -7,9 +7,9 @@ from helpers import group, phantom, pulled, smooth_field
 
 import regeval
 from regeval.datasets import load_cohort
-from regeval.measures.codes import quantised
-from regeval.registration.mdl_code import GroupCode, decode
-from regeval.registration.mdl_consensus import Consensus
+from regeval.registration.mdl.codes import quantised
+from regeval.registration.mdl.consensus import Consensus
+from regeval.registration.mdl.message import GroupCode, decode
 from regeval.studies.missing_data import damaged_copies, reconstruct, reference_counts, small_slices
 from regeval.warps.jacobian import least_corner_determinant
 from regeval.warps.knots import WarpFamily

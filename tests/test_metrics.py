@@ -9,8 +9,8 @@ from scipy.spatial.distance import cdist
 
 import regeval
 from regeval import InputError, field_metrics, label_metrics
-from regeval.grid import Grid
-from regeval.stacks import make_stack
+from regeval.core.grid import Grid
+from regeval.core.stacks import make_stack
 from regeval.warps.fields import make_fields
 
 HEADERS = [

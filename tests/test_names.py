@@ -1,7 +1,7 @@
 import pytest
 
 from regeval import InputError, InputWarning
-from regeval.names import partner_order, subject_names
+from regeval.core.names import partner_order, subject_names
 
 
 def names(*paths):

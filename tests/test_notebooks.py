@@ -14,7 +14,7 @@ import xarray as xr
 from hatchling.builders.wheel import WheelBuilder
 
 import regeval
-from regeval.compendium import PROFILES
+from regeval.io.compendium import PROFILES
 from regeval.io.settings import read_yaml
 from regeval.runner.notebooks import bundled_notebooks, check_names, find_notebook, parameters_for
 from regeval.runner.sweeps import read_sweep
@@ -68,7 +68,7 @@ def test_the_wheel_runs_all_six_notebooks(tmp_path):
         assert done.returncode == 0, done.stderr
         return done.stdout
 
-    assert str(tmp_path) in python("-c", "from regeval.compendium import ROOT; print(ROOT)")
+    assert str(tmp_path) in python("-c", "from regeval.io.compendium import ROOT; print(ROOT)")
     python("-m", "regeval", "run", *words, "--out", "out")
     python("-m", "regeval", "export", "out")
     for notebook in bundled_notebooks():

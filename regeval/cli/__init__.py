@@ -27,7 +27,7 @@ def _one_line_warnings() -> None:
 
 
 def _cluster(address: str | None) -> AbstractContextManager:
-    return import_module("regeval.cluster").connect(address) if address else nullcontext()
+    return import_module("regeval.engine.cluster").connect(address) if address else nullcontext()
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -6,12 +6,12 @@ from argparse import Namespace
 from typing import Any
 
 from regeval.cli.score import with_options
+from regeval.comparison.api import compare
+from regeval.comparison.page import save_comparison
+from regeval.comparison.summary import comparison_json, comparison_text
 from regeval.errors import InputError, listed
 from regeval.io.atomic import make_folder
 from regeval.io.study import comparison_arguments, read_study
-from regeval.report.page import save_comparison
-from regeval.report.scores import comparison_json, comparison_text
-from regeval.studies.comparison import compare
 
 
 def by_name(items: list[str]) -> dict[str, str]:

@@ -12,10 +12,9 @@ from regeval.io.label_tables import read_label_names
 from regeval.io.landmarks import read_landmarks
 from regeval.io.paths import find_files
 from regeval.io.results import save_results
+from regeval.io.table_text import save_table, to_text
 from regeval.measures.field_metrics import field_metrics, landmark_error
 from regeval.measures.label_metrics import label_metrics
-from regeval.report.output import save_table
-from regeval.report.tables import to_text
 from regeval.warps.pull import warp
 
 _NEEDS = {

@@ -10,19 +10,19 @@ from typing import Any
 import numpy as np
 
 from regeval import __version__
-from regeval.cache import digest
+from regeval.core.grid import Grid
+from regeval.core.names import paired_singles
+from regeval.core.stacks import grid_of
+from regeval.engine.cache import digest
+from regeval.engine.tasks import compute, each_subject, task
 from regeval.errors import InputError, check_choice
-from regeval.grid import Grid
 from regeval.io.atomic import write_text
 from regeval.io.checksums import checksum
 from regeval.io.images import open_subjects
 from regeval.io.locks import locked
 from regeval.io.paths import find_files
 from regeval.io.write import save_field, save_image
-from regeval.names import paired_singles
 from regeval.registration.methods import METHODS, register
-from regeval.stacks import grid_of
-from regeval.tasks import compute, each_subject, task
 from regeval.warps.pull import warp
 
 FORMAT_VERSION = 1

@@ -4,9 +4,9 @@ import json
 from argparse import Namespace
 from typing import Any
 
+from regeval.comparison.api import compare
+from regeval.comparison.summary import score_json, score_text
 from regeval.io.study import SETTINGS, comparison_arguments
-from regeval.report.scores import score_json, score_text
-from regeval.studies.comparison import compare
 
 
 def with_options(study: dict[str, Any], arguments: Namespace) -> dict[str, Any]:

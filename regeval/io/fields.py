@@ -10,15 +10,15 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from regeval.core.grid import Grid, Reorientation
+from regeval.core.names import partner_order
+from regeval.core.stacks import StackLike
+from regeval.engine.tasks import lazy_stack, task
 from regeval.errors import InputError, check_choice, warn
-from regeval.grid import Grid, Reorientation
 from regeval.io.conventions import CONVENTIONS, ITK_FAMILY, FieldHeader, Meaning, meaning_of
 from regeval.io.formats import RAS_TO_LPS, Header, nibabel_image, read_header, read_voxels, reading
 from regeval.io.images import commonest_grid, grid_from, is_source, names_for, with_file_grids
 from regeval.io.paths import PathLike, Source, extension_of, find_files, stem_of
-from regeval.names import partner_order
-from regeval.stacks import StackLike
-from regeval.tasks import lazy_stack, task
 from regeval.warps.algebra import overall_affine
 from regeval.warps.fields import as_fields, make_fields
 from regeval.warps.groups import Group, fields_with, fsl_scaling

@@ -12,8 +12,8 @@ from typing import IO, Any
 
 import numpy as np
 
+from regeval.core.grid import PICTURE_AFFINE
 from regeval.errors import InputError, warn
-from regeval.grid import PICTURE_AFFINE
 from regeval.io.paths import extension_of, sibling
 
 MAX_VOXELS = 1_000_000_000

@@ -12,13 +12,10 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from regeval.errors import InputError, listed
-from regeval.grid import Grid, Reorientation
-from regeval.io.formats import Header, read_header, read_voxels
-from regeval.io.paths import Source, extension_of, find_files, stem_of
-from regeval.labels import as_labels, integer_labels, memberships
-from regeval.names import subject_names
-from regeval.stacks import (
+from regeval.core.grid import Grid, Reorientation
+from regeval.core.labels import as_labels, integer_labels, memberships
+from regeval.core.names import subject_names
+from regeval.core.stacks import (
     StackLike,
     as_stack,
     different_grids,
@@ -27,7 +24,10 @@ from regeval.stacks import (
     subjects_of,
     with_data,
 )
-from regeval.tasks import lazy_stack, task
+from regeval.engine.tasks import lazy_stack, task
+from regeval.errors import InputError, listed
+from regeval.io.formats import Header, read_header, read_voxels
+from regeval.io.paths import Source, extension_of, find_files, stem_of
 
 Content = Literal["image", "hard", "fuzzy"]
 

@@ -2,8 +2,8 @@
 
 from pathlib import Path
 
-from regeval.compendium import DATA
 from regeval.errors import InputError
+from regeval.io.compendium import DATA
 from regeval.io.paths import PathLike
 from regeval.io.tables import Table, as_number, read_table
 

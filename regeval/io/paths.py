@@ -6,8 +6,8 @@ import unicodedata
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
+from regeval.core.names import natural_key
 from regeval.errors import InputError, listed, warn
-from regeval.names import natural_key
 
 PathLike = str | os.PathLike[str]
 Source = PathLike | Iterable[PathLike]

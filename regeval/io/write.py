@@ -5,7 +5,7 @@ from pathlib import Path
 import nibabel as nib
 import numpy as np
 
-from regeval.grid import Grid
+from regeval.core.grid import Grid
 from regeval.io.atomic import atomic
 from regeval.io.formats import RAS_TO_LPS
 

@@ -7,14 +7,14 @@ from itertools import pairwise
 import numpy as np
 import xarray as xr
 
+from regeval.core.stacks import subjects_of
+from regeval.engine.tasks import compute, task
 from regeval.errors import InputError, check_count, check_positive
 from regeval.measures.neighbours import Measure, Search, Tally, estimate
 from regeval.measures.shuffle import Neighbourhoods
 from regeval.measures.shuffle_kernels import FAR
 from regeval.models.appearance import AppearanceModel
 from regeval.models.normals import standard_normals
-from regeval.stacks import subjects_of
-from regeval.tasks import compute, task
 
 BLOCK_VALUES = 2**18
 TASK_SAMPLES = 250  # each task finds its own nearest samples, and prunes better the more it sees

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from regeval.jit import finite_kernel, kernel
+from regeval.engine.jit import finite_kernel, kernel
 
 FAR = np.float32(1e30)
 

@@ -7,11 +7,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from regeval.errors import InputError
-from regeval.grid import Grid
-from regeval.labels import integer_labels
-from regeval.names import for_each_subject, paired_with, partner_order
-from regeval.stacks import (
+from regeval.core.grid import Grid
+from regeval.core.labels import integer_labels
+from regeval.core.names import for_each_subject, paired_with, partner_order
+from regeval.core.stacks import (
     StackLike,
     as_mask,
     grid_of,
@@ -19,7 +18,8 @@ from regeval.stacks import (
     sources_of,
     subjects_of,
 )
-from regeval.tasks import compute, each_subject, lazy_stack, task
+from regeval.engine.tasks import compute, each_subject, lazy_stack, task
+from regeval.errors import InputError
 from regeval.warps.algebra import compose, mapped, relaid
 from regeval.warps.fields import as_fields, transformed
 from regeval.warps.jacobian import central_determinant, folded_volume

@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from regeval.jit import finite_kernel, inlined
+from regeval.engine.jit import finite_kernel, inlined
+from regeval.engine.tasks import compute, task
 from regeval.measures.neighbours import Estimate, Search, Tally, estimate
 from regeval.models.normals import TILE, fill_normal_tiles, key_for
 from regeval.models.pca import mode_variances
-from regeval.tasks import compute, task
 
 BLOCK_VALUES = 2**17
 TASK_OPERATIONS = 2**27

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from regeval.core.labels import integer_labels, label_codes
+from regeval.core.names import for_each_subject, paired_with
+from regeval.core.stacks import StackLike, as_stack, grid_of, on_grid_of, sources_of, subjects_of
+from regeval.engine.tasks import compute, each_subject, task
 from regeval.errors import InputError, check_positive, warn
-from regeval.labels import integer_labels, label_codes
 from regeval.measures.distance_kernels import boundary, label_boxes, squared_distances
-from regeval.names import for_each_subject, paired_with
-from regeval.stacks import StackLike, as_stack, grid_of, on_grid_of, sources_of, subjects_of
-from regeval.tasks import compute, each_subject, task
 
 OVERLAPS = ("dice", "jaccard", "target_overlap")
 DISTANCES = ("hausdorff", "average_hausdorff")

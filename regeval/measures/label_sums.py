@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from regeval.blocks import Row, flattened, subject_rows, voxel_blocks, voxel_order
-from regeval.jit import kernel
-from regeval.labels import integer_labels, label_codes
-from regeval.stacks import sources_of
-from regeval.tasks import compute, task
+from regeval.core.labels import integer_labels, label_codes
+from regeval.core.stacks import sources_of
+from regeval.engine.blocks import Row, flattened, subject_rows, voxel_blocks, voxel_order
+from regeval.engine.jit import kernel
+from regeval.engine.tasks import compute, task
 from regeval.warps.resample import SparseLabels
 
 RUN = 512  # voxels whose labels, for all subjects, stay in the cache

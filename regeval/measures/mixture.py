@@ -9,13 +9,13 @@ import pandas as pd
 import xarray as xr
 from scipy.cluster.hierarchy import cut_tree, ward
 
+from regeval.core.stacks import StackLike, as_stack, sources_of, subjects_of
 from regeval.errors import InputError, check_choice, check_count, listed
 from regeval.measures.gaussian_search import gaussian_estimate
 from regeval.measures.neighbours import Estimate, Search
 from regeval.measures.specificity import NORMS, estimate_dataset
 from regeval.models.pca import mode_variances, principal_parameters
 from regeval.models.texture import TextureModel
-from regeval.stacks import StackLike, as_stack, sources_of, subjects_of
 
 
 def component_of(

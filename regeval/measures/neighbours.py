@@ -6,8 +6,8 @@ from typing import Literal
 
 import numpy as np
 
+from regeval.engine.jit import finite_kernel
 from regeval.errors import InputError, check_count, check_positive
-from regeval.jit import finite_kernel
 
 Measure = Literal["specificity", "generalisation"]
 

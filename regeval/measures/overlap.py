@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from regeval.core.labels import as_labels, integer_labels, memberships
+from regeval.core.names import paired_with
+from regeval.core.stacks import StackLike, as_mask, as_stack, grid_of, on_grid_of, sources_of
+from regeval.engine.tasks import compute, each_subject, task
 from regeval.errors import InputError, check_choice, listed
-from regeval.labels import as_labels, integer_labels, memberships
 from regeval.measures.label_sums import LabelSums, fuzzy_sums, hard_sums
-from regeval.names import paired_with
-from regeval.stacks import StackLike, as_mask, as_stack, grid_of, on_grid_of, sources_of
-from regeval.tasks import compute, each_subject, task
 from regeval.warps.fields import voxel_map
 from regeval.warps.groups import Group, fields_with
 from regeval.warps.pull import subject_points

@@ -6,16 +6,16 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from regeval.core.labels import integer_labels
+from regeval.core.names import for_each_subject
+from regeval.core.stacks import StackLike, as_mask, as_stack, sources_of, with_data
+from regeval.engine.tasks import compute, each_subject, lazy_stack, task
 from regeval.errors import InputError, check_choice, check_count
-from regeval.labels import integer_labels
 from regeval.measures.gaussian_search import gaussian_estimate
 from regeval.measures.neighbours import Search
 from regeval.measures.specificity import NORMS
 from regeval.models.pca import principal_parameters
 from regeval.models.texture import check_group_size
-from regeval.names import for_each_subject
-from regeval.stacks import StackLike, as_mask, as_stack, sources_of, with_data
-from regeval.tasks import compute, each_subject, lazy_stack, task
 
 
 def _standardised(image: np.ndarray, *, voxels: np.ndarray | None, source: str) -> np.ndarray:

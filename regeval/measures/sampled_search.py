@@ -6,9 +6,9 @@ import numpy as np
 import xarray as xr
 from scipy.spatial.distance import cdist
 
+from regeval.engine.tasks import compute, task
 from regeval.errors import InputError
 from regeval.measures.neighbours import Estimate, Search, Tally, estimate
-from regeval.tasks import compute, task
 
 BLOCK_VALUES = 2**21
 MOST_TASKS = 64

@@ -7,10 +7,10 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
+from regeval.core.stacks import StackLike, as_stack, on_grid_of, subjects_of, with_data
+from regeval.engine.tasks import task
 from regeval.errors import InputError, check_positive
 from regeval.measures.shuffle_kernels import CHUNK, FAR, all_sums, chunk_sums, nearest_sums
-from regeval.stacks import StackLike, as_stack, on_grid_of, subjects_of, with_data
-from regeval.tasks import task
 
 BLOCK_VALUES = 2**21
 

@@ -7,7 +7,7 @@ radius, each a multiple of four long; a larger radius goes on from the smaller o
 
 import numpy as np
 
-from regeval.jit import finite_kernel, inlined
+from regeval.engine.jit import finite_kernel, inlined
 
 FAR = 1e30
 CHUNK = 512

@@ -4,12 +4,12 @@ from typing import Any
 
 import xarray as xr
 
+from regeval.core.stacks import StackLike, as_stack, sources_of, subjects_of
 from regeval.errors import InputError, check_choice, check_count
 from regeval.measures.gaussian_search import gaussian_estimate
 from regeval.measures.neighbours import Estimate, Measure, Search
 from regeval.measures.sampled_search import GenerativeModel, sampled_estimate
 from regeval.models.texture import TextureModel, check_group_size
-from regeval.stacks import StackLike, as_stack, sources_of, subjects_of
 
 NORMS = ("l1", "l2")
 

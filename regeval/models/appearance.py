@@ -3,13 +3,13 @@
 import numpy as np
 import xarray as xr
 
+from regeval.core.grid import Grid
+from regeval.core.stacks import StackLike, grid_of, make_stack, subjects_of, with_data
+from regeval.engine.tasks import compute, each_subject, task
 from regeval.errors import InputError, check_choice, check_count
-from regeval.grid import Grid
 from regeval.models.gram import RELATIVE_ZERO
 from regeval.models.pca import mode_variances, principal_parameters
 from regeval.models.texture import check_group_size
-from regeval.stacks import StackLike, grid_of, make_stack, subjects_of, with_data
-from regeval.tasks import compute, each_subject, task
 from regeval.warps.algebra import fit_affine
 from regeval.warps.fields import endpoints, transformed, voxel_map
 from regeval.warps.groups import Group, fields_with

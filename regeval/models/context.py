@@ -12,11 +12,11 @@ import xarray as xr
 from scipy import ndimage
 from scipy.linalg import polar
 
+from regeval.core.grid import Grid
+from regeval.core.stacks import as_mask, grid_of, make_stack, subjects_of
+from regeval.engine.tasks import compute, each_subject, task
 from regeval.errors import InputError, check_positive
-from regeval.grid import Grid
 from regeval.models.gram import gram_of
-from regeval.stacks import as_mask, grid_of, make_stack, subjects_of
-from regeval.tasks import compute, each_subject, task
 from regeval.warps.algebra import overall_affine
 from regeval.warps.fields import transformed, voxel_map
 from regeval.warps.groups import Subject

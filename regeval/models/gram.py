@@ -7,10 +7,10 @@ from functools import partial
 import numpy as np
 import xarray as xr
 
-from regeval.blocks import Row, flattened, subject_rows, voxel_blocks, voxel_order
+from regeval.core.stacks import sources_of
+from regeval.engine.blocks import Row, flattened, subject_rows, voxel_blocks, voxel_order
+from regeval.engine.tasks import compute, task
 from regeval.errors import InputError, listed, warn
-from regeval.stacks import sources_of
-from regeval.tasks import compute, task
 
 # Squared distances this far below the images' own size are rounding, not variation.
 RELATIVE_ZERO = 1e-12

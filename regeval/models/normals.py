@@ -7,7 +7,7 @@ as series because calls into libm would stop the loop from vectorising.
 
 import numpy as np
 
-from regeval.jit import finite_kernel, inlined
+from regeval.engine.jit import finite_kernel, inlined
 
 TILE = 128  # samples side by side in memory: the axis that the kernels vectorise over
 

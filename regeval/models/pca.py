@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from regeval.engine.tasks import single_threaded_blas
 from regeval.models.gram import RELATIVE_ZERO
-from regeval.tasks import single_threaded_blas
 
 
 def principal_parameters(products: np.ndarray, n_modes: int | None = None) -> np.ndarray:

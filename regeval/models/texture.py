@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from regeval.core.stacks import StackLike, as_mask, as_stack, sources_of
 from regeval.errors import InputError, check_count, listed
 from regeval.models.gram import check_images, gram_of
 from regeval.models.pca import mixing_weights, mode_variances, principal_parameters
-from regeval.stacks import StackLike, as_mask, as_stack, sources_of
 
 LEAST_IMAGES = 3
 

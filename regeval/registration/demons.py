@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from regeval.grid import Grid
+from regeval.core.grid import Grid
 from regeval.warps.resample import linear
 from regeval.warps.working import shrunk
 

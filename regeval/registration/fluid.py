@@ -11,7 +11,7 @@ Then the image is regridded from its source, and a new flow starts.
 import numpy as np
 from scipy import fft
 
-from regeval.grid import Grid
+from regeval.core.grid import Grid
 from regeval.registration.local_correlation import LocalCorrelation
 from regeval.warps.fields import endpoints
 from regeval.warps.jacobian import least_corner_determinant

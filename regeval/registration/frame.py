@@ -8,12 +8,12 @@ import numpy as np
 import xarray as xr
 from scipy.linalg import polar
 
-from regeval.cache import cached_task
+from regeval.core.grid import Grid
+from regeval.core.names import partners
+from regeval.engine.cache import cached_task
+from regeval.engine.tasks import compute, lazy_stack, task
 from regeval.errors import InputError, listed
-from regeval.grid import Grid
-from regeval.names import partners
 from regeval.registration.affine import register_affine
-from regeval.tasks import compute, lazy_stack, task
 from regeval.warps.fields import endpoints, make_fields, transformed, voxel_map
 from regeval.warps.groups import Subject
 from regeval.warps.resample import linear

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from regeval.jit import finite_kernel
+from regeval.engine.jit import finite_kernel
 
 RADIUS = 2
 NOISE_VARIANCE = np.float32(0.005)  # in bright levels squared: fainter contrast hardly pulls

@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from regeval.cache import cached_task
+from regeval.engine.cache import cached_task
+from regeval.engine.tasks import compute
 from regeval.errors import InputError, check_choice, check_positive
 from regeval.io.images import is_source, open_subjects
 from regeval.io.paths import Source
 from regeval.registration.fluid import register_fluid
 from regeval.registration.frame import aligned_frame, mean_frame
-from regeval.registration.mdl import register_mdl
+from regeval.registration.mdl.api import register_mdl
 from regeval.registration.piecewise import register_groupwise, register_pairwise
-from regeval.tasks import compute
 from regeval.warps.groups import Group, subjects_in
 
 TO_REFERENCE = {"fluid": register_fluid, "pairwise": register_pairwise}

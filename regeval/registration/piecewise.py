@@ -12,9 +12,9 @@ import numpy as np
 from scipy import sparse
 from scipy.optimize import minimize
 
-from regeval.cache import cached_task
-from regeval.grid import Grid
-from regeval.tasks import compute, progress, task
+from regeval.core.grid import Grid
+from regeval.engine.cache import cached_task
+from regeval.engine.tasks import compute, progress, task
 from regeval.warps.jacobian import determinants_and_cofactors
 from regeval.warps.mesh import Mesh
 from regeval.warps.resample import linear, linear_with_slopes

@@ -1,1 +1,1 @@
-"""Dataset in, figure or table out."""
+"""The figures and tables of the papers' experiments."""

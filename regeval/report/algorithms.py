@@ -5,9 +5,9 @@ import pandas as pd
 import xarray as xr
 from matplotlib.figure import Figure
 
-from regeval.report.style import brightest, new_figure, series_style, show, styled
+from regeval.comparison.ranking import ranks
+from regeval.io.figures import brightest, new_figure, series_style, show, styled
 from regeval.studies.algorithms import PAPER_SCORES, PAPER_VOLUMES
-from regeval.studies.ranking import ranks
 
 TITLES = {
     "overlap": "overlap, inverse volume",

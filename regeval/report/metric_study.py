@@ -7,8 +7,8 @@ import pandas as pd
 import xarray as xr
 from matplotlib.figure import Figure
 
-from regeval.report.style import COLOURS, new_figure, show, spoken, styled
-from regeval.stacks import grid_of, with_data
+from regeval.core.stacks import grid_of, with_data
+from regeval.io.figures import COLOURS, new_figure, show, spoken, styled
 from regeval.studies.metric_study import FAMILIES, PAPER_R2
 from regeval.warps.jacobian import central_determinant
 

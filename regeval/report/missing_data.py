@@ -5,7 +5,8 @@ import pandas as pd
 import xarray as xr
 from matplotlib.figure import Figure
 
-from regeval.report.style import (
+from regeval.core.stacks import grid_of, with_data
+from regeval.io.figures import (
     COLOURS,
     PAGE_WIDTH,
     displayed_points,
@@ -14,7 +15,6 @@ from regeval.report.style import (
     show,
     styled,
 )
-from regeval.stacks import grid_of, with_data
 from regeval.studies.missing_data import TOLERANCE
 
 GREYS = {"vmin": 0, "vmax": 255}

@@ -1,6 +1,5 @@
 """A notebook's output folder: `results.nc`, `tables/` and `figures/`."""
 
-import io
 import os
 from pathlib import Path
 from typing import Any
@@ -9,25 +8,13 @@ import pandas as pd
 import xarray as xr
 from matplotlib.figure import Figure
 
-from regeval.cluster import connect
-from regeval.io.atomic import atomic, make_folder, write_text
+from regeval.engine.cluster import connect
+from regeval.io.atomic import atomic, make_folder
+from regeval.io.figures import png_of, styled
 from regeval.io.paths import PathLike
 from regeval.io.results import save_results
-from regeval.report.style import styled
-from regeval.report.tables import cell_text, to_csv, to_latex
+from regeval.io.table_text import cell_text, save_table
 from regeval.studies.claims import Claim, claims_dataset
-
-
-def png_of(figure: Figure, dpi: int) -> bytes:
-    picture = io.BytesIO()
-    with styled():
-        figure.savefig(picture, format="png", dpi=dpi)
-    return picture.getvalue()
-
-
-def save_table(table: pd.DataFrame, stem: Path) -> None:
-    write_text(stem.with_name(f"{stem.name}.csv"), to_csv(table))
-    write_text(stem.with_name(f"{stem.name}.tex"), to_latex(table))
 
 
 class Output:

@@ -5,7 +5,7 @@ import pandas as pd
 import xarray as xr
 from matplotlib.figure import Figure
 
-from regeval.report.style import COLOURS, brightest, new_figure, show, styled
+from regeval.io.figures import COLOURS, brightest, new_figure, show, styled
 from regeval.report.validation import plot_against_displacement
 
 

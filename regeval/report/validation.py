@@ -8,7 +8,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import Circle
 
-from regeval.report.style import (
+from regeval.core.stacks import grid_of, with_data
+from regeval.io.figures import (
     COLOURS,
     MARKERS,
     displayed_points,
@@ -18,7 +19,6 @@ from regeval.report.style import (
     spoken,
     styled,
 )
-from regeval.stacks import grid_of, with_data
 from regeval.studies.perturbed import mean_and_error
 from regeval.studies.validation import LINEAR_FROM, PAPER_WEIGHTING
 

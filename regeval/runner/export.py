@@ -12,14 +12,14 @@ from typing import Any
 import nbformat
 import pandas as pd
 
-from regeval.compendium import ROOT
 from regeval.errors import InputError
 from regeval.io.atomic import make_folder, write_text
+from regeval.io.compendium import ROOT
 from regeval.io.formats import reading
+from regeval.io.pages import render
 from regeval.io.results import open_results, save_results
-from regeval.report.notebook_html import notebook_html
-from regeval.report.page import render
 from regeval.runner.manifest import NAME, is_path, read_manifest
+from regeval.runner.notebook_html import notebook_html
 from regeval.runner.verify import REMOVED
 
 MARKER = ".regeval-site"
@@ -87,7 +87,7 @@ def _export_run(folder: Path, target: Path) -> dict[str, Any]:
     )
     write_text(
         target / "notebook.html",
-        render("notebook.html", title=target.name, **notebook_html(notebook)),
+        render("regeval.runner", "notebook.html", title=target.name, **notebook_html(notebook)),
     )
     manifest = _scrubbed(manifest, scrub)
     write_text(target / NAME, json.dumps(manifest, indent=2, ensure_ascii=False) + "\n")
@@ -128,7 +128,9 @@ def export_site(folders: Sequence[Path], out: Path, title: str) -> Path:
             name = folder.absolute().name
             target = site / (f"{name}-{len(runs) + 1}" if (site / name).exists() else name)
             runs.append(_export_run(folder, make_folder(target)))
-        write_text(site / "index.html", render("supplement.html", title=title, runs=runs))
+        write_text(
+            site / "index.html", render("regeval.runner", "supplement.html", title=title, runs=runs)
+        )
         # Only what an earlier export wrote is replaced, so a .git folder or a CNAME file stays.
         written = sorted(entry.name for entry in site.iterdir())
         earlier = (

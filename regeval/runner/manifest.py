@@ -9,12 +9,12 @@ from pathlib import Path
 from typing import Any
 
 from regeval import __version__
-from regeval.cache import code_digest, digest
-from regeval.compendium import DATA
 from regeval.datasets import fetch_oasis
+from regeval.engine.cache import code_digest, digest
 from regeval.errors import InputError
 from regeval.io.atomic import write_text
 from regeval.io.checksums import checksum
+from regeval.io.compendium import DATA
 from regeval.io.formats import reading
 from regeval.io.paths import find_files
 from regeval.io.study import study_files

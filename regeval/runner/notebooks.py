@@ -11,8 +11,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from regeval.compendium import NOTEBOOKS, PROFILES
 from regeval.errors import InputError, check_choice
+from regeval.io.compendium import NOTEBOOKS, PROFILES
 from regeval.io.formats import reading
 from regeval.io.settings import read_yaml, typed
 

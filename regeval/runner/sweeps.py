@@ -12,12 +12,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from regeval.cache import digest
+from regeval.engine.cache import digest
 from regeval.errors import InputError, check_choice
 from regeval.io.atomic import write_text
 from regeval.io.results import open_results, save_results
 from regeval.io.settings import read_yaml, typed
-from regeval.report.tables import to_csv
+from regeval.io.table_text import to_csv
 from regeval.runner.manifest import absolute_paths
 from regeval.runner.notebooks import Notebook, check_names, find_notebook, parameters_for
 from regeval.runner.runs import Outcome, Run

@@ -10,14 +10,14 @@ import pandas as pd
 import xarray as xr
 from scipy.stats import spearmanr
 
+from regeval.comparison.ranking import ranked
+from regeval.core.stacks import middle_slice
+from regeval.engine.tasks import compute, each_subject, progress, task
 from regeval.errors import check_choice
 from regeval.measures.overlap import overlap_parts, weighted_overlap
 from regeval.measures.specificity import specificity
 from regeval.registration.methods import register
-from regeval.stacks import middle_slice
 from regeval.studies.claims import Claim
-from regeval.studies.ranking import ranked
-from regeval.tasks import compute, each_subject, progress, task
 from regeval.warps.algebra import into_frame
 from regeval.warps.groups import Group, subjects_in
 from regeval.warps.jacobian import least_corner_determinant

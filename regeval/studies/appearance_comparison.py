@@ -5,11 +5,11 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 import xarray as xr
 
+from regeval.core.stacks import spatial_dims
+from regeval.engine.tasks import progress
 from regeval.measures.appearance import appearance_scores
 from regeval.models.appearance import AppearanceModel
-from regeval.stacks import spatial_dims
 from regeval.studies.claims import Claim
-from regeval.tasks import progress
 from regeval.warps.algebra import into_frame
 from regeval.warps.groups import Group
 from regeval.warps.pull import warp

@@ -9,17 +9,17 @@ import pandas as pd
 import xarray as xr
 from scipy import stats
 
+from regeval.core.grid import Grid
+from regeval.core.labels import integer_labels
+from regeval.core.stacks import grid_of, make_stack
+from regeval.engine.tasks import compute, task
 from regeval.errors import InputError, check_count
-from regeval.grid import Grid
-from regeval.labels import integer_labels
 from regeval.measures.field_metrics import field_metrics
 from regeval.measures.label_metrics import DISTANCES, OVERLAPS, label_metrics
 from regeval.registration.demons import register_demons
 from regeval.registration.fluid import register_fluid
 from regeval.registration.piecewise import register_pairwise
-from regeval.stacks import grid_of, make_stack
 from regeval.studies.claims import Claim
-from regeval.tasks import compute, task
 from regeval.warps.fields import make_fields, transformed, voxel_map
 from regeval.warps.groups import Group, Subject, subjects_in
 from regeval.warps.pull import warp

@@ -6,14 +6,14 @@ import numpy as np
 import xarray as xr
 from scipy import ndimage
 
+from regeval.core.grid import Grid
+from regeval.core.stacks import grid_of, make_stack, middle_slice
+from regeval.engine.tasks import compute, task
 from regeval.errors import InputError, check_count, check_positive
-from regeval.grid import Grid
 from regeval.registration.frame import aligned_frame
-from regeval.registration.mdl import fit_mdl
-from regeval.registration.mdl_selection import select_references
-from regeval.stacks import grid_of, make_stack, middle_slice
+from regeval.registration.mdl.api import fit_mdl
+from regeval.registration.mdl.selection import select_references
 from regeval.studies.claims import Claim
-from regeval.tasks import compute, task
 from regeval.warps.groups import Group, subjects_in
 from regeval.warps.resample import linear
 

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from regeval.core.stacks import grid_of, sources_of, subjects_of
+from regeval.engine.tasks import compute, task
 from regeval.errors import InputError, check_count, check_positive
 from regeval.models.texture import check_group_size
 from regeval.registration.methods import register
-from regeval.stacks import grid_of, sources_of, subjects_of
-from regeval.tasks import compute, task
 from regeval.warps.fields import make_fields
 from regeval.warps.perturbation import RandomWarp, random_warp
 

@@ -5,13 +5,13 @@ from collections.abc import Sequence
 import numpy as np
 import xarray as xr
 
+from regeval.core.stacks import grid_of, make_stack, with_data
 from regeval.errors import check_count, check_positive
 from regeval.measures.appearance import appearance_scores
 from regeval.measures.overlap import WEIGHTINGS, overlap_parts, overlaps_by_weighting
 from regeval.measures.shuffle import shuffle_difference
 from regeval.measures.specificity import specificity
 from regeval.models.appearance import AppearanceModel
-from regeval.stacks import grid_of, make_stack, with_data
 from regeval.studies.claims import Claim, steps_claim
 from regeval.studies.perturbed import checked_levels, instance_fields, over_instances
 from regeval.warps.algebra import compose

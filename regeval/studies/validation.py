@@ -6,14 +6,14 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from regeval.cohort import Cohort, StackedCohort
+from regeval.core.stacks import grid_of, sources_of, with_data
 from regeval.errors import InputError, check_count, warn
 from regeval.measures.overlap import WEIGHTINGS, overlap_parts, overlaps_by_weighting
 from regeval.measures.specificity import specificity
 from regeval.models.texture import check_group_size
 from regeval.registration.methods import register
-from regeval.stacks import grid_of, sources_of, with_data
 from regeval.studies.claims import Claim, steps_claim
+from regeval.studies.cohort import Cohort, StackedCohort
 from regeval.studies.perturbed import (
     checked_levels,
     instance_fields,

@@ -7,11 +7,11 @@ import numpy as np
 import xarray as xr
 from scipy.stats import spearmanr
 
-from regeval.cohort import Cohort
+from regeval.core.stacks import with_data
+from regeval.engine.tasks import each_subject, lazy_stack, progress, task
 from regeval.registration.methods import register
-from regeval.stacks import with_data
 from regeval.studies.claims import Claim
-from regeval.tasks import each_subject, lazy_stack, progress, task
+from regeval.studies.cohort import Cohort
 from regeval.warps.algebra import compose
 from regeval.warps.pull import warp
 

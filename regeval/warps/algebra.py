@@ -3,10 +3,9 @@
 import numpy as np
 import xarray as xr
 
-from regeval.errors import InputError, listed
-from regeval.grid import Grid
-from regeval.names import paired_with
-from regeval.stacks import (
+from regeval.core.grid import Grid
+from regeval.core.names import paired_with
+from regeval.core.stacks import (
     StackLike,
     as_stack,
     described_as,
@@ -15,7 +14,8 @@ from regeval.stacks import (
     sources_of,
     subjects_of,
 )
-from regeval.tasks import each_subject, lazy_stack, task
+from regeval.engine.tasks import each_subject, lazy_stack, task
+from regeval.errors import InputError, listed
 from regeval.warps.fields import as_fields, endpoints, make_fields, transformed, voxel_map
 from regeval.warps.inverse import preimages
 from regeval.warps.resample import linear

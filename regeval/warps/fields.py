@@ -10,9 +10,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from regeval.errors import InputError
-from regeval.grid import Grid
-from regeval.stacks import (
+from regeval.core.grid import Grid
+from regeval.core.stacks import (
     SPATIAL_DIMS,
     as_stack,
     index_steps,
@@ -20,6 +19,7 @@ from regeval.stacks import (
     spatial_dims,
     with_data,
 )
+from regeval.errors import InputError
 
 
 def make_fields(data: Any, grid: Grid, subjects: Sequence[str] | None = None) -> xr.DataArray:

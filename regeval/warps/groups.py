@@ -6,10 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from regeval.errors import InputError
-from regeval.grid import Grid
-from regeval.names import partner_order
-from regeval.stacks import (
+from regeval.core.grid import Grid
+from regeval.core.names import partner_order
+from regeval.core.stacks import (
     StackLike,
     as_stack,
     grid_of,
@@ -18,7 +17,8 @@ from regeval.stacks import (
     with_data,
     with_subject_axis,
 )
-from regeval.tasks import each_subject, lazy_stack, task
+from regeval.engine.tasks import each_subject, lazy_stack, task
+from regeval.errors import InputError
 from regeval.warps.fields import as_fields, endpoints, make_fields, transformed
 
 # One stack, or one stack a subject where their grids differ.

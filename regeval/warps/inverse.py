@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from regeval.jit import finite_kernel, inlined
+from regeval.engine.jit import finite_kernel, inlined
 
 TOLERANCE = 1e-3  # voxels
 MOST_STEPS = 60

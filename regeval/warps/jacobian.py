@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
+from regeval.engine.jit import inlined, kernel
 from regeval.errors import InputError
-from regeval.jit import inlined, kernel
 
 Vector = tuple[float, float, float]
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from regeval.grid import Grid
+from regeval.core.grid import Grid
 from regeval.warps.splines import ClampedPlate
 
 ACCURACY = 0.05  # voxels: knots and their moves are multiples of this

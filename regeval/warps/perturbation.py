@@ -7,12 +7,12 @@ import numpy as np
 import xarray as xr
 from scipy.optimize import minimize
 
+from regeval.core.grid import Grid
+from regeval.core.labels import as_labels
+from regeval.core.names import paired_with
+from regeval.core.stacks import StackLike, as_stack, grid_of, on_grid_of, subjects_of
+from regeval.engine.tasks import compute, task
 from regeval.errors import InputError, check_count, check_positive
-from regeval.grid import Grid
-from regeval.labels import as_labels
-from regeval.names import paired_with
-from regeval.stacks import StackLike, as_stack, grid_of, on_grid_of, subjects_of
-from regeval.tasks import compute, task
 from regeval.warps.fields import make_fields
 from regeval.warps.inverse import preimages
 from regeval.warps.jacobian import determinants_and_cofactors, least_corner_determinant

@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from regeval.errors import InputError, check_choice
-from regeval.stacks import (
+from regeval.core.stacks import (
     StackLike,
     grid_of,
     make_stack,
     subjects_of,
 )
-from regeval.tasks import each_subject, lazy_stack, task
+from regeval.engine.tasks import each_subject, lazy_stack, task
+from regeval.errors import InputError, check_choice
 from regeval.warps import resample
 from regeval.warps.fields import endpoints, transformed, voxel_map
 from regeval.warps.groups import Group, fields_with

@@ -7,11 +7,11 @@ import xarray as xr
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
+from regeval.core.grid import Grid
+from regeval.core.labels import integer_labels
+from regeval.core.stacks import StackLike, as_stack, grid_of, sources_of, subjects_of
+from regeval.engine.tasks import compute, each_subject, task
 from regeval.errors import check_count
-from regeval.grid import Grid
-from regeval.labels import integer_labels
-from regeval.stacks import StackLike, as_stack, grid_of, sources_of, subjects_of
-from regeval.tasks import compute, each_subject, task
 from regeval.warps.fields import make_fields
 from regeval.warps.jacobian import central_determinant
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from regeval.jit import inlined, kernel
+from regeval.engine.jit import inlined, kernel
 
 
 class SparseLabels(NamedTuple):

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from regeval.jit import finite_kernel, inlined
+from regeval.engine.jit import finite_kernel, inlined
 
 
 @inlined

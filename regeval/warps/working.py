@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
+from regeval.core.grid import Grid
 from regeval.errors import InputError
-from regeval.grid import Grid
 
 FOREGROUND = 0.08  # of the bright level
 MARGIN = 0.07  # of the foreground's size, on each side

@@ -15,7 +15,7 @@ import dask
 import numpy as np
 import xarray as xr
 
-from regeval.tasks import compute, each_subject, task
+from regeval.engine.tasks import compute, each_subject, task
 
 T = TypeVar("T")
 

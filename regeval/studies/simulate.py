@@ -4,9 +4,9 @@ import numpy as np
 import xarray as xr
 from scipy import ndimage
 
-from regeval.grid import Grid
-from regeval.stacks import grid_of, make_stack
-from regeval.tasks import compute, task
+from regeval.core.grid import Grid
+from regeval.core.stacks import grid_of, make_stack
+from regeval.engine.tasks import compute, task
 from regeval.warps import resample
 
 SLICE_LEVEL = 88  # the template's axial slice through the caudate, putamen and thalamus

@@ -6,20 +6,20 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from regeval.cache import cached_task
+from regeval.core.grid import Grid
+from regeval.core.names import paired_with
+from regeval.core.stacks import StackLike, as_stack, grid_of, make_stack, on_grid_of, subjects_of
+from regeval.engine.cache import cached_task
+from regeval.engine.tasks import compute, progress
 from regeval.errors import InputError, check_choice, check_count
-from regeval.grid import Grid
-from regeval.measures.codes import quantised
-from regeval.names import paired_with
-from regeval.registration.mdl_code import PARTS, GroupCode, Warper
-from regeval.registration.mdl_search import (
+from regeval.registration.mdl.codes import quantised
+from regeval.registration.mdl.message import PARTS, GroupCode, Warper
+from regeval.registration.mdl.search import (
     Proposer,
     improve_image,
     realign_together,
     refine_reference,
 )
-from regeval.stacks import StackLike, as_stack, grid_of, make_stack, on_grid_of, subjects_of
-from regeval.tasks import compute, progress
 from regeval.warps.fields import make_fields
 from regeval.warps.knots import ACCURACY, WarpFamily, place_knots
 from regeval.warps.resample import linear

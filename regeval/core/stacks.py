@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from regeval.core.grid import Grid
 from regeval.errors import InputError, listed
-from regeval.grid import Grid
 
 SPATIAL_DIMS = ("x", "y", "z")
 

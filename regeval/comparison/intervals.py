@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
+from regeval.engine.tasks import compute, task
 from regeval.measures.neighbours import Estimate
-from regeval.tasks import compute, task
 
 N_HALVES, HALF_SAMPLES = 120, 4096
 TINY = 1e-300

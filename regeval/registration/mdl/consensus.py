@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from regeval.measures.codes import LEVELS
+from regeval.registration.mdl.codes import LEVELS
 
 
 class Consensus:

@@ -4,6 +4,7 @@ from typing import Any
 
 import xarray as xr
 
+from regeval.core.stacks import StackLike, subjects_of
 from regeval.errors import check_choice, check_count
 from regeval.measures.gaussian_search import gaussian_estimate
 from regeval.measures.neighbours import Search
@@ -12,7 +13,6 @@ from regeval.measures.subjects import subject_scores
 from regeval.models.context import Context
 from regeval.models.pca import principal_parameters
 from regeval.models.texture import check_group_size
-from regeval.stacks import StackLike, subjects_of
 from regeval.warps.groups import Group, fields_with
 
 

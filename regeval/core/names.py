@@ -9,8 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from regeval.errors import InputError, listed, warn
-from regeval.stacks import (
+from regeval.core.stacks import (
     as_stack,
     numbered_names,
     on_grid_of,
@@ -19,7 +18,8 @@ from regeval.stacks import (
     subjects_of,
     with_subject_axis,
 )
-from regeval.tasks import each_subject
+from regeval.engine.tasks import each_subject
+from regeval.errors import InputError, listed, warn
 
 _WORD = re.compile(r"\d+|[^\W\d_]+")
 

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from regeval.jit import inlined, kernel
-from regeval.measures.codes import LEVELS
+from regeval.engine.jit import inlined, kernel
+from regeval.registration.mdl.codes import LEVELS
 
 WEIGHT_BITS = 8  # along each axis
 

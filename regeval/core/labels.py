@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from regeval.core.stacks import as_stack
 from regeval.errors import InputError
-from regeval.stacks import as_stack
 
 # Scaled or resaved label files come back a few hundredths off; interpolation goes much further.
 INTEGER_TOLERANCE = 0.1

@@ -6,8 +6,8 @@ from itertools import product
 import numpy as np
 from scipy import ndimage
 
-from regeval.measures.codes import LEVELS
-from regeval.registration.mdl_code import GroupCode
+from regeval.registration.mdl.codes import LEVELS
+from regeval.registration.mdl.message import GroupCode
 from regeval.warps.jacobian import determinants_and_cofactors
 from regeval.warps.knots import ACCURACY
 from regeval.warps.resample import linear

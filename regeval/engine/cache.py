@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 from dask.delayed import Delayed
 
+from regeval.engine.tasks import task
 from regeval.io.atomic import atomic
-from regeval.tasks import task
 
 
 def digest(*values: Any) -> str:
@@ -38,7 +38,7 @@ def digest(*values: Any) -> str:
 @cache
 def code_digest() -> str:
     """A hash of the package's source."""
-    files = sorted(Path(__file__).parent.rglob("*.py"))
+    files = sorted(Path(__file__).parents[1].rglob("*.py"))
     return digest(*(file.read_bytes() for file in files))
 
 

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from regeval.core.labels import integer_labels
+from regeval.core.stacks import grid_of, on_grid_of, with_data
+from regeval.engine.tasks import compute, task
 from regeval.errors import InputError, check_count, check_positive
 from regeval.io.label_tables import read_label_groups
-from regeval.labels import integer_labels
-from regeval.stacks import grid_of, on_grid_of, with_data
-from regeval.tasks import compute, task
 
 Singles = dict[str, xr.DataArray]
 VOLUME_VOXEL_SIZE = 2.0  # mm

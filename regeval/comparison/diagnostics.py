@@ -6,10 +6,10 @@ import numpy as np
 import xarray as xr
 from scipy.stats import spearmanr
 
+from regeval.core.stacks import grid_of
+from regeval.engine.tasks import compute, each_subject, task
 from regeval.errors import listed
 from regeval.measures.subjects import OUTLIER_Z
-from regeval.stacks import grid_of
-from regeval.tasks import compute, each_subject, task
 from regeval.warps.jacobian import central_determinant
 from regeval.warps.working import FOREGROUND, intensity_range
 

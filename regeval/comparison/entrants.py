@@ -7,12 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
-from regeval.blocks import MEMORY_BYTES
+from regeval.core.labels import as_labels
+from regeval.core.names import paired_with
+from regeval.core.stacks import StackLike, as_stack, grid_of, on_grid_of, sources_of
+from regeval.engine.blocks import MEMORY_BYTES
 from regeval.errors import InputError, InputWarning, listed
-from regeval.labels import as_labels
 from regeval.models.texture import TextureModel, check_group_size
-from regeval.names import paired_with
-from regeval.stacks import StackLike, as_stack, grid_of, on_grid_of, sources_of
 from regeval.warps.algebra import relaid
 from regeval.warps.groups import Group, fields_with
 from regeval.warps.pull import warp

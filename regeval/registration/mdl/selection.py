@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from regeval.core.stacks import StackLike, as_stack, with_data
 from regeval.errors import InputError, check_count
-from regeval.measures.codes import LEVELS, coded_length, integer_length, quantised
-from regeval.registration.mdl import fit_mdl
-from regeval.stacks import StackLike, as_stack, with_data
+from regeval.registration.mdl.api import fit_mdl
+from regeval.registration.mdl.codes import LEVELS, coded_length, integer_length, quantised
 from regeval.warps.pull import warp
 
 MOST_ROUNDS = 6

@@ -7,6 +7,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from regeval.comparison.diagnostics import method_signs, trust_warnings
+from regeval.comparison.entrants import Entrant, entrants_of, shared_models
+from regeval.comparison.intervals import HALF_SAMPLES, paired_intervals, subject_replicates
+from regeval.comparison.ranking import ranked
+from regeval.core.stacks import StackLike, as_mask, sources_of, subjects_of
 from regeval.errors import InputError, check_choice, check_count, check_positive, warn
 from regeval.measures.mixture import component_of, mixture_estimate
 from regeval.measures.neighbours import Estimate, Search
@@ -15,11 +20,6 @@ from regeval.measures.regions import regional_specificity
 from regeval.measures.specificity import NORMS
 from regeval.measures.subjects import subject_scores
 from regeval.models.context import Context
-from regeval.stacks import StackLike, as_mask, sources_of, subjects_of
-from regeval.studies.diagnostics import method_signs, trust_warnings
-from regeval.studies.entrants import Entrant, entrants_of, shared_models
-from regeval.studies.intervals import HALF_SAMPLES, paired_intervals, subject_replicates
-from regeval.studies.ranking import ranked
 from regeval.warps.groups import Group, fields_with
 
 # The dim is not called `method`, which `sel` would take for its own argument.

@@ -2,9 +2,12 @@
 
 import math
 import re
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
+
+from regeval.io.atomic import write_text
 
 _LATEX = {
     **{character: "\\" + character for character in "&%$#_{}"},
@@ -85,3 +88,8 @@ def to_text(table: pd.DataFrame) -> str:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     rows.insert(1, ["-" * width for width in widths])
     return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
+
+
+def save_table(table: pd.DataFrame, stem: Path) -> None:
+    write_text(stem.with_name(f"{stem.name}.csv"), to_csv(table))
+    write_text(stem.with_name(f"{stem.name}.tex"), to_latex(table))

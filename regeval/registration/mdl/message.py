@@ -8,16 +8,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from regeval.grid import Grid
-from regeval.measures.codes import (
+from regeval.core.grid import Grid
+from regeval.registration.mdl.codes import (
     LEVELS,
     coded_length,
     data_length,
     histogram_length,
     integer_length,
 )
-from regeval.registration.mdl_consensus import Consensus
-from regeval.registration.mdl_resampling import Resampler, Stencil, recount
+from regeval.registration.mdl.consensus import Consensus
+from regeval.registration.mdl.resampling import Resampler, Stencil, recount
 from regeval.warps.inverse import preimages
 from regeval.warps.jacobian import least_corner_determinant
 from regeval.warps.knots import ACCURACY, WarpFamily

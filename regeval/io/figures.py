@@ -1,5 +1,6 @@
 """What the figures share: colours, type, and showing a slice the right way up."""
 
+import io
 from typing import Any
 
 import matplotlib as mpl
@@ -8,8 +9,8 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from regeval.grid import Grid, Reorientation
-from regeval.stacks import grid_of, middle_slice, spatial_dims
+from regeval.core.grid import Grid, Reorientation
+from regeval.core.stacks import grid_of, middle_slice, spatial_dims
 
 # Okabe and Ito's colours, which stay apart under colour blindness; markers differ as well.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
@@ -98,3 +99,10 @@ def show(
     if title:
         axes.set_title(title)
     return axes.imshow(values, **(settings | options))  # type: ignore[arg-type]
+
+
+def png_of(figure: Figure, dpi: int) -> bytes:
+    picture = io.BytesIO()
+    with styled():
+        figure.savefig(picture, format="png", dpi=dpi)
+    return picture.getvalue()

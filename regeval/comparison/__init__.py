@@ -1,0 +1,1 @@
+"""The main job: one pass over the subjects, statistics, a verdict and a page."""

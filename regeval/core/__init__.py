@@ -1,0 +1,1 @@
+"""The stack, its grid, labels, names, and the group of subjects."""

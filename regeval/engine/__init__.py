@@ -1,0 +1,1 @@
+"""Dask tasks, clusters, blocks of voxels, compile options, caches and scratch files."""

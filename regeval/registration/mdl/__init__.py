@@ -1,0 +1,1 @@
+"""Registration by minimum description length."""
