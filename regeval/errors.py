@@ -1,6 +1,7 @@
 """The one error and the one warning that bad input gets."""
 
 import numbers
+import reprlib
 import warnings
 from collections.abc import Collection, Iterable
 from difflib import get_close_matches
@@ -30,12 +31,25 @@ def listed(items: Iterable[object], most: int = 5) -> str:
     return ", ".join(words[:most]) + rest
 
 
+def brief(value: object, most: int = 60) -> str:
+    """A value for a message, however large or deeply nested it is.
+
+    >>> brief([[[1, 2]]] * 9), brief("x" * 99, most=12)
+    ('[[[...]], [[...]], [[...]], [[...]], ...]', "'xxx...xxxx'")
+    """
+    limits = reprlib.Repr()
+    limits.maxlevel = 2
+    limits.maxlist = limits.maxtuple = 4
+    limits.maxstring = limits.maxother = limits.maxlong = most
+    return limits.repr(value)
+
+
 def check_choice(what: str, value: object, choices: Collection[str]) -> None:
     if isinstance(value, str) and value in choices:
         return
-    nearest = get_close_matches(str(value).lower(), list(choices), n=1)
+    nearest = get_close_matches(str(value)[:100].lower(), list(choices), n=1)
     hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
-    raise InputError(f"unknown {what} {value!r}.{hint} Choose from: {', '.join(choices)}")
+    raise InputError(f"unknown {what} {brief(value)}.{hint} Choose from: {', '.join(choices)}")
 
 
 def check_count(what: str, value: Any, least: int) -> int:
@@ -43,7 +57,7 @@ def check_count(what: str, value: Any, least: int) -> int:
     is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
     if is_number and value % 1 == 0 and value >= least:
         return int(value)
-    raise InputError(f"{what} must be a whole number of at least {least}, not {value!r}")
+    raise InputError(f"{what} must be a whole number of at least {least}, not {brief(value)}")
 
 
 def check_positive(what: str, value: object, *, or_zero: bool = False) -> float:
@@ -52,4 +66,4 @@ def check_positive(what: str, value: object, *, or_zero: bool = False) -> float:
         if 0 < number < float("inf") or (or_zero and number == 0):
             return number
     kind = "zero or a positive number" if or_zero else "a positive number"
-    raise InputError(f"{what} must be {kind}, not {value!r}")
+    raise InputError(f"{what} must be {kind}, not {brief(value)}")

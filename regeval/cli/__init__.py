@@ -8,6 +8,7 @@ from importlib import import_module
 from typing import Any
 
 from regeval.cli.arguments import parse
+from regeval.engine.signals import unwinding_before_exit
 from regeval.errors import InputError, InputWarning
 
 
@@ -36,7 +37,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        with warnings.catch_warnings(), _cluster(arguments.scheduler):
+        with unwinding_before_exit(), warnings.catch_warnings(), _cluster(arguments.scheduler):
             _one_line_warnings()
             return import_module(f"regeval.cli.{arguments.command}").run(arguments) or 0
     except (InputError, OSError) as error:

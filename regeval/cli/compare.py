@@ -3,15 +3,19 @@
 import json
 import sys
 from argparse import Namespace
+from pathlib import Path
 from typing import Any
+
+import xarray as xr
 
 from regeval.cli.score import with_options
 from regeval.comparison.api import compare
 from regeval.comparison.page import save_comparison
 from regeval.comparison.summary import comparison_json, comparison_text
 from regeval.errors import InputError, listed
-from regeval.io.atomic import make_folder
-from regeval.io.study import comparison_arguments, read_study
+from regeval.io.output_folder import OutputFolder
+from regeval.io.results_folder import RESULTS, comparison_files
+from regeval.io.study import comparison_arguments, read_study, study_files
 
 
 def by_name(items: list[str]) -> dict[str, str]:
@@ -52,17 +56,26 @@ def _study_from_options(arguments: Namespace) -> dict[str, Any]:
     return {"methods": methods, "images": arguments.originals, "labels": arguments.original_labels}
 
 
+def _print(result: xr.Dataset, as_json: bool) -> None:
+    print(json.dumps(comparison_json(result), indent=2) if as_json else comparison_text(result))
+
+
 def run(arguments: Namespace) -> None:
     files = ("methods", "labels", "fields", "convention", "affines", "originals", "original_labels")
     if arguments.study and any(getattr(arguments, key) for key in files):
         raise InputError("with --study, the methods and their files belong in the study file")
     study = read_study(arguments.study) if arguments.study else _study_from_options(arguments)
-    opened = comparison_arguments(with_options(study, arguments))
-    if arguments.out:
-        make_folder(arguments.out)
-    result = compare(**opened)
-    print(
-        json.dumps(comparison_json(result), indent=2) if arguments.json else comparison_text(result)
-    )
-    if arguments.out:
-        print(f"Report: {save_comparison(result, arguments.out)}", file=sys.stderr)
+    study = with_options(study, arguments)
+    opened = comparison_arguments(study)
+    if not arguments.out:
+        _print(compare(**opened), arguments.json)
+        return
+    inputs = study_files(study) + ([Path(arguments.study)] if arguments.study else [])
+    output = OutputFolder(arguments.out, RESULTS, "compare", inputs)
+    with output.opened(comparison_files(has_regions=opened["regions"] is not None)):
+        result = compare(**opened)
+        _print(result, arguments.json)
+        with output.staging() as staged:
+            page = save_comparison(result, staged)
+            output.commit(staged)
+    print(f"Report: {arguments.out / page.name}", file=sys.stderr)

@@ -1,21 +1,25 @@
 """`regeval metrics`."""
 
 from argparse import Namespace
+from pathlib import Path
 
 import xarray as xr
 
 from regeval.errors import InputError
-from regeval.io.atomic import make_folder
 from regeval.io.fields import open_fields
 from regeval.io.images import names_for, open_labels, open_mask, open_stack, open_subjects
 from regeval.io.label_tables import read_label_names
 from regeval.io.landmarks import read_landmarks
+from regeval.io.output_folder import OutputFolder
 from regeval.io.paths import find_files
 from regeval.io.results import save_results
+from regeval.io.results_folder import METRICS_TABLES, RESULTS, table_files
 from regeval.io.table_text import save_table, to_text
 from regeval.measures.field_metrics import field_metrics, landmark_error
 from regeval.measures.label_metrics import label_metrics
 from regeval.warps.pull import warp
+
+TABLES = (".csv", ".tsv", ".txt")
 
 _NEEDS = {
     "labels": "reference",
@@ -69,7 +73,7 @@ def _of_labels(arguments: Namespace, fields: xr.DataArray | None) -> xr.Dataset:
 
 def _of_landmarks(arguments: Namespace, fields: xr.DataArray) -> xr.Dataset:
     files, space = (
-        find_files(arguments.landmarks, (".csv", ".tsv", ".txt")),
+        find_files(arguments.landmarks, TABLES),
         arguments.landmark_space,
     )
     points = {
@@ -81,10 +85,7 @@ def _of_landmarks(arguments: Namespace, fields: xr.DataArray) -> xr.Dataset:
     ).to_dataset()
 
 
-def run(arguments: Namespace) -> None:
-    _check_options(arguments)
-    if arguments.out:
-        make_folder(arguments.out)
+def _measured(arguments: Namespace) -> dict[str, xr.Dataset]:
     originals = (
         open_subjects(arguments.labels, labels=True)
         if arguments.labels and arguments.fields
@@ -102,13 +103,37 @@ def run(arguments: Namespace) -> None:
         parts["fields"] = field_metrics(
             fields, mask=open_mask(arguments.mask), inverse=inverse, truth=truth
         )
+    return parts
+
+
+def _printed(parts: dict[str, xr.Dataset]) -> xr.Dataset:
     results = xr.merge(parts.values(), combine_attrs="no_conflicts", join="exact")
     summary = results[[name for name in _SUMMARY + _SUMMARY_IF_GIVEN if name in results]]
     print(to_text(summary.mean(set(summary.dims) - {"subject"}).to_dataframe().reset_index()))
     print("\nMeans over labels and landmarks; distances in mm. With --out, every metric is saved.")
-    if arguments.out:
-        save_results(results, arguments.out / "results.nc")
-        for name, part in parts.items():
-            table = part.to_dataframe().reset_index()
-            first = [column for column in ("subject", "label", "name") if column in table]
-            save_table(table[[*first, *table.columns.drop(first)]], arguments.out / "tables" / name)
+    return results
+
+
+def _input_files(arguments: Namespace) -> list[Path]:
+    """Of the inputs, only tables can have the name of a file that is written here."""
+    tables = [Path(path) for path in (arguments.names, arguments.reference_landmarks) if path]
+    return tables + (find_files(arguments.landmarks, TABLES) if arguments.landmarks else [])
+
+
+def run(arguments: Namespace) -> None:
+    _check_options(arguments)
+    if not arguments.out:
+        _printed(_measured(arguments))
+        return
+    output = OutputFolder(arguments.out, RESULTS, "metrics", _input_files(arguments))
+    tables = [name for name in METRICS_TABLES if getattr(arguments, name)]
+    with output.opened(["results.nc", *table_files(tables)]):
+        parts = _measured(arguments)
+        results = _printed(parts)
+        with output.staging() as staged:
+            save_results(results, staged / "results.nc")
+            for name, part in parts.items():
+                table = part.to_dataframe().reset_index()
+                first = [column for column in ("subject", "label", "name") if column in table]
+                save_table(table[[*first, *table.columns.drop(first)]], staged / "tables" / name)
+            output.commit(staged)

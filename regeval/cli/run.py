@@ -6,11 +6,14 @@ from collections.abc import Sequence
 from typing import Any
 
 from regeval.errors import InputError, check_count, warn
-from regeval.io.locks import locked
-from regeval.runner.manifest import absolute_paths
+from regeval.io.output_folder import OutputFolder
+from regeval.runner.inputs import located
+from regeval.runner.joining import STATUS_TABLE, join_sweep
+from regeval.runner.kinds import SWEEP
+from regeval.runner.manifest import manifest_if_valid
 from regeval.runner.notebooks import bundled_notebooks, check_names, find_notebook, parameters_for
 from regeval.runner.runs import Outcome, Run, perform_all
-from regeval.runner.sweeps import join_sweep, read_sweep
+from regeval.runner.sweeps import read_sweep
 
 
 def _perform(runs: Sequence[Run], arguments: Namespace) -> list[Outcome]:
@@ -37,15 +40,19 @@ def _sweep(arguments: Namespace, given: dict[str, Any]) -> int:
     sweep = read_sweep(arguments.sweep, next(iter(arguments.notebooks), None), arguments.profile)
     check_names(list(given), [sweep.notebook])
     folder = arguments.out / arguments.sweep.stem
-    if (folder / "manifest.json").exists():
+    if manifest_if_valid(folder):
         raise InputError(
             f"{folder} holds a single run; rename the sweep file, or choose another --out"
         )
     runs = sweep.runs(folder, given)
+    inputs = {file for run in runs for files in run.inputs().values() for file in files}
+    output = OutputFolder(folder, SWEEP, "run", [sweep.path, sweep.notebook.path, *inputs])
+    output.check([STATUS_TABLE, "results.nc"])
     outcomes = _perform(runs, arguments)
     status = report_failures(runs, outcomes)
-    with locked(folder / ".lock", folder):
-        join_sweep(sweep, runs, outcomes, folder)
+    with output.opened(), output.staging() as staged:
+        join_sweep(sweep, runs, outcomes, staged)
+        output.commit(staged)
     print(folder)
     return status
 
@@ -56,7 +63,7 @@ def run(arguments: Namespace) -> int:
         for name in ("data", "images", "labels")
         if (value := getattr(arguments, name)) is not None
     }
-    given = absolute_paths(given | dict(arguments.parameters))
+    given = given | dict(arguments.parameters)
     if arguments.sweep:
         return _sweep(arguments, given)
     found = [find_notebook(name) for name in arguments.notebooks] or bundled_notebooks()
@@ -66,7 +73,7 @@ def run(arguments: Namespace) -> int:
     check_names(list(given), notebooks)
     profile = arguments.profile or "quick"
     runs = [
-        Run.planned(one, parameters_for(one, profile, given), arguments.out / one.name)
+        Run(one, parameters_for(one, profile, located(one, given)), arguments.out / one.name)
         for one in notebooks
     ]
     outcomes = _perform(runs, arguments)

@@ -4,7 +4,6 @@ Files hold one subject each, and a compressed one cannot be read from the middle
 is read once, whole, and its voxels go to memory or, for a large group, to a scratch file.
 """
 
-import tempfile
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -15,6 +14,7 @@ import dask
 import numpy as np
 import xarray as xr
 
+from regeval.engine.scratch import scratch_folder
 from regeval.engine.tasks import compute, each_subject, task
 
 T = TypeVar("T")
@@ -109,9 +109,7 @@ def subject_rows(
         yield list(rows), list(summaries)
         return
     spill = lazy and data.nbytes > MEMORY_BYTES
-    with tempfile.TemporaryDirectory(
-        prefix="regeval-", dir=dask.config.get("temporary-directory", None)
-    ) as scratch:
+    with scratch_folder() as scratch:
         tasks = [
             task(_read_row, image, prepare=prepare, path=Path(scratch, str(i)) if spill else None)
             for i, (image, prepare) in enumerate(zip(each_subject(data), preparers, strict=True))

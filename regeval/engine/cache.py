@@ -2,8 +2,11 @@
 
 import dataclasses
 import hashlib
+import os
+import re
 import zipfile
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -12,7 +15,8 @@ import numpy as np
 from dask.delayed import Delayed
 
 from regeval.engine.tasks import task
-from regeval.io.atomic import atomic
+
+_CACHED_NAME = re.compile(r"(\.[0-9a-f]{8}\.)?[0-9a-f]{64}\.npz")
 
 
 def digest(*values: Any) -> str:
@@ -51,9 +55,23 @@ def _load_or_compute(
             return stored["result"]
     except (OSError, EOFError, ValueError, KeyError, zipfile.BadZipFile):
         result = work(**inputs)
-    with atomic(path) as partial:
+    folder.mkdir(parents=True, exist_ok=True)
+    partial = folder / f".{os.urandom(4).hex()}.{path.name}"
+    try:
         np.savez(partial, result=result)
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
     return result
+
+
+def clear_cache(folder: Path) -> None:
+    """Remove the cached results, and the folder too if it holds nothing else."""
+    for file in folder.glob("*.npz"):
+        if _CACHED_NAME.fullmatch(file.name):
+            file.unlink()
+    with suppress(OSError):
+        folder.rmdir()
 
 
 def cached_task(folder: Path | None, work: Callable[..., np.ndarray], **inputs: Any) -> Delayed:

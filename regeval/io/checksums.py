@@ -1,14 +1,19 @@
 """Checksums of input files, by which a run knows that they have changed."""
 
 import hashlib
+import os
 import re
+import time
+from functools import lru_cache
 from pathlib import Path
 
 from regeval.io.formats import reading
 from regeval.io.paths import extension_of, sibling
 
+CLOCK_TICK = 3  # seconds: a file that changed this lately could change again unseen
 
-def _parts(path: Path) -> list[Path]:
+
+def parts_of(path: Path) -> list[Path]:
     """A file, and the files that hold its voxels or its orientation."""
     extension = extension_of(path) or ""
     if extension.startswith(".hdr"):
@@ -22,11 +27,27 @@ def _parts(path: Path) -> list[Path]:
     return [path]
 
 
-def checksum(path: Path) -> str:
+def _hashed(parts: tuple[Path, ...]) -> str:
     state = hashlib.sha256()
-    with reading(path):
-        for part in _parts(path):
-            with part.open("rb") as stream:
-                while block := stream.read(2**20):
-                    state.update(block)
+    for part in parts:
+        with part.open("rb") as stream:
+            while block := stream.read(2**20):
+                state.update(block)
     return state.hexdigest()
+
+
+@lru_cache(maxsize=2**17)
+def _remembered(parts: tuple[Path, ...], states: tuple[tuple[int, ...], ...]) -> str:
+    return _hashed(parts)
+
+
+def checksum(path: Path) -> str:
+    """SHA-256 of a file and its parts. A sweep's runs share inputs, which are read only once."""
+    with reading(path):
+        parts = tuple(part.absolute() for part in parts_of(path))
+        stats = [part.stat() for part in parts]
+        if any(time.time() - stat.st_ctime < CLOCK_TICK for stat in stats) or os.name != "posix":
+            return _hashed(parts)
+        # On POSIX, no program can write to a file and keep its ctime.
+        states = tuple((stat.st_ino, stat.st_size, stat.st_ctime_ns) for stat in stats)
+        return _remembered(parts, states)

@@ -3,7 +3,7 @@
 import glob
 import os
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
 from regeval.core.names import natural_key
@@ -27,6 +27,20 @@ def extension_of(path: Path, extensions: Sequence[str] = EXTENSIONS) -> str | No
 
 def stem_of(path: Path) -> str:
     return path.name[: len(path.name) - len(extension_of(path) or path.suffix)]
+
+
+def located_from(folder: Path, text: str) -> Path:
+    """A path or pattern as the user typed it, taken from `folder` unless it is absolute."""
+    return folder / os.path.expanduser(text)
+
+
+def files_below(folder: Path) -> Iterator[str]:
+    """The relative names of all files and links in a folder, in order. No link is followed."""
+    for entry in sorted(folder.iterdir()):
+        if entry.is_dir() and not entry.is_symlink():
+            yield from (f"{entry.name}/{name}" for name in files_below(entry))
+        else:
+            yield entry.name
 
 
 def sibling(path: Path, extension: str) -> Path | None:
@@ -66,9 +80,9 @@ def _in_folder(folder: Path, extensions: Sequence[str]) -> list[Path]:
     return [path for group in nested for path in group]
 
 
-def _matches(pattern: str) -> list[Path]:
+def matches(pattern: str) -> list[Path]:
     """Glob, taking brackets as text where the folder exists or nothing matches otherwise."""
-    root = next((parent for parent in Path(pattern).parents if os.path.isdir(parent)), Path())  # noqa: PTH112
+    root = next((parent for parent in Path(pattern).parents if os.path.isdir(parent)), Path())
     rest = str(Path(pattern).relative_to(root))
     for spelling in (rest, rest.replace("[", "[[]")):
         for form in (spelling, *(unicodedata.normalize(f, spelling) for f in ("NFC", "NFD"))):
@@ -81,13 +95,12 @@ def _matches(pattern: str) -> list[Path]:
 def _expand(text: str, extensions: Sequence[str]) -> list[Path]:
     if not text:
         raise InputError("an empty path was given")
-    text = os.path.expanduser(text)  # noqa: PTH111  (Path's version raises on an unknown user)
-    path = Path(text)
-    if os.path.isdir(path):  # noqa: PTH112  (Path's version raises on an overlong name)
+    path = located_from(Path(), text)
+    if os.path.isdir(path):
         return _in_folder(path, extensions)
     if os.path.lexists(path):
         return [path]
-    found = _matches(text)
+    found = matches(str(path))
     if not found:
         raise InputError(f"{text}: no file matches")
     images = [match for match in found if _is_wanted(match, extensions)]

@@ -53,7 +53,7 @@ def open_results(path: PathLike) -> xr.Dataset:
         file.stat()
         results = xr.load_dataset(file, engine="h5netcdf")
     version = results.attrs.get("regeval_format")
-    if version is None:
+    if not isinstance(version, int | np.integer):
         raise InputError(f"{file}: not a regeval results file")
     if version > FORMAT_VERSION:
         raise InputError(f"{file}: its format, {version}, is newer than this regeval; upgrade")

@@ -1,16 +1,25 @@
-"""YAML settings files."""
+"""YAML settings files, within stated limits and checked against a schema."""
 
 import math
 import re
+from collections.abc import Iterable
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import yaml
 
-from regeval.errors import InputError
+from regeval.errors import InputError, brief
+from regeval.io.formats import reading
+from regeval.io.schema import check_schema
 from regeval.io.tables import read_text
 
 FORMAT_VERSION = 1
+MOST_BYTES = 4_000_000
+DEEPEST = 20
+# With every alias written out.
+MOST_VALUES = 100_000
+MOST_CHARACTERS = 10_000_000
 
 _TRUTHS = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
 _KINDS = {bool: "true or false", int: "a whole number", float: "a number", str: "text"}
@@ -20,30 +29,87 @@ class _TextLoader(yaml.BaseLoader):
     """Reads every scalar as text, so that `no` and `010` stay what was typed."""
 
     def construct_mapping(self, node: Any, deep: bool = False) -> dict[Any, Any]:
-        keys = [key.value for key, _ in node.value]
-        for index, (key, _) in enumerate(node.value):
-            if key.value in keys[:index]:
-                raise yaml.MarkedYAMLError(
-                    None, None, f"{key.value!r} is given twice", key.start_mark
-                )
+        seen = set()
+        for key, _ in node.value:
+            if not isinstance(key, yaml.ScalarNode):
+                raise yaml.MarkedYAMLError(None, None, "a name must be text", key.start_mark)
+            if key.value in seen:
+                problem = f"{brief(key.value)} is given twice"
+                raise yaml.MarkedYAMLError(None, None, problem, key.start_mark)
+            seen.add(key.value)
         return super().construct_mapping(node, deep)
 
 
-def read_yaml(path: Path) -> dict[str, Any]:
-    """A mapping whose scalars are all text. Its `version` is checked and removed."""
+@dataclass
+class _Size:
+    """Of a value with its aliases written out."""
+
+    values: int = 1
+    characters: int = 0
+    depth: int = 0
+
+    def add(self, child: "_Size") -> None:
+        self.values += child.values
+        self.characters += child.characters
+        self.depth = max(self.depth, child.depth + 1)
+
+
+def _check_limits(events: Iterable[Any], path: Path) -> None:
+    """Count as the file is parsed, since a few nested aliases can stand for billions of values."""
+    anchored: dict[str | None, _Size] = {}
+    unclosed: list[tuple[str | None, _Size]] = [(None, _Size(values=0))]
+    for event in events:
+        if isinstance(event, yaml.CollectionStartEvent):
+            unclosed.append((event.anchor, _Size()))
+        elif isinstance(event, yaml.CollectionEndEvent):
+            anchor, size = unclosed.pop()
+            anchored[anchor] = size
+            unclosed[-1][1].add(size)
+        elif isinstance(event, yaml.ScalarEvent):
+            anchored[event.anchor] = _Size(characters=len(event.value))
+            unclosed[-1][1].add(anchored[event.anchor])
+        elif isinstance(event, yaml.AliasEvent):
+            # The loader refuses an alias that has no finished anchor.
+            unclosed[-1][1].add(anchored.get(event.anchor, _Size()))
+        size = unclosed[-1][1]
+        where = f"{path}, line {event.start_mark.line + 1}"
+        if len(unclosed) + size.depth > DEEPEST + 2:
+            raise InputError(f"{where}: lists and mappings are nested more than {DEEPEST} deep")
+        if size.values > MOST_VALUES or size.characters > MOST_CHARACTERS:
+            raise InputError(
+                f"{where}: too large with its aliases written out. The limits are "
+                f"{MOST_VALUES:,} values and {MOST_CHARACTERS:,} characters"
+            )
+
+
+def _loaded(path: Path) -> Any:
+    with reading(path):
+        if path.stat().st_size > MOST_BYTES:
+            raise InputError(f"{path}: a settings file may have at most {MOST_BYTES:,} bytes")
+    text = read_text(path)
     try:
-        settings = yaml.load(read_text(path), _TextLoader)
+        _check_limits(yaml.parse(text, _TextLoader), path)
+        return yaml.load(text, _TextLoader)
     except yaml.MarkedYAMLError as error:
         line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
         hint = " (quote a pattern that starts with *)" if "alias" in str(error) else ""
-        raise InputError(f"{path}{line}: not valid YAML: {error.problem}{hint}") from error
+        problem = str(error.problem)[:200]
+        raise InputError(f"{path}{line}: not valid YAML: {problem}{hint}") from error
     except yaml.YAMLError as error:
         raise InputError(f"{path}: not a YAML text file") from error
+
+
+def read_yaml(path: Path, schema: str) -> dict[str, Any]:
+    """A mapping that fits the named schema, with all scalars as text, and without its version."""
+    settings = _loaded(path)
     if not isinstance(settings, dict):
         raise InputError(f"{path}: expected lines of `name: value`")
     version = settings.pop("version", str(FORMAT_VERSION))
     if version != str(FORMAT_VERSION):
-        raise InputError(f"{path}: this regeval reads version {FORMAT_VERSION}, not {version!r}")
+        raise InputError(
+            f"{path}: this regeval reads version {FORMAT_VERSION}, not {brief(version)}"
+        )
+    check_schema(settings, schema, path)
     return settings
 
 
@@ -81,6 +147,6 @@ def typed(name: str, value: Any, default: Any) -> Any:
             inner = value.strip().removeprefix("[").removesuffix("]")
             items = [item.strip().strip("'\"") for item in inner.split(",") if item.strip()]
         return [_scalar(item, kind) for item in (items if isinstance(items, list) else [items])]
-    except (KeyError, TypeError, ValueError):
+    except (KeyError, OverflowError, TypeError, ValueError):
         expected = f"a list, each item {_KINDS[kind]}" if is_list else _KINDS[kind]
-        raise InputError(f"{name} must be {expected}, not {value!r}") from None
+        raise InputError(f"{name} must be {expected}, not {brief(value)}") from None

@@ -5,77 +5,54 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-from regeval.errors import InputError, check_choice
-from regeval.io.fields import affine_beside, open_fields
+from regeval.errors import InputError
+from regeval.io.fields import AFFINE_EXTENSIONS, FIELD_EXTENSIONS, affine_beside, open_fields
 from regeval.io.images import open_labels, open_mask, open_stack, open_subjects
-from regeval.io.paths import EXTENSIONS, PathLike, find_files
+from regeval.io.paths import EXTENSIONS, PathLike, find_files, located_from
 from regeval.io.settings import read_yaml, typed
 
 # An example of each setting's type.
 SETTINGS = {
-    **{
-        "n_samples": 1,
-        "norm": "",
-        "power": 1.0,
-        "k": 1,
-        "n_modes": 1,
-        "normalise": True,
-        "seed": 1,
-    },
-    **{"weighting": "", "components": 1, "confidence": 1.0, "scale": 1.0},
+    "n_samples": 1,
+    "norm": "",
+    "power": 1.0,
+    "k": 1,
+    "n_modes": 1,
+    "normalise": True,
+    "seed": 1,
+    "weighting": "",
+    "components": 1,
+    "confidence": 1.0,
+    "scale": 1.0,
 }
 SHARED_FILES = ("images", "labels", "mask", "regions", "reference")
 METHOD_FILES = ("images", "labels", "fields", "affines")
 NOT_PATHS = ("auto", "none")  # for `affines`
-
-
-def _entries(given: Any, allowed: tuple[str, ...], where: str) -> dict[str, Any]:
-    if not isinstance(given, dict) or not given:
-        raise InputError(f"{where} must hold lines of `name: value`")
-    for key in given:
-        check_choice(f"key in {where}:", key, allowed)
-    return given
+_EXTENSIONS = {"fields": (*FIELD_EXTENSIONS, ".mat", ".tfm"), "affines": AFFINE_EXTENSIONS}
 
 
 def _located(entries: dict[str, Any], keys: tuple[str, ...], folder: Path) -> dict[str, Any]:
     """With its patterns, or lists of them, taken from the study file's own folder."""
     located = dict(entries)
-    for key in set(keys) & set(entries):
+    for key in entries.keys() & keys:
+        if key == "affines" and entries[key] in NOT_PATHS:
+            continue
         patterns = entries[key] if isinstance(entries[key], list) else [entries[key]]
-        if not patterns or not all(isinstance(pattern, str) and pattern for pattern in patterns):
-            raise InputError(f"`{key}` must be a path or a pattern, or a list of them")
-        if key != "affines" or entries[key] not in NOT_PATHS:
-            paths = tuple(str(folder / Path(pattern).expanduser()) for pattern in patterns)
-            located[key] = paths[0] if len(paths) == 1 else paths
+        paths = tuple(str(located_from(folder, pattern)) for pattern in patterns)
+        located[key] = paths[0] if len(paths) == 1 else paths
     return located
 
 
 def read_study(path: PathLike) -> dict[str, Any]:
     """A study file's entries, checked, with typed settings and paths that work from here."""
     file = Path(path)
-    given = read_yaml(file)
+    study = _located(read_yaml(file, "study"), SHARED_FILES, file.parent)
+    study["methods"] = {
+        name: _located(own, METHOD_FILES, file.parent) for name, own in study["methods"].items()
+    }
     try:
-        study = _located(
-            _entries(given, ("methods", "settings", "fuzzy", *SHARED_FILES), "the study"),
-            SHARED_FILES,
-            file.parent,
-        )
-        if not isinstance(study.get("methods"), dict):
-            raise InputError("`methods` must name each method, with its files under it")
-        study["methods"] = {
-            name: _located(
-                _entries(own, (*METHOD_FILES, "convention"), f"method {name}"),
-                METHOD_FILES,
-                file.parent,
-            )
-            for name, own in study["methods"].items()
-        }
-        settings = (
-            _entries(study["settings"], tuple(SETTINGS), "settings") if "settings" in study else {}
-        )
-        study["settings"] = {
-            key: typed(key, value, SETTINGS[key]) for key, value in settings.items()
-        }
+        settings = study.get("settings", {})
+        study["settings"] = {key: typed(key, settings[key], SETTINGS[key]) for key in settings}
         study["fuzzy"] = typed("fuzzy", study.get("fuzzy", False), False)
     except InputError as error:
         raise InputError(f"{file}: {error}") from None
@@ -124,14 +101,12 @@ def open_study(path: PathLike) -> dict[str, Any]:
     return comparison_arguments(read_study(path))
 
 
-def study_files(path: PathLike) -> list[Path]:
-    """The study file, and every file that it leads to."""
-    study, files = read_study(path), [Path(path)]
+def study_files(study: Mapping[str, Any]) -> list[Path]:
+    """Every file that a study leads to."""
+    files: list[Path] = []
     for entries in (study, *study["methods"].values()):
         for key in sorted(entries.keys() & {*SHARED_FILES, *METHOD_FILES}):
-            if entries[key] not in NOT_PATHS:
-                files += find_files(
-                    entries[key],
-                    (*EXTENSIONS, ".npz", ".mat", ".tfm", *[".txt"] * (key == "affines")),
-                )
+            if not entries[key] or (key == "affines" and entries[key] in NOT_PATHS):
+                continue
+            files += find_files(entries[key], _EXTENSIONS.get(key, EXTENSIONS))
     return files + [affine for file in files if (affine := affine_beside(file))]

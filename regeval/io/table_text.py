@@ -30,6 +30,8 @@ _LATEX = {
     "\n": " ",
     "\r": " ",
 }
+# A sign alone is harmless too.
+_NUMBER = re.compile(r" *[+-]?([\d.]*|[\d.]+e[+-]?\d+|inf|infinity|nan) *", re.IGNORECASE)
 
 
 def with_error(value: float, error: float) -> str:
@@ -55,14 +57,22 @@ def cell_text(cell: Any) -> str:
 
 
 def _not_a_formula(cell: Any) -> Any:
-    """A spreadsheet would run text that starts like a formula."""
+    """A spreadsheet would run text that starts like a formula. A number is left as it is.
+
+    >>> [_not_a_formula(cell) for cell in ("-1.5e-07", "-inf", "-1+A1")]
+    ['-1.5e-07', '-inf', "'-1+A1"]
+    """
     risky = isinstance(cell, str) and re.match(r"\s*[=+\-@]|[\t\r]", cell)
-    return "'" + cell if risky and not re.fullmatch(r"[+-]?[\d.]*", cell) else cell
+    return "'" + cell if risky and not _NUMBER.fullmatch(cell) else cell
 
 
 def to_csv(table: pd.DataFrame) -> str:
     safe = table.map(_not_a_formula).rename(columns=_not_a_formula)
     return safe.to_csv(index=False, lineterminator="\n")
+
+
+def latex_text(text: str) -> str:
+    return text.translate(str.maketrans(_LATEX))
 
 
 def _rows(table: pd.DataFrame) -> list[list[str]]:
@@ -77,8 +87,7 @@ def to_latex(table: pd.DataFrame) -> str:
         "r" if kind.kind in "iuf" else "l" if width < 25 else r"p{0.25\linewidth}"
         for kind, width in zip(table.dtypes, widths, strict=True)
     )
-    escapes = str.maketrans(_LATEX)
-    head, *body = (" & ".join(cell.translate(escapes) for cell in row) + r" \\" for row in rows)
+    head, *body = (" & ".join(map(latex_text, row)) + r" \\" for row in rows)
     start, end = rf"\begin{{tabular}}{{{columns}}}", r"\end{tabular}"
     return "\n".join([start, r"\toprule", head, r"\midrule", *body, r"\bottomrule", end, ""])
 

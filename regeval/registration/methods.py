@@ -11,6 +11,7 @@ import xarray as xr
 from regeval.engine.cache import cached_task
 from regeval.engine.tasks import compute
 from regeval.errors import InputError, check_choice, check_positive
+from regeval.io.atomic import make_folder
 from regeval.io.images import is_source, open_subjects
 from regeval.io.paths import Source
 from regeval.registration.fluid import register_fluid
@@ -82,7 +83,7 @@ def register(
         raise InputError(
             f"registration needs at least two images, but got only {subjects[0].source}"
         )
-    folder = None if cache is None else Path(cache)
+    folder = None if cache is None else make_folder(Path(cache))
     frame = aligned_frame(subjects, str(reference), voxel_size, folder)
     deformations: list[np.ndarray | None] = [None] * len(subjects)
     if method in TO_MEAN:

@@ -15,6 +15,7 @@ from jupyter_client.manager import AsyncKernelManager
 from jupyter_core.utils import run_sync
 from nbclient.exceptions import DeadKernelError
 
+from regeval.engine.scratch import scratch_folder
 from regeval.errors import InputError
 from regeval.runner.notebooks import Notebook
 
@@ -70,10 +71,12 @@ def execute(
         for path in (notebook.path, folder / notebook.path.name)
     )
     logging.getLogger("papermill.translators").setLevel(logging.ERROR)
-    with tempfile.TemporaryDirectory(prefix="regeval-") as sockets:
+    # A kernel that is killed cannot remove its own scratch files. Sockets need a short path.
+    with scratch_folder() as scratch, tempfile.TemporaryDirectory(prefix="regeval-") as sockets:
+        inherited = {"REGEVAL_PROGRESS": "0", "DASK_TEMPORARY_DIRECTORY": str(scratch)}
         manager = _ThisPython(
             folder=folder,
-            environment={"REGEVAL_PROGRESS": "0", **environment},
+            environment={**inherited, **environment},
             kernel_name="python3",
             connection_file=str(Path(sockets, "kernel.json")),
         )

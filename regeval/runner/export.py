@@ -1,147 +1,164 @@
 """A paper's supplement: a static site of finished runs, free of this machine's paths."""
 
-import json
+import html
+import os
 import re
-import shutil
-import sys
-import tempfile
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from contextlib import suppress
+from itertools import count
 from pathlib import Path
 from typing import Any
 
 import nbformat
 import pandas as pd
 
-from regeval.errors import InputError
+from regeval.errors import InputError, warn
 from regeval.io.atomic import make_folder, write_text
-from regeval.io.compendium import ROOT
 from regeval.io.formats import reading
+from regeval.io.output_folder import OutputFolder
 from regeval.io.pages import render
 from regeval.io.results import open_results, save_results
-from regeval.runner.manifest import NAME, is_path, read_manifest
+from regeval.io.table_text import latex_text
+from regeval.runner.kinds import SITE
+from regeval.runner.manifest import NAME, read_manifest, run_folders, write_manifest
 from regeval.runner.notebook_html import notebook_html
-from regeval.runner.verify import REMOVED
+from regeval.runner.notebooks import cells_digest
+from regeval.runner.scrubbing import REMOVED, Scrubber, input_paths, is_folder
+from regeval.runner.sweeps import name_part
 
-MARKER = ".regeval-site"
-TEXT_FILES = (".csv", ".tex", ".html")
-# The folders of an absolute path, though not those of a URL or of base64 data.
-_FOLDERS = re.compile(
-    r"""(?:(?<![^\s'"(=`,\[])/(?:[\w.*?@+~-]+/)+|\b[A-Za-z]:\\+(?:[^\\\s'"]+\\+)+)"""
-)
-
-
-def _scrubber(folder: Path, manifest: dict[str, Any]) -> Callable[[str], str]:
-    """Known folders go first, since they may hold spaces that no pattern could see past."""
-    inputs = [Path(value) for name, value in manifest["parameters"].items() if is_path(name, value)]
-    places = [folder.absolute(), ROOT, Path(sys.prefix), Path.home(), Path(tempfile.gettempdir())]
-    known = {
-        str(parent)
-        for path in [*inputs, *(p / "_" for p in places)]
-        for parent in path.parents
-        if len(parent.parts) > 1
-    }
-    spellings = sorted(
-        {s for text in known for s in (text, text.encode("unicode_escape").decode())},
-        key=len,
-        reverse=True,
-    )
-    pattern = re.compile(r"(?<![\w/+])(?:" + "|".join(map(re.escape, spellings)) + r")(?![\w+-])")
-    return lambda text: _FOLDERS.sub(f"{REMOVED}/", pattern.sub(REMOVED, text))
+_STAND_INS = {
+    **dict.fromkeys((".html", ".htm", ".svg", ".xml"), html.escape(REMOVED)),
+    ".tex": latex_text(REMOVED),
+}
 
 
-def _scrubbed(value: Any, scrub: Callable[[str], str]) -> Any:
-    if isinstance(value, dict):
-        return {
-            key: own if str(key).startswith("image/") else _scrubbed(own, scrub)
-            for key, own in value.items()
-        }
-    if isinstance(value, list):
-        return [_scrubbed(own, scrub) for own in value]
-    return scrub(value) if isinstance(value, str) else value
+def _as_text(content: bytes) -> str | None:
+    is_binary = b"\0" in content or content.startswith(b"%PDF")
+    try:
+        return None if is_binary else content.decode("utf-8")
+    except UnicodeDecodeError:
+        return None
+
+
+def _export_file(source: Path, target: Path, scrubber: Scrubber) -> bool:
+    """Whether the file could be freed of local folders, and so was written."""
+    if source.suffix == ".nc":
+        with suppress(InputError):  # a notebook's own netCDF is treated as any other file
+            save_results(scrubber.dataset(open_results(source)), target)
+            return True
+    with reading(source):
+        content = source.read_bytes()
+    if (text := _as_text(content)) is not None:
+        write_text(target, scrubber.text(text, _STAND_INS.get(source.suffix.lower(), REMOVED)))
+    elif scrubber.shows_in(content):
+        warn(f"{source} is left out of the site, since it holds the name of a local folder")
+        return False
+    else:
+        make_folder(target.parent)
+        target.write_bytes(content)
+    return True
+
+
+def _export_notebook(source: Path, target: Path, scrubber: Scrubber) -> str | None:
+    """Write the notebook and its page, and return its title if it has one."""
+    with reading(source):
+        notebook = nbformat.from_dict(scrubber.value(nbformat.read(source, 4)))
+    notebook.metadata.pop("papermill", None)
+    write_text(target, nbformat.writes(notebook))
+    parts = notebook_html(notebook)
+    page = render("regeval.runner", "notebook.html", title=target.parent.name, **parts)
+    write_text(target.with_name("notebook.html"), page)
+    opening = notebook.cells[0].source if notebook.cells else ""
+    title = re.search(r"^# (.+)", opening, re.MULTILINE)
+    return title[1] if title else None
+
+
+def _stems(names: Sequence[str], folder: str, ending: str) -> list[str]:
+    chosen = (name for name in names if name.startswith(f"{folder}/") and name.endswith(ending))
+    return [name.removesuffix(ending) for name in chosen]
+
+
+def _data_of(run: Path) -> str:
+    try:
+        return open_results(run).attrs.get("data", "")
+    except InputError:
+        return ""
 
 
 def _export_run(folder: Path, target: Path) -> dict[str, Any]:
-    manifest = read_manifest(folder)
-    scrub, file = _scrubber(folder, manifest), Path(manifest["notebook"]["file"]).name
+    """Write one run, and return its entry for the index."""
+    stored = read_manifest(folder)
+    scrubber = Scrubber(folder, stored)
+    notebook = Path(stored["notebook"]["file"]).name
     names = [
         name
-        for name in manifest["outputs"]
-        if ".." not in Path(name).parts and not Path(name).is_absolute()
+        for name in stored["outputs"]
+        if name == notebook or _export_file(folder / name, target / name, scrubber)
     ]
-    for name in (name for name in names if name != file):
-        make_folder((target / name).parent)
-        with reading(folder / name):
-            if name.endswith(TEXT_FILES):
-                write_text(target / name, scrub((folder / name).read_text(encoding="utf-8")))
-            elif name == "results.nc":
-                results = open_results(folder)
-                save_results(results.assign_attrs(_scrubbed(results.attrs, scrub)), target / name)
-            else:
-                shutil.copyfile(folder / name, target / name)
-    with reading(folder / file):
-        notebook = nbformat.from_dict(_scrubbed(nbformat.read(folder / file, 4), scrub))
-    notebook.metadata.pop("papermill", None)
-    write_text(target / file, nbformat.writes(notebook))
-    title = (
-        re.search(r"^# (.+)", notebook.cells[0].source, re.MULTILINE) if notebook.cells else None
-    )
-    write_text(
-        target / "notebook.html",
-        render("regeval.runner", "notebook.html", title=target.name, **notebook_html(notebook)),
-    )
-    manifest = _scrubbed(manifest, scrub)
-    write_text(target / NAME, json.dumps(manifest, indent=2, ensure_ascii=False) + "\n")
-    claims = target / "tables" / "claims.csv"
+    title = _export_notebook(folder / notebook, target / notebook, scrubber)
+    manifest = scrubber.manifest(stored)
+    manifest["outputs"] = {name: (target / name).stat().st_size for name in names}
+    if stored["notebook"].get("cells") == cells_digest(folder / notebook):
+        manifest["notebook"]["cells"] = cells_digest(target / notebook)
+    write_manifest(manifest, target)
+    claims = None
+    if "tables/claims.csv" in names:
+        with reading(folder / "tables/claims.csv"):
+            claims = pd.read_csv(target / "tables/claims.csv", dtype=str, keep_default_na=False)
     return {
         "name": target.name,
-        "title": title[1] if title else manifest["notebook"]["name"],
+        "title": title or manifest["notebook"]["name"],
         "manifest": manifest,
-        "data": open_results(target).attrs.get("data", "") if "results.nc" in names else "",
-        "claims": pd.read_csv(claims, dtype=str, keep_default_na=False)
-        if claims.exists()
-        else None,
-        "figures": [
-            name.removesuffix(".png")
-            for name in names
-            if name.startswith("figures/") and name.endswith(".png")
-        ],
-        "tables": [
-            name.removesuffix(".csv")
-            for name in names
-            if name.startswith("tables/") and name.endswith(".csv")
-        ],
+        "data": _data_of(target),
+        "claims": claims,
+        "figures": _stems(names, "figures", ".png"),
+        "tables": _stems(names, "tables", ".csv"),
         "files": [name for name in names if "/" not in name],
     }
 
 
-def export_site(folders: Sequence[Path], out: Path, title: str) -> Path:
-    """Write the site, in place of an earlier one; return its index."""
-    if out.exists() and not (out / MARKER).exists() and (out.is_file() or any(out.iterdir())):
-        raise InputError(f"{out} exists and is not an earlier export; choose another --out")
-    ordered = sorted(folders, key=lambda folder: read_manifest(folder)["notebook"]["file"])
-    with tempfile.TemporaryDirectory(
-        prefix=".export-", dir=make_folder(out.absolute().parent)
-    ) as scratch:
-        site = make_folder(Path(scratch, "site"))
-        runs: list[dict[str, Any]] = []
-        for folder in ordered:
-            name = folder.absolute().name
-            target = site / (f"{name}-{len(runs) + 1}" if (site / name).exists() else name)
-            runs.append(_export_run(folder, make_folder(target)))
-        write_text(
-            site / "index.html", render("regeval.runner", "supplement.html", title=title, runs=runs)
-        )
-        # Only what an earlier export wrote is replaced, so a .git folder or a CNAME file stays.
-        written = sorted(entry.name for entry in site.iterdir())
-        earlier = (
-            (out / MARKER).read_text(encoding="utf-8").splitlines()
-            if (out / MARKER).exists()
-            else []
-        )
-        write_text(out / MARKER, "\n".join(sorted({*written, *earlier})))
-        for entry in out.iterdir():
-            if entry.name in (*earlier, *written):
-                shutil.rmtree(entry) if entry.is_dir() else entry.unlink()
-        for name in written:
-            shutil.move(site / name, out / name)
-    return out / "index.html"
+def _site_names(folders: Sequence[Path]) -> list[str]:
+    """Each run's own, unless that is taken or, in a sweep over folders, names one of them."""
+    names: list[str] = []
+    for folder in folders:
+        name = Path(os.path.realpath(folder)).name
+        for local in filter(is_folder, input_paths(read_manifest(folder))):
+            name = re.sub(rf"={re.escape(name_part(local))}(?=,|-\w{{6}}$)", "=local", name)
+        numbered = (f"{name}-{number}" for number in count(len(names) + 1))
+        names.append(name if name not in names else next(n for n in numbered if n not in names))
+    return names
+
+
+def _runs_in(paths: Sequence[Path], out: Path) -> list[Path]:
+    """A search that starts above the site passes over the site's own copies of runs."""
+    site = out.resolve()
+    earlier = OutputFolder(out, SITE, "export").earlier()
+    own = {site / name for name, unchanged in earlier.items() if unchanged}
+    found: dict[Path, Path] = {}
+    for path in paths:
+        starts_above = path.resolve() in site.parents
+        for folder in run_folders(path):
+            if not (starts_above and folder.resolve() / NAME in own):
+                found.setdefault(folder.resolve(), folder)
+    if not found:
+        raise InputError(f"{out} holds the runs themselves; choose another --out")
+    return sorted(found.values(), key=lambda folder: read_manifest(folder)["notebook"]["file"])
+
+
+def export_site(paths: Sequence[Path], out: Path, title: str) -> Path:
+    """Write the runs at or below `paths` in place of an earlier site; return its index."""
+    folders = _runs_in(paths, out)
+    names = _site_names(folders)
+    inputs = [run / name for run in folders for name in (NAME, *read_manifest(run)["outputs"])]
+    output = OutputFolder(out, SITE, "export", inputs)
+    output.check_is_free_or_ours()
+    foreseen = [SITE.seal, *(f"{name}/{NAME}" for name in names)]
+    with output.opened(foreseen), output.staging() as site:
+        runs = [
+            _export_run(folder, make_folder(site / name))
+            for folder, name in zip(folders, names, strict=True)
+        ]
+        index = render("regeval.runner", "supplement.html", title=title, runs=runs)
+        write_text(site / SITE.seal, index)
+        output.commit(site)
+    return out / SITE.seal

@@ -1,28 +1,25 @@
 """A run's manifest: all that decided its results, and so all that is needed to repeat it."""
 
-import json
 import os
 import platform
 from collections.abc import Mapping
+from functools import cache
 from importlib import metadata
 from pathlib import Path
 from typing import Any
 
 from regeval import __version__
-from regeval.datasets import fetch_oasis
 from regeval.engine.cache import code_digest, digest
-from regeval.errors import InputError
+from regeval.errors import InputError, warn
 from regeval.io.atomic import write_text
 from regeval.io.checksums import checksum
 from regeval.io.compendium import DATA
-from regeval.io.formats import reading
-from regeval.io.paths import find_files
-from regeval.io.study import study_files
-from regeval.runner.notebooks import Notebook
+from regeval.io.schema import json_text, read_json
+from regeval.runner.inputs import MOST_FILES
+from regeval.runner.notebooks import Notebook, cells_digest
 
 FORMAT_VERSION = 1
 NAME = "manifest.json"
-PATH_PARAMETERS = ("images", "labels", "study", "label_groups")
 LIBRARIES = (
     "numpy",
     "scipy",
@@ -36,94 +33,94 @@ LIBRARIES = (
 )
 
 
-def is_path(name: str, value: Any) -> bool:
-    if name not in PATH_PARAMETERS or not value or not isinstance(value, str):
-        return False
-    return name != "label_groups" or not (DATA / "groupings" / f"{value}.csv").is_file()
+def _checksum_if_readable(file: Path) -> str:
+    """A folder may hold files that the notebook has no use for, and no right to read."""
+    try:
+        return checksum(file)
+    except InputError:
+        return "unreadable"
 
 
-def absolute_paths(parameters: Mapping[str, Any], base: Path = Path()) -> dict[str, Any]:
-    """A notebook runs in its own folder, so paths must not depend on the caller's."""
-    return {
-        name: str((base / Path(value).expanduser()).absolute()) if is_path(name, value) else value
-        for name, value in parameters.items()
-    }
-
-
-def _input_files(parameters: Mapping[str, Any]) -> dict[str, list[Path]]:
-    listers = {"images": find_files, "labels": find_files, "study": study_files}
-    files = {
-        name: listers.get(name, lambda path: [Path(path)])(value)  # type: ignore[operator]
-        for name, value in parameters.items()
-        if is_path(name, value)
-    }
-    if parameters.get("data") == "oasis-2d" and not files.keys() & {"images", "study"}:
-        files["data"] = find_files(
-            [fetch_oasis() / "*" / f"slice_{kind}.nii.gz" for kind in ("norm", "seg24")]
+def _checksums(parameter: str, files: list[Path]) -> dict[str, str]:
+    """By each file's path below the folder that they share."""
+    if len(files) > MOST_FILES:
+        warn(
+            f"{parameter} names over {MOST_FILES:,} files, which are too many to fingerprint, "
+            "so this run is repeated at every call"
         )
-    return files
+        return {"too many files": os.urandom(16).hex()}
+    paths = [file.absolute() for file in files]
+    root = os.path.commonpath([path.parent for path in paths])
+    return {path.relative_to(root).as_posix(): _checksum_if_readable(path) for path in paths}
 
 
-def _checksums(files: list[Path]) -> dict[str, str]:
-    """By each file's path below the folder that they share, which says nothing of this machine."""
-    root = os.path.commonpath([file.absolute().parent for file in files])
-    return {file.absolute().relative_to(root).as_posix(): checksum(file) for file in files}
+@cache
+def _versions() -> dict[str, str]:
+    versions = {"regeval": __version__, "python": platform.python_version()}
+    return versions | {name: metadata.version(name) for name in LIBRARIES}
 
 
-def plan_manifest(notebook: Notebook, parameters: Mapping[str, Any]) -> dict[str, Any]:
+def plan_manifest(
+    notebook: Notebook, parameters: Mapping[str, Any], inputs: Mapping[str, list[Path]]
+) -> dict[str, Any]:
     """The manifest as far as it is known beforehand. Its `fingerprint` changes with any of it."""
-    bundled = [
-        checksum(file) for file in sorted(DATA.rglob("*")) if file.suffix in (".gz", ".jpg", ".csv")
-    ]
+    bundled = [file for file in sorted(DATA.rglob("*")) if file.suffix in (".gz", ".jpg", ".csv")]
     decisive = {
         "notebook": {
             "name": notebook.name,
             "file": notebook.path.name,
             "sha256": checksum(notebook.path),
+            "cells": cells_digest(notebook.path),
         },
         "parameters": dict(parameters),
-        "inputs": {name: _checksums(files) for name, files in _input_files(parameters).items()},
-        "code": digest(code_digest(), bundled),
+        "inputs": {name: _checksums(name, files) for name, files in inputs.items()},
+        "code": digest(code_digest(), [checksum(file) for file in bundled]),
     }
-    versions = {"regeval": __version__, "python": platform.python_version()}
     return {
         "format": FORMAT_VERSION,
         **decisive,
         "fingerprint": digest(decisive),
         "seed": parameters.get("seed"),
-        "versions": versions | {name: metadata.version(name) for name in LIBRARIES},
+        "versions": _versions(),
         "platform": f"{platform.system()} {platform.machine()}",
     }
 
 
 def write_manifest(manifest: Mapping[str, Any], folder: Path) -> None:
-    write_text(folder / NAME, json.dumps(manifest, indent=2, ensure_ascii=False) + "\n")
+    write_text(folder / NAME, json_text(manifest))
 
 
 def read_manifest(folder: Path) -> dict[str, Any]:
-    path = folder / NAME
-    with reading(path):
-        manifest = json.loads(path.read_text(encoding="utf-8-sig"))
-    if (
-        not isinstance(manifest, dict)
-        or not {"format", "notebook", "parameters", "fingerprint"} <= manifest.keys()
-    ):
-        raise InputError(f"{path}: not the manifest of a regeval run")
-    if manifest["format"] != FORMAT_VERSION:
-        raise InputError(
-            f"{path}: its format, {manifest['format']}, is newer than this regeval; upgrade"
-        )
-    return manifest
+    return {"outputs": {}} | read_json(folder / NAME, "manifest", FORMAT_VERSION)
+
+
+def manifest_if_valid(folder: Path) -> dict[str, Any]:
+    try:
+        return read_manifest(folder)
+    except InputError:
+        return {}
 
 
 def run_folders(path: Path) -> list[Path]:
-    """The finished runs at or below a path."""
+    """The finished runs at or below a path. Other tools' manifests are passed over."""
     if path.name == NAME and path.is_file():
+        read_manifest(path.parent)
         return [path.parent]
-    found = [file.parent for file in sorted(path.rglob(NAME))]
-    visible = [
-        f for f in found if not any(part.startswith(".") for part in f.relative_to(path).parts)
-    ]
-    if not visible:
-        raise InputError(f"{path}: no finished run (a folder with {NAME}) is here")
-    return visible
+    found = []
+    refusals = []
+    for folder, subfolders, names in os.walk(path):
+        subfolders[:] = sorted(name for name in subfolders if not name.startswith("."))
+        if NAME in names:
+            try:
+                read_manifest(Path(folder))
+            except InputError as error:
+                refusals.append(error)
+            else:
+                found.append(Path(folder))
+                subfolders[:] = [name for name in subfolders if not name.startswith("kept-")]
+    if not found:
+        missing = InputError(f"{path}: no finished run (a folder with {NAME}) is here")
+        raise refusals[0] if refusals else missing
+    for refusal in refusals:
+        warn(f"passed over {refusal}")
+    return found

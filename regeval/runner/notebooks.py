@@ -8,9 +8,11 @@ import json
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 from typing import Any
 
+from regeval.engine.cache import digest
 from regeval.errors import InputError, check_choice
 from regeval.io.compendium import NOTEBOOKS, PROFILES
 from regeval.io.formats import reading
@@ -23,6 +25,23 @@ class Notebook:
     path: Path
     defaults: dict[str, Any]
 
+    @property
+    def is_bundled(self) -> bool:
+        return self.path.parent == NOTEBOOKS
+
+
+def cells_digest(path: Path) -> str:
+    """A hash of a notebook's code, which its executed copy shares until someone edits it."""
+    with reading(path):
+        cells = json.loads(path.read_text(encoding="utf-8"))["cells"]
+        own = [cell for cell in cells if "injected-parameters" not in _tags(cell)]
+        code = ["".join(cell["source"]).strip() for cell in own if cell["cell_type"] == "code"]
+    return digest([text for text in code if text])
+
+
+def _tags(cell: dict[str, Any]) -> list[str]:
+    return cell.get("metadata", {}).get("tags", [])
+
 
 def _short_name(path: Path) -> str:
     return re.sub(r"^\d+_", "", path.stem)
@@ -31,7 +50,7 @@ def _short_name(path: Path) -> str:
 def _defaults(path: Path) -> dict[str, Any]:
     with reading(path):
         cells = json.loads(path.read_text(encoding="utf-8"))["cells"]
-    tagged = [cell for cell in cells if "parameters" in cell.get("metadata", {}).get("tags", [])]
+    tagged = [cell for cell in cells if "parameters" in _tags(cell)]
     defaults = {}
     try:
         for line in ast.parse("".join(tagged[0]["source"]) if tagged else "").body:
@@ -71,11 +90,17 @@ def check_names(names: Sequence[str], notebooks: Sequence[Notebook]) -> None:
         check_choice("parameter", name, known)
 
 
+@cache
+def profiles() -> dict[str, dict[str, Any]]:
+    """Each profile's parameters for each notebook."""
+    files = sorted(PROFILES.glob("*.yaml"))
+    return {file.stem: read_yaml(file, "profile")["notebooks"] for file in files}
+
+
 def parameters_for(notebook: Notebook, profile: str, given: Mapping[str, Any]) -> dict[str, Any]:
     """The notebook's defaults, then the profile's values, then those `given` that it takes."""
-    profiles = {path.stem: path for path in sorted(PROFILES.glob("*.yaml"))}
-    check_choice("profile", profile, profiles)
-    chosen = {**read_yaml(profiles[profile])["notebooks"].get(notebook.name, {}), **given}
+    check_choice("profile", profile, profiles())
+    chosen = {**profiles()[profile].get(notebook.name, {}), **given}
     return {
         name: typed(name, chosen[name], default) if name in chosen else default
         for name, default in notebook.defaults.items()

@@ -1,11 +1,11 @@
 """Runs: a notebook and its parameters, whose folder appears whole or not at all."""
 
-import glob
 import os
-import shutil
 import sys
+import threading
 import time
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from contextvars import Context
 from dataclasses import dataclass
 from datetime import UTC, datetime
@@ -15,12 +15,17 @@ from typing import Any
 import dask
 from dask.system import CPU_COUNT
 
-from regeval.errors import InputError
-from regeval.io.atomic import make_folder
-from regeval.io.locks import locked
+from regeval.errors import InputError, warn
+from regeval.io.output_folder import PRIVATE, Kind, OutputFolder
+from regeval.io.paths import files_below
 from regeval.runner.execute import RunError, execute, kill_kernels
-from regeval.runner.manifest import NAME, plan_manifest, read_manifest, write_manifest
+from regeval.runner.inputs import input_files
+from regeval.runner.kinds import FAILED_RUN, RUN
+from regeval.runner.manifest import NAME, manifest_if_valid, plan_manifest, write_manifest
 from regeval.runner.notebooks import Notebook
+
+CLEANING_SECONDS = 15  # a batch system allows about twice this between SIGTERM and SIGKILL
+MOST_FAILED_FOLDERS = 9
 
 _THREAD_VARIABLES = (
     "DASK_NUM_WORKERS",
@@ -33,23 +38,35 @@ _THREAD_VARIABLES = (
 
 @dataclass(frozen=True, eq=False)
 class Run:
+    """`sweep` is the folder of the sweep that the run belongs to, if it does."""
+
     notebook: Notebook
-    manifest: dict[str, Any]
+    parameters: dict[str, Any]
     folder: Path
+    sweep: Path | None = None
 
-    @classmethod
-    def planned(cls, notebook: Notebook, parameters: Mapping[str, Any], folder: Path) -> "Run":
-        """Missing inputs, and a folder that is someone else's, are refused before anything runs."""
-        if (
-            folder.exists()
-            and not (folder / NAME).exists()
-            and (folder.is_file() or any(folder.iterdir()))
-        ):
-            raise InputError(f"{folder} exists and is not an earlier run; choose another --out")
-        return cls(notebook, plan_manifest(notebook, parameters), folder)
+    def failed_folders(self) -> list[Path]:
+        """Where a failure goes: to the first that holds none of the user's files in the way."""
+        endings = ["", *(f"-{number}" for number in range(2, MOST_FAILED_FOLDERS + 1))]
+        return [self.folder.with_name(f"{self.folder.name}.failed{end}") for end in endings]
 
-    def beside(self, pattern: str) -> Path:
-        return self.folder.with_name(pattern.format(self.folder.name))
+    def inputs(self) -> dict[str, list[Path]]:
+        outputs = [self.folder, *self.failed_folders(), *filter(None, [self.sweep])]
+        return input_files(self.notebook, self.parameters, self.folder, outputs)
+
+    def manifest(self) -> dict[str, Any]:
+        """As the notebook and the input files are at this moment."""
+        return plan_manifest(self.notebook, self.parameters, self.inputs())
+
+    def output(self, folder: Path, kind: Kind) -> OutputFolder:
+        inputs = [file for files in self.inputs().values() for file in files]
+        return OutputFolder(folder, kind, "run", [self.notebook.path, *inputs])
+
+    def check(self) -> None:
+        """Refuse missing inputs, and a folder that is someone else's, before anything runs."""
+        output = self.output(self.folder, RUN)
+        output.check_is_free_or_ours()
+        output.check([NAME, self.notebook.path.name])
 
 
 @dataclass(frozen=True)
@@ -60,109 +77,116 @@ class Outcome:
     warnings: tuple[str, ...] = ()
 
 
-def _earlier_manifest(folder: Path) -> dict[str, Any]:
-    try:
-        return read_manifest(folder)
-    except InputError:
-        return {}
-
-
-def _files_in(folder: Path) -> dict[str, int]:
-    return {
-        f.relative_to(folder).as_posix(): f.stat().st_size
-        for f in sorted(folder.rglob("*"))
-        if f.is_file()
-    }
-
-
-def _is_finished(run: Run) -> bool:
-    earlier = _earlier_manifest(run.folder)
+def _is_finished(output: OutputFolder, manifest: Mapping[str, Any]) -> bool:
+    if manifest_if_valid(output.path).get("fingerprint") != manifest["fingerprint"]:
+        return False
     # The notebook may have been opened and saved since.
-    outputs = {
-        name: size
-        for name, size in earlier.get("outputs", {}).items()
-        if not name.endswith(".ipynb")
-    }
-    present = _files_in(run.folder) if earlier else {}
-    same = earlier.get("fingerprint") == run.manifest["fingerprint"]
-    return same and outputs.items() <= present.items() and run.notebook.path.name in present
+    return output.is_complete(may_change=lambda name: name.endswith(".ipynb"))
 
 
-def _put_in_place(partial: Path, run: Run) -> None:
-    """Swap the new folder in. Files that the user added to the old one are carried over."""
-    if run.folder.exists():
-        ours = {NAME, *_earlier_manifest(run.folder).get("outputs", ()), *_files_in(partial)}
-        for name in _files_in(run.folder).keys() - ours:
-            shutil.copy2(run.folder / name, make_folder((partial / name).parent))
-        run.folder.rename(partial.with_name(f"{partial.name}-old"))
-    partial.rename(run.folder)
+def _keep_failure(run: Run, staged: Path) -> None:
+    # With these it would pass for a finished run.
+    (staged / NAME).unlink(missing_ok=True)
+    (staged / PRIVATE / f"{RUN.name}.json").unlink(missing_ok=True)
+    for folder in run.failed_folders():
+        output = run.output(folder, FAILED_RUN)
+        with suppress(InputError), output.opened():
+            output.commit(staged)
+            if folder != run.failed_folders()[0]:
+                warn(f"the notebook of the failed run is in {folder}")
+            return
 
 
-def _clear_leftovers(run: Run) -> None:
-    for stale in run.folder.parent.glob(f".{glob.escape(run.folder.name)}.partial-*"):
-        shutil.rmtree(stale, ignore_errors=True)
+def _clear_failures(run: Run) -> None:
+    for folder in filter(Path.is_dir, run.failed_folders()):
+        output = run.output(folder, FAILED_RUN)
+        with suppress(InputError), output.opened():
+            output.remove()
 
 
-def perform(run: Run, environment: Mapping[str, str], show_progress: bool = False) -> Outcome:
+def perform(
+    run: Run, environment: Mapping[str, str], show_progress: bool, stopping: threading.Event
+) -> Outcome:
     """Execute a run unless it is up to date. A failed one leaves its notebook in `NAME.failed`."""
-    with locked(run.beside(".{}.lock"), run.folder):
-        _clear_leftovers(run)
-        if _is_finished(run):
+    output = run.output(run.folder, RUN)
+    with output.opened(), output.staging() as staged:
+        manifest = run.manifest()
+        if _is_finished(output, manifest):
             return Outcome("up to date")
-        failed = run.beside("{}.failed")
-        shutil.rmtree(failed, ignore_errors=True)
-        # A name of its own, since the kernel of a killed call may still be writing for a moment.
-        partial = make_folder(run.beside(".{}.partial-" + os.urandom(4).hex()))
-        started, clock = datetime.now(UTC), time.monotonic()
+        started = datetime.now(UTC).isoformat(timespec="seconds")
+        clock = time.monotonic()
         try:
-            cautions = execute(
-                run.notebook, run.manifest["parameters"], partial, environment, show_progress
-            )
-            times = {
-                "started": started.isoformat(timespec="seconds"),
-                "seconds": round(time.monotonic() - clock, 1),
+            cautions = execute(run.notebook, run.parameters, staged, environment, show_progress)
+            manifest["started"] = started
+            manifest["seconds"] = round(time.monotonic() - clock, 1)
+            manifest["outputs"] = {
+                name: (staged / name).lstat().st_size for name in files_below(staged)
             }
-            write_manifest({**run.manifest, **times, "outputs": _files_in(partial)}, partial)
-            _put_in_place(partial, run)
+            write_manifest(manifest, staged)
+            output.commit(staged)
         except (InputError, RunError) as error:
-            partial.rename(failed)
+            if not stopping.is_set():
+                _keep_failure(run, staged)
             return Outcome("failed", str(error), isinstance(error, InputError))
-        finally:
-            _clear_leftovers(run)
+        _clear_failures(run)
     return Outcome("done", warnings=tuple(cautions))
+
+
+def _count_unfinished(runs: Sequence[Run], most: int) -> int:
+    count = 0
+    for run in runs:
+        count += manifest_if_valid(run.folder).get("fingerprint") != run.manifest()["fingerprint"]
+        if count == most:
+            break
+    return count
+
+
+def _end_kernels(active: set[int]) -> None:
+    """Wait for the runs' threads too, which remove their scratch files as they end."""
+    deadline = time.monotonic() + CLEANING_SECONDS
+    while active and time.monotonic() < deadline:
+        kill_kernels()
+        time.sleep(0.05)
 
 
 def perform_all(
     runs: Sequence[Run], cache: Path, jobs: int | None, scheduler: str | None
 ) -> list[Outcome]:
     """Run several at once, with the cores shared out between them. A failure stops no other."""
+    for run in runs:
+        run.check()
     cores = int(dask.config.get("num_workers", None) or CPU_COUNT)
-    jobs = max(min(jobs or cores, sum(not _is_finished(run) for run in runs)), 1)
+    jobs = max(_count_unfinished(runs, jobs or cores), 1)
     environment = dict.fromkeys(_THREAD_VARIABLES, str(max(cores // jobs, 1)))
-    environment |= {
-        "REGEVAL_RUN_CACHE": str(cache.absolute()),
-        "REGEVAL_SCHEDULER": scheduler or "",
-    }
-    verbose, finished = os.environ.get("REGEVAL_PROGRESS") != "0", []
+    environment["REGEVAL_RUN_CACHE"] = str(cache.absolute())
+    environment["REGEVAL_SCHEDULER"] = scheduler or ""
+    verbose = os.environ.get("REGEVAL_PROGRESS") != "0"
+    stopping = threading.Event()
+    active: set[int] = set()
+    finished: list[int] = []
 
     def one(index: int) -> Outcome:
+        run = runs[index]
+        active.add(index)
         try:
+            if stopping.is_set():
+                return Outcome("failed", "interrupted")
             # An empty context, or Jupyter would hand every run the event loop of an earlier one.
-            outcome = Context().run(perform, runs[index], environment, verbose and jobs == 1)
-        except OSError as error:  # such as a full disk
-            outcome = Outcome("failed", str(error))
+            outcome = Context().run(perform, run, environment, verbose and jobs == 1, stopping)
+        except (InputError, OSError) as error:  # such as a full disk
+            outcome = Outcome("failed", str(error), isinstance(error, InputError))
+        finally:
+            active.discard(index)
         finished.append(index)
         if verbose and len(runs) > 1:
-            print(
-                f"[{len(finished)}/{len(runs)}] {runs[index].folder.name}: {outcome.status}",
-                file=sys.stderr,
-            )
+            progress = f"[{len(finished)}/{len(runs)}] {run.folder.name}: {outcome.status}"
+            print(progress, file=sys.stderr)
         return outcome
 
     tasks = [dask.delayed(one, pure=False)(index) for index in range(len(runs))]
     try:
-        outcomes = dask.compute(*tasks, scheduler="threads", num_workers=jobs, chunksize=1)
+        return list(dask.compute(*tasks, scheduler="threads", num_workers=jobs, chunksize=1))
     except KeyboardInterrupt:
-        kill_kernels()
+        stopping.set()
+        _end_kernels(active)
         raise
-    return list(outcomes)

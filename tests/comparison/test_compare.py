@@ -6,6 +6,7 @@ import nibabel as nib
 import numpy as np
 import pandas as pd
 import pytest
+from folders import PATIENCE
 from helpers import group, save_group
 
 import regeval
@@ -110,6 +111,6 @@ def test_bad_input_exits_with_2_and_one_line(cli, tmp_path, monkeypatch, words, 
 
 def test_help_imports_nothing_heavy():
     command = [sys.executable, "-X", "importtime", "-m", "regeval", "--help"]
-    done = subprocess.run(command, capture_output=True, text=True, check=True)
+    done = subprocess.run(command, capture_output=True, text=True, check=True, timeout=PATIENCE)
     assert "score" in done.stdout
     assert "numpy" not in done.stderr

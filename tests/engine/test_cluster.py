@@ -11,6 +11,7 @@ import dask
 import numpy as np
 import pytest
 from distributed import Client
+from folders import PATIENCE
 from helpers import group, phantom, pulled, save_group, smooth_field
 
 import regeval
@@ -47,7 +48,7 @@ def cluster(tmp_path):
     finally:
         for process in processes:
             process.kill()
-            process.wait()
+            process.wait(PATIENCE)
 
 
 def test_the_same_numbers_on_one_thread_on_two_and_on_a_cluster_that_loses_a_worker(
@@ -109,7 +110,8 @@ def test_the_same_numbers_on_one_thread_on_two_and_on_a_cluster_that_loses_a_wor
     undisturbed, before, killed_at = regeval.specificity(images, 20_000_000), tasks_done(), []
 
     def kill_midway():
-        while (done := tasks_done() - before) < 20:
+        deadline = time.monotonic() + PATIENCE
+        while (done := tasks_done() - before) < 20 and time.monotonic() < deadline:
             time.sleep(0.01)
         worker.kill()
         killed_at.append(done)

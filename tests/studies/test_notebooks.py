@@ -11,16 +11,41 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from folders import PATIENCE
 from hatchling.builders.wheel import WheelBuilder
 
 import regeval
 from regeval.io.compendium import PROFILES
 from regeval.io.settings import read_yaml
-from regeval.runner.notebooks import bundled_notebooks, check_names, find_notebook, parameters_for
+from regeval.runner.notebooks import (
+    bundled_notebooks,
+    cells_digest,
+    check_names,
+    find_notebook,
+    parameters_for,
+)
 from regeval.runner.sweeps import read_sweep
 from regeval.studies.sensitivity import mean_sensitivity
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
+SMALL = {
+    "group_sizes": "5",
+    "n_instances": "3",
+    "n_subjects": "4",
+    "n_model_subjects": "4",
+    "n_samples": "50",
+    "n_model_samples": "30",
+    "displacements": "0.1,1,3",
+    "n_subjects_3d": "3",
+    "size": "48",
+    "fractions": "0.5",
+    "mdl_stiffness": "6",
+    "n_copies": "3",
+}
+
+
+def made_small(names):
+    return [word for name in SMALL if name in names for word in ("-p", name, SMALL[name])]
 
 
 def test_notebooks_are_stored_clean_and_profiles_and_sweeps_fit_them():
@@ -29,33 +54,17 @@ def test_notebooks_are_stored_clean_and_profiles_and_sweeps_fit_them():
         assert not any(cell.get("outputs") for cell in cells)
         assert "output.finish" in "".join(cells[-1]["source"])
     for profile in PROFILES.glob("*.yaml"):
-        for name, values in read_yaml(profile)["notebooks"].items():
+        for name, values in read_yaml(profile, "profile")["notebooks"].items():
             check_names(list(values), [find_notebook(name)])
             assert parameters_for(find_notebook(name), profile.stem, {}).keys() >= values.keys()
     assert all(len(read_sweep(path).points()) > 1 for path in PROFILES.parent.glob("*.yaml"))
 
 
+@pytest.mark.timeout(3 * PATIENCE)
 def test_the_wheel_runs_all_six_notebooks(tmp_path):
     (wheel,) = WheelBuilder(str(ROOT)).build(directory=str(tmp_path), versions=["standard"])
     zipfile.ZipFile(wheel).extractall(tmp_path / "site")
     environment = os.environ | {"PYTHONPATH": str(tmp_path / "site")}
-    small = {
-        "group_sizes": "5",
-        "n_instances": "3",
-        "n_subjects": "4",
-        "n_model_subjects": "4",
-        "n_samples": "50",
-        "n_model_samples": "30",
-    }
-    small |= {
-        "displacements": "0.1,1,3",
-        "n_subjects_3d": "3",
-        "size": "48",
-        "fractions": "0.5",
-        "mdl_stiffness": "6",
-        "n_copies": "3",
-    }
-    words = [word for pair in small.items() for word in ("-p", *pair)]
 
     def python(*arguments):
         done = subprocess.run(
@@ -64,12 +73,13 @@ def test_the_wheel_runs_all_six_notebooks(tmp_path):
             env=environment,
             capture_output=True,
             text=True,
+            timeout=2 * PATIENCE,
         )
         assert done.returncode == 0, done.stderr
         return done.stdout
 
     assert str(tmp_path) in python("-c", "from regeval.io.compendium import ROOT; print(ROOT)")
-    python("-m", "regeval", "run", *words, "--out", "out")
+    python("-m", "regeval", "run", *made_small(SMALL), "--out", "out")
     python("-m", "regeval", "export", "out")
     for notebook in bundled_notebooks():
         folder = tmp_path / "supplement" / notebook.name
@@ -80,6 +90,17 @@ def test_the_wheel_runs_all_six_notebooks(tmp_path):
             len(list(folder.glob("figures/*.png"))) == len(list(folder.glob("figures/*.pdf"))) > 0
         )
         assert "simulated" in (folder / "notebook.html").read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize(
+    "released", sorted(ROOT.glob("tests/stored/*/notebooks/*.ipynb")), ids=lambda path: path.stem
+)
+def test_a_copy_of_a_released_notebook_still_runs(cli, released, tmp_path):
+    if any(cells_digest(own.path) == cells_digest(released) for own in bundled_notebooks()):
+        pytest.skip("its code is that of a bundled notebook, which the wheel's test runs")
+    words = made_small(find_notebook(str(released)).defaults)
+    status, _, err = cli("run", released, *words, "--out", tmp_path)
+    assert status == 0, err
 
 
 def test_validation_on_real_slices(cli, real_data, tmp_path):

@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from folders import PATIENCE
 from helpers import group, save_group
 
 import regeval
@@ -184,25 +185,27 @@ def test_a_killed_starved_or_doubled_sweep_ends_as_an_undisturbed_one(notebook, 
 
     sweep = sweep_file(notebook, "{size: [2, 3], gain: [1, 2]}")
     start = time.monotonic()
-    assert sweep_process(sweep, tmp_path / "calm").communicate()[1] == ""
+    assert sweep_process(sweep, tmp_path / "calm").communicate(timeout=PATIENCE)[1] == ""
     duration, out = time.monotonic() - start, tmp_path / "rough"
     # A limit on file size fails writes as a full disk does.
     starved = sweep_process(
         sweep, out, preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (6000, 6000))
     )
-    assert "File too large" in starved.communicate()[1] and starved.returncode == 1
+    assert "File too large" in starved.communicate(timeout=PATIENCE)[1] and starved.returncode == 1
     for moment in np.random.default_rng(0).uniform(0.15, 0.6, 10) * duration:
-        with sweep_process(sweep, out) as victim:
-            time.sleep(moment)
-            victim.send_signal(signal.SIGKILL)
+        victim = sweep_process(sweep, out)
+        time.sleep(moment)
+        victim.send_signal(signal.SIGKILL)
+        victim.wait(PATIENCE)
+        victim.stderr.close()
         for folder in out.glob("grid/runs/gain*[0-9a-f]"):
             assert folder.suffix == ".failed" or regeval.open_results(folder).curve.size
     twins = [sweep_process(sweep, out) for _ in range(2)]
-    assert [(twin.communicate(), twin.returncode)[1] for twin in twins] == [0, 0]
+    assert [(twin.communicate(timeout=PATIENCE), twin.returncode)[1] for twin in twins] == [0, 0]
     xr.testing.assert_identical(
         *(regeval.open_results(folder / "grid") for folder in (tmp_path / "calm", out))
     )
-    assert not list(out.rglob("*.partial-*")) and not list(out.rglob("*.failed"))
+    assert not list(out.rglob(".regeval-*")) and not list(out.rglob("*.failed"))
 
 
 def test_export_leaves_out_local_paths_and_verify_finds_a_changed_number(cli, notebook, tmp_path):

@@ -1,0 +1,80 @@
+"""The limits and schemas of study and sweep files."""
+
+import json
+
+import pytest
+from folders import write_notebook
+from jsonschema import Draft202012Validator
+
+from regeval.io.schema import SCHEMAS
+from regeval.io.study import METHOD_FILES, SETTINGS, read_study
+
+
+def nested_aliases(levels, leaf="x"):
+    text = f"&a0 [{','.join([leaf] * 9)}]"
+    for level in range(1, levels):
+        text = f"&a{level} [{text}" + f",*a{level - 1}" * 8 + "]"
+    return text
+
+
+VALUES = {
+    "few aliases": nested_aliases(4),
+    "billions of aliases": nested_aliases(10),
+    "aliases of long text": nested_aliases(5, "x" * 2000),
+    "an alias of itself": "&a [*a]",
+    "deep": "[" * 5000 + "]" * 5000,
+    "deep by aliases": "[&a0 [x], " + ", ".join(f"&a{n + 1} [*a{n}]" for n in range(400)) + "]",
+    "long": "x" * 100_000,
+    "a huge file": "x" * 4_000_001,
+    "a list as a name": "{[a]: b}",
+    "a long name": "{" + "k" * 1000 + ": b}",
+}
+PLACES = [
+    ("compare --study", "methods: {a: {images: x}}\nsettings: {seed: VALUE}"),
+    ("compare --study", "methods: {a: {images: VALUE}}"),
+    ("compare --study", "methods: {a: {fields: x, convention: VALUE}}"),
+    ("compare --study", "methods: VALUE"),
+    ("compare --study", "version: VALUE"),
+    ("run --sweep", "notebook: tiny.ipynb\ngrid: {seed: VALUE}"),
+    ("run --sweep", "notebook: tiny.ipynb\ngrid: {seed: [1]}\nparameters: {size: VALUE}"),
+    ("run --sweep", "notebook: VALUE\ngrid: {seed: [1]}"),
+    ("run --sweep", "notebook: tiny.ipynb\nprofile: VALUE\ngrid: {seed: [1]}"),
+]
+
+
+@pytest.mark.parametrize("value", VALUES)
+def test_an_absurd_value_gets_a_short_refusal_wherever_it_stands(cli, tmp_path, monkeypatch, value):
+    monkeypatch.chdir(tmp_path)
+    write_notebook("tiny.ipynb", "seed = 0\nsize = 1")
+    for command, text in PLACES:
+        (tmp_path / "s.yaml").write_text(text.replace("VALUE", VALUES[value]))
+        status, _, err = cli(*command.split(), "s.yaml")
+        assert status == 2, text
+        assert "s.yaml" in err, text
+        assert len(err) < 500, text
+
+
+def test_ordinary_aliases_and_long_lists_are_read(tmp_path):
+    files = ", ".join(f"t1/s{n}.nii" for n in range(1000))
+    methods = "".join(f"  m{n}: {{images: *all, fields: f{n}}}\n" for n in range(20))
+    (tmp_path / "s.yaml").write_text(f"images: &all [{files}]\nmethods:\n{methods}")
+    study = read_study(tmp_path / "s.yaml")
+    assert study["methods"]["m19"]["images"][-1] == str(tmp_path / "t1/s999.nii")
+
+
+def test_a_sweep_past_the_limit_is_refused(cli, tmp_path):
+    write_notebook(tmp_path / "tiny.ipynb", "seed = 0\nsize = 1")
+    grid = {"seed": list(range(101)), "size": list(range(100))}
+    (tmp_path / "s.yaml").write_text(json.dumps({"notebook": "tiny.ipynb", "grid": grid}))
+    status, _, err = cli("run", "--sweep", tmp_path / "s.yaml", "--out", tmp_path / "out")
+    assert status == 2
+    assert "10,100 points; a sweep may have 10,000 runs" in err
+
+
+def test_the_schemas_are_valid_and_the_studys_matches_the_code():
+    schemas = {path.stem: json.loads(path.read_text()) for path in SCHEMAS.glob("*.json")}
+    for schema in schemas.values():
+        Draft202012Validator.check_schema(schema)
+    keys = schemas["study"]["properties"]
+    assert keys["settings"]["properties"].keys() == SETTINGS.keys()
+    assert keys["methods"]["additionalProperties"]["properties"].keys() >= set(METHOD_FILES)
