@@ -14,6 +14,7 @@ dependencies:
   - jinja2>=3.1
   - jsonschema>=4.23
   - latex2mathml>=3.77
+  - lazy-loader>=0.4
   - matplotlib>=3.9
   - nbconvert>=7.16
   - nibabel>=5.3

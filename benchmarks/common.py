@@ -6,8 +6,11 @@ from collections.abc import Callable
 from pathlib import Path
 
 import dask
+import numpy as np
+from scipy.ndimage import center_of_mass
 
 THREADS = 2
+SHAPE = (160, 192, 224)
 dask.config.set(num_workers=THREADS)
 os.environ["REGEVAL_PROGRESS"] = "0"
 os.environ["ITK_GLOBAL_DEFAULT_NUMBER_OF_THREADS"] = str(THREADS)
@@ -18,6 +21,13 @@ def real_data(name: str) -> Path:
     if not folder.is_dir():
         raise SystemExit(f"Set REGEVAL_TEST_DATA to a folder that holds {name}.")
     return folder
+
+
+def centred(volume: np.ndarray, like: np.ndarray | None = None) -> np.ndarray:
+    """The brains are not aligned, so each is cropped to SHAPE round its own centre."""
+    centre = np.rint(center_of_mass((volume if like is None else like) > 0)).astype(int)
+    padded = np.pad(volume, [(size // 2, size // 2) for size in SHAPE])
+    return padded[tuple(slice(c, c + size) for c, size in zip(centre, SHAPE, strict=True))]
 
 
 def seconds(work: Callable[[], object], repeats: int = 5) -> float:

@@ -4,19 +4,9 @@ from itertools import combinations
 
 import numpy as np
 import SimpleITK as sitk
-from common import THREADS, real_data, report, seconds
-from scipy.ndimage import center_of_mass
+from common import THREADS, centred, real_data, report, seconds
 
 import regeval
-
-SHAPE = (160, 192, 224)
-
-
-def centred(labels: np.ndarray) -> np.ndarray:
-    """The brains are not aligned, so each is cropped round its own centre."""
-    centre = np.rint(center_of_mass(labels > 0)).astype(int)
-    padded = np.pad(labels, [(size // 2, size // 2) for size in SHAPE])
-    return padded[tuple(slice(c, c + size) for c, size in zip(centre, SHAPE, strict=True))]
 
 
 def all_pairs(images: list[sitk.Image]) -> None:

@@ -8,11 +8,11 @@ import numpy as np
 from common import real_data
 
 import regeval
+from regeval.core.group import Group
 from regeval.engine.tasks import compute, task
 from regeval.registration.demons import register_demons
 from regeval.registration.frame import aligned_frame
 from regeval.studies.your_data import rank_shuffle
-from regeval.warps.groups import subjects_in
 from regeval.warps.working import intensity_range
 
 
@@ -30,7 +30,7 @@ def miccai(first: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
         f for f in sorted(real_data("miccai2012-3d").glob("*_SS.nii.gz")) if "1002" not in f.name
     ][first:stop]
     labels = regeval.open_subjects([str(f).replace("_SS", "_glm") for f in files], labels=True)
-    frame = aligned_frame(subjects_in(regeval.open_subjects(files)), "nearest", 2, None)
+    frame = aligned_frame(Group.of(regeval.open_subjects(files)), "nearest", 2, None)
     box = (slice(None), *map(slice, frame.corner, frame.corner + frame.box.shape))
     return np.array(frame.aligned()), regeval.warp(
         labels, frame.fields([None] * len(files))

@@ -13,8 +13,7 @@ from pathlib import Path
 
 import nibabel as nib
 import numpy as np
-from common import THREADS, real_data, seconds
-from overlap import SHAPE, centred
+from common import SHAPE, THREADS, centred, real_data, seconds
 
 import regeval
 

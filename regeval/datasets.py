@@ -5,13 +5,15 @@ import tarfile
 import tempfile
 from pathlib import Path
 
-from regeval.core.names import paired_singles
+import xarray as xr
+
+from regeval.core.group import Group
 from regeval.errors import InputError, check_choice, check_count, check_positive
 from regeval.io.atomic import make_folder
 from regeval.io.compendium import DATA
 from regeval.io.images import open_labels, open_stack, open_subjects
 from regeval.io.label_tables import read_label_names
-from regeval.studies.cohort import Cohort, singles
+from regeval.studies.cohort import Cohort, by_subject
 from regeval.studies.simulate import simulate_cohort
 
 OASIS_URL = "https://surfer.nmr.mgh.harvard.edu/ftp/data/neurite/data/neurite-oasis.2d.v1.0.tar"
@@ -80,7 +82,15 @@ def simulated(
         check_count("seed", seed, 0),
     )
     names = read_label_names(DATA / "groupings" / "cerebra.csv")
-    return Cohort(singles(images), singles(labels), DESCRIPTIONS[f"simulated-{ndim}d"], names)
+    return Cohort(by_subject(images), by_subject(labels), DESCRIPTIONS[f"simulated-{ndim}d"], names)
+
+
+def _labels_of(images: dict[str, xr.DataArray], pattern: str) -> dict[str, xr.DataArray]:
+    """Each image's label map, under the image's name."""
+    labels = open_subjects(pattern, labels=True)
+    order = Group.of(images).partners_in(Group.of(labels), "labels")
+    maps = list(labels.values())
+    return {name: maps[index] for name, index in zip(images, order, strict=True)}
 
 
 def load_cohort(
@@ -121,7 +131,5 @@ def load_cohort(
             if (folder / "seg24_labels.txt").is_file():
                 names = read_label_names(folder / "seg24_labels.txt")
     subjects = open_subjects(images)
-    maps = (
-        paired_singles(open_subjects(labels, labels=True), subjects, "labels") if labels else None
-    )
+    maps = _labels_of(subjects, labels) if labels else None
     return Cohort(subjects, maps, description, names).first(n_subjects)

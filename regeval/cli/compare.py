@@ -15,7 +15,7 @@ from regeval.comparison.summary import comparison_json, comparison_text
 from regeval.errors import InputError, listed
 from regeval.io.output_folder import OutputFolder
 from regeval.io.results_folder import RESULTS, comparison_files
-from regeval.io.study import comparison_arguments, read_study, study_files
+from regeval.io.study_file import comparison_arguments, read_study_file, study_files
 
 
 def by_name(items: list[str]) -> dict[str, str]:
@@ -64,7 +64,7 @@ def run(arguments: Namespace) -> None:
     files = ("methods", "labels", "fields", "convention", "affines", "originals", "original_labels")
     if arguments.study and any(getattr(arguments, key) for key in files):
         raise InputError("with --study, the methods and their files belong in the study file")
-    study = read_study(arguments.study) if arguments.study else _study_from_options(arguments)
+    study = read_study_file(arguments.study) if arguments.study else _study_from_options(arguments)
     study = with_options(study, arguments)
     opened = comparison_arguments(study)
     if not arguments.out:

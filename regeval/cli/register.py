@@ -9,10 +9,11 @@ import numpy as np
 import xarray as xr
 
 from regeval.core.grid import Grid
-from regeval.core.names import paired_singles
+from regeval.core.group import Group
+from regeval.core.lazy import each_subject
 from regeval.core.stacks import grid_of, subjects_of
 from regeval.engine.cache import clear_cache, digest
-from regeval.engine.tasks import compute, each_subject, task
+from regeval.engine.tasks import compute, task
 from regeval.errors import InputError, check_choice, listed, warn
 from regeval.io.checksums import checksum
 from regeval.io.images import open_subjects
@@ -72,16 +73,16 @@ def _save(stacks: dict[str, xr.DataArray], folder: Path) -> None:
 
 def run(arguments: Namespace) -> None:
     check_choice("method", arguments.method, METHODS)
-    groups = {"images": open_subjects(arguments.images)}
+    groups = {"images": Group.of(open_subjects(arguments.images))}
     files = find_files(arguments.images)
     labels_by_inputs = {_digest_of(files): False}
     if arguments.labels:
-        labels = open_subjects(arguments.labels, labels=True)
-        groups["labels"] = paired_singles(labels, groups["images"], "labels")
-        compute([one.data.max() for one in groups["labels"].values()])  # fail before the long work
+        labels = Group.of(open_subjects(arguments.labels, labels=True))
+        groups["labels"] = labels.paired_with(groups["images"], "labels")
+        compute([task(np.max, one.data) for one in groups["labels"]])  # fail before the long work
         files += find_files(arguments.labels)
         labels_by_inputs[_digest_of(files)] = True
-    subjects = list(groups["images"])
+    subjects = groups["images"].names
     settings = {key: getattr(arguments, key) for key in SETTINGS}
     request = {
         "method": arguments.method,

@@ -6,7 +6,7 @@ from typing import Any
 
 from regeval.comparison.api import compare
 from regeval.comparison.summary import score_json, score_text
-from regeval.io.study import SETTINGS, comparison_arguments
+from regeval.io.study_file import SETTINGS, comparison_arguments
 
 
 def with_options(study: dict[str, Any], arguments: Namespace) -> dict[str, Any]:

@@ -1,111 +1,96 @@
 """Scoring several registrations of one group on equal terms, and saying how sure the ranking is."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
-from typing import Any
+from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 import xarray as xr
 
-from regeval.comparison.diagnostics import method_signs, trust_warnings
-from regeval.comparison.entrants import Entrant, entrants_of, shared_models
-from regeval.comparison.intervals import HALF_SAMPLES, paired_intervals, subject_replicates
-from regeval.comparison.ranking import ranked
-from regeval.core.stacks import StackLike, as_mask, sources_of, subjects_of
-from regeval.errors import InputError, check_choice, check_count, check_positive, warn
-from regeval.measures.mixture import component_of, mixture_estimate
-from regeval.measures.neighbours import Estimate, Search
-from regeval.measures.overlap import WEIGHTINGS, generalised_overlap
-from regeval.measures.regions import regional_specificity
-from regeval.measures.specificity import NORMS
-from regeval.measures.subjects import subject_scores
-from regeval.models.context import Context
-from regeval.warps.groups import Group, fields_with
-
-# The dim is not called `method`, which `sel` would take for its own argument.
-DIM = "registration"
+from regeval.comparison.diagnostics import trust_warnings
+from regeval.comparison.intervals import paired_intervals, subject_replicates
+from regeval.comparison.lineup import Lineup, lineup_of
+from regeval.comparison.outliers import subject_scores
+from regeval.comparison.ranking import DIM, ranked, winner_of
+from regeval.comparison.regions import where_they_differ
+from regeval.comparison.survey import Survey, Wanted, survey
+from regeval.core.group import GroupLike
+from regeval.core.stacks import ImageLike, StackLike
+from regeval.errors import InputError, check_choice, check_positive, warn
+from regeval.measures.mixture import Components, check_components, component_of, mixture_estimate
+from regeval.measures.overlap import WEIGHTINGS, weighted_overlap
+from regeval.measures.settings import N_SAMPLES, Settings
+from regeval.models.gram import check_images
+from regeval.models.pca import principal_parameters
 
 
-@dataclass(frozen=True)
-class _Scorer:
-    norm: str
-    search: Search
-    n_modes: int | None
-
-    def __call__(self, products: np.ndarray, members: np.ndarray, seed: int) -> Estimate:
-        search = (
-            replace(self.search, k=min(self.search.k, len(members)))
-            if self.search.measure == "specificity"
-            else self.search
-        )
-        return mixture_estimate(products, members, self.norm, search, seed, self.n_modes)
+def _image_products(lineup: Lineup, found: Survey, normalise: bool) -> list[np.ndarray]:
+    matrices = []
+    is_masked = found.n_voxels < lineup.grid.size
+    for name, own in found.findings.items():
+        assert own.images is not None
+        sources = lineup.registrations[name].images.sources
+        check_images(own.images.gram, sources, normalise, is_masked)
+        matrices.append(own.images.gram.products(normalise))
+    return matrices
 
 
-def _robust_products(
-    entrants: dict[str, Entrant], mask: np.ndarray | None, scale: float | None
-) -> tuple[list[np.ndarray], dict[str, Any], float | None]:
-    contexts: dict[int, Context] = {}
-    found = []
-    for one in entrants.values():
-        assert one.originals is not None and one.fields is not None
-        if id(one.originals) not in contexts:
-            contexts[id(one.originals)] = Context.of(
-                fields_with(one.originals, one.fields, "originals")[1], scale
-            )
-        scale = contexts[id(one.originals)].scale
-        found.append(contexts[id(one.originals)].products(one.fields, mask))
-    return (
-        [products for products, _ in found],
-        {"coverage": (DIM, [own.mean() for _, own in found])},
-        scale,
-    )
+def _overlaps(found: Survey, weighting: str) -> xr.Dataset:
+    parts = [own.overlap for own in found.findings.values()]
+    if not any(parts):
+        return xr.Dataset()
+    overlaps = [own and weighted_overlap(own, weighting) for own in parts]
+    dices = [own and own[["dice", "dice_stderr"]] for own in overlaps]
+    dices = [own and own.rename(dice="value", dice_stderr="stderr") for own in dices]
+    variables = ranked("overlap", overlaps, higher_is_better=True)
+    variables |= ranked("dice", dices, higher_is_better=True)
+    return xr.Dataset(variables, attrs={"weighting": weighting})
 
 
-def _overlaps(
-    entrants: dict[str, Entrant], weighting: str, mask: np.ndarray | None
-) -> tuple[dict[str, Any], dict[str, set]]:
-    found = {
-        name: generalised_overlap(one.labels, weighting, one.images, mask=mask)
-        for name, one in entrants.items()
-        if one.labels is not None
-    }
-    if not found:
-        return {}, {}
-    dices = {
-        name: xr.Dataset({"value": one.dice, "stderr": one.dice_stderr})
-        for name, one in found.items()
-    }
-    variables = ranked("overlap", list(map(found.get, entrants)), True) | ranked(
-        "dice", list(map(dices.get, entrants)), True
-    )
-    return variables, {name: set(one.label.values.tolist()) for name, one in found.items()}
+def _specificities(
+    name: str,
+    matrices: list[np.ndarray],
+    members: np.ndarray,
+    subjects: list[str],
+    settings: Settings,
+    confidence: float | None,
+) -> xr.Dataset:
+    """One score for each method. The score that ranks has a `confidence`, and gets intervals."""
+    estimates = [mixture_estimate(own, members, settings) for own in matrices]
+    replicates = subject_replicates(matrices, members, subjects, settings)
+    values = np.array([own.value for own in estimates])
+    variables = ranked(name, estimates, higher_is_better=False)
+    variables[f"{name}_subject_stderr"] = (DIM, values * replicates.std(axis=1, ddof=1))
+    if confidence is None:
+        return xr.Dataset(variables)
+    variables |= paired_intervals(estimates, replicates, len(subjects), confidence)
+    by_subject = xr.concat([subject_scores(own, members) for own in matrices], DIM)
+    return xr.Dataset(variables).merge(by_subject)
 
 
-def _where(
-    entrants: dict[str, Entrant], voxels: np.ndarray, regions: Any, scorer: _Scorer, seed: int
+def _diagnosis(
+    lineup: Lineup, found: Survey, members: np.ndarray, settings: Settings
 ) -> xr.Dataset:
     """Each method's mean and variance images, scores by region, and signs of trouble."""
     rows = []
-    for one in entrants.values():
-        row = regional_specificity(
-            one.images, regions, scorer.search.n_samples, scorer.norm, voxels, seed
-        )
-        if regions is not None:
+    for own in found.findings.values():
+        assert own.images is not None
+        row = where_they_differ(own.images, lineup, members, settings)
+        if lineup.regions is not None:
             row = row.rename(value="region_specificity", stderr="region_specificity_stderr")
-        rows.append(row.assign(method_signs(one.images, one.fields, voxels)))
+        rows.append(row.assign(own.signs))
     return xr.concat(rows, DIM)
 
 
 def compare(
-    stacks: Mapping[str, Group],
-    labels: Mapping[str, Group] | None = None,
+    stacks: Mapping[str, GroupLike],
+    labels: Mapping[str, GroupLike] | None = None,
     *,
     fields: Mapping[str, StackLike] | None = None,
-    mask: Any = None,
-    regions: Any = None,
-    components: int | Sequence[Any] = 1,
+    mask: ImageLike | None = None,
+    regions: ImageLike | None = None,
+    components: Components = 1,
     confidence: float = 0.95,
-    n_samples: int = 50_000,
+    n_samples: int = N_SAMPLES,
     norm: str = "l1",
     power: float = 1,
     normalise: bool = True,
@@ -135,13 +120,14 @@ def compare(
     confidence
         The chance that all the intervals for differences hold together.
     mask, n_samples, norm, power, normalise, seed, k, n_modes
-        As for `specificity`. The mask applies to overlap too.
+        As for `specificity`. The mask applies to overlap too. A voxel that is NaN for any method is
+        left out of every measure, for all of them.
     scale
         As for `robust_specificity`.
     weighting
         As for `generalised_overlap`.
     diagnose
-        False saves a second read of the images, and leaves out the images, regions and warnings.
+        False leaves out the mean and variance images, the regions and the warnings.
 
     Returns
     -------
@@ -159,83 +145,66 @@ def compare(
     >>> compare({"tight": images, "loose": 2 * images}, normalise=False).winner
     'tight'
     """
-    check_choice("norm", norm, NORMS)
     check_choice("weighting", weighting, WEIGHTINGS)
-    seed, n_modes = (
-        check_count("seed", seed, 0),
-        None if n_modes is None else check_count("n_modes", n_modes, 1),
-    )
     if check_positive("confidence", confidence) >= 1:
         raise InputError(f"confidence must be below 1, as in 0.95, not {confidence}")
-    entrants = entrants_of(stacks, labels, fields)
-    first = next(iter(entrants.values())).images
-    names, subjects, mask = (
-        [str(name) for name in entrants],
-        subjects_of(first),
-        as_mask(mask, first),
+    lineup = lineup_of(stacks, labels, fields, mask, regions if diagnose else None)
+    subjects = lineup.subjects
+    settings = Settings("specificity", n_samples, norm, power, k, n_modes, normalise, seed)
+    settings = settings.checked(len(subjects))
+    the_other_way = replace(settings, measure="generalisation").checked(len(subjects))
+    modalities = check_components(components, len(subjects))
+    is_robust = lineup.all_have_fields
+    wanted = Wanted(
+        robust=is_robust,
+        diagnosis=bool(diagnose),
+        complexity=WEIGHTINGS[weighting][1],
+        scale=check_positive("scale", scale) if is_robust and scale is not None else None,
     )
-    scorer = _Scorer(norm, Search.checked("specificity", n_samples, power, k, len(first)), n_modes)
-    models = list(shared_models(entrants, mask, normalise).values())
-    members = component_of(components, models[0].parameters, sources_of(first))
-    attrs = {
-        "n_subjects": len(first),
-        "n_voxels": int(models[0].voxels.sum()),
-        "norm": norm,
-        "normalise": int(normalise),
-    }
-    attrs |= {
-        "n_samples": scorer.search.n_samples,
-        "power": scorer.search.power,
-        "k": scorer.search.k,
-        "seed": seed,
-    }
-    attrs |= {
-        "n_modes": max(len(model.variances[:n_modes]) for model in models),
-        "n_components": int(members.max()) + 1,
-    }
 
-    variables, label_ids = _overlaps(entrants, weighting, mask)
-    if label_ids:
-        attrs["weighting"] = weighting
-    products = {"specificity": [model.parameters @ model.parameters.T for model in models]}
+    found = survey(lineup, wanted)
+
+    plain = _image_products(lineup, found, settings.normalise)
+    sources = next(iter(lineup.registrations.values())).images.sources
+    members = component_of(modalities, plain[0], sources)
+    names = list(lineup.registrations)
+    result = xr.Dataset(coords={DIM: names, "against": names, "subject": subjects})
+    overlaps = _overlaps(found, weighting)
+    result.update(overlaps)
     if not members.any():
-        reverse = replace(
-            scorer, search=Search.checked("generalisation", n_samples, power, k, len(first))
-        )
-        variables |= ranked(
-            "generalisation",
-            [reverse(own, members, seed) for own in products["specificity"]],
-            False,
-        )
-    if all(one.fields is not None for one in entrants.values()):
-        products["robust_specificity"], coverage, attrs["scale"] = _robust_products(
-            entrants, mask, scale
-        )
-        variables |= coverage
-    on_halves = replace(scorer, search=replace(scorer.search, n_samples=HALF_SAMPLES))
-    for measure, matrices in products.items():
-        estimates = [scorer(own, members, seed) for own in matrices]
-        replicates = subject_replicates(matrices, members, subjects, on_halves, seed)
-        variables |= ranked(measure, estimates, higher_is_better=False)
-        variables[f"{measure}_subject_stderr"] = (
+        estimates = [mixture_estimate(own, members, the_other_way) for own in plain]
+        result.update(ranked("generalisation", estimates, higher_is_better=False))
+    products = {"specificity": plain}
+    if is_robust:
+        products["robust_specificity"] = [
+            np.asarray(own.context) for own in found.findings.values()
+        ]
+        result["coverage"] = (
             DIM,
-            replicates.std(axis=1, ddof=1) * [one.value for one in estimates],
+            [np.asarray(own.coverage).mean() for own in found.findings.values()],
         )
-
-    # The last measure is the one that ranks.
-    variables |= paired_intervals(estimates, replicates, len(first), confidence)
-    result = xr.Dataset(variables, {DIM: names, "against": names, "subject": subjects})
-    result = result.merge(
-        xr.concat([xr.Dataset(subject_scores(own, members)) for own in matrices], DIM)
-    )
-    beats = (result.difference_high < 0).sum("against").values
-    winner = names[int(beats.argmax())] if 0 < beats.max() == len(names) - 1 else ""
-    result = result.assign_attrs(attrs, ranked_by=measure, winner=winner, confidence=confidence)
+    ranked_by = "robust_specificity" if is_robust else "specificity"
+    for name, matrices in products.items():
+        level = confidence if name == ranked_by else None
+        result.update(_specificities(name, matrices, members, subjects, settings, level))
     if members.any():
         result["component"] = "subject", members
+    result.attrs = {
+        "n_subjects": len(subjects),
+        "n_voxels": found.n_voxels,
+        **settings.attrs(),
+        "n_modes": max(principal_parameters(own, settings.n_modes).shape[1] for own in plain),
+        "n_components": int(members.max()) + 1,
+        **overlaps.attrs,
+        **({"scale": found.scale} if is_robust else {}),
+        "ranked_by": ranked_by,
+        "winner": winner_of(result),
+        "confidence": confidence,
+    }
     if diagnose:
-        result = result.merge(_where(entrants, models[0].voxels, regions, scorer, seed))
-        result["warning"] = "warning_number", np.array(trust_warnings(result, label_ids), dtype=str)
-        for message in result.warning.values:
-            warn(str(message))
+        result.update(_diagnosis(lineup, found, members, settings))
+        cautions = trust_warnings(result, found.label_ids())
+        result["warning"] = "warning_number", np.array(cautions, dtype=str)
+        for message in cautions:
+            warn(message)
     return result

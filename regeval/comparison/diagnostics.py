@@ -2,56 +2,18 @@
 
 from typing import Any
 
-import numpy as np
 import xarray as xr
 from scipy.stats import spearmanr
 
-from regeval.core.stacks import grid_of
-from regeval.engine.tasks import compute, each_subject, task
 from regeval.errors import listed
-from regeval.measures.subjects import OUTLIER_Z
-from regeval.warps.jacobian import central_determinant
-from regeval.warps.working import FOREGROUND, intensity_range
 
-BLURRIER, SMALLER, LESS_COVERED = 0.9, 0.93, 0.95  # shares of the median method's
+# Shares of the median method's.
+BLURRIER = 0.9
+SMALLER = 0.93
+LESS_COVERED = 0.95
+
 FOLDED = 1e-4  # share of the voxels
 AGREEMENT = 0.8  # rank correlation
-
-
-def _look(image: np.ndarray, *, voxels: np.ndarray, spacing: np.ndarray) -> tuple[float, float]:
-    """The root mean square gradient over the deviation, and the foreground's share."""
-    image = np.where(voxels, image, np.nan).astype(np.float32)
-    values = image[voxels]
-    if values.min() == values.max():
-        return np.nan, np.nan
-    steps = [(np.diff(image, axis=axis) / size) ** 2 for axis, size in enumerate(spacing)]
-    gradient = np.sqrt(sum(np.nansum(step, dtype=float) for step in steps) / len(values))
-    low, bright = intensity_range(values, "an image")
-    # Well above the background, so that blur does not pass for growth.
-    return gradient / values.std(dtype=float), np.mean(
-        values > low + 3 * FOREGROUND * (bright - low)
-    )
-
-
-def _folded_share(field: np.ndarray) -> float:
-    return float(np.mean(central_determinant(field) <= 0))
-
-
-def method_signs(
-    stack: xr.DataArray, fields: xr.DataArray | None, voxels: np.ndarray
-) -> dict[str, float]:
-    spacing = grid_of(stack).spacing
-    looks = [
-        task(_look, image, voxels=voxels, spacing=spacing) for image in each_subject(stack.data)
-    ]
-    folds = (
-        [np.nan]
-        if fields is None
-        else [task(_folded_share, field) for field in each_subject(fields.data)]
-    )
-    looks, folds = compute([looks, folds])
-    sharpness, size = np.mean(looks, axis=0)
-    return {"sharpness": sharpness, "foreground_share": size, "folded_share": float(np.mean(folds))}
 
 
 def _lagging(values: xr.DataArray, threshold: float) -> list[tuple[Any, float, Any]]:
@@ -65,18 +27,18 @@ def _lagging(values: xr.DataArray, threshold: float) -> list[tuple[Any, float, A
 
 
 def _disagreement(result: xr.Dataset) -> list[str]:
-    plain, robust = (result[name].to_series() for name in ("specificity", "robust_specificity"))
+    plain = result.specificity.to_series()
+    robust = result.robust_specificity.to_series()
     if min(plain.nunique(), robust.nunique()) < 2:
         return []
     correlation = spearmanr(plain, robust).statistic
-    if result.standing.sel(registration=plain.idxmin()) == 1 and (
-        correlation >= AGREEMENT or result.standing.max() == 1
-    ):
+    could_be_best = result.standing.sel(registration=plain.idxmin()) == 1
+    all_are_tied = result.standing.max() == 1
+    if could_be_best and (correlation >= AGREEMENT or all_are_tied):
         return []
     return [
-        f"plain and robust specificity disagree (rank correlation {correlation:.2f}): the "
-        "plain score "
-        f"prefers {plain.idxmin()} and the robust one {robust.idxmin()}. The plain one "
+        f"plain and robust specificity disagree (rank correlation {correlation:.2f}): the plain "
+        f"score prefers {plain.idxmin()} and the robust one {robust.idxmin()}. The plain one "
         "rewards over-fitting"
     ]
 
@@ -113,9 +75,3 @@ def trust_warnings(result: xr.Dataset, label_ids: dict[str, set]) -> list[str]:
         if everyone - own
     ]
     return found
-
-
-def outliers(result: xr.Dataset) -> xr.DataArray:
-    """`outlier_z` along one `case` dim of method and subject, for those that stand out."""
-    cases = result.outlier_z.stack(case=("registration", "subject"))
-    return cases[cases > OUTLIER_Z].sortby(-cases[cases > OUTLIER_Z])

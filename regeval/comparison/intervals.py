@@ -5,62 +5,60 @@ repeats subjects, and a repeated subject is its own nearest neighbour. Specifici
 group's size, so the halves are compared on a log scale, where that factor drops out.
 """
 
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from scipy import stats
 
+from regeval.comparison.ranking import DIM
 from regeval.engine.tasks import compute, task
+from regeval.measures.mixture import mixture_estimate
 from regeval.measures.neighbours import Estimate
+from regeval.measures.settings import Settings
 
-N_HALVES, HALF_SAMPLES = 120, 4096
+N_HALVES = 120
+HALF_SAMPLES = 4096
 TINY = 1e-300
-
-# (inner products, each subject's component, seed) -> the score
-Scorer = Callable[[np.ndarray, np.ndarray, int], Estimate]
 
 
 def random_halves(members: np.ndarray, names: Sequence[str], seed: int) -> list[np.ndarray]:
     """Half of each component, and at least two. The draw follows the names, not their order."""
-    rng, by_name = np.random.default_rng([seed, 1]), np.argsort(names)
-    groups = [
-        by_name[members[by_name] == component] for component in dict.fromkeys(members[by_name])
-    ]
-    return [
-        np.concatenate([rng.permutation(group)[: max(-(-len(group) // 2), 2)] for group in groups])
-        for _ in range(N_HALVES)
-    ]
+    rng = np.random.default_rng([seed, 1])
+    by_name = np.argsort(names)
+    groups = [by_name[members[by_name] == own] for own in dict.fromkeys(members[by_name])]
+
+    def half_of(group: np.ndarray) -> np.ndarray:
+        return rng.permutation(group)[: max(math.ceil(len(group) / 2), 2)]
+
+    return [np.concatenate([half_of(group) for group in groups]) for _ in range(N_HALVES)]
 
 
 def _log_scores(
-    *, products: np.ndarray, members: np.ndarray, halves: list[np.ndarray], score: Scorer, seed: int
+    *, products: np.ndarray, members: np.ndarray, halves: list[np.ndarray], settings: Settings
 ) -> np.ndarray:
-    values = [score(products[np.ix_(half, half)], members[half], seed).value for half in halves]
-    return np.log(np.maximum(values, TINY))
+    estimates = [mixture_estimate(products[np.ix_(h, h)], members[h], settings) for h in halves]
+    return np.log([max(own.value, TINY) for own in estimates])
 
 
 def subject_replicates(
-    products: Sequence[np.ndarray],
-    members: np.ndarray,
-    names: Sequence[str],
-    score: Scorer,
-    seed: int,
+    products: Sequence[np.ndarray], members: np.ndarray, names: Sequence[str], settings: Settings
 ) -> np.ndarray:
     """(methods, halves): log scores whose spread is the standard error of the whole group's."""
-    halves = random_halves(members, names, seed)
+    halves = random_halves(members, names, settings.seed)
+    n_subjects = len(members)
+    n_kept = len(halves[0])
+    if n_kept == n_subjects:
+        return np.full((len(products), len(halves)), np.nan)
+    on_halves = replace(settings, n_samples=HALF_SAMPLES, k=min(settings.k, n_kept))
     tasks = [
-        task(_log_scores, products=own, members=members, halves=halves, score=score, seed=seed)
+        task(_log_scores, products=own, members=members, halves=halves, settings=on_halves)
         for own in products
     ]
-    kept = len(halves[0])
-    left_out = len(members) - kept
     logs = np.array(compute(tasks, "Resampling subjects"))
-    return (
-        logs * np.sqrt(kept / left_out * len(members) / (len(members) - 1))
-        if left_out
-        else logs * np.nan
-    )
+    return logs * np.sqrt(n_kept / (n_subjects - n_kept) * n_subjects / (n_subjects - 1))
 
 
 def paired_intervals(
@@ -70,21 +68,17 @@ def paired_intervals(
 
     `standing` is one more than the number of methods that are surely better, so ties share it.
     """
-    values, errors = np.array([(max(one.value, TINY), one.stderr) for one in estimates]).T
+    values = np.array([max(own.value, TINY) for own in estimates])
+    relative_errors = np.array([own.stderr for own in estimates]) / values
     gaps = np.subtract.outer(np.log(values), np.log(values))
     by_subjects = (replicates[:, None] - replicates).var(axis=-1, ddof=1)
-    by_sampling = np.add.outer((errors / values) ** 2, (errors / values) ** 2) * (
-        1 - np.eye(len(values))
-    )
-    n_pairs = max(len(values) * (len(values) - 1) // 2, 1)
-    reach = stats.t.ppf(1 - (1 - confidence) / (2 * n_pairs), n_subjects - 1) * np.sqrt(
-        by_subjects + by_sampling
-    )
-    dims, percent = ("registration", "against"), {"units": "%"}
+    by_sampling = np.add.outer(relative_errors**2, relative_errors**2)
+    np.fill_diagonal(by_sampling, 0)
+    n_pairs = max(math.comb(len(values), 2), 1)
+    quantile = stats.t.ppf(1 - (1 - confidence) / (2 * n_pairs), n_subjects - 1)
+    reach = quantile * np.sqrt(by_subjects + by_sampling)
+    logs = {"difference": gaps, "difference_low": gaps - reach, "difference_high": gaps + reach}
     with np.errstate(over="ignore"):
-        return {
-            "difference": (dims, 100 * np.expm1(gaps), percent),
-            "difference_low": (dims, 100 * np.expm1(gaps - reach), percent),
-            "difference_high": (dims, 100 * np.expm1(gaps + reach), percent),
-            "standing": ("registration", 1 + (gaps - reach > 0).sum(axis=1)),
-        }
+        percentages = {name: 100 * np.expm1(own) for name, own in logs.items()}
+    variables = {name: ((DIM, "against"), own, {"units": "%"}) for name, own in percentages.items()}
+    return variables | {"standing": (DIM, 1 + (gaps - reach > 0).sum(axis=1))}

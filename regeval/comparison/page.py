@@ -5,6 +5,7 @@ from pathlib import Path
 
 import pandas as pd
 import xarray as xr
+from matplotlib.figure import Figure
 
 from regeval.comparison import summary
 from regeval.comparison.figures import images_figure, ranking_figure, subjects_figure
@@ -15,10 +16,14 @@ from regeval.io.results import save_results
 from regeval.io.table_text import cell_text, save_table
 
 
+def _inline(figure: Figure) -> str:
+    return "data:image/png;base64," + base64.b64encode(png_of(figure, 200)).decode()
+
+
 def comparison_page(result: xr.Dataset) -> str:
     """One page that needs no other file, and no script."""
     figures = {"ranking": ranking_figure, "images": images_figure, "subjects": subjects_figure}
-    shown = [name for name in summary.measures_in(result) if name != "dice"]
+    shown = summary.shown_measures(result)
     settings = [
         (key.replace("_", " "), cell_text(value))
         for key, value in result.attrs.items()
@@ -31,10 +36,7 @@ def comparison_page(result: xr.Dataset) -> str:
         verdict=summary.verdict(result),
         warnings=result.warning.values.tolist(),
         robust="robust_specificity" in result,
-        figures={
-            name: "data:image/png;base64," + base64.b64encode(png_of(draw(result), 200)).decode()
-            for name, draw in figures.items()
-        },
+        figures={name: _inline(draw(result)) for name, draw in figures.items()},
         rankings=[
             (summary.ranking_title(name), summary.ranking_table(result, name)) for name in shown
         ],

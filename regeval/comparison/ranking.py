@@ -4,7 +4,11 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import xarray as xr
 from scipy.stats import rankdata
+
+# Not `method`, which `sel` would take for its own argument.
+DIM = "registration"
 
 
 def ranks(values: np.ndarray, higher_is_better: bool) -> tuple[np.ndarray, np.ndarray]:
@@ -23,10 +27,20 @@ def ranks(values: np.ndarray, higher_is_better: bool) -> tuple[np.ndarray, np.nd
 
 def ranked(name: str, results: Sequence[Any], higher_is_better: bool) -> dict[str, Any]:
     """The four variables of one measure along `registration`; NaN for a method without it."""
-    values, errors = (
-        np.array([np.nan if result is None else float(getattr(result, key)) for result in results])
-        for key in ("value", "stderr")
-    )
-    suffixes = ("", "_stderr", "_rank", "_relative_rank")
-    columns = (values, errors, *ranks(values, higher_is_better))
-    return {name + s: ("registration", column) for s, column in zip(suffixes, columns, strict=True)}
+    values = np.array([np.nan if own is None else float(own.value) for own in results])
+    errors = np.array([np.nan if own is None else float(own.stderr) for own in results])
+    order, relative = ranks(values, higher_is_better)
+    return {
+        name: (DIM, values),
+        f"{name}_stderr": (DIM, errors),
+        f"{name}_rank": (DIM, order),
+        f"{name}_relative_rank": (DIM, relative),
+    }
+
+
+def winner_of(result: xr.Dataset) -> str:
+    """The method that is surely better than every other, or an empty name."""
+    beats = (result.difference_high < 0).sum("against")
+    n_rivals = result.sizes[DIM] - 1
+    beats_all = n_rivals > 0 and beats.max() == n_rivals
+    return str(beats.idxmax().item()) if beats_all else ""

@@ -1,27 +1,27 @@
 """Robust specificity: this project's extension, which blurring and over-fitting do not fool."""
 
-from typing import Any
-
 import xarray as xr
 
-from regeval.core.stacks import StackLike, subjects_of
-from regeval.errors import check_choice, check_count
+from regeval.comparison.lineup import lineup_of
+from regeval.comparison.outliers import subject_scores
+from regeval.comparison.survey import Wanted, survey
+from regeval.core.group import GroupLike
+from regeval.core.stacks import ImageLike, StackLike
+from regeval.errors import InputError, check_positive
 from regeval.measures.gaussian_search import gaussian_estimate
-from regeval.measures.neighbours import Search
-from regeval.measures.specificity import NORMS, estimate_dataset
-from regeval.measures.subjects import subject_scores
-from regeval.models.context import Context
+from regeval.measures.settings import N_SAMPLES, Settings
+from regeval.measures.specificity import estimate_dataset
 from regeval.models.pca import principal_parameters
-from regeval.models.texture import check_group_size
-from regeval.warps.groups import Group, fields_with
+
+NAME = "the registration"
 
 
 def robust_specificity(
-    originals: Group,
+    originals: GroupLike,
     fields: StackLike,
-    n_samples: int = 50_000,
+    n_samples: int = N_SAMPLES,
     norm: str = "l1",
-    mask: Any = None,
+    mask: ImageLike | None = None,
     seed: int = 0,
     *,
     scale: float | None = None,
@@ -50,18 +50,17 @@ def robust_specificity(
         As `specificity`. For each subject also `subject_score`, its distance from the others;
         `outlier_z`, that as a robust z-score; and `coverage`, the share that its field reaches.
     """
-    check_choice("norm", norm, NORMS)
-    fields, subjects = fields_with(originals, fields, "originals")
-    check_group_size([subject.source for subject in subjects])
-    search, seed = (
-        Search.checked("specificity", n_samples, 1, 1, len(subjects)),
-        check_count("seed", seed, 0),
-    )
-    context = Context.of(subjects, scale)
-    products, coverage = context.products(fields, mask)
-    found = gaussian_estimate(principal_parameters(products), norm, search, seed)
-    result = estimate_dataset(
-        found, search, subjects_of(fields), norm=norm, seed=seed, scale=context.scale
-    )
-    result = result.assign(subject_scores(products) | {"coverage": ("subject", coverage)})
-    return result.assign_attrs(measure="robust_specificity")
+    if fields is None:
+        raise InputError("robust specificity needs the fields")
+    lineup = lineup_of({NAME: originals}, fields={NAME: fields}, mask=mask)
+    settings = Settings(n_samples=n_samples, norm=norm, seed=seed).checked(len(lineup.subjects))
+    if scale is not None:
+        scale = check_positive("scale", scale)
+    found = survey(lineup, Wanted(plain=False, robust=True, scale=scale))
+    findings = found.findings[NAME]
+    assert findings.context is not None
+    estimate = gaussian_estimate(principal_parameters(findings.context), settings)
+    result = estimate_dataset(estimate, settings, lineup.subjects)
+    result = result.assign(subject_scores(findings.context))
+    result["coverage"] = "subject", findings.coverage
+    return result.assign_attrs(measure="robust_specificity", scale=found.scale)

@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from regeval.comparison.diagnostics import outliers
+from regeval.comparison.outliers import outliers
+from regeval.core.stacks import SPATIAL_DIMS
 from regeval.errors import listed
 from regeval.io.table_text import cell_text, to_text, with_error
 
@@ -31,69 +32,73 @@ def measures_in(result: xr.Dataset) -> list[str]:
     return [name for name in MEASURES if name in result and result[name].notnull().any()]
 
 
+def without_images(result: xr.Dataset) -> xr.Dataset:
+    """Sorting a result would copy its mean and variance images, which can be large."""
+    return result.drop_dims(SPATIAL_DIMS, errors="ignore")
+
+
+def best_first(result: xr.Dataset) -> xr.Dataset:
+    return without_images(result).sortby(result.ranked_by)
+
+
+def _by_name(values: xr.DataArray) -> dict[str, Any]:
+    return {str(name): _plain(value) for name, value in values.to_series().items()}
+
+
 def _method_json(method: xr.Dataset, keys: tuple[str, ...]) -> dict[str, Any]:
     entries: dict[str, Any] = {}
     for name in measures_in(method):
-        details = {
-            key: _plain(method[f"{name}_{key}"]) for key in keys if f"{name}_{key}" in method
-        }
-        entries[name] = {"value": _plain(method[name]), **details}
-        if "rank" in details:
-            entries[name]["rank"] = int(details["rank"])
-    entries["outlier_z"] = {
-        str(name): _plain(z) for name, z in method.outlier_z.to_series().items()
-    }
+        present = [key for key in keys if f"{name}_{key}" in method]
+        entries[name] = {"value": _plain(method[name])}
+        entries[name] |= {key: _plain(method[f"{name}_{key}"]) for key in present}
+        if "rank" in present:
+            entries[name]["rank"] = int(entries[name]["rank"])
+    entries["outlier_z"] = _by_name(method.outlier_z)
     if "region" in method.dims:
-        entries["regions"] = {
-            str(name): _plain(v) for name, v in method.region_specificity.to_series().items()
-        }
+        entries["regions"] = _by_name(method.region_specificity)
     return entries
 
 
 def _settings_json(result: xr.Dataset) -> dict[str, Any]:
+    outcome = ("winner", "ranked_by")
+    return {key: _plain(value) for key, value in result.attrs.items() if key not in outcome}
+
+
+def _gap(pair: xr.Dataset) -> dict[str, Any]:
     return {
-        "settings": {
-            k: _plain(v) for k, v in result.attrs.items() if k not in ("winner", "ranked_by")
-        }
+        "value": _plain(pair.difference),
+        "low": _plain(pair.difference_low),
+        "high": _plain(pair.difference_high),
     }
 
 
 def score_json(result: xr.Dataset) -> dict[str, Any]:
-    return _method_json(result.isel(registration=0), ("stderr", "subject_stderr")) | _settings_json(
-        result
-    )
+    scores = _method_json(result.isel(registration=0), ("stderr", "subject_stderr"))
+    return {**scores, "settings": _settings_json(result)}
 
 
 def comparison_json(result: xr.Dataset) -> dict[str, Any]:
+    names = [str(name) for name in result.registration.values]
     methods = {}
-    for name in map(str, result.registration.values):
+    for name in names:
         own = result.sel(registration=name)
+        gaps = {other: _gap(own.sel(against=other)) for other in names if other != name}
         methods[name] = _method_json(own, ("stderr", "subject_stderr", "rank", "relative_rank"))
-        methods[name]["standing"] = int(own.standing)
-        methods[name]["difference_percent"] = {
-            str(other): {
-                key: _plain(own[f"difference{end}"].sel(against=other))
-                for key, end in (("value", ""), ("low", "_low"), ("high", "_high"))
-            }
-            for other in result.against.values
-            if other != name
-        }
-    summary = {
+        methods[name] |= {"standing": int(own.standing), "difference_percent": gaps}
+    return {
+        "methods": methods,
         "ranked_by": result.ranked_by,
         "winner": result.winner or None,
         "verdict": verdict(result),
+        "warnings": _plain(result.warning),
+        "settings": _settings_json(result),
     }
-    return {"methods": methods, **summary, "warnings": _plain(result.warning)} | _settings_json(
-        result
-    )
 
 
 def verdict(result: xr.Dataset) -> str:
     """The outcome in one plain sentence."""
-    title, order = (
-        MEASURES[result.ranked_by][0].lower(),
-        result.sortby(result.ranked_by).registration.values,
-    )
+    title = MEASURES[result.ranked_by][0].lower()
+    order = best_first(result).registration.values
     if len(order) == 1:
         return f"Only {order[0]} was scored, so there is nothing to rank."
     gaps = result.sel(registration=order[0])
@@ -103,9 +108,10 @@ def verdict(result: xr.Dataset) -> str:
             f"No clear winner by {title}: with these {result.n_subjects} subjects, "
             f"{', '.join(tied[:-1])} and {tied[-1]} cannot be told apart."
         )
-    gap, low, high = (
-        -float(gaps[f"difference{end}"].sel(against=order[1])) for end in ("", "_high", "_low")
-    )
+    lead = gaps.sel(against=order[1])
+    gap = -float(lead.difference)
+    low = -float(lead.difference_high)
+    high = -float(lead.difference_low)
     return (
         f"{result.winner} is the best registration by {title}: its score is {gap:.1f}% lower than "
         f"that of {order[1]} ({100 * result.confidence:g}% interval {low:.1f}% to {high:.1f}%)."
@@ -144,68 +150,54 @@ def settings_line(result: xr.Dataset) -> str:
 
 
 def _closing_blocks(result: xr.Dataset) -> list[str]:
-    blocks = (
-        ["Specificity by region\n" + to_text(regions_table(result))]
-        if "region" in result.dims
-        else []
-    )
+    blocks = []
+    if "region" in result.dims:
+        blocks.append("Specificity by region\n" + to_text(regions_table(result)))
     for name, cases in outliers_table(result).groupby("registration", sort=False):
-        subjects = listed(
-            f"{subject} (z = {z:.1f})" for _, subject, z in cases.itertuples(index=False)
-        )
+        rows = cases.itertuples(index=False)
+        subjects = listed(f"{subject} (z = {z:.1f})" for _, subject, z in rows)
         blocks.append(f"Far from the other subjects in {name}: {subjects}")
     return [*blocks, settings_line(result)]
 
 
 def score_text(result: xr.Dataset) -> str:
     only = result.isel(registration=0)
-    rows = [
-        (title, with_error(float(only[name]), float(only[f"{name}_stderr"])), better, error)
-        for name in measures_in(result)
-        for title, better, error in [MEASURES[name]]
-    ]
+    rows = []
+    for name in measures_in(result):
+        title, better, error = MEASURES[name]
+        score = with_error(float(only[name]), float(only[f"{name}_stderr"]))
+        rows.append((title, score, better, error))
     table = pd.DataFrame(rows, columns=["measure", "score ± error", "better", "error is"])
     return "\n\n".join([to_text(table), *_closing_blocks(result)])
 
 
+def _standings(ordered: xr.Dataset) -> list[str]:
+    standings = ordered.standing.values.tolist()
+    return [f"{own} (tie)" if standings.count(own) > 1 else str(own) for own in standings]
+
+
+def _above_the_lowest(ordered: xr.Dataset) -> list[str]:
+    rest = ordered.sel(against=ordered.registration.item(0)).isel(registration=slice(1, None))
+    columns = (rest.difference.values, rest.difference_low.values, rest.difference_high.values)
+    gaps = zip(*columns, strict=True)
+    return ["-", *(f"{gap:+.1f}% ({low:+.1f} to {high:+.1f})" for gap, low, high in gaps)]
+
+
 def ranking_table(result: xr.Dataset, name: str) -> pd.DataFrame:
     """One measure's scores, best first. The measure that ranks shows its ties and intervals."""
-    ordered = result.sortby(f"{name}_rank")
-    table = pd.DataFrame(
-        {
-            "registration": ordered.registration.values,
-            "score ± error": list(
-                map(with_error, ordered[name].values, ordered[f"{name}_stderr"].values)
-            ),
-            "rank": [cell_text(rank) for rank in ordered[f"{name}_rank"].values],
-            "relative rank": [
-                "-" if math.isnan(share) else f"{share:.1f}%"
-                for share in ordered[f"{name}_relative_rank"].values
-            ],
-        }
-    )
+    ordered = without_images(result).sortby(f"{name}_rank")
+    scores = map(with_error, ordered[name].values, ordered[f"{name}_stderr"].values)
+    table = pd.DataFrame({"registration": ordered.registration.values})
+    table["score ± error"] = list(scores)
     if f"{name}_subject_stderr" in result:
-        table.insert(
-            2,
-            "subject error",
-            [f"{error:.2g}" for error in ordered[f"{name}_subject_stderr"].values],
-        )
+        errors = ordered[f"{name}_subject_stderr"].values
+        table["subject error"] = [f"{error:.2g}" for error in errors]
+    table["rank"] = [cell_text(rank) for rank in ordered[f"{name}_rank"].values]
+    shares = ordered[f"{name}_relative_rank"].values
+    table["relative rank"] = ["-" if math.isnan(share) else f"{share:.1f}%" for share in shares]
     if name == result.ranked_by:
-        standings = ordered.standing.values.tolist()
-        table["rank"] = [
-            f"{own} (tie)" if standings.count(own) > 1 else str(own) for own in standings
-        ]
-        gaps = ordered.sel(against=table.registration[0])
-        ends = zip(
-            gaps.difference.values,
-            gaps.difference_low.values,
-            gaps.difference_high.values,
-            strict=True,
-        )
-        table["above the lowest"] = [
-            "-",
-            *["{:+.1f}% ({:+.1f} to {:+.1f})".format(*end) for end in ends][1:],
-        ]
+        table["rank"] = _standings(ordered)
+        table["above the lowest"] = _above_the_lowest(ordered)
     return table
 
 
@@ -213,11 +205,14 @@ def ranking_title(name: str) -> str:
     return "{} ({} is better; error: {})".format(*MEASURES[name])
 
 
+def shown_measures(result: xr.Dataset) -> list[str]:
+    """Dice ranks as Tanimoto overlap does, and needs no table of its own."""
+    return [name for name in measures_in(result) if name != "dice"]
+
+
 def comparison_text(result: xr.Dataset) -> str:
-    # Dice ranks as Tanimoto overlap does.
     tables = [
-        f"{ranking_title(n)}\n{to_text(ranking_table(result, n))}"
-        for n in measures_in(result)
-        if n != "dice"
+        f"{ranking_title(name)}\n{to_text(ranking_table(result, name))}"
+        for name in shown_measures(result)
     ]
     return "\n\n".join([verdict(result), *tables, *_closing_blocks(result)])

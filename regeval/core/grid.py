@@ -24,6 +24,14 @@ class Reorientation:
         axes[first_axis : first_axis + len(self.order)] = [first_axis + a for a in self.order]
         return np.flip(array.transpose(axes), tuple(first_axis + axis for axis in self.flips))
 
+    def index_map(self, shape: tuple[int, ...]) -> np.ndarray:
+        """The matrix (ndim, ndim + 1) from an index in an array of `shape` to the new one."""
+        matrix = np.eye(len(shape), len(shape) + 1)[list(self.order)]
+        for axis in self.flips:
+            matrix[axis] *= -1
+            matrix[axis, -1] = shape[self.order[axis]] - 1
+        return matrix
+
 
 @dataclass(frozen=True, eq=False)
 class Grid:

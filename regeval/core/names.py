@@ -3,22 +3,15 @@
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
 
-import numpy as np
 import xarray as xr
 
 from regeval.core.stacks import (
-    as_stack,
     numbered_names,
-    on_grid_of,
     sources_of,
-    spatial_dims,
     subjects_of,
-    with_subject_axis,
 )
-from regeval.engine.tasks import each_subject
 from regeval.errors import InputError, listed, warn
 
 _WORD = re.compile(r"\d+|[^\W\d_]+")
@@ -159,31 +152,3 @@ def paired_with(
     if order != list(range(other.sizes["subject"])):
         other = other.isel(subject=order)
     return other.assign_coords(subject=stack["subject"].to_numpy())
-
-
-def paired_singles(
-    others: Mapping[str, xr.DataArray], subjects: Mapping[str, xr.DataArray], what: str
-) -> dict[str, xr.DataArray]:
-    """As `paired_with`, for groups that hold one stack a subject."""
-    ours, theirs = ([sources_of(one)[0] for one in group.values()] for group in (subjects, others))
-    order, stacks = (
-        partner_order(list(subjects), ours, list(others), theirs, what),
-        list(others.values()),
-    )
-    return {name: stacks[index] for name, index in zip(subjects, order, strict=True)}
-
-
-def for_each_subject(
-    given: Any,
-    stack: xr.DataArray,
-    what: str,
-    wrap: Callable[[Any, str], Any] = lambda data, _: data,
-) -> list[Any]:
-    """`wrap(voxels, source)` for each subject of `stack`, from one image for all or one each."""
-    if isinstance(given, xr.DataArray) or np.ndim(given) == len(spatial_dims(stack)):
-        given = with_subject_axis(given)
-    other = on_grid_of(as_stack(given, what), stack)
-    if len(other) > 1:
-        other = paired_with(other, stack, what)
-    items = list(map(wrap, each_subject(other.data), sources_of(other)))
-    return items if len(other) > 1 else items * len(stack)

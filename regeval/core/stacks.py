@@ -17,6 +17,7 @@ from regeval.errors import InputError, listed
 SPATIAL_DIMS = ("x", "y", "z")
 
 StackLike = xr.DataArray | np.ndarray
+ImageLike = xr.DataArray | np.ndarray  # one image
 
 
 def numbered_names(count: int) -> list[str]:

@@ -20,5 +20,8 @@ kernel: Decorator = numba.njit(**_OPTIONS)
 # The caller must have removed NaN.
 finite_kernel: Decorator = numba.njit(fastmath=True, **_OPTIONS)
 
+# Lets sums vectorise, and still carries NaN along.
+summing_kernel: Decorator = numba.njit(fastmath={"reassoc", "contract"}, **_OPTIONS)
+
 # A helper that is pasted into its caller, and so takes on the caller's options.
 inlined: Decorator = numba.njit(inline="always", **_OPTIONS)

@@ -94,16 +94,6 @@ def compute(tasks: Sequence[Any], description: str | None = None) -> list[Any]:
             return list(dask.compute(*tasks))
 
 
-def each_subject(data: Any) -> list[Any]:
-    """One array, or one lazy array, for each index of the first axis."""
-    if not isinstance(data, da.Array):
-        return list(data)
-    whole_images = data.rechunk(dict.fromkeys(range(1, data.ndim), -1))
-    blocks = whole_images.to_delayed().ravel()
-    sizes = whole_images.chunks[0]
-    return [block[i] for block, size in zip(blocks, sizes, strict=True) for i in range(size)]
-
-
 def lazy_stack(tasks: Sequence[Delayed], shape: tuple[int, ...], dtype: Any) -> da.Array:
     """Join tasks that each give one subject's array."""
     meta = np.empty((0,) * len(shape), dtype)

@@ -1,5 +1,6 @@
 """Opening other tools' displacement fields as one kind of stack."""
 
+import math
 import os
 import re
 from collections.abc import Sequence
@@ -11,17 +12,20 @@ import numpy as np
 import xarray as xr
 
 from regeval.core.grid import Grid, Reorientation
+from regeval.core.group import GroupLike
+from regeval.core.layout import Layout
 from regeval.core.names import partner_order
 from regeval.core.stacks import StackLike
 from regeval.engine.tasks import lazy_stack, task
 from regeval.errors import InputError, check_choice, warn
-from regeval.io.conventions import CONVENTIONS, ITK_FAMILY, FieldHeader, Meaning, meaning_of
-from regeval.io.formats import RAS_TO_LPS, Header, nibabel_image, read_header, read_voxels, reading
+from regeval.io.conventions import CONVENTIONS, ITK_FAMILY, Meaning, meaning_of
+from regeval.io.formats import RAS_TO_LPS, Header, read_header, read_voxels, reading
 from regeval.io.images import commonest_grid, grid_from, is_source, names_for, with_file_grids
 from regeval.io.paths import PathLike, Source, extension_of, find_files, stem_of
 from regeval.warps.algebra import overall_affine
 from regeval.warps.fields import as_fields, make_fields
-from regeval.warps.groups import Group, fields_with, fsl_scaling
+from regeval.warps.pairing import fsl_scaling, pair_with_fields
+from regeval.warps.vectors import affine_of_vectors
 
 FIELD_EXTENSIONS = (
     ".nii.gz",
@@ -50,71 +54,56 @@ class _FieldFile:
     then: np.ndarray | None = None  # a RAS affine that follows the field
 
 
-def _field_header(header: Header) -> FieldHeader:
-    if not (extension_of(header.path) or "").startswith((".nii", ".hdr")):
-        return FieldHeader(header.path, header.shape)
-    with reading(header.path), nibabel_image(header.path) as image:
-        if "intent_code" not in image.header:
-            raise InputError(f"{header.path}: Analyze files do not say how a field lies; use NIfTI")
-        name, description = (
-            image.header[k].item().split(b"\0")[0].decode("latin-1")
-            for k in ("intent_name", "descrip")
-        )
-        intent, p1 = int(image.header["intent_code"]), float(image.header["intent_p1"])
-    return FieldHeader(header.path, header.shape, intent, name, p1, description, is_nifti=True)
+def _sizes_and_components(header: Header, convention: str) -> tuple[list[int], int, bool]:
+    """The three spatial sizes, the number of components, and whether those come first."""
+    shape = header.shape
+    if convention == "voxel" and not header.placed and shape[:1] == (1,):
+        shape = shape[1:]  # a network's batch axis
+    if len(shape) >= (3 if convention == "voxel" else 4):
+        could_be_first = shape[0] == len(shape) - 1 and shape[-1] not in (2, 3)
+        are_first = convention == "voxel" and could_be_first
+        components = shape[0] if are_first else shape[-1]
+        sizes = [*(shape[1:] if are_first else shape[:-1]), 1][:3]
+        fits_the_grid = components == 3 or (components == 2 and sizes[-1] == 1)
+        if fits_the_grid and math.prod(sizes) * components == math.prod(shape):
+            return sizes, components, are_first
+    raise InputError(f"{header.path}: shape {header.shape} is not that of a displacement field")
 
 
 def _inspect(path: Path, convention: str) -> _FieldFile:
     header = read_header(path)
-    meaning = meaning_of(_field_header(header), convention)
-    shape, first = header.shape, False
-    if convention == "voxel":
-        if not header.placed and shape[0] == 1:
-            shape = shape[1:]  # a network's batch axis
-        first = shape[0] == len(shape) - 1 and shape[-1] not in (2, 3)
-    elif len(shape) < 4:
-        shape = ()
-    *sizes, components = (*shape[1:], shape[0]) if first else shape or (0,)
-    sizes = [*sizes, 1][:3]
-    if (
-        components not in (2, 3)
-        or (components == 2 and sizes[-1] > 1)
-        or np.prod(sizes) * components != np.prod(shape)
-    ):
-        raise InputError(f"{path}: shape {header.shape} is not that of a displacement field")
+    meaning = meaning_of(header, convention)
+    sizes, components, components_first = _sizes_and_components(header, convention)
     # Networks write an identity affine for want of one.
-    placed = header.placed and not (convention == "voxel" and (header.affine == np.eye(4)).all())
-    header = replace(header, shape=tuple(sizes), placed=placed)
+    is_unplaced = convention == "voxel" and (header.affine == np.eye(4)).all()
+    header = replace(header, shape=tuple(sizes), placed=header.placed and not is_unplaced)
     grid = grid_from(path, sizes, header.affine, header.placed)
-    if (
-        components == 2
-        and meaning.space in ("lps", "ras")
-        and np.abs(grid.affine[2, :2]).max() > 1e-4
-    ):
+    is_axial = np.abs(grid.affine[2, :2]).max() <= 1e-4
+    if components == 2 and meaning.space in ("lps", "ras") and not is_axial:
         raise InputError(f"{path}: its vectors have two components, but its slice is not axial")
-    return _FieldFile(header, grid, meaning, first)
+    return _FieldFile(header, grid, meaning, components_first)
 
 
 def _stored_vectors(file: _FieldFile) -> np.ndarray:
-    """The vectors as the file has them, shape (X, Y, Z, 3)."""
-    path, vectors = file.header.path, np.zeros((*file.header.shape, 3), np.float32)
+    """The vectors as the file has them, shape (X, Y, Z, components)."""
     if file.meaning is None:
-        return vectors
-    stored = read_voxels(path)
+        return Layout.of_files(3).field(
+            np.zeros((1, file.grid.size), np.float32), file.header.shape
+        )
+    stored = read_voxels(file.header.path)
     if file.components_first:
         stored = np.moveaxis(stored.reshape(-1, *file.header.shape), 0, -1)
-    stored = stored.reshape(*file.header.shape, -1)
-    huge = (np.abs(stored) > LONGEST_VECTOR).any(axis=-1)
-    if huge.any():
+    return stored.reshape(*file.header.shape, -1)
+
+
+def _check_vectors(stored: np.ndarray, n_huge: int, n_missing: int, path: Path) -> None:
+    if n_huge:
         raise InputError(
-            f"{path}: {huge.sum():,} vectors are huge (up to "
-            f"{np.nanmax(np.abs(stored)):.3g}), as tools "
-            "mark unmapped voxels. Set them to NaN, or write the field again without such sentinels"
+            f"{path}: {n_huge:,} vectors are huge (up to {np.nanmax(np.abs(stored)):.3g}), as "
+            "tools mark unmapped voxels. Set them to NaN, or write the field without such sentinels"
         )
-    if np.isnan(stored).any(axis=-1).all():
+    if n_missing == math.prod(stored.shape[:-1]):
         raise InputError(f"{path}: every vector is NaN")
-    vectors[..., : stored.shape[-1]] = stored
-    return vectors
 
 
 def _check_kind(field: np.ndarray, file: _FieldFile) -> None:
@@ -129,26 +118,31 @@ def _check_kind(field: np.ndarray, file: _FieldFile) -> None:
         warn(f"{file.header.path}: doubles every length; should its convention be fsl-absolute?")
 
 
+def _to_world(space: str, own: Grid) -> np.ndarray:
+    if space == "fsl":
+        return own.affine @ np.linalg.inv(fsl_scaling(own))
+    return {"ras": np.eye(4), "lps": RAS_TO_LPS, "voxel": own.affine}[space]
+
+
 def _read_field(*, file: _FieldFile, target: Grid, reorient: Reorientation) -> np.ndarray:
-    own, meaning = Grid(file.header.shape, file.header.affine), file.meaning or Meaning("ras")
-    to_world = {
-        "ras": np.eye(4),
-        "lps": RAS_TO_LPS,
-        "voxel": own.affine,
-        "fsl": own.affine @ np.linalg.inv(fsl_scaling(own)),
-    }[meaning.space]
+    """A file's vector v at its voxel i becomes `by_vector @ v + by_index @ i`, in one sweep."""
+    own = Grid(file.header.shape, file.header.affine)
+    meaning = file.meaning or Meaning("ras")
     to_target = np.linalg.solve(target.affine, np.eye(4) if file.then is None else file.then)
-    by_vector, by_index = to_target @ to_world, to_target @ own.affine
-    points = _stored_vectors(file) @ np.float32(by_vector[: target.ndim, :3].T)
+    by_vector = (to_target @ _to_world(meaning.space, own))[: target.ndim]
+    by_index = (to_target @ own.affine)[: target.ndim]
     if meaning.positions:
-        points += by_vector[: target.ndim, 3]
-    else:
-        points += own.indices() @ np.float32(by_index[: target.ndim, :3].T) + np.float32(
-            by_index[: target.ndim, 3]
-        )
-    field = reorient(points.reshape(*file.grid.shape, -1)) - target.indices()
+        by_index = by_vector * [0, 0, 0, 1]
+    # A displacement is where a voxel points, less the voxel's own index on the target.
+    long_axes = [axis for axis, size in enumerate(own.shape) if size > 1]
+    by_index[:, [*long_axes, 3]] -= reorient.index_map(file.grid.shape)
+    stored = _stored_vectors(file)
+    weights = by_vector[:, : stored.shape[-1]]
+    vectors, n_huge, n_missing = affine_of_vectors(stored, weights, by_index, LONGEST_VECTOR)
+    _check_vectors(stored, n_huge, n_missing, file.header.path)
+    field = reorient(vectors.reshape(*file.grid.shape, -1))
     _check_kind(field, file)
-    return np.ascontiguousarray(field)
+    return field
 
 
 def read_itk_affine(path: Path) -> np.ndarray:
@@ -241,7 +235,7 @@ def open_fields(
     convention: str = "ants",
     *,
     affines: Source | None = "auto",
-    images: Group | None = None,
+    images: GroupLike | None = None,
     reference: PathLike | None = None,
 ) -> xr.DataArray:
     """Open one displacement field a subject as a lazy stack.
@@ -298,4 +292,4 @@ def open_fields(
     fields = with_file_grids(fields, [file.header for file in files])
     if convention in ("fsl", "fsl-absolute", "voxel"):
         fields.attrs["relative_to"] = convention.removesuffix("-absolute")
-    return fields if images is None else fields_with(images, fields, "images")[0]
+    return fields if images is None else pair_with_fields(images, fields, "images")[0]

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 
@@ -17,7 +17,17 @@ from regeval.errors import InputError, warn
 from regeval.io.paths import extension_of, sibling
 
 MAX_VOXELS = 1_000_000_000
+GZIP_MARK = b"\x1f\x8b"
 RAS_TO_LPS = np.diag([-1.0, -1.0, 1.0, 1.0])
+
+
+class Intent(NamedTuple):
+    """What a NIfTI header says that the values are."""
+
+    code: int = 0
+    name: str = ""
+    p1: float = 0
+    description: str = ""
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +39,7 @@ class Header:
     dtype: np.dtype
     affine: np.ndarray
     placed: bool = True
+    intent: Intent | None = None  # of NIfTI files
 
 
 @contextmanager
@@ -81,11 +92,6 @@ def _through_palette(path: Path, indices: np.ndarray, palette: np.ndarray, label
     return _grey(path, palette[indices])
 
 
-def _is_gzip(path: Path) -> bool:
-    with path.open("rb") as stream:
-        return stream.read(2) == b"\x1f\x8b"
-
-
 @contextmanager
 def nibabel_image(path: Path) -> Iterator[Any]:
     """Open by content, since nibabel's own loader goes by lower-case names."""
@@ -94,8 +100,10 @@ def nibabel_image(path: Path) -> Iterator[Any]:
     with ExitStack() as files:
 
         def holder(file: Path) -> Any:
-            opener: Any = gzip.open if _is_gzip(file) else open
-            return nib.FileHolder(fileobj=files.enter_context(opener(file, "rb")))
+            stream: Any = files.enter_context(file.open("rb"))
+            if stream.peek(2)[:2] == GZIP_MARK:
+                stream = files.enter_context(gzip.GzipFile(fileobj=stream))
+            return nib.FileHolder(fileobj=stream)
 
         extension = (extension_of(path) or "").removesuffix(".gz")
         if extension == ".img":
@@ -132,6 +140,14 @@ def _nifti_affine(path: Path, image: Any) -> np.ndarray:
     return np.diag([millimetres] * 3 + [1.0]) @ image.affine
 
 
+def _intent(header: Any) -> Intent:
+    def text(key: str) -> str:
+        return header[key].item().split(b"\0")[0].decode("latin-1")
+
+    code = int(header["intent_code"])
+    return Intent(code, text("intent_name"), float(header["intent_p1"]), text("descrip"))
+
+
 def _nibabel_header(path: Path) -> Header:
     with nibabel_image(path) as image:
         shape = tuple(int(size) for size in image.shape)
@@ -150,27 +166,43 @@ def _nibabel_header(path: Path) -> Header:
             dtype = np.dtype(np.uint8)
         elif image.dataobj.inter != 0:
             dtype = np.dtype(np.float64)  # a large offset would swallow float32's digits
-        affine = _nifti_affine(path, image) if "sform_code" in image.header else image.affine
-        return Header(path, shape, dtype, affine)
+        if "sform_code" not in image.header:
+            return Header(path, shape, dtype, image.affine)
+        return Header(path, shape, dtype, _nifti_affine(path, image), intent=_intent(image.header))
 
 
-def _inflated(path: Path, image: Any) -> Any:
-    """The image in memory by libdeflate, which is twice as fast as zlib, if it is plain gzip."""
+def _inflated(path: Path, image: Any) -> np.ndarray | None:
+    """The voxels by libdeflate, which is twice as fast as zlib, if the file is plain gzip."""
     import imagecodecs
+    from nibabel.volumeutils import apply_read_scaling
 
-    size = image.dataobj.offset + math.prod(image.shape) * image.get_data_dtype().itemsize
-    content = path.read_bytes() if extension_of(path) == ".nii.gz" else b""
-    if content[:2] != b"\x1f\x8b" or int.from_bytes(content[-4:], "little") != size:
-        return image
-    return type(image).from_bytes(imagecodecs.gzip_decode(content, out=size))
+    stream = image.file_map["image"].fileobj
+    if extension_of(path) != ".nii.gz" or not isinstance(stream, gzip.GzipFile):
+        return None
+    file: Any = stream.fileobj
+    proxy = image.dataobj
+    size = proxy.offset + math.prod(proxy.shape) * proxy.dtype.itemsize
+    position = file.tell()
+    file.seek(0)
+    packed: Any = np.fromfile(file, np.uint8)
+    file.seek(position)
+    if int.from_bytes(packed[-4:].tobytes(), "little") != size:
+        return None
+    content: Any = np.empty(size, np.uint8)
+    if len(imagecodecs.gzip_decode(packed, out=content)) != size:
+        return None
+    stored = content[proxy.offset :].view(proxy.dtype).reshape(proxy.shape, order="F")
+    return apply_read_scaling(stored, np.float64(proxy.slope), np.float64(proxy.inter))
 
 
 def _nibabel_voxels(path: Path, labels: bool, volumes: slice | None) -> np.ndarray:
     with nibabel_image(path) as image:
-        image = _inflated(path, image) if volumes is None else image
-        voxels = np.asarray(image.dataobj) if volumes is None else image.dataobj[:, :, :, volumes]
-        if volumes is None or volumes.stop >= image.shape[3]:
-            image.file_map["image"].fileobj.read(2**20)  # gzip checks its CRC only at the end
+        voxels = _inflated(path, image) if volumes is None else None
+        if voxels is None:
+            proxy = image.dataobj
+            voxels = np.asarray(proxy) if volumes is None else proxy[:, :, :, volumes]
+            if volumes is None or volumes.stop >= image.shape[3]:
+                image.file_map["image"].fileobj.read(2**20)  # gzip checks its CRC only at the end
     if voxels.dtype.names:
         return _grey(path, np.stack([voxels[name] for name in voxels.dtype.names], axis=-1))
     return voxels

@@ -13,6 +13,7 @@ import numpy as np
 import xarray as xr
 
 from regeval.core.grid import Grid, Reorientation
+from regeval.core.group import Group
 from regeval.core.labels import as_labels, integer_labels, memberships
 from regeval.core.names import subject_names
 from regeval.core.stacks import (
@@ -213,11 +214,11 @@ def _open(source: Source, content: Content, *, separately: bool = False) -> list
     return [_stack_of(layouts, names, content)]
 
 
-def is_source(source: Any) -> bool:
+def is_source(source: object) -> bool:
     """Whether this names files, as opposed to holding voxels."""
     if isinstance(source, list | tuple):
         return all(isinstance(item, str | os.PathLike) for item in source)
-    return not hasattr(source, "shape") and not isinstance(source, Mapping)
+    return not hasattr(source, "shape") and not isinstance(source, Mapping | Group)
 
 
 def _lazy(stack: xr.DataArray) -> xr.DataArray:

@@ -31,7 +31,7 @@ def _storable(attrs: dict[Any, Any]) -> dict[Any, Any]:
 
 def save_results(results: xr.Dataset, path: PathLike) -> None:
     # A string encoding left over from an earlier file would cut longer names short.
-    stored = results.drop_encoding().drop_vars(["file", "file_grid"], errors="ignore").copy()
+    stored = results.drop_encoding().drop_vars(["file", "file_grid"], errors="ignore")
     stored.attrs = _storable(results.attrs)
     stored.attrs |= {"regeval_format": FORMAT_VERSION, "regeval_version": __version__}
     stored = stored.compute()

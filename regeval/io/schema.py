@@ -6,19 +6,17 @@ A schema's `description` completes the sentence "... must be".
 import json
 from functools import cache
 from pathlib import Path, PurePath
-from typing import Any
-
-from jsonschema import Draft202012Validator, FormatChecker, ValidationError
+from typing import TYPE_CHECKING, Any
 
 from regeval.errors import InputError, brief, check_choice
 from regeval.io.formats import reading
 
+if TYPE_CHECKING:
+    from jsonschema import Draft202012Validator, ValidationError
+
 SCHEMAS = Path(__file__).parent / "schemas"
 
-_formats = FormatChecker(formats=())
 
-
-@_formats.checks("path-below")
 def _is_path_below(name: object) -> bool:
     """Whether a name that a record lists stays inside the record's own folder."""
     if not isinstance(name, str) or "\0" in name:
@@ -28,12 +26,16 @@ def _is_path_below(name: object) -> bool:
 
 
 @cache
-def _validator(name: str) -> Draft202012Validator:
+def _validator(name: str) -> "Draft202012Validator":
+    from jsonschema import Draft202012Validator, FormatChecker  # takes a second to import
+
+    formats = FormatChecker(formats=())
+    formats.checks("path-below")(_is_path_below)
     schema = json.loads((SCHEMAS / f"{name}.json").read_text(encoding="utf-8"))
-    return Draft202012Validator(schema, format_checker=_formats)
+    return Draft202012Validator(schema, format_checker=formats)
 
 
-def _refuse(error: ValidationError) -> None:
+def _refuse(error: "ValidationError") -> None:
     schema: Any = error.schema
     instance: Any = error.instance
     place = ".".join(str(key)[:40] for key in error.absolute_path)

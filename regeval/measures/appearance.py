@@ -1,5 +1,6 @@
 """Specificity and generalisation of an appearance model, under the shuffle distance."""
 
+import math
 from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import pairwise
@@ -10,7 +11,8 @@ import xarray as xr
 from regeval.core.stacks import subjects_of
 from regeval.engine.tasks import compute, task
 from regeval.errors import InputError, check_count, check_positive
-from regeval.measures.neighbours import Measure, Search, Tally, estimate
+from regeval.measures.neighbours import Tally, estimate
+from regeval.measures.settings import Measure, Settings
 from regeval.measures.shuffle import Neighbourhoods
 from regeval.measures.shuffle_kernels import FAR
 from regeval.models.appearance import AppearanceModel
@@ -27,7 +29,7 @@ def _tally_samples(
     draw: Callable[[range], np.ndarray],
     samples: range,
     layout: Neighbourhoods,
-    searches: list[Search],
+    searches: list[Settings],
 ) -> list[list[Tally]]:
     tallies = [[Tally(search, len(training)) for _ in layout.ends] for search in searches]
     row_best = np.full((len(layout.ends), len(training)), FAR)
@@ -52,11 +54,14 @@ def shuffle_scores(
     radii = sorted({check_positive("a radius", radius) for radius in np.atleast_1d(radii).tolist()})
     if not radii:
         raise InputError("at least one radius is needed")
-    searches = [Search.checked(measure, n_samples, power, 1, len(training)) for measure in MEASURES]
+    searches = [
+        Settings(measure, n_samples, power=power).checked(len(training)) for measure in MEASURES
+    ]
     n_samples = searches[0].n_samples
     layout = Neighbourhoods(training.shape[1:], radii)
     laid_out = task(layout.laid_out, images=training)
-    bounds = np.linspace(0, n_samples, 2 * -(-n_samples // (2 * TASK_SAMPLES)) + 1).astype(int)
+    n_tasks = 2 * math.ceil(n_samples / (2 * TASK_SAMPLES))
+    bounds = np.linspace(0, n_samples, n_tasks + 1).astype(int)
     tasks = [
         task(
             _tally_samples,
@@ -105,15 +110,21 @@ def appearance_scores(
 
     Parameters
     ----------
+    model
+        The model to measure.
     radii
         Shuffle radii in voxels. Radius 1 is the mean absolute difference, which the appearance
         papers call Euclidean.
     n_samples
         How many images to synthesise. Each task makes its own, a few at a time.
+    power
+        The power that each distance is raised to.
     n_modes
         Sample only the model's first modes.
     projected
         Whether to put the model's own representation of each training image in its place.
+    seed
+        Of the samples. It gives the same result for any number of workers.
 
     Returns
     -------
@@ -121,9 +132,8 @@ def appearance_scores(
         Along `radius`: `specificity` and `generalisation`, each with its `_stderr`, and
         `voronoi_count` for each subject.
     """
-    n_modes = len(
-        model.variances[: None if n_modes is None else check_count("n_modes", n_modes, 1)]
-    )
+    most = None if n_modes is None else check_count("n_modes", n_modes, 1)
+    n_modes = len(model.variances[:most])
     seed = check_count("seed", seed, 0)
     training = model.project(n_modes) if projected else model.images
     scores = shuffle_scores(

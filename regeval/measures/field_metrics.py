@@ -8,8 +8,10 @@ import pandas as pd
 import xarray as xr
 
 from regeval.core.grid import Grid
+from regeval.core.group import for_each_subject
 from regeval.core.labels import integer_labels
-from regeval.core.names import for_each_subject, paired_with, partner_order
+from regeval.core.lazy import each_subject
+from regeval.core.names import paired_with, partner_order
 from regeval.core.stacks import (
     StackLike,
     as_mask,
@@ -18,9 +20,9 @@ from regeval.core.stacks import (
     sources_of,
     subjects_of,
 )
-from regeval.engine.tasks import compute, each_subject, lazy_stack, task
+from regeval.engine.tasks import compute, lazy_stack, task
 from regeval.errors import InputError
-from regeval.warps.algebra import compose, mapped, relaid
+from regeval.warps.algebra import compose, map_points, reorient_fields
 from regeval.warps.fields import as_fields, transformed
 from regeval.warps.jacobian import central_determinant, folded_volume
 
@@ -160,7 +162,8 @@ def field_metrics(
         ).data
     if truth is not None:
         residuals["true_error"] = (
-            fields.data - relaid(paired_with(as_fields(truth), fields, "true fields"), grid).data
+            fields.data
+            - reorient_fields(paired_with(as_fields(truth), fields, "true fields"), grid).data
         )
     by_subject = {name: each_subject(data) for name, data in residuals.items()}
     regions = [None] * len(fields) if labels is None else for_each_subject(labels, fields, "labels")
@@ -192,7 +195,7 @@ def _carried(field: np.ndarray, *, grid: Grid, points: np.ndarray) -> np.ndarray
         raise InputError(
             "a reference landmark lies outside the fields' grid; is it in RAS millimetres?"
         )
-    voxels[:, : grid.ndim] = mapped(
+    voxels[:, : grid.ndim] = map_points(
         np.asarray(field, np.float32), np.asarray(voxels[:, : grid.ndim], np.float32)
     )
     return transformed(voxels, grid.affine)

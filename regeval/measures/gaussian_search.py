@@ -4,14 +4,16 @@ Each task draws its own samples, a cache-sized block at a time. Samples lie side
 tiles, and the kernels take four points by four modes at once, so that one load feeds many sums.
 """
 
+import math
+from functools import partial
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 
 from regeval.engine.jit import finite_kernel, inlined
 from regeval.engine.tasks import compute, task
-from regeval.measures.neighbours import Estimate, Search, Tally, estimate
+from regeval.measures.neighbours import Estimate, Tally, estimate
+from regeval.measures.settings import Settings
 from regeval.models.normals import TILE, fill_normal_tiles, key_for
 from regeval.models.pca import mode_variances
 
@@ -95,44 +97,39 @@ def padded_to_fours(array: np.ndarray) -> np.ndarray:
 
 
 def _tally_tiles(
-    *,
-    points: np.ndarray,
-    sigmas: np.ndarray,
-    tiles: range,
-    l1: bool,
-    search: Search,
-    key: np.ndarray,
+    *, points: np.ndarray, sigmas: np.ndarray, tiles: range, settings: Settings
 ) -> Tally:
-    tally = Tally(search, len(points))
+    tally = Tally(settings, len(points))
+    key = key_for(settings.seed)
     step = max(BLOCK_VALUES // (len(points) * TILE), 1)
     distances = np.empty((step, len(points), TILE), np.float32)
-    points, sigmas = padded_to_fours(points), padded_to_fours(sigmas)
+    points = padded_to_fours(points)
+    sigmas = padded_to_fours(sigmas)
     samples = np.empty((step, len(sigmas), TILE), np.float32)
     for first in tiles[::step]:
         count = min(step, tiles.stop - first)
         fill_normal_tiles(key, first, sigmas, samples[:count])
-        fill_distances(points, samples[:count], l1, distances[:count])
-        tally.add(distances[:count], min(count * TILE, search.n_samples - first * TILE))
+        fill_distances(points, samples[:count], settings.norm == "l1", distances[:count])
+        tally.add(distances[:count], min(count * TILE, settings.n_samples - first * TILE))
     return tally
 
 
 def gaussian_estimate(
-    parameters: np.ndarray, norm: str, search: Search, seed: int, sigmas: np.ndarray | None = None
+    parameters: np.ndarray, settings: Settings, sigmas: np.ndarray | None = None
 ) -> Estimate:
     """Measure a Gaussian about the origin against points (N, modes); by default, their own."""
-    sigmas = np.sqrt(mode_variances(parameters)) if sigmas is None else sigmas
+    if sigmas is None:
+        sigmas = np.sqrt(mode_variances(parameters))
     scale = sigmas.max(initial=0) or 1.0  # keeps float32 clear of overflow
-    n_tiles = -(-search.n_samples // TILE)
-    operations = search.n_samples * (len(parameters) + 16) * (len(sigmas) + 4)
-    n_tasks = min(max(operations // TASK_OPERATIONS // 2 * 2, 1), MOST_TASKS, n_tiles)
-    bounds = np.linspace(0, n_tiles, n_tasks + 1).astype(int)
-    settings: dict[str, Any] = {
-        "points": parameters / scale,
-        "sigmas": sigmas / scale,
-        "key": key_for(seed),
-    }
-    settings |= {"l1": norm == "l1", "search": search}
+    n_tiles = math.ceil(settings.n_samples / TILE)
+    operations = settings.n_samples * (len(parameters) + 16) * (len(sigmas) + 4)
+    n_pairs_of_tasks = operations // (2 * TASK_OPERATIONS)
+    n_tasks = min(max(2 * n_pairs_of_tasks, 1), MOST_TASKS, n_tiles)
+    work = partial(
+        _tally_tiles, points=parameters / scale, sigmas=sigmas / scale, settings=settings
+    )
     if n_tasks == 1:  # too little work for a task to pay
-        return estimate([_tally_tiles(tiles=range(n_tiles), **settings)], scale)
-    tasks = [task(_tally_tiles, tiles=range(*span), **settings) for span in pairwise(bounds)]
+        return estimate([work(tiles=range(n_tiles))], scale)
+    bounds = np.linspace(0, n_tiles, n_tasks + 1).astype(int)
+    tasks = [task(work, tiles=range(*span)) for span in pairwise(bounds)]
     return estimate(compute(tasks, "Sampling"), scale)

@@ -6,10 +6,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from regeval.core.group import for_each_subject
 from regeval.core.labels import integer_labels, label_codes
-from regeval.core.names import for_each_subject, paired_with
+from regeval.core.lazy import each_subject
+from regeval.core.names import paired_with
 from regeval.core.stacks import StackLike, as_stack, grid_of, on_grid_of, sources_of, subjects_of
-from regeval.engine.tasks import compute, each_subject, task
+from regeval.engine.tasks import compute, task
 from regeval.errors import InputError, check_positive, warn
 from regeval.measures.distance_kernels import boundary, label_boxes, squared_distances
 
@@ -170,7 +172,7 @@ def label_metrics(
     ]
     if (images is None) != (reference_image is None):
         raise InputError("Pearson correlation needs both the images and the reference image")
-    if images is not None:
+    if images is not None and reference_image is not None:
         pictures = each_subject(
             on_grid_of(paired_with(as_stack(images), maps, "images"), maps).data
         )

@@ -1,17 +1,20 @@
 """The sums that generalised overlap needs, found without a loop over pairs of subjects."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from regeval.core.labels import integer_labels, label_codes
+from regeval.core.labels import integer_labels, label_codes, memberships
+from regeval.core.layout import Layout
 from regeval.core.stacks import sources_of
-from regeval.engine.blocks import Row, flattened, subject_rows, voxel_blocks, voxel_order
+from regeval.engine.blocks import Block, block_spans, layout_of, subject_rows
 from regeval.engine.jit import kernel
+from regeval.engine.rows import Row
 from regeval.engine.tasks import compute, task
 from regeval.warps.resample import SparseLabels
 
@@ -69,29 +72,47 @@ def _count_hard(block: np.ndarray, n_ids: int) -> tuple[np.ndarray, np.ndarray]:
     return sums[:, :, 0] + unanimous, sums[:, :, 1] + unanimous * (n_subjects - 1)
 
 
-def _hard_block(*, rows: list[Row]) -> LabelSums:
-    block = np.stack([np.asarray(row) for row in rows])
-    ids, codes = label_codes(block, LARGEST_DIRECT_ID)
-    unsigned = np.uint8 if codes.itemsize == 1 else np.uint16 if codes.itemsize == 2 else np.uint32
-    codes = codes.view(unsigned) if codes.itemsize <= 4 else codes.astype(unsigned)
-    volumes, shared = _count_hard(codes, len(ids))
+def _hard_block(*, rows: list[Row], counted: np.ndarray | None) -> LabelSums:
+    block = Block.of(rows)
+    labels = block.values if counted is None else block.values * counted[block.places]
+    if not labels.size:
+        return LabelSums(np.zeros(0, int), *np.zeros((2, len(rows), 0)))
+    ids, codes = label_codes(labels, LARGEST_DIRECT_ID)
+    # Unsigned indices need no test for wrapping round.
+    unsigned = codes.view(f"u{codes.itemsize}") if codes.itemsize <= 4 else codes.astype(np.uint32)
+    volumes, shared = _count_hard(unsigned, len(ids))
     present = volumes.any(axis=0) & (ids != 0)
     return LabelSums(ids[present], volumes[:, present], shared[:, present])
 
 
+def hard_sums_of_rows(rows: Sequence[Row], counted: np.ndarray | None) -> LabelSums:
+    tasks = [
+        task(
+            _hard_block,
+            rows=[row[span] for row in rows],
+            counted=None if counted is None else counted[span],
+        )
+        for span in block_spans(rows)
+    ]
+    return _joined(compute(tasks))
+
+
 def _hard_row(
-    labels: np.ndarray, source: str, mask: np.ndarray | None, order: Callable
+    labels: np.ndarray, source: str, layout: Layout, mask: np.ndarray | None
 ) -> tuple[np.ndarray, None]:
-    return flattened(integer_labels(labels, source), mask, order), None
+    row = layout.row(integer_labels(labels, source))
+    return row if mask is None else row[mask], None
 
 
 def hard_sums(labels: xr.DataArray, mask: np.ndarray | None) -> LabelSums:
+    layout = layout_of(labels)
+    in_mask = None if mask is None else layout.row(mask)
     preparers = [
-        partial(_hard_row, source=s, mask=mask, order=voxel_order(labels))
-        for s in sources_of(labels)
+        partial(_hard_row, source=source, layout=layout, mask=in_mask)
+        for source in sources_of(labels)
     ]
     with subject_rows(labels.data, preparers) as (rows, _):
-        return _joined(compute([task(_hard_block, rows=block) for block in voxel_blocks(rows)]))
+        return hard_sums_of_rows(rows, None)
 
 
 @kernel
@@ -154,3 +175,38 @@ def fuzzy_sums(subjects: Sequence[SparseLabels], n_voxels: int) -> LabelSums:
         for b in range(n_blocks)
     ]
     return _joined(compute([task(_fuzzy_block, subjects=block) for block in blocks]))
+
+
+def sparse_hard(labels: np.ndarray) -> SparseLabels:
+    flat = labels.ravel()
+    voxels = np.flatnonzero(flat).astype(np.int32)
+    return SparseLabels(voxels, flat[voxels], np.ones(len(voxels), np.float32))
+
+
+def sparse_fuzzy(labels: np.ndarray, *, source: str, channels: np.ndarray) -> SparseLabels:
+    """The ids are places among the `channels`, of which one that is named 0 is background."""
+    is_label = np.array([name not in (0, "0") for name in channels.tolist()])
+    flat = memberships(labels, source).reshape(-1, len(channels)) * is_label
+    voxels, ids = np.nonzero(flat)
+    return SparseLabels(voxels.astype(np.int32), ids.astype(np.int32), flat[voxels, ids])
+
+
+class GradientSums(NamedTuple):
+    """One image's gradient magnitude summed over each label, and the volume of that sum."""
+
+    ids: np.ndarray
+    magnitudes: np.ndarray
+    volumes: np.ndarray
+
+
+def gradient_sums(labels: SparseLabels, image: np.ndarray, spacing: np.ndarray) -> GradientSums:
+    image = image.astype(np.result_type(image.dtype, np.float32))
+    squares = np.zeros(len(labels.voxels))
+    for axis, step in enumerate(spacing):
+        if image.shape[axis] > 1:
+            squares += np.gradient(image, step, axis=axis).ravel()[labels.voxels].astype(float) ** 2
+    known = np.isfinite(squares)
+    codes, ids = pd.factorize(labels.ids[known])
+    weights = labels.weights[known]
+    magnitudes = np.bincount(codes, weights * np.sqrt(squares[known]))
+    return GradientSums(ids, magnitudes, np.bincount(codes, weights))

@@ -1,43 +1,54 @@
 """Specificity from inner products, under one Gaussian or one for each modality."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 from scipy.cluster.hierarchy import cut_tree, ward
 
-from regeval.core.stacks import StackLike, as_stack, sources_of, subjects_of
-from regeval.errors import InputError, check_choice, check_count, listed
+from regeval.core.stacks import ImageLike, StackLike, as_mask, as_stack, sources_of, subjects_of
+from regeval.errors import InputError, check_count, listed
 from regeval.measures.gaussian_search import gaussian_estimate
-from regeval.measures.neighbours import Estimate, Search
-from regeval.measures.specificity import NORMS, estimate_dataset
+from regeval.measures.neighbours import Estimate
+from regeval.measures.settings import N_SAMPLES, Settings
+from regeval.measures.specificity import estimate_dataset
+from regeval.models.gram import gram_of
 from regeval.models.pca import mode_variances, principal_parameters
-from regeval.models.texture import TextureModel
+from regeval.models.texture import check_group_size
+
+# How many there are, or each subject's own by any name.
+Components = int | Sequence[Hashable] | np.ndarray
+
+
+def _clustered(products: np.ndarray, count: int) -> np.ndarray:
+    if count == 1:
+        return np.zeros(len(products), int)
+    # The column of zeros serves identical images, which have no mode.
+    points = np.pad(principal_parameters(products), [(0, 0), (0, 1)])
+    return cut_tree(ward(points), count)[:, 0]
+
+
+def check_components(components: Components, n_subjects: int) -> int | np.ndarray:
+    """The number of components to find, or each subject's own as a number."""
+    if np.asarray(components).ndim == 0:
+        count = check_count("components", components, 1)
+        if 2 * count > n_subjects:
+            raise InputError(f"{n_subjects} images are too few for {count} components")
+        return count
+    members = pd.factorize(np.asarray(components))[0]
+    if len(members) != n_subjects:
+        raise InputError(f"{len(members)} components are named for {n_subjects} images")
+    return members
 
 
 def component_of(
-    components: int | Sequence[Any], parameters: np.ndarray, sources: list[str]
+    components: int | np.ndarray, products: np.ndarray, sources: list[str]
 ) -> np.ndarray:
     """Each subject's component: as named, or by Ward's clustering into a given number."""
-    if np.ndim(components) == 0:
-        count = check_count("components", components, 1)
-        if 2 * count > len(sources):
-            raise InputError(f"{len(sources)} images are too few for {count} components")
-        members = (
-            cut_tree(ward(np.pad(parameters, [(0, 0), (0, 1)])), count)[:, 0]
-            if count > 1
-            else np.zeros(len(sources), int)
-        )
-    else:
-        members = pd.factorize(np.asarray(components))[0]
-        if len(members) != len(sources):
-            raise InputError(f"{len(members)} components are named for {len(sources)} images")
-    alone = [
-        source for source, own in zip(sources, members, strict=True) if (members == own).sum() < 2
-    ]
+    members = _clustered(products, components) if isinstance(components, int) else components
+    alone = [sources[i] for i, own in enumerate(members) if (members == own).sum() < 2]
     if alone:
         raise InputError(
             f"{listed(alone)} would be alone in a component, which needs at least two images"
@@ -59,40 +70,30 @@ def _on_component_axes(
     return np.hstack([centred @ axes[:n_modes].T, across]), np.pad(sigmas, (0, across.shape[1]))
 
 
-def mixture_estimate(
-    products: np.ndarray,
-    members: np.ndarray,
-    norm: str,
-    search: Search,
-    seed: int,
-    n_modes: int | None = None,
-) -> Estimate:
+def mixture_estimate(products: np.ndarray, members: np.ndarray, settings: Settings) -> Estimate:
     """Each component draws its share of the samples, which may lie nearest to any subject."""
     if not members.any():
-        return gaussian_estimate(principal_parameters(products, n_modes), norm, search, seed)
-    parameters, shares, found = (
-        principal_parameters(products),
-        np.bincount(members) / len(members),
-        [],
-    )
+        return gaussian_estimate(principal_parameters(products, settings.n_modes), settings)
+    parameters = principal_parameters(products)
+    shares = np.bincount(members) / len(members)
+    found = []
     for component, share in enumerate(shares):
-        points, sigmas = _on_component_axes(parameters, members == component, n_modes)
-        part = replace(search, n_samples=max(round(share * search.n_samples), 2))
-        found.append(gaussian_estimate(points, norm, part, seed, sigmas))
-    values, errors = np.array([(one.value, one.stderr) for one in found]).T
+        points, sigmas = _on_component_axes(parameters, members == component, settings.n_modes)
+        part = replace(settings, n_samples=max(round(share * settings.n_samples), 2))
+        found.append(gaussian_estimate(points, part, sigmas))
+    value = float(shares @ [one.value for one in found])
     # The components share a stream of samples, so their errors are added as if they moved together.
-    return Estimate(
-        shares @ values, shares @ errors, np.sum([one.per_subject for one in found], axis=0)
-    )
+    stderr = float(shares @ [one.stderr for one in found])
+    return Estimate(value, stderr, np.sum([one.per_subject for one in found], axis=0))
 
 
 def mixture_specificity(
     stack: StackLike,
-    components: int | Sequence[Any] = 2,
-    n_samples: int = 50_000,
+    components: Components = 2,
+    n_samples: int = N_SAMPLES,
     norm: str = "l1",
     power: float = 1,
-    mask: Any = None,
+    mask: ImageLike | None = None,
     normalise: bool = True,
     seed: int = 0,
 ) -> xr.Dataset:
@@ -117,13 +118,15 @@ def mixture_specificity(
     ----------
     Twining et al., Evaluating Registration Without Ground Truth, section VI.
     """
-    images, seed = as_stack(stack), check_count("seed", seed, 0)
-    check_choice("norm", norm, NORMS)
-    search = Search.checked("specificity", n_samples, power, 1, len(images))
-    parameters = TextureModel(images, mask, normalise).parameters
-    members = component_of(components, parameters, sources_of(images))
-    found = mixture_estimate(parameters @ parameters.T, members, norm, search, seed)
-    settings = {"norm": norm, "normalise": int(normalise), "seed": seed, "model": "mixture"}
-    return estimate_dataset(found, search, subjects_of(images), **settings).assign(
-        component=("subject", members)
-    )
+    images = as_stack(stack)
+    sources = sources_of(images)
+    check_group_size(sources)
+    settings = Settings(n_samples=n_samples, norm=norm, power=power, normalise=normalise, seed=seed)
+    settings = settings.checked(len(images))
+    wanted = check_components(components, len(images))
+    gram, _ = gram_of(images, as_mask(mask, images), settings.normalise)
+    products = gram.products(settings.normalise)
+    members = component_of(wanted, products, sources)
+    found = mixture_estimate(products, members, settings)
+    result = estimate_dataset(found, settings, subjects_of(images), model="mixture")
+    return result.assign(component=("subject", members))

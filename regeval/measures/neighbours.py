@@ -2,39 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Literal
 
 import numpy as np
 
 from regeval.engine.jit import finite_kernel
-from regeval.errors import InputError, check_count, check_positive
-
-Measure = Literal["specificity", "generalisation"]
-
-
-@dataclass(frozen=True)
-class Search:
-    """What to measure: from samples to training points (specificity), or the other way."""
-
-    measure: Measure
-    n_samples: int
-    power: float = 1.0
-    k: int = 1
-
-    @classmethod
-    def checked(
-        cls, measure: Measure, n_samples: int, power: float, k: int, n_subjects: int
-    ) -> "Search":
-        search = cls(
-            measure,
-            check_count("n_samples", n_samples, 2),
-            check_positive("power", power),
-            check_count("k", k, 1),
-        )
-        most = n_subjects if measure == "specificity" else search.n_samples
-        if search.k > most:
-            raise InputError(f"k is {k}, but there are only {most} neighbours to choose from")
-        return search
+from regeval.measures.settings import Settings
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,29 +42,35 @@ def _nearest_points(tiles: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
 class Tally:
     """Running totals over blocks of samples. Its size does not grow with their number."""
 
-    def __init__(self, search: Search, n_points: int) -> None:
-        self.search = search
-        self.total = self.total_of_squares = 0.0
+    def __init__(self, settings: Settings, n_points: int) -> None:
+        self.settings = settings
+        self.total = 0.0
+        self.total_of_squares = 0.0
         self.counts = np.zeros(n_points, np.int64)
         self.least = np.empty((n_points, 0))
 
     def add(self, tiles: np.ndarray, n_samples: int) -> None:
         """Take in distances (tiles, N, lanes), of which the first `n_samples` samples count."""
-        if self.search.measure == "generalisation":
-            self._keep_least(tiles.transpose(1, 0, 2).reshape(len(self.counts), -1)[:, :n_samples])
+        if self.settings.measure == "generalisation":
+            by_point = tiles.transpose(1, 0, 2).reshape(len(self.counts), -1)
+            self._keep_least(by_point[:, :n_samples])
             return
-        least, owners = _nearest_points(tiles, self.search.k)
-        values = (least[:, :n_samples].astype(float) ** self.search.power).mean(axis=0)
+        least, owners = _nearest_points(tiles, self.settings.k)
+        self.add_nearest(least[:, :n_samples], owners[:n_samples])
+
+    def add_nearest(self, least: np.ndarray, owners: np.ndarray) -> None:
+        """Take in each sample's least distances (k, samples), and its nearest point."""
+        values = (least.astype(float) ** self.settings.power).mean(axis=0)
         self.total += values.sum()
         self.total_of_squares += values @ values
-        self.counts += np.bincount(owners[:n_samples], minlength=len(self.counts))
+        self.counts += np.bincount(owners, minlength=len(self.counts))
 
     def add_matrix(self, distances: np.ndarray) -> None:
         """Take in distances (N, samples)."""
         self.add(np.ascontiguousarray(distances)[None], distances.shape[1])
 
     def _keep_least(self, distances: np.ndarray) -> None:
-        k = self.search.k
+        k = self.settings.k
         if k == 1:
             distances = distances.min(axis=1, keepdims=True)
         merged = np.concatenate([self.least, distances], axis=1)
@@ -101,13 +79,13 @@ class Tally:
 
 def estimate(tallies: Sequence[Tally], scale: float = 1.0) -> Estimate:
     """Join the tallies of all samples, whose distances were in units of `scale`."""
-    search = tallies[0].search
-    unit = scale**search.power
-    if search.measure == "generalisation":
-        least = np.sort(np.concatenate([tally.least for tally in tallies], axis=1))[:, : search.k]
-        values = unit * (least**search.power).mean(axis=1)
+    settings = tallies[0].settings
+    unit = scale**settings.power
+    if settings.measure == "generalisation":
+        least = np.sort(np.concatenate([tally.least for tally in tallies], axis=1))[:, : settings.k]
+        values = unit * (least**settings.power).mean(axis=1)
         return Estimate(values.mean(), values.std() / np.sqrt(len(values) - 1), values)
-    mean = sum(tally.total for tally in tallies) / search.n_samples
-    variance = sum(tally.total_of_squares for tally in tallies) / search.n_samples - mean**2
-    stderr = np.sqrt(max(variance, 0) / (search.n_samples - 1))
+    mean = sum(tally.total for tally in tallies) / settings.n_samples
+    variance = sum(tally.total_of_squares for tally in tallies) / settings.n_samples - mean**2
+    stderr = np.sqrt(max(variance, 0) / (settings.n_samples - 1))
     return Estimate(unit * mean, unit * stderr, np.sum([t.counts for t in tallies], axis=0))

@@ -7,14 +7,32 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from regeval.core.labels import as_labels, integer_labels, memberships
+from regeval.core.group import Group, GroupLike
+from regeval.core.labels import as_labels, integer_labels
+from regeval.core.lazy import each_subject
 from regeval.core.names import paired_with
-from regeval.core.stacks import StackLike, as_mask, as_stack, grid_of, on_grid_of, sources_of
-from regeval.engine.tasks import compute, each_subject, task
+from regeval.core.stacks import (
+    ImageLike,
+    StackLike,
+    as_mask,
+    as_stack,
+    grid_of,
+    on_grid_of,
+)
+from regeval.engine.tasks import compute, task
 from regeval.errors import InputError, check_choice, listed
-from regeval.measures.label_sums import LabelSums, fuzzy_sums, hard_sums
+from regeval.measures.jackknife import jackknife_error
+from regeval.measures.label_sums import (
+    GradientSums,
+    LabelSums,
+    fuzzy_sums,
+    gradient_sums,
+    hard_sums,
+    sparse_fuzzy,
+    sparse_hard,
+)
 from regeval.warps.fields import voxel_map
-from regeval.warps.groups import Group, fields_with
+from regeval.warps.pairing import pair_with_fields
 from regeval.warps.pull import subject_points
 from regeval.warps.resample import SparseLabels, linear_labels
 
@@ -38,104 +56,78 @@ class OverlapParts:
     label_names: np.ndarray
     fuzzy: bool
 
+    @classmethod
+    def of(
+        cls,
+        sums: LabelSums,
+        by_subject: Sequence[GradientSums],
+        labels: Group,
+        fuzzy: bool,
+        is_masked: bool,
+    ) -> "OverlapParts":
+        if not len(sums.ids):
+            where = " inside the mask" if is_masked else ""
+            raise InputError(f"no label other than 0{where} in {listed(labels.sources, 3)}")
+        gradients = np.zeros((2, len(by_subject), len(sums.ids)))
+        for subject, own in enumerate(by_subject):
+            gradients[:, subject, np.searchsorted(sums.ids, own.ids)] = own.magnitudes, own.volumes
+        names = sums.ids if labels.channels is None else labels.channels[sums.ids]
+        return cls(sums, gradients if by_subject else None, names, fuzzy)
 
-def _sparse_hard(labels: np.ndarray, *, source: str) -> SparseLabels:
-    flat = integer_labels(labels, source).ravel()
-    voxels = np.flatnonzero(flat).astype(np.int32)
-    return SparseLabels(voxels, flat[voxels], np.ones(len(voxels), np.float32))
 
-
-def _sparse_fuzzy(labels: np.ndarray, *, source: str, counted: np.ndarray) -> SparseLabels:
-    flat = memberships(labels, source).reshape(-1, labels.shape[-1]) * counted
-    voxels, channels = np.nonzero(flat)
-    return SparseLabels(voxels.astype(np.int32), channels.astype(np.int32), flat[voxels, channels])
-
-
-def _sparse_pulled(
-    labels: np.ndarray, field: np.ndarray, *, source: str, matrix: np.ndarray
+def _sparse(
+    labels: np.ndarray,
+    field: np.ndarray | None,
+    *,
+    source: str,
+    matrix: np.ndarray,
+    channels: np.ndarray | None,
+    mask: np.ndarray | None,
 ) -> SparseLabels:
-    return linear_labels(
-        integer_labels(labels, source), subject_points(field, matrix, labels.shape, source)
-    )
-
-
-def _within(labels: SparseLabels, *, mask: np.ndarray | None) -> SparseLabels:
-    if mask is None:
-        return labels
-    inside = mask.ravel()[labels.voxels]
-    return SparseLabels(*(column[inside] for column in labels))
-
-
-def _gradient_sums(
-    labels: SparseLabels, image: np.ndarray, *, ids: np.ndarray, spacing: np.ndarray
-) -> np.ndarray:
-    image = image.astype(np.result_type(image.dtype, np.float32))
-    squares = sum(
-        np.gradient(image, step, axis=axis).ravel()[labels.voxels].astype(float) ** 2
-        for axis, step in enumerate(spacing)
-        if image.shape[axis] > 1
-    )
-    known = np.isfinite(squares)
-    codes, weights = np.searchsorted(ids, labels.ids[known]), labels.weights[known]
-    magnitudes = np.sqrt(np.asarray(squares)[known])
-    return np.array([np.bincount(codes, w, len(ids)) for w in (weights * magnitudes, weights)])
+    if channels is not None:
+        return sparse_fuzzy(labels, source=source, channels=channels).within(mask)
+    labels = integer_labels(labels, source)
+    if field is None:
+        return sparse_hard(labels).within(mask)
+    return linear_labels(labels, subject_points(field, matrix, labels.shape, source)).within(mask)
 
 
 def overlap_parts(
-    labels: Group,
+    labels: GroupLike,
     images: StackLike | None = None,
-    mask: Any = None,
+    mask: ImageLike | None = None,
     fields: StackLike | None = None,
 ) -> OverlapParts:
     """Read the labels and gather their sums; `images` are needed only for complexity."""
-    sparse: list[Any]
-    names, is_dense = None, "label" in getattr(labels, "dims", ())
     if fields is None:
-        frame = as_labels(labels)
-        rows = list(zip(each_subject(frame.data), sources_of(frame), strict=True))
-        if is_dense:
-            names = frame["label"].to_numpy()
-            counted = np.array([name not in (0, "0") for name in names.tolist()])
-            sparse = [task(_sparse_fuzzy, data, source=s, counted=counted) for data, s in rows]
-        else:
-            sparse = [task(_sparse_hard, data, source=source) for data, source in rows]
-        sources = sources_of(frame)
-    elif is_dense:
-        raise InputError("fields are for hard labels; pass fuzzy labels through warp instead")
+        leader = as_labels(labels)
+        group = Group.of_stack(leader)
     else:
-        frame, members = fields_with(labels, fields, "labels")
-        sparse = [
-            task(
-                _sparse_pulled,
-                m.data,
-                field,
-                source=m.source,
-                matrix=voxel_map(grid_of(frame), m.grid, m.source),
-            )
-            for m, field in zip(members, each_subject(frame.data), strict=True)
-        ]
-        sources = [member.source for member in members]
-    if len(sources) < 2:
-        raise InputError(f"overlap needs at least two label maps, but got only {sources[0]}")
-    grid, mask = grid_of(frame), as_mask(mask, frame)
+        leader, group = pair_with_fields(labels, fields, "labels")
+        if group.channels is not None:
+            raise InputError("fields are for hard labels; pass fuzzy labels through warp instead")
+    if len(group) < 2:
+        raise InputError(f"overlap needs at least two label maps, but got only {group[0].source}")
+    grid = grid_of(leader)
+    inside = as_mask(mask, leader)
     if images is not None:
-        images = on_grid_of(paired_with(as_stack(images), frame, "images"), frame)
-    sparse = [task(_within, item, mask=mask) for item in sparse]
-    fuzzy = is_dense or fields is not None
+        images = on_grid_of(paired_with(as_stack(images), leader, "images"), leader)
+
+    pulls = [None] * len(group) if fields is None else each_subject(leader.data)
+    sparse: list[Any] = []
+    for subject, field in zip(group, pulls, strict=True):
+        matrix = voxel_map(grid, subject.grid, subject.source)
+        how = {"source": subject.source, "matrix": matrix, "channels": group.channels}
+        sparse.append(task(_sparse, subject.data, field, mask=inside, **how))
+    fuzzy = group.channels is not None or fields is not None
     if fuzzy:
         sparse = compute(sparse, "Reading labels")
-    sums = fuzzy_sums(sparse, grid.size) if fuzzy else hard_sums(frame, mask)
-    if not len(sums.ids):
-        where = "" if mask is None else " inside the mask"
-        raise InputError(f"no label other than 0{where} in {listed(sources, 3)}")
-    gradients = None
+    sums = fuzzy_sums(sparse, grid.size) if fuzzy else hard_sums(leader, inside)
+    gradients = []
     if images is not None:
-        tasks = [
-            task(_gradient_sums, item, image, ids=sums.ids, spacing=grid.spacing)
-            for item, image in zip(sparse, each_subject(images.data), strict=True)
-        ]
-        gradients = np.stack(compute(tasks), axis=1)
-    return OverlapParts(sums, gradients, sums.ids if names is None else names[sums.ids], fuzzy)
+        pairs = zip(sparse, each_subject(images.data), strict=True)
+        gradients = compute([task(gradient_sums, *pair, spacing=grid.spacing) for pair in pairs])
+    return OverlapParts.of(sums, gradients, group, fuzzy, is_masked=inside is not None)
 
 
 def _with_leave_one_out(per_subject: np.ndarray, times: int = 1) -> np.ndarray:
@@ -146,10 +138,6 @@ def _with_leave_one_out(per_subject: np.ndarray, times: int = 1) -> np.ndarray:
 
 def _ratio(top: np.ndarray, bottom: np.ndarray, otherwise: float) -> np.ndarray:
     return np.divide(top, bottom, out=np.full(np.shape(top), otherwise), where=bottom > 1e-9)
-
-
-def _jackknife(replicates: np.ndarray) -> np.ndarray:
-    return np.sqrt((len(replicates) - 1) * replicates.var(axis=0))
 
 
 def weighted_overlap(parts: OverlapParts, weighting: str) -> xr.Dataset:
@@ -176,11 +164,11 @@ def weighted_overlap(parts: OverlapParts, weighting: str) -> xr.Dataset:
     return xr.Dataset(
         {
             "value": overall[0],
-            "stderr": _jackknife(overall[1:]),
+            "stderr": jackknife_error(overall[1:]),
             "dice": dice[0],
-            "dice_stderr": _jackknife(dice[1:]),
+            "dice_stderr": jackknife_error(dice[1:]),
             "label_value": ("label", per_label[0]),
-            "label_stderr": ("label", _jackknife(per_label[1:])),
+            "label_stderr": ("label", jackknife_error(per_label[1:])),
             "label_dice": ("label", 2 * per_label[0] / (1 + per_label[0])),
             "label_volume": ("label", volumes[0] / n_subjects, {"units": "voxels"}),
             "label_weight": ("label", weights[0]),
@@ -203,11 +191,11 @@ def overlaps_by_weighting(parts: OverlapParts, weightings: Sequence[str]) -> xr.
 
 
 def generalised_overlap(
-    labels: Group,
+    labels: GroupLike,
     weighting: str = "inverse_volume",
     images: StackLike | None = None,
     *,
-    mask: Any = None,
+    mask: ImageLike | None = None,
     fields: StackLike | None = None,
 ) -> xr.Dataset:
     """The Tanimoto overlap of all labels over all pairs of subjects. Higher is better.

@@ -8,7 +8,8 @@ from scipy.spatial.distance import cdist
 
 from regeval.engine.tasks import compute, task
 from regeval.errors import InputError
-from regeval.measures.neighbours import Estimate, Search, Tally, estimate
+from regeval.measures.neighbours import Estimate, Tally, estimate
+from regeval.measures.settings import Settings
 
 BLOCK_VALUES = 2**21
 MOST_TASKS = 64
@@ -35,50 +36,33 @@ def _tally_blocks(
     starts: range,
     block: int,
     voxels: np.ndarray,
-    normalise: bool,
-    norm: str,
-    search: Search,
-    seed: int,
+    settings: Settings,
 ) -> Tally:
-    tally = Tally(search, len(training))
+    tally = Tally(settings, len(training))
+    metric = "cityblock" if settings.norm == "l1" else "euclidean"
     for start in starts:
-        shape = (min(block, search.n_samples - start), *voxels.shape)
-        images = np.asarray(model.sample(shape[0], np.random.default_rng([seed, start])))
+        shape = (min(block, settings.n_samples - start), *voxels.shape)
+        rng = np.random.default_rng([settings.seed, start])
+        images = np.asarray(model.sample(shape[0], rng))
         if images.shape != shape:
             raise InputError(f"the model drew samples of shape {images.shape}; expected {shape}")
-        samples = _vectors(images, voxels, normalise)
+        samples = _vectors(images, voxels, settings.normalise)
         if not np.isfinite(samples).all():
             raise InputError("the model drew samples that hold NaN or infinite values")
-        tally.add_matrix(cdist(training, samples, "cityblock" if norm == "l1" else "euclidean"))
+        tally.add_matrix(cdist(training, samples, metric))
     return tally
 
 
 def sampled_estimate(
-    stack: xr.DataArray,
-    model: GenerativeModel,
-    voxels: np.ndarray,
-    normalise: bool,
-    norm: str,
-    search: Search,
-    seed: int,
+    stack: xr.DataArray, model: GenerativeModel, voxels: np.ndarray, settings: Settings
 ) -> Estimate:
     """Measure `model` against the stack's `voxels`. The stack is held; the samples are not."""
-    if not callable(getattr(model, "sample", None)):
-        raise InputError("a model needs a method sample(n_samples, rng) that returns images")
-    training = task(_vectors, stack.data, voxels=voxels, normalise=normalise)
+    training = task(_vectors, stack.data, voxels=voxels, normalise=settings.normalise)
     block = min(max(BLOCK_VALUES // voxels.size, 1), 1024)
-    starts = range(0, search.n_samples, block)
-    settings = {"model": model, "block": block, "voxels": voxels, "normalise": normalise}
+    starts = range(0, settings.n_samples, block)
+    shared = {"model": model, "block": block, "voxels": voxels, "settings": settings}
     tasks = [
-        task(
-            _tally_blocks,
-            training,
-            starts=starts[i::MOST_TASKS],
-            norm=norm,
-            search=search,
-            seed=seed,
-            **settings,
-        )
-        for i in range(min(MOST_TASKS, len(starts)))
+        task(_tally_blocks, training, starts=starts[first::MOST_TASKS], **shared)
+        for first in range(min(MOST_TASKS, len(starts)))
     ]
     return estimate(compute(tasks, "Sampling"), 1 / np.sqrt(voxels.sum()))

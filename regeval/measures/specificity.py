@@ -1,69 +1,62 @@
 """Specificity and generalisation of a generative model of registered images."""
 
-from typing import Any
-
 import xarray as xr
 
-from regeval.core.stacks import StackLike, as_stack, sources_of, subjects_of
-from regeval.errors import InputError, check_choice, check_count
+from regeval.core.stacks import ImageLike, StackLike, as_mask, as_stack, sources_of, subjects_of
+from regeval.errors import InputError
 from regeval.measures.gaussian_search import gaussian_estimate
-from regeval.measures.neighbours import Estimate, Measure, Search
+from regeval.measures.neighbours import Estimate
 from regeval.measures.sampled_search import GenerativeModel, sampled_estimate
-from regeval.models.texture import TextureModel, check_group_size
-
-NORMS = ("l1", "l2")
+from regeval.measures.settings import N_SAMPLES, Settings
+from regeval.models.gram import gram_of
+from regeval.models.pca import principal_parameters
+from regeval.models.texture import check_group_size
 
 
 def estimate_dataset(
-    found: Estimate, search: Search, subjects: list[str], **settings: Any
+    found: Estimate, settings: Settings, subjects: list[str], **attrs: str | float
 ) -> xr.Dataset:
-    per_subject = "voronoi_count" if search.measure == "specificity" else "distance"
-    attrs = {"measure": search.measure, "n_samples": search.n_samples, "power": search.power}
+    per_subject = "voronoi_count" if settings.measure == "specificity" else "distance"
     return xr.Dataset(
         {"value": found.value, "stderr": found.stderr, per_subject: ("subject", found.per_subject)},
         coords={"subject": subjects},
-        attrs={**attrs, "k": search.k, "n_subjects": len(subjects), **settings},
+        attrs={
+            "measure": settings.measure,
+            "n_subjects": len(subjects),
+            **settings.attrs(),
+            **attrs,
+        },
     )
 
 
 def _measure(
-    measure: Measure,
-    stack: StackLike,
-    n_samples: int,
-    norm: str,
-    power: float,
-    mask: Any,
-    normalise: bool,
-    seed: int,
-    k: int,
-    n_modes: int | None,
-    model: GenerativeModel | None,
+    stack: StackLike, mask: ImageLike | None, model: GenerativeModel | None, settings: Settings
 ) -> xr.Dataset:
     images = as_stack(stack)
     check_group_size(sources_of(images))
-    check_choice("norm", norm, NORMS)
-    search = Search.checked(measure, n_samples, power, k, len(images))
-    seed = check_count("seed", seed, 0)
-    if model is not None and n_modes is not None:
+    settings = settings.checked(len(images))
+    if model is not None and settings.n_modes is not None:
         raise InputError("n_modes belongs to the texture model; set the modes in your own model")
-    texture = TextureModel(images, mask, normalise, n_modes)
-    settings = {"norm": norm, "normalise": int(bool(normalise)), "seed": seed}
-    settings["n_voxels"] = int(texture.voxels.sum())
+    if model is not None and not callable(getattr(model, "sample", None)):
+        raise InputError("a model needs a method sample(n_samples, rng) that returns images")
+    gram, voxels = gram_of(images, as_mask(mask, images), settings.normalise)
+    attrs: dict[str, str | float] = {"n_voxels": int(voxels.sum())}
     if model is None:
-        found = gaussian_estimate(texture.parameters, norm, search, seed)
-        settings |= {"model": "texture", "n_modes": len(texture.variances)}
+        parameters = principal_parameters(gram.products(settings.normalise), settings.n_modes)
+        found = gaussian_estimate(parameters, settings)
+        attrs |= {"model": "texture", "n_modes": parameters.shape[1]}
     else:
-        found = sampled_estimate(images, model, texture.voxels, normalise, norm, search, seed)
-        settings["model"] = type(model).__name__
-    return estimate_dataset(found, search, subjects_of(images), **settings)
+        found = sampled_estimate(images, model, voxels, settings)
+        attrs["model"] = type(model).__name__
+    return estimate_dataset(found, settings, subjects_of(images), **attrs)
 
 
 def specificity(
     stack: StackLike,
-    n_samples: int = 50_000,
+    n_samples: int = N_SAMPLES,
     norm: str = "l1",
     power: float = 1,
-    mask: Any = None,
+    mask: ImageLike | None = None,
     normalise: bool = True,
     seed: int = 0,
     *,
@@ -116,17 +109,16 @@ def specificity(
     >>> round(float(specificity(images, normalise=False).value), 1)
     0.3
     """
-    return _measure(
-        "specificity", stack, n_samples, norm, power, mask, normalise, seed, k, n_modes, model
-    )
+    settings = Settings("specificity", n_samples, norm, power, k, n_modes, normalise, seed)
+    return _measure(stack, mask, model, settings)
 
 
 def generalisation(
     stack: StackLike,
-    n_samples: int = 50_000,
+    n_samples: int = N_SAMPLES,
     norm: str = "l1",
     power: float = 1,
-    mask: Any = None,
+    mask: ImageLike | None = None,
     normalise: bool = True,
     seed: int = 0,
     *,
@@ -161,6 +153,5 @@ def generalisation(
     >>> round(float(generalisation(images, normalise=False).value), 2)
     0.0
     """
-    return _measure(
-        "generalisation", stack, n_samples, norm, power, mask, normalise, seed, k, n_modes, model
-    )
+    settings = Settings("generalisation", n_samples, norm, power, k, n_modes, normalise, seed)
+    return _measure(stack, mask, model, settings)

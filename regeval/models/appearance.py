@@ -4,16 +4,18 @@ import numpy as np
 import xarray as xr
 
 from regeval.core.grid import Grid
+from regeval.core.group import GroupLike
+from regeval.core.lazy import each_subject
 from regeval.core.stacks import StackLike, grid_of, make_stack, subjects_of, with_data
-from regeval.engine.tasks import compute, each_subject, task
+from regeval.engine.tasks import compute, task
 from regeval.errors import InputError, check_choice, check_count
 from regeval.models.gram import RELATIVE_ZERO
 from regeval.models.pca import mode_variances, principal_parameters
 from regeval.models.texture import check_group_size
 from regeval.warps.algebra import fit_affine
 from regeval.warps.fields import endpoints, transformed, voxel_map
-from regeval.warps.groups import Group, fields_with
 from regeval.warps.inverse import preimages
+from regeval.warps.pairing import pair_with_fields
 from regeval.warps.pull import subject_points
 from regeval.warps.resample import linear
 
@@ -109,12 +111,12 @@ class AppearanceModel:
     """
 
     def __init__(
-        self, images: Group, fields: StackLike, n_modes: int | None = None, pose: str = "affine"
+        self, images: GroupLike, fields: StackLike, n_modes: int | None = None, pose: str = "affine"
     ) -> None:
         check_choice("pose", pose, POSES)
         if n_modes is not None:
             n_modes = check_count("n_modes", n_modes, 1)
-        fields, members = fields_with(images, fields, "images")
+        fields, members = pair_with_fields(images, fields, "images")
         check_group_size([member.source for member in members])
         grid = grid_of(fields)
         inputs = [

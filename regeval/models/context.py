@@ -4,170 +4,184 @@ A registration can make the matched intensities agree by bending; it cannot bend
 surroundings, which are read at fixed offsets in the original.
 """
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
-import xarray as xr
-from scipy import ndimage
 from scipy.linalg import polar
 
 from regeval.core.grid import Grid
-from regeval.core.stacks import as_mask, grid_of, make_stack, subjects_of
-from regeval.engine.tasks import compute, each_subject, task
-from regeval.errors import InputError, check_positive
-from regeval.models.gram import gram_of
-from regeval.warps.algebra import overall_affine
+from regeval.core.group import Group
+from regeval.engine.rows import Row
+from regeval.models.gram import gram_of_rows
+from regeval.warps.algebra import fit_affine, sparse_voxels
 from regeval.warps.fields import transformed, voxel_map
-from regeval.warps.groups import Subject
-from regeval.warps.pull import subject_points
-from regeval.warps.resample import linear, nearest
+from regeval.warps.resample import linear_around, nearest
+from regeval.warps.smoothing import blurred
 from regeval.warps.working import FOREGROUND, WorkingImage, working_image
 
 SCALES_A_RADIUS = 9  # the scale is this much smaller than the head: about 4 mm for a human brain
 LEAST_SCALE = 2  # voxels
+MOST_FOR_SCALE = 40  # subjects
 OFFSETS = (0.5, 1.0, 1.5)  # in scales, both ways along each axis
-SMOOTHING, LATTICE = 0.175, 0.75  # in scales
+SMOOTHING = 0.175  # in scales
+LATTICE = 0.75  # in scales
 FAINT = 0.05  # of the bright level: fainter contrast is not amplified
 LEAST_STRENGTH = 0.8  # of the original's contrast: dwelling on flat parts gains nothing below this
 
 
-@dataclass(frozen=True, eq=False)
-class _Contrast(WorkingImage):
-    head: np.ndarray
-
-
-def _head_radius(image: np.ndarray, *, grid: Grid, source: str) -> float:
+def head_radius(image: np.ndarray, grid: Grid, source: str) -> float:
     """The root mean square distance of the foreground from its centre, along one axis."""
-    coarse = working_image(
-        image, grid=grid, source=source, voxel_size=(grid.spacing * grid.shape).max() / 128
-    )
-    points = np.argwhere(coarse.values > FOREGROUND) * coarse.spacing
-    return float(np.sqrt(points.var(axis=0).mean()))
+    voxel_size = (grid.spacing * grid.shape).max() / 128
+    coarse = working_image(image, grid=grid, source=source, voxel_size=voxel_size)
+    head = coarse.values > FOREGROUND
+    variances = []
+    for axis, step in enumerate(coarse.spacing):
+        counts = np.count_nonzero(head, axis=tuple(set(range(head.ndim)) - {axis}))
+        places = step * np.arange(len(counts))
+        centre = np.average(places, weights=counts)
+        variances.append(np.average((places - centre) ** 2, weights=counts))
+    return float(np.sqrt(np.mean(variances)))
 
 
-def natural_scale(subjects: list[Subject]) -> float:
+def subjects_for_scale(originals: Group) -> list[int]:
+    """An even sample, which does not depend on the order of the subjects."""
+    by_name = sorted(range(len(originals)), key=originals.names.__getitem__)
+    return by_name[:: math.ceil(len(originals) / MOST_FOR_SCALE)]
+
+
+def natural_scale(radii: Sequence[float], originals: Group) -> float:
     """In millimetres. It comes from the originals alone, so it is the same for every method."""
-    sample = sorted(subjects, key=lambda subject: subject.name)[:: -(-len(subjects) // 40)]
-    radii = compute([task(_head_radius, s.data, grid=s.grid, source=s.source) for s in sample])
-    finest = np.median([subject.grid.spacing.min() for subject in subjects])
+    finest = np.median([subject.grid.spacing.min() for subject in originals])
     return float(max(np.median(radii) / SCALES_A_RADIUS, LEAST_SCALE * finest))
 
 
-def _local_contrast(image: np.ndarray, *, grid: Grid, source: str, scale: float) -> _Contrast:
+@dataclass(frozen=True, eq=False)
+class Contrast(WorkingImage):
+    head: np.ndarray
+
+
+def local_contrast(image: np.ndarray, grid: Grid, source: str, scale: float) -> Contrast:
     """Detail over its local strength, which evens out bias, gain and strong edges."""
-    working = working_image(
-        image, grid=grid, source=source, voxel_size=scale / (3 if grid.ndim == 2 else 1.8)
-    )
+    voxel_size = scale / (3 if grid.ndim == 2 else 1.8)
+    working = working_image(image, grid=grid, source=source, voxel_size=voxel_size)
     widths = scale / working.spacing
-    detail = working.values - ndimage.gaussian_filter(working.values, widths)
-    contrast = detail / np.sqrt(ndimage.gaussian_filter(detail**2, widths) + np.float32(FAINT**2))
-    contrast, head = (
-        ndimage.gaussian_filter(contrast, SMOOTHING * widths),
-        working.values > FOREGROUND,
-    )
+    detail = working.values - blurred(working.values, widths)
+    strength = np.sqrt(blurred(detail**2, widths) + np.float32(FAINT**2))
+    contrast = blurred(detail / strength, SMOOTHING * widths)
+    head = working.values > FOREGROUND
     contrast /= np.sqrt((contrast**2).sum(dtype=float) / head.sum())
-    return _Contrast(contrast, grid, working.to_original, head)
+    return Contrast(contrast, grid, working.to_original, head)
 
 
-def _turned_axes(field: np.ndarray, spacing: np.ndarray) -> np.ndarray:
+class Matches(NamedTuple):
+    """All that the score needs of a field: its vectors on the lattice, and on `sparse_voxels`."""
+
+    on_lattice: np.ndarray
+    sparse: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Lattice:
+    """The points of the reference `grid` round whose matches the contrast is read."""
+
+    grid: Grid
+    scale: float
+
+    @property
+    def spans(self) -> tuple[slice, ...]:
+        strides = np.maximum(np.rint(LATTICE * self.scale / self.grid.spacing), 1).astype(int)
+        pairs = zip(self.grid.shape, strides.tolist(), strict=True)
+        return tuple(slice((size - 1) % stride // 2, size, stride) for size, stride in pairs)
+
+    def indices(self) -> np.ndarray:
+        axes = [np.arange(s.start, s.stop, s.step, dtype=np.float32) for s in self.spans]
+        return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)
+
+    def matches(self, field: np.ndarray) -> Matches:
+        on_lattice = np.array(field[self.spans], np.float32, order="C")
+        return Matches(on_lattice, field[tuple(sparse_voxels(self.grid.shape).T)])
+
+
+def _turned_axes(affine: np.ndarray, spacing: np.ndarray) -> np.ndarray:
     """Rows of one millimetre, in reference voxels, turned as the whole field turns the head."""
-    linear_part = overall_affine(field)[:-1, :-1] * spacing[:, None] / spacing
+    linear_part = affine[:-1, :-1] * spacing[:, None] / spacing
     turn = polar(linear_part)[0] if np.linalg.det(linear_part) > 0.01 else np.eye(len(spacing))
     return turn.T / spacing
 
 
-def _coverage(contrast: WorkingImage, points: np.ndarray, scale: float) -> float:
+def _coverage(contrast: Contrast, points: np.ndarray, scale: float) -> float:
     """The share of the image's contrast that has a matched point in its neighbourhood."""
     cell = np.maximum(np.rint(2 * scale / contrast.spacing), 1).astype(int)
     energy = contrast.values.astype(float) ** 2
     for axis, size in enumerate(cell):
         energy = np.add.reduceat(energy, np.arange(0, energy.shape[axis], size), axis)
     numbers = np.arange(1, energy.size + 1).reshape(energy.shape)
-    reached = np.unique(nearest(numbers, (points + 0.5) / cell - 0.5))
-    return float(energy.ravel()[reached[reached > 0] - 1].sum() / energy.sum())
+    visits = nearest(numbers, (points + 0.5) / cell - 0.5)
+    reached = np.bincount(visits.ravel(), minlength=energy.size + 1)[1:] > 0
+    return float(energy.ravel()[reached].sum() / energy.sum())
 
 
-def _surroundings(
-    field: np.ndarray,
-    *,
-    contrast: _Contrast,
-    source: str,
-    grid: Grid,
-    lattice: tuple[slice, ...],
-    inside: np.ndarray,
-    scale: float,
-) -> tuple[np.ndarray, float, float]:
-    """Values (points, offsets) round the matches of the lattice's points; their mean square
-    for each match in the head, which is 1 over the whole original; and their coverage."""
-    to_subject, to_working = (
-        voxel_map(grid, contrast.grid, source),
-        np.linalg.inv(contrast.to_original),
-    )
-    points = transformed(
-        subject_points(field, to_subject, contrast.grid.shape, source)[lattice], to_working
-    )
-    axes = np.float32(
-        scale * _turned_axes(field, grid.spacing) @ (to_working @ to_subject)[:-1, :-1].T
-    )
+class Surroundings(NamedTuple):
+    """`strength` is the readings' mean square a match in the head: 1 over a whole original."""
+
+    readings: Row
+    mean: float
+    strength: float
+    coverage: float
+
+
+def surroundings_of(
+    contrast: Contrast,
+    matches: Matches,
+    lattice: Lattice,
+    counted: np.ndarray,
+    unmapped: Matches | None,
+) -> Surroundings:
+    """Read round the matches of the lattice's `counted` points.
+
+    `unmapped` flags the vectors that some field of the comparison lacks, and so none may use.
+    """
+    known = slice(None) if unmapped is None else ~unmapped.sparse
+    voxels = sparse_voxels(lattice.grid.shape)[known]
+    affine = fit_affine(voxels, voxels + matches.sparse[known])
+    indices = lattice.indices()
+    ends = indices + matches.on_lattice
+    if unmapped is not None:  # a gap is not held against any field's coverage
+        ends[unmapped.on_lattice] = transformed(indices[unmapped.on_lattice], affine)
+    to_working = np.linalg.solve(contrast.to_original, voxel_map(lattice.grid, contrast.grid))
+    points = transformed(ends, to_working)
+
+    in_reference = lattice.scale * _turned_axes(affine, lattice.grid.spacing)
+    axes = (in_reference @ to_working[:-1, :-1].T).astype(np.float32)
     offsets = np.concatenate([sign * size * axes for size in OFFSETS for sign in (1, -1)])
     # The same jitter for all subjects makes every field interpolate, and so blur, alike.
-    jitter = (np.random.default_rng(0).random(points.shape, np.float32) - 0.5)[inside] @ axes / 2
-    values = linear(contrast.values, (points[inside] + jitter)[:, None] + offsets)
-    in_head = max(np.count_nonzero(nearest(contrast.head, points[inside])), 1)
-    return (
-        values,
-        (values**2).sum(dtype=float) / len(offsets) / in_head,
-        _coverage(contrast, points, scale),
+    jitter = np.random.default_rng(0).random(points.shape, np.float32) - 0.5
+    chosen = slice(None) if counted.all() else counted.ravel()
+    centres = points.reshape(-1, len(axes))[chosen]
+    jittered = centres + jitter.reshape(-1, len(axes))[chosen] @ axes / 2
+    readings, total, squares = linear_around(contrast.values, jittered, offsets)
+    in_head = max(int(np.count_nonzero(nearest(contrast.head, centres))), 1)
+    return Surroundings(
+        readings.ravel(),
+        mean=total / readings.size,
+        strength=squares / len(offsets) / in_head,
+        coverage=_coverage(contrast, points, lattice.scale),
     )
 
 
-@dataclass(frozen=True, eq=False)
-class Context:
-    """The originals' local contrast, made once for any number of registrations."""
+def context_products(subjects: Sequence[Surroundings]) -> np.ndarray:
+    """The N x N inner products of the subjects' surroundings.
 
-    contrasts: list[_Contrast]
-    sources: list[str]
-    scale: float
-
-    @classmethod
-    def of(cls, subjects: list[Subject], scale: float | None = None) -> "Context":
-        scale = natural_scale(subjects) if scale is None else check_positive("scale", scale)
-        tasks = [
-            task(_local_contrast, s.data, grid=s.grid, source=s.source, scale=scale)
-            for s in subjects
-        ]
-        return cls(
-            compute(tasks, "Reading originals"), [subject.source for subject in subjects], scale
-        )
-
-    def products(self, fields: xr.DataArray, mask: Any = None) -> tuple[np.ndarray, np.ndarray]:
-        """The N x N inner products of the subjects' surroundings, and each subject's coverage.
-
-        What a field never reaches counts as matching nothing, so dwelling on an easy part of
-        the image does not pay.
-        """
-        grid, mask = grid_of(fields), as_mask(mask, fields)
-        strides = np.maximum(np.rint(LATTICE * self.scale / grid.spacing), 1).astype(int)
-        lattice = tuple(
-            slice((size - 1) % step // 2, None, step)
-            for size, step in zip(grid.shape, strides, strict=True)
-        )
-        inside = (np.ones(grid.shape, bool) if mask is None else mask)[lattice]
-        if not inside.any():
-            raise InputError(f"the mask is too small for a scale of {self.scale:.3g} mm")
-        settings = {"grid": grid, "lattice": lattice, "inside": inside, "scale": self.scale}
-        rows = zip(each_subject(fields.data), self.contrasts, self.sources, strict=True)
-        found = [
-            task(_surroundings, field, contrast=c, source=s, **settings) for field, c, s in rows
-        ]
-        shape = (int(inside.sum()), 2 * grid.ndim * len(OFFSETS))
-        values, strengths, coverage = zip(*compute(found, "Matching"), strict=True)
-        gram = gram_of(
-            make_stack(np.array(values), Grid.unplaced(shape), subjects_of(fields)), None
-        )
-        shares = np.sqrt(coverage) / np.where(gram.deviations > 0, gram.deviations, np.inf)
-        correlations = gram.covariance * np.outer(shares, shares)
-        np.fill_diagonal(correlations, 1)
-        sizes = np.sqrt(np.maximum(strengths, LEAST_STRENGTH))
-        return correlations * np.outer(sizes, sizes), np.array(coverage)
+    What a field never reaches counts as matching nothing, so dwelling on an easy part of the
+    image does not pay.
+    """
+    rows, means, strengths, coverage = zip(*subjects, strict=True)
+    gram = gram_of_rows(rows, np.array(means), np.ones(len(rows[0]), bool))
+    shares = np.sqrt(coverage) / np.where(gram.deviations > 0, gram.deviations, np.inf)
+    correlations = gram.covariance * np.outer(shares, shares)
+    np.fill_diagonal(correlations, 1)
+    sizes = np.sqrt(np.maximum(strengths, LEAST_STRENGTH))
+    return correlations * np.outer(sizes, sizes)

@@ -1,127 +1,156 @@
 """The N x N inner products of a group's images, which are all that PCA needs."""
 
-from collections.abc import Callable
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 
+from regeval.core.layout import Layout
 from regeval.core.stacks import sources_of
-from regeval.engine.blocks import Row, flattened, subject_rows, voxel_blocks, voxel_order
+from regeval.engine.blocks import Block, block_spans, layout_of, subject_rows, tree_sum
+from regeval.engine.jit import summing_kernel
+from regeval.engine.rows import Row
 from regeval.engine.tasks import compute, task
 from regeval.errors import InputError, listed, warn
 
 # Squared distances this far below the images' own size are rounding, not variation.
 RELATIVE_ZERO = 1e-12
-STRIP = 2048
+STRIP = 1024  # voxels whose values, for all subjects, stay in the cache
+
+
+class ProductSums(NamedTuple):
+    """Over `n_voxels`, of each subject's values less a shift of its own."""
+
+    products: np.ndarray
+    sums: np.ndarray
+    n_voxels: int
+
+
+def add_sums(*parts: ProductSums) -> ProductSums:
+    products, sums, counts = zip(*parts, strict=True)
+    return ProductSums(np.sum(products, axis=0), np.sum(sums, axis=0), sum(counts))
 
 
 @dataclass(frozen=True, eq=False)
 class Gram:
-    """Inner products a voxel of images less their own means, over the `voxels` used."""
+    """Inner products a voxel of images less their own means."""
 
     covariance: np.ndarray
     means: np.ndarray
-    voxels: np.ndarray
+
+    @classmethod
+    def from_sums(cls, total: ProductSums, shifts: np.ndarray) -> "Gram":
+        offsets = total.sums / total.n_voxels
+        covariance = total.products / total.n_voxels - np.outer(offsets, offsets)
+        means = shifts + offsets
+        rounding = RELATIVE_ZERO * offsets**2 + (RELATIVE_ZERO * means) ** 2
+        is_constant = np.diag(covariance) <= rounding
+        covariance[is_constant] = 0
+        covariance[:, is_constant] = 0
+        return cls(covariance, means)
 
     @property
     def deviations(self) -> np.ndarray:
         return np.sqrt(np.diag(self.covariance))
 
-    def products(self, normalise: bool) -> np.ndarray:
-        """Inner products whose differences give mean squared distances between images."""
-        if normalise:
-            return self.covariance / np.outer(self.deviations, self.deviations)
-        offsets = self.means - self.means.mean()
-        return self.covariance + np.outer(offsets, offsets)
+    def products(self, normalise: bool, whole: "Gram | None" = None) -> np.ndarray:
+        """Inner products whose differences give mean squared distances between images.
+
+        A part of the images is normalised by the means and deviations of the `whole`.
+        """
+        whole = whole or self
+        if not normalise:
+            offsets = self.means - self.means.mean()
+            return self.covariance + np.outer(offsets, offsets)
+        offsets = self.means - whole.means
+        products = self.covariance + np.outer(offsets, offsets)
+        return products / np.outer(whole.deviations, whole.deviations)
 
 
-def _masked_row(
-    image: np.ndarray, mask: np.ndarray | None, order: Callable
-) -> tuple[np.ndarray, tuple[float, np.ndarray | None]]:
-    """The voxels in the mask; their mean, and packed flags for any that are not finite."""
-    row = flattened(image, mask, order)
-    with np.errstate(invalid="ignore", over="ignore"):
-        mean = float(row.mean())  # only a provisional centre, so its rounding does no harm
-    if np.isfinite(mean):
-        return row, (mean, None)
-    finite = np.isfinite(row)
-    return row, (row[finite].mean(dtype=float) if finite.any() else 0.0, np.packbits(~finite))
+@summing_kernel
+def _fill_strip(
+    values: np.ndarray, columns: np.ndarray, shifts: np.ndarray, out: np.ndarray, sums: np.ndarray
+) -> None:
+    for subject in range(len(values)):
+        row, shifted, total = values[subject], out[subject], 0.0
+        for place in range(len(columns)):
+            shifted[place] = row[np.uint64(columns[place])] - shifts[subject]
+            total += shifted[place]
+        sums[subject] += total
 
 
-def _block_products(
-    *, rows: list[Row], shifts: np.ndarray, drop_missing: bool
-) -> tuple[np.ndarray, np.ndarray]:
-    """Products and sums of the rows less their shifts, a cache-sized strip at a time."""
-    arrays = [np.asarray(row) for row in rows]
-    products, sums = np.zeros((len(rows), len(rows))), np.zeros(len(rows))
-    n_empty = 0
-    for start in range(0, len(arrays[0]), STRIP):
-        raw = np.stack([array[start : start + STRIP] for array in arrays])
-        # Background that is zero in every image, often most of the grid, needs no arithmetic.
-        wanted = raw.any(axis=0)
-        n_empty += int(np.count_nonzero(~wanted))
-        if drop_missing:
-            wanted &= np.isfinite(raw).all(axis=0)
-        strip = (raw if wanted.all() else raw.compress(wanted, axis=1)) - shifts[:, None]
+def product_sums(
+    values: np.ndarray, columns: np.ndarray, shifts: np.ndarray, n_voxels: int
+) -> ProductSums:
+    """Over some `columns` of `values` (subjects, voxels), and zeros up to `n_voxels` in all."""
+    n_zeros = n_voxels - len(columns)
+    products = n_zeros * np.outer(shifts, shifts)
+    sums = -n_zeros * shifts
+    for start in range(0, len(columns), STRIP):
+        chosen = columns[start : start + STRIP]
+        strip = np.empty((len(values), len(chosen)))
+        _fill_strip(values, chosen, shifts, strip, sums)
         products += strip @ strip.T
-        sums += strip.sum(axis=1)
-    return products + n_empty * np.outer(shifts, shifts), sums - n_empty * shifts
+    return ProductSums(products, sums, n_voxels)
 
 
-def _sum_pairs(*pairs: tuple[np.ndarray, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-    return np.sum([pair[0] for pair in pairs], axis=0), np.sum([pair[1] for pair in pairs], axis=0)
+def block_sums(block: Block, shifts: np.ndarray, counted: np.ndarray) -> ProductSums:
+    """Over the voxels that are `counted`, which has a flag for each of the block's whole span."""
+    # Background that is zero in every image, often most of the grid, needs no arithmetic.
+    columns = np.flatnonzero(block.values.any(axis=0) & counted[block.places])
+    return product_sums(block.values, columns, shifts, int(np.count_nonzero(counted)))
 
 
-def _usable_voxels(stack: xr.DataArray, mask: np.ndarray | None, missing: list) -> np.ndarray:
-    voxels = np.ones(stack.shape[1:], bool) if mask is None else mask.copy()
-    gaps = {s: m for s, m in zip(sources_of(stack), missing, strict=True) if m is not None}
-    if not gaps:
-        return voxels
-    total = int(voxels.sum())
-    left_out = np.unpackbits(np.bitwise_or.reduce(list(gaps.values())), count=total).astype(bool)
-    if left_out.all():
-        worst = max(gaps, key=lambda source: int(np.bitwise_count(gaps[source]).sum()))
+def _sums_of_rows(*, rows: list[Row], shifts: np.ndarray, counted: np.ndarray) -> ProductSums:
+    return block_sums(Block.of(rows), shifts, counted)
+
+
+def gram_of_rows(rows: Sequence[Row], shifts: np.ndarray, counted: np.ndarray) -> Gram:
+    """Accumulated in float64, about `shifts` that lie near the rows' means."""
+    parts = [
+        task(_sums_of_rows, rows=[row[span] for row in rows], shifts=shifts, counted=counted[span])
+        for span in block_spans(rows)
+    ]
+    (total,) = compute([tree_sum(parts, add_sums)])
+    return Gram.from_sums(total, shifts)
+
+
+def missing_bits(row: np.ndarray) -> np.ndarray | None:
+    """Packed flags for the values that are not finite, if there are any."""
+    with np.errstate(invalid="ignore", over="ignore"):
+        if row.dtype.kind != "f" or np.isfinite(row.sum()):
+            return None
+    missing = ~np.isfinite(row)
+    return np.packbits(missing) if missing.any() else None
+
+
+def without_missing(counted: np.ndarray, gaps: Mapping[str, np.ndarray]) -> np.ndarray:
+    """The flags of a row, less the `missing_bits` of each source; with a warning of any loss."""
+    counted_bits = np.packbits(counted)
+    losses = {source: np.bitwise_count(bits & counted_bits).sum() for source, bits in gaps.items()}
+    culprits = [source for source, loss in losses.items() if loss]
+    if not culprits:
+        return counted
+    missing = np.bitwise_or.reduce([gaps[source] for source in culprits])
+    left = counted & ~np.unpackbits(missing, count=len(counted)).view(bool)
+    if not left.any():
+        worst = max(culprits, key=losses.__getitem__)
         raise InputError(f"every voxel is NaN in some image, most of all in {worst}")
-    view = voxel_order(stack)(voxels)
-    view[view.copy()] = ~left_out
     warn(
-        f"{left_out.sum()} of {total} voxels are NaN or infinite in some image "
-        f"({listed(gaps, 3)}), and are left out for all subjects"
+        f"{counted.sum() - left.sum()} of {counted.sum()} voxels are NaN or infinite in some image "
+        f"({listed(culprits, 3)}), and are left out for all subjects"
     )
-    return voxels
+    return left
 
 
-def gram_of(stack: xr.DataArray, mask: np.ndarray | None) -> Gram:
-    """Read each image once, and accumulate the products in float64, a block at a time."""
-    prepare = partial(_masked_row, mask=mask, order=voxel_order(stack))
-    with subject_rows(stack.data, [prepare] * len(stack)) as (rows, summaries):
-        shifts = np.array([mean for mean, _ in summaries])
-        missing = [flags for _, flags in summaries]
-        voxels = _usable_voxels(stack, mask, missing)
-        drop_missing = any(flags is not None for flags in missing)
-        parts = [
-            task(_block_products, rows=block, shifts=shifts, drop_missing=drop_missing)
-            for block in voxel_blocks(rows)
-        ]
-        while len(parts) > 1:  # a tree of sums keeps few N x N matrices alive
-            parts = [task(_sum_pairs, *parts[i : i + 8]) for i in range(0, len(parts), 8)]
-        ((products, sums),) = compute(parts)
-    count = voxels.sum()
-    offsets = sums / count
-    covariance = products / count - np.outer(offsets, offsets)
-    means = shifts + offsets
-    flat = np.diag(covariance) <= RELATIVE_ZERO * offsets**2 + (RELATIVE_ZERO * means) ** 2
-    covariance[flat] = covariance[:, flat] = 0
-    return Gram(covariance, means, voxels)
-
-
-def check_images(gram: Gram, sources: list[str], normalise: bool) -> None:
+def check_images(gram: Gram, sources: list[str], normalise: bool, is_masked: bool) -> None:
     """Refuse constant images, which cannot be normalised, and warn of duplicates."""
     constant = [source for source, size in zip(sources, gram.deviations, strict=True) if size == 0]
     if normalise and constant:
-        where = "" if gram.voxels.all() else " over the voxels that are scored"
+        where = " over the voxels that are scored" if is_masked else ""
         raise InputError(f"{listed(constant)}: the image is constant{where}, so it shows nothing")
     products = gram.products(normalise)
     sizes = np.add.outer(np.diag(products), np.diag(products))
@@ -129,3 +158,37 @@ def check_images(gram: Gram, sources: list[str], normalise: bool) -> None:
     if len(twins):
         pairs = listed((f"{sources[a]} = {sources[b]}" for a, b in twins), 3)
         warn(f"duplicate images, which bias the score: {pairs}")
+
+
+def _masked_row(
+    image: np.ndarray, layout: Layout, mask: np.ndarray | None
+) -> tuple[np.ndarray, tuple[float, np.ndarray | None]]:
+    """The voxels in the mask, with their mean and their `missing_bits`."""
+    row = layout.row(image) if mask is None else layout.row(image)[mask]
+    with np.errstate(invalid="ignore", over="ignore"):
+        mean = float(row.mean())  # only a provisional centre, so its rounding does no harm
+    if np.isfinite(mean):
+        return row, (mean, None)
+    finite = row[np.isfinite(row)]
+    return row, (finite.mean(dtype=float) if finite.size else 0.0, missing_bits(row))
+
+
+def gram_of(
+    stack: xr.DataArray, mask: np.ndarray | None, normalise: bool
+) -> tuple[Gram, np.ndarray]:
+    """Read each image once. Also gives the voxels used: those in the mask and finite in all."""
+    layout = layout_of(stack)
+    sources = sources_of(stack)
+    in_mask = None if mask is None else layout.row(mask)
+    prepare = partial(_masked_row, layout=layout, mask=in_mask)
+    with subject_rows(stack.data, [prepare] * len(stack)) as (rows, summaries):
+        means, missing = zip(*summaries, strict=True)
+        gaps = {name: bits for name, bits in zip(sources, missing, strict=True) if bits is not None}
+        counted = without_missing(np.ones(len(rows[0]), bool), gaps)
+        gram = gram_of_rows(rows, np.array(means), counted)
+    used = counted
+    if in_mask is not None:
+        used = np.zeros_like(in_mask)
+        used[in_mask] = counted
+    check_images(gram, sources, normalise, is_masked=not used.all())
+    return gram, np.ascontiguousarray(layout.image(used, stack.shape[1:]))

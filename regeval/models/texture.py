@@ -1,13 +1,11 @@
 """The shape-free texture model: a Gaussian over the principal components of registered images."""
 
-from typing import Any
-
 import numpy as np
 import xarray as xr
 
-from regeval.core.stacks import StackLike, as_mask, as_stack, sources_of
+from regeval.core.stacks import ImageLike, StackLike, as_mask, as_stack, sources_of
 from regeval.errors import InputError, check_count, listed
-from regeval.models.gram import check_images, gram_of
+from regeval.models.gram import gram_of
 from regeval.models.pca import mixing_weights, mode_variances, principal_parameters
 
 LEAST_IMAGES = 3
@@ -53,21 +51,18 @@ class TextureModel:
     def __init__(
         self,
         stack: StackLike,
-        mask: Any = None,
+        mask: ImageLike | None = None,
         normalise: bool = True,
         n_modes: int | None = None,
     ) -> None:
         self._stack: xr.DataArray = as_stack(stack)
-        sources = sources_of(self._stack)
-        check_group_size(sources)
+        check_group_size(sources_of(self._stack))
         if n_modes is not None:
             n_modes = check_count("n_modes", n_modes, 1)
         self._normalise = bool(normalise)
-        self._gram = gram_of(self._stack, as_mask(mask, self._stack))
-        check_images(self._gram, sources, self._normalise)
+        self._gram, self.voxels = gram_of(self._stack, as_mask(mask, self._stack), self._normalise)
         self.parameters = principal_parameters(self._gram.products(self._normalise), n_modes)
         self.variances = mode_variances(self.parameters)
-        self.voxels = self._gram.voxels
 
     def synthesise(self, parameters: np.ndarray) -> np.ndarray:
         """The images at `parameters` (M, modes): shape (M, *grid), NaN outside `voxels`."""

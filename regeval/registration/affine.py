@@ -11,7 +11,8 @@ from scipy.spatial.transform import Rotation
 
 from regeval.warps.fields import transformed, voxel_map
 from regeval.warps.resample import linear, linear_with_slopes
-from regeval.warps.working import WorkingImage, level_steps, scale_and_shift, shrunk
+from regeval.warps.smoothing import shrunk
+from regeval.warps.working import WorkingImage, level_steps, scale_and_shift
 
 LEVEL_SIZES = (16, 32, 64, 128)  # about this many voxels across at each level
 MOST_POINTS = 50_000

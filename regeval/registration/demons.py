@@ -4,7 +4,7 @@ import numpy as np
 
 from regeval.core.grid import Grid
 from regeval.warps.resample import linear
-from regeval.warps.working import shrunk
+from regeval.warps.smoothing import shrunk
 
 STRIDES = (4, 2, 1)
 

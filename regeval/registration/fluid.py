@@ -16,8 +16,9 @@ from regeval.registration.local_correlation import LocalCorrelation
 from regeval.warps.fields import endpoints
 from regeval.warps.jacobian import least_corner_determinant
 from regeval.warps.resample import linear
+from regeval.warps.smoothing import shrunk
 from regeval.warps.unfold import unfolded
-from regeval.warps.working import level_steps, shrunk
+from regeval.warps.working import level_steps
 
 LEVELS = {2: ((4, 40), (2, 40), (1, 25)), 3: ((4, 30), (2, 30), (1, 15))}  # (stride, steps)
 VISCOUS_LENGTH = 6.0  # l, in the voxels of each level

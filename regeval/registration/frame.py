@@ -9,13 +9,13 @@ import xarray as xr
 from scipy.linalg import polar
 
 from regeval.core.grid import Grid
+from regeval.core.group import Group
 from regeval.core.names import partners
 from regeval.engine.cache import cached_task
 from regeval.engine.tasks import compute, lazy_stack, task
 from regeval.errors import InputError, listed
 from regeval.registration.affine import register_affine
 from regeval.warps.fields import endpoints, make_fields, transformed, voxel_map
-from regeval.warps.groups import Subject
 from regeval.warps.resample import linear
 from regeval.warps.unfold import unfolded
 from regeval.warps.working import WorkingImage, scale_and_shift, working_image
@@ -121,7 +121,7 @@ def _named_reference(reference: str, names: list[str]) -> int | None:
 
 
 def aligned_frame(
-    subjects: list[Subject], reference: str, voxel_size: float | None, cache: Path | None
+    subjects: Group, reference: str, voxel_size: float | None, cache: Path | None
 ) -> Frame:
     names = [subject.name for subject in subjects]
     index = _named_reference(reference, names)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from regeval.core.group import Group, GroupLike
 from regeval.engine.cache import cached_task
 from regeval.engine.tasks import compute
 from regeval.errors import InputError, check_choice, check_positive
@@ -18,7 +19,6 @@ from regeval.registration.fluid import register_fluid
 from regeval.registration.frame import aligned_frame, mean_frame
 from regeval.registration.mdl.api import register_mdl
 from regeval.registration.piecewise import register_groupwise, register_pairwise
-from regeval.warps.groups import Group, subjects_in
 
 TO_REFERENCE = {"fluid": register_fluid, "pairwise": register_pairwise}
 TO_MEAN: dict[str, Callable[..., list[np.ndarray]]] = {
@@ -30,7 +30,7 @@ METHODS = ("affine", *TO_REFERENCE, *TO_MEAN)
 
 
 def register(
-    stack: Group | Source,
+    stack: GroupLike | Source,
     method: str = "fluid",
     *,
     reference: str = "nearest",
@@ -78,7 +78,7 @@ def register(
     if voxel_size is not None:
         voxel_size = check_positive("voxel_size", voxel_size)
     given: Any = stack
-    subjects = subjects_in(open_subjects(given) if is_source(given) else given)
+    subjects = Group.of(open_subjects(given) if is_source(given) else given)
     if len(subjects) < 2:
         raise InputError(
             f"registration needs at least two images, but got only {subjects[0].source}"

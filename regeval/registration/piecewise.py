@@ -18,8 +18,9 @@ from regeval.engine.tasks import compute, progress, task
 from regeval.warps.jacobian import determinants_and_cofactors
 from regeval.warps.mesh import Mesh
 from regeval.warps.resample import linear, linear_with_slopes
+from regeval.warps.smoothing import shrunk
 from regeval.warps.unfold import unfolded
-from regeval.warps.working import level_steps, shrunk
+from regeval.warps.working import level_steps
 
 # The mesh's box and the images' stride, in voxels.
 LEVELS = {2: ((32, 4), (16, 2), (8, 1), (5, 1)), 3: ((16, 4), (8, 2), (5, 1))}

@@ -11,15 +11,16 @@ import xarray as xr
 from scipy.stats import spearmanr
 
 from regeval.comparison.ranking import ranked
+from regeval.core.group import Group, GroupLike
+from regeval.core.lazy import each_subject
 from regeval.core.stacks import middle_slice
-from regeval.engine.tasks import compute, each_subject, progress, task
+from regeval.engine.tasks import compute, progress, task
 from regeval.errors import check_choice
 from regeval.measures.overlap import overlap_parts, weighted_overlap
 from regeval.measures.specificity import specificity
 from regeval.registration.methods import register
 from regeval.studies.claims import Claim
 from regeval.warps.algebra import into_frame
-from regeval.warps.groups import Group, subjects_in
 from regeval.warps.jacobian import least_corner_determinant
 from regeval.warps.pull import warp
 
@@ -72,9 +73,9 @@ def _volumes(labels: np.ndarray, *, voxel: float) -> pd.Series:
     return pd.Series(labels[labels != 0]).value_counts() * voxel
 
 
-def label_volumes(labels: Group, names: Mapping[int, str]) -> xr.DataArray:
+def label_volumes(labels: GroupLike, names: Mapping[int, str]) -> xr.DataArray:
     """Each label's mean share of the labelled volume, in per cent, before registration."""
-    members = subjects_in(labels, "labels")
+    members = Group.of(labels, "labels")
     volumes = pd.DataFrame(
         compute([task(_volumes, m.data, voxel=m.grid.spacing.prod()) for m in members])
     )
@@ -86,7 +87,7 @@ def label_volumes(labels: Group, names: Mapping[int, str]) -> xr.DataArray:
 
 
 def registrations(
-    images: Group,
+    images: GroupLike,
     methods: Sequence[str],
     voxel_size: float | None,
     mdl_stiffness: float,
@@ -115,8 +116,8 @@ def _least_jacobian(field: np.ndarray) -> float:
 
 
 def comparison_study(
-    images: Group,
-    labels: Group | None,
+    images: GroupLike,
+    labels: GroupLike | None,
     fields: Mapping[str, xr.DataArray],
     n_samples: int,
     seed: int,

@@ -5,13 +5,13 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 import xarray as xr
 
+from regeval.core.group import GroupLike
 from regeval.core.stacks import spatial_dims
 from regeval.engine.tasks import progress
 from regeval.measures.appearance import appearance_scores
 from regeval.models.appearance import AppearanceModel
 from regeval.studies.claims import Claim
 from regeval.warps.algebra import into_frame
-from regeval.warps.groups import Group
 from regeval.warps.pull import warp
 from regeval.warps.working import foreground_box, intensity_range
 
@@ -19,7 +19,7 @@ MOST_VOXELS = 150_000  # volumes are strided down to this, or synthesis would ta
 RARELY = 0.1  # of an even share: our reading of "not at all, or only very infrequently"
 
 
-def _model_frame(images: Group, frame: xr.DataArray) -> xr.DataArray:
+def _model_frame(images: GroupLike, frame: xr.DataArray) -> xr.DataArray:
     """The frame, cut to the head and strided, so that all models have one small grid."""
     mean = warp(images, frame).mean("subject").to_numpy()
     low, bright = intensity_range(mean, "the mean image")
@@ -34,7 +34,7 @@ def _model_frame(images: Group, frame: xr.DataArray) -> xr.DataArray:
     ).compute()
 
 
-def _models(images: Group, fields: Mapping[str, xr.DataArray]) -> Iterator[AppearanceModel]:
+def _models(images: GroupLike, fields: Mapping[str, xr.DataArray]) -> Iterator[AppearanceModel]:
     first = next(iter(fields.values()))
     frame = _model_frame(images, first)
     for own in progress(fields.values(), "Appearance models"):
@@ -42,7 +42,7 @@ def _models(images: Group, fields: Mapping[str, xr.DataArray]) -> Iterator[Appea
 
 
 def by_modes(
-    images: Group,
+    images: GroupLike,
     fields: Mapping[str, xr.DataArray],
     mode_counts: Sequence[int],
     radius: float,
@@ -72,7 +72,7 @@ def by_modes(
 
 
 def voronoi_populations(
-    images: Group, fields: Mapping[str, xr.DataArray], n_samples: int, seed: int
+    images: GroupLike, fields: Mapping[str, xr.DataArray], n_samples: int, seed: int
 ) -> xr.DataArray:
     """How many samples lie nearest to each training image, before and after projecting it."""
     rows = [

@@ -1,36 +1,39 @@
 """A group of subjects as the notebooks take it: images, perhaps labels, and a description."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from itertools import islice
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from regeval.core.labels import integer_labels
-from regeval.core.stacks import grid_of, on_grid_of, with_data
+from regeval.core.stacks import grid_of, on_grid_of, subjects_of, with_data
 from regeval.engine.tasks import compute, task
 from regeval.errors import InputError, check_count, check_positive
 from regeval.io.label_tables import read_label_groups
 
-Singles = dict[str, xr.DataArray]
 VOLUME_VOXEL_SIZE = 2.0  # mm
 
-
-class StackedCohort(NamedTuple):
-    images: xr.DataArray
-    labels: xr.DataArray | None
-    description: str
+# What users pass to the public functions: one stack, or one image by each subject's name.
+Images = xr.DataArray | dict[str, xr.DataArray]
 
 
-def singles(stack: xr.DataArray) -> Singles:
-    return {str(name): stack[i : i + 1] for i, name in enumerate(stack.subject.values)}
+def by_subject(images: Images) -> dict[str, xr.DataArray]:
+    if isinstance(images, dict):
+        return images
+    return {name: images[i : i + 1] for i, name in enumerate(subjects_of(images))}
 
 
-def _stacked(group: Singles, like: xr.DataArray) -> xr.DataArray:
-    stack = xr.concat([on_grid_of(one, like) for one in group.values()], "subject")
-    return stack.assign_coords(subject=np.array(list(group), dtype=object))
+def _stacked(images: Images, like: xr.DataArray) -> xr.DataArray:
+    subjects = by_subject(images)
+    stack = xr.concat([on_grid_of(one, like) for one in subjects.values()], "subject")
+    return stack.assign_coords(subject=np.array(list(subjects), dtype=object))
+
+
+def _first(images: Images, count: int) -> Images:
+    return dict(islice(images.items(), count)) if isinstance(images, dict) else images[:count]
 
 
 def _merge(labels: np.ndarray, *, ids: np.ndarray, classes: np.ndarray) -> np.ndarray:
@@ -61,39 +64,46 @@ def _merged_labels(
 
 @dataclass(frozen=True, eq=False)
 class Cohort:
-    """Each subject's image and label map, on whatever grid its file has."""
+    """Each subject's image and label map, in one order: by name, or stacked if on one grid."""
 
-    images: Singles
-    labels: Singles | None
+    images: Images
+    labels: Images | None
     description: str
     label_names: dict[int, str] = field(default_factory=dict)
 
+    def __iter__(self) -> Iterator[Images | str | None]:
+        return iter((self.images, self.labels, self.description))
+
+    def _first_image(self) -> xr.DataArray:
+        return next(iter(by_subject(self.images).values()))
+
     @property
     def ndim(self) -> int:
-        return next(iter(self.images.values())).ndim - 1
+        return self._first_image().ndim - 1
 
     def first(self, n_subjects: int) -> "Cohort":
         """The first subjects, or as many as there are."""
-        names = list(self.images)[: check_count("the number of subjects", n_subjects, 1)]
-        labels = self.labels and {name: self.labels[name] for name in names}
-        return replace(self, images={name: self.images[name] for name in names}, labels=labels)
+        count = check_count("the number of subjects", n_subjects, 1)
+        labels = None if self.labels is None else _first(self.labels, count)
+        return replace(self, images=_first(self.images, count), labels=labels)
 
     def grouped(self, grouping: str) -> "Cohort":
         """With labels merged by a table of classes, if one is named."""
-        if not grouping or not self.labels:
+        if not grouping or self.labels is None:
             return self
-        labels, names = _merged_labels(self.labels, read_label_groups(grouping))
+        labels, names = _merged_labels(by_subject(self.labels), read_label_groups(grouping))
         return replace(self, labels=labels, label_names=names)
 
     def working_size(self, voxel_size: float) -> float | None:
         """The voxel size to register at. 0 means the images' own, but 2 mm for finer volumes."""
         if check_positive("voxel_size", voxel_size, or_zero=True):
             return voxel_size
-        grid = grid_of(next(iter(self.images.values())))
+        grid = grid_of(self._first_image())
         is_fine = grid.ndim == 3 and grid.spacing.min() < VOLUME_VOXEL_SIZE and grid.size > 2**21
         return VOLUME_VOXEL_SIZE if is_fine else None
 
-    def on_one_grid(self) -> StackedCohort:
-        first = next(iter(self.images.values()))
+    def on_one_grid(self) -> "Cohort":
+        """With the images and the labels as stacks."""
+        first = self._first_image()
         labels = None if self.labels is None else _stacked(self.labels, first)
-        return StackedCohort(_stacked(self.images, first), labels, self.description)
+        return replace(self, images=_stacked(self.images, first), labels=labels)

@@ -10,6 +10,7 @@ import xarray as xr
 from scipy import stats
 
 from regeval.core.grid import Grid
+from regeval.core.group import Group, GroupLike, Subject
 from regeval.core.labels import integer_labels
 from regeval.core.stacks import grid_of, make_stack
 from regeval.engine.tasks import compute, task
@@ -21,7 +22,6 @@ from regeval.registration.fluid import register_fluid
 from regeval.registration.piecewise import register_pairwise
 from regeval.studies.claims import Claim
 from regeval.warps.fields import make_fields, transformed, voxel_map
-from regeval.warps.groups import Group, Subject, subjects_in
 from regeval.warps.pull import warp
 from regeval.warps.regional import regional_field
 from regeval.warps.resample import nearest
@@ -108,22 +108,22 @@ def _measure_case(pair: tuple[xr.DataArray, xr.DataArray], *, entropy: list[int]
 
 
 def working_pairs(
-    images: Group, labels: Group | None, voxel_size: float | None
+    images: GroupLike, labels: GroupLike | None, voxel_size: float | None
 ) -> dict[str, tuple[xr.DataArray, xr.DataArray]]:
     """Each subject's image and labels, cut to the head, at about `voxel_size`."""
     if labels is None:
         raise InputError("the metric study needs labels, since they drive its simulated fields")
-    subjects = subjects_in(images)
+    subjects = Group.of(images)
     tasks = [
         task(
             _working_pair,
             own.data,
             theirs.data,
-            own=own._replace(data=None),
-            theirs=theirs._replace(data=None),
+            own=own._replace(data=np.empty(0)),
+            theirs=theirs._replace(data=np.empty(0)),
             voxel_size=voxel_size,
         )
-        for own, theirs in zip(subjects, subjects_in(labels, "labels"), strict=True)
+        for own, theirs in zip(subjects, Group.of(labels, "labels"), strict=True)
     ]
     return dict(zip((subject.name for subject in subjects), compute(tasks, "Reading"), strict=True))
 

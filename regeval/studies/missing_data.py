@@ -7,6 +7,7 @@ import xarray as xr
 from scipy import ndimage
 
 from regeval.core.grid import Grid
+from regeval.core.group import Group, GroupLike
 from regeval.core.stacks import grid_of, make_stack, middle_slice
 from regeval.engine.tasks import compute, task
 from regeval.errors import InputError, check_count, check_positive
@@ -14,7 +15,6 @@ from regeval.registration.frame import aligned_frame
 from regeval.registration.mdl.api import fit_mdl
 from regeval.registration.mdl.selection import select_references
 from regeval.studies.claims import Claim
-from regeval.warps.groups import Group, subjects_in
 from regeval.warps.resample import linear
 
 LARGEST_SHIFT = 4.0  # pixels along each axis
@@ -31,10 +31,10 @@ REFERENCES: dict[str, dict] = {
 }
 
 
-def small_slices(images: Group, size: int) -> xr.DataArray:
+def small_slices(images: GroupLike, size: int) -> xr.DataArray:
     """Affinely aligned 8-bit slices of `size` by `size` pixels; of volumes, the middle ones."""
     size = check_count("size", size, 16)
-    frame = aligned_frame(subjects_in(images), "nearest", None, None)
+    frame = aligned_frame(Group.of(images), "nearest", None, None)
     slices = middle_slice(make_stack(np.array(frame.aligned()), frame.box, frame.names))
     box = grid_of(slices)
     steps = (box.spacing * box.shape).max() / (FILL * size) / box.spacing

@@ -8,7 +8,9 @@ import xarray as xr
 from regeval.core.stacks import grid_of, make_stack, with_data
 from regeval.errors import check_count, check_positive
 from regeval.measures.appearance import appearance_scores
+from regeval.measures.jackknife import jackknife_error
 from regeval.measures.overlap import WEIGHTINGS, overlap_parts, overlaps_by_weighting
+from regeval.measures.settings import N_SAMPLES
 from regeval.measures.shuffle import shuffle_difference
 from regeval.measures.specificity import specificity
 from regeval.models.appearance import AppearanceModel
@@ -18,7 +20,6 @@ from regeval.warps.algebra import compose
 from regeval.warps.pull import warp
 
 BEST_RADII = (1.5, 2.1)
-TEXTURE_SAMPLES = 50_000
 
 
 def _measure_instance(
@@ -48,7 +49,7 @@ def _measure_instance(
     )
     textures = warp(deformed, fields).compute(scheduler="synchronous")
     row = scores.drop_dims("subject").drop_attrs()
-    row["texture_specificity"] = float(specificity(textures, TEXTURE_SAMPLES, seed=own_seed).value)
+    row["texture_specificity"] = float(specificity(textures, N_SAMPLES, seed=own_seed).value)
     if labels is not None:
         parts = overlap_parts(labels, textures, fields=compose(fields, pulls))
         overlap = overlaps_by_weighting(parts, list(WEIGHTINGS))
@@ -89,8 +90,8 @@ def mean_sensitivity(curves: xr.DataArray) -> xr.DataArray:
     return (change / change.displacement / sigma).mean("displacement")
 
 
-def _jackknife_error(replicates: xr.DataArray) -> xr.DataArray:
-    return np.sqrt((replicates.sizes["instance"] - 1) * replicates.var("instance"))  # type: ignore[return-value]
+def _error_over_instances(left_out: xr.DataArray) -> xr.DataArray:
+    return left_out.reduce(jackknife_error, "instance")
 
 
 def with_sensitivities(results: xr.Dataset) -> xr.Dataset:
@@ -101,7 +102,7 @@ def with_sensitivities(results: xr.Dataset) -> xr.Dataset:
     sensitivity = mean_sensitivity(curves)
     return results.assign(
         sensitivity=sensitivity,
-        sensitivity_stderr=_jackknife_error(left_out),
+        sensitivity_stderr=_error_over_instances(left_out),
         sensitivity_left_out=left_out,
         smallest_displacement=1 / sensitivity.where(sensitivity > 0),
     )
@@ -187,7 +188,7 @@ def _better_claim(
     gaps = (results.sel(measure=best) - results.sel(measure=rival))[
         ["sensitivity", "sensitivity_left_out"]
     ]
-    gap, error = float(gaps.sensitivity), float(_jackknife_error(gaps.sensitivity_left_out))
+    gap, error = float(gaps.sensitivity), float(_error_over_instances(gaps.sensitivity_left_out))
     values = [
         f"{float(results.sensitivity.sel(measure=name)):.1f} ({name})" for name in (best, rival)
     ]

@@ -6,14 +6,15 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from regeval.core.stacks import grid_of, sources_of, with_data
+from regeval.core.group import Group
+from regeval.core.stacks import grid_of, with_data
 from regeval.errors import InputError, check_count, warn
 from regeval.measures.overlap import WEIGHTINGS, overlap_parts, overlaps_by_weighting
 from regeval.measures.specificity import specificity
 from regeval.models.texture import check_group_size
 from regeval.registration.methods import register
 from regeval.studies.claims import Claim, steps_claim
-from regeval.studies.cohort import Cohort, StackedCohort
+from regeval.studies.cohort import Cohort
 from regeval.studies.perturbed import (
     checked_levels,
     instance_fields,
@@ -29,14 +30,14 @@ STRONG_CORRELATION = 0.95  # our reading of its "very good linear relationship"
 PAPER_WEIGHTING = "complexity"
 
 
-def registered_cohort(cohort: Cohort, registered: bool, cache: Path | None) -> StackedCohort:
+def registered_cohort(cohort: Cohort, registered: bool, cache: Path | None) -> Cohort:
     """The cohort after groupwise registration, or as it is if it is `registered` already."""
     if registered:
         return cohort.on_one_grid()
-    check_group_size([sources_of(one)[0] for one in cohort.images.values()])
+    check_group_size(Group.of(cohort.images).sources)
     fields = register(cohort.images, "groupwise", voxel_size=cohort.working_size(0), cache=cache)
     labels = None if cohort.labels is None else warp(cohort.labels, fields).compute()
-    return StackedCohort(warp(cohort.images, fields).compute(), labels, cohort.description)
+    return Cohort(warp(cohort.images, fields).compute(), labels, cohort.description)
 
 
 def _measure_instance(

@@ -7,8 +7,9 @@ import numpy as np
 import xarray as xr
 from scipy.stats import spearmanr
 
+from regeval.core.lazy import each_subject
 from regeval.core.stacks import with_data
-from regeval.engine.tasks import each_subject, lazy_stack, progress, task
+from regeval.engine.tasks import lazy_stack, progress, task
 from regeval.registration.methods import register
 from regeval.studies.claims import Claim
 from regeval.studies.cohort import Cohort

@@ -4,6 +4,7 @@ import numpy as np
 import xarray as xr
 
 from regeval.core.grid import Grid
+from regeval.core.lazy import each_subject
 from regeval.core.names import paired_with
 from regeval.core.stacks import (
     StackLike,
@@ -14,7 +15,7 @@ from regeval.core.stacks import (
     sources_of,
     subjects_of,
 )
-from regeval.engine.tasks import each_subject, lazy_stack, task
+from regeval.engine.tasks import lazy_stack, task
 from regeval.errors import InputError, listed
 from regeval.warps.fields import as_fields, endpoints, make_fields, transformed, voxel_map
 from regeval.warps.inverse import preimages
@@ -29,27 +30,29 @@ def fit_affine(points: np.ndarray, images: np.ndarray) -> np.ndarray:
     return matrix
 
 
+def sparse_voxels(shape: tuple[int, ...]) -> np.ndarray:
+    """The indices (P, ndim) of an even sample of a grid, up to 12 along each axis."""
+    axes = [np.linspace(0, size - 1, min(size, 12)).round().astype(int) for size in shape]
+    return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(shape))
+
+
 def overall_affine(field: np.ndarray) -> np.ndarray:
     """The affine nearest to one field's map, from a sparse sample of its finite voxels."""
-    shape = field.shape[:-1]
-    sample = np.stack(
-        np.meshgrid(*(np.linspace(0, n - 1, min(n, 12)).round() for n in shape), indexing="ij"), -1
-    )
-    points = sample.reshape(-1, len(shape))
-    vectors = field[tuple(points.astype(int).T)]
+    points = sparse_voxels(field.shape[:-1])
+    vectors = field[tuple(points.T)]
     known = np.isfinite(vectors).all(axis=1)
     return fit_affine(points[known], (points + vectors)[known])
 
 
-def mapped(field: np.ndarray, points: np.ndarray) -> np.ndarray:
+def map_points(field: np.ndarray, points: np.ndarray) -> np.ndarray:
     """Where one field carries `points`. Outside its grid it goes on as its overall affine."""
     inside = np.clip(points, 0, np.asarray(field.shape[:-1], np.float32) - 1)
     beyond = (points - inside) @ overall_affine(field)[:-1, :-1].T.astype(np.float32)
     return inside + linear(field, inside) + beyond
 
 
-def unmapped(field: np.ndarray, targets: np.ndarray) -> np.ndarray:
-    """The points that `mapped` carries to `targets`."""
+def unmap_points(field: np.ndarray, targets: np.ndarray) -> np.ndarray:
+    """The points that `map_points` carries to `targets`."""
     affine = overall_affine(field)
     if not np.isfinite(field).all() or np.linalg.cond(affine[:-1, :-1]) > 1e3:
         raise InputError("a field that holds NaN, or that collapses its grid, has no inverse")
@@ -59,7 +62,7 @@ def unmapped(field: np.ndarray, targets: np.ndarray) -> np.ndarray:
 
 
 def _composed(first: np.ndarray, second: np.ndarray, *, to_second: np.ndarray) -> np.ndarray:
-    there = mapped(np.asarray(second, np.float32), transformed(endpoints(first), to_second))
+    there = map_points(np.asarray(second, np.float32), transformed(endpoints(first), to_second))
     return transformed(there, np.linalg.inv(to_second)) - Grid.unplaced(first.shape[:-1]).indices()
 
 
@@ -70,7 +73,7 @@ def _undone(
     indices = Grid.unplaced(shape).indices()
     targets = transformed(indices if first is None else endpoints(first), to_field)
     return (
-        transformed(unmapped(np.asarray(field, np.float32), targets), np.linalg.inv(to_field))
+        transformed(unmap_points(np.asarray(field, np.float32), targets), np.linalg.inv(to_field))
         - indices
     )
 
@@ -168,7 +171,7 @@ def into_frame(fields: StackLike, target: StackLike, through: str) -> xr.DataArr
     return compose(_joined([link], grid, [through]).compute(), fields)
 
 
-def relaid(fields: xr.DataArray, grid: Grid) -> xr.DataArray:
+def reorient_fields(fields: xr.DataArray, grid: Grid) -> xr.DataArray:
     """Tidy fields on another axis order or direction of their own grid."""
     turn = grid_of(fields).reorientation_onto(grid)
     if turn is None:

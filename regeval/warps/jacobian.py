@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from regeval.core.layout import Layout
 from regeval.engine.jit import inlined, kernel
 from regeval.errors import InputError
 
@@ -104,19 +105,50 @@ def determinants_and_cofactors(gradients: np.ndarray) -> tuple[np.ndarray, np.nd
     return determinants, out
 
 
+@inlined
+def _slope(before: np.ndarray, after: np.ndarray, span: int, out: np.ndarray) -> None:
+    share = np.float32(1 / span) if span else np.float32(0)
+    for c in range(len(out)):
+        out[c] = (after[c] - before[c]) * share
+
+
+@kernel
+def _central_determinants(planes: np.ndarray, order: np.ndarray, out: np.ndarray) -> None:
+    """`order` is the plane of the component along each axis, or -1 along a slice's first."""
+    n_planes, n_lines, length = out.shape
+    slopes, one = np.zeros((3, 3, length), np.float32), np.float32(1)
+    for a in range(n_planes):
+        a0, a1 = max(a - 1, 0), min(a + 1, n_planes - 1)
+        for b in range(n_lines):
+            b0, b1 = max(b - 1, 0), min(b + 1, n_lines - 1)
+            for row in range(3):
+                if order[row] < 0:
+                    continue
+                plane, along = planes[order[row]], slopes[row, 2]
+                _slope(plane[a0, b], plane[a1, b], a1 - a0, slopes[row, 0])
+                _slope(plane[a, b0], plane[a, b1], b1 - b0, slopes[row, 1])
+                line = plane[a, b]
+                _slope(line, line[2:], 2, along[1:-1])
+                along[0], along[-1] = line[1] - line[0], line[-1] - line[-2]
+            for c in range(length):
+                xx, xy, xz = slopes[0, 0, c] + one, slopes[0, 1, c], slopes[0, 2, c]
+                yx, yy, yz = slopes[1, 0, c], slopes[1, 1, c] + one, slopes[1, 2, c]
+                zx, zy, zz = slopes[2, 0, c], slopes[2, 1, c], slopes[2, 2, c] + one
+                out[a, b, c] = (
+                    xx * (yy * zz - yz * zy) - xy * (yx * zz - yz * zx) + xz * (yx * zy - yy * zx)
+                )
+
+
 def central_determinant(field: np.ndarray) -> np.ndarray:
     """The determinant by central differences, which are one-sided at the border."""
-    if min(field.shape[:-1]) < 2:
+    shape = field.shape[:-1]
+    if min(shape) < 2:
         raise InputError(f"a field of shape {field.shape} is too thin to differentiate")
-    field, ndim = np.asarray(field, np.float32), field.shape[-1]
-    rows = [np.gradient(np.ascontiguousarray(field[..., axis])) for axis in range(ndim)]
-    for axis in range(ndim):
-        rows[axis][axis][...] += 1
-    if ndim == 2:
-        (a, b), (c, d) = rows
-        return a * d - b * c
-    (a, b, c), (d, e, f), (g, h, i) = rows
-    return a * (e * i - f * h) - b * (d * i - f * g) + c * (d * h - e * g)
+    layout = Layout.of(field, len(shape))
+    planes = layout.planes(np.asarray(field, np.float32))
+    out = np.empty(planes.shape[1:], np.float32)
+    _central_determinants(planes, layout.by_volume_axes(np.arange(len(shape)), fill=-1), out)
+    return layout.image(out, shape)
 
 
 @kernel

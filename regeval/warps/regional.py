@@ -9,8 +9,9 @@ from scipy.spatial.transform import Rotation
 
 from regeval.core.grid import Grid
 from regeval.core.labels import integer_labels
+from regeval.core.lazy import each_subject
 from regeval.core.stacks import StackLike, as_stack, grid_of, sources_of, subjects_of
-from regeval.engine.tasks import compute, each_subject, task
+from regeval.engine.tasks import compute, task
 from regeval.errors import check_count
 from regeval.warps.fields import make_fields
 from regeval.warps.jacobian import central_determinant

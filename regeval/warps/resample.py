@@ -17,6 +17,12 @@ class SparseLabels(NamedTuple):
     ids: np.ndarray
     weights: np.ndarray
 
+    def within(self, mask: np.ndarray | None) -> "SparseLabels":
+        if mask is None:
+            return self
+        inside = mask.ravel()[self.voxels]
+        return SparseLabels(*(column[inside] for column in self))
+
 
 @inlined
 def _cell(position: float, size: int) -> tuple[int, int, float]:
@@ -33,6 +39,12 @@ def _inside(points: np.ndarray, index: int, shape: tuple[int, ...]) -> bool:
     for axis in range(points.shape[1]):
         inside &= (points[index, axis] >= -0.5) & (points[index, axis] < shape[axis] - 0.5)
     return inside
+
+
+@inlined
+def _between(flat: np.ndarray, index: int, step: int, fraction: float) -> float:
+    lower = flat[np.uint64(index)]
+    return lower + (flat[np.uint64(index + step)] - lower) * fraction
 
 
 @kernel
@@ -82,6 +94,61 @@ def linear(image: np.ndarray, points: np.ndarray, *, extend: bool = False) -> np
     out = np.zeros((len(flat), channels.shape[-1]), dtype)
     (_linear_2d if ndim == 2 else _linear_3d)(channels, flat, extend, out)
     return out.reshape(points.shape[:-1] + image.shape[ndim:])
+
+
+@kernel
+def _around(
+    image: np.ndarray, centres: np.ndarray, offsets: np.ndarray, out: np.ndarray
+) -> tuple[float, float]:
+    """A slice comes as a volume with a first axis of length 1."""
+    flat, sizes = image.ravel(), np.array(image.shape)
+    strides = np.array([sizes[1] * sizes[2], sizes[2], 1])
+    reach = np.array([np.abs(offsets[axis]).max() + 1 for axis in range(3)])
+    n_offsets = offsets.shape[1]
+    corners, fractions = np.empty(n_offsets, np.int64), np.empty((3, n_offsets), np.float32)
+    total = squares = 0.0
+    for p in range(len(centres)):
+        is_near = True
+        for axis in range(3):
+            is_near &= -reach[axis] < centres[p, axis] < sizes[axis] + reach[axis]
+        if not is_near:
+            continue
+        corners[:] = 0
+        for axis in range(3):
+            centre, stride, last = centres[p, axis], strides[axis], np.float32(sizes[axis] - 1)
+            for k in range(n_offsets):
+                position = centre + offsets[axis, k]
+                clamped = min(max(position, np.float32(0)), last)
+                lower = np.int32(clamped)
+                fractions[axis, k] = clamped - np.float32(lower)
+                is_inside = (position >= np.float32(-0.5)) & (position < last + np.float32(0.5))
+                corners[k] += lower * stride if is_inside else -len(flat)
+        for k in range(n_offsets):
+            corner = corners[k]
+            if corner < 0:
+                continue
+            fx, fy, fz = fractions[0, k], fractions[1, k], fractions[2, k]
+            dx, dy, dz = strides[0] * (fx > 0), strides[1] * (fy > 0), np.int64(fz > 0)
+            v00, v01 = _between(flat, corner, dz, fz), _between(flat, corner + dy, dz, fz)
+            v10, v11 = _between(flat, corner + dx, dz, fz), _between(flat, corner + dx + dy, dz, fz)
+            low, high = v00 + (v01 - v00) * fy, v10 + (v11 - v10) * fy
+            value = low + (high - low) * fx
+            out[p, k] = value
+            total += value
+            squares += value * value
+    return total, squares
+
+
+def linear_around(
+    image: np.ndarray, centres: np.ndarray, offsets: np.ndarray
+) -> tuple[np.ndarray, float, float]:
+    """`linear(image, centres[:, None] + offsets)` in float32, with its sum and sum of squares."""
+    padding = [(0, 0), (3 - image.ndim, 0)]
+    volume = np.ascontiguousarray(image, np.float32).reshape(-1, *image.shape[-2:])
+    by_axis = np.ascontiguousarray(np.pad(offsets, padding).T, np.float32)
+    out = np.zeros((len(centres), len(offsets)), np.float32)
+    total, squares = _around(volume, _flat_points(np.pad(centres, padding)), by_axis, out)
+    return out, total, squares
 
 
 @kernel

@@ -62,7 +62,7 @@ def test_the_robust_score_ignores_gain_bias_units_and_a_turned_head():
 
 
 def test_equally_good_methods_rarely_give_a_winner(monkeypatch):
-    monkeypatch.setattr("regeval.comparison.api.HALF_SAMPLES", 1024)
+    monkeypatch.setattr("regeval.comparison.intervals.HALF_SAMPLES", 1024)
     monkeypatch.setattr("regeval.comparison.intervals.N_HALVES", 40)
     rng, winners = np.random.default_rng(0), []
     for ratio in [1] * 60 + [1.5] * 5:

@@ -60,7 +60,7 @@ def test_the_same_numbers_on_one_thread_on_two_and_on_a_cluster_that_loses_a_wor
         [pulled(image, smooth_field(image.shape, 1.2, 6, seed)) for seed in range(5)]
     )
     save_group(tmp_path / "images", originals, np.eye(4))
-    monkeypatch.setattr("regeval.engine.blocks.MEMORY_BYTES", 0)
+    monkeypatch.setattr("regeval.engine.rows.MEMORY_BYTES", 0)
 
     def numbers():
         stack = regeval.open_stack(tmp_path / "images")

@@ -7,7 +7,7 @@ from folders import write_notebook
 from jsonschema import Draft202012Validator
 
 from regeval.io.schema import SCHEMAS
-from regeval.io.study import METHOD_FILES, SETTINGS, read_study
+from regeval.io.study_file import METHOD_FILES, SETTINGS, read_study_file
 
 
 def nested_aliases(levels, leaf="x"):
@@ -58,7 +58,7 @@ def test_ordinary_aliases_and_long_lists_are_read(tmp_path):
     files = ", ".join(f"t1/s{n}.nii" for n in range(1000))
     methods = "".join(f"  m{n}: {{images: *all, fields: f{n}}}\n" for n in range(20))
     (tmp_path / "s.yaml").write_text(f"images: &all [{files}]\nmethods:\n{methods}")
-    study = read_study(tmp_path / "s.yaml")
+    study = read_study_file(tmp_path / "s.yaml")
     assert study["methods"]["m19"]["images"][-1] == str(tmp_path / "t1/s999.nii")
 
 

@@ -90,7 +90,7 @@ def test_scratch_files_give_the_same_answer_and_are_removed(monkeypatch, tmp_pat
     images[:, 5:20], images[2, :, :9], labels[:, 5:20] = 0, 0, 0
     images[3] /= 3
     expected = specificity(images).value, regeval.generalised_overlap(labels).value
-    monkeypatch.setattr("regeval.engine.blocks.MEMORY_BYTES", 0)
+    monkeypatch.setattr("regeval.engine.rows.MEMORY_BYTES", 0)
     with dask.config.set({"temporary-directory": str(tmp_path)}):
         assert specificity(regeval.open_stack(images)).value == expected[0]
         assert regeval.generalised_overlap(regeval.open_labels(labels)).value == expected[1]

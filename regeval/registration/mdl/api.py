@@ -23,8 +23,9 @@ from regeval.registration.mdl.search import (
 from regeval.warps.fields import make_fields
 from regeval.warps.knots import ACCURACY, WarpFamily, place_knots
 from regeval.warps.resample import linear
+from regeval.warps.smoothing import shrunk
 from regeval.warps.unfold import unfolded
-from regeval.warps.working import level_steps, shrunk
+from regeval.warps.working import level_steps
 
 WARPS = ("spline", "translation")
 LEAST_JACOBIAN = {False: 0.05, True: 0.5}  # by whether it is constrained; the most is its inverse

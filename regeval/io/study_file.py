@@ -43,7 +43,7 @@ def _located(entries: dict[str, Any], keys: tuple[str, ...], folder: Path) -> di
     return located
 
 
-def read_study(path: PathLike) -> dict[str, Any]:
+def read_study_file(path: PathLike) -> dict[str, Any]:
     """A study file's entries, checked, with typed settings and paths that work from here."""
     file = Path(path)
     study = _located(read_yaml(file, "study"), SHARED_FILES, file.parent)
@@ -98,7 +98,7 @@ def comparison_arguments(study: Mapping[str, Any]) -> dict[str, Any]:
 
 def open_study(path: PathLike) -> dict[str, Any]:
     """The arguments of `compare` that a study file describes: `compare(**open_study(path))`."""
-    return comparison_arguments(read_study(path))
+    return comparison_arguments(read_study_file(path))
 
 
 def study_files(study: Mapping[str, Any]) -> list[Path]:

@@ -1,0 +1,154 @@
+"""Pulling a whole image through a field, a line of voxels at a time and in any memory layout.
+
+The arithmetic is that of `resample`, which serves scattered points.
+"""
+
+import numpy as np
+
+from regeval.core.layout import Layout
+from regeval.engine.jit import inlined, kernel
+from regeval.errors import InputError
+
+# Indices are unsigned and of 32 bits, which lets their arithmetic vectorise.
+OUTSIDE = np.uint32(2**32 - 1)
+
+
+@inlined
+def _line_of_points(
+    planes: np.ndarray, a: int, b: int, to_grid: np.ndarray, matrix: np.ndarray, points: np.ndarray
+) -> None:
+    """Where line (a, b) of the field points. `to_grid` takes (a, b, c) to the grid's own index."""
+    # A slice's last component comes twice, the second time with no weight.
+    first, second, third = planes[0, a, b], planes[1, a, b], planes[len(planes) - 1, a, b]
+    x0 = np.float32(to_grid[0, 0] * a + to_grid[0, 1] * b)
+    y0 = np.float32(to_grid[1, 0] * a + to_grid[1, 1] * b)
+    z0 = np.float32(to_grid[2, 0] * a + to_grid[2, 1] * b)
+    dx, dy, dz = to_grid[0, 2], to_grid[1, 2], to_grid[2, 2]
+    for axis in range(3):
+        line = points[axis]
+        by_x, by_y, by_z, shift = matrix[axis, 0], matrix[axis, 1], matrix[axis, 2], matrix[axis, 3]
+        for c in range(len(line)):
+            along = np.float32(np.int32(c))
+            x = first[c] + (x0 + dx * along)
+            y = second[c] + (y0 + dy * along)
+            z = third[c] + (z0 + dz * along)
+            line[c] = by_x * x + by_y * y + by_z * z + shift
+
+
+@inlined
+def _is_within(position: np.float32, size: np.float32) -> bool:
+    return (position >= np.float32(-0.5)) & (position < size - np.float32(0.5))
+
+
+@inlined
+def _cell(position: np.float32, size: np.float32) -> tuple[np.uint32, np.float32]:
+    """The lower neighbour, and how far past it the position is."""
+    clamped = min(position, size - np.float32(1)) if position > 0 else np.float32(0)
+    lower = np.int32(clamped)
+    return np.uint32(lower), clamped - np.float32(lower)
+
+
+@inlined
+def _between(image: np.ndarray, index: np.uint32, step: np.uint32, fraction: float) -> float:
+    return image[index] * (1 - fraction) + image[np.uint32(index + step)] * fraction
+
+
+@kernel
+def _pull_linear(
+    image: np.ndarray,
+    sizes: np.ndarray,
+    strides: np.ndarray,
+    planes: np.ndarray,
+    to_grid: np.ndarray,
+    matrix: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    length = out.shape[2]
+    points, fractions = np.empty((3, length), np.float32), np.empty((3, length), np.float32)
+    corners, values = np.empty(length, np.uint32), np.empty(length, image.dtype)
+    nx, ny, nz = sizes[0], sizes[1], sizes[2]
+    sx, sy, sz, none = strides[0], strides[1], strides[2], np.uint32(0)
+    for a in range(out.shape[0]):
+        for b in range(out.shape[1]):
+            _line_of_points(planes, a, b, to_grid, matrix, points)
+            for c in range(length):
+                x, fractions[0, c] = _cell(points[0, c], nx)
+                y, fractions[1, c] = _cell(points[1, c], ny)
+                z, fractions[2, c] = _cell(points[2, c], nz)
+                corners[c] = x * sx + y * sy + z * sz
+            for c in range(length):
+                fx, fy = np.float64(fractions[0, c]), np.float64(fractions[1, c])
+                fz = np.float64(fractions[2, c])
+                # A neighbour without weight is not touched, as it may be NaN or not exist.
+                dx, dy, dz = sx if fx > 0 else none, sy if fy > 0 else none, sz if fz > 0 else none
+                near, far = corners[c], np.uint32(corners[c] + dx)
+                v00 = _between(image, near, dz, fz)
+                v01 = _between(image, np.uint32(near + dy), dz, fz)
+                v10 = _between(image, far, dz, fz)
+                v11 = _between(image, np.uint32(far + dy), dz, fz)
+                low, high = v00 + (v01 - v00) * fy, v10 + (v11 - v10) * fy
+                values[c] = low + (high - low) * fx
+            line = out[a, b]
+            for c in range(length):
+                x, y, z, value = points[0, c], points[1, c], points[2, c], values[c]
+                is_inside = _is_within(x, nx) & _is_within(y, ny) & _is_within(z, nz)
+                line[c] = value if is_inside else (z if z != z else np.float32(0))
+
+
+@kernel
+def _pull_nearest(
+    image: np.ndarray,
+    sizes: np.ndarray,
+    strides: np.ndarray,
+    planes: np.ndarray,
+    to_grid: np.ndarray,
+    matrix: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    length = out.shape[2]
+    points, nearest = np.empty((3, length), np.float32), np.empty(length, np.uint32)
+    nx, ny, nz = sizes[0], sizes[1], sizes[2]
+    sx, sy, sz = strides[0], strides[1], strides[2]
+    for a in range(out.shape[0]):
+        for b in range(out.shape[1]):
+            _line_of_points(planes, a, b, to_grid, matrix, points)
+            for c in range(length):
+                x, y, z = points[0, c], points[1, c], points[2, c]
+                index = np.int32(x + 0.5) * sx + np.int32(y + 0.5) * sy + np.int32(z + 0.5) * sz
+                is_inside = _is_within(x, nx) & _is_within(y, ny) & _is_within(z, nz)
+                nearest[c] = np.uint32(index) if is_inside else OUTSIDE
+            line = out[a, b]
+            for c in range(length):
+                line[c] = 0 if nearest[c] == OUTSIDE else image[nearest[c]]
+
+
+def pull_image(
+    image: np.ndarray, field: np.ndarray, matrix: np.ndarray, smooth: bool
+) -> np.ndarray:
+    """The image at `matrix @ (i + field[i])`, laid out in memory as the field is.
+
+    Linear interpolation gives floats, and NaN where the field is. Outside the image all is zero.
+    """
+    ndim = image.ndim
+    if smooth and image.dtype != np.float64:
+        image = image.astype(np.float32, copy=False)
+    source = Layout.of(image)
+    flat = source.row(image)
+    if flat.size > OUTSIDE:
+        raise InputError(f"an image of {flat.size:,} voxels is too large to resample")
+    # A slice is a volume with a first axis of length 1, along which every point is at 0.
+    in_bytes = [0, *source.image(flat, image.shape).strides][-3:]
+    strides = np.array([stride // flat.itemsize for stride in in_bytes], np.uint32)
+    sizes = np.array([1, *image.shape][-3:], np.float32)
+    if np.allclose(matrix, np.eye(ndim + 1), rtol=0, atol=1e-9):
+        matrix = np.eye(ndim + 1)
+    to_image = np.zeros((3, 4), np.float32)
+    to_image[-ndim:, [*range(ndim), 3]] = matrix[:-1]
+
+    layout = Layout.of(field, ndim)
+    planes = layout.planes(field.astype(np.float32, copy=False))
+    to_grid = np.array(layout.by_volume_axes(np.eye(3, ndim)), np.float32, order="C")
+    out = np.empty(planes.shape[1:], image.dtype)
+    fill = _pull_linear if smooth else _pull_nearest
+    fill(flat, sizes, strides, planes, to_grid, to_image, out)
+    return layout.image(out, field.shape[:-1])
