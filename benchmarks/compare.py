@@ -94,6 +94,7 @@ def compare(subset: Path) -> tuple[float, float]:
         if status:
             raise RuntimeError(said.getvalue())
 
+    shutil.rmtree(subset / "out", ignore_errors=True)
     return seconds(run, 1), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
 
 
@@ -114,8 +115,14 @@ def main() -> None:
     for n_subjects in SIZES:
         subset = linked_subset(arguments.folder, images, n_subjects)
         by_zlib = seconds(partial(inflate_all, subset, gzip.decompress), 1)
-        by_libdeflate = seconds(partial(inflate_all, subset, imagecodecs.gzip_decode), 1)
-        ours, peak = in_a_new_process(subset)
+        # The better of two turns each, as the first may find the files out of the page cache.
+        floors, runs = [], []
+        for _ in range(2):
+            floors.append(seconds(partial(inflate_all, subset, imagecodecs.gzip_decode), 1))
+            runs.append(in_a_new_process(subset))
+        by_libdeflate = min(floors)
+        ours = min(time for time, _ in runs)
+        peak = max(gigabytes for _, gigabytes in runs)
         print(
             f"{n_subjects} subjects: {ours:.1f} s and {peak:.2f} GB; "
             f"{ours / by_libdeflate:.2f}x libdeflate ({by_libdeflate:.1f} s), "

@@ -96,13 +96,15 @@ def _stored_vectors(file: _FieldFile) -> np.ndarray:
     return stored.reshape(*file.header.shape, -1)
 
 
-def _check_vectors(stored: np.ndarray, n_huge: int, n_missing: int, path: Path) -> None:
+def _check_vectors(file: _FieldFile, n_huge: int, n_missing: int) -> None:
+    path = file.header.path
     if n_huge:
+        largest = np.nanmax(np.abs(_stored_vectors(file)))
         raise InputError(
-            f"{path}: {n_huge:,} vectors are huge (up to {np.nanmax(np.abs(stored)):.3g}), as "
+            f"{path}: {n_huge:,} vectors are huge (up to {largest:.3g}), as "
             "tools mark unmapped voxels. Set them to NaN, or write the field without such sentinels"
         )
-    if n_missing == math.prod(stored.shape[:-1]):
+    if n_missing == file.grid.size:
         raise InputError(f"{path}: every vector is NaN")
 
 
@@ -138,8 +140,10 @@ def _read_field(*, file: _FieldFile, target: Grid, reorient: Reorientation) -> n
     by_index[:, [*long_axes, 3]] -= reorient.index_map(file.grid.shape)
     stored = _stored_vectors(file)
     weights = by_vector[:, : stored.shape[-1]]
-    vectors, n_huge, n_missing = affine_of_vectors(stored, weights, by_index, LONGEST_VECTOR)
-    _check_vectors(stored, n_huge, n_missing, file.header.path)
+    vectors, n_huge, n_missing = affine_of_vectors(
+        stored, weights, by_index, LONGEST_VECTOR, overwrite=True
+    )
+    _check_vectors(file, n_huge, n_missing)
     field = reorient(vectors.reshape(*file.grid.shape, -1))
     _check_kind(field, file)
     return field

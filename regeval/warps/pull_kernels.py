@@ -36,7 +36,7 @@ def _line_of_points(
 
 
 @inlined
-def _is_within(position: np.float32, size: np.float32) -> bool:
+def _is_within(position: np.float32, size: np.float32) -> np.bool_:
     return (position >= np.float32(-0.5)) & (position < size - np.float32(0.5))
 
 

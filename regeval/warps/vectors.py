@@ -15,16 +15,21 @@ def _combine(
     longest: float,
     out: np.ndarray,
 ) -> tuple[int, int]:
-    # Where there are fewer than three components, the last stands in, with a weight of zero.
-    middle, last = min(1, len(planes) - 1), len(planes) - 1
+    """`out` may be `planes`. Components that there are not stay zero."""
+    vectors = np.zeros((3, planes.shape[3]), planes.dtype)
+    first, second, third = vectors[0], vectors[1], vectors[2]
+    limit = np.float32(longest)
     n_huge = n_missing = 0
     for a in range(planes.shape[1]):
         for b in range(planes.shape[2]):
-            first, second, third = planes[0, a, b], planes[middle, a, b], planes[last, a, b]
+            for component in range(len(planes)):
+                stored, copy = planes[component, a, b], vectors[component]
+                for c in range(len(copy)):
+                    copy[c] = stored[c]
             for c in range(len(first)):
                 u, v, w = first[c], second[c], third[c]
-                n_huge += np.int64((abs(u) > longest) | (abs(v) > longest) | (abs(w) > longest))
-                n_missing += np.int64((u != u) | (v != v) | (w != w))
+                n_huge += (abs(u) > limit) | (abs(v) > limit) | (abs(w) > limit)
+                n_missing += (u != u) | (v != v) | (w != w)
             for axis in range(len(out)):
                 line = out[axis, a, b]
                 by_u, by_v, by_w = by_vector[axis, 0], by_vector[axis, 1], by_vector[axis, 2]
@@ -37,9 +42,16 @@ def _combine(
 
 
 def affine_of_vectors(
-    vectors: np.ndarray, by_vector: np.ndarray, by_index: np.ndarray, longest: float = np.inf
+    vectors: np.ndarray,
+    by_vector: np.ndarray,
+    by_index: np.ndarray,
+    longest: float = np.inf,
+    *,
+    overwrite: bool = False,
 ) -> tuple[np.ndarray, int, int]:
     """`by_vector @ v + by_index @ (i, 1)` at each voxel i of `vectors` (*grid, components).
+
+    With `overwrite`, the result may take the place of `vectors`.
 
     Returns
     -------
@@ -57,12 +69,16 @@ def affine_of_vectors(
     layout = Layout.of(vectors, len(shape))
     if vectors.dtype not in (np.float32, np.float64):
         vectors = vectors.astype(np.float32)
-    out = np.empty((len(by_vector), *layout.volume_shape(shape)), np.float32)
+    planes = layout.planes(vectors)
+    out = planes
+    fits = planes.dtype == np.float32 and len(planes) == len(by_vector)
+    if not (overwrite and fits and planes.flags.writeable):
+        out = np.empty((len(by_vector), *planes.shape[1:]), np.float32)
     weights = np.zeros((len(by_vector), 3))
     weights[:, : vectors.shape[-1]] = by_vector
     steps = np.ascontiguousarray(layout.by_volume_axes(by_index[:, :-1]), float)
     shift = np.array(by_index[:, -1], float)
-    n_huge, n_missing = _combine(layout.planes(vectors), weights, steps, shift, longest, out)
+    n_huge, n_missing = _combine(planes, weights, steps, shift, longest, out)
     return layout.field(out, shape), n_huge, n_missing
 
 
