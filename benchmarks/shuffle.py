@@ -51,6 +51,12 @@ def main() -> None:
     print(
         f"specificity: regeval {scores([RADIUS]):.6f}, NumPy {np.min(rows[0], axis=1).mean():.6f}"
     )
+    rng = np.random.default_rng(0)
+    noisy = [
+        stack + 0.02 * rng.standard_normal(stack.shape, np.float32) for stack in (training, samples)
+    ]
+    matrix = seconds(lambda: regeval.shuffle_distance(*noisy, RADIUS).compute())
+    report("whole matrix, with noise in the background", matrix, peer_name, peer)
     radii = [1, 1.5, 2.1, 2.9, 3.7]
     apart = sum(seconds(lambda r=r: scores([r]), 2) for r in radii)
     report("five radii together", seconds(lambda: scores(radii), 2), "one by one", apart)

@@ -17,8 +17,8 @@ from .io.study_file import open_study as open_study
 from .measures.appearance import appearance_scores as appearance_scores
 from .measures.field_metrics import field_metrics as field_metrics
 from .measures.field_metrics import jacobian_determinant as jacobian_determinant
-from .measures.field_metrics import landmark_error as landmark_error
 from .measures.label_metrics import label_metrics as label_metrics
+from .measures.landmarks import landmark_error as landmark_error
 from .measures.mixture import mixture_specificity as mixture_specificity
 from .measures.overlap import generalised_overlap as generalised_overlap
 from .measures.shuffle import shuffle_difference as shuffle_difference

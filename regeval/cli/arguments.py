@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from regeval import __version__
+from regeval.measures.settings import N_SAMPLES
 
 Parser = argparse.ArgumentParser
 
@@ -30,7 +31,7 @@ def _measure_options(parser: Parser) -> None:
     add("--reference", metavar="FILE", help="the image whose grid the fields must lie on")
     add("--json", action="store_true", help="print JSON instead of a table")
     add = parser.add_argument_group("the measures").add_argument
-    add("--n-samples", type=float, metavar="M", help="samples to draw (default 50000)")
+    add("--n-samples", type=float, metavar="M", help=f"samples to draw (default {N_SAMPLES})")
     add("--norm", metavar="l1|l2", help="distance between parameters (default l1)")
     add("--power", type=float, help="power of the distances (default 1)")
     add("--k", type=int, help="nearest neighbours to average (default 1)")

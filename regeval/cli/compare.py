@@ -15,7 +15,7 @@ from regeval.comparison.summary import comparison_json, comparison_text
 from regeval.errors import InputError, listed
 from regeval.io.output_folder import OutputFolder
 from regeval.io.results_folder import RESULTS, comparison_files
-from regeval.io.study_file import comparison_arguments, read_study_file, study_files
+from regeval.io.study_file import comparison_arguments, files_of, read_study_file
 
 
 def by_name(items: list[str]) -> dict[str, str]:
@@ -30,28 +30,26 @@ def by_name(items: list[str]) -> dict[str, str]:
     return patterns
 
 
-def _study_from_options(arguments: Namespace) -> dict[str, Any]:
+def _request_of(arguments: Namespace) -> dict[str, Any]:
+    for_all = [item for item in arguments.convention if "=" not in item]
+    for_one = [item for item in arguments.convention if "=" in item]
+    convention = for_all[-1] if for_all else "ants"
     methods = {name: {"images": pattern} for name, pattern in by_name(arguments.methods).items()}
-    conventions = [item for item in arguments.convention if "=" not in item]
     for name, pattern in by_name(arguments.fields).items():
-        methods.setdefault(name, {}).update(fields=pattern, convention=["ants", *conventions][-1])
+        methods.setdefault(name, {}).update(fields=pattern, convention=convention)
     if not methods:
         raise InputError(
             "name the methods, as NAME=PATTERN or --fields NAME=PATTERN, or give --study"
         )
-    named = [item for item in arguments.convention if "=" in item]
-    for key, items in {
-        "labels": arguments.labels,
-        "convention": named,
-        "affines": arguments.affines,
-    }.items():
+    options = {"labels": arguments.labels, "convention": for_one, "affines": arguments.affines}
+    for key, items in options.items():
         for name, value in by_name(items).items():
             if name not in methods:
                 raise InputError(
                     f"--{key} is given for {name}, but the methods are {listed(methods)}"
                 )
             methods[name][key] = value
-    if (arguments.originals or arguments.original_labels or conventions) and not arguments.fields:
+    if (arguments.originals or arguments.original_labels or for_all) and not arguments.fields:
         raise InputError("originals and conventions need each method's --fields")
     return {"methods": methods, "images": arguments.originals, "labels": arguments.original_labels}
 
@@ -64,13 +62,13 @@ def run(arguments: Namespace) -> None:
     files = ("methods", "labels", "fields", "convention", "affines", "originals", "original_labels")
     if arguments.study and any(getattr(arguments, key) for key in files):
         raise InputError("with --study, the methods and their files belong in the study file")
-    study = read_study_file(arguments.study) if arguments.study else _study_from_options(arguments)
-    study = with_options(study, arguments)
-    opened = comparison_arguments(study)
+    request = read_study_file(arguments.study) if arguments.study else _request_of(arguments)
+    request = with_options(request, arguments)
+    opened = comparison_arguments(request)
     if not arguments.out:
         _print(compare(**opened), arguments.json)
         return
-    inputs = study_files(study) + ([Path(arguments.study)] if arguments.study else [])
+    inputs = files_of(request) + ([Path(arguments.study)] if arguments.study else [])
     output = OutputFolder(arguments.out, RESULTS, "compare", inputs)
     with output.opened(comparison_files(has_regions=opened["regions"] is not None)):
         result = compare(**opened)

@@ -5,6 +5,8 @@ from pathlib import Path
 
 import xarray as xr
 
+from regeval.core.group import Group
+from regeval.engine.pending import Pending, finish_all
 from regeval.errors import InputError
 from regeval.io.fields import open_fields
 from regeval.io.images import names_for, open_labels, open_mask, open_stack, open_subjects
@@ -15,8 +17,9 @@ from regeval.io.paths import find_files
 from regeval.io.results import save_results
 from regeval.io.results_folder import METRICS_TABLES, RESULTS, table_files
 from regeval.io.table_text import save_table, to_text
-from regeval.measures.field_metrics import field_metrics, landmark_error
-from regeval.measures.label_metrics import label_metrics
+from regeval.measures.field_metrics import plan_field_metrics
+from regeval.measures.label_metrics import plan_label_metrics
+from regeval.measures.landmarks import plan_landmark_error
 from regeval.warps.pull import warp
 
 TABLES = (".csv", ".tsv", ".txt")
@@ -41,75 +44,73 @@ _SUMMARY = (
 _SUMMARY_IF_GIVEN = ("inverse_consistency", "true_error", "landmark_error")
 
 
+def _spelt(option: str) -> str:
+    return "LABELS" if option == "labels" else "--" + option.replace("_", "-")
+
+
 def _check_options(arguments: Namespace) -> None:
     if not arguments.labels and not arguments.fields:
         raise InputError("give label maps with --reference, or --fields, or both")
     for option, needed in _NEEDS.items():
         if getattr(arguments, option) and not getattr(arguments, needed):
-            given, missing = (
-                "LABELS" if o == "labels" else "--" + o.replace("_", "-") for o in (option, needed)
-            )
-            raise InputError(f"{given} needs {missing}")
+            raise InputError(f"{_spelt(option)} needs {_spelt(needed)}")
 
 
-def _of_labels(arguments: Namespace, fields: xr.DataArray | None) -> xr.Dataset:
-    if fields is None:
-        labels, images = (
-            open_labels(arguments.labels),
-            arguments.images and open_stack(arguments.images),
-        )
+def _of_labels(
+    arguments: Namespace, originals: Group | None, fields: xr.DataArray | None
+) -> Pending:
+    if originals is None or fields is None:
+        labels = open_labels(arguments.labels)
+        images = open_stack(arguments.images) if arguments.images else None
     else:
-        labels = warp(open_subjects(arguments.labels, labels=True), fields)
-        images = arguments.images and warp(open_subjects(arguments.images), fields)
-    return label_metrics(
-        labels,
-        open_labels(arguments.reference),
-        images=images,
-        reference_image=arguments.reference_image and open_stack(arguments.reference_image),
-        names=arguments.names and read_label_names(arguments.names),
-        tolerance=arguments.tolerance,
+        labels = warp(originals, fields)
+        images = warp(open_subjects(arguments.images), fields) if arguments.images else None
+    reference = open_labels(arguments.reference)
+    reference_image = open_stack(arguments.reference_image) if arguments.reference_image else None
+    names = read_label_names(arguments.names) if arguments.names else None
+    return plan_label_metrics(
+        labels, reference, images, reference_image, names, arguments.tolerance
     )
 
 
-def _of_landmarks(arguments: Namespace, fields: xr.DataArray) -> xr.Dataset:
-    files, space = (
-        find_files(arguments.landmarks, TABLES),
-        arguments.landmark_space,
-    )
-    points = {
-        name: read_landmarks(file, space)
-        for name, file in zip(names_for(files), files, strict=True)
-    }
-    return landmark_error(
-        fields, read_landmarks(arguments.reference_landmarks, space), points
-    ).to_dataset()
+def _of_landmarks(arguments: Namespace, fields: xr.DataArray) -> Pending:
+    files = find_files(arguments.landmarks, TABLES)
+    tables = [read_landmarks(file, arguments.landmark_space) for file in files]
+    reference = read_landmarks(arguments.reference_landmarks, arguments.landmark_space)
+    return plan_landmark_error(fields, reference, dict(zip(names_for(files), tables, strict=True)))
+
+
+def _of_fields(arguments: Namespace, originals: Group | None, fields: xr.DataArray) -> Pending:
+    inverse = truth = None
+    if arguments.inverse:
+        inverse = open_fields(arguments.inverse, arguments.convention)
+    if arguments.truth:
+        truth = open_fields(arguments.truth, arguments.convention, images=originals)
+    return plan_field_metrics(fields, None, open_mask(arguments.mask), inverse, truth)
 
 
 def _measured(arguments: Namespace) -> dict[str, xr.Dataset]:
-    originals = (
-        open_subjects(arguments.labels, labels=True)
-        if arguments.labels and arguments.fields
-        else None
-    )
-    fields, truth = (
-        open_fields(pattern, arguments.convention, images=originals) if pattern else None
-        for pattern in (arguments.fields, arguments.truth)
-    )
-    parts = {"labels": _of_labels(arguments, fields)} if arguments.labels else {}
+    """All parts are computed together, so that each file is read once."""
+    originals = fields = None
+    if arguments.labels and arguments.fields:
+        originals = Group.of(open_subjects(arguments.labels, labels=True))
+    if arguments.fields:
+        fields = open_fields(arguments.fields, arguments.convention, images=originals)
+    plans = {}
+    if arguments.labels:
+        plans["labels"] = _of_labels(arguments, originals, fields)
     if fields is not None:
-        inverse = arguments.inverse and open_fields(arguments.inverse, arguments.convention)
         if arguments.landmarks:
-            parts["landmarks"] = _of_landmarks(arguments, fields)
-        parts["fields"] = field_metrics(
-            fields, mask=open_mask(arguments.mask), inverse=inverse, truth=truth
-        )
-    return parts
+            plans["landmarks"] = _of_landmarks(arguments, fields)
+        plans["fields"] = _of_fields(arguments, originals, fields)
+    return dict(zip(plans, finish_all(list(plans.values()), "Measuring"), strict=True))
 
 
 def _printed(parts: dict[str, xr.Dataset]) -> xr.Dataset:
     results = xr.merge(parts.values(), combine_attrs="no_conflicts", join="exact")
     summary = results[[name for name in _SUMMARY + _SUMMARY_IF_GIVEN if name in results]]
-    print(to_text(summary.mean(set(summary.dims) - {"subject"}).to_dataframe().reset_index()))
+    by_subject = summary.mean(set(summary.dims) - {"subject"})
+    print(to_text(by_subject.to_dataframe().reset_index()))
     print("\nMeans over labels and landmarks; distances in mm. With --out, every metric is saved.")
     return results
 

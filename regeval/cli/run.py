@@ -31,7 +31,9 @@ def report_failures(runs: Sequence[Run], outcomes: Sequence[Outcome]) -> int:
     ]
     for run, outcome in failures:
         print(f"regeval: error: {run.folder.name} failed: {outcome.error}", file=sys.stderr)
-    return 2 if all(outcome.bad_input for outcome in outcomes) else int(bool(failures))
+    if all(outcome.bad_input for outcome in outcomes):
+        return 2
+    return 1 if failures else 0
 
 
 def _sweep(arguments: Namespace, given: dict[str, Any]) -> int:

@@ -31,9 +31,8 @@ def digest(*values: Any) -> str:
         elif isinstance(value, dict):
             state.update(digest(*sorted(value.items())).encode())
         elif dataclasses.is_dataclass(value):
-            state.update(
-                digest(*(getattr(value, f.name) for f in dataclasses.fields(value))).encode()
-            )
+            members = [getattr(value, field.name) for field in dataclasses.fields(value)]
+            state.update(digest(*members).encode())
         else:
             state.update(f"{value!r},".encode())
     return state.hexdigest()

@@ -34,9 +34,10 @@ def _thread_pools() -> ThreadpoolController:
 def single_threaded_blas() -> Iterator[None]:
     """The limit is process-wide, so only the last task to leave may lift it."""
     with _blas_lock:
-        limiter = (
-            _blas_users[0] if _blas_users else _thread_pools().limit(limits=1, user_api="blas")
-        )
+        if _blas_users:
+            limiter = _blas_users[0]
+        else:
+            limiter = _thread_pools().limit(limits=1, user_api="blas")
         _blas_users.append(limiter)
     try:
         yield
@@ -60,15 +61,26 @@ def _run(function: Callable[..., T], *args: Any) -> T:
 def task(function: Callable[..., Any], *args: Any, **settings: Any) -> Delayed:
     """`function(*args, **settings)` as a dask task; only `args` may hold lazy values."""
     name = getattr(function, "__name__", "task").strip("_")
-    return dask.delayed(partial(_run, partial(function, **settings)), name=name, pure=False)(
-        *args, dask_key_name=f"{name}-{os.urandom(16).hex()}"
-    )
+    work = dask.delayed(partial(_run, partial(function, **settings)), name=name, pure=False)
+    return work(*args, dask_key_name=f"{name}-{os.urandom(16).hex()}")
 
 
 def progress(items: Iterable[T] | None, description: str, total: int | None = None) -> tqdm:
     """A progress bar on stderr that appears only when the work takes a while."""
     hidden = os.environ.get("REGEVAL_PROGRESS") == "0" or getattr(_state, "in_task", False)
     return tqdm(items, description, total, file=sys.stderr, delay=2, mininterval=1, disable=hidden)
+
+
+def _compute_on_cluster(tasks: Sequence[Any], client: Any, bar: tqdm) -> list[Any]:
+    """A cluster calls no local callbacks, so its futures are counted instead."""
+    from distributed import Future, as_completed
+
+    futures = client.compute(list(tasks))
+    for future in as_completed([item for item in futures if isinstance(item, Future)]):
+        bar.update()
+        if future.status == "error":
+            future.result()
+    return client.gather(futures)
 
 
 def compute(tasks: Sequence[Any], description: str | None = None) -> list[Any]:
@@ -81,15 +93,8 @@ def compute(tasks: Sequence[Any], description: str | None = None) -> list[Any]:
     keys = {item.key for item in tasks if isinstance(item, Delayed)}
     client = getattr(dask.base.get_scheduler(), "__self__", None)
     with progress(None, description, len(keys)) as bar:
-        if hasattr(client, "gather") and keys:  # a cluster calls no local callbacks
-            from distributed import Future, as_completed
-
-            futures = client.compute(list(tasks))  # type: ignore[union-attr]
-            for future in as_completed([f for f in futures if isinstance(f, Future)]):
-                bar.update()
-                if future.status == "error":
-                    future.result()
-            return client.gather(futures)  # type: ignore[union-attr]
+        if hasattr(client, "gather") and keys:
+            return _compute_on_cluster(tasks, client, bar)
         with Callback(posttask=lambda key, *_: bar.update(key in keys)):
             return list(dask.compute(*tasks))
 

@@ -1,12 +1,10 @@
 """Opening other tools' displacement fields as one kind of stack."""
 
 import math
-import os
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -160,11 +158,12 @@ def read_itk_affine(path: Path) -> np.ndarray:
         transform = sitk.ReadTransform(str(path))
     if not transform.IsLinear():
         raise InputError(f"{path}: not an affine transform; write it out as a dense field")
-    ndim, matrix = transform.GetDimension(), np.eye(4)
-    origin, *ends = np.array(
-        [transform.TransformPoint(p) for p in np.eye(ndim + 1, ndim, -1).tolist()]
-    )
-    matrix[:ndim, :ndim], matrix[:ndim, 3] = (ends - origin).T, origin
+    ndim = transform.GetDimension()
+    origin = np.array(transform.TransformPoint([0.0] * ndim))
+    ends = np.array([transform.TransformPoint(step) for step in np.eye(ndim).tolist()])
+    matrix = np.eye(4)
+    matrix[:ndim, :ndim] = (ends - origin).T
+    matrix[:ndim, 3] = origin
     return RAS_TO_LPS @ matrix @ RAS_TO_LPS
 
 
@@ -173,9 +172,8 @@ def _names(paths: Sequence[Path]) -> list[str]:
     stems = [stem_of(path) for path in paths]
     for ending in ("1Warp", "0Warp", "0GenericAffine"):
         if all(stem.endswith(ending) for stem in stems):
-            return names_for(
-                paths, [stem.removesuffix(ending).rstrip("_.-") or "warp" for stem in stems]
-            )
+            prefixes = [stem.removesuffix(ending).rstrip("_.-") or "warp" for stem in stems]
+            return names_for(paths, prefixes)
     return names_for(paths)
 
 
@@ -188,13 +186,9 @@ def affine_beside(warp: Path) -> Path | None:
 def _affines_for(paths: list[Path], affines: Sequence[Path] | None) -> list[Path | None]:
     """The given affines in the order of the fields, or else those that ANTs left beside them."""
     if affines:
-        sources = [list(map(str, group)) for group in (paths, affines)]
-        return [
-            affines[i]
-            for i in partner_order(
-                _names(paths), sources[0], _names(affines), sources[1], "affines"
-            )
-        ]
+        warps = _names(paths), [str(path) for path in paths]
+        matrices = _names(affines), [str(path) for path in affines]
+        return [affines[index] for index in partner_order(*warps, *matrices, "affines")]
     found = [affine_beside(path) for path in paths]
     if None in found and any(found):
         raise InputError(
@@ -203,35 +197,52 @@ def _affines_for(paths: list[Path], affines: Sequence[Path] | None) -> list[Path
     return found
 
 
+def _affines_alone(matrices: list[Path], reference: PathLike | None) -> list[_FieldFile]:
+    if reference is None:
+        raise InputError(
+            f"{matrices[0]}: an affine alone has no grid; give the reference image too"
+        )
+    header = read_header(find_files(reference)[0])
+    header = replace(header, shape=(*header.shape, 1)[:3])
+    grid = grid_from(header.path, header.shape, header.affine)
+    return [_FieldFile(header, grid, None, then=read_itk_affine(path)) for path in matrices]
+
+
 def _field_files(
-    source: Source, convention: str, affines: Any, reference: PathLike | None
+    source: Source, convention: str, affines: Source | None, reference: PathLike | None
 ) -> tuple[list[Path], list[_FieldFile]]:
     is_itk = convention in ITK_FAMILY
-    found = find_files(source, FIELD_EXTENSIONS + (".mat", ".tfm") * is_itk)
+    found = find_files(source, (*FIELD_EXTENSIONS, ".mat", ".tfm") if is_itk else FIELD_EXTENSIONS)
     paths = [path for path in found if not extension_of(path, AFFINE_EXTENSIONS)]
     matrices = [path for path in found if path not in paths]
     # ANTs leaves its inverse warps and warped images beside the warps.
     paths = [path for path in paths if re.search(r"\dWarp$", stem_of(path))] or paths
-    if affines not in ("auto", None):
+    if affines is not None and affines != "auto":
         if not is_itk:
             raise InputError(f"separate affines belong to ANTs, not to the {convention} convention")
         matrices = find_files(affines, AFFINE_EXTENSIONS)
     if not paths:
-        if reference is None:
-            raise InputError(
-                f"{matrices[0]}: an affine alone has no grid; give the reference image too"
-            )
-        header = read_header(find_files(reference)[0])
-        header = replace(header, shape=(*header.shape, 1)[:3])
-        grid = grid_from(header.path, header.shape, header.affine)
-        return matrices, [
-            _FieldFile(header, grid, None, then=read_itk_affine(path)) for path in matrices
-        ]
+        return matrices, _affines_alone(matrices, reference)
     files = [_inspect(path.absolute(), convention) for path in paths]
     if is_itk and affines is not None:
-        pairs = zip(files, _affines_for(paths, matrices), strict=True)
-        files = [replace(file, then=None if m is None else read_itk_affine(m)) for file, m in pairs]
+        for index, matrix in enumerate(_affines_for(paths, matrices)):
+            if matrix is not None:
+                files[index] = replace(files[index], then=read_itk_affine(matrix))
     return paths, files
+
+
+def _common_grid(
+    paths: list[Path], files: list[_FieldFile], reference: PathLike | None
+) -> tuple[Grid, Path]:
+    """The grid that all the fields must lie on, and the file that it comes from."""
+    first = commonest_grid([file.grid for file in files])
+    grid = files[first].grid
+    if reference is None:
+        return grid, paths[first]
+    header = read_header(find_files(reference)[0])
+    wanted = grid_from(header.path, header.shape[:3], header.affine, header.placed)
+    matches_by_shape = not grid.placed and grid.shape == wanted.shape
+    return grid if matches_by_shape else wanted, header.path
 
 
 def open_fields(
@@ -269,15 +280,7 @@ def open_fields(
     if not is_source(source):
         return as_fields(source)
     paths, files = _field_files(source, convention, affines, reference)
-    first = commonest_grid([file.grid for file in files])
-    grid, owner = files[first].grid, os.fspath(paths[first])
-    if reference is not None:
-        header = read_header(find_files(reference)[0])
-        wanted, owner = (
-            grid_from(header.path, header.shape[:3], header.affine, header.placed),
-            str(header.path),
-        )
-        grid = wanted if grid.placed or grid.shape != wanted.shape else grid
+    grid, owner = _common_grid(paths, files, reference)
     tasks = []
     for path, file in zip(paths, files, strict=True):
         reorient = file.grid.reorientation_onto(grid)
@@ -289,9 +292,8 @@ def open_fields(
                 "control grid?"
             )
         tasks.append(task(_read_field, file=file, target=grid, reorient=reorient))
-    fields = make_fields(
-        lazy_stack(tasks, (*grid.shape, grid.ndim), np.float32), grid, _names(paths)
-    )
+    data = lazy_stack(tasks, (*grid.shape, grid.ndim), np.float32)
+    fields = make_fields(data, grid, _names(paths))
     fields = fields.assign_coords(file=("subject", np.array(list(map(str, paths)), dtype=object)))
     fields = with_file_grids(fields, [file.header for file in files])
     if convention in ("fsl", "fsl-absolute", "voxel"):

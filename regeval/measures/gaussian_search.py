@@ -5,6 +5,7 @@ tiles, and the kernels take four points by four modes at once, so that one load 
 """
 
 import math
+from collections.abc import Iterator
 from functools import partial
 from itertools import pairwise
 
@@ -12,6 +13,7 @@ import numpy as np
 
 from regeval.engine.jit import finite_kernel, inlined
 from regeval.engine.tasks import compute, task
+from regeval.measures import bounded_search
 from regeval.measures.neighbours import Estimate, Tally, estimate
 from regeval.measures.settings import Settings
 from regeval.models.normals import TILE, fill_normal_tiles, key_for
@@ -96,21 +98,36 @@ def padded_to_fours(array: np.ndarray) -> np.ndarray:
     return np.pad(array, [(0, -size % 4) for size in array.shape]).astype(np.float32, order="C")
 
 
+def _sample_blocks(
+    sigmas: np.ndarray, tiles: range, step: int, settings: Settings
+) -> Iterator[tuple[np.ndarray, int]]:
+    """Up to `step` tiles (tiles, modes, TILE) at a time, and how many of their samples count."""
+    key = key_for(settings.seed)
+    sigmas = padded_to_fours(sigmas)
+    samples = np.empty((step, len(sigmas), TILE), np.float32)
+    for first in tiles[::step]:
+        block = samples[: min(step, tiles.stop - first)]
+        fill_normal_tiles(key, first, sigmas, block)
+        yield block, min(len(block) * TILE, settings.n_samples - first * TILE)
+
+
 def _tally_tiles(
     *, points: np.ndarray, sigmas: np.ndarray, tiles: range, settings: Settings
 ) -> Tally:
     tally = Tally(settings, len(points))
-    key = key_for(settings.seed)
     step = max(BLOCK_VALUES // (len(points) * TILE), 1)
+    blocks = _sample_blocks(sigmas, tiles, step, settings)
+    if bounded_search.pays(points, settings):
+        rounded = bounded_search.rounded(points)
+        for samples, count in blocks:
+            least, owners = bounded_search.nearest_points(rounded, samples)
+            tally.add_nearest(least[None, :count], owners[:count])
+        return tally
     distances = np.empty((step, len(points), TILE), np.float32)
-    points = padded_to_fours(points)
-    sigmas = padded_to_fours(sigmas)
-    samples = np.empty((step, len(sigmas), TILE), np.float32)
-    for first in tiles[::step]:
-        count = min(step, tiles.stop - first)
-        fill_normal_tiles(key, first, sigmas, samples[:count])
-        fill_distances(points, samples[:count], settings.norm == "l1", distances[:count])
-        tally.add(distances[:count], min(count * TILE, settings.n_samples - first * TILE))
+    padded = padded_to_fours(points)
+    for samples, count in blocks:
+        fill_distances(padded, samples, settings.norm == "l1", distances[: len(samples)])
+        tally.add(distances[: len(samples)], count)
     return tally
 
 
@@ -123,6 +140,8 @@ def gaussian_estimate(
     scale = sigmas.max(initial=0) or 1.0  # keeps float32 clear of overflow
     n_tiles = math.ceil(settings.n_samples / TILE)
     operations = settings.n_samples * (len(parameters) + 16) * (len(sigmas) + 4)
+    if bounded_search.pays(parameters, settings):
+        operations //= bounded_search.SPEED_UP
     n_pairs_of_tasks = operations // (2 * TASK_OPERATIONS)
     n_tasks = min(max(2 * n_pairs_of_tasks, 1), MOST_TASKS, n_tiles)
     work = partial(

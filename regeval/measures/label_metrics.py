@@ -1,17 +1,21 @@
 """Overlaps and distances between a registered label map and the reference's, label by label."""
 
+from collections import ChainMap
 from collections.abc import Mapping
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
+from dask.delayed import Delayed
 
 from regeval.core.group import for_each_subject
 from regeval.core.labels import integer_labels, label_codes
-from regeval.core.lazy import each_subject
+from regeval.core.lazy import Voxels, each_subject
 from regeval.core.names import paired_with
 from regeval.core.stacks import StackLike, as_stack, grid_of, on_grid_of, sources_of, subjects_of
-from regeval.engine.tasks import compute, task
+from regeval.engine.pending import Pending, finish_all
+from regeval.engine.tasks import task
 from regeval.errors import InputError, check_positive, warn
 from regeval.measures.distance_kernels import boundary, label_boxes, squared_distances
 
@@ -26,17 +30,32 @@ METRICS = (
 LABEL_BATCHES = 4  # of each subject, so that a single pair also uses several cores
 
 
+class _Boxed(NamedTuple):
+    """A label map as a volume, and each of its labels' first index and stop along each axis."""
+
+    labels: np.ndarray
+    boxes: dict[int, np.ndarray]
+
+
+def _is_distance(metric: str) -> bool:
+    return "hausdorff" in metric or "hd95" in metric
+
+
 def _set_metrics(
     ours: np.ndarray, target: np.ndarray, there: np.ndarray, back: np.ndarray
 ) -> list[float]:
     """`there` and `back` are the distances between the sets, and may leave out the zeros."""
-    size, target_size, shared = (int(np.count_nonzero(x)) for x in (ours, target, ours & target))
+    size = int(np.count_nonzero(ours))
+    target_size = int(np.count_nonzero(target))
+    shared = int(np.count_nonzero(ours & target))
+    mean_there = float(there.sum(dtype=float)) / size
+    mean_back = float(back.sum(dtype=float)) / target_size
     return [
         2 * shared / (size + target_size),
         shared / (size + target_size - shared),
         shared / target_size,
         max(there.max(initial=0), back.max(initial=0)),
-        (float(there.sum(dtype=float)) / size + float(back.sum(dtype=float)) / target_size) / 2,
+        (mean_there + mean_back) / 2,
     ]
 
 
@@ -45,7 +64,8 @@ def _one_label(
 ) -> list[float]:
     edges = boundary(ours, is_slice), boundary(target, is_slice)
     outside = ours & ~target, target & ~ours
-    by_volume, by_edge = [], []
+    by_volume = []
+    by_edge = []
     # The nearest voxel of a set, seen from outside it, is on its boundary.
     for edge, beyond, other_edge in zip(edges, outside, edges[::-1], strict=True):
         squares = squared_distances(other_edge, edge | beyond, spacing)
@@ -61,51 +81,105 @@ def _one_label(
     ]
 
 
-def _boxed(labels: np.ndarray, *, source: str) -> tuple[np.ndarray, dict[int, np.ndarray]]:
-    """The map as a volume, and each of its labels' bounding box."""
+def _boxed(labels: np.ndarray, *, source: str) -> _Boxed:
     labels = integer_labels(labels, source)
-    labels = np.ascontiguousarray(labels.reshape(-1, *labels.shape[-2:]))
-    ids, codes = label_codes(labels, 2**16 - 1)
-    boxes = label_boxes(codes, len(ids))
-    return labels, {int(label): box for label, box in zip(ids, boxes, strict=True) if box[1, 0]}
+    volume = np.ascontiguousarray(labels.reshape(-1, *labels.shape[-2:]))
+    ids, codes = label_codes(volume, 2**16 - 1)
+    boxes = zip(ids.tolist(), label_boxes(codes, len(ids)), strict=True)
+    return _Boxed(volume, {label: box for label, box in boxes if box[1].any()})
 
 
 def _batch(
-    ours: tuple, target: tuple, *, batch: int, spacing: np.ndarray, tolerance: float
+    ours: _Boxed, target: _Boxed, *, batch: int, spacing: np.ndarray, tolerance: float
 ) -> dict[int, list[float]]:
-    (labels, boxes), (reference, reference_boxes) = ours, target
-    lost = [np.inf if "hausdorff" in name or "hd95" in name else 0.0 for name in METRICS]
-    sizes, rows = np.asarray([1, *spacing][-3:], np.float32), {}
-    for label in sorted(reference_boxes)[batch::LABEL_BATCHES]:
-        if label not in boxes:
+    lost = [np.inf if _is_distance(metric) else 0.0 for metric in METRICS]
+    is_slice = len(spacing) == 2
+    sizes = np.asarray([1, *spacing][-3:], np.float32)
+    rows = {}
+    for label in sorted(target.boxes)[batch::LABEL_BATCHES]:
+        if label not in ours.boxes:
             rows[label] = lost
             continue
-        both = np.array([boxes[label], reference_boxes[label]])
-        box = tuple(map(slice, both[:, 0].min(axis=0), both[:, 1].max(axis=0)))
-        rows[label] = _one_label(
-            labels[box] == label, reference[box] == label, sizes, len(spacing) == 2, tolerance
-        )
+        starts, stops = np.stack([ours.boxes[label], target.boxes[label]], axis=1)
+        box = tuple(map(slice, starts.min(axis=0), stops.max(axis=0)))
+        sets = ours.labels[box] == label, target.labels[box] == label
+        rows[label] = _one_label(*sets, sizes, is_slice, tolerance)
     return rows
 
 
-def _correlations(
-    image: np.ndarray, reference_image: np.ndarray, target: tuple
-) -> dict[int, float]:
-    reference, boxes = target
+def _correlations(image: np.ndarray, reference: np.ndarray, target: _Boxed) -> dict[int, float]:
+    volumes = [one.reshape(target.labels.shape) for one in (image, reference)]
     found = {}
-    for label, corners in boxes.items():
+    for label, corners in target.boxes.items():
         box = tuple(map(slice, *corners))
-        pair = np.array(
-            [
-                one.reshape(reference.shape)[box][reference[box] == label]
-                for one in (image, reference_image)
-            ],
-            float,
-        )
+        inside = target.labels[box] == label
+        pair = np.array([volume[box][inside] for volume in volumes], float)
         pair = pair[:, np.isfinite(pair).all(axis=0)]
         varies = pair.size and np.ptp(pair, axis=1).all()
         found[label] = np.corrcoef(pair)[0, 1] if varies else np.nan
     return found
+
+
+def _warn_if_sheared(maps: xr.DataArray) -> None:
+    grid = grid_of(maps)
+    directions = grid.affine[:3, : grid.ndim] / grid.spacing
+    if np.abs(directions.T @ directions - np.eye(grid.ndim)).max() > 0.01:
+        source = sources_of(maps)[0]
+        warn(f"{source}: its axes are not at right angles, so distances are approximate")
+
+
+def _as_dataset(
+    found: list[Any], subjects: list[str], names: Mapping[int, str] | None, tolerance: float
+) -> xr.Dataset:
+    """From each subject's batches of rows by label, and its correlations if there are any."""
+    rows = [ChainMap(*batches) for batches, _ in found]
+    ids = sorted(set().union(*rows))
+    if not ids:
+        raise InputError("the reference has no label other than 0")
+    absent = [np.nan] * len(METRICS)
+    table = np.array([[own.get(label, absent) for label in ids] for own in rows], float)
+    result = xr.Dataset(coords={"subject": subjects, "label": ids}, attrs={"tolerance": tolerance})
+    dims = ("subject", "label")
+    for column, metric in enumerate(METRICS):
+        result[metric] = dims, table[..., column], {"units": "mm" if _is_distance(metric) else "1"}
+    if found[0][1] is not None:
+        result["pearson"] = dims, [[own.get(label, np.nan) for label in ids] for _, own in found]
+    if names is not None:
+        result.coords["name"] = "label", np.array([names.get(i, "") for i in ids], dtype=object)
+    return result
+
+
+def plan_label_metrics(
+    labels: StackLike,
+    reference: StackLike,
+    images: StackLike | None,
+    reference_image: StackLike | None,
+    names: Mapping[int, str] | None,
+    tolerance: float,
+) -> Pending:
+    maps = as_stack(labels, "labels")
+    tolerance = check_positive("tolerance", tolerance, or_zero=True)
+    if (images is None) != (reference_image is None):
+        raise InputError("Pearson correlation needs both the images and the reference image")
+    _warn_if_sheared(maps)
+
+    def boxed(data: Voxels, source: str) -> Delayed:
+        return task(_boxed, data, source=source)
+
+    targets = for_each_subject(reference, maps, "reference labels", boxed)
+    pairs = zip(map(boxed, each_subject(maps.data), sources_of(maps)), targets, strict=True)
+    how = {"spacing": grid_of(maps).spacing, "tolerance": tolerance}
+    batches = [
+        [task(_batch, *pair, batch=b, **how) for b in range(LABEL_BATCHES)] for pair in pairs
+    ]
+    correlations: list[Delayed | None] = [None] * len(maps)
+    if images is not None and reference_image is not None:
+        moving = on_grid_of(paired_with(as_stack(images), maps, "images"), maps)
+        fixed = for_each_subject(reference_image, maps, "reference images")
+        inputs = zip(each_subject(moving.data), fixed, targets, strict=True)
+        correlations = [task(_correlations, *own) for own in inputs]
+    finish = partial(_as_dataset, subjects=subjects_of(maps), names=names, tolerance=tolerance)
+    return Pending(list(zip(batches, correlations, strict=True)), finish)
 
 
 def label_metrics(
@@ -151,64 +225,5 @@ def label_metrics(
     >>> label_metrics(np.roll(reference, 2, axis=0)[None], reference).volume_hausdorff.item()
     2.0
     """
-    maps = as_stack(labels, "labels")
-    grid, tolerance = grid_of(maps), check_positive("tolerance", tolerance, or_zero=True)
-    directions = grid.affine[:3, : grid.ndim] / grid.spacing
-    if np.abs(directions.T @ directions - np.eye(grid.ndim)).max() > 0.01:
-        warn(
-            f"{sources_of(maps)[0]}: its axes are not at right angles, so distances are approximate"
-        )
-    targets = for_each_subject(
-        reference, maps, "reference labels", lambda data, source: task(_boxed, data, source=source)
-    )
-    ours = [
-        task(_boxed, data, source=s)
-        for data, s in zip(each_subject(maps.data), sources_of(maps), strict=True)
-    ]
-    settings = {"spacing": grid.spacing, "tolerance": tolerance}
-    tasks: list[Any] = [
-        [task(_batch, *pair, batch=b, **settings) for b in range(LABEL_BATCHES)]
-        for pair in zip(ours, targets, strict=True)
-    ]
-    if (images is None) != (reference_image is None):
-        raise InputError("Pearson correlation needs both the images and the reference image")
-    if images is not None and reference_image is not None:
-        pictures = each_subject(
-            on_grid_of(paired_with(as_stack(images), maps, "images"), maps).data
-        )
-        fixed = for_each_subject(reference_image, maps, "reference images")
-        for own, *inputs in zip(tasks, pictures, fixed, targets, strict=True):
-            own.append(task(_correlations, *inputs))
-    found = compute(tasks)
-    rows = [
-        {label: row for batch in own[:LABEL_BATCHES] for label, row in batch.items()}
-        for own in found
-    ]
-    ids = sorted(set().union(*rows))
-    if not ids:
-        raise InputError("the reference has no label other than 0")
-    table = np.array(
-        [[own.get(label, [np.nan] * len(METRICS)) for label in ids] for own in rows], float
-    )
-    variables = {
-        name: (
-            ("subject", "label"),
-            table[..., i],
-            {"units": "mm" if "hausdorff" in name or "hd95" in name else "1"},
-        )
-        for i, name in enumerate(METRICS)
-    }
-    result = xr.Dataset(
-        variables, {"subject": subjects_of(maps), "label": ids}, {"tolerance": tolerance}
-    )
-    if images is not None:
-        result["pearson"] = (
-            ("subject", "label"),
-            [[own[-1].get(label, np.nan) for label in ids] for own in found],
-        )
-    if names is not None:
-        result.coords["name"] = (
-            "label",
-            np.array([names.get(label, "") for label in ids], dtype=object),
-        )
-    return result
+    pending = plan_label_metrics(labels, reference, images, reference_image, names, tolerance)
+    return finish_all([pending])[0]

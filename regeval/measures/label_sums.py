@@ -167,13 +167,10 @@ def fuzzy_sums(subjects: Sequence[SparseLabels], n_voxels: int) -> LabelSums:
     n_blocks = sum(len(subject.ids) for subject in subjects) // 2**21 + 1
     edges = np.linspace(0, n_voxels, n_blocks + 1).astype(np.int32)
     cuts = [np.searchsorted(subject.voxels, edges) for subject in subjects]
-    blocks = [
-        [
-            SparseLabels(*(column[cut[b] : cut[b + 1]] for column in subject))
-            for subject, cut in zip(subjects, cuts, strict=True)
-        ]
-        for b in range(n_blocks)
-    ]
+    blocks = []
+    for block in range(n_blocks):
+        spans = [slice(cut[block], cut[block + 1]) for cut in cuts]
+        blocks.append([own.rows(span) for own, span in zip(subjects, spans, strict=True)])
     return _joined(compute([task(_fuzzy_block, subjects=block) for block in blocks]))
 
 

@@ -147,7 +147,8 @@ def weighted_overlap(parts: OverlapParts, weighting: str) -> xr.Dataset:
     intersections = _with_leave_one_out(parts.sums.shared, times=2) / 2
     unions = (sizes - 1) * volumes - intersections
     power, by_complexity = WEIGHTINGS[weighting]
-    weights = _ratio(np.ones_like(volumes), volumes / sizes, 0.0) ** -power
+    inverse_volumes = _ratio(np.ones_like(volumes), volumes / sizes, 0.0)
+    weights = inverse_volumes**-power
     if by_complexity:
         if parts.gradients is None:
             raise InputError(f"the {weighting} weighting needs the images")

@@ -1,27 +1,41 @@
 """The shuffle distance, which forgives a misalignment up to a chosen radius."""
 
+import math
 from collections.abc import Sequence
+from functools import partial
+from itertools import pairwise
 from typing import Any
 
 import dask.array as da
 import numpy as np
 import xarray as xr
+from numpy.typing import DTypeLike
 
-from regeval.core.stacks import StackLike, as_stack, on_grid_of, subjects_of, with_data
+from regeval.core.stacks import (
+    StackLike,
+    as_stack,
+    on_grid_of,
+    subjects_of,
+    with_data,
+    with_subject_axis,
+)
 from regeval.engine.tasks import task
 from regeval.errors import InputError, check_positive
 from regeval.measures.shuffle_kernels import CHUNK, FAR, all_sums, chunk_sums, nearest_sums
 
 BLOCK_VALUES = 2**21
+BATCH = 12  # offsets whose values fit in the registers
 
 
 class Neighbourhoods:
     """The padded layout and the rings of offsets for images of one shape and increasing radii."""
 
     def __init__(
-        self, shape: tuple[int, ...], radii: Sequence[float], dtype: Any = np.float32
+        self, shape: tuple[int, ...], radii: Sequence[float], dtype: DTypeLike = np.float32
     ) -> None:
-        self.shape, self.size, self.dtype = shape, int(np.prod(shape)), dtype
+        self.shape = shape
+        self.size = math.prod(shape)
+        self.dtype = dtype
         reach = np.minimum(np.ceil(max(radii)) - 1, np.array(shape) - 1).astype(int)
         # One pad serves the end of a row and the start of the next.
         self.padded = (shape[0], *(shape + reach)[1:])
@@ -30,10 +44,11 @@ class Neighbourhoods:
         lengths = np.linalg.norm(steps, axis=1)
         rings = [
             steps[(lengths > 0) & (lengths >= inner) & (lengths < outer)] @ strides
-            for inner, outer in zip([0, *radii], radii, strict=False)
+            for inner, outer in pairwise([0, *radii])
         ]
-        rings = [np.resize(ring, -(-len(ring) // 4) * 4) for ring in rings]
-        self.offsets, self.ends = np.concatenate(rings), np.cumsum([len(ring) for ring in rings])
+        rings = [np.resize(ring, 4 * math.ceil(len(ring) / 4)) for ring in rings]
+        self.offsets = np.concatenate(rings)
+        self.ends = np.cumsum([len(ring) for ring in rings])
         self.margin = int(reach @ strides)
         self.starts = self.margin + np.arange(0, np.prod(self.padded), CHUNK)
 
@@ -52,45 +67,49 @@ class Neighbourhoods:
         return flat
 
     def distances(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
-        """Distances (radii, len(a), len(b)) between laid-out images."""
-        return all_sums(a, b, self.starts, self.offsets, self.ends) / self.size
+        """Distances (len(a), len(b)) between laid-out images, at the largest radius."""
+        n_batches = math.ceil(len(self.offsets) / BATCH)
+        n_slots = 4 * math.ceil(len(self.offsets) / (4 * n_batches)) if n_batches else 4
+        batches = np.resize(self.offsets, (n_batches, n_slots))
+        return all_sums(a, b, self.starts, batches, tuple(range(n_slots))) / self.size
 
     def nearest_distances(self, a: np.ndarray, b: np.ndarray, row_best: np.ndarray) -> np.ndarray:
-        """As `distances`, but huge where a pair is the least of neither its row nor its column."""
+        """For each radius, but huge where a pair is the least of neither its row nor column."""
         return nearest_sums(a, b, self.starts, self.offsets, self.ends, row_best) / self.size
 
     def difference(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
         """The image of least differences between two laid-out images, at the largest radius."""
-        out, sums = np.zeros_like(a), np.empty(len(self.ends))
+        out = np.zeros_like(a)
+        sums = np.empty(len(self.ends))
         for start in self.starts:
             chunk_sums(a, b, start, self.offsets, self.ends, out[start : start + CHUNK], sums)
         return self._interior(out[None])[0].copy()
 
 
+def _image_ndim(a: Any, b: Any) -> int:
+    for given in (a, b):
+        if isinstance(given, xr.DataArray):
+            return given.ndim - ("subject" in given.dims)
+    are_stacks_of_slices = a.ndim == b.ndim == 3 and len(a) != len(b)
+    return 2 if are_stacks_of_slices else min(a.ndim, b.ndim, 3)
+
+
+def _as_stack(given: Any, ndim: int) -> tuple[xr.DataArray, bool]:
+    """As a stack, and whether it was a single image."""
+    if isinstance(given, xr.DataArray):
+        return as_stack(with_subject_axis(given)), "subject" not in given.dims
+    is_single = given.ndim == ndim
+    return as_stack(given[None] if is_single else given), is_single
+
+
 def _as_stacks(a: Any, b: Any, ndim: int | None) -> tuple[xr.DataArray, xr.DataArray, list[bool]]:
     """Both as stacks on one grid, and whether each was a single image."""
-    given = [x if isinstance(x, xr.DataArray | da.Array) else np.asarray(x) for x in (a, b)]
+    a, b = (x if isinstance(x, xr.DataArray | da.Array) else np.asarray(x) for x in (a, b))
     if ndim is None:
-        plain = min(x.ndim for x in given)
-        ndim = (
-            2
-            if plain == 3
-            and given[0].shape[0] != given[1].shape[0]
-            and given[0].ndim == given[1].ndim
-            else min(plain, 3)
-        )
-        named = [x for x in given if isinstance(x, xr.DataArray)]
-        ndim = named[0].ndim - ("subject" in named[0].dims) if named else ndim
-    single = [
-        "subject" not in x.dims if isinstance(x, xr.DataArray) else x.ndim == ndim for x in given
-    ]
-    first, second = (
-        as_stack(
-            x if not one else x.expand_dims("subject") if isinstance(x, xr.DataArray) else x[None]
-        )
-        for x, one in zip(given, single, strict=True)
-    )
-    return first, on_grid_of(second, first), single
+        ndim = _image_ndim(a, b)
+    first, is_first_single = _as_stack(a, ndim)
+    second, is_second_single = _as_stack(b, ndim)
+    return first, on_grid_of(second, first), [is_first_single, is_second_single]
 
 
 def _neighbourhoods(a: xr.DataArray, b: xr.DataArray, radius: float) -> Neighbourhoods:
@@ -100,21 +119,20 @@ def _neighbourhoods(a: xr.DataArray, b: xr.DataArray, radius: float) -> Neighbou
 
 
 def _block(a: np.ndarray, b: np.ndarray, *, layout: Neighbourhoods, symmetric: bool) -> np.ndarray:
-    a, b = layout.laid_out(a), layout.laid_out(b)
-    forward = layout.distances(a, b)[0]
-    return (forward + layout.distances(b, a)[0].T) / 2 if symmetric else forward
+    a = layout.laid_out(a)
+    b = layout.laid_out(b)
+    forward = layout.distances(a, b)
+    return (forward + layout.distances(b, a).T) / 2 if symmetric else forward
 
 
 def _runs(stack: xr.DataArray, most: int) -> list[tuple[Any, int]]:
+    """Runs of at most so many images, lazy or not, each with its length."""
     data = stack.data
     if isinstance(data, da.Array):
         data = data.rechunk((most, *data.shape[1:]))
         return list(zip(data.to_delayed().ravel(), data.chunks[0], strict=True))
-    return [
-        (run, len(run))
-        for start in range(0, len(data), most)
-        for run in [data[start : start + most]]
-    ]
+    runs = [data[start : start + most] for start in range(0, len(data), most)]
+    return [(run, len(run)) for run in runs]
 
 
 def shuffle_distance(
@@ -124,7 +142,7 @@ def shuffle_distance(
     *,
     symmetric: bool = False,
     ndim: int | None = None,
-) -> Any:
+) -> float | xr.DataArray:
     """The mean over the pixels of `a` of the least difference to a nearby pixel of `b`.
 
     D(a, b) = mean over x of min over |y - x| < radius of |a(x) - b(y)|
@@ -156,21 +174,15 @@ def shuffle_distance(
     layout = _neighbourhoods(first, second, radius)
     most = max(BLOCK_VALUES // layout.size, 1)
     columns = _runs(second, most)
-    blocks = [
-        [
-            da.from_delayed(
-                task(_block, rows, run, layout=layout, symmetric=symmetric), (m, n), float
-            )
-            for run, n in columns
-        ]
-        for rows, m in _runs(first, most)
-    ]
+    blocks = []
+    for rows, n_rows in _runs(first, most):
+        work = partial(task, _block, rows, layout=layout, symmetric=symmetric)
+        blocks.append([da.from_delayed(work(run), (n_rows, n), float) for run, n in columns])
     coords = {"subject_a": subjects_of(first), "subject_b": subjects_of(second)}
     attrs = {"radius": radius, "symmetric": int(symmetric)}
     matrix = xr.DataArray(da.block(blocks), coords, name="shuffle_distance", attrs=attrs)
-    matrix = matrix.squeeze(
-        [dim for dim, one in zip(coords, single, strict=True) if one], drop=True
-    )
+    single_dims = [dim for dim, is_single in zip(coords, single, strict=True) if is_single]
+    matrix = matrix.squeeze(single_dims, drop=True)
     return matrix if matrix.ndim else float(matrix)
 
 
@@ -178,6 +190,13 @@ def shuffle_difference(
     a: StackLike, b: StackLike, radius: float = 1.5, *, symmetric: bool = False
 ) -> xr.DataArray:
     """The image whose mean is the shuffle distance from image `a` to image `b`.
+
+    Parameters
+    ----------
+    a, b
+        Two images.
+    radius, symmetric
+        As for `shuffle_distance`.
 
     Examples
     --------

@@ -54,19 +54,59 @@ def chunk_sums(
         sums[ring] = total
 
 
+@inlined
+def _are_the_same(a: np.ndarray, b: np.ndarray) -> bool:
+    """Over one chunk. Most that differ do so at once."""
+    if a[0] != b[0] or a[CHUNK // 2] != b[CHUNK // 2]:
+        return False
+    differ = False
+    for x in range(CHUNK):
+        differ |= a[x] != b[x]
+    return not differ
+
+
 @finite_kernel
 def all_sums(
-    a: np.ndarray, b: np.ndarray, starts: np.ndarray, offsets: np.ndarray, ends: np.ndarray
+    a: np.ndarray, b: np.ndarray, starts: np.ndarray, batches: np.ndarray, slots: tuple[int, ...]
 ) -> np.ndarray:
-    """Summed differences (rings, len(a), len(b))."""
-    out = np.zeros((len(ends), len(a), len(b)))
-    least, sums = np.empty(CHUNK, a.dtype), np.empty(len(ends))
+    """Summed differences (len(a), len(b)) at one radius, whose offsets come in equal `batches`.
+
+    A chunk of `b` is copied out at every offset, and then serves all of `a`, two images at a time.
+    `slots` numbers a batch's offsets: as a tuple, it lets their loop be unrolled.
+    """
+    out = np.zeros((len(a), len(b)))
+    shifted = np.empty((len(batches), len(slots), CHUNK), a.dtype)
+    least, zero = np.empty(2 * CHUNK, a.dtype), a.dtype.type(0)
     for start in starts:
         for j in range(len(b)):
-            for i in range(len(a)):
-                chunk_sums(a[i], b[j], start, offsets, ends, least, sums)
-                for ring in range(len(ends)):
-                    out[ring, i, j] += sums[ring]
+            for batch in range(len(batches)):
+                for slot in range(len(slots)):
+                    source, copy = b[j, start + batches[batch, slot] :], shifted[batch, slot]
+                    for x in range(CHUNK):
+                        copy[x] = source[x]
+            centre = b[j, start:]
+            for i in range(0, len(a), 2):
+                first, second = a[i, start:], a[min(i + 1, len(a) - 1), start:]
+                if _are_the_same(first, centre) and _are_the_same(second, centre):
+                    continue  # matching background
+                for x in range(CHUNK):
+                    least[x] = abs(first[x] - centre[x])
+                    least[x + CHUNK] = abs(second[x] - centre[x])
+                for batch in range(len(batches)):
+                    nearby = shifted[batch].reshape(-1)
+                    for x in range(CHUNK):
+                        u, v, to_u, to_v = first[x], second[x], least[x], least[x + CHUNK]
+                        for slot in range(len(slots)):
+                            to_u = min(to_u, abs(u - nearby[slot * CHUNK + x]))
+                            to_v = min(to_v, abs(v - nearby[slot * CHUNK + x]))
+                        least[x], least[x + CHUNK] = to_u, to_v
+                first_total = second_total = zero
+                for x in range(CHUNK):
+                    first_total += least[x]
+                    second_total += least[x + CHUNK]
+                out[i, j] += first_total
+                if i + 1 < len(a):
+                    out[i + 1, j] += second_total
     return out
 
 
@@ -109,7 +149,7 @@ def nearest_sums(
     ends: np.ndarray,
     row_best: np.ndarray,
 ) -> np.ndarray:
-    """As `all_sums`, but FAR for pairs that are sure to be the least of neither row nor column.
+    """Sums (rings, len(a), len(b)); FAR for pairs that are the least of neither row nor column.
 
     `row_best` (rings, len(a)) holds each row's least sum so far, and is kept up to date.
     """

@@ -18,7 +18,7 @@ from regeval.errors import InputError, listed, warn
 
 # Squared distances this far below the images' own size are rounding, not variation.
 RELATIVE_ZERO = 1e-12
-STRIP = 1024  # voxels whose values, for all subjects, stay in the cache
+STRIP = 2048  # voxels whose values, for all subjects, stay in the cache
 
 
 class ProductSums(NamedTuple):

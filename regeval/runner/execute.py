@@ -49,9 +49,8 @@ def kill_kernels() -> None:
 
 
 def _input_warnings(executed: Any) -> list[str]:
-    streams = "".join(
-        output.get("text", "") for cell in executed.cells for output in cell.get("outputs", [])
-    )
+    outputs = [output for cell in executed.cells for output in cell.get("outputs", [])]
+    streams = "".join(output.get("text", "") for output in outputs)
     return list(dict.fromkeys(re.findall(r"InputWarning: (.+)", streams)))
 
 
@@ -88,7 +87,7 @@ def execute(
                 dict(parameters),
                 kernel_name="python3",
                 language="python",
-                progress_bar=show_progress and {"desc": notebook.name},
+                progress_bar={"desc": notebook.name} if show_progress else False,
                 km=manager,
             )
         except papermill.PapermillExecutionError as error:

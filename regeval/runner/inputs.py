@@ -12,7 +12,7 @@ from regeval.errors import InputError
 from regeval.io.compendium import DATA
 from regeval.io.paths import find_files, located_from, matches
 from regeval.io.settings import typed
-from regeval.io.study_file import read_study_file, study_files
+from regeval.io.study_file import files_of, read_study_file
 from regeval.runner.notebooks import Notebook
 
 # These are paths in any notebook. Other parameters are paths if their values name files.
@@ -107,7 +107,7 @@ def _files_of_any_kind(value: object, folder: Path, outputs: Collection[Path]) -
 
 def _files_that_regeval_reads(name: str, value: str) -> list[Path]:
     if name == "study":
-        return [Path(value), *study_files(read_study_file(value))]
+        return [Path(value), *files_of(read_study_file(value))]
     if name == "label_groups" and not os.path.isfile(value):
         raise InputError(f"{value}: no such file, nor a bundled grouping")
     return [Path(value)] if name == "label_groups" else find_files(value)

@@ -19,7 +19,7 @@ from markupsafe import escape
 
 from regeval.errors import InputError
 from regeval.io.compendium import ROOT
-from regeval.io.study_file import read_study_file, study_files
+from regeval.io.study_file import files_of, read_study_file
 from regeval.io.table_text import latex_text
 from regeval.runner.inputs import is_path_parameter, texts_in
 
@@ -62,7 +62,7 @@ def input_paths(manifest: Mapping[str, Any]) -> Iterator[Path]:
                 yield from (Path(text), Path(os.path.expanduser(text)))
         if name == "study" and is_input:
             with suppress(InputError):
-                yield from (file.absolute() for file in study_files(read_study_file(value)))
+                yield from (file.absolute() for file in files_of(read_study_file(value)))
 
 
 def is_folder(path: Path) -> bool:

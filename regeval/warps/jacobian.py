@@ -190,13 +190,11 @@ def folded_volume(field: np.ndarray) -> np.ndarray:
     """
     ndim = field.shape[-1]
     corners = np.argwhere(np.ones([2] * ndim))
-    simplices = np.array(
-        [np.vstack([corner, corner ^ np.eye(ndim, dtype=int)]) for corner in corners]
-    )
+    steps = np.eye(ndim, dtype=int)
+    simplices = np.array([np.vstack([corner, corner ^ steps]) for corner in corners])
     if ndim == 3:
-        simplices = np.vstack(
-            [simplices, [corners[corners.sum(axis=1) % 2 == odd] for odd in (0, 1)]]
-        )
+        is_odd = corners.sum(axis=1) % 2 == 1
+        simplices = np.vstack([simplices, [corners[~is_odd], corners[is_odd]]])
     signs = np.sign(np.linalg.det(simplices[:, 1:] - simplices[:, :1])) / (2 * math.factorial(ndim))
     volume = np.ascontiguousarray(field, np.float32).reshape(*field.shape[:2], -1, ndim)
     padded = np.pad(simplices, [(0, 0), (0, 0), (0, 3 - ndim)])

@@ -18,10 +18,10 @@ class SparseLabels(NamedTuple):
     weights: np.ndarray
 
     def within(self, mask: np.ndarray | None) -> "SparseLabels":
-        if mask is None:
-            return self
-        inside = mask.ravel()[self.voxels]
-        return SparseLabels(*(column[inside] for column in self))
+        return self if mask is None else self.rows(mask.ravel()[self.voxels])
+
+    def rows(self, chosen: slice | np.ndarray) -> "SparseLabels":
+        return SparseLabels(*(column[chosen] for column in self))
 
 
 @inlined
@@ -244,7 +244,8 @@ def _label_shares(
 
 def linear_labels(labels: np.ndarray, points: np.ndarray) -> SparseLabels:
     """Interpolate each label's indicator linearly, without making a volume for each."""
-    flat, shape = _flat_points(points), np.array(labels.shape)
+    flat = _flat_points(points)
+    shape = np.array(labels.shape)
     flat_labels = np.ascontiguousarray(labels, np.int32).ravel()
     room = len(flat)
     while True:

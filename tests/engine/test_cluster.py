@@ -6,6 +6,7 @@ import subprocess
 import sys
 import threading
 import time
+import warnings
 
 import dask
 import numpy as np
@@ -67,8 +68,17 @@ def test_the_same_numbers_on_one_thread_on_two_and_on_a_cluster_that_loses_a_wor
         fields = regeval.register(stack, "groupwise")
         model = regeval.AppearanceModel(stack, fields)
         scores = regeval.specificity(stack), regeval.robust_specificity(stack, fields)
+        labels = (stack > 50).astype("u1")
+        # Fields that the workers hold already, beside fields that they must make.
+        both = {"held": fields.persist(), "half": fields / 2}
+        with warnings.catch_warnings(action="ignore"):
+            compared = regeval.compare(
+                dict.fromkeys(both, stack), dict.fromkeys(both, labels), fields=both
+            )
+        numeric = [one for one in compared.data_vars.values() if one.dtype.kind == "f"]
         return [
             *(float(score.value) for score in scores),
+            *(float(abs(one).sum()) for one in numeric),
             *regeval.appearance_scores(model, n_samples=50).specificity.values,
         ]
 
