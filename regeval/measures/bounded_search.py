@@ -113,7 +113,7 @@ def _finish(
         key = np.int64(2**63 - 1)  # the least distance in its high half, and its point
         for point in range(n_points):
             key = min(key, (np.int64(rough[point]) << 32) | point)
-        likeliest = owner = key & 0xFFFFFFFF
+        likeliest = owner = int(key & 0xFFFFFFFF)
         best = _distance(row, points[likeliest])
         limit = np.int32(min((best * (1 + ROUNDING) + allowances[sample]) / unit + 1, 2.0**31 - 1))
         for point in range(n_points):
