@@ -22,7 +22,8 @@ class Reorientation:
     def __call__(self, array: np.ndarray, first_axis: int = 0) -> np.ndarray:
         axes = list(range(array.ndim))
         axes[first_axis : first_axis + len(self.order)] = [first_axis + a for a in self.order]
-        return np.flip(array.transpose(axes), tuple(first_axis + axis for axis in self.flips))
+        flipped = tuple(first_axis + axis for axis in self.flips)
+        return np.flip(array.transpose(axes), flipped)
 
     def index_map(self, shape: tuple[int, ...]) -> np.ndarray:
         """The matrix (ndim, ndim + 1) from an index in an array of `shape` to the new one."""
@@ -51,7 +52,8 @@ class Grid:
 
     def to_text(self) -> str:
         """Sizes, then the affine's top rows: a form that a stack's coordinate can hold."""
-        return " ".join(map(repr, [*self.shape, *self.affine[:3].ravel().tolist()]))
+        numbers = [*self.shape, *self.affine[:3].ravel().tolist()]
+        return " ".join(map(repr, numbers))
 
     @classmethod
     def from_text(cls, text: str) -> "Grid":
@@ -79,13 +81,15 @@ class Grid:
         """The same points, with any axis of length 1 moved to the end."""
         order = sorted(range(self.ndim), key=lambda axis: self.shape[axis] == 1)
         columns = [*order, *range(self.ndim, 4)]
-        return Grid(tuple(self.shape[axis] for axis in order), self.affine[:, columns], self.placed)
+        shape = tuple(self.shape[axis] for axis in order)
+        return Grid(shape, self.affine[:, columns], self.placed)
 
     def resampled(self, spacing: float | np.ndarray) -> "Grid":
         """The grid of another voxel size, in millimetres, that starts at the same voxel."""
         steps = spacing / self.spacing
         steps = np.where(np.abs(steps - 1) < AXIS_TOLERANCE, 1, steps)
-        shape = np.floor((np.array(self.shape) - 1) / steps + AXIS_TOLERANCE).astype(int) + 1
+        extent = np.array(self.shape) - 1
+        shape = np.floor(extent / steps + AXIS_TOLERANCE).astype(int) + 1
         scaling = np.diag([*steps, *[1] * (4 - self.ndim)])
         return Grid(tuple(shape.tolist()), self.affine @ scaling, self.placed)
 
@@ -96,8 +100,10 @@ class Grid:
         from nibabel.orientations import aff2axcodes
 
         sizes = "x".join(f"{size:.4g}" for size in self.spacing)
+        orientation = "".join(aff2axcodes(self.affine))
+        # Adding zero turns -0 into 0.
         origin = ", ".join(f"{value + 0:.5g}" for value in self.affine[:3, 3])
-        return f"{text} of {sizes} mm, {''.join(aff2axcodes(self.affine))}, origin ({origin})"
+        return f"{text} of {sizes} mm, {orientation}, origin ({origin})"
 
     def reorientation_onto(self, target: "Grid") -> Reorientation | None:
         """How to lay this grid's arrays on `target`, or None if the points differ."""
@@ -109,13 +115,15 @@ class Grid:
         to_target = np.linalg.solve(target.affine, self.affine)
         axes = to_target[:3, :ndim]
         steps = np.rint(axes)
-        order = tuple(int(axis) for axis in np.abs(steps[:ndim]).argmax(axis=1))
-        if (
-            np.abs(axes - steps).max() > AXIS_TOLERANCE
-            or (np.abs(steps).sum(axis=0) != 1).any()
-            or (np.abs(steps[:ndim]).sum(axis=1) != 1).any()
-            or tuple(self.shape[axis] for axis in order) != target.shape
-        ):
+        if np.abs(axes - steps).max() > AXIS_TOLERANCE:
+            return None
+        lengths = np.abs(steps)
+        one_in_each_column = (lengths.sum(axis=0) == 1).all()
+        one_in_each_row = (lengths[:ndim].sum(axis=1) == 1).all()
+        if not (one_in_each_column and one_in_each_row):
+            return None
+        order = tuple(int(axis) for axis in lengths[:ndim].argmax(axis=1))
+        if tuple(self.shape[axis] for axis in order) != target.shape:
             return None
         flips = tuple(row for row, axis in enumerate(order) if steps[row, axis] < 0)
         corner = [target.shape[row] - 1 if row in flips else 0 for row in range(3)]

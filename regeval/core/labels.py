@@ -14,7 +14,8 @@ INTEGER_TOLERANCE = 0.1
 
 def as_labels(labels: Any) -> xr.DataArray:
     """A tidy stack of hard labels or, if there is a `label` dim, of fuzzy ones."""
-    if not (isinstance(labels, xr.DataArray) and "label" in labels.dims):
+    is_fuzzy = isinstance(labels, xr.DataArray) and "label" in labels.dims
+    if not is_fuzzy:
         return as_stack(labels, "labels")
     if "label" not in labels.coords:
         labels = labels.assign_coords(label=np.arange(1, labels.sizes["label"] + 1))
@@ -45,7 +46,8 @@ def integer_labels(values: np.ndarray, source: str) -> np.ndarray:
 
 def memberships(values: np.ndarray, source: str) -> np.ndarray:
     """Check that fuzzy labels lie in [0, 1], allowing for rounding."""
-    values = np.nan_to_num(values.astype(np.result_type(values.dtype, np.float32)), nan=0.0)
+    float_type = np.result_type(values.dtype, np.float32)
+    values = np.nan_to_num(values.astype(float_type), nan=0.0)
     if values.min() < -1e-3 or values.max() > 1 + 1e-3:
         raise InputError(
             f"{source}: fuzzy labels must lie between 0 and 1, "
@@ -56,7 +58,10 @@ def memberships(values: np.ndarray, source: str) -> np.ndarray:
 
 def label_codes(labels: np.ndarray, largest_direct: int) -> tuple[np.ndarray, np.ndarray]:
     """Ids, with 0 first, and each voxel's index among them. Small ids are their own indices."""
-    if labels.min() >= 0 and (largest := int(labels.max())) <= largest_direct:
-        return np.arange(largest + 1), labels
+    if labels.min() >= 0:
+        largest = int(labels.max())
+        if largest <= largest_direct:
+            return np.arange(largest + 1), labels
     ids = np.concatenate([[0], np.setdiff1d(labels, [0])])
-    return ids, np.where(labels == 0, 0, np.searchsorted(ids[1:], labels) + 1)
+    codes = np.where(labels == 0, 0, np.searchsorted(ids[1:], labels) + 1)
+    return ids, codes

@@ -7,11 +7,7 @@ from collections.abc import Sequence
 
 import xarray as xr
 
-from regeval.core.stacks import (
-    numbered_names,
-    sources_of,
-    subjects_of,
-)
+from regeval.core.stacks import numbered_names, sources_of, subjects_of
 from regeval.errors import InputError, listed, warn
 
 _WORD = re.compile(r"\d+|[^\W\d_]+")
@@ -36,6 +32,21 @@ def _without_shared_ending(stems: list[str]) -> list[str]:
     return ["".join(piece) for piece in pieces]
 
 
+def _columns(paths: Sequence[Sequence[str]]) -> list[list[str]]:
+    """The paths' folders at each depth, then their file names."""
+    depth = max(map(len, paths))
+    padded = [[*path[:-1], *[""] * (depth - len(path))] for path in paths]
+    folders = [list(column) for column in zip(*padded, strict=True)]
+    stems = _without_shared_ending([path[-1] for path in paths])
+    return [*folders, stems]
+
+
+def _new_words(column: list[str], earlier: list[list[str]], row: int) -> tuple[str, ...]:
+    """The words of one path's part that its `earlier` parts lack."""
+    said = {word for other in earlier for word in _words(other[row])}
+    return tuple(word for word in _words(column[row]) if word not in said)
+
+
 def subject_names(paths: Sequence[Sequence[str]]) -> list[str]:
     """Name each file by the parts of its path that tell it from the others.
 
@@ -50,30 +61,35 @@ def subject_names(paths: Sequence[Sequence[str]]) -> list[str]:
     stems = [path[-1] for path in paths]
     if len(paths) == 1:
         return stems
-    depth = max(map(len, paths))
-    padded = [[*path[:-1], *[""] * (depth - len(path))] for path in paths]
-    columns = [*map(list, zip(*padded, strict=True)), _without_shared_ending(stems)]
-    differing = [column for column in columns if len(set(column)) > 1] or [stems]
+    differing = [column for column in _columns(paths) if len(set(column)) > 1]
     kept: list[list[str]] = []
-    for column in differing:
+    for column in differing or [stems]:
         # sub-01/anat/sub-01_T1w says the same thing twice.
-        earlier = [{w for other in kept for w in _words(other[i])} for i in range(len(paths))]
-        news = {
-            tuple(w for w in _words(c) if w not in e) for c, e in zip(column, earlier, strict=True)
-        }
-        told_apart = len(set(zip(*kept, strict=True))) == len(paths)
+        news = {_new_words(column, kept, row) for row in range(len(paths))}
+        names_so_far = set(zip(*kept, strict=True))
+        told_apart = len(names_so_far) == len(paths)
         if len(news) > 1 or not told_apart:
             kept.append(column)
     return ["_".join(filter(None, parts)) for parts in zip(*kept, strict=True)]
 
 
-def _cores(names: Sequence[str]) -> list[tuple[str, ...]]:
+def _all_words(names: Sequence[str]) -> list[tuple[str, ...]]:
+    return [tuple(_words(name)) for name in names]
+
+
+def _share_a_spare_word(names: list[tuple[str, ...]], end: int) -> bool:
+    """Whether several names have the same word at one end, and none has only that word."""
+    return len(names) > 1 and all(len(words) > 1 and words[end] == names[0][end] for words in names)
+
+
+def _core_words(names: Sequence[str]) -> list[tuple[str, ...]]:
     """The words of each name, less the leading and trailing ones that all names share."""
-    cores = [_words(name) for name in names]
-    for end, rest in ((0, slice(1, None)), (-1, slice(-1))):
-        while len(cores) > 1 and all(len(c) > 1 and c[end] == cores[0][end] for c in cores):
-            cores = [core[rest] for core in cores]
-    return [tuple(core) for core in cores]
+    cores = _all_words(names)
+    while _share_a_spare_word(cores, 0):
+        cores = [core[1:] for core in cores]
+    while _share_a_spare_word(cores, -1):
+        cores = [core[:-1] for core in cores]
+    return cores
 
 
 def partners(names: Sequence[str], candidates: Sequence[str]) -> list[int | None]:
@@ -83,8 +99,9 @@ def partners(names: Sequence[str], candidates: Sequence[str]) -> list[int | None
     [1, None, 0]
     """
     best: list[int | None] = [None] * len(names)
-    for keys in (list, lambda texts: [tuple(_words(text)) for text in texts], _cores):
-        ours, theirs = keys(names), keys(candidates)
+    for keys_of in (list, _all_words, _core_words):
+        ours = keys_of(names)
+        theirs = keys_of(candidates)
         counts = Counter(ours) + Counter(theirs)
         index = {key: position for position, key in enumerate(theirs)}
         found = [index.get(key) if counts[key] == 2 else None for key in ours]
@@ -95,7 +112,9 @@ def partners(names: Sequence[str], candidates: Sequence[str]) -> list[int | None
 
 def _nameless(names: Sequence[str], sources: Sequence[str]) -> bool:
     """Whether these are the numbered subjects of one array or one 4-D file."""
-    return list(names) == numbered_names(len(names)) and all(
+    if list(names) != numbered_names(len(names)):
+        return False
+    return all(
         source == f"subject {name}" or source.endswith(f"[{int(name)}]")
         for name, source in zip(names, sources, strict=True)
     )

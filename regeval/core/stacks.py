@@ -30,6 +30,11 @@ def numbered_names(count: int) -> list[str]:
     return [f"{index:0{width}d}" for index in range(count)]
 
 
+def _stack_dims(spatial: Sequence[str], last_dim: str | None) -> list[str]:
+    dims = ["subject", *spatial]
+    return [*dims, last_dim] if last_dim else dims
+
+
 def make_stack(
     data: Any,
     grid: Grid,
@@ -47,7 +52,7 @@ def make_stack(
         coords["file"] = ("subject", np.array(list(files), dtype=object))
     stack = xr.DataArray(
         data,
-        dims=("subject", *spatial, *([last_dim] if last_dim else [])),
+        dims=_stack_dims(spatial, last_dim),
         coords=coords,
         attrs={"affine": grid.affine.ravel().astype(float), "placed": int(grid.placed)},
     )
@@ -61,7 +66,8 @@ def spatial_dims(array: xr.DataArray) -> list[str]:
 
 def index_steps(array: xr.DataArray) -> tuple[np.ndarray, np.ndarray]:
     """The first index and the stride along x, y and z, under `attrs["affine"]`."""
-    starts, steps = np.zeros(3), np.ones(3)
+    starts = np.zeros(3)
+    steps = np.ones(3)
     for axis, dim in enumerate(SPATIAL_DIMS):
         if dim not in array.coords:
             continue
@@ -86,14 +92,19 @@ def grid_of(array: xr.DataArray) -> Grid:
     selection[:3, 3] = starts
     affine = np.reshape(array.attrs["affine"], (4, 4)) @ selection
     kept = [SPATIAL_DIMS.index(dim) for dim in dims]
-    columns = [*kept, *(axis for axis in range(3) if axis not in kept), 3]
-    return Grid(shape, affine[:, columns], placed=bool(array.attrs.get("placed", 1)))
+    dropped = [axis for axis in range(3) if axis not in kept]
+    placed = bool(array.attrs.get("placed", 1))
+    return Grid(shape, affine[:, [*kept, *dropped, 3]], placed)
 
 
 def affine_of(stack: xr.DataArray) -> np.ndarray:
     """The 4x4 affine from a stack's voxel indices to RAS millimetres.
 
-    It follows crops, strides, flips and slices made with `sel` and `isel`.
+    Parameters
+    ----------
+    stack
+        Images, labels or fields. Crops, strides, flips and slices made with `sel` and `isel` are
+        followed. A stack without an `affine` attribute has the identity.
 
     Examples
     --------
@@ -110,7 +121,8 @@ def middle_slice(image: xr.DataArray) -> xr.DataArray:
     if len(dims) == 2:
         return image
     grid = grid_of(image)
-    dim = dims[int(np.abs(grid.affine[2, :3] / grid.spacing).argmax())]
+    steepness = np.abs(grid.affine[2, :3] / grid.spacing)
+    dim = dims[int(steepness.argmax())]
     return image.isel({dim: image.sizes[dim] // 2})
 
 
@@ -132,11 +144,10 @@ def with_data(stack: xr.DataArray, data: Any) -> xr.DataArray:
 
 def described_as(stack: xr.DataArray, origin: xr.DataArray) -> xr.DataArray:
     """`stack`, with the files, label names and attributes of the stack that it was made from."""
-    kept = {
-        name: (dim, np.broadcast_to(origin[name].to_numpy(), stack.sizes[dim]))
-        for name, dim in (("file", "subject"), ("file_grid", "subject"), ("label", "label"))
-        if name in origin.coords and dim in stack.dims
-    }
+    kept = {}
+    for name, dim in (("file", "subject"), ("file_grid", "subject"), ("label", "label")):
+        if name in origin.coords and dim in stack.dims:
+            kept[name] = (dim, np.broadcast_to(origin[name].to_numpy(), stack.sizes[dim]))
     return stack.assign_coords(kept).assign_attrs(origin.attrs | stack.attrs)
 
 
@@ -162,6 +173,15 @@ def _from_array(array: Any, what: str, last_dim: str | None) -> xr.DataArray:
     return make_stack(array, Grid.unplaced(shape), last_dim=last_dim)
 
 
+def _computable(data: Any) -> Any:
+    """The values in a type that numba takes: in native byte order, and not float16."""
+    if not data.dtype.isnative:
+        data = data.astype(data.dtype.newbyteorder("="))
+    if data.dtype == np.float16:
+        data = data.astype(np.float32)
+    return data
+
+
 def as_stack(stack: Any, what: str = "images", last_dim: str | None = None) -> xr.DataArray:
     """Bring an array or DataArray to the layout that the rest of the package relies on."""
     if not isinstance(stack, xr.DataArray):
@@ -171,29 +191,24 @@ def as_stack(stack: Any, what: str = "images", last_dim: str | None = None) -> x
     if "subject" not in stack.dims and "subject" in stack.coords:
         stack = stack.expand_dims("subject")
     spatial = spatial_dims(stack)
-    dims = ["subject", *spatial, *([last_dim] if last_dim else [])]
+    dims = _stack_dims(spatial, last_dim)
     if len(spatial) < 2 or set(dims) != set(stack.dims):
-        expected = "subject, x, y[, z]" + (f", {last_dim}" if last_dim else "")
+        last = f", {last_dim}" if last_dim else ""
+        expected = f"subject, x, y[, z]{last}"
         raise InputError(f"the {what} have dims ({listed(stack.dims)}); expected ({expected})")
     if stack.size == 0:
         raise InputError(f"the {what} are empty: their shape is {stack.shape}")
     stack = stack.transpose(*dims)
-    data = stack.data
-    if not data.dtype.isnative:
-        data = data.astype(data.dtype.newbyteorder("="))
-    if data.dtype == np.float16:
-        data = data.astype(np.float32)
-    tidy = make_stack(
-        data,
-        grid_of(stack),
-        subjects_of(stack) if "subject" in stack.coords else None,
-        last_dim=last_dim,
-    )
+    data = _computable(stack.data)
+    grid = grid_of(stack)
+    subjects = subjects_of(stack) if "subject" in stack.coords else None
+    tidy = make_stack(data, grid, subjects, last_dim=last_dim)
     return described_as(tidy, stack)
 
 
 def different_grids(name: str, grid: Grid, other_name: str, other: Grid) -> InputError:
-    described, other_described = grid.describe(), other.describe()
+    described = grid.describe()
+    other_described = other.describe()
     detail = "; their axes are rotated apart" if described == other_described else ""
     return InputError(
         f"{name} is on a different grid ({described}) from {other_name} ({other_described})"
@@ -203,17 +218,15 @@ def different_grids(name: str, grid: Grid, other_name: str, other: Grid) -> Inpu
 
 def on_grid_of(stack: xr.DataArray, target: xr.DataArray) -> xr.DataArray:
     """Flip and transpose a stack of images or labels to lie as `target` does."""
-    grid, target_grid = grid_of(stack), grid_of(target)
+    grid = grid_of(stack)
+    target_grid = grid_of(target)
     reorient = grid.reorientation_onto(target_grid)
     if reorient is None:
         raise different_grids(sources_of(stack)[0], grid, sources_of(target)[0], target_grid)
-    laid = make_stack(
-        reorient(stack.data, first_axis=1),
-        target_grid,
-        subjects_of(stack),
-        last_dim="label" if "label" in stack.dims else None,
-    )
-    return described_as(laid, stack)
+    data = reorient(stack.data, first_axis=1)
+    last_dim = "label" if "label" in stack.dims else None
+    reoriented = make_stack(data, target_grid, subjects_of(stack), last_dim=last_dim)
+    return described_as(reoriented, stack)
 
 
 def with_subject_axis(image: Any) -> Any:
