@@ -46,8 +46,10 @@ def overall_affine(field: np.ndarray) -> np.ndarray:
 
 def map_points(field: np.ndarray, points: np.ndarray) -> np.ndarray:
     """Where one field carries `points`. Outside its grid it goes on as its overall affine."""
-    inside = np.clip(points, 0, np.asarray(field.shape[:-1], np.float32) - 1)
-    beyond = (points - inside) @ overall_affine(field)[:-1, :-1].T.astype(np.float32)
+    last = np.asarray(field.shape[:-1], np.float32) - 1
+    inside = np.clip(points, 0, last)
+    slope = overall_affine(field)[:-1, :-1].T.astype(np.float32)
+    beyond = (points - inside) @ slope
     return inside + linear(field, inside) + beyond
 
 
@@ -62,8 +64,11 @@ def unmap_points(field: np.ndarray, targets: np.ndarray) -> np.ndarray:
 
 
 def _composed(first: np.ndarray, second: np.ndarray, *, to_second: np.ndarray) -> np.ndarray:
-    there = map_points(np.asarray(second, np.float32), transformed(endpoints(first), to_second))
-    return transformed(there, np.linalg.inv(to_second)) - Grid.unplaced(first.shape[:-1]).indices()
+    second = np.asarray(second, np.float32)
+    points = transformed(endpoints(first), to_second)
+    points = map_points(second, points)
+    points = transformed(points, np.linalg.inv(to_second))
+    return points - Grid.unplaced(first.shape[:-1]).indices()
 
 
 def _undone(
@@ -71,15 +76,16 @@ def _undone(
 ) -> np.ndarray:
     """The field on a grid of `shape` that maps by `first`, if given, then back through `field`."""
     indices = Grid.unplaced(shape).indices()
-    targets = transformed(indices if first is None else endpoints(first), to_field)
-    return (
-        transformed(unmap_points(np.asarray(field, np.float32), targets), np.linalg.inv(to_field))
-        - indices
-    )
+    points = indices if first is None else endpoints(first)
+    points = transformed(points, to_field)
+    points = unmap_points(np.asarray(field, np.float32), points)
+    points = transformed(points, np.linalg.inv(to_field))
+    return points - indices
 
 
-def _joined(tasks: list, grid: Grid, subjects: list[str]) -> xr.DataArray:
-    return make_fields(lazy_stack(tasks, (*grid.shape, grid.ndim), np.float32), grid, subjects)
+def _lazy_fields(tasks: list, grid: Grid, subjects: list[str]) -> xr.DataArray:
+    data = lazy_stack(tasks, (*grid.shape, grid.ndim), np.float32)
+    return make_fields(data, grid, subjects)
 
 
 def compose(first: StackLike, second: StackLike) -> xr.DataArray:
@@ -92,7 +98,7 @@ def compose(first: StackLike, second: StackLike) -> xr.DataArray:
     first
         Fields on the grid of the result: one a subject, or one for all.
     second
-        Fields on any grid.
+        Fields on any grid, one a subject. The result has their subjects, in their order.
 
     Examples
     --------
@@ -100,7 +106,8 @@ def compose(first: StackLike, second: StackLike) -> xr.DataArray:
     >>> compose(shift, shift).values[0, 0, 0].round(4).tolist()
     [1.0, 1.0]
     """
-    first, second = as_fields(first), as_fields(second)
+    first = as_fields(first)
+    second = as_fields(second)
     grid = grid_of(first)
     if len(first) == 1:
         firsts = each_subject(first.data) * len(second)
@@ -108,9 +115,8 @@ def compose(first: StackLike, second: StackLike) -> xr.DataArray:
         firsts = each_subject(paired_with(first, second, "first fields").data)
     to_second = voxel_map(grid, grid_of(second), "the second field")
     pairs = zip(firsts, each_subject(second.data), strict=True)
-    return _joined(
-        [task(_composed, *pair, to_second=to_second) for pair in pairs], grid, subjects_of(second)
-    )
+    tasks = [task(_composed, *pair, to_second=to_second) for pair in pairs]
+    return _lazy_fields(tasks, grid, subjects_of(second))
 
 
 def invert(fields: StackLike, like: StackLike | None = None) -> xr.DataArray:
@@ -118,6 +124,8 @@ def invert(fields: StackLike, like: StackLike | None = None) -> xr.DataArray:
 
     Parameters
     ----------
+    fields
+        Finite fields, one a subject.
     like
         A stack whose grid the inverses should lie on. By default it is the fields' own.
 
@@ -135,7 +143,7 @@ def invert(fields: StackLike, like: StackLike | None = None) -> xr.DataArray:
         task(_undone, field, None, shape=grid.shape, to_field=to_field)
         for field in each_subject(fields.data)
     ]
-    return _joined(tasks, grid, subjects_of(fields))
+    return _lazy_fields(tasks, grid, subjects_of(fields))
 
 
 def into_frame(fields: StackLike, target: StackLike, through: str) -> xr.DataArray:
@@ -149,26 +157,25 @@ def into_frame(fields: StackLike, target: StackLike, through: str) -> xr.DataArr
     fields, target
         Two registrations of one group.
     through
-        A subject's name; the reference of `target` is the natural choice.
+        A subject's name in `fields`; the reference of `target` is the natural choice.
 
     References
     ----------
     Twining et al., Evaluating Registration Without Ground Truth, section V-D.
     """
-    fields, target = as_fields(fields), as_fields(target)
+    fields = as_fields(fields)
+    target = as_fields(target)
     target = paired_with(target, fields, "target fields")
     if through not in subjects_of(fields):
         raise InputError(f"{through!r} is not one of the subjects ({listed(subjects_of(fields))})")
-    own, other = (one.sel(subject=[through]) for one in (fields, target))
+    own = fields.sel(subject=[through])
+    other = target.sel(subject=[through])
     grid = grid_of(target)
-    link = task(
-        _undone,
-        *each_subject(own.data),
-        *each_subject(other.data),
-        shape=grid.shape,
-        to_field=voxel_map(grid, grid_of(own)),
-    )
-    return compose(_joined([link], grid, [through]).compute(), fields)
+    to_own = voxel_map(grid, grid_of(own))
+    pair = each_subject(own.data) + each_subject(other.data)
+    link_task = task(_undone, *pair, shape=grid.shape, to_field=to_own)
+    link = _lazy_fields([link_task], grid, [through]).compute()
+    return compose(link, fields)
 
 
 def reorient_fields(fields: xr.DataArray, grid: Grid) -> xr.DataArray:
@@ -178,6 +185,7 @@ def reorient_fields(fields: xr.DataArray, grid: Grid) -> xr.DataArray:
         raise different_grids(sources_of(fields)[0], grid_of(fields), "the other fields", grid)
     data = fields.data
     if turn.flips or turn.order != tuple(range(grid.ndim)):
-        signs = np.array([-1 if axis in turn.flips else 1 for axis in range(grid.ndim)], np.float32)
+        signs = np.ones(grid.ndim, np.float32)
+        signs[list(turn.flips)] = -1
         data = turn(data, first_axis=1)[..., list(turn.order)] * signs
     return described_as(make_fields(data, grid, subjects_of(fields)), fields)

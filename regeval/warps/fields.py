@@ -36,7 +36,9 @@ def as_fields(fields: Any) -> xr.DataArray:
             f"the fields are {ndim}D, but have {tidy.sizes['axis']} components a voxel"
         )
     if isinstance(fields, xr.DataArray) and "affine" in fields.attrs:
-        steps = index_steps(fields)[1][[SPATIAL_DIMS.index(dim) for dim in spatial_dims(fields)]]
+        _, all_steps = index_steps(fields)
+        axes = [SPATIAL_DIMS.index(dim) for dim in spatial_dims(fields)]
+        steps = all_steps[axes]
         if (steps != 1).any():
             tidy = with_data(tidy, tidy.data / steps.astype(np.float32))
     return tidy.assign_coords(axis=list(SPATIAL_DIMS[:ndim]))
@@ -81,6 +83,6 @@ def endpoints(field: np.ndarray) -> np.ndarray:
     """i + v at every voxel of one field (*grid, ndim)."""
     points = np.array(field, np.float32, order="C")
     for axis, size in enumerate(field.shape[:-1]):
-        along = np.arange(size, dtype=np.float32).reshape(-1, *[1] * (field.ndim - 2 - axis))
-        points[..., axis] += along
+        later_axes = [1] * (field.ndim - 2 - axis)
+        points[..., axis] += np.arange(size, dtype=np.float32).reshape(-1, *later_axes)
     return points

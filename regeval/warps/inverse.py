@@ -14,7 +14,8 @@ def _cell(position: float, size: int) -> tuple[int, float, float]:
     """The cell, the place in it, and 0 outside the grid, where the field is constant."""
     clamped = min(max(position, 0.0), size - 1.0)
     lower = min(int(clamped), size - 2)
-    return lower, clamped - lower, 1.0 if clamped == position else 0.0
+    inside = 1.0 if clamped == position else 0.0
+    return lower, clamped - lower, inside
 
 
 @inlined
@@ -23,7 +24,10 @@ def _bilinear(
 ) -> tuple[float, float, float]:
     """Value and two slopes between corners (0, 0), (0, 1), (1, 0) and (1, 1)."""
     low, high = a + (b - a) * fy, c + (d - c) * fy
-    return low + (high - low) * fx, high - low, (b - a) + ((d - c) - (b - a)) * fx
+    value = low + (high - low) * fx
+    x_slope = high - low
+    y_slope = (b - a) + ((d - c) - (b - a)) * fx
+    return value, x_slope, y_slope
 
 
 @inlined
@@ -36,22 +40,29 @@ def _newton_2d(
     u, ux, uy = _bilinear(f[i, j, 0], f[i, j + 1, 0], f[i + 1, j, 0], f[i + 1, j + 1, 0], fx, fy)
     v, vx, vy = _bilinear(f[i, j, 1], f[i, j + 1, 1], f[i + 1, j, 1], f[i + 1, j + 1, 1], fx, fy)
     rx, ry = tx - x - u, ty - y - v
-    a, b, c, d = 1 + ux * mx, uy * my, vx * mx, 1 + vy * my
+    error = rx * rx + ry * ry
+    a, b = 1 + ux * mx, uy * my
+    c, d = vx * mx, 1 + vy * my
     determinant = a * d - b * c
     if determinant < LEAST_DETERMINANT:
-        a, b, c, d, determinant = 1.0, 0.0, 0.0, 1.0, 1.0
-    return rx * rx + ry * ry, (d * rx - b * ry) / determinant, (a * ry - c * rx) / determinant
+        a, b, c, d = 1.0, 0.0, 0.0, 1.0
+        determinant = 1.0
+    return error, (d * rx - b * ry) / determinant, (a * ry - c * rx) / determinant
 
 
 @finite_kernel
 def _solve_2d(field: np.ndarray, targets: np.ndarray, out: np.ndarray) -> None:
     for p in range(len(targets)):
         tx, ty = np.float64(targets[p, 0]), np.float64(targets[p, 1])
-        x, y, sx, sy, best = np.float64(out[p, 0]), np.float64(out[p, 1]), 0.0, 0.0, 1e30
+        x, y = np.float64(out[p, 0]), np.float64(out[p, 1])
+        sx, sy = 0.0, 0.0
+        best = 1e30
         for _ in range(MOST_STEPS):
             error, nx, ny = _newton_2d(field, x + sx, y + sy, tx, ty)
             if error < best:
-                x, y, sx, sy, best = x + sx, y + sy, nx, ny, error
+                x, y = x + sx, y + sy
+                sx, sy = nx, ny
+                best = error
                 if best < TOLERANCE**2:
                     break
             else:
@@ -104,11 +115,14 @@ def _solve_3d(field: np.ndarray, targets: np.ndarray, out: np.ndarray) -> None:
     for p in range(len(targets)):
         target = np.float64(targets[p, 0]), np.float64(targets[p, 1]), np.float64(targets[p, 2])
         x, y, z = np.float64(out[p, 0]), np.float64(out[p, 1]), np.float64(out[p, 2])
-        sx, sy, sz, best = 0.0, 0.0, 0.0, 1e30
+        sx, sy, sz = 0.0, 0.0, 0.0
+        best = 1e30
         for _ in range(MOST_STEPS):
             error, nx, ny, nz = _newton_3d(field, x + sx, y + sy, z + sz, target)
             if error < best:
-                x, y, z, sx, sy, sz, best = x + sx, y + sy, z + sz, nx, ny, nz, error
+                x, y, z = x + sx, y + sy, z + sz
+                sx, sy, sz = nx, ny, nz
+                best = error
                 if best < TOLERANCE**2:
                     break
             else:
@@ -125,6 +139,8 @@ def preimages(
     """
     ndim = field.shape[-1]
     flat = np.ascontiguousarray(targets, np.float32).reshape(-1, ndim)
-    points = np.array(flat if start is None else start, np.float32, order="C").reshape(-1, ndim)
-    (_solve_2d if ndim == 2 else _solve_3d)(np.ascontiguousarray(field, np.float32), flat, points)
+    guesses = flat if start is None else start
+    points = np.array(guesses, np.float32, order="C").reshape(-1, ndim)
+    solve = _solve_2d if ndim == 2 else _solve_3d
+    solve(np.ascontiguousarray(field, np.float32), flat, points)
     return points.reshape(targets.shape)

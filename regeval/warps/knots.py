@@ -1,6 +1,7 @@
 """The warps that the MDL code can send: a translation, or spline knots added in stages."""
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 from scipy import ndimage
@@ -25,8 +26,10 @@ class WarpFamily:
         first = min(FIRST_KNOTS[len(self.shape)], len(self.knots))
         if not first:
             return [1]
-        n_stages = 1 + int(np.ceil(np.log(len(self.knots) / first) / np.log(GROWTH) - 0.1))
-        return np.geomspace(len(self.knots), first, n_stages).round().astype(int)[::-1].tolist()
+        n_growths = np.log(len(self.knots) / first) / np.log(GROWTH)
+        n_stages = 1 + int(np.ceil(n_growths - 0.1))
+        falling = np.geomspace(len(self.knots), first, n_stages)
+        return falling.round().astype(int)[::-1].tolist()
 
     def basis(self) -> np.ndarray:
         """Each knot's displacement of every voxel for a unit move, shape (K, voxels).
@@ -38,36 +41,51 @@ class WarpFamily:
         points = Grid.unplaced(self.shape).indices().reshape(-1, len(self.shape))
         if not len(self.knots):
             return np.ones((1, len(points)), np.float32)
-        centre, radius = (np.array(self.shape) - 1) / 2, float(np.linalg.norm(self.shape)) / 2
-        blocks = [
-            ClampedPlate(centre, radius, self.knots[:stop]).basis(points)[:, start:].T
-            for start, stop in zip([0, *self.stages], self.stages, strict=False)
-        ]
-        return (np.rint(np.concatenate(blocks) * 2**20) / 2**20).astype(np.float32, order="C")
+        centre = (np.array(self.shape) - 1) / 2
+        radius = float(np.linalg.norm(self.shape)) / 2
+        blocks = []
+        for start, stop in pairwise([0, *self.stages]):
+            spline = ClampedPlate(centre, radius, self.knots[:stop])
+            blocks.append(spline.basis(points)[:, start:].T)
+        rounded = np.rint(np.concatenate(blocks) * 2**20) / 2**20
+        return rounded.astype(np.float32, order="C")
 
 
 def _directions(count: int, ndim: int) -> np.ndarray:
     """Equal angles on a circle, or a golden spiral on a sphere."""
     steps = np.arange(count)
     if ndim == 2:
-        return np.stack([np.cos(2 * np.pi * steps / count), np.sin(2 * np.pi * steps / count)], 1)
-    height, angle = 1 - (2 * steps + 1) / count, np.pi * (3 - np.sqrt(5)) * steps
-    return np.stack([*(np.sqrt(1 - height**2) * [np.cos(angle), np.sin(angle)]), height], 1)
+        angle = 2 * np.pi * steps / count
+        return np.stack([np.cos(angle), np.sin(angle)], axis=1)
+    angle = np.pi * (3 - np.sqrt(5)) * steps
+    height = 1 - (2 * steps + 1) / count
+    radius = np.sqrt(1 - height**2)
+    return np.stack([radius * np.cos(angle), radius * np.sin(angle), height], axis=1)
+
+
+def _outline_knots(head: np.ndarray, centre: np.ndarray, count: int) -> list[np.ndarray]:
+    """Where `count` rays from the centre last leave the head, less any that crowd another."""
+    distances = np.arange(0, max(head.shape), 0.5)[:, None]
+    knots: list[np.ndarray] = []
+    for direction in _directions(count, head.ndim):
+        ray = centre + distances * direction
+        hits = np.flatnonzero(ndimage.map_coordinates(head, ray.T, order=0))
+        if not len(hits):
+            continue
+        outermost = ray[hits[-1]]
+        if all(np.linalg.norm(outermost - knot) >= 2 for knot in knots):
+            knots.append(outermost)
+    return knots
 
 
 def place_knots(mean_image: np.ndarray, n_knots: int) -> np.ndarray:
     """The first knots go round the outline of the head; each later one fills the widest gap."""
     smooth = ndimage.gaussian_filter(mean_image.astype(float), 1)
-    head = ndimage.binary_fill_holes(smooth >= smooth.min() + 0.25 * np.ptp(smooth))
+    threshold = smooth.min() + 0.25 * np.ptp(smooth)
+    head = ndimage.binary_fill_holes(smooth >= threshold)
     inside = np.argwhere(head).astype(float)
-    centre = inside.mean(axis=0)
-    rays = np.arange(0, max(head.shape), 0.5)[:, None]
-    knots: list[np.ndarray] = []
-    for direction in _directions(min(FIRST_KNOTS[head.ndim], n_knots), head.ndim):
-        along = centre + rays * direction
-        hits = np.flatnonzero(ndimage.map_coordinates(head, along.T, order=0))
-        if len(hits) and all(np.linalg.norm(along[hits[-1]] - knot) >= 2 for knot in knots):
-            knots.append(along[hits[-1]])
+    n_first = min(FIRST_KNOTS[head.ndim], n_knots)
+    knots = _outline_knots(head, inside.mean(axis=0), n_first)
     gaps = np.full(len(inside), np.inf)
     for index in range(n_knots):
         if index == len(knots):

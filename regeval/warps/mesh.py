@@ -33,7 +33,8 @@ class Mesh:
 
     def _centre(self, box: np.ndarray) -> np.ndarray:
         counts = tuple(self.boxes + 2 * self._rim)
-        return np.prod(self.boxes + 1) + np.ravel_multi_index(tuple((box + self._rim).T), counts)
+        n_corners = np.prod(self.boxes + 1)
+        return n_corners + np.ravel_multi_index(tuple((box + self._rim).T), counts)
 
     def locate(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The nodes of each point's cell and its barycentric weights, both (P, ndim + 1)."""
@@ -43,41 +44,51 @@ class Mesh:
         order = np.argsort(-np.abs(offset), axis=1)
         ranked = np.take_along_axis(offset, order, axis=1)
         units = np.eye(self.ndim, dtype=int)
-        low = box + (offset > 0) * (1 - units[order[:, -1]])
-        nodes = [self._corner(low), self._corner(low + units[order[:, -1]]), self._centre(box)]
-        largest, middle, along = np.abs(ranked[:, 0]), np.abs(ranked[:, -2]), ranked[:, -1]
+        # The cell's edge on the box runs along the axis on which the point is most central.
+        edge = units[order[:, -1]]
+        low = box + (offset > 0) * (1 - edge)
+        nodes = [self._corner(low), self._corner(low + edge), self._centre(box)]
+        largest = np.abs(ranked[:, 0])
+        middle = np.abs(ranked[:, -2])
+        along = ranked[:, -1]
         weights = [middle - along, middle + along, 1 - largest - middle]
         if self.ndim == 3:
-            nodes.append(
-                self._centre(box + units[order[:, 0]] * np.where(ranked[:, :1] > 0, 1, -1))
-            )
+            side = np.where(ranked[:, :1] > 0, 1, -1)
+            neighbour = box + units[order[:, 0]] * side
+            nodes.append(self._centre(neighbour))
             weights.append(largest - middle)
         return np.stack(nodes, axis=1), np.stack(weights, axis=1)
+
+    def _node_matrix(self, nodes: np.ndarray, weights: np.ndarray) -> sparse.csr_array:
+        """A matrix (rows, nodes) in which each row weights the ndim + 1 nodes of one cell."""
+        starts = np.arange(0, nodes.size + 1, self.ndim + 1, dtype=np.int32)
+        values = weights.ravel().astype(np.float32)
+        columns = nodes.ravel().astype(np.int32)
+        shape = (len(starts) - 1, len(self.nodes))
+        return sparse.csr_array((values, columns, starts), shape=shape)
 
     def basis(self, points: np.ndarray) -> sparse.csr_array:
         """The matrix (P, nodes) from the nodes' moves to the displacement of `points`."""
         nodes, weights = self.locate(points.reshape(-1, self.ndim))
-        starts = np.arange(0, nodes.size + 1, self.ndim + 1, dtype=np.int32)
-        entries = (weights.ravel().astype(np.float32), nodes.ravel().astype(np.int32), starts)
-        return sparse.csr_array(entries, shape=(len(nodes), len(self.nodes)))
+        return self._node_matrix(nodes, weights)
 
     @cached_property
     def cells(self) -> np.ndarray:
         """Each cell's nodes, shape (cells, ndim + 1)."""
         centres = np.argwhere(np.ones(self.boxes)) + 0.5
-        within = [(0.4, 0.0), (0.4, 0.2, 0.0)][self.ndim - 2]
+        # A point in one cell of a box; its mirror images lie in all the others.
+        within = (0.4, 0.0) if self.ndim == 2 else (0.4, 0.2, 0.0)
         signs = np.array(list(product((-1, 1), repeat=self.ndim)))
-        probes = np.unique(
-            [sign * order for sign in signs for order in permutations(within)], axis=0
-        )
-        found = self.locate(
-            self.origin + (centres[:, None] + probes).reshape(-1, self.ndim) * self.spacing
-        )[0]
+        mirrored = [sign * order for sign in signs for order in permutations(within)]
+        offsets = np.unique(mirrored, axis=0)
+        probes = (centres[:, None] + offsets).reshape(-1, self.ndim)
+        found = self.locate(self.origin + probes * self.spacing)[0]
         # Both boxes of a tetrahedron find it; its edge and the sum of its centres identify it.
-        keys = (found[:, 0] * len(self.nodes) + found[:, 1]) * 2 * len(self.nodes) + found[
-            :, 2:
-        ].sum(axis=1)
-        return found[np.unique(keys, return_index=True)[1]]
+        n_nodes = len(self.nodes)
+        edge_keys = found[:, 0] * n_nodes + found[:, 1]
+        keys = edge_keys * 2 * n_nodes + found[:, 2:].sum(axis=1)
+        first_found = np.unique(keys, return_index=True)[1]
+        return found[first_found]
 
     @cached_property
     def slopes(self) -> sparse.csr_array:
@@ -86,11 +97,7 @@ class Mesh:
         inverse = np.linalg.inv(edges)
         entries = np.concatenate([-inverse.sum(axis=2, keepdims=True), inverse], axis=2)
         columns = np.broadcast_to(self.cells[:, None], entries.shape)
-        starts = np.arange(0, entries.size + 1, self.ndim + 1, dtype=np.int32)
-        shape = (len(edges) * self.ndim, len(self.nodes))
-        matrix = sparse.csr_array(
-            (entries.ravel().astype(np.float32), columns.ravel().astype(np.int32), starts), shape
-        )
+        matrix = self._node_matrix(columns, entries)
         matrix.data[np.abs(matrix.data) < 1e-9] = 0
         matrix.eliminate_zeros()
         return matrix

@@ -63,6 +63,18 @@ def _spread_knots(rng: np.random.Generator, count: int, ndim: int) -> np.ndarray
     return knots
 
 
+def _one_sided_slopes(
+    spline: ClampedPlate, probes: np.ndarray, here: np.ndarray, sides: np.ndarray
+) -> np.ndarray:
+    """The matrix (probes * ndim, knots) from moves to differences towards each probe's `sides`."""
+    differences = []
+    for unit in np.eye(probes.shape[1]):
+        there = spline.basis(probes + sides * unit)
+        signs = (sides @ unit)[:, None]
+        differences.append((there - here) * signs)
+    return np.stack(differences, axis=1).reshape(-1, len(spline.knots))
+
+
 def _unfolded_moves(
     spline: ClampedPlate,
     moves: np.ndarray,
@@ -79,22 +91,19 @@ def _unfolded_moves(
     probes = np.concatenate([np.repeat(suspects, len(corners), axis=0), uniform])
     sides = np.resize(corners, probes.shape)
     here = spline.basis(probes)
-    steps = [
-        (spline.basis(probes + sides * unit) - here) * (sides @ unit)[:, None]
-        for unit in np.eye(ndim)
-    ]
-    basis, slopes = here[-len(uniform) :], np.stack(steps, axis=1).reshape(-1, len(moves))
+    basis = here[-len(uniform) :]
+    slopes = _one_sided_slopes(spline, probes, here, sides)
 
     def squeeze(flat: np.ndarray) -> tuple[float, np.ndarray]:
         trial = flat.reshape(moves.shape)
         vectors = basis @ trial
         lengths = np.linalg.norm(vectors, axis=1, keepdims=True) + 1e-12
         scale = ball_mean / lengths.mean()
-        determinants, cofactors = determinants_and_cofactors(
-            scale * (slopes @ trial).reshape(-1, ndim, ndim)
-        )
+        gradients = scale * (slopes @ trial).reshape(-1, ndim, ndim)
+        determinants, cofactors = determinants_and_cofactors(gradients)
         shortfall = np.maximum(AIMED_DETERMINANT - determinants, 0)
-        by_moves = -2 * scale * slopes.T @ (shortfall[:, None, None] * cofactors).reshape(-1, ndim)
+        by_gradients = (shortfall[:, None, None] * cofactors).reshape(-1, ndim)
+        by_moves = -2 * scale * slopes.T @ by_gradients
         by_scale = (by_moves * trial).sum() / lengths.sum() * basis.T @ (vectors / lengths)
         return shortfall @ shortfall, (by_moves - by_scale).ravel()
 
@@ -110,6 +119,18 @@ def _ball_radius(distances: np.ndarray, largest: float) -> float:
     return radius
 
 
+def _squeezed_points(drawn: RandomWarp, indices: np.ndarray, largest: float) -> np.ndarray:
+    """Where the push is squeezed at a mean of up to `largest`, or else where its pull folds."""
+    # The determinant is not monotonic in the scale, so smaller scales are checked too.
+    scales = largest * np.array([0.25, 0.5, 0.75, 1])
+    least = np.min([least_corner_determinant(drawn.push(scale)) for scale in scales], axis=0)
+    if least.min() < LEAST_DETERMINANT:
+        return indices[least < LEAST_DETERMINANT]
+    pull = drawn.pull(largest)
+    folded = least_corner_determinant(pull) <= 0
+    return (indices + pull)[folded]
+
+
 def random_warp(
     shape: tuple[int, ...], entropy: list[int], largest: float, n_knots: int = 25
 ) -> RandomWarp:
@@ -118,15 +139,18 @@ def random_warp(
     Independent Gaussian moves of the knots mostly fold at 3 pixels. They are kept if they do
     not, and are otherwise moved downhill on a penalty for small Jacobians until they do not.
     """
-    rng, largest = np.random.default_rng(entropy), max(largest, SAFE_DISPLACEMENT)
-    indices, centre = Grid.unplaced(shape).indices(), (np.array(shape) - 1) / 2
+    rng = np.random.default_rng(entropy)
+    largest = max(largest, SAFE_DISPLACEMENT)
+    indices = Grid.unplaced(shape).indices()
+    centre = (np.array(shape) - 1) / 2
     distances = np.linalg.norm(indices - centre, axis=-1)
     radius = _ball_radius(distances, largest)
     inside = distances < radius
     for attempt in range(MOST_REPAIRS):
         if attempt % 4 == 0:
             knots = centre + radius * _spread_knots(rng, n_knots, len(shape))
-            spline, moves = ClampedPlate(centre, radius, knots), rng.standard_normal(knots.shape)
+            spline = ClampedPlate(centre, radius, knots)
+            moves = rng.standard_normal(knots.shape)
             uniform = rng.choice(indices[inside], N_PROBES)
             suspects = np.rint(knots)  # the 3D spline has a cusp at each knot
         else:
@@ -134,16 +158,9 @@ def random_warp(
         field = spline.displacement(moves, indices)
         size = np.linalg.norm(field, axis=-1).mean()
         drawn = RandomWarp(spline, moves / size, (field / size).astype(np.float32))
-        # The determinant is not monotonic in the scale, so smaller scales are checked too.
-        scales = largest * np.array([0.25, 0.5, 0.75, 1])
-        least = np.min([least_corner_determinant(drawn.push(scale)) for scale in scales], axis=0)
-        if least.min() < LEAST_DETERMINANT:
-            squeezed = indices[least < LEAST_DETERMINANT]
-        else:
-            pull = drawn.pull(largest)
-            squeezed = (indices + pull)[least_corner_determinant(pull) <= 0]
-            if not len(squeezed):
-                return drawn
+        squeezed = _squeezed_points(drawn, indices, largest)
+        if not len(squeezed):
+            return drawn
         suspects = np.concatenate([suspects, rng.permutation(squeezed)[:100]])
     raise InputError(
         f"found no unfolded warp of {n_knots} knots and a mean displacement of {largest:g} voxels "
@@ -178,7 +195,7 @@ def perturb(
     displacement
         The mean displacement over the whole image, in voxels. No warp folds.
     labels
-        Label maps to carry along, by nearest neighbour.
+        Label maps to carry along: hard ones by nearest neighbour, fuzzy ones linearly.
     n_knots
         Knots in each spline.
     seed
@@ -201,28 +218,22 @@ def perturb(
     1.5
     """
     images = as_stack(stack)
-    grid, subjects = grid_of(images), subjects_of(images)
+    grid = grid_of(images)
+    subjects = subjects_of(images)
     displacement = check_positive("displacement", displacement, or_zero=True)
-    seed, n_knots = check_count("seed", seed, 0), check_count("n_knots", n_knots, 1)
+    seed = check_count("seed", seed, 0)
+    n_knots = check_count("n_knots", n_knots, 1)
     if labels is not None:
-        labels = on_grid_of(paired_with(as_labels(labels), images, "labels"), images)
-    tasks = [
-        task(
-            _push_and_pull,
-            shape=grid.shape,
-            entropy=[seed, i],
-            displacement=displacement,
-            n_knots=n_knots,
-        )
-        for i in range(len(subjects))
-    ]
+        labels = paired_with(as_labels(labels), images, "labels")
+        labels = on_grid_of(labels, images)
+    settings = {"shape": grid.shape, "displacement": displacement, "n_knots": n_knots}
+    tasks = [task(_push_and_pull, entropy=[seed, i], **settings) for i in range(len(subjects))]
     pushes, pulls = zip(*compute(tasks, "Drawing warps"), strict=True)
-    push, pull = (make_fields(np.stack(fields), grid, subjects) for fields in (pushes, pulls))
+    push = make_fields(np.stack(pushes), grid, subjects)
+    pull = make_fields(np.stack(pulls), grid, subjects)
     variables = {"images": warp(images, pull, interpolation="linear"), "push": push, "pull": pull}
     if labels is not None:
-        variables["labels"] = warp(
-            labels, pull, interpolation="linear" if "label" in labels.dims else "nearest"
-        )
-    return xr.Dataset(
-        variables, attrs={"displacement": displacement, "n_knots": n_knots, "seed": seed}
-    )
+        interpolation = "linear" if "label" in labels.dims else "nearest"
+        variables["labels"] = warp(labels, pull, interpolation=interpolation)
+    attrs = {"displacement": displacement, "n_knots": n_knots, "seed": seed}
+    return xr.Dataset(variables, attrs=attrs)

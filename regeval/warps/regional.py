@@ -17,17 +17,24 @@ from regeval.warps.fields import make_fields
 from regeval.warps.jacobian import central_determinant
 
 # The paper's variances. It gives no units: we take millimetres and degrees.
-TRANSLATION, ROTATION, SCALE, SHEAR = 1.0, 1.0, 0.1, 0.1
-JACOBIAN_RANGE, STEEPEST = (0.125, 8.0), 0.5
+TRANSLATION = 1.0
+ROTATION = 1.0
+SCALE = 0.1
+SHEAR = 0.1
+
+JACOBIAN_RANGE = (0.125, 8.0)
+STEEPEST = 0.5  # mm a millimetre
 
 
 def _random_affine(rng: np.random.Generator, ndim: int) -> tuple[np.ndarray, np.ndarray]:
-    angles = rng.normal(0, np.sqrt(ROTATION), 3) * [ndim == 3, ndim == 3, 1]
+    turns_about = [1, 1, 1] if ndim == 3 else [0, 0, 1]
+    angles = rng.normal(0, np.sqrt(ROTATION), 3) * turns_about
     rotation = Rotation.from_euler("xyz", angles, degrees=True).as_matrix()[:ndim, :ndim]
-    shear = np.eye(ndim) + np.triu(rng.normal(0, np.sqrt(SHEAR), (ndim, ndim)), 1)
-    return rotation @ shear * rng.normal(1, np.sqrt(SCALE), ndim), rng.normal(
-        0, np.sqrt(TRANSLATION), ndim
-    )
+    shears = rng.normal(0, np.sqrt(SHEAR), (ndim, ndim))
+    shear = np.eye(ndim) + np.triu(shears, 1)
+    scales = rng.normal(1, np.sqrt(SCALE), ndim)
+    shift = rng.normal(0, np.sqrt(TRANSLATION), ndim)
+    return rotation @ shear * scales, shift
 
 
 def _too_rough(parts: np.ndarray, spacing: np.ndarray) -> np.ndarray:
@@ -35,17 +42,35 @@ def _too_rough(parts: np.ndarray, spacing: np.ndarray) -> np.ndarray:
     rough = np.zeros(parts.shape[1:], bool)
     for axis, step in enumerate(spacing):
         steep = np.abs(np.diff(parts, axis=axis + 1)).max(axis=0) > STEEPEST * step
-        for side in (slice(1, None), slice(-1)):
-            rough[(slice(None),) * axis + (side,)] |= steep
+        along = np.moveaxis(rough, axis, 0)
+        steep = np.moveaxis(steep, axis, 0)
+        along[1:] |= steep
+        along[:-1] |= steep
     if not rough.any():
         jacobian = central_determinant(np.moveaxis(parts, 0, -1) / spacing)
         rough = (jacobian < JACOBIAN_RANGE[0]) | (jacobian > JACOBIAN_RANGE[1])
     return rough
 
 
+def _smooth_where_rough(parts: np.ndarray, brain: np.ndarray, spacing: np.ndarray) -> None:
+    """Smooth `parts` (ndim, *grid) in place, inside the brain, until none of it is too rough."""
+    for attempt in count():
+        rough = _too_rough(parts, spacing)
+        if not rough.any():
+            return
+        # Narrow smoothing only passes a steep step on to the next voxel, so it widens with time.
+        reach = 1 + attempt // 25
+        width = 2 * reach + 1
+        widened = ndimage.maximum_filter(rough, width)
+        near = ndimage.uniform_filter(np.asarray(widened, np.float32), width)
+        smooth = ndimage.uniform_filter(parts, width, mode="constant", axes=range(1, parts.ndim))
+        parts += near * brain * (smooth - parts)
+
+
 def regional_field(labels: np.ndarray, *, spacing: np.ndarray, entropy: list[int]) -> np.ndarray:
     """One field in voxels, which is zero outside the brain that the labels fill."""
-    rng, spacing = np.random.default_rng(entropy), np.asarray(spacing, np.float32)
+    rng = np.random.default_rng(entropy)
+    spacing = np.asarray(spacing, np.float32)
     points = Grid.unplaced(labels.shape).indices() * spacing
     field = np.zeros_like(points)
     for voxels in ndimage.value_indices(labels, ignore_value=0).values():
@@ -54,19 +79,7 @@ def regional_field(labels: np.ndarray, *, spacing: np.ndarray, entropy: list[int
         field[voxels] = about_centre @ (matrix - np.eye(labels.ndim)).T + shift
     brain = ndimage.binary_fill_holes(labels != 0)
     parts = np.ascontiguousarray(np.moveaxis(field, -1, 0))
-    for attempt in count():
-        rough = _too_rough(parts, spacing)
-        if not rough.any():
-            break
-        # Narrow smoothing only passes a steep step on to the next voxel, so it widens with time.
-        reach = 1 + attempt // 25
-        near = ndimage.uniform_filter(
-            np.asarray(ndimage.maximum_filter(rough, 2 * reach + 1), np.float32), 2 * reach + 1
-        )
-        smooth = ndimage.uniform_filter(
-            parts, 2 * reach + 1, mode="constant", axes=range(1, parts.ndim)
-        )
-        parts += near * brain * (smooth - parts)
+    _smooth_where_rough(parts, brain, spacing)
     return np.ascontiguousarray(np.moveaxis(parts, 0, -1) / spacing)
 
 
@@ -87,17 +100,20 @@ def simulate_fields(labels: StackLike, seed: int = 0) -> xr.DataArray:
     ----------
     labels
         Hard label maps that fill the brain.
+    seed
+        With a subject's place in the stack, it fixes that subject's field.
 
     References
     ----------
     Ribeiro, Nutt and McGonigle, MICCAI 2015, section 2.2.
     """
-    maps, seed = as_stack(labels, "labels"), check_count("seed", seed, 0)
+    maps = as_stack(labels, "labels")
+    seed = check_count("seed", seed, 0)
     grid = grid_of(maps)
+    subjects = zip(each_subject(maps.data), sources_of(maps), strict=True)
     tasks = [
         task(_subject_field, data, source=source, spacing=grid.spacing, entropy=[seed, index])
-        for index, (data, source) in enumerate(
-            zip(each_subject(maps.data), sources_of(maps), strict=True)
-        )
+        for index, (data, source) in enumerate(subjects)
     ]
-    return make_fields(np.stack(compute(tasks, "Simulating")), grid, subjects_of(maps))
+    fields = np.stack(compute(tasks, "Simulating"))
+    return make_fields(fields, grid, subjects_of(maps))

@@ -48,9 +48,11 @@ class ClampedPlate:
     radius: float
     knots: np.ndarray
 
+    def _in_unit_ball(self, points: np.ndarray) -> np.ndarray:
+        return np.ascontiguousarray((points - self.centre) / self.radius, float)
+
     def _greens(self, points: np.ndarray) -> np.ndarray:
-        unit = np.ascontiguousarray((points - self.centre) / self.radius, float)
-        return greens_matrix(unit, np.ascontiguousarray((self.knots - self.centre) / self.radius))
+        return greens_matrix(self._in_unit_ball(points), self._in_unit_ball(self.knots))
 
     def basis(self, points: np.ndarray) -> np.ndarray:
         """The matrix (P, K) from the knots' moves to the displacement of `points` (P, ndim)."""
@@ -61,4 +63,5 @@ class ClampedPlate:
         weights = np.linalg.solve(self._greens(self.knots), moves)
         flat = points.reshape(-1, points.shape[-1])
         blocks = np.array_split(flat, len(flat) // 2**14 + 1)
-        return np.concatenate([self._greens(b) @ weights for b in blocks]).reshape(points.shape)
+        vectors = [self._greens(block) @ weights for block in blocks]
+        return np.concatenate(vectors).reshape(points.shape)

@@ -11,17 +11,27 @@ LEAST_DETERMINANT = 0.02
 LOCAL_ROUNDS = 60
 
 
+def _voxels_near(squeezed: np.ndarray, reach: int) -> np.ndarray:
+    """The indices (P, ndim) of the voxels within `reach` of a squeezed one, each once."""
+    shape = np.array(squeezed.shape)
+    window = np.ones((2 * reach + 1,) * squeezed.ndim)
+    offsets = np.argwhere(window) - reach
+    near = np.argwhere(squeezed)[:, None] + offsets
+    near = np.clip(near, 0, shape - 1).reshape(-1, squeezed.ndim)
+    flat = np.unique(np.ravel_multi_index(tuple(near.T), shape))
+    return np.stack(np.unravel_index(flat, shape), axis=1)
+
+
 def _smooth_near(field: np.ndarray, squeezed: np.ndarray, reach: int) -> None:
     """Average the field with its neighbours within `reach` voxels of the squeezed ones."""
-    shape = np.array(field.shape[:-1])
-    offsets = np.argwhere(np.ones((2 * reach + 1,) * len(shape))) - reach
-    near = np.clip(np.argwhere(squeezed)[:, None] + offsets, 0, shape - 1).reshape(-1, len(shape))
-    near = np.stack(
-        np.unravel_index(np.unique(np.ravel_multi_index(tuple(near.T), shape)), shape), 1
-    )
-    steps = np.concatenate([np.eye(len(shape), dtype=int), -np.eye(len(shape), dtype=int)])
-    around = sum(field[tuple(np.clip(near + step, 0, shape - 1).T)] for step in steps)
-    field[tuple(near.T)] = (field[tuple(near.T)] + around) / (len(steps) + 1)
+    near = _voxels_near(squeezed, reach)
+    last = np.array(squeezed.shape) - 1
+    units = np.eye(squeezed.ndim, dtype=int)
+    steps = np.concatenate([units, -units])
+    neighbours = (np.clip(near + step, 0, last) for step in steps)
+    around = sum(field[tuple(voxels.T)] for voxels in neighbours)
+    here = tuple(near.T)
+    field[here] = (field[here] + around) / (len(steps) + 1)
 
 
 def unfolded(field: np.ndarray, least: float = LEAST_DETERMINANT) -> np.ndarray:
