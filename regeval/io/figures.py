@@ -63,9 +63,14 @@ def upright(grid: Grid) -> Reorientation:
     directions = grid.affine[:3, :2] / grid.spacing
     world_up = 2 if np.abs(directions[2]).max() > 0.5 else 1
     vertical = int(np.abs(directions[world_up]).argmax())
-    across = directions[:, 1 - vertical]
-    backwards = (directions[world_up, vertical] > 0, across[np.abs(across).argmax()] > 0)
-    return Reorientation((vertical, 1 - vertical), tuple(a for a in (0, 1) if backwards[a]))
+    horizontal = 1 - vertical
+    across = directions[:, horizontal]
+    flips = []
+    if directions[world_up, vertical] > 0:
+        flips.append(0)
+    if across[np.abs(across).argmax()] > 0:
+        flips.append(1)
+    return Reorientation((vertical, horizontal), tuple(flips))
 
 
 def displayed_points(points: np.ndarray, grid: Grid) -> np.ndarray:

@@ -18,6 +18,7 @@ from regeval.io.paths import extension_of, sibling
 
 MAX_VOXELS = 1_000_000_000
 GZIP_MARK = b"\x1f\x8b"
+DEEP_PNG_MODES = ("RGB;16B", "RGBA;16B", "LA;16B")  # several channels of 16 bits
 RAS_TO_LPS = np.diag([-1.0, -1.0, 1.0, 1.0])
 
 
@@ -80,7 +81,8 @@ def _grey(path: Path, channels: np.ndarray) -> np.ndarray:
     colour = channels[..., :3]
     spread = colour.max(axis=-1).astype(float) - colour.min(axis=-1)
     # JPEG's colour transform leaves a grey level or two of rounding between channels.
-    if spread.max() > (2 if extension_of(path) in (".jpg", ".jpeg") else 0):
+    tolerance = 2 if extension_of(path) in (".jpg", ".jpeg") else 0
+    if spread.max() > tolerance:
         raise InputError(f"{path}: this is a colour image; save it with one grey channel")
     return colour[..., 1]
 
@@ -90,6 +92,21 @@ def _through_palette(path: Path, indices: np.ndarray, palette: np.ndarray, label
     if labels and (palette != palette[:, :1]).any():
         return indices
     return _grey(path, palette[indices])
+
+
+def _nibabel_class(path: Path, extension: str, stream: IO[bytes]) -> Any:
+    import nibabel as nib
+
+    if extension not in (".nii", ".hdr"):
+        return nib.MGHImage
+    start = stream.read(540)
+    if nib.Nifti2Header.may_contain_header(start):
+        return nib.Nifti2Image if extension == ".nii" else nib.Nifti2Pair
+    if nib.Nifti1Header.may_contain_header(start):
+        return nib.Nifti1Image if extension == ".nii" else nib.Nifti1Pair
+    if extension == ".hdr":
+        return nib.Spm2AnalyzeImage
+    raise InputError(f"{path}: the file is truncated, or not NIfTI: it has no header")
 
 
 @contextmanager
@@ -109,19 +126,10 @@ def nibabel_image(path: Path) -> Iterator[Any]:
         if extension == ".img":
             raise InputError(f"{path}: its header file (.hdr) is missing")
         holders = {"image": holder(path)}
-        kind: Any = nib.MGHImage
-        if extension in (".nii", ".hdr"):
-            start = holders["image"].fileobj.read(540)
-            if nib.Nifti2Header.may_contain_header(start):
-                kind = nib.Nifti2Image if extension == ".nii" else nib.Nifti2Pair
-            elif nib.Nifti1Header.may_contain_header(start):
-                kind = nib.Nifti1Image if extension == ".nii" else nib.Nifti1Pair
-            elif extension == ".hdr":
-                kind = nib.Spm2AnalyzeImage
-            else:
-                raise InputError(f"{path}: the file is truncated, or not NIfTI: it has no header")
+        kind = _nibabel_class(path, extension, holders["image"].fileobj)
         if extension == ".hdr":
-            voxels, matrix = sibling(path, ".img"), sibling(path, ".mat")
+            voxels = sibling(path, ".img")
+            matrix = sibling(path, ".mat")
             if voxels is None:
                 raise InputError(f"{path}: its data file (.img) is missing")
             holders = {"header": holders["image"], "image": holder(voxels)}
@@ -132,11 +140,13 @@ def nibabel_image(path: Path) -> Iterator[Any]:
 def _nifti_affine(path: Path, image: Any) -> np.ndarray:
     header = image.header
     if header["qform_code"] > 0 and header["sform_code"] > 0:
-        corner = np.diag([*(*image.shape, 1, 1)[:3], 1])
+        shape = (*image.shape, 1, 1)[:3]
+        corner = np.diag([*shape, 1])
         apart = np.abs((header.get_qform() - header.get_sform()) @ corner).max()
         if apart > 0.25 * min(header["pixdim"][1:3]):
             warn(f"{path}: its qform contradicts its sform; the sform is used")
-    millimetres = {1: 1e3, 3: 1e-3}.get(int(header["xyzt_units"]) % 8, 1.0)
+    unit_code = int(header["xyzt_units"]) % 8
+    millimetres = {1: 1e3, 3: 1e-3}.get(unit_code, 1.0)  # metres and microns
     return np.diag([millimetres] * 3 + [1.0]) @ image.affine
 
 
@@ -148,27 +158,33 @@ def _intent(header: Any) -> Intent:
     return Intent(code, text("intent_name"), float(header["intent_p1"]), text("descrip"))
 
 
+def _check_not_truncated(path: Path, image: Any, shape: tuple[int, ...]) -> None:
+    stream = image.file_map["image"].fileobj
+    needed = image.dataobj.offset + math.prod(shape) * image.get_data_dtype().itemsize
+    size = os.fstat(stream.fileno()).st_size
+    # Deflate cannot pack more than 1032 bytes into one.
+    packing = 1032 if isinstance(stream, gzip.GzipFile) else 1
+    if needed > size * packing:
+        raise InputError(
+            f"{path}: the file is truncated: its header claims {needed:,} bytes of data, "
+            f"which its {size:,} bytes cannot hold"
+        )
+
+
 def _nibabel_header(path: Path) -> Header:
     with nibabel_image(path) as image:
         shape = tuple(int(size) for size in image.shape)
         _check_size(path, shape[:3])
+        _check_not_truncated(path, image, shape)
         dtype = image.get_data_dtype()
-        stream = image.file_map["image"].fileobj
-        needed = image.dataobj.offset + math.prod(shape) * dtype.itemsize
-        size = os.fstat(stream.fileno()).st_size
-        # Deflate cannot pack more than 1032 bytes into one.
-        if needed > size * (1032 if isinstance(stream, gzip.GzipFile) else 1):
-            raise InputError(
-                f"{path}: the file is truncated: its header claims {needed:,} bytes of data, "
-                f"which its {size:,} bytes cannot hold"
-            )
         if dtype.names:
             dtype = np.dtype(np.uint8)
         elif image.dataobj.inter != 0:
             dtype = np.dtype(np.float64)  # a large offset would swallow float32's digits
         if "sform_code" not in image.header:
             return Header(path, shape, dtype, image.affine)
-        return Header(path, shape, dtype, _nifti_affine(path, image), intent=_intent(image.header))
+        affine = _nifti_affine(path, image)
+        return Header(path, shape, dtype, affine, intent=_intent(image.header))
 
 
 def _inflated(path: Path, image: Any) -> np.ndarray | None:
@@ -186,7 +202,8 @@ def _inflated(path: Path, image: Any) -> np.ndarray | None:
     file.seek(0)
     packed: Any = np.fromfile(file, np.uint8)
     file.seek(position)
-    if int.from_bytes(packed[-4:].tobytes(), "little") != size:
+    stated_size = int.from_bytes(packed[-4:].tobytes(), "little")
+    if stated_size != size:
         return None
     content: Any = np.empty(size, np.uint8)
     if len(imagecodecs.gzip_decode(packed, out=content)) != size:
@@ -204,7 +221,8 @@ def _nibabel_voxels(path: Path, labels: bool, volumes: slice | None) -> np.ndarr
             if volumes is None or volumes.stop >= image.shape[3]:
                 image.file_map["image"].fileobj.read(2**20)  # gzip checks its CRC only at the end
     if voxels.dtype.names:
-        return _grey(path, np.stack([voxels[name] for name in voxels.dtype.names], axis=-1))
+        channels = [voxels[name] for name in voxels.dtype.names]
+        return _grey(path, np.stack(channels, axis=-1))
     return voxels
 
 
@@ -212,7 +230,8 @@ def _itk_reader(path: Path) -> Any:
     import SimpleITK as sitk
 
     reader = sitk.ImageFileReader()
-    reader.SetImageIO("MetaImageIO" if extension_of(path) in (".mha", ".mhd") else "NrrdImageIO")
+    is_meta_image = extension_of(path) in (".mha", ".mhd")
+    reader.SetImageIO("MetaImageIO" if is_meta_image else "NrrdImageIO")
     reader.SetFileName(str(path))
     return reader
 
@@ -222,7 +241,8 @@ def _itk_header(path: Path) -> Header:
 
     reader = _itk_reader(path)
     reader.ReadImageInformation()
-    shape, ndim = tuple(reader.GetSize()), reader.GetDimension()
+    shape = tuple(reader.GetSize())
+    ndim = reader.GetDimension()
     _check_size(path, shape)
     axes = np.reshape(reader.GetDirection(), (ndim, ndim)) * reader.GetSpacing()
     spatial = min(ndim, 3)
@@ -231,8 +251,10 @@ def _itk_header(path: Path) -> Header:
     affine[:spatial, 3] = reader.GetOrigin()[:spatial]
     dtype = sitk.GetArrayViewFromImage(sitk.Image([1, 1], reader.GetPixelID())).dtype
     channels = reader.GetNumberOfComponents()
-    if channels > 1 and not (ndim == 2 and dtype == np.uint8):
-        shape = (*(*shape, 1)[:3], channels)
+    is_picture = ndim == 2 and dtype == np.uint8
+    if channels > 1 and not is_picture:
+        grid_shape = (*shape, 1)[:3]
+        shape = (*grid_shape, channels)
     return Header(path, shape, dtype, RAS_TO_LPS @ affine)
 
 
@@ -255,7 +277,8 @@ def _picture_header(path: Path) -> Header:
     with path.open("rb") as stream:
         is_png = stream.read(4) == b"\x89PNG"
         stream.seek(0)
-        picture = (PngImagePlugin.PngImageFile if is_png else JpegImagePlugin.JpegImageFile)(stream)
+        plugin = PngImagePlugin.PngImageFile if is_png else JpegImagePlugin.JpegImageFile
+        picture = plugin(stream)
         shape = (picture.height, picture.width)
     _check_size(path, shape)
     return Header(path, shape, np.dtype(np.uint16), PICTURE_AFFINE, placed=False)
@@ -268,11 +291,7 @@ def _picture_voxels(path: Path, labels: bool, volumes: slice | None) -> np.ndarr
         if picture.mode == "P":
             palette = np.reshape(picture.getpalette() or [], (-1, 3))
             return _through_palette(path, np.asarray(picture), palette, labels)
-        if picture.format == "PNG" and str(picture.tile[0].args) in (
-            "RGB;16B",
-            "RGBA;16B",
-            "LA;16B",
-        ):
+        if picture.format == "PNG" and str(picture.tile[0].args) in DEEP_PNG_MODES:
             import imagecodecs  # Pillow would keep only the high byte
 
             return _grey(path, imagecodecs.png_decode(path.read_bytes()))
@@ -286,10 +305,12 @@ def _tiff_layout(path: Path, tiff: Any) -> tuple[list[Any], str, tuple[int, ...]
     # Pages that were appended one by one each count as a series; thumbnails have another shape.
     series = [item for item in tiff.series if item.shape == first.shape]
     sizes = dict(zip(first.axes, first.shape, strict=True))
-    if sizes.get("C", 1) > 1 and "S" not in sizes and math.prod(first.shape[:-2]) > sizes["C"]:
+    has_channels = sizes.get("C", 1) > 1 and "S" not in sizes
+    if has_channels and math.prod(first.shape[:-2]) > sizes["C"]:
         raise InputError(f"{path}: holds {sizes['C']} channels of a volume; save one channel")
     pixels = sizes["Y"] * sizes["X"] * sizes.get("S", 1)
-    return series, first.axes, (sizes["Y"], sizes["X"], len(series) * first.size // pixels)
+    n_pages = len(series) * first.size // pixels
+    return series, first.axes, (sizes["Y"], sizes["X"], n_pages)
 
 
 def _tiff_header(path: Path) -> Header:
@@ -310,7 +331,8 @@ def _tiff_voxels(path: Path, labels: bool, volumes: slice | None) -> np.ndarray:
         page = series[0].keyframe
         if page.photometric == tifffile.PHOTOMETRIC.PALETTE:
             palette = page.colormap.T
-            pixels = _through_palette(path, pixels, palette >> 8 * (palette.max() > 255), labels)
+            spare_bits = 8 if palette.max() > 255 else 0
+            pixels = _through_palette(path, pixels, palette.astype(int) >> spare_bits, labels)
         elif page.photometric == tifffile.PHOTOMETRIC.MINISWHITE and not labels:
             pixels = -pixels if pixels.dtype.kind == "f" else ~pixels
     if "S" in axes:
@@ -336,10 +358,10 @@ def _array_stream(path: Path) -> Iterator[tuple[IO[bytes], int]]:
 def _npy_header(path: Path) -> Header:
     with _array_stream(path) as (stream, size):
         formats = np.lib.format
-        old = formats.read_magic(stream) == (1, 0)
-        shape, _, dtype = (formats.read_array_header_1_0 if old else formats.read_array_header_2_0)(
-            stream
-        )
+        if formats.read_magic(stream) == (1, 0):
+            shape, _, dtype = formats.read_array_header_1_0(stream)
+        else:
+            shape, _, dtype = formats.read_array_header_2_0(stream)
     _check_size(path, shape[-3:])
     if not dtype.hasobject and math.prod(shape) * dtype.itemsize > size:
         raise InputError(f"{path}: the file is truncated: it is too small for shape {shape}")
@@ -371,7 +393,8 @@ def read_header(path: Path) -> Header:
     with reading(path):
         if path.stat().st_size == 0:
             raise InputError(f"{path}: the file is empty, or truncated to nothing")
-        header = _readers(path)[0](path)
+        header_reader, _ = _readers(path)
+        header = header_reader(path)
     if header.dtype.kind not in "biuf":
         raise InputError(f"{path}: holds {header.dtype} values; real numbers are needed")
     return header
@@ -380,4 +403,5 @@ def read_header(path: Path) -> Header:
 def read_voxels(path: Path, *, labels: bool = False, volumes: slice | None = None) -> np.ndarray:
     """The whole array, or some `volumes` of a file that holds a group."""
     with reading(path):
-        return _readers(path)[1](path, labels, volumes)
+        _, voxel_reader = _readers(path)
+        return voxel_reader(path, labels, volumes)

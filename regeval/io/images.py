@@ -51,7 +51,8 @@ def grid_from(path: Path, shape: Sequence[int], affine: np.ndarray, placed: bool
     if len(kept) < 2:
         raise InputError(f"{path}: shape {tuple(shape)} is not that of a 2D or 3D image")
     if placed:
-        affine = affine[:, [*kept, *(axis for axis in range(3) if axis not in kept), 3]]
+        dropped = [axis for axis in range(3) if axis not in kept]
+        affine = affine[:, [*kept, *dropped, 3]]
     if len(kept) == 2 and not affine[:3, 2].any():
         affine = affine.copy()
         affine[:3, 2] = np.cross(affine[:3, 0], affine[:3, 1])  # 2D headers may leave it out
@@ -60,16 +61,22 @@ def grid_from(path: Path, shape: Sequence[int], affine: np.ndarray, placed: bool
     return Grid(tuple(padded[axis] for axis in kept), affine, placed)
 
 
+def _grid_and_other_sizes(
+    header: Header, content: Content, alone: bool
+) -> tuple[tuple[int, ...], tuple[int, ...]]:
+    """A file's shape in two parts. An .npy file has its subjects first and its labels last."""
+    if extension_of(header.path) != ".npy":
+        return header.shape[:3], header.shape[3:]
+    sizes = tuple(size for size in header.shape if size > 1)
+    if content == "fuzzy":
+        return sizes[:-1], sizes[-1:]
+    if alone and len(sizes) > 2:
+        return sizes[1:], sizes[:1]
+    return sizes, ()
+
+
 def _layout(header: Header, content: Content, alone: bool) -> _Layout:
-    shape, beyond = header.shape[:3], header.shape[3:]
-    if extension_of(header.path) == ".npy":
-        sizes = tuple(size for size in header.shape if size > 1)
-        if content == "fuzzy":
-            shape, beyond = sizes[:-1], sizes[-1:]
-        elif alone and len(sizes) > 2:
-            shape, beyond = sizes[1:], sizes[:1]
-        else:
-            shape, beyond = sizes, ()
+    shape, beyond = _grid_and_other_sizes(header, content, alone)
     volumes = math.prod(beyond)
     if len(shape) > 3 or volumes != max(beyond, default=1):
         raise InputError(f"{header.path}: shape {header.shape} has too many axes for an image")
@@ -78,7 +85,8 @@ def _layout(header: Header, content: Content, alone: bool) -> _Layout:
             f"{header.path}: holds {volumes} values a voxel (shape {header.shape}). "
             "Give one file a subject, or a single 4-D file for the whole group"
         )
-    return _Layout(header, grid_from(header.path, shape, header.affine, header.placed), volumes)
+    grid = grid_from(header.path, shape, header.affine, header.placed)
+    return _Layout(header, grid, volumes)
 
 
 def _converted(voxels: np.ndarray, content: Content, source: str, dtype: Any) -> np.ndarray:
@@ -115,40 +123,37 @@ def _dtype_for(layouts: Sequence[_Layout], content: Content) -> np.dtype:
 
 
 def _open_group_file(layout: _Layout, content: Content) -> xr.DataArray:
-    path, grid, dtype = layout.header.path, layout.grid, _dtype_for([layout], content)
+    path = layout.header.path
+    grid = layout.grid
+    dtype = _dtype_for([layout], content)
+    settings = {"path": path.absolute(), "shape": grid.shape, "content": content, "dtype": dtype}
     step = max(GROUP_CHUNK_VOXELS // grid.size, 1)
-    runs = [slice(s, min(s + step, layout.volumes)) for s in range(0, layout.volumes, step)]
-    chunks = [
-        da.from_delayed(
-            task(
-                _read_run,
-                path=path.absolute(),
-                shape=grid.shape,
-                run=run,
-                content=content,
-                dtype=dtype,
-            ),
-            (run.stop - run.start, *grid.shape),
-            dtype,
-        )
-        for run in runs
-    ]
+    chunks = []
+    for start in range(0, layout.volumes, step):
+        stop = min(start + step, layout.volumes)
+        read = task(_read_run, run=slice(start, stop), **settings)
+        chunks.append(da.from_delayed(read, (stop - start, *grid.shape), dtype))
     files = [f"{path}[{index}]" for index in range(layout.volumes)]
     return make_stack(da.concatenate(chunks), grid, numbered_names(layout.volumes), files=files)
 
 
 def commonest_grid(grids: Sequence[Grid]) -> int:
     """The first grid that most of a sample agree with, so that an error blames the odd file."""
-    sample = [i for i, grid in enumerate(grids) if grid.placed][:5] or range(min(len(grids), 5))
-    return max(
-        sample, key=lambda i: sum(grids[j].reorientation_onto(grids[i]) is not None for j in sample)
-    )
+    placed = [index for index, grid in enumerate(grids) if grid.placed]
+    candidates = placed or range(len(grids))
+    sample = candidates[:5]
+
+    def n_agreeing(index: int) -> int:
+        return sum(grids[other].reorientation_onto(grids[index]) is not None for other in sample)
+
+    return max(sample, key=n_agreeing)
 
 
 def _stack_of(layouts: Sequence[_Layout], names: Sequence[str], content: Content) -> xr.DataArray:
     first = layouts[commonest_grid([layout.grid for layout in layouts])]
     channels = (first.volumes,) if content == "fuzzy" else ()
     dtype = _dtype_for(layouts, content)
+    settings = {"content": content, "dtype": dtype}
     tasks = []
     for layout in layouts:
         path = layout.header.path
@@ -160,16 +165,8 @@ def _stack_of(layouts: Sequence[_Layout], names: Sequence[str], content: Content
                 f"{path} holds {layout.volumes} labels, but {first.header.path} {first.volumes}"
             )
         shape = (*layout.grid.shape, *channels)
-        tasks.append(
-            task(
-                _read_subject,
-                path=path.absolute(),
-                shape=shape,
-                reorient=reorient,
-                content=content,
-                dtype=dtype,
-            )
-        )
+        read = task(_read_subject, path=path.absolute(), shape=shape, reorient=reorient, **settings)
+        tasks.append(read)
     stack = make_stack(
         lazy_stack(tasks, (*first.grid.shape, *channels), dtype),
         first.grid,
@@ -184,14 +181,16 @@ def with_file_grids(stack: xr.DataArray, headers: Sequence[Header]) -> xr.DataAr
     """Keep each file's own axes, which FSL's fields and voxel fields are measured along."""
     if not all(header.placed for header in headers):
         return stack
-    texts = [Grid((*header.shape, 1)[:3], header.affine).to_text() for header in headers]
+    grids = [Grid((*header.shape, 1)[:3], header.affine) for header in headers]
+    texts = [grid.to_text() for grid in grids]
     return stack.assign_coords(file_grid=("subject", np.array(texts, dtype=object)))
 
 
 def names_for(paths: Sequence[Path], stems: Sequence[str] | None = None) -> list[str]:
     absolute = [Path(os.path.normpath(path.absolute())) for path in paths]
     stems = [stem_of(path) for path in paths] if stems is None else stems
-    names = subject_names([[*p.parent.parts, s] for p, s in zip(absolute, stems, strict=True)])
+    parts = [[*path.parent.parts, stem] for path, stem in zip(absolute, stems, strict=True)]
+    names = subject_names(parts)
     owners: dict[str, Path] = {}
     repeats: Counter[str] = Counter()
     for index, (name, path) in enumerate(zip(names, absolute, strict=True)):
@@ -205,7 +204,7 @@ def names_for(paths: Sequence[Path], stems: Sequence[str] | None = None) -> list
 
 def _open(source: Source, content: Content, *, separately: bool = False) -> list[xr.DataArray]:
     paths = find_files(source)
-    layouts = [_layout(read_header(path), content, len(paths) == 1) for path in paths]
+    layouts = [_layout(read_header(path), content, alone=len(paths) == 1) for path in paths]
     if layouts[0].volumes > 1 and content != "fuzzy":
         return [_open_group_file(layouts[0], content)]
     names = names_for(paths)
@@ -251,7 +250,8 @@ def open_stack(source: Source | StackLike) -> xr.DataArray:
     if is_source(source):
         return _open(source, "image")[0]
     stack = _lazy(as_stack(source))
-    return with_data(stack, stack.data.astype(np.result_type(stack.dtype, np.float32)))
+    float_type = np.result_type(stack.dtype, np.float32)
+    return with_data(stack, stack.data.astype(float_type))
 
 
 def open_labels(source: Source | StackLike, *, fuzzy: bool = False) -> xr.DataArray:
@@ -271,13 +271,15 @@ def open_labels(source: Source | StackLike, *, fuzzy: bool = False) -> xr.DataAr
         Integer ids, or memberships with a last `label` dim.
     """
     if is_source(source):
-        return as_labels(_open(source, "fuzzy" if fuzzy else "hard")[0])
+        (stack,) = _open(source, "fuzzy" if fuzzy else "hard")
+        return as_labels(stack)
     if fuzzy and not isinstance(source, xr.DataArray):
         source = as_stack(source, "fuzzy labels", last_dim="label")
     labels = _lazy(as_labels(source))
     if "label" in labels.dims:
         return labels
-    return with_data(labels, labels.data.map_blocks(_rounded, meta=np.empty((0,), np.int32)))
+    rounded = labels.data.map_blocks(_rounded, meta=np.empty((0,), np.int32))
+    return with_data(labels, rounded)
 
 
 def _rounded(block: np.ndarray) -> np.ndarray:
@@ -290,7 +292,7 @@ def open_subjects(source: Source, *, labels: bool = False) -> dict[str, xr.DataA
     Parameters
     ----------
     source
-        As for `open_stack`.
+        A glob pattern, a folder, a list of paths, or one 4-D file.
     labels
         Whether the files are hard label maps.
 
@@ -301,7 +303,9 @@ def open_subjects(source: Source, *, labels: bool = False) -> dict[str, xr.DataA
     """
     stacks = _open(source, "hard" if labels else "image", separately=True)
     singles = [stack[i : i + 1] for stack in stacks for i in range(len(stack))]
-    return {subjects_of(one)[0]: as_labels(one) if labels else one for one in singles}
+    if labels:
+        singles = [as_labels(one) for one in singles]
+    return {subjects_of(one)[0]: one for one in singles}
 
 
 def open_mask(source: Any) -> Any:

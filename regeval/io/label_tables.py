@@ -5,29 +5,34 @@ from pathlib import Path
 from regeval.errors import InputError
 from regeval.io.compendium import DATA
 from regeval.io.paths import PathLike
-from regeval.io.tables import Table, as_number, read_table
+from regeval.io.tables import Table, number_columns, read_table
 
 _ID_COLUMNS = ("index", "id", "label number", "label id", "number", "no.", "value", "idx", "label")
 _NAME_COLUMNS = ("name", "label name", "structure", "region", "label", "description")
 _CLASS_COLUMNS = ("class", "group")
 
 
-def _by_id(table: Table, wanted: tuple[str, ...]) -> dict[int, str]:
+def _id_and_text_columns(table: Table, wanted: tuple[str, ...]) -> tuple[int, int]:
     """Where the header does not say, ids are the first numbers and words the first text."""
-    first = next(
-        row for row in table.rows.values() if any(as_number(cell) is not None for cell in row)
-    )
-    numbers = [column for column, cell in enumerate(first) if as_number(cell) is not None]
-    named = [table.column([name]) for name in _ID_COLUMNS]
-    id_column = next((column for column in named if column in numbers), numbers[0])
-    others = [column for column, cell in enumerate(first) if cell and column != id_column]
-    choices = [table.column([name]) for name in wanted] + [c for c in others if c not in numbers]
-    text_column = next((c for c in choices + others if c not in (None, id_column)), None)
-    if text_column is None:
-        raise InputError(f"{table.path}: no {wanted[0]} column was found")
+    first = next(row for row in table.rows.values() if number_columns(row))
+    numbers = number_columns(first)
+    named_ids = [table.column([name]) for name in _ID_COLUMNS]
+    id_column = next((column for column in named_ids if column in numbers), numbers[0])
+    named_texts = [table.column([name]) for name in wanted]
+    filled = [column for column, cell in enumerate(first) if cell]
+    words = [column for column in filled if column not in numbers]
+    for column in (*named_texts, *words, *filled):
+        if column is not None and column != id_column:
+            return id_column, column
+    raise InputError(f"{table.path}: no {wanted[0]} column was found")
+
+
+def _by_id(table: Table, wanted: tuple[str, ...]) -> dict[int, str]:
+    id_column, text_column = _id_and_text_columns(table, wanted)
     found: dict[int, str] = {}
     for line in table.rows:
-        number, text = table.number(line, id_column), table.text(line, text_column)
+        number = table.number(line, id_column)
+        text = table.text(line, text_column)
         if not number.is_integer():
             raise InputError(f"{table.path}, line {line}: label {number} is not a whole number")
         if found.setdefault(int(number), text) != text:
@@ -36,7 +41,13 @@ def _by_id(table: Table, wanted: tuple[str, ...]) -> dict[int, str]:
 
 
 def read_label_names(path: PathLike) -> dict[int, str]:
-    """Names by id, from a FreeSurfer colour table, a CSV file or a BIDS `dseg.tsv`."""
+    """The labels' names by id. Labels with no name, or "n/a", are left out.
+
+    Parameters
+    ----------
+    path
+        A FreeSurfer colour table, a CSV file or a BIDS `dseg.tsv`.
+    """
     return _by_id(read_table(Path(path)), _NAME_COLUMNS)
 
 
@@ -47,4 +58,5 @@ def read_label_groups(source: PathLike) -> dict[int, str]:
         raise InputError(
             f"{source}: no such file, nor a bundled grouping ({', '.join(sorted(bundled))})"
         )
-    return _by_id(read_table(bundled.get(str(source), Path(source))), _CLASS_COLUMNS)
+    path = bundled.get(str(source), Path(source))
+    return _by_id(read_table(path), _CLASS_COLUMNS)

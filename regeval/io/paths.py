@@ -26,7 +26,8 @@ def extension_of(path: Path, extensions: Sequence[str] = EXTENSIONS) -> str | No
 
 
 def stem_of(path: Path) -> str:
-    return path.name[: len(path.name) - len(extension_of(path) or path.suffix)]
+    extension = extension_of(path) or path.suffix
+    return path.name[: len(path.name) - len(extension)]
 
 
 def located_from(folder: Path, text: str) -> Path:
@@ -45,9 +46,12 @@ def files_below(folder: Path) -> Iterator[str]:
 
 def sibling(path: Path, extension: str) -> Path | None:
     """The other half of an Analyze pair, in either case and compressed or not."""
-    endings = (extension, extension + ".gz")
-    candidates = [path.with_name(stem_of(path) + e) for end in endings for e in (end, end.upper())]
-    return next((candidate for candidate in candidates if candidate.is_file()), None)
+    for ending in (extension, extension + ".gz"):
+        for spelling in (ending, ending.upper()):
+            candidate = path.with_name(stem_of(path) + spelling)
+            if candidate.is_file():
+                return candidate
+    return None
 
 
 def _is_wanted(path: Path, extensions: Sequence[str]) -> bool:
@@ -56,17 +60,18 @@ def _is_wanted(path: Path, extensions: Sequence[str]) -> bool:
     return extension_of(path, extensions) is not None and not hidden and not path.is_dir()
 
 
+def _images_in(folder: Path, extensions: Sequence[str]) -> list[Path]:
+    return [entry for entry in folder.iterdir() if _is_wanted(entry, extensions)]
+
+
 def _in_folder(folder: Path, extensions: Sequence[str]) -> list[Path]:
     try:
         entries = [entry for entry in folder.iterdir() if not entry.name.startswith(".")]
         images = [entry for entry in entries if _is_wanted(entry, extensions)]
         if images:
             return images
-        nested = [
-            _one_per_pair(p for p in e.iterdir() if _is_wanted(p, extensions))
-            for e in entries
-            if e.is_dir()
-        ]
+        subfolders = (entry for entry in entries if entry.is_dir())
+        nested = [_one_per_pair(_images_in(subfolder, extensions)) for subfolder in subfolders]
     except OSError as error:
         raise InputError(f"{folder}: cannot list the folder: {error.strerror}") from error
     crowded = next((sorted(group) for group in nested if len(group) > 1), None)
@@ -85,7 +90,9 @@ def matches(pattern: str) -> list[Path]:
     root = next((parent for parent in Path(pattern).parents if os.path.isdir(parent)), Path())
     rest = str(Path(pattern).relative_to(root))
     for spelling in (rest, rest.replace("[", "[[]")):
-        for form in (spelling, *(unicodedata.normalize(f, spelling) for f in ("NFC", "NFD"))):
+        composed = unicodedata.normalize("NFC", spelling)
+        decomposed = unicodedata.normalize("NFD", spelling)
+        for form in (spelling, composed, decomposed):
             found = glob.glob(form, root_dir=root, recursive=True)  # noqa: PTH207
             if found:
                 return [root / name for name in found]
@@ -128,11 +135,10 @@ def _one_per_pair(paths: Iterable[Path]) -> list[Path]:
 def find_files(source: Source, extensions: Sequence[str] = EXTENSIONS) -> list[Path]:
     """The image files that a path, folder or pattern stands for; a list keeps its order."""
     items = [source] if isinstance(source, str | os.PathLike) else list(source)
-    paths = [
-        path
-        for item in items
-        for path in sorted(_expand(os.fspath(item), extensions), key=lambda p: natural_key(str(p)))
-    ]
+    paths = []
+    for item in items:
+        found = _expand(os.fspath(item), extensions)
+        paths += sorted(found, key=lambda path: natural_key(str(path)))
     # A shell expands `folder/*` to the stray files too.
     images = [path for path in paths if extension_of(path, extensions)]
     if not paths:

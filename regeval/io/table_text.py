@@ -30,6 +30,7 @@ _LATEX = {
     "\n": " ",
     "\r": " ",
 }
+_FORMULA_START = re.compile(r"\s*[=+\-@]|[\t\r]")
 # A sign alone is harmless too.
 _NUMBER = re.compile(r" *[+-]?([\d.]*|[\d.]+e[+-]?\d+|inf|infinity|nan) *", re.IGNORECASE)
 
@@ -51,9 +52,11 @@ def with_error(value: float, error: float) -> str:
 
 
 def cell_text(cell: Any) -> str:
-    if isinstance(cell, float):
-        return "-" if math.isnan(cell) else f"{cell:.0f}" if abs(cell) >= 1e4 else f"{cell:.4g}"
-    return str(cell)
+    if not isinstance(cell, float):
+        return str(cell)
+    if math.isnan(cell):
+        return "-"
+    return f"{cell:.0f}" if abs(cell) >= 1e4 else f"{cell:.4g}"
 
 
 def _not_a_formula(cell: Any) -> Any:
@@ -62,8 +65,9 @@ def _not_a_formula(cell: Any) -> Any:
     >>> [_not_a_formula(cell) for cell in ("-1.5e-07", "-inf", "-1+A1")]
     ['-1.5e-07', '-inf', "'-1+A1"]
     """
-    risky = isinstance(cell, str) and re.match(r"\s*[=+\-@]|[\t\r]", cell)
-    return "'" + cell if risky and not _NUMBER.fullmatch(cell) else cell
+    if not isinstance(cell, str) or _NUMBER.fullmatch(cell):
+        return cell
+    return "'" + cell if _FORMULA_START.match(cell) else cell
 
 
 def to_csv(table: pd.DataFrame) -> str:
@@ -76,27 +80,37 @@ def latex_text(text: str) -> str:
 
 
 def _rows(table: pd.DataFrame) -> list[list[str]]:
-    return [[cell_text(c) for c in row] for row in (table.columns, *table.itertuples(index=False))]
+    rows = (table.columns, *table.itertuples(index=False))
+    return [[cell_text(cell) for cell in row] for row in rows]
+
+
+def _widths(rows: list[list[str]]) -> list[int]:
+    return [max(map(len, column)) for column in zip(*rows, strict=True)]
+
+
+def _latex_column(dtype: Any, width: int) -> str:
+    if dtype.kind in "iuf":
+        return "r"
+    return "l" if width < 25 else r"p{0.25\linewidth}"
 
 
 def to_latex(table: pd.DataFrame) -> str:
     """A `tabular` for the booktabs package. Columns of sentences wrap."""
     rows = _rows(table)
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    columns = "".join(
-        "r" if kind.kind in "iuf" else "l" if width < 25 else r"p{0.25\linewidth}"
-        for kind, width in zip(table.dtypes, widths, strict=True)
-    )
+    types_and_widths = zip(table.dtypes, _widths(rows), strict=True)
+    columns = "".join(_latex_column(dtype, width) for dtype, width in types_and_widths)
     head, *body = (" & ".join(map(latex_text, row)) + r" \\" for row in rows)
-    start, end = rf"\begin{{tabular}}{{{columns}}}", r"\end{tabular}"
+    start = rf"\begin{{tabular}}{{{columns}}}"
+    end = r"\end{tabular}"
     return "\n".join([start, r"\toprule", head, r"\midrule", *body, r"\bottomrule", end, ""])
 
 
 def to_text(table: pd.DataFrame) -> str:
     rows = _rows(table)
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    widths = _widths(rows)
     rows.insert(1, ["-" * width for width in widths])
-    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
+    lines = ["  ".join(map(str.ljust, row, widths)) for row in rows]
+    return "\n".join(line.rstrip() for line in lines)
 
 
 def save_table(table: pd.DataFrame, stem: Path) -> None:

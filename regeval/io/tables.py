@@ -19,6 +19,7 @@ _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _COLUMN_WORDS = {"id", "index", "name", "label", "class", "x", "y", "z"}
+_COMMENT = re.compile(r'\s*"?#|sep=.\s*$')  # or Excel's note of the delimiter
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?")
 
 
@@ -31,9 +32,9 @@ def read_text(path: Path) -> str:
             if content.startswith(mark):
                 return content.decode(encoding)
         if b"\0" in content:
-            return content.decode(
-                "utf-16-le" if content[1::2].count(0) > content[::2].count(0) else "utf-16-be"
-            )
+            # The high byte of a Latin letter is zero.
+            high_byte_last = content[1::2].count(0) > content[::2].count(0)
+            return content.decode("utf-16-le" if high_byte_last else "utf-16-be")
         try:
             return content.decode("utf-8")
         except UnicodeDecodeError:
@@ -79,36 +80,50 @@ class Table:
 
 def _split(lines: list[str], delimiter: str) -> dict[int, list[str]]:
     if delimiter == " ":
-        cells = enumerate((line.split() for line in lines), 1)
+        rows = {number: line.split() for number, line in enumerate(lines, 1)}
     else:
         reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
-        cells = ((reader.line_num, [cell.strip() for cell in row]) for row in reader)  # type: ignore[assignment]
-    return {line: row for line, row in cells if any(row)}
+        rows = {}
+        for row in reader:
+            rows[reader.line_num] = [cell.strip() for cell in row]
+    return {line: row for line, row in rows.items() if any(row)}
+
+
+def number_columns(row: list[str]) -> list[int]:
+    """Which of a row's cells are numbers."""
+    return [column for column, cell in enumerate(row) if as_number(cell) is not None]
+
+
+def _has_a_number(row: list[str]) -> bool:
+    return any(as_number(cell) is not None for cell in row)
 
 
 def _rows_with_numbers(rows: dict[int, list[str]]) -> int:
-    return sum(len(row) > 1 and any(as_number(c) is not None for c in row) for row in rows.values())
+    return sum(1 for row in rows.values() if len(row) > 1 and _has_a_number(row))
+
+
+def _names_columns(row: list[str]) -> bool:
+    return sum(cell.lower() in _COLUMN_WORDS for cell in row) > 1
 
 
 def _header_line(rows: dict[int, list[str]]) -> int:
     """The line of the columns' names; without one, a line number just above the first row."""
-    numeric = {line: sum(as_number(c) is not None for c in row) for line, row in rows.items()}
-    usual = Counter(count for count in numeric.values() if count).most_common(1)[0][0]
+    n_numbers = {line: len(number_columns(row)) for line, row in rows.items()}
+    tally = Counter(count for count in n_numbers.values() if count)
+    usual, _ = tally.most_common(1)[0]
     wide = [line for line, row in rows.items() if sum(map(bool, row)) > 1]
-    first = next(line for line in wide or rows if numeric[line] >= min(usual, 2))
+    first = next(line for line in wide or rows if n_numbers[line] >= min(usual, 2))
     above = [line for line in wide if line < first]
-    titled = [
-        line for line in above if sum(cell.lower() in _COLUMN_WORDS for cell in rows[line]) > 1
-    ]
-    return (titled or above or [first - 1])[-1]
+    titled = [line for line in above if _names_columns(rows[line])]
+    if titled:
+        return titled[-1]
+    return above[-1] if above else first - 1
 
 
 def read_table(path: Path) -> Table:
     """Read a table whose rows each hold a number. Titles, comments and empty rows are skipped."""
-    lines = [
-        "" if re.match(r'\s*"?#|sep=.\s*$', line) else line
-        for line in read_text(path).splitlines(keepends=True)
-    ]
+    lines = read_text(path).splitlines(keepends=True)
+    lines = ["" if _COMMENT.match(line) else line for line in lines]
     with reading(path):
         # Commas come after semicolons and tabs, since beside those they are decimal commas.
         splits = [_split(lines, delimiter) for delimiter in ";\t|, "]
@@ -118,8 +133,8 @@ def read_table(path: Path) -> Table:
     header_line = _header_line(rows)
     header = [re.sub(r"[\s_]+", " ", cell.casefold()) for cell in rows.get(header_line, [])]
     body = {line: row for line, row in rows.items() if line > header_line}
-    for line, row in body.items() if header else ():
-        if any(as_number(cell) is not None for cell in row[len(header) :]):
+    for line, row in body.items():
+        if header and _has_a_number(row[len(header) :]):
             raise InputError(
                 f"{path}, line {line}: has more cells than the header. With decimal commas, "
                 "separate the cells by semicolons"

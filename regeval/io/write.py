@@ -29,20 +29,23 @@ def _is_axial(grid: Grid) -> bool:
 def save_image(values: np.ndarray, grid: Grid, path: Path) -> None:
     """A slice that is not axial is a volume one voxel thick, since ITK's 2D space is axial."""
     if values.dtype.kind in "iu":
-        small = next(
-            t for t in (np.uint8, np.int16, np.int32) if (values.astype(t) == values).all()
-        )
-        values = values.astype(small)
-    _save(values if grid.ndim == 3 or _is_axial(grid) else values[..., None], grid.affine, path)
+        kinds = (np.uint8, np.int16, np.int32)
+        smallest = next(kind for kind in kinds if (values.astype(kind) == values).all())
+        values = values.astype(smallest)
+    if grid.ndim != 3 and not _is_axial(grid):
+        values = values[..., None]
+    _save(values, grid.affine, path)
 
 
 def save_field(field: np.ndarray, grid: Grid, path: Path) -> None:
     """As ANTs writes a warp: displacements in LPS millimetres, shape (X, Y, Z, 1, components)."""
-    vectors = field @ np.float32((RAS_TO_LPS @ grid.affine)[:3, : grid.ndim].T)
+    to_lps = (RAS_TO_LPS @ grid.affine)[:3, : grid.ndim]
+    vectors = field @ np.float32(to_lps.T)
     affine = grid.affine
     if _is_axial(grid):
         vectors = vectors[:, :, None, :2]
     elif grid.ndim == 2:
         # ITK would take a last axis of length 1 for a 2D field, and lose the slice's plane.
-        vectors, affine = vectors[:, None], affine[:, [0, 2, 1, 3]]
+        vectors = vectors[:, None]
+        affine = affine[:, [0, 2, 1, 3]]
     _save(vectors[:, :, :, None], affine, path, "vector")
