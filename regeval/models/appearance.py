@@ -4,7 +4,7 @@ import numpy as np
 import xarray as xr
 
 from regeval.core.grid import Grid
-from regeval.core.group import GroupLike
+from regeval.core.group import Group, GroupLike
 from regeval.core.lazy import each_subject
 from regeval.core.stacks import StackLike, grid_of, make_stack, subjects_of, with_data
 from regeval.engine.tasks import compute, task
@@ -25,15 +25,25 @@ FOREGROUND = 0.1  # of the way from the mean texture's darkest value to its brig
 
 def _fit_similarity(points: np.ndarray, images: np.ndarray, spacing: np.ndarray) -> np.ndarray:
     """Procrustes' rotation and scale, which are found in millimetres."""
-    source, target = ((part - part.mean(axis=0)) * spacing for part in (points, images))
+    source = (points - points.mean(axis=0)) * spacing
+    target = (images - images.mean(axis=0)) * spacing
     u, sizes, vt = np.linalg.svd(target.T @ source)
-    signs = np.r_[np.ones(len(sizes) - 1), np.sign(np.linalg.det(u @ vt))]
+    signs = np.ones(len(sizes))
+    signs[-1] = np.sign(np.linalg.det(u @ vt))  # no reflection
+    rotation = (u * signs) @ vt
+    in_millimetres = rotation * (sizes @ signs) / (source**2).sum()
     matrix = np.eye(len(spacing) + 1)
-    matrix[:-1, :-1] = (
-        (u * signs) @ vt * (sizes @ signs) / (source**2).sum() * spacing / spacing[:, None]
-    )
+    matrix[:-1, :-1] = in_millimetres * spacing / spacing[:, None]
     matrix[:-1, -1] = images.mean(axis=0) - matrix[:-1, :-1] @ points.mean(axis=0)
     return matrix
+
+
+def _fit_pose(pose: str, points: np.ndarray, images: np.ndarray, grid: Grid) -> np.ndarray:
+    if pose == "affine":
+        return fit_affine(points, images)
+    if pose == "similarity":
+        return _fit_similarity(points, images, grid.spacing)
+    return np.eye(grid.ndim + 1)
 
 
 def _texture(
@@ -42,10 +52,10 @@ def _texture(
     """The shape-free image at zero mean and unit variance, and the mean and deviation it had."""
     if not np.isfinite(field).all():
         raise InputError(f"the field for {source} holds NaN, so its shape cannot be modelled")
-    values = linear(
-        np.nan_to_num(image), subject_points(field, matrix, image.shape, source), extend=True
-    )
-    mean, deviation = values.mean(dtype=float), values.std(dtype=float)
+    points = subject_points(field, matrix, image.shape, source)
+    values = linear(np.nan_to_num(image), points, extend=True)
+    mean = values.mean(dtype=float)
+    deviation = values.std(dtype=float)
     if deviation <= 1e-6 * abs(mean):
         raise InputError(f"{source}: the image is constant, so it shows nothing")
     return np.asarray((values - mean) / deviation, np.float32), mean, deviation
@@ -61,26 +71,37 @@ def _without_pose(
     pose: str,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The subject's shape as a displacement, and its image, both with its pose undone."""
-    indices, ends = grid.indices(), endpoints(field)
-    pairs = indices[foreground].astype(float), ends[foreground].astype(float)
-    fitted = np.eye(grid.ndim + 1)
-    if pose != "none":
-        fitted = fit_affine(*pairs) if pose == "affine" else _fit_similarity(*pairs, grid.spacing)
+    indices = grid.indices()
+    ends = endpoints(field)
+    fitted = _fit_pose(
+        pose, indices[foreground].astype(float), ends[foreground].astype(float), grid
+    )
     shape = transformed(ends, np.linalg.inv(fitted)) - indices
-    return shape, linear(np.nan_to_num(image), transformed(indices, matrix @ fitted), extend=True)
+    points = transformed(indices, matrix @ fitted)
+    return shape, linear(np.nan_to_num(image), points, extend=True)
+
+
+def _foreground(mean_texture: np.ndarray) -> np.ndarray:
+    dark, bright = np.percentile(mean_texture, [1, 99.5])
+    return mean_texture >= dark + FOREGROUND * (bright - dark)
+
+
+def _stacked_results(tasks: list) -> list[np.ndarray]:
+    """One array, subject first, for each of the values that the subjects' tasks return."""
+    results = compute(tasks)
+    return [np.array(values) for values in zip(*results, strict=True)]
 
 
 def _scaled_products(centred: np.ndarray, least_variance: float) -> np.ndarray:
     """Inner products of unit total variance; none where the variation is only rounding."""
     rows = centred.reshape(len(centred), -1)
-    blocks = (block.astype(float) for block in np.array_split(rows, rows.size // 2**22 + 1, axis=1))
+    n_blocks = rows.size // 2**22 + 1
+    blocks = (block.astype(float) for block in np.array_split(rows, n_blocks, axis=1))
     products = np.sum([block @ block.T for block in blocks], axis=0)
     variance = np.trace(products) / rows.size
-    return (
-        products / np.trace(products) * (len(rows) - 1)
-        if variance > least_variance
-        else 0 * products
-    )
+    if variance > least_variance:
+        return products / np.trace(products) * (len(rows) - 1)
+    return 0 * products
 
 
 class AppearanceModel:
@@ -91,7 +112,7 @@ class AppearanceModel:
     Parameters
     ----------
     images
-        The original images.
+        At least three original images, each on any grid.
     fields
         Any registration's fields for them, which give the correspondence.
     n_modes
@@ -117,50 +138,60 @@ class AppearanceModel:
         if n_modes is not None:
             n_modes = check_count("n_modes", n_modes, 1)
         fields, members = pair_with_fields(images, fields, "images")
-        check_group_size([member.source for member in members])
+        check_group_size(members.sources)
+        shapes, textures = self._separate(members, fields, pose)
+        self._find_modes(shapes, textures, n_modes)
+
+    def _separate(
+        self, members: Group, fields: xr.DataArray, pose: str
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Each subject's shape and texture, less the means. The means and `images` are kept."""
         grid = grid_of(fields)
-        inputs = [
-            ((member.data, field), voxel_map(grid, member.grid, member.source), member.source)
-            for member, field in zip(members, each_subject(fields.data), strict=True)
+        matrices = [voxel_map(grid, member.grid, member.source) for member in members]
+        subjects = list(zip(members, each_subject(fields.data), matrices, strict=True))
+
+        texture_tasks = [
+            task(_texture, member.data, field, matrix=matrix, source=member.source)
+            for member, field, matrix in subjects
         ]
-        textures, means, deviations = map(
-            np.array,
-            zip(
-                *compute([task(_texture, *a, matrix=m, source=s) for a, m, s in inputs]),
-                strict=True,
-            ),
-        )
+        textures, means, deviations = _stacked_results(texture_tasks)
         self._mean_texture = textures.mean(axis=0)
-        dark, bright = np.percentile(self._mean_texture, [1, 99.5])
-        foreground = self._mean_texture >= dark + FOREGROUND * (bright - dark)
-        settings = {"grid": grid, "foreground": foreground, "pose": pose}
-        shapes, posed = map(
-            np.array,
-            zip(
-                *compute([task(_without_pose, *a, matrix=m, **settings) for a, m, _ in inputs]),
-                strict=True,
-            ),
-        )
-        self.images: xr.DataArray = make_stack(
-            ((posed.T - means) / deviations).T.astype(np.float32, order="C"),
-            grid,
-            subjects_of(fields),
-        )
-        self._mean_shape, self._indices = shapes.mean(axis=0), grid.indices()
+        self._foreground = _foreground(self._mean_texture)
+
+        settings = {"grid": grid, "foreground": self._foreground, "pose": pose}
+        pose_tasks = [
+            task(_without_pose, member.data, field, matrix=matrix, **settings)
+            for member, field, matrix in subjects
+        ]
+        shapes, posed = _stacked_results(pose_tasks)
+        self._mean_shape = shapes.mean(axis=0)
+        self._indices = grid.indices()
+
+        normalised = ((posed.T - means) / deviations).T.astype(np.float32, order="C")
+        self.images: xr.DataArray = make_stack(normalised, grid, subjects_of(fields))
         shapes -= self._mean_shape
         textures -= self._mean_texture
+        return shapes, textures
+
+    def _find_modes(self, shapes: np.ndarray, textures: np.ndarray, n_modes: int | None) -> None:
         # Fields are arbitrary in the background, so only the foreground's shape counts.
-        products = _scaled_products(shapes[:, foreground], 1e-6) + _scaled_products(
-            textures, RELATIVE_ZERO
-        )
-        self.parameters = principal_parameters(products, n_modes)
+        shape_products = _scaled_products(shapes[:, self._foreground], 1e-6)
+        texture_products = _scaled_products(textures, RELATIVE_ZERO)
+        self.parameters = principal_parameters(shape_products + texture_products, n_modes)
         self.variances = mode_variances(self.parameters)
-        weights = np.asarray(self.parameters / (self.parameters**2).sum(axis=0), np.float32).T
+        eigenvalues = (self.parameters**2).sum(axis=0)
+        weights = np.asarray(self.parameters / eigenvalues, np.float32).T
         self._shape_modes = np.tensordot(weights, shapes, axes=1)
         self._texture_modes = np.tensordot(weights, textures, axes=1)
 
     def synthesise(self, parameters: np.ndarray) -> np.ndarray:
-        """The images (M, *grid) at `parameters` (M, modes). Modes left off the end are at 0."""
+        """The images at some parameters: shape (M, *grid).
+
+        Parameters
+        ----------
+        parameters
+            Shape (M, modes), or (modes,) for one image. Modes left off the end are at 0.
+        """
         parameters = np.atleast_2d(np.asarray(parameters, np.float32))
         n_modes = parameters.shape[1]
         if n_modes > len(self.variances) or not np.isfinite(parameters).all():
@@ -176,12 +207,25 @@ class AppearanceModel:
         return images
 
     def sample(self, n_samples: int, rng: np.random.Generator) -> np.ndarray:
-        """Draw `n_samples` images from the model."""
-        return self.synthesise(
-            rng.standard_normal((n_samples, len(self.variances))) * np.sqrt(self.variances)
-        )
+        """Draw images from the model: shape (n_samples, *grid).
+
+        Parameters
+        ----------
+        n_samples
+            How many to draw.
+        rng
+            The source of their Gaussian parameters.
+        """
+        normals = rng.standard_normal((n_samples, len(self.variances)))
+        return self.synthesise(normals * np.sqrt(self.variances))
 
     def project(self, n_modes: int | None = None) -> xr.DataArray:
-        """Each training image as the model, or its first `n_modes`, represents it."""
+        """Each training image as the model represents it.
+
+        Parameters
+        ----------
+        n_modes
+            How many of the first modes to use. By default all are used.
+        """
         tasks = [task(self.synthesise, parameters=own[:n_modes]) for own in self.parameters]
         return with_data(self.images, np.concatenate(compute(tasks)))

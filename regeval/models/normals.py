@@ -5,6 +5,8 @@ any block. Box and Muller's transform makes them normal. Its logarithm and sine 
 as series because calls into libm would stop the loop from vectorising.
 """
 
+import math
+
 import numpy as np
 
 from regeval.engine.jit import finite_kernel, inlined
@@ -93,8 +95,11 @@ def fill_normal_tiles(
 
 def standard_normals(seed: int, start: int, stop: int, n_modes: int) -> np.ndarray:
     """Samples `start` to `stop` of the seed's stream, shape (stop - start, n_modes)."""
-    first_tile, padded = start // TILE, -(-n_modes // 4) * 4
-    tiles = np.empty((-(-stop // TILE) - first_tile, padded, TILE), f32)
-    fill_normal_tiles(key_for(seed), first_tile, np.ones(padded, f32), tiles)
-    rows = tiles.transpose(0, 2, 1).reshape(len(tiles) * TILE, padded)
-    return rows[start - first_tile * TILE :][: stop - start, :n_modes]
+    first_tile = start // TILE
+    n_tiles = math.ceil(stop / TILE) - first_tile
+    padded_modes = 4 * math.ceil(n_modes / 4)
+    tiles = np.empty((n_tiles, padded_modes, TILE), f32)
+    fill_normal_tiles(key_for(seed), first_tile, np.ones(padded_modes, f32), tiles)
+    rows = tiles.transpose(0, 2, 1).reshape(n_tiles * TILE, padded_modes)
+    skipped = first_tile * TILE
+    return rows[start - skipped : stop - skipped, :n_modes]

@@ -18,9 +18,12 @@ def principal_parameters(products: np.ndarray, n_modes: int | None = None) -> np
     centred = products - products.mean(axis=0) - products.mean(axis=1)[:, None] + products.mean()
     with single_threaded_blas():
         values, vectors = np.linalg.eigh(centred)
-    kept = np.flatnonzero(values > RELATIVE_ZERO * np.diag(products).mean())[::-1][:n_modes]
+    least_value = RELATIVE_ZERO * np.diag(products).mean()
+    largest_first = np.flatnonzero(values > least_value)[::-1]
+    kept = largest_first[:n_modes]
     parameters = vectors[:, kept] * np.sqrt(values[kept])
-    extremes = parameters[np.abs(parameters).argmax(axis=0), np.arange(len(kept))]
+    extreme_subjects = np.abs(parameters).argmax(axis=0)
+    extremes = parameters[extreme_subjects, np.arange(len(kept))]
     return parameters * np.sign(extremes)
 
 
@@ -30,4 +33,5 @@ def mode_variances(parameters: np.ndarray) -> np.ndarray:
 
 def mixing_weights(training: np.ndarray, parameters: np.ndarray) -> np.ndarray:
     """Weights (M, N) on the training examples that give the points at `parameters` (M, modes)."""
-    return 1 / len(training) + (parameters / (training**2).sum(axis=0)) @ training.T
+    eigenvalues = (training**2).sum(axis=0)
+    return 1 / len(training) + (parameters / eigenvalues) @ training.T

@@ -26,7 +26,7 @@ class TextureModel:
     stack
         At least three registered images.
     mask
-        An image that is non-zero at the voxels to model. By default all are used.
+        An image that is neither zero nor NaN at the voxels to model. By default all are used.
     normalise
         Whether to bring each image to zero mean and unit variance over those voxels.
     n_modes
@@ -60,12 +60,20 @@ class TextureModel:
         if n_modes is not None:
             n_modes = check_count("n_modes", n_modes, 1)
         self._normalise = bool(normalise)
-        self._gram, self.voxels = gram_of(self._stack, as_mask(mask, self._stack), self._normalise)
-        self.parameters = principal_parameters(self._gram.products(self._normalise), n_modes)
+        inside = as_mask(mask, self._stack)
+        self._gram, self.voxels = gram_of(self._stack, inside, self._normalise)
+        products = self._gram.products(self._normalise)
+        self.parameters = principal_parameters(products, n_modes)
         self.variances = mode_variances(self.parameters)
 
     def synthesise(self, parameters: np.ndarray) -> np.ndarray:
-        """The images at `parameters` (M, modes): shape (M, *grid), NaN outside `voxels`."""
+        """The images at some parameters: shape (M, *grid), NaN outside `voxels`.
+
+        Parameters
+        ----------
+        parameters
+            Shape (M, modes), or (modes,) for one image, in the units of the model's own.
+        """
         weights = mixing_weights(self.parameters, np.atleast_2d(parameters))
         offsets = np.zeros(len(weights))
         if self._normalise:
@@ -75,6 +83,14 @@ class TextureModel:
         return np.where(self.voxels, (images.T - offsets).T, np.nan)
 
     def sample(self, n_samples: int, rng: np.random.Generator) -> np.ndarray:
-        """Draw `n_samples` images from the model."""
+        """Draw images from the model: shape (n_samples, *grid), NaN outside `voxels`.
+
+        Parameters
+        ----------
+        n_samples
+            How many to draw.
+        rng
+            The source of their Gaussian parameters.
+        """
         normals = rng.standard_normal((n_samples, len(self.variances)))
         return self.synthesise(normals * np.sqrt(self.variances))
