@@ -20,12 +20,18 @@ def register_demons(
     demons.SetNumberOfWorkUnits(1)
     demons.SetNumberOfIterations(n_steps)
     demons.SetStandardDeviations(sigma)
-    field = np.zeros((*[2] * fixed.ndim, fixed.ndim), np.float32)
+    smallest_grid = (2,) * fixed.ndim
+    field = np.zeros((*smallest_grid, fixed.ndim), np.float32)
     for stride in STRIDES:
-        pair = [shrunk(image, np.full(fixed.ndim, stride)) for image in (fixed, moving)]
-        field = 2 * linear(field, Grid.unplaced(pair[0].shape).indices() / 2, extend=True)
+        steps = np.full(fixed.ndim, stride)
+        small_fixed = shrunk(fixed, steps)
+        small_moving = shrunk(moving, steps)
+        on_coarser_grid = Grid.unplaced(small_fixed.shape).indices() / 2
+        field = 2 * linear(field, on_coarser_grid, extend=True)
         # ITK's axes are NumPy's in reverse.
         start = sitk.GetImageFromArray(field[..., ::-1].astype(float), isVector=True)
-        found = demons.Execute(*map(sitk.GetImageFromArray, pair), start)
+        itk_fixed = sitk.GetImageFromArray(small_fixed)
+        itk_moving = sitk.GetImageFromArray(small_moving)
+        found = demons.Execute(itk_fixed, itk_moving, start)
         field = sitk.GetArrayFromImage(found)[..., ::-1].astype(np.float32)
     return field

@@ -4,6 +4,7 @@ The cost is the sum of absolute differences, plus each cell's strain and a barri
 collapse. L-BFGS moves all nodes at once.
 """
 
+import math
 from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
@@ -25,9 +26,12 @@ from regeval.warps.working import level_steps
 # The mesh's box and the images' stride, in voxels.
 LEVELS = {2: ((32, 4), (16, 2), (8, 1), (5, 1)), 3: ((16, 4), (8, 2), (5, 1))}
 PAIRWISE_STEPS = 24
-GROUPWISE_ROUNDS, GROUPWISE_STEPS = 3, 8
+GROUPWISE_ROUNDS = 3
+GROUPWISE_STEPS = 8
 STRAIN_WEIGHT = {2: 0.08, 3: 0.02}  # slices do not show the same anatomy, and need more restraint
-BARRIER_WEIGHT, BARRIER_FROM, LEAST_VOLUME = 3.0, 0.3, 0.05
+BARRIER_WEIGHT = 3.0
+BARRIER_FROM = 0.3
+LEAST_VOLUME = 0.05
 ROUNDED_BELOW = 0.02  # |difference| is rounded off this near zero, so that it has a slope
 
 
@@ -39,21 +43,20 @@ class Level:
 
 
 def _levels(shape: tuple[int, ...], spacing: np.ndarray) -> list[Level]:
-    return [
-        Level(
-            shape,
-            tuple(np.maximum(box * spacing.min() / spacing, 2).tolist()),
-            tuple(level_steps(shape, spacing, stride).tolist()),
-        )
-        for box, stride in LEVELS[len(shape)]
-    ]
+    levels = []
+    for box, stride in LEVELS[len(shape)]:
+        sides = np.maximum(box * spacing.min() / spacing, 2)
+        steps = level_steps(shape, spacing, stride)
+        levels.append(Level(shape, tuple(sides.tolist()), tuple(steps.tolist())))
+    return levels
 
 
 @lru_cache(maxsize=8)
 def _geometry(level: Level) -> tuple[Mesh, np.ndarray, sparse.csr_array]:
     """The mesh, the level's own voxel indices (P, ndim), and the basis at those voxels."""
     mesh = Mesh(level.shape, np.array(level.box))
-    shape = tuple(-(-size // step) for size, step in zip(level.shape, level.steps, strict=True))
+    sizes_and_steps = zip(level.shape, level.steps, strict=True)
+    shape = tuple(math.ceil(size / step) for size, step in sizes_and_steps)
     indices = Grid.unplaced(shape).indices().reshape(-1, len(shape))
     return mesh, indices, mesh.basis(indices * level.steps)
 
@@ -63,10 +66,42 @@ def uninverted(mesh: Mesh, moves: np.ndarray, safe: np.ndarray) -> np.ndarray:
     shares = np.ones((len(moves), 1), np.float32)
     while True:
         blend = safe + shares * (moves - safe)
-        collapsed = np.unique(mesh.cells[mesh.volume_ratios(blend) < LEAST_VOLUME])
+        is_collapsed = mesh.volume_ratios(blend) < LEAST_VOLUME
+        collapsed = np.unique(mesh.cells[is_collapsed])
         if not shares[collapsed].any():
             return blend
         shares[collapsed] = np.where(shares[collapsed] > 0.02, 0.85 * shares[collapsed], 0)
+
+
+def _image_cost(
+    moves: np.ndarray,
+    target: np.ndarray,
+    moving: np.ndarray,
+    indices: np.ndarray,
+    basis: sparse.csr_array,
+    to_level: np.ndarray,
+) -> tuple[float, np.ndarray]:
+    """The sum of absolute differences from the flat `target`, and its gradient by the moves."""
+    # Off the voxel centres, where the interpolant has no slope.
+    points = basis @ (moves * to_level) + indices + np.float32(1e-4)
+    values, slopes = linear_with_slopes(moving, points)
+    differences = values - target
+    absolute = np.sqrt(differences**2 + np.float32(ROUNDED_BELOW**2))
+    by_voxel = slopes * (differences / absolute)[:, None]
+    return absolute.sum(dtype=float), (basis.T @ by_voxel) * to_level
+
+
+def _shape_cost(moves: np.ndarray, mesh: Mesh, strain_weight: float) -> tuple[float, np.ndarray]:
+    """The cells' strain and barrier, and their gradient by the moves."""
+    gradients = mesh.gradients(moves)
+    volumes, cofactors = determinants_and_cofactors(gradients)
+    squeeze = np.maximum(np.float32(BARRIER_FROM) - volumes, 0)
+    strain = strain_weight * np.vdot(gradients, gradients)
+    barrier = BARRIER_WEIGHT * (squeeze @ squeeze)
+    by_strain = 2 * strain_weight * gradients
+    by_barrier = (2 * BARRIER_WEIGHT * squeeze)[:, None, None] * cofactors
+    by_cell = (by_strain - by_barrier).reshape(-1, mesh.ndim)
+    return float(strain + barrier), mesh.slopes.T @ by_cell
 
 
 def _fit(
@@ -80,39 +115,26 @@ def _fit(
 ) -> np.ndarray:
     """Better moves than `start`, for images that are already at the level's stride."""
     mesh, indices, basis = _geometry(level)
-    to_level, target = 1 / np.array(level.steps, np.float32), fixed.ravel()
+    to_level = 1 / np.array(level.steps, np.float32)
+    target = fixed.ravel()
     # Costs are a node's worth, which gives L-BFGS steps of about a voxel from the start.
-    voxel_weight, cell_weight = len(start) / len(target), len(start) / len(mesh.cells)
+    voxel_weight = len(start) / len(target)
+    cell_weight = len(start) / len(mesh.cells)
     strain_weight = STRAIN_WEIGHT[mesh.ndim] * stiffness**2
 
     def cost(flat: np.ndarray) -> tuple[float, np.ndarray]:
         moves = flat.reshape(start.shape).astype(np.float32)
-        # Off the voxel centres, where the interpolant has no slope.
-        values, slopes = linear_with_slopes(
-            moving, basis @ (moves * to_level) + indices + np.float32(1e-4)
-        )
-        values = values - target
-        absolute = np.sqrt(values**2 + np.float32(ROUNDED_BELOW**2))
-        by_image = (basis.T @ (slopes * (values / absolute)[:, None])) * to_level
-        gradients = mesh.gradients(moves)
-        volumes, cofactors = determinants_and_cofactors(gradients)
-        squeeze = np.maximum(np.float32(BARRIER_FROM) - volumes, 0)
-        shape_cost = strain_weight * np.vdot(gradients, gradients) + BARRIER_WEIGHT * (
-            squeeze @ squeeze
-        )
-        by_cell = (
-            2 * strain_weight * gradients
-            - (2 * BARRIER_WEIGHT * squeeze)[:, None, None] * cofactors
-        )
-        by_shape = mesh.slopes.T @ by_cell.reshape(-1, mesh.ndim)
-        total = voxel_weight * absolute.sum(dtype=float) + cell_weight * float(shape_cost)
-        return total, (voxel_weight * by_image + cell_weight * by_shape).ravel().astype(float)
+        image_cost, by_image = _image_cost(moves, target, moving, indices, basis, to_level)
+        shape_cost, by_shape = _shape_cost(moves, mesh, strain_weight)
+        total = voxel_weight * image_cost + cell_weight * shape_cost
+        gradient = voxel_weight * by_image + cell_weight * by_shape
+        return total, gradient.ravel().astype(float)
 
     options = {"maxiter": n_steps, "maxcor": 6}
-    found = minimize(
-        cost, start.ravel().astype(float), jac=True, method="L-BFGS-B", options=options
-    )
-    return uninverted(mesh, found.x.reshape(start.shape).astype(np.float32), start)
+    flat_start = start.ravel().astype(float)
+    found = minimize(cost, flat_start, jac=True, method="L-BFGS-B", options=options)
+    moves = found.x.reshape(start.shape).astype(np.float32)
+    return uninverted(mesh, moves, start)
 
 
 def _carried_over(moves: np.ndarray, previous: Level | None, level: Level) -> np.ndarray:
@@ -121,28 +143,32 @@ def _carried_over(moves: np.ndarray, previous: Level | None, level: Level) -> np
     still = np.zeros(mesh.nodes.shape, np.float32)
     if previous is None:
         return still
-    return uninverted(mesh, _geometry(previous)[0].basis(mesh.nodes) @ moves, still)
+    coarser_mesh = _geometry(previous)[0]
+    return uninverted(mesh, coarser_mesh.basis(mesh.nodes) @ moves, still)
 
 
 def _pulled(*, image: np.ndarray, moves: np.ndarray, level: Level) -> np.ndarray:
     _, indices, basis = _geometry(level)
-    return linear(
-        image, indices + basis @ (moves / np.asarray(level.steps, np.float32)), extend=True
-    ).reshape(image.shape)
+    level_moves = moves / np.asarray(level.steps, np.float32)
+    points = indices + basis @ level_moves
+    return linear(image, points, extend=True).reshape(image.shape)
 
 
 def _dense(*, moves: np.ndarray, level: Level) -> np.ndarray:
+    _, _, basis = _geometry(level)
+    field = (basis @ moves).reshape(*level.shape, -1)
     # Voxels straddle cells, so their finite differences can fold where no cell does.
-    return unfolded((_geometry(level)[2] @ moves).reshape(*level.shape, -1))
+    return unfolded(field)
 
 
 def pairwise_moves(
     fixed: np.ndarray, moving: np.ndarray, spacing: np.ndarray, stiffness: float
 ) -> tuple[np.ndarray, Level]:
-    moves, previous = np.empty(0), None
+    moves = np.empty(0)
+    previous = None
     for level in _levels(fixed.shape, spacing):
         steps = np.array(level.steps)
-        start, previous = _carried_over(moves, previous, level), level
+        start = _carried_over(moves, previous, level)
         moves = _fit(
             fixed=shrunk(fixed, steps),
             moving=shrunk(moving, steps),
@@ -151,6 +177,7 @@ def pairwise_moves(
             stiffness=stiffness,
             n_steps=PAIRWISE_STEPS,
         )
+        previous = level
     return moves, level
 
 
@@ -160,6 +187,32 @@ def register_pairwise(
     """The unfolded field that pulls `moving` onto `fixed`, which share a grid."""
     moves, level = pairwise_moves(fixed, moving, spacing, stiffness)
     return _dense(moves=moves, level=level)
+
+
+def _groupwise_round(
+    images: list[np.ndarray],
+    moves: list[np.ndarray],
+    level: Level,
+    stiffness: float,
+    cache: Path | None,
+) -> list[np.ndarray]:
+    """Fit each image, at the level's stride, to the mean of the others; then remove the drift."""
+    pulls = [
+        task(_pulled, image=image, moves=own, level=level)
+        for image, own in zip(images, moves, strict=True)
+    ]
+    pulled = compute(pulls)
+    total = np.sum(pulled, axis=0)
+    others = [(total - own) / np.float32(len(images) - 1) for own in pulled]
+    settings = {"level": level, "stiffness": stiffness, "n_steps": GROUPWISE_STEPS}
+    fits = [
+        cached_task(cache, _fit, fixed=mean, moving=image, start=own, **settings)
+        for mean, image, own in zip(others, images, moves, strict=True)
+    ]
+    fitted = compute(fits)
+    drift = np.mean(fitted, axis=0)
+    mesh = _geometry(level)[0]
+    return [uninverted(mesh, own - drift, own) for own in fitted]
 
 
 def register_groupwise(
@@ -173,27 +226,9 @@ def register_groupwise(
     moves = [np.empty(0)] * len(images)
     with progress(None, "Groupwise rounds", len(levels) * GROUPWISE_ROUNDS) as bar:
         for previous, level in zip([None, *levels], levels, strict=False):
-            mesh = _geometry(level)[0]
             small = [shrunk(image, np.array(level.steps)) for image in images]
             moves = [_carried_over(move, previous, level) for move in moves]
-            settings = {"level": level, "stiffness": stiffness, "n_steps": GROUPWISE_STEPS}
             for _ in range(GROUPWISE_ROUNDS):
-                pulled = compute(
-                    [
-                        task(_pulled, image=i, moves=m, level=level)
-                        for i, m in zip(small, moves, strict=True)
-                    ]
-                )
-                total = np.sum(pulled, axis=0)
-                others = [(total - own) / np.float32(len(images) - 1) for own in pulled]
-                fits = zip(others, small, moves, strict=True)
-                moves = compute(
-                    [
-                        cached_task(cache, _fit, fixed=f, moving=i, start=m, **settings)
-                        for f, i, m in fits
-                    ]
-                )
-                drift = np.mean(moves, axis=0)
-                moves = [uninverted(mesh, move - drift, move) for move in moves]
+                moves = _groupwise_round(small, moves, level, stiffness, cache)
                 bar.update()
     return compute([task(_dense, moves=move, level=levels[-1]) for move in moves])

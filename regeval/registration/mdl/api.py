@@ -1,7 +1,7 @@
 """Groupwise registration by minimum description length."""
 
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -29,7 +29,8 @@ from regeval.warps.working import level_steps
 
 WARPS = ("spline", "translation")
 LEAST_JACOBIAN = {False: 0.05, True: 0.5}  # by whether it is constrained; the most is its inverse
-REGISTER_KNOTS, REGISTER_PASSES = {2: 300, 3: 150}, 4
+REGISTER_KNOTS = {2: 300, 3: 150}
+REGISTER_PASSES = 4
 MOST_VOXELS = 2**17  # `register` strides through larger images
 
 
@@ -38,9 +39,10 @@ def visits(
 ) -> list[tuple[np.ndarray, range]]:
     """For each pass: the images in a random order, and the knots in play."""
     rng = np.random.default_rng(seed)
-    return [
-        (rng.permutation(n_images), range(stop)) for stop in family.stages for _ in range(n_passes)
-    ]
+    passes = []
+    for n_knots in family.stages:
+        passes += [(rng.permutation(n_images), range(n_knots)) for _ in range(n_passes)]
+    return passes
 
 
 def _one_pass(
@@ -69,29 +71,83 @@ def register_mdl(
     constrained: bool,
 ) -> list[np.ndarray]:
     """Each image's unfolded field to the mean reference. Stiffness sets the knots' spacing."""
-    shape, ndim = images[0].shape, images[0].ndim
-    steps = level_steps(shape, spacing, np.ceil((images[0].size / MOST_VOXELS) ** (1 / ndim)))
-    levels = quantised(np.array([shrunk(image, steps) for image in images]))[0]
-    n_knots = int(np.clip(round(REGISTER_KNOTS[ndim] / stiffness**ndim), 4, 1000))
+    shape = images[0].shape
+    ndim = len(shape)
+    stride = np.ceil((images[0].size / MOST_VOXELS) ** (1 / ndim))
+    steps = level_steps(shape, spacing, stride)
+    levels, _, _ = quantised(np.array([shrunk(image, steps) for image in images]))
+    wanted_knots = round(REGISTER_KNOTS[ndim] / stiffness**ndim)
+    n_knots = int(np.clip(wanted_knots, 4, 1000))
     family = WarpFamily(levels.shape[1:], place_knots(levels.mean(axis=0), n_knots))
-    moves, settings = None, {"images": levels, "family": family, "constrained": constrained}
-    for order, knots in progress(visits(family, len(images), REGISTER_PASSES, 0), "MDL passes"):
-        (moves,) = compute(
-            [cached_task(cache, _one_pass, moves=moves, order=order, knots=knots, **settings)]
-        )
-    warper, points = Warper(family), Grid.unplaced(shape).indices() / np.float32(steps)
+    settings = {"images": levels, "family": family, "constrained": constrained}
+    passes = visits(family, len(images), REGISTER_PASSES, 0)
+    moves = None
+    for order, knots in progress(passes, "MDL passes"):
+        one_pass = cached_task(cache, _one_pass, moves=moves, order=order, knots=knots, **settings)
+        (moves,) = compute([one_pass])
+    warper = Warper(family)
     fields = [warper.field(warper.displacement(own)) for own in np.asarray(moves)]
+    points = Grid.unplaced(shape).indices() / np.float32(steps)
     return [unfolded(linear(field, points, extend=True) * steps) for field in fields]
 
 
 def _visible(images: xr.DataArray, values: np.ndarray, masks: StackLike | None) -> np.ndarray:
     visible = np.isfinite(values)
     if masks is not None:
-        visible &= (
-            on_grid_of(paired_with(as_stack(masks, "masks"), images, "masks"), images).to_numpy()
-            > 0
-        )
+        masks = paired_with(as_stack(masks, "masks"), images, "masks")
+        visible &= on_grid_of(masks, images).to_numpy() > 0
     return visible
+
+
+class _History(NamedTuple):
+    """The length after each accepted step; the length and reference after each visit."""
+
+    step_lengths: list[float]
+    visit_lengths: list[float]
+    visit_references: list[np.ndarray]
+
+
+def _shorten(code: GroupCode, passes: list[tuple[np.ndarray, range]], refine: bool) -> _History:
+    proposer = Proposer(code)
+    step_lengths = [code.length]
+    visit_lengths = [code.length]
+    visit_references = [code.reference]
+    for order, in_play in progress(passes, "MDL passes"):
+        step_lengths += [code.length for _ in realign_together(code, proposer)]
+        for index in order:
+            step_lengths += [code.length for _ in improve_image(code, proposer, index, in_play)]
+            visit_lengths.append(code.length)
+            visit_references.append(code.reference)
+    if refine:
+        step_lengths += [code.length for _ in refine_reference(code)]
+    return _History(step_lengths, visit_lengths, visit_references)
+
+
+def _fit_dataset(
+    code: GroupCode, history: _History, grid: Grid, subjects: list[str], offset: float, step: float
+) -> xr.Dataset:
+    """What `fit_mdl` returns. `offset` and `step` turn levels back into intensities."""
+    discrepancy = make_stack(code.discrepancies.reshape(-1, *grid.shape), grid, subjects)
+    dims = discrepancy.dims[1:]
+    placement = discrepancy.attrs
+    reference_levels = code.reference.reshape(grid.shape)
+    intensities = [offset + step * levels for levels in history.visit_references]
+    references = np.asarray(intensities, np.float32).reshape(-1, *grid.shape)
+    variables: dict[str, Any] = {
+        "value": ((), code.length, {"units": "nats"}),
+        "stderr": 0.0,
+        "length": ("part", code.parts, {"units": "nats"}),
+        "reference": (dims, offset + step * reference_levels, placement),
+        "fields": make_fields(code.fields(), grid, subjects),
+        "reference_levels": (dims, reference_levels, placement),
+        "knots": (("knot", "axis"), code.warper.family.knots),
+        "moves": (("subject", "move", "axis"), code.moves, {"units": f"{ACCURACY} voxels"}),
+        "discrepancy": discrepancy,
+        "step_length": ("step", history.step_lengths),
+        "iteration_length": ("iteration", history.visit_lengths),
+        "iteration_reference": (("iteration", *dims), references, placement),
+    }
+    return xr.Dataset(variables, coords={"part": list(PARTS)})
 
 
 def fit_mdl(
@@ -116,23 +172,25 @@ def fit_mdl(
     Parameters
     ----------
     stack
-        Images on one grid, 2D or 3D. Whole numbers from 0 to 255 are coded as they are; other
-        values are mapped linearly from the group's range onto those levels.
+        Images on one grid, 2D or 3D. Whole numbers that span at most 256 levels are coded
+        exactly; other values are mapped linearly from the group's range onto 256 levels.
     warps
         "spline" or "translation".
     reference
         "mean", "median", or the name of a subject to hold fixed as the reference.
     n_knots
-        The spline's knots. The first ten (twenty in 3D) go round the head, and the rest are
-        added inside it in stages.
+        The most knots of a spline. The first ten (twenty in 3D) go round the head, and the rest
+        are added inside it in stages.
     n_passes
         Passes over the images at each stage.
     constrained
         Keep the Jacobian within [1/2, 2]. Otherwise it stays within [1/20, 20].
     masks
-        One image a subject that is non-zero where there are data. NaN voxels count as missing.
+        One image a subject that is above zero where there are data. NaN voxels count as missing.
     refine
         Optimise the reference's own pixels at the end.
+    seed
+        Fixes the order in which each pass visits the images.
 
     Returns
     -------
@@ -147,61 +205,33 @@ def fit_mdl(
     Twining, Marsland and Taylor, BMVC 2004, sections 3 and 4.
     """
     images = as_stack(stack)
-    grid, subjects = grid_of(images), subjects_of(images)
+    grid = grid_of(images)
+    subjects = subjects_of(images)
     check_choice("kind of warp", warps, WARPS)
     check_choice("reference", reference, ("mean", "median", *subjects))
-    n_knots, n_passes = check_count("n_knots", n_knots, 1), check_count("n_passes", n_passes, 0)
+    n_knots = check_count("n_knots", n_knots, 1)
+    n_passes = check_count("n_passes", n_passes, 0)
     if min(grid.shape) < 2:
         raise InputError(f"images of {grid.describe()} are too thin to warp")
     values = images.to_numpy()
     visible = _visible(images, values, masks)
     levels, offset, step = quantised(values)
-    knots = (
-        place_knots(levels.mean(axis=0), n_knots) if warps == "spline" else np.empty((0, grid.ndim))
-    )
+    if warps == "spline":
+        knots = place_knots(levels.mean(axis=0), n_knots)
+    else:
+        knots = np.empty((0, grid.ndim))
     family = WarpFamily(grid.shape, knots)
     average = reference if reference in ("mean", "median") else subjects.index(reference)
-    code = GroupCode(
-        levels, family, average, visible=visible, least_jacobian=LEAST_JACOBIAN[bool(constrained)]
+    least_jacobian = LEAST_JACOBIAN[bool(constrained)]
+    code = GroupCode(levels, family, average, visible=visible, least_jacobian=least_jacobian)
+    if len(levels) == 1:
+        n_passes = 0  # there is nothing to align it with
+    passes = visits(family, len(levels), n_passes, check_count("seed", seed, 0))
+    history = _shorten(code, passes, refine)
+    fit = _fit_dataset(code, history, grid, subjects, offset, step)
+    return fit.assign_attrs(
+        warps=warps, average=reference, offset=offset, level_step=step, seed=seed
     )
-    proposer, lengths, iterations = Proposer(code), [code.length], [(code.length, code.reference)]
-    passes = visits(
-        family, len(levels), n_passes if len(levels) > 1 else 0, check_count("seed", seed, 0)
-    )
-    for order, in_play in progress(passes, "MDL passes"):
-        lengths += [code.length for _ in realign_together(code, proposer)]
-        for index in order:
-            lengths += [code.length for _ in improve_image(code, proposer, index, in_play)]
-            iterations.append((code.length, code.reference))
-    if refine:
-        lengths += [code.length for _ in refine_reference(code)]
-    frame = make_stack(code.discrepancies.reshape(levels.shape), grid, subjects)
-    dims, placement = frame.dims[1:], frame.attrs
-    history = np.asarray([offset + step * found for _, found in iterations], np.float32).reshape(
-        -1, *grid.shape
-    )
-    variables: dict[str, Any] = {
-        "value": ((), code.length, {"units": "nats"}),
-        "stderr": 0.0,
-        "length": ("part", code.parts, {"units": "nats"}),
-        "reference": (dims, offset + step * code.reference.reshape(grid.shape), placement),
-        "fields": make_fields(code.fields(), grid, subjects),
-        "reference_levels": (dims, code.reference.reshape(grid.shape), placement),
-        "knots": (("knot", "axis"), knots),
-        "moves": (("subject", "move", "axis"), code.moves, {"units": f"{ACCURACY} voxels"}),
-        "discrepancy": frame,
-        "step_length": ("step", lengths),
-        "iteration_length": ("iteration", [length for length, _ in iterations]),
-        "iteration_reference": (("iteration", *dims), history, placement),
-    }
-    attrs = {
-        "warps": warps,
-        "average": reference,
-        "offset": offset,
-        "level_step": step,
-        "seed": seed,
-    }
-    return xr.Dataset(variables, coords={"part": list(PARTS)}, attrs=attrs)
 
 
 def description_length(
@@ -225,6 +255,5 @@ def description_length(
     >>> float(description_length(same).length.sel(part="discrepancy pixels"))
     0.0
     """
-    return fit_mdl(stack, "translation", reference, n_passes=0, masks=masks)[
-        ["value", "stderr", "length"]
-    ]
+    fit = fit_mdl(stack, "translation", reference, n_passes=0, masks=masks)
+    return fit[["value", "stderr", "length"]]

@@ -18,12 +18,20 @@ def integer_length(n: np.ndarray | int, signed: bool = False) -> np.ndarray:
     >>> (integer_length(np.array([1, 2, 255, 256])) / BIT).round().tolist()
     [1.0, 2.0, 8.0, 9.0]
     """
-    return (np.frexp(np.maximum(np.abs(n), 1))[1] + signed) * BIT
+    _, n_digits = np.frexp(np.maximum(np.abs(n), 1))
+    n_sign_bits = 1 if signed else 0
+    return (n_digits + n_sign_bits) * BIT
 
 
 def histogram_length(counts: np.ndarray) -> np.ndarray:
     """The cost of sending each histogram (..., bins): its occupied bins, and their counts."""
-    return ((counts > 0) * (np.log(counts.shape[-1]) + integer_length(counts))).sum(axis=-1)
+    position_length = np.log(counts.shape[-1])
+    bin_lengths = position_length + integer_length(counts)
+    return ((counts > 0) * bin_lengths).sum(axis=-1)
+
+
+def _n_log_n(counts: np.ndarray) -> np.ndarray:
+    return counts * np.log(np.maximum(counts, 1))
 
 
 def data_length(counts: np.ndarray) -> np.ndarray:
@@ -32,10 +40,7 @@ def data_length(counts: np.ndarray) -> np.ndarray:
     >>> round(float(data_length(np.array([2, 2])) / BIT), 9)
     4.0
     """
-    totals = counts.sum(axis=-1)
-    return totals * np.log(np.maximum(totals, 1)) - (counts * np.log(np.maximum(counts, 1))).sum(
-        axis=-1
-    )
+    return _n_log_n(counts.sum(axis=-1)) - _n_log_n(counts).sum(axis=-1)
 
 
 def coded_length(counts: np.ndarray) -> np.ndarray:
@@ -55,9 +60,15 @@ def quantised(images: np.ndarray) -> tuple[np.ndarray, float, float]:
     finite = np.isfinite(values)
     if not finite.any():
         raise InputError("every voxel of the images is NaN")
-    low, high = values[finite].min(), values[finite].max()
+    low = values[finite].min()
+    high = values[finite].max()
     values[~finite] = low
-    offset, step = low, (high - low) / (LEVELS - 1) or 1.0
     if high - low < LEVELS and (values == np.rint(values)).all():
-        offset, step = (0.0 if low >= 0 and high < LEVELS else low), 1.0
-    return np.rint((values - offset) / step).astype(np.int16), float(offset), float(step)
+        already_levels = low >= 0 and high < LEVELS
+        offset = 0.0 if already_levels else low
+        step = 1.0
+    else:
+        offset = low
+        step = (high - low) / (LEVELS - 1) or 1.0
+    levels = np.rint((values - offset) / step).astype(np.int16)
+    return levels, float(offset), float(step)

@@ -1,6 +1,6 @@
 """The message that describes a group: a reference, each image's warp, and its discrepancy.
 
-The receiver warps the reference into each image's own frame and adds the discrepancy. Moving
+The receiver warps the reference onto each image's own voxels and adds the discrepancy. Moving
 one image changes the reference, and with it every discrepancy; `GroupCode` follows all of that.
 """
 
@@ -17,7 +17,7 @@ from regeval.registration.mdl.codes import (
     integer_length,
 )
 from regeval.registration.mdl.consensus import Consensus
-from regeval.registration.mdl.resampling import Resampler, Stencil, recount
+from regeval.registration.mdl.resampling import Resampler, Stencil, flat_strides, recount
 from regeval.warps.inverse import preimages
 from regeval.warps.jacobian import least_corner_determinant
 from regeval.warps.knots import ACCURACY, WarpFamily
@@ -30,7 +30,8 @@ class Warper:
     """What sender and receiver have agreed on: how moves become warps, and how to resample."""
 
     def __init__(self, family: WarpFamily) -> None:
-        self.family, self.shape = family, family.shape
+        self.family = family
+        self.shape = family.shape
         self.basis = family.basis()
         self.indices = Grid.unplaced(self.shape).indices()
         self.resampler = Resampler(self.shape, cubic=not len(family.knots))
@@ -41,19 +42,21 @@ class Warper:
         return self.basis[used].T @ moves[used].astype(float)
 
     def field(self, displacement: np.ndarray) -> np.ndarray:
-        """From the reference's frame to the image's, in voxels."""
+        """From the reference's frame to the image, in voxels."""
         return np.asarray(displacement * ACCURACY, np.float32).reshape(self.indices.shape)
 
     def slopes(self, displacement: np.ndarray, voxels: np.ndarray) -> np.ndarray:
         """The field's gradient (voxels, component, axis) at some flat indices."""
-        places, columns = np.unravel_index(voxels, self.shape), []
-        for axis, stride in enumerate(np.cumprod([1, *self.shape[:0:-1]])[::-1]):
-            lower = voxels - stride * (places[axis] == self.shape[axis] - 1)
+        places = np.unravel_index(voxels, self.shape)
+        columns = []
+        for axis, stride in enumerate(flat_strides(self.shape)):
+            is_last = places[axis] == self.shape[axis] - 1
+            lower = np.where(is_last, voxels - stride, voxels)
             columns.append(displacement[lower + stride] - displacement[lower])
         return (ACCURACY * np.stack(columns, axis=-1)).astype(np.float32)
 
     def stencil(self, field: np.ndarray) -> Stencil:
-        """How to resample the reference in the frame of the image that `field` leads to."""
+        """How to resample the reference onto the image that `field` leads to."""
         return self.resampler.stencil(preimages(field, self.indices, self.indices - field))
 
     def warps_length(self, moves: np.ndarray) -> float:
@@ -89,20 +92,21 @@ class GroupCode:
         visible: np.ndarray | None = None,
         least_jacobian: float = 0.05,
     ) -> None:
-        self.warper, self.average, self.least_jacobian = Warper(family), average, least_jacobian
+        self.warper = Warper(family)
+        self.average = average
+        self.least_jacobian = least_jacobian
         self.images = images.reshape(len(images), -1)
-        self.visible = (
-            np.ones(self.images.shape, bool)
-            if visible is None
-            else visible.reshape(self.images.shape)
-        )
-        shape = (len(images), len(self.warper.basis), images.ndim - 1)
-        hidden = [
-            np.bincount(i[~v], minlength=LEVELS)
-            for i, v in zip(self.images, self.visible, strict=True)
+        if visible is None:
+            visible = np.ones(images.shape, bool)
+        self.visible = visible.reshape(self.images.shape)
+        hidden_counts = [
+            np.bincount(image[~seen], minlength=LEVELS)
+            for image, seen in zip(self.images, self.visible, strict=True)
         ]
-        self._hidden_length = float(coded_length(np.array(hidden)).sum())
-        self._set_moves(np.zeros(shape, np.int32) if moves is None else moves.copy())
+        self._hidden_length = float(coded_length(np.array(hidden_counts)).sum())
+        if moves is None:
+            moves = np.zeros((len(images), len(self.warper.basis), images.ndim - 1), np.int32)
+        self._set_moves(moves.copy())
 
     def _set_moves(self, moves: np.ndarray) -> None:
         self.moves = moves
@@ -111,14 +115,14 @@ class GroupCode:
         self.set_reference(self.consensus_without(0).joined_by(self.poses[0].aligned))
 
     def _pose(self, index: int, displacement: np.ndarray) -> _Pose:
-        field, resampler = self.warper.field(displacement), self.warper.resampler
+        field = self.warper.field(displacement)
+        resampler = self.warper.resampler
         forward = resampler.stencil(self.warper.indices + field)
         aligned = resampler.resample(self.images[index], forward)
         if not self.visible[index].all():
             touching = Stencil(forward.starts, np.abs(forward.weights))
-            aligned[
-                resampler.resample(np.int16(LEVELS - 1) * ~self.visible[index], touching) > 0
-            ] = -1
+            hidden = np.int16(LEVELS - 1) * ~self.visible[index]
+            aligned[resampler.resample(hidden, touching) > 0] = -1
         return _Pose(displacement, aligned, self.warper.stencil(field))
 
     def consensus_without(self, index: int) -> Consensus:
@@ -132,13 +136,16 @@ class GroupCode:
     ) -> tuple[np.ndarray, np.ndarray]:
         """One image's discrepancy, and the histogram of its visible part."""
         visible = self.visible[index]
-        values = self.images[index] - self.warper.resampler.resample(reference, stencil) * visible
+        predicted = self.warper.resampler.resample(reference, stencil)
+        values = self.images[index] - predicted * visible
         return values, np.bincount(values[visible] + LEVELS, minlength=BINS)
 
     def set_reference(self, reference: np.ndarray) -> None:
         found = [self.discrepancy(i, reference, pose.stencil) for i, pose in enumerate(self.poses)]
-        self.discrepancies, self.counts = (np.array(part) for part in zip(*found, strict=True))
-        self.reference, self._spare = reference, np.empty_like(self.discrepancies)
+        self.discrepancies = np.array([values for values, _ in found])
+        self.counts = np.array([counts for _, counts in found])
+        self.reference = reference
+        self._spare = np.empty_like(self.discrepancies)
         self.parts = self._parts(reference, self.counts, self.moves)
 
     @property
@@ -157,51 +164,71 @@ class GroupCode:
         )
 
     def _too_far(self, displacement: np.ndarray) -> bool:
-        """An image that left the frame would stop spoiling the reference, and never come back."""
+        """An image that left the grid would stop spoiling the reference, and never come back."""
         return np.abs(displacement).max() * ACCURACY > max(self.warper.shape) / 4
 
-    def try_move(self, index: int, knot: int, step: np.ndarray) -> bool:
-        """Move one knot of one image by whole steps, if that shortens the whole description."""
-        displacement = self.poses[index].displacement + self.warper.basis[knot][
-            :, None
-        ] * step.astype(float)
-        if self._too_far(displacement):
-            return False
+    def _too_strained(self, displacement: np.ndarray) -> bool:
         determinants = least_corner_determinant(self.warper.field(displacement))
-        if determinants.min() < self.least_jacobian or determinants.max() > 1 / self.least_jacobian:
-            return False
-        pose, moves = self._pose(index, displacement), self.moves.copy()
-        moves[index, knot] += step
-        reference = self.consensus_without(index).joined_by(pose.aligned)
+        most_jacobian = 1 / self.least_jacobian
+        return determinants.min() < self.least_jacobian or determinants.max() > most_jacobian
+
+    def _recounted(
+        self, index: int, pose: _Pose, reference: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """All discrepancies and histograms, if one image took `pose` and gave this `reference`.
+
+        The discrepancies are written to the spare array.
+        """
         resampler = self.warper.resampler
         changed = resampler.windows_touching(reference != self.reference)
-        counts, new = self.counts.copy(), self._spare
+        discrepancies = self._spare
+        counts = self.counts.copy()
         for i, other in enumerate(self.poses):
             if i != index:
-                seen = (self.images[i], self.visible[i], self.discrepancies[i])
                 recount(
                     reference,
                     changed,
                     *other.stencil,
                     resampler.window,
                     resampler.bits,
-                    *seen,
-                    new[i],
+                    self.images[i],
+                    self.visible[i],
+                    self.discrepancies[i],
+                    discrepancies[i],
                     counts[i],
                 )
-        new[index], counts[index] = self.discrepancy(index, reference, pose.stencil)
+        discrepancies[index], counts[index] = self.discrepancy(index, reference, pose.stencil)
+        return discrepancies, counts
+
+    def try_move(self, index: int, knot: int, step: np.ndarray) -> bool:
+        """Move one knot of one image by whole steps, if that shortens the whole description."""
+        knot_function = self.warper.basis[knot][:, None]
+        displacement = self.poses[index].displacement + knot_function * step.astype(float)
+        if self._too_far(displacement) or self._too_strained(displacement):
+            return False
+        pose = self._pose(index, displacement)
+        moves = self.moves.copy()
+        moves[index, knot] += step
+        reference = self.consensus_without(index).joined_by(pose.aligned)
+        discrepancies, counts = self._recounted(index, pose, reference)
         parts = self._parts(reference, counts, moves)
         if parts.sum() >= self.length:
             return False
-        self.poses[index], self.moves, self.reference, self.parts = pose, moves, reference, parts
-        self.counts, self.discrepancies, self._spare = counts, new, self.discrepancies
+        self.poses[index] = pose
+        self.moves = moves
+        self.reference = reference
+        self.parts = parts
+        self.counts = counts
+        self._spare = self.discrepancies
+        self.discrepancies = discrepancies
         return True
 
     def try_all(self, moves: np.ndarray) -> bool:
         """Take new translations for every image, if that shortens the whole description."""
         if self._too_far(moves):
             return False
-        before, length = self.moves, self.length
+        before = self.moves
+        length = self.length
         self._set_moves(moves)
         if self.length >= length:
             self._set_moves(before)
@@ -220,6 +247,7 @@ def decode(
 ) -> np.ndarray:
     """The receiver's side: the quantised images, exactly, from the message alone."""
     warper = Warper(WarpFamily(reference.shape, knots))
-    stencils = [warper.stencil(warper.field(warper.displacement(own))) for own in moves]
+    fields = (warper.field(warper.displacement(own)) for own in moves)
+    stencils = [warper.stencil(field) for field in fields]
     predictions = np.array([warper.resampler.resample(reference, stencil) for stencil in stencils])
     return predictions.reshape(discrepancies.shape) * visible + discrepancies

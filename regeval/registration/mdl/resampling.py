@@ -22,6 +22,24 @@ class Stencil(NamedTuple):
     weights: np.ndarray
 
 
+@inlined
+def _cubic_weights(t: float, lower: int, first: int, last: int, along: np.ndarray) -> None:
+    """Fill `along` for the four voxels from `first`, at `t` past `lower`. They sum to one."""
+    one = 1 << WEIGHT_BITS
+    along[:] = 0
+    rest = one
+    for offset, share in (
+        (-1, -t * (1 - t) ** 2),
+        (1, t * (1 + t * (4 - 3 * t))),
+        (2, t * t * (t - 1)),
+    ):
+        weight = int(np.floor(share * one / 2 + 0.5))
+        voxel = min(max(lower + offset, 0), last)
+        along[voxel - first] += weight
+        rest -= weight
+    along[lower - first] += rest
+
+
 @kernel
 def _stencil(points: np.ndarray, shape: np.ndarray, taps: int) -> tuple[np.ndarray, np.ndarray]:
     one = 1 << WEIGHT_BITS
@@ -29,26 +47,20 @@ def _stencil(points: np.ndarray, shape: np.ndarray, taps: int) -> tuple[np.ndarr
     weights = np.empty((len(points), taps ** len(shape)), np.int32)
     along = np.empty(taps, np.int32)
     for p in range(len(points)):
-        weights[p, 0], filled = 1, 1
+        weights[p, 0] = 1
+        filled = 1
         for axis in range(len(shape)):
             last = shape[axis] - 1
             position = min(max(points[p, axis], 0.0), last)
             lower = min(int(position), last - 1)
-            t, first = position - lower, lower
+            t = position - lower
             if taps == 2:
+                first = lower
                 along[1] = int(t * one + 0.5)
                 along[0] = one - along[1]
             else:
-                first, along[:], rest = min(max(lower - 1, 0), last - 3), 0, one
-                for offset, share in (
-                    (-1, -t * (1 - t) ** 2),
-                    (1, t * (1 + t * (4 - 3 * t))),
-                    (2, t * t * (t - 1)),
-                ):
-                    weight = int(np.floor(share * one / 2 + 0.5))
-                    along[min(max(lower + offset, 0), last) - first] += weight
-                    rest -= weight
-                along[lower - first] += rest
+                first = min(max(lower - 1, 0), last - 3)
+                _cubic_weights(t, lower, first, last, along)
             starts[p] = starts[p] * shape[axis] + first
             for tap in range(taps - 1, -1, -1):
                 for done in range(filled):
@@ -101,18 +113,30 @@ def recount(
             counts[new[p] + LEVELS] += 1
 
 
+def flat_strides(shape: tuple[int, ...]) -> np.ndarray:
+    """How far a step along each axis moves in a flat image.
+
+    >>> flat_strides((5, 4, 3)).tolist()
+    [12, 3, 1]
+    """
+    return np.cumprod([1, *shape[:0:-1]])[::-1]
+
+
 class Resampler:
     """Interpolation of flat, quantised images of one shape."""
 
     def __init__(self, shape: tuple[int, ...], cubic: bool) -> None:
-        self.shape, self.bits = np.array(shape), WEIGHT_BITS * len(shape)
+        self.shape = np.array(shape)
+        self.bits = WEIGHT_BITS * len(shape)
         self.taps = 4 if cubic and min(shape) >= 4 else 2
         places = np.argwhere(np.ones([self.taps] * len(shape)))[:, ::-1]
-        self.window = places @ np.cumprod([1, *shape[:0:-1]])[::-1]
-        self.inner_window = self.window[(np.abs(places - (self.taps - 1) / 2) < 1).all(axis=1)]
+        self.window = places @ flat_strides(shape)
+        from_middle = np.abs(places - (self.taps - 1) / 2)
+        self.inner_window = self.window[(from_middle < 1).all(axis=1)]
 
     def stencil(self, points: np.ndarray) -> Stencil:
-        return Stencil(*_stencil(points.reshape(-1, len(self.shape)), self.shape, self.taps))
+        flat = points.reshape(-1, len(self.shape))
+        return Stencil(*_stencil(flat, self.shape, self.taps))
 
     def resample(self, source: np.ndarray, stencil: Stencil) -> np.ndarray:
         return _resample(source.ravel(), *stencil, self.window, self.bits)

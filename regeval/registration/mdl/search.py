@@ -1,7 +1,8 @@
 """Shortening a group's description: one image and one knot at a time, then the reference."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
@@ -19,21 +20,32 @@ LEAST_GAIN = 20.0  # nats, about a knot's own cost, before the whole length is w
 DIRECT_SEARCH = 10**6  # knots times the group's voxels, up to which a direct search is affordable
 
 
+class _Probes(NamedTuple):
+    """A sample of the voxels that one knot moves."""
+
+    voxels: np.ndarray
+    weight: float  # how many voxels each stands for
+    reach: float  # the width, in voxels, of what moves by over half as much as the knot
+
+
+def _probes_of(function: np.ndarray, ndim: int) -> _Probes:
+    support = np.flatnonzero(np.abs(function) > SUPPORT)
+    shuffled = np.random.default_rng(0).permutation(support)
+    voxels = np.sort(shuffled[:PROBES])
+    reach = np.count_nonzero(function > 0.5) ** (1 / ndim)
+    return _Probes(voxels, len(support) / len(voxels), reach)
+
+
 class Proposer:
     """Suggests a move from a cheap local cost: the one image against the others' reference."""
 
     def __init__(self, code: GroupCode) -> None:
         self.code = code
         ndim = len(code.warper.shape)
-        self.directions = np.array(
-            [d for d in product((-1, 0, 1), repeat=ndim) if 0 < np.abs(d).sum() <= 4 - ndim]
-        )
-        self.probes = []
-        for function in code.warper.basis:
-            support = np.flatnonzero(np.abs(function) > SUPPORT)
-            chosen = np.sort(np.random.default_rng(0).permutation(support)[:PROBES])
-            reach = np.count_nonzero(function > 0.5) ** (1 / ndim)
-            self.probes.append((chosen, len(support) / len(chosen), reach))
+        most_axes = 2 if ndim == 2 else 1  # diagonals are tried in 2D only
+        neighbours = product((-1, 0, 1), repeat=ndim)
+        self.directions = np.array([d for d in neighbours if 0 < np.abs(d).sum() <= most_axes])
+        self.probes = [_probes_of(function, ndim) for function in code.warper.basis]
 
     def _code_lengths(self, index: int) -> np.ndarray:
         """The cost of each discrepancy, smoothed, and without the background's spike at zero."""
@@ -41,53 +53,62 @@ class Proposer:
         counts[LEVELS] = (counts[LEVELS - 1] + counts[LEVELS + 1]) / 2
         return -np.log(ndimage.gaussian_filter1d(counts, HISTOGRAM_SMOOTHING))
 
+    def _local_costs(
+        self, index: int, knot: int, shared: np.ndarray | None
+    ) -> Callable[[np.ndarray], np.ndarray]:
+        """A function from trial steps (T, ndim) of one knot to their costs in nats."""
+        warper = self.code.warper
+        pose = self.code.poses[index]
+        others = self.code.consensus_without(index)
+        voxels, weight, _ = self.probes[knot]
+        seen_by_both = (pose.aligned[voxels] >= 0) & (others.count[voxels] > 0)
+        voxels = voxels[seen_by_both]
+        levels = others.alone if shared is None else shared
+        reference = np.asarray(levels, np.float32).reshape(warper.shape)
+        here = warper.indices.reshape(len(pose.aligned), -1)[voxels]
+        volumes, cofactors = determinants_and_cofactors(warper.slopes(pose.displacement, voxels))
+        shares = np.float32(ACCURACY) * warper.basis[knot, voxels] / volumes
+        slides = shares[:, None, None] * cofactors
+        slides = slides.transpose(1, 0, 2).reshape(here.shape[1], -1)
+        lengths = self._code_lengths(index)
+        shifted_levels = pose.aligned[voxels] + np.float32(LEVELS + 0.5)
+
+        def costs(steps: np.ndarray) -> np.ndarray:
+            slid = np.asarray(steps, np.float32) @ slides
+            points = here - slid.reshape(len(steps), *here.shape)
+            bins = (shifted_levels - linear(reference, points, extend=True)).astype(int)
+            return weight * lengths[bins] @ volumes
+
+        return costs
+
     def propose(self, index: int, knot: int, shared: np.ndarray | None = None) -> np.ndarray | None:
         """The image's voxels stay put and the reference slides beneath them, as in the code.
 
         Against a `shared` reference the search goes on down to the accuracy.
         """
-        code, (chosen, weight, reach) = self.code, self.probes[knot]
-        warper, pose, others = code.warper, code.poses[index], code.consensus_without(index)
-        chosen = chosen[(pose.aligned[chosen] >= 0) & (others.count[chosen] > 0)]
-        reference = np.asarray(others.alone if shared is None else shared, np.float32).reshape(
-            warper.shape
-        )
-        here = warper.indices.reshape(len(pose.aligned), -1)[chosen]
-        volumes, cofactors = determinants_and_cofactors(warper.slopes(pose.displacement, chosen))
-        shares = np.float32(ACCURACY) * warper.basis[knot, chosen] / volumes
-        slides = (shares[:, None, None] * cofactors).transpose(1, 0, 2).reshape(here.shape[1], -1)
-        lengths, bins = self._code_lengths(index), pose.aligned[chosen] + np.float32(LEVELS + 0.5)
-
-        def costs(steps: np.ndarray) -> np.ndarray:
-            points = here - (np.asarray(steps, np.float32) @ slides).reshape(
-                len(steps), *here.shape
-            )
-            return (
-                weight
-                * lengths[(bins - linear(reference, points, extend=True)).astype(int)]
-                @ volumes
-            )
-
-        step = np.zeros(len(warper.shape), int)
+        costs = self._local_costs(index, knot, shared)
+        least_stride = 3 if shared is None else 1
+        least_gain = LEAST_GAIN if shared is None else 0.0
+        step = np.zeros(len(self.code.warper.shape), int)
         start = best = costs(step[None])[0]
-        stride = max(int(reach / 8 / ACCURACY), 8)
-        while stride >= (3 if shared is None else 1):
+        stride = max(int(self.probes[knot].reach / 8 / ACCURACY), 8)
+        while stride >= least_stride:
             trials = step + stride * self.directions
             found = costs(trials)
             if found.min() < best:
-                step, best = trials[found.argmin()], found.min()
+                step = trials[found.argmin()]
+                best = found.min()
             else:
                 stride //= 2
-        return step if start - best > LEAST_GAIN * (shared is None) else None
+        return step if start - best > least_gain else None
 
 
 def _polish(code: GroupCode, index: int, knot: int, strides: tuple[int, ...]) -> Iterator[None]:
     """Search one knot's position under the whole length, with no local cost between."""
     units = np.eye(code.moves.shape[-1], dtype=int)
     for stride in strides:
-        while any(
-            code.try_move(index, knot, sign * stride * unit) for unit in units for sign in (1, -1)
-        ):
+        steps = [sign * stride * unit for unit in units for sign in (1, -1)]
+        while any(code.try_move(index, knot, step) for step in steps):
             yield
 
 
@@ -97,9 +118,8 @@ def improve_image(code: GroupCode, proposer: Proposer, index: int, knots: range)
         return
     for knot in knots:
         step = proposer.propose(index, knot)
-        if step is not None and (
-            code.try_move(index, knot, step) or code.try_move(index, knot, step // 2)
-        ):
+        trials = () if step is None else (step, step // 2)
+        if any(code.try_move(index, knot, trial) for trial in trials):
             yield
         if not len(code.warper.family.knots):
             yield from _polish(code, index, knot, (8, 4, 2, 1))
@@ -114,13 +134,13 @@ def realign_together(code: GroupCode, proposer: Proposer) -> Iterator[None]:
     """
     if len(code.warper.family.knots) or code.average != "median":
         return
-    shared = ndimage.gaussian_filter(
-        np.asarray(code.reference, np.float32).reshape(code.warper.shape), 0.7
-    )
+    reference = np.asarray(code.reference, np.float32).reshape(code.warper.shape)
+    shared = ndimage.gaussian_filter(reference, 0.7)
     moves = code.moves.copy()
     for index, own in enumerate(moves):
         step = proposer.propose(index, 0, shared)
-        own += 0 if step is None else step
+        if step is not None:
+            own += step
     if code.try_all(moves):
         yield
 
@@ -137,11 +157,18 @@ def _better_pixels(code: GroupCode, lattice: np.ndarray, candidate: np.ndarray) 
         corners = pose.stencil.starts[:, None] + code.warper.resampler.inner_window
         owners = corners[lattice[corners]]
         odds = np.log(code.counts[index] + 0.5)
+        before = code.discrepancies[index]
         after = code.discrepancy(index, trial, pose.stencil)[0]
-        gain += np.bincount(
-            owners, odds[after + LEVELS] - odds[code.discrepancies[index] + LEVELS], len(gain)
-        )
+        voxel_gains = odds[after + LEVELS] - odds[before + LEVELS]
+        gain += np.bincount(owners, voxel_gains, len(gain))
     return np.where(gain > 0, trial, code.reference)
+
+
+def _changed(reference: np.ndarray, change: np.ndarray | int) -> np.ndarray:
+    """The reference with an aligned image's visible values, or moved by a number of levels."""
+    if np.ndim(change):
+        return np.where(change < 0, reference, change)
+    return reference + change
 
 
 def refine_reference(code: GroupCode, n_sweeps: int = 3) -> Iterator[None]:
@@ -149,12 +176,13 @@ def refine_reference(code: GroupCode, n_sweeps: int = 3) -> Iterator[None]:
     parities = code.warper.indices.reshape(len(code.reference), -1).astype(int) % 2
     lattices = [(parities == parity).all(axis=1) for parity in np.unique(parities, axis=0)]
     for _ in range(n_sweeps):
-        for lattice, change in product(
-            lattices, [*(p.aligned for p in code.poses[:8]), 8, -8, 3, -3, 1, -1]
-        ):
-            before, length = code.reference, code.length
-            candidate = np.where(change < 0, before, change) if np.ndim(change) else before + change
-            code.set_reference(_better_pixels(code, lattice, np.clip(candidate, 0, LEVELS - 1)))
+        images = [pose.aligned for pose in code.poses[:8]]
+        changes: list[np.ndarray | int] = [*images, 8, -8, 3, -3, 1, -1]
+        for lattice, change in product(lattices, changes):
+            before = code.reference
+            length = code.length
+            candidate = np.clip(_changed(before, change), 0, LEVELS - 1)
+            code.set_reference(_better_pixels(code, lattice, candidate))
             if code.length < length:
                 yield
             else:

@@ -1,6 +1,6 @@
 """How many references describe a group best, and which image belongs to which."""
 
-from typing import Any
+from typing import TypedDict, Unpack
 
 import numpy as np
 import pandas as pd
@@ -15,14 +15,26 @@ from regeval.warps.pull import warp
 MOST_ROUNDS = 6
 
 
+class FitSettings(TypedDict, total=False):
+    """The arguments of `fit_mdl` that `select_references` passes on."""
+
+    reference: str
+    n_knots: int
+    n_passes: int
+    constrained: bool
+    refine: bool
+    seed: int
+
+
 def _difference_lengths(aligned: np.ndarray, reference: np.ndarray) -> np.ndarray:
-    differences = np.rint(aligned - reference).astype(int).reshape(len(aligned), -1) + LEVELS
-    return coded_length(np.array([np.bincount(row, minlength=2 * LEVELS) for row in differences]))
+    differences = np.rint(aligned - reference).astype(int)
+    bins = differences.reshape(len(aligned), -1) + LEVELS
+    counts = np.array([np.bincount(row, minlength=2 * LEVELS) for row in bins])
+    return coded_length(counts)
 
 
-def _assignment(aligned: np.ndarray, count: int) -> np.ndarray:
-    """Start from images that are costly to code from one another; then alternate between giving
-    each image the reference that codes it shortest, and making each reference anew."""
+def _first_assignment(aligned: np.ndarray, count: int) -> np.ndarray:
+    """Groups round `count` images that are costly to code from one another."""
     between = np.array([_difference_lengths(aligned, image) for image in aligned])
     seeds = [int(between.sum(axis=1).argmax())]
     while len(seeds) < count:
@@ -31,11 +43,16 @@ def _assignment(aligned: np.ndarray, count: int) -> np.ndarray:
         seeds.append(int(apart.argmax()))
     members = between[seeds].argmin(axis=0)
     members[seeds] = range(count)
+    return members
+
+
+def _assignment(aligned: np.ndarray, count: int) -> np.ndarray:
+    """By turns, make each group's reference, and give each image the one that codes it shortest."""
+    members = _first_assignment(aligned, count)
     for _ in range(MOST_ROUNDS):
         references = [np.median(aligned[members == group], axis=0) for group in range(count)]
-        better = np.argmin(
-            [_difference_lengths(aligned, reference) for reference in references], axis=0
-        )
+        lengths = [_difference_lengths(aligned, reference) for reference in references]
+        better = np.argmin(lengths, axis=0)
         if len(set(better)) < count:
             break
         members = better
@@ -43,7 +60,7 @@ def _assignment(aligned: np.ndarray, count: int) -> np.ndarray:
 
 
 def select_references(
-    stack: StackLike, most: int = 2, warps: str = "translation", **settings: Any
+    stack: StackLike, most: int = 2, warps: str = "translation", **settings: Unpack[FitSettings]
 ) -> xr.Dataset:
     """Compare describing a group by one reference and by several.
 
@@ -52,10 +69,14 @@ def select_references(
 
     Parameters
     ----------
+    stack
+        Roughly aligned images on one grid, as for `fit_mdl`.
     most
-        The most references to try.
-    warps, **settings
-        As for `fit_mdl`, without masks.
+        The most references to try, up to the number of images.
+    warps
+        "translation" or "spline".
+    **settings
+        As for `fit_mdl`, but without `masks`, and with a `reference` of "mean" or "median".
 
     Returns
     -------
@@ -70,10 +91,8 @@ def select_references(
     images = as_stack(stack)
     if check_count("most", most, 1) > len(images):
         raise InputError(f"{len(images)} images cannot have {most} references")
-    if settings.get("masks") is not None or settings.get("reference", "mean") not in (
-        "mean",
-        "median",
-    ):
+    is_average = settings.get("reference", "mean") in ("mean", "median")
+    if settings.get("masks") is not None or not is_average:
         raise InputError("references can be selected only for the mean or median, without masks")
     # One quantisation for all the subgroups, or their lengths could not be compared.
     levels, offset, step = quantised(images.to_numpy())
@@ -83,11 +102,10 @@ def select_references(
     rows = []
     for count in range(1, most + 1):
         members = _assignment(aligned, count)
-        fits = (
-            [joint]
-            if count == 1
-            else [fit_mdl(images[members == g], warps, **settings) for g in range(count)]
-        )
+        if count == 1:
+            fits = [joint]
+        else:
+            fits = [fit_mdl(images[members == group], warps, **settings) for group in range(count)]
         overhead = float(integer_length(count)) + len(images) * np.log(count)
         references = xr.concat([offset + step * fit.reference for fit in fits], "group")
         row = {
@@ -96,8 +114,7 @@ def select_references(
             "assignment": ("subject", members),
             "reference": references.assign_coords(group=range(count)),
         }
-        rows.append(
-            xr.Dataset(row, coords={"subject": images.subject.values, "n_references": count})
-        )
+        coords = {"subject": images.subject.values, "n_references": count}
+        rows.append(xr.Dataset(row, coords=coords))
     result = xr.concat(rows, "n_references", join="outer")
     return result.assign(best=int(result.length.idxmin()))
