@@ -33,34 +33,41 @@ def cache_folder() -> Path:
     return Path(os.environ.get("REGEVAL_CACHE") or pooch.os_cache("regeval")).expanduser()
 
 
-def fetch_oasis(url: str = OASIS_URL, checksum: str = OASIS_CHECKSUM) -> Path:
-    """The folder of OASIS subjects: the user's, the cached one, or one downloaded now."""
+def _download_oasis(url: str, checksum: str, folder: Path) -> str:
+    """The path of the archive, which is saved in `folder`."""
     import pooch
 
-    if supplied := os.environ.get("REGEVAL_OASIS_2D"):
-        return Path(supplied).expanduser()
-    folder = make_folder(cache_folder()) / "oasis-2d"
-    if folder.is_dir():
-        return folder
     advice = f"Get {url} another way, unpack it, and set REGEVAL_OASIS_2D to that folder"
-    downloader = pooch.HTTPDownloader(
-        timeout=30, progressbar=os.environ.get("REGEVAL_PROGRESS") != "0"
-    )
+    show_progress = os.environ.get("REGEVAL_PROGRESS") != "0"
+    downloader = pooch.HTTPDownloader(timeout=30, progressbar=show_progress)
     try:
-        archive = pooch.retrieve(
-            url, checksum, Path(url).name, folder.parent, downloader=downloader
-        )
+        return pooch.retrieve(url, checksum, Path(url).name, folder, downloader=downloader)
     except OSError as error:
         raise InputError(
             f"oasis-2d could not be downloaded ({type(error).__name__}). {advice}"
         ) from error
     except ValueError as error:
         raise InputError(f"the oasis-2d download does not match its checksum. {advice}") from error
+
+
+def _unpack(archive: str, folder: Path) -> None:
+    """The folder appears whole, or not at all."""
     with tempfile.TemporaryDirectory(dir=folder.parent) as scratch, tarfile.open(archive) as tar:
         tar.extraction_filter = getattr(tarfile, "data_filter", None)  # from Python 3.11.4
-        tar.extractall(Path(scratch, folder.name))
+        unpacked = Path(scratch, folder.name)
+        tar.extractall(unpacked)
         if not folder.is_dir():  # another run may have got there first
-            Path(scratch, folder.name).rename(folder)
+            unpacked.rename(folder)
+
+
+def fetch_oasis(url: str = OASIS_URL, checksum: str = OASIS_CHECKSUM) -> Path:
+    """The folder of OASIS subjects: the user's, the cached one, or one downloaded now."""
+    if supplied := os.environ.get("REGEVAL_OASIS_2D"):
+        return Path(supplied).expanduser()
+    folder = make_folder(cache_folder()) / "oasis-2d"
+    if not folder.is_dir():
+        archive = _download_oasis(url, checksum, folder.parent)
+        _unpack(archive, folder)
     return folder
 
 
@@ -73,14 +80,13 @@ def simulated(
     """
     if ndim not in (2, 3):
         raise InputError(f"ndim must be 2 or 3, not {ndim!r}")
-    images, labels = simulate_cohort(
-        open_stack(DATA / "template_t1.nii.gz"),
-        open_labels(DATA / "template_labels.nii.gz"),
-        check_count("n_subjects", n_subjects, 1),
-        ndim,
-        check_positive("voxel_size", voxel_size or ndim - 1),
-        check_count("seed", seed, 0),
-    )
+    template = open_stack(DATA / "template_t1.nii.gz")
+    atlas = open_labels(DATA / "template_labels.nii.gz")
+    n_subjects = check_count("n_subjects", n_subjects, 1)
+    default_size = 1 if ndim == 2 else 2
+    voxel_size = check_positive("voxel_size", voxel_size or default_size)
+    seed = check_count("seed", seed, 0)
+    images, labels = simulate_cohort(template, atlas, n_subjects, ndim, voxel_size, seed)
     names = read_label_names(DATA / "groupings" / "cerebra.csv")
     return Cohort(by_subject(images), by_subject(labels), DESCRIPTIONS[f"simulated-{ndim}d"], names)
 
@@ -107,29 +113,33 @@ def load_cohort(
     ----------
     data
         "simulated-2d", "simulated-3d", "real-slices" (six, without labels) or "oasis-2d".
+    n_subjects
+        The most subjects to take.
     images, labels
         Patterns for your own files, which take the place of `data`.
     seed
         The seed of a simulated cohort.
     """
     n_subjects = check_count("n_subjects", n_subjects, 1)
-    description, names = "supplied images", {}
+    description = "supplied images"
+    names = {}
     if labels and not images:
         raise InputError("labels were given without images")
     if not images:
         check_choice("data set", data, DESCRIPTIONS)
         description = DESCRIPTIONS[data]
         if data.startswith("simulated"):
-            return simulated(n_subjects, 3 if data == "simulated-3d" else 2, seed=seed)
+            ndim = 3 if data == "simulated-3d" else 2
+            return simulated(n_subjects, ndim, seed=seed)
         if data == "real-slices":
             images = str(DATA / "slices")
         else:
             folder = fetch_oasis()
-            images, labels = (
-                str(folder / "*" / f"slice_{kind}.nii.gz") for kind in ("norm", "seg24")
-            )
-            if (folder / "seg24_labels.txt").is_file():
-                names = read_label_names(folder / "seg24_labels.txt")
+            images = str(folder / "*" / "slice_norm.nii.gz")
+            labels = str(folder / "*" / "slice_seg24.nii.gz")
+            names_file = folder / "seg24_labels.txt"
+            if names_file.is_file():
+                names = read_label_names(names_file)
     subjects = open_subjects(images)
     maps = _labels_of(subjects, labels) if labels else None
     return Cohort(subjects, maps, description, names).first(n_subjects)

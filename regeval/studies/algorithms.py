@@ -76,14 +76,12 @@ def _volumes(labels: np.ndarray, *, voxel: float) -> pd.Series:
 def label_volumes(labels: GroupLike, names: Mapping[int, str]) -> xr.DataArray:
     """Each label's mean share of the labelled volume, in per cent, before registration."""
     members = Group.of(labels, "labels")
-    volumes = pd.DataFrame(
-        compute([task(_volumes, m.data, voxel=m.grid.spacing.prod()) for m in members])
-    )
+    tasks = [task(_volumes, member.data, voxel=member.grid.spacing.prod()) for member in members]
+    volumes = pd.DataFrame(compute(tasks))
     totals = volumes.fillna(0).sum().sort_index()
     index = [names.get(label, str(label)) for label in totals.index]
-    return xr.DataArray(
-        100 * totals.to_numpy() / totals.sum(), {"label": index}, attrs={"units": "%"}
-    )
+    shares = 100 * totals.to_numpy() / totals.sum()
+    return xr.DataArray(shares, {"label": index}, attrs={"units": "%"})
 
 
 def registrations(
@@ -97,10 +95,10 @@ def registrations(
     for name in methods:
         check_choice("method", name, METHODS)
     shared: dict[str, Any] = {"voxel_size": voxel_size, "cache": cache}
-    fields = {
-        name: register(images, **METHODS[name], **shared)
-        for name in progress([m for m in methods if "mdl" not in m], "Methods")
-    }
+    parallel = [name for name in methods if "mdl" not in name]
+    fields = {}
+    for name in progress(parallel, "Methods"):
+        fields[name] = register(images, **METHODS[name], **shared)
     # An MDL search is serial, so the variants run side by side.
     serial = [name for name in methods if name not in fields]
     tasks = [
@@ -115,6 +113,19 @@ def _least_jacobian(field: np.ndarray) -> float:
     return float(least_corner_determinant(field).min())
 
 
+def _least_jacobian_of_all(fields: xr.DataArray) -> float:
+    tasks = [task(_least_jacobian, field) for field in each_subject(fields.data)]
+    return min(compute(tasks))
+
+
+def _mean_slice(warped: xr.DataArray) -> xr.DataArray:
+    """The mean of the subjects' middle slices, each at a mean intensity of 1."""
+    middle = middle_slice(warped)
+    within_a_slice = [dim for dim in middle.dims if dim != "subject"]
+    levelled = middle / middle.mean(within_a_slice)
+    return levelled.mean("subject").assign_attrs(middle.attrs)
+
+
 def comparison_study(
     images: GroupLike,
     labels: GroupLike | None,
@@ -126,84 +137,69 @@ def comparison_study(
 
     All methods are scored in the frame of the first, with every image resampled once.
     """
-    frame = next(iter(fields.values()))
-    scores: dict[str, list] = {
-        name: [] for name in ("specificity", *(OVERLAPS if labels is not None else ()))
-    }
-    means, least = [], []
+    leading = next(iter(fields.values()))
+    scores: dict[str, list] = {"specificity": []}
+    if labels is not None:
+        scores |= {name: [] for name in OVERLAPS}
+    mean_slices = []
+    least_jacobians = []
     for own in progress(fields.values(), "Scoring"):
-        least.append(
-            min(compute([task(_least_jacobian, field) for field in each_subject(own.data)]))
-        )
-        common = own if own is frame else into_frame(own, frame, frame.attrs["reference"])
+        least_jacobians.append(_least_jacobian_of_all(own))
+        common = own if own is leading else into_frame(own, leading, leading.attrs["reference"])
         warped = warp(images, common).compute()
         scores["specificity"].append(specificity(warped, n_samples, seed=seed))
-        middle = middle_slice(warped)
-        means.append(
-            (middle / middle.mean([d for d in middle.dims if d != "subject"]))
-            .mean("subject")
-            .assign_attrs(middle.attrs)
-        )
+        mean_slices.append(_mean_slice(warped))
         if labels is not None:
             parts = overlap_parts(labels, warped, fields=common)
             for name, weighting in OVERLAPS.items():
                 scores[name].append(weighted_overlap(parts, weighting))
-    variables: dict[str, Any] = {"least_jacobian": ("registration", least)}
+    variables: dict[str, Any] = {"least_jacobian": ("registration", least_jacobians)}
     for name, results in scores.items():
         variables |= ranked(name, results, higher_is_better=name != "specificity")
     coords = {"registration": list(fields)}
-    attrs = {"n_subjects": len(frame), "n_samples": n_samples, "seed": seed}
-    return xr.Dataset(variables, coords, attrs), xr.concat(means, "registration").assign_coords(
-        coords
-    )
-
-
-def _order(ranks: pd.Series) -> str:
-    return ", ".join(ranks.sort_values().index)
+    attrs = {"n_subjects": len(leading), "n_samples": n_samples, "seed": seed}
+    means = xr.concat(mean_slices, "registration").assign_coords(coords)
+    return xr.Dataset(variables, coords, attrs), means
 
 
 def _order_claim(measure: str, table: pd.DataFrame, column: str) -> Claim:
-    claim, paper = f"By {measure}: fluid, then groupwise, then pairwise, then affine", "that order"
+    claim = f"By {measure}: fluid, then groupwise, then pairwise, then affine"
+    paper = "that order"
     if column not in table or not set(PAPER_SCORES.index) <= set(table.index):
         return Claim(claim, paper, "needs the five methods, and labels for overlap", None)
-    ranks = table.loc[PAPER_SCORES.index, column]
-    order = [name.split()[0] for name in ranks.sort_values().index]
-    return Claim(
-        claim,
-        paper,
-        _order(ranks),
-        order == ["fluid", "groupwise", "pairwise", "pairwise", "affine"],
-    )
+    order = table.loc[PAPER_SCORES.index, column].sort_values().index
+    kinds = [name.split()[0] for name in order]
+    holds = kinds == ["fluid", "groupwise", "pairwise", "pairwise", "affine"]
+    return Claim(claim, paper, ", ".join(order), holds)
 
 
-def comparison_claims(results: xr.Dataset, prefix: str = "") -> list[Claim]:
-    table = results[
-        [name for name in results.data_vars if results[name].dims == ("registration",)]
-    ].to_dataframe()
+def _agreement_claims(table: pd.DataFrame) -> list[Claim]:
     paper_rho = spearmanr(PAPER_SCORES.overlap, -PAPER_SCORES.specificity).statistic
-    paper_relative = (PAPER_SCORES - PAPER_SCORES.loc["affine"]) / (
-        PAPER_SCORES.loc["fluid"] - PAPER_SCORES.loc["affine"]
-    )
+    worst = PAPER_SCORES.loc["affine"]
+    best = PAPER_SCORES.loc["fluid"]
+    paper_relative = (PAPER_SCORES - worst) / (best - worst)
     paper_gap = 100 * (paper_relative.overlap - paper_relative.specificity).abs().max()
     agree = "The two rankings agree (Spearman's ρ at least the paper's)", f"ρ = {paper_rho:.2f}"
     close = "The relative ranks agree (within 10 points)", f"at most {paper_gap:.1f} points apart"
-    if "overlap" in table and len(table) > 2:
-        rho = spearmanr(table.overlap, -table.specificity).statistic
-        gap = (table.overlap_relative_rank - table.specificity_relative_rank).abs().max()
-        agreement = [
-            Claim(*agree, f"ρ = {rho:.2f}", rho >= paper_rho - 1e-9),
-            Claim(*close, f"at most {gap:.1f} points apart", gap <= 10),
-        ]
-    else:
-        agreement = [
-            Claim(*words, "needs labels and three methods", None) for words in (agree, close)
-        ]
+    if "overlap" not in table or len(table) < 3:
+        return [Claim(*words, "needs labels and three methods", None) for words in (agree, close)]
+    rho = spearmanr(table.overlap, -table.specificity).statistic
+    gap = (table.overlap_relative_rank - table.specificity_relative_rank).abs().max()
+    return [
+        Claim(*agree, f"ρ = {rho:.2f}", rho >= paper_rho - 1e-9),
+        Claim(*close, f"at most {gap:.1f} points apart", gap <= 10),
+    ]
+
+
+def comparison_claims(results: xr.Dataset, prefix: str = "") -> list[Claim]:
+    columns = [name for name in results.data_vars if results[name].dims == ("registration",)]
+    table = results[columns].to_dataframe()
     least = table.least_jacobian.min()
     claims = [
         _order_claim("specificity", table, "specificity_rank"),
         _order_claim("inverse-volume overlap", table, "overlap_rank"),
         _order_claim("overlap with complexity", table, "complexity_overlap_rank"),
-        *agreement,
+        *_agreement_claims(table),
         Claim("No field folds", "implied", f"least Jacobian {least:.3f}", least > 0),
     ]
     return [replace(claim, claim=prefix + claim.claim) for claim in claims]

@@ -17,28 +17,29 @@ from regeval.warps.working import foreground_box, intensity_range
 
 MOST_VOXELS = 150_000  # volumes are strided down to this, or synthesis would take hours
 RARELY = 0.1  # of an even share: our reading of "not at all, or only very infrequently"
+MDL_VARIANTS = ("mdl", "mdl constrained")
 
 
-def _model_frame(images: GroupLike, frame: xr.DataArray) -> xr.DataArray:
-    """The frame, cut to the head and strided, so that all models have one small grid."""
-    mean = warp(images, frame).mean("subject").to_numpy()
+def _cut_to_the_head(images: GroupLike, fields: xr.DataArray) -> xr.DataArray:
+    """The fields, cut to the head and strided, so that all models have one small grid."""
+    mean = warp(images, fields).mean("subject").to_numpy()
     low, bright = intensity_range(mean, "the mean image")
     first, stop = foreground_box((mean - low) / (bright - low))
-    first, stop = np.maximum(first, 0), np.minimum(stop, mean.shape)
-    stride = int(np.ceil((np.prod(stop - first) / MOST_VOXELS) ** (1 / mean.ndim)))
-    return frame.isel(
-        {
-            dim: slice(a, b, stride)
-            for dim, a, b in zip(spatial_dims(frame), first, stop, strict=True)
-        }
-    ).compute()
+    first = np.maximum(first, 0)
+    stop = np.minimum(stop, mean.shape)
+    excess = np.prod(stop - first) / MOST_VOXELS
+    stride = int(np.ceil(excess ** (1 / mean.ndim)))
+    bounds = zip(spatial_dims(fields), first, stop, strict=True)
+    box = {dim: slice(start, end, stride) for dim, start, end in bounds}
+    return fields.isel(box).compute()
 
 
 def _models(images: GroupLike, fields: Mapping[str, xr.DataArray]) -> Iterator[AppearanceModel]:
     first = next(iter(fields.values()))
-    frame = _model_frame(images, first)
+    target = _cut_to_the_head(images, first)
     for own in progress(fields.values(), "Appearance models"):
-        yield AppearanceModel(images, into_frame(own, frame, first.attrs["reference"]).compute())
+        common = into_frame(own, target, first.attrs["reference"]).compute()
+        yield AppearanceModel(images, common)
 
 
 def by_modes(
@@ -52,100 +53,77 @@ def by_modes(
     """`model_specificity` and `model_generalisation`, with errors, by method and mode count."""
     n_subjects = len(next(iter(fields.values())))
     counts = sorted({min(count, n_subjects - 1) for count in mode_counts})
-    rows = [
-        xr.concat(
-            [
-                appearance_scores(model, [radius], n_samples, n_modes=n, seed=seed).drop_dims(
-                    "subject"
-                )
-                for n in counts
-            ],
-            "n_modes",
-        )
-        for model in _models(images, fields)
-    ]
+    rows = []
+    for model in _models(images, fields):
+        by_count = []
+        for count in counts:
+            scores = appearance_scores(model, [radius], n_samples, n_modes=count, seed=seed)
+            by_count.append(scores.drop_dims("subject"))
+        rows.append(xr.concat(by_count, "n_modes"))
     results = xr.concat(rows, "registration").squeeze("radius", drop=True).drop_attrs()
     results = results.rename({name: f"model_{name}" for name in results.data_vars})
-    return results.assign_coords(registration=list(fields), n_modes=counts).assign_attrs(
-        radius=radius, n_model_subjects=n_subjects
-    )
+    results = results.assign_coords(registration=list(fields), n_modes=counts)
+    return results.assign_attrs(radius=radius, n_model_subjects=n_subjects)
 
 
 def voronoi_populations(
     images: GroupLike, fields: Mapping[str, xr.DataArray], n_samples: int, seed: int
 ) -> xr.DataArray:
     """How many samples lie nearest to each training image, before and after projecting it."""
-    rows = [
-        xr.concat(
-            [
-                appearance_scores(model, [1], n_samples, projected=p, seed=seed).voronoi_count[0]
-                for p in (False, True)
-            ],
-            "training",
-        )
-        for model in _models(images, fields)
-    ]
+    rows = []
+    for model in _models(images, fields):
+        by_training = []
+        for projected in (False, True):
+            scores = appearance_scores(model, [1], n_samples, projected=projected, seed=seed)
+            by_training.append(scores.voronoi_count[0])
+        rows.append(xr.concat(by_training, "training"))
     counts = xr.concat(rows, "registration").drop_vars("radius")
     return counts.assign_coords(registration=list(fields), training=["raw", "projected"])
 
 
 def _separation(results: xr.Dataset, measure: str, a: str, b: str) -> xr.DataArray:
     """How far `b` lies above `a`, in standard errors, at each number of modes."""
-    values, errors = (results[f"model_{measure}{end}"] for end in ("", "_stderr"))
+    values = results[f"model_{measure}"]
+    errors = results[f"model_{measure}_stderr"].sel(registration=[a, b])
     gap = values.sel(registration=b, drop=True) - values.sel(registration=a, drop=True)
-    return gap / np.sqrt((errors.sel(registration=[a, b]) ** 2).sum("registration"))
+    return gap / np.sqrt((errors**2).sum("registration"))
+
+
+def _lead_of_mdl(results: xr.Dataset, measure: str) -> xr.DataArray:
+    """How far each MDL variant is ahead of pairwise, in standard errors."""
+    leads = [_separation(results, measure, name, "pairwise 1") for name in MDL_VARIANTS]
+    return xr.concat(leads, "variant")
 
 
 def _modes_claims(results: xr.Dataset) -> list[Claim]:
-    texts = [
-        (
-            "Appearance specificity puts both MDL variants ahead of pairwise (by over two "
-            "standard errors)",
-            "at every number of modes",
-        ),
-        (
-            "Appearance generalisation cannot tell them apart (within two standard errors)",
-            "too insensitive",
-        ),
-    ]
-    if (
-        not {"mdl", "mdl constrained", "pairwise 1"} <= set(results.registration.values)
-        or "n_modes" not in results.dims
-    ):
-        return [
-            Claim(*text, "needs both MDL variants, pairwise 1 and mode counts", None)
-            for text in texts
-        ]
-    ahead, apart = (
-        xr.concat(
-            [
-                _separation(results, measure, name, "pairwise 1")
-                for name in ("mdl", "mdl constrained")
-            ],
-            "variant",
-        )
-        for measure in ("specificity", "generalisation")
+    ahead = (
+        "Appearance specificity puts both MDL variants ahead of pairwise (by over two "
+        "standard errors)",
+        "at every number of modes",
     )
+    alike = (
+        "Appearance generalisation cannot tell them apart (within two standard errors)",
+        "too insensitive",
+    )
+    has_methods = {*MDL_VARIANTS, "pairwise 1"} <= set(results.registration.values)
+    if not has_methods or "n_modes" not in results.dims:
+        reason = "needs both MDL variants, pairwise 1 and mode counts"
+        return [Claim(*words, reason, None) for words in (ahead, alike)]
+    is_ahead = _lead_of_mdl(results, "specificity") > 2
+    widest_gap = float(abs(_lead_of_mdl(results, "generalisation")).max())
+    tally = f"in {int(is_ahead.sum())} of {is_ahead.size} comparisons"
     return [
-        Claim(
-            *texts[0],
-            f"in {int((ahead > 2).sum())} of {ahead.size} comparisons",
-            bool((ahead > 2).all()),
-        ),
-        Claim(
-            *texts[1],
-            f"at most {float(abs(apart).max()):.1f} standard errors apart",
-            bool(abs(apart).max() < 2),
-        ),
+        Claim(*ahead, tally, bool(is_ahead.all())),
+        Claim(*alike, f"at most {widest_gap:.1f} standard errors apart", widest_gap < 2),
     ]
 
 
 def appearance_claims(results: xr.Dataset) -> list[Claim]:
     counts = results.voronoi_count
     shares = counts / counts.sum("subject")
-    rare = (shares < RARELY / counts.sizes["subject"]).mean(["subject", "registration"])
-    largest = shares.max(["subject", "registration"])
-    (rare_raw, rare_after), (top_raw, top_after) = rare.values, largest.values
+    is_rare = shares < RARELY / counts.sizes["subject"]
+    rare_raw, rare_after = is_rare.mean(["subject", "registration"]).values
+    top_raw, top_after = shares.max(["subject", "registration"]).values
     return [
         *_modes_claims(results),
         Claim(

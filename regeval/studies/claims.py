@@ -18,7 +18,9 @@ class Claim:
 
     @property
     def verdict(self) -> str:
-        return "not tested" if self.holds is None else "yes" if self.holds else "no"
+        if self.holds is None:
+            return "not tested"
+        return "yes" if self.holds else "no"
 
 
 def claims_dataset(claims: Sequence[Claim]) -> xr.Dataset:
@@ -27,14 +29,15 @@ def claims_dataset(claims: Sequence[Claim]) -> xr.Dataset:
         "claim_ours": [claim.ours for claim in claims],
         "claim_holds": [claim.verdict for claim in claims],
     }
-    return xr.Dataset(
-        {name: ("claim", np.array(column, dtype=object)) for name, column in columns.items()},
-        coords={"claim": np.array([claim.claim for claim in claims], dtype=object)},
-    )
+    variables = {name: ("claim", np.array(texts, dtype=object)) for name, texts in columns.items()}
+    statements = np.array([claim.claim for claim in claims], dtype=object)
+    return xr.Dataset(variables, coords={"claim": statements})
 
 
 def steps_claim(claim: str, curves: xr.DataArray, dim: str, *, rising: bool) -> Claim:
     """That every curve moves one way at every step along `dim`."""
-    steps = curves.diff(dim) * (1 if rising else -1)
-    ours = f"{int((steps > 0).sum())} of {steps.size} steps"
-    return Claim(claim, "every step", ours, bool((steps > 0).all()) if steps.size else None)
+    steps = curves.diff(dim)
+    as_claimed = steps > 0 if rising else steps < 0
+    ours = f"{int(as_claimed.sum())} of {steps.size} steps"
+    holds = bool(as_claimed.all()) if steps.size else None
+    return Claim(claim, "every step", ours, holds)

@@ -33,7 +33,9 @@ def _stacked(images: Images, like: xr.DataArray) -> xr.DataArray:
 
 
 def _first(images: Images, count: int) -> Images:
-    return dict(islice(images.items(), count)) if isinstance(images, dict) else images[:count]
+    if isinstance(images, dict):
+        return dict(islice(images.items(), count))
+    return images[:count]
 
 
 def _merge(labels: np.ndarray, *, ids: np.ndarray, classes: np.ndarray) -> np.ndarray:
@@ -49,17 +51,16 @@ def _merged_labels(
     ids = np.array(sorted(set(groups) - {0}))
     codes, names = pd.factorize(np.array([groups[label] for label in ids]))
     classes = (codes + 1).astype(np.min_scalar_type(len(names)))
-    merged = compute(
-        [task(_merge, one.data, ids=ids, classes=classes) for one in labels.values()],
-        "Merging labels",
-    )
+    tasks = [task(_merge, one.data, ids=ids, classes=classes) for one in labels.values()]
+    merged = compute(tasks, "Merging labels")
     if not any(array.any() for array in merged):
         raise InputError("the label grouping names none of the labels")
     stacks = {
         name: with_data(one, array)
         for (name, one), array in zip(labels.items(), merged, strict=True)
     }
-    return stacks, dict(enumerate(map(str, names), 1))
+    class_names = {number: str(name) for number, name in enumerate(names, 1)}
+    return stacks, class_names
 
 
 @dataclass(frozen=True, eq=False)

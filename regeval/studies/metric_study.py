@@ -59,9 +59,8 @@ def _working_pair(
     to_original = np.eye(4)
     to_original[np.ix_(kept, kept)] = working.to_original
     grid = Grid(working.values.shape, own.grid.affine @ to_original)
-    points = transformed(
-        grid.indices(), voxel_map(own.grid, theirs.grid, theirs.source) @ working.to_original
-    )
+    to_labels = voxel_map(own.grid, theirs.grid, theirs.source) @ working.to_original
+    points = transformed(grid.indices(), to_labels)
     regions = nearest(integer_labels(labels, theirs.source), points)
     return make_stack(working.values[None], grid), make_stack(regions[None], grid)
 
@@ -70,9 +69,8 @@ def simulated_case(pair: tuple[xr.DataArray, xr.DataArray], entropy: list[int]) 
     """An image and its labels, a true field, and the target that the field makes of them."""
     image, labels = pair
     grid = grid_of(image)
-    truth = make_fields(
-        regional_field(labels.values[0], spacing=grid.spacing, entropy=entropy)[None], grid
-    )
+    field = regional_field(labels.values[0], spacing=grid.spacing, entropy=entropy)
+    truth = make_fields(field[None], grid)
     case = {
         "image": image,
         "labels": labels,
@@ -93,9 +91,8 @@ def _measure_case(pair: tuple[xr.DataArray, xr.DataArray], *, entropy: list[int]
     }
     tables = {}
     for name, method in methods.items():
-        field = make_fields(
-            method(fixed=case.target.values[0], moving=case.image.values[0])[None], grid
-        )
+        found = method(fixed=case.target.values[0], moving=case.image.values[0])
+        field = make_fields(found[None], grid)
         by_label = label_metrics(
             warp(case.labels, field),
             case.target_labels,
@@ -125,23 +122,40 @@ def working_pairs(
         )
         for own, theirs in zip(subjects, Group.of(labels, "labels"), strict=True)
     ]
-    return dict(zip((subject.name for subject in subjects), compute(tasks, "Reading"), strict=True))
+    pairs = compute(tasks, "Reading")
+    return dict(zip(subjects.names, pairs, strict=True))
 
 
 def measure_regions(
     pairs: dict[str, tuple[xr.DataArray, xr.DataArray]], n_simulations: int, seed: int
 ) -> pd.DataFrame:
     """One row for each subject, simulation, method and region: its true error and every metric."""
-    cases = {
-        (name, simulation): task(partial(_measure_case, pair), entropy=[seed, index, simulation])
-        for index, (name, pair) in enumerate(pairs.items())
-        for simulation in range(check_count("n_simulations", n_simulations, 1))
-    }
-    return pd.concat(
-        compute(list(cases.values()), "Simulating and registering"),
-        keys=list(cases),
-        names=["subject", "simulation"],
-    )
+    cases = {}
+    for index, (name, pair) in enumerate(pairs.items()):
+        measure = partial(_measure_case, pair)
+        for simulation in range(check_count("n_simulations", n_simulations, 1)):
+            cases[name, simulation] = task(measure, entropy=[seed, index, simulation])
+    tables = compute(list(cases.values()), "Simulating and registering")
+    return pd.concat(tables, keys=list(cases), names=["subject", "simulation"])
+
+
+def _paired_p_value(gaps: np.ndarray) -> float:
+    # Dice and Jaccard rank regions alike, so their ρ² differ by nothing.
+    return stats.ttest_1samp(gaps, 0).pvalue if np.ptp(gaps) > 1e-9 else 1.0
+
+
+def _corrected_p_values(explained: xr.DataArray) -> xr.DataArray:
+    """Paired t-tests between all metrics, after Bonferroni: dims (statistic, metric, other)."""
+    pairs = list(combinations(METRICS, 2))
+    blank = xr.full_like(explained.isel(group=0), np.nan)
+    p_values = blank.expand_dims(other=METRICS, axis=2).copy()
+    for a, b in pairs:
+        gaps = explained.sel(metric=a).values - explained.sel(metric=b).values
+        found = np.array([_paired_p_value(row) for row in gaps])
+        corrected = np.minimum(found * len(pairs), 1)
+        p_values.loc[:, a, b] = corrected
+        p_values.loc[:, b, a] = corrected
+    return p_values
 
 
 def explained_variance(
@@ -159,10 +173,8 @@ def explained_variance(
             f"only {len(usable)} regions could be measured; use more subjects or labels"
         )
     rng = np.random.default_rng(seed)
-    groups = [
-        usable.iloc[rng.choice(len(usable), size, replace=False)]
-        for _ in range(check_count("n_groups", n_groups, 2))
-    ]
+    n_groups = check_count("n_groups", n_groups, 2)
+    groups = [usable.iloc[rng.choice(len(usable), size, replace=False)] for _ in range(n_groups)]
     squares = [
         [group.corr(kind).true_error[METRICS] ** 2 for group in groups]
         for kind in ("pearson", "spearman")
@@ -172,15 +184,7 @@ def explained_variance(
         dims=("statistic", "group", "metric"),
         coords={"statistic": ["r²", "ρ²"], "metric": METRICS},
     )
-    pairs = list(combinations(METRICS, 2))
-    p_values = (
-        xr.full_like(explained.isel(group=0), np.nan).expand_dims(other=METRICS, axis=2).copy()
-    )
-    for a, b in pairs:
-        gaps = explained.sel(metric=a).values - explained.sel(metric=b).values
-        # Dice and Jaccard rank regions alike, so their ρ² differ by nothing.
-        found = [stats.ttest_1samp(gap, 0).pvalue if np.ptp(gap) > 1e-9 else 1.0 for gap in gaps]
-        p_values.loc[:, a, b] = p_values.loc[:, b, a] = np.minimum(np.array(found) * len(pairs), 1)
+    p_values = _corrected_p_values(explained)
     attrs = {
         "n_regions": len(usable),
         "n_left_out": len(regions) - len(usable),
@@ -193,8 +197,11 @@ def explained_variance(
 def metric_claims(results: xr.Dataset) -> list[Claim]:
     means = results.explained.mean("group")
     r2 = means.sel(statistic="r²").to_series()
-    ratio = r2[FAMILIES["boundary"]].mean() / r2[[f"volume_{name}" for name in PAIRED]].mean()
-    best, top = str(r2.idxmax()), means.max("statistic").to_series()
+    boundary_r2 = r2[FAMILIES["boundary"]].mean()
+    volume_r2 = r2[[f"volume_{name}" for name in PAIRED]].mean()
+    ratio = boundary_r2 / volume_r2
+    best = str(r2.idxmax())
+    top = means.max("statistic").to_series()
     rival = r2[[name for name in METRICS if "average_hausdorff" not in name]].idxmax()
     champion = r2[[name for name in METRICS if "average_hausdorff" in name]].idxmax()
     p_value = float(results.p_value.sel(statistic="r²", metric=champion, other=rival))

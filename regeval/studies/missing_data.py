@@ -18,7 +18,7 @@ from regeval.studies.claims import Claim
 from regeval.warps.resample import linear
 
 LARGEST_SHIFT = 4.0  # pixels along each axis
-FILL = 0.88  # of the frame that the working box takes up, which leaves room to shift
+FILL = 0.88  # of a slice's width that the working box takes up, which leaves room to shift
 TOLERANCE = 0.25  # pixels: our reading of the paper's "correct relative alignment"
 
 # The settings of `fit_mdl` for each kind of reference. Only the last is told what is hidden.
@@ -35,16 +35,19 @@ def small_slices(images: GroupLike, size: int) -> xr.DataArray:
     """Affinely aligned 8-bit slices of `size` by `size` pixels; of volumes, the middle ones."""
     size = check_count("size", size, 16)
     frame = aligned_frame(Group.of(images), "nearest", None, None)
-    slices = middle_slice(make_stack(np.array(frame.aligned()), frame.box, frame.names))
+    aligned = make_stack(np.array(frame.aligned()), frame.box, frame.names)
+    slices = middle_slice(aligned)
     box = grid_of(slices)
-    steps = (box.spacing * box.shape).max() / (FILL * size) / box.spacing
+    pixel_size = (box.spacing * box.shape).max() / (FILL * size)
+    steps = pixel_size / box.spacing
     grid = Grid((size, size), box.affine @ np.diag([*steps, 1, 1]), box.placed)
-    points = (grid.indices() - (size - 1) / 2) * steps + (np.array(box.shape) - 1) / 2
+    box_centre = (np.array(box.shape) - 1) / 2
+    points = (grid.indices() - (size - 1) / 2) * steps + box_centre
     widths = np.maximum(steps - 1, 0) / 2
-    small = np.array(
-        [linear(ndimage.gaussian_filter(one, widths), points) for one in slices.to_numpy()]
-    )
-    return make_stack(np.rint(small * 255 / small.max()).astype(np.uint8), grid, frame.names)
+    smoothed = [ndimage.gaussian_filter(one, widths) for one in slices.to_numpy()]
+    small = np.array([linear(one, points) for one in smoothed])
+    levels = np.rint(small * 255 / small.max()).astype(np.uint8)
+    return make_stack(levels, grid, frame.names)
 
 
 def damaged_copies(
@@ -56,15 +59,22 @@ def damaged_copies(
     """
     if check_positive("the hidden fraction", fraction, or_zero=True) >= 1:
         raise InputError(f"the hidden fraction must be below 1, not {fraction}")
-    grid, values = grid_of(seed_image), seed_image.to_numpy()
-    shifts = rng.uniform(-LARGEST_SHIFT, LARGEST_SHIFT, (check_count("n_copies", n_copies, 2), 2))
-    copies = np.rint([linear(values, grid.indices() - shift) for shift in shifts]).astype(np.uint8)
-    visible, first = np.ones(copies.shape, bool), rng.uniform(0, 2 * np.pi)
-    for index, copy in enumerate(copies if fraction else ()):
-        brain = copy > 0.1 * values.max()
-        x, y = np.moveaxis(grid.indices() - np.argwhere(brain).mean(axis=0), -1, 0)
-        angles = (np.arctan2(y, x) - first - 2 * np.pi * index / n_copies) % (2 * np.pi)
-        visible[index] = angles > np.quantile(angles[brain], fraction)
+    grid = grid_of(seed_image)
+    values = seed_image.to_numpy()
+    count = check_count("n_copies", n_copies, 2)
+    shifts = rng.uniform(-LARGEST_SHIFT, LARGEST_SHIFT, (count, 2))
+    shifted = [linear(values, grid.indices() - shift) for shift in shifts]
+    copies = np.rint(shifted).astype(np.uint8)
+    first_angle = rng.uniform(0, 2 * np.pi)
+    visible = np.ones(copies.shape, bool)
+    if fraction:
+        for index, copy in enumerate(copies):
+            brain = copy > 0.1 * values.max()
+            centre = np.argwhere(brain).mean(axis=0)
+            x, y = np.moveaxis(grid.indices() - centre, -1, 0)
+            turn = 2 * np.pi * index / n_copies
+            angles = (np.arctan2(y, x) - first_angle - turn) % (2 * np.pi)
+            visible[index] = angles > np.quantile(angles[brain], fraction)
     names = list(map(str, range(n_copies)))
     return xr.Dataset(
         {
@@ -78,54 +88,56 @@ def damaged_copies(
 def reconstruct(copies: xr.Dataset, seed_image: xr.DataArray, kind: str, seed: int) -> xr.Dataset:
     """Fit translations with one kind of reference, and measure the result against the truth."""
     masks = copies.visible if kind == "mean with masks" else None
-    fit = fit_mdl(
-        copies.images, "translation", n_passes=4, masks=masks, seed=seed, **REFERENCES[kind]
-    )
+    settings = REFERENCES[kind]
+    fit = fit_mdl(copies.images, "translation", n_passes=4, masks=masks, seed=seed, **settings)
     # The reference's frame is free, so only the differences between translations count.
     frame_shifts = copies.true_shift.values - fit.fields.values[:, 0, 0]
     errors = np.linalg.norm(frame_shifts[:, None] - frame_shifts, axis=-1)
     truth = ndimage.shift(seed_image.to_numpy().astype(float), np.median(frame_shifts, axis=0))
-    error = np.abs(fit.reference.values - truth)[truth > 0.1 * truth.max()].mean()
+    brain = truth > 0.1 * truth.max()
+    error = np.abs(fit.reference.values - truth)[brain].mean()
     return fit.assign(shift_error=errors.max(), image_error=error)
 
 
 def _trial(
     *, seed_image: xr.DataArray, n_copies: int, fraction: float, seed: int, trial: int
 ) -> xr.Dataset:
-    copies = damaged_copies(seed_image, n_copies, fraction, np.random.default_rng([seed, trial]))
-    fits = [
-        reconstruct(copies, seed_image, kind, seed)[["value", "shift_error", "image_error"]]
-        for kind in REFERENCES
-    ]
-    return xr.concat(fits, "kind", combine_attrs="drop").rename(value="length")
+    rng = np.random.default_rng([seed, trial])
+    copies = damaged_copies(seed_image, n_copies, fraction, rng)
+    fits = [reconstruct(copies, seed_image, kind, seed) for kind in REFERENCES]
+    numbers = [fit[["value", "shift_error", "image_error"]] for fit in fits]
+    return xr.concat(numbers, "kind", combine_attrs="drop").rename(value="length")
 
 
 def hidden_sweep(
     seed_image: xr.DataArray, n_copies: int, fractions: Sequence[float], n_trials: int, seed: int
 ) -> xr.Dataset:
     """`shift_error` (the worst pair's), `image_error` and `length`, by fraction, trial and kind."""
-    fractions, trials = sorted(set(fractions)), range(check_count("n_trials", n_trials, 2))
+    fractions = sorted(set(fractions))
+    trials = range(check_count("n_trials", n_trials, 2))
     settings = {"seed_image": seed_image, "n_copies": n_copies, "seed": seed}
-    found = iter(
-        compute(
-            [task(_trial, fraction=f, trial=t, **settings) for f in fractions for t in trials],
-            "Hiding",
-        )
-    )
-    sweep = xr.concat(
-        [xr.concat([next(found) for _ in trials], "trial") for _ in fractions], "fraction"
-    )
+    tasks = [
+        task(_trial, fraction=fraction, trial=trial, **settings)
+        for fraction in fractions
+        for trial in trials
+    ]
+    found = iter(compute(tasks, "Hiding"))
+    rows = [xr.concat([next(found) for _ in trials], "trial") for _ in fractions]
+    sweep = xr.concat(rows, "fraction")
     return sweep.assign_coords(fraction=fractions, kind=list(REFERENCES))
 
 
 def reference_counts(slices: xr.DataArray, n_copies: int, seed: int) -> xr.Dataset:
     """One reference against two, for shuffled copies of one seed image and of two."""
-    rng, results = np.random.default_rng(seed), []
+    rng = np.random.default_rng(seed)
+    results = []
     for seeds in ([0, 0], [0, 1]):
         copies = np.concatenate([damaged_copies(slices[i], n_copies, 0, rng).images for i in seeds])
         order = rng.permutation(len(copies))
-        selected = select_references(make_stack(copies[order], grid_of(slices)), 2, seed=seed)
-        results.append(selected.assign(origin=("subject", np.repeat(seeds, n_copies)[order])))
+        shuffled = make_stack(copies[order], grid_of(slices))
+        selected = select_references(shuffled, 2, seed=seed)
+        origins = np.repeat(seeds, n_copies)[order]
+        results.append(selected.assign(origin=("subject", origins)))
     return xr.concat(results, "n_seeds").assign_coords(n_seeds=[1, 2])
 
 
@@ -137,12 +149,13 @@ def sharpness(images: xr.DataArray) -> xr.DataArray:
 
 def missing_data_results(five: xr.Dataset, sweep: xr.Dataset, counts: xr.Dataset) -> xr.Dataset:
     """The numbers of the three experiments, without their images."""
+    largest_rise = five.step_length.diff("step").max() if five.sizes["step"] > 1 else 0.0
     return xr.Dataset(
         {
             "nats_a_pixel": five.iteration_length / five.discrepancy.size,
             "sharpness": sharpness(five.iteration_reference).drop_attrs(),
             "part_length": five.length,
-            "largest_rise": five.step_length.diff("step").max() if five.sizes["step"] > 1 else 0.0,
+            "largest_rise": largest_rise,
             **sweep.data_vars,
             "selection_length": counts.length,
             "assignment": counts.assignment.rename(subject="copy"),
@@ -151,22 +164,9 @@ def missing_data_results(five: xr.Dataset, sweep: xr.Dataset, counts: xr.Dataset
     )
 
 
-def missing_data_claims(results: xr.Dataset, fraction: float) -> list[Claim]:
-    at = results.sel(fraction=fraction)
-    worst, means = at.shift_error.max("trial"), at.mean("trial")
-    length, error = (
-        {kind: float(means[name].sel(kind=kind)) for kind in REFERENCES}
-        for name in ("length", "image_error")
-    )
+def _alignment_claims(results: xr.Dataset) -> list[Claim]:
     start, end = results.nats_a_pixel.values[[0, -1]]
     blurred, sharp = results.sharpness.values[[0, -1]]
-    saving = 1 - results.selection_length.sel(n_references=2) / results.selection_length.sel(
-        n_references=1
-    )
-    two = results.sel(n_seeds=2, n_references=2)
-    agree = int((two.assignment == two.origin).sum())
-    right = max(agree, two.origin.size - agree)
-    shifts = {kind: float(worst.sel(kind=kind)) for kind in REFERENCES}
     return [
         Claim(
             "The description shortens as the images align",
@@ -180,6 +180,20 @@ def missing_data_claims(results: xr.Dataset, fraction: float) -> list[Claim]:
             f"gradient {blurred:.1f} to {sharp:.1f} levels a pixel",
             sharp > blurred,
         ),
+    ]
+
+
+def _by_kind(values: xr.DataArray) -> dict[str, float]:
+    return {kind: float(values.sel(kind=kind)) for kind in REFERENCES}
+
+
+def _reference_claims(results: xr.Dataset, fraction: float) -> list[Claim]:
+    at_fraction = results.sel(fraction=fraction)
+    means = at_fraction.mean("trial")
+    shifts = _by_kind(at_fraction.shift_error.max("trial"))
+    length = _by_kind(means["length"])
+    error = _by_kind(means["image_error"])
+    return [
         Claim(
             f"With {fraction:.0%} hidden, the mean brings the copies into line (within "
             f"{TOLERANCE} pixels)",
@@ -212,17 +226,37 @@ def missing_data_claims(results: xr.Dataset, fraction: float) -> list[Claim]:
             f"{length['refined median']:,.0f} against {length['median']:,.0f} nats",
             length["refined median"] < length["median"],
         ),
+    ]
+
+
+def _selection_claims(results: xr.Dataset) -> list[Claim]:
+    lengths = results.selection_length
+    saving = 1 - lengths.sel(n_references=2) / lengths.sel(n_references=1)
+    one_seed_saving = float(saving.sel(n_seeds=1))
+    two_seed_saving = float(saving.sel(n_seeds=2))
+    two = results.sel(n_seeds=2, n_references=2)
+    n_copies = two.origin.size
+    n_agreeing = int((two.assignment == two.origin).sum())
+    n_right = max(n_agreeing, n_copies - n_agreeing)  # the groups may be numbered either way
+    return [
         Claim(
             "Two references win for two seed images",
             "4% shorter",
-            f"{float(saving.sel(n_seeds=2)):.1%} shorter; {right} of {two.origin.size} "
-            "copies rightly assigned",
-            bool(saving.sel(n_seeds=2) > 0),
+            f"{two_seed_saving:.1%} shorter; {n_right} of {n_copies} copies rightly assigned",
+            two_seed_saving > 0,
         ),
         Claim(
             "One reference wins for one seed image",
             "implied",
-            f"two are {-float(saving.sel(n_seeds=1)):.1%} longer",
-            bool(saving.sel(n_seeds=1) < 0),
+            f"two are {-one_seed_saving:.1%} longer",
+            one_seed_saving < 0,
         ),
+    ]
+
+
+def missing_data_claims(results: xr.Dataset, fraction: float) -> list[Claim]:
+    return [
+        *_alignment_claims(results),
+        *_reference_claims(results, fraction),
+        *_selection_claims(results),
     ]

@@ -12,15 +12,15 @@ from regeval.engine.tasks import compute, task
 from regeval.errors import InputError, check_count, check_positive
 from regeval.models.texture import check_group_size
 from regeval.registration.methods import register
+from regeval.studies.claims import Claim, steps_claim
 from regeval.warps.fields import make_fields
 from regeval.warps.perturbation import RandomWarp, random_warp
 
 
 def checked_levels(displacements: Sequence[float]) -> list[float]:
     """The distinct displacements in order, from the unperturbed group at 0."""
-    levels = sorted(
-        {0.0, *(check_positive("a displacement", d, or_zero=True) for d in displacements)}
-    )
+    checked = [check_positive("a displacement", level, or_zero=True) for level in displacements]
+    levels = sorted({0.0, *checked})
     if len(levels) < 2:
         raise InputError("at least one displacement must be above zero")
     return levels
@@ -30,7 +30,8 @@ def instance_warp(
     shape: tuple[int, ...], displacement: float, instance: int, subject: int, seed: int
 ) -> RandomWarp:
     """Every subject, instance and displacement has a warp of its own."""
-    return random_warp(shape, [seed, instance, round(displacement * 1e6), subject], displacement)
+    entropy = [seed, instance, round(displacement * 1e6), subject]
+    return random_warp(shape, entropy, displacement)
 
 
 def instance_fields(
@@ -39,10 +40,10 @@ def instance_fields(
     """Pull fields that spoil each subject of `frame`; zero at a displacement of 0."""
     grid = grid_of(frame)
     pulls = np.zeros((len(frame), *grid.shape, grid.ndim), np.float32)
-    for subject in range(len(frame) if displacement else 0):
-        pulls[subject] = instance_warp(grid.shape, displacement, instance, subject, seed).pull(
-            displacement
-        )
+    if displacement:
+        for subject in range(len(frame)):
+            drawn = instance_warp(grid.shape, displacement, instance, subject, seed)
+            pulls[subject] = drawn.pull(displacement)
     return make_fields(pulls, grid, subjects_of(frame))
 
 
@@ -52,21 +53,29 @@ def over_instances(
     """Run `measure(displacement=, instance=, **settings)` as one task for each combination."""
     instances = range(check_count("n_instances", n_instances, 2))
     tasks = [
-        task(measure, displacement=d, instance=i, **settings) for d in levels for i in instances
+        task(measure, displacement=level, instance=instance, **settings)
+        for level in levels
+        for instance in instances
     ]
     results = iter(compute(tasks, "Perturbing"))
-    joined = xr.concat(
-        [xr.concat([next(results) for _ in instances], "instance") for _ in levels], "displacement"
-    )
-    return joined.assign_coords(
-        displacement=("displacement", levels, {"units": "voxels"}), instance=list(instances)
-    )
+    rows = [xr.concat([next(results) for _ in instances], "instance") for _ in levels]
+    joined = xr.concat(rows, "displacement")
+    displacement = ("displacement", levels, {"units": "voxels"})
+    return joined.assign_coords(displacement=displacement, instance=list(instances))
 
 
 def mean_and_error(values: xr.DataArray) -> tuple[xr.DataArray, xr.DataArray]:
     """The mean over warp instances, and its standard error."""
     spread = values.std("instance", ddof=1)
     return values.mean("instance"), spread / np.sqrt(values.sizes["instance"])
+
+
+def overlap_claim(means: xr.Dataset) -> Claim:
+    """That overlap falls at every step, from means over the warp instances."""
+    claim = "Overlap falls with displacement, under every weighting"
+    if "overlap" not in means:
+        return Claim(claim, "every step", "needs labels", None)
+    return steps_claim(claim, means.overlap, "displacement", rising=False)
 
 
 def starting_fields(images: xr.DataArray, registered: bool, cache: Path | None) -> xr.DataArray:

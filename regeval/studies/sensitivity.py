@@ -15,7 +15,7 @@ from regeval.measures.shuffle import shuffle_difference
 from regeval.measures.specificity import specificity
 from regeval.models.appearance import AppearanceModel
 from regeval.studies.claims import Claim, steps_claim
-from regeval.studies.perturbed import checked_levels, instance_fields, over_instances
+from regeval.studies.perturbed import checked_levels, instance_fields, over_instances, overlap_claim
 from regeval.warps.algebra import compose
 from regeval.warps.pull import warp
 
@@ -40,22 +40,19 @@ def _measure_instance(
     deformed = warp(images, pulls).compute(scheduler="synchronous")
     rng = np.random.default_rng([seed, instance, round(displacement * 1e6)])
     if noise:
-        deformed = with_data(
-            deformed, deformed.values + noise * rng.standard_normal(deformed.shape, np.float32)
-        )
+        added = noise * rng.standard_normal(deformed.shape, np.float32)
+        deformed = with_data(deformed, deformed.values + added)
     own_seed = int(rng.integers(2**31))
-    scores = appearance_scores(
-        AppearanceModel(deformed, fields, n_modes), radii, n_samples, seed=own_seed
-    )
+    model = AppearanceModel(deformed, fields, n_modes)
+    scores = appearance_scores(model, radii, n_samples, seed=own_seed)
     textures = warp(deformed, fields).compute(scheduler="synchronous")
     row = scores.drop_dims("subject").drop_attrs()
     row["texture_specificity"] = float(specificity(textures, N_SAMPLES, seed=own_seed).value)
     if labels is not None:
         parts = overlap_parts(labels, textures, fields=compose(fields, pulls))
         overlap = overlaps_by_weighting(parts, list(WEIGHTINGS))
-        row = row.assign(
-            overlap=overlap.value, dice=overlap.dice.sel(weighting="inverse_volume", drop=True)
-        )
+        dice = overlap.dice.sel(weighting="inverse_volume", drop=True)
+        row = row.assign(overlap=overlap.value, dice=dice)
     return row
 
 
@@ -73,9 +70,8 @@ def _curves(results: xr.Dataset) -> xr.DataArray:
             named.append((f"Tanimoto, {weighting.replace('_', ' ')}", "overlap", curve))
         named.append(("Dice, inverse volume", "overlap", -results.dice))
     names, families, curves = zip(*named, strict=True)
-    return xr.concat(curves, "measure").assign_coords(
-        measure=list(names), family=("measure", list(families))
-    )
+    joined = xr.concat(curves, "measure")
+    return joined.assign_coords(measure=list(names), family=("measure", list(families)))
 
 
 def mean_sensitivity(curves: xr.DataArray) -> xr.DataArray:
@@ -96,9 +92,8 @@ def _error_over_instances(left_out: xr.DataArray) -> xr.DataArray:
 
 def with_sensitivities(results: xr.Dataset) -> xr.Dataset:
     curves = _curves(results)
-    left_out = xr.concat(
-        [mean_sensitivity(curves.drop_sel(instance=i)) for i in curves.instance.values], "instance"
-    )
+    without_each = [mean_sensitivity(curves.drop_sel(instance=i)) for i in curves.instance.values]
+    left_out = xr.concat(without_each, "instance")
     sensitivity = mean_sensitivity(curves)
     return results.assign(
         sensitivity=sensitivity,
@@ -125,17 +120,20 @@ def sensitivity_study(
     `noise` is the deviation of added Gaussian noise, as a share of the 99th percentile.
     """
     images = images.compute()
+    levels = checked_levels(displacements)
+    n_instances = check_count("n_instances", n_instances, 3)
+    noise_share = check_positive("noise", noise, or_zero=True)
     results = over_instances(
         _measure_instance,
-        checked_levels(displacements),
-        check_count("n_instances", n_instances, 3),
+        levels,
+        n_instances,
         images=images,
         labels=None if labels is None else labels.compute(),
         fields=fields.compute(),
         radii=radii,
         n_modes=n_modes,
         n_samples=n_samples,
-        noise=check_positive("noise", noise, or_zero=True) * float(np.nanpercentile(images, 99)),
+        noise=noise_share * float(np.nanpercentile(images, 99)),
         seed=seed,
     )
     settings = {
@@ -148,31 +146,39 @@ def sensitivity_study(
 
 def mode_images(model: AppearanceModel, n_modes: int = 3, deviations: float = 2.5) -> xr.DataArray:
     """The first modes at minus, zero and plus `deviations`: dims (mode, deviation, x, y[, z])."""
-    steps, sigmas = [-deviations, 0.0, deviations], np.diag(np.sqrt(model.variances))[:n_modes]
-    rows = [
-        make_stack(model.synthesise(np.outer(steps, sigma)), grid_of(model.images))
-        for sigma in sigmas
-    ]
+    steps = [-deviations, 0.0, deviations]
+    sigmas = np.diag(np.sqrt(model.variances))[:n_modes]
+    rows = []
+    for sigma in sigmas:
+        images = model.synthesise(np.outer(steps, sigma))
+        rows.append(make_stack(images, grid_of(model.images)))
     return xr.concat(rows, "mode").rename(subject="deviation").assign_coords(deviation=steps)
 
 
 def difference_images(a: xr.DataArray, b: xr.DataArray, radii: Sequence[float]) -> xr.DataArray:
     """Shuffle difference images, with dims (direction, radius, x, y[, z])."""
     ways = {"A to B": (a, b, False), "B to A": (b, a, False), "symmetric": (a, b, True)}
-    rows = [
-        xr.concat(
-            [shuffle_difference(one, other, radius, symmetric=both) for radius in radii], "radius"
-        )
-        for one, other, both in ways.values()
-    ]
+    rows = []
+    for one, other, symmetric in ways.values():
+        by_radius = [shuffle_difference(one, other, r, symmetric=symmetric) for r in radii]
+        rows.append(xr.concat(by_radius, "radius"))
     return xr.concat(rows, "direction").assign_coords(direction=list(ways), radius=list(radii))
 
 
 def degradations(images: xr.DataArray, displacements: Sequence[float], seed: int) -> xr.DataArray:
     """The first subject at each displacement."""
-    first, levels = images[:1], checked_levels(displacements)
+    first = images[:1]
+    levels = checked_levels(displacements)
     spoilt = [warp(first, instance_fields(first, level, 0, seed))[0] for level in levels]
     return xr.concat(spoilt, "displacement").assign_coords(displacement=levels).compute()
+
+
+def _measures_in(results: xr.Dataset, family: str) -> list[str]:
+    return results.measure.values[results.family.values == family].tolist()
+
+
+def _most_sensitive(results: xr.Dataset, names: list[str]) -> str:
+    return str(results.sensitivity.sel(measure=names).idxmax().item())
 
 
 def _better_claim(
@@ -182,80 +188,64 @@ def _better_claim(
     claim += " (by over two standard errors)"
     if not ours or not rivals:
         return Claim(claim, paper, "not among the measures that were run", None)
-    best, rival = (
-        str(results.sensitivity.sel(measure=names).idxmax().item()) for names in (ours, rivals)
+    best_name = _most_sensitive(results, ours)
+    rival_name = _most_sensitive(results, rivals)
+    best = results.sel(measure=best_name)
+    rival = results.sel(measure=rival_name)
+    gap = float(best.sensitivity - rival.sensitivity)
+    error = float(_error_over_instances(best.sensitivity_left_out - rival.sensitivity_left_out))
+    found = (
+        f"{float(best.sensitivity):.1f} ({best_name}) against "
+        f"{float(rival.sensitivity):.1f} ({rival_name}): a gap of {gap:.1f} ± {error:.1f}"
     )
-    gaps = (results.sel(measure=best) - results.sel(measure=rival))[
-        ["sensitivity", "sensitivity_left_out"]
-    ]
-    gap, error = float(gaps.sensitivity), float(_error_over_instances(gaps.sensitivity_left_out))
-    values = [
-        f"{float(results.sensitivity.sel(measure=name)):.1f} ({name})" for name in (best, rival)
-    ]
-    return Claim(
-        claim,
-        paper,
-        f"{' against '.join(values)}: a gap of {gap:.1f} ± {error:.1f}",
-        gap > 2 * error,
-    )
+    return Claim(claim, paper, found, gap > 2 * error)
 
 
-def sensitivity_claims(results: xr.Dataset) -> list[Claim]:
+def _response_claims(results: xr.Dataset) -> list[Claim]:
     means = results.mean("instance")
-    members = {
-        family: results.measure.values[results.family.values == family].tolist()
-        for family in ("specificity", "generalisation", "overlap")
-    }
-    favoured = [
-        name
-        for name in members["specificity"]
-        if name in [f"specificity, r = {r}" for r in BEST_RADII]
-    ]
-    others = [name for name in members["specificity"] if name not in favoured]
-    tanimoto = [name for name in members["overlap"] if name.startswith("Tanimoto")]
-    dice = [name for name in members["overlap"] if name.startswith("Dice")]
-    falls, only = (
-        "Overlap falls with displacement, under every weighting",
-        results[["sensitivity", "sensitivity_left_out"]],
-    )
+    claims = []
+    for name in ("specificity", "generalisation"):
+        rises = f"{name.capitalize()} rises with displacement, at every radius"
+        claims.append(steps_claim(rises, means[name], "displacement", rising=True))
+    return [*claims, overlap_claim(means)]
+
+
+def _ranking_claims(results: xr.Dataset) -> list[Claim]:
+    specificities = _measures_in(results, "specificity")
+    generalisations = _measures_in(results, "generalisation")
+    overlaps = _measures_in(results, "overlap")
+    at_best_radii = [f"specificity, r = {radius}" for radius in BEST_RADII]
+    favoured = [name for name in specificities if name in at_best_radii]
+    others = [name for name in specificities if name not in favoured]
+    tanimoto = [name for name in overlaps if name.startswith("Tanimoto")]
+    dice = [name for name in overlaps if name.startswith("Dice")]
     return [
-        steps_claim(
-            "Specificity rises with displacement, at every radius",
-            means.specificity,
-            "displacement",
-            rising=True,
-        ),
-        steps_claim(
-            "Generalisation rises with displacement, at every radius",
-            means.generalisation,
-            "displacement",
-            rising=True,
-        ),
-        steps_claim(falls, means.overlap, "displacement", rising=False)
-        if tanimoto
-        else Claim(falls, "every step", "needs labels", None),
         _better_claim(
             "Specificity is more sensitive than generalisation",
             "significantly",
-            only,
-            members["specificity"],
-            members["generalisation"],
+            results,
+            specificities,
+            generalisations,
         ),
         _better_claim(
             "Specificity is more sensitive than overlap",
             "significantly",
-            only,
-            members["specificity"],
+            results,
+            specificities,
             tanimoto,
         ),
         _better_claim(
-            "Radii 1.5 and 2.1 are the most sensitive", "significantly", only, favoured, others
+            "Radii 1.5 and 2.1 are the most sensitive", "significantly", results, favoured, others
         ),
         _better_claim(
             "Tanimoto overlap is more sensitive than Dice",
             "Dice is inferior",
-            only,
-            ["Tanimoto, inverse volume"] * len(dice),
+            results,
+            ["Tanimoto, inverse volume"],
             dice,
         ),
     ]
+
+
+def sensitivity_claims(results: xr.Dataset) -> list[Claim]:
+    return [*_response_claims(results), *_ranking_claims(results)]

@@ -14,7 +14,10 @@ SLICE_SPREAD = 1.5  # mm between subjects, which varies the structures that a sl
 SHAPE_SCALES = ((24.0, 2.0), (8.0, 1.0))  # mm: the smoothness and the size of each random flow
 POSE_SPREAD = 0.025
 POSE_SHIFT = 1.5  # mm
-GAIN_SPREAD, GAMMA_SPREAD, BIAS_SPREAD, NOISE = 0.15, 0.1, 0.04, 0.015
+GAIN_SPREAD = 0.15
+GAMMA_SPREAD = 0.1
+BIAS_SPREAD = 0.04
+NOISE = 0.015
 LATTICE = 4.0  # mm between the nodes of the random fields
 
 
@@ -23,33 +26,55 @@ def _smooth_noise(rng: np.random.Generator, shape: tuple[int, ...], width: float
     return (noise - noise.mean()) / noise.std()
 
 
+def _random_flow(rng: np.random.Generator, lattice: tuple[int, ...]) -> np.ndarray:
+    """Smooth vectors (*lattice, ndim) in millimetres, summed over SHAPE_SCALES."""
+    flow = np.zeros((*lattice, len(lattice)))
+    for width, size in SHAPE_SCALES:
+        components = [_smooth_noise(rng, lattice, width) for _ in lattice]
+        flow += size * np.stack(components, axis=-1)
+    return flow
+
+
+def _flowed(points: np.ndarray, flow: np.ndarray) -> np.ndarray:
+    step = np.asarray(flow / 4, np.float32)
+    for _ in range(4):  # small steps along a smooth flow do not fold
+        points = points + resample.linear(step, points / LATTICE, extend=True)
+    return points
+
+
+def _posed(rng: np.random.Generator, points: np.ndarray, centre: np.ndarray) -> np.ndarray:
+    ndim = len(centre)
+    pose = np.eye(ndim) + POSE_SPREAD * rng.standard_normal((ndim, ndim))
+    shift = POSE_SHIFT * rng.standard_normal(ndim)
+    return (points - centre) @ pose + centre + shift
+
+
+def _scanned(rng: np.random.Generator, anatomy: np.ndarray, bias: np.ndarray) -> np.ndarray:
+    """The image, with a random contrast, noise and gain."""
+    gamma = np.exp(GAMMA_SPREAD * rng.standard_normal())
+    clean = anatomy**gamma
+    in_head = clean > 0.01
+    noise = NOISE * rng.standard_normal(clean.shape) * in_head
+    noisy = clean * np.exp(BIAS_SPREAD * bias) + noise
+    gain = 200 * np.exp(GAIN_SPREAD * rng.standard_normal())
+    return (gain * np.abs(noisy)).astype(np.float32)
+
+
 def _subject(
     *, template: np.ndarray, atlas: np.ndarray, grid: Grid, voxel_size: float, entropy: list[int]
 ) -> tuple[np.ndarray, np.ndarray]:
-    rng, ndim = np.random.default_rng(entropy), grid.ndim
-    lattice = tuple(int(size / LATTICE) + 2 for size in template.shape[:ndim])
+    rng = np.random.default_rng(entropy)
+    extent = template.shape[: grid.ndim]
+    lattice = tuple(int(size / LATTICE) + 2 for size in extent)
     points = grid.indices() * voxel_size
     bias = resample.linear(_smooth_noise(rng, lattice, 40.0), points / LATTICE, extend=True)
-    flow = sum(
-        size * np.stack([_smooth_noise(rng, lattice, width) for _ in range(ndim)], axis=-1)
-        for width, size in SHAPE_SCALES
-    )
-    for _ in range(4):  # small steps along a smooth flow do not fold
-        points = points + resample.linear(
-            np.asarray(flow / 4, np.float32), points / LATTICE, extend=True
-        )
-    centre = np.array(template.shape[:ndim]) / 2
-    pose = np.eye(ndim) + POSE_SPREAD * rng.standard_normal((ndim, ndim))
-    points = (points - centre) @ pose + centre + POSE_SHIFT * rng.standard_normal(ndim)
-    if ndim == 2:
-        level = np.full((*grid.shape, 1), SLICE_LEVEL + SLICE_SPREAD * rng.standard_normal())
-        points = np.concatenate([points, level], axis=-1)
-    clean = resample.linear(template, points) ** np.exp(GAMMA_SPREAD * rng.standard_normal())
-    noisy = clean * np.exp(BIAS_SPREAD * bias) + NOISE * rng.standard_normal(grid.shape) * (
-        clean > 0.01
-    )
-    image = 200 * np.exp(GAIN_SPREAD * rng.standard_normal()) * np.abs(noisy)
-    return image.astype(np.float32), resample.nearest(atlas, points)
+    points = _flowed(points, _random_flow(rng, lattice))
+    points = _posed(rng, points, centre=np.array(extent) / 2)
+    if grid.ndim == 2:
+        level = SLICE_LEVEL + SLICE_SPREAD * rng.standard_normal()
+        points = np.concatenate([points, np.full((*grid.shape, 1), level)], axis=-1)
+    image = _scanned(rng, resample.linear(template, points), bias)
+    return image, resample.nearest(atlas, points)
 
 
 def simulate_cohort(
@@ -65,7 +90,8 @@ def simulate_cohort(
     affine = source.affine @ np.diag([voxel_size] * ndim + [1.0] * (4 - ndim))
     if ndim == 2:
         affine[:, 3] += SLICE_LEVEL * affine[:, 2]
-    grid = Grid(tuple(int(size / voxel_size) for size in source.shape[:ndim]), affine)
+    shape = tuple(int(size / voxel_size) for size in source.shape[:ndim])
+    grid = Grid(shape, affine)
     intensities = template.to_numpy()[0] / 255
     if voxel_size > 1:
         intensities = ndimage.gaussian_filter(intensities, (voxel_size - 1) / 2)

@@ -21,6 +21,7 @@ from regeval.studies.perturbed import (
     instance_warp,
     mean_and_error,
     over_instances,
+    overlap_claim,
 )
 from regeval.warps.jacobian import least_corner_determinant
 from regeval.warps.pull import warp
@@ -68,14 +69,21 @@ def _measure_instance(
 def _line_fit(results: xr.Dataset) -> xr.Dataset:
     fitted = results.sel(displacement=slice(LINEAR_FROM, None))
     points = ["displacement", "instance"]
-    slope = xr.cov(fitted.overlap, fitted.specificity, points) / fitted.overlap.var(points, ddof=1)
-    return xr.Dataset(
-        {
-            "correlation": xr.corr(fitted.overlap, fitted.specificity, points),
-            "slope": slope,
-            "intercept": fitted.specificity.mean(points) - slope * fitted.overlap.mean(points),
-        }
-    )
+    overlaps = fitted.overlap
+    specificities = fitted.specificity
+    correlation = xr.corr(overlaps, specificities, points)
+    slope = xr.cov(overlaps, specificities, points) / overlaps.var(points, ddof=1)
+    intercept = specificities.mean(points) - slope * overlaps.mean(points)
+    return xr.Dataset({"correlation": correlation, "slope": slope, "intercept": intercept})
+
+
+def _capped_sizes(group_sizes: Sequence[int], n_subjects: int) -> list[int]:
+    wanted = [check_count("a group size", size, 3) for size in group_sizes]
+    if not wanted:
+        raise InputError("group_sizes is empty")
+    if max(wanted) > n_subjects:
+        warn(f"there are only {n_subjects} subjects, so larger groups are cut to that size")
+    return list(dict.fromkeys(min(size, n_subjects) for size in wanted))
 
 
 def validation_study(
@@ -91,23 +99,20 @@ def validation_study(
 
     The first of `group_sizes` is the main one. Sizes are capped at the subjects there are.
     """
-    wanted = [check_count("a group size", size, 3) for size in group_sizes]
-    if not wanted:
-        raise InputError("group_sizes is empty")
-    if max(wanted) > len(images):
-        warn(f"there are only {len(images)} subjects, so larger groups are cut to that size")
-    sizes = list(dict.fromkeys(min(size, len(images)) for size in wanted))
-    specificity(images[: max(sizes)], n_samples, seed=seed)  # bad input fails here, and only once
+    sizes = _capped_sizes(group_sizes, len(images))
+    largest = max(sizes)
+    specificity(images[:largest], n_samples, seed=seed)  # bad input fails here, and only once
     results = over_instances(
         _measure_instance,
         checked_levels(displacements),
         n_instances,
-        images=images[: max(sizes)].compute(),
-        labels=None if labels is None else labels[: max(sizes)].compute(),
+        images=images[:largest].compute(),
+        labels=None if labels is None else labels[:largest].compute(),
         sizes=sizes,
         n_samples=n_samples,
         seed=seed,
-    ).assign_coords(group_size=sizes)
+    )
+    results = results.assign_coords(group_size=sizes)
     if labels is not None and (results.displacement >= LINEAR_FROM).sum() > 1:
         results = results.merge(_line_fit(results))
     return results.assign_attrs(n_samples=n_samples, seed=seed)
@@ -117,7 +122,8 @@ def example_warp(images: xr.DataArray, displacement: float, seed: int) -> xr.Dat
     """The first subject before and after its warp, with the spline's knots and their moves."""
     drawn = instance_warp(grid_of(images).shape, displacement, 0, 0, seed)
     before = images[:1].compute()
-    after = with_data(before, warp(before, drawn.pull(displacement)[None]).to_numpy())
+    pull = drawn.pull(displacement)
+    after = with_data(before, warp(before, pull[None]).to_numpy())
     spline = drawn.spline
     return xr.Dataset(
         {
@@ -140,7 +146,9 @@ def _linear_claim(claim: str, results: xr.Dataset, **selection: object) -> Claim
     if "group_size" in chosen.dims and chosen.size == 1:
         return Claim(claim, paper, "one group size was run", None)
     weakest = float(chosen.max(skipna=False))
-    ours = f"r = {weakest:.3f}" + (" at the weakest" if chosen.ndim else "")
+    ours = f"r = {weakest:.3f}"
+    if chosen.ndim:
+        ours += " at the weakest"
     return Claim(claim, paper, ours, weakest <= -STRONG_CORRELATION)
 
 
@@ -160,8 +168,8 @@ def _dip_claim(main: xr.Dataset) -> Claim:
 def validation_claims(results: xr.Dataset) -> list[Claim]:
     size = int(results.group_size[0])
     main = results.sel(group_size=size)
-    means, least = main.mean("instance"), float(results.least_jacobian.min())
-    falls = "Overlap falls with displacement, under every weighting"
+    means = main.mean("instance")
+    least = float(results.least_jacobian.min())
     return [
         _linear_claim(
             f"Specificity is linear in complexity-weighted overlap for d ≥ {LINEAR_FROM}",
@@ -178,9 +186,7 @@ def validation_claims(results: xr.Dataset) -> list[Claim]:
             rising=True,
         ),
         _dip_claim(main),
-        steps_claim(falls, means.overlap, "displacement", rising=False)
-        if "overlap" in means
-        else Claim(falls, "every step", "needs labels", None),
+        overlap_claim(means),
         Claim(
             "The warps do not fold",
             "diffeomorphic at d = 3",

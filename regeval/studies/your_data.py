@@ -23,17 +23,20 @@ CANDIDATES = {
     "loose fluid": ("fluid", 0.15),
 }
 CHEAT = "pixel shuffle"
-GOOD_AGREEMENT, NEAR_BEST = 0.85, 0.02
+EXTENSION = "none: this project's extension"  # what the papers say of robust specificity
+GOOD_AGREEMENT = 0.85
+NEAR_BEST = 0.02
 
 
 def rank_shuffle(moving: np.ndarray, fixed: np.ndarray) -> np.ndarray:
     """The cheat: a field that fetches each voxel from wherever the same intensity rank lies."""
-    sources = np.empty(fixed.size, int)
-    sources[np.argsort(fixed, axis=None, kind="stable")] = np.argsort(
-        moving, axis=None, kind="stable"
-    )
-    points = np.stack(np.unravel_index(sources.reshape(fixed.shape), fixed.shape), axis=-1)
-    return (points - np.moveaxis(np.indices(fixed.shape), 0, -1)).astype(np.float32)
+    fixed_order = np.argsort(fixed, axis=None, kind="stable")
+    moving_order = np.argsort(moving, axis=None, kind="stable")
+    sources = np.empty(fixed.shape, int)
+    sources.flat[fixed_order] = moving_order
+    points = np.stack(np.unravel_index(sources, fixed.shape), axis=-1)
+    indices = np.moveaxis(np.indices(fixed.shape), 0, -1)
+    return (points - indices).astype(np.float32)
 
 
 def trial_arguments(cohort: Cohort, cache: Path | None) -> dict[str, Any]:
@@ -47,52 +50,40 @@ def trial_arguments(cohort: Cohort, cache: Path | None) -> dict[str, Any]:
     aligned = warp(cohort.images, affine)
     fixed = aligned.sel(subject=affine.attrs["reference"]).to_numpy()
     shuffles = [task(rank_shuffle, image, fixed=fixed) for image in each_subject(aligned.data)]
-    fields[CHEAT] = compose(
-        with_data(affine, lazy_stack(shuffles, affine.shape[1:], np.float32)), affine
-    )
+    shuffle_fields = with_data(affine, lazy_stack(shuffles, affine.shape[1:], np.float32))
+    fields[CHEAT] = compose(shuffle_fields, affine)
     labels = dict.fromkeys(fields, cohort.labels) if cohort.labels else None
     return {"stacks": dict.fromkeys(fields, cohort.images), "labels": labels, "fields": fields}
 
 
 def _agreement_claims(result: xr.Dataset, measure: str, title: str, source: str) -> list[Claim]:
-    texts = [
-        (f"{title} ranks methods as overlap does (ρ ≥ {GOOD_AGREEMENT})", source),
-        (f"{title} picks a method within {NEAR_BEST} of the best overlap", source),
-    ]
+    ranks_alike = f"{title} ranks methods as overlap does (ρ ≥ {GOOD_AGREEMENT})"
+    picks_well = f"{title} picks a method within {NEAR_BEST} of the best overlap"
     if measure not in result or "overlap" not in result or result.overlap.count() < 2:
-        return [
-            Claim(*text, "needs labels" + " and fields" * (measure not in result), None)
-            for text in texts
-        ]
+        reason = "needs labels" if measure in result else "needs labels and fields"
+        return [Claim(claim, source, reason, None) for claim in (ranks_alike, picks_well)]
     table = result[[measure, "overlap"]].to_dataframe().dropna()
     picked = table[measure].idxmin()
-    rho, loss = (
-        spearmanr(-table[measure], table.overlap).statistic,
-        table.overlap.max() - table.overlap[picked],
-    )
+    rho = spearmanr(-table[measure], table.overlap).statistic
+    loss = table.overlap.max() - table.overlap[picked]
+    agreement = f"ρ = {rho:.2f} over {len(table)} methods"
     return [
-        Claim(*texts[0], f"ρ = {rho:.2f} over {len(table)} methods", rho >= GOOD_AGREEMENT),
-        Claim(*texts[1], f"{picked}, {loss:.3f} below the best", loss <= NEAR_BEST),
+        Claim(ranks_alike, source, agreement, rho >= GOOD_AGREEMENT),
+        Claim(picks_well, source, f"{picked}, {loss:.3f} below the best", loss <= NEAR_BEST),
     ]
+
+
+def _cheat_claim(result: xr.Dataset) -> Claim:
+    cheat = result.sel(registration=CHEAT)
+    count = result.sizes["registration"]
+    rank = int(cheat.robust_specificity_rank)
+    ours = f"rank {rank} of {count}; by plain specificity, {int(cheat.specificity_rank)}"
+    return Claim("Robust specificity puts the pixel shuffle last", EXTENSION, ours, rank == count)
 
 
 def your_data_claims(result: xr.Dataset) -> list[Claim]:
     claims = _agreement_claims(result, "specificity", "Specificity", "the texture paper: it does")
-    claims += _agreement_claims(
-        result, "robust_specificity", "Robust specificity", "none: this project's extension"
-    )
+    claims += _agreement_claims(result, "robust_specificity", "Robust specificity", EXTENSION)
     if CHEAT in result.registration and "robust_specificity" in result:
-        cheat, count = result.sel(registration=CHEAT), result.sizes["registration"]
-        ranks = (
-            f"rank {int(cheat.robust_specificity_rank)} of {count}; by plain "
-            f"specificity, {int(cheat.specificity_rank)}"
-        )
-        claims.append(
-            Claim(
-                "Robust specificity puts the pixel shuffle last",
-                "none: this project's extension",
-                ranks,
-                int(cheat.robust_specificity_rank) == count,
-            )
-        )
+        claims.append(_cheat_claim(result))
     return claims
