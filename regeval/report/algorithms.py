@@ -1,5 +1,7 @@
 """Figures and tables of the algorithm comparison."""
 
+import math
+
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -24,22 +26,25 @@ def volumes_table(volumes: xr.DataArray) -> pd.DataFrame:
     return table.sort_values("volume (%)", ascending=False).dropna(axis="columns", how="all")
 
 
+def _measure_rows(results: xr.Dataset, name: str) -> pd.DataFrame:
+    """One measure's scores and ranks for each method, beside the paper's."""
+    paper = PAPER_SCORES[[name]].rename(columns={name: "paper's score"})
+    order, relative = ranks(PAPER_SCORES[name].to_numpy(), higher_is_better=name != "specificity")
+    paper["paper's rank"] = order
+    paper["paper's relative rank (%)"] = relative
+    columns = {
+        name: "score",
+        f"{name}_stderr": "error",
+        f"{name}_rank": "rank",
+        f"{name}_relative_rank": "relative rank (%)",
+    }
+    ours = results[list(columns)].to_dataframe().rename(columns=columns)
+    return ours.join(paper).reset_index().assign(measure=TITLES[name])
+
+
 def scores_table(results: xr.Dataset) -> pd.DataFrame:
     """Table III, one row for each measure and method."""
-    blocks = []
-    for name in (name for name in TITLES if name in results):
-        paper = PAPER_SCORES[[name]].rename(columns={name: "paper's score"})
-        paper["paper's rank"], paper["paper's relative rank (%)"] = ranks(
-            paper.to_numpy()[:, 0], name != "specificity"
-        )
-        columns = {
-            name: "score",
-            f"{name}_stderr": "error",
-            f"{name}_rank": "rank",
-            f"{name}_relative_rank": "relative rank (%)",
-        }
-        ours = results[list(columns)].to_dataframe().rename(columns=columns)
-        blocks.append(ours.join(paper).reset_index().assign(measure=TITLES[name]))
+    blocks = [_measure_rows(results, name) for name in TITLES if name in results]
     table = pd.concat(blocks)
     return table[["measure", *table.columns[:-1]]]
 
@@ -53,11 +58,11 @@ def voronoi_table(counts: xr.DataArray) -> pd.DataFrame:
 
 @styled()
 def means_figure(means: xr.DataArray, data: str) -> Figure:
-    columns = min(len(means), 5 if len(means) < 6 else 4)
-    rows = -(-len(means) // columns)
-    figure, grid = new_figure(
-        rows, columns, 0.4 + rows * 9 / columns, f"Mean images of {data}, in the common frame"
-    )
+    columns = len(means) if len(means) < 6 else 4
+    rows = math.ceil(len(means) / columns)
+    height = 0.4 + rows * 9 / columns
+    title = f"Mean images of {data}, in the common frame"
+    figure, grid = new_figure(rows, columns, height, title)
     for axes, image in zip(grid.flat, means, strict=False):
         show(axes, image, image.registration.item(), vmax=brightest(means))
     for axes in grid.flat[len(means) :]:
@@ -67,12 +72,12 @@ def means_figure(means: xr.DataArray, data: str) -> Figure:
 
 @styled()
 def agreement_figure(results: xr.Dataset, data: str) -> Figure:
-    figure, ((scores, relative),) = new_figure(
-        1, 2, 3.2, f"Specificity against overlap: {results.n_subjects} {data}"
-    )
+    title = f"Specificity against overlap: {results.n_subjects} {data}"
+    figure, ((scores, relative),) = new_figure(1, 2, 3.2, title)
     relative.plot([0, 100], [0, 100], color="0.7", linestyle="--", linewidth=0.8)
     for index, name in enumerate(results.registration.values):
-        one, look = results.sel(registration=name), series_style(index)
+        one = results.sel(registration=name)
+        look = series_style(index)
         scores.errorbar(
             one.overlap,
             one.specificity,

@@ -21,9 +21,8 @@ GREYS = {"vmin": 0, "vmax": 255}
 
 
 def _show_iterations(row: np.ndarray, fit: xr.Dataset, unit: str) -> None:
-    for axes, step in zip(
-        row, np.linspace(0, fit.sizes["iteration"] - 1, len(row)).astype(int), strict=True
-    ):
+    steps = np.linspace(0, fit.sizes["iteration"] - 1, len(row)).astype(int)
+    for axes, step in zip(row, steps, strict=True):
         show(axes, fit.iteration_reference[step], f"Iteration {step}", **GREYS)
         axes.set_xlabel(unit.format(float(fit.iteration_length[step])))
 
@@ -61,9 +60,8 @@ def hidden_copies_figure(copies: xr.DataArray, fit: xr.Dataset, data: str) -> Fi
 @styled()
 def references_figure(seed_image: xr.DataArray, fits: dict[str, xr.Dataset]) -> Figure:
     """The paper's Figure 4, with further kinds of reference."""
-    figure, (row,) = new_figure(
-        1, len(fits) + 1, 2.1, "References against the seed image: length, and mean absolute error"
-    )
+    title = "References against the seed image: length, and mean absolute error"
+    figure, (row,) = new_figure(1, len(fits) + 1, 2.1, title)
     show(row[0], seed_image, "seed", **GREYS)
     for axes, (kind, fit) in zip(row[1:], fits.items(), strict=True):
         show(axes, fit.reference, kind, **GREYS)
@@ -74,18 +72,13 @@ def references_figure(seed_image: xr.DataArray, fits: dict[str, xr.Dataset]) -> 
 @styled()
 def selection_figure(slices: xr.DataArray, counts: xr.Dataset) -> Figure:
     """The paper's Figure 5."""
-    figure, (top, bottom) = new_figure(
-        2, 3, 4.4, "One reference against two, for translated copies of two seed images"
-    )
+    title = "One reference against two, for translated copies of two seed images"
+    figure, (top, bottom) = new_figure(2, 3, 4.4, title)
     figure.set_figwidth(5.6)
-    difference = with_data(slices[0], np.abs(slices.values[0].astype(int) - slices.values[1]))
-    for axes, image, title in zip(
-        top,
-        (slices[0], slices[1], difference),
-        ("Seed 1", "Seed 2", "Absolute difference"),
-        strict=True,
-    ):
-        show(axes, image, title, **GREYS)
+    difference = np.abs(slices.values[0].astype(int) - slices.values[1])
+    show(top[0], slices[0], "Seed 1", **GREYS)
+    show(top[1], slices[1], "Seed 2", **GREYS)
+    show(top[2], with_data(slices[0], difference), "Absolute difference", **GREYS)
     mixed = counts.sel(n_seeds=2)
     for axes, (count, group) in zip(bottom, ((2, 0), (2, 1), (1, 0)), strict=True):
         chosen = mixed.sel(n_references=count, group=group)
@@ -96,27 +89,20 @@ def selection_figure(slices: xr.DataArray, counts: xr.Dataset) -> Figure:
 
 @styled()
 def sweep_figure(sweep: xr.Dataset) -> Figure:
-    figure, (row,) = new_figure(
-        1, 2, 3.2, f"Where it breaks: medians and ranges over {sweep.sizes['trial']} trials"
-    )
+    title = f"Where it breaks: medians and ranges over {sweep.sizes['trial']} trials"
+    figure, (row,) = new_figure(1, 2, 3.2, title)
     for axes, name in zip(row, ("shift_error", "image_error"), strict=True):
         for index, kind in enumerate(sweep.kind.values):
             values = sweep[name].sel(kind=kind)
             middle = values.median("trial")
             spread = [middle - values.min("trial"), values.max("trial") - middle]
-            axes.errorbar(
-                100 * sweep.fraction + 0.6 * (index - 2),
-                middle,
-                spread,
-                label=kind,
-                **series_style(index),
-            )
+            places = 100 * sweep.fraction + 0.6 * (index - 2)  # side by side, so the bars show
+            axes.errorbar(places, middle, spread, label=kind, **series_style(index))
         axes.set(xlabel="Brain hidden in each copy (%)", yscale="log")
         axes.yaxis.set_major_formatter("{x:g}")
         axes.yaxis.set_minor_formatter("")
-    row[0].axhline(
-        TOLERANCE, color="black", linestyle="--", linewidth=0.8, label=f"{TOLERANCE} pixels"
-    )
+    label = f"{TOLERANCE} pixels"
+    row[0].axhline(TOLERANCE, color="black", linestyle="--", linewidth=0.8, label=label)
     row[0].set_ylabel("Worst relative translation error (pixels)")
     row[1].set_ylabel("Error of the reference (grey levels)")
     figure.legend(*row[0].get_legend_handles_labels(), loc="outside right center")
@@ -133,7 +119,8 @@ def sweep_table(sweep: xr.Dataset) -> pd.DataFrame:
         "mean image error (levels)": sweep.image_error.mean("trial"),
         "mean length (nats)": sweep.length.mean("trial"),
     }
-    return xr.Dataset(columns).to_dataframe().reset_index().rename(columns={"kind": "reference"})
+    table = xr.Dataset(columns).to_dataframe().reset_index()
+    return table.rename(columns={"kind": "reference"})
 
 
 def selection_table(counts: xr.Dataset) -> pd.DataFrame:
@@ -143,6 +130,5 @@ def selection_table(counts: xr.Dataset) -> pd.DataFrame:
         "length": "length (nats)",
         "assignment_length": "of which assignment (nats)",
     }
-    return (
-        counts[["length", "assignment_length"]].to_dataframe().reset_index().rename(columns=names)
-    )
+    table = counts[["length", "assignment_length"]].to_dataframe().reset_index()
+    return table.rename(columns=names)

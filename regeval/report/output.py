@@ -44,12 +44,14 @@ class Output:
         from IPython.display import HTML
 
         save_table(table, self.folder / "tables" / name)
+        texts = table.map(cell_text)
+        classes = ["tex2jax_ignore", "mathjax_ignore"]
         with pd.option_context("display.max_colwidth", None):
-            classes = ["tex2jax_ignore", "mathjax_ignore"]
-            return HTML(table.map(cell_text).to_html(index=False, border=0, classes=classes))
+            return HTML(texts.to_html(index=False, border=0, classes=classes))
 
     def finish(self, results: xr.Dataset, claims: list[Claim]) -> Any:
         """Save the results with the claims, and show the claims."""
         save_results(results.merge(claims_dataset(claims)), self.folder / "results.nc")
         rows = [(claim.claim, claim.paper, claim.ours, claim.verdict) for claim in claims]
-        return self.table("claims", pd.DataFrame(rows, columns=["claim", "paper", "ours", "holds"]))
+        table = pd.DataFrame(rows, columns=["claim", "paper", "ours", "holds"])
+        return self.table("claims", table)

@@ -12,19 +12,13 @@ from regeval.report.validation import plot_against_displacement
 @styled()
 def modes_figure(modes: xr.DataArray, data: str) -> Figure:
     n_modes = modes.sizes["mode"]
-    figure, grid = new_figure(
-        n_modes, 3, 0.5 + 2.2 * n_modes, f"The first modes of the appearance model of {data}"
-    )
+    title = f"The first modes of the appearance model of {data}"
+    figure, grid = new_figure(n_modes, 3, 0.5 + 2.2 * n_modes, title)
     figure.set_figwidth(5.6)
+    greys = {"vmin": float(modes[0, 1].min()), "vmax": brightest(modes)}
     for (mode, column), axes in np.ndenumerate(grid):
-        title = f"{modes.deviation.item(column):+g} s.d." if column != 1 else "mean"
-        show(
-            axes,
-            modes[mode, column],
-            title if mode == 0 else "",
-            vmin=float(modes[0, 1].min()),
-            vmax=brightest(modes),
-        )
+        heading = "mean" if column == 1 else f"{modes.deviation.item(column):+g} s.d."
+        show(axes, modes[mode, column], heading if mode == 0 else "", **greys)
         axes.set_ylabel(f"Mode {mode + 1}" if column == 0 else "")
     return figure
 
@@ -34,9 +28,8 @@ def differences_figure(
     a: xr.DataArray, b: xr.DataArray, differences: xr.DataArray, data: str
 ) -> Figure:
     columns = differences.sizes["radius"] + 1
-    figure, grid = new_figure(
-        3, columns, min(1 + 22 / columns, 8), f"Shuffle differences between two of the {data}"
-    )
+    height = min(1 + 22 / columns, 8)
+    figure, grid = new_figure(3, columns, height, f"Shuffle differences between two of the {data}")
     show(grid[0, 0], a, "Image A")
     show(grid[1, 0], b, "Image B")
     grid[2, 0].remove()
@@ -51,12 +44,8 @@ def differences_figure(
 
 @styled()
 def degradations_figure(spoilt: xr.DataArray, data: str) -> Figure:
-    figure, (row,) = new_figure(
-        1,
-        len(spoilt),
-        0.7 + 8.6 / len(spoilt),
-        f"One of the {data}, by mean displacement d in pixels",
-    )
+    title = f"One of the {data}, by mean displacement d in pixels"
+    figure, (row,) = new_figure(1, len(spoilt), 0.7 + 8.6 / len(spoilt), title)
     for axes, image in zip(row, spoilt, strict=True):
         show(axes, image, f"d = {float(image.displacement):g}", vmax=brightest(spoilt))
     return figure
@@ -68,29 +57,25 @@ def _caption(results: xr.Dataset, data: str) -> str:
 
 @styled()
 def responses_figure(results: xr.Dataset, data: str) -> Figure:
-    figure, (row,) = new_figure(
-        1, 2 + ("overlap" in results), 3.6, f"{_caption(results, data)}: means and standard errors"
-    )
+    has_overlap = "overlap" in results
+    title = f"{_caption(results, data)}: means and standard errors"
+    figure, (row,) = new_figure(1, 3 if has_overlap else 2, 3.6, title)
+    below = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.22)}
     for axes, name in zip(row, ("generalisation", "specificity"), strict=False):
         plot_against_displacement(axes, results[name], "radius", "r = {}")
         axes.set_ylabel(f"{name.capitalize()} (intensity s.d.)")
-    if "overlap" in results:
+        axes.legend(ncols=2, **below)
+    if has_overlap:
         plot_against_displacement(row[2], results.overlap, "weighting")
         row[2].set_ylabel("Tanimoto overlap")
-    for axes in row:
-        axes.legend(
-            loc="upper center",
-            bbox_to_anchor=(0.5, -0.22),
-            ncols=1 + (axes is not row[-1] or len(row) == 2),
-        )
+        row[2].legend(ncols=1, **below)
     return figure
 
 
 @styled()
 def sensitivity_figure(results: xr.Dataset, data: str) -> Figure:
-    figure, ((axes,),) = new_figure(
-        1, 1, 1.2 + 0.2 * results.sizes["measure"], f"Sensitivity: {_caption(results, data)}"
-    )
+    height = 1.2 + 0.2 * results.sizes["measure"]
+    figure, ((axes,),) = new_figure(1, 1, height, f"Sensitivity: {_caption(results, data)}")
     for colour, family in zip(COLOURS, pd.unique(results.family.values), strict=False):
         bars = results.isel(measure=results.family.values == family)
         axes.barh(bars.measure.values, bars.sensitivity, xerr=bars.sensitivity_stderr, color=colour)

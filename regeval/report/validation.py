@@ -1,5 +1,8 @@
 """Figures and tables of the validation study."""
 
+import math
+from typing import Any
+
 import matplotlib as mpl
 import numpy as np
 import pandas as pd
@@ -37,31 +40,39 @@ def plot_against_displacement(
     axes.set_xlabel(DISPLACEMENT)
 
 
+def _overlay_labels(axes: Axes, labels: xr.DataArray) -> None:
+    ids = labels.to_numpy()
+    _, ranks = np.unique(ids, return_inverse=True)
+    shades = ranks * 0.618 % 1  # steps of the golden ratio keep successive labels apart
+    overlay = with_data(labels, np.where(ids != 0, shades, np.nan))
+    show(axes, overlay, cmap="viridis", vmin=0, vmax=1, alpha=0.6)
+
+
+def _draw_knots(axes: Axes, example: xr.Dataset) -> None:
+    grid = grid_of(example.before)
+    starts = displayed_points(example.knots.values, grid)
+    ends = displayed_points((example.knots + example.moves).values, grid)
+    centre = displayed_points(example.centre.values[None], grid)[0]
+    axes.add_artist(Circle(tuple(centre), example.radius, fill=False, color=COLOURS[2]))
+    axes.plot(*starts.T, "o", color=COLOURS[1], scalex=False, scaley=False)
+    arrows: dict[str, Any] = {"angles": "xy", "scale_units": "xy", "scale": 1, "width": 0.008}
+    axes.quiver(*starts.T, *(ends - starts).T, color=COLOURS[5], **arrows)
+
+
 @styled()
 def warp_figure(example: xr.Dataset, labels: xr.DataArray | None, data: str) -> Figure:
     """The texture paper's Figure 1."""
-    figure, ((labelled, knots, warped),) = new_figure(
-        1, 3, 3.3, f"A perturbation of one of the {data}"
-    )
+    title = f"A perturbation of one of the {data}"
+    figure, ((labelled, knots, warped),) = new_figure(1, 3, 3.3, title)
     show(labelled, example.before, "Image" if labels is None else "Image and labels")
     if labels is not None:
-        ids = labels[0].to_numpy()
-        shades = np.unique(ids, return_inverse=True)[1] * 0.618 % 1
-        overlay = with_data(labels[0], np.where(ids != 0, shades, np.nan))
-        show(labelled, overlay, cmap="viridis", vmin=0, vmax=1, alpha=0.6)
+        _overlay_labels(labelled, labels[0])
     show(knots, example.before, "Boundary, knots and their moves")
-    grid = grid_of(example.before)
-    if grid.ndim == 2:
-        starts = displayed_points(example.knots.values, grid)
-        ends = displayed_points((example.knots + example.moves).values, grid)
-        centre = displayed_points(example.centre.values[None], grid)[0]
-        knots.add_artist(Circle(tuple(centre), example.radius, fill=False, color=COLOURS[2]))
-        knots.plot(*starts.T, "o", color=COLOURS[1], scalex=False, scaley=False)
-        arrows = {"angles": "xy", "scale_units": "xy", "scale": 1, "width": 0.008}
-        knots.quiver(*starts.T, *(ends - starts).T, color=COLOURS[5], **arrows)
+    if grid_of(example.before).ndim == 2:
+        _draw_knots(knots, example)
     else:
-        difference = with_data(example.before, np.abs(example.after.values - example.before.values))
-        show(knots, difference, "Absolute change")
+        difference = np.abs(example.after.values - example.before.values)
+        show(knots, with_data(example.before, difference), "Absolute change")
     show(warped, example.after, f"Warped, d = {example.displacement:g} pixels")
     return figure
 
@@ -71,9 +82,8 @@ def _scatter(axes: Axes, one: xr.Dataset) -> None:
     for index, level in enumerate(one.displacement.values):
         at = one.sel(displacement=level)
         look = {"fmt": MARKERS[index % len(MARKERS)], "color": colours[index], "capsize": 0}
-        axes.errorbar(
-            at.overlap, at.specificity, at.specificity_stderr, label=f"d = {level:g}", **look
-        )
+        label = f"d = {level:g}"
+        axes.errorbar(at.overlap, at.specificity, at.specificity_stderr, label=label, **look)
     unperturbed = float(one.specificity.isel(displacement=0).mean())
     axes.axhline(unperturbed, color="black", linestyle="--", linewidth=0.8, label="unperturbed")
     if "slope" in one:
@@ -81,23 +91,16 @@ def _scatter(axes: Axes, one: xr.Dataset) -> None:
         ends = np.array([fitted.min(), fitted.max()])
         line = float(one.intercept) + float(one.slope) * ends
         axes.plot(ends, line, color="0.6", zorder=0, label=f"fit for d ≥ {LINEAR_FROM}")
-        axes.text(
-            0.97,
-            0.95,
-            f"r = {float(one.correlation):.3f}",
-            ha="right",
-            va="top",
-            transform=axes.transAxes,
-        )
+        correlation = f"r = {float(one.correlation):.3f}"
+        axes.text(0.97, 0.95, correlation, ha="right", va="top", transform=axes.transAxes)
 
 
 @styled()
 def specificity_against_overlap(results: xr.Dataset, data: str) -> Figure:
     """The texture paper's Figure 2."""
     one = results.isel(group_size=0).sel(weighting=PAPER_WEIGHTING)
-    title = (
-        f"{int(one.group_size)} {data}, {results.n_samples:,} samples; a point is one warp instance"
-    )
+    size = int(one.group_size)
+    title = f"{size} {data}, {results.n_samples:,} samples; a point is one warp instance"
     figure, ((axes,),) = new_figure(1, 1, 4.2, title)
     _scatter(axes, one)
     axes.set(xlabel="Complexity-weighted Tanimoto overlap", ylabel=SPECIFICITY)
@@ -111,7 +114,7 @@ def other_settings(results: xr.Dataset, data: str) -> Figure:
     first, *sizes = results.group_size.values
     panels = [(first, w) for w in results.weighting.values if w != PAPER_WEIGHTING]
     panels += [(size, PAPER_WEIGHTING) for size in sizes]
-    rows = -(-len(panels) // 3)
+    rows = math.ceil(len(panels) / 3)
     figure, grid = new_figure(rows, 3, 1 + 2 * rows, f"Other weightings and group sizes, {data}")
     for axes, (size, weighting) in zip(grid.flat, panels, strict=False):
         _scatter(axes, results.sel(group_size=size, weighting=weighting))
@@ -126,10 +129,8 @@ def other_settings(results: xr.Dataset, data: str) -> Figure:
 
 @styled()
 def against_displacement(results: xr.Dataset, data: str) -> Figure:
-    title = (
-        f"{data.capitalize()}: mean and standard error over {results.sizes['instance']} "
-        "warp instances"
-    )
+    n_instances = results.sizes["instance"]
+    title = f"{data.capitalize()}: mean and standard error over {n_instances} warp instances"
     figure, (row,) = new_figure(1, 3 if "overlap" in results else 2, 2.9, title)
     plot_against_displacement(row[0], results.specificity, "group_size", "N = {}")
     row[0].set(ylabel=SPECIFICITY, title="Specificity")
@@ -158,7 +159,9 @@ def by_displacement(results: xr.Dataset) -> pd.DataFrame:
         curves["overlap"] = main.overlap.sel(weighting=PAPER_WEIGHTING)
     columns = {"displacement (pixels)": main.displacement.values}
     for name, values in curves.items():
-        columns[name], columns[f"{name} error"] = (part.values for part in mean_and_error(values))
+        mean, error = mean_and_error(values)
+        columns[name] = mean.values
+        columns[f"{name} error"] = error.values
     return pd.DataFrame(columns)
 
 
