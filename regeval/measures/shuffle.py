@@ -68,9 +68,10 @@ class Neighbourhoods:
 
     def distances(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
         """Distances (len(a), len(b)) between laid-out images, at the largest radius."""
-        n_batches = math.ceil(len(self.offsets) / BATCH)
-        n_slots = 4 * math.ceil(len(self.offsets) / (4 * n_batches)) if n_batches else 4
-        batches = np.resize(self.offsets, (n_batches, n_slots))
+        offsets = self.offsets if len(self.offsets) else np.zeros(1, int)
+        n_batches = math.ceil(len(offsets) / BATCH)
+        n_slots = math.ceil(len(offsets) / n_batches)
+        batches = np.resize(offsets, (n_batches, n_slots))
         return all_sums(a, b, self.starts, batches, tuple(range(n_slots))) / self.size
 
     def nearest_distances(self, a: np.ndarray, b: np.ndarray, row_best: np.ndarray) -> np.ndarray:

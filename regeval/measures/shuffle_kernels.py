@@ -89,21 +89,19 @@ def all_sums(
                 first, second = a[i, start:], a[min(i + 1, len(a) - 1), start:]
                 if _are_the_same(first, centre) and _are_the_same(second, centre):
                     continue  # matching background
-                for x in range(CHUNK):
-                    least[x] = abs(first[x] - centre[x])
-                    least[x + CHUNK] = abs(second[x] - centre[x])
                 for batch in range(len(batches)):
                     nearby = shifted[batch].reshape(-1)
+                    first_total = second_total = zero
                     for x in range(CHUNK):
-                        u, v, to_u, to_v = first[x], second[x], least[x], least[x + CHUNK]
+                        u, v = first[x], second[x]
+                        to_u = least[x] if batch else abs(u - centre[x])
+                        to_v = least[x + CHUNK] if batch else abs(v - centre[x])
                         for slot in range(len(slots)):
                             to_u = min(to_u, abs(u - nearby[slot * CHUNK + x]))
                             to_v = min(to_v, abs(v - nearby[slot * CHUNK + x]))
                         least[x], least[x + CHUNK] = to_u, to_v
-                first_total = second_total = zero
-                for x in range(CHUNK):
-                    first_total += least[x]
-                    second_total += least[x + CHUNK]
+                        first_total += to_u
+                        second_total += to_v
                 out[i, j] += first_total
                 if i + 1 < len(a):
                     out[i + 1, j] += second_total

@@ -72,10 +72,10 @@ def damaged_copies(
             brain = copy > 0.1 * values.max()
             centre = np.argwhere(brain).mean(axis=0)
             x, y = np.moveaxis(grid.indices() - centre, -1, 0)
-            turn = 2 * np.pi * index / n_copies
+            turn = 2 * np.pi * index / count
             angles = (np.arctan2(y, x) - first_angle - turn) % (2 * np.pi)
             visible[index] = angles > np.quantile(angles[brain], fraction)
-    names = list(map(str, range(n_copies)))
+    names = list(map(str, range(count)))
     return xr.Dataset(
         {
             "images": make_stack(copies * visible, grid, names),

@@ -35,16 +35,16 @@ def instance_warp(
 
 
 def instance_fields(
-    frame: xr.DataArray, displacement: float, instance: int, seed: int
+    stack: xr.DataArray, displacement: float, instance: int, seed: int
 ) -> xr.DataArray:
-    """Pull fields that spoil each subject of `frame`; zero at a displacement of 0."""
-    grid = grid_of(frame)
-    pulls = np.zeros((len(frame), *grid.shape, grid.ndim), np.float32)
+    """Pull fields that spoil each subject of `stack`; zero at a displacement of 0."""
+    grid = grid_of(stack)
+    pulls = np.zeros((len(stack), *grid.shape, grid.ndim), np.float32)
     if displacement:
-        for subject in range(len(frame)):
+        for subject in range(len(stack)):
             drawn = instance_warp(grid.shape, displacement, instance, subject, seed)
             pulls[subject] = drawn.pull(displacement)
-    return make_fields(pulls, grid, subjects_of(frame))
+    return make_fields(pulls, grid, subjects_of(stack))
 
 
 def over_instances(

@@ -52,7 +52,7 @@ def trial_arguments(cohort: Cohort, cache: Path | None) -> dict[str, Any]:
     shuffles = [task(rank_shuffle, image, fixed=fixed) for image in each_subject(aligned.data)]
     shuffle_fields = with_data(affine, lazy_stack(shuffles, affine.shape[1:], np.float32))
     fields[CHEAT] = compose(shuffle_fields, affine)
-    labels = dict.fromkeys(fields, cohort.labels) if cohort.labels else None
+    labels = None if cohort.labels is None else dict.fromkeys(fields, cohort.labels)
     return {"stacks": dict.fromkeys(fields, cohort.images), "labels": labels, "fields": fields}
 
 
