@@ -13,7 +13,7 @@ from regeval.engine.tasks import compute, task
 from regeval.registration.demons import register_demons
 from regeval.registration.frame import aligned_frame
 from regeval.studies.your_data import rank_shuffle
-from regeval.warps.working import intensity_range
+from regeval.warps.foreground import levels_of
 
 
 def oasis(first: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
@@ -30,11 +30,12 @@ def miccai(first: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
         f for f in sorted(real_data("miccai2012-3d").glob("*_SS.nii.gz")) if "1002" not in f.name
     ][first:stop]
     labels = regeval.open_subjects([str(f).replace("_SS", "_glm") for f in files], labels=True)
-    frame = aligned_frame(Group.of(regeval.open_subjects(files)), "nearest", 2, None)
+    frame = aligned_frame(
+        Group.of(regeval.open_subjects(files)), "nearest", 2, None, align="always"
+    )
     box = (slice(None), *map(slice, frame.corner, frame.corner + frame.box.shape))
-    return np.array(frame.aligned()), regeval.warp(
-        labels, frame.fields([None] * len(files))
-    ).to_numpy()[box]
+    images = np.array([own.image for own in frame.aligned()])
+    return images, regeval.warp(labels, frame.fields([None] * len(files))).to_numpy()[box]
 
 
 def ants_field(*, fixed: np.ndarray, moving: np.ndarray, **settings: object) -> np.ndarray:
@@ -87,12 +88,13 @@ OURS = [
 
 def registrations(images: np.ndarray, folder: Path) -> dict[str, np.ndarray]:
     """Fields by name, all to the subject nearest the mean, but for the groupwise one."""
-    scaled = np.float32([image / intensity_range(image, "")[1] for image in images])
+    scaled = np.float32([image / levels_of(image, "").bright for image in images])
     reference = int(np.argmin([np.linalg.norm(image - scaled.mean(axis=0)) for image in scaled]))
     name = regeval.open_stack(images).subject.item(reference)
 
     def ours(method: str, stiffness: float) -> np.ndarray:
-        return regeval.register(images, method, reference=name, stiffness=stiffness).to_numpy()
+        settings = {"reference": name, "stiffness": stiffness, "align": "always"}
+        return regeval.register(images, method, **settings).to_numpy()
 
     def to_reference(method: partial) -> np.ndarray:
         work = [partial(method, fixed=scaled[reference], moving=image) for image in scaled]

@@ -33,7 +33,7 @@ def winners(
 
 def main() -> None:
     images, _ = oasis(120, 200)
-    fields = regeval.register(images, "groupwise").to_numpy()
+    fields = regeval.register(images, "groupwise", align="always").to_numpy()
     errors = regeval.perturb(np.zeros((200, *images.shape[1:]), np.float32), 1.0).pull.to_numpy()
     settings = {"images": images, "fields": fields, "errors": errors}
     for title, worse, count in (
@@ -49,7 +49,10 @@ def main() -> None:
         )
 
     images, _ = oasis(200, 236)
-    fields, found = regeval.register(images, "groupwise").to_numpy(), np.zeros(2, int)
+    fields, found = (
+        regeval.register(images, "groupwise", align="always").to_numpy(),
+        np.zeros(2, int),
+    )
     for trial in range(N_TRIALS):
         subject, spoilt = np.random.default_rng(trial).integers(len(images)), fields.copy()
         pull = regeval.perturb(images[:1], 3.0, seed=trial).pull.to_numpy()

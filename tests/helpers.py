@@ -69,3 +69,19 @@ def centred(affine, shape):
     return nib.affines.from_matvec(
         affine[:3, :3], -affine[:3, :3] @ np.array(shape) / 2 + [3, -2, 1]
     )
+
+
+_FROM_THE_CENTRE = np.moveaxis(np.indices((48, 48)), 0, -1) - 23.5
+OUTSIDE_THE_SCANNER = np.linalg.norm(_FROM_THE_CENTRE, axis=-1) > 24
+
+
+def chest(seed, shift):
+    """A simulated CT slice in Hounsfield units, and its two lungs."""
+
+    def ellipse(centre, radii):
+        return np.linalg.norm((_FROM_THE_CENTRE - shift - centre) / radii, axis=-1) < 1
+
+    lungs = ellipse((-7, -1), (4, 6)) + 2 * ellipse((6, 0), (5, 7))
+    parts = [ellipse((0, 9), (3, 2)), lungs > 0, ellipse((0, 0), (16, 13))]
+    image = np.select(parts, [650.0, -780, 30], -1000)
+    return image + np.random.default_rng(seed).normal(0, 8, image.shape), lungs

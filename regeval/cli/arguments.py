@@ -128,6 +128,18 @@ def _register(parser: Parser) -> None:
     )
     add("--voxel-size", type=float, metavar="MM", help="of the results (default: the reference's)")
     add("--stiffness", type=float, default=1.0, help="above 1 is smoother, below 1 more flexible")
+    add(
+        "--align",
+        default="affine",
+        metavar="NAME",
+        help="the first stage: affine (default) or rigid, which move an image only on good "
+        "evidence; always, an affine however slight its gain; or none",
+    )
+    add(
+        "--mask",
+        metavar="PATTERN",
+        help="where the images count: one file for the reference, or one for each subject",
+    )
     add("--overwrite", action="store_true", help="replace other results in DIR")
 
 

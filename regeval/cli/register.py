@@ -28,6 +28,8 @@ from regeval.io.registration_folder import (
     write_summary,
 )
 from regeval.io.write import save_field, save_image
+from regeval.registration.frame import ALIGNMENTS
+from regeval.registration.masks import masks_for
 from regeval.registration.methods import METHODS, register
 from regeval.warps.pull import warp
 
@@ -73,6 +75,7 @@ def _save(stacks: dict[str, xr.DataArray], folder: Path) -> None:
 
 def run(arguments: Namespace) -> None:
     check_choice("method", arguments.method, METHODS)
+    check_choice("alignment", arguments.align, ALIGNMENTS)
     groups = {"images": Group.of(open_subjects(arguments.images))}
     files = find_files(arguments.images)
     labels_by_inputs = {_digest_of(files): False}
@@ -84,12 +87,18 @@ def run(arguments: Namespace) -> None:
         labels_by_inputs[_digest_of(files)] = True
     subjects = groups["images"].names
     settings = {key: getattr(arguments, key) for key in SETTINGS}
+    if arguments.align != "affine":  # so that a request from before this option still matches
+        settings["align"] = arguments.align
     request = {
         "method": arguments.method,
         **settings,
         "subjects": subjects,
         "inputs": _digest_of(files),
     }
+    if arguments.mask:
+        settings["mask"] = masks_for(groups["images"], arguments.mask)
+        request["masks"] = _digest_of(find_files(arguments.mask))
+        files += find_files(arguments.mask)
 
     out = arguments.out
     output = OutputFolder(out, registration_kind(labels_by_inputs), "register", files)

@@ -8,7 +8,7 @@ import numpy as np
 from regeval.core.grid import Grid
 from regeval.core.layout import Layout
 from regeval.engine.jit import kernel, summing_kernel
-from regeval.warps.working import FOREGROUND, MOST_SAMPLED, intensity_levels
+from regeval.warps.foreground import FOREGROUND, MOST_SAMPLED, levels_if_any
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,22 +81,22 @@ def _chosen(row: np.ndarray, flags: np.ndarray) -> np.ndarray:
 
 
 @summing_kernel
-def _count_above(row: np.ndarray, counted: np.ndarray, level: float) -> int:
+def _count_beyond(row: np.ndarray, counted: np.ndarray, low: float, high: float) -> int:
     count = 0
     for i in range(len(row)):
-        count += counted[i] & (row[i] > level)
+        count += counted[i] & ((row[i] < low) | (row[i] > high))
     return count
 
 
 def look_of(row: np.ndarray, deviation: float, voxels: Voxels) -> Look:
-    sample = _chosen(row, voxels.sampled.ravel())
-    if sample.min() == sample.max():
+    volume = row.reshape(voxels.counted.shape)
+    levels = levels_if_any(volume, _chosen(row, voxels.sampled.ravel()))
+    if levels is None:
         return Look(np.nan, np.nan)
     n_counted = np.count_nonzero(voxels.counted)
-    steps = _squared_steps(row.reshape(voxels.counted.shape), voxels.counted)
+    steps = _squared_steps(volume, voxels.counted)
     gradient = np.sqrt((steps / voxels.spacing**2).sum() / n_counted)
-    low, bright = intensity_levels(sample)
-    # Well above the background, so that blur does not pass for growth.
-    level = low + 3 * FOREGROUND * (bright - low)
-    n_above = _count_above(row, voxels.counted.ravel(), level)
-    return Look(gradient / deviation, n_above / n_counted)
+    # Well clear of the background, so that blur does not pass for growth.
+    band = levels.background_band(3 * FOREGROUND)
+    n_foreground = _count_beyond(row, voxels.counted.ravel(), *band)
+    return Look(gradient / deviation, n_foreground / n_counted)

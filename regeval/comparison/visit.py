@@ -23,6 +23,7 @@ from regeval.models.context import (
 )
 from regeval.models.gram import missing_bits
 from regeval.warps.fields import voxel_map
+from regeval.warps.foreground import fill_for, without_padding
 from regeval.warps.jacobian import central_determinant
 from regeval.warps.pull import pulled
 from regeval.warps.resample import SparseLabels
@@ -185,6 +186,9 @@ class _Reader:
         stored = self._files[file.place]
         return stored.load() if isinstance(stored, KeptArray) else load(stored)
 
+    def read_image(self, file: Input) -> np.ndarray:
+        return without_padding(self.read(file))
+
     def read_labels(self, file: Input) -> np.ndarray:
         if file.channels is not None:
             return self.read(file)
@@ -194,7 +198,7 @@ class _Reader:
 
     def original(self, file: Input) -> np.ndarray:
         if file.place not in self._images:
-            self._images[file.place] = self.read(file)
+            self._images[file.place] = self.read_image(file)
         return self._images[file.place]
 
     def original_labels(self, file: Input) -> np.ndarray:
@@ -216,7 +220,7 @@ def _label_row(labels: np.ndarray, file: Input, plan: Plan) -> np.ndarray | Spar
 
 
 def _visit_registered(reader: _Reader, inputs: Inputs, plan: Plan) -> Trace:
-    image = plan.layout.row(reader.read(inputs.image))
+    image = plan.layout.row(reader.read_image(inputs.image))
     labels = inputs.labels and _label_row(reader.read_labels(inputs.labels), inputs.labels, plan)
     return _trace(_Held(image, labels, None, None, None), None, plan)
 
@@ -225,15 +229,16 @@ def _visit_through(field: np.ndarray, reader: _Reader, inputs: Inputs, plan: Pla
     # Laid out once as the rows are, so that all that is pulled through it is too.
     field = plan.layout.field(plan.layout.planes(field), plan.grid.shape)
 
-    def on_the_grid(original: np.ndarray, file: Input, smooth: bool) -> np.ndarray:
+    def on_the_grid(original: np.ndarray, file: Input, smooth: bool, fill: float) -> np.ndarray:
         matrix = voxel_map(plan.grid, file.grid)
-        return pulled(original, field, matrix=matrix, source=file.source, smooth=smooth)
+        return pulled(original, field, matrix=matrix, source=file.source, smooth=smooth, fill=fill)
 
-    image = plan.layout.row(on_the_grid(reader.original(inputs.image), inputs.image, smooth=True))
+    original = reader.original(inputs.image)
+    image = plan.layout.row(on_the_grid(original, inputs.image, True, fill_for(original)))
     labels = folds = contrast = kept_contrast = matches = None
     if inputs.labels:
         is_fuzzy = inputs.labels.channels is not None
-        maps = on_the_grid(reader.original_labels(inputs.labels), inputs.labels, smooth=is_fuzzy)
+        maps = on_the_grid(reader.original_labels(inputs.labels), inputs.labels, is_fuzzy, 0)
         labels = _label_row(maps, inputs.labels, plan)
     if plan.diagnoses:
         folds = np.packbits(plan.layout.row(central_determinant(field)) <= 0)

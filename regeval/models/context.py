@@ -20,7 +20,7 @@ from regeval.warps.algebra import fit_affine, sparse_voxels
 from regeval.warps.fields import transformed, voxel_map
 from regeval.warps.resample import linear_around, nearest
 from regeval.warps.smoothing import blurred
-from regeval.warps.working import FOREGROUND, WorkingImage, working_image
+from regeval.warps.working import local_detail, working_image
 
 SCALES_A_RADIUS = 9  # the scale is this much smaller than the head: about 4 mm for a human brain
 LEAST_SCALE = 2  # voxels
@@ -28,7 +28,6 @@ MOST_FOR_SCALE = 40  # subjects
 OFFSETS = (0.5, 1.0, 1.5)  # in scales, both ways along each axis
 SMOOTHING = 0.175  # in scales
 LATTICE = 0.75  # in scales
-FAINT = 0.05  # of the bright level: fainter contrast is not amplified
 LEAST_STRENGTH = 0.8  # of the original's contrast: dwelling on flat parts gains nothing below this
 
 
@@ -36,7 +35,7 @@ def head_radius(image: np.ndarray, grid: Grid, source: str) -> float:
     """The root mean square distance of the foreground from its centre, along one axis."""
     voxel_size = (grid.spacing * grid.shape).max() / 128
     coarse = working_image(image, grid=grid, source=source, voxel_size=voxel_size)
-    head = coarse.values > FOREGROUND
+    head = coarse.foreground()
     variances = []
     for axis, step in enumerate(coarse.spacing):
         counts = np.count_nonzero(head, axis=tuple(set(range(head.ndim)) - {axis}))
@@ -59,19 +58,25 @@ def natural_scale(radii: Sequence[float], originals: Group) -> float:
 
 
 @dataclass(frozen=True, eq=False)
-class Contrast(WorkingImage):
+class Contrast:
+    """`to_original` maps the voxels of `values` and `head` to those of the original's `grid`."""
+
+    values: np.ndarray
+    grid: Grid
+    to_original: np.ndarray
     head: np.ndarray
+
+    @property
+    def spacing(self) -> np.ndarray:
+        return self.grid.spacing * np.diag(self.to_original)[:-1]
 
 
 def local_contrast(image: np.ndarray, grid: Grid, source: str, scale: float) -> Contrast:
-    """Detail over its local strength, which evens out bias, gain and strong edges."""
     voxel_size = scale / (3 if grid.ndim == 2 else 1.8)
     working = working_image(image, grid=grid, source=source, voxel_size=voxel_size)
     widths = scale / working.spacing
-    detail = working.values - blurred(working.values, widths)
-    strength = np.sqrt(blurred(detail**2, widths) + np.float32(FAINT**2))
-    contrast = blurred(detail / strength, SMOOTHING * widths)
-    head = working.values > FOREGROUND
+    contrast = blurred(local_detail(working.values, widths), SMOOTHING * widths)
+    head = working.foreground()
     contrast /= np.sqrt((contrast**2).sum(dtype=float) / head.sum())
     return Contrast(contrast, grid, working.to_original, head)
 

@@ -13,10 +13,10 @@ from scipy import fft
 
 from regeval.core.grid import Grid
 from regeval.registration.local_correlation import LocalCorrelation
+from regeval.registration.masks import Aligned, shared_weights
 from regeval.warps.fields import endpoints
 from regeval.warps.jacobian import least_corner_determinant
 from regeval.warps.resample import linear
-from regeval.warps.smoothing import shrunk
 from regeval.warps.unfold import unfolded
 from regeval.warps.working import level_steps
 
@@ -33,7 +33,8 @@ class ViscousFluid:
     """Solves the equation of motion on one grid, whose `spacing` is relative to its finest."""
 
     def __init__(self, shape: tuple[int, ...], spacing: np.ndarray, length: float) -> None:
-        self.shape, self.spacing = shape, spacing
+        self.shape = shape
+        self.spacing = spacing
         self.padded = [fft.next_fast_len(size + 4, real=True) for size in shape]
         cycles = [*map(fft.fftfreq, self.padded[:-1]), fft.rfftfreq(self.padded[-1])]
         waves = [np.float32(2 * np.pi * c / h) for c, h in zip(cycles, spacing, strict=True)]
@@ -60,16 +61,18 @@ def _after(step: np.ndarray, field: np.ndarray) -> np.ndarray:
 
 
 def _flow(
-    fixed: np.ndarray, moving: np.ndarray, total: np.ndarray, fluid: ViscousFluid, n_steps: int
+    fixed: Aligned, moving: Aligned, total: np.ndarray, fluid: ViscousFluid, n_steps: int
 ) -> np.ndarray:
-    similarity = LocalCorrelation(fixed, fluid.spacing)
-    flow, previous, longest = None, None, LONGEST_STEP
+    similarity = LocalCorrelation(fixed.image, fluid.spacing)
+    flow = previous = None
+    longest = LONGEST_STEP
     for step in range(1, n_steps + 1):
         if flow is None:
-            warped = regridded = linear(moving, endpoints(total), extend=True)
+            warped = regridded = moving.pulled(total)
         else:
-            warped = linear(regridded, endpoints(flow), extend=True)
-        velocity = fluid.velocity(similarity.force(warped))
+            warped = regridded.pulled(flow)
+        force = similarity.force(warped.image, shared_weights(fixed.mask, warped.mask))
+        velocity = fluid.velocity(force)
         fastest = np.sqrt(np.einsum("...i,...i", velocity, velocity).max())
         # A flow that turns back has overshot, so the steps shorten until it settles.
         overshot = previous is not None and np.vdot(velocity, previous) < 0
@@ -79,23 +82,26 @@ def _flow(
         flow = velocity if flow is None else _after(velocity, flow)
         due = step % STEPS_BETWEEN_CHECKS == 0
         if step == n_steps or (due and least_corner_determinant(flow).min() < REGRID_BELOW):
-            total, flow = _after(flow, total), None
+            total = _after(flow, total)
+            flow = None
     return unfolded(total)
 
 
 def register_fluid(
-    *, fixed: np.ndarray, moving: np.ndarray, spacing: np.ndarray, stiffness: float
+    *, fixed: Aligned, moving: Aligned, spacing: np.ndarray, stiffness: float
 ) -> np.ndarray:
     """The unfolded field that pulls `moving` onto `fixed`, which share a grid."""
-    total, last_steps = np.zeros((*[2] * fixed.ndim, fixed.ndim), np.float32), np.ones(fixed.ndim)
-    for factor, n_steps in LEVELS[fixed.ndim]:
-        steps = level_steps(fixed.shape, spacing, factor)
-        level_fixed, level_moving = shrunk(fixed, steps), shrunk(moving, steps)
+    ndim = len(spacing)
+    total = np.zeros((*[2] * ndim, ndim), np.float32)
+    last_steps = np.ones(ndim)
+    for factor, n_steps in LEVELS[ndim]:
+        steps = level_steps(fixed.image.shape, spacing, factor)
+        level_fixed = fixed.shrunk(steps)
+        shape = level_fixed.image.shape
         ratio = np.float32(steps / last_steps)
-        total = (
-            linear(total, Grid.unplaced(level_fixed.shape).indices() * ratio, extend=True) / ratio
-        )
+        total = linear(total, Grid.unplaced(shape).indices() * ratio, extend=True) / ratio
         relative = spacing * steps / (spacing * steps).min()
-        fluid = ViscousFluid(level_fixed.shape, relative, VISCOUS_LENGTH * stiffness)
-        total, last_steps = _flow(level_fixed, level_moving, total, fluid, n_steps), steps
+        fluid = ViscousFluid(shape, relative, VISCOUS_LENGTH * stiffness)
+        total = _flow(level_fixed, moving.shrunk(steps), total, fluid, n_steps)
+        last_steps = steps
     return total

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -14,11 +15,14 @@ from regeval.core.names import partners
 from regeval.engine.cache import cached_task
 from regeval.engine.tasks import compute, lazy_stack, task
 from regeval.errors import InputError, listed
-from regeval.registration.affine import register_affine
+from regeval.registration.affine import by_headers, register_affine
+from regeval.registration.masks import Aligned, shared_weights, with_mask
 from regeval.warps.fields import endpoints, make_fields, transformed, voxel_map
-from regeval.warps.resample import linear
 from regeval.warps.unfold import unfolded
 from regeval.warps.working import WorkingImage, scale_and_shift, working_image
+
+ALIGNMENTS = ("affine", "rigid", "always", "none")
+LEAST_SPREAD = 0.25  # of the values in a mask: about that of a whole working image
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,33 +40,57 @@ class Frame:
     box: Grid
     matrices: list[np.ndarray]
 
-    def aligned(self) -> list[np.ndarray]:
-        """Each working image on the box, with the gain that best matches the reference."""
+    def aligned(self) -> list[Aligned]:
+        """Each working image on the box, on the reference's scale of intensities."""
         indices = self.box.indices()
         pairs = zip(self.images, self.matrices, strict=True)
-        arrays = [linear(image.values, transformed(indices, m), extend=True) for image, m in pairs]
-        level = arrays[self.reference].mean()
-        return [array * (level / (array.mean() or 1)) for array in arrays]
+        subjects = [on_points(image, transformed(indices, matrix)) for image, matrix in pairs]
+        return [_matched(own, subjects[self.reference]) for own in subjects]
 
     def fields(self, deformations: Sequence[np.ndarray | None]) -> xr.DataArray:
         """Lazy fields on the whole grid, from each subject's deformation of the box."""
-        to_box = scale_and_shift(1, -self.corner)
+        shared = {"corner": self.corner, "shape": self.grid.shape}
         tasks = [
-            task(
-                _whole_field,
-                deformation=deformation,
-                corner=self.corner,
-                shape=self.grid.shape,
-                matrix=np.linalg.solve(
-                    voxel_map(self.grid, image.grid), image.to_original @ matrix @ to_box
-                ),
-            )
-            for deformation, image, matrix in zip(
-                deformations, self.images, self.matrices, strict=True
-            )
+            task(_whole_field, deformation=deformation, matrix=matrix, **shared)
+            for deformation, matrix in zip(deformations, self.on_the_grid(), strict=True)
         ]
         data = lazy_stack(tasks, (*self.grid.shape, self.grid.ndim), np.float32)
         return make_fields(data, self.grid, self.names)
+
+    def on_the_grid(self) -> list[np.ndarray]:
+        """Each subject's affine as a map from the grid's voxels to the grid's voxels."""
+        to_box = scale_and_shift(1, -self.corner)
+        return [
+            np.linalg.solve(voxel_map(self.grid, image.grid), image.to_original @ matrix @ to_box)
+            for image, matrix in zip(self.images, self.matrices, strict=True)
+        ]
+
+
+def on_points(image: WorkingImage, points: np.ndarray) -> Aligned:
+    return Aligned(image.values, image.mask).at(points)
+
+
+def _mean_and_spread(image: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
+    mean = float(np.average(image, weights=weights))
+    return mean, float(np.sqrt(np.average((image - mean) ** 2, weights=weights))) or 1.0
+
+
+def _matched(subject: Aligned, reference: Aligned) -> Aligned:
+    if reference.mask is None:
+        gain = reference.image.mean() / (subject.image.mean() or 1)
+        return subject._replace(image=subject.image * gain)
+    # What lies outside the masks has had its say in each image's scale, and must lose it.
+    weights = shared_weights(subject.mask, reference.mask)
+    if weights is None or not weights.any():
+        weights = reference.mask
+    mean, spread = _mean_and_spread(subject.image, weights)
+    wanted_mean, wanted_spread = _mean_and_spread(reference.image, weights)
+    matched = wanted_mean + (subject.image - mean) * (wanted_spread / spread)
+    if subject.mask is not None:
+        # Smoothing reaches across the mask's edge, and must find nothing there to pull on.
+        matched += (1 - subject.mask) * (reference.image - matched)
+    boost = max(LEAST_SPREAD / _mean_and_spread(reference.image, reference.mask)[1], 1)
+    return subject._replace(image=matched * boost)
 
 
 def _whole_field(
@@ -75,34 +103,40 @@ def _whole_field(
     indices = points = Grid.unplaced(shape).indices()
     if deformation is not None:
         beyond = np.array(shape) - corner - deformation.shape[:-1]
-        points = endpoints(
-            unfolded(np.pad(deformation, [*zip(corner, beyond, strict=True), (0, 0)], "edge"))
-        )
+        padded = np.pad(deformation, [*zip(corner, beyond, strict=True), (0, 0)], "edge")
+        points = endpoints(unfolded(padded))
     return np.ascontiguousarray(transformed(points, matrix) - indices)
 
 
-def _affines_to(reference: int, images: list[WorkingImage], cache: Path | None) -> list[np.ndarray]:
+def _affines_to(
+    reference: int, images: list[WorkingImage], align: str, cache: Path | None
+) -> list[np.ndarray]:
     fixed = images[reference]
-    tasks = [
-        np.eye(fixed.grid.ndim + 1)
-        if image is fixed
-        else cached_task(cache, register_affine, fixed=fixed, moving=image)
-        for image in images
-    ]
+    tasks: list[Any] = []
+    for image in images:
+        if image is fixed:
+            tasks.append(np.eye(fixed.grid.ndim + 1))
+        elif align == "none":
+            tasks.append(by_headers(fixed, image))
+        else:
+            tasks.append(
+                cached_task(cache, register_affine, fixed=fixed, moving=image, align=align)
+            )
     return compute(tasks, "Affine")
 
 
-def _distances_to_mean(images: list[WorkingImage], cache: Path | None) -> np.ndarray:
+def _distances_to_mean(images: list[WorkingImage], align: str, cache: Path | None) -> np.ndarray:
     """Each subject's distance from the mean image, once all are aligned to the first."""
-    first = images[0].values
-    indices = Grid.unplaced(first.shape).indices()[
-        (slice(None, None, 1 + (first.size > 10**5)),) * first.ndim
-    ]
-    pairs = zip(images, _affines_to(0, images, cache), strict=True)
+    first = images[0]
+    stride = 2 if first.values.size > 10**5 else 1
+    sample = (slice(None, None, stride),) * first.grid.ndim
     # The shift blurs the first image as interpolation does the others.
-    vectors = np.array(
-        [linear(i.values, transformed(indices + 0.25, m), extend=True).ravel() for i, m in pairs]
-    )
+    indices = Grid.unplaced(first.values.shape).indices()[sample] + 0.25
+    if first.mask is not None and first.mask[sample].any():
+        indices = indices[first.mask[sample] > 0]
+    pairs = zip(images, _affines_to(0, images, align, cache), strict=True)
+    pulled = [on_points(image, transformed(indices, matrix)).image for image, matrix in pairs]
+    vectors = np.reshape(pulled, (len(images), -1))
     vectors -= vectors.mean(axis=1, keepdims=True)
     vectors /= np.linalg.norm(vectors, axis=1, keepdims=True) + 1e-12
     return np.linalg.norm(vectors - vectors.mean(axis=0), axis=1)
@@ -120,21 +154,37 @@ def _named_reference(reference: str, names: list[str]) -> int | None:
     return index
 
 
+def _working_images(subjects: Group, masks: Group | None, voxel_size: float | None) -> list:
+    tasks = []
+    for index, subject in enumerate(subjects):
+        voxel_map(subjects[0].grid, subject.grid, subject.source)  # refuses what no map reaches
+        how = {"grid": subject.grid, "source": subject.source, "voxel_size": voxel_size}
+        image = task(working_image, subject.data, **how)
+        if masks is not None and len(masks) > 1:
+            own = masks[index]
+            image = task(with_mask, image, own.data, grid=own.grid, source=own.source)
+        tasks.append(image)
+    return compute(tasks, "Reading")
+
+
 def aligned_frame(
-    subjects: Group, reference: str, voxel_size: float | None, cache: Path | None
+    subjects: Group,
+    reference: str,
+    voxel_size: float | None,
+    cache: Path | None,
+    *,
+    align: str = "affine",
+    masks: Group | None = None,
 ) -> Frame:
-    names = [subject.name for subject in subjects]
-    index = _named_reference(reference, names)
-    for subject in subjects:
-        voxel_map(subjects[0].grid, subject.grid, subject.source)
-    tasks = [
-        task(working_image, s.data, grid=s.grid, source=s.source, voxel_size=voxel_size)
-        for s in subjects
-    ]
-    images = compute(tasks, "Reading")
+    """`masks` holds one mask for each subject, in their order, or one for the reference."""
+    index = _named_reference(reference, subjects.names)
+    images = _working_images(subjects, masks, voxel_size)
     if index is None:
-        distances = _distances_to_mean(images, cache)
+        distances = _distances_to_mean(images, align, cache)
         index = int(distances.argmin() if reference == "nearest" else distances.argmax())
+    if masks is not None and len(masks) == 1:
+        (mask,) = compute([masks[0].data])
+        images[index] = with_mask(images[index], mask, grid=masks[0].grid, source=masks[0].source)
     fixed = images[index]
     grid = fixed.grid.resampled(voxel_size) if voxel_size else fixed.grid
     if min(grid.shape) < 4:
@@ -142,23 +192,14 @@ def aligned_frame(
             f"{subjects[index].source}: a grid of {grid.describe()} is too small to register on"
         )
     to_fixed = np.linalg.solve(fixed.to_original, voxel_map(grid, fixed.grid))
-    ends = transformed(
-        np.array([np.zeros(grid.ndim), np.array(fixed.values.shape) - 1]), np.linalg.inv(to_fixed)
-    )
-    corner = np.maximum(np.floor(ends[0] + 0.01), 0).astype(int)
-    stop = np.minimum(np.ceil(ends[1] - 0.01).astype(int) + 1, grid.shape)
-    matrices = [
-        m @ to_fixed @ scale_and_shift(1, corner) for m in _affines_to(index, images, cache)
-    ]
-    return Frame(
-        names,
-        images,
-        index,
-        grid,
-        corner,
-        Grid(tuple((stop - corner).tolist()), grid.affine),
-        matrices,
-    )
+    ends = np.array([np.zeros(grid.ndim), np.array(fixed.values.shape) - 1])
+    first, last = transformed(ends, np.linalg.inv(to_fixed))
+    corner = np.maximum(np.floor(first + 0.01), 0).astype(int)
+    stop = np.minimum(np.ceil(last - 0.01).astype(int) + 1, grid.shape)
+    box = Grid(tuple((stop - corner).tolist()), grid.affine)
+    from_box = to_fixed @ scale_and_shift(1, corner)
+    matrices = [matrix @ from_box for matrix in _affines_to(index, images, align, cache)]
+    return Frame(subjects.names, images, index, grid, corner, box, matrices)
 
 
 def mean_frame(frame: Frame) -> Frame:
@@ -167,19 +208,16 @@ def mean_frame(frame: Frame) -> Frame:
     Subjects that already lie together also keep their mean position. Otherwise the reference's
     position stays, since the mean of unrelated origins could lie outside the grid.
     """
-    ndim, middle = frame.grid.ndim, (np.array(frame.box.shape) - 1) / 2
-    to_mm = scale_and_shift(frame.grid.spacing, -middle * frame.grid.spacing)
-    to_box = scale_and_shift(1, -frame.corner)
-    poses = [
-        to_mm
-        @ to_box
-        @ np.linalg.solve(voxel_map(frame.grid, image.grid), image.to_original @ m)
-        @ np.linalg.inv(to_mm)
-        for image, m in zip(frame.images, frame.matrices, strict=True)
-    ]
-    mean = np.mean(poses, axis=0)
-    together = np.abs(mean[:-1, -1] / frame.grid.spacing / frame.box.shape).max() < 0.05
-    if not together or np.abs(np.array(poses)[:, :-1, :-1] - np.eye(ndim)).max() > 0.3:
+    ndim = frame.grid.ndim
+    spacing = frame.grid.spacing
+    middle = (np.array(frame.box.shape) - 1) / 2
+    to_mm = scale_and_shift(spacing, -middle * spacing)
+    from_grid = to_mm @ scale_and_shift(1, -frame.corner)
+    poses = from_grid @ np.array(frame.on_the_grid()) @ np.linalg.inv(from_grid)
+    mean = poses.mean(axis=0)
+    is_in_place = np.abs(mean[:-1, -1] / spacing / frame.box.shape).max() < 0.05
+    is_upright = np.abs(poses[:, :-1, :-1] - np.eye(ndim)).max() <= 0.3
+    if not (is_in_place and is_upright):
         mean = np.eye(ndim + 1)
         mean[:-1, :-1] = np.mean([polar(pose[:-1, :-1])[1] for pose in poses], axis=0)
     correction = np.linalg.solve(mean @ to_mm, to_mm)

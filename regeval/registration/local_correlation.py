@@ -40,7 +40,8 @@ def _box_last(rows: np.ndarray, out: np.ndarray) -> None:
 
 def window_mean(image: np.ndarray) -> np.ndarray:
     """As `scipy.ndimage.uniform_filter` with mode "nearest", several times faster."""
-    out, spare = np.empty_like(image), np.empty_like(image)
+    out = np.empty_like(image)
+    spare = np.empty_like(image)
     _box_last(image.reshape(-1, image.shape[-1]), out.reshape(-1, image.shape[-1]))
     for axis in range(image.ndim - 1):
         view = (int(np.prod(image.shape[:axis])), image.shape[axis], -1)
@@ -52,9 +53,9 @@ def window_mean(image: np.ndarray) -> np.ndarray:
 @finite_kernel
 def _pressure(
     fixed: np.ndarray,
+    moving: np.ndarray,
     fixed_mean: np.ndarray,
     fixed_square: np.ndarray,
-    moving: np.ndarray,
     moving_mean: np.ndarray,
     moving_square: np.ndarray,
     product: np.ndarray,
@@ -75,12 +76,23 @@ def _pressure(
 
 class LocalCorrelation:
     def __init__(self, fixed: np.ndarray, spacing: np.ndarray) -> None:
-        self.fixed, self.spacing = fixed, spacing
-        self.moments = (fixed, window_mean(fixed), window_mean(fixed * fixed))
+        self.fixed = fixed
+        self.spacing = spacing
+        self.fixed_means = [window_mean(fixed), window_mean(fixed * fixed)]
 
-    def force(self, moving: np.ndarray) -> list[np.ndarray]:
+    def _means(self, moving: np.ndarray, weights: np.ndarray | None) -> list[np.ndarray]:
+        fixed = self.fixed
+        of_moving = [moving, moving * moving, moving * fixed]
+        if weights is None:
+            return [*self.fixed_means, *map(window_mean, of_moving)]
+        shares = np.maximum(window_mean(weights), np.float32(1e-6))
+        return [window_mean(weights * term) / shares for term in (fixed, fixed * fixed, *of_moving)]
+
+    def force(self, moving: np.ndarray, weights: np.ndarray | None) -> list[np.ndarray]:
         """One array for each axis: where each voxel should look in the moving image."""
-        means = map(window_mean, (moving, moving * moving, moving * self.fixed))
-        pressure = _pressure(*(array.ravel() for array in (*self.moments, moving, *means)))
+        arrays = (self.fixed, moving, *self._means(moving, weights))
+        pressure = _pressure(*(array.ravel() for array in arrays)).reshape(moving.shape)
+        if weights is not None:
+            pressure *= weights
         slopes = np.gradient(moving, *self.spacing.tolist())
-        return [np.multiply(slope, pressure.reshape(moving.shape), out=slope) for slope in slopes]
+        return [np.multiply(slope, pressure, out=slope) for slope in slopes]

@@ -1,6 +1,6 @@
 """`register`: the registration methods behind one call."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -16,8 +16,10 @@ from regeval.io.atomic import make_folder
 from regeval.io.images import is_source, open_subjects
 from regeval.io.paths import Source
 from regeval.registration.fluid import register_fluid
-from regeval.registration.frame import aligned_frame, mean_frame
+from regeval.registration.frame import ALIGNMENTS, Frame, aligned_frame, mean_frame
+from regeval.registration.masks import masks_for
 from regeval.registration.mdl.api import register_mdl
+from regeval.registration.outcome import warn_of_losses
 from regeval.registration.piecewise import register_groupwise, register_pairwise
 
 TO_REFERENCE = {"fluid": register_fluid, "pairwise": register_pairwise}
@@ -29,6 +31,29 @@ TO_MEAN: dict[str, Callable[..., list[np.ndarray]]] = {
 METHODS = ("affine", *TO_REFERENCE, *TO_MEAN)
 
 
+def _to_the_reference(
+    frame: Frame, method: str, stiffness: float, cache: Path | None
+) -> list[np.ndarray | None]:
+    subjects = frame.aligned()
+    fixed = subjects[frame.reference]
+    how = {"fixed": fixed, "spacing": frame.grid.spacing, "stiffness": stiffness}
+    tasks = [
+        None if own is fixed else cached_task(cache, TO_REFERENCE[method], moving=own, **how)
+        for own in subjects
+    ]
+    return compute(tasks, method.capitalize())
+
+
+def _to_the_mean(
+    frame: Frame, method: str, stiffness: float, cache: Path | None
+) -> list[np.ndarray]:
+    subjects = frame.aligned()
+    # No subject is the fixed one here, so the reference's mask serves all that lack their own.
+    shared = subjects[frame.reference].mask
+    subjects = [own._replace(mask=shared) if own.mask is None else own for own in subjects]
+    return TO_MEAN[method](subjects, frame.grid.spacing, stiffness, cache)
+
+
 def register(
     stack: GroupLike | Source,
     method: str = "fluid",
@@ -37,8 +62,12 @@ def register(
     voxel_size: float | None = None,
     stiffness: float = 1.0,
     cache: str | Path | None = None,
+    align: str = "affine",
+    mask: GroupLike | Source | None = None,
 ) -> xr.DataArray:
     """Register a group of images. Every method starts from the affine one, and none folds.
+
+    A warning names each subject that ends less like the reference than it began.
 
     Parameters
     ----------
@@ -56,6 +85,12 @@ def register(
         Above 1 the deformable methods are smoother; below 1 they follow the images more closely.
     cache
         A folder that keeps each finished step, so that a second call goes on from there.
+    align
+        The first stage. "affine" and "rigid" leave the headers' alignment only on good evidence;
+        "always" takes the affine of best correlation, however slight the gain; "none" skips it.
+    mask
+        Only where this is not zero do the images count. One image is the reference's; a stack,
+        files or a mapping give one for each subject.
 
     Returns
     -------
@@ -74,6 +109,7 @@ def register(
     3.0
     """
     check_choice("method", method, METHODS)
+    check_choice("alignment", align, ALIGNMENTS)
     stiffness = check_positive("stiffness", stiffness)
     if voxel_size is not None:
         voxel_size = check_positive("voxel_size", voxel_size)
@@ -83,26 +119,15 @@ def register(
         raise InputError(
             f"registration needs at least two images, but got only {subjects[0].source}"
         )
+    masks = None if mask is None else masks_for(subjects, mask)
     folder = None if cache is None else make_folder(Path(cache))
-    frame = aligned_frame(subjects, str(reference), voxel_size, folder)
-    deformations: list[np.ndarray | None] = [None] * len(subjects)
+    frame = aligned_frame(subjects, str(reference), voxel_size, folder, align=align, masks=masks)
+    deformations: Sequence[np.ndarray | None] = [None] * len(subjects)
     if method in TO_MEAN:
         frame = mean_frame(frame)
-        deformations[:] = TO_MEAN[method](frame.aligned(), frame.grid.spacing, stiffness, folder)
+        deformations = _to_the_mean(frame, method, stiffness, folder)
     elif method in TO_REFERENCE:
-        images = frame.aligned()
-        settings = {
-            "fixed": images[frame.reference],
-            "spacing": frame.grid.spacing,
-            "stiffness": stiffness,
-        }
-        tasks = [
-            None
-            if i == frame.reference
-            else cached_task(folder, TO_REFERENCE[method], moving=image, **settings)
-            for i, image in enumerate(images)
-        ]
-        deformations = compute(tasks, method.capitalize())
-    return frame.fields(deformations).assign_attrs(
-        method=method, reference=frame.names[frame.reference]
-    )
+        deformations = _to_the_reference(frame, method, stiffness, folder)
+    warn_of_losses(frame, deformations)
+    fields = frame.fields(deformations)
+    return fields.assign_attrs(method=method, reference=frame.names[frame.reference])

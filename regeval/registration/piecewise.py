@@ -16,10 +16,10 @@ from scipy.optimize import minimize
 from regeval.core.grid import Grid
 from regeval.engine.cache import cached_task
 from regeval.engine.tasks import compute, progress, task
+from regeval.registration.masks import Aligned, shared_weights
 from regeval.warps.jacobian import determinants_and_cofactors
 from regeval.warps.mesh import Mesh
-from regeval.warps.resample import linear, linear_with_slopes
-from regeval.warps.smoothing import shrunk
+from regeval.warps.resample import linear_with_slopes
 from regeval.warps.unfold import unfolded
 from regeval.warps.working import level_steps
 
@@ -80,6 +80,7 @@ def _image_cost(
     indices: np.ndarray,
     basis: sparse.csr_array,
     to_level: np.ndarray,
+    weights: np.ndarray | None,
 ) -> tuple[float, np.ndarray]:
     """The sum of absolute differences from the flat `target`, and its gradient by the moves."""
     # Off the voxel centres, where the interpolant has no slope.
@@ -88,6 +89,9 @@ def _image_cost(
     differences = values - target
     absolute = np.sqrt(differences**2 + np.float32(ROUNDED_BELOW**2))
     by_voxel = slopes * (differences / absolute)[:, None]
+    if weights is not None:
+        absolute *= weights
+        by_voxel *= weights[:, None]
     return absolute.sum(dtype=float), (basis.T @ by_voxel) * to_level
 
 
@@ -106,8 +110,8 @@ def _shape_cost(moves: np.ndarray, mesh: Mesh, strain_weight: float) -> tuple[fl
 
 def _fit(
     *,
-    fixed: np.ndarray,
-    moving: np.ndarray,
+    fixed: Aligned,
+    moving: Aligned,
     start: np.ndarray,
     level: Level,
     stiffness: float,
@@ -116,7 +120,13 @@ def _fit(
     """Better moves than `start`, for images that are already at the level's stride."""
     mesh, indices, basis = _geometry(level)
     to_level = 1 / np.array(level.steps, np.float32)
-    target = fixed.ravel()
+    target = fixed.image.ravel()
+    # Held still during a fit, or else it would pay to move the subject's mask out of the way.
+    moved_mask = (
+        None if moving.mask is None else _pulled(image=moving, moves=start, level=level).mask
+    )
+    shared = shared_weights(fixed.mask, moved_mask)
+    weights = None if shared is None else shared.ravel()
     # Costs are a node's worth, which gives L-BFGS steps of about a voxel from the start.
     voxel_weight = len(start) / len(target)
     cell_weight = len(start) / len(mesh.cells)
@@ -124,7 +134,9 @@ def _fit(
 
     def cost(flat: np.ndarray) -> tuple[float, np.ndarray]:
         moves = flat.reshape(start.shape).astype(np.float32)
-        image_cost, by_image = _image_cost(moves, target, moving, indices, basis, to_level)
+        image_cost, by_image = _image_cost(
+            moves, target, moving.image, indices, basis, to_level, weights
+        )
         shape_cost, by_shape = _shape_cost(moves, mesh, strain_weight)
         total = voxel_weight * image_cost + cell_weight * shape_cost
         gradient = voxel_weight * by_image + cell_weight * by_shape
@@ -147,11 +159,11 @@ def _carried_over(moves: np.ndarray, previous: Level | None, level: Level) -> np
     return uninverted(mesh, coarser_mesh.basis(mesh.nodes) @ moves, still)
 
 
-def _pulled(*, image: np.ndarray, moves: np.ndarray, level: Level) -> np.ndarray:
+def _pulled(*, image: Aligned, moves: np.ndarray, level: Level) -> Aligned:
     _, indices, basis = _geometry(level)
     level_moves = moves / np.asarray(level.steps, np.float32)
     points = indices + basis @ level_moves
-    return linear(image, points, extend=True).reshape(image.shape)
+    return image.at(points.reshape(*image.image.shape, -1))
 
 
 def _dense(*, moves: np.ndarray, level: Level) -> np.ndarray:
@@ -162,16 +174,16 @@ def _dense(*, moves: np.ndarray, level: Level) -> np.ndarray:
 
 
 def pairwise_moves(
-    fixed: np.ndarray, moving: np.ndarray, spacing: np.ndarray, stiffness: float
+    fixed: Aligned, moving: Aligned, spacing: np.ndarray, stiffness: float
 ) -> tuple[np.ndarray, Level]:
     moves = np.empty(0)
     previous = None
-    for level in _levels(fixed.shape, spacing):
+    for level in _levels(fixed.image.shape, spacing):
         steps = np.array(level.steps)
         start = _carried_over(moves, previous, level)
         moves = _fit(
-            fixed=shrunk(fixed, steps),
-            moving=shrunk(moving, steps),
+            fixed=fixed.shrunk(steps),
+            moving=moving.shrunk(steps),
             start=start,
             level=level,
             stiffness=stiffness,
@@ -182,15 +194,30 @@ def pairwise_moves(
 
 
 def register_pairwise(
-    *, fixed: np.ndarray, moving: np.ndarray, spacing: np.ndarray, stiffness: float
+    *, fixed: Aligned, moving: Aligned, spacing: np.ndarray, stiffness: float
 ) -> np.ndarray:
     """The unfolded field that pulls `moving` onto `fixed`, which share a grid."""
     moves, level = pairwise_moves(fixed, moving, spacing, stiffness)
     return _dense(moves=moves, level=level)
 
 
+def _means_of_the_others(pulled: list[Aligned]) -> list[Aligned]:
+    masks = [own.mask for own in pulled if own.mask is not None]
+    if not masks:
+        total = np.sum([own.image for own in pulled], axis=0)
+        return [Aligned((total - own.image) / np.float32(len(pulled) - 1)) for own in pulled]
+    weighted = [own.image * mask for own, mask in zip(pulled, masks, strict=True)]
+    total = np.sum(weighted, axis=0)
+    total_weight = np.sum(masks, axis=0)
+    means = []
+    for own, mask in zip(weighted, masks, strict=True):
+        weight = np.maximum(total_weight - mask, np.float32(1e-3))
+        means.append(Aligned((total - own) / weight, np.minimum(weight, 1)))
+    return means
+
+
 def _groupwise_round(
-    images: list[np.ndarray],
+    images: list[Aligned],
     moves: list[np.ndarray],
     level: Level,
     stiffness: float,
@@ -201,9 +228,7 @@ def _groupwise_round(
         task(_pulled, image=image, moves=own, level=level)
         for image, own in zip(images, moves, strict=True)
     ]
-    pulled = compute(pulls)
-    total = np.sum(pulled, axis=0)
-    others = [(total - own) / np.float32(len(images) - 1) for own in pulled]
+    others = _means_of_the_others(compute(pulls))
     settings = {"level": level, "stiffness": stiffness, "n_steps": GROUPWISE_STEPS}
     fits = [
         cached_task(cache, _fit, fixed=mean, moving=image, start=own, **settings)
@@ -216,17 +241,17 @@ def _groupwise_round(
 
 
 def register_groupwise(
-    images: list[np.ndarray], spacing: np.ndarray, stiffness: float, cache: Path | None
+    images: list[Aligned], spacing: np.ndarray, stiffness: float, cache: Path | None
 ) -> list[np.ndarray]:
     """Each image's unfolded field to the evolving mean, with the mean move held at zero.
 
     An image is fitted to the mean of the others, since its own share would hold it in place.
     """
-    levels = _levels(images[0].shape, spacing)
+    levels = _levels(images[0].image.shape, spacing)
     moves = [np.empty(0)] * len(images)
     with progress(None, "Groupwise rounds", len(levels) * GROUPWISE_ROUNDS) as bar:
         for previous, level in zip([None, *levels], levels, strict=False):
-            small = [shrunk(image, np.array(level.steps)) for image in images]
+            small = [image.shrunk(np.array(level.steps)) for image in images]
             moves = [_carried_over(move, previous, level) for move in moves]
             for _ in range(GROUPWISE_ROUNDS):
                 moves = _groupwise_round(small, moves, level, stiffness, cache)

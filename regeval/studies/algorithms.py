@@ -19,6 +19,7 @@ from regeval.errors import check_choice
 from regeval.measures.overlap import overlap_parts, weighted_overlap
 from regeval.measures.specificity import specificity
 from regeval.registration.methods import register
+from regeval.studies import PAPERS_ALIGN
 from regeval.studies.claims import Claim
 from regeval.warps.algebra import into_frame
 from regeval.warps.jacobian import least_corner_determinant
@@ -94,7 +95,7 @@ def registrations(
     """Each method's fields in its own frame."""
     for name in methods:
         check_choice("method", name, METHODS)
-    shared: dict[str, Any] = {"voxel_size": voxel_size, "cache": cache}
+    shared: dict[str, Any] = {"voxel_size": voxel_size, "cache": cache, "align": PAPERS_ALIGN}
     parallel = [name for name in methods if "mdl" not in name]
     fields = {}
     for name in progress(parallel, "Methods"):

@@ -12,8 +12,9 @@ from regeval.measures.appearance import appearance_scores
 from regeval.models.appearance import AppearanceModel
 from regeval.studies.claims import Claim
 from regeval.warps.algebra import into_frame
+from regeval.warps.foreground import levels_of, without_padding
 from regeval.warps.pull import warp
-from regeval.warps.working import foreground_box, intensity_range
+from regeval.warps.working import box_round
 
 MOST_VOXELS = 150_000  # volumes are strided down to this, or synthesis would take hours
 RARELY = 0.1  # of an even share: our reading of "not at all, or only very infrequently"
@@ -23,8 +24,8 @@ MDL_VARIANTS = ("mdl", "mdl constrained")
 def _cut_to_the_head(images: GroupLike, fields: xr.DataArray) -> xr.DataArray:
     """The fields, cut to the head and strided, so that all models have one small grid."""
     mean = warp(images, fields).mean("subject").to_numpy()
-    low, bright = intensity_range(mean, "the mean image")
-    first, stop = foreground_box((mean - low) / (bright - low))
+    mean = without_padding(mean)
+    first, stop = box_round(levels_of(mean, "the mean image").is_foreground(mean))
     first = np.maximum(first, 0)
     stop = np.minimum(stop, mean.shape)
     excess = np.prod(stop - first) / MOST_VOXELS

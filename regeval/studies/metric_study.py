@@ -19,6 +19,7 @@ from regeval.measures.field_metrics import field_metrics
 from regeval.measures.label_metrics import DISTANCES, OVERLAPS, label_metrics
 from regeval.registration.demons import register_demons
 from regeval.registration.fluid import register_fluid
+from regeval.registration.masks import Aligned
 from regeval.registration.piecewise import register_pairwise
 from regeval.studies.claims import Claim
 from regeval.warps.fields import make_fields, transformed, voxel_map
@@ -81,17 +82,21 @@ def simulated_case(pair: tuple[xr.DataArray, xr.DataArray], entropy: list[int]) 
     return xr.Dataset(case).compute(scheduler="synchronous")
 
 
+def _demons(*, fixed: Aligned, moving: Aligned) -> np.ndarray:
+    return register_demons(fixed=fixed.image, moving=moving.image, sigma=1, n_steps=15)
+
+
 def _measure_case(pair: tuple[xr.DataArray, xr.DataArray], *, entropy: list[int]) -> pd.DataFrame:
     case = simulated_case(pair, entropy)
     grid = grid_of(case.image)
     methods: dict[str, Callable[..., np.ndarray]] = {
         "fluid": partial(register_fluid, spacing=grid.spacing, stiffness=1),
         "pairwise": partial(register_pairwise, spacing=grid.spacing, stiffness=1),
-        "demons": partial(register_demons, sigma=1, n_steps=15),
+        "demons": _demons,
     }
     tables = {}
     for name, method in methods.items():
-        found = method(fixed=case.target.values[0], moving=case.image.values[0])
+        found = method(fixed=Aligned(case.target.values[0]), moving=Aligned(case.image.values[0]))
         field = make_fields(found[None], grid)
         by_label = label_metrics(
             warp(case.labels, field),
@@ -120,7 +125,9 @@ def working_pairs(
             theirs=theirs._replace(data=np.empty(0)),
             voxel_size=voxel_size,
         )
-        for own, theirs in zip(subjects, Group.of(labels, "labels"), strict=True)
+        for own, theirs in zip(
+            subjects, Group.of(labels, "labels").paired_with(subjects, "labels"), strict=True
+        )
     ]
     pairs = compute(tasks, "Reading")
     return dict(zip(subjects.names, pairs, strict=True))

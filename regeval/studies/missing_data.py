@@ -14,6 +14,7 @@ from regeval.errors import InputError, check_count, check_positive
 from regeval.registration.frame import aligned_frame
 from regeval.registration.mdl.api import fit_mdl
 from regeval.registration.mdl.selection import select_references
+from regeval.studies import PAPERS_ALIGN
 from regeval.studies.claims import Claim
 from regeval.warps.resample import linear
 
@@ -34,8 +35,8 @@ REFERENCES: dict[str, dict] = {
 def small_slices(images: GroupLike, size: int) -> xr.DataArray:
     """Affinely aligned 8-bit slices of `size` by `size` pixels; of volumes, the middle ones."""
     size = check_count("size", size, 16)
-    frame = aligned_frame(Group.of(images), "nearest", None, None)
-    aligned = make_stack(np.array(frame.aligned()), frame.box, frame.names)
+    frame = aligned_frame(Group.of(images), "nearest", None, None, align=PAPERS_ALIGN)
+    aligned = make_stack(np.array([own.image for own in frame.aligned()]), frame.box, frame.names)
     slices = middle_slice(aligned)
     box = grid_of(slices)
     pixel_size = (box.spacing * box.shape).max() / (FILL * size)

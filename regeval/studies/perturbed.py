@@ -12,6 +12,7 @@ from regeval.engine.tasks import compute, task
 from regeval.errors import InputError, check_count, check_positive
 from regeval.models.texture import check_group_size
 from regeval.registration.methods import register
+from regeval.studies import PAPERS_ALIGN
 from regeval.studies.claims import Claim, steps_claim
 from regeval.warps.fields import make_fields
 from regeval.warps.perturbation import RandomWarp, random_warp
@@ -83,4 +84,4 @@ def starting_fields(images: xr.DataArray, registered: bool, cache: Path | None) 
     check_group_size(sources_of(images))
     if registered:
         return instance_fields(images, 0, 0, 0)
-    return register(images, "groupwise", cache=cache).compute()
+    return register(images, "groupwise", cache=cache, align=PAPERS_ALIGN).compute()

@@ -13,6 +13,7 @@ from regeval.measures.overlap import WEIGHTINGS, overlap_parts, overlaps_by_weig
 from regeval.measures.specificity import specificity
 from regeval.models.texture import check_group_size
 from regeval.registration.methods import register
+from regeval.studies import PAPERS_ALIGN
 from regeval.studies.claims import Claim, steps_claim
 from regeval.studies.cohort import Cohort
 from regeval.studies.perturbed import (
@@ -36,7 +37,13 @@ def registered_cohort(cohort: Cohort, registered: bool, cache: Path | None) -> C
     if registered:
         return cohort.on_one_grid()
     check_group_size(Group.of(cohort.images).sources)
-    fields = register(cohort.images, "groupwise", voxel_size=cohort.working_size(0), cache=cache)
+    fields = register(
+        cohort.images,
+        "groupwise",
+        voxel_size=cohort.working_size(0),
+        cache=cache,
+        align=PAPERS_ALIGN,
+    )
     labels = None if cohort.labels is None else warp(cohort.labels, fields).compute()
     return Cohort(warp(cohort.images, fields).compute(), labels, cohort.description)
 

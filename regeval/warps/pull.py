@@ -1,5 +1,7 @@
 """Pulling images through fields."""
 
+import numbers
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,8 +17,9 @@ from regeval.core.stacks import (
     subjects_of,
 )
 from regeval.engine.tasks import lazy_stack, task
-from regeval.errors import InputError, check_choice
+from regeval.errors import InputError, brief, check_choice
 from regeval.warps.fields import endpoints, transformed, voxel_map
+from regeval.warps.foreground import fill_for
 from regeval.warps.pairing import pair_with_fields
 from regeval.warps.pull_kernels import pull_image
 
@@ -45,25 +48,45 @@ def subject_points(
 
 
 def pulled(
-    image: np.ndarray, field: np.ndarray, *, matrix: np.ndarray, source: str, smooth: bool
+    image: np.ndarray,
+    field: np.ndarray,
+    *,
+    matrix: np.ndarray,
+    source: str,
+    smooth: bool,
+    fill: float,
 ) -> np.ndarray:
     """One image (*grid[, channels]) on the field's grid, from which `matrix` leads to its own."""
     _check_reach(field, matrix, image.shape, source)
+    pull = partial(pull_image, field=field, matrix=matrix, smooth=smooth, fill=fill)
     if image.ndim == field.shape[-1]:
-        return pull_image(image, field, matrix, smooth)
-    channels = [pull_image(channel, field, matrix, smooth) for channel in np.moveaxis(image, -1, 0)]
-    return np.stack(channels, axis=-1)
+        return pull(image)
+    return np.stack([pull(channel) for channel in np.moveaxis(image, -1, 0)], axis=-1)
 
 
-def _pulled_as(image: np.ndarray, field: np.ndarray, *, dtype: np.dtype, **how: Any) -> np.ndarray:
-    return pulled(image, field, **how).astype(dtype, copy=False)
+def _pulled_as(
+    image: np.ndarray, field: np.ndarray, *, dtype: np.dtype, fill: float | None, **how: Any
+) -> np.ndarray:
+    outside = fill_for(image) if fill is None else fill
+    return pulled(image.astype(dtype, copy=False), field, fill=outside, **how)
 
 
-def warp(stack: GroupLike, fields: StackLike, *, interpolation: str = "auto") -> xr.DataArray:
+def _checked_fill(fill: object, dtype: np.dtype) -> float:
+    if not isinstance(fill, numbers.Real):
+        raise InputError(f"fill must be a number, not {brief(fill)}")
+    with np.errstate(invalid="ignore"):
+        is_kept = dtype.kind == "f" or np.array(float(fill)).astype(dtype) == fill
+    if not is_kept:
+        raise InputError(f"fill is {fill}, which labels of type {dtype} cannot hold")
+    return float(fill)
+
+
+def warp(
+    stack: GroupLike, fields: StackLike, *, interpolation: str = "auto", fill: float | None = None
+) -> xr.DataArray:
     """Resample each subject's image onto the fields' grid, once.
 
-    out(i) = image(i + field(i)), matched through world space; zero outside the image, and NaN
-    where the field is.
+    out(i) = image(i + field(i)), matched through world space, and NaN where the field is.
 
     Parameters
     ----------
@@ -74,6 +97,9 @@ def warp(stack: GroupLike, fields: StackLike, *, interpolation: str = "auto") ->
     interpolation
         "linear" or "nearest". "auto" takes integers for labels, and gives them nearest neighbour.
         `open_stack` always gives floats, and `open_labels` integers.
+    fill
+        The value outside the image. By default it is each image's own background, such as air in
+        CT or a light border; and zero for labels, and for an image that shows no background.
 
     Returns
     -------
@@ -94,11 +120,15 @@ def warp(stack: GroupLike, fields: StackLike, *, interpolation: str = "auto") ->
     dtype = np.result_type(*{subject.dtype for subject in group})
     if smooth and dtype != np.float64:
         dtype = np.dtype(np.float32)
+    if fill is not None:
+        fill = _checked_fill(fill, dtype)
+    elif dtype.kind != "f" or group.channels is not None:
+        fill = 0
     tasks = []
     for subject, field in zip(group, each_subject(fields.data), strict=True):
         matrix = voxel_map(grid, subject.grid, subject.source)
         how = {"matrix": matrix, "source": subject.source, "smooth": smooth, "dtype": dtype}
-        tasks.append(task(_pulled_as, subject.data, field, **how))
+        tasks.append(task(_pulled_as, subject.data, field, fill=fill, **how))
     if group.channels is None:
         return make_stack(lazy_stack(tasks, grid.shape, dtype), grid, subjects_of(fields))
     data = lazy_stack(tasks, (*grid.shape, len(group.channels)), dtype)

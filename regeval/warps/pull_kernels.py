@@ -61,6 +61,7 @@ def _pull_linear(
     planes: np.ndarray,
     to_grid: np.ndarray,
     matrix: np.ndarray,
+    fill: float,
     out: np.ndarray,
 ) -> None:
     length = out.shape[2]
@@ -92,7 +93,7 @@ def _pull_linear(
             for c in range(length):
                 x, y, z, value = points[0, c], points[1, c], points[2, c], values[c]
                 is_inside = _is_within(x, nx) & _is_within(y, ny) & _is_within(z, nz)
-                line[c] = value if is_inside else (z if z != z else np.float32(0))
+                line[c] = value if is_inside else (z if z != z else fill)
 
 
 @kernel
@@ -103,6 +104,7 @@ def _pull_nearest(
     planes: np.ndarray,
     to_grid: np.ndarray,
     matrix: np.ndarray,
+    fill: float,
     out: np.ndarray,
 ) -> None:
     length = out.shape[2]
@@ -119,15 +121,15 @@ def _pull_nearest(
                 nearest[c] = np.uint32(index) if is_inside else OUTSIDE
             line = out[a, b]
             for c in range(length):
-                line[c] = 0 if nearest[c] == OUTSIDE else image[nearest[c]]
+                line[c] = fill if nearest[c] == OUTSIDE else image[nearest[c]]
 
 
 def pull_image(
-    image: np.ndarray, field: np.ndarray, matrix: np.ndarray, smooth: bool
+    image: np.ndarray, field: np.ndarray, matrix: np.ndarray, smooth: bool, fill: float = 0
 ) -> np.ndarray:
     """The image at `matrix @ (i + field[i])`, laid out in memory as the field is.
 
-    Linear interpolation gives floats, and NaN where the field is. Outside the image all is zero.
+    Linear interpolation gives floats, and NaN where the field is. Outside the image is `fill`.
     """
     ndim = image.ndim
     if smooth and image.dtype != np.float64:
@@ -149,6 +151,6 @@ def pull_image(
     planes = layout.planes(field.astype(np.float32, copy=False))
     to_grid = np.array(layout.by_volume_axes(np.eye(3, ndim)), np.float32, order="C")
     out = np.empty(planes.shape[1:], image.dtype)
-    fill = _pull_linear if smooth else _pull_nearest
-    fill(flat, sizes, strides, planes, to_grid, to_image, out)
+    pull = _pull_linear if smooth else _pull_nearest
+    pull(flat, sizes, strides, planes, to_grid, to_image, image.dtype.type(fill), out)
     return layout.image(out, field.shape[:-1])

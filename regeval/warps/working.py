@@ -3,7 +3,6 @@
 Results are mapped back to the original images, which are resampled only once.
 """
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,26 +10,37 @@ import numpy as np
 from regeval.core.grid import Grid
 from regeval.core.layout import Layout
 from regeval.engine.jit import kernel
-from regeval.errors import InputError
-from regeval.warps.smoothing import shrunk
+from regeval.warps.foreground import FOREGROUND, Levels, levels_of, without_padding
+from regeval.warps.smoothing import blurred, shrunk
 
-FOREGROUND = 0.08  # of the bright level
 MARGIN = 0.07  # of the foreground's size, on each side
-MOST_SAMPLED = 10**6  # voxels; the percentiles of more come from a regular sample
 BRIGHTEST = 1.5  # markers and remnants are clipped to this many times the bright level
+FAINT = 0.05  # of the bright level: fainter contrast is not amplified
 
 
 @dataclass(frozen=True, eq=False)
 class WorkingImage:
-    """`values` runs from 0, the background, to about 1. `to_original` maps voxels to `grid`."""
+    """`values` runs from 0, the dark level, to about 1. `to_original` maps voxels to `grid`.
+
+    `mask`, if there is one, says from 0 to 1 how far each voxel counts.
+    """
 
     values: np.ndarray
     grid: Grid
     to_original: np.ndarray
+    background: float = 0.0
+    mask: np.ndarray | None = None
 
     @property
     def spacing(self) -> np.ndarray:
         return self.grid.spacing * np.diag(self.to_original)[:-1]
+
+    def foreground(self) -> np.ndarray:
+        return _is_foreground(self.values, self.background)
+
+
+def _is_foreground(values: np.ndarray, background: float) -> np.ndarray:
+    return (np.abs(values - background) if background else values) > FOREGROUND
 
 
 def scale_and_shift(scale: np.ndarray | float, shift: np.ndarray) -> np.ndarray:
@@ -39,57 +49,27 @@ def scale_and_shift(scale: np.ndarray | float, shift: np.ndarray) -> np.ndarray:
     return matrix
 
 
-def _percentile(values: np.ndarray, percent: float) -> float:
-    """As NumPy's, but with one selection in place of its several, which are far slower."""
-    place = (len(values) - 1) * percent / 100
-    lower = math.floor(place)
-    parted = np.partition(values, lower)
-    below = float(parted[lower])
-    above = float(parted[lower + 1 :].min()) if place > lower else below
-    return below + (above - below) * (place - lower)
-
-
-def intensity_levels(sample: np.ndarray) -> tuple[float, float]:
-    """The background level, and the bright level: the 98th percentile of the foreground."""
-    least = sample.min()
-    is_mostly_least = np.count_nonzero(sample == least) > 0.01 * len(sample) + 2
-    low = float(least) if is_mostly_least else _percentile(sample, 1)
-    if low == sample.max():
-        low = float(least)
-    threshold = np.float64(max(sample.mean(dtype=float), low))
-    return low, _percentile(sample[sample > threshold], 98)
-
-
-def intensity_range(image: np.ndarray, source: str) -> tuple[float, float]:
-    stride = 2 if image.size > MOST_SAMPLED else 1
-    sample = image[(slice(None, None, stride),) * image.ndim].ravel("K")
-    sample = sample[np.isfinite(sample)]
-    if not sample.size or sample.min() == sample.max():
-        raise InputError(f"{source}: the image is constant or all NaN, so it cannot be registered")
-    return intensity_levels(sample)
-
-
 @kernel
-def _scale_row(row: np.ndarray, low: float, span: float, out: np.ndarray) -> None:
+def _scale_row(row: np.ndarray, dark: float, span: float, unknown: float, out: np.ndarray) -> None:
     for i in range(len(row)):
-        value = np.float32((row[i] - low) / span)
-        is_usable = (value > 0) & (value < np.inf)
-        out[i] = min(value, np.float32(BRIGHTEST)) if is_usable else np.float32(0)
+        value = np.float32((row[i] - dark) / span)
+        clipped = min(value, np.float32(BRIGHTEST)) if value > 0 else np.float32(0)
+        out[i] = clipped if abs(value) < np.inf else unknown
 
 
-def _on_unit_scale(image: np.ndarray, source: str) -> np.ndarray:
-    """From 0 at the background level to 1 at the bright one. NaN becomes background."""
-    low, bright = intensity_range(image, source)
+def _on_unit_scale(image: np.ndarray, levels: Levels) -> tuple[np.ndarray, float]:
+    """From 0 at the dark level to 1 at the bright one; and the background, which NaN becomes."""
+    span = levels.bright - levels.dark
+    background = min((levels.background - levels.dark) / span, BRIGHTEST)
     layout = Layout.of(image)
     out = np.empty(image.size, np.float32)
-    _scale_row(layout.row(image), np.float32(low), np.float32(bright - low), out)
-    return layout.image(out, image.shape)
+    _scale_row(layout.row(image), *map(np.float32, (levels.dark, span, background)), out)
+    return layout.image(out, image.shape), background
 
 
-def foreground_box(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def box_round(foreground: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The first index and the stop of the foreground, with a margin, along each axis."""
-    foreground = values > FOREGROUND
-    axes = range(values.ndim)
+    axes = range(foreground.ndim)
     occupied = [np.flatnonzero(foreground.any(axis=tuple(set(axes) - {a}))) for a in axes]
     first, last = np.array([(along[0], along[-1]) for along in occupied]).T
     margin = np.maximum(np.ceil(MARGIN * (last - first)), 4).astype(int)
@@ -102,12 +82,32 @@ def level_steps(shape: tuple[int, ...], spacing: np.ndarray, factor: float) -> n
     return np.maximum(np.minimum(steps, np.array(shape) // 6), 1).astype(int)
 
 
+def shrunk_mask(mask: np.ndarray | None, steps: np.ndarray) -> np.ndarray | None:
+    """A coarse voxel counts less the more that it has taken in from outside the mask."""
+    return None if mask is None else shrunk(mask, steps) ** 4
+
+
 def working_image(
     image: np.ndarray, *, grid: Grid, source: str, voxel_size: float | None
 ) -> WorkingImage:
-    values = _on_unit_scale(image, source)
-    first, stop = foreground_box(values)
+    image = without_padding(image)
+    values, background = _on_unit_scale(image, levels_of(image, source))
+    first, stop = box_round(_is_foreground(values, background))
     first = np.maximum(first, 0)
     steps = np.maximum((voxel_size or 0) / grid.spacing + 0.01, 1).astype(int)
     cropped = values[tuple(map(slice, first, stop))]
-    return WorkingImage(shrunk(cropped, steps), grid, scale_and_shift(steps, first))
+    return WorkingImage(shrunk(cropped, steps), grid, scale_and_shift(steps, first), background)
+
+
+def local_detail(
+    values: np.ndarray, widths: np.ndarray, mask: np.ndarray | None = None
+) -> np.ndarray:
+    """Detail over its local strength, which evens out bias, gain and strong edges."""
+    shares = 1 if mask is None else np.maximum(blurred(mask, widths), np.float32(1e-3))
+
+    def local_mean(image: np.ndarray) -> np.ndarray:
+        return blurred(image, widths) if mask is None else blurred(mask * image, widths) / shares
+
+    detail = values - local_mean(values)
+    detail /= np.sqrt(local_mean(detail**2) + np.float32(FAINT**2))
+    return detail if mask is None else mask * detail

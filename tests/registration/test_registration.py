@@ -13,6 +13,7 @@ from regeval import InputError
 from regeval.registration import methods
 from regeval.registration.fluid import BULK, ViscousFluid
 from regeval.registration.local_correlation import window_mean
+from regeval.registration.masks import Aligned
 from regeval.registration.piecewise import pairwise_moves
 from regeval.warps.jacobian import least_corner_determinant
 from regeval.warps.mesh import Mesh
@@ -43,7 +44,7 @@ def test_a_known_warp_is_recovered_without_folds(method, shape):
 
 @pytest.mark.parametrize("shape", SHAPES)
 def test_no_cell_inverts_even_for_unrelated_images_and_no_stiffness(shape):
-    fixed, moving = (np.float32(smooth_noise(shape, 2, seed)) for seed in (0, 1))
+    fixed, moving = (Aligned(np.float32(smooth_noise(shape, 2, seed))) for seed in (0, 1))
     moves, level = pairwise_moves(fixed, moving, np.ones(len(shape)), stiffness=0.01)
     assert 0 < Mesh(shape, np.array(level.box)).volume_ratios(moves).min() < 0.2
 

@@ -6,11 +6,11 @@ from scipy import ndimage
 
 from regeval.warps import resample
 from regeval.warps.fields import endpoints, transformed
+from regeval.warps.foreground import levels_of
 from regeval.warps.jacobian import central_determinant
 from regeval.warps.pull_kernels import pull_image
 from regeval.warps.smoothing import blurred, shrunk
 from regeval.warps.vectors import followed_by
-from regeval.warps.working import intensity_range
 
 pytestmark = [pytest.mark.parametrize("seed", range(6)), pytest.mark.parametrize("ndim", [2, 3])]
 
@@ -82,4 +82,4 @@ def test_smoothing(seed, ndim):
 def test_intensity_levels(seed, ndim):
     image = np.maximum(case(seed, ndim)[0].astype(float), 0.1 * seed)
     expected = np.percentile(image, 1), np.percentile(image[image > image.mean()], 98)
-    assert intensity_range(image, "image") == pytest.approx(expected)
+    assert levels_of(image, "image")[:2] == pytest.approx(expected)

@@ -12,6 +12,7 @@ from regeval.core.stacks import StackLike, as_stack, grid_of, make_stack, on_gri
 from regeval.engine.cache import cached_task
 from regeval.engine.tasks import compute, progress
 from regeval.errors import InputError, check_choice, check_count
+from regeval.registration.masks import Aligned
 from regeval.registration.mdl.codes import quantised
 from regeval.registration.mdl.message import PARTS, GroupCode, Warper
 from regeval.registration.mdl.search import (
@@ -23,7 +24,6 @@ from regeval.registration.mdl.search import (
 from regeval.warps.fields import make_fields
 from regeval.warps.knots import ACCURACY, WarpFamily, place_knots
 from regeval.warps.resample import linear
-from regeval.warps.smoothing import shrunk
 from regeval.warps.unfold import unfolded
 from regeval.warps.working import level_steps
 
@@ -53,8 +53,10 @@ def _one_pass(
     order: np.ndarray,
     knots: range,
     constrained: bool,
+    visible: np.ndarray | None,
 ) -> np.ndarray:
-    code = GroupCode(images, family, moves=moves, least_jacobian=LEAST_JACOBIAN[constrained])
+    least = LEAST_JACOBIAN[constrained]
+    code = GroupCode(images, family, visible=visible, moves=moves, least_jacobian=least)
     proposer = Proposer(code)
     for index in order:
         for _ in improve_image(code, proposer, index, knots):
@@ -63,7 +65,7 @@ def _one_pass(
 
 
 def register_mdl(
-    images: list[np.ndarray],
+    images: list[Aligned],
     spacing: np.ndarray,
     stiffness: float,
     cache: Path | None,
@@ -71,15 +73,20 @@ def register_mdl(
     constrained: bool,
 ) -> list[np.ndarray]:
     """Each image's unfolded field to the mean reference. Stiffness sets the knots' spacing."""
-    shape = images[0].shape
+    shape = images[0].image.shape
     ndim = len(shape)
-    stride = np.ceil((images[0].size / MOST_VOXELS) ** (1 / ndim))
+    stride = np.ceil((images[0].image.size / MOST_VOXELS) ** (1 / ndim))
     steps = level_steps(shape, spacing, stride)
-    levels, _, _ = quantised(np.array([shrunk(image, steps) for image in images]))
+    small = [own.shrunk(steps) for own in images]
+    values = np.array([own.image for own in small])
+    masks = [own.mask > 0.5 for own in small if own.mask is not None]
+    visible = np.array(masks) if masks else None
+    levels, _, _ = quantised(values if visible is None else np.where(visible, values, np.nan))
+    region = (levels if visible is None else visible).mean(axis=0)
     wanted_knots = round(REGISTER_KNOTS[ndim] / stiffness**ndim)
     n_knots = int(np.clip(wanted_knots, 4, 1000))
-    family = WarpFamily(levels.shape[1:], place_knots(levels.mean(axis=0), n_knots))
-    settings = {"images": levels, "family": family, "constrained": constrained}
+    family = WarpFamily(levels.shape[1:], place_knots(region, n_knots))
+    settings = {"images": levels, "family": family, "constrained": constrained, "visible": visible}
     passes = visits(family, len(images), REGISTER_PASSES, 0)
     moves = None
     for order, knots in progress(passes, "MDL passes"):

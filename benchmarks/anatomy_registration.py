@@ -1,0 +1,74 @@
+"""`affine` and `fluid` with their defaults, beside Greedy and ANTsPy, on several anatomies.
+
+    python benchmarks/anatomy_registration.py [--design] [ANATOMY...]
+
+Every tool gets the same files, reference and two threads. Where the headers do not align a group,
+each peer is run with and without its affine stage, and the better is reported.
+"""
+
+import argparse
+import tempfile
+import time
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+
+import xarray as xr
+from anatomies import ANATOMIES, overlap_of, reference_of, write_group
+from peers import ants_syn, greedy
+
+import regeval
+
+Result = tuple[float, float]  # overlap, and seconds a subject
+
+
+def by_regeval(folder: Path, reference: str, method: str, **settings: str) -> Result:
+    images = regeval.open_subjects(folder / "images")
+    start = time.perf_counter()
+    fields = regeval.register(images, method, reference=reference, **settings).compute()
+    elapsed = time.perf_counter() - start
+    return overlap_of(folder, fields), elapsed / (len(images) - 1)
+
+
+def by_peer(folder: Path, reference: str, tool: Callable[..., None], with_affine: bool) -> Result:
+    fixed = folder / "images" / f"{reference}.nii.gz"
+    others = [file for file in sorted(fixed.parent.iterdir()) if file != fixed]
+    out = Path(tempfile.mkdtemp(dir=folder))
+    start = time.perf_counter()
+    for moving in others:
+        tool(fixed, moving, out, with_affine=with_affine)
+    elapsed = time.perf_counter() - start
+    fields = regeval.open_fields(out / "s*.nii.gz").compute()
+    still = (0 * fields[:1]).assign_coords(subject=[reference])
+    return overlap_of(folder, xr.concat([fields, still], "subject")), elapsed / len(others)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("anatomies", nargs="*", default=list(ANATOMIES))
+    parser.add_argument("--design", action="store_true", help="not the held-out subjects")
+    arguments = parser.parse_args()
+    warnings.simplefilter("always", regeval.InputWarning)
+    for name in arguments.anatomies:
+        anatomy = ANATOMIES[name]
+        with tempfile.TemporaryDirectory() as scratch:
+            folder = Path(scratch)
+            subjects = anatomy.design if arguments.design else anatomy.held_out
+            if not (n_subjects := write_group(anatomy, subjects, folder)):
+                continue
+            reference = reference_of(folder)
+            regeval.register(folder / "images" / "s0[01].nii.gz")  # compile
+            results = {
+                "as supplied": by_regeval(folder, reference, "affine", align="none"),
+                "affine": by_regeval(folder, reference, "affine"),
+                "fluid": by_regeval(folder, reference, "fluid"),
+            }
+            stages = [False] if anatomy.is_aligned else [False, True]
+            for peer, tool in {"Greedy": greedy, "ANTsPy": ants_syn}.items():
+                results[peer] = max(by_peer(folder, reference, tool, stage) for stage in stages)
+        cells = [f"{key} {overlap:.3f} ({each:.2f} s)" for key, (overlap, each) in results.items()]
+        print(f"{name}, {n_subjects} subjects: {', '.join(cells)}", flush=True)
+
+
+if __name__ == "__main__":
+    main()
