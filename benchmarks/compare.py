@@ -1,6 +1,6 @@
 """`regeval compare --out` at 1 mm, against inflating all of its files once.
 
-    python benchmarks/compare.py FOLDER [--noisy]
+    python benchmarks/compare.py FOLDER [--noisy] [--sizes N...]
 
 The subjects are simulated from the 30 MICCAI brains by shifts and gains, and two methods' fields
 are smooth noise. They are kept in FOLDER, and take 10 GB. With --noisy, no voxel is empty.
@@ -107,12 +107,13 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     parser.add_argument("--noisy", action="store_true")
+    parser.add_argument("--sizes", type=int, nargs="+", default=SIZES, metavar="N")
     arguments = parser.parse_args()
     images = "noisy" if arguments.noisy else "images"
     with ThreadPoolExecutor(THREADS) as pool:
-        list(pool.map(partial(make_subject, arguments.folder), range(max(SIZES))))
+        list(pool.map(partial(make_subject, arguments.folder), range(max(arguments.sizes))))
     in_a_new_process(linked_subset(arguments.folder, images, 3))  # compile
-    for n_subjects in SIZES:
+    for n_subjects in arguments.sizes:
         subset = linked_subset(arguments.folder, images, n_subjects)
         by_zlib = seconds(partial(inflate_all, subset, gzip.decompress), 1)
         # The better of two turns each, as the first may find the files out of the page cache.

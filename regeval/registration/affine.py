@@ -16,6 +16,8 @@ from regeval.warps.working import WorkingImage, scale_and_shift
 INTENSITY_LEVELS = (16, 32, 64, 128)  # voxels across
 DETAIL_LEVELS = ((16, 5), (32, 8), (64, 12))  # voxels across, and patches of detail across
 START_ANGLES = (-40, -20, 0, 20, 40)  # degrees about each axis
+SEARCH_POINTS = 6000  # enough to choose between starts
+SLIGHT = 0.04  # a root mean square move, in widths of the image
 NEARLY_AS_GOOD = 0.02  # in correlation
 # How far the log of the unexplained detail must fall, in an image of 12 by 12 patches. With more
 # patches, as in a volume, chance can do less, and this shrinks with the root of their number.
@@ -50,13 +52,17 @@ def _rotations(ndim: int) -> np.ndarray:
     return about_z.as_matrix()[:, :2, :2]
 
 
-def _search(levels: list[Level], centred: np.ndarray) -> np.ndarray:
-    """From the headers' pose, the one that matches the centres, and the best turn of that."""
-    coarsest, *finer = levels
+def _best_turn(centred: np.ndarray, level: Level) -> np.ndarray:
     rotations = _rotations(len(centred) - 1)
     turned = np.repeat(centred[None], len(rotations), axis=0)
     turned[:, :-1, :-1] = turned[:, :-1, :-1] @ rotations
-    starts = [np.eye(len(centred)), centred, min(turned, key=finer[0].cost)]
+    return min(turned, key=level.cost)
+
+
+def _search(levels: list[Level], centred: np.ndarray, turns_at: int = 1) -> np.ndarray:
+    """From the headers' pose, the one that matches the centres, and the best turn of that."""
+    coarsest, *finer = levels
+    starts = [np.eye(len(centred)), centred, _best_turn(centred, levels[turns_at])]
     # The coarsest level can lead astray, so each start also skips it; the next level decides.
     poses = [*starts[1:], *(coarsest.refine(start, 15) for start in starts)]
     pose = min((finer[0].refine(pose, 4) for pose in poses), key=finer[0].cost)
@@ -75,22 +81,32 @@ def _is_convincing(pose: np.ndarray, judge: Level, pair: Pair) -> bool:
     return after < before * np.exp(-LEAST_GAIN * n_across / np.sqrt(n_patches))
 
 
-def _convincing_pose(pair: Pair, centred: np.ndarray) -> np.ndarray | None:
+def _convincing_pose(pair: Pair, centred: np.ndarray, takes_slight: bool) -> np.ndarray | None:
     """Intensities reach further and are more exact, but bias and surroundings mislead them."""
     finest = max(1.5 * pair.size / pair.fixed.spacing.min(), INTENSITY_LEVELS[1])
     sizes = [size for size in INTENSITY_LEVELS if size <= finest]
-    by_intensity = _search([Level(pair, size) for size in sizes], centred)
-    detail = [Level(pair, *level) for level in DETAIL_LEVELS]
-    judge = detail[-1]
-    candidates = (_search(detail[:-1], centred), by_intensity)
-    by_detail = judge.refine(min(candidates, key=judge.cost))
+    levels = [Level(pair, size, most_points=SEARCH_POINTS) for size in sizes[:2]]
+    levels += [Level(pair, size) for size in sizes[2:]]
+    by_intensity = _search(levels, centred)
+    moves = transformed(levels[0].points, by_intensity) - levels[0].points
+    if takes_slight and np.sqrt((moves**2).sum(axis=1).mean()) < SLIGHT * pair.size:
+        return by_intensity
+    detail = [Level(pair, *level, most_points=SEARCH_POINTS) for level in DETAIL_LEVELS[:-1]]
+    judge = Level(pair, *DETAIL_LEVELS[-1], most_points=3 * SEARCH_POINTS)
+    candidates = (_search(detail, centred, turns_at=0), by_intensity)
+    by_detail = judge.refine(min(candidates, key=judge.cost), 8)
     shortfall = judge.correlation(by_detail) - judge.correlation(by_intensity)
     pose = by_intensity if shortfall < NEARLY_AS_GOOD else by_detail
     return pose if _is_convincing(pose, judge, pair) else None
 
 
-def register_affine(*, fixed: WorkingImage, moving: WorkingImage, align: str) -> np.ndarray:
-    """The homogeneous matrix from the fixed image's working voxels to the moving image's."""
+def register_affine(
+    *, fixed: WorkingImage, moving: WorkingImage, align: str, takes_slight: bool
+) -> np.ndarray:
+    """The homogeneous matrix from the fixed image's working voxels to the moving image's.
+
+    With `takes_slight`, a pose that moves the image only slightly needs no evidence.
+    """
     is_rigid = align == "rigid"
     both_masked = fixed.mask is not None and moving.mask is not None
     uncentred = scale_and_shift(fixed.spacing, np.zeros(fixed.grid.ndim))
@@ -104,5 +120,5 @@ def register_affine(*, fixed: WorkingImage, moving: WorkingImage, align: str) ->
     if align == "always":
         pose = _search([Level(pair, size) for size in INTENSITY_LEVELS], centred)
     else:
-        pose = _convincing_pose(pair, centred)
+        pose = _convincing_pose(pair, centred, takes_slight)
     return by_headers(fixed, moving) if pose is None else to_moving @ pose @ to_mm

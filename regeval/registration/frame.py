@@ -109,9 +109,14 @@ def _whole_field(
 
 
 def _affines_to(
-    reference: int, images: list[WorkingImage], align: str, cache: Path | None
+    reference: int,
+    images: list[WorkingImage],
+    align: str,
+    cache: Path | None,
+    takes_slight: bool = False,
 ) -> list[np.ndarray]:
     fixed = images[reference]
+    how = {"fixed": fixed, "align": align, "takes_slight": takes_slight}
     tasks: list[Any] = []
     for image in images:
         if image is fixed:
@@ -119,9 +124,7 @@ def _affines_to(
         elif align == "none":
             tasks.append(by_headers(fixed, image))
         else:
-            tasks.append(
-                cached_task(cache, register_affine, fixed=fixed, moving=image, align=align)
-            )
+            tasks.append(cached_task(cache, register_affine, moving=image, **how))
     return compute(tasks, "Affine")
 
 
@@ -134,7 +137,9 @@ def _distances_to_mean(images: list[WorkingImage], align: str, cache: Path | Non
     indices = Grid.unplaced(first.values.shape).indices()[sample] + 0.25
     if first.mask is not None and first.mask[sample].any():
         indices = indices[first.mask[sample] > 0]
-    pairs = zip(images, _affines_to(0, images, align, cache), strict=True)
+    # Who is typical is a question of shape, so slight poses are taken out too.
+    matrices = _affines_to(0, images, align, cache, takes_slight=True)
+    pairs = zip(images, matrices, strict=True)
     pulled = [on_points(image, transformed(indices, matrix)).image for image, matrix in pairs]
     vectors = np.reshape(pulled, (len(images), -1))
     vectors -= vectors.mean(axis=1, keepdims=True)

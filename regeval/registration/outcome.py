@@ -18,8 +18,8 @@ NOTICEABLE = 0.02  # a fall in correlation
 
 
 def _detail_correlation(first: Aligned, second: Aligned, spacing: np.ndarray) -> float:
-    """As the affine stage judges a pose."""
-    n_across, n_patches = DETAIL_LEVELS[-1]
+    """Much as the affine stage judges a pose."""
+    n_across, n_patches = DETAIL_LEVELS[-1 if len(spacing) == 2 else -2]
     weights = shared_weights(first.mask, second.mask)
     n_voxels = first.image.size if weights is None else weights.sum()
     if not n_voxels > 1:

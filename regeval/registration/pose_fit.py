@@ -70,7 +70,13 @@ class Level:
     """The pair at about `n_across` voxels across. With `n_patches`, its intensities give way to
     their local detail, at a width of which so many fit across."""
 
-    def __init__(self, pair: Pair, n_across: int, n_patches: int | None = None) -> None:
+    def __init__(
+        self,
+        pair: Pair,
+        n_across: int,
+        n_patches: int | None = None,
+        most_points: int = MOST_POINTS,
+    ) -> None:
         self.is_rigid = pair.is_rigid
         self.voxel = pair.size / n_across
         detail = pair.size / n_patches if n_patches else None
@@ -78,8 +84,8 @@ class Level:
         chosen = (
             np.arange(values.size) if mask is None else np.flatnonzero(mask > 0.05 * mask.max())
         )
-        if len(chosen) > MOST_POINTS:
-            chosen = np.sort(np.random.default_rng(0).choice(chosen, MOST_POINTS, replace=False))
+        if len(chosen) > most_points:
+            chosen = np.sort(np.random.default_rng(0).choice(chosen, most_points, replace=False))
         indices = np.stack(np.unravel_index(chosen, values.shape), axis=1) * steps
         self.points = transformed(indices.astype(np.float32), pair.to_mm)
         self.weights = None if mask is None else mask.ravel()[chosen]

@@ -26,8 +26,9 @@ def _across_lines(
                 for offset in range(radius, 0, -1):
                     before = volume[a, sources[middle - offset], start:stop]
                     after = volume[a, sources[middle + offset], start:stop]
+                    weight = weights[offset]
                     for c in range(len(centre)):
-                        totals[c] += (np.float64(before[c]) + after[c]) * weights[offset]
+                        totals[c] += (np.float64(before[c]) + after[c]) * weight
                 line = out[a, b, start:stop]
                 for c in range(len(line)):
                     line[c] = totals[c]
@@ -50,8 +51,9 @@ def _along_lines(
             totals[c] = centre[c] * weights[0]
         for offset in range(radius, 0, -1):
             before, after = padded[radius - offset :], padded[radius + offset :]
+            weight = weights[offset]
             for c in range(length):
-                totals[c] += (before[c] + after[c]) * weights[offset]
+                totals[c] += (before[c] + after[c]) * weight
         for c in range(out.shape[1]):
             out[a, c] = totals[np.uint64(c * step)]
 
