@@ -76,4 +76,9 @@ def reference_of(folder: Path) -> str:
 def overlap_of(folder: Path, fields: xr.DataArray) -> float:
     """Inverse-volume overlap of the labels, pulled by nearest neighbour."""
     labels = regeval.open_subjects(folder / "labels", labels=True)
-    return float(regeval.generalised_overlap(regeval.warp(labels, fields)).value)
+    try:
+        return float(regeval.generalised_overlap(regeval.warp(labels, fields)).value)
+    except regeval.InputError as error:
+        if "points nowhere inside" not in str(error):
+            raise
+        return np.nan  # as the headers have them, some subjects do not even meet

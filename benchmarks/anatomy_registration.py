@@ -13,6 +13,7 @@ import warnings
 from collections.abc import Callable
 from pathlib import Path
 
+import numpy as np
 import xarray as xr
 from anatomies import ANATOMIES, overlap_of, reference_of, write_group
 from peers import ants_syn, greedy
@@ -64,6 +65,8 @@ def main() -> None:
                 "fluid": by_regeval(folder, reference, "fluid"),
             }
             stages = [False] if anatomy.is_aligned else [False, True]
+            if np.isnan(results["as supplied"][0]):
+                stages = [True]
             for peer, tool in {"Greedy": greedy, "ANTsPy": ants_syn}.items():
                 results[peer] = max(by_peer(folder, reference, tool, stage) for stage in stages)
         cells = [f"{key} {overlap:.3f} ({each:.2f} s)" for key, (overlap, each) in results.items()]

@@ -81,16 +81,15 @@ def _is_convincing(pose: np.ndarray, judge: Level, pair: Pair) -> bool:
     return after < before * np.exp(-LEAST_GAIN * n_across / np.sqrt(n_patches))
 
 
-def _convincing_pose(pair: Pair, centred: np.ndarray, takes_slight: bool) -> np.ndarray | None:
+def _rms_move(pose: np.ndarray, level: Level) -> float:
+    moves = transformed(level.points, pose) - level.points
+    return float(np.sqrt((moves**2).sum(axis=1).mean()))
+
+
+def _convincing_pose(
+    pair: Pair, centred: np.ndarray, by_intensity: np.ndarray
+) -> np.ndarray | None:
     """Intensities reach further and are more exact, but bias and surroundings mislead them."""
-    finest = max(1.5 * pair.size / pair.fixed.spacing.min(), INTENSITY_LEVELS[1])
-    sizes = [size for size in INTENSITY_LEVELS if size <= finest]
-    levels = [Level(pair, size, most_points=SEARCH_POINTS) for size in sizes[:2]]
-    levels += [Level(pair, size) for size in sizes[2:]]
-    by_intensity = _search(levels, centred)
-    moves = transformed(levels[0].points, by_intensity) - levels[0].points
-    if takes_slight and np.sqrt((moves**2).sum(axis=1).mean()) < SLIGHT * pair.size:
-        return by_intensity
     detail = [Level(pair, *level, most_points=SEARCH_POINTS) for level in DETAIL_LEVELS[:-1]]
     judge = Level(pair, *DETAIL_LEVELS[-1], most_points=3 * SEARCH_POINTS)
     candidates = (_search(detail, centred, turns_at=0), by_intensity)
@@ -116,9 +115,9 @@ def register_affine(
     moving_centre, moving_radius = _centre_and_radius(moving, np.linalg.inv(to_moving), both_masked)
     centred = scale_and_shift(1 if is_rigid else moving_radius / radius, moving_centre)
     pair = Pair(fixed, moving, to_mm, to_moving, is_rigid)
-    pose: np.ndarray | None
-    if align == "always":
-        pose = _search([Level(pair, size) for size in INTENSITY_LEVELS], centred)
-    else:
-        pose = _convincing_pose(pair, centred, takes_slight)
+    levels = [Level(pair, size) for size in INTENSITY_LEVELS]
+    by_intensity = _search(levels, centred)
+    is_slight = _rms_move(by_intensity, levels[0]) < SLIGHT * pair.size
+    needs_no_evidence = align == "always" or (takes_slight and is_slight)
+    pose = by_intensity if needs_no_evidence else _convincing_pose(pair, centred, by_intensity)
     return by_headers(fixed, moving) if pose is None else to_moving @ pose @ to_mm
