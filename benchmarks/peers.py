@@ -27,9 +27,14 @@ def greedy(fixed: Path, moving: Path, out: Path, *, with_affine: bool) -> None:
     import picsl_greedy
 
     ndim = nib.load(fixed).ndim
+    # Greedy fails on a level that is under four voxels thick.
+    thinnest = min(*nib.load(fixed).shape, *nib.load(moving).shape)
+    levels = [
+        steps for steps, stride in (("60", 4), ("40", 2), ("20", 1)) if thinnest >= 4 * stride
+    ]
     tool = picsl_greedy.Greedy2D if ndim == 2 else picsl_greedy.Greedy3D
     shared = f"-threads {THREADS} -V 0"
-    pair = f"{shared} -i {fixed} {moving} -m NCC {'x'.join('2' * ndim)} -n 60x40x20"
+    pair = f"{shared} -i {fixed} {moving} -m NCC {'x'.join('2' * ndim)} -n {'x'.join(levels)}"
     deform = f"{pair} -s 1.7vox 0.7vox"
     warp = out / moving.name
     matrix = out / ".affine.mat"

@@ -18,7 +18,7 @@ from regeval.errors import InputError, listed, warn
 
 # Squared distances this far below the images' own size are rounding, not variation.
 RELATIVE_ZERO = 1e-12
-STRIP = 2048  # voxels whose values, for all subjects, stay in the cache
+STRIP = 1000  # voxels whose values, for all subjects, stay in the cache
 
 
 class ProductSums(NamedTuple):
@@ -89,18 +89,29 @@ def product_sums(
     n_zeros = n_voxels - len(columns)
     products = n_zeros * np.outer(shifts, shifts)
     sums = -n_zeros * shifts
+    room = np.empty((len(values), min(len(columns), STRIP)))
     for start in range(0, len(columns), STRIP):
         chosen = columns[start : start + STRIP]
-        strip = np.empty((len(values), len(chosen)))
-        _fill_strip(values, chosen, shifts, strip, sums)
+        _fill_strip(values, chosen, shifts, room, sums)
+        strip = room[:, : len(chosen)]
         products += strip @ strip.T
     return ProductSums(products, sums, n_voxels)
+
+
+@summing_kernel
+def _is_anywhere_nonzero(values: np.ndarray) -> np.ndarray:
+    flags = np.zeros(values.shape[1], np.bool_)
+    for subject in range(len(values)):
+        row = values[subject]
+        for i in range(len(row)):
+            flags[i] |= row[i] != 0
+    return flags
 
 
 def block_sums(block: Block, shifts: np.ndarray, counted: np.ndarray) -> ProductSums:
     """Over the voxels that are `counted`, which has a flag for each of the block's whole span."""
     # Background that is zero in every image, often most of the grid, needs no arithmetic.
-    columns = np.flatnonzero(block.values.any(axis=0) & counted[block.places])
+    columns = np.flatnonzero(_is_anywhere_nonzero(block.values) & counted[block.places])
     return product_sums(block.values, columns, shifts, int(np.count_nonzero(counted)))
 
 
@@ -160,13 +171,20 @@ def check_images(gram: Gram, sources: list[str], normalise: bool, is_masked: boo
         warn(f"duplicate images, which bias the score: {pairs}")
 
 
+@summing_kernel
+def _mean(row: np.ndarray) -> float:
+    total = 0.0
+    for i in range(len(row)):
+        total += row[i]
+    return total / len(row)
+
+
 def _masked_row(
     image: np.ndarray, layout: Layout, mask: np.ndarray | None
 ) -> tuple[np.ndarray, tuple[float, np.ndarray | None]]:
     """The voxels in the mask, with their mean and their `missing_bits`."""
     row = layout.row(image) if mask is None else layout.row(image)[mask]
-    with np.errstate(invalid="ignore", over="ignore"):
-        mean = float(row.mean())  # only a provisional centre, so its rounding does no harm
+    mean = _mean(row)
     if np.isfinite(mean):
         return row, (mean, None)
     finite = row[np.isfinite(row)]
