@@ -12,7 +12,7 @@ from regeval.core.grid import Grid
 from regeval.core.group import Group
 from regeval.core.lazy import each_subject
 from regeval.core.stacks import grid_of, subjects_of
-from regeval.engine.cache import clear_cache, digest
+from regeval.engine.cache import clear_cache, code_digest, digest
 from regeval.engine.tasks import compute, task
 from regeval.errors import InputError, check_choice, listed, warn
 from regeval.io.checksums import checksum
@@ -104,9 +104,16 @@ def run(arguments: Namespace) -> None:
     output = OutputFolder(out, registration_kind(labels_by_inputs), "register", files)
     results = subject_files(["fields", *groups], subjects)
     with output.opened([SUMMARY, *results]):
-        if _is_up_to_date(output, request, results):
+        is_by_this_code = read_summary(out).get("code") == code_digest()
+        wants_it_anew = arguments.overwrite and not is_by_this_code
+        if not wants_it_anew and _is_up_to_date(output, request, results):
             clear_cache(out / STEPS)
-            print(f"{out} is up to date", file=sys.stderr)
+            note = (
+                ""
+                if is_by_this_code
+                else ", but another regeval made it; --overwrite makes it anew"
+            )
+            print(f"{out} is up to date{note}", file=sys.stderr)
             return
         holds_others = output.earlier().keys() - {SUMMARY}
         if holds_others and read_summary(out).get("request") != request and not arguments.overwrite:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from regeval import __version__
+from regeval.engine.cache import code_digest
 from regeval.errors import InputError
 from regeval.io.atomic import write_text
 from regeval.io.formats import nibabel_image, read_header, read_voxels, reading
@@ -34,6 +35,7 @@ def write_summary(folder: Path, request: Mapping[str, Any], reference: str) -> N
     summary = {
         "format": FORMAT_VERSION,
         "regeval": __version__,
+        "code": code_digest(),
         "request": request,
         "finished": True,
         "reference": reference,

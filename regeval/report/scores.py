@@ -1,5 +1,35 @@
 """The result of `compare` in words and tables, under the names that notebooks import."""
 
-from regeval.comparison.summary import outliers_table, ranking_table, regions_table, verdict
+from regeval.comparison.summary import (
+    MEASURES,
+    comparison_json,
+    comparison_table,
+    comparison_text,
+    differences_table,
+    measures_in,
+    outliers_table,
+    ranking_table,
+    ranking_title,
+    regions_table,
+    score_json,
+    score_text,
+    settings_line,
+    verdict,
+)
 
-__all__ = ["outliers_table", "ranking_table", "regions_table", "verdict"]
+__all__ = [
+    "MEASURES",
+    "comparison_json",
+    "comparison_table",
+    "comparison_text",
+    "differences_table",
+    "measures_in",
+    "outliers_table",
+    "ranking_table",
+    "ranking_title",
+    "regions_table",
+    "score_json",
+    "score_text",
+    "settings_line",
+    "verdict",
+]

@@ -73,6 +73,12 @@ def test_a_registration_opens_and_is_up_to_date(call):
     np.testing.assert_allclose(warped, regeval.open_stack("registration/images"), atol=0.01)
 
 
+def test_a_registration_by_other_code_is_made_anew_on_request(call):
+    assert "another regeval made it" in call(REGISTER)
+    assert "Registered 4" in call(f"{REGISTER} --overwrite")
+    assert call(f"{REGISTER} --overwrite") == "registration is up to date\n"
+
+
 def test_an_unfinished_registration_resumes(call):
     summary = Path("registration/registration.json")
     summary.write_text(json.dumps(json.loads(summary.read_text()) | {"finished": False}))
