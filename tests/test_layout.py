@@ -78,7 +78,7 @@ def test_every_public_parameter_has_a_type_and_a_description(function):
         r"Parameters\n-+\n(.*?)(\n\n\w+\n-|\Z)", inspect.getdoc(function), re.DOTALL
     )
     headings = re.findall(r"^(\S.*)\n    \S", section[1] if section else "", re.MULTILINE)
-    described = {name for heading in headings for name in heading.split(", ")}
+    described = {name.lstrip("*") for heading in headings for name in heading.split(", ")}
     assert described == signature.parameters.keys() - {"self"}
 
 
