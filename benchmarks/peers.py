@@ -10,7 +10,7 @@ from common import THREADS
 
 
 @contextmanager
-def _silenced() -> Iterator[None]:
+def silenced() -> Iterator[None]:
     """Greedy prints from C++."""
     stdout = os.dup(1)
     with open(os.devnull, "w") as nowhere:  # noqa: PTH123
@@ -22,19 +22,22 @@ def _silenced() -> Iterator[None]:
         os.close(stdout)
 
 
+def greedy_levels(steps: tuple[int, int, int], thinnest: int) -> str:
+    """Greedy fails on a level that is under four voxels thick."""
+    levels = zip(steps, (4, 2, 1), strict=True)
+    return "x".join(str(n_steps) for n_steps, stride in levels if thinnest >= 4 * stride)
+
+
 def greedy(fixed: Path, moving: Path, out: Path, *, with_affine: bool) -> None:
     """Local correlation, with about its default smoothing. Writes one dense field."""
     import picsl_greedy
 
     ndim = nib.load(fixed).ndim
-    # Greedy fails on a level that is under four voxels thick.
     thinnest = min(*nib.load(fixed).shape, *nib.load(moving).shape)
-    levels = [
-        steps for steps, stride in (("60", 4), ("40", 2), ("20", 1)) if thinnest >= 4 * stride
-    ]
+    levels = greedy_levels((60, 40, 20), thinnest)
     tool = picsl_greedy.Greedy2D if ndim == 2 else picsl_greedy.Greedy3D
     shared = f"-threads {THREADS} -V 0"
-    pair = f"{shared} -i {fixed} {moving} -m NCC {'x'.join('2' * ndim)} -n {'x'.join(levels)}"
+    pair = f"{shared} -i {fixed} {moving} -m NCC {'x'.join('2' * ndim)} -n {levels}"
     deform = f"{pair} -s 1.7vox 0.7vox"
     warp = out / moving.name
     matrix = out / ".affine.mat"
@@ -46,7 +49,7 @@ def greedy(fixed: Path, moving: Path, out: Path, *, with_affine: bool) -> None:
             f"{deform} -it {matrix} -o {warp}",
             f"{shared} -rf {fixed} -r {warp} {matrix} -rc {warp}",
         ]
-    with _silenced():
+    with silenced():
         for command in commands:
             tool().execute(command)
 

@@ -1,0 +1,79 @@
+"""Make the registrations that the verdict is tried on, and keep them in a folder.
+
+    python benchmarks/verdict_registrations.py FOLDER [GROUP...]
+
+Each is saved as it is finished, so a second call goes on where the first stopped.
+"""
+
+import argparse
+import multiprocessing
+import os
+import time
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+
+import dask
+import numpy as np
+from common import THREADS
+from contenders import contenders
+from labelled_groups import GROUPS
+from threadpoolctl import threadpool_limits
+
+import regeval
+from regeval.warps.foreground import levels_of
+
+
+def _save(array: np.ndarray, file: Path) -> None:
+    file.parent.mkdir(parents=True, exist_ok=True)
+    unfinished = file.with_name(file.name + ".part")
+    with unfinished.open("wb") as stream:
+        np.save(stream, array)
+    unfinished.replace(file)
+
+
+def _on_one_thread() -> None:
+    os.environ["ITK_GLOBAL_DEFAULT_NUMBER_OF_THREADS"] = "1"
+    dask.config.set(scheduler="synchronous")
+    threadpool_limits(1)
+    warnings.simplefilter("ignore", regeval.InputWarning)
+
+
+def _prepare(folder: Path) -> None:
+    if (folder / "images.npy").exists():
+        return
+    images, labels = GROUPS[folder.name].load()
+    scaled = np.float32([image / levels_of(image, folder.name).bright for image in images])
+    _save(labels.astype(np.uint8), folder / "labels.npy")
+    _save(scaled, folder / "images.npy")
+
+
+def _register(folder: Path, name: str) -> None:
+    """To the subject nearest the mean."""
+    file = folder / "fields" / f"{name}.npy"
+    if file.exists():
+        return
+    start = time.perf_counter()
+    images = np.load(folder / "images.npy")
+    mean = images.mean(axis=0)
+    reference = int(np.argmin([np.linalg.norm(image - mean) for image in images]))
+    _save(contenders(images[0])[name](images, reference), file)
+    print(f"{folder.name}, {name}: {time.perf_counter() - start:.0f} s", flush=True)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("groups", nargs="*", default=list(GROUPS))
+    arguments = parser.parse_args()
+    context = multiprocessing.get_context("spawn")
+    with ProcessPoolExecutor(THREADS, context, _on_one_thread) as pool:
+        for group in arguments.groups:
+            folder = arguments.folder / group
+            _prepare(folder)
+            names = list(contenders(np.load(folder / "images.npy", mmap_mode="r")[0]))
+            list(pool.map(_register, [folder] * len(names), names))
+
+
+if __name__ == "__main__":
+    main()
