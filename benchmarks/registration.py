@@ -10,15 +10,16 @@ import time
 from pathlib import Path
 
 import numpy as np
+from anatomies import OASIS
 from common import real_data, report
-from registrations import oasis
+from labelled_groups import as_supplied
 
 import regeval
 from regeval.warps.jacobian import least_corner_determinant
 
 
 def slices(methods: list[str]) -> None:
-    images, labels = oasis(0, 36)
+    images, labels = as_supplied(OASIS, slice(0, 36))
     for method in methods or ["affine", "fluid", "pairwise", "groupwise", "mdl", "mdl-constrained"]:
         regeval.register(images[:2], method, stiffness=8)  # compile
         start = time.perf_counter()

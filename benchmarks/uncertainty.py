@@ -1,7 +1,8 @@
 """How often equal methods give a winner, and how often a spoilt subject is the top outlier."""
 
 import numpy as np
-from registrations import oasis
+from anatomies import OASIS
+from labelled_groups import as_supplied
 
 import regeval
 from regeval.engine.tasks import compute, task
@@ -32,7 +33,7 @@ def winners(
 
 
 def main() -> None:
-    images, _ = oasis(120, 200)
+    images, _ = as_supplied(OASIS, slice(120, 200))
     fields = regeval.register(images, "groupwise", align="always").to_numpy()
     errors = regeval.perturb(np.zeros((200, *images.shape[1:]), np.float32), 1.0).pull.to_numpy()
     settings = {"images": images, "fields": fields, "errors": errors}
@@ -48,7 +49,7 @@ def main() -> None:
             flush=True,
         )
 
-    images, _ = oasis(200, 236)
+    images, _ = as_supplied(OASIS, slice(200, 236))
     fields, found = (
         regeval.register(images, "groupwise", align="always").to_numpy(),
         np.zeros(2, int),

@@ -48,16 +48,18 @@ def _prepare(folder: Path) -> None:
     _save(scaled, folder / "images.npy")
 
 
+def nearest_to_the_mean(images: np.ndarray) -> int:
+    mean = images.mean(axis=0)
+    return int(np.argmin([np.linalg.norm(image - mean) for image in images]))
+
+
 def _register(folder: Path, name: str) -> None:
-    """To the subject nearest the mean."""
     file = folder / "fields" / f"{name}.npy"
     if file.exists():
         return
     start = time.perf_counter()
     images = np.load(folder / "images.npy")
-    mean = images.mean(axis=0)
-    reference = int(np.argmin([np.linalg.norm(image - mean) for image in images]))
-    _save(contenders(images[0])[name](images, reference), file)
+    _save(contenders(images[0])[name](images, nearest_to_the_mean(images)), file)
     print(f"{folder.name}, {name}: {time.perf_counter() - start:.0f} s", flush=True)
 
 

@@ -27,6 +27,14 @@ class _BriefParser(Parser):
 def _measure_options(parser: Parser) -> None:
     add = parser.add_argument
     add("--mask", metavar="FILE", help="score only the voxels where this image is not zero")
+    add("--box", metavar="A:B,C:D[,E:F]", help="or only these voxels along each axis, from 0")
+    add(
+        "--drawn-on",
+        metavar="SUBJECT",
+        help="the mask or box is on this subject's image, not on the common grid",
+    )
+    add("--landmarks", metavar="PATTERN", help="a table of landmarks for some or all originals")
+    add("--landmark-space", metavar="ras|lps", help="of columns x, y, z (default ras)")
     add("--regions", metavar="FILE", help="a label map on the common grid, for scores by region")
     add("--reference", metavar="FILE", help="the image whose grid the fields must lie on")
     add("--json", action="store_true", help="print JSON instead of a table")
@@ -48,7 +56,7 @@ def _measure_options(parser: Parser) -> None:
         "--scale",
         type=float,
         metavar="MM",
-        help="of robust specificity (default: from the head's size)",
+        help="of misfit and robust specificity (default: from the foreground's size)",
     )
     add("--seed", type=int, help="seed of the samples (default 0)")
     add(
@@ -94,7 +102,7 @@ def _compare(parser: Parser) -> None:
     add("--labels", **each, help="a method's registered labels")
     add("--fields", **each, help="a method's fields, which are applied to the originals")
     add("--originals", metavar="PATTERN", help="the images before registration")
-    add("--original-labels", metavar="PATTERN", help="their label maps")
+    add("--original-labels", metavar="PATTERN", help="label maps for some or all of them")
     add("--convention", action="append", default=[], metavar="[NAME=]TOOL", help=_CONVENTION_HELP)
     add("--affines", **each, help="ANTs' affine files, or none (default: those beside the warps)")
     add("--study", metavar="FILE", help="a YAML file that names the methods, files and settings")

@@ -9,9 +9,9 @@ from regeval.core.group import Group
 from regeval.engine.pending import Pending, finish_all
 from regeval.errors import InputError
 from regeval.io.fields import open_fields
-from regeval.io.images import names_for, open_labels, open_mask, open_stack, open_subjects
+from regeval.io.images import open_labels, open_mask, open_stack, open_subjects
 from regeval.io.label_tables import read_label_names
-from regeval.io.landmarks import read_landmarks
+from regeval.io.landmarks import TABLES, landmarks_by_subject, read_landmarks
 from regeval.io.output_folder import OutputFolder
 from regeval.io.paths import find_files
 from regeval.io.results import save_results
@@ -21,8 +21,6 @@ from regeval.measures.field_metrics import plan_field_metrics
 from regeval.measures.label_metrics import plan_label_metrics
 from regeval.measures.landmarks import plan_landmark_error
 from regeval.warps.pull import warp
-
-TABLES = (".csv", ".tsv", ".txt")
 
 _NEEDS = {
     "labels": "reference",
@@ -74,10 +72,9 @@ def _of_labels(
 
 
 def _of_landmarks(arguments: Namespace, fields: xr.DataArray) -> Pending:
-    files = find_files(arguments.landmarks, TABLES)
-    tables = [read_landmarks(file, arguments.landmark_space) for file in files]
+    landmarks = landmarks_by_subject(arguments.landmarks, arguments.landmark_space)
     reference = read_landmarks(arguments.reference_landmarks, arguments.landmark_space)
-    return plan_landmark_error(fields, reference, dict(zip(names_for(files), tables, strict=True)))
+    return plan_landmark_error(fields, reference, landmarks)
 
 
 def _of_fields(arguments: Namespace, originals: Group | None, fields: xr.DataArray) -> Pending:

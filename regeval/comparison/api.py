@@ -2,48 +2,29 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from regeval.comparison.calibration import misfit_variables
+from regeval.comparison.decision import decide, worth_labelling
 from regeval.comparison.diagnostics import trust_warnings
 from regeval.comparison.intervals import paired_intervals, subject_replicates
 from regeval.comparison.lineup import Lineup, lineup_of
 from regeval.comparison.outliers import subject_scores
-from regeval.comparison.ranking import DIM, ranked, winner_of
+from regeval.comparison.ranking import DIM, ranked
 from regeval.comparison.regions import where_they_differ
 from regeval.comparison.survey import Survey, Wanted, survey
+from regeval.comparison.truth import landmark_variables, overlap_variables
 from regeval.core.group import GroupLike
-from regeval.core.stacks import ImageLike, StackLike
+from regeval.core.stacks import ImageLike, MaskLike, StackLike
 from regeval.errors import InputError, check_choice, check_positive, warn
-from regeval.measures.mixture import Components, check_components, component_of, mixture_estimate
-from regeval.measures.overlap import WEIGHTINGS, weighted_overlap
+from regeval.measures.landmarks import Points
+from regeval.measures.mixture import Components, check_components, mixture_estimate
+from regeval.measures.overlap import WEIGHTINGS
 from regeval.measures.settings import N_SAMPLES, Settings
-from regeval.models.gram import check_images
 from regeval.models.pca import principal_parameters
-
-
-def _image_products(lineup: Lineup, found: Survey, normalise: bool) -> list[np.ndarray]:
-    matrices = []
-    is_masked = found.n_voxels < lineup.grid.size
-    for name, own in found.findings.items():
-        assert own.images is not None
-        sources = lineup.registrations[name].images.sources
-        check_images(own.images.gram, sources, normalise, is_masked)
-        matrices.append(own.images.gram.products(normalise))
-    return matrices
-
-
-def _overlaps(found: Survey, weighting: str) -> xr.Dataset:
-    parts = [own.overlap for own in found.findings.values()]
-    if not any(parts):
-        return xr.Dataset()
-    overlaps = [own and weighted_overlap(own, weighting) for own in parts]
-    dices = [own and own[["dice", "dice_stderr"]] for own in overlaps]
-    dices = [own and own.rename(dice="value", dice_stderr="stderr") for own in dices]
-    variables = ranked("overlap", overlaps, higher_is_better=True)
-    variables |= ranked("dice", dices, higher_is_better=True)
-    return xr.Dataset(variables, attrs={"weighting": weighting})
 
 
 def _specificities(
@@ -52,29 +33,62 @@ def _specificities(
     members: np.ndarray,
     subjects: list[str],
     settings: Settings,
-    confidence: float | None,
-) -> xr.Dataset:
-    """One score for each method. The score that ranks has a `confidence`, and gets intervals."""
+    confidence: float | None = None,
+) -> dict[str, Any]:
+    """One score for each method. If it is to rank, it has a `confidence`, and gets intervals."""
     estimates = [mixture_estimate(own, members, settings) for own in matrices]
     replicates = subject_replicates(matrices, members, subjects, settings)
     values = np.array([own.value for own in estimates])
     variables = ranked(name, estimates, higher_is_better=False)
     variables[f"{name}_subject_stderr"] = (DIM, values * replicates.std(axis=1, ddof=1))
-    if confidence is None:
-        return xr.Dataset(variables)
-    variables |= paired_intervals(estimates, replicates, len(subjects), confidence)
-    by_subject = xr.concat([subject_scores(own, members) for own in matrices], DIM)
+    if confidence is not None:
+        variables |= paired_intervals(estimates, replicates, len(subjects), confidence)
+    return variables
+
+
+def _label_free_scores(
+    lineup: Lineup, found: Survey, plain: list[np.ndarray], settings: Settings, confidence: float
+) -> xr.Dataset:
+    members = found.members
+    findings = found.findings.values()
+    group = (members, lineup.subjects, settings)
+    variables: dict[str, Any] = {}
+    if not members.any():
+        the_other_way = replace(settings, measure="generalisation")
+        estimates = [mixture_estimate(own, members, the_other_way) for own in plain]
+        variables |= ranked("generalisation", estimates, higher_is_better=False)
+    if lineup.all_have_fields:
+        for_outliers = [np.asarray(own.context) for own in findings]
+        variables |= _specificities("specificity", plain, *group)
+        variables |= _specificities("robust_specificity", for_outliers, *group)
+        variables["coverage"] = DIM, [np.asarray(own.coverage).mean() for own in findings]
+        variables |= misfit_variables([own.fit for own in findings if own.fit], confidence)
+    else:
+        for_outliers = plain
+        variables |= _specificities("specificity", plain, *group, confidence)
+    by_subject = xr.concat([subject_scores(own, members) for own in for_outliers], DIM)
     return xr.Dataset(variables).merge(by_subject)
 
 
-def _diagnosis(
-    lineup: Lineup, found: Survey, members: np.ndarray, settings: Settings
-) -> xr.Dataset:
+def _true_scores(lineup: Lineup, found: Survey, weighting: str, confidence: float) -> xr.Dataset:
+    findings = found.findings.values()
+    indices = np.arange(len(lineup.subjects))
+    scores = overlap_variables([own.overlap for own in findings], weighting, confidence)
+    if lineup.labelled:
+        scores["has_labels"] = "subject", np.isin(indices, lineup.labelled)
+    if lineup.landmarks:
+        errors = [np.asarray(own.landmark_errors) for own in findings]
+        scores.update(landmark_variables(errors, confidence))
+        scores["has_landmarks"] = "subject", np.isin(indices, list(lineup.landmarks))
+    return scores
+
+
+def _diagnosis(lineup: Lineup, found: Survey, settings: Settings) -> xr.Dataset:
     """Each method's mean and variance images, scores by region, and signs of trouble."""
     rows = []
     for own in found.findings.values():
         assert own.images is not None
-        row = where_they_differ(own.images, lineup, members, settings)
+        row = where_they_differ(own.images, lineup, found.members, settings)
         if lineup.regions is not None:
             row = row.rename(value="region_specificity", stderr="region_specificity_stderr")
         rows.append(row.assign(own.signs))
@@ -86,7 +100,8 @@ def compare(
     labels: Mapping[str, GroupLike] | None = None,
     *,
     fields: Mapping[str, StackLike] | None = None,
-    mask: ImageLike | None = None,
+    landmarks: Mapping[str, Points] | None = None,
+    mask: MaskLike | None = None,
     regions: ImageLike | None = None,
     components: Components = 1,
     confidence: float = 0.95,
@@ -103,27 +118,35 @@ def compare(
 ) -> xr.Dataset:
     """Score and rank registrations of one group, on the same subjects, grid and voxels.
 
-    The ranking is by robust specificity if every method has fields, and by plain specificity
-    otherwise. Reasons to distrust it are raised as warnings, and kept in the result.
+    The label-free ranking is by misfit if every method has fields, and by plain specificity
+    otherwise. Labels or landmarks, even of a few subjects, lead the verdict. Reasons to distrust
+    the scores are raised as warnings, and kept in the result.
 
     Parameters
     ----------
     stacks, labels
         Each method's registered images and labels, by its name. For a method with `fields`, the
-        originals instead, which are resampled here, once.
+        originals instead, which are resampled here, once. Labels that have subjects' names may be
+        those of only some subjects.
     fields
         Pull fields, for any of the methods.
+    landmarks
+        For two or more subjects, by name: points in the original image, as for `landmark_error`.
+    mask
+        What matters in the images: an image on the common grid, or a box of its voxels such as
+        `np.s_[20:90, 30:100]`; or either of them drawn on a subject's image, as `{name: mask}`.
+        It applies to overlap too. A voxel that is NaN for any method is left out for all.
     regions
         A label map on the common grid, for scores by region.
     components
         For mixed modalities, as for `mixture_specificity`.
     confidence
-        The chance that all the intervals for differences hold together.
-    mask, n_samples, norm, power, normalise, seed, k, n_modes
-        As for `specificity`. The mask applies to overlap too. A voxel that is NaN for any method is
-        left out of every measure, for all of them.
+        Of the intervals for differences. Those of plain specificity hold for all pairs at once,
+        and the others each for its pair.
+    n_samples, norm, power, normalise, seed, k, n_modes
+        As for `specificity`. Misfit has no use for them.
     scale
-        As for `robust_specificity`.
+        As for `robust_specificity`, and for misfit too.
     weighting
         As for `generalised_overlap`.
     diagnose
@@ -132,12 +155,14 @@ def compare(
     Returns
     -------
     xarray.Dataset
-        Along `registration`: `specificity`, `generalisation`, and where they apply
-        `robust_specificity`, `overlap` and `dice`, each with `_stderr`, `_rank` and
-        `_relative_rank`. Both specificities have a `_subject_stderr` too. For the score named in
-        `attrs["ranked_by"]`: `difference`, `difference_low` and `difference_high` in per cent
-        `against` each method; `standing`, which ties share; and each subject's `subject_score`
-        and `outlier_z`. `attrs["winner"]` is empty unless one method is surely the best.
+        Along `registration`: `specificity`, `generalisation`, and where they apply `misfit`,
+        `robust_specificity`, `overlap`, `dice` and `landmark_error`, each with `_stderr`, `_rank`
+        and `_relative_rank`. For the label-free score named in `attrs["ranked_by"]`, of which
+        lower is better: `_subject_stderr`; `difference`, `difference_low` and `difference_high` in
+        per cent `against` each method; and `standing`, which ties share. Overlap and landmark error
+        have the last four under their own names, as in `overlap_difference`. Each subject has a
+        `subject_score` and an `outlier_z`. `attrs["winner"]` is empty unless one method is surely
+        the best by `attrs["decided_by"]`; then `worth_labelling` flags a few subjects.
 
     Examples
     --------
@@ -148,61 +173,52 @@ def compare(
     check_choice("weighting", weighting, WEIGHTINGS)
     if check_positive("confidence", confidence) >= 1:
         raise InputError(f"confidence must be below 1, as in 0.95, not {confidence}")
-    lineup = lineup_of(stacks, labels, fields, mask, regions if diagnose else None)
+    lineup = lineup_of(stacks, labels, fields, mask, regions if diagnose else None, landmarks)
     subjects = lineup.subjects
     settings = Settings("specificity", n_samples, norm, power, k, n_modes, normalise, seed)
     settings = settings.checked(len(subjects))
-    the_other_way = replace(settings, measure="generalisation").checked(len(subjects))
-    modalities = check_components(components, len(subjects))
-    is_robust = lineup.all_have_fields
+    replace(settings, measure="generalisation").checked(len(subjects))
+    has_fields = lineup.all_have_fields
     wanted = Wanted(
-        robust=is_robust,
+        robust=has_fields,
+        misfit=has_fields,
         diagnosis=bool(diagnose),
         complexity=WEIGHTINGS[weighting][1],
-        scale=check_positive("scale", scale) if is_robust and scale is not None else None,
+        scale=check_positive("scale", scale) if has_fields and scale is not None else None,
+        normalise=settings.normalise,
+        components=check_components(components, len(subjects)),
     )
 
     found = survey(lineup, wanted)
 
-    plain = _image_products(lineup, found, settings.normalise)
-    sources = next(iter(lineup.registrations.values())).images.sources
-    members = component_of(modalities, plain[0], sources)
+    pooled = [own.images for own in found.findings.values() if own.images]
+    plain = [own.gram.products(settings.normalise) for own in pooled]
     names = list(lineup.registrations)
     result = xr.Dataset(coords={DIM: names, "against": names, "subject": subjects})
-    overlaps = _overlaps(found, weighting)
-    result.update(overlaps)
-    if not members.any():
-        estimates = [mixture_estimate(own, members, the_other_way) for own in plain]
-        result.update(ranked("generalisation", estimates, higher_is_better=False))
-    products = {"specificity": plain}
-    if is_robust:
-        products["robust_specificity"] = [
-            np.asarray(own.context) for own in found.findings.values()
-        ]
-        result["coverage"] = (
-            DIM,
-            [np.asarray(own.coverage).mean() for own in found.findings.values()],
-        )
-    ranked_by = "robust_specificity" if is_robust else "specificity"
-    for name, matrices in products.items():
-        level = confidence if name == ranked_by else None
-        result.update(_specificities(name, matrices, members, subjects, settings, level))
-    if members.any():
-        result["component"] = "subject", members
+    true_scores = _true_scores(lineup, found, weighting, confidence)
+    result.update(true_scores)
+    result.update(_label_free_scores(lineup, found, plain, settings, confidence))
+    if found.members.any():
+        result["component"] = "subject", found.members
+    ranked_by = "misfit" if has_fields else "specificity"
+    winner, decided_by = decide(result, ranked_by)
+    result["worth_labelling"] = "subject", worth_labelling(result, winner, decided_by)
     result.attrs = {
         "n_subjects": len(subjects),
         "n_voxels": found.n_voxels,
+        "masked": int(mask is not None),
         **settings.attrs(),
         "n_modes": max(principal_parameters(own, settings.n_modes).shape[1] for own in plain),
-        "n_components": int(members.max()) + 1,
-        **overlaps.attrs,
-        **({"scale": found.scale} if is_robust else {}),
+        "n_components": int(found.members.max()) + 1,
+        **true_scores.attrs,
+        **({"scale": found.scale} if has_fields else {}),
         "ranked_by": ranked_by,
-        "winner": winner_of(result),
+        "decided_by": decided_by,
+        "winner": winner,
         "confidence": confidence,
     }
     if diagnose:
-        result.update(_diagnosis(lineup, found, members, settings))
+        result.update(_diagnosis(lineup, found, settings))
         cautions = trust_warnings(result, found.label_ids())
         result["warning"] = "warning_number", np.array(cautions, dtype=str)
         for message in cautions:

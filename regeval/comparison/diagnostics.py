@@ -28,18 +28,17 @@ def _lagging(values: xr.DataArray, threshold: float) -> list[tuple[Any, float, A
 
 def _disagreement(result: xr.Dataset) -> list[str]:
     plain = result.specificity.to_series()
-    robust = result.robust_specificity.to_series()
-    if min(plain.nunique(), robust.nunique()) < 2:
+    misfit = result.misfit.to_series()
+    if min(plain.nunique(), misfit.nunique()) < 2:
         return []
-    correlation = spearmanr(plain, robust).statistic
+    correlation = spearmanr(plain, misfit).statistic
     could_be_best = result.standing.sel(registration=plain.idxmin()) == 1
     all_are_tied = result.standing.max() == 1
     if could_be_best and (correlation >= AGREEMENT or all_are_tied):
         return []
     return [
-        f"plain and robust specificity disagree (rank correlation {correlation:.2f}): the plain "
-        f"score prefers {plain.idxmin()} and the robust one {robust.idxmin()}. The plain one "
-        "rewards over-fitting"
+        f"plain specificity and misfit disagree (rank correlation {correlation:.2f}): specificity "
+        f"prefers {plain.idxmin()} and misfit {misfit.idxmin()}. Specificity rewards over-fitting"
     ]
 
 
@@ -50,7 +49,7 @@ def trust_warnings(result: xr.Dataset, label_ids: dict[str, set]) -> list[str]:
         for name, gap, usual in _lagging(result.sharpness, BLURRIER)
     ]
     found += [
-        f"the brain is {gap:.0%} smaller in the frame for {name} than for {usual}, which "
+        f"the foreground is {gap:.0%} smaller in the frame for {name} than for {usual}, which "
         "changes plain specificity"
         for name, gap, usual in _lagging(result.foreground_share, SMALLER)
     ]
@@ -59,7 +58,7 @@ def trust_warnings(result: xr.Dataset, label_ids: dict[str, set]) -> list[str]:
         for name, share in result.folded_share.to_series().items()
         if share > FOLDED
     ]
-    if result.ranked_by == "robust_specificity":
+    if result.ranked_by == "misfit":
         found += [
             f"the fields of {name} reach {gap:.0%} less of the originals than those of {usual}"
             for name, gap, usual in _lagging(result.coverage, LESS_COVERED)

@@ -5,37 +5,86 @@ import textwrap
 
 import numpy as np
 import xarray as xr
+from matplotlib.axes import Axes
 from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
 
+from regeval.comparison.calibration import CALIBRATION
+from regeval.comparison.decision import TRUTHS, in_order, prefix_of, truths_in
 from regeval.comparison.outliers import OUTLIER_Z
-from regeval.comparison.summary import MEASURES, best_first
+from regeval.comparison.summary import MEASURES, best_first, without_images
+from regeval.comparison.verdict import decided_by
 from regeval.core.stacks import middle_slice
-from regeval.io.figures import COLOURS, brightest, new_figure, show, styled
+from regeval.io.figures import COLOURS, MARKERS, brightest, new_figure, series_style, show, styled
 
 MOST_COLUMNS = 5
+FAR_BEHIND = 400  # per cent: with a gap beyond this, the axis turns logarithmic
+GAP_LABELS = {
+    "overlap": "Label overlap less the highest",
+    "landmark_error": "Landmark error above the lowest (mm)",
+}
 
 
 def _wrapped(names: np.ndarray) -> list[str]:
     return [textwrap.fill(str(name), 24, max_lines=3) for name in names]
 
 
+def _draw_gaps(axes: Axes, result: xr.Dataset, measure: str, names: list[str]) -> None:
+    best = in_order(result, measure)[0]
+    gaps = without_images(result).sel(registration=names, against=best)
+    ends = ("", "_low", "_high")
+    gap, low, high = (gaps[f"{prefix_of(measure)}difference{end}"].values for end in ends)
+    rows = np.arange(len(names))
+    reach = np.nan_to_num([gap - low, high - gap], posinf=0)
+    axes.errorbar(gap, rows, xerr=reach, fmt="o", color=COLOURS[0], markersize=5)
+    axes.axvline(0, color="0.5", linestyle="--", linewidth=0.8)
+    if measure not in TRUTHS and gap.max() > FAR_BEHIND:
+        axes.set_xscale("symlog", linthresh=100, linscale=2)
+        axes.xaxis.set_major_formatter("{x:,.0f}")
+    axes.set_xlabel(GAP_LABELS.get(measure, f"{MEASURES[measure][0]} above the lowest (%)"))
+
+
 @styled()
 def ranking_figure(result: xr.Dataset) -> Figure:
+    """A panel for each of labels and landmarks, and one for the label-free score."""
+    measures = [*truths_in(result), result.ranked_by]
+    names = in_order(result, decided_by(result))
+    title = f"Differences from the best, with {100 * result.confidence:g}% intervals; "
+    title += "one that crosses zero is a tie"
+    figure, (panels,) = new_figure(1, len(measures), 1.2 + 0.3 * len(names), title, sharey=True)
+    for axes, measure in zip(panels, measures, strict=True):
+        _draw_gaps(axes, result, measure, names)
+    panels[0].set_yticks(np.arange(len(names)), _wrapped(np.array(names)))
+    panels[0].set_ylim(len(names) - 0.5, -0.5)
+    return figure
+
+
+@styled()
+def trade_figure(result: xr.Dataset) -> Figure:
+    """Misfit's two parts. Methods near the line of the lowest misfit differ in how they trade."""
     ordered = best_first(result)
-    gaps = ordered.sel(against=ordered.registration.item(0))
-    rows = np.arange(result.sizes["registration"])
-    title = (
-        f"{MEASURES[result.ranked_by][0]} above the lowest, with "
-        f"{100 * result.confidence:g}% intervals over subjects"
-    )
-    figure, ((axes,),) = new_figure(1, 1, 1.2 + 0.3 * len(rows), title)
-    reach = [gaps.difference - gaps.difference_low, gaps.difference_high - gaps.difference]
-    axes.errorbar(gaps.difference, rows, xerr=reach, fmt="o", color=COLOURS[0], markersize=5)
-    axes.axvline(0, color="0.5", linestyle="--", linewidth=0.8)
-    axes.set_yticks(rows, _wrapped(ordered.registration.values))
-    axes.set_xlabel("Difference (%); an interval that crosses zero is a tie")
-    axes.set_ylim(len(rows) - 0.5, -0.5)
+    names = _wrapped(ordered.registration.values)
+    height = max(2.8, 0.6 + 0.17 * len(names))
+    figure, ((axes,),) = new_figure(1, 1, height, "A closer match against a smoother warp")
+    for index, name in enumerate(names):
+        own = ordered.isel(registration=index)
+        style = series_style(index) | {"marker": MARKERS[(index + index // 8) % len(MARKERS)]}
+        axes.plot(own.distortion, own.mismatch, linestyle="", markersize=6, label=name, **style)
+    right = 1.15 * max(float(ordered.distortion.max()), 0.1)
+    if right > 3:
+        axes.set_xscale("symlog", linthresh=1, linscale=2)
+        axes.xaxis.set_major_formatter("{x:,g}")
+        right *= 2
+    distortions = np.geomspace(1e-3, right, 200)
+    level = ordered.misfit.item(0) / (1 + CALIBRATION.price * distortions)
+    axes.plot(distortions, level, "--", color="0.5", linewidth=0.8, label="the lowest misfit")
+    axes.set_xlim(-0.03 * min(right, 3), right)
+    axes.set_ylim(bottom=0)
+    axes.set_xlabel("Distortion (mean strain of the fields)")
+    axes.set_ylabel("Mismatch (share of detail unexplained)")
+    # Given outright, since a legend leaves out names that start with an underscore.
+    lines = axes.get_lines()
+    figure.legend(lines, [str(line.get_label()) for line in lines], loc="outside right center")
     return figure
 
 

@@ -61,13 +61,28 @@ def subject_replicates(
     return logs * np.sqrt(n_kept / (n_subjects - n_kept) * n_subjects / (n_subjects - 1))
 
 
-def paired_intervals(
-    estimates: Sequence[Estimate], replicates: np.ndarray, n_subjects: int, confidence: float
-) -> dict[str, Any]:
-    """Each method's score relative to each other's, with intervals that hold for all pairs at once.
+def percent_variable(logs: np.ndarray) -> tuple[Any, ...]:
+    with np.errstate(over="ignore"):
+        return (DIM, "against"), 100 * np.expm1(logs), {"units": "%"}
+
+
+def interval_variables(gaps: np.ndarray, margins: np.ndarray) -> dict[str, Any]:
+    """From the gaps between log scores, and half of each interval's width.
 
     `standing` is one more than the number of methods that are surely better, so ties share it.
     """
+    return {
+        "difference": percent_variable(gaps),
+        "difference_low": percent_variable(gaps - margins),
+        "difference_high": percent_variable(gaps + margins),
+        "standing": (DIM, 1 + (gaps > margins).sum(axis=1)),
+    }
+
+
+def paired_intervals(
+    estimates: Sequence[Estimate], replicates: np.ndarray, n_subjects: int, confidence: float
+) -> dict[str, Any]:
+    """Each method's score relative to each other's, with intervals that hold for all pairs."""
     values = np.array([max(own.value, TINY) for own in estimates])
     relative_errors = np.array([own.stderr for own in estimates]) / values
     gaps = np.subtract.outer(np.log(values), np.log(values))
@@ -76,9 +91,4 @@ def paired_intervals(
     np.fill_diagonal(by_sampling, 0)
     n_pairs = max(math.comb(len(values), 2), 1)
     quantile = stats.t.ppf(1 - (1 - confidence) / (2 * n_pairs), n_subjects - 1)
-    reach = quantile * np.sqrt(by_subjects + by_sampling)
-    logs = {"difference": gaps, "difference_low": gaps - reach, "difference_high": gaps + reach}
-    with np.errstate(over="ignore"):
-        percentages = {name: 100 * np.expm1(own) for name, own in logs.items()}
-    variables = {name: ((DIM, "against"), own, {"units": "%"}) for name, own in percentages.items()}
-    return variables | {"standing": (DIM, 1 + (gaps - reach > 0).sum(axis=1))}
+    return interval_variables(gaps, quantile * np.sqrt(by_subjects + by_sampling))

@@ -1,29 +1,33 @@
 """Checking a comparison's input, and bringing its registrations onto the same subjects and grid."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import xarray as xr
 
-from regeval.core.grid import Grid
-from regeval.core.group import Group, GroupLike, for_each_subject
-from regeval.core.labels import as_labels, integer_labels
+from regeval.comparison.annotations import label_places, labelled_for_all, landmark_voxels, renamed
+from regeval.comparison.masks import Drawn, drawn_masks, mask_on
+from regeval.core.grid import Grid, Reorientation
+from regeval.core.group import Group, GroupLike, Subject, for_each_subject
+from regeval.core.labels import integer_labels
 from regeval.core.layout import Layout
 from regeval.core.names import paired_with
 from regeval.core.stacks import (
     ImageLike,
+    MaskLike,
     StackLike,
-    as_mask,
     as_stack,
+    different_grids,
     grid_of,
     on_grid_of,
     sources_of,
     subjects_of,
 )
 from regeval.engine.blocks import layout_of
-from regeval.engine.tasks import compute
+from regeval.engine.tasks import compute, task
 from regeval.errors import InputError, listed
+from regeval.measures.landmarks import Points
 from regeval.models.texture import check_group_size
 from regeval.warps.algebra import reorient_fields
 from regeval.warps.fields import voxel_map
@@ -41,14 +45,18 @@ class Registration:
 
 @dataclass(frozen=True, eq=False)
 class Lineup:
-    """In every group here, an index means the same subject."""
+    """In every group here an index means the same subject, but for the labels, which are those
+    of the `labelled` subjects. The `drawn` masks have yet to be carried onto the grid."""
 
     registrations: dict[str, Registration]
     subjects: list[str]
     grid: Grid
     layout: Layout
     mask: np.ndarray | None
+    drawn: list[Drawn]
     regions: np.ndarray | None
+    labelled: list[int]
+    landmarks: dict[int, np.ndarray]
 
     @property
     def all_have_fields(self) -> bool:
@@ -67,19 +75,13 @@ def _check_names(stacks: object, **by_method: object) -> None:
             )
 
 
-def _registered(
-    name: str, images: xr.DataArray, labels: GroupLike | None, leader: xr.DataArray
-) -> Registration:
+def _registered(name: str, images: xr.DataArray, leader: xr.DataArray) -> Registration:
     images = paired_with(images, leader, f"images of {name}", allow_spare=False)
-    images = on_grid_of(images, leader)
-    if labels is None:
-        return Registration(Group.of_stack(images), None, None)
-    maps = on_grid_of(paired_with(as_labels(labels), images, "labels"), leader)
-    return Registration(Group.of_stack(images), Group.of_stack(maps), None)
+    return Registration(Group.of_stack(on_grid_of(images, leader)), None, None)
 
 
 def _to_be_pulled(
-    name: str, originals: Group, labels: Group | None, fields: xr.DataArray, leader: xr.DataArray
+    name: str, originals: Group, fields: xr.DataArray, leader: xr.DataArray
 ) -> Registration:
     """`originals` are in the order of `fields`."""
     grid = grid_of(leader)
@@ -92,12 +94,41 @@ def _to_be_pulled(
             f"{grid_of(fields).describe()}: all methods must share one reference grid, here "
             f"{grid.describe()}"
         )
-    fields = reorient_fields(fields, grid)
-    if labels is not None:
-        labels = pair_with_fields(labels, fields, "labels")[1]
-    for subject in (*originals, *(labels or ())):
+    _check_reach(originals, grid)
+    originals = renamed(originals, subjects_of(leader))
+    return Registration(originals, None, Group.of_stack(reorient_fields(fields, grid)))
+
+
+def _check_reach(group: Group, grid: Grid) -> None:
+    for subject in group:
         voxel_map(grid, subject.grid, subject.source)  # refuses a grid that no map reaches
-    return Registration(originals, labels, Group.of_stack(fields))
+
+
+def _onto(grid: Grid, labels: Subject, grid_source: str) -> Reorientation:
+    reorient = labels.grid.reorientation_onto(grid)
+    if reorient is None:
+        raise different_grids(labels.source, labels.grid, grid_source, grid)
+    return reorient
+
+
+def _with_labels(one: Registration, labels: Group, leader: xr.DataArray) -> Registration:
+    grid = grid_of(leader)
+    source = sources_of(leader)[0]
+    if one.fields is None:
+        laid = (
+            own._replace(grid=grid, data=task(_onto(grid, own, source), own.data)) for own in labels
+        )
+        return replace(one, labels=replace(labels, subjects=tuple(laid)))
+    for own in labels:
+        if own.grid.placed and not grid.placed:
+            _onto(grid, own, source)  # they can only be matched by index, so the shapes must agree
+    _check_reach(labels, grid)
+    return replace(one, labels=labels)
+
+
+def first_with_fields(registrations: Mapping[str, Registration]) -> Registration:
+    """Or else the first of all. Masks and landmarks are taken to be drawn on its images."""
+    return max(registrations.values(), key=lambda one: one.fields is not None)
 
 
 def _atlas(regions: ImageLike, leader: xr.DataArray, mask: np.ndarray | None) -> np.ndarray:
@@ -114,8 +145,9 @@ def lineup_of(
     stacks: Mapping[str, GroupLike],
     labels: Mapping[str, GroupLike] | None = None,
     fields: Mapping[str, StackLike] | None = None,
-    mask: ImageLike | None = None,
+    mask: MaskLike | None = None,
     regions: ImageLike | None = None,
+    landmarks: Mapping[str, Points] | None = None,
 ) -> Lineup:
     """The first method leads: it gives the subjects' names and order, and the grid."""
     labels = {} if labels is None else labels
@@ -133,7 +165,6 @@ def lineup_of(
     leader = None
     for name, given in stacks.items():
         what = f"images of {name}"
-        own_labels = labels.get(name)
         originals = None
         if fields.get(name) is None:
             on_the_grid = as_stack(given, what)
@@ -143,14 +174,29 @@ def lineup_of(
             leader = on_the_grid
             check_group_size(sources_of(leader) if originals is None else originals.sources)
         if originals is None:
-            registration = _registered(name, on_the_grid, own_labels, leader)
+            registrations[str(name)] = _registered(name, on_the_grid, leader)
         else:
-            maps = None if own_labels is None else shared_group(own_labels, "labels")
-            registration = _to_be_pulled(name, originals, maps, on_the_grid, leader)
-        registrations[str(name)] = registration
+            registrations[str(name)] = _to_be_pulled(name, originals, on_the_grid, leader)
     assert leader is not None
-    inside = as_mask(mask, leader)
+    grid = grid_of(leader)
+    subjects = subjects_of(leader)
+
+    given_maps = {str(name): own for name, own in labels.items() if own is not None}
+    maps = {name: shared_group(own, "labels") for name, own in given_maps.items()}
+    places = {name: label_places(given_maps[name], own, leader) for name, own in maps.items()}
+    labelled = labelled_for_all(places, subjects)
+    for name, own in maps.items():
+        chosen = own.select([places[name][index] for index in labelled])
+        registrations[name] = _with_labels(registrations[name], chosen, leader)
+
+    images = first_with_fields(registrations).images
+    drawn = drawn_masks(mask, images) if isinstance(mask, Mapping) else []
+    inside = None if isinstance(mask, Mapping) else mask_on(mask, leader)
     atlas = None if regions is None else _atlas(regions, leader, inside)
-    return Lineup(
-        registrations, subjects_of(leader), grid_of(leader), layout_of(leader), inside, atlas
+    points = {} if landmarks is None else landmark_voxels(landmarks, images, grid)
+    lineup = Lineup(
+        registrations, subjects, grid, layout_of(leader), inside, drawn, atlas, labelled, points
     )
+    if points and not lineup.all_have_fields:
+        raise InputError("landmarks are carried by the fields, so every method needs its fields")
+    return lineup

@@ -8,7 +8,8 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from regeval.comparison import summary
-from regeval.comparison.figures import images_figure, ranking_figure, subjects_figure
+from regeval.comparison.figures import images_figure, ranking_figure, subjects_figure, trade_figure
+from regeval.comparison.verdict import advice, verdict
 from regeval.io.atomic import write_text
 from regeval.io.figures import png_of
 from regeval.io.pages import render
@@ -23,6 +24,8 @@ def _inline(figure: Figure) -> str:
 def comparison_page(result: xr.Dataset) -> str:
     """One page that needs no other file, and no script."""
     figures = {"ranking": ranking_figure, "images": images_figure, "subjects": subjects_figure}
+    if "misfit" in result:
+        figures["trade"] = trade_figure
     shown = summary.shown_measures(result)
     settings = [
         (key.replace("_", " "), cell_text(value))
@@ -33,9 +36,10 @@ def comparison_page(result: xr.Dataset) -> str:
         "regeval.comparison",
         "comparison.html",
         title="Which registration is better?",
-        verdict=summary.verdict(result),
+        verdict=verdict(result),
+        advice=advice(result),
         warnings=result.warning.values.tolist(),
-        robust="robust_specificity" in result,
+        by_misfit=result.ranked_by == "misfit",
         figures={name: _inline(draw(result)) for name, draw in figures.items()},
         rankings=[
             (summary.ranking_title(name), summary.ranking_table(result, name)) for name in shown

@@ -1,14 +1,18 @@
 """Ranks, and the texture paper's relative ranks."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-import xarray as xr
 from scipy.stats import rankdata
 
 # Not `method`, which `sel` would take for its own argument.
 DIM = "registration"
+
+
+class Score(NamedTuple):
+    value: float
+    stderr: float
 
 
 def ranks(values: np.ndarray, higher_is_better: bool) -> tuple[np.ndarray, np.ndarray]:
@@ -36,11 +40,3 @@ def ranked(name: str, results: Sequence[Any], higher_is_better: bool) -> dict[st
         f"{name}_rank": (DIM, order),
         f"{name}_relative_rank": (DIM, relative),
     }
-
-
-def winner_of(result: xr.Dataset) -> str:
-    """The method that is surely better than every other, or an empty name."""
-    beats = (result.difference_high < 0).sum("against")
-    n_rivals = result.sizes[DIM] - 1
-    beats_all = n_rivals > 0 and beats.max() == n_rivals
-    return str(beats.idxmax().item()) if beats_all else ""

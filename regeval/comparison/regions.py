@@ -10,7 +10,6 @@ from regeval.core.stacks import ImageLike, StackLike, make_stack
 from regeval.engine.tasks import compute, task
 from regeval.measures.mixture import mixture_estimate
 from regeval.measures.settings import N_SAMPLES, Settings
-from regeval.models.gram import check_images
 
 NAME = "the registration"
 
@@ -78,9 +77,7 @@ def regional_specificity(
     n_subjects = len(lineup.subjects)
     settings = Settings("specificity", n_samples, norm, power, k, n_modes, normalise, seed)
     settings = settings.checked(n_subjects)
-    found = survey(lineup, Wanted(diagnosis=True))
+    found = survey(lineup, Wanted(diagnosis=True, normalise=settings.normalise))
     pooled = found.findings[NAME].images
     assert pooled is not None
-    sources = lineup.registrations[NAME].images.sources
-    check_images(pooled.gram, sources, settings.normalise, found.n_voxels < lineup.grid.size)
-    return where_they_differ(pooled, lineup, np.zeros(n_subjects, int), settings)
+    return where_they_differ(pooled, lineup, found.members, settings)

@@ -7,19 +7,24 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from regeval.comparison.decision import TRUTHS, prefix_of, truths_in
 from regeval.comparison.outliers import outliers
+from regeval.comparison.verdict import advice, decided_by, subjects_to_label, verdict
 from regeval.core.stacks import SPATIAL_DIMS
 from regeval.errors import listed
 from regeval.io.table_text import cell_text, to_text, with_error
 
 # Each measure's title, which way is better, and what its error reflects.
 MEASURES = {
+    "misfit": ("Misfit", "lower", "across subjects"),
     "robust_specificity": ("Robust specificity", "lower", "Monte-Carlo"),
     "specificity": ("Specificity", "lower", "Monte-Carlo"),
     "generalisation": ("Generalisation", "lower", "across subjects"),
     "overlap": ("Tanimoto overlap", "higher", "jackknife over subjects"),
     "dice": ("Dice overlap", "higher", "jackknife over subjects"),
+    "landmark_error": ("Landmark error in mm", "lower", "jackknife over subjects"),
 }
+MISFIT_PARTS = ("mismatch", "distortion")
 
 
 def _plain(value: Any) -> Any:
@@ -53,6 +58,8 @@ def _method_json(method: xr.Dataset, keys: tuple[str, ...]) -> dict[str, Any]:
         entries[name] |= {key: _plain(method[f"{name}_{key}"]) for key in present}
         if "rank" in present:
             entries[name]["rank"] = int(entries[name]["rank"])
+    if "misfit" in entries:
+        entries["misfit"] |= {part: _plain(method[part]) for part in MISFIT_PARTS}
     entries["outlier_z"] = _by_name(method.outlier_z)
     if "region" in method.dims:
         entries["regions"] = _by_name(method.region_specificity)
@@ -60,15 +67,15 @@ def _method_json(method: xr.Dataset, keys: tuple[str, ...]) -> dict[str, Any]:
 
 
 def _settings_json(result: xr.Dataset) -> dict[str, Any]:
-    outcome = ("winner", "ranked_by")
+    outcome = ("winner", "ranked_by", "decided_by")
     return {key: _plain(value) for key, value in result.attrs.items() if key not in outcome}
 
 
-def _gap(pair: xr.Dataset) -> dict[str, Any]:
+def _gap(pair: xr.Dataset, prefix: str = "") -> dict[str, Any]:
     return {
-        "value": _plain(pair.difference),
-        "low": _plain(pair.difference_low),
-        "high": _plain(pair.difference_high),
+        "value": _plain(pair[f"{prefix}difference"]),
+        "low": _plain(pair[f"{prefix}difference_low"]),
+        "high": _plain(pair[f"{prefix}difference_high"]),
     }
 
 
@@ -82,40 +89,28 @@ def comparison_json(result: xr.Dataset) -> dict[str, Any]:
     methods = {}
     for name in names:
         own = result.sel(registration=name)
-        gaps = {other: _gap(own.sel(against=other)) for other in names if other != name}
-        methods[name] = _method_json(own, ("stderr", "subject_stderr", "rank", "relative_rank"))
-        methods[name] |= {"standing": int(own.standing), "difference_percent": gaps}
+        pairs = {other: own.sel(against=other) for other in names if other != name}
+        entries = _method_json(own, ("stderr", "subject_stderr", "rank", "relative_rank"))
+        entries["standing"] = int(own.standing)
+        entries["difference_percent"] = {other: _gap(pair) for other, pair in pairs.items()}
+        for measure in truths_in(result):
+            prefix = prefix_of(measure)
+            entries[f"{prefix}standing"] = int(own[f"{prefix}standing"])
+            entries[f"{prefix}difference"] = {
+                key: _gap(pair, prefix) for key, pair in pairs.items()
+            }
+        methods[name] = entries
     return {
         "methods": methods,
         "ranked_by": result.ranked_by,
+        "decided_by": decided_by(result),
         "winner": result.winner or None,
         "verdict": verdict(result),
+        "advice": advice(result),
+        "worth_labelling": subjects_to_label(result),
         "warnings": _plain(result.warning),
         "settings": _settings_json(result),
     }
-
-
-def verdict(result: xr.Dataset) -> str:
-    """The outcome in one plain sentence."""
-    title = MEASURES[result.ranked_by][0].lower()
-    order = best_first(result).registration.values
-    if len(order) == 1:
-        return f"Only {order[0]} was scored, so there is nothing to rank."
-    gaps = result.sel(registration=order[0])
-    if not result.winner:
-        tied = [name for name in order if not gaps.difference_high.sel(against=name) < 0]
-        return (
-            f"No clear winner by {title}: with these {result.n_subjects} subjects, "
-            f"{', '.join(tied[:-1])} and {tied[-1]} cannot be told apart."
-        )
-    lead = gaps.sel(against=order[1])
-    gap = -float(lead.difference)
-    low = -float(lead.difference_high)
-    high = -float(lead.difference_low)
-    return (
-        f"{result.winner} is the best registration by {title}: its score is {gap:.1f}% lower than "
-        f"that of {order[1]} ({100 * result.confidence:g}% interval {low:.1f}% to {high:.1f}%)."
-    )
 
 
 def comparison_table(result: xr.Dataset) -> pd.DataFrame:
@@ -125,7 +120,9 @@ def comparison_table(result: xr.Dataset) -> pd.DataFrame:
 
 
 def differences_table(result: xr.Dataset) -> pd.DataFrame:
-    table = result[["difference", "difference_low", "difference_high"]].to_dataframe().reset_index()
+    prefixes = ["", *map(prefix_of, truths_in(result))]
+    columns = [f"{prefix}difference{end}" for prefix in prefixes for end in ("", "_low", "_high")]
+    table = result[columns].to_dataframe().reset_index()
     return table[table.registration != table.against]
 
 
@@ -143,7 +140,7 @@ def settings_line(result: xr.Dataset) -> str:
     if result.n_components > 1:
         line += f", {result.n_components} components"
     if "scale" in result.attrs:
-        line += f"; robust scale {result.attrs['scale']:.3g} mm"
+        line += f"; scale {result.attrs['scale']:.3g} mm"
     if "weighting" in result.attrs:
         line += f"; {result.attrs['weighting']} label weights"
     return line
@@ -171,33 +168,44 @@ def score_text(result: xr.Dataset) -> str:
     return "\n\n".join([to_text(table), *_closing_blocks(result)])
 
 
-def _standings(ordered: xr.Dataset) -> list[str]:
-    standings = ordered.standing.values.tolist()
+def _standings(standings: list[int]) -> list[str]:
     return [f"{own} (tie)" if standings.count(own) > 1 else str(own) for own in standings]
 
 
-def _above_the_lowest(ordered: xr.Dataset) -> list[str]:
+def _gap_text(gap: float, low: float, high: float, measure: str) -> str:
+    if measure not in TRUTHS:
+        return f"{gap:+,.1f}% ({low:+,.1f} to {high:+,.1f})"
+    return f"{gap:+.3f}" if math.isnan(low) else f"{gap:+.3f} ({low:+.3f} to {high:+.3f})"
+
+
+def _from_the_first(ordered: xr.Dataset, measure: str) -> list[str]:
     rest = ordered.sel(against=ordered.registration.item(0)).isel(registration=slice(1, None))
-    columns = (rest.difference.values, rest.difference_low.values, rest.difference_high.values)
-    gaps = zip(*columns, strict=True)
-    return ["-", *(f"{gap:+.1f}% ({low:+.1f} to {high:+.1f})" for gap, low, high in gaps)]
+    columns = [rest[f"{prefix_of(measure)}difference{end}"].values for end in ("", "_low", "_high")]
+    return [
+        "-",
+        *(_gap_text(gap, low, high, measure) for gap, low, high in zip(*columns, strict=True)),
+    ]
 
 
 def ranking_table(result: xr.Dataset, name: str) -> pd.DataFrame:
-    """One measure's scores, best first. The measure that ranks shows its ties and intervals."""
+    """One measure's scores, best first. A measure that can decide shows its ties and intervals."""
     ordered = without_images(result).sortby(f"{name}_rank")
     scores = map(with_error, ordered[name].values, ordered[f"{name}_stderr"].values)
     table = pd.DataFrame({"registration": ordered.registration.values})
     table["score ± error"] = list(scores)
-    if f"{name}_subject_stderr" in result:
+    if name == "misfit":
+        for part in MISFIT_PARTS:
+            table[part] = [f"{value:.3f}" for value in ordered[part].values]
+    elif f"{name}_subject_stderr" in result:
         errors = ordered[f"{name}_subject_stderr"].values
         table["subject error"] = [f"{error:.2g}" for error in errors]
     table["rank"] = [cell_text(rank) for rank in ordered[f"{name}_rank"].values]
     shares = ordered[f"{name}_relative_rank"].values
     table["relative rank"] = ["-" if math.isnan(share) else f"{share:.1f}%" for share in shares]
-    if name == result.ranked_by:
-        table["rank"] = _standings(ordered)
-        table["above the lowest"] = _above_the_lowest(ordered)
+    if name in (result.ranked_by, *truths_in(result)):
+        table["rank"] = _standings(ordered[f"{prefix_of(name)}standing"].values.tolist())
+        heading = "below the highest" if name == "overlap" else "above the lowest"
+        table[heading] = _from_the_first(ordered, name)
     return table
 
 
@@ -206,8 +214,9 @@ def ranking_title(name: str) -> str:
 
 
 def shown_measures(result: xr.Dataset) -> list[str]:
-    """Dice ranks as Tanimoto overlap does, and needs no table of its own."""
-    return [name for name in measures_in(result) if name != "dice"]
+    """Those that lead the verdict first. Dice ranks as Tanimoto overlap does, and is left out."""
+    measures = dict.fromkeys([*truths_in(result), *measures_in(result)])
+    return [name for name in measures if name != "dice"]
 
 
 def comparison_text(result: xr.Dataset) -> str:
@@ -215,4 +224,4 @@ def comparison_text(result: xr.Dataset) -> str:
         f"{ranking_title(name)}\n{to_text(ranking_table(result, name))}"
         for name in shown_measures(result)
     ]
-    return "\n\n".join([verdict(result), *tables, *_closing_blocks(result)])
+    return "\n\n".join([verdict(result), *advice(result), *tables, *_closing_blocks(result)])

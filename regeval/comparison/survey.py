@@ -7,9 +7,19 @@ from typing import Any
 import numpy as np
 
 from regeval.comparison.lineup import Lineup, Registration
+from regeval.comparison.masks import Drawn, agreed_mask
 from regeval.comparison.pooling import Pooled, pool
 from regeval.comparison.signs import Voxels
-from regeval.comparison.visit import Input, Inputs, Plan, Summary, Trace, summarise_again, visit
+from regeval.comparison.visit import (
+    Carrier,
+    Input,
+    Inputs,
+    Plan,
+    Summary,
+    Trace,
+    summarise_again,
+    visit,
+)
 from regeval.core.grid import Grid
 from regeval.core.group import Group
 from regeval.engine.deferred import Deferred, deferred, load
@@ -17,7 +27,10 @@ from regeval.engine.rows import KeptArray, RowStore, row_store
 from regeval.engine.tasks import compute, task
 from regeval.errors import InputError
 from regeval.measures.label_sums import fuzzy_sums, hard_sums_of_rows
+from regeval.measures.misfit import Fit, counted_points, fit_of
+from regeval.measures.mixture import component_of
 from regeval.measures.overlap import OverlapParts
+from regeval.measures.transfer import transfer_errors
 from regeval.models.context import (
     Lattice,
     Matches,
@@ -26,7 +39,8 @@ from regeval.models.context import (
     natural_scale,
     subjects_for_scale,
 )
-from regeval.models.gram import without_missing
+from regeval.models.detail import FineLattice
+from regeval.models.gram import check_images, without_missing
 
 BYTES_A_VOXEL = 8  # of the rows that a method leaves of a subject, roughly
 
@@ -37,9 +51,12 @@ class Wanted:
 
     plain: bool = True
     robust: bool = False
+    misfit: bool = False
     diagnosis: bool = False
     complexity: bool = False
     scale: float | None = None
+    normalise: bool = True
+    components: int | np.ndarray = 1
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +68,8 @@ class Findings:
     coverage: np.ndarray | None
     overlap: OverlapParts | None
     signs: dict[str, float]
+    landmark_errors: np.ndarray | None
+    fit: Fit | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +77,7 @@ class Survey:
     findings: dict[str, Findings]
     n_voxels: int
     scale: float | None
+    members: np.ndarray
 
     def label_ids(self) -> dict[str, set]:
         """The labels that each method with labels has kept."""
@@ -69,8 +89,8 @@ def _files_by_subject(lineup: Lineup) -> tuple[list[list[Any]], list[list[Inputs
     """Each subject's distinct files, and which of them each method uses."""
     files: list[list[Any]] = [[] for _ in lineup.subjects]
 
-    def entry(group: Group, index: int) -> Input:
-        subject = group[index]
+    def entry(group: Group, index: int, place_in_group: int) -> Input:
+        subject = group[place_in_group]
         known = [id(data) for data in files[index]]
         place = known.index(id(subject.data)) if id(subject.data) in known else len(known)
         if place == len(known):
@@ -78,9 +98,11 @@ def _files_by_subject(lineup: Lineup) -> tuple[list[list[Any]], list[list[Inputs
         return Input(place, subject.grid, subject.source, group.channels)
 
     def inputs(one: Registration, index: int) -> Inputs:
-        labels = None if one.labels is None else entry(one.labels, index)
-        field = None if one.fields is None else entry(one.fields, index)
-        return Inputs(entry(one.images, index), labels, field)
+        labels = None
+        if one.labels is not None and index in lineup.labelled:
+            labels = entry(one.labels, index, lineup.labelled.index(index))
+        field = None if one.fields is None else entry(one.fields, index, index)
+        return Inputs(entry(one.images, index, index), labels, field, lineup.landmarks.get(index))
 
     methods = [[inputs(one, i) for one in lineup.registrations.values()] for i in range(len(files))]
     readers = iter(deferred([data for own in files for data in own]))
@@ -109,6 +131,37 @@ def _find_scale(
         files[index][own.place] = kept
         radii.append(radius)
     return natural_scale(radii, originals)
+
+
+def _carry_mask(
+    stored: np.ndarray | Deferred, *, drawn: Drawn, grid: Grid, store: RowStore
+) -> tuple[np.ndarray, KeptArray]:
+    field = load(stored)
+    return drawn.pulled(field, grid), store.keep_array(field)
+
+
+def _find_mask(
+    lineup: Lineup, files: list[list[Any]], methods: list[list[Inputs]], store: RowStore
+) -> np.ndarray | None:
+    """The fields that carry a drawn mask are kept, as the originals are for the scale."""
+    grid = lineup.grid
+    pulled = []
+    for drawn in lineup.drawn:
+        own_files = files[drawn.subject]
+        with_fields = [own for own in methods[drawn.subject] if own.field]
+        if not with_fields:
+            pulled.append([drawn.pulled(np.zeros((*grid.shape, grid.ndim), np.float32), grid)])
+            continue
+        original = with_fields[0].image.place
+        places = [
+            own.field.place for own in with_fields if own.field and own.image.place == original
+        ]
+        how = {"drawn": drawn, "grid": grid, "store": store}
+        carried = compute([task(_carry_mask, own_files[place], **how) for place in places])
+        for place, (_, kept) in zip(places, carried, strict=True):
+            own_files[place] = kept
+        pulled.append([mask for mask, _ in carried])
+    return agreed_mask(pulled) if pulled else lineup.mask
 
 
 def _as_task(value: object) -> Any:
@@ -171,6 +224,39 @@ def _signs(one: Registration, summaries: Sequence[Summary], plan: Plan) -> dict[
     }
 
 
+def _errors_in(
+    *, carrier: Carrier, points: np.ndarray, places: np.ndarray, grid: Grid
+) -> np.ndarray:
+    return transfer_errors(carrier.field.load(), points, places, grid)
+
+
+def _landmark_errors(traces: Sequence[Trace], lineup: Lineup) -> np.ndarray:
+    carriers = [trace.carrier for trace in traces if trace.carrier]
+    shared = {"places": np.array([own.places for own in carriers]), "grid": lineup.grid}
+    pairs = zip(carriers, lineup.landmarks.values(), strict=True)
+    return np.array(compute([task(_errors_in, carrier=c, points=p, **shared) for c, p in pairs]))
+
+
+def _with_fits(
+    findings: dict[str, Findings],
+    traces: list[list[Trace]],
+    plan: Plan,
+    members: np.ndarray,
+    is_masked: bool,
+) -> dict[str, Findings]:
+    assert plan.fine_lattice
+    missing = None if plan.missing is None else plan.layout.image(plan.missing, plan.grid.shape)
+    counted, known = counted_points(plan.fine_lattice, plan.counted(), missing)
+    shared = {"lattice": plan.fine_lattice, "members": members, "is_masked": is_masked}
+    shared |= {"counted": counted, "known": known}
+    tasks = [
+        task(fit_of, matches=[trace.match for trace in own], coverage=found.coverage, **shared)
+        for own, found in zip(traces, findings.values(), strict=True)
+    ]
+    fits = zip(findings.items(), compute(tasks, "Misfit"), strict=True)
+    return {name: replace(found, fit=fit) for (name, found), fit in fits}
+
+
 def _findings(one: Registration, traces: Sequence[Trace], plan: Plan, lineup: Lineup) -> Findings:
     summaries = _summaries(traces)
     images = context = coverage = None
@@ -185,9 +271,28 @@ def _findings(one: Registration, traces: Sequence[Trace], plan: Plan, lineup: Li
         surroundings = [own.surroundings for own in summaries if own.surroundings]
         context = context_products(surroundings)
         coverage = np.array([own.coverage for own in surroundings])
-    overlap = None if one.labels is None else _overlap(one.labels, traces, plan)
+    labelled = [traces[index] for index in lineup.labelled]
+    overlap = None if one.labels is None else _overlap(one.labels, labelled, plan)
     signs = _signs(one, summaries, plan) if plan.diagnoses else {}
-    return Findings(images, context, coverage, overlap, signs)
+    landmark_errors = _landmark_errors(traces, lineup) if lineup.landmarks else None
+    return Findings(images, context, coverage, overlap, signs, landmark_errors)
+
+
+def _checked_components(
+    lineup: Lineup, findings: dict[str, Findings], plan: Plan, wanted: Wanted
+) -> np.ndarray:
+    """Each subject's component, by the first method's images, once all are fit to be scored."""
+    members = None
+    for one, own in zip(lineup.registrations.values(), findings.values(), strict=True):
+        if own.images is None:
+            return np.zeros(len(lineup.subjects), int)
+        gram = own.images.gram
+        sources = one.images.sources
+        check_images(gram, sources, wanted.normalise, is_masked=not plan.voxels.counted.all())
+        if members is None:
+            members = component_of(wanted.components, gram.products(wanted.normalise), sources)
+    assert members is not None
+    return members
 
 
 def survey(lineup: Lineup, wanted: Wanted) -> Survey:
@@ -200,13 +305,15 @@ def survey(lineup: Lineup, wanted: Wanted) -> Survey:
         scale = wanted.scale if wanted.robust else None
         if wanted.robust and scale is None:
             scale = _find_scale(next(iter(registrations.values())).images, files, methods, store)
-        counted = np.ones(grid.shape, bool) if lineup.mask is None else lineup.mask
+        mask = _find_mask(lineup, files, methods, store)
+        counted = np.ones(grid.shape, bool) if mask is None else mask
         plan = Plan(
             grid,
             lineup.layout,
             store,
             Voxels.of(counted, grid, lineup.layout),
             lattice=None if scale is None else Lattice(grid, scale),
+            fine_lattice=FineLattice(grid, scale) if scale and wanted.misfit else None,
             keeps_images=wanted.plain,
             diagnoses=wanted.diagnosis,
             weighs_by_complexity=wanted.complexity,
@@ -228,4 +335,7 @@ def survey(lineup: Lineup, wanted: Wanted) -> Survey:
             name: _findings(one, own, plan, lineup)
             for (name, one), own in zip(registrations.items(), traces, strict=True)
         }
-    return Survey(findings, int(np.count_nonzero(plan.voxels.counted)), scale)
+        members = _checked_components(lineup, findings, plan, wanted)
+        if plan.fine_lattice:
+            findings = _with_fits(findings, traces, plan, members, is_masked=mask is not None)
+    return Survey(findings, int(np.count_nonzero(plan.voxels.counted)), scale, members)

@@ -13,6 +13,7 @@ from regeval.core.layout import Layout
 from regeval.engine.deferred import Deferred, load
 from regeval.engine.rows import KeptArray, Row, RowStore, narrowed, whole_row
 from regeval.measures.label_sums import GradientSums, gradient_sums, sparse_fuzzy, sparse_hard
+from regeval.measures.transfer import on_the_grid, without_gaps
 from regeval.models.context import (
     Contrast,
     Lattice,
@@ -21,19 +22,29 @@ from regeval.models.context import (
     local_contrast,
     surroundings_of,
 )
+from regeval.models.detail import (
+    Detail,
+    FineLattice,
+    Match,
+    detail_of,
+    match_of,
+    working_voxel_size,
+)
 from regeval.models.gram import missing_bits
 from regeval.warps.fields import voxel_map
 from regeval.warps.foreground import fill_for, without_padding
 from regeval.warps.jacobian import central_determinant
 from regeval.warps.pull import pulled
 from regeval.warps.resample import SparseLabels
+from regeval.warps.working import WorkingImage, working_image
 
 Stored = np.ndarray | Deferred | KeptArray
 
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """What every visit is to leave, and over which voxels. A `lattice` asks for the robust score.
+    """What every visit is to leave, and over which voxels. A `lattice` asks for the robust score,
+    and a `fine_lattice` for misfit.
 
     `missing` and `unmapped` flag what is NaN for some subject and method, once that is known.
     """
@@ -43,6 +54,7 @@ class Plan:
     store: RowStore
     voxels: Voxels
     lattice: Lattice | None
+    fine_lattice: FineLattice | None
     keeps_images: bool
     diagnoses: bool
     weighs_by_complexity: bool
@@ -66,6 +78,7 @@ class Inputs(NamedTuple):
     image: Input
     labels: Input | None
     field: Input | None
+    landmarks: np.ndarray | None
 
 
 class KeptContrast(NamedTuple):
@@ -94,6 +107,13 @@ class Summary(NamedTuple):
     surroundings: Surroundings | None
 
 
+class Carrier(NamedTuple):
+    """A subject's landmarks on the grid, and its field, which is to carry the others' to it."""
+
+    places: np.ndarray
+    field: KeptArray
+
+
 @dataclass(frozen=True, eq=False)
 class Trace:
     """What one method leaves of one subject. `folds` and `missing` are packed bits."""
@@ -107,6 +127,8 @@ class Trace:
     sparse_vectors: np.ndarray | None
     unmapped: Matches | None
     summary: Summary | None  # None until the voxels that are NaN anywhere are known
+    match: Match | None = None
+    carrier: Carrier | None = None
 
 
 class _Held(NamedTuple):
@@ -180,7 +202,9 @@ class _Reader:
         self._plan = plan
         self._images: dict[int, np.ndarray] = {}
         self._labels: dict[int, np.ndarray] = {}
+        self._workings: dict[int, WorkingImage] = {}
         self._contrasts: dict[int, tuple[Contrast, KeptContrast]] = {}
+        self._details: dict[int, Detail] = {}
 
     def read(self, file: Input) -> np.ndarray:
         stored = self._files[file.place]
@@ -206,11 +230,24 @@ class _Reader:
             self._labels[file.place] = self.read_labels(file)
         return self._labels[file.place]
 
+    def working(self, file: Input, scale: float) -> WorkingImage:
+        if file.place not in self._workings:
+            voxel_size = working_voxel_size(scale, file.grid.ndim)
+            self._workings[file.place] = working_image(
+                self.original(file), grid=file.grid, source=file.source, voxel_size=voxel_size
+            )
+        return self._workings[file.place]
+
     def contrast(self, file: Input, scale: float) -> tuple[Contrast, KeptContrast]:
         if file.place not in self._contrasts:
-            contrast = local_contrast(self.original(file), file.grid, file.source, scale)
+            contrast = local_contrast(self.working(file, scale), scale)
             self._contrasts[file.place] = contrast, KeptContrast.of(contrast, self._plan.store)
         return self._contrasts[file.place]
+
+    def detail(self, file: Input, scale: float) -> Detail:
+        if file.place not in self._details:
+            self._details[file.place] = detail_of(self.working(file, scale), scale)
+        return self._details[file.place]
 
 
 def _label_row(labels: np.ndarray, file: Input, plan: Plan) -> np.ndarray | SparseLabels:
@@ -229,23 +266,31 @@ def _visit_through(field: np.ndarray, reader: _Reader, inputs: Inputs, plan: Pla
     # Laid out once as the rows are, so that all that is pulled through it is too.
     field = plan.layout.field(plan.layout.planes(field), plan.grid.shape)
 
-    def on_the_grid(original: np.ndarray, file: Input, smooth: bool, fill: float) -> np.ndarray:
+    def pull(original: np.ndarray, file: Input, smooth: bool, fill: float) -> np.ndarray:
         matrix = voxel_map(plan.grid, file.grid)
         return pulled(original, field, matrix=matrix, source=file.source, smooth=smooth, fill=fill)
 
     original = reader.original(inputs.image)
-    image = plan.layout.row(on_the_grid(original, inputs.image, True, fill_for(original)))
+    image = plan.layout.row(pull(original, inputs.image, True, fill_for(original)))
     labels = folds = contrast = kept_contrast = matches = None
     if inputs.labels:
         is_fuzzy = inputs.labels.channels is not None
-        maps = on_the_grid(reader.original_labels(inputs.labels), inputs.labels, is_fuzzy, 0)
+        maps = pull(reader.original_labels(inputs.labels), inputs.labels, is_fuzzy, 0)
         labels = _label_row(maps, inputs.labels, plan)
     if plan.diagnoses:
         folds = np.packbits(plan.layout.row(central_determinant(field)) <= 0)
     if plan.lattice:
         contrast, kept_contrast = reader.contrast(inputs.image, plan.lattice.scale)
         matches = plan.lattice.matches(field)
-    return _trace(_Held(image, labels, folds, contrast, matches), kept_contrast, plan)
+    trace = _trace(_Held(image, labels, folds, contrast, matches), kept_contrast, plan)
+    if plan.fine_lattice:
+        detail = reader.detail(inputs.image, plan.fine_lattice.scale)
+        trace = replace(trace, match=match_of(detail, field, plan.fine_lattice, plan.store))
+    if inputs.landmarks is not None:
+        whole = without_gaps(field)
+        carrier = Carrier(on_the_grid(whole, inputs.landmarks), plan.store.keep_array(whole))
+        trace = replace(trace, carrier=carrier)
+    return trace
 
 
 def visit(files: Sequence[Stored], plan: Plan, *, methods: Sequence[Inputs]) -> list[Trace]:

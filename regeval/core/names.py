@@ -110,7 +110,7 @@ def partners(names: Sequence[str], candidates: Sequence[str]) -> list[int | None
     return best
 
 
-def _nameless(names: Sequence[str], sources: Sequence[str]) -> bool:
+def is_nameless(names: Sequence[str], sources: Sequence[str]) -> bool:
     """Whether these are the numbered subjects of one array or one 4-D file."""
     if list(names) != numbered_names(len(names)):
         return False
@@ -132,7 +132,7 @@ def partner_order(
     """Where each of `names` is among `other_names`; an error if one has no partner."""
     if list(names) == list(other_names) or len(names) == len(other_names) == 1:
         return list(range(len(names)))
-    nameless = _nameless(names, sources) or _nameless(other_names, other_sources)
+    nameless = is_nameless(names, sources) or is_nameless(other_names, other_sources)
     if nameless and not set(names) <= set(other_names):
         if len(names) != len(other_names):
             raise InputError(
@@ -154,6 +154,54 @@ def partner_order(
     if spare:
         warn(f"{len(spare)} of the {what} have no partner and are left out: {listed(spare, 3)}")
     return [index for index in found if index is not None]
+
+
+def _holds(words: tuple[str, ...], part: tuple[str, ...]) -> bool:
+    return any(words[start : start + len(part)] == part for start in range(len(words)))
+
+
+def _only_one_named_in(name: str, cores: list[tuple[str, ...]]) -> int | None:
+    words = tuple(_words(name))
+    found = [index for index, core in enumerate(cores) if core and _holds(words, core)]
+    return found[0] if len(found) == 1 else None
+
+
+def places_among(
+    names: Sequence[str],
+    sources: Sequence[str],
+    subjects: Sequence[str],
+    subject_sources: Sequence[str],
+    what: str,
+) -> list[int]:
+    """Where each of a few `names` is among all the `subjects`; an error if one is not.
+
+    A few names can share words that tell the subjects apart, so none of theirs is dropped.
+
+    >>> everyone = ["well_1_T1", "well_2_T1", "ill_1_T1", "ill_2_T1"]
+    >>> places_among(["ill_2_seg", "ill_1_seg"], ["a", "b"], everyone, everyone, "labels")
+    [3, 2]
+    """
+    if set(names) <= set(subjects):
+        return [subjects.index(name) for name in names]
+    whole = _all_words(subjects)
+    cores = _core_words(subjects)
+    places = [
+        whole.index(words) if whole.count(words) == 1 else _only_one_named_in(name, cores)
+        for name, words in zip(names, _all_words(names), strict=True)
+    ]
+    are_numbers = all(name.isdecimal() for name in names)
+    if is_nameless(subjects, subject_sources) and not are_numbers:
+        raise InputError(
+            f"the {what} are named {listed(names, 3)}, but an array or a 4-D file has no names: "
+            f"its subjects are {listed(subjects, 3)}"
+        )
+    for source, place in zip(sources, places, strict=True):
+        if place is None or places.count(place) > 1:
+            raise InputError(
+                f"cannot tell whose {what} are in {source}. Files pair by subject name, and the "
+                f"subjects are named {listed(subjects)}"
+            )
+    return [place for place in places if place is not None]
 
 
 def paired_with(

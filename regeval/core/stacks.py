@@ -5,7 +5,7 @@ coordinates hold each voxel's index under that affine. A crop, stride or flip ch
 coordinates, so the grid can still be worked out.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,8 @@ SPATIAL_DIMS = ("x", "y", "z")
 
 StackLike = xr.DataArray | np.ndarray
 ImageLike = xr.DataArray | np.ndarray  # one image
+Box = tuple[slice, ...]
+MaskLike = ImageLike | Box | Mapping[str, ImageLike | Box]  # the last, by subject
 
 
 def numbered_names(count: int) -> list[str]:

@@ -5,9 +5,11 @@ from pathlib import Path
 import pandas as pd
 
 from regeval.errors import InputError, check_choice
-from regeval.io.paths import PathLike
+from regeval.io.images import names_for
+from regeval.io.paths import PathLike, Source, find_files
 from regeval.io.tables import Table, as_number, number_columns, read_table
 
+TABLES = (".csv", ".tsv", ".txt")
 _AXIS_NAMES = (("x", "y", "z"), ("r", "a", "s"), ("l", "p", "s"))
 
 
@@ -68,3 +70,9 @@ def read_landmarks(path: PathLike, space: str = "ras") -> pd.DataFrame:
             repeated = points.index[points.index.duplicated()]
             raise InputError(f"{path}: the landmark {repeated[0]!r} is listed twice")
     return points
+
+
+def landmarks_by_subject(source: Source, space: str) -> dict[str, pd.DataFrame]:
+    files = find_files(source, TABLES)
+    tables = [read_landmarks(file, space) for file in files]
+    return dict(zip(names_for(files), tables, strict=True))

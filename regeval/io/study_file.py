@@ -1,17 +1,21 @@
 """Study files: a comparison's methods, files and settings, in YAML."""
 
+import re
 from collections import ChainMap
 from collections.abc import Mapping
 from functools import cache, partial
 from pathlib import Path
 from typing import Any, NotRequired, TypedDict
 
+import pandas as pd
 import xarray as xr
 
 from regeval.core.group import GroupLike
-from regeval.errors import InputError
+from regeval.core.stacks import Box, MaskLike
+from regeval.errors import InputError, brief
 from regeval.io.fields import AFFINE_EXTENSIONS, FIELD_EXTENSIONS, affine_beside, open_fields
 from regeval.io.images import open_labels, open_mask, open_stack, open_subjects
+from regeval.io.landmarks import TABLES, landmarks_by_subject
 from regeval.io.paths import EXTENSIONS, PathLike, find_files, located_from
 from regeval.io.settings import read_yaml, typed
 
@@ -32,10 +36,16 @@ SETTINGS = {
     "confidence": 1.0,
     "scale": 1.0,
 }
-SHARED_FILES = ("images", "labels", "mask", "regions", "reference")
+SHARED_FILES = ("images", "labels", "mask", "regions", "reference", "landmarks")
+SHARED_WORDS = ("box", "drawn_on", "landmark_space")
 METHOD_FILES = ("images", "labels", "fields", "affines")
 NOT_PATHS = ("auto", "none")  # for `affines`
-_EXTENSIONS = {"fields": (*FIELD_EXTENSIONS, ".mat", ".tfm"), "affines": AFFINE_EXTENSIONS}
+_EXTENSIONS = {
+    "fields": (*FIELD_EXTENSIONS, ".mat", ".tfm"),
+    "affines": AFFINE_EXTENSIONS,
+    "landmarks": TABLES,
+}
+_SPAN = re.compile(r"\s*(\d{0,9})\s*:\s*(\d{0,9})\s*")
 
 
 def _located(entries: dict[str, Any], keys: tuple[str, ...], folder: Path) -> dict[str, Any]:
@@ -72,8 +82,9 @@ class CompareArguments(TypedDict):
     stacks: dict[str, GroupLike]
     labels: dict[str, GroupLike]
     fields: dict[str, xr.DataArray]
-    mask: xr.DataArray | None
+    mask: MaskLike | None
     regions: xr.DataArray | None
+    landmarks: NotRequired[dict[str, pd.DataFrame]]
     n_samples: NotRequired[int]
     norm: NotRequired[str]
     power: NotRequired[float]
@@ -95,6 +106,32 @@ def _fields_of(method: Request, request: Request) -> xr.DataArray:
         affines=None if affines == "none" else affines,
         reference=request.get("reference"),
     )
+
+
+def _box_of(text: object) -> Box:
+    """Spans of voxels, as Python writes them.
+
+    >>> _box_of("20:90, :100")
+    (slice(20, 90, None), slice(None, 100, None))
+    """
+    spans = [_SPAN.fullmatch(part) for part in str(text).split(",")]
+    if not all(spans):
+        raise InputError(
+            f"the box {brief(text)} is not START:STOP for each axis, as in 20:90,30:100"
+        )
+    ends = [[int(end) if end else None for end in span.groups()] for span in spans if span]
+    return tuple(slice(start, stop) for start, stop in ends)
+
+
+def _mask_of(request: Request) -> MaskLike | None:
+    if request.get("mask") and "box" in request:
+        raise InputError("give a mask or a box, not both")
+    mask = _box_of(request["box"]) if "box" in request else open_mask(request.get("mask"))
+    if "drawn_on" not in request:
+        return mask
+    if mask is None:
+        raise InputError(f"no mask or box is given, to be drawn on {request['drawn_on']}")
+    return {str(request["drawn_on"]): mask}
 
 
 def comparison_arguments(request: Request) -> CompareArguments:
@@ -123,10 +160,12 @@ def comparison_arguments(request: Request) -> CompareArguments:
         elif files.get("labels"):
             labels[name] = open_stacked_labels(files["labels"])
     regions = open_labels(request["regions"]) if request.get("regions") else None
-    mask = open_mask(request.get("mask"))
     arguments = CompareArguments(
-        stacks=stacks, labels=labels, fields=fields, mask=mask, regions=regions
+        stacks=stacks, labels=labels, fields=fields, mask=_mask_of(request), regions=regions
     )
+    if request.get("landmarks"):
+        space = request.get("landmark_space", "ras")
+        arguments["landmarks"] = landmarks_by_subject(request["landmarks"], space)
     arguments.update(request["settings"])
     return arguments
 

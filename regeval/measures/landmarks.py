@@ -32,7 +32,8 @@ def _carried(field: np.ndarray, *, grid: Grid, points: np.ndarray) -> np.ndarray
     return transformed(voxels, grid.affine)
 
 
-def _as_table(points: Points) -> pd.DataFrame:
+def landmark_table(points: Points) -> pd.DataFrame:
+    """With three columns, of which a slice's last is zero."""
     table = pd.DataFrame(points, dtype=float)
     if table.shape[1] not in (2, 3) or table.isna().any(axis=None):
         raise InputError(
@@ -42,9 +43,9 @@ def _as_table(points: Points) -> pd.DataFrame:
     return numbered.reindex(columns=range(3), fill_value=0.0)
 
 
-def _matched(points: Points, reference: pd.DataFrame, subject: str) -> np.ndarray:
+def matched_landmarks(points: Points, reference: pd.DataFrame, subject: str) -> np.ndarray:
     """A subject's landmarks in the order of the reference's, with NaN for any that it lacks."""
-    table = _as_table(points)
+    table = landmark_table(points)
     if isinstance(table.index, pd.RangeIndex) or isinstance(reference.index, pd.RangeIndex):
         if len(table) != len(reference):
             raise InputError(
@@ -60,11 +61,11 @@ def plan_landmark_error(
     fields: StackLike, reference: Points, landmarks: Mapping[str, Points]
 ) -> Pending:
     fields = as_fields(fields)
-    starts = _as_table(reference)
+    starts = landmark_table(reference)
     names = [str(name) for name in landmarks]
     given = list(landmarks.values())
     order = partner_order(subjects_of(fields), sources_of(fields), names, names, "landmarks")
-    targets = [_matched(given[index], starts, names[index]) for index in order]
+    targets = [matched_landmarks(given[index], starts, names[index]) for index in order]
     coords = {"subject": subjects_of(fields), "landmark": starts.index.to_numpy()}
 
     def finish(ends: list[np.ndarray]) -> xr.Dataset:

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -140,7 +140,25 @@ def _ratio(top: np.ndarray, bottom: np.ndarray, otherwise: float) -> np.ndarray:
     return np.divide(top, bottom, out=np.full(np.shape(top), otherwise), where=bottom > 1e-9)
 
 
-def weighted_overlap(parts: OverlapParts, weighting: str) -> xr.Dataset:
+class OverlapSums(NamedTuple):
+    """Arrays (1 + subjects, labels): of the whole group, and then without each subject."""
+
+    volumes: np.ndarray
+    intersections: np.ndarray
+    unions: np.ndarray
+    weights: np.ndarray
+
+    def overall(self) -> np.ndarray:
+        shared = (self.weights * self.intersections).sum(axis=1)
+        with np.errstate(invalid="ignore", divide="ignore"):
+            overall = shared / (self.weights * self.unions).sum(axis=1)
+        n_subjects = len(overall) - 1
+        if n_subjects == 2:
+            overall[1:] = np.nan  # leaving one out leaves no pair
+        return overall
+
+
+def overlap_sums(parts: OverlapParts, weighting: str) -> OverlapSums:
     n_subjects = len(parts.sums.volumes)
     sizes = np.array([n_subjects] + [n_subjects - 1] * n_subjects)[:, None]
     volumes = _with_leave_one_out(parts.sums.volumes)
@@ -156,11 +174,14 @@ def weighted_overlap(parts: OverlapParts, weighting: str) -> xr.Dataset:
         weights = weights * _ratio(summed, over, 0.0)
         if not weights[0].any():
             raise InputError("the images are constant inside the labels, so none has complexity")
-    with np.errstate(invalid="ignore", divide="ignore"):
-        overall = (weights * intersections).sum(axis=1) / (weights * unions).sum(axis=1)
-    if n_subjects == 2:
-        overall[1:] = np.nan  # leaving one out leaves no pair
-    per_label = _ratio(intersections, unions, np.nan)
+    return OverlapSums(volumes, intersections, unions, weights)
+
+
+def weighted_overlap(parts: OverlapParts, weighting: str) -> xr.Dataset:
+    n_subjects = len(parts.sums.volumes)
+    sums = overlap_sums(parts, weighting)
+    overall = sums.overall()
+    per_label = _ratio(sums.intersections, sums.unions, np.nan)
     dice = 2 * overall / (1 + overall)
     return xr.Dataset(
         {
@@ -171,8 +192,8 @@ def weighted_overlap(parts: OverlapParts, weighting: str) -> xr.Dataset:
             "label_value": ("label", per_label[0]),
             "label_stderr": ("label", jackknife_error(per_label[1:])),
             "label_dice": ("label", 2 * per_label[0] / (1 + per_label[0])),
-            "label_volume": ("label", volumes[0] / n_subjects, {"units": "voxels"}),
-            "label_weight": ("label", weights[0]),
+            "label_volume": ("label", sums.volumes[0] / n_subjects, {"units": "voxels"}),
+            "label_weight": ("label", sums.weights[0]),
         },
         coords={"label": parts.label_names},
         attrs={

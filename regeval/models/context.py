@@ -19,8 +19,8 @@ from regeval.models.gram import gram_of_rows
 from regeval.warps.algebra import fit_affine, sparse_voxels
 from regeval.warps.fields import transformed, voxel_map
 from regeval.warps.resample import linear_around, nearest
-from regeval.warps.smoothing import blurred
-from regeval.warps.working import local_detail, working_image
+from regeval.warps.smoothing import blurred, cell_sums
+from regeval.warps.working import WorkingImage, local_detail, working_image
 
 SCALES_A_RADIUS = 9  # the scale is this much smaller than the head: about 4 mm for a human brain
 LEAST_SCALE = 2  # voxels
@@ -71,14 +71,12 @@ class Contrast:
         return self.grid.spacing * np.diag(self.to_original)[:-1]
 
 
-def local_contrast(image: np.ndarray, grid: Grid, source: str, scale: float) -> Contrast:
-    voxel_size = scale / (3 if grid.ndim == 2 else 1.8)
-    working = working_image(image, grid=grid, source=source, voxel_size=voxel_size)
+def local_contrast(working: WorkingImage, scale: float) -> Contrast:
     widths = scale / working.spacing
     contrast = blurred(local_detail(working.values, widths), SMOOTHING * widths)
     head = working.foreground()
     contrast /= np.sqrt((contrast**2).sum(dtype=float) / head.sum())
-    return Contrast(contrast, grid, working.to_original, head)
+    return Contrast(contrast, working.grid, working.to_original, head)
 
 
 class Matches(NamedTuple):
@@ -120,9 +118,7 @@ def _turned_axes(affine: np.ndarray, spacing: np.ndarray) -> np.ndarray:
 def _coverage(contrast: Contrast, points: np.ndarray, scale: float) -> float:
     """The share of the image's contrast that has a matched point in its neighbourhood."""
     cell = np.maximum(np.rint(2 * scale / contrast.spacing), 1).astype(int)
-    energy = contrast.values.astype(float) ** 2
-    for axis, size in enumerate(cell):
-        energy = np.add.reduceat(energy, np.arange(0, energy.shape[axis], size), axis)
+    energy = cell_sums(contrast.values.astype(float) ** 2, cell)
     numbers = np.arange(1, energy.size + 1).reshape(energy.shape)
     visits = nearest(numbers, (points + 0.5) / cell - 0.5)
     reached = np.bincount(visits.ravel(), minlength=energy.size + 1)[1:] > 0

@@ -1,5 +1,5 @@
 """The figures of `compare`, under the names that notebooks import."""
 
-from regeval.comparison.figures import images_figure, ranking_figure, subjects_figure
+from regeval.comparison.figures import images_figure, ranking_figure, subjects_figure, trade_figure
 
-__all__ = ["images_figure", "ranking_figure", "subjects_figure"]
+__all__ = ["images_figure", "ranking_figure", "subjects_figure", "trade_figure"]

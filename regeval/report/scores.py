@@ -14,11 +14,12 @@ from regeval.comparison.summary import (
     score_json,
     score_text,
     settings_line,
-    verdict,
 )
+from regeval.comparison.verdict import advice, verdict
 
 __all__ = [
     "MEASURES",
+    "advice",
     "comparison_json",
     "comparison_table",
     "comparison_text",

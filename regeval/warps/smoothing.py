@@ -94,3 +94,14 @@ def shrunk(image: np.ndarray, steps: np.ndarray) -> np.ndarray:
         if step > 1:
             image = smoothed_along(image, axis, 0.4 * step, step=step, reach=3, edge="edge")
     return np.ascontiguousarray(image)
+
+
+def cell_sums(image: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """Over cells of these `sizes` in voxels, of which the last on an axis may be cut short.
+
+    >>> cell_sums(np.ones((2, 3), int), np.array([2, 2])).tolist()
+    [[4, 2]]
+    """
+    for axis, size in enumerate(sizes):
+        image = np.add.reduceat(image, np.arange(0, image.shape[axis], size), axis)
+    return image

@@ -108,9 +108,7 @@ def test_blur_shrinking_folds_and_disagreement_are_warned_of():
         re.search(words, said)
         for words in ("smaller in the frame for small", "cheat fold", "disagree.*prefers cheat")
     )
-    assert (
-        result.ranked_by == "robust_specificity" and result.standing.sel(registration="cheat") == 3
-    )
+    assert result.ranked_by == "misfit" and result.standing.sel(registration="cheat") == 3
 
 
 def test_a_failed_subject_and_a_bad_region_are_found():

@@ -1,0 +1,127 @@
+"""Ranking by misfit, with intervals that cover the score's own error as well as the subjects'.
+
+Labels would weigh the parts of the image, and a match against its distortion, in ways that misfit
+cannot know. So a gap is in doubt as far as it varies over the image, or rests on that trade.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import stats
+
+from regeval.comparison.intervals import interval_variables, percent_variable
+from regeval.comparison.ranking import DIM, Score, ranked
+from regeval.measures.misfit import Fit
+
+LEAST_ERROR = 0.01  # so that methods that hardly differ tie, however steadily they do
+LEAST_WEIGHT = 1e-6  # of a patch that has a say
+
+
+class Calibration(NamedTuple):
+    """The price of distortion, and the own error for a unit of `regional` spread and of `trade`."""
+
+    price: float
+    regional: float
+    trade: float
+
+
+# Printed by benchmarks/verdict_calibration.py.
+CALIBRATION = Calibration(price=0.55, regional=0.3, trade=0.2)
+
+
+class Gaps(NamedTuple):
+    """Arrays (methods, against), on the scale of log misfit."""
+
+    gap: np.ndarray
+    by_subjects: np.ndarray  # a standard error
+    regional: np.ndarray  # the gap's spread over the patches of the image
+    trade: np.ndarray  # the part of the gap that is the price of distortion
+    blur: np.ndarray  # the part that makes up for blurrier originals
+    share_ahead: np.ndarray  # of the image, where the method fits better than the other
+
+
+def _blur_handicaps(fits: Sequence[Fit]) -> np.ndarray:
+    """Mismatch falls with the originals' fineness, so blurrier ones than the rest get it back."""
+    logs = np.log([max(own.fineness, np.finfo(float).tiny) for own in fits])
+    return logs.max() - logs
+
+
+def subject_log_misfits(fits: Sequence[Fit], price: float) -> np.ndarray:
+    """(methods, subjects). A row's mean is the log misfit, and its spread gives the error."""
+    distortions = np.array([own.distortion for own in fits])
+    mean = distortions.mean(axis=1, keepdims=True)
+    charges = np.log1p(price * mean) + price * (distortions - mean) / (1 + price * mean)
+    log_mismatches = np.array([own.log_mismatch for own in fits])
+    return log_mismatches + _blur_handicaps(fits)[:, None] + charges
+
+
+def _standard_error(values: np.ndarray) -> np.ndarray:
+    return values.std(axis=-1, ddof=1) / np.sqrt(values.shape[-1])
+
+
+def _over_the_image(fits: Sequence[Fit], price: float) -> tuple[np.ndarray, np.ndarray]:
+    """Each pair's `regional` and `share_ahead`."""
+    patches = np.array([own.patches.reshape(3, -1) for own in fits])
+    weights, log_mismatches, distortions = np.moveaxis(patches, 1, 0)
+    sizes = np.maximum(weights, LEAST_WEIGHT)
+    local = log_mismatches / sizes + np.log1p(price * distortions / sizes)
+    gaps = local[:, None] - local
+    shares = np.minimum(sizes[:, None], sizes)
+    shares /= shares.sum(axis=-1, keepdims=True)
+    mean = (shares * gaps).sum(axis=-1, keepdims=True)
+    spread = np.sqrt((shares * (gaps - mean) ** 2).sum(axis=-1))
+    return spread, (shares * (gaps < 0)).sum(axis=-1)
+
+
+def gaps_between(fits: Sequence[Fit], price: float) -> Gaps:
+    by_subject = subject_log_misfits(fits, price)
+    paired = by_subject[:, None] - by_subject
+    charges = np.log1p(price * np.array([own.distortion.mean() for own in fits]))
+    handicaps = _blur_handicaps(fits)
+    regional, share_ahead = _over_the_image(fits, price)
+    return Gaps(
+        gap=paired.mean(axis=-1),
+        by_subjects=_standard_error(paired),
+        regional=regional,
+        trade=np.subtract.outer(charges, charges),
+        blur=np.subtract.outer(handicaps, handicaps),
+        share_ahead=share_ahead,
+    )
+
+
+def own_error(gaps: Gaps, calibration: Calibration) -> np.ndarray:
+    fitted = np.hypot(calibration.regional * gaps.regional, calibration.trade * gaps.trade)
+    return np.hypot(fitted, LEAST_ERROR)
+
+
+def margins(
+    gaps: Gaps, calibration: Calibration, n_subjects: int, confidence: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Half of each interval's width: for the choice of subjects alone, and in all."""
+    level = (1 + confidence) / 2
+    for_subjects = stats.t.ppf(level, n_subjects - 1) * gaps.by_subjects
+    for_the_score = stats.norm.ppf(level) * own_error(gaps, calibration)
+    whole = np.hypot(for_subjects, for_the_score) + np.abs(gaps.blur)
+    np.fill_diagonal(whole, 0)
+    return for_subjects, whole
+
+
+def misfit_variables(fits: Sequence[Fit], confidence: float) -> dict[str, Any]:
+    by_subject = subject_log_misfits(fits, CALIBRATION.price)
+    values = np.exp(by_subject.mean(axis=1))
+    errors = values * _standard_error(by_subject)
+    log_mismatches = np.array([own.log_mismatch for own in fits]) + _blur_handicaps(fits)[:, None]
+    gaps = gaps_between(fits, CALIBRATION.price)
+    for_subjects, whole = margins(gaps, CALIBRATION, by_subject.shape[1], confidence)
+    return {
+        **ranked("misfit", list(map(Score, values, errors)), higher_is_better=False),
+        "misfit_subject_stderr": (DIM, errors),
+        "mismatch": (DIM, np.exp(log_mismatches.mean(axis=1))),
+        "distortion": (DIM, [own.distortion.mean() for own in fits]),
+        "fineness": (DIM, [own.fineness for own in fits]),
+        "subject_mismatch": ((DIM, "subject"), np.exp(log_mismatches)),
+        **interval_variables(gaps.gap, whole),
+        "subject_margin": percent_variable(for_subjects),
+        "share_ahead": ((DIM, "against"), gaps.share_ahead),
+    }

@@ -1,0 +1,87 @@
+"""Who wins, by which measure, and whose labels would best settle an open verdict."""
+
+import numpy as np
+import xarray as xr
+
+from regeval.comparison.ranking import DIM
+
+# The measures that use labels or landmarks, and the variable that flags the subjects with them.
+TRUTHS = {"overlap": "has_labels", "landmark_error": "has_landmarks"}
+N_TO_LABEL = 6
+
+
+def prefix_of(measure: str) -> str:
+    """Of a measure's differences and standings. The label-free score's have none."""
+    return f"{measure}_" if measure in TRUTHS else ""
+
+
+def in_order(result: xr.Dataset, measure: str) -> list[str]:
+    """The methods' names, best first."""
+    merit = result[measure].to_series()
+    return merit.sort_values(ascending=measure != "overlap", kind="stable").index.tolist()
+
+
+def surely_beats(result: xr.Dataset, measure: str) -> xr.DataArray:
+    """Whether each method is surely better than the one that it is `against`."""
+    if measure == "overlap":
+        return result.overlap_difference_low > 0
+    return result[f"{prefix_of(measure)}difference_high"] < 0
+
+
+def leaders(result: xr.Dataset, measure: str) -> list[str]:
+    """The best method, and then those that it does not surely beat."""
+    order = in_order(result, measure)
+    beaten = surely_beats(result, measure).sel({DIM: order[0]}).to_series()
+    return [name for name in order if not beaten[name]]
+
+
+def winner_by(result: xr.Dataset, measure: str) -> str:
+    """The method that is surely better than every other, or an empty name."""
+    best, *tied = leaders(result, measure)
+    return best if result.sizes[DIM] > 1 and not tied else ""
+
+
+def n_annotated(result: xr.Dataset, measure: str) -> int:
+    return int(result[TRUTHS[measure]].sum())
+
+
+def truths_in(result: xr.Dataset) -> list[str]:
+    """Those that every method has, with the one that more subjects have first."""
+    present = [measure for measure in TRUTHS if f"{measure}_difference" in result]
+    return sorted(present, key=lambda measure: -n_annotated(result, measure))
+
+
+def decide(result: xr.Dataset, ranked_by: str) -> tuple[str, str]:
+    """The winner, if there is one, and the measure that decided or left the verdict open.
+
+    Labels and landmarks lead. If they are few and settle nothing, the label-free winner stands,
+    as long as they put it first too.
+    """
+    truths = truths_in(result)
+    label_free = winner_by(result, ranked_by)
+    if not truths:
+        return label_free, ranked_by
+    for measure in truths:
+        winner = winner_by(result, measure)
+        if winner and all(winner in leaders(result, other) for other in truths):
+            return winner, measure
+    are_few = 2 * n_annotated(result, truths[0]) < result.sizes["subject"]
+    if are_few and all(in_order(result, measure)[0] == label_free for measure in truths):
+        return label_free, ranked_by
+    return "", truths[0]
+
+
+def worth_labelling(result: xr.Dataset, winner: str, decided_by: str) -> np.ndarray:
+    """Flags the few subjects, among those without labels, on which the leaders differ most."""
+    flags = np.zeros(result.sizes["subject"], bool)
+    if winner or result.sizes[DIM] == 1:
+        return flags
+    tied = {
+        name for measure in (decided_by, *truths_in(result)) for name in leaders(result, measure)
+    }
+    scores = result.get("subject_mismatch", result.subject_score).sel({DIM: sorted(tied)})
+    logs = np.log(np.maximum(scores.to_numpy(), np.finfo(float).tiny))
+    order = np.lexsort((result.subject.to_numpy(), -np.ptp(logs, axis=0)))
+    done = result[TRUTHS[decided_by]].to_numpy() if decided_by in TRUTHS else flags
+    flags[order[~done[order]][:N_TO_LABEL]] = True
+    return flags

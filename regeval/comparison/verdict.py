@@ -1,0 +1,163 @@
+"""The verdict of `compare` in plain words, and what would make it surer."""
+
+import xarray as xr
+
+from regeval.comparison.decision import (
+    TRUTHS,
+    in_order,
+    leaders,
+    n_annotated,
+    prefix_of,
+    surely_beats,
+    truths_in,
+    winner_by,
+)
+
+TITLES = {
+    "misfit": "misfit",
+    "robust_specificity": "robust specificity",
+    "specificity": "specificity",
+    "overlap": "label overlap",
+    "landmark_error": "landmark error",
+}
+ANNOTATIONS = {"overlap": "labels", "landmark_error": "landmarks"}
+BLURRIER = 0.9  # of the other originals' fineness
+SPLIT = 0.25  # a share of the image: a method that is ahead on this much has a region of its own
+
+
+def decided_by(result: xr.Dataset) -> str:
+    """Results that were stored without the attribute were decided by the score that ranks."""
+    return str(result.attrs.get("decided_by", result.ranked_by))
+
+
+def _joined(names: list[str]) -> str:
+    return f"{', '.join(names[:-1])} and {names[-1]}" if len(names) > 1 else names[0]
+
+
+def _lead(result: xr.Dataset, measure: str) -> str:
+    """By how much the best method is ahead of the second."""
+    best, second = in_order(result, measure)[:2]
+    pair = result.sel(registration=best, against=second)
+    ends = ("difference", "difference_low", "difference_high")
+    gap, *interval = (abs(float(pair[prefix_of(measure) + end])) for end in ends)
+    low, high = sorted(interval)
+    level = f"{100 * result.confidence:g}% interval"
+    if measure == "overlap":
+        size = f"overlap is {gap:.3f} higher"
+        return f"its {size} than that of {second} ({level} {low:.3f} to {high:.3f})"
+    if measure == "landmark_error":
+        size = f"error is {gap:.3g} mm lower"
+        return f"its {size} than that of {second} ({level} {low:.2g} to {high:.2g} mm)"
+    covers = "with the score's own error" if measure == "misfit" else "for the choice of subjects"
+    size = f"score is {gap:.1f}% lower"
+    return f"its {size} than that of {second} ({level} {low:.1f}% to {high:.1f}%, {covers})"
+
+
+def _evidence(result: xr.Dataset, measure: str) -> str:
+    if measure not in TRUTHS:
+        return f"these {result.n_subjects} subjects"
+    count = n_annotated(result, measure)
+    among = "all" if count == result.n_subjects else f"{count} of the"
+    return f"the {ANNOTATIONS[measure]} of {among} {result.n_subjects} subjects"
+
+
+def _is_split(pair: xr.Dataset) -> bool:
+    return SPLIT <= float(pair.share_ahead) <= 1 - SPLIT
+
+
+def _why_misfit_is_open(result: xr.Dataset, best: str, rival: str) -> str:
+    both = result[["mismatch", "distortion", "fineness"]].sel(registration=[best, rival])
+    table = both.to_dataframe()
+    pair = result.sel(registration=rival, against=best)
+    closer = table.mismatch.idxmin()
+    smoother = table.distortion.idxmin()
+    unsettled = "without labels this cannot be settled"
+    if table.fineness.min() < BLURRIER * table.fineness.max():
+        blurrier = table.fineness.idxmin()
+        return f"{blurrier} was given blurrier originals, which are easier to match; {unsettled}"
+    if closer != smoother and table.mismatch.max() > 1.02 * table.mismatch.min():
+        return f"{closer} matches the images more closely and {smoother} is smoother; {unsettled}"
+    if pair.difference <= pair.subject_margin:
+        return f"With {_evidence(result, 'misfit')}, {best} and {rival} cannot be told apart"
+    if _is_split(pair):
+        return f"{best} fits better in some parts of the image and {rival} in others; {unsettled}"
+    return f"The lead of {best} over {rival} is within the score's own error; {unsettled}"
+
+
+def _open_verdict(result: xr.Dataset, measure: str) -> str:
+    tied = leaders(result, measure)
+    start = f"No clear winner by {TITLES[measure]}"
+    if len(tied) == 1:
+        return f"No clear winner: the labels and the landmarks disagree about {tied[0]}."
+    if measure != "misfit":
+        return f"{start}: with {_evidence(result, measure)}, {_joined(tied)} cannot be told apart."
+    return f"{start}: {_joined(tied)} are tied. {_why_misfit_is_open(result, *tied[:2])}."
+
+
+def _label_free_view(result: xr.Dataset) -> str:
+    """What the label-free score makes of the method that the labels or landmarks put first."""
+    truth = decided_by(result) if decided_by(result) in TRUTHS else truths_in(result)[0]
+    first = in_order(result, truth)[0]
+    score = result.ranked_by
+    preferred = in_order(result, score)[0]
+    subject = f"The label-free score, {TITLES[score]},"
+    if decided_by(result) == score:
+        return f"With {_evidence(result, truth)}, it comes first too, though not surely."
+    if preferred == first:
+        verb = "favours" if winner_by(result, score) == first else "leans to"
+        return f"{subject} also {verb} {first}." if result.winner else f"{subject} {verb} {first}."
+    if surely_beats(result, score).sel(registration=preferred, against=first):
+        return f"{subject} disagrees: it puts {preferred} surely ahead of {first}."
+    return f"{subject} disagrees, though not surely: it leans to {preferred} over {first}."
+
+
+def verdict(result: xr.Dataset) -> str:
+    """The outcome in a few plain sentences."""
+    measure = decided_by(result)
+    if result.sizes["registration"] == 1:
+        return f"Only {result.registration.item()} was scored, so there is nothing to rank."
+    if result.winner:
+        basis = f", with {_evidence(result, measure)}" if measure in TRUTHS else ""
+        title = TITLES[measure] + basis
+        said = f"{result.winner} is the best registration by {title}: {_lead(result, measure)}."
+    else:
+        said = _open_verdict(result, measure)
+    return f"{said} {_label_free_view(result)}" if truths_in(result) else said
+
+
+def _mask_advice(result: xr.Dataset) -> list[str]:
+    best, second = in_order(result, "misfit")[:2]
+    pair = result.sel(registration=second, against=best)
+    if result.masked or not _is_split(pair):
+        return []
+    return [
+        f"A mask would help: {second} fits better than {best} in {float(pair.share_ahead):.0%} of "
+        "the image. If one organ matters most, give a box round it (--box), or a rough mask drawn "
+        "on one subject (--mask with --drawn-on)."
+    ]
+
+
+def subjects_to_label(result: xr.Dataset) -> list[str]:
+    if "worth_labelling" not in result:
+        return []
+    return [str(name) for name in result.subject.values[result.worth_labelling.values > 0]]
+
+
+def advice(result: xr.Dataset) -> list[str]:
+    """What the user could give for a surer verdict."""
+    if result.sizes["registration"] == 1:
+        return []
+    said = []
+    if decided_by(result) == "specificity":
+        said.append(
+            "Specificity can be fooled by blur and by over-fitting, and its intervals leave that "
+            "out. Give the originals and every method's fields for a calibrated verdict."
+        )
+    if decided_by(result) == "misfit":
+        said += _mask_advice(result)
+    if names := subjects_to_label(result):
+        said.append(
+            "Labels or landmarks would tell most on the subjects where the leading methods differ "
+            f"most: {_joined(names)}."
+        )
+    return said

@@ -1,0 +1,64 @@
+"""Carrying each subject's landmarks to every other subject, by way of the common grid."""
+
+import numpy as np
+
+from regeval.core.grid import Grid
+from regeval.warps.algebra import overall_affine
+from regeval.warps.fields import transformed
+from regeval.warps.inverse import preimages
+from regeval.warps.resample import linear
+
+MOST_STARTS = 50_000  # voxels from which the search for a landmark's place may start
+
+
+def without_gaps(field: np.ndarray) -> np.ndarray:
+    """Where a field is NaN, it goes on as its overall affine."""
+    gaps = ~np.isfinite(field).all(axis=-1)
+    if not gaps.any():
+        return field
+    voxels = np.argwhere(gaps).astype(np.float32)
+    filled = np.array(field)
+    filled[gaps] = transformed(voxels, overall_affine(field)) - voxels
+    return filled
+
+
+def on_the_grid(field: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """The places (K, ndim) that a field carries to a subject's `points`; NaN for one that is."""
+    shape = field.shape[:-1]
+    stride = max(round((np.prod(shape) / MOST_STARTS) ** (1 / len(shape))), 1)
+    sample = field[(slice(None, None, stride),) * len(shape)]
+    starts = (stride * Grid.unplaced(sample.shape[:-1]).indices()).reshape(-1, len(shape))
+    ends = starts + sample.reshape(starts.shape)
+    known = np.isfinite(points).all(axis=1)
+    nearest = [((ends - point) ** 2).sum(axis=1).argmin() for point in points[known]]
+    places = np.full(points.shape, np.nan)
+    places[known] = preimages(field, points[known], starts[nearest])
+    return places
+
+
+def transfer_errors(
+    field: np.ndarray, points: np.ndarray, places: np.ndarray, grid: Grid
+) -> np.ndarray:
+    """How far, in millimetres, every subject's landmarks land from this subject's `points`.
+
+    `places` (subjects, K, ndim) are from `on_the_grid`. A landmark that either lacks gives NaN.
+
+    >>> shift = np.full((8, 8, 2), [3, 0], np.float32)
+    >>> transfer_errors(shift, np.array([[5, 6]]), np.array([[[2, 2]]]), Grid.unplaced((8, 8)))
+    array([[4.]])
+    """
+    ends = places + linear(field, np.nan_to_num(places), extend=True)
+    return np.linalg.norm((ends - points) @ grid.affine[:3, : grid.ndim].T, axis=-1)
+
+
+def mean_transfer_error(errors: np.ndarray) -> np.ndarray:
+    """From errors (to, from, K): the mean over pairs of subjects, and then without each one."""
+    counted = np.isfinite(errors) & ~np.eye(len(errors), dtype=bool)[..., None]
+
+    def totals(values: np.ndarray) -> np.ndarray:
+        by_pair = values.sum(axis=-1)
+        own = by_pair.sum(axis=0) + by_pair.sum(axis=1)
+        return np.append(by_pair.sum(), by_pair.sum() - own)
+
+    counts = totals(counted)
+    return totals(np.where(counted, errors, 0)) / np.where(counts > 0, counts, np.nan)

@@ -1,0 +1,191 @@
+"""What misfit needs of one subject: its detail at the matched points, and its field's strain."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from regeval.core.grid import Grid
+from regeval.core.layout import Layout
+from regeval.engine.jit import kernel
+from regeval.engine.rows import Row, RowStore
+from regeval.warps.algebra import fit_affine
+from regeval.warps.fields import voxel_map
+from regeval.warps.pull_kernels import pull_image
+from regeval.warps.smoothing import blurred
+from regeval.warps.working import WorkingImage, local_detail, scale_and_shift
+
+BROADEST = 3.0  # scales: what is broader than this is bias, and not anatomy
+SMOOTHING = 0.6  # voxels of the finest axis
+TWIST = 4.0  # how much more a field's local rotation counts than its stretch
+POSE_POINTS = 16  # along each axis
+
+
+def working_voxel_size(scale: float, ndim: int) -> float:
+    return scale / (3 if ndim == 2 else 1.8)
+
+
+@dataclass(frozen=True, eq=False)
+class Detail:
+    """An original's local detail, with a mean square of 1 over its foreground.
+
+    `fineness` is its mean squared gradient, per square millimetre. Blur lowers it.
+    """
+
+    working: WorkingImage
+    values: np.ndarray
+    head: np.ndarray
+    fineness: float
+
+
+def detail_of(working: WorkingImage, scale: float) -> Detail:
+    spacing = working.spacing
+    values = local_detail(working.values, BROADEST * scale / spacing)
+    values = blurred(values, SMOOTHING * spacing.min() / spacing)
+    head = working.foreground()
+    inside = values * head
+    values /= np.sqrt(np.vdot(inside, inside) / head.sum()) or 1
+    steps = [np.diff(values, axis=axis) / size for axis, size in enumerate(spacing.tolist())]
+    fineness = sum(float(np.vdot(step, step)) for step in steps) / head.sum()
+    return Detail(working, values, head.view(np.uint8), fineness)
+
+
+@dataclass(frozen=True, eq=False)
+class FineLattice:
+    """The points of the reference `grid`, about as far apart as a working image's voxels."""
+
+    grid: Grid
+    scale: float
+
+    @property
+    def strides(self) -> np.ndarray:
+        wanted = working_voxel_size(self.scale, self.grid.ndim) / self.grid.spacing
+        most = np.array(self.grid.shape) // 4
+        return np.maximum(np.minimum(np.rint(wanted), most), 1).astype(int)
+
+    @property
+    def spans(self) -> tuple[slice, ...]:
+        return tuple(slice(None, None, stride) for stride in self.strides.tolist())
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(np.ceil(np.divide(self.grid.shape, self.strides)).astype(int).tolist())
+
+    @property
+    def spacing(self) -> np.ndarray:
+        return self.grid.spacing * self.strides
+
+    @cached_property
+    def jitter(self) -> np.ndarray:
+        """Shared by all subjects, it makes every field interpolate, and so blur, alike."""
+        draws = np.random.default_rng(0).random((self.grid.ndim, *self.shape), np.float32)
+        return np.moveaxis(draws - np.float32(0.5), 0, -1)
+
+    def vectors(self, field: np.ndarray) -> np.ndarray:
+        """A field at these points, and in their steps. Each component lies whole in memory."""
+        components = np.array(np.moveaxis(field[self.spans], -1, 0), np.float32, order="C")
+        for component, stride in zip(components, self.strides.tolist(), strict=True):
+            component /= stride
+        return np.moveaxis(components, 0, -1)
+
+
+@kernel
+def _strains(
+    planes: np.ndarray, undo: np.ndarray, spacing: np.ndarray, twist: float, out: np.ndarray
+) -> None:
+    """Differences are between neighbours, since central ones would miss a zigzag."""
+    n_planes, n_lines, length = out.shape
+    slopes = np.zeros((3, 3, length), np.float32)
+    gaps = np.empty((3, 3, length), np.float32)
+    first = 3 - len(planes)
+    for a in range(n_planes):
+        for b in range(n_lines):
+            low_a, low_b = max(min(a, n_planes - 2), 0), max(min(b, n_lines - 2), 0)
+            high_a, high_b = min(low_a + 1, n_planes - 1), min(low_b + 1, n_lines - 1)
+            for i in range(first, 3):
+                part = planes[i - first]
+                line, ahead = part[a, b], part[a, b, 1:]
+                for c in range(length):
+                    slopes[i, 0, c] = part[high_a, b, c] - part[low_a, b, c]
+                    slopes[i, 1, c] = part[a, high_b, c] - part[a, low_b, c]
+                for c in range(length - 1):
+                    slopes[i, 2, c] = ahead[c] - line[c]
+                slopes[i, 2, length - 1] = slopes[i, 2, max(length - 2, 0)]
+            for i in range(3):
+                for j in range(3):
+                    by_x, by_y, by_z = undo[i] * (spacing[i] / spacing[j])
+                    at_rest = (undo[i, j] - np.float32(i == j)) * (spacing[i] / spacing[j])
+                    for c in range(length):
+                        turned = by_x * slopes[0, j, c] + by_y * slopes[1, j, c]
+                        gaps[i, j, c] = at_rest + turned + by_z * slopes[2, j, c]
+            total = out[a, b]
+            total[:] = 0
+            for i in range(3):
+                for j in range(3):
+                    for c in range(length):
+                        stretch = gaps[i, j, c] + gaps[j, i, c]
+                        rotation = gaps[i, j, c] - gaps[j, i, c]
+                        total[c] += np.float32(0.25) * (stretch**2 + twist * rotation**2)
+            for c in range(length):
+                total[c] = np.sqrt(np.float32(1) + total[c]) - np.float32(1)
+
+
+def _pose(vectors: np.ndarray, in_head: np.ndarray) -> np.ndarray:
+    """The linear part of the affine nearest to the field, where it lands in the foreground."""
+    strides = np.maximum(np.array(in_head.shape) // POSE_POINTS, 1)
+    sample = tuple(slice(None, None, stride) for stride in strides.tolist())
+    chosen = in_head[sample] > 0
+    points = np.argwhere(chosen) * strides
+    if len(points) <= 4 * len(strides):
+        return np.eye(len(strides))
+    pose = fit_affine(points, points + vectors[sample][chosen])[:-1, :-1]
+    return pose if np.linalg.cond(pose) < 100 else np.eye(len(strides))
+
+
+def strain_of(vectors: np.ndarray, pose: np.ndarray, spacing: np.ndarray) -> np.ndarray:
+    """sqrt(1 + |stretch|² + TWIST |rotation|²) - 1 at each point of a field.
+
+    Stretch and rotation are the symmetric and the skew part of the field's gradient in
+    millimetres, once its overall `pose` is taken out.
+
+    >>> along_x = Grid.unplaced((4, 4)).indices() * np.float32([0.75, 0])
+    >>> float(strain_of(along_x, np.eye(2), np.ones(2)).mean())
+    0.25
+    """
+    ndim = len(spacing)
+    layout = Layout.of_arrays(ndim)
+    undo = np.eye(3, dtype=np.float32)
+    undo[-ndim:, -ndim:] = np.linalg.inv(pose)
+    planes = layout.planes(vectors)
+    out = np.empty(planes.shape[1:], np.float32)
+    _strains(planes, undo, np.float32(layout.by_volume_axes(spacing, 1)), np.float32(TWIST), out)
+    return out.reshape(vectors.shape[:-1])
+
+
+class Match(NamedTuple):
+    """Rows over the fine lattice, which are zero where the field is NaN."""
+
+    detail: Row
+    in_head: Row
+    strain: Row
+    fineness: float
+
+
+def match_of(detail: Detail, field: np.ndarray, lattice: FineLattice, store: RowStore) -> Match:
+    working = detail.working
+    to_grid = scale_and_shift(lattice.strides, np.zeros(lattice.grid.ndim))
+    matrix = np.linalg.solve(working.to_original, voxel_map(lattice.grid, working.grid) @ to_grid)
+    vectors = lattice.vectors(field)
+    in_head = pull_image(detail.head, vectors, matrix, smooth=False)
+    strain = strain_of(vectors, _pose(vectors, in_head), lattice.spacing)
+    vectors += lattice.jitter
+    values = pull_image(detail.values, vectors, matrix, smooth=True)
+    for row in (values, strain):
+        row[~np.isfinite(row)] = 0
+    return Match(
+        detail=store.keep(values.ravel()),
+        in_head=store.keep(in_head.ravel()),
+        strain=store.keep(strain.ravel()),
+        fineness=detail.fineness,
+    )
