@@ -41,11 +41,11 @@ def main() -> None:
         ("equal methods", 1, N_COMPARISONS),
         ("errors twice as large", 2, 20),
     ):
-        plain, robust = np.sum(
+        plain, misfit = np.sum(
             compute([task(winners, seed=s, worse=worse, **settings) for s in range(count)]), axis=0
         )
         print(
-            f"{title}: a winner in {plain} (plain) and {robust} (robust) of {count} comparisons",
+            f"{title}: a winner in {plain} (plain) and {misfit} (misfit) of {count} comparisons",
             flush=True,
         )
 

@@ -3,8 +3,7 @@
     python benchmarks/verdict_calibration.py FOLDER
 
 The price of distortion is the one that ranks most as overlap does. The two errors are a probit
-fit of whether the method with the lower misfit is wrong, so that at the edge of a 95% interval
-2.5% of leaders are.
+fit of whether the method with the lower misfit is wrong by the labels.
 """
 
 import argparse

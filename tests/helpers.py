@@ -6,6 +6,7 @@ from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 import regeval
+from regeval.core.grid import Grid
 
 
 def oblique_affine(spacing=(1.0, 1.5, 2.0), angles=(10, -15, 20), origin=(-11.3, 7.9, 4.2)):
@@ -63,6 +64,20 @@ def phantom(shape):
 
 def pulled(image, field):
     return regeval.warp(image[None], field[None]).values[0]
+
+
+def aligned_group(shape, n=8):
+    """Originals, and the fields that truly align them."""
+    image, _ = phantom(shape)
+    away = np.array([smooth_field(shape, 1.3, 7, seed) for seed in range(n)])
+    noisy = [image * (1 + 0.05 * smooth_noise(shape, 1, seed + 1)) for seed in range(n)]
+    return np.array(list(map(pulled, noisy, away))), regeval.invert(away).values
+
+
+def zoomed(fields, factor):
+    shape = fields.shape[1:-1]
+    offsets = Grid.unplaced(shape).indices() - (np.array(shape) - 1) / 2
+    return regeval.compose((factor - 1) * offsets[None], fields).values
 
 
 def centred(affine, shape):

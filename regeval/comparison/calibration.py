@@ -11,7 +11,7 @@ import numpy as np
 from scipy import stats
 
 from regeval.comparison.intervals import interval_variables, percent_variable
-from regeval.comparison.ranking import DIM, Score, ranked
+from regeval.comparison.ranking import DIM, ranks
 from regeval.measures.misfit import Fit
 
 LEAST_ERROR = 0.01  # so that methods that hardly differ tie, however steadily they do
@@ -27,7 +27,7 @@ class Calibration(NamedTuple):
 
 
 # Printed by benchmarks/verdict_calibration.py.
-CALIBRATION = Calibration(price=0.55, regional=0.3, trade=0.2)
+CALIBRATION = Calibration(price=0.5, regional=0.35, trade=0.19)
 
 
 class Gaps(NamedTuple):
@@ -99,9 +99,9 @@ def margins(
     gaps: Gaps, calibration: Calibration, n_subjects: int, confidence: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """Half of each interval's width: for the choice of subjects alone, and in all."""
-    level = (1 + confidence) / 2
-    for_subjects = stats.t.ppf(level, n_subjects - 1) * gaps.by_subjects
-    for_the_score = stats.norm.ppf(level) * own_error(gaps, calibration)
+    for_subjects = stats.t.ppf((1 + confidence) / 2, n_subjects - 1) * gaps.by_subjects
+    # The own error is fitted to how often a leader is wrong, which is a question of one side.
+    for_the_score = max(stats.norm.ppf(confidence), 0) * own_error(gaps, calibration)
     whole = np.hypot(for_subjects, for_the_score) + np.abs(gaps.blur)
     np.fill_diagonal(whole, 0)
     return for_subjects, whole
@@ -109,13 +109,19 @@ def margins(
 
 def misfit_variables(fits: Sequence[Fit], confidence: float) -> dict[str, Any]:
     by_subject = subject_log_misfits(fits, CALIBRATION.price)
-    values = np.exp(by_subject.mean(axis=1))
+    logs = by_subject.mean(axis=1)
+    values = np.exp(logs)
+    # On a log scale, since one absurd method would make the rest look alike.
+    order, relative = ranks(logs, higher_is_better=False)
     errors = values * _standard_error(by_subject)
     log_mismatches = np.array([own.log_mismatch for own in fits]) + _blur_handicaps(fits)[:, None]
     gaps = gaps_between(fits, CALIBRATION.price)
     for_subjects, whole = margins(gaps, CALIBRATION, by_subject.shape[1], confidence)
     return {
-        **ranked("misfit", list(map(Score, values, errors)), higher_is_better=False),
+        "misfit": (DIM, values),
+        "misfit_stderr": (DIM, errors),
+        "misfit_rank": (DIM, order),
+        "misfit_relative_rank": (DIM, relative),
         "misfit_subject_stderr": (DIM, errors),
         "mismatch": (DIM, np.exp(log_mismatches.mean(axis=1))),
         "distortion": (DIM, [own.distortion.mean() for own in fits]),

@@ -79,7 +79,8 @@ def worth_labelling(result: xr.Dataset, winner: str, decided_by: str) -> np.ndar
     tied = {
         name for measure in (decided_by, *truths_in(result)) for name in leaders(result, measure)
     }
-    scores = result.get("subject_mismatch", result.subject_score).sel({DIM: sorted(tied)})
+    by_subject = "subject_mismatch" if "subject_mismatch" in result else "subject_score"
+    scores = result[by_subject].sel({DIM: sorted(tied)})
     logs = np.log(np.maximum(scores.to_numpy(), np.finfo(float).tiny))
     order = np.lexsort((result.subject.to_numpy(), -np.ptp(logs, axis=0)))
     done = result[TRUTHS[decided_by]].to_numpy() if decided_by in TRUTHS else flags

@@ -18,7 +18,9 @@ from regeval.core.stacks import middle_slice
 from regeval.io.figures import COLOURS, MARKERS, brightest, new_figure, series_style, show, styled
 
 MOST_COLUMNS = 5
-FAR_BEHIND = 400  # per cent: with a gap beyond this, the axis turns logarithmic
+# Beyond these a method is written in and not drawn, or it would squash the rest.
+FAR_BEHIND = 1000  # per cent
+FAR_DISTORTED = 5
 GAP_LABELS = {
     "overlap": "Label overlap less the highest",
     "landmark_error": "Landmark error above the lowest (mm)",
@@ -36,11 +38,14 @@ def _draw_gaps(axes: Axes, result: xr.Dataset, measure: str, names: list[str]) -
     gap, low, high = (gaps[f"{prefix_of(measure)}difference{end}"].values for end in ends)
     rows = np.arange(len(names))
     reach = np.nan_to_num([gap - low, high - gap], posinf=0)
-    axes.errorbar(gap, rows, xerr=reach, fmt="o", color=COLOURS[0], markersize=5)
+    near = gap <= FAR_BEHIND
+    axes.errorbar(gap[near], rows[near], xerr=reach[:, near], fmt="o", color=COLOURS[0], ms=5)
+    unit = "" if measure in TRUTHS else "%"
+    across_and_row = axes.get_yaxis_transform()
+    for row in rows[~near]:
+        text = f"{gap[row]:+,.0f}{unit} →"
+        axes.text(1, row, text, color=COLOURS[0], transform=across_and_row, ha="right", va="center")
     axes.axvline(0, color="0.5", linestyle="--", linewidth=0.8)
-    if measure not in TRUTHS and gap.max() > FAR_BEHIND:
-        axes.set_xscale("symlog", linthresh=100, linscale=2)
-        axes.xaxis.set_major_formatter("{x:,.0f}")
     axes.set_xlabel(GAP_LABELS.get(measure, f"{MEASURES[measure][0]} above the lowest (%)"))
 
 
@@ -64,21 +69,21 @@ def trade_figure(result: xr.Dataset) -> Figure:
     """Misfit's two parts. Methods near the line of the lowest misfit differ in how they trade."""
     ordered = best_first(result)
     names = _wrapped(ordered.registration.values)
-    height = max(2.8, 0.6 + 0.17 * len(names))
+    height = max(3.1, 0.6 + 0.17 * len(names))
     figure, ((axes,),) = new_figure(1, 1, height, "A closer match against a smoother warp")
+    distortions = ordered.distortion.values
+    near = (distortions <= FAR_DISTORTED) | (distortions == distortions.min())
     for index, name in enumerate(names):
-        own = ordered.isel(registration=index)
-        style = series_style(index) | {"marker": MARKERS[(index + index // 8) % len(MARKERS)]}
-        axes.plot(own.distortion, own.mismatch, linestyle="", markersize=6, label=name, **style)
-    right = 1.15 * max(float(ordered.distortion.max()), 0.1)
-    if right > 3:
-        axes.set_xscale("symlog", linthresh=1, linscale=2)
-        axes.xaxis.set_major_formatter("{x:,g}")
-        right *= 2
-    distortions = np.geomspace(1e-3, right, 200)
-    level = ordered.misfit.item(0) / (1 + CALIBRATION.price * distortions)
-    axes.plot(distortions, level, "--", color="0.5", linewidth=0.8, label="the lowest misfit")
-    axes.set_xlim(-0.03 * min(right, 3), right)
+        label = name if near[index] else f"{name} (distortion {distortions[index]:,.0f})"
+        # The markers move on by one each time that the colours start again.
+        marker = MARKERS[(index + index // len(COLOURS)) % len(MARKERS)]
+        style = series_style(index) | {"marker": marker, "linestyle": "", "markersize": 6}
+        axes.plot(distortions[index], ordered.mismatch[index], label=label, **style)
+    right = 1.15 * max(distortions[near].max(), 0.1)
+    line = np.linspace(0, right)
+    level = ordered.misfit.item(0) / (1 + CALIBRATION.price * line)
+    axes.plot(line, level, "--", color="0.5", linewidth=0.8, label="the lowest misfit")
+    axes.set_xlim(-0.03 * right, right)
     axes.set_ylim(bottom=0)
     axes.set_xlabel("Distortion (mean strain of the fields)")
     axes.set_ylabel("Mismatch (share of detail unexplained)")

@@ -174,7 +174,8 @@ def _standings(standings: list[int]) -> list[str]:
 
 def _gap_text(gap: float, low: float, high: float, measure: str) -> str:
     if measure not in TRUTHS:
-        return f"{gap:+,.1f}% ({low:+,.1f} to {high:+,.1f})"
+        form = "+.1f" if gap < 1000 else "+,.0f"
+        return f"{gap:{form}}% ({low:{form}} to {high:{form}})"
     return f"{gap:+.3f}" if math.isnan(low) else f"{gap:+.3f} ({low:+.3f} to {high:+.3f})"
 
 
@@ -195,13 +196,16 @@ def ranking_table(result: xr.Dataset, name: str) -> pd.DataFrame:
     table["score ± error"] = list(scores)
     if name == "misfit":
         for part in MISFIT_PARTS:
-            table[part] = [f"{value:.3f}" for value in ordered[part].values]
+            table[part] = [
+                f"{value:.3f}" if value < 10 else f"{value:,.0f}" for value in ordered[part].values
+            ]
     elif f"{name}_subject_stderr" in result:
         errors = ordered[f"{name}_subject_stderr"].values
         table["subject error"] = [f"{error:.2g}" for error in errors]
     table["rank"] = [cell_text(rank) for rank in ordered[f"{name}_rank"].values]
-    shares = ordered[f"{name}_relative_rank"].values
-    table["relative rank"] = ["-" if math.isnan(share) else f"{share:.1f}%" for share in shares]
+    if name != "misfit":
+        shares = ordered[f"{name}_relative_rank"].values
+        table["relative rank"] = ["-" if math.isnan(one) else f"{one:.1f}%" for one in shares]
     if name in (result.ranked_by, *truths_in(result)):
         table["rank"] = _standings(ordered[f"{prefix_of(name)}standing"].values.tolist())
         heading = "below the highest" if name == "overlap" else "above the lowest"

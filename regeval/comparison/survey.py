@@ -6,14 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from regeval.comparison.groundwork import files_by_subject, find_mask, find_scale
 from regeval.comparison.lineup import Lineup, Registration
-from regeval.comparison.masks import Drawn, agreed_mask
 from regeval.comparison.pooling import Pooled, pool
 from regeval.comparison.signs import Voxels
 from regeval.comparison.visit import (
     Carrier,
-    Input,
-    Inputs,
     Plan,
     Summary,
     Trace,
@@ -22,8 +20,7 @@ from regeval.comparison.visit import (
 )
 from regeval.core.grid import Grid
 from regeval.core.group import Group
-from regeval.engine.deferred import Deferred, deferred, load
-from regeval.engine.rows import KeptArray, RowStore, row_store
+from regeval.engine.rows import row_store
 from regeval.engine.tasks import compute, task
 from regeval.errors import InputError
 from regeval.measures.label_sums import fuzzy_sums, hard_sums_of_rows
@@ -35,9 +32,6 @@ from regeval.models.context import (
     Lattice,
     Matches,
     context_products,
-    head_radius,
-    natural_scale,
-    subjects_for_scale,
 )
 from regeval.models.detail import FineLattice
 from regeval.models.gram import check_images, without_missing
@@ -83,85 +77,6 @@ class Survey:
         """The labels that each method with labels has kept."""
         parts = {name: own.overlap for name, own in self.findings.items()}
         return {name: set(own.label_names.tolist()) for name, own in parts.items() if own}
-
-
-def _files_by_subject(lineup: Lineup) -> tuple[list[list[Any]], list[list[Inputs]]]:
-    """Each subject's distinct files, and which of them each method uses."""
-    files: list[list[Any]] = [[] for _ in lineup.subjects]
-
-    def entry(group: Group, index: int, place_in_group: int) -> Input:
-        subject = group[place_in_group]
-        known = [id(data) for data in files[index]]
-        place = known.index(id(subject.data)) if id(subject.data) in known else len(known)
-        if place == len(known):
-            files[index].append(subject.data)
-        return Input(place, subject.grid, subject.source, group.channels)
-
-    def inputs(one: Registration, index: int) -> Inputs:
-        labels = None
-        if one.labels is not None and index in lineup.labelled:
-            labels = entry(one.labels, index, lineup.labelled.index(index))
-        field = None if one.fields is None else entry(one.fields, index, index)
-        return Inputs(entry(one.images, index, index), labels, field, lineup.landmarks.get(index))
-
-    methods = [[inputs(one, i) for one in lineup.registrations.values()] for i in range(len(files))]
-    readers = iter(deferred([data for own in files for data in own]))
-    return [[next(readers) for _ in own] for own in files], methods
-
-
-def _measure_head(
-    stored: np.ndarray | Deferred, *, grid: Grid, source: str, store: RowStore
-) -> tuple[float, KeptArray]:
-    image = load(stored)
-    return head_radius(image, grid, source), store.keep_array(image)
-
-
-def _find_scale(
-    originals: Group, files: list[list[Any]], methods: list[list[Inputs]], store: RowStore
-) -> float:
-    """The scale must be known before any visit. The originals that are read for it are kept, and
-    take their files' places."""
-    sample = {index: methods[index][0].image for index in subjects_for_scale(originals)}
-    tasks = [
-        task(_measure_head, files[index][own.place], grid=own.grid, source=own.source, store=store)
-        for index, own in sample.items()
-    ]
-    radii = []
-    for (index, own), (radius, kept) in zip(sample.items(), compute(tasks, "Scale"), strict=True):
-        files[index][own.place] = kept
-        radii.append(radius)
-    return natural_scale(radii, originals)
-
-
-def _carry_mask(
-    stored: np.ndarray | Deferred, *, drawn: Drawn, grid: Grid, store: RowStore
-) -> tuple[np.ndarray, KeptArray]:
-    field = load(stored)
-    return drawn.pulled(field, grid), store.keep_array(field)
-
-
-def _find_mask(
-    lineup: Lineup, files: list[list[Any]], methods: list[list[Inputs]], store: RowStore
-) -> np.ndarray | None:
-    """The fields that carry a drawn mask are kept, as the originals are for the scale."""
-    grid = lineup.grid
-    pulled = []
-    for drawn in lineup.drawn:
-        own_files = files[drawn.subject]
-        with_fields = [own for own in methods[drawn.subject] if own.field]
-        if not with_fields:
-            pulled.append([drawn.pulled(np.zeros((*grid.shape, grid.ndim), np.float32), grid)])
-            continue
-        original = with_fields[0].image.place
-        places = [
-            own.field.place for own in with_fields if own.field and own.image.place == original
-        ]
-        how = {"drawn": drawn, "grid": grid, "store": store}
-        carried = compute([task(_carry_mask, own_files[place], **how) for place in places])
-        for place, (_, kept) in zip(places, carried, strict=True):
-            own_files[place] = kept
-        pulled.append([mask for mask, _ in carried])
-    return agreed_mask(pulled) if pulled else lineup.mask
 
 
 def _as_task(value: object) -> Any:
@@ -299,13 +214,13 @@ def survey(lineup: Lineup, wanted: Wanted) -> Survey:
     """Read every file once, and reduce each registration to its findings."""
     grid = lineup.grid
     registrations = lineup.registrations
-    files, methods = _files_by_subject(lineup)
+    files, methods = files_by_subject(lineup)
     n_bytes = BYTES_A_VOXEL * grid.size * len(files) * len(registrations)
     with row_store(n_bytes) as store:
         scale = wanted.scale if wanted.robust else None
         if wanted.robust and scale is None:
-            scale = _find_scale(next(iter(registrations.values())).images, files, methods, store)
-        mask = _find_mask(lineup, files, methods, store)
+            scale = find_scale(next(iter(registrations.values())).images, files, methods, store)
+        mask = find_mask(lineup, files, methods, store)
         counted = np.ones(grid.shape, bool) if mask is None else mask
         plan = Plan(
             grid,

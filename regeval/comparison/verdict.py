@@ -22,7 +22,7 @@ TITLES = {
 }
 ANNOTATIONS = {"overlap": "labels", "landmark_error": "landmarks"}
 BLURRIER = 0.9  # of the other originals' fineness
-SPLIT = 0.25  # a share of the image: a method that is ahead on this much has a region of its own
+SPLIT = 0.15  # a share of the image: a method that is ahead on this much has a region of its own
 
 
 def decided_by(result: xr.Dataset) -> str:
@@ -103,12 +103,12 @@ def _label_free_view(result: xr.Dataset) -> str:
     subject = f"The label-free score, {TITLES[score]},"
     if decided_by(result) == score:
         return f"With {_evidence(result, truth)}, it comes first too, though not surely."
-    if preferred == first:
-        verb = "favours" if winner_by(result, score) == first else "leans to"
-        return f"{subject} also {verb} {first}." if result.winner else f"{subject} {verb} {first}."
     if surely_beats(result, score).sel(registration=preferred, against=first):
         return f"{subject} disagrees: it puts {preferred} surely ahead of {first}."
-    return f"{subject} disagrees, though not surely: it leans to {preferred} over {first}."
+    if result.winner and preferred != first:
+        return f"{subject} disagrees, though not surely: it leans to {preferred}."
+    verb = "favours" if winner_by(result, score) else "leans to"
+    return f"{subject} {'also ' if result.winner else ''}{verb} {preferred}."
 
 
 def verdict(result: xr.Dataset) -> str:

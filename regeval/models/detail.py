@@ -77,10 +77,14 @@ class FineLattice:
         return self.grid.spacing * self.strides
 
     @cached_property
-    def jitter(self) -> np.ndarray:
+    def _jitter(self) -> np.ndarray:
         """Shared by all subjects, it makes every field interpolate, and so blur, alike."""
         draws = np.random.default_rng(0).random((self.grid.ndim, *self.shape), np.float32)
-        return np.moveaxis(draws - np.float32(0.5), 0, -1)
+        return draws - np.float32(0.5)
+
+    def turned_jitter(self, pose: np.ndarray) -> np.ndarray:
+        """(*shape, ndim), as it lies in a subject of this `pose`."""
+        return np.moveaxis(np.tensordot(pose.astype(np.float32), self._jitter, 1), 0, -1)
 
     def vectors(self, field: np.ndarray) -> np.ndarray:
         """A field at these points, and in their steps. Each component lies whole in memory."""
@@ -178,8 +182,9 @@ def match_of(detail: Detail, field: np.ndarray, lattice: FineLattice, store: Row
     matrix = np.linalg.solve(working.to_original, voxel_map(lattice.grid, working.grid) @ to_grid)
     vectors = lattice.vectors(field)
     in_head = pull_image(detail.head, vectors, matrix, smooth=False)
-    strain = strain_of(vectors, _pose(vectors, in_head), lattice.spacing)
-    vectors += lattice.jitter
+    pose = _pose(vectors, in_head)
+    strain = strain_of(vectors, pose, lattice.spacing)
+    vectors += lattice.turned_jitter(pose)
     values = pull_image(detail.values, vectors, matrix, smooth=True)
     for row in (values, strain):
         row[~np.isfinite(row)] = 0

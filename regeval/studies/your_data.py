@@ -73,17 +73,18 @@ def _agreement_claims(result: xr.Dataset, measure: str, title: str, source: str)
     ]
 
 
-def _cheat_claim(result: xr.Dataset) -> Claim:
+def _cheat_claim(result: xr.Dataset, measure: str, title: str) -> Claim:
     cheat = result.sel(registration=CHEAT)
     count = result.sizes["registration"]
-    rank = int(cheat.robust_specificity_rank)
+    rank = int(cheat[f"{measure}_rank"])
     ours = f"rank {rank} of {count}; by plain specificity, {int(cheat.specificity_rank)}"
-    return Claim("Robust specificity puts the pixel shuffle last", EXTENSION, ours, rank == count)
+    return Claim(f"{title} puts the pixel shuffle last", EXTENSION, ours, rank == count)
 
 
 def your_data_claims(result: xr.Dataset) -> list[Claim]:
     claims = _agreement_claims(result, "specificity", "Specificity", "the texture paper: it does")
-    claims += _agreement_claims(result, "robust_specificity", "Robust specificity", EXTENSION)
-    if CHEAT in result.registration and "robust_specificity" in result:
-        claims.append(_cheat_claim(result))
+    for measure, title in {"robust_specificity": "Robust specificity", "misfit": "Misfit"}.items():
+        claims += _agreement_claims(result, measure, title, EXTENSION)
+        if CHEAT in result.registration and measure in result:
+            claims.append(_cheat_claim(result, measure, title))
     return claims

@@ -74,6 +74,7 @@ def compared(fields, images=ORIGINALS, labels=LABELS, **settings):
     [
         (f"{COMPARE} --regions atlas.nii.gz --mask template.nii.gz --out out", 4 * N + 2),
         (f"{COMPARE} --fields holed=holed --weighting complexity", 5 * N),
+        (f"{COMPARE} --mask atlas.nii.gz --drawn-on sub-02 --landmarks points", 4 * N + 1),
         ("compare a=t1 --labels a=seg --weighting complexity", 2 * N),
         ("score t1 --labels seg --fields mild", 3 * N),
         (
@@ -164,6 +165,7 @@ def test_a_voxel_that_is_nan_for_one_method_is_left_out_of_every_measure(rows_ke
         whole, with_hole = result[measure].values
         np.testing.assert_allclose(with_hole, whole, rtol=1e-6, err_msg=measure)
         np.testing.assert_allclose(whole, masked[measure][0], rtol=0.01, err_msg=measure)
+    np.testing.assert_allclose(*result.misfit, rtol=1e-3)
     assert result.n_voxels == known.sum()
     assert not result.winner
 

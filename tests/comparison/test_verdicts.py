@@ -5,7 +5,7 @@ import re
 
 import numpy as np
 import pytest
-from helpers import group, phantom, pulled, save_group, smooth_field, smooth_noise
+from helpers import aligned_group, group, save_group, zoomed
 from scipy import ndimage
 
 import regeval
@@ -13,20 +13,6 @@ from regeval import InputError, InputWarning, compare, robust_specificity
 from regeval.core.grid import Grid
 from regeval.io.write import save_field
 from regeval.studies.your_data import rank_shuffle
-
-
-def aligned_group(shape, n=8):
-    """Originals, and the fields that truly align them."""
-    image, _ = phantom(shape)
-    away = np.array([smooth_field(shape, 1.3, 7, seed) for seed in range(n)])
-    noisy = [image * (1 + 0.05 * smooth_noise(shape, 1, seed + 1)) for seed in range(n)]
-    return np.array(list(map(pulled, noisy, away))), regeval.invert(away).values
-
-
-def zoomed(fields, factor):
-    shape = fields.shape[1:-1]
-    offsets = Grid.unplaced(shape).indices() - (np.array(shape) - 1) / 2
-    return regeval.compose((factor - 1) * offsets[None], fields).values
 
 
 @pytest.mark.parametrize("shape", [(80, 88), (36, 40, 34)])
@@ -227,6 +213,7 @@ def test_on_real_slices_the_robust_score_sees_through_over_fitting(oasis):
     assert (
         result.overlap.idxmax()
         == result.robust_specificity.idxmin()
+        == result.misfit.idxmin()
         == "usual"
         != result.specificity.idxmin()
     )

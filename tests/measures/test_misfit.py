@@ -1,0 +1,196 @@
+"""Misfit's parts against closed forms and brute force, and the cheats that it must see through."""
+
+import warnings
+
+import numpy as np
+import pytest
+from helpers import aligned_group, smooth_field, zoomed
+from scipy import ndimage
+from scipy.spatial.transform import Rotation
+
+import regeval
+from regeval.comparison.calibration import CALIBRATION
+from regeval.core.grid import Grid
+from regeval.measures.jackknife import jackknife_error
+from regeval.measures.misfit import ENERGY_WINDOW, FLOOR, fit_of
+from regeval.models.detail import TWIST, FineLattice, Match, strain_of
+from regeval.studies.your_data import rank_shuffle
+
+
+def compared(fields, originals, **settings):
+    stacks = originals if isinstance(originals, dict) else dict.fromkeys(fields, originals)
+    with warnings.catch_warnings(action="ignore", category=regeval.InputWarning):
+        return regeval.compare(stacks, fields=fields, n_samples=500, diagnose=False, **settings)
+
+
+@pytest.fixture(autouse=True)
+def few_halves(monkeypatch):
+    monkeypatch.setattr("regeval.comparison.intervals.N_HALVES", 3)
+
+
+@pytest.mark.parametrize("shape", [(7, 9), (5, 6, 7)])
+def test_strain_is_that_of_the_jacobian_in_millimetres(shape):
+    ndim = len(shape)
+    spacing = np.array([1.0, 2.5, 0.7][:ndim])
+    field = smooth_field(shape, 1, 1)
+    pose = np.eye(ndim) + 0.2 * np.random.default_rng(0).normal(size=(ndim, ndim))
+    inner = tuple(slice(size - 1) for size in shape)
+    steps = np.stack([np.diff(field, axis=axis)[inner] for axis in range(ndim)], axis=-1)
+    in_mm = np.diag(spacing) @ np.linalg.inv(pose) @ (np.eye(ndim) + steps) @ np.diag(1 / spacing)
+    gradient = in_mm - np.eye(ndim)
+    stretch = (gradient + gradient.swapaxes(-1, -2)) / 2
+    squares = (stretch**2 + TWIST * (gradient - stretch) ** 2).sum(axis=(-1, -2))
+    found = strain_of(field, pose, spacing)
+    np.testing.assert_allclose(found[inner], np.sqrt(1 + squares) - 1, rtol=1e-4, atol=1e-6)
+
+
+def test_an_affine_has_no_distortion_and_a_zigzag_has_its_own():
+    originals, fields = aligned_group((60, 64), 4)
+    offsets = Grid.unplaced((60, 64)).indices() - 30
+    turn = 1.1 * Rotation.from_euler("z", 0.5).as_matrix()[:2, :2]
+    affine = np.float32(0 * fields + offsets @ (turn - np.eye(2)).T)
+    zigzag = 0 * fields
+    zigzag[:, ::2, :, 0] = 0.75
+    found = compared({"affine": affine, "zigzag": zigzag}, originals)
+    np.testing.assert_allclose(found.distortion, [0, 0.25], atol=0.003)
+    np.testing.assert_allclose(
+        found.misfit, found.mismatch * (1 + CALIBRATION.price * found.distortion)
+    )
+
+
+def fit_to(details, members=None, coverage=1.0):
+    lattice = FineLattice(Grid.unplaced(details.shape[1:]), 3.0)
+    everywhere = np.ones(lattice.shape, bool)
+    rows = details.reshape(len(details), -1).astype(np.float32)
+    return fit_of(
+        matches=[Match(row, everywhere.ravel(), 0 * row, 1.0) for row in rows],
+        coverage=np.full(len(rows), coverage),
+        members=np.zeros(len(rows), int) if members is None else members,
+        lattice=lattice,
+        counted=everywhere,
+        known=everywhere,
+        is_masked=True,
+    )
+
+
+def noisy_copies(n, seed=0):
+    rng = np.random.default_rng(seed)
+    return rng.normal(size=(30, 34)) + rng.uniform(0.4, 0.8, (n, 1, 1)) * rng.normal(
+        size=(n, 30, 34)
+    )
+
+
+def brute_log_mismatch(details):
+    energy = ndimage.gaussian_filter((details**2).mean(axis=0), 3 * ENERGY_WINDOW)
+    return np.log((details.var(axis=0, ddof=1) + FLOOR) / (energy + FLOOR)).mean()
+
+
+def test_mismatch_and_its_error_are_those_of_brute_force():
+    details = noisy_copies(30)
+    found = fit_to(details).log_mismatch
+    assert found.mean() == pytest.approx(brute_log_mismatch(details), rel=1e-4)
+    left_out = np.array([brute_log_mismatch(np.delete(details, i, 0)) for i in range(30)])
+    assert found.std(ddof=1) / np.sqrt(30) == pytest.approx(jackknife_error(left_out), rel=0.15)
+    assert np.corrcoef(found, left_out)[0, 1] < -0.99
+
+
+def test_what_is_not_reached_counts_as_matching_nothing():
+    details = noisy_copies(6)
+    half = fit_to(details, coverage=0.5).log_mismatch.mean()
+    assert half == pytest.approx(brute_log_mismatch(details) / 2, rel=1e-4)
+
+
+def test_each_component_has_its_own_mean():
+    parts = noisy_copies(6), noisy_copies(4, seed=1)
+    found = fit_to(np.concatenate(parts), np.repeat([0, 1], [6, 4])).log_mismatch.mean()
+    assert found == pytest.approx(np.average(list(map(brute_log_mismatch, parts)), weights=[6, 4]))
+
+
+def shuffled_nearby(originals, fields):
+    """Each voxel goes on to the neighbour that looks most like the first subject."""
+    ndim = fields.shape[-1]
+    offsets = np.float32(np.argwhere(np.ones((3,) * ndim)) - 1)
+    tries = np.array([regeval.warp(originals, fields + offset) for offset in offsets])
+    target = regeval.warp(originals[:1], fields[:1]).values
+    lengths = np.abs(offsets).sum(axis=1).reshape(-1, *[1] * (ndim + 1))
+    return fields + offsets[(np.abs(tries - target) + 1e-3 * lengths).argmin(axis=0)]
+
+
+@pytest.mark.parametrize("shape", [(80, 88), (36, 40, 34)])
+def test_the_true_fields_beat_every_cheat(shape):
+    originals, true = aligned_group(shape)
+    fields = {
+        "true": true,
+        "none": 0 * true,
+        "half a voxel": 0 * true + 0.5,
+        "shuffle": np.array([rank_shuffle(image, originals[0]) for image in originals]),
+        "shuffle nearby": shuffled_nearby(originals, true),
+        "blur": 0 * true,
+        **{f"zoom {factor}": zoomed(0 * true, factor) for factor in (0.02, 0.4, 1.4)},
+    }
+    blurred = ndimage.gaussian_filter(originals, 2, axes=range(1, originals.ndim))
+    result = compared(fields, dict.fromkeys(fields, originals) | {"blur": blurred})
+    misfit = result.misfit.to_series()
+    assert (misfit.idxmin(), misfit.idxmax()) == ("true", "shuffle")
+    # The nearby shuffle starts from the true fields, and is never more than a voxel from them.
+    loses = (result.difference_low.sel(against="true") > 0).to_series()
+    assert loses.drop(["true", "shuffle nearby"]).all()
+    beats_none = (result.difference_high.sel(against="none") < 0).to_series()
+    assert not beats_none.drop(["true", "shuffle nearby"]).any()
+    assert misfit["half a voxel"] == pytest.approx(misfit["none"], rel=0.02)
+
+
+def test_blurred_originals_cannot_win_with_the_same_fields():
+    originals, true = aligned_group((80, 88))
+    for width in (0.7, 1.5, 3):
+        blurred = ndimage.gaussian_filter(originals, (0, width, width))
+        fields = dict.fromkeys(("sharp", "blurred"), true / 2)
+        assert compared(fields, {"sharp": originals, "blurred": blurred}).winner != "blurred"
+
+
+def test_misfit_ignores_gain_bias_units_and_a_turned_head():
+    originals, fields = aligned_group((80, 80))
+
+    def misfit(images):
+        return compared({"a": fields}, images).misfit.item()
+
+    expected = misfit(originals)
+    bias = np.linspace(0.85, 1.15, 80)[:, None]
+    assert misfit(7 * originals * bias) == pytest.approx(expected, rel=0.03)
+    geometry = {"affine": np.diag([0.1, 0.1, 0.1, 1]).ravel(), "placed": 1}
+    small = regeval.open_stack(originals).assign_attrs(geometry)
+    assert misfit(small) == pytest.approx(expected, rel=0.01)
+    indices = Grid.unplaced((80, 80)).indices()
+    x, y = np.moveaxis(indices + fields[0], -1, 0)
+    originals[0] = np.rot90(originals[0])
+    fields[0] = np.stack([79 - y, x], axis=-1) - indices
+    assert misfit(originals) == pytest.approx(expected, rel=0.01)
+
+
+def test_a_pairs_verdict_does_not_depend_on_the_other_methods():
+    originals, true = aligned_group((60, 64))
+    fields = {f"{share}": share * true for share in (1, 0.8, 0.5, 0.2, 0)}
+    many = compared(fields, originals)
+    pair = compared({name: fields[name] for name in ("0.8", "0.5")}, originals)
+    for name in ("difference", "difference_low", "difference_high"):
+        chosen = many[name].sel(registration=pair.registration, against=pair.against)
+        np.testing.assert_allclose(pair[name], chosen)
+    assert many.misfit.to_series().is_monotonic_increasing
+
+
+def test_equal_methods_tie_and_twice_the_error_loses():
+    originals, true = aligned_group((60, 64), 10)
+
+    def with_errors(size, seed):
+        return true + np.array([smooth_field((60, 64), size, 6, [seed, i]) for i in range(10)])
+
+    winners = [
+        compared(
+            {"a": with_errors(0.6, 2 * n), "b": with_errors(size, 2 * n + 1)}, originals
+        ).winner
+        for n, size in enumerate([0.6] * 20 + [1.2] * 3)
+    ]
+    assert winners[:20].count("") >= 19
+    assert winners[20:] == ["a"] * 3
+    rounded = np.round(true * 500) / 500
+    assert not compared({"a": true, "rounded": rounded, "copy": true.copy()}, originals).winner
