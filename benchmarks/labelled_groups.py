@@ -80,17 +80,29 @@ GROUPS = {
         "brain", _of_brains, slice(3, 15), None, (14, 62), (-30, 18), (14, 62)
     ),
     "miccai A": _design("brain", _of_brains, slice(3, 11), 2, *WHOLE_BRAIN),
-    "oasis B": _held_out("brain", as_supplied, OASIS, slice(280, 300)),
-    "oasis skulls B": _held_out("brain", as_supplied, SKULLS, slice(160, 176)),
-    "acdc B": _held_out("heart", as_supplied, ("acdc-2d", *DIASTOLE), _every(4, 2)),
-    "acdc systole B": _held_out("heart", as_supplied, ("acdc-2d", *SYSTOLE), _every(4, 1)),
-    "sunnybrook B": _held_out("heart", as_supplied, ("sunnybrook-2d", *DIASTOLE), _every(3, 1)),
-    "sunnybrook systole B": _held_out(
+    "oasis B": _design("brain", as_supplied, OASIS, slice(280, 300)),
+    "oasis skulls B": _design("brain", as_supplied, SKULLS, slice(160, 176)),
+    "acdc B": _design("heart", as_supplied, ("acdc-2d", *DIASTOLE), _every(4, 2)),
+    "acdc systole B": _design("heart", as_supplied, ("acdc-2d", *SYSTOLE), _every(4, 1)),
+    "sunnybrook B": _design("heart", as_supplied, ("sunnybrook-2d", *DIASTOLE), _every(3, 1)),
+    "sunnybrook systole B": _design(
         "heart", as_supplied, ("sunnybrook-2d", *SYSTOLE), _every(3, 2)
     ),
-    "hippocampus B": _held_out("hippocampus", _aligned, HIPPOCAMPUS, slice(24, 40), None),
-    "miccai cortex B": _held_out(
+    "hippocampus B": _design("hippocampus", _aligned, HIPPOCAMPUS, slice(24, 40), None),
+    "miccai cortex B": _design(
         "brain", _of_brains, slice(16, 28), None, (-62, -14), (10, 58), (-6, 42)
     ),
-    "miccai B": _held_out("brain", _of_brains, slice(16, 26), 2, *WHOLE_BRAIN),
+    "miccai B": _design("brain", _of_brains, slice(16, 26), 2, *WHOLE_BRAIN),
+    "oasis C": _held_out("brain", as_supplied, OASIS, slice(180, 198)),
+    "oasis skulls C": _held_out("brain", as_supplied, SKULLS, slice(220, 236)),
+    "acdc C": _held_out("heart", as_supplied, ("acdc-2d", *DIASTOLE), _every(4, 3)),
+    "acdc systole C": _held_out("heart", as_supplied, ("acdc-2d", *SYSTOLE), _every(4, 0)),
+    "sunnybrook C": _held_out("heart", as_supplied, ("sunnybrook-2d", *DIASTOLE), _every(3, 2)),
+    "hippocampus C": _held_out("hippocampus", _aligned, HIPPOCAMPUS, slice(14, 24), None),
+    "miccai coronal C": _held_out(
+        "brain", _of_brains, slice(18, 30), None, (-80, 80), 0, (-76, 76)
+    ),
+    "miccai cortex C": _held_out(
+        "brain", _of_brains, slice(9, 19), None, (8, 56), (-70, -22), (-8, 40)
+    ),
 }

@@ -17,7 +17,7 @@ from verdict_scores import Scored, scored
 
 from regeval.comparison.calibration import CALIBRATION, Calibration, gaps_between, own_error
 
-PRICES = np.arange(0.2, 1.21, 0.05)
+PRICES = np.arange(0.5, 2.51, 0.05)
 
 
 def _best_price(groups: list[Scored]) -> float:

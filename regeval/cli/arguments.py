@@ -15,8 +15,15 @@ RUNS = Path("papermill_runs", "executed")
 
 
 _CONVENTION_HELP = (
-    "of the fields: ants (default), itk, elastix, afni, niftyreg, spm, fsl, fsl-absolute or voxel"
+    "of the transforms: ants (default), itk, elastix, greedy, afni, niftyreg, spm, mrtrix, "
+    "freesurfer, synthmorph, fsl, fsl-absolute, voxel, voxel-zyx, grid-sample or "
+    "grid-sample-corners"
 )
+_AFFINES_HELP = "affines that the fields leave out, or none (default: ANTs' beside the warps)"
+_INVERT_HELP = "the transforms run the other way: each subject was the fixed image"
+_WARPED_HELP = "the tool's own warped images, to check the reading of its transforms"
+_COLOUR_HELP = "take colour pictures: images as luminance, and in labels each colour as one"
+_SPACE_HELP = "where a file does not say: ras (default), lps, voxel, voxel1 (from 1) or imagej"
 
 
 class _BriefParser(Parser):
@@ -34,9 +41,10 @@ def _measure_options(parser: Parser) -> None:
         help="the mask or box is on this subject's image, not on the common grid",
     )
     add("--landmarks", metavar="PATTERN", help="a table of landmarks for some or all originals")
-    add("--landmark-space", metavar="ras|lps", help="of columns x, y, z (default ras)")
+    add("--landmark-space", metavar="NAME", help=_SPACE_HELP)
+    add("--colour", action="store_true", help=_COLOUR_HELP)
     add("--regions", metavar="FILE", help="a label map on the common grid, for scores by region")
-    add("--reference", metavar="FILE", help="the image whose grid the fields must lie on")
+    add("--reference", metavar="FILE", help="the image that the subjects were registered to")
     add("--json", action="store_true", help="print JSON instead of a table")
     add = parser.add_argument_group("the measures").add_argument
     add("--n-samples", type=float, metavar="M", help=f"samples to draw (default {N_SAMPLES})")
@@ -70,6 +78,13 @@ def _measure_options(parser: Parser) -> None:
     )
 
 
+def _transform_options(parser: Parser) -> None:
+    add = parser.add_argument
+    add("--affines", metavar="PATTERN", help=_AFFINES_HELP)
+    add("--invert", action="store_true", help=_INVERT_HELP)
+    add("--warped", metavar="PATTERN", help=_WARPED_HELP)
+
+
 def _score(parser: Parser) -> None:
     """Score one registration of a group of images."""
     add = parser.add_argument
@@ -86,16 +101,11 @@ def _score(parser: Parser) -> None:
         help="fields to apply; images and labels are then the originals",
     )
     add("--convention", metavar="NAME", help=_CONVENTION_HELP)
-    add(
-        "--affines",
-        metavar="PATTERN",
-        help="ANTs' affine files, or none (default: those beside the warps)",
-    )
+    _transform_options(parser)
     _measure_options(parser)
 
 
-def _compare(parser: Parser) -> None:
-    """Rank several registrations of one group."""
+def _method_options(parser: Parser) -> None:
     add = parser.add_argument
     each: dict[str, Any] = {"action": "append", "default": [], "metavar": "NAME=PATTERN"}
     add("methods", nargs="*", metavar="NAME=PATTERN", help="each method's registered images")
@@ -104,8 +114,31 @@ def _compare(parser: Parser) -> None:
     add("--originals", metavar="PATTERN", help="the images before registration")
     add("--original-labels", metavar="PATTERN", help="label maps for some or all of them")
     add("--convention", action="append", default=[], metavar="[NAME=]TOOL", help=_CONVENTION_HELP)
-    add("--affines", **each, help="ANTs' affine files, or none (default: those beside the warps)")
+    add("--affines", **each, help=_AFFINES_HELP)
+    add("--invert", action="append", default=[], metavar="NAME", help=_INVERT_HELP)
+    add("--warped", **each, help=_WARPED_HELP)
     add("--study", metavar="FILE", help="a YAML file that names the methods, files and settings")
+    add(
+        "--skip-failed",
+        action="store_true",
+        default=None,
+        help="go on without subjects whose result is missing, blank or damaged for a method",
+    )
+
+
+def _inspect(parser: Parser) -> None:
+    """Show what compare would find, how it would read it, and what pairs with what."""
+    _method_options(parser)
+    parser.add_argument(
+        "--check", action="store_true", help="also try other readings, on a few subjects' voxels"
+    )
+    _measure_options(parser)
+
+
+def _compare(parser: Parser) -> None:
+    """Rank several registrations of one group."""
+    _method_options(parser)
+    add = parser.add_argument
     add("--confidence", type=float, help="of the intervals (default 0.95)")
     add("--out", type=Path, metavar="DIR", help="save report.html, results.nc and tables here")
     _measure_options(parser)
@@ -148,6 +181,7 @@ def _register(parser: Parser) -> None:
         metavar="PATTERN",
         help="where the images count: one file for the reference, or one for each subject",
     )
+    add("--colour", action="store_true", help=_COLOUR_HELP)
     add("--overwrite", action="store_true", help="replace other results in DIR")
 
 
@@ -163,6 +197,8 @@ def _metrics(parser: Parser) -> None:
     add("--reference", metavar="FILE", help="the reference's label map")
     add("--fields", metavar="PATTERN", help="each subject's field")
     add("--convention", default="ants", metavar="NAME", help=_CONVENTION_HELP)
+    _transform_options(parser)
+    add("--colour", action="store_true", help=_COLOUR_HELP)
     add("--inverse", metavar="PATTERN", help="the inverse fields, for inverse consistency")
     add("--truth", metavar="PATTERN", help="the true fields")
     add("--mask", metavar="FILE", help="where to measure the fields")
@@ -170,12 +206,7 @@ def _metrics(parser: Parser) -> None:
     add("--reference-image", metavar="FILE", help="the reference's image")
     add("--landmarks", metavar="PATTERN", help="a table of landmarks for each subject")
     add("--reference-landmarks", metavar="FILE", help="the reference's landmarks")
-    add(
-        "--landmark-space",
-        default="ras",
-        metavar="ras|lps",
-        help="of columns x, y, z (default ras)",
-    )
+    add("--landmark-space", default="ras", metavar="NAME", help=_SPACE_HELP)
     add("--names", metavar="FILE", help="label names: a FreeSurfer table, a CSV or a BIDS TSV")
     add("--tolerance", type=float, default=1.0, metavar="MM", help="of surface Dice (default 1)")
     add("--out", type=Path, metavar="DIR", help="save every number here, as CSV and results.nc")
@@ -259,6 +290,7 @@ def _verify(parser: Parser) -> None:
 COMMANDS = {
     "score": _score,
     "compare": _compare,
+    "inspect": _inspect,
     "register": _register,
     "metrics": _metrics,
     "run": _run,

@@ -17,6 +17,11 @@ from regeval.io.output_folder import OutputFolder
 from regeval.io.results_folder import RESULTS, comparison_files
 from regeval.io.study_file import comparison_arguments, files_of, read_study_file
 
+IN_A_STUDY_FILE = (
+    *("methods", "labels", "fields", "convention", "affines", "invert", "warped"),
+    *("originals", "original_labels"),
+)
+
 
 def by_name(items: list[str]) -> dict[str, str]:
     patterns: dict[str, str] = {}
@@ -34,14 +39,21 @@ def _request_of(arguments: Namespace) -> dict[str, Any]:
     for_all = [item for item in arguments.convention if "=" not in item]
     for_one = [item for item in arguments.convention if "=" in item]
     convention = for_all[-1] if for_all else "ants"
-    methods = {name: {"images": pattern} for name, pattern in by_name(arguments.methods).items()}
+    methods: dict[str, dict[str, Any]] = {
+        name: {"images": pattern} for name, pattern in by_name(arguments.methods).items()
+    }
     for name, pattern in by_name(arguments.fields).items():
         methods.setdefault(name, {}).update(fields=pattern, convention=convention)
     if not methods:
         raise InputError(
             "name the methods, as NAME=PATTERN or --fields NAME=PATTERN, or give --study"
         )
-    options = {"labels": arguments.labels, "convention": for_one, "affines": arguments.affines}
+    options = {
+        "labels": arguments.labels,
+        "convention": for_one,
+        "affines": arguments.affines,
+        "warped": arguments.warped,
+    }
     for key, items in options.items():
         for name, value in by_name(items).items():
             if name not in methods:
@@ -49,6 +61,10 @@ def _request_of(arguments: Namespace) -> dict[str, Any]:
                     f"--{key} is given for {name}, but the methods are {listed(methods)}"
                 )
             methods[name][key] = value
+    for name in arguments.invert:
+        if name not in methods:
+            raise InputError(f"--invert is given for {name}, but the methods are {listed(methods)}")
+        methods[name]["invert"] = True
     if (arguments.originals or arguments.original_labels or for_all) and not arguments.fields:
         raise InputError("originals and conventions need each method's --fields")
     return {"methods": methods, "images": arguments.originals, "labels": arguments.original_labels}
@@ -58,12 +74,15 @@ def _print(result: xr.Dataset, as_json: bool) -> None:
     print(json.dumps(comparison_json(result), indent=2) if as_json else comparison_text(result))
 
 
-def run(arguments: Namespace) -> None:
-    files = ("methods", "labels", "fields", "convention", "affines", "originals", "original_labels")
-    if arguments.study and any(getattr(arguments, key) for key in files):
+def request_from(arguments: Namespace) -> dict[str, Any]:
+    if arguments.study and any(getattr(arguments, key) for key in IN_A_STUDY_FILE):
         raise InputError("with --study, the methods and their files belong in the study file")
     request = read_study_file(arguments.study) if arguments.study else _request_of(arguments)
-    request = with_options(request, arguments)
+    return with_options(request, arguments)
+
+
+def run(arguments: Namespace) -> None:
+    request = request_from(arguments)
     opened = comparison_arguments(request)
     if not arguments.out:
         _print(compare(**opened), arguments.json)

@@ -1,15 +1,19 @@
 """`regeval metrics`."""
 
 from argparse import Namespace
+from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 import xarray as xr
 
-from regeval.core.group import Group
+from regeval.core.group import Group, GroupLike, Subject
+from regeval.core.names import partner_order
+from regeval.core.stacks import grid_of, on_grid_of, sources_of, subjects_of
 from regeval.engine.pending import Pending, finish_all
-from regeval.errors import InputError
-from regeval.io.fields import open_fields
-from regeval.io.images import open_labels, open_mask, open_stack, open_subjects
+from regeval.errors import InputError, warn
+from regeval.io.fields import fields_of, read_transforms
+from regeval.io.images import open_labels, open_mask, open_stack, open_subjects, reference_header
 from regeval.io.label_tables import read_label_names
 from regeval.io.landmarks import TABLES, landmarks_by_subject, read_landmarks
 from regeval.io.output_folder import OutputFolder
@@ -17,15 +21,19 @@ from regeval.io.paths import find_files
 from regeval.io.results import save_results
 from regeval.io.results_folder import METRICS_TABLES, RESULTS, table_files
 from regeval.io.table_text import save_table, to_text
+from regeval.io.transforms.steps import Transform
 from regeval.measures.field_metrics import plan_field_metrics
 from regeval.measures.label_metrics import plan_label_metrics
 from regeval.measures.landmarks import plan_landmark_error
+from regeval.measures.misreading import against_the_tools_own, misreadings, plan_samples
+from regeval.warps.pairing import pair_with_fields
 from regeval.warps.pull import warp
 
 _NEEDS = {
     "labels": "reference",
-    "reference": "labels",
-    "images": "labels",
+    "affines": "fields",
+    "invert": "fields",
+    "warped": "images",
     "inverse": "fields",
     "truth": "fields",
     "mask": "fields",
@@ -54,68 +62,177 @@ def _check_options(arguments: Namespace) -> None:
             raise InputError(f"{_spelt(option)} needs {_spelt(needed)}")
 
 
-def _of_labels(
-    arguments: Namespace, originals: Group | None, fields: xr.DataArray | None
-) -> Pending:
-    if originals is None or fields is None:
-        labels = open_labels(arguments.labels)
-        images = open_stack(arguments.images) if arguments.images else None
-    else:
-        labels = warp(originals, fields)
-        images = warp(open_subjects(arguments.images), fields) if arguments.images else None
-    reference = open_labels(arguments.reference)
-    reference_image = open_stack(arguments.reference_image) if arguments.reference_image else None
-    names = read_label_names(arguments.names) if arguments.names else None
-    return plan_label_metrics(
-        labels, reference, images, reference_image, names, arguments.tolerance
+def _transforms(arguments: Namespace, source: str, **how: bool) -> dict[str, Transform]:
+    affines = arguments.affines or "auto"
+    if source != arguments.fields and affines != "none":
+        affines = "auto"
+    return read_transforms(
+        source, arguments.convention, None if affines == "none" else affines, **how
     )
 
 
-def _of_landmarks(arguments: Namespace, fields: xr.DataArray) -> Pending:
+def _reference_for(transforms: dict[str, Transform], arguments: Namespace) -> str | None:
+    """The image that gives the fields their grid. A mask serves for those that have no place."""
+    lacks_a_place = not all(own.reference and own.reference.placed for own in transforms.values())
+    reference = arguments.reference or arguments.reference_image
+    if reference is None:
+        return arguments.mask if lacks_a_place else None
+    is_of_use = reference_header(reference).placed or not all(
+        o.reference for o in transforms.values()
+    )
+    return reference if is_of_use else None
+
+
+def _inverses(arguments: Namespace, fields: xr.DataArray) -> dict[str, xr.DataArray]:
+    """One at a time, since each may lie on its subject's grid."""
+    transforms = _transforms(arguments, arguments.inverse, wants_inverses=True)
+    names = list(transforms)
+    files = [str(own.files[0]) for own in transforms.values()]
+    order = partner_order(subjects_of(fields), sources_of(fields), names, files, "inverse fields")
+    if set(files) & set(sources_of(fields)):
+        raise InputError(f"--inverse names the same files as --fields, such as {files[0]}")
+    inverses = {}
+    for index, (subject, place) in enumerate(zip(subjects_of(fields), order, strict=True)):
+        transform = transforms[names[place]]
+        inverse = fields_of({subject: transform}, None, grid_for_affines=grid_of(fields))
+        if grid_of(inverse).placed:  # and it points into the reference's file
+            inverse = pair_with_fields(
+                Group.of_stack(fields[index : index + 1]), inverse, "fields"
+            )[0]
+        inverses[subject] = inverse
+    return inverses
+
+
+class _Inputs(NamedTuple):
+    """With fields, the labels and images are the originals."""
+
+    fields: xr.DataArray | None
+    labels: GroupLike | None
+    images: GroupLike | None
+    reference: xr.DataArray | None
+    reference_image: xr.DataArray | None
+
+    @property
+    def originals(self) -> GroupLike | None:
+        return self.images if self.labels is None else self.labels
+
+
+def _opened(arguments: Namespace) -> _Inputs:
+    colour = arguments.colour
+    reference = arguments.reference and open_labels(arguments.reference, colour=colour)
+    reference_image = arguments.reference_image and open_stack(
+        arguments.reference_image, colour=colour
+    )
+    if not arguments.fields:
+        images = open_stack(arguments.images, colour=colour) if arguments.images else None
+        labels = open_labels(arguments.labels, colour=colour)
+        return _Inputs(None, labels, images, reference, reference_image)
+    inputs = _Inputs(
+        None,
+        Group.of(open_subjects(arguments.labels, labels=True, colour=colour))
+        if arguments.labels
+        else None,
+        Group.of(open_subjects(arguments.images, colour=colour)) if arguments.images else None,
+        reference,
+        reference_image,
+    )
+    transforms = _transforms(arguments, arguments.fields, invert=arguments.invert)
+    fields = fields_of(transforms, _reference_for(transforms, arguments))
+    if inputs.originals is not None:
+        fields = pair_with_fields(inputs.originals, fields, "images")[0]
+    return inputs._replace(fields=fields)
+
+
+def _of_labels(arguments: Namespace, inputs: _Inputs) -> Pending:
+    labels, images = inputs.labels, inputs.images
+    if inputs.fields is not None and labels is not None:
+        labels = warp(labels, inputs.fields)
+        images = None if images is None else warp(images, inputs.fields)
+    if arguments.warped and inputs.reference_image is None:
+        images = None  # they were given for the check alone
+    names = read_label_names(arguments.names) if arguments.names else None
+    stacks = (labels, inputs.reference, images, inputs.reference_image)
+    return plan_label_metrics(*stacks, names, arguments.tolerance)  # type: ignore[arg-type]
+
+
+def _of_landmarks(
+    arguments: Namespace, fields: xr.DataArray, originals: GroupLike | None
+) -> Pending:
     landmarks = landmarks_by_subject(arguments.landmarks, arguments.landmark_space)
     reference = read_landmarks(arguments.reference_landmarks, arguments.landmark_space)
-    return plan_landmark_error(fields, reference, landmarks)
+    return plan_landmark_error(fields, reference, landmarks, originals)
 
 
-def _of_fields(arguments: Namespace, originals: Group | None, fields: xr.DataArray) -> Pending:
-    inverse = truth = None
-    if arguments.inverse:
-        inverse = open_fields(arguments.inverse, arguments.convention)
+def _of_fields(arguments: Namespace, fields: xr.DataArray, originals: GroupLike | None) -> Pending:
+    inverses = _inverses(arguments, fields) if arguments.inverse else None
+    truth = None
     if arguments.truth:
-        truth = open_fields(arguments.truth, arguments.convention, images=originals)
-    return plan_field_metrics(fields, None, open_mask(arguments.mask), inverse, truth)
+        transforms = _transforms(arguments, arguments.truth)
+        truth = fields_of(transforms, _reference_for(transforms, arguments))
+        if originals is not None:
+            truth = pair_with_fields(originals, truth, "images")[0]
+    return plan_field_metrics(fields, None, open_mask(arguments.mask), inverses, truth)
+
+
+def _targets(given: xr.DataArray, fields: xr.DataArray, what: str) -> list[Subject]:
+    targets = Group.of_stack(on_grid_of(given, fields))
+    if len(targets) == 1 and len(fields) > 1 and what != "warped images":
+        return [targets[0]] * len(fields)
+    return list(targets.paired_with(Group.of_stack(fields), what))
+
+
+def _of_the_reading(arguments: Namespace, inputs: _Inputs, fields: xr.DataArray) -> Pending | None:
+    """Warnings, if the tool's own images, the labels or the originals suggest a misreading."""
+    what = "the transforms"
+    is_labels = inputs.labels is not None and not arguments.warped
+    given = inputs.labels if is_labels else inputs.images
+    if given is None:
+        return None
+    targets: list[Subject | None] = [None] * len(fields)
+    check = partial(misreadings, what=what, is_labels=is_labels)
+    if arguments.warped:
+        theirs = open_stack(arguments.warped, colour=arguments.colour)
+        targets = [*_targets(theirs, fields, "warped images")]
+        check = partial(against_the_tools_own, what=what)
+    elif (reference := inputs.reference if is_labels else inputs.reference_image) is not None:
+        targets = [*_targets(reference, fields, "references")]
+    originals = pair_with_fields(given, fields, "images", spare="ignore")[1]
+    samples = plan_samples(Group.of_stack(fields), originals, targets, is_labels)
+    return Pending(samples, check)
 
 
 def _measured(arguments: Namespace) -> dict[str, xr.Dataset]:
     """All parts are computed together, so that each file is read once."""
-    originals = fields = None
-    if arguments.labels and arguments.fields:
-        originals = Group.of(open_subjects(arguments.labels, labels=True))
-    if arguments.fields:
-        fields = open_fields(arguments.fields, arguments.convention, images=originals)
+    inputs = _opened(arguments)
     plans = {}
     if arguments.labels:
-        plans["labels"] = _of_labels(arguments, originals, fields)
-    if fields is not None:
+        plans["labels"] = _of_labels(arguments, inputs)
+    if inputs.fields is not None:
         if arguments.landmarks:
-            plans["landmarks"] = _of_landmarks(arguments, fields)
-        plans["fields"] = _of_fields(arguments, originals, fields)
-    return dict(zip(plans, finish_all(list(plans.values()), "Measuring"), strict=True))
+            plans["landmarks"] = _of_landmarks(arguments, inputs.fields, inputs.originals)
+        plans["fields"] = _of_fields(arguments, inputs.fields, inputs.originals)
+        if check := _of_the_reading(arguments, inputs, inputs.fields):
+            plans["warnings"] = check
+    parts = dict(zip(plans, finish_all(list(plans.values()), "Measuring"), strict=True))
+    for message in parts.pop("warnings", ()):
+        warn(message)
+    return parts
 
 
 def _printed(parts: dict[str, xr.Dataset]) -> xr.Dataset:
     results = xr.merge(parts.values(), combine_attrs="no_conflicts", join="exact")
     summary = results[[name for name in _SUMMARY + _SUMMARY_IF_GIVEN if name in results]]
     by_subject = summary.mean(set(summary.dims) - {"subject"})
+    unit = results["field_sd" if "fields" in parts else "hd95_pooled"].attrs["units"]
     print(to_text(by_subject.to_dataframe().reset_index()))
-    print("\nMeans over labels and landmarks; distances in mm. With --out, every metric is saved.")
+    print(f"\nMeans over labels and landmarks; distances in {unit}. --out saves every metric.")
     return results
 
 
 def _input_files(arguments: Namespace) -> list[Path]:
     """Of the inputs, only tables can have the name of a file that is written here."""
     tables = [Path(path) for path in (arguments.names, arguments.reference_landmarks) if path]
-    return tables + (find_files(arguments.landmarks, TABLES) if arguments.landmarks else [])
+    return tables + (find_files(arguments.landmarks, TABLES, None) if arguments.landmarks else [])
 
 
 def run(arguments: Namespace) -> None:

@@ -76,14 +76,14 @@ def _save(stacks: dict[str, xr.DataArray], folder: Path) -> None:
 def run(arguments: Namespace) -> None:
     check_choice("method", arguments.method, METHODS)
     check_choice("alignment", arguments.align, ALIGNMENTS)
-    groups = {"images": Group.of(open_subjects(arguments.images))}
-    files = find_files(arguments.images)
+    groups = {"images": Group.of(open_subjects(arguments.images, colour=arguments.colour))}
+    files = find_files(arguments.images, role="originals")
     labels_by_inputs = {_digest_of(files): False}
     if arguments.labels:
-        labels = Group.of(open_subjects(arguments.labels, labels=True))
+        labels = Group.of(open_subjects(arguments.labels, labels=True, colour=arguments.colour))
         groups["labels"] = labels.paired_with(groups["images"], "labels")
         compute([task(np.max, one.data) for one in groups["labels"]])  # fail before the long work
-        files += find_files(arguments.labels)
+        files += find_files(arguments.labels, role="original labels")
         labels_by_inputs[_digest_of(files)] = True
     subjects = groups["images"].names
     settings = {key: getattr(arguments, key) for key in SETTINGS}
@@ -97,8 +97,8 @@ def run(arguments: Namespace) -> None:
     }
     if arguments.mask:
         settings["mask"] = masks_for(groups["images"], arguments.mask)
-        request["masks"] = _digest_of(find_files(arguments.mask))
-        files += find_files(arguments.mask)
+        request["masks"] = _digest_of(find_files(arguments.mask, role="originals"))
+        files += find_files(arguments.mask, role="originals")
 
     out = arguments.out
     output = OutputFolder(out, registration_kind(labels_by_inputs), "register", files)

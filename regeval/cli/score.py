@@ -7,14 +7,20 @@ from typing import Any
 from regeval.comparison.api import compare
 from regeval.comparison.summary import score_json, score_text
 from regeval.core.group import Group
-from regeval.io.study_file import SETTINGS, SHARED_WORDS, CompareArguments, comparison_arguments
+from regeval.io.study_file import (
+    SETTINGS,
+    SHARED_WORDS,
+    SWITCHES,
+    CompareArguments,
+    comparison_arguments,
+)
 
 
 def with_options(request: dict[str, Any], arguments: Namespace) -> dict[str, Any]:
     """The request, with whatever the command line sets in place of its own entries."""
     given = {key: value for key, value in vars(arguments).items() if value is not None}
     settings = request.get("settings", {}) | {key: given[key] for key in SETTINGS if key in given}
-    keys = ("mask", "regions", "reference", "landmarks", "fuzzy", *SHARED_WORDS)
+    keys = ("mask", "regions", "reference", "landmarks", *SWITCHES, *SHARED_WORDS)
     shared = {key: given[key] for key in keys if given.get(key)}
     if "mask" in shared or "box" in shared:
         request = {key: request[key] for key in request.keys() - {"mask", "box", "drawn_on"}}
@@ -37,6 +43,8 @@ def run(arguments: Namespace) -> None:
         "fields": arguments.fields,
         "convention": arguments.convention,
         "affines": arguments.affines,
+        "invert": arguments.invert,
+        "warped": arguments.warped,
     }
     method = {key: value for key, value in options.items() if value}
     request = with_options({"methods": {"the registration": method}}, arguments)

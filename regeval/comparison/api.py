@@ -9,7 +9,7 @@ import xarray as xr
 
 from regeval.comparison.calibration import misfit_variables
 from regeval.comparison.decision import decide, worth_labelling
-from regeval.comparison.diagnostics import trust_warnings
+from regeval.comparison.diagnostics import failure_warnings, trust_warnings
 from regeval.comparison.intervals import paired_intervals, subject_replicates
 from regeval.comparison.lineup import Lineup, lineup_of
 from regeval.comparison.outliers import subject_scores
@@ -20,9 +20,9 @@ from regeval.comparison.truth import landmark_variables, overlap_variables
 from regeval.core.group import GroupLike
 from regeval.core.stacks import ImageLike, MaskLike, StackLike
 from regeval.errors import InputError, check_choice, check_positive, warn
-from regeval.measures.landmarks import Points
 from regeval.measures.mixture import Components, check_components, mixture_estimate
 from regeval.measures.overlap import WEIGHTINGS
+from regeval.measures.points import Points
 from regeval.measures.settings import N_SAMPLES, Settings
 from regeval.models.pca import principal_parameters
 
@@ -95,6 +95,12 @@ def _diagnosis(lineup: Lineup, found: Survey, settings: Settings) -> xr.Dataset:
     return xr.concat(rows, DIM)
 
 
+def _checked(settings: Settings, lineup: Lineup) -> Settings:
+    checked = settings.checked(len(lineup.subjects))
+    replace(checked, measure="generalisation").checked(len(lineup.subjects))
+    return checked
+
+
 def compare(
     stacks: Mapping[str, GroupLike],
     labels: Mapping[str, GroupLike] | None = None,
@@ -115,6 +121,8 @@ def compare(
     scale: float | None = None,
     weighting: str = "inverse_volume",
     diagnose: bool = True,
+    warped: Mapping[str, GroupLike] | None = None,
+    skip_failed: bool = False,
 ) -> xr.Dataset:
     """Score and rank registrations of one group, on the same subjects, grid and voxels.
 
@@ -150,7 +158,13 @@ def compare(
     weighting
         As for `generalised_overlap`.
     diagnose
-        False leaves out the mean and variance images, the regions and the warnings.
+        False leaves out the mean and variance images, the regions and most warnings.
+    warped
+        For methods with fields: some or all of the images as the tool itself warped them. They are
+        not scored, but a warning says if the fields, as they were read, give other images.
+    skip_failed
+        Go on without the subjects for which a method's result is missing, blank or damaged.
+        `n_failed` counts them, and a method that failed more often than another cannot win.
 
     Returns
     -------
@@ -173,11 +187,10 @@ def compare(
     check_choice("weighting", weighting, WEIGHTINGS)
     if check_positive("confidence", confidence) >= 1:
         raise InputError(f"confidence must be below 1, as in 0.95, not {confidence}")
-    lineup = lineup_of(stacks, labels, fields, mask, regions if diagnose else None, landmarks)
-    subjects = lineup.subjects
+    regions = regions if diagnose else None
+    lineup = lineup_of(stacks, labels, fields, mask, regions, landmarks, warped, bool(skip_failed))
     settings = Settings("specificity", n_samples, norm, power, k, n_modes, normalise, seed)
-    settings = settings.checked(len(subjects))
-    replace(settings, measure="generalisation").checked(len(subjects))
+    settings = _checked(settings, lineup)
     has_fields = lineup.all_have_fields
     wanted = Wanted(
         robust=has_fields,
@@ -186,11 +199,15 @@ def compare(
         complexity=WEIGHTINGS[weighting][1],
         scale=check_positive("scale", scale) if has_fields and scale is not None else None,
         normalise=settings.normalise,
-        components=check_components(components, len(subjects)),
+        components=check_components(components, len(lineup.subjects)),
+        skip_failed=bool(skip_failed),
     )
 
     found = survey(lineup, wanted)
 
+    lineup = found.lineup
+    subjects = lineup.subjects
+    settings = _checked(settings, lineup)
     pooled = [own.images for own in found.findings.values() if own.images]
     plain = [own.gram.products(settings.normalise) for own in pooled]
     names = list(lineup.registrations)
@@ -200,12 +217,14 @@ def compare(
     result.update(_label_free_scores(lineup, found, plain, settings, confidence))
     if found.members.any():
         result["component"] = "subject", found.members
+    result["n_failed"] = DIM, [len(own) for own in lineup.failures.values()]
     ranked_by = "misfit" if has_fields else "specificity"
     winner, decided_by = decide(result, ranked_by)
     result["worth_labelling"] = "subject", worth_labelling(result, winner, decided_by)
     result.attrs = {
         "n_subjects": len(subjects),
         "n_voxels": found.n_voxels,
+        "length_unit": lineup.grid.unit,
         "masked": int(mask is not None),
         **settings.attrs(),
         "n_modes": max(principal_parameters(own, settings.n_modes).shape[1] for own in plain),
@@ -217,10 +236,11 @@ def compare(
         "winner": winner,
         "confidence": confidence,
     }
+    cautions = failure_warnings(lineup.failures) + found.misreadings
     if diagnose:
         result.update(_diagnosis(lineup, found, settings))
-        cautions = trust_warnings(result, found.label_ids())
+        cautions += trust_warnings(result, found.label_ids())
         result["warning"] = "warning_number", np.array(cautions, dtype=str)
-        for message in cautions:
-            warn(message)
+    for message in cautions:
+        warn(message)
     return result

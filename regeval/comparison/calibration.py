@@ -27,7 +27,7 @@ class Calibration(NamedTuple):
 
 
 # Printed by benchmarks/verdict_calibration.py.
-CALIBRATION = Calibration(price=0.5, regional=0.35, trade=0.19)
+CALIBRATION = Calibration(price=1.15, regional=0.35, trade=0.19)
 
 
 class Gaps(NamedTuple):
@@ -50,10 +50,8 @@ def _blur_handicaps(fits: Sequence[Fit]) -> np.ndarray:
 def subject_log_misfits(fits: Sequence[Fit], price: float) -> np.ndarray:
     """(methods, subjects). A row's mean is the log misfit, and its spread gives the error."""
     distortions = np.array([own.distortion for own in fits])
-    mean = distortions.mean(axis=1, keepdims=True)
-    charges = np.log1p(price * mean) + price * (distortions - mean) / (1 + price * mean)
     log_mismatches = np.array([own.log_mismatch for own in fits])
-    return log_mismatches + _blur_handicaps(fits)[:, None] + charges
+    return log_mismatches + _blur_handicaps(fits)[:, None] + price * distortions
 
 
 def _standard_error(values: np.ndarray) -> np.ndarray:
@@ -65,7 +63,7 @@ def _over_the_image(fits: Sequence[Fit], price: float) -> tuple[np.ndarray, np.n
     patches = np.array([own.patches.reshape(3, -1) for own in fits])
     weights, log_mismatches, distortions = np.moveaxis(patches, 1, 0)
     sizes = np.maximum(weights, LEAST_WEIGHT)
-    local = log_mismatches / sizes + np.log1p(price * distortions / sizes)
+    local = (log_mismatches + price * distortions) / sizes
     gaps = local[:, None] - local
     shares = np.minimum(sizes[:, None], sizes)
     shares /= shares.sum(axis=-1, keepdims=True)
@@ -77,7 +75,7 @@ def _over_the_image(fits: Sequence[Fit], price: float) -> tuple[np.ndarray, np.n
 def gaps_between(fits: Sequence[Fit], price: float) -> Gaps:
     by_subject = subject_log_misfits(fits, price)
     paired = by_subject[:, None] - by_subject
-    charges = np.log1p(price * np.array([own.distortion.mean() for own in fits]))
+    charges = price * np.array([own.distortion.mean() for own in fits])
     handicaps = _blur_handicaps(fits)
     regional, share_ahead = _over_the_image(fits, price)
     return Gaps(

@@ -51,7 +51,7 @@ def truths_in(result: xr.Dataset) -> list[str]:
     return sorted(present, key=lambda measure: -n_annotated(result, measure))
 
 
-def decide(result: xr.Dataset, ranked_by: str) -> tuple[str, str]:
+def _by_the_scores(result: xr.Dataset, ranked_by: str) -> tuple[str, str]:
     """The winner, if there is one, and the measure that decided or left the verdict open.
 
     Labels and landmarks lead. If they are few and settle nothing, the label-free winner stands,
@@ -71,10 +71,17 @@ def decide(result: xr.Dataset, ranked_by: str) -> tuple[str, str]:
     return "", truths[0]
 
 
+def decide(result: xr.Dataset, ranked_by: str) -> tuple[str, str]:
+    """As the scores have it, but a method that failed more often than another cannot win."""
+    winner, measure = _by_the_scores(result, ranked_by)
+    has_failed_more = winner and result.n_failed.sel({DIM: winner}) > result.n_failed.min()
+    return "" if has_failed_more else winner, measure
+
+
 def worth_labelling(result: xr.Dataset, winner: str, decided_by: str) -> np.ndarray:
     """Flags the few subjects, among those without labels, on which the leaders differ most."""
     flags = np.zeros(result.sizes["subject"], bool)
-    if winner or result.sizes[DIM] == 1:
+    if winner or len(leaders(result, decided_by)) == 1:
         return flags
     tied = {
         name for measure in (decided_by, *truths_in(result)) for name in leaders(result, measure)

@@ -5,6 +5,7 @@ from typing import Any
 import xarray as xr
 from scipy.stats import spearmanr
 
+from regeval.comparison.attendance import Failures
 from regeval.errors import listed
 
 # Shares of the median method's.
@@ -39,6 +40,14 @@ def _disagreement(result: xr.Dataset) -> list[str]:
     return [
         f"plain specificity and misfit disagree (rank correlation {correlation:.2f}): specificity "
         f"prefers {plain.idxmin()} and misfit {misfit.idxmin()}. Specificity rewards over-fitting"
+    ]
+
+
+def failure_warnings(failures: Failures) -> list[str]:
+    return [
+        f"{name} failed on {subject}, which is left out for all methods: {cause}"
+        for name, own in failures.items()
+        for subject, cause in own.items()
     ]
 
 

@@ -13,17 +13,17 @@ from regeval.comparison.calibration import CALIBRATION
 from regeval.comparison.decision import TRUTHS, in_order, prefix_of, truths_in
 from regeval.comparison.outliers import OUTLIER_Z
 from regeval.comparison.summary import MEASURES, best_first, without_images
-from regeval.comparison.verdict import decided_by
+from regeval.comparison.verdict import decided_by, unit_of
 from regeval.core.stacks import middle_slice
 from regeval.io.figures import COLOURS, MARKERS, brightest, new_figure, series_style, show, styled
 
 MOST_COLUMNS = 5
 # Beyond these a method is written in and not drawn, or it would squash the rest.
 FAR_BEHIND = 1000  # per cent
-FAR_DISTORTED = 5
+FAR_DISTORTED = 2
 GAP_LABELS = {
     "overlap": "Label overlap less the highest",
-    "landmark_error": "Landmark error above the lowest (mm)",
+    "landmark_error": "Landmark error above the lowest ({})",
 }
 
 
@@ -46,7 +46,8 @@ def _draw_gaps(axes: Axes, result: xr.Dataset, measure: str, names: list[str]) -
         text = f"{gap[row]:+,.0f}{unit} →"
         axes.text(1, row, text, color=COLOURS[0], transform=across_and_row, ha="right", va="center")
     axes.axvline(0, color="0.5", linestyle="--", linewidth=0.8)
-    axes.set_xlabel(GAP_LABELS.get(measure, f"{MEASURES[measure][0]} above the lowest (%)"))
+    label = GAP_LABELS.get(measure, f"{MEASURES[measure][0]} above the lowest (%)")
+    axes.set_xlabel(label.format(unit_of(result)))
 
 
 @styled()
@@ -74,14 +75,14 @@ def trade_figure(result: xr.Dataset) -> Figure:
     distortions = ordered.distortion.values
     near = (distortions <= FAR_DISTORTED) | (distortions == distortions.min())
     for index, name in enumerate(names):
-        label = name if near[index] else f"{name} (distortion {distortions[index]:,.0f})"
+        label = name if near[index] else f"{name} (distortion {distortions[index]:.1f})"
         # The markers move on by one each time that the colours start again.
         marker = MARKERS[(index + index // len(COLOURS)) % len(MARKERS)]
         style = series_style(index) | {"marker": marker, "linestyle": "", "markersize": 6}
         axes.plot(distortions[index], ordered.mismatch[index], label=label, **style)
     right = 1.15 * max(distortions[near].max(), 0.1)
     line = np.linspace(0, right)
-    level = ordered.misfit.item(0) / (1 + CALIBRATION.price * line)
+    level = ordered.misfit.item(0) * np.exp(-CALIBRATION.price * line)
     axes.plot(line, level, "--", color="0.5", linewidth=0.8, label="the lowest misfit")
     axes.set_xlim(-0.03 * right, right)
     axes.set_ylim(bottom=0)

@@ -11,10 +11,11 @@ from regeval.comparison.lineup import Lineup, Registration
 from regeval.comparison.masks import Drawn, agreed_mask
 from regeval.comparison.visit import Input, Inputs
 from regeval.core.grid import Grid
-from regeval.core.group import Group
+from regeval.core.group import Group, Subject
 from regeval.engine.deferred import Deferred, deferred, load
 from regeval.engine.rows import KeptArray, RowStore
 from regeval.engine.tasks import compute, task
+from regeval.measures.misreading import probes_for
 from regeval.models.context import head_radius, natural_scale, subjects_for_scale
 
 
@@ -22,22 +23,32 @@ def files_by_subject(lineup: Lineup) -> tuple[list[list[Any]], list[list[Inputs]
     """Each subject's distinct files, and which of them each method uses."""
     files: list[list[Any]] = [[] for _ in lineup.subjects]
 
-    def entry(group: Group, index: int, place_in_group: int) -> Input:
-        subject = group[place_in_group]
+    def entry(subject: Subject, index: int, channels: np.ndarray | None = None) -> Input:
         known = [id(data) for data in files[index]]
         place = known.index(id(subject.data)) if id(subject.data) in known else len(known)
         if place == len(known):
             files[index].append(subject.data)
-        return Input(place, subject.grid, subject.source, group.channels)
+        return Input(place, subject.grid, subject.source, channels)
 
-    def inputs(one: Registration, index: int) -> Inputs:
-        labels = None
-        if one.labels is not None and index in lineup.labelled:
-            labels = entry(one.labels, index, lineup.labelled.index(index))
-        field = None if one.fields is None else entry(one.fields, index, index)
-        return Inputs(entry(one.images, index, index), labels, field, lineup.landmarks.get(index))
+    def inputs(name: str, one: Registration) -> list[Inputs]:
+        probes = probes_for(one.fields, one.images, lineup.grid) if one.fields else []
+        labels = dict(zip(lineup.labelled, one.labels or (), strict=False))
+        channels = one.labels.channels if one.labels else None
+        return [
+            Inputs(
+                method=name if len(lineup.registrations) > 1 else "",
+                image=entry(image, index),
+                labels=entry(labels[index], index, channels) if index in labels else None,
+                field=entry(one.fields[index], index) if one.fields else None,
+                landmarks=lineup.landmarks.get(index),
+                probe=probes[index] if probes and (probes[index].rivals or one.warped) else None,
+                warped=entry(one.warped[index], index) if index in one.warped else None,
+            )
+            for index, image in enumerate(one.images)
+        ]
 
-    methods = [[inputs(one, i) for one in lineup.registrations.values()] for i in range(len(files))]
+    by_method = [inputs(name, one) for name, one in lineup.registrations.items()]
+    methods = [list(own) for own in zip(*by_method, strict=True)]
     readers = iter(deferred([data for own in files for data in own]))
     return [[next(readers) for _ in own] for own in files], methods
 

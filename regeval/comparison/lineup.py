@@ -1,18 +1,27 @@
 """Checking a comparison's input, and bringing its registrations onto the same subjects and grid."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import xarray as xr
 
-from regeval.comparison.annotations import label_places, labelled_for_all, landmark_voxels, renamed
+from regeval.comparison.annotations import (
+    label_places,
+    labelled_for_all,
+    landmark_voxels,
+    partner_places,
+    renamed,
+)
+from regeval.comparison.attendance import Failures, attendance
 from regeval.comparison.masks import Drawn, drawn_masks, mask_on
-from regeval.core.grid import Grid, Reorientation
+from regeval.comparison.one_grid import common_frame, cut_to, fields_on, from_any_grid
+from regeval.core.common_grid import crop_onto
+from regeval.core.grid import Grid
 from regeval.core.group import Group, GroupLike, Subject, for_each_subject
 from regeval.core.labels import integer_labels
 from regeval.core.layout import Layout
-from regeval.core.names import paired_with
 from regeval.core.stacks import (
     ImageLike,
     MaskLike,
@@ -26,21 +35,24 @@ from regeval.core.stacks import (
 )
 from regeval.engine.blocks import layout_of
 from regeval.engine.tasks import compute, task
-from regeval.errors import InputError, listed
-from regeval.measures.landmarks import Points
+from regeval.errors import InputError, listed, warn
+from regeval.measures.points import Points
 from regeval.models.texture import check_group_size
-from regeval.warps.algebra import reorient_fields
 from regeval.warps.fields import voxel_map
 from regeval.warps.pairing import pair_with_fields
 
 
 @dataclass(frozen=True, eq=False)
 class Registration:
-    """With `fields`, the images and labels are the originals; without, they are on the grid."""
+    """With `fields`, the images and labels are the originals; without, they are on the grid.
+
+    `warped` has, by subject's index, the images as the method's own tool warped them.
+    """
 
     images: Group
     labels: Group | None
     fields: Group | None
+    warped: Mapping[int, Subject]
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,10 +69,48 @@ class Lineup:
     regions: np.ndarray | None
     labelled: list[int]
     landmarks: dict[int, np.ndarray]
+    failures: Failures
 
     @property
     def all_have_fields(self) -> bool:
         return all(one.fields is not None for one in self.registrations.values())
+
+    def without(self, failures: Failures) -> "Lineup":
+        """Without the subjects of further failures, which came to light as the files were read."""
+        failed = set().union(*failures.values())
+        kept = [index for index, name in enumerate(self.subjects) if name not in failed]
+        check_group_size([f"subject {self.subjects[index]}" for index in kept])
+        with_labels = [place for place, index in enumerate(self.labelled) if index in kept]
+        if len(with_labels) < 2:
+            with_labels = []
+        landmarks = {kept.index(i): own for i, own in self.landmarks.items() if i in kept}
+
+        def fewer(one: Registration) -> Registration:
+            labels = one.labels.select(with_labels) if one.labels and with_labels else None
+            return Registration(
+                one.images.select(kept), labels, one.fields and one.fields.select(kept), {}
+            )
+
+        return replace(
+            self,
+            registrations={name: fewer(one) for name, one in self.registrations.items()},
+            subjects=[self.subjects[index] for index in kept],
+            labelled=[kept.index(self.labelled[place]) for place in with_labels],
+            landmarks=landmarks if len(landmarks) > 1 else {},
+            failures={name: own | failures[name] for name, own in self.failures.items()},
+        )
+
+
+class _Groups:
+    """Methods that are given the same originals or labels read them once between them."""
+
+    def __init__(self) -> None:
+        self._groups: dict[int, Group] = {}
+
+    def of(self, given: GroupLike, what: str) -> Group:
+        if id(given) not in self._groups:
+            self._groups[id(given)] = Group.of(given, what)
+        return self._groups[id(given)]
 
 
 def _check_names(stacks: object, **by_method: object) -> None:
@@ -75,28 +125,15 @@ def _check_names(stacks: object, **by_method: object) -> None:
             )
 
 
-def _registered(name: str, images: xr.DataArray, leader: xr.DataArray) -> Registration:
-    images = paired_with(images, leader, f"images of {name}", allow_spare=False)
-    return Registration(Group.of_stack(on_grid_of(images, leader)), None, None)
+def _given_by_name(by_method: Mapping[str, GroupLike | None]) -> dict[str, GroupLike]:
+    return {str(name): own for name, own in by_method.items() if own is not None}
 
 
-def _to_be_pulled(
-    name: str, originals: Group, fields: xr.DataArray, leader: xr.DataArray
-) -> Registration:
-    """`originals` are in the order of `fields`."""
-    grid = grid_of(leader)
-    numbered = fields.assign_coords(place=("subject", np.arange(len(fields))))
-    fields = paired_with(numbered, leader, f"fields of {name}", allow_spare=False)
-    originals = originals.select(fields["place"].to_numpy().tolist())
-    if grid_of(fields).reorientation_onto(grid) is None:
-        raise InputError(
-            f"the fields of {name} ({sources_of(fields)[0]}) are on the wrong grid, "
-            f"{grid_of(fields).describe()}: all methods must share one reference grid, here "
-            f"{grid.describe()}"
-        )
-    _check_reach(originals, grid)
-    originals = renamed(originals, subjects_of(leader))
-    return Registration(originals, None, Group.of_stack(reorient_fields(fields, grid)))
+def _warn_of_unused(given: Sequence[Group], used: Sequence[Group]) -> None:
+    names = {name for group in used for name in group.names}
+    spare = dict.fromkeys(one.source for group in given for one in group if one.name not in names)
+    if spare:
+        warn(f"{len(spare)} of the images have no partner and are left out: {listed(spare, 3)}")
 
 
 def _check_reach(group: Group, grid: Grid) -> None:
@@ -104,41 +141,48 @@ def _check_reach(group: Group, grid: Grid) -> None:
         voxel_map(grid, subject.grid, subject.source)  # refuses a grid that no map reaches
 
 
-def _onto(grid: Grid, labels: Subject, grid_source: str) -> Reorientation:
-    reorient = labels.grid.reorientation_onto(grid)
+def _laid_on(labels: Subject, frame: xr.DataArray) -> Subject:
+    grid = grid_of(frame)
+    spans = crop_onto(labels.grid, grid) or ()
+    reorient = labels.grid.cropped(spans).reorientation_onto(grid)
     if reorient is None:
-        raise different_grids(labels.source, labels.grid, grid_source, grid)
-    return reorient
+        raise different_grids(labels.source, labels.grid, sources_of(frame)[0], grid)
+    return labels._replace(grid=grid, data=task(lambda data: reorient(data[spans]), labels.data))
 
 
-def _with_labels(one: Registration, labels: Group, leader: xr.DataArray) -> Registration:
-    grid = grid_of(leader)
-    source = sources_of(leader)[0]
+def _with_labels(one: Registration, labels: Group, frame: xr.DataArray) -> Registration:
+    grid = grid_of(frame)
     if one.fields is None:
-        laid = (
-            own._replace(grid=grid, data=task(_onto(grid, own, source), own.data)) for own in labels
-        )
-        return replace(one, labels=replace(labels, subjects=tuple(laid)))
+        laid = tuple(_laid_on(own, frame) for own in labels)
+        return replace(one, labels=replace(labels, subjects=laid))
     for own in labels:
         if own.grid.placed and not grid.placed:
-            _onto(grid, own, source)  # they can only be matched by index, so the shapes must agree
+            _laid_on(own, frame)  # they can only be matched by index, so the shapes must agree
     _check_reach(labels, grid)
     return replace(one, labels=labels)
 
 
-def first_with_fields(registrations: Mapping[str, Registration]) -> Registration:
-    """Or else the first of all. Masks and landmarks are taken to be drawn on its images."""
-    return max(registrations.values(), key=lambda one: one.fields is not None)
+def _atlas(regions: ImageLike, stack: xr.DataArray) -> np.ndarray:
+    (atlas,) = compute(for_each_subject(regions, stack[:1], "regions"))
+    return integer_labels(np.asarray(atlas), "the regions")
 
 
-def _atlas(regions: ImageLike, leader: xr.DataArray, mask: np.ndarray | None) -> np.ndarray:
-    (atlas,) = compute(for_each_subject(regions, leader[:1], "regions"))
-    atlas = integer_labels(np.asarray(atlas), "the regions")
-    if mask is not None:
-        atlas = atlas * mask
-    if not atlas.any():
-        raise InputError("the regions hold no label other than 0")
-    return atlas
+def _mask_and_regions(
+    mask: MaskLike | None,
+    regions: ImageLike | None,
+    frame: xr.DataArray,
+    results: Sequence[xr.DataArray],
+) -> tuple[np.ndarray | None, np.ndarray | None]:
+    other_grids = [] if frame is results[0] else results
+    inside = atlas = None
+    if mask is not None and not isinstance(mask, Mapping):
+        inside = from_any_grid(partial(mask_on, mask), frame, other_grids)
+    if regions is not None:
+        atlas = from_any_grid(partial(_atlas, regions), frame, other_grids)
+        atlas = atlas if inside is None else atlas * inside
+        if not atlas.any():
+            raise InputError("the regions hold no label other than 0")
+    return inside, atlas
 
 
 def lineup_of(
@@ -148,55 +192,88 @@ def lineup_of(
     mask: MaskLike | None = None,
     regions: ImageLike | None = None,
     landmarks: Mapping[str, Points] | None = None,
+    warped: Mapping[str, GroupLike] | None = None,
+    skip_failed: bool = False,
 ) -> Lineup:
     """The first method leads: it gives the subjects' names and order, and the grid."""
     labels = {} if labels is None else labels
     fields = {} if fields is None else fields
-    _check_names(stacks, labels=labels, fields=fields)
-    groups: dict[int, Group] = {}
+    warped = {} if warped is None else warped
+    _check_names(stacks, labels=labels, fields=fields, warped=warped)
+    groups = _Groups()
 
-    def shared_group(given: GroupLike, what: str) -> Group:
-        """Methods that are given the same originals read them once between them."""
-        if id(given) not in groups:
-            groups[id(given)] = Group.of(given, what)
-        return groups[id(given)]
-
-    registrations = {}
-    leader = None
+    # A method's results are its fields, or else its registered images.
+    results: dict[str, xr.DataArray] = {}
+    originals: dict[str, Group] = {}
+    every_original = []
     for name, given in stacks.items():
         what = f"images of {name}"
-        originals = None
         if fields.get(name) is None:
-            on_the_grid = as_stack(given, what)
+            results[str(name)] = as_stack(given, what)
         else:
-            on_the_grid, originals = pair_with_fields(shared_group(given, what), fields[name], what)
-        if leader is None:
-            leader = on_the_grid
-            check_group_size(sources_of(leader) if originals is None else originals.sources)
-        if originals is None:
-            registrations[str(name)] = _registered(name, on_the_grid, leader)
-        else:
-            registrations[str(name)] = _to_be_pulled(name, originals, on_the_grid, leader)
-    assert leader is not None
-    grid = grid_of(leader)
-    subjects = subjects_of(leader)
+            every_original.append(groups.of(given, what))
+            paired = pair_with_fields(every_original[-1], fields[name], what, spare="ignore")
+            results[str(name)], originals[str(name)] = paired
+    orders, failures = attendance(results, skip_failed)
+    _warn_of_unused(every_original, list(originals.values()))
+    first = next(iter(results))
+    everyone = max(results.values(), key=len)
+    for name, order in orders.items():
+        if name in originals:
+            originals[name] = originals[name].select(order)
+        if order != list(range(len(results[name]))):
+            results[name] = results[name].isel(subject=order)
+    check_group_size(originals[first].sources if first in originals else sources_of(results[first]))
 
-    given_maps = {str(name): own for name, own in labels.items() if own is not None}
-    maps = {name: shared_group(own, "labels") for name, own in given_maps.items()}
-    places = {name: label_places(given_maps[name], own, leader) for name, own in maps.items()}
+    frame = common_frame(results)
+    grid = grid_of(frame)
+    subjects = subjects_of(frame)
+    registrations = {}
+    for name, own in results.items():
+        if name in originals:
+            _check_reach(originals[name], grid)
+            on_the_grid = Group.of_stack(fields_on(own, frame, name))
+            images = renamed(originals[name], subjects)
+            registrations[name] = Registration(images, None, renamed(on_the_grid, subjects), {})
+        else:
+            images = Group.of_stack(on_grid_of(cut_to(own, grid), frame))
+            registrations[name] = Registration(renamed(images, subjects), None, None, {})
+
+    has_left_out = len(subjects) < len(everyone) or any(failures.values())
+    maps = {name: groups.of(own, "labels") for name, own in _given_by_name(labels).items()}
+    places = {
+        name: label_places(own, maps[name], frame, has_left_out)
+        for name, own in _given_by_name(labels).items()
+    }
     labelled = labelled_for_all(places, subjects)
-    for name, own in maps.items():
-        chosen = own.select([places[name][index] for index in labelled])
-        registrations[name] = _with_labels(registrations[name], chosen, leader)
+    for name, own_maps in maps.items():
+        chosen = own_maps.select([places[name][index] for index in labelled])
+        chosen = chosen.placed_by(results[name].attrs.get("placed_by", ""))
+        registrations[name] = _with_labels(registrations[name], chosen, frame)
+    for name, given in _given_by_name(warped).items():
+        if name not in originals:
+            raise InputError(f"warped images are held against fields, and {name} has none")
+        theirs = groups.of(given, "warped images")
+        found = partner_places(given, theirs, frame, "warped images", has_left_out)
+        by_index = {index: theirs[place] for index, place in found.items()}
+        registrations[name] = replace(registrations[name], warped=by_index)
 
-    images = first_with_fields(registrations).images
-    drawn = drawn_masks(mask, images) if isinstance(mask, Mapping) else []
-    inside = None if isinstance(mask, Mapping) else mask_on(mask, leader)
-    atlas = None if regions is None else _atlas(regions, leader, inside)
-    points = {} if landmarks is None else landmark_voxels(landmarks, images, grid)
-    lineup = Lineup(
-        registrations, subjects, grid, layout_of(leader), inside, drawn, atlas, labelled, points
-    )
-    if points and not lineup.all_have_fields:
+    # Masks and landmarks are taken to be drawn on the originals of the first method with fields.
+    images = registrations[next(iter(originals), first)].images
+    if landmarks is not None and len(originals) < len(results):
         raise InputError("landmarks are carried by the fields, so every method needs its fields")
-    return lineup
+    inside, atlas = _mask_and_regions(mask, regions, frame, list(results.values()))
+    return Lineup(
+        registrations,
+        subjects,
+        grid,
+        layout_of(results[first]),
+        mask=inside,
+        drawn=drawn_masks(mask, images) if isinstance(mask, Mapping) else [],
+        regions=atlas,
+        labelled=labelled,
+        landmarks={}
+        if landmarks is None
+        else landmark_voxels(landmarks, images, grid, has_left_out),
+        failures=failures,
+    )

@@ -53,10 +53,12 @@ def _inside_box(box: Box, grid: Grid) -> np.ndarray:
     return inside
 
 
-def mask_on(mask: ImageLike | Box | None, stack: xr.DataArray) -> np.ndarray | None:
+def mask_on(mask: ImageLike | Box, stack: xr.DataArray) -> np.ndarray:
     if isinstance(mask, tuple) and _is_box(mask):
         return _inside_box(mask, grid_of(stack))
-    return as_mask(mask, stack)
+    inside = as_mask(mask, stack)
+    assert inside is not None
+    return inside
 
 
 def _drawn_on(mask: ImageLike | Box, index: int, images: Group) -> Drawn:
@@ -67,7 +69,6 @@ def _drawn_on(mask: ImageLike | Box, index: int, images: Group) -> Drawn:
         grid = own_grid if own_grid.placed and grid.placed else grid
     blank = np.broadcast_to(np.uint8(0), (1, *grid.shape))
     inside = mask_on(mask, make_stack(blank, grid, files=[images[index].source]))
-    assert inside is not None
     return Drawn(index, inside, grid)
 
 

@@ -7,7 +7,7 @@ from regeval.comparison.outliers import subject_scores
 from regeval.comparison.survey import Wanted, survey
 from regeval.core.group import GroupLike
 from regeval.core.stacks import ImageLike, StackLike
-from regeval.errors import InputError, check_positive
+from regeval.errors import InputError, check_positive, warn
 from regeval.measures.gaussian_search import gaussian_estimate
 from regeval.measures.settings import N_SAMPLES, Settings
 from regeval.measures.specificity import estimate_dataset
@@ -57,6 +57,8 @@ def robust_specificity(
     if scale is not None:
         scale = check_positive("scale", scale)
     found = survey(lineup, Wanted(plain=False, robust=True, scale=scale))
+    for message in found.misreadings:
+        warn(message)
     findings = found.findings[NAME]
     assert findings.context is not None
     estimate = gaussian_estimate(principal_parameters(findings.context), settings)

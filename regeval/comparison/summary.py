@@ -9,7 +9,7 @@ import xarray as xr
 
 from regeval.comparison.decision import TRUTHS, prefix_of, truths_in
 from regeval.comparison.outliers import outliers
-from regeval.comparison.verdict import advice, decided_by, subjects_to_label, verdict
+from regeval.comparison.verdict import advice, decided_by, subjects_to_label, unit_of, verdict
 from regeval.core.stacks import SPATIAL_DIMS
 from regeval.errors import listed
 from regeval.io.table_text import cell_text, to_text, with_error
@@ -22,7 +22,7 @@ MEASURES = {
     "generalisation": ("Generalisation", "lower", "across subjects"),
     "overlap": ("Tanimoto overlap", "higher", "jackknife over subjects"),
     "dice": ("Dice overlap", "higher", "jackknife over subjects"),
-    "landmark_error": ("Landmark error in mm", "lower", "jackknife over subjects"),
+    "landmark_error": ("Landmark error", "lower", "jackknife over subjects"),
 }
 MISFIT_PARTS = ("mismatch", "distortion")
 
@@ -92,6 +92,7 @@ def comparison_json(result: xr.Dataset) -> dict[str, Any]:
         pairs = {other: own.sel(against=other) for other in names if other != name}
         entries = _method_json(own, ("stderr", "subject_stderr", "rank", "relative_rank"))
         entries["standing"] = int(own.standing)
+        entries["n_failed"] = int(own.get("n_failed", 0))
         entries["difference_percent"] = {other: _gap(pair) for other, pair in pairs.items()}
         for measure in truths_in(result):
             prefix = prefix_of(measure)
@@ -140,7 +141,7 @@ def settings_line(result: xr.Dataset) -> str:
     if result.n_components > 1:
         line += f", {result.n_components} components"
     if "scale" in result.attrs:
-        line += f"; scale {result.attrs['scale']:.3g} mm"
+        line += f"; scale {result.attrs['scale']:.3g} {unit_of(result)}"
     if "weighting" in result.attrs:
         line += f"; {result.attrs['weighting']} label weights"
     return line

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from regeval.comparison.attendance import Failures
 from regeval.comparison.groundwork import files_by_subject, find_mask, find_scale
 from regeval.comparison.lineup import Lineup, Registration
 from regeval.comparison.pooling import Pooled, pool
@@ -25,6 +26,7 @@ from regeval.engine.tasks import compute, task
 from regeval.errors import InputError
 from regeval.measures.label_sums import fuzzy_sums, hard_sums_of_rows
 from regeval.measures.misfit import Fit, counted_points, fit_of
+from regeval.measures.misreading import against_the_tools_own, misreadings
 from regeval.measures.mixture import component_of
 from regeval.measures.overlap import OverlapParts
 from regeval.measures.transfer import transfer_errors
@@ -50,6 +52,7 @@ class Wanted:
     complexity: bool = False
     scale: float | None = None
     normalise: bool = True
+    skip_failed: bool = False
     components: int | np.ndarray = 1
 
 
@@ -68,6 +71,10 @@ class Findings:
 
 @dataclass(frozen=True, eq=False)
 class Survey:
+    """Its `lineup` is without the subjects on which a method has turned out to have failed."""
+
+    lineup: Lineup
+    misreadings: list[str]
     findings: dict[str, Findings]
     n_voxels: int
     scale: float | None
@@ -84,10 +91,32 @@ def _as_task(value: object) -> Any:
     return task(lambda: value)
 
 
+def _failures(lineup: Lineup, visited: list[list[Trace | InputError]]) -> Failures:
+    return {
+        name: {
+            subject: str(own[method])
+            for subject, own in zip(lineup.subjects, visited, strict=True)
+            if isinstance(own[method], InputError)
+        }
+        for method, name in enumerate(lineup.registrations)
+    }
+
+
+def _misreadings(lineup: Lineup, traces: list[list[Trace]]) -> list[str]:
+    said = []
+    for (name, one), own in zip(lineup.registrations.items(), traces, strict=True):
+        samples = [trace.samples for trace in own if trace.samples]
+        check = against_the_tools_own if one.warped else misreadings
+        said += check(samples, f"the transforms of {name}")
+    return said
+
+
 def _check_lattice(plan: Plan) -> None:
     if plan.lattice and not plan.counted()[plan.lattice.spans].any():
         cause = "the mask is" if plan.missing is None else "the voxels that are not NaN are"
-        raise InputError(f"{cause} too small for a scale of {plan.lattice.scale:.3g} mm")
+        raise InputError(
+            f"{cause} too small for a scale of {plan.lattice.scale:.3g} {plan.grid.unit}"
+        )
 
 
 def _without_nan(lineup: Lineup, plan: Plan, traces: list[list[Trace]]) -> Plan:
@@ -232,13 +261,22 @@ def survey(lineup: Lineup, wanted: Wanted) -> Survey:
             keeps_images=wanted.plain,
             diagnoses=wanted.diagnosis,
             weighs_by_complexity=wanted.complexity,
+            refuses_blanks=(wanted.plain and wanted.normalise) or wanted.skip_failed,
+            skips_failures=wanted.skip_failed,
         )
         _check_lattice(plan)
         shared = _as_task(plan)
         visits = [
             task(visit, own, shared, methods=used) for own, used in zip(files, methods, strict=True)
         ]
-        traces = [list(own) for own in zip(*compute(visits, "Subjects"), strict=True)]
+        visited = compute(visits, "Subjects")
+        kept = [i for i, own in enumerate(visited) if all(isinstance(one, Trace) for one in own)]
+        traces = [[visited[i][method] for i in kept] for method in range(len(registrations))]
+        cautions = _misreadings(lineup, traces)
+        if len(kept) < len(visited):
+            lineup = lineup.without(_failures(lineup, visited))
+            if not isinstance(wanted.components, int):
+                wanted = replace(wanted, components=wanted.components[kept])
 
         plan = _without_nan(lineup, plan, traces)
         if plan.missing is not None:
@@ -248,9 +286,10 @@ def survey(lineup: Lineup, wanted: Wanted) -> Survey:
             traces = compute(again)
         findings = {
             name: _findings(one, own, plan, lineup)
-            for (name, one), own in zip(registrations.items(), traces, strict=True)
+            for (name, one), own in zip(lineup.registrations.items(), traces, strict=True)
         }
         members = _checked_components(lineup, findings, plan, wanted)
         if plan.fine_lattice:
             findings = _with_fits(findings, traces, plan, members, is_masked=mask is not None)
-    return Survey(findings, int(np.count_nonzero(plan.voxels.counted)), scale, members)
+    n_voxels = int(np.count_nonzero(plan.voxels.counted))
+    return Survey(lineup, cautions, findings, n_voxels, scale, members)

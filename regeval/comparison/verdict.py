@@ -30,6 +30,10 @@ def decided_by(result: xr.Dataset) -> str:
     return str(result.attrs.get("decided_by", result.ranked_by))
 
 
+def unit_of(result: xr.Dataset) -> str:
+    return str(result.attrs.get("length_unit", "mm"))
+
+
 def _joined(names: list[str]) -> str:
     return f"{', '.join(names[:-1])} and {names[-1]}" if len(names) > 1 else names[0]
 
@@ -46,8 +50,8 @@ def _lead(result: xr.Dataset, measure: str) -> str:
         size = f"overlap is {gap:.3f} higher"
         return f"its {size} than that of {second} ({level} {low:.3f} to {high:.3f})"
     if measure == "landmark_error":
-        size = f"error is {gap:.3g} mm lower"
-        return f"its {size} than that of {second} ({level} {low:.2g} to {high:.2g} mm)"
+        size = f"error is {gap:.3g} {unit_of(result)} lower"
+        return f"its {size} than that of {second} ({level} {low:.2g} to {high:.2g})"
     covers = "with the score's own error" if measure == "misfit" else "for the choice of subjects"
     size = f"score is {gap:.1f}% lower"
     return f"its {size} than that of {second} ({level} {low:.1f}% to {high:.1f}%, {covers})"
@@ -84,9 +88,16 @@ def _why_misfit_is_open(result: xr.Dataset, best: str, rival: str) -> str:
     return f"The lead of {best} over {rival} is within the score's own error; {unsettled}"
 
 
+def _failure_counts(result: xr.Dataset) -> dict[str, int]:
+    counts = result.n_failed.to_series() if "n_failed" in result else {}
+    return {str(name): int(count) for name, count in counts.items() if count}
+
+
 def _open_verdict(result: xr.Dataset, measure: str) -> str:
     tied = leaders(result, measure)
     start = f"No clear winner by {TITLES[measure]}"
+    if len(tied) == 1 and _failure_counts(result).get(tied[0]):
+        return f"No clear winner: {tied[0]} is the best by {TITLES[measure]} only where it worked."
     if len(tied) == 1:
         return f"No clear winner: the labels and the landmarks disagree about {tied[0]}."
     if measure != "misfit":
@@ -122,7 +133,12 @@ def verdict(result: xr.Dataset) -> str:
         said = f"{result.winner} is the best registration by {title}: {_lead(result, measure)}."
     else:
         said = _open_verdict(result, measure)
-    return f"{said} {_label_free_view(result)}" if truths_in(result) else said
+    sentences = [said]
+    if failed := [f"{name} failed on {count}" for name, count in _failure_counts(result).items()]:
+        sentences.append(f"{_joined(failed)} of the subjects, which are left out for all.")
+    if truths_in(result):
+        sentences.append(_label_free_view(result))
+    return " ".join(sentences)
 
 
 def _mask_advice(result: xr.Dataset) -> list[str]:

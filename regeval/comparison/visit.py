@@ -6,13 +6,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from regeval.comparison.attendance import HINT
 from regeval.comparison.signs import Look, Voxels, look_of, mean_and_deviation
 from regeval.core.grid import Grid
 from regeval.core.labels import integer_labels
 from regeval.core.layout import Layout
 from regeval.engine.deferred import Deferred, load
 from regeval.engine.rows import KeptArray, Row, RowStore, narrowed, whole_row
+from regeval.errors import InputError
 from regeval.measures.label_sums import GradientSums, gradient_sums, sparse_fuzzy, sparse_hard
+from regeval.measures.misreading import Probe, Samples
 from regeval.measures.transfer import on_the_grid, without_gaps
 from regeval.models.context import (
     Contrast,
@@ -58,6 +61,8 @@ class Plan:
     keeps_images: bool
     diagnoses: bool
     weighs_by_complexity: bool
+    refuses_blanks: bool
+    skips_failures: bool
     missing: np.ndarray | None = None
     unmapped: Matches | None = None
 
@@ -73,12 +78,22 @@ class Input(NamedTuple):
     source: str
     channels: np.ndarray | None
 
+    @property
+    def key(self) -> tuple[int, str]:
+        """Two tools may put one file in different places."""
+        return self.place, self.grid.to_text()
+
 
 class Inputs(NamedTuple):
+    """Of one method, for one subject. The `method` is named only if there are others."""
+
+    method: str
     image: Input
     labels: Input | None
     field: Input | None
     landmarks: np.ndarray | None
+    probe: Probe | None
+    warped: Input | None
 
 
 class KeptContrast(NamedTuple):
@@ -129,6 +144,7 @@ class Trace:
     summary: Summary | None  # None until the voxels that are NaN anywhere are known
     match: Match | None = None
     carrier: Carrier | None = None
+    samples: Samples | None = None
 
 
 class _Held(NamedTuple):
@@ -202,9 +218,9 @@ class _Reader:
         self._plan = plan
         self._images: dict[int, np.ndarray] = {}
         self._labels: dict[int, np.ndarray] = {}
-        self._workings: dict[int, WorkingImage] = {}
-        self._contrasts: dict[int, tuple[Contrast, KeptContrast]] = {}
-        self._details: dict[int, Detail] = {}
+        self._workings: dict[tuple[int, str], WorkingImage] = {}
+        self._contrasts: dict[tuple[int, str], tuple[Contrast, KeptContrast]] = {}
+        self._details: dict[tuple[int, str], Detail] = {}
 
     def read(self, file: Input) -> np.ndarray:
         stored = self._files[file.place]
@@ -231,23 +247,23 @@ class _Reader:
         return self._labels[file.place]
 
     def working(self, file: Input, scale: float) -> WorkingImage:
-        if file.place not in self._workings:
+        if file.key not in self._workings:
             voxel_size = working_voxel_size(scale, file.grid.ndim)
-            self._workings[file.place] = working_image(
+            self._workings[file.key] = working_image(
                 self.original(file), grid=file.grid, source=file.source, voxel_size=voxel_size
             )
-        return self._workings[file.place]
+        return self._workings[file.key]
 
     def contrast(self, file: Input, scale: float) -> tuple[Contrast, KeptContrast]:
-        if file.place not in self._contrasts:
+        if file.key not in self._contrasts:
             contrast = local_contrast(self.working(file, scale), scale)
-            self._contrasts[file.place] = contrast, KeptContrast.of(contrast, self._plan.store)
-        return self._contrasts[file.place]
+            self._contrasts[file.key] = contrast, KeptContrast.of(contrast, self._plan.store)
+        return self._contrasts[file.key]
 
     def detail(self, file: Input, scale: float) -> Detail:
-        if file.place not in self._details:
-            self._details[file.place] = detail_of(self.working(file, scale), scale)
-        return self._details[file.place]
+        if file.key not in self._details:
+            self._details[file.key] = detail_of(self.working(file, scale), scale)
+        return self._details[file.key]
 
 
 def _label_row(labels: np.ndarray, file: Input, plan: Plan) -> np.ndarray | SparseLabels:
@@ -256,8 +272,20 @@ def _label_row(labels: np.ndarray, file: Input, plan: Plan) -> np.ndarray | Spar
     return sparse_fuzzy(labels, source=file.source, channels=file.channels)
 
 
+def _check_not_blank(row: np.ndarray, file: Input, plan: Plan) -> None:
+    sample = row[:: max(len(row) // 1000, 1)]
+    if np.fmin.reduce(sample) < np.fmax.reduce(sample):
+        return
+    least = np.fmin.reduce(row)
+    if np.isnan(least):
+        raise InputError(f"{file.source}: every voxel is NaN")
+    if plan.refuses_blanks and least == np.fmax.reduce(row):
+        raise InputError(f"{file.source}: the image is constant, so it shows nothing")
+
+
 def _visit_registered(reader: _Reader, inputs: Inputs, plan: Plan) -> Trace:
     image = plan.layout.row(reader.read_image(inputs.image))
+    _check_not_blank(image, inputs.image, plan)
     labels = inputs.labels and _label_row(reader.read_labels(inputs.labels), inputs.labels, plan)
     return _trace(_Held(image, labels, None, None, None), None, plan)
 
@@ -290,18 +318,44 @@ def _visit_through(field: np.ndarray, reader: _Reader, inputs: Inputs, plan: Pla
         whole = without_gaps(field)
         carrier = Carrier(on_the_grid(whole, inputs.landmarks), plan.store.keep_array(whole))
         trace = replace(trace, carrier=carrier)
+    if inputs.probe:
+        warped = inputs.warped and (reader.read(inputs.warped), inputs.warped.grid)
+        samples = inputs.probe.sample(field, (original, inputs.image.grid), warped)
+        trace = replace(trace, samples=samples)
     return trace
 
 
-def visit(files: Sequence[Stored], plan: Plan, *, methods: Sequence[Inputs]) -> list[Trace]:
+def _visit_one(reader: _Reader, inputs: Inputs, plan: Plan) -> Trace | InputError:
+    """A fault in the method's own result is returned, and one in an original is raised."""
+    if inputs.field:
+        original = reader.original(inputs.image)
+        _check_not_blank(Layout.of(original).row(original), inputs.image, plan)
+        if inputs.labels:
+            reader.original_labels(inputs.labels)
+    try:
+        if inputs.field:
+            return _visit_through(reader.read(inputs.field), reader, inputs, plan)
+        return _visit_registered(reader, inputs, plan)
+    except InputError as error:
+        if not plan.skips_failures:
+            raise _with_hint(error, inputs) from None
+        return error.with_traceback(None)
+
+
+def _with_hint(error: InputError, inputs: Inputs) -> InputError:
+    return (
+        InputError(f"{error}. It is a result of {inputs.method}. {HINT}")
+        if inputs.method
+        else error
+    )
+
+
+def visit(
+    files: Sequence[Stored], plan: Plan, *, methods: Sequence[Inputs]
+) -> list[Trace | InputError]:
     """Each method's trace of one subject. Only one field is in memory at a time."""
     reader = _Reader(files, plan)
-    return [
-        _visit_through(reader.read(inputs.field), reader, inputs, plan)
-        if inputs.field
-        else _visit_registered(reader, inputs, plan)
-        for inputs in methods
-    ]
+    return [_visit_one(reader, inputs, plan) for inputs in methods]
 
 
 def summarise_again(plan: Plan, *, trace: Trace) -> Trace:

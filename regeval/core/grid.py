@@ -93,6 +93,42 @@ class Grid:
         scaling = np.diag([*steps, *[1] * (4 - self.ndim)])
         return Grid(tuple(shape.tolist()), self.affine @ scaling, self.placed)
 
+    def moved(self, matrix: np.ndarray) -> "Grid":
+        """The same voxels, placed in another world by a 4x4 `matrix` from this one."""
+        return Grid(self.shape, np.reshape(matrix, (4, 4)) @ self.affine)
+
+    def holds(self, other: "Grid") -> np.ndarray:
+        """Whether each voxel of another grid lies within this one, or in its plane's reach."""
+        to_own = np.linalg.solve(self.affine, other.affine)
+        inside = np.ones(other.shape, bool)
+        indices = np.indices(other.shape, np.float32, sparse=True)
+        for row, size in zip(to_own, self.shape, strict=False):
+            if size > 1:
+                place = row[3] + sum(a * b for a, b in zip(row, indices, strict=False))
+                inside &= np.abs(place - (size - 1) / 2) <= size / 2
+        return inside
+
+    @property
+    def unit(self) -> str:
+        return "mm" if self.placed and not self.is_picture_space else "voxels"
+
+    @property
+    def is_picture_space(self) -> bool:
+        """Whether it lies where ITK puts a picture: unit pixels towards left and back from 0."""
+        axes = self.affine[:2, :2]
+        return (
+            self.ndim == 2 and np.allclose(np.sort(axes), [-1, 0]) and not self.affine[:2, 3].any()
+        )
+
+    def cropped(self, spans: tuple[slice, ...]) -> "Grid":
+        """To spans with a start and a stop; to none, it stays whole."""
+        if not spans:
+            return self
+        shift = np.eye(4)
+        shift[: self.ndim, 3] = [span.start for span in spans]
+        shape = tuple(span.stop - span.start for span in spans)
+        return Grid(shape, self.affine @ shift, self.placed)
+
     def describe(self) -> str:
         text = "x".join(map(str, self.shape)) + " voxels"
         if not self.placed:

@@ -19,6 +19,7 @@ from regeval.core.stacks import (
     StackLike,
     as_stack,
     grid_of,
+    notes_of,
     on_grid_of,
     sources_of,
     spatial_dims,
@@ -35,6 +36,12 @@ class Subject(NamedTuple):
     data: Voxels
     dtype: np.dtype
     file_grid: Grid  # 3D, along the axes that the file itself has
+    notes: Mapping[str, Any]
+
+    @property
+    def places(self) -> Mapping[str, np.ndarray]:
+        """From its world to the spaces of tools that would not place it as its grid does."""
+        return self.notes.get("places", {})
 
 
 def file_grids(stack: xr.DataArray) -> list[Grid]:
@@ -69,9 +76,10 @@ class Group:
         """From a stack that is tidy already."""
         grid = grid_of(stack)
         columns = (subjects_of(stack), sources_of(stack), each_subject(stack.data))
+        files = zip(file_grids(stack), notes_of(stack), strict=True)
         subjects = tuple(
-            Subject(name, source, grid, data, stack.dtype, file_grid)
-            for name, source, data, file_grid in zip(*columns, file_grids(stack), strict=True)
+            Subject(name, source, grid, data, stack.dtype, *file)
+            for name, source, data, file in zip(*columns, files, strict=True)
         )
         return cls(subjects, stack["label"].to_numpy() if "label" in stack.dims else None)
 
@@ -95,11 +103,23 @@ class Group:
     def select(self, order: Sequence[int]) -> "Group":
         return replace(self, subjects=tuple(self[index] for index in order))
 
-    def partners_in(self, other: "Group", what: str, *, allow_spare: bool = True) -> list[int]:
-        """Where each of these subjects is in `other`, which a message calls `what`."""
-        return partner_order(
-            self.names, self.sources, other.names, other.sources, what, allow_spare=allow_spare
+    def placed_by(self, tool: str) -> "Group":
+        """With each image where the `tool` that made a field took it to be."""
+        moved = (
+            one._replace(
+                grid=one.grid.moved(one.places[tool]),
+                file_grid=one.file_grid.moved(one.places[tool]),
+                notes={},
+            )
+            if tool in one.places
+            else one
+            for one in self
         )
+        return replace(self, subjects=tuple(moved))
+
+    def partners_in(self, other: "Group", what: str) -> list[int]:
+        """Where each of these subjects is in `other`, which a message calls `what`."""
+        return partner_order(self.names, self.sources, other.names, other.sources, what)
 
     def paired_with(self, leader: "Group", what: str) -> "Group":
         """These subjects, in the order of their partners in `leader` and under their names."""

@@ -5,6 +5,7 @@ coordinates hold each voxel's index under that affine. A crop, stride or flip ch
 coordinates, so the grid can still be worked out.
 """
 
+import json
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -15,6 +16,8 @@ from regeval.core.grid import Grid
 from regeval.errors import InputError, listed
 
 SPATIAL_DIMS = ("x", "y", "z")
+# Each subject's path; its file's own grid; and as JSON, how it was read and where tools put it.
+FILE_COORDS = ("file", "file_grid", "file_notes")
 
 StackLike = xr.DataArray | np.ndarray
 ImageLike = xr.DataArray | np.ndarray  # one image
@@ -132,11 +135,28 @@ def subjects_of(stack: xr.DataArray) -> list[str]:
     return [str(name) for name in stack["subject"].to_numpy()]
 
 
+class Unnamed(str):
+    """The source of a subject that was given as a row of a plain array."""
+
+
+def notes_of(stack: xr.DataArray) -> list[dict[str, Any]]:
+    if "file_notes" not in stack.coords:
+        return [{}] * stack.sizes["subject"]
+    return [json.loads(text) for text in stack["file_notes"].to_numpy()]
+
+
 def sources_of(stack: xr.DataArray) -> list[str]:
     """What a message calls each subject: its file, or failing that its name."""
     if "file" in stack.coords:
         return [str(file) for file in stack["file"].to_numpy()]
-    return [f"subject {name}" for name in subjects_of(stack)]
+    kind = Unnamed if stack.attrs.get("unnamed") else str
+    return [kind(f"subject {name}") for name in subjects_of(stack)]
+
+
+def as_handed_out(stack: xr.DataArray) -> xr.DataArray:
+    """Once users hold a stack they can select from it, and its numbers are its subjects' names."""
+    attrs = {key: value for key, value in stack.attrs.items() if key != "unnamed"}
+    return stack.drop_attrs(deep=False).assign_attrs(attrs)
 
 
 def with_data(stack: xr.DataArray, data: Any) -> xr.DataArray:
@@ -147,7 +167,7 @@ def with_data(stack: xr.DataArray, data: Any) -> xr.DataArray:
 def described_as(stack: xr.DataArray, origin: xr.DataArray) -> xr.DataArray:
     """`stack`, with the files, label names and attributes of the stack that it was made from."""
     kept = {}
-    for name, dim in (("file", "subject"), ("file_grid", "subject"), ("label", "label")):
+    for name, dim in (*((name, "subject") for name in FILE_COORDS), ("label", "label")):
         if name in origin.coords and dim in stack.dims:
             kept[name] = (dim, np.broadcast_to(origin[name].to_numpy(), stack.sizes[dim]))
     return stack.assign_coords(kept).assign_attrs(origin.attrs | stack.attrs)
@@ -172,7 +192,7 @@ def _from_array(array: Any, what: str, last_dim: str | None) -> xr.DataArray:
             f"the {what} have shape {array.shape}; "
             f"expected (subject, x, y{last}) or (subject, x, y, z{last})"
         )
-    return make_stack(array, Grid.unplaced(shape), last_dim=last_dim)
+    return make_stack(array, Grid.unplaced(shape), last_dim=last_dim).assign_attrs(unnamed=1)
 
 
 def _computable(data: Any) -> Any:
@@ -222,7 +242,14 @@ def on_grid_of(stack: xr.DataArray, target: xr.DataArray) -> xr.DataArray:
     """Flip and transpose a stack of images or labels to lie as `target` does."""
     grid = grid_of(stack)
     target_grid = grid_of(target)
-    reorient = grid.reorientation_onto(target_grid)
+    # An image without a place of its own may lie where the tool that made the target put it.
+    places = notes_of(stack)[0].get("places", {})
+    elsewhere = [grid.moved(places[tool]) for tool in ("itk", "niftyreg") if tool in places]
+    candidates = [grid, *elsewhere] if grid.placed else [*elsewhere, grid]
+    if not target_grid.placed:
+        candidates = [grid]
+    turns = (one.reorientation_onto(target_grid) for one in candidates)
+    reorient = next((turn for turn in turns if turn is not None), None)
     if reorient is None:
         raise different_grids(sources_of(stack)[0], grid, sources_of(target)[0], target_grid)
     data = reorient(stack.data, first_axis=1)

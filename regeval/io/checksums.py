@@ -7,14 +7,17 @@ import time
 from functools import lru_cache
 from pathlib import Path
 
-from regeval.io.formats import reading
+from regeval.io.dicom import is_dicom
 from regeval.io.paths import extension_of, sibling
+from regeval.io.text import reading
 
 CLOCK_TICK = 3  # seconds: a file that changed this lately could change again unseen
 
 
 def parts_of(path: Path) -> list[Path]:
     """A file, and the files that hold its voxels or its orientation."""
+    if path.is_dir():
+        return sorted(filter(is_dicom, path.iterdir()))
     extension = extension_of(path) or ""
     if extension.startswith(".hdr"):
         return [path, *filter(None, (sibling(path, ".img"), sibling(path, ".mat")))]

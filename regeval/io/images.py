@@ -1,10 +1,12 @@
 """Opening images and labels as lazy stacks."""
 
+import json
 import math
 import os
+import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Literal
 
@@ -18,6 +20,7 @@ from regeval.core.labels import as_labels, integer_labels, memberships
 from regeval.core.names import subject_names
 from regeval.core.stacks import (
     StackLike,
+    as_handed_out,
     as_stack,
     different_grids,
     make_stack,
@@ -26,9 +29,10 @@ from regeval.core.stacks import (
     with_data,
 )
 from regeval.engine.tasks import lazy_stack, task
-from regeval.errors import InputError, listed
-from regeval.io.formats import Header, read_header, read_voxels
-from regeval.io.paths import Source, extension_of, find_files, stem_of
+from regeval.errors import InputError, listed, warn
+from regeval.io.formats import Asked, Header, read_header, read_voxels
+from regeval.io.paths import EXTENSIONS, Source, find_files, stem_of, table_of
+from regeval.io.tool_folders import Role, without_running_numbers
 
 Content = Literal["image", "hard", "fuzzy"]
 
@@ -42,6 +46,7 @@ class _Layout:
     header: Header
     grid: Grid
     volumes: int
+    asked: Asked
 
 
 def grid_from(path: Path, shape: Sequence[int], affine: np.ndarray, placed: bool = True) -> Grid:
@@ -61,21 +66,28 @@ def grid_from(path: Path, shape: Sequence[int], affine: np.ndarray, placed: bool
     return Grid(tuple(padded[axis] for axis in kept), affine, placed)
 
 
+def _is_array(path: Path) -> bool:
+    return path.suffix.lower() in (".npy", ".npz")
+
+
 def _grid_and_other_sizes(
     header: Header, content: Content, alone: bool
 ) -> tuple[tuple[int, ...], tuple[int, ...]]:
     """A file's shape in two parts. An .npy file has its subjects first and its labels last."""
-    if extension_of(header.path) != ".npy":
+    if not _is_array(header.path):
         return header.shape[:3], header.shape[3:]
     sizes = tuple(size for size in header.shape if size > 1)
     if content == "fuzzy":
         return sizes[:-1], sizes[-1:]
-    if alone and len(sizes) > 2:
+    # An .npz file of three axes is one volume, as networks' data sets keep them.
+    if alone and len(sizes) > (2 if header.path.suffix.lower() == ".npy" else 3):
         return sizes[1:], sizes[:1]
     return sizes, ()
 
 
-def _layout(header: Header, content: Content, alone: bool) -> _Layout:
+def _layout(path: Path, content: Content, alone: bool, colour: bool = False) -> _Layout:
+    asked = Asked("image" if content == "image" else "labels", colour)
+    header = read_header(path, asked)
     shape, beyond = _grid_and_other_sizes(header, content, alone)
     volumes = math.prod(beyond)
     if len(shape) > 3 or volumes != max(beyond, default=1):
@@ -86,7 +98,7 @@ def _layout(header: Header, content: Content, alone: bool) -> _Layout:
             "Give one file a subject, or a single 4-D file for the whole group"
         )
     grid = grid_from(header.path, shape, header.affine, header.placed)
-    return _Layout(header, grid, volumes)
+    return _Layout(header, grid, volumes, asked)
 
 
 def _converted(voxels: np.ndarray, content: Content, source: str, dtype: Any) -> np.ndarray:
@@ -98,19 +110,25 @@ def _converted(voxels: np.ndarray, content: Content, source: str, dtype: Any) ->
 
 
 def _read_subject(
-    *, path: Path, shape: tuple[int, ...], reorient: Reorientation, content: Content, dtype: Any
+    *,
+    path: Path,
+    shape: tuple[int, ...],
+    reorient: Reorientation,
+    asked: Asked,
+    content: Content,
+    dtype: Any,
 ) -> np.ndarray:
-    voxels = read_voxels(path, labels=content == "hard")
+    voxels = read_voxels(path, wanted=asked)
     if voxels.size != math.prod(shape):
         raise InputError(f"{path}: the file has changed since it was opened")
     return _converted(reorient(voxels.reshape(shape)), content, str(path), dtype)
 
 
 def _read_run(
-    *, path: Path, shape: tuple[int, ...], run: slice, content: Content, dtype: Any
+    *, path: Path, shape: tuple[int, ...], run: slice, asked: Asked, content: Content, dtype: Any
 ) -> np.ndarray:
-    voxels = read_voxels(path, labels=content == "hard", volumes=run)
-    if extension_of(path) != ".npy":
+    voxels = read_voxels(path, wanted=asked, volumes=run)
+    if not _is_array(path):
         voxels = np.moveaxis(voxels, 3, 0)
     return _converted(voxels.reshape(-1, *shape), content, str(path), dtype)
 
@@ -131,7 +149,7 @@ def _open_group_file(layout: _Layout, content: Content) -> xr.DataArray:
     chunks = []
     for start in range(0, layout.volumes, step):
         stop = min(start + step, layout.volumes)
-        read = task(_read_run, run=slice(start, stop), **settings)
+        read = task(_read_run, run=slice(start, stop), asked=layout.asked, **settings)
         chunks.append(da.from_delayed(read, (stop - start, *grid.shape), dtype))
     files = [f"{path}[{index}]" for index in range(layout.volumes)]
     return make_stack(da.concatenate(chunks), grid, numbered_names(layout.volumes), files=files)
@@ -153,7 +171,7 @@ def _stack_of(layouts: Sequence[_Layout], names: Sequence[str], content: Content
     first = layouts[commonest_grid([layout.grid for layout in layouts])]
     channels = (first.volumes,) if content == "fuzzy" else ()
     dtype = _dtype_for(layouts, content)
-    settings = {"content": content, "dtype": dtype}
+    settings = {"asked": first.asked, "content": content, "dtype": dtype}
     tasks = []
     for layout in layouts:
         path = layout.header.path
@@ -177,8 +195,20 @@ def _stack_of(layouts: Sequence[_Layout], names: Sequence[str], content: Content
     return with_file_grids(stack, [layout.header for layout in layouts])
 
 
-def with_file_grids(stack: xr.DataArray, headers: Sequence[Header]) -> xr.DataArray:
-    """Keep each file's own axes, which FSL's fields and voxel fields are measured along."""
+def _as_list(value: np.ndarray) -> list:
+    return value.tolist()
+
+
+def with_file_grids(
+    stack: xr.DataArray, headers: Sequence[Header], readings: Sequence[dict] | None = None
+) -> xr.DataArray:
+    """Keep each file's own axes, which some tools measure along, and where others would put it."""
+    notes = [{"places": header.places} if header.places else {} for header in headers]
+    if readings:
+        notes = [own | {"reading": reading} for own, reading in zip(notes, readings, strict=True)]
+    if any(notes):
+        texts = [json.dumps(own, default=_as_list) for own in notes]
+        stack = stack.assign_coords(file_notes=("subject", np.array(texts, dtype=object)))
     if not all(header.placed for header in headers):
         return stack
     grids = [Grid((*header.shape, 1)[:3], header.affine) for header in headers]
@@ -186,9 +216,19 @@ def with_file_grids(stack: xr.DataArray, headers: Sequence[Header]) -> xr.DataAr
     return stack.assign_coords(file_grid=("subject", np.array(texts, dtype=object)))
 
 
+def _stems(paths: Sequence[Path]) -> list[str]:
+    """Without what ANTs' template script adds to the names of the images that it warps."""
+    stems = [stem_of(path) for path in paths]
+    if not all(stem.endswith("WarpedToTemplate") for stem in stems):
+        return stems
+    prefixes = [stem.removesuffix("WarpedToTemplate") for stem in stems]
+    prefixes = [re.sub(r"^.*template\d(?=.)", "", prefix) for prefix in prefixes]
+    return without_running_numbers(prefixes, is_from_template=True)
+
+
 def names_for(paths: Sequence[Path], stems: Sequence[str] | None = None) -> list[str]:
     absolute = [Path(os.path.normpath(path.absolute())) for path in paths]
-    stems = [stem_of(path) for path in paths] if stems is None else stems
+    stems = _stems(paths) if stems is None else stems
     parts = [[*path.parent.parts, stem] for path, stem in zip(absolute, stems, strict=True)]
     names = subject_names(parts)
     owners: dict[str, Path] = {}
@@ -202,12 +242,35 @@ def names_for(paths: Sequence[Path], stems: Sequence[str] | None = None) -> list
     return names
 
 
-def _open(source: Source, content: Content, *, separately: bool = False) -> list[xr.DataArray]:
-    paths = find_files(source)
-    layouts = [_layout(read_header(path), content, alone=len(paths) == 1) for path in paths]
+def named_files(
+    source: Source, role: Role | None, extensions: Sequence[str] = EXTENSIONS
+) -> dict[str, Path]:
+    """Each subject's file, under the name that a table gives it, or else that its path does."""
+    source = source if isinstance(source, str | os.PathLike) else list(source)
+    paths = find_files(source, extensions, role)
+    column = table_of(source, role)
+    return dict(zip(column.cells if column else names_for(paths), paths, strict=True))
+
+
+def readable(files: dict[str, Path]) -> dict[str, Path]:
+    """Without the files whose headers cannot be read, each of which is warned of."""
+    kept = {}
+    for name, path in files.items():
+        try:
+            read_header(path)
+            kept[name] = path
+        except InputError as error:
+            warn(str(error))
+    return kept or files
+
+
+def open_files(
+    files: dict[str, Path], content: Content, *, separately: bool = False, colour: bool = False
+) -> list[xr.DataArray]:
+    layouts = [_layout(path, content, len(files) == 1, colour) for path in files.values()]
     if layouts[0].volumes > 1 and content != "fuzzy":
         return [_open_group_file(layouts[0], content)]
-    names = names_for(paths)
+    names = list(files)
     if separately:
         return [_stack_of([one], [name], content) for one, name in zip(layouts, names, strict=True)]
     return [_stack_of(layouts, names, content)]
@@ -226,7 +289,7 @@ def _lazy(stack: xr.DataArray) -> xr.DataArray:
     return with_data(stack, da.from_array(stack.data, (1, *stack.shape[1:]), name=False))
 
 
-def open_stack(source: Source | StackLike) -> xr.DataArray:
+def open_stack(source: Source | StackLike, *, colour: bool = False) -> xr.DataArray:
     """Open a group of images on one grid as a lazy stack.
 
     Only headers are read here. Files of the same points in another axis order or direction
@@ -235,7 +298,10 @@ def open_stack(source: Source | StackLike) -> xr.DataArray:
     Parameters
     ----------
     source
-        A glob pattern, a folder, a list of paths, one 4-D file, or an array, subject first.
+        A glob pattern, a folder, a list of paths, one 4-D file, a table of files, or an array,
+        subject first.
+    colour
+        Whether to take colour pictures, as their luminance.
 
     Returns
     -------
@@ -248,13 +314,15 @@ def open_stack(source: Source | StackLike) -> xr.DataArray:
     ('subject', 'x', 'y')
     """
     if is_source(source):
-        return _open(source, "image")[0]
-    stack = _lazy(as_stack(source))
+        return open_files(named_files(source, "registered"), "image", colour=colour)[0]
+    stack = _lazy(as_handed_out(as_stack(source)))
     float_type = np.result_type(stack.dtype, np.float32)
     return with_data(stack, stack.data.astype(float_type))
 
 
-def open_labels(source: Source | StackLike, *, fuzzy: bool = False) -> xr.DataArray:
+def open_labels(
+    source: Source | StackLike, *, fuzzy: bool = False, colour: bool = False
+) -> xr.DataArray:
     """Open a group of label maps on one grid as a lazy stack.
 
     Parameters
@@ -264,6 +332,8 @@ def open_labels(source: Source | StackLike, *, fuzzy: bool = False) -> xr.DataAr
     fuzzy
         Whether the last axis of each file or array holds a membership in [0, 1] for each label.
         The labels are numbered from 1, so leave out a background channel.
+    colour
+        Whether to take colour pictures, in which each colour is then a label, numbered 0xRRGGBB.
 
     Returns
     -------
@@ -271,11 +341,12 @@ def open_labels(source: Source | StackLike, *, fuzzy: bool = False) -> xr.DataAr
         Integer ids, or memberships with a last `label` dim.
     """
     if is_source(source):
-        (stack,) = _open(source, "fuzzy" if fuzzy else "hard")
+        files = named_files(source, "registered labels")
+        (stack,) = open_files(files, "fuzzy" if fuzzy else "hard", colour=colour)
         return as_labels(stack)
     if fuzzy and not isinstance(source, xr.DataArray):
         source = as_stack(source, "fuzzy labels", last_dim="label")
-    labels = _lazy(as_labels(source))
+    labels = _lazy(as_handed_out(as_labels(source)))
     if "label" in labels.dims:
         return labels
     rounded = labels.data.map_blocks(_rounded, meta=np.empty((0,), np.int32))
@@ -286,22 +357,27 @@ def _rounded(block: np.ndarray) -> np.ndarray:
     return _converted(block, "hard", "the labels", np.int32)
 
 
-def open_subjects(source: Source, *, labels: bool = False) -> dict[str, xr.DataArray]:
+def open_subjects(
+    source: Source, *, labels: bool = False, colour: bool = False
+) -> dict[str, xr.DataArray]:
     """Open images that need not share a grid, as `register` and `warp` take them.
 
     Parameters
     ----------
     source
-        A glob pattern, a folder, a list of paths, or one 4-D file.
+        A glob pattern, a folder, a list of paths, one 4-D file, or a table of files.
     labels
         Whether the files are hard label maps.
+    colour
+        As for `open_stack` and `open_labels`.
 
     Returns
     -------
     dict
         A lazy stack of one image for each subject's name.
     """
-    stacks = _open(source, "hard" if labels else "image", separately=True)
+    files = named_files(source, "original labels" if labels else "originals")
+    stacks = open_files(files, "hard" if labels else "image", separately=True, colour=colour)
     singles = [stack[i : i + 1] for stack in stacks for i in range(len(stack))]
     if labels:
         singles = [as_labels(one) for one in singles]
@@ -315,5 +391,18 @@ def open_mask(source: Any) -> Any:
     paths = find_files(source)
     if len(paths) > 1:
         raise InputError(f"{source}: a mask is one file, but {len(paths)} match")
-    layout = _layout(read_header(paths[0]), "image", alone=False)
+    layout = _layout(paths[0], "image", alone=False)
     return _stack_of([layout], ["mask"], "image")
+
+
+def reference_header(source: Source) -> Header:
+    """Of one image or label map, with three axes."""
+    path = find_files(source)[0]
+    try:
+        header = read_header(path)
+    except InputError:
+        if path.suffix.lower() != ".npz":
+            raise
+        header = read_header(path, Asked("labels"))
+    sizes = [size for size in header.shape if size > 1] if _is_array(path) else header.shape
+    return replace(header, shape=(*sizes, 1, 1)[:3])

@@ -5,7 +5,7 @@ from pathlib import Path
 from regeval.errors import InputError
 from regeval.io.compendium import DATA
 from regeval.io.paths import PathLike
-from regeval.io.tables import Table, number_columns, read_table
+from regeval.io.tables import Table, as_number, number_columns, read_table
 
 _ID_COLUMNS = ("index", "id", "label number", "label id", "number", "no.", "value", "idx", "label")
 _NAME_COLUMNS = ("name", "label name", "structure", "region", "label", "description")
@@ -27,12 +27,33 @@ def _id_and_text_columns(table: Table, wanted: tuple[str, ...]) -> tuple[int, in
     raise InputError(f"{table.path}: no {wanted[0]} column was found")
 
 
+def _n_cells_after_the_name(table: Table, column: int) -> int:
+    if table.header:
+        return max(len(table.header) - column - 1, 0)
+    return min(_n_closing_numbers(row[column + 1 :]) for row in table.rows.values())
+
+
+def _whole_name(table: Table, line: int, column: int, n_after: int) -> str:
+    """Where spaces part the cells, a name runs on to the row's colours or its end."""
+    row = table.rows[line]
+    if not table.is_spaced:
+        return table.text(line, column)
+    return " ".join(row[column : max(len(row) - n_after, column + 1)])
+
+
+def _n_closing_numbers(cells: list[str]) -> int:
+    words = [i for i, cell in enumerate(cells) if as_number(cell) is None]
+    count = len(cells) - (words[-1] + 1 if words else 0)
+    return count if count >= 3 else 0  # fewer are part of the name, as in Area 17
+
+
 def _by_id(table: Table, wanted: tuple[str, ...]) -> dict[int, str]:
     id_column, text_column = _id_and_text_columns(table, wanted)
+    n_after = _n_cells_after_the_name(table, text_column)
     found: dict[int, str] = {}
     for line in table.rows:
         number = table.number(line, id_column)
-        text = table.text(line, text_column)
+        text = _whole_name(table, line, text_column, n_after)
         if not number.is_integer():
             raise InputError(f"{table.path}, line {line}: label {number} is not a whole number")
         if found.setdefault(int(number), text) != text:
@@ -46,7 +67,7 @@ def read_label_names(path: PathLike) -> dict[int, str]:
     Parameters
     ----------
     path
-        A FreeSurfer colour table, a CSV file or a BIDS `dseg.tsv`.
+        A colour table of FreeSurfer, Slicer or ITK-SNAP, a CSV file or a BIDS `dseg.tsv`.
     """
     return _by_id(read_table(Path(path)), _NAME_COLUMNS)
 

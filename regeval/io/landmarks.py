@@ -1,78 +1,208 @@
-"""Tables of landmarks."""
+"""Landmarks, from tables and from the files of Slicer, elastix, ANTs and ImageJ."""
 
+import csv
+import json
+import re
 from pathlib import Path
+from typing import NamedTuple
 
 import pandas as pd
 
-from regeval.errors import InputError, check_choice
-from regeval.io.images import names_for
-from regeval.io.paths import PathLike, Source, find_files
+from regeval.errors import InputError, check_choice, warn
+from regeval.io.images import named_files
+from regeval.io.paths import PathLike, Source
 from regeval.io.tables import Table, as_number, number_columns, read_table
+from regeval.io.text import read_text, reading
 
-TABLES = (".csv", ".tsv", ".txt")
-_AXIS_NAMES = (("x", "y", "z"), ("r", "a", "s"), ("l", "p", "s"))
+TABLES = (".csv", ".tsv", ".txt", ".fcsv", ".json", ".pts")
+SPACES = ("ras", "lps", "voxel", "voxel1", "imagej")
+_AXES = {"xyz": None, "ras": "ras", "lps": "lps", "ijk": "voxel"}
+_MILLIMETRES = {"mm": 1, "cm": 10, "m": 1000, "um": 1e-3, "µm": 1e-3, "μm": 1e-3, "micron": 1e-3}
+_IN_VOXELS = re.compile(r"vox(el)?s?|idx|index")
+_IN_PIXELS = re.compile(r"px|pix(el)?s?")
+_TITLE = re.compile(r"(?:(?:coord|pos|position|point) )?(\w)(?:[ (\[]+([^ )\]]+)[)\]]?)?")
+
+
+class _Points(NamedTuple):
+    """`space` is None where the file does not say."""
+
+    rows: list[list[float]]
+    names: list[str] | None
+    space: str | None
 
 
 def _first_row(table: Table) -> list[str]:
     return next(iter(table.rows.values()))
 
 
-def _without_unit(name: str) -> str:
-    spaced = name.replace("(", " ").replace("[", " ")
-    return spaced.removesuffix(" mm").split(" ")[0]
+def _space_and_scale(table: Table, unit: str, space: str | None) -> tuple[str | None, float]:
+    if _IN_VOXELS.fullmatch(unit):
+        return "voxel", 1
+    if _IN_PIXELS.fullmatch(unit):
+        return space or "imagej", 1
+    if unit in ("ras", "lps"):
+        return unit, 1
+    if unit and unit not in _MILLIMETRES:
+        raise InputError(f"{table.path}: the unit {unit!r} is not known; use mm, um or voxels")
+    return space, _MILLIMETRES.get(unit, 1)
 
 
-def _coordinate_columns(table: Table) -> tuple[list[int], str | None]:
-    """The columns, and the space if their names give it."""
-    short = [_without_unit(name) for name in table.header]
-    for axes, space in zip(_AXIS_NAMES, (None, "ras", "lps"), strict=True):
-        if all(axis in short for axis in axes[:2]):
-            return [short.index(axis) for axis in axes if axis in short], space
-    numbers = number_columns(_first_row(table))
-    if len(numbers) not in (2, 3):
-        raise InputError(
-            f"{table.path}: rows hold {len(numbers)} numbers; name the coordinates' columns "
-            "x, y and z"
-        )
-    return numbers, None
+def _titled_columns(table: Table, asked: str) -> tuple[list[int], str | None, float] | None:
+    """The columns, their space and their scale. Of two sets, that in the asked units is taken."""
+    sets: dict[tuple[str, str], dict[str, int]] = {}
+    for column, title in enumerate(table.header):
+        if match := _TITLE.fullmatch(title):
+            for axes in (axes for axes in _AXES if match[1] in axes):
+                sets.setdefault((axes, match[2] or ""), {}).setdefault(match[1], column)
+    for first, second in (("row", "column"), ("row", "col"), ("axis-0", "axis-1")):
+        if {first, second} <= set(table.header):
+            titles = zip("ijk", (first, second, "axis-2"), strict=True)
+            sets["ijk", ""] = {a: table.header.index(t) for a, t in titles if t in table.header}
+    found = [
+        ([own[axis] for axis in axes if axis in own], *_space_and_scale(table, unit, _AXES[axes]))
+        for (axes, unit), own in sets.items()
+        if set(axes[:2]) <= own.keys()
+    ]
+    wants_millimetres = asked in ("ras", "lps")
+    found.sort(key=lambda one: (one[1] in (None, "ras", "lps")) != wants_millimetres)
+    return found[0] if found else None
+
+
+def _tool_of(table: Table, asked: str) -> str | None:
+    """The space that a tool's layout of plain x, y and z implies."""
+    if table.header[:1] == [""] and "z" not in table.header and asked == "ras":
+        warn(f"{table.path}: read as ImageJ's table, in pixels with X the column")
+        return "imagej"
+    if table.header[:4] == list("xyzt") and asked == "ras":
+        warn(f"{table.path}: read as ANTs' table, in LPS. If RAS, title its columns r, a, s")
+        return "lps"
+    return None
 
 
 def _name_column(table: Table) -> int | None:
     """The column that the header says holds names, or else the first that holds text."""
-    named = table.column(("name", "label", "landmark", "id"))
-    if named is not None:
+    is_ants = table.header[:4] == list("xyzt")  # whose `label` is a class, shared by many points
+    named = table.column(
+        ("name", "landmark", "id") if is_ants else ("name", "label", "landmark", "id")
+    )
+    if named is not None or is_ants:
         return named
     words = (i for i, cell in enumerate(_first_row(table)) if cell and as_number(cell) is None)
     return next(words, None)
 
 
+def _from_table(path: Path, asked: str) -> _Points:
+    table = read_table(path)
+    columns, space, scale = _titled_columns(table, asked) or (None, None, 1)
+    if columns is None:
+        columns = number_columns(_first_row(table))
+        counters = [i for i, title in enumerate(table.header) if title in ("", "id", "index", "no")]
+        columns = [column for column in columns if column not in counters]
+        if len(columns) not in (2, 3):
+            raise InputError(
+                f"{path}: rows hold {len(columns)} numbers; name the coordinates' columns x, y and z"
+            )
+    elif space is None and all(len(table.header[column]) == 1 for column in columns):
+        space = _tool_of(table, asked)
+    elif space is None and asked not in ("ras", "lps"):
+        space = "ras"  # the titles give a unit of length
+    rows = [[scale * table.number(line, column) for column in columns] for line in table.rows]
+    name_column = _name_column(table)
+    names = None if name_column is None else [table.text(line, name_column) for line in table.rows]
+    return _Points(rows, names, space)
+
+
+def _from_fcsv(text: str) -> _Points:
+    """Before version 4.11 Slicer wrote RAS, as 0."""
+    settings = dict(re.findall(r"^#\s*(\w+)\s*=\s*(.*?)\s*$", text, re.MULTILINE))
+    system = settings.get("CoordinateSystem", "RAS").strip(",").upper()
+    space = {"0": "ras", "RAS": "ras", "1": "lps", "LPS": "lps", "2": "voxel", "IJK": "voxel"}[
+        system
+    ]
+    titles = settings.get("columns", "id,x,y,z,ow,ox,oy,oz,vis,sel,lock,label").split(",")
+    lines = [line for line in text.splitlines() if line.strip() and not line.startswith("#")]
+    rows = list(csv.DictReader(lines, titles))
+    points = [[float(row[axis]) for axis in "xyz"] for row in rows]
+    return _Points(points, [row["label"] for row in rows], space)
+
+
+def _from_markups(path: Path, text: str) -> _Points:
+    markups = json.loads(text).get("markups", [])
+    if len(markups) != 1:
+        raise InputError(f"{path}: holds {len(markups)} lists of Slicer's markups, and not one")
+    (markup,) = markups
+    unit = markup.get("coordinateUnits", "mm")
+    scale = _MILLIMETRES[unit[0] if isinstance(unit, list) else unit]
+    points = markup["controlPoints"]
+    placed = [one for one in points if one.get("positionStatus", "defined") == "defined"]
+    if len(placed) < len(points):
+        warn(f"{path}: {len(points) - len(placed)} of its points were never placed")
+    rows = [[scale * value for value in one["position"]] for one in placed]
+    space = markup.get("coordinateSystem", "LPS").lower()
+    return _Points(rows, [one["label"] for one in placed], space)
+
+
+def _from_elastix(path: Path, text: str) -> _Points:
+    kind, count, *_ = text.split()
+    lines = [line.split() for line in text.splitlines() if len(line.split()) > 1]
+    if len(lines) != int(count):
+        raise InputError(f"{path}: says that it has {count} points, but has {len(lines)}")
+    rows = [[float(word) for word in line] for line in lines]
+    return _Points(rows, None, "lps" if kind == "point" else "voxel")
+
+
+def _points_in(path: Path, asked: str) -> _Points:
+    with reading(path):
+        text = read_text(path)
+        if path.suffix.lower() == ".fcsv":
+            return _from_fcsv(text)
+        if path.suffix.lower() == ".json":
+            return _from_markups(path, text)
+        if re.match(r"\s*(point|index)\s*\n\s*\d+\s*\n", text):
+            return _from_elastix(path, text)
+        if results := re.findall(r"OutputPoint = \[(.*?)\]", text):  # of transformix
+            return _Points([list(map(float, one.split())) for one in results], None, "lps")
+    return _from_table(path, asked)
+
+
 def read_landmarks(path: PathLike, space: str = "ras") -> pd.DataFrame:
-    """Landmarks in RAS millimetres, indexed by name if the table has names.
+    """Landmarks, indexed by name if the file has names.
+
+    The columns say what they are in: x, y and z are RAS millimetres; i, j and k are voxel indices
+    from 0, along the axes of the image's file; and `column` and `row` are ImageJ's pixels.
 
     Parameters
     ----------
     path
-        A table with columns x, y and z (or r, a, s or l, p, s), and perhaps `name` or `label`.
+        A table, a `.fcsv` or `.mrk.json` file of Slicer's, or a point file of elastix's.
     space
-        What x, y and z are in: "ras", or "lps" as ITK, ANTs and Slicer write them.
+        What the numbers are in, where the file does not say: "ras"; "lps", as ITK writes them;
+        "voxel" or "voxel1", for indices from 0 or from 1; or "imagej".
     """
-    check_choice("landmark space", space, ("ras", "lps"))
-    table = read_table(Path(path))
-    columns, named_space = _coordinate_columns(table)
-    rows = [[table.number(line, column) for column in columns] for line in table.rows]
-    points = pd.DataFrame(rows, columns=list("xyz")[: len(columns)])
-    if (named_space or space) == "lps":
+    check_choice("landmark space", space, SPACES)
+    rows, names, stated = _points_in(Path(path), space)
+    if not rows or {len(row) for row in rows} - {2, 3} or len({len(row) for row in rows}) > 1:
+        raise InputError(f"{path}: holds no points of 2 or 3 coordinates")
+    if stated not in (None, "voxel") or (stated == "voxel" and space != "voxel1"):
+        space = stated
+    titles = {"voxel": "ijk", "voxel1": "ijk", "imagej": ("column", "row", "k")}.get(space, "xyz")
+    points = pd.DataFrame(rows, columns=list(titles)[: len(rows[0])], dtype=float)
+    if space == "lps":
         points[["x", "y"]] *= -1
-    name_column = _name_column(table)
-    if name_column is not None:
-        points.index = pd.Index([table.text(line, name_column) for line in table.rows])
+    if space == "voxel1":
+        points -= 1
+    if names is not None:
+        points.index = pd.Index(names)
         if points.index.has_duplicates:
             repeated = points.index[points.index.duplicated()]
             raise InputError(f"{path}: the landmark {repeated[0]!r} is listed twice")
+    points.attrs = {"source": str(path), "assumed": space if stated is None else ""}
     return points
 
 
 def landmarks_by_subject(source: Source, space: str) -> dict[str, pd.DataFrame]:
-    files = find_files(source, TABLES)
-    tables = [read_landmarks(file, space) for file in files]
-    return dict(zip(names_for(files), tables, strict=True))
+    files = named_files(source, None, TABLES)
+    names = [name.removesuffix(".mrk") for name in files]
+    return {
+        name: read_landmarks(file, space) for name, file in zip(names, files.values(), strict=True)
+    }

@@ -4,10 +4,21 @@ import glob
 import os
 import unicodedata
 from collections.abc import Iterable, Iterator, Sequence
+from itertools import islice
 from pathlib import Path
 
 from regeval.core.names import natural_key
 from regeval.errors import InputError, listed, warn
+from regeval.io.dicom import dicom_images_in, is_dicom
+from regeval.io.file_table import FileColumn, file_column
+from regeval.io.tool_folders import (
+    Role,
+    bids_candidates,
+    chosen_from_bids,
+    is_bids,
+    without_by_products,
+)
+from regeval.io.unread import conversion_advice
 
 PathLike = str | os.PathLike[str]
 Source = PathLike | Iterable[PathLike]
@@ -16,6 +27,14 @@ EXTENSIONS = (
     *(".nii.gz", ".nii", ".hdr.gz", ".hdr", ".img.gz", ".img", ".mgh.gz", ".mgh", ".mgz"),
     *(".nrrd", ".nhdr", ".mha", ".mhd", ".png", ".tiff", ".tif", ".jpeg", ".jpg", ".npy"),
 )
+MOST_LOOKED_AT = 5000  # files, for a hint when a folder holds no image
+_COLUMNS = {  # that a table of files has, by the role of the files
+    "registered": ("image", "images", "file", "path"),
+    "originals": ("image", "images", "file", "path"),
+    "registered labels": ("labels", "label", "seg"),
+    "original labels": ("labels", "label", "seg"),
+    "transforms": ("fields", "field", "transform", "warp"),
+}
 _COMPANIONS = (".raw", ".zraw", ".mat", ".json")
 
 
@@ -26,6 +45,8 @@ def extension_of(path: Path, extensions: Sequence[str] = EXTENSIONS) -> str | No
 
 
 def stem_of(path: Path) -> str:
+    if path.is_dir():
+        return path.name  # a DICOM series
     extension = extension_of(path) or path.suffix
     return path.name[: len(path.name) - len(extension)]
 
@@ -60,29 +81,52 @@ def _is_wanted(path: Path, extensions: Sequence[str]) -> bool:
     return extension_of(path, extensions) is not None and not hidden and not path.is_dir()
 
 
-def _images_in(folder: Path, extensions: Sequence[str]) -> list[Path]:
-    return [entry for entry in folder.iterdir() if _is_wanted(entry, extensions)]
+def _is_a_last_resort(path: Path) -> bool:
+    """Beside other images, an .npz file is more likely a field, and DICOM their source."""
+    return path.suffix.lower() == ".npz" or is_dicom(path)
 
 
-def _in_folder(folder: Path, extensions: Sequence[str]) -> list[Path]:
-    try:
-        entries = [entry for entry in folder.iterdir() if not entry.name.startswith(".")]
-        images = [entry for entry in entries if _is_wanted(entry, extensions)]
-        if images:
-            return images
-        subfolders = (entry for entry in entries if entry.is_dir())
-        nested = [_one_per_pair(_images_in(subfolder, extensions)) for subfolder in subfolders]
-    except OSError as error:
-        raise InputError(f"{folder}: cannot list the folder: {error.strerror}") from error
+def _images_in(folder: Path, extensions: Sequence[str], role: Role) -> list[Path]:
+    entries = list(folder.iterdir())
+    found = [entry for entry in entries if _is_wanted(entry, extensions)]
+    if found or extensions is not EXTENSIONS:
+        return without_by_products(_one_per_pair(found), role)
+    return [entry for entry in entries if _is_wanted(entry, (".npz",))] or dicom_images_in(folder)
+
+
+def _in_subfolders(folder: Path, extensions: Sequence[str], role: Role) -> list[Path]:
+    subfolders = [entry for entry in folder.iterdir() if entry.is_dir() and entry.name[0] != "."]
+    nested = [_images_in(subfolder, extensions, role) for subfolder in subfolders]
     crowded = next((sorted(group) for group in nested if len(group) > 1), None)
-    if crowded:
+    if crowded and role != "transforms":
         raise InputError(
             f"{folder}: its subfolders hold several images ({listed(p.name for p in crowded)}). "
             f"Choose one with a pattern such as '{folder / '*' / crowded[0].name}'"
         )
-    if not any(nested):
-        raise InputError(f"{folder}: no file in this folder ends in {listed(extensions, 4)}")
     return [path for group in nested for path in group]
+
+
+def _in_folder(folder: Path, extensions: Sequence[str], role: Role) -> list[Path]:
+    try:
+        found = _images_in(folder, extensions, role)
+        if is_bids(folder) and (not found or role == "transforms"):
+            candidates = [path for path in bids_candidates(folder) if _is_wanted(path, extensions)]
+            found = chosen_from_bids(candidates, role, folder) or found
+        found = found or _in_subfolders(folder, extensions, role)
+        if found:
+            return found
+        below = [path for path in islice(folder.rglob("*"), MOST_LOOKED_AT) if path.is_file()]
+    except OSError as error:
+        raise InputError(f"{folder}: cannot list the folder: {error.strerror}") from error
+    message = f"{folder}: no file in this folder ends in {listed(extensions, 4)}"
+    for path in sorted(below):
+        if _is_wanted(path, extensions) or is_dicom(path):
+            stars = ["*"] * (len(path.relative_to(folder).parts) - 1)
+            raise InputError(
+                f"{message}. Some lie deeper, such as {path}; give a pattern such as "
+                f"'{folder.joinpath(*stars)}'"
+            )
+    raise InputError(message + conversion_advice(below))
 
 
 def matches(pattern: str) -> list[Path]:
@@ -99,26 +143,36 @@ def matches(pattern: str) -> list[Path]:
     return []
 
 
-def _expand(text: str, extensions: Sequence[str]) -> list[Path]:
+def _whole_series(paths: list[Path]) -> list[Path]:
+    """With its folder in the place of each DICOM file that is one slice of a series."""
+    folders = {path.parent for path in paths if is_dicom(path)}
+    series = {folder for folder in folders if dicom_images_in(folder) == [folder]}
+    return list(dict.fromkeys(path.parent if path.parent in series else path for path in paths))
+
+
+def _expand(text: str, extensions: Sequence[str], role: Role) -> list[Path]:
     if not text:
         raise InputError("an empty path was given")
     path = located_from(Path(), text)
     if os.path.isdir(path):
-        return _in_folder(path, extensions)
+        return _in_folder(path, extensions, role)
     if os.path.lexists(path):
         return [path]
     found = matches(str(path))
     if not found:
         raise InputError(f"{text}: no file matches")
     images = [match for match in found if _is_wanted(match, extensions)]
+    if not images and extensions is EXTENSIONS:
+        images = _whole_series([match for match in found if _is_a_last_resort(match)])
     if images:
         return images
     folders = [match for match in found if match.is_dir()]
     if not folders:
         raise InputError(
             f"{text}: no match is of a format that is read here ({listed(p.name for p in found)})"
+            + conversion_advice(found)
         )
-    return [image for folder in folders for image in _in_folder(folder, extensions)]
+    return [image for folder in folders for image in _in_folder(folder, extensions, role)]
 
 
 def _one_per_pair(paths: Iterable[Path]) -> list[Path]:
@@ -132,20 +186,45 @@ def _one_per_pair(paths: Iterable[Path]) -> list[Path]:
     return kept
 
 
-def find_files(source: Source, extensions: Sequence[str] = EXTENSIONS) -> list[Path]:
-    """The image files that a path, folder or pattern stands for; a list keeps its order."""
+def table_of(source: object, role: Role | None) -> FileColumn | None:
+    """The column of a table of files that `source` stands for, if it does."""
+    if isinstance(source, list | tuple) and len(source) == 1:
+        source = source[0]
+    return file_column(source, _COLUMNS.get(role or "", ()))
+
+
+def find_files(
+    source: Source, extensions: Sequence[str] = EXTENSIONS, role: Role | None = "registered"
+) -> list[Path]:
+    """The files that a path, folder, pattern or table stands for; a list keeps its order.
+
+    The `role` chooses among the files of a folder that holds several kinds.
+    """
     items = [source] if isinstance(source, str | os.PathLike) else list(source)
+    if column := table_of(items, role):
+        return [column.path(cell) for cell in column.cells.values()]
     paths = []
     for item in items:
-        found = _expand(os.fspath(item), extensions)
+        found = _expand(os.fspath(item), extensions, role or "registered")
         paths += sorted(found, key=lambda path: natural_key(str(path)))
-    # A shell expands `folder/*` to the stray files too.
-    images = [path for path in paths if extension_of(path, extensions)]
     if not paths:
         raise InputError("no files were given")
+    # A shell expands `folder/*` to the stray files too.
+    images = [path for path in paths if extension_of(path, extensions)]
+    if extensions is EXTENSIONS:
+        is_mixed = bool(images) and len(items) > 1
+        others = [path for path in paths if path.is_dir() or _is_a_last_resort(path)]
+        taken = [path for path in others if path.is_dir() or not is_mixed]
+        images = [path for path in paths if path in images or path in taken]
     if not images:
-        raise InputError(f"{paths[0]}: not a format that is read here ({', '.join(extensions)})")
+        raise InputError(
+            f"{paths[0]}: not a format that is read here ({', '.join(extensions)})"
+            + conversion_advice(paths)
+        )
     strays = [p for p in paths if p not in images and p.suffix.lower() not in _COMPANIONS]
     if strays:
-        warn(f"not of a format that is read here, and left out: {listed(strays)}")
-    return _one_per_pair(images)
+        warn(
+            f"not of a format that is read here, and left out: {listed(strays)}"
+            + conversion_advice(strays)
+        )
+    return _one_per_pair(images if any(map(extension_of, images)) else _whole_series(images))

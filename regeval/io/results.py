@@ -9,10 +9,11 @@ import numpy as np
 import xarray as xr
 
 from regeval import __version__
+from regeval.core.stacks import FILE_COORDS
 from regeval.errors import InputError
 from regeval.io.atomic import atomic
-from regeval.io.formats import reading
 from regeval.io.paths import PathLike
+from regeval.io.text import reading
 
 FORMAT_VERSION = 1
 
@@ -31,7 +32,7 @@ def _storable(attrs: dict[Any, Any]) -> dict[Any, Any]:
 
 def save_results(results: xr.Dataset, path: PathLike) -> None:
     # A string encoding left over from an earlier file would cut longer names short.
-    stored = results.drop_encoding().drop_vars(["file", "file_grid"], errors="ignore")
+    stored = results.drop_encoding().drop_vars(FILE_COORDS, errors="ignore")
     stored.attrs = _storable(results.attrs)
     stored.attrs |= {"regeval_format": FORMAT_VERSION, "regeval_version": __version__}
     stored = stored.compute()

@@ -9,7 +9,7 @@ from pathlib import Path, PurePath
 from typing import TYPE_CHECKING, Any
 
 from regeval.errors import InputError, brief, check_choice
-from regeval.io.formats import reading
+from regeval.io.text import reading
 
 if TYPE_CHECKING:
     from jsonschema import Draft202012Validator, ValidationError

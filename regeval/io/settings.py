@@ -10,9 +10,8 @@ from typing import Any
 import yaml
 
 from regeval.errors import InputError, brief
-from regeval.io.formats import reading
 from regeval.io.schema import check_schema
-from regeval.io.tables import read_text
+from regeval.io.text import read_text, reading
 
 FORMAT_VERSION = 1
 MOST_BYTES = 4_000_000

@@ -13,11 +13,21 @@ import xarray as xr
 from regeval.core.group import GroupLike
 from regeval.core.stacks import Box, MaskLike
 from regeval.errors import InputError, brief
-from regeval.io.fields import AFFINE_EXTENSIONS, FIELD_EXTENSIONS, affine_beside, open_fields
-from regeval.io.images import open_labels, open_mask, open_stack, open_subjects
+from regeval.io.fields import fields_of, read_transforms
+from regeval.io.images import (
+    named_files,
+    open_files,
+    open_labels,
+    open_mask,
+    open_stack,
+    open_subjects,
+    readable,
+)
 from regeval.io.landmarks import TABLES, landmarks_by_subject
-from regeval.io.paths import EXTENSIONS, PathLike, find_files, located_from
+from regeval.io.paths import EXTENSIONS, PathLike, Source, find_files, located_from, table_of
 from regeval.io.settings import read_yaml, typed
+from regeval.io.tool_folders import Role
+from regeval.io.transforms.steps import Transform
 
 # What to compare, as a study file or the command line says it.
 Request = Mapping[str, Any]
@@ -35,16 +45,13 @@ SETTINGS = {
     "components": 1,
     "confidence": 1.0,
     "scale": 1.0,
+    "skip_failed": True,
 }
 SHARED_FILES = ("images", "labels", "mask", "regions", "reference", "landmarks")
 SHARED_WORDS = ("box", "drawn_on", "landmark_space")
-METHOD_FILES = ("images", "labels", "fields", "affines")
+METHOD_FILES = ("images", "labels", "fields", "affines", "warped")
+SWITCHES = ("fuzzy", "colour")
 NOT_PATHS = ("auto", "none")  # for `affines`
-_EXTENSIONS = {
-    "fields": (*FIELD_EXTENSIONS, ".mat", ".tfm"),
-    "affines": AFFINE_EXTENSIONS,
-    "landmarks": TABLES,
-}
 _SPAN = re.compile(r"\s*(\d{0,9})\s*:\s*(\d{0,9})\s*")
 
 
@@ -70,7 +77,9 @@ def read_study_file(path: PathLike) -> dict[str, Any]:
     try:
         settings = request.get("settings", {})
         request["settings"] = {key: typed(key, settings[key], SETTINGS[key]) for key in settings}
-        request["fuzzy"] = typed("fuzzy", request.get("fuzzy", False), False)
+        request |= {key: typed(key, request.get(key, False), False) for key in SWITCHES}
+        for method in request["methods"].values():
+            method["invert"] = typed("invert", method.get("invert", False), False)
     except InputError as error:
         raise InputError(f"{file}: {error}") from None
     return request
@@ -85,6 +94,8 @@ class CompareArguments(TypedDict):
     mask: MaskLike | None
     regions: xr.DataArray | None
     landmarks: NotRequired[dict[str, pd.DataFrame]]
+    warped: NotRequired[dict[str, GroupLike]]
+    skip_failed: NotRequired[bool]
     n_samples: NotRequired[int]
     norm: NotRequired[str]
     power: NotRequired[float]
@@ -98,14 +109,22 @@ class CompareArguments(TypedDict):
     scale: NotRequired[float]
 
 
-def _fields_of(method: Request, request: Request) -> xr.DataArray:
-    affines = method.get("affines", "auto")
-    return open_fields(
+def transforms_of(method: Request, request: Request) -> dict[str, Transform]:
+    affines = method.get("affines") or "auto"
+    return read_transforms(
         method["fields"],
         method.get("convention", "ants"),
-        affines=None if affines == "none" else affines,
-        reference=request.get("reference"),
+        None if affines == "none" else affines,
+        method.get("invert", False),
+        passes_over_damage=request.get("settings", {}).get("skip_failed", False),
     )
+
+
+def _registered(source: Source, request: Request) -> xr.DataArray:
+    files = named_files(source, "registered")
+    if request.get("settings", {}).get("skip_failed"):
+        files = readable(files)
+    return open_files(files, "image", colour=request.get("colour", False))[0]
 
 
 def _box_of(text: object) -> Box:
@@ -137,9 +156,11 @@ def _mask_of(request: Request) -> MaskLike | None:
 def comparison_arguments(request: Request) -> CompareArguments:
     """Open a request's files. Its shared `images` and `labels` are the originals, for fields."""
     fuzzy = request.get("fuzzy", False)
+    colour = request.get("colour", False)
     # Opened once for all methods, so that they are read once too.
-    open_originals = cache(open_subjects)
-    open_stacked_labels = cache(partial(open_labels, fuzzy=fuzzy))
+    open_originals = cache(partial(open_subjects, colour=colour))
+    open_stacked_labels = cache(partial(open_labels, fuzzy=fuzzy, colour=colour))
+    warped: dict[str, GroupLike] = {}
     stacks: dict[str, GroupLike] = {}
     labels: dict[str, GroupLike] = {}
     fields = {}
@@ -151,10 +172,14 @@ def comparison_arguments(request: Request) -> CompareArguments:
                 f"method {name} has no {'original images' if has_fields else 'images'}"
             )
         if has_fields:
-            fields[name] = _fields_of(method, request)
-        elif "convention" in method or "affines" in method:
+            fields[name] = fields_of(transforms_of(method, request), request.get("reference"))
+            stacks[name] = open_originals(files["images"])
+        elif any(method.get(key) for key in ("convention", "affines", "invert", "warped")):
             raise InputError(f"method {name} has a convention or affines, but no fields")
-        stacks[name] = (open_originals if has_fields else open_stack)(files["images"])
+        else:
+            stacks[name] = _registered(files["images"], request)
+        if method.get("warped"):
+            warped[name] = open_stack(method["warped"], colour=colour)
         if files.get("labels") and has_fields and not fuzzy:
             labels[name] = open_originals(files["labels"], labels=True)
         elif files.get("labels"):
@@ -163,6 +188,8 @@ def comparison_arguments(request: Request) -> CompareArguments:
     arguments = CompareArguments(
         stacks=stacks, labels=labels, fields=fields, mask=_mask_of(request), regions=regions
     )
+    if warped:
+        arguments["warped"] = warped
     if request.get("landmarks"):
         space = request.get("landmark_space", "ras")
         arguments["landmarks"] = landmarks_by_subject(request["landmarks"], space)
@@ -181,12 +208,27 @@ def open_study(path: PathLike) -> CompareArguments:
     return comparison_arguments(read_study_file(path))
 
 
+def _role_of(key: str, has_fields: bool) -> Role | None:
+    if key == "images":
+        return "originals" if has_fields else "registered"
+    if key in ("labels", "regions"):
+        return "original labels" if has_fields and key == "labels" else "registered labels"
+    return None if key == "landmarks" else "registered"
+
+
 def files_of(request: Request) -> list[Path]:
     """Every file that a request leads to."""
     files: list[Path] = []
     for entries in (request, *request["methods"].values()):
+        has_fields = entries is request or "fields" in entries
         for key in sorted(entries.keys() & {*SHARED_FILES, *METHOD_FILES}):
-            if not entries[key] or (key == "affines" and entries[key] in NOT_PATHS):
-                continue
-            files += find_files(entries[key], _EXTENSIONS.get(key, EXTENSIONS))
-    return files + [affine for file in files if (affine := affine_beside(file))]
+            source = entries[key]
+            role = "transforms" if key in ("fields", "affines") else _role_of(key, has_fields)
+            if column := table_of(source, role):
+                files.append(column.table)
+            if key == "fields":
+                transforms = transforms_of(entries, request).values()
+                files += [file for transform in transforms for file in transform.files]
+            elif source and key != "affines":
+                files += find_files(source, TABLES if key == "landmarks" else EXTENSIONS, role)
+    return files

@@ -1,6 +1,5 @@
 """Small text tables, however an editor or a spreadsheet saved them."""
 
-import codecs
 import csv
 import re
 from collections import Counter
@@ -8,38 +7,12 @@ from collections.abc import Collection
 from dataclasses import dataclass
 from pathlib import Path
 
-from regeval.errors import InputError, warn
-from regeval.io.formats import reading
+from regeval.errors import InputError
+from regeval.io.text import read_text, reading
 
-_BYTE_ORDER_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 _COLUMN_WORDS = {"id", "index", "name", "label", "class", "x", "y", "z"}
 _COMMENT = re.compile(r'\s*"?#|sep=.\s*$')  # or Excel's note of the delimiter
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?")
-
-
-def read_text(path: Path) -> str:
-    with reading(path):
-        content = path.read_bytes()
-        if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-            raise InputError(f"{path}: this is a workbook or an archive; save it as text")
-        for mark, encoding in _BYTE_ORDER_MARKS:
-            if content.startswith(mark):
-                return content.decode(encoding)
-        if b"\0" in content:
-            # The high byte of a Latin letter is zero.
-            high_byte_last = content[1::2].count(0) > content[::2].count(0)
-            return content.decode("utf-16-le" if high_byte_last else "utf-16-be")
-        try:
-            return content.decode("utf-8")
-        except UnicodeDecodeError:
-            warn(f"{path}: not UTF-8, so it is read as Windows-1252; check any accents")
-            return content.decode("cp1252")
 
 
 def as_number(cell: str) -> float | None:
@@ -59,6 +32,7 @@ class Table:
     path: Path
     header: list[str]
     rows: dict[int, list[str]]
+    is_spaced: bool = False  # its cells are parted by spaces, which a name may hold too
 
     def column(self, names: Collection[str]) -> int | None:
         """The column under the first of `names` that the header has."""
@@ -78,9 +52,18 @@ class Table:
         return value
 
 
+def _words(line: str) -> list[str]:
+    """What is between quotes stays whole.
+
+    >>> _words('7  "Left Amygdala" 255')
+    ['7', 'Left Amygdala', '255']
+    """
+    return [quoted or bare for quoted, bare in re.findall(r'"(.*?)"(?!\S)|(\S+)', line)]
+
+
 def _split(lines: list[str], delimiter: str) -> dict[int, list[str]]:
     if delimiter == " ":
-        rows = {number: line.split() for number, line in enumerate(lines, 1)}
+        rows = {number: _words(line) for number, line in enumerate(lines, 1)}
     else:
         reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
         rows = {}
@@ -112,7 +95,7 @@ def _header_line(rows: dict[int, list[str]]) -> int:
     tally = Counter(count for count in n_numbers.values() if count)
     usual, _ = tally.most_common(1)[0]
     wide = [line for line, row in rows.items() if sum(map(bool, row)) > 1]
-    first = next(line for line in wide or rows if n_numbers[line] >= min(usual, 2))
+    first = next(line for line in (*wide, *rows) if n_numbers[line] >= min(usual, 2))
     above = [line for line in wide if line < first]
     titled = [line for line in above if _names_columns(rows[line])]
     if titled:
@@ -133,10 +116,15 @@ def read_table(path: Path) -> Table:
     header_line = _header_line(rows)
     header = [re.sub(r"[\s_]+", " ", cell.casefold()) for cell in rows.get(header_line, [])]
     body = {line: row for line, row in rows.items() if line > header_line}
+    is_spaced = rows is splits[-1]
     for line, row in body.items():
-        if header and _has_a_number(row[len(header) :]):
+        if (
+            header
+            and not (is_spaced and len(number_columns(row)) <= len(header))
+            and _has_a_number(row[len(header) :])
+        ):
             raise InputError(
                 f"{path}, line {line}: has more cells than the header. With decimal commas, "
                 "separate the cells by semicolons"
             )
-    return Table(path, header, body)
+    return Table(path, header, body, is_spaced)

@@ -113,11 +113,13 @@ def _one_subject(
 
 
 def _as_dataset(
-    tables: list[pd.DataFrame], subjects: list[str], ndim: int, is_by_label: bool
+    tables: list[pd.DataFrame], subjects: list[str], grid: Grid, is_by_label: bool
 ) -> xr.Dataset:
     result = pd.concat(tables, keys=subjects, names=["subject", "label"]).to_xarray()
     for name in result.data_vars:
-        result[name].attrs["units"] = UNITS[name].replace("ndim", str(ndim))
+        result[name].attrs["units"] = (
+            UNITS[name].replace("ndim", str(grid.ndim)).replace("mm", grid.unit)
+        )
     result = result.reindex(subject=subjects).sortby("label")
     return result if is_by_label else result.squeeze("label", drop=True)
 
@@ -126,14 +128,18 @@ def plan_field_metrics(
     fields: StackLike,
     labels: StackLike | None = None,
     mask: ImageLike | None = None,
-    inverse: StackLike | None = None,
+    inverse: StackLike | dict[str, xr.DataArray] | None = None,
     truth: StackLike | None = None,
 ) -> Pending:
+    """The inverses may be a stack, or one of their own for each subject of the fields."""
     fields = as_fields(fields)
     grid = grid_of(fields)
     inside = as_mask(mask, fields)
     errors = {}
-    if inverse is not None:
+    if isinstance(inverse, dict):
+        trips = [compose(fields.sel(subject=[name]), own) for name, own in inverse.items()]
+        errors["inverse_consistency"] = [each_subject(trip.data)[0] for trip in trips]
+    elif inverse is not None:
         inverse = paired_with(as_fields(inverse), fields, "inverse fields")
         errors["inverse_consistency"] = each_subject(compose(fields, inverse).data)
     if truth is not None:
@@ -145,9 +151,7 @@ def plan_field_metrics(
         own_errors = {name: by_subject[index] for name, by_subject in errors.items()}
         tasks.append(task(_one_subject, field, regions[index], own_errors, grid=grid, mask=inside))
     subjects = subjects_of(fields)
-    return Pending(
-        tasks, lambda tables: _as_dataset(tables, subjects, grid.ndim, labels is not None)
-    )
+    return Pending(tasks, lambda tables: _as_dataset(tables, subjects, grid, labels is not None))
 
 
 def field_metrics(

@@ -129,7 +129,11 @@ def _warn_if_sheared(maps: xr.DataArray) -> None:
 
 
 def _as_dataset(
-    found: list[Any], subjects: list[str], names: Mapping[int, str] | None, tolerance: float
+    found: list[Any],
+    subjects: list[str],
+    names: Mapping[int, str] | None,
+    tolerance: float,
+    unit: str,
 ) -> xr.Dataset:
     """From each subject's batches of rows by label, and its correlations if there are any."""
     rows = [ChainMap(*batches) for batches, _ in found]
@@ -141,7 +145,7 @@ def _as_dataset(
     result = xr.Dataset(coords={"subject": subjects, "label": ids}, attrs={"tolerance": tolerance})
     dims = ("subject", "label")
     for column, metric in enumerate(METRICS):
-        result[metric] = dims, table[..., column], {"units": "mm" if _is_distance(metric) else "1"}
+        result[metric] = dims, table[..., column], {"units": unit if _is_distance(metric) else "1"}
     if found[0][1] is not None:
         result["pearson"] = dims, [[own.get(label, np.nan) for label in ids] for _, own in found]
     if names is not None:
@@ -178,7 +182,13 @@ def plan_label_metrics(
         fixed = for_each_subject(reference_image, maps, "reference images")
         inputs = zip(each_subject(moving.data), fixed, targets, strict=True)
         correlations = [task(_correlations, *own) for own in inputs]
-    finish = partial(_as_dataset, subjects=subjects_of(maps), names=names, tolerance=tolerance)
+    finish = partial(
+        _as_dataset,
+        subjects=subjects_of(maps),
+        names=names,
+        tolerance=tolerance,
+        unit=grid_of(maps).unit,
+    )
     return Pending(list(zip(batches, correlations, strict=True)), finish)
 
 

@@ -1,23 +1,22 @@
 """How far a field carries landmarks from where they should land."""
 
-from collections.abc import Mapping, Sequence
-from typing import TypeAlias
+from collections.abc import Mapping
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from regeval.core.grid import Grid
+from regeval.core.group import Group, GroupLike, file_grids
 from regeval.core.lazy import each_subject
 from regeval.core.names import partner_order
 from regeval.core.stacks import StackLike, grid_of, sources_of, subjects_of
 from regeval.engine.pending import Pending, finish_all
 from regeval.engine.tasks import task
-from regeval.errors import InputError
+from regeval.errors import InputError, listed, warn
+from regeval.measures.points import IN_VOXELS, Points, in_the_order_of, in_the_world, is_in_voxels
 from regeval.warps.algebra import map_points
 from regeval.warps.fields import as_fields, transformed
-
-Points: TypeAlias = pd.DataFrame | np.ndarray | Sequence[Sequence[float]]
+from regeval.warps.pairing import pair_with_fields
 
 
 def _carried(field: np.ndarray, *, grid: Grid, points: np.ndarray) -> np.ndarray:
@@ -26,58 +25,64 @@ def _carried(field: np.ndarray, *, grid: Grid, points: np.ndarray) -> np.ndarray
     on_grid = voxels[:, : grid.ndim]
     if ((on_grid < -1) | (on_grid > grid.shape)).any():
         raise InputError(
-            "a reference landmark lies outside the fields' grid; is it in RAS millimetres?"
+            "a reference landmark lies outside the fields' grid; is it in RAS millimetres? "
+            + IN_VOXELS
         )
     on_grid[:] = map_points(np.asarray(field, np.float32), on_grid.astype(np.float32))
     return transformed(voxels, grid.affine)
 
 
-def landmark_table(points: Points) -> pd.DataFrame:
-    """With three columns, of which a slice's last is zero."""
-    table = pd.DataFrame(points, dtype=float)
-    if table.shape[1] not in (2, 3) or table.isna().any(axis=None):
-        raise InputError(
-            f"landmarks must be finite rows of 2 or 3 coordinates, not shape {table.shape}"
+def _file_grids_for(fields: xr.DataArray, images: Group | None, given: list[Points]) -> list[Grid]:
+    """Those along which each subject's voxel indices count."""
+    if images is not None:
+        return [subject.file_grid for subject in images]
+    if grid_of(fields).unit == "mm" and any(map(is_in_voxels, given)):
+        warn(
+            "the subjects' landmarks are in voxels, which are taken to be the reference's. If the "
+            "subjects' images lie on other grids, give those too"
         )
-    numbered = table.set_axis(range(table.shape[1]), axis=1)
-    return numbered.reindex(columns=range(3), fill_value=0.0)
-
-
-def matched_landmarks(points: Points, reference: pd.DataFrame, subject: str) -> np.ndarray:
-    """A subject's landmarks in the order of the reference's, with NaN for any that it lacks."""
-    table = landmark_table(points)
-    if isinstance(table.index, pd.RangeIndex) or isinstance(reference.index, pd.RangeIndex):
-        if len(table) != len(reference):
-            raise InputError(
-                f"{subject} has {len(table)} landmarks, but the reference {len(reference)}"
-            )
-        return table.to_numpy()
-    if table.index.intersection(reference.index).empty:
-        raise InputError(f"none of the landmarks of {subject} has a name that the reference has")
-    return table.reindex(reference.index).to_numpy()
+    return file_grids(fields)
 
 
 def plan_landmark_error(
-    fields: StackLike, reference: Points, landmarks: Mapping[str, Points]
+    fields: StackLike,
+    reference: Points,
+    landmarks: Mapping[str, Points],
+    images: GroupLike | None = None,
 ) -> Pending:
-    fields = as_fields(fields)
-    starts = landmark_table(reference)
+    fields, group = (
+        (as_fields(fields), None) if images is None else pair_with_fields(images, fields, "images")
+    )
+    grid = grid_of(fields)
+    subjects = subjects_of(fields)
+    starts = in_the_world(reference, file_grids(fields)[0])
     names = [str(name) for name in landmarks]
-    given = list(landmarks.values())
-    order = partner_order(subjects_of(fields), sources_of(fields), names, names, "landmarks")
-    targets = [matched_landmarks(given[index], starts, names[index]) for index in order]
-    coords = {"subject": subjects_of(fields), "landmark": starts.index.to_numpy()}
+    order = partner_order(subjects, sources_of(fields), names, names, "landmarks")
+    given = [list(landmarks.values())[index] for index in order]
+    tables = map(in_the_world, given, _file_grids_for(fields, group, given))
+    targets = np.array(
+        [in_the_order_of(own, starts, names[i]) for own, i in zip(tables, order, strict=True)]
+    )
+    coords = {"subject": subjects, "landmark": starts.index.to_numpy()}
 
     def finish(ends: list[np.ndarray]) -> xr.Dataset:
-        errors = np.linalg.norm(np.subtract(ends, targets), axis=-1)
-        return xr.Dataset({"landmark_error": (tuple(coords), errors, {"units": "mm"})}, coords)
+        errors = np.linalg.norm(ends - targets, axis=-1)
+        unmapped = np.argwhere(np.isnan(errors) & np.isfinite(targets).all(axis=-1))
+        if len(unmapped):
+            cases = listed(f"{starts.index[k]} of {subjects[i]}" for i, k in unmapped)
+            warn(f"landmarks where the field is NaN are left out: {cases}")
+        return xr.Dataset({"landmark_error": (tuple(coords), errors, {"units": grid.unit})}, coords)
 
-    how = {"grid": grid_of(fields), "points": starts.to_numpy()}
+    how = {"grid": grid, "points": starts.to_numpy()}
     return Pending([task(_carried, field, **how) for field in each_subject(fields.data)], finish)
 
 
 def landmark_error(
-    fields: StackLike, reference: Points, landmarks: Mapping[str, Points]
+    fields: StackLike,
+    reference: Points,
+    landmarks: Mapping[str, Points],
+    *,
+    images: GroupLike | None = None,
 ) -> xr.DataArray:
     """The distance in millimetres from each carried reference landmark to the subject's own.
 
@@ -90,16 +95,19 @@ def landmark_error(
         gives. For plain array fields they are voxel indices.
     landmarks
         Each subject's landmarks, by subject name. Named ones pair by name, others by order.
+    images
+        The subjects' own images, for landmarks in voxels and for fields that are relative to them.
 
     Returns
     -------
     xarray.DataArray
-        With dims (subject, landmark); NaN where a subject lacks a named landmark.
+        With dims (subject, landmark); NaN, with a warning, where a subject lacks a named landmark
+        or its field is NaN. `attrs["units"]` is "voxels" for fields without a place.
 
     Examples
     --------
     >>> landmark_error(np.ones((1, 4, 4, 2)), [[1, 1]], {"0": [[2, 5]]}).values.round(3).tolist()
     [[3.0]]
     """
-    (result,) = finish_all([plan_landmark_error(fields, reference, landmarks)])
+    (result,) = finish_all([plan_landmark_error(fields, reference, landmarks, images)])
     return result["landmark_error"]

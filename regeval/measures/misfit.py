@@ -1,6 +1,6 @@
 """Misfit: how much of the subjects' detail their mean leaves unexplained, and at what strain.
 
-    misfit = mismatch (1 + price x distortion)
+    log misfit = log mismatch + price x distortion
 
 A warp can lower the mismatch by bending to fit noise, but not without distortion.
 """

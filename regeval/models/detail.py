@@ -18,7 +18,8 @@ from regeval.warps.working import WorkingImage, local_detail, scale_and_shift
 
 BROADEST = 3.0  # scales: what is broader than this is bias, and not anatomy
 SMOOTHING = 0.6  # voxels of the finest axis
-TWIST = 4.0  # how much more a field's local rotation counts than its stretch
+# Organs differ in size, so a true field stretches. One that fits noise curls as well.
+STRETCH_WEIGHT = 0.1
 POSE_POINTS = 16  # along each axis
 
 
@@ -95,8 +96,8 @@ class FineLattice:
 
 
 @kernel
-def _strains(
-    planes: np.ndarray, undo: np.ndarray, spacing: np.ndarray, twist: float, out: np.ndarray
+def _squared_gradients(
+    planes: np.ndarray, undo: np.ndarray, spacing: np.ndarray, weight: float, out: np.ndarray
 ) -> None:
     """Differences are between neighbours, since central ones would miss a zigzag."""
     n_planes, n_lines, length = out.shape
@@ -130,9 +131,7 @@ def _strains(
                     for c in range(length):
                         stretch = gaps[i, j, c] + gaps[j, i, c]
                         rotation = gaps[i, j, c] - gaps[j, i, c]
-                        total[c] += np.float32(0.25) * (stretch**2 + twist * rotation**2)
-            for c in range(length):
-                total[c] = np.sqrt(np.float32(1) + total[c]) - np.float32(1)
+                        total[c] += np.float32(0.25) * (weight * stretch**2 + rotation**2)
 
 
 def _pose(vectors: np.ndarray, in_head: np.ndarray) -> np.ndarray:
@@ -148,14 +147,14 @@ def _pose(vectors: np.ndarray, in_head: np.ndarray) -> np.ndarray:
 
 
 def strain_of(vectors: np.ndarray, pose: np.ndarray, spacing: np.ndarray) -> np.ndarray:
-    """sqrt(1 + |stretch|² + TWIST |rotation|²) - 1 at each point of a field.
+    """log(1 + |rotation|² + STRETCH_WEIGHT |stretch|²) at each point of a field.
 
     Stretch and rotation are the symmetric and the skew part of the field's gradient in
     millimetres, once its overall `pose` is taken out.
 
-    >>> along_x = Grid.unplaced((4, 4)).indices() * np.float32([0.75, 0])
-    >>> float(strain_of(along_x, np.eye(2), np.ones(2)).mean())
-    0.25
+    >>> along_x = Grid.unplaced((4, 4)).indices() * np.float32([2, 0])
+    >>> round(float(np.exp(strain_of(along_x, np.eye(2), np.ones(2)).mean())), 3)
+    1.4
     """
     ndim = len(spacing)
     layout = Layout.of_arrays(ndim)
@@ -163,8 +162,9 @@ def strain_of(vectors: np.ndarray, pose: np.ndarray, spacing: np.ndarray) -> np.
     undo[-ndim:, -ndim:] = np.linalg.inv(pose)
     planes = layout.planes(vectors)
     out = np.empty(planes.shape[1:], np.float32)
-    _strains(planes, undo, np.float32(layout.by_volume_axes(spacing, 1)), np.float32(TWIST), out)
-    return out.reshape(vectors.shape[:-1])
+    sizes = np.float32(layout.by_volume_axes(spacing, 1))
+    _squared_gradients(planes, undo, sizes, np.float32(STRETCH_WEIGHT), out)
+    return np.log1p(out, out=out).reshape(vectors.shape[:-1])
 
 
 class Match(NamedTuple):

@@ -14,11 +14,11 @@ import pandas as pd
 
 from regeval.errors import InputError, warn
 from regeval.io.atomic import make_folder, write_text
-from regeval.io.formats import reading
 from regeval.io.output_folder import OutputFolder
 from regeval.io.pages import render
 from regeval.io.results import open_results, save_results
 from regeval.io.table_text import latex_text
+from regeval.io.text import reading
 from regeval.runner.kinds import SITE
 from regeval.runner.manifest import NAME, read_manifest, run_folders, write_manifest
 from regeval.runner.notebook_html import notebook_html

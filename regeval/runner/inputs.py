@@ -110,7 +110,9 @@ def _files_that_regeval_reads(name: str, value: str) -> list[Path]:
         return [Path(value), *files_of(read_study_file(value))]
     if name == "label_groups" and not os.path.isfile(value):
         raise InputError(f"{value}: no such file, nor a bundled grouping")
-    return [Path(value)] if name == "label_groups" else find_files(value)
+    if name == "label_groups":
+        return [Path(value)]
+    return find_files(value, role="original labels" if name == "labels" else "originals")
 
 
 def input_files(

@@ -14,7 +14,7 @@ from regeval.errors import InputError, warn
 from regeval.io.atomic import write_text
 from regeval.io.results import open_results, save_results
 from regeval.io.table_text import to_csv
-from regeval.io.tables import read_text
+from regeval.io.text import read_text
 from regeval.runner.manifest import read_manifest
 from regeval.runner.runs import Outcome, Run
 from regeval.runner.sweeps import Sweep, label_of

@@ -116,7 +116,8 @@ def compose(first: StackLike, second: StackLike) -> xr.DataArray:
     to_second = voxel_map(grid, grid_of(second), "the second field")
     pairs = zip(firsts, each_subject(second.data), strict=True)
     tasks = [task(_composed, *pair, to_second=to_second) for pair in pairs]
-    return _lazy_fields(tasks, grid, subjects_of(second))
+    placing = {key: second.attrs[key] for key in second.attrs.keys() & {"placed_by"}}
+    return _lazy_fields(tasks, grid, subjects_of(second)).assign_attrs(placing)
 
 
 def invert(fields: StackLike, like: StackLike | None = None) -> xr.DataArray:

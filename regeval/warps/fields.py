@@ -44,16 +44,10 @@ def as_fields(fields: Any) -> xr.DataArray:
     return tidy.assign_coords(axis=list(SPATIAL_DIMS[:ndim]))
 
 
-def _is_picture_space(grid: Grid) -> bool:
-    """Whether the grid lies where ITK puts a picture: unit pixels towards left and back from 0."""
-    axes = grid.affine[:2, :2]
-    return grid.ndim == 2 and np.allclose(np.sort(axes), [-1, 0]) and not grid.affine[:2, 3].any()
-
-
 def _share_a_world(a: Grid, b: Grid) -> bool:
     """Pictures and arrays otherwise match by index. Crops of one kind of them still line up."""
     if a.placed != b.placed:
-        return _is_picture_space(a) and _is_picture_space(b)
+        return a.is_picture_space and b.is_picture_space
     return a.placed or np.array_equal(a.affine[:3, :3] != 0, b.affine[:3, :3] != 0)
 
 

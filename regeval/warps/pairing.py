@@ -1,18 +1,16 @@
 """Matching fields to the subjects that they were made for."""
 
-from dataclasses import replace
-
 import numpy as np
 import xarray as xr
 
 from regeval.core.grid import Grid
-from regeval.core.group import Group, GroupLike, file_grids
-from regeval.core.lazy import each_subject
-from regeval.core.names import partner_order
-from regeval.core.stacks import StackLike, grid_of, sources_of, subjects_of, with_data
+from regeval.core.group import Group, GroupLike, Subject, file_grids
+from regeval.core.names import Spare, partner_order
+from regeval.core.stacks import FILE_COORDS, StackLike, grid_of, sources_of, subjects_of, with_data
 from regeval.engine.tasks import lazy_stack, task
 from regeval.errors import InputError
 from regeval.warps.fields import as_fields, make_fields
+from regeval.warps.spaces import INDEX_SPACES, world_to
 from regeval.warps.vectors import followed_by
 
 
@@ -28,56 +26,60 @@ def _check_shapes(fields: xr.DataArray, group: Group) -> None:
             )
 
 
-def pair_with_fields(given: GroupLike, fields: StackLike, what: str) -> tuple[xr.DataArray, Group]:
-    """Tidy fields, and the subjects of `given` in their order."""
+def pair_with_fields(
+    given: GroupLike, fields: StackLike, what: str, *, spare: Spare = "warn"
+) -> tuple[xr.DataArray, Group]:
+    """Tidy fields, and the subjects of `given` in their order, lying where the fields have them."""
     tidy = as_fields(fields)
     group = Group.of(given, what)
-    order = partner_order(subjects_of(tidy), sources_of(tidy), group.names, group.sources, what)
-    group = group.select(order)
+    order = partner_order(
+        subjects_of(tidy), sources_of(tidy), group.names, group.sources, what, spare=spare
+    )
+    group = group.select(order).placed_by(tidy.attrs.get("placed_by", ""))
     relative_to = tidy.attrs.get("relative_to")
     is_plain_array = not isinstance(fields, xr.DataArray)
     borrows_grid = not grid_of(tidy).placed and (group[0].grid.placed or is_plain_array)
     if borrows_grid or relative_to == "voxel":
         _check_shapes(tidy, group)
-    field_grids = file_grids(tidy)
     if borrows_grid:
-        # These fields have no place or names of their own, so they take those of the images.
-        grid = group[0].grid
-        if relative_to:
-            turned = (one._replace(file_grid=one.file_grid.thin_last()) for one in group)
-            group = replace(group, subjects=tuple(turned))
-            field_grids = [group[0].file_grid] * len(group)
-            grid = Grid(tidy.shape[1:-1], group[0].file_grid.affine)
-        tidy = make_fields(tidy.data, grid, group.names)
+        tidy = _on_the_images_grid(tidy, group)
     if relative_to:
-        tidy = _into_the_subjects_files(tidy, field_grids, group, relative_to)
+        tidy = _into_the_subjects_files(tidy, group, relative_to)
     return tidy, group
 
 
-def fsl_scaling(grid: Grid) -> np.ndarray:
-    """From voxels to FSL's millimetres, which run along the file's axes, left-handed."""
-    scaling = np.diag([*grid.spacing, 1.0])
-    if np.linalg.det(grid.affine) > 0:
-        scaling[0] = [-grid.spacing[0], 0, 0, (grid.shape[0] - 1) * grid.spacing[0]]
-    return scaling
+def _on_the_images_grid(fields: xr.DataArray, group: Group) -> xr.DataArray:
+    """Fields that have no place or names of their own take those of the images."""
+    if "relative_to" not in fields.attrs:
+        return make_fields(fields.data, group[0].grid, group.names)
+    file_grid = group[0].file_grid.thin_last()
+    placed = make_fields(fields.data, Grid(fields.shape[1:-1], file_grid.affine), group.names)
+    kept = {name: fields[name].variable for name in FILE_COORDS if name in fields.coords}
+    kept["file_grid"] = xr.Variable("subject", np.array([file_grid.to_text()] * len(group), object))
+    return placed.assign_coords(kept)
 
 
-def _into_the_subjects_files(
-    fields: xr.DataArray, field_grids: list[Grid], group: Group, relative_to: str
-) -> xr.DataArray:
-    """FSL and voxel fields point into the subject's file. Until that file is known, they are
-    held as if it lay as the field's own file does."""
+def world_to_space_of(subject: Subject, space: str, field_grid: Grid) -> np.ndarray:
+    """For a subject's image, under a field whose file has this grid."""
+    file_grid = subject.file_grid
+    if space in INDEX_SPACES and field_grid.shape[-1] == 1:
+        file_grid = file_grid.thin_last()
+    if not subject.grid.placed:  # it is matched with the field's grid by index
+        file_grid = Grid(file_grid.shape, field_grid.affine)
+    return world_to(space, file_grid, subject.places)
+
+
+def _into_the_subjects_files(fields: xr.DataArray, group: Group, space: str) -> xr.DataArray:
+    """Some tools' fields point into the subject's file. Until that file is known, they are held
+    as if it lay as the field's own file does."""
     grid = grid_of(fields)
     kept = [*range(grid.ndim), 3]
     tasks = []
-    for field, own, subject in zip(each_subject(fields.data), field_grids, group, strict=True):
-        moving = subject.file_grid if subject.grid.placed else own
-        across = np.eye(4)
-        if relative_to == "fsl":
-            across = np.linalg.solve(fsl_scaling(moving), fsl_scaling(own))
-        in_world = moving.affine @ across @ np.linalg.inv(own.affine)
+    for field, subject in zip(Group.of_stack(fields), group, strict=True):
+        as_held = world_to(space, field.file_grid, field.places)
+        in_world = np.linalg.solve(world_to_space_of(subject, space, field.file_grid), as_held)
         in_voxels = np.linalg.solve(grid.affine, in_world @ grid.affine)
-        tasks.append(task(followed_by, field, matrix=in_voxels[np.ix_(kept, kept)]))
+        tasks.append(task(followed_by, field.data, matrix=in_voxels[np.ix_(kept, kept)]))
     resolved = with_data(fields, lazy_stack(tasks, fields.shape[1:], np.float32))
     resolved.attrs = {key: value for key, value in fields.attrs.items() if key != "relative_to"}
     return resolved

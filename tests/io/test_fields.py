@@ -4,6 +4,7 @@ import nibabel as nib
 import numpy as np
 import pytest
 import SimpleITK as sitk
+from chains import cardinal, fsl_matrix
 from helpers import FIELD_GRIDS, centred, oblique_affine, save_group, smooth_field, smooth_noise
 from nibabel.affines import apply_affine
 from scipy import ndimage
@@ -14,13 +15,6 @@ from regeval import InputError, open_fields
 SHAPE, MOVING_SHAPE = (12, 14, 10), (20, 18, 22)
 INDICES = np.moveaxis(np.indices(SHAPE), 0, -1)
 LPS = np.array([-1, -1, 1])
-
-
-def fsl_matrix(affine, shape):
-    matrix = np.diag([*nib.affines.voxel_sizes(affine), 1])
-    if np.linalg.det(affine) > 0:
-        matrix = matrix @ nib.affines.from_matvec(np.diag([-1, 1, 1]), [shape[0] - 1, 0, 0])
-    return matrix
 
 
 def save_field(path, vectors, affine, intent=0, name="", p1=0, five=True):
@@ -60,11 +54,14 @@ def test_each_convention_pulls_from_the_same_point(tmp_path, kind, grid, other):
     y = x + smooth_field(SHAPE, 1.0, 3)
     voxels = apply_affine(np.linalg.inv(moving_affine), y)
     in_fsl = apply_affine(fsl_matrix(moving_affine, MOVING_SHAPE), voxels)
+    by_afni = apply_affine(cardinal(moving_affine), voxels) - apply_affine(
+        cardinal(affine), INDICES
+    )
     vectors, header = {
         "ants": ((y - x) * LPS, {"intent": 1007}),
         "itk 1006": (y - x, {"intent": 1006}),
-        "afni": ((y - x) * LPS, {}),
-        "afni bricks": ((y - x) * LPS, {"five": False}),
+        "afni": (by_afni * LPS, {}),
+        "afni bricks": (by_afni * LPS, {"five": False}),
         "niftyreg": (y - x, {"intent": 1007, "name": "NREG_TRANS", "p1": 1}),
         "niftyreg positions": (y, {"intent": 1007, "name": "NREG_TRANS"}),
         "spm": (y, {"intent": 1007, "name": "Mapping"}),

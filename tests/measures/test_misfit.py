@@ -13,7 +13,7 @@ from regeval.comparison.calibration import CALIBRATION
 from regeval.core.grid import Grid
 from regeval.measures.jackknife import jackknife_error
 from regeval.measures.misfit import ENERGY_WINDOW, FLOOR, fit_of
-from regeval.models.detail import TWIST, FineLattice, Match, strain_of
+from regeval.models.detail import STRETCH_WEIGHT, FineLattice, Match, strain_of
 from regeval.studies.your_data import rank_shuffle
 
 
@@ -39,9 +39,9 @@ def test_strain_is_that_of_the_jacobian_in_millimetres(shape):
     in_mm = np.diag(spacing) @ np.linalg.inv(pose) @ (np.eye(ndim) + steps) @ np.diag(1 / spacing)
     gradient = in_mm - np.eye(ndim)
     stretch = (gradient + gradient.swapaxes(-1, -2)) / 2
-    squares = (stretch**2 + TWIST * (gradient - stretch) ** 2).sum(axis=(-1, -2))
+    squares = (STRETCH_WEIGHT * stretch**2 + (gradient - stretch) ** 2).sum(axis=(-1, -2))
     found = strain_of(field, pose, spacing)
-    np.testing.assert_allclose(found[inner], np.sqrt(1 + squares) - 1, rtol=1e-4, atol=1e-6)
+    np.testing.assert_allclose(found[inner], np.log1p(squares), rtol=1e-4, atol=1e-6)
 
 
 def test_an_affine_has_no_distortion_and_a_zigzag_has_its_own():
@@ -50,11 +50,13 @@ def test_an_affine_has_no_distortion_and_a_zigzag_has_its_own():
     turn = 1.1 * Rotation.from_euler("z", 0.5).as_matrix()[:2, :2]
     affine = np.float32(0 * fields + offsets @ (turn - np.eye(2)).T)
     zigzag = 0 * fields
-    zigzag[:, ::2, :, 0] = 0.75
+    zigzag[:, ::2, :, 1] = 1
     found = compared({"affine": affine, "zigzag": zigzag}, originals)
-    np.testing.assert_allclose(found.distortion, [0, 0.25], atol=0.003)
     np.testing.assert_allclose(
-        found.misfit, found.mismatch * (1 + CALIBRATION.price * found.distortion)
+        found.distortion, [0, np.log1p((1 + STRETCH_WEIGHT) / 2)], atol=0.003
+    )
+    np.testing.assert_allclose(
+        found.misfit, found.mismatch * np.exp(CALIBRATION.price * found.distortion)
     )
 
 

@@ -1,0 +1,98 @@
+"""Telling the wanted files from the rest, in BIDS folders and in those that ANTs fills."""
+
+import re
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Literal
+
+from regeval.errors import InputError, listed
+
+Role = Literal["registered", "originals", "registered labels", "original labels", "transforms"]
+
+_VARYING = re.compile(r"(^|_)(sub|ses|run)-[a-zA-Z0-9]+")
+_NOT_ANATOMY = re.compile(r"_(dseg|mask|probseg|xfm|roi)\.")
+_FROM_ANTS = re.compile(r"(Warp|Warped|WarpedToTemplate|Repaired|template\d(warp)?)\.[\w.]+$")
+_RUNNING_NUMBER = re.compile(r"^.*input\d{4}-(modality\d+-)?")
+
+
+def is_bids(folder: Path) -> bool:
+    return any(folder.glob("sub-*/anat")) or any(folder.glob("sub-*/ses-*/anat"))
+
+
+def bids_candidates(folder: Path) -> list[Path]:
+    return [*folder.glob("sub-*/anat/*"), *folder.glob("sub-*/ses-*/anat/*")]
+
+
+def _preferring(paths: list[Path], *tests: Callable[[str], object]) -> list[Path]:
+    """Narrowed by each test in turn that some file's name passes."""
+    for test in tests:
+        paths = [path for path in paths if test(path.name)] or paths
+    return paths
+
+
+def of_one_kind(paths: list[Path], folder: Path) -> list[Path]:
+    """BIDS files that differ in nothing but subject, session and run."""
+    kinds = sorted({_VARYING.sub("", path.name) for path in paths})
+    subjects = [{m[0] for m in _VARYING.finditer(path.name)} for path in paths]
+    if len(kinds) > 1 and any(subjects.count(own) > 1 for own in subjects):
+        raise InputError(
+            f"{folder}: this BIDS folder holds several kinds of file ({listed(kinds)}). Choose one "
+            f"with a pattern such as '{folder / '**' / ('*' + kinds[0])}'"
+        )
+    return paths
+
+
+def chosen_from_bids(paths: list[Path], role: Role, folder: Path) -> list[Path]:
+    """T1-weighted images or their segmentation, in a template's space only if `role` says so."""
+    if role == "transforms":
+        return [path for path in paths if "_xfm." in path.name]
+    if role.endswith("labels"):
+        paths = [path for path in paths if re.search(r"_(dseg|mask|roi)\.", path.name)]
+        paths = _preferring(paths, lambda n: "_dseg." in n, lambda n: "_desc-" not in n)
+    else:
+        paths = [path for path in paths if not _NOT_ANATOMY.search(path.name)]
+        paths = _preferring(paths, lambda n: "_T1w." in n, lambda n: "_desc-preproc" in n)
+    is_registered = role.startswith("registered")
+    return of_one_kind(_preferring(paths, lambda n: ("_space-" in n) == is_registered), folder)
+
+
+def without_by_products(paths: list[Path], role: Role) -> list[Path]:
+    """Of a folder that ANTs has filled: the warped images, or else what ANTs did not write."""
+    if role == "transforms" or not any(re.search(r"Warp\.|WarpedToT", p.name) for p in paths):
+        return _preferring(paths, lambda name: "InverseWarped." not in name)
+    is_warped = re.compile(r"(?<!Inverse)Warped(ToTemplate)?\.").search
+    if role.startswith("registered"):
+        return _preferring(paths, is_warped, lambda name: not _FROM_ANTS.search(name))
+    return _preferring(paths, lambda name: not _FROM_ANTS.search(name), is_warped)
+
+
+def _without_last_number(stems: Sequence[str], is_sure: bool) -> list[str]:
+    """The template script used to add each input's number, from 0, straight after its name."""
+    for step in (1, 2, 3) if is_sure else (1,):  # the number of modalities
+        free = set(range(0, step * (len(stems) + 3 * is_sure), step))
+        cut: dict[str, str] = {}
+        # The lowest free number fits first, since 11 also ends in 1.
+        for stem in sorted(stems):
+            number = min((n for n in free if stem.endswith(str(n))), default=None)
+            if number is None or (not is_sure and number != len(cut)):
+                break
+            free.remove(number)
+            cut[stem] = stem.removesuffix(str(number))
+        if len(set(cut.values()) - {""}) == len(stems):
+            return [cut[stem] for stem in stems]
+    return list(stems)
+
+
+def without_running_numbers(stems: Sequence[str], is_from_template: bool) -> list[str]:
+    """The prefixes of ANTs' outputs, as the names of the images that they were made from.
+
+    >>> without_running_numbers(["T_s070", "T_s121", "T_s152"], False)
+    ['T_s07', 'T_s12', 'T_s15']
+    >>> without_running_numbers(["T_input0001-bo-", "T_input0000-ann-"], False)
+    ['bo', 'ann']
+    """
+    if all(_RUNNING_NUMBER.match(stem) for stem in stems):
+        stems = [_RUNNING_NUMBER.sub("", stem) for stem in stems]
+    elif is_from_template or len(stems) > 2:
+        stems = _without_last_number(stems, is_from_template)
+    return [re.sub(r"\.nii(\.gz)?(?=[_.-]*$)", "", stem).rstrip("_.-") for stem in stems]

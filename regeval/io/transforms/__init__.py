@@ -1,0 +1,1 @@
+"""Other tools' transforms, each read as a chain of affines and fields."""

@@ -1,0 +1,91 @@
+"""The files that ANTs leaves under one prefix, as the stages of one transform."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import NamedTuple
+
+from regeval.errors import InputError, listed
+from regeval.io.paths import extension_of, stem_of
+from regeval.io.transforms.reading import FIELD_EXTENSIONS, chained, inverse_of, read_transform
+from regeval.io.transforms.steps import Transform
+
+_LINEAR = "GenericAffine|Affine|Rigid|Similarity|Translation|DerivedInitialMovingTranslation"
+_STAGE = re.compile(rf"(.*)(\d)((?:Inverse)?Warp|{_LINEAR})")
+_WARP = re.compile(r"(.*?)(Inverse)?Warp")
+_UNNUMBERED = ("Affine.txt", "Affine.mat", "GenericAffine.mat")
+
+
+class Stages(NamedTuple):
+    """The files under a prefix, from the first stage to the last."""
+
+    prefix: str
+    files: tuple[Path, ...]
+
+
+def is_warp(path: Path) -> bool:
+    return bool(extension_of(path, FIELD_EXTENSIONS) and _WARP.fullmatch(stem_of(path)))
+
+
+def is_inverse_warp(path: Path) -> bool:
+    return stem_of(path).endswith("InverseWarp")
+
+
+def _other_way(warp: Path) -> Path:
+    before, _, extension = warp.name.rpartition("InverseWarp" if is_inverse_warp(warp) else "Warp")
+    return warp.with_name(before + ("Warp" if is_inverse_warp(warp) else "InverseWarp") + extension)
+
+
+def _numbered_beside(path: Path, prefix: str, beside: Sequence[Path]) -> dict[int, list[Path]]:
+    """By stage number: the linear files, and the warps that run as `path` does."""
+    stages: dict[int, list[Path]] = {}
+    for other in beside:
+        match = _STAGE.fullmatch(stem_of(other)) if other.name.startswith(prefix) else None
+        if not match or match[1] != prefix:
+            continue
+        is_like = is_inverse_warp(other) == is_inverse_warp(path)
+        is_like &= other.name.removeprefix(stem_of(other)) == path.name.removeprefix(stem_of(path))
+        if is_like if is_warp(other) else other.suffix in (".mat", ".txt"):
+            stages.setdefault(int(match[2]), []).append(other)
+    return stages
+
+
+def stages_of(path: Path, beside: Sequence[Path]) -> Stages | None:
+    """The stages that end with this file, if its name and the files `beside` it are ANTs'.
+
+    A digit before `Warp` may be a stage or the end of a name; only a stage 0 tells which.
+    """
+    stem = stem_of(path)
+    if is_warp(path):
+        prefix = stem.removesuffix("Warp").removesuffix("Inverse")
+        for ending in _UNNUMBERED:
+            if (affine := path.with_name(prefix + ending)) in beside:
+                return Stages(prefix, (affine, path))
+    match = _STAGE.fullmatch(stem)
+    if not match:
+        return None
+    prefix, last = match[1], int(match[2])
+    stages = _numbered_beside(path, prefix, beside)
+    earlier = [stages.get(number, []) for number in range(last)]
+    kinds = {stem_of(files[0])[len(prefix) + 1 :] for files in earlier if files} | {match[3]}
+    if not earlier or not all(earlier) or len(kinds) == 1:
+        return Stages(prefix, (path,)) if last == 0 and match[3] != "Affine" else None
+    for files in earlier:
+        if len(files) > 1:
+            raise InputError(f"{listed(files)} are all the same stage; remove the stale ones")
+    return Stages(prefix, (*(files[0] for files in earlier), path))
+
+
+def read_stages(files: Sequence[Path], convention: str) -> Transform:
+    """A point meets the last stage first. An inverse warp comes after the affines' inverses."""
+    parts = [read_transform(file, convention) for file in files]
+    if is_inverse_warp(files[-1]):
+        undone = [inverse_of(part) if part.is_affine else part for part in parts]
+        transform = replace(chained(undone), files=tuple(reversed(files)))
+    else:
+        transform = chained(parts[::-1])
+    other_way = [_other_way(file) if is_warp(file) else file for file in files]
+    if other_way == list(files) or not all(file.exists() for file in other_way):
+        return transform
+    return replace(transform, backward=lambda: read_stages(other_way, convention))

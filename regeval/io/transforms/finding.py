@@ -1,0 +1,276 @@
+"""From a folder, a pattern or a table to one transform a subject."""
+
+import os
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import cache, partial
+from pathlib import Path
+from typing import NamedTuple
+
+from regeval.core.names import partner_order, words_of
+from regeval.errors import InputError, listed, warn
+from regeval.io.file_table import FileColumn
+from regeval.io.formats import A_FIELD, read_header
+from regeval.io.images import names_for
+from regeval.io.paths import Source, extension_of, find_files, stem_of, table_of
+from regeval.io.tool_folders import of_one_kind, without_running_numbers
+from regeval.io.transforms import ants
+from regeval.io.transforms.conventions import FSL, ITK_FAMILY, OF_ARRAYS
+from regeval.io.transforms.dense import sizes_and_components
+from regeval.io.transforms.elastix import is_elastix
+from regeval.io.transforms.itk_files import is_itk_transform
+from regeval.io.transforms.matrices import plain_matrix
+from regeval.io.transforms.reading import (
+    AFFINE_EXTENSIONS,
+    COMPOSITE_EXTENSIONS,
+    FIELD_EXTENSIONS,
+    TRANSFORM_EXTENSIONS,
+    chained,
+    inverse_of,
+    read_transform,
+)
+from regeval.io.transforms.steps import Transform, product
+
+INVERSE_PREFIX = "inverse:"  # of a file in a table's cell
+_INVERSE = re.compile(
+    r"Inverse(?=Warp|Composite)|(?<=_WARP)INV|^i(?=y_)|_from-[^_]+_to-T[12]w_"
+    r"|(?i:(?<![a-z])inv(erse)?(?![a-z])|(?<![a-z])inv(?=warp))"
+)
+_OF_THE_TEMPLATE = re.compile(r"template\d*(warp|0?GenericAffine|Affine)$")
+_ELASTIX_STAGE = re.compile(r"(.*TransformParameters)\.(\d+)")
+
+Listing = Callable[[Path], list[Path]]
+
+
+class _Found(NamedTuple):
+    """The files of one subject's transform, from the first stage to the last."""
+
+    stem: str
+    files: tuple[Path, ...]
+
+
+def _could_be_a_field(path: Path, convention: str) -> bool:
+    """Tools leave images beside their fields. A file that cannot be read may be either."""
+    try:
+        header = read_header(path, A_FIELD)
+    except InputError:
+        return True
+    try:
+        sizes_and_components(header, convention)
+    except InputError:
+        return len(header.shape) > 4
+    return True
+
+
+def _is_a_matrix(path: Path) -> bool:
+    if not extension_of(path, AFFINE_EXTENSIONS) or not path.is_file():
+        return False
+    return path.suffix.lower() == ".lta" or is_itk_transform(path) or plain_matrix(path) is not None
+
+
+def _last_elastix_stages(paths: list[Path]) -> list[Path]:
+    last = {}
+    for path in paths:  # in natural order
+        stage = _ELASTIX_STAGE.fullmatch(stem_of(path))
+        if stage or (path.suffix == ".txt" and ".R" not in path.name and is_elastix(path)):
+            last[path.with_name(stage[1]) if stage else path] = path
+    return list(last.values())
+
+
+def _fullest(found: list[Path], convention: str) -> list[Path]:
+    """The fields among the files; or else the composites, elastix's files or the affines."""
+    found = [path for path in found if not _OF_THE_TEMPLATE.search(stem_of(path))] or found
+    if len(found) == 1:
+        return found
+    images = [path for path in found if extension_of(path, FIELD_EXTENSIONS)]
+    warps = list(filter(ants.is_warp, images))
+    return (
+        [path for path in warps if re.search(r"\d(Inverse)?Warp$", stem_of(path))]
+        or [path for path in images if _could_be_a_field(path, convention)]
+        or [path for path in found if extension_of(path, COMPOSITE_EXTENSIONS)]
+        or _last_elastix_stages(found)
+        or list(filter(_is_a_matrix, found))
+        or found
+    )
+
+
+def _of_one_direction(paths: list[Path], wants_inverses: bool) -> list[Path]:
+    inverses = [path for path in paths if _INVERSE.search(path.name)]
+    forward = [path for path in paths if path not in inverses]
+    if not (inverses and forward):
+        return paths
+    if wants_inverses:
+        return inverses
+
+    def whose(path: Path) -> tuple[Path, list[str]]:
+        without = _INVERSE.sub("_", re.sub(r"_from-.*", "", stem_of(path)))
+        return path.parent, words_of(re.sub(r"(?i)(?<![a-z])(fwd|forward)", "", without))
+
+    with_forward = [whose(path) for path in forward]
+    strays = [path for path in inverses if whose(path) not in with_forward]
+    if strays and len(inverses) != len(forward):
+        warn(f"inverses by name among forward transforms, and left out: {listed(strays, 3)}")
+    return forward
+
+
+def _with_earlier_stages(paths: list[Path], listing: Listing) -> list[_Found]:
+    found = []
+    for path in paths:
+        stages = ants.stages_of(path, listing(path.parent))
+        sswarper = path.with_name(stem_of(path).removesuffix("_WARP") + ".aff12.1D")
+        if stages:
+            found.append(_Found(*stages))
+        elif path.name.startswith("anatQQ.") and path != sswarper and sswarper.is_file():
+            found.append(_Found(stem_of(path), (sswarper, path)))
+        else:
+            found.append(_Found(stem_of(path), (path,)))
+    earlier = {file for one in found for file in one.files[:-1]}
+    return [one for one in found if one.files[-1] not in earlier]
+
+
+def _names(found: Sequence[_Found], listing: Listing) -> list[str]:
+    """Without the endings and running numbers that ANTs adds to a prefix."""
+    paths = [one.files[-1] for one in found]
+    is_bare = [one.stem == stem_of(path) for one, path in zip(found, paths, strict=True)]
+    endings = {re.sub(r"^.*?(\d?(Inverse)?Warp)$", r"\1", stem_of(path)) for path in paths}
+    stems = [one.stem for one in found]
+    if len(endings) == 1 and re.fullmatch(r"[01](Inverse)?Warp", ending := endings.pop()):
+        stems = [
+            s.removesuffix(ending) if bare else s for s, bare in zip(stems, is_bare, strict=True)
+        ]
+    elif all(is_bare):
+        return names_for(paths)
+    is_from_template = any("template0" in other.name for other in listing(paths[0].parent))
+    stems = without_running_numbers(stems, is_from_template)
+    return names_for(paths, [stem or "warp" for stem in stems])
+
+
+def _with_given_affines(
+    found: dict[str, _Found], affines: dict[str, _Found], convention: str
+) -> dict[str, _Found]:
+    if convention in OF_ARRAYS:
+        raise InputError(f"separate affines do not belong to the {convention} convention")
+
+    def sides(these: dict[str, _Found]) -> tuple[list[str], list[str]]:
+        return list(these), [str(one.files[-1]) for one in these.values()]
+
+    matrices = list(affines.values())
+    order = partner_order(*sides(found), *sides(affines), "affines")
+    return {
+        name: one._replace(files=(*matrices[index].files, one.files[-1]))
+        for (name, one), index in zip(found.items(), order, strict=True)
+    }
+
+
+def _matrix_beside(
+    name: str, path: Path, found: dict[str, _Found], listing: Listing
+) -> Path | None:
+    """An affine that seems to be this subject's, by its name or by their folder."""
+    is_alone = sum(one.files[-1].parent == path.parent for one in found.values()) == 1
+    numbers = [word for word in words_of(name) if word.isdecimal()][:1] or words_of(name)[:1]
+    for other in listing(path.parent):
+        is_own = is_alone or set(numbers) <= set(words_of(other.name)[: len(words_of(name)) + 1])
+        is_included = "_Allin" in other.name  # 3dQwarp -allineate has put it into the warp
+        if is_own and not is_included and not _INVERSE.search(other.name) and _is_a_matrix(other):
+            return other
+    return None
+
+
+def _noticing_a_matrix(transform: Transform, matrix: Path, convention: str) -> Transform:
+    # FNIRT's field usually includes the FLIRT matrix beside it, so only the images can tell.
+    if convention not in FSL:
+        warn(
+            f"{matrix} lies beside {transform.files[0].name} and is not applied. If the field "
+            "leaves that affine out, give it as the affine; if not, give the affines as none"
+        )
+    try:
+        beside = read_transform(matrix, convention)
+    except InputError:
+        return transform
+    unused = {"beside": product(beside.steps), "beside_name": matrix.name}
+    return replace(transform, reading=transform.reading | unused)
+
+
+def _from_cell(cell: str, column: FileColumn, convention: str) -> Transform:
+    parts = []
+    for text in filter(None, map(str.strip, cell.split(";"))):
+        part = read_transform(column.path(text.removeprefix(INVERSE_PREFIX)), convention)
+        parts.append(inverse_of(part) if text.startswith(INVERSE_PREFIX) else part)
+    return chained(parts)
+
+
+def _is_a_chain(cell: str) -> bool:
+    return ";" in cell or cell.startswith(INVERSE_PREFIX)
+
+
+def _listing(folder: Path) -> list[Path]:
+    try:
+        return sorted(folder.iterdir())
+    except OSError:
+        return []
+
+
+def _by_name(
+    source: Source, extensions: Sequence[str], convention: str, listing: Listing, inverses: bool
+) -> tuple[dict[str, _Found], list[Path]]:
+    """Each subject's files, and the other files that the source holds."""
+    if column := table_of(source, "transforms"):
+        paths = {
+            name: column.path(cell) for name, cell in column.cells.items() if not _is_a_chain(cell)
+        }
+        return {name: _with_earlier_stages([path], listing)[0] for name, path in paths.items()}, []
+    every = find_files(source, extensions, "transforms")
+    chosen = _of_one_direction(_fullest(every, convention), inverses)
+    if all("_xfm." in path.name for path in chosen):
+        chosen = of_one_kind(chosen, Path(os.path.commonpath(chosen)))
+    found = _with_earlier_stages(chosen, listing)
+    return dict(zip(_names(found, listing), found, strict=True)), every
+
+
+def _read(
+    name: str, found: dict[str, _Found], convention: str, affines: Source | None, listing: Listing
+) -> Transform:
+    files = found[name].files
+    if affines is None:
+        files = tuple(file for file in files if extension_of(file, FIELD_EXTENSIONS)) or files
+    elif (
+        len(files) == 1 and ants.is_warp(files[0]) and any(len(o.files) > 1 for o in found.values())
+    ):
+        raise InputError(f"{files[0]} has no 0GenericAffine.mat beside it, though other warps do")
+    transform = ants.read_stages(files, convention)
+    meaning = transform.reading.get("meaning")
+    is_complete = len(files) > 1 or not meaning or meaning.positions or convention in OF_ARRAYS
+    if affines is None or is_complete:
+        return transform
+    matrix = _matrix_beside(name, files[0], found, listing)
+    return _noticing_a_matrix(transform, matrix, convention) if matrix else transform
+
+
+def transform_readers(
+    source: Source, convention: str, affines: Source | None, *, wants_inverses: bool = False
+) -> dict[str, Callable[[], Transform]]:
+    """For each subject, what reads the headers of its transform.
+
+    Where the source holds both directions, the forward one is taken unless it `wants_inverses`.
+    """
+    listing = cache(_listing)
+    source = source if isinstance(source, str | os.PathLike) else list(source)
+    found, every = _by_name(source, TRANSFORM_EXTENSIONS, convention, listing, wants_inverses)
+    are_lone_fields = all(
+        len(one.files) == 1 and extension_of(one.files[0], FIELD_EXTENSIONS)
+        for one in found.values()
+    )
+    matrices = [path for path in every if path.suffix in (".mat", ".tfm")]
+    if affines == "auto" and convention in ITK_FAMILY and are_lone_fields:
+        affines = [path for path in matrices if is_itk_transform(path)] or "auto"
+    if affines is not None and affines != "auto":
+        given, _ = _by_name(affines, (*AFFINE_EXTENSIONS, ".h5"), convention, listing, False)
+        found = _with_given_affines(found, given, convention)
+    readers = {name: partial(_read, name, found, convention, affines, listing) for name in found}
+    if column := table_of(source, "transforms"):
+        cells = column.cells.items()
+        return {
+            n: readers.get(n) or partial(_from_cell, cell, column, convention) for n, cell in cells
+        }
+    return dict(readers)

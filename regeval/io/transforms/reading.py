@@ -1,0 +1,99 @@
+"""One transform file by the reader for its format; and chains and inverses of what they give."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import reduce
+from pathlib import Path
+
+import numpy as np
+
+from regeval.core.grid import Grid
+from regeval.errors import InputError
+from regeval.io.formats import A_FIELD, read_header
+from regeval.io.paths import extension_of
+from regeval.io.transforms.conventions import FNIRT_CUBIC, FNIRTFILEUTILS, FSL
+from regeval.io.transforms.dense import read_dense
+from regeval.io.transforms.elastix import is_elastix, read_elastix
+from regeval.io.transforms.fnirt import read_coefficients
+from regeval.io.transforms.freesurfer import is_mgz_warp, read_lta, read_mgz_warp
+from regeval.io.transforms.itk_files import is_itk_transform, lattice_of, read_itk_transform
+from regeval.io.transforms.matrices import read_plain_matrix
+from regeval.io.transforms.steps import Affine, Dense, Transform, Undone, product
+from regeval.io.unread import conversion_advice
+from regeval.warps.spaces import WORLDS
+
+FIELD_EXTENSIONS = (
+    *(".nii.gz", ".nii", ".hdr", ".nrrd", ".nhdr", ".mha", ".mhd", ".mgz", ".mgh"),
+    *(".npy", ".npz"),
+)
+COMPOSITE_EXTENSIONS = (".h5", ".hdf5")
+AFFINE_EXTENSIONS = (".mat", ".tfm", ".txt", ".lta", ".1d", ".aff", ".fsl")
+TRANSFORM_EXTENSIONS = (*FIELD_EXTENSIONS, *COMPOSITE_EXTENSIONS, *AFFINE_EXTENSIONS)
+
+
+def _read_vectors(path: Path, convention: str) -> Transform:
+    if path.suffix.lower() in (".mgz", ".mgh") and is_mgz_warp(path):
+        return read_mgz_warp(path)
+    if convention in FSL:
+        intent = read_header(path, A_FIELD).intent
+        if intent and intent.code == FNIRT_CUBIC and intent.p1:
+            return read_coefficients(path)
+    return read_dense(path, convention)
+
+
+def read_transform(path: Path, convention: str) -> Transform:
+    """A file that says what it is is read as that, and any other by the `convention`."""
+    if advice := conversion_advice([path]):
+        raise InputError(f"{path}: not a format that is read here{advice}")
+    if extension_of(path, FIELD_EXTENSIONS):
+        return _read_vectors(path, convention)
+    if path.suffix.lower() == ".lta":
+        return read_lta(path)
+    if is_itk_transform(path):
+        return read_itk_transform(path)
+    return read_elastix(path) if is_elastix(path) else read_plain_matrix(path, convention)
+
+
+def chained(transforms: Sequence[Transform]) -> Transform:
+    """In the order in which a point of the reference meets them."""
+    first = transforms[0]
+    for other in transforms[1:]:
+        if other.space != first.space and not {other.space, first.space} <= set(WORLDS):
+            raise InputError(
+                f"{other.files[0]} ({other.description}) cannot follow {first.files[0]} "
+                f"({first.description}), since they measure the images in different ways"
+            )
+    return reduce(Transform.then, transforms)
+
+
+def _own_lattice(transform: Transform) -> Grid:
+    first = transform.steps[0]
+    if isinstance(first, Dense):
+        kept = [axis for axis, size in enumerate(first.lattice.shape) if size > 1]
+        others = [axis for axis in range(3) if axis not in kept]
+        shape = tuple(first.lattice.shape[axis] for axis in kept)
+        return Grid(shape, first.lattice.affine[:, [*kept, *others, 3]])
+    if transform.reference is None:
+        raise InputError(f"{transform.files[0]}: has no grid of its own, so it cannot be inverted")
+    return lattice_of(transform.reference)
+
+
+def inverse_of(transform: Transform) -> Transform:
+    """The inverse that the tool wrote, if there is one; else it is solved for."""
+    if transform.backward:
+        return transform.backward()
+    inverse = replace(
+        transform, description=f"the inverse of {transform.description}", reference=None, reading={}
+    )
+    if transform.is_affine:
+        step = Affine(np.linalg.inv(product(transform.steps)))
+        return replace(inverse, steps=(step,), reading={"matrix": step.matrix})
+    return replace(inverse, steps=(Undone(transform.steps, _own_lattice(transform)),))
+
+
+def missing_grid(transform: Transform) -> InputError:
+    what = "an affine alone has" if transform.is_affine else f"{transform.description}: there is"
+    message = f"{transform.files[0]}: {what} no grid; give the reference image too"
+    if isinstance(transform.steps[0], Dense):  # only FNIRT's splines have a lattice and no place
+        message += f", or write out a dense field with {FNIRTFILEUTILS}"
+    return InputError(message)

@@ -1,0 +1,190 @@
+"""A subject's transform: steps that lead from the reference to the subject, in a tool's space."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import reduce
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from regeval.core.grid import Grid
+from regeval.errors import InputError
+from regeval.io.formats import Header
+from regeval.io.placing import RAS_TO_LPS
+from regeval.io.text import reading
+from regeval.warps.algebra import unmap_points
+from regeval.warps.fields import transformed
+from regeval.warps.resample import linear
+from regeval.warps.vectors import affine_of_vectors
+
+LONGEST_VECTOR = 1e4  # millimetres or voxels; tools mark unmapped voxels with far larger ones
+
+
+def lattice_points(grid: Grid) -> np.ndarray:
+    """Every voxel's place under the grid's affine, shape (*shape, 3)."""
+    axes = grid.affine[:3, : grid.ndim].T.astype(np.float32)
+    return grid.indices() @ axes + grid.affine[:3, 3].astype(np.float32)
+
+
+@dataclass(frozen=True, eq=False)
+class Affine:
+    matrix: np.ndarray
+
+    def apply(self, points: np.ndarray) -> np.ndarray:
+        return transformed(points, self.matrix)
+
+
+@dataclass(frozen=True, eq=False)
+class Dense:
+    """The stored vector v at voxel i leads to `by_vector @ v + by_index @ (i, 1)`.
+
+    `lattice` has three axes, and its affine leads from voxels to the tool's space. Beyond it there
+    is no displacement, as in ITK, unless the field `extends`.
+    """
+
+    path: Path
+    lattice: Grid
+    load: Callable[[], np.ndarray]
+    by_vector: np.ndarray
+    by_index: np.ndarray
+    extends: bool
+
+    def combined(self, matrix: np.ndarray, less: np.ndarray) -> np.ndarray:
+        """In one sweep: where each voxel i leads, times `matrix`, less `less @ (i, 1)`."""
+        by_index = matrix @ np.vstack([self.by_index, [0, 0, 0, 1]]) - less
+        vectors, n_huge, n_missing = affine_of_vectors(
+            self.load(), matrix[:, :3] @ self.by_vector, by_index, LONGEST_VECTOR, overwrite=True
+        )
+        if n_huge:
+            raise InputError(
+                f"{self.path}: {n_huge:,} vectors are huge (up to "
+                f"{np.nanmax(np.abs(self.load())):.3g}), as tools mark unmapped voxels. Set them "
+                "to NaN, or write the field without such sentinels"
+            )
+        if n_missing == self.lattice.size:
+            raise InputError(f"{self.path}: every vector is NaN")
+        return vectors
+
+    def apply(self, points: np.ndarray) -> np.ndarray:
+        shifts = self.combined(np.eye(3, 4), self.lattice.affine[:3])
+        voxels = transformed(points, np.linalg.inv(self.lattice.affine))
+        # A slice's field holds at any distance from its plane.
+        voxels = voxels * np.float32(np.array(self.lattice.shape) > 1)
+        return points + linear(shifts, voxels, extend=self.extends)
+
+
+@dataclass(frozen=True, eq=False)
+class ByItk:
+    """A transform that SimpleITK evaluates. Away from a grid it is sampled on its own `lattice`."""
+
+    path: Path
+    load: Callable[[], Any]
+    lattice: Grid | None
+
+    def on_grid(self, grid: Grid) -> np.ndarray:
+        import SimpleITK as sitk
+
+        with reading(self.path):
+            transform = self.load()
+        ndim = transform.GetDimension()
+        if ndim < grid.ndim:
+            raise InputError(f"{self.path}: a 2D transform cannot move a volume")
+        lps = RAS_TO_LPS @ grid.affine
+        spacing = np.linalg.norm(lps[:ndim, :ndim], axis=0)
+        sampler = sitk.TransformToDisplacementFieldFilter()
+        sampler.SetNumberOfWorkUnits(1)
+        sampler.SetOutputPixelType(sitk.sitkVectorFloat32)
+        sampler.SetSize([*grid.shape, 1][:ndim])
+        sampler.SetOutputOrigin(lps[:ndim, 3].tolist())
+        sampler.SetOutputSpacing(spacing.tolist())
+        sampler.SetOutputDirection((lps[:ndim, :ndim] / spacing).ravel().tolist())
+        shifts = sitk.GetArrayFromImage(sampler.Execute(transform))
+        shifts = np.moveaxis(shifts.T, 0, -1).reshape(*grid.shape, ndim)
+        points = lattice_points(grid)
+        points[..., :ndim] += shifts * np.diag(RAS_TO_LPS)[:ndim].astype(np.float32)
+        return points
+
+    def apply(self, points: np.ndarray) -> np.ndarray:
+        if self.lattice is None:
+            raise InputError(f"{self.path}: has no grid of its own, so it must lead its chain")
+        whole = Grid((*self.lattice.shape, 1)[:3], self.lattice.affine)
+        ends = self.on_grid(self.lattice).reshape(*whole.shape, 3)
+        return Dense(self.path, whole, ends.copy, np.eye(3), np.zeros((3, 4)), True).apply(points)
+
+
+@dataclass(frozen=True, eq=False)
+class Undone:
+    """The inverse of some `steps`, found from their values on a `lattice`."""
+
+    steps: Sequence["Step"]
+    lattice: Grid
+
+    def apply(self, points: np.ndarray) -> np.ndarray:
+        ndim = self.lattice.ndim
+        to_voxels = np.linalg.inv(self.lattice.affine)
+        ends = transformed(walked(self.steps, self.lattice), to_voxels)[..., :ndim]
+        voxels = np.array(transformed(points, to_voxels))
+        voxels[..., :ndim] = unmap_points(ends - self.lattice.indices(), voxels[..., :ndim])
+        return transformed(voxels, self.lattice.affine)
+
+
+Step = Affine | Dense | ByItk | Undone
+
+
+def product(steps: Sequence[Step]) -> np.ndarray:
+    """Of the affines among the steps, in the order that they are taken."""
+    matrices = [step.matrix for step in steps if isinstance(step, Affine)]
+    return reduce(lambda total, matrix: matrix @ total, matrices, np.eye(4))
+
+
+def n_leading_affines(steps: Sequence[Step]) -> int:
+    return next((i for i, step in enumerate(steps) if not isinstance(step, Affine)), len(steps))
+
+
+def walked(steps: Sequence[Step], lattice: Grid) -> np.ndarray:
+    """Where the steps take every voxel of a lattice, shape (*shape, 3)."""
+    n_affines = n_leading_affines(steps)
+    lattice = lattice.moved(product(steps[:n_affines]))
+    rest = list(steps[n_affines:])
+    if rest and isinstance(first := rest[0], ByItk):
+        points = first.on_grid(lattice)
+        del rest[0]
+    else:
+        points = lattice_points(lattice)
+    for step in rest:
+        points = step.apply(points)
+    return points
+
+
+@dataclass(frozen=True, eq=False)
+class Transform:
+    """`reference` is what the files say of the grid that they were made on, if anything.
+
+    `backward` is the inverse that the tool left beside them. `reading` says how a lone field or
+    matrix was read, so that other readings of it can be tried.
+    """
+
+    files: tuple[Path, ...]
+    steps: tuple[Step, ...]
+    space: str
+    description: str
+    reference: Header | None = None
+    backward: Callable[[], "Transform"] | None = None
+    reading: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def is_affine(self) -> bool:
+        return all(isinstance(step, Affine) for step in self.steps)
+
+    def then(self, other: "Transform") -> "Transform":
+        """This transform, followed on the way to the subject by another."""
+        is_simple = "meaning" in self.reading and other.is_affine
+        return replace(
+            self,
+            files=self.files + other.files,
+            steps=self.steps + other.steps,
+            description=f"{self.description}, then {other.description}",
+            backward=None,
+            reading=self.reading | {"then": product(self.steps + other.steps)} if is_simple else {},
+        )

@@ -1,0 +1,246 @@
+"""Does another reading of a transform's file match the images better? Headers cannot tell."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from dask.delayed import Delayed
+from scipy import ndimage
+
+from regeval.core.grid import Grid
+from regeval.core.group import Group, Subject
+from regeval.engine.tasks import task
+from regeval.errors import listed
+from regeval.warps.algebra import fit_affine
+from regeval.warps.fields import voxel_map
+from regeval.warps.pull_kernels import pull_image
+from regeval.warps.readings import OPPOSITE, Rival, rival_readings
+
+AS_READ = "as read"
+POINTS = {2: 80, 3: 20}  # along each axis
+MOST_SUBJECTS = 8  # on which every reading is tried; the rest are only tried the other way round
+MOST_GROWTH = 1.7  # the most by which a reading may enlarge or shrink the subject
+BETTER = 0.8  # the share of the mismatch that another reading must get below
+BETTER_IF_ALIKE = 0.4  # if it only goes further the same way, as a stiffer method's would have to
+LEAST_GAIN = 0.02
+SAME_IMAGE = 0.02  # the mismatch that interpolation can leave between two resamplings
+
+
+class Samples(NamedTuple):
+    """One subject's values under each reading, and what they should match, if that is known.
+
+    `alike` names the readings that move points the way that the present one does.
+    """
+
+    source: str
+    values: dict[str, np.ndarray]
+    alike: set[str]
+    target: np.ndarray | None
+
+
+@dataclass(frozen=True, eq=False)
+class Probe:
+    """Samples one subject at a few thousand voxels of the `grid`."""
+
+    source: str
+    grid: Grid
+    rivals: dict[str, Rival]
+
+    @classmethod
+    def of(cls, field: Subject, image: Subject, grid: Grid, is_thorough: bool) -> "Probe":
+        rivals = rival_readings(field, image, grid)
+        kept = rivals.keys() if is_thorough else rivals.keys() & {OPPOSITE}
+        return cls(field.source, grid, {name: rivals[name] for name in kept})
+
+    def _starts(self) -> np.ndarray:
+        most = POINTS[self.grid.ndim]
+        axes = [np.linspace(0, size - 1, min(size, most)).round() for size in self.grid.shape]
+        return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).astype(np.float32)
+
+    def _values(
+        self, image: np.ndarray, grid: Grid, points: np.ndarray, smooth: bool
+    ) -> np.ndarray:
+        vectors = points - Grid.unplaced(points.shape[:-1]).indices()
+        return np.nan_to_num(pull_image(image, vectors, voxel_map(self.grid, grid), smooth))
+
+    def sample(
+        self,
+        field: np.ndarray,
+        image: tuple[np.ndarray, Grid],
+        target: tuple[np.ndarray, Grid] | None,
+        is_labels: bool = False,
+    ) -> Samples:
+        starts = self._starts()
+        ends = starts + field[tuple(np.moveaxis(starts.astype(int), -1, 0))]
+        known = np.isfinite(ends).all(axis=-1)
+        readings = {AS_READ: ends}
+        alike = set()
+        for name, rival in self.rivals.items():
+            others = rival.ends(starts, ends)
+            if _is_plausible(starts[known], others[known]):
+                readings[name] = others
+            if _correlation((ends - starts)[known], (others - starts)[known]) > 0.9:
+                alike.add(name)
+        values = {name: self._values(*image, own, not is_labels) for name, own in readings.items()}
+        wanted = target and self._values(*target, starts, not is_labels)
+        return Samples(self.source, values, alike, wanted)
+
+
+def probes_for(fields: Group, images: Group, grid: Grid) -> list[Probe]:
+    """Which subjects get every reading depends on their names, and not on their order."""
+    stride = math.ceil(len(fields) / MOST_SUBJECTS)
+    thorough = sorted(fields.names)[::stride]
+    pairs = zip(fields, images, strict=True)
+    return [Probe.of(field, image, grid, field.name in thorough) for field, image in pairs]
+
+
+def _is_plausible(starts: np.ndarray, ends: np.ndarray) -> bool:
+    stride = max(len(starts) // 500, 1) | 1
+    linear = fit_affine(starts[::stride], ends[::stride])[:-1, :-1]
+    size = float(abs(np.linalg.det(linear)) ** (1 / len(linear)))
+    return bool(abs(math.log(size or 1e-9)) < math.log(MOST_GROWTH) and np.linalg.cond(linear) < 50)
+
+
+def _correlation(a: np.ndarray, b: np.ndarray) -> float:
+    """About zero, and not about the means."""
+    norms = np.linalg.norm(a) * np.linalg.norm(b)
+    return float(np.vdot(a, b) / norms) if norms else 0.0
+
+
+def _detail(values: np.ndarray) -> np.ndarray:
+    clipped = np.minimum(values, np.percentile(values, 99.5)).astype(float)
+    detail = clipped - ndimage.gaussian_filter(clipped, 3)
+    return detail / (np.linalg.norm(detail) or 1)
+
+
+def _label_mismatch(found: np.ndarray, wanted: np.ndarray | None) -> float:
+    assert wanted is not None
+    n_labelled = np.count_nonzero(found) + np.count_nonzero(wanted)
+    return 1 - 2 * np.count_nonzero((found == wanted) & (wanted != 0)) / max(int(n_labelled), 1)
+
+
+def _mismatches(samples: Sequence[Samples], name: str, is_labels: bool) -> np.ndarray:
+    """Of each subject under a reading: with its target, or else with the others under it."""
+    if is_labels:
+        return np.array([_label_mismatch(own.values[name], own.target) for own in samples])
+    details = [_detail(own.values[name]) for own in samples]
+    total = np.sum(details, axis=0)
+    targets = [
+        total - detail if own.target is None else _detail(own.target)
+        for own, detail in zip(samples, details, strict=True)
+    ]
+    return 1 - np.array(list(map(_correlation, details, targets)))
+
+
+def _is_better(theirs: np.ndarray, ours: np.ndarray, is_alike: bool) -> bool:
+    share = BETTER_IF_ALIKE if is_alike else BETTER
+    is_far_better = theirs.mean() < min(share * ours.mean(), ours.mean() - LEAST_GAIN)
+    return bool(is_far_better and np.mean(theirs <= ours) >= 0.75)
+
+
+def _better_reading(samples: Sequence[Samples], is_labels: bool) -> tuple[str, float, float] | None:
+    """Its name, and the mismatch under it and as read."""
+    found = []
+    for name in dict.fromkeys(name for own in samples for name in own.values if name != AS_READ):
+        tried = [own for own in samples if name in own.values]
+        if len(tried) < min(len(samples), 3):
+            continue
+        ours = _mismatches(tried, AS_READ, is_labels)
+        theirs = _mismatches(tried, name, is_labels)
+        if _is_better(theirs, ours, any(name in own.alike for own in tried)):
+            found.append((name, float(theirs.mean()), float(ours.mean())))
+    # Readings that differ only by rounding are told by their order, the usual ones first.
+    return min(found, key=lambda one: round(one[1] / one[2], 2), default=None)
+
+
+def _reversed_ones(samples: Sequence[Samples], is_labels: bool) -> list[str]:
+    """The subjects that match the rest, or their target, far better the other way round."""
+    if not is_labels:
+        details = [_detail(own.values[AS_READ]) for own in samples]
+        total = np.sum(details, axis=0)
+        samples = [
+            own._replace(target=total - detail) if own.target is None else own
+            for own, detail in zip(samples, details, strict=True)
+        ]
+    found = []
+    for own in samples:
+        if OPPOSITE in own.values:
+            theirs = _mismatches([own], OPPOSITE, is_labels)
+            if _is_better(theirs, _mismatches([own], AS_READ, is_labels), is_alike=False):
+                found.append(own.source)
+    return found
+
+
+def misreadings(samples: Sequence[Samples], what: str, is_labels: bool = False) -> list[str]:
+    """Warnings about the transforms that `what` names."""
+    if len(samples) < 3 and any(own.target is None for own in samples):
+        return []
+    if better := _better_reading(samples, is_labels):
+        name, theirs, ours = better
+        return [
+            f"{what} may be misread: the {'labels' if is_labels else 'images'} match better if "
+            f"{samples[0].source} and its like are read {name}. The mismatch falls from {ours:.2f} "
+            f"to {theirs:.2f}"
+        ]
+    if reversed_ones := _reversed_ones(samples, is_labels):
+        return [f"{listed(reversed_ones, 3)} may be an inverse, as it matches better {OPPOSITE}"]
+    return []
+
+
+def _unlike(found: np.ndarray, warped: np.ndarray) -> float:
+    """Where the tool's image is not zero, since it may have been masked."""
+    kept = warped != 0
+    if not kept.any():
+        return 1.0
+    return 1 - _correlation(found[kept] - found[kept].mean(), warped[kept] - warped[kept].mean())
+
+
+def against_the_tools_own(samples: Sequence[Samples], what: str) -> list[str]:
+    """Warnings, for samples whose targets are the images as the tool itself warped them."""
+    differing = {}
+    for own in samples:
+        if own.target is not None:
+            gaps = {name: _unlike(values, own.target) for name, values in own.values.items()}
+            if gaps[AS_READ] > SAME_IMAGE:
+                differing[own.source] = gaps
+    if not differing:
+        return []
+    gaps = max(differing.values(), key=len)
+    best = min(gaps, key=lambda name: round(gaps[name], 3))
+    advice = f"they agree if it is read {best}"
+    if gaps[best] > SAME_IMAGE:
+        advice = "check that they are of the same registration, and that no stage is missing"
+    return [
+        f"{what} may be misread: {listed(differing, 3)} does not give the tool's own warped image "
+        f"(correlation {1 - gaps[AS_READ]:.2f}); {advice}"
+    ]
+
+
+def _sample(
+    field: np.ndarray,
+    image: np.ndarray,
+    target: np.ndarray | None,
+    *,
+    probe: Probe,
+    grids: tuple[Grid, Grid],
+    is_labels: bool,
+) -> Samples:
+    placed_target = None if target is None else (target, grids[1])
+    return probe.sample(field, (image, grids[0]), placed_target, is_labels)
+
+
+def plan_samples(
+    fields: Group, images: Group, targets: Sequence[Subject | None], is_labels: bool = False
+) -> list[Delayed]:
+    """A task for each subject's `Samples`. All three are in one order."""
+    grid = fields[0].grid
+    tasks = []
+    probes = probes_for(fields, images, grid)
+    for probe, field, image, target in zip(probes, fields, images, targets, strict=True):
+        grids = image.grid, (target or image).grid
+        work = partial(_sample, probe=probe, grids=grids, is_labels=is_labels)
+        tasks.append(task(work, field.data, image.data, target and target.data))
+    return tasks

@@ -1,0 +1,108 @@
+"""The coordinates in which each tool measures an image, and what its vectors mean in them."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+
+from regeval.core.grid import Grid
+
+LPS = np.diag([-1.0, -1.0, 1.0])
+
+# RAS millimetres, with images that have no place of their own lying where that tool puts them.
+WORLDS = ("ras", "itk", "niftyreg")
+# Counted along a file's own axes, whatever its place.
+INDEX_SPACES = ("voxel", "unit", "unit-corners")
+
+
+class Meaning(NamedTuple):
+    """A field holds positions or displacements in a `space`, with `axes` "lps", "zyx" or "xyz"."""
+
+    space: str
+    axes: str = "xyz"
+    positions: bool = False
+
+    def by_vector(self, n_components: int) -> np.ndarray:
+        """The matrix (3, components) from a stored vector to one in the space."""
+        matrix = (LPS if self.axes == "lps" else np.eye(3))[:, :n_components]
+        return matrix[:, ::-1] if self.axes == "zyx" else matrix
+
+
+MEANINGS = {
+    "ants": Meaning("itk", "lps"),
+    "itk": Meaning("itk", "lps"),
+    "elastix": Meaning("itk", "lps"),
+    "greedy": Meaning("itk", "lps"),
+    "afni": Meaning("afni", "lps"),
+    "niftyreg": Meaning("niftyreg", positions=True),
+    "spm": Meaning("ras", positions=True),
+    "mrtrix": Meaning("ras", positions=True),
+    "freesurfer": Meaning("ras"),
+    "synthmorph": Meaning("ras"),
+    "fsl": Meaning("fsl"),
+    "fsl-absolute": Meaning("fsl", positions=True),
+    "voxel": Meaning("voxel"),
+    "voxel-zyx": Meaning("voxel", "zyx"),
+    "grid-sample": Meaning("unit", "zyx", positions=True),
+    "grid-sample-corners": Meaning("unit-corners", "zyx", positions=True),
+}
+
+
+def matrix_in_space(stored: np.ndarray, space: str) -> np.ndarray:
+    """A matrix as plain text holds it, as the map from the reference to the subject.
+
+    FLIRT's runs the other way, and AFNI's is in LPS.
+    """
+    if space == "fsl":
+        return np.linalg.inv(stored)
+    flip = np.diag([-1.0, -1.0, 1.0, 1.0])
+    return flip @ stored @ flip if space == "afni" else stored
+
+
+def fsl_scaling(grid: Grid, voxel_sizes: np.ndarray) -> np.ndarray:
+    """From voxels to FSL's millimetres, which run along the file's axes, left-handed."""
+    scaling = np.diag([*voxel_sizes, 1.0])
+    if np.linalg.det(grid.affine) > 0:
+        scaling[0] = [-voxel_sizes[0], 0, 0, (grid.shape[0] - 1) * voxel_sizes[0]]
+    return scaling
+
+
+def _cardinal(grid: Grid) -> np.ndarray:
+    """AFNI's: each axis along the world's nearest, from the same first voxel."""
+    directions = grid.affine[:3, :3] / grid.spacing
+    rows, columns = linear_sum_assignment(-np.abs(directions))
+    cardinal = grid.affine.copy()
+    cardinal[:3, :3] = 0
+    cardinal[rows, columns] = np.sign(directions[rows, columns]) * grid.spacing[columns]
+    return cardinal
+
+
+def _unit(grid: Grid, at_corners: bool) -> np.ndarray:
+    """From -1 to 1 between the outer voxels' centres, or else between their outer edges."""
+    sizes = np.array(grid.shape, float)
+    steps = 2 / np.maximum(sizes - at_corners, 1)
+    matrix = np.diag([*steps, 1.0])
+    matrix[:3, 3] = -steps * (sizes - 1) / 2
+    return matrix
+
+
+def world_to(space: str, file_grid: Grid, places: Mapping[str, np.ndarray]) -> np.ndarray:
+    """The matrix from a file's world to a space. `places` has those that its grid cannot tell.
+
+    >>> world_to("unit-corners", Grid((3, 5, 9), np.eye(4)), {}) @ [2, 2, 0, 1]
+    array([ 1.,  0., -1.,  1.])
+    """
+    if space in places:
+        return np.reshape(places[space], (4, 4))
+    if space in WORLDS:
+        return np.eye(4)
+    if space == "fsl":
+        from_voxels = fsl_scaling(file_grid, file_grid.spacing)
+    elif space == "afni":
+        from_voxels = _cardinal(file_grid)
+    elif space == "voxel":
+        from_voxels = np.eye(4)
+    else:
+        from_voxels = _unit(file_grid, at_corners=space == "unit-corners")
+    return from_voxels @ np.linalg.inv(file_grid.affine)
