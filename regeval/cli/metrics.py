@@ -1,9 +1,10 @@
 """`regeval metrics`."""
 
 from argparse import Namespace
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import xarray as xr
 
@@ -77,10 +78,8 @@ def _reference_for(transforms: dict[str, Transform], arguments: Namespace) -> st
     reference = arguments.reference or arguments.reference_image
     if reference is None:
         return arguments.mask if lacks_a_place else None
-    is_of_use = reference_header(reference).placed or not all(
-        o.reference for o in transforms.values()
-    )
-    return reference if is_of_use else None
+    lacks_a_grid = not all(own.reference for own in transforms.values())
+    return reference if lacks_a_grid or reference_header(reference).placed else None
 
 
 def _inverses(arguments: Namespace, fields: xr.DataArray) -> dict[str, xr.DataArray]:
@@ -96,9 +95,8 @@ def _inverses(arguments: Namespace, fields: xr.DataArray) -> dict[str, xr.DataAr
         transform = transforms[names[place]]
         inverse = fields_of({subject: transform}, None, grid_for_affines=grid_of(fields))
         if grid_of(inverse).placed:  # and it points into the reference's file
-            inverse = pair_with_fields(
-                Group.of_stack(fields[index : index + 1]), inverse, "fields"
-            )[0]
+            forward = Group.of_stack(fields[index : index + 1])
+            inverse, _ = pair_with_fields(forward, inverse, "fields")
         inverses[subject] = inverse
     return inverses
 
@@ -117,29 +115,26 @@ class _Inputs(NamedTuple):
         return self.images if self.labels is None else self.labels
 
 
+def _if_given(opener: Callable[..., Any], source: str | None, **how: bool) -> Any:
+    return opener(source, **how) if source else None
+
+
 def _opened(arguments: Namespace) -> _Inputs:
     colour = arguments.colour
-    reference = arguments.reference and open_labels(arguments.reference, colour=colour)
-    reference_image = arguments.reference_image and open_stack(
-        arguments.reference_image, colour=colour
-    )
+    reference = _if_given(open_labels, arguments.reference, colour=colour)
+    reference_image = _if_given(open_stack, arguments.reference_image, colour=colour)
     if not arguments.fields:
-        images = open_stack(arguments.images, colour=colour) if arguments.images else None
         labels = open_labels(arguments.labels, colour=colour)
+        images = _if_given(open_stack, arguments.images, colour=colour)
         return _Inputs(None, labels, images, reference, reference_image)
-    inputs = _Inputs(
-        None,
-        Group.of(open_subjects(arguments.labels, labels=True, colour=colour))
-        if arguments.labels
-        else None,
-        Group.of(open_subjects(arguments.images, colour=colour)) if arguments.images else None,
-        reference,
-        reference_image,
-    )
+    labels = _if_given(open_subjects, arguments.labels, labels=True, colour=colour)
+    images = _if_given(open_subjects, arguments.images, colour=colour)
+    groups = [None if own is None else Group.of(own) for own in (labels, images)]
+    inputs = _Inputs(None, groups[0], groups[1], reference, reference_image)
     transforms = _transforms(arguments, arguments.fields, invert=arguments.invert)
     fields = fields_of(transforms, _reference_for(transforms, arguments))
     if inputs.originals is not None:
-        fields = pair_with_fields(inputs.originals, fields, "images")[0]
+        fields, _ = pair_with_fields(inputs.originals, fields, "images")
     return inputs._replace(fields=fields)
 
 

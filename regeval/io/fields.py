@@ -98,6 +98,11 @@ def _as_an_array_has_it(reference: Header) -> Header:
     return replace(reference, shape=thin_last.shape, affine=thin_last.affine)
 
 
+def _in_space(header: Header, space: str) -> Grid:
+    to_space = world_to(space, Grid(header.shape, header.affine), header.places)
+    return _grid_of(header).moved(to_space)
+
+
 def _measured_from(transform: Transform, reference: Header) -> Header:
     """The file whose axes a transform is measured along: its own, if it has a place."""
     grid = _grid_of(reference)
@@ -109,12 +114,16 @@ def _measured_from(transform: Transform, reference: Header) -> Header:
         return own if own.placed else _as_an_array_has_it(reference)
     if transform.space in INDEX_SPACES or shared_part(grid, [own_grid]) is None:
         raise _wrong_grid(own, reference)
-    if crop_onto(own_grid, grid) is None:
+    if crop_onto(own_grid, grid):
+        return own
+    # AFNI sees both files without their obliquity, and may have written the warp so.
+    is_afni = transform.space == "afni"
+    if not (is_afni and crop_onto(_in_space(own, "afni"), _in_space(reference, "afni"))):
         warn(
             f"{own.path} ({own_grid.describe()}) is not on the grid of {reference.path} "
             f"({grid.describe()}), so its vectors are interpolated"
         )
-    return own
+    return reference if is_afni else own
 
 
 def _on_a_reference(transforms: list[Transform], source: PathLike) -> tuple[Grid, list[Header]]:

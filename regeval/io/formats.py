@@ -20,6 +20,7 @@ from regeval.io.placing import RAS_TO_LPS, Places, itk_affine, picture_places, v
 from regeval.io.text import reading
 
 MAX_VOXELS = 1_000_000_000
+FSL_COEFFICIENTS = (2007, 2008, 2009, 2016, 2017)  # intent codes
 GZIP_MARK = b"\x1f\x8b"
 DEEP_PNG_MODES = ("RGB;16B", "RGBA;16B", "LA;16B")  # several channels of 16 bits
 LUMINANCE = np.array([0.2125, 0.7154, 0.0721], np.float32)  # as ITK turns colour to grey
@@ -153,7 +154,8 @@ def nibabel_image(path: Path) -> Iterator[Any]:
 
 def _has_two_places(image: Any) -> bool:
     header = image.header
-    if not (header["qform_code"] > 0 and header["sform_code"] > 0):
+    keeps_other_things_there = header["intent_code"] in FSL_COEFFICIENTS
+    if keeps_other_things_there or not (header["qform_code"] > 0 and header["sform_code"] > 0):
         return False
     corner = np.diag([*(*image.shape, 1, 1)[:3], 1])
     apart = np.abs((header.get_qform() - header.get_sform()) @ corner).max()

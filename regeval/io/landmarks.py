@@ -17,6 +17,7 @@ from regeval.io.text import read_text, reading
 TABLES = (".csv", ".tsv", ".txt", ".fcsv", ".json", ".pts")
 SPACES = ("ras", "lps", "voxel", "voxel1", "imagej")
 _AXES = {"xyz": None, "ras": "ras", "lps": "lps", "ijk": "voxel"}
+_SLICER_SPACES = {"0": "ras", "RAS": "ras", "1": "lps", "LPS": "lps", "2": "voxel", "IJK": "voxel"}
 _MILLIMETRES = {"mm": 1, "cm": 10, "m": 1000, "um": 1e-3, "µm": 1e-3, "μm": 1e-3, "micron": 1e-3}
 _IN_VOXELS = re.compile(r"vox(el)?s?|idx|index")
 _IN_PIXELS = re.compile(r"px|pix(el)?s?")
@@ -35,16 +36,20 @@ def _first_row(table: Table) -> list[str]:
     return next(iter(table.rows.values()))
 
 
-def _space_and_scale(table: Table, unit: str, space: str | None) -> tuple[str | None, float]:
+def _space_and_scale(
+    table: Table, unit: str, space: str | None, asked: str
+) -> tuple[str | None, float]:
     if _IN_VOXELS.fullmatch(unit):
         return "voxel", 1
     if _IN_PIXELS.fullmatch(unit):
         return space or "imagej", 1
     if unit in ("ras", "lps"):
         return unit, 1
-    if unit and unit not in _MILLIMETRES:
+    if not unit:
+        return space, 1
+    if unit not in _MILLIMETRES:
         raise InputError(f"{table.path}: the unit {unit!r} is not known; use mm, um or voxels")
-    return space, _MILLIMETRES.get(unit, 1)
+    return space or ("lps" if asked == "lps" else "ras"), _MILLIMETRES[unit]
 
 
 def _titled_columns(table: Table, asked: str) -> tuple[list[int], str | None, float] | None:
@@ -58,11 +63,11 @@ def _titled_columns(table: Table, asked: str) -> tuple[list[int], str | None, fl
         if {first, second} <= set(table.header):
             titles = zip("ijk", (first, second, "axis-2"), strict=True)
             sets["ijk", ""] = {a: table.header.index(t) for a, t in titles if t in table.header}
-    found = [
-        ([own[axis] for axis in axes if axis in own], *_space_and_scale(table, unit, _AXES[axes]))
-        for (axes, unit), own in sets.items()
-        if set(axes[:2]) <= own.keys()
-    ]
+    found = []
+    for (axes, unit), own in sets.items():
+        if set(axes[:2]) <= own.keys():
+            columns = [own[axis] for axis in axes if axis in own]
+            found.append((columns, *_space_and_scale(table, unit, _AXES[axes], asked)))
     wants_millimetres = asked in ("ras", "lps")
     found.sort(key=lambda one: (one[1] in (None, "ras", "lps")) != wants_millimetres)
     return found[0] if found else None
@@ -100,12 +105,10 @@ def _from_table(path: Path, asked: str) -> _Points:
         columns = [column for column in columns if column not in counters]
         if len(columns) not in (2, 3):
             raise InputError(
-                f"{path}: rows hold {len(columns)} numbers; name the coordinates' columns x, y and z"
+                f"{path}: rows hold {len(columns)} numbers; title the coordinates x, y and z"
             )
     elif space is None and all(len(table.header[column]) == 1 for column in columns):
         space = _tool_of(table, asked)
-    elif space is None and asked not in ("ras", "lps"):
-        space = "ras"  # the titles give a unit of length
     rows = [[scale * table.number(line, column) for column in columns] for line in table.rows]
     name_column = _name_column(table)
     names = None if name_column is None else [table.text(line, name_column) for line in table.rows]
@@ -116,9 +119,7 @@ def _from_fcsv(text: str) -> _Points:
     """Before version 4.11 Slicer wrote RAS, as 0."""
     settings = dict(re.findall(r"^#\s*(\w+)\s*=\s*(.*?)\s*$", text, re.MULTILINE))
     system = settings.get("CoordinateSystem", "RAS").strip(",").upper()
-    space = {"0": "ras", "RAS": "ras", "1": "lps", "LPS": "lps", "2": "voxel", "IJK": "voxel"}[
-        system
-    ]
+    space = _SLICER_SPACES[system]
     titles = settings.get("columns", "id,x,y,z,ow,ox,oy,oz,vis,sel,lock,label").split(",")
     lines = [line for line in text.splitlines() if line.strip() and not line.startswith("#")]
     rows = list(csv.DictReader(lines, titles))

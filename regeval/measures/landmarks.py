@@ -50,9 +50,10 @@ def plan_landmark_error(
     landmarks: Mapping[str, Points],
     images: GroupLike | None = None,
 ) -> Pending:
-    fields, group = (
-        (as_fields(fields), None) if images is None else pair_with_fields(images, fields, "images")
-    )
+    group = None
+    if images is not None:
+        fields, group = pair_with_fields(images, fields, "images")
+    fields = as_fields(fields)
     grid = grid_of(fields)
     subjects = subjects_of(fields)
     starts = in_the_world(reference, file_grids(fields)[0])

@@ -80,7 +80,7 @@ def _of_a_field(reading: dict, spaces: _Spaces) -> dict[str, Rival]:
         rivals["with the inverse of its affine"] = spaces.in_voxels(inverted, space)
     if "beside" in reading:
         with_it = warp_alone.then(np.array(reading["beside"]))
-        rivals[f"with {reading['beside_name']} as its affine"] = spaces.in_voxels(with_it, space)
+        rivals["with the matrix beside it (--affines)"] = spaces.in_voxels(with_it, space)
 
     vector = Rival(warp_alone.by_end, -(_ONE if meaning.positions else start))
     to_stored = meaning.by_vector(reading["n_components"]).T

@@ -162,7 +162,7 @@ def test_affines_that_are_applied_twice_or_not_at_all_are_named(cli):
         np.savetxt(f"fsl/{name}_flirt.mat", to_fsl @ np.linalg.inv(to_fsl @ shift))
     assert "without its affine" in cli("score", "t1", "--fields", "twice", *FAST)[2]
     words = ["score", "t1", "--fields", "fsl", "--convention", "fsl", *FAST]
-    assert "_flirt.mat as its affine" in cli(*words)[2]
+    assert "with the matrix beside it" in cli(*words)[2]
     assert cli(*words, "--affines", "fsl/*.mat")[::2] == (0, "")
 
 

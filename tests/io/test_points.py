@@ -131,7 +131,8 @@ def test_a_mask_gives_voxel_fields_their_size(cli):
 @pytest.mark.parametrize(
     "text",
     [
-        '# IDX R G B A VIS MSH LABEL\n1  255 0 0  1 1 1  "Left Hippocampus"\n2 0 9 0 1 1 1 "Area 17"\n',
+        '# IDX R G B A VIS MSH LABEL\n1  255 0 0  1 1 1  "Left Hippocampus"\n'
+        '2 0 9 0 1 1 1 "Area 17"\n',
         "1  Left Hippocampus  255 0 0 0\n2  Area 17  0 9 0 0\n",
         "1 Left Hippocampus\n2 Area 17\n",
         "index name colour\n1 Left Hippocampus red\n2 Area 17 blue\n",

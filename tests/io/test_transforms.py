@@ -104,10 +104,9 @@ def test_an_inverse_warp_comes_after_the_inverse_of_the_affine(cli, tmp_path):
     forward, backward = (
         open_fields(tmp_path / f"ants/*1{n}.nii.gz") for n in ("Warp", "InverseWarp")
     )
-    assert (
-        regeval.field_metrics(forward, mask=inner, inverse=backward).inverse_consistency.max()
-        < 0.06
-    )
+    # A stack of inverses shares one grid, onto which they are interpolated. The command's do not.
+    found = regeval.field_metrics(forward, mask=inner, inverse=backward)
+    assert found.inverse_consistency.max() < 0.1
     words = [
         "--fields",
         tmp_path / "ants",
@@ -117,7 +116,12 @@ def test_an_inverse_warp_comes_after_the_inverse_of_the_affine(cli, tmp_path):
         tmp_path / "out",
     ]
     assert cli("metrics", *words, "--mask", save(tmp_path / "mask.nii", inner))[0] == 0
-    assert regeval.open_results(tmp_path / "out").inverse_consistency.max() < 0.03
+    # The affine and its inverse cancel, which leaves the error of the warps alone.
+    alone = regeval.field_metrics(
+        open_fields(tmp_path / "w.nii"), mask=inner, inverse=inverse[None]
+    )
+    found = regeval.open_results(tmp_path / "out")
+    np.testing.assert_allclose(found.inverse_consistency, alone.inverse_consistency[0], rtol=1e-3)
 
 
 @pytest.mark.parametrize("has_inverse_warp", [True, False])

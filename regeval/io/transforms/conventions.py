@@ -5,7 +5,7 @@ followed unless the file shows it to be wrong.
 """
 
 from regeval.errors import InputError, warn
-from regeval.io.formats import Header, Intent
+from regeval.io.formats import FSL_COEFFICIENTS, Header, Intent
 from regeval.io.paths import extension_of
 from regeval.warps.spaces import MEANINGS, Meaning
 
@@ -19,7 +19,6 @@ RAS_DISPLACEMENT = 1006
 VECTOR = 1007
 FNIRT_FIELD = 2006
 FNIRT_CUBIC = 2007
-FSL_COEFFICIENTS = (FNIRT_CUBIC, 2008, 2009, 2016, 2017)
 FNIRTFILEUTILS = "fnirtfileutils --in=IN --ref=REFERENCE --out=OUT --withaff"
 NIFTYREG_VELOCITIES = (3, 4)
 

@@ -188,8 +188,7 @@ def _noticing_a_matrix(transform: Transform, matrix: Path, convention: str) -> T
         beside = read_transform(matrix, convention)
     except InputError:
         return transform
-    unused = {"beside": product(beside.steps), "beside_name": matrix.name}
-    return replace(transform, reading=transform.reading | unused)
+    return replace(transform, reading=transform.reading | {"beside": product(beside.steps)})
 
 
 def _from_cell(cell: str, column: FileColumn, convention: str) -> Transform:
@@ -232,11 +231,10 @@ def _read(
     name: str, found: dict[str, _Found], convention: str, affines: Source | None, listing: Listing
 ) -> Transform:
     files = found[name].files
+    others_have_stages = any(len(other.files) > 1 for other in found.values())
     if affines is None:
         files = tuple(file for file in files if extension_of(file, FIELD_EXTENSIONS)) or files
-    elif (
-        len(files) == 1 and ants.is_warp(files[0]) and any(len(o.files) > 1 for o in found.values())
-    ):
+    elif others_have_stages and len(files) == 1 and ants.is_warp(files[0]):
         raise InputError(f"{files[0]} has no 0GenericAffine.mat beside it, though other warps do")
     transform = ants.read_stages(files, convention)
     meaning = transform.reading.get("meaning")
@@ -269,8 +267,8 @@ def transform_readers(
         found = _with_given_affines(found, given, convention)
     readers = {name: partial(_read, name, found, convention, affines, listing) for name in found}
     if column := table_of(source, "transforms"):
-        cells = column.cells.items()
         return {
-            n: readers.get(n) or partial(_from_cell, cell, column, convention) for n, cell in cells
+            name: readers.get(name) or partial(_from_cell, cell, column, convention)
+            for name, cell in column.cells.items()
         }
     return dict(readers)

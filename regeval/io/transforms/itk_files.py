@@ -1,5 +1,6 @@
 """ITK's transform files: ANTs' affines, and the composites that it and fMRIPrep write."""
 
+import re
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -75,6 +76,15 @@ def _load(path: Path) -> Any:
     return sitk.ReadTransform(str(path))
 
 
+def _written_inverse(path: Path) -> Path | None:
+    """The composite that runs the other way, under the name that ANTs or fMRIPrep gives it."""
+    name, n_swaps = re.subn(r"_from-([^_]+)_to-([^_]+)", r"_from-\2_to-\1", path.name)
+    if not n_swaps:
+        name = name.replace("Composite.", "InverseComposite.").replace("InverseInverse", "")
+    other = path.with_name(name)
+    return other if other != path and other.is_file() else None
+
+
 def read_itk_transform(path: Path) -> Transform:
     load = partial(_load, path.absolute())
     with reading(path), path.open("rb") as stream:
@@ -85,4 +95,7 @@ def read_itk_transform(path: Path) -> Transform:
         return Transform((path,), (step,), "itk", "an ITK affine", reading={"matrix": step.matrix})
     reference = None if is_led else header
     lattice = lattice_of(reference) if reference else None
-    return Transform((path,), (ByItk(path, load, lattice),), "itk", "an ITK composite", reference)
+    inverse = _written_inverse(path)
+    backward = partial(read_itk_transform, inverse) if inverse else None
+    steps = (ByItk(path, load, lattice),)
+    return Transform((path,), steps, "itk", "an ITK composite", reference, backward)
