@@ -3,6 +3,7 @@
 import csv
 import os
 import re
+import unicodedata
 from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -71,9 +72,10 @@ def file_column(source: object, usual: Sequence[str]) -> FileColumn | None:
     cells: dict[str, str] = {}
     for row in rows:
         padded = row + [""] * len(header)
-        if not padded[subject] or padded[subject] in cells:
-            raise InputError(f"{table}: the subject {padded[subject]!r} is blank or listed twice")
-        cells[padded[subject]] = padded[column]
+        name = unicodedata.normalize("NFC", padded[subject])  # as names from paths are
+        if not name or name in cells:
+            raise InputError(f"{table}: the subject {name!r} is blank or listed twice")
+        cells[name] = padded[column]
     filled = {name: cell for name, cell in cells.items() if cell not in ("", "n/a")}
     if not filled:
         raise InputError(f"{table}: the column {titles[column]!r} is empty")

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from regeval.errors import InputError, check_choice, warn
+from regeval.errors import InputError, check_choice, listed, warn
 from regeval.io.images import named_files
 from regeval.io.paths import PathLike, Source
 from regeval.io.tables import Table, as_number, number_columns, read_table
@@ -19,6 +19,7 @@ SPACES = ("ras", "lps", "voxel", "voxel1", "imagej")
 _AXES = {"xyz": None, "ras": "ras", "lps": "lps", "ijk": "voxel"}
 _SLICER_SPACES = {"0": "ras", "RAS": "ras", "1": "lps", "LPS": "lps", "2": "voxel", "IJK": "voxel"}
 _MILLIMETRES = {"mm": 1, "cm": 10, "m": 1000, "um": 1e-3, "µm": 1e-3, "μm": 1e-3, "micron": 1e-3}
+_NO_NUMBER = ("", "na", "n/a", "nan")
 _IN_VOXELS = re.compile(r"vox(el)?s?|idx|index")
 _IN_PIXELS = re.compile(r"px|pix(el)?s?")
 _TITLE = re.compile(r"(?:(?:coord|pos|position|point) )?(\w)(?:[ (\[]+([^ )\]]+)[)\]]?)?")
@@ -96,6 +97,19 @@ def _name_column(table: Table) -> int | None:
     return next(words, None)
 
 
+def _placed_lines(table: Table, columns: list[int], name_column: int) -> list[int]:
+    """A point that was not found may be listed by its name, without coordinates."""
+    unplaced = {
+        line: name
+        for line in table.rows
+        if (name := table.text(line, name_column))
+        and all(table.text(line, column).casefold() in _NO_NUMBER for column in columns)
+    }
+    if unplaced:
+        warn(f"{table.path}: points without coordinates are left out: {listed(unplaced.values())}")
+    return [line for line in table.rows if line not in unplaced]
+
+
 def _from_table(path: Path, asked: str) -> _Points:
     table = read_table(path)
     columns, space, scale = _titled_columns(table, asked) or (None, None, 1)
@@ -109,9 +123,10 @@ def _from_table(path: Path, asked: str) -> _Points:
             )
     elif space is None and all(len(table.header[column]) == 1 for column in columns):
         space = _tool_of(table, asked)
-    rows = [[scale * table.number(line, column) for column in columns] for line in table.rows]
     name_column = _name_column(table)
-    names = None if name_column is None else [table.text(line, name_column) for line in table.rows]
+    lines = list(table.rows) if name_column is None else _placed_lines(table, columns, name_column)
+    rows = [[scale * table.number(line, column) for column in columns] for line in lines]
+    names = None if name_column is None else [table.text(line, name_column) for line in lines]
     return _Points(rows, names, space)
 
 
@@ -138,9 +153,9 @@ def _from_markups(path: Path, text: str) -> _Points:
     placed = [one for one in points if one.get("positionStatus", "defined") == "defined"]
     if len(placed) < len(points):
         warn(f"{path}: {len(points) - len(placed)} of its points were never placed")
-    rows = [[scale * value for value in one["position"]] for one in placed]
+    rows = [[scale * float(value) for value in one["position"]] for one in placed]
     space = markup.get("coordinateSystem", "LPS").lower()
-    return _Points(rows, [one["label"] for one in placed], space)
+    return _Points(rows, [one.get("label", "") for one in placed], space)
 
 
 def _from_elastix(path: Path, text: str) -> _Points:
@@ -192,7 +207,7 @@ def read_landmarks(path: PathLike, space: str = "ras") -> pd.DataFrame:
         points[["x", "y"]] *= -1
     if space == "voxel1":
         points -= 1
-    if names is not None:
+    if names is not None and any(names):
         points.index = pd.Index(names)
         if points.index.has_duplicates:
             repeated = points.index[points.index.duplicated()]

@@ -31,7 +31,7 @@ def reading(path: Path) -> Iterator[None]:
         raise InputError(f"{path}: the file is truncated or damaged ({cause})") from error
 
 
-def read_text(path: Path) -> str:
+def _decoded(path: Path) -> str:
     with reading(path):
         content = path.read_bytes()
         if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
@@ -48,3 +48,8 @@ def read_text(path: Path) -> str:
         except UnicodeDecodeError:
             warn(f"{path}: not UTF-8, so it is read as Windows-1252; check any accents")
             return content.decode("cp1252")
+
+
+def read_text(path: Path) -> str:
+    """With every kind of line end as a newline."""
+    return _decoded(path).replace("\r\n", "\n").replace("\r", "\n")

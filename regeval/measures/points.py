@@ -1,5 +1,6 @@
 """Landmarks as RAS millimetres, whatever they were given in, and in one order."""
 
+import unicodedata
 from collections.abc import Sequence
 from typing import TypeAlias
 
@@ -64,8 +65,8 @@ def is_named(table: pd.DataFrame) -> bool:
 
 
 def loosely(names: pd.Index) -> pd.Index:
-    """Without case or stray spaces, unless that would make two alike."""
-    loose = names.map(lambda name: str(name).strip().casefold())
+    """Without case, stray spaces or other spellings of a letter, unless two would be alike."""
+    loose = names.map(lambda name: unicodedata.normalize("NFKC", str(name)).strip().casefold())
     return names if loose.has_duplicates else loose
 
 

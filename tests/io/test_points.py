@@ -38,6 +38,8 @@ FCSV_ROW = 'n{n},{},{},{},0,0,0,1,1,1,0,"F, {n}",,'
     ("name", "text"),
     [
         ("a.fcsv", FCSV.format("LPS") + lines(IN_LPS, FCSV_ROW)),
+        ("a.fcsv", (FCSV.format("LPS") + lines(IN_LPS, FCSV_ROW)).replace("\n", "\r")),
+        ("a.csv", "name,x,y,z\n" + lines(RAS, ",{},{},{}")),
         ("a.fcsv", FCSV.format("0") + lines(RAS, FCSV_ROW)),
         ("a.mrk.json", markups(IN_LPS)),
         ("a.mrk.json", markups(1000 * RAS, coordinateSystem="RAS", coordinateUnits="um")),
@@ -165,3 +167,12 @@ def test_a_bad_point_file(name, text, message):
     Path(name).write_text(text)
     with pytest.raises(InputError, match=f"{name}.*{message}"):
         read_landmarks(name)
+
+
+def test_a_point_without_coordinates_is_named_and_names_pair_however_they_are_encoded():
+    Path("a.csv").write_text("name,x,y\nRen\u00e9 tip,1.5,1\nbase,2.5,2\n", encoding="utf-8")
+    Path("b.csv").write_text("name,x,y\nbase,n/a,\nRene\u0301\u00a0tip,1.5,3\n", encoding="utf-8")
+    with pytest.warns(InputWarning, match="left out: base"):
+        moving = {"0": read_landmarks("b.csv")}
+        errors = regeval.landmark_error(np.zeros((1, 5, 5, 2)), read_landmarks("a.csv"), moving)
+    np.testing.assert_array_equal(errors, [[2, np.nan]])

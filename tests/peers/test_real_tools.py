@@ -250,6 +250,20 @@ def test_fsl(tmp_path, grid, kind):
     assert_warps_alike(moving, open_fields(tmp_path / "warp.nii.gz", convention), expected)
 
 
+def test_real_fnirt_coefficients(real_data):
+    fnirt = pytest.importorskip("fsl.transform.fnirt")
+    from fsl.data.image import Image
+    from fsl.transform.nonlinear import applyDeformation
+
+    names = ("ref", "src", "coefficientfield")
+    fixed, moving, splines = (str(real_data / f"transforms/fnirt/{n}.nii.gz") for n in names)
+    theirs = fnirt.readFnirt(splines, Image(moving), Image(fixed)).asDeformationField()
+    expected = applyDeformation(Image(moving), theirs, order=1, mode="constant", cval=np.nan)
+    found = regeval.warp(regeval.open_stack(moving), open_fields(splines, "fsl", reference=fixed))
+    assert np.isfinite(expected).mean() > 0.5
+    assert np.nanmax(np.abs(found.values[0] - expected)) < 5e-4 * np.nanmax(expected)
+
+
 @pytest.mark.parametrize("grid", FIELD_GRIDS)
 def test_flirt(tmp_path, grid):
     flirt = pytest.importorskip("fsl.transform.flirt")
