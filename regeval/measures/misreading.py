@@ -15,7 +15,7 @@ from regeval.core.group import Group, Subject
 from regeval.engine.tasks import task
 from regeval.errors import listed
 from regeval.warps.algebra import fit_affine
-from regeval.warps.fields import voxel_map
+from regeval.warps.fields import transformed, voxel_map
 from regeval.warps.pull_kernels import pull_image
 from regeval.warps.readings import OPPOSITE, Rival, rival_readings
 
@@ -23,6 +23,8 @@ AS_READ = "as read"
 POINTS = {2: 80, 3: 20}  # along each axis
 MOST_SUBJECTS = 8  # on which every reading is tried; the rest are only tried the other way round
 MOST_GROWTH = 1.7  # the most by which a reading may enlarge or shrink the subject
+MOST_BENDING = 0.35  # how far a reading may stray from its affine, over the spread of its points
+STANDS_OUT = 1.15  # an inverse among forward fields has this much more mismatch than the median
 BETTER = 0.8  # the share of the mismatch that another reading must get below
 BETTER_IF_ALIKE = 0.4  # if it only goes further the same way, as a stiffer method's would have to
 LEAST_GAIN = 0.02
@@ -98,10 +100,15 @@ def probes_for(fields: Group, images: Group, grid: Grid) -> list[Probe]:
 
 
 def _is_plausible(starts: np.ndarray, ends: np.ndarray) -> bool:
+    """Whether a registration could have given this map: it is near an affine of a fair size."""
     stride = max(len(starts) // 500, 1) | 1
-    linear = fit_affine(starts[::stride], ends[::stride])[:-1, :-1]
+    starts, ends = starts[::stride], ends[::stride]
+    affine = fit_affine(starts, ends)
+    linear = affine[:-1, :-1]
     size = float(abs(np.linalg.det(linear)) ** (1 / len(linear)))
-    return bool(abs(math.log(size or 1e-9)) < math.log(MOST_GROWTH) and np.linalg.cond(linear) < 50)
+    is_sized = abs(math.log(size or 1e-9)) < math.log(MOST_GROWTH) and np.linalg.cond(linear) < 50
+    off_the_affine = (ends - transformed(starts, affine)).var(axis=0).sum()
+    return bool(is_sized and off_the_affine < MOST_BENDING**2 * ends.var(axis=0).sum())
 
 
 def _correlation(a: np.ndarray, b: np.ndarray) -> float:
@@ -165,12 +172,12 @@ def _reversed_ones(samples: Sequence[Samples], is_labels: bool) -> list[str]:
             own._replace(target=total - detail) if own.target is None else own
             for own, detail in zip(samples, details, strict=True)
         ]
+    as_read = _mismatches(samples, AS_READ, is_labels)
     found = []
-    for own in samples:
-        if OPPOSITE in own.values:
-            theirs = _mismatches([own], OPPOSITE, is_labels)
-            if _is_better(theirs, _mismatches([own], AS_READ, is_labels), is_alike=False):
-                found.append(own.source)
+    for own, ours in zip(samples, as_read[:, None], strict=True):
+        is_suspect = OPPOSITE in own.values and ours > STANDS_OUT * np.median(as_read)
+        if is_suspect and _is_better(_mismatches([own], OPPOSITE, is_labels), ours, is_alike=False):
+            found.append(own.source)
     return found
 
 

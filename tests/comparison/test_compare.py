@@ -44,7 +44,7 @@ def test_methods_must_share_subjects_and_grid(tmp_path):
         with pytest.raises(InputError, match="sub-01"):
             regeval.compare(stacks)
     with pytest.raises(InputError, match="different grid"):
-        regeval.compare({"a": everyone, "b": everyone.isel(x=slice(1, None))})
+        regeval.compare({"a": everyone, "b": everyone.isel(x=slice(None, None, 2))})
 
 
 def test_score_prints_json_that_matches_python(cli, tmp_path):

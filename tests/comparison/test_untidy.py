@@ -8,11 +8,12 @@ import nibabel as nib
 import numpy as np
 import pytest
 from chains import fsl_matrix, itk_field, save, save_itk_affine
-from helpers import aligned_group, centred, oblique_affine
+from helpers import aligned_group, centred, oblique_affine, smooth_field
 from nibabel.affines import apply_affine
 
 import regeval
 from regeval import InputWarning
+from regeval.measures.misreading import _is_plausible
 
 SHAPE = (28, 32, 26)
 N = 6
@@ -175,3 +176,10 @@ def test_inspect_reads_no_voxel(cli, monkeypatch):
     assert status == 0 and "a: displacements in LPS millimetres" in out
     assert "Failed on sub-4" in out and "5 subjects, on a grid of 28x32x26" in out
     assert "t1/sub-3.nii" in cli("inspect", "t1")[1]
+
+
+def test_small_displacements_are_not_mistaken_for_positions():
+    starts = np.argwhere(np.ones((40, 40))).astype(np.float32)
+    bends = smooth_field((40, 40), 1, 6).reshape(-1, 2)
+    assert _is_plausible(starts, starts + bends)
+    assert not _is_plausible(starts, starts + 20 * bends)

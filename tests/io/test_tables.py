@@ -52,7 +52,7 @@ def test_freesurfer_bids_and_bare_tables(tmp_path, text):
         (read_label_names, "id,name\n1,a\nx,b\n", "line 3.*should be a number"),
         (read_label_names, "id,name\nx,b\n1,a\n2,c\n", "line 2.*should be a number"),
         (read_label_names, "nothing here\n", "no rows"),
-        (read_landmarks, "1,2,3,4\n5,6,7,8\n", "name the coordinates"),
+        (read_landmarks, "1,2,3,4\n5,6,7,8\n", "title the coordinates"),
         (read_landmarks, "x,y,z\n1,2,3\n4,5,\n", "line 3"),
         (read_landmarks, "x,y,z\n1,5,2,5,3,5\n4,5,5,5,6,5\n", "line 2.*more cells"),
     ],

@@ -381,7 +381,7 @@ def test_fields_are_interpolated_onto_a_reference_of_another_voxel_size(tmp_path
         ("s.mat", "1 0 0 0\n0 1 0 0\n0 0 1 0\n0 0 0 1", "fsl", "give the reference"),
         ("s.txt", "some words", "fsl", "nor one matrix"),
         ("s.lta", "type = 1", "ants", "no matrix"),
-        ("s.h5", "\x89HDF", "ants", "damaged|nor one matrix"),
+        ("s.h5", "HDF", "ants", "nor one matrix"),
         ("TransformParameters.0.txt", '(Transform "EulerTransform")', "elastix", "transformix"),
     ],
 )

@@ -31,8 +31,8 @@ def call(cli, tmp_path, monkeypatch):
     return run
 
 
-def assert_same_values(folder):
-    before = regeval.open_results(STORED / "study" / folder)
+def assert_same_values(folder, but=()):
+    before = regeval.open_results(STORED / "study" / folder).drop_vars(but)
     count, lines = differences(before, regeval.open_results(folder), 1e-4, 1e-5)
     assert count > 0
     assert lines == []
@@ -49,7 +49,12 @@ def test_a_comparison_opens_whole():
 
 def test_a_study_file_gives_its_stored_comparison_again(call):
     call("compare --study study.yaml --out comparison")
-    assert_same_values("comparison")
+    # These are of the score that `ranked_by` names, which was robust specificity.
+    of_the_ranking = ["difference", "difference_low", "difference_high", "standing"]
+    assert_same_values("comparison", but=of_the_ranking)
+    before, now = map(regeval.open_results, (STORED / "study/comparison", "comparison"))
+    assert (before.ranked_by, now.ranked_by) == ("robust_specificity", "misfit")
+    assert all(now[name].dims == before[name].dims for name in of_the_ranking)
     assert contents(Path("comparison")).keys() == contents(STORED / "study/comparison").keys()
 
 
