@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import xarray as xr
 
 from regeval.core.group import Group, GroupLike, Subject
-from regeval.core.names import partner_order
+from regeval.core.partners import partner_order
 from regeval.core.stacks import grid_of, on_grid_of, sources_of, subjects_of
 from regeval.engine.pending import Pending, finish_all
 from regeval.errors import InputError, warn

@@ -9,7 +9,7 @@ import xarray as xr
 
 from regeval.core.grid import Grid
 from regeval.core.group import Group, GroupLike
-from regeval.core.names import is_nameless, partner_order, partners, places_among
+from regeval.core.partners import is_nameless, partner_order, partners, places_among
 from regeval.core.stacks import sources_of, subjects_of
 from regeval.errors import InputError, listed, warn
 from regeval.measures.points import (

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import xarray as xr
 
-from regeval.core.names import is_nameless, partner_order, partners
+from regeval.core.partners import is_nameless, partner_order, partners
 from regeval.core.stacks import sources_of, subjects_of
 from regeval.errors import InputError, listed
 

@@ -162,6 +162,39 @@ def _with_labels(one: Registration, labels: Group, frame: xr.DataArray) -> Regis
     return replace(one, labels=labels)
 
 
+def _paired_labels(
+    labels: Mapping[str, GroupLike], groups: _Groups, frame: xr.DataArray, has_left_out: bool
+) -> tuple[dict[str, Group], list[int]]:
+    """Each method's labels for the subjects that have them in all, and which those are."""
+    maps = {name: groups.of(own, "labels") for name, own in labels.items()}
+    places = {name: label_places(labels[name], maps[name], frame, has_left_out) for name in maps}
+    labelled = labelled_for_all(places, subjects_of(frame))
+    chosen = {name: maps[name].select([places[name][i] for i in labelled]) for name in maps}
+    return chosen, labelled
+
+
+def _with_warped(
+    one: Registration, given: GroupLike, frame: xr.DataArray, has_left_out: bool
+) -> Registration:
+    theirs = Group.of(given, "warped images")
+    places = partner_places(given, theirs, frame, "warped images", has_left_out)
+    return replace(one, warped={index: theirs[place] for index, place in places.items()})
+
+
+def _laid_out(
+    result: xr.DataArray, originals: Group | None, frame: xr.DataArray, name: str
+) -> Registration:
+    """A method's fields and originals, or else its images, on the frame and under its names."""
+    grid = grid_of(frame)
+    subjects = subjects_of(frame)
+    if originals is None:
+        images = Group.of_stack(on_grid_of(cut_to(result, grid), frame))
+        return Registration(renamed(images, subjects), None, None, {})
+    _check_reach(originals, grid)
+    fields = Group.of_stack(fields_on(result, frame, name))
+    return Registration(renamed(originals, subjects), None, renamed(fields, subjects), {})
+
+
 def _atlas(regions: ImageLike, stack: xr.DataArray) -> np.ndarray:
     (atlas,) = compute(for_each_subject(regions, stack[:1], "regions"))
     return integer_labels(np.asarray(atlas), "the regions")
@@ -228,40 +261,25 @@ def lineup_of(
     frame = common_frame(results)
     grid = grid_of(frame)
     subjects = subjects_of(frame)
-    registrations = {}
-    for name, own in results.items():
-        if name in originals:
-            _check_reach(originals[name], grid)
-            on_the_grid = Group.of_stack(fields_on(own, frame, name))
-            images = renamed(originals[name], subjects)
-            registrations[name] = Registration(images, None, renamed(on_the_grid, subjects), {})
-        else:
-            images = Group.of_stack(on_grid_of(cut_to(own, grid), frame))
-            registrations[name] = Registration(renamed(images, subjects), None, None, {})
+    registrations = {
+        name: _laid_out(own, originals.get(name), frame, name) for name, own in results.items()
+    }
 
     has_left_out = len(subjects) < len(everyone) or any(failures.values())
-    maps = {name: groups.of(own, "labels") for name, own in _given_by_name(labels).items()}
-    places = {
-        name: label_places(own, maps[name], frame, has_left_out)
-        for name, own in _given_by_name(labels).items()
-    }
-    labelled = labelled_for_all(places, subjects)
+    maps, labelled = _paired_labels(_given_by_name(labels), groups, frame, has_left_out)
     for name, own_maps in maps.items():
-        chosen = own_maps.select([places[name][index] for index in labelled])
-        chosen = chosen.placed_by(results[name].attrs.get("placed_by", ""))
-        registrations[name] = _with_labels(registrations[name], chosen, frame)
+        placed = own_maps.placed_by(results[name].attrs.get("placed_by", ""))
+        registrations[name] = _with_labels(registrations[name], placed, frame)
     for name, given in _given_by_name(warped).items():
         if name not in originals:
             raise InputError(f"warped images are held against fields, and {name} has none")
-        theirs = groups.of(given, "warped images")
-        found = partner_places(given, theirs, frame, "warped images", has_left_out)
-        by_index = {index: theirs[place] for index, place in found.items()}
-        registrations[name] = replace(registrations[name], warped=by_index)
+        registrations[name] = _with_warped(registrations[name], given, frame, has_left_out)
 
     # Masks and landmarks are taken to be drawn on the originals of the first method with fields.
     images = registrations[next(iter(originals), first)].images
     if landmarks is not None and len(originals) < len(results):
         raise InputError("landmarks are carried by the fields, so every method needs its fields")
+    points = {} if landmarks is None else landmark_voxels(landmarks, images, grid, has_left_out)
     inside, atlas = _mask_and_regions(mask, regions, frame, list(results.values()))
     return Lineup(
         registrations,
@@ -272,8 +290,6 @@ def lineup_of(
         drawn=drawn_masks(mask, images) if isinstance(mask, Mapping) else [],
         regions=atlas,
         labelled=labelled,
-        landmarks={}
-        if landmarks is None
-        else landmark_voxels(landmarks, images, grid, has_left_out),
+        landmarks=points,
         failures=failures,
     )

@@ -8,7 +8,7 @@ import xarray as xr
 
 from regeval.core.grid import Grid
 from regeval.core.group import Group
-from regeval.core.names import places_among
+from regeval.core.partners import places_among
 from regeval.core.stacks import (
     Box,
     ImageLike,

@@ -64,9 +64,9 @@ def common_frame(results: Mapping[str, xr.DataArray]) -> xr.DataArray:
 def cut_to(stack: xr.DataArray, grid: Grid) -> xr.DataArray:
     """If the grid is a crop of the stack's; else the stack as it is."""
     spans = None if grid_of(stack).shape == grid.shape else crop_onto(grid_of(stack), grid)
-    return (
-        stack if spans is None else stack.isel(dict(zip(spatial_dims(stack), spans, strict=True)))
-    )
+    if spans is None:
+        return stack
+    return stack.isel(dict(zip(spatial_dims(stack), spans, strict=True)))
 
 
 def fields_on(fields: xr.DataArray, frame: xr.DataArray, name: str) -> xr.DataArray:

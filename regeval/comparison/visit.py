@@ -343,11 +343,9 @@ def _visit_one(reader: _Reader, inputs: Inputs, plan: Plan) -> Trace | InputErro
 
 
 def _with_hint(error: InputError, inputs: Inputs) -> InputError:
-    return (
-        InputError(f"{error}. It is a result of {inputs.method}. {HINT}")
-        if inputs.method
-        else error
-    )
+    if not inputs.method:
+        return error
+    return InputError(f"{error}. It is a result of {inputs.method}. {HINT}")
 
 
 def visit(

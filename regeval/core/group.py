@@ -14,7 +14,7 @@ import xarray as xr
 from regeval.core.grid import Grid
 from regeval.core.labels import as_labels
 from regeval.core.lazy import Voxels, each_subject
-from regeval.core.names import paired_with, partner_order
+from regeval.core.partners import paired_with, partner_order
 from regeval.core.stacks import (
     StackLike,
     as_stack,

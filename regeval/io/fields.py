@@ -12,7 +12,7 @@ from regeval.core.group import GroupLike
 from regeval.core.stacks import StackLike, as_handed_out
 from regeval.engine.tasks import lazy_stack, task
 from regeval.errors import InputError, check_choice, warn
-from regeval.io.formats import Header
+from regeval.io.formats.header import Header
 from regeval.io.images import (
     commonest_grid,
     grid_from,

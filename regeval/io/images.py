@@ -30,7 +30,8 @@ from regeval.core.stacks import (
 )
 from regeval.engine.tasks import lazy_stack, task
 from regeval.errors import InputError, listed, warn
-from regeval.io.formats import Asked, Header, read_header, read_voxels
+from regeval.io.formats.header import Asked, Header
+from regeval.io.formats.reading import read_header, read_voxels
 from regeval.io.paths import EXTENSIONS, Source, find_files, stem_of, table_of
 from regeval.io.tool_folders import Role, without_running_numbers
 

@@ -11,7 +11,8 @@ from regeval import __version__
 from regeval.engine.cache import code_digest
 from regeval.errors import InputError
 from regeval.io.atomic import write_text
-from regeval.io.formats import nibabel_image, read_header, read_voxels
+from regeval.io.formats.nifti import nibabel_image
+from regeval.io.formats.reading import read_header, read_voxels
 from regeval.io.output_folder import Kind, Listing
 from regeval.io.schema import json_text, read_json
 from regeval.io.text import reading

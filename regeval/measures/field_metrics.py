@@ -8,7 +8,7 @@ from regeval.core.grid import Grid
 from regeval.core.group import for_each_subject
 from regeval.core.labels import integer_labels
 from regeval.core.lazy import each_subject
-from regeval.core.names import paired_with
+from regeval.core.partners import paired_with
 from regeval.core.stacks import (
     ImageLike,
     StackLike,

@@ -12,7 +12,7 @@ from dask.delayed import Delayed
 from regeval.core.group import for_each_subject
 from regeval.core.labels import integer_labels, label_codes
 from regeval.core.lazy import Voxels, each_subject
-from regeval.core.names import paired_with
+from regeval.core.partners import paired_with
 from regeval.core.stacks import StackLike, as_stack, grid_of, on_grid_of, sources_of, subjects_of
 from regeval.engine.pending import Pending, finish_all
 from regeval.engine.tasks import task

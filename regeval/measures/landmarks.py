@@ -8,7 +8,7 @@ import xarray as xr
 from regeval.core.grid import Grid
 from regeval.core.group import Group, GroupLike, file_grids
 from regeval.core.lazy import each_subject
-from regeval.core.names import partner_order
+from regeval.core.partners import partner_order
 from regeval.core.stacks import StackLike, grid_of, sources_of, subjects_of
 from regeval.engine.pending import Pending, finish_all
 from regeval.engine.tasks import task

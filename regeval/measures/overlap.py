@@ -10,7 +10,7 @@ import xarray as xr
 from regeval.core.group import Group, GroupLike
 from regeval.core.labels import as_labels, integer_labels
 from regeval.core.lazy import each_subject
-from regeval.core.names import paired_with
+from regeval.core.partners import paired_with
 from regeval.core.stacks import (
     ImageLike,
     StackLike,

@@ -11,7 +11,7 @@ from scipy.linalg import polar
 
 from regeval.core.grid import Grid
 from regeval.core.group import Group
-from regeval.core.names import partners
+from regeval.core.partners import partners
 from regeval.engine.cache import cached_task
 from regeval.engine.tasks import compute, lazy_stack, task
 from regeval.errors import InputError, listed

@@ -5,7 +5,7 @@ import xarray as xr
 
 from regeval.core.grid import Grid
 from regeval.core.lazy import each_subject
-from regeval.core.names import paired_with
+from regeval.core.partners import paired_with
 from regeval.core.stacks import (
     StackLike,
     as_stack,

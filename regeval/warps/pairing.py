@@ -5,7 +5,7 @@ import xarray as xr
 
 from regeval.core.grid import Grid
 from regeval.core.group import Group, GroupLike, Subject, file_grids
-from regeval.core.names import Spare, partner_order
+from regeval.core.partners import Spare, partner_order
 from regeval.core.stacks import FILE_COORDS, StackLike, grid_of, sources_of, subjects_of, with_data
 from regeval.engine.tasks import lazy_stack, task
 from regeval.errors import InputError

@@ -9,7 +9,7 @@ from scipy.optimize import minimize
 
 from regeval.core.grid import Grid
 from regeval.core.labels import as_labels
-from regeval.core.names import paired_with
+from regeval.core.partners import paired_with
 from regeval.core.stacks import StackLike, as_stack, grid_of, on_grid_of, subjects_of
 from regeval.engine.tasks import compute, task
 from regeval.errors import InputError, check_count, check_positive

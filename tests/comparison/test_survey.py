@@ -14,7 +14,7 @@ from helpers import group, oblique_affine, phantom, pulled, save_group, smooth_f
 import regeval
 from regeval import InputWarning
 from regeval.core.grid import Grid
-from regeval.io import formats
+from regeval.io.formats import reading
 from regeval.io.write import save_field
 
 SHAPE = (26, 30, 22)
@@ -49,13 +49,13 @@ def reads(tmp_path, monkeypatch):
         for index, field in enumerate(fields, 1):
             save_field(field, Grid(SHAPE, oblique_affine()), Path(name, f"sub-0{index}.nii.gz"))
     counts = Counter()
-    read = formats._nibabel_voxels
+    read = reading.nibabel_voxels
 
     def counted(path, *more):
         counts[path.absolute().relative_to(tmp_path).as_posix()] += 1
         return read(path, *more)
 
-    monkeypatch.setattr(formats, "_nibabel_voxels", counted)
+    monkeypatch.setattr(reading, "nibabel_voxels", counted)
     return counts
 
 

@@ -168,7 +168,7 @@ def test_affines_that_are_applied_twice_or_not_at_all_are_named(cli):
 
 
 def test_inspect_reads_no_voxel(cli, monkeypatch):
-    monkeypatch.setattr("regeval.io.formats._nibabel_voxels", None)
+    monkeypatch.setattr("regeval.io.formats.reading.nibabel_voxels", None)
     Path("poor/sub-4.nii").unlink()
     status, out, _ = cli(
         *["inspect", "--originals", "t1", "--fields", "a=good", "--fields", "b=poor"]

@@ -1,7 +1,8 @@
 import pytest
 
 from regeval import InputError, InputWarning
-from regeval.core.names import partner_order, subject_names
+from regeval.core.names import subject_names
+from regeval.core.partners import partner_order
 
 
 def names(*paths):

@@ -1,6 +1,7 @@
 """Folders as tools leave them, and tables that name the files."""
 
 import json
+import locale
 from pathlib import Path
 
 import numpy as np
@@ -99,6 +100,7 @@ def test_the_folders_of_ants_scripts(cli, prefix, warped):
 
 def write_series(folder, volume, uid, ending=".dcm", gaps=None):
     folder.mkdir(parents=True, exist_ok=True)
+    encoding = locale.setlocale(locale.LC_CTYPE)
     writer = sitk.ImageFileWriter()
     writer.KeepOriginalImageUIDOn()
     writer.SetImageIO("GDCMImageIO")
@@ -112,6 +114,7 @@ def write_series(folder, volume, uid, ending=".dcm", gaps=None):
         # Names run against the positions, which are what must count.
         writer.SetFileName(str(folder / f"{uid[-1]}IM{99 - k}{ending}"))
         writer.Execute(image)
+    locale.setlocale(locale.LC_CTYPE, encoding)  # GDCM's writer leaves it at ASCII
 
 
 @pytest.mark.parametrize("ending", [".dcm", ""])

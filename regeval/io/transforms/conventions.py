@@ -5,7 +5,8 @@ followed unless the file shows it to be wrong.
 """
 
 from regeval.errors import InputError, warn
-from regeval.io.formats import FSL_COEFFICIENTS, Header, Intent
+from regeval.io.formats.header import Header, Intent
+from regeval.io.formats.nifti import FSL_COEFFICIENTS
 from regeval.io.paths import extension_of
 from regeval.warps.spaces import MEANINGS, Meaning
 

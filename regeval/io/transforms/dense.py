@@ -9,7 +9,8 @@ import numpy as np
 
 from regeval.core.grid import Grid
 from regeval.errors import InputError
-from regeval.io.formats import A_FIELD, Header, read_header, read_voxels
+from regeval.io.formats.header import A_FIELD, Header
+from regeval.io.formats.reading import read_header, read_voxels
 from regeval.io.images import grid_from
 from regeval.io.transforms.conventions import OF_ARRAYS, borne_out, meaning_of, overruled
 from regeval.io.transforms.steps import Dense, Transform, lattice_points

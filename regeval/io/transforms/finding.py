@@ -8,10 +8,12 @@ from functools import cache, partial
 from pathlib import Path
 from typing import NamedTuple
 
-from regeval.core.names import partner_order, words_of
+from regeval.core.names import words_of
+from regeval.core.partners import partner_order
 from regeval.errors import InputError, listed, warn
 from regeval.io.file_table import FileColumn
-from regeval.io.formats import A_FIELD, read_header
+from regeval.io.formats.header import A_FIELD
+from regeval.io.formats.reading import read_header
 from regeval.io.images import names_for
 from regeval.io.paths import Source, extension_of, find_files, stem_of, table_of
 from regeval.io.tool_folders import of_one_kind, without_running_numbers

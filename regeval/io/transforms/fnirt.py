@@ -7,7 +7,8 @@ import numpy as np
 from scipy.interpolate import BSpline
 
 from regeval.core.grid import Grid
-from regeval.io.formats import nibabel_image, read_voxels
+from regeval.io.formats.nifti import nibabel_image
+from regeval.io.formats.reading import read_voxels
 from regeval.io.text import reading
 from regeval.io.transforms.steps import Dense, Transform
 

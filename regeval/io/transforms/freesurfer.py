@@ -11,7 +11,8 @@ import numpy as np
 
 from regeval.core.grid import Grid
 from regeval.errors import InputError
-from regeval.io.formats import GZIP_MARK, Header
+from regeval.io.formats.header import Header
+from regeval.io.formats.nifti import GZIP_MARK
 from regeval.io.text import read_text, reading
 from regeval.io.transforms.steps import Affine, Dense, Transform
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from regeval.core.grid import Grid
-from regeval.io.formats import Header
+from regeval.io.formats.header import Header
 from regeval.io.images import grid_from
 from regeval.io.placing import RAS_TO_LPS
 from regeval.io.text import reading

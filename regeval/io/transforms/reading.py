@@ -9,7 +9,8 @@ import numpy as np
 
 from regeval.core.grid import Grid
 from regeval.errors import InputError
-from regeval.io.formats import A_FIELD, read_header
+from regeval.io.formats.header import A_FIELD
+from regeval.io.formats.reading import read_header
 from regeval.io.paths import extension_of
 from regeval.io.transforms.conventions import FNIRT_CUBIC, FNIRTFILEUTILS, FSL
 from regeval.io.transforms.dense import read_dense

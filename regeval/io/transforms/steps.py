@@ -10,7 +10,7 @@ import numpy as np
 
 from regeval.core.grid import Grid
 from regeval.errors import InputError
-from regeval.io.formats import Header
+from regeval.io.formats.header import Header
 from regeval.io.placing import RAS_TO_LPS
 from regeval.io.text import reading
 from regeval.warps.algebra import unmap_points

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from regeval.core.grid import Grid
-from regeval.core.names import paired_with
+from regeval.core.partners import paired_with
 from regeval.core.stacks import StackLike, as_stack, grid_of, make_stack, on_grid_of, subjects_of
 from regeval.engine.cache import cached_task
 from regeval.engine.tasks import compute, progress

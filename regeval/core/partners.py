@@ -1,0 +1,246 @@
+"""Pairing two sets of files by their subjects' names."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from itertools import takewhile
+from typing import Literal
+
+import xarray as xr
+
+from regeval.core.names import words_of
+from regeval.core.stacks import Unnamed, numbered_names, sources_of, subjects_of
+from regeval.errors import InputError, listed, warn
+
+Spare = Literal["warn", "ignore"]  # what is done about files that are left over
+_ENTITY = re.compile(r"(?:^|[^a-zA-Z])(sub|ses|run)-([a-zA-Z0-9]+)")
+_SUBJECT_TAG = re.compile(
+    r"(?<![a-zA-Z])(?:sub-([a-zA-Z]*\d+)|(?i:subject|subj|sub|patient|participant)[-_ ]?(\d+))"
+)
+_VISIT_WORDS = {"ses", "session", "visit", "run", "time", "tp", "frame", "phase", "scan"}
+
+
+def _all_words(names: Sequence[str]) -> list[tuple[str, ...]]:
+    return [tuple(words_of(name)) for name in names]
+
+
+def _share_a_spare_word(names: list[tuple[str, ...]], end: int) -> bool:
+    """Whether several names have the same word at one end, and none has only that word."""
+    return len(names) > 1 and all(len(words) > 1 and words[end] == names[0][end] for words in names)
+
+
+def _core_words(names: Sequence[str]) -> list[tuple[str, ...]]:
+    """The words of each name, less the leading and trailing ones that all names share."""
+    cores = _all_words(names)
+    while _share_a_spare_word(cores, 0):
+        cores = [core[1:] for core in cores]
+    while _share_a_spare_word(cores, -1):
+        cores = [core[:-1] for core in cores]
+    return cores
+
+
+def _entities(name: str) -> dict[str, tuple[str, ...]]:
+    """What a BIDS name says of the subject, the session and the run."""
+    return {key: tuple(words_of(label)) for key, label in _ENTITY.findall(name)}
+
+
+def _by_bids_entities(names: Sequence[str], candidates: Sequence[str]) -> list[int | None]:
+    """The one candidate of the same subject that differs in no entity that both names have."""
+    theirs = [_entities(name) for name in candidates]
+
+    def partner_of(own: dict[str, tuple[str, ...]]) -> int | None:
+        fits = [
+            index
+            for index, other in enumerate(theirs)
+            if "sub" in own.keys() & other.keys()
+            and all(own[key] == other[key] for key in own.keys() & other.keys())
+        ]
+        fits = [index for index in fits if theirs[index] == own] or fits
+        return fits[0] if len(fits) == 1 else None
+
+    found = [partner_of(_entities(name)) for name in names]
+    counts = Counter(found)
+    return [index if counts[index] == 1 else None for index in found]
+
+
+def _shared_start(lists: Sequence[Sequence[str]]) -> list[str]:
+    columns = takewhile(lambda column: len(set(column)) == 1, zip(*lists, strict=False))
+    return [column[0] for column in columns]
+
+
+def _identity(names: Sequence[str]) -> set[str] | None:
+    """What says whose they are, if these names differ only in their visits, as in ann_visit1."""
+    words = _all_words(names)
+    shared = _shared_start(words)
+    if len(names) < 2 or len(shared) < 2 or shared[-1] not in _VISIT_WORDS:
+        return None
+    return {word for word in shared[:-1] if word.isdecimal()} or set(shared[:-1])
+
+
+def _by_keys(ours: Sequence[object], theirs: Sequence[object]) -> list[int | None]:
+    counts = Counter(ours) + Counter(theirs)
+    index = {key: position for position, key in enumerate(theirs)}
+    return [index.get(key) if counts[key] == 2 else None for key in ours]
+
+
+def partners(names: Sequence[str], candidates: Sequence[str]) -> list[int | None]:
+    """For each name, the index of the candidate that means the same subject.
+
+    >>> partners(["img_01", "img_02", "img_03"], ["seg3", "seg1"])
+    [1, None, 0]
+    >>> partners(["ann_visit1", "ann_visit2"], ["bo_visit1", "bo_visit2"])
+    [None, None]
+    """
+    tries = [_by_keys(names, candidates), _by_keys(_all_words(names), _all_words(candidates))]
+    ours, theirs = _identity(names), _identity(candidates)
+    if ours is None or theirs is None or ours & theirs:
+        tries.append(_by_keys(_core_words(names), _core_words(candidates)))
+    if all(None in found for found in tries):
+        tries.append(_by_bids_entities(names, candidates))
+    return min(tries, key=lambda found: found.count(None))
+
+
+def _sole_subject(sources: Sequence[str], start: int) -> set[str]:
+    """The subjects that the paths name, from the character at `start`, if all name the same."""
+    tags = [
+        {(bids or number).lstrip("0") for bids, number in _SUBJECT_TAG.findall(source[start:])}
+        for source in sources
+    ]
+    return tags[0] if all(own == tags[0] for own in tags) else set()
+
+
+def _check_same_subject(sources: Sequence[str], others: Sequence[str], names_agree: bool) -> None:
+    """A name leaves out what all its set shares, which may be the one subject of several scans."""
+    folders = _shared_start([re.split(r"[/\\]", source)[:-1] for source in (*sources, *others)])
+    start = sum(len(folder) + 1 for folder in folders)
+    ours, theirs = _sole_subject(sources, start), _sole_subject(others, start)
+    # ANTs may have written a stage number straight after the subject's.
+    is_same = any(a.startswith(b) or b.startswith(a) for a in ours for b in theirs)
+    if is_same or not ours or not theirs:
+        return
+    message = f"{sources[0]} and {others[0]} would pair, but their paths name different subjects"
+    if not names_agree:
+        raise InputError(f"{message}. If they are partners, list them in a table of files")
+    warn(message)
+
+
+def is_nameless(names: Sequence[str], sources: Sequence[str]) -> bool:
+    """Whether these are the numbered subjects of one array or one 4-D file."""
+    if list(names) != numbered_names(len(names)):
+        return False
+    return all(
+        source == f"subject {name}" or source.endswith(f"[{int(name)}]")
+        for name, source in zip(names, sources, strict=True)
+    )
+
+
+def _pairs_by_order(*sides: tuple[Sequence[str], Sequence[str]]) -> bool:
+    """An array does. But a stack that was made of one keeps its numbers through a selection."""
+    if not any(is_nameless(*side) for side in sides):
+        return False
+    (names, _), (other_names, _) = sides
+    is_a_selection = set(names) <= set(other_names) and all(
+        source == f"subject {name}" or is_nameless(*side)
+        for side in sides
+        for name, source in zip(*side, strict=True)
+    )
+    is_plain = any(isinstance(sources[0], Unnamed) for _, sources in sides)
+    return not is_a_selection or (is_plain and len(names) == len(other_names))
+
+
+def partner_order(
+    names: Sequence[str],
+    sources: Sequence[str],
+    other_names: Sequence[str],
+    other_sources: Sequence[str],
+    what: str,
+    *,
+    spare: Spare = "warn",
+) -> list[int]:
+    """Where each of `names` is among `other_names`; an error if one has no partner."""
+    if list(names) == list(other_names) or len(names) == len(other_names) == 1:
+        _check_same_subject(sources, other_sources, names_agree=True)
+        return list(range(len(names)))
+    ours, theirs = (names, sources), (other_names, other_sources)
+    if _pairs_by_order(ours, theirs):
+        if len(names) != len(other_names):
+            raise InputError(
+                f"there are {len(other_names)} {what} for {len(names)} subjects. "
+                "An array or a 4-D file has no names, so it pairs by order and the counts "
+                "must agree"
+            )
+        return list(range(len(names)))
+    found = partners(names, other_names)
+    lonely = [source for source, index in zip(sources, found, strict=True) if index is None]
+    if lonely:
+        raise InputError(
+            f"no partner among the {what} for {listed(lonely, 3)}. Files pair by subject name, "
+            f"and the {what} are named {listed(other_names)}"
+        )
+    _check_same_subject(sources, other_sources, names_agree=set(names) <= set(other_names))
+    unused = [source for index, source in enumerate(other_sources) if index not in found]
+    if unused and spare == "warn":
+        warn(f"{len(unused)} of the {what} have no partner and are left out: {listed(unused, 3)}")
+    return [index for index in found if index is not None]
+
+
+def _holds(words: tuple[str, ...], part: tuple[str, ...]) -> bool:
+    return any(words[start : start + len(part)] == part for start in range(len(words)))
+
+
+def _only_one_named_in(name: str, cores: list[tuple[str, ...]]) -> int | None:
+    words = tuple(words_of(name))
+    found = [index for index, core in enumerate(cores) if core and _holds(words, core)]
+    return found[0] if len(found) == 1 else None
+
+
+def places_among(
+    names: Sequence[str],
+    sources: Sequence[str],
+    subjects: Sequence[str],
+    subject_sources: Sequence[str],
+    what: str,
+) -> list[int]:
+    """Where each of a few `names` is among all the `subjects`; an error if one is not.
+
+    A few names can share words that tell the subjects apart, so none of theirs is dropped.
+
+    >>> everyone = ["well_1_T1", "well_2_T1", "ill_1_T1", "ill_2_T1"]
+    >>> places_among(["ill_2_seg", "ill_1_seg"], ["a", "b"], everyone, everyone, "labels")
+    [3, 2]
+    """
+    if set(names) <= set(subjects):
+        return [subjects.index(name) for name in names]
+    whole = _all_words(subjects)
+    cores = _core_words(subjects)
+    places = [
+        whole.index(words) if whole.count(words) == 1 else _only_one_named_in(name, cores)
+        for name, words in zip(names, _all_words(names), strict=True)
+    ]
+    are_numbers = all(name.isdecimal() for name in names)
+    if is_nameless(subjects, subject_sources) and not are_numbers:
+        raise InputError(
+            f"the {what} are named {listed(names, 3)}, but an array or a 4-D file has no names: "
+            f"its subjects are {listed(subjects, 3)}"
+        )
+    for source, place in zip(sources, places, strict=True):
+        if place is None or places.count(place) > 1:
+            raise InputError(
+                f"cannot tell whose {what} are in {source}. Files pair by subject name, and the "
+                f"subjects are named {listed(subjects)}"
+            )
+    return [place for place in places if place is not None]
+
+
+def paired_with(other: xr.DataArray, stack: xr.DataArray, what: str) -> xr.DataArray:
+    """`other`, with the subjects of `stack`, in its order and under its names."""
+    order = partner_order(
+        subjects_of(stack),
+        sources_of(stack),
+        subjects_of(other),
+        sources_of(other),
+        what,
+    )
+    if order != list(range(other.sizes["subject"])):
+        other = other.isel(subject=order)
+    return other.assign_coords(subject=stack["subject"].to_numpy())

@@ -1,0 +1,89 @@
+"""PNG, JPEG and TIFF files."""
+
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from regeval.core.grid import PICTURE_AFFINE
+from regeval.errors import InputError
+from regeval.io.formats.colour import grey, through_palette
+from regeval.io.formats.header import Asked, Header, check_size
+from regeval.io.placing import picture_places
+
+DEEP_PNG_MODES = ("RGB;16B", "RGBA;16B", "LA;16B")  # several channels of 16 bits
+
+
+def picture_header(path: Path, wanted: Asked) -> Header:
+    from PIL import JpegImagePlugin, PngImagePlugin
+
+    # The plugins skip Image.open's own size limit, so that ours is the only one.
+    with path.open("rb") as stream:
+        is_png = stream.read(4) == b"\x89PNG"
+        stream.seek(0)
+        plugin = PngImagePlugin.PngImageFile if is_png else JpegImagePlugin.JpegImageFile
+        picture = plugin(stream)
+        shape = (picture.height, picture.width)
+    check_size(path, shape)
+    return Header(
+        path, shape, np.dtype(np.uint16), PICTURE_AFFINE, False, places=picture_places(path)
+    )
+
+
+def picture_voxels(path: Path, wanted: Asked, volumes: slice | None) -> np.ndarray:
+    from PIL import Image
+
+    with Image.open(path) as picture:
+        if picture.mode == "P":
+            palette = np.reshape(picture.getpalette() or [], (-1, 3))
+            return through_palette(path, np.asarray(picture), palette, wanted)
+        if picture.format == "PNG" and str(picture.tile[0].args) in DEEP_PNG_MODES:
+            import imagecodecs  # Pillow would keep only the high byte
+
+            return grey(path, imagecodecs.png_decode(path.read_bytes()), wanted)
+        pixels = np.asarray(picture.convert("RGB") if picture.mode == "CMYK" else picture)
+    return grey(path, pixels, wanted) if pixels.ndim == 3 else pixels
+
+
+def _tiff_layout(path: Path, tiff: Any) -> tuple[list[Any], str, tuple[int, ...]]:
+    """The series that make up the image, their axes, and the shape (rows, columns[, pages])."""
+    first = tiff.series[0]
+    # Pages that were appended one by one each count as a series; thumbnails have another shape.
+    series = [item for item in tiff.series if item.shape == first.shape]
+    sizes = dict(zip(first.axes, first.shape, strict=True))
+    has_channels = sizes.get("C", 1) > 1 and "S" not in sizes
+    if has_channels and math.prod(first.shape[:-2]) > sizes["C"]:
+        raise InputError(f"{path}: holds {sizes['C']} channels of a volume; save one channel")
+    pixels = sizes["Y"] * sizes["X"] * sizes.get("S", 1)
+    n_pages = len(series) * first.size // pixels
+    return series, first.axes, (sizes["Y"], sizes["X"], n_pages)
+
+
+def tiff_header(path: Path, wanted: Asked) -> Header:
+    import tifffile
+
+    with tifffile.TiffFile(path) as tiff:
+        series, _, shape = _tiff_layout(path, tiff)
+        check_size(path, shape)
+        return Header(
+            path, shape, series[0].dtype, PICTURE_AFFINE, False, places=picture_places(path)
+        )
+
+
+def tiff_voxels(path: Path, wanted: Asked, volumes: slice | None) -> np.ndarray:
+    import tifffile
+
+    with tifffile.TiffFile(path) as tiff:
+        series, axes, (rows, columns, _) = _tiff_layout(path, tiff)
+        pixels = np.stack([item.asarray() for item in series])
+        page = series[0].keyframe
+        if page.photometric == tifffile.PHOTOMETRIC.PALETTE:
+            palette = page.colormap.T
+            spare_bits = 8 if palette.max() > 255 else 0
+            pixels = through_palette(path, pixels, palette.astype(int) >> spare_bits, wanted)
+        elif page.photometric == tifffile.PHOTOMETRIC.MINISWHITE and wanted.kind != "labels":
+            pixels = -pixels if pixels.dtype.kind == "f" else ~pixels
+    if "S" in axes:
+        pixels = grey(path, np.moveaxis(pixels, 1 + axes.index("S"), -1), wanted)
+    return np.moveaxis(pixels.reshape(-1, rows, columns), 0, -1)
