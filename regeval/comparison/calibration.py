@@ -27,7 +27,7 @@ class Calibration(NamedTuple):
 
 
 # Printed by benchmarks/verdict_calibration.py.
-CALIBRATION = Calibration(price=1.15, regional=0.35, trade=0.19)
+CALIBRATION = Calibration(price=1.1, regional=0.52, trade=0.21)
 
 
 class Gaps(NamedTuple):
