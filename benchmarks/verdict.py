@@ -29,6 +29,7 @@ def _tallies_of(group: Scored, calibration: Calibration) -> dict[tuple[str, str]
     for region in REGIONS:
         judged = {
             "misfit": by_misfit(group.fits[region], calibration),
+            "misfit, at 99%": by_misfit(group.fits[region], calibration, 0.99),
             "misfit, as shipped": by_misfit(group.fits[region], CALIBRATION),
             **group.others[region],
         }

@@ -12,9 +12,9 @@ WORTH_FINDING = 0.02
 COLUMNS = ["rho", "wrong", "found", "rho, better", "wrong, better", "found, better"]
 
 
-def by_misfit(fits: list[Fit], calibration: Calibration) -> Judged:
+def by_misfit(fits: list[Fit], calibration: Calibration, confidence: float = CONFIDENCE) -> Judged:
     gaps = gaps_between(fits, calibration.price)
-    _, whole = margins(gaps, calibration, len(fits[0].distortion), CONFIDENCE)
+    _, whole = margins(gaps, calibration, len(fits[0].distortion), confidence)
     return Judged(gaps.gap[:, 0], gaps.gap < -whole)
 
 
