@@ -32,7 +32,7 @@ def _disagreement(result: xr.Dataset) -> list[str]:
     misfit = result.misfit.to_series()
     if min(plain.nunique(), misfit.nunique()) < 2:
         return []
-    correlation = spearmanr(plain, misfit).statistic
+    correlation = round(spearmanr(plain, misfit).statistic, 2)  # as the warning prints it
     could_be_best = result.standing.sel(registration=plain.idxmin()) == 1
     all_are_tied = result.standing.max() == 1
     if could_be_best and (correlation >= AGREEMENT or all_are_tied):

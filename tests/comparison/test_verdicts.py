@@ -5,11 +5,13 @@ import re
 
 import numpy as np
 import pytest
+import xarray as xr
 from helpers import aligned_group, group, save_group, zoomed
 from scipy import ndimage
 
 import regeval
 from regeval import InputError, InputWarning, compare, robust_specificity
+from regeval.comparison.diagnostics import _disagreement
 from regeval.core.grid import Grid
 from regeval.io.write import save_field
 from regeval.studies.your_data import rank_shuffle
@@ -95,6 +97,14 @@ def test_blur_shrinking_folds_and_disagreement_are_warned_of():
         for words in ("smaller in the frame for small", "cheat fold", "disagree.*prefers cheat")
     )
     assert result.ranked_by == "misfit" and result.standing.sel(registration="cheat") == 3
+
+
+@pytest.mark.parametrize("plain, is_warned_of", [([2, 1, 3, 4], False), ([2, 1, 4, 3], True)])
+def test_one_swap_among_four_methods_is_no_disagreement(plain, is_warned_of):
+    scores = {"specificity": plain, "misfit": [1, 2, 3, 4], "standing": [1, 1, 2, 4]}
+    variables = {name: ("registration", values) for name, values in scores.items()}
+    result = xr.Dataset(variables, {"registration": list("abcd")})
+    assert bool(_disagreement(result)) == is_warned_of
 
 
 def test_a_failed_subject_and_a_bad_region_are_found():
