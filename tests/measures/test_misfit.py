@@ -137,7 +137,9 @@ def test_the_true_fields_beat_every_cheat(shape):
     # The nearby shuffle starts from the true fields, and is never more than a voxel from them.
     loses = (result.difference_low.sel(against="true") > 0).to_series()
     assert loses.drop(["true", "shuffle nearby", "blur"]).all()
-    # Blur costs more than it gains, though unequal originals widen the interval too.
+    # Unequal originals widen the interval, which in the small volume reaches past zero.
+    if len(shape) == 2:
+        assert loses["blur"]
     assert misfit["blur"] > misfit["none"] > 2 * misfit["true"]
     beats_none = (result.difference_high.sel(against="none") < 0).to_series()
     assert not beats_none.drop(["true", "shuffle nearby"]).any()
