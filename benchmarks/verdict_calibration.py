@@ -7,6 +7,7 @@ fit of whether the method with the lower misfit is wrong by the labels.
 """
 
 import argparse
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -15,38 +16,45 @@ from scipy import optimize, stats
 from verdict_figures import WRONG_BY, by_misfit, tallies
 from verdict_scores import Scored, scored
 
-from regeval.comparison.calibration import CALIBRATION, Calibration, gaps_between, own_error
+from regeval.comparison.calibration import CALIBRATION, Calibration, Gaps, gaps_between, own_error
 
 PRICES = np.arange(0.5, 2.51, 0.05)
 
 
-def _best_price(groups: list[Scored]) -> float:
-    """The correlation among all methods and that among the better half count alike."""
-    merits = []
-    for price in PRICES:
-        calibration = Calibration(price, 0, 0)
-        parts = [tallies(by_misfit(g.fits["no mask"], calibration), g.overlaps) for g in groups]
-        merits.append(np.mean(parts, axis=0)[:, 0].mean())
+def best_price(merit: Callable[[float], float]) -> float:
     # Ranks move in steps, so neighbouring prices are averaged.
-    smoothed = np.convolve(merits, np.ones(3) / 3, "valid")
+    smoothed = np.convolve(list(map(merit, PRICES)), np.ones(3) / 3, "valid")
     return float(PRICES[1 + smoothed.argmax()])
 
 
-def fitted(groups: list[Scored]) -> Calibration:
-    price = _best_price(groups)
-    all_gaps = [gaps_between(group.fits["no mask"], price) for group in groups]
+def fitted_errors(trials: list[tuple[Gaps, np.ndarray]], price: float) -> Calibration:
+    """From the gaps between methods, and each method's overlap."""
 
     def surprise(errors: np.ndarray) -> float:
         total = 0.0
-        for group, gaps in zip(groups, all_gaps, strict=True):
-            error = np.hypot(own_error(gaps, Calibration(price, *errors)), gaps.by_subjects)
-            is_wrong = np.subtract.outer(group.overlaps, group.overlaps) < -WRONG_BY
+        for gaps, overlaps in trials:
+            by_subjects = np.nan_to_num(gaps.by_subjects)
+            error = np.hypot(own_error(gaps, Calibration(price, *errors)), by_subjects)
+            is_wrong = np.subtract.outer(overlaps, overlaps) < -WRONG_BY
             z = np.where(is_wrong, gaps.gap, -gaps.gap) / error
             total -= stats.norm.logcdf(z[gaps.gap < 0]).sum()
         return total
 
     errors = np.abs(optimize.minimize(surprise, [0.3, 0.2], method="Nelder-Mead").x)
     return Calibration(*(round(float(value), 2) for value in (price, *errors)))
+
+
+def fitted(groups: list[Scored]) -> Calibration:
+    def merit(price: float) -> float:
+        """The correlation among all methods and that among the better half count alike."""
+        calibration = Calibration(price, 0, 0)
+        parts = [tallies(by_misfit(g.fits["no mask"], calibration), g.overlaps) for g in groups]
+        return np.mean(parts, axis=0)[:, 0].mean()
+
+    price = best_price(merit)
+    return fitted_errors(
+        [(gaps_between(g.fits["no mask"], price), g.overlaps) for g in groups], price
+    )
 
 
 def calibration_without(anatomy: str | None, folder: Path) -> Calibration:

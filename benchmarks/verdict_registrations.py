@@ -32,7 +32,7 @@ def _save(array: np.ndarray, file: Path) -> None:
     unfinished.replace(file)
 
 
-def _on_one_thread() -> None:
+def on_one_thread() -> None:
     os.environ["ITK_GLOBAL_DEFAULT_NUMBER_OF_THREADS"] = "1"
     dask.config.set(scheduler="synchronous")
     threadpool_limits(1)
@@ -69,7 +69,7 @@ def main() -> None:
     parser.add_argument("groups", nargs="*", default=list(GROUPS))
     arguments = parser.parse_args()
     context = multiprocessing.get_context("spawn")
-    with ProcessPoolExecutor(THREADS, context, _on_one_thread) as pool:
+    with ProcessPoolExecutor(THREADS, context, on_one_thread) as pool:
         for group in arguments.groups:
             folder = arguments.folder / group
             _prepare(folder)

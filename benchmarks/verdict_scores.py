@@ -55,7 +55,7 @@ def _judged(scores: np.ndarray, errors: np.ndarray, n_subjects: int) -> Judged:
     return Judged(scores, np.subtract.outer(scores, scores) < -margins)
 
 
-def _by_paired_test(values: np.ndarray) -> Judged:
+def by_paired_test(values: np.ndarray) -> Judged:
     """From values (methods, subjects)."""
     errors = stats.sem(values[:, None] - values, axis=-1)
     return _judged(values.mean(axis=1), errors, values.shape[1])
@@ -141,7 +141,7 @@ def _score(folder: Path) -> Scored:
             "specificity": _by_specificity(plain, subjects),
         }
         for name in rivals[0][region]:
-            others[region][name] = _by_paired_test(np.array([own[region][name] for own in rivals]))
+            others[region][name] = by_paired_test(np.array([own[region][name] for own in rivals]))
     sums = _on_all_labels(surveys[0])
     overlaps = np.array([own.overall()[0] for own in sums])
     return Scored(list(fields), overlaps, fits, others, _halves(sums))

@@ -1,7 +1,11 @@
 # The public interface. lazy_loader reads this file too, so nothing is imported until it is used.
 
 from .comparison.api import compare as compare
+from .comparison.page import save_page as save_page
+from .comparison.pairs.api import compare_pairs as compare_pairs
+from .comparison.quality import quality_control as quality_control
 from .comparison.regions import regional_specificity as regional_specificity
+from .comparison.result import open_results as open_results
 from .comparison.robust import robust_specificity as robust_specificity
 from .core.stacks import affine_of as affine_of
 from .errors import InputError as InputError
@@ -12,8 +16,7 @@ from .io.images import open_stack as open_stack
 from .io.images import open_subjects as open_subjects
 from .io.label_tables import read_label_names as read_label_names
 from .io.landmarks import read_landmarks as read_landmarks
-from .io.results import open_results as open_results
-from .io.study_file import open_study as open_study
+from .io.study_arguments import open_study as open_study
 from .measures.appearance import appearance_scores as appearance_scores
 from .measures.field_metrics import field_metrics as field_metrics
 from .measures.field_metrics import jacobian_determinant as jacobian_determinant

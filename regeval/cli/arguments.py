@@ -23,6 +23,7 @@ _AFFINES_HELP = "affines that the fields leave out, or none (default: ANTs' besi
 _INVERT_HELP = "the transforms run the other way: each subject was the fixed image"
 _WARPED_HELP = "the tool's own warped images, to check the reading of its transforms"
 _COLOUR_HELP = "take colour pictures: images as luminance, and in labels each colour as one"
+_OUT_HELP = "save report.html, which shows every case, with results.nc and tables"
 _SPACE_HELP = "where a file does not say: ras (default), lps, voxel, voxel1 (from 1) or imagej"
 
 
@@ -44,7 +45,12 @@ def _measure_options(parser: Parser) -> None:
     add("--landmark-space", metavar="NAME", help=_SPACE_HELP)
     add("--colour", action="store_true", help=_COLOUR_HELP)
     add("--regions", metavar="FILE", help="a label map on the common grid, for scores by region")
-    add("--reference", metavar="FILE", help="the image that the subjects were registered to")
+    add(
+        "--reference",
+        "--template",
+        metavar="FILE",
+        help="the image that the subjects were registered to, and are checked against",
+    )
     add("--json", action="store_true", help="print JSON instead of a table")
     add = parser.add_argument_group("the measures").add_argument
     add("--n-samples", type=float, metavar="M", help=f"samples to draw (default {N_SAMPLES})")
@@ -86,7 +92,7 @@ def _transform_options(parser: Parser) -> None:
 
 
 def _score(parser: Parser) -> None:
-    """Score one registration of a group of images."""
+    """Score one registration of a group of images, and list its worst subjects."""
     add = parser.add_argument
     add(
         "images",
@@ -102,7 +108,19 @@ def _score(parser: Parser) -> None:
     )
     add("--convention", metavar="NAME", help=_CONVENTION_HELP)
     _transform_options(parser)
+    add("--out", type=Path, metavar="DIR", help=_OUT_HELP)
     _measure_options(parser)
+
+
+def _pair_options(parser: Parser) -> None:
+    about = "With these, --fields and --mask take one file for each pair, or the mask one for all."
+    add = parser.add_argument_group("pairs, in place of a group", about).add_argument
+    add("--fixed", metavar="PATTERN", help="one fixed image for all pairs, or one for each")
+    add("--moving", metavar="PATTERN", help="the moving images, before registration")
+    for side in ("fixed", "moving"):
+        add(f"--{side}-labels", metavar="PATTERN", help=f"label maps of some or all {side} images")
+        add(f"--{side}-landmarks", metavar="PATTERN", help="and tables of their landmarks")
+    add("--learn2reg", metavar="TASK", help="or a Learn2Reg task's folder, or its dataset.json")
 
 
 def _method_options(parser: Parser) -> None:
@@ -124,6 +142,7 @@ def _method_options(parser: Parser) -> None:
         default=None,
         help="go on without subjects whose result is missing, blank or damaged for a method",
     )
+    _pair_options(parser)
 
 
 def _inspect(parser: Parser) -> None:
@@ -136,11 +155,11 @@ def _inspect(parser: Parser) -> None:
 
 
 def _compare(parser: Parser) -> None:
-    """Rank several registrations of one group."""
+    """Rank several registrations of one group, or of moving images to fixed ones."""
     _method_options(parser)
     add = parser.add_argument
     add("--confidence", type=float, help="of the intervals (default 0.95)")
-    add("--out", type=Path, metavar="DIR", help="save report.html, results.nc and tables here")
+    add("--out", type=Path, metavar="DIR", help=_OUT_HELP)
     _measure_options(parser)
 
 

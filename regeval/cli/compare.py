@@ -1,21 +1,17 @@
 """`regeval compare`."""
 
 import json
-import sys
 from argparse import Namespace
-from pathlib import Path
 from typing import Any
 
 import xarray as xr
 
-from regeval.cli.score import with_options
-from regeval.comparison.api import compare
-from regeval.comparison.page import save_comparison
+from regeval.cli.judging import judge, with_options
+from regeval.comparison.overview import pairs_text
 from regeval.comparison.summary import comparison_json, comparison_text
 from regeval.errors import InputError, listed
-from regeval.io.output_folder import OutputFolder
-from regeval.io.results_folder import RESULTS, comparison_files
-from regeval.io.study_file import comparison_arguments, files_of, read_study_file
+from regeval.io.study_arguments import comparison_arguments
+from regeval.io.study_file import read_study_file
 
 IN_A_STUDY_FILE = (
     *("methods", "labels", "fields", "convention", "affines", "invert", "warped"),
@@ -38,12 +34,12 @@ def by_name(items: list[str]) -> dict[str, str]:
 def _request_of(arguments: Namespace) -> dict[str, Any]:
     for_all = [item for item in arguments.convention if "=" not in item]
     for_one = [item for item in arguments.convention if "=" in item]
-    convention = for_all[-1] if for_all else "ants"
+    convention = {"convention": for_all[-1]} if for_all else {}
     methods: dict[str, dict[str, Any]] = {
         name: {"images": pattern} for name, pattern in by_name(arguments.methods).items()
     }
     for name, pattern in by_name(arguments.fields).items():
-        methods.setdefault(name, {}).update(fields=pattern, convention=convention)
+        methods.setdefault(name, {}).update(fields=pattern, **convention)
     if not methods:
         raise InputError(
             "name the methods, as NAME=PATTERN or --fields NAME=PATTERN, or give --study"
@@ -70,8 +66,12 @@ def _request_of(arguments: Namespace) -> dict[str, Any]:
     return {"methods": methods, "images": arguments.originals, "labels": arguments.original_labels}
 
 
-def _print(result: xr.Dataset, as_json: bool) -> None:
-    print(json.dumps(comparison_json(result), indent=2) if as_json else comparison_text(result))
+def _as_json(result: xr.Dataset) -> str:
+    return json.dumps(comparison_json(result), indent=2)
+
+
+def _as_text(result: xr.Dataset) -> str:
+    return pairs_text(result) if "pair" in result.dims else comparison_text(result)
 
 
 def request_from(arguments: Namespace) -> dict[str, Any]:
@@ -84,15 +84,4 @@ def request_from(arguments: Namespace) -> dict[str, Any]:
 def run(arguments: Namespace) -> None:
     request = request_from(arguments)
     opened = comparison_arguments(request)
-    if not arguments.out:
-        _print(compare(**opened), arguments.json)
-        return
-    inputs = files_of(request) + ([Path(arguments.study)] if arguments.study else [])
-    output = OutputFolder(arguments.out, RESULTS, "compare", inputs)
-    with output.opened(comparison_files(has_regions=opened["regions"] is not None)):
-        result = compare(**opened)
-        _print(result, arguments.json)
-        with output.staging() as staged:
-            page = save_comparison(result, staged)
-            output.commit(staged)
-    print(f"Report: {arguments.out / page.name}", file=sys.stderr)
+    judge(request, opened, arguments, _as_json if arguments.json else _as_text)

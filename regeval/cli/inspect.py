@@ -9,10 +9,13 @@ import pandas as pd
 
 from regeval.cli.compare import request_from
 from regeval.comparison.lineup import Lineup, Registration, lineup_of
+from regeval.comparison.pairs.lineup import Pair, lineup_of_pairs
+from regeval.comparison.pairs.survey import survey_pairs
 from regeval.core.group import Group
 from regeval.engine.tasks import compute
 from regeval.errors import listed, warn
-from regeval.io.study_file import Request, comparison_arguments, transforms_of
+from regeval.io.study_arguments import Arguments, comparison_arguments
+from regeval.io.study_file import Request, transforms_of
 from regeval.io.table_text import to_text
 from regeval.measures.misreading import (
     MOST_SUBJECTS,
@@ -65,6 +68,40 @@ def _text(name: str, method: dict[str, Any]) -> str:
     return "\n".join([*lines, to_text(pd.DataFrame(method["subjects"]).fillna("-"))])
 
 
+def _pair_files(pair: Pair, name: str) -> dict[str, str]:
+    files = {"pair": pair.name, "fixed": pair.fixed.source, "moving": pair.moving.source}
+    files["transform"] = pair.fields[name].field.source
+    if pair.mask:
+        files["mask"] = pair.mask.source
+    if pair.labels:
+        files["labels"] = " and ".join(own.source for own in pair.labels)
+    if pair.landmarks:
+        files["landmarks"] = str(len(pair.landmarks.fixed))
+    return files
+
+
+def _inspect_pairs(opened: Arguments, arguments: Namespace) -> None:
+    lineup = lineup_of_pairs(
+        **{key: opened[key] for key in opened.keys() - {"confidence", "scale"}}
+    )
+    pairs = lineup.pairs
+    methods = {
+        name: {
+            "read_as": list(dict.fromkeys(own.read_as[name] for own in pairs)),
+            "images": _grids(Group(tuple(own.fixed for own in pairs))),
+            "subjects": [_pair_files(own, name) for own in pairs],
+            "failed": failed,
+        }
+        for name, failed in lineup.failures.items()
+    }
+    blocks = [*(_text(name, own) for name, own in methods.items()), f"Pairs: {len(pairs)}"]
+    print(json.dumps({"methods": methods}, indent=2) if arguments.json else "\n\n".join(blocks))
+    if arguments.check:
+        few = lineup._replace(pairs=pairs[:MOST_SUBJECTS])
+        for message in survey_pairs(few, None, pictures=False, skip_failed=True).misreadings():
+            warn(message)
+
+
 def run(arguments: Namespace) -> None:
     # Paths without a name are one method's images.
     unnamed = [item for item in arguments.methods if "=" not in item or Path(item).exists()]
@@ -73,6 +110,9 @@ def run(arguments: Namespace) -> None:
     request = request_from(arguments)
     request["settings"]["skip_failed"] = True  # so that all that is missing is listed
     opened: Any = comparison_arguments(request)
+    if "fixed" in opened:
+        _inspect_pairs(opened, arguments)
+        return
     keys = ("stacks", "labels", "fields", "mask", "regions", "landmarks", "warped", "skip_failed")
     lineup = lineup_of(**{key: opened.get(key) for key in keys})
     methods = {name: _method(name, lineup, request) for name in lineup.registrations}

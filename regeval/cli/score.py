@@ -2,32 +2,20 @@
 
 import json
 from argparse import Namespace
-from typing import Any
 
-from regeval.comparison.api import compare
+import xarray as xr
+
+from regeval.cli.judging import judge, with_options
 from regeval.comparison.summary import score_json, score_text
 from regeval.core.group import Group
-from regeval.io.study_file import (
-    SETTINGS,
-    SHARED_WORDS,
-    SWITCHES,
-    CompareArguments,
-    comparison_arguments,
-)
+from regeval.io.study_arguments import Arguments, comparison_arguments
 
 
-def with_options(request: dict[str, Any], arguments: Namespace) -> dict[str, Any]:
-    """The request, with whatever the command line sets in place of its own entries."""
-    given = {key: value for key, value in vars(arguments).items() if value is not None}
-    settings = request.get("settings", {}) | {key: given[key] for key in SETTINGS if key in given}
-    keys = ("mask", "regions", "reference", "landmarks", *SWITCHES, *SHARED_WORDS)
-    shared = {key: given[key] for key in keys if given.get(key)}
-    if "mask" in shared or "box" in shared:
-        request = {key: request[key] for key in request.keys() - {"mask", "box", "drawn_on"}}
-    return request | shared | {"settings": settings}
+def _as_json(result: xr.Dataset) -> str:
+    return json.dumps(score_json(result), indent=2)
 
 
-def _check_all_are_labelled(opened: CompareArguments) -> None:
+def _check_all_are_labelled(opened: Arguments) -> None:
     """An overlap alone is taken for the whole group's, so a missing file must not pass."""
     for name, given in opened["labels"].items():
         images = Group.of(opened["stacks"][name])
@@ -50,5 +38,4 @@ def run(arguments: Namespace) -> None:
     request = with_options({"methods": {"the registration": method}}, arguments)
     opened = comparison_arguments(request)
     _check_all_are_labelled(opened)
-    result = compare(**opened, diagnose=bool(arguments.regions))
-    print(json.dumps(score_json(result), indent=2) if arguments.json else score_text(result))
+    judge(request, opened, arguments, _as_json if arguments.json else score_text)

@@ -5,7 +5,7 @@ from argparse import Namespace
 from regeval.cli.run import report_failures
 from regeval.engine.scratch import scratch_folder
 from regeval.errors import check_positive, warn
-from regeval.io.results import open_results
+from regeval.io.results import load_results
 from regeval.runner.manifest import read_manifest, run_folders
 from regeval.runner.notebooks import check_names
 from regeval.runner.runs import perform_all
@@ -18,7 +18,7 @@ def run(arguments: Namespace) -> int:
     given = dict(arguments.parameters)
     folders = [folder for path in arguments.runs for folder in run_folders(path)]
     check_names(list(given), [notebook_of(folder) for folder in folders])
-    stored = [open_results(folder) for folder in folders]
+    stored = [load_results(folder) for folder in folders]
     with scratch_folder() as scratch:
         repeats = [repeat_of(folder, given, scratch / str(i)) for i, folder in enumerate(folders)]
         for folder, repeat in zip(folders, repeats, strict=True):
@@ -30,7 +30,7 @@ def run(arguments: Namespace) -> int:
         for folder, before, repeat, outcome in zip(folders, stored, repeats, outcomes, strict=True):
             if outcome.error:
                 continue
-            count, lines = differences(before, open_results(repeat.folder), rtol, atol)
+            count, lines = differences(before, load_results(repeat.folder), rtol, atol)
             tolerance = f"{atol:g} + {rtol:g} |stored|"
             print(f"{folder}: {len(lines):,} of {count:,} values differ beyond {tolerance}")
             for line in lines:

@@ -7,14 +7,17 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from regeval.comparison.calibration import misfit_variables
+from regeval.comparison.calibration import check_confidence, misfit_variables
 from regeval.comparison.decision import decide, worth_labelling
 from regeval.comparison.diagnostics import failure_warnings, trust_warnings
+from regeval.comparison.flags import Case, case_variables, template_variables, template_warnings
 from regeval.comparison.intervals import paired_intervals, subject_replicates
 from regeval.comparison.lineup import Lineup, lineup_of
 from regeval.comparison.outliers import subject_scores
+from regeval.comparison.pictures import picture_variables
 from regeval.comparison.ranking import DIM, ranked
 from regeval.comparison.regions import where_they_differ
+from regeval.comparison.result import Comparison
 from regeval.comparison.survey import Survey, Wanted, survey
 from regeval.comparison.truth import landmark_variables, overlap_variables
 from regeval.core.group import GroupLike
@@ -25,6 +28,8 @@ from regeval.measures.overlap import WEIGHTINGS
 from regeval.measures.points import Points
 from regeval.measures.settings import N_SAMPLES, Settings
 from regeval.models.pca import principal_parameters
+
+BY_SUBJECT = (DIM, "subject")
 
 
 def _specificities(
@@ -95,6 +100,33 @@ def _diagnosis(lineup: Lineup, found: Survey, settings: Settings) -> xr.Dataset:
     return xr.concat(rows, DIM)
 
 
+def _quality_variables(result: xr.Dataset, found: Survey) -> dict[str, Any]:
+    checks = [own.checks for own in found.findings.values() if own.checks]
+    unit = result.length_unit
+    cases = [
+        list(map(Case, own.agreement.subjects, scores, own.folded_shares, own.are_still))
+        for own, scores in zip(checks, result.subject_score.to_numpy(), strict=True)
+    ]
+    variables = case_variables(cases, BY_SUBJECT, unit)
+    variables["subject_folded_share"] = BY_SUBJECT, [own.folded_shares for own in checks]
+    if found.template is not None:
+        variables |= template_variables([own.agreement for own in checks], DIM, unit)
+    return variables
+
+
+def _picture_variables(result: xr.Dataset, found: Survey) -> dict[str, Any]:
+    """Subjects are shown against the template, or else against their own method's mean."""
+    camera = found.camera
+    assert camera
+    if found.template is None:
+        means = result.mean_image.to_numpy()
+        scenes = [camera.scene("mean of the group", mean, None, found.mask) for mean in means]
+    else:
+        scenes = [camera.scene("template", found.template, None, found.mask)] * len(found.findings)
+    by_method = [own.checks.pictures for own in found.findings.values() if own.checks]
+    return picture_variables(by_method, BY_SUBJECT) | {"scene": (DIM, np.array(scenes, object))}
+
+
 def _checked(settings: Settings, lineup: Lineup) -> Settings:
     checked = settings.checked(len(lineup.subjects))
     replace(checked, measure="generalisation").checked(len(lineup.subjects))
@@ -123,6 +155,8 @@ def compare(
     diagnose: bool = True,
     warped: Mapping[str, GroupLike] | None = None,
     skip_failed: bool = False,
+    template: ImageLike | None = None,
+    pictures: bool = False,
 ) -> xr.Dataset:
     """Score and rank registrations of one group, on the same subjects, grid and voxels.
 
@@ -158,13 +192,18 @@ def compare(
     weighting
         As for `generalised_overlap`.
     diagnose
-        False leaves out the mean and variance images, the regions and most warnings.
+        False leaves out the mean and variance images, the regions, the flags and most warnings.
     warped
         For methods with fields: some or all of the images as the tool itself warped them. They are
         not scored, but a warning says if the fields, as they were read, give other images.
     skip_failed
         Go on without the subjects for which a method's result is missing, blank or damaged.
         `n_failed` counts them, and a method that failed more often than another cannot win.
+    template
+        The image that the subjects were registered to. A warning says if a method's images agree
+        with each other, but are off it.
+    pictures
+        Whether to keep pictures of every subject, for `save_page`. It needs `diagnose`.
 
     Returns
     -------
@@ -175,8 +214,9 @@ def compare(
         lower is better: `_subject_stderr`; `difference`, `difference_low` and `difference_high` in
         per cent `against` each method; and `standing`, which ties share. Overlap and landmark error
         have the last four under their own names, as in `overlap_difference`. Each subject has a
-        `subject_score` and an `outlier_z`. `attrs["winner"]` is empty unless one method is surely
-        the best by `attrs["decided_by"]`; then `worth_labelling` flags a few subjects.
+        `subject_score` and an `outlier_z`, and may be `flagged` for a `reason`.
+        `attrs["winner"]` is empty unless one method is surely the best by `attrs["decided_by"]`;
+        then `worth_labelling` flags a few subjects.
 
     Examples
     --------
@@ -185,10 +225,12 @@ def compare(
     'tight'
     """
     check_choice("weighting", weighting, WEIGHTINGS)
-    if check_positive("confidence", confidence) >= 1:
-        raise InputError(f"confidence must be below 1, as in 0.95, not {confidence}")
+    check_confidence(confidence)
+    if not diagnose and (pictures or template is not None):
+        raise InputError("pictures and a template need diagnose=True")
     regions = regions if diagnose else None
-    lineup = lineup_of(stacks, labels, fields, mask, regions, landmarks, warped, bool(skip_failed))
+    given = (stacks, labels, fields, mask, regions, landmarks, warped)
+    lineup = lineup_of(*given, skip_failed=bool(skip_failed), template=template)
     settings = Settings("specificity", n_samples, norm, power, k, n_modes, normalise, seed)
     settings = _checked(settings, lineup)
     has_fields = lineup.all_have_fields
@@ -196,6 +238,8 @@ def compare(
         robust=has_fields,
         misfit=has_fields,
         diagnosis=bool(diagnose),
+        quality=bool(diagnose),
+        pictures=bool(pictures),
         complexity=WEIGHTINGS[weighting][1],
         scale=check_positive("scale", scale) if has_fields and scale is not None else None,
         normalise=settings.normalise,
@@ -211,7 +255,7 @@ def compare(
     pooled = [own.images for own in found.findings.values() if own.images]
     plain = [own.gram.products(settings.normalise) for own in pooled]
     names = list(lineup.registrations)
-    result = xr.Dataset(coords={DIM: names, "against": names, "subject": subjects})
+    result = Comparison(coords={DIM: names, "against": names, "subject": subjects})
     true_scores = _true_scores(lineup, found, weighting, confidence)
     result.update(true_scores)
     result.update(_label_free_scores(lineup, found, plain, settings, confidence))
@@ -239,8 +283,15 @@ def compare(
     cautions = failure_warnings(lineup.failures) + found.misreadings
     if diagnose:
         result.update(_diagnosis(lineup, found, settings))
+        result.update(_quality_variables(result, found))
+        agreements = {
+            name: own.checks.agreement for name, own in found.findings.items() if own.checks
+        }
+        cautions += template_warnings(agreements, result.length_unit)
         cautions += trust_warnings(result, found.label_ids())
         result["warning"] = "warning_number", np.array(cautions, dtype=str)
+    if pictures:
+        result.update(_picture_variables(result, found))
     for message in cautions:
         warn(message)
     return result

@@ -12,6 +12,7 @@ from scipy import stats
 
 from regeval.comparison.intervals import interval_variables, percent_variable
 from regeval.comparison.ranking import DIM, ranks
+from regeval.errors import InputError, check_positive
 from regeval.measures.misfit import Fit
 
 LEAST_ERROR = 0.01  # so that methods that hardly differ tie, however steadily they do
@@ -55,10 +56,12 @@ def subject_log_misfits(fits: Sequence[Fit], price: float) -> np.ndarray:
 
 
 def _standard_error(values: np.ndarray) -> np.ndarray:
+    if values.shape[-1] == 1:
+        return np.full(values.shape[:-1], np.nan)
     return values.std(axis=-1, ddof=1) / np.sqrt(values.shape[-1])
 
 
-def _over_the_image(fits: Sequence[Fit], price: float) -> tuple[np.ndarray, np.ndarray]:
+def over_the_image(fits: Sequence[Fit], price: float) -> tuple[np.ndarray, np.ndarray]:
     """Each pair's `regional` and `share_ahead`."""
     patches = np.array([own.patches.reshape(3, -1) for own in fits])
     weights, log_mismatches, distortions = np.moveaxis(patches, 1, 0)
@@ -77,7 +80,7 @@ def gaps_between(fits: Sequence[Fit], price: float) -> Gaps:
     paired = by_subject[:, None] - by_subject
     charges = price * np.array([own.distortion.mean() for own in fits])
     handicaps = _blur_handicaps(fits)
-    regional, share_ahead = _over_the_image(fits, price)
+    regional, share_ahead = over_the_image(fits, price)
     return Gaps(
         gap=paired.mean(axis=-1),
         by_subjects=_standard_error(paired),
@@ -97,7 +100,9 @@ def margins(
     gaps: Gaps, calibration: Calibration, n_subjects: int, confidence: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """Half of each interval's width: for the choice of subjects alone, and in all."""
-    for_subjects = stats.t.ppf((1 + confidence) / 2, n_subjects - 1) * gaps.by_subjects
+    for_subjects = np.zeros_like(gaps.gap)  # the verdict on one pair is about that pair alone
+    if n_subjects > 1:
+        for_subjects = stats.t.ppf((1 + confidence) / 2, n_subjects - 1) * gaps.by_subjects
     # The own error is fitted to how often a leader is wrong, which is a question of one side.
     for_the_score = max(stats.norm.ppf(confidence), 0) * own_error(gaps, calibration)
     whole = np.hypot(for_subjects, for_the_score) + np.abs(gaps.blur)
@@ -105,27 +110,43 @@ def margins(
     return for_subjects, whole
 
 
-def misfit_variables(fits: Sequence[Fit], confidence: float) -> dict[str, Any]:
-    by_subject = subject_log_misfits(fits, CALIBRATION.price)
+def check_confidence(confidence: float) -> None:
+    if check_positive("confidence", confidence) >= 1:
+        raise InputError(f"confidence must be below 1, as in 0.95, not {confidence}")
+
+
+def _log_mismatches(fits: Sequence[Fit]) -> np.ndarray:
+    return subject_log_misfits(fits, price=0)
+
+
+def ranking_variables(
+    fits: Sequence[Fit], gaps: Gaps, calibration: Calibration, confidence: float
+) -> dict[str, Any]:
+    """Those that groups and pairs have alike."""
+    by_subject = subject_log_misfits(fits, calibration.price)
     logs = by_subject.mean(axis=1)
     values = np.exp(logs)
     # On a log scale, since one absurd method would make the rest look alike.
     order, relative = ranks(logs, higher_is_better=False)
-    errors = values * _standard_error(by_subject)
-    log_mismatches = np.array([own.log_mismatch for own in fits]) + _blur_handicaps(fits)[:, None]
-    gaps = gaps_between(fits, CALIBRATION.price)
-    for_subjects, whole = margins(gaps, CALIBRATION, by_subject.shape[1], confidence)
+    for_subjects, whole = margins(gaps, calibration, by_subject.shape[1], confidence)
     return {
         "misfit": (DIM, values),
-        "misfit_stderr": (DIM, errors),
+        "misfit_stderr": (DIM, values * _standard_error(by_subject)),
         "misfit_rank": (DIM, order),
         "misfit_relative_rank": (DIM, relative),
-        "misfit_subject_stderr": (DIM, errors),
-        "mismatch": (DIM, np.exp(log_mismatches.mean(axis=1))),
+        "mismatch": (DIM, np.exp(_log_mismatches(fits).mean(axis=1))),
         "distortion": (DIM, [own.distortion.mean() for own in fits]),
-        "fineness": (DIM, [own.fineness for own in fits]),
-        "subject_mismatch": ((DIM, "subject"), np.exp(log_mismatches)),
         **interval_variables(gaps.gap, whole),
         "subject_margin": percent_variable(for_subjects),
         "share_ahead": ((DIM, "against"), gaps.share_ahead),
+    }
+
+
+def misfit_variables(fits: Sequence[Fit], confidence: float) -> dict[str, Any]:
+    gaps = gaps_between(fits, CALIBRATION.price)
+    variables = ranking_variables(fits, gaps, CALIBRATION, confidence)
+    return variables | {
+        "misfit_subject_stderr": variables["misfit_stderr"],
+        "fineness": (DIM, [own.fineness for own in fits]),
+        "subject_mismatch": ((DIM, "subject"), np.exp(_log_mismatches(fits))),
     }

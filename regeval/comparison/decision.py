@@ -6,8 +6,23 @@ import xarray as xr
 from regeval.comparison.ranking import DIM
 
 # The measures that use labels or landmarks, and the variable that flags the subjects with them.
-TRUTHS = {"overlap": "has_labels", "landmark_error": "has_landmarks"}
+TRUTHS = {
+    "overlap": "has_labels",
+    "landmark_error": "has_landmarks",
+    "mean_dice": "has_labels",
+    "mean_landmark_error": "has_landmarks",
+}
+HIGHER_IS_BETTER = ("overlap", "mean_dice")
 N_TO_LABEL = 6
+_BY_CASE = ("pair_mismatch", "subject_mismatch", "subject_score")
+
+
+def case_dim(result: xr.Dataset) -> str:
+    return "pair" if "pair" in result.dims else "subject"
+
+
+def n_cases(result: xr.Dataset) -> int:
+    return result.sizes[case_dim(result)]
 
 
 def prefix_of(measure: str) -> str:
@@ -18,13 +33,14 @@ def prefix_of(measure: str) -> str:
 def in_order(result: xr.Dataset, measure: str) -> list[str]:
     """The methods' names, best first."""
     merit = result[measure].to_series()
-    return merit.sort_values(ascending=measure != "overlap", kind="stable").index.tolist()
+    ascending = measure not in HIGHER_IS_BETTER
+    return merit.sort_values(ascending=ascending, kind="stable").index.tolist()
 
 
 def surely_beats(result: xr.Dataset, measure: str) -> xr.DataArray:
     """Whether each method is surely better than the one that it is `against`."""
-    if measure == "overlap":
-        return result.overlap_difference_low > 0
+    if measure in HIGHER_IS_BETTER:
+        return result[f"{measure}_difference_low"] > 0
     return result[f"{prefix_of(measure)}difference_high"] < 0
 
 
@@ -65,7 +81,8 @@ def _by_the_scores(result: xr.Dataset, ranked_by: str) -> tuple[str, str]:
         winner = winner_by(result, measure)
         if winner and all(winner in leaders(result, other) for other in truths):
             return winner, measure
-    are_few = 2 * n_annotated(result, truths[0]) < result.sizes["subject"]
+    n_with_truth = n_annotated(result, truths[0])
+    are_few = n_with_truth == 1 or 2 * n_with_truth < n_cases(result)
     if are_few and all(in_order(result, measure)[0] == label_free for measure in truths):
         return label_free, ranked_by
     return "", truths[0]
@@ -80,16 +97,16 @@ def decide(result: xr.Dataset, ranked_by: str) -> tuple[str, str]:
 
 def worth_labelling(result: xr.Dataset, winner: str, decided_by: str) -> np.ndarray:
     """Flags the few subjects, among those without labels, on which the leaders differ most."""
-    flags = np.zeros(result.sizes["subject"], bool)
+    flags = np.zeros(n_cases(result), bool)
     if winner or len(leaders(result, decided_by)) == 1:
         return flags
     tied = {
         name for measure in (decided_by, *truths_in(result)) for name in leaders(result, measure)
     }
-    by_subject = "subject_mismatch" if "subject_mismatch" in result else "subject_score"
+    by_subject = next(name for name in _BY_CASE if name in result)
     scores = result[by_subject].sel({DIM: sorted(tied)})
     logs = np.log(np.maximum(scores.to_numpy(), np.finfo(float).tiny))
-    order = np.lexsort((result.subject.to_numpy(), -np.ptp(logs, axis=0)))
+    order = np.lexsort((result[case_dim(result)].to_numpy(), -np.ptp(logs, axis=0)))
     done = result[TRUTHS[decided_by]].to_numpy() if decided_by in TRUTHS else flags
     flags[order[~done[order]][:N_TO_LABEL]] = True
     return flags

@@ -51,6 +51,14 @@ def failure_warnings(failures: Failures) -> list[str]:
     ]
 
 
+def fold_warnings(folded_shares: xr.DataArray) -> list[str]:
+    return [
+        f"the fields of {name} fold in {share:.2%} of their voxels"
+        for name, share in folded_shares.to_series().items()
+        if share > FOLDED
+    ]
+
+
 def trust_warnings(result: xr.Dataset, label_ids: dict[str, set]) -> list[str]:
     found = [
         f"the images of {name} are blurrier than those of {usual} (gradients {gap:.0%} "
@@ -62,11 +70,7 @@ def trust_warnings(result: xr.Dataset, label_ids: dict[str, set]) -> list[str]:
         "changes plain specificity"
         for name, gap, usual in _lagging(result.foreground_share, SMALLER)
     ]
-    found += [
-        f"the fields of {name} fold in {share:.2%} of their voxels"
-        for name, share in result.folded_share.to_series().items()
-        if share > FOLDED
-    ]
+    found += fold_warnings(result.folded_share)
     if result.ranked_by == "misfit":
         found += [
             f"the fields of {name} reach {gap:.0%} less of the originals than those of {usual}"

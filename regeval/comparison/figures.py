@@ -1,4 +1,4 @@
-"""Figures of the result of `compare`."""
+"""Figures of the result of `compare` or `compare_pairs`."""
 
 import math
 import textwrap
@@ -10,8 +10,9 @@ from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
 
 from regeval.comparison.calibration import CALIBRATION
-from regeval.comparison.decision import TRUTHS, in_order, prefix_of, truths_in
+from regeval.comparison.decision import TRUTHS, in_order, n_cases, prefix_of, truths_in
 from regeval.comparison.outliers import OUTLIER_Z
+from regeval.comparison.pairs.calibration import calibration_for
 from regeval.comparison.summary import MEASURES, best_first, without_images
 from regeval.comparison.verdict import decided_by, unit_of
 from regeval.core.stacks import middle_slice
@@ -24,6 +25,8 @@ FAR_DISTORTED = 2
 GAP_LABELS = {
     "overlap": "Label overlap less the highest",
     "landmark_error": "Landmark error above the lowest ({})",
+    "mean_dice": "Dice less the highest",
+    "mean_landmark_error": "Landmark error above the lowest ({})",
 }
 
 
@@ -82,7 +85,8 @@ def trade_figure(result: xr.Dataset) -> Figure:
         axes.plot(distortions[index], ordered.mismatch[index], label=label, **style)
     right = 1.15 * max(distortions[near].max(), 0.1)
     line = np.linspace(0, right)
-    level = ordered.misfit.item(0) * np.exp(-CALIBRATION.price * line)
+    calibration = calibration_for(n_cases(result)) if "pair" in result.dims else CALIBRATION
+    level = ordered.misfit.item(0) * np.exp(-calibration.price * line)
     axes.plot(line, level, "--", color="0.5", linewidth=0.8, label="the lowest misfit")
     axes.set_xlim(-0.03 * right, right)
     axes.set_ylim(bottom=0)
@@ -119,20 +123,45 @@ def images_figure(result: xr.Dataset) -> Figure:
     return figure
 
 
+def _cases_figure(
+    scores: xr.DataArray, marked: np.ndarray, title: str, labels: tuple[str, str], x_label: str
+) -> Figure:
+    """A row of points for each method. The `labels` are of the usual and of the `marked` ones."""
+    n_methods, n_each = scores.shape
+    rows = np.arange(n_methods)
+    figure, ((axes,),) = new_figure(1, 1, 1.2 + 0.4 * n_methods, title)
+    heights = rows[:, None] + np.linspace(-0.2, 0.2, n_each)
+    values = scores.values
+    axes.plot(values[~marked], heights[~marked], "o", color=COLOURS[0], label=labels[0])
+    axes.plot(values[marked], heights[marked], "^", color=COLOURS[1], markersize=6, label=labels[1])
+    axes.set_yticks(rows, _wrapped(scores.registration.values))
+    axes.set_xlabel(x_label)
+    axes.set_ylim(n_methods - 0.5, -0.5)
+    figure.legend(loc="outside right center")
+    return figure
+
+
 @styled()
 def subjects_figure(result: xr.Dataset) -> Figure:
     ordered = best_first(result)
-    rows = np.arange(result.sizes["registration"])
-    title = "Each subject's distance from the others"
-    figure, ((axes,),) = new_figure(1, 1, 1.2 + 0.4 * len(rows), title)
-    heights = rows[:, None] + np.linspace(-0.2, 0.2, result.sizes["subject"])
-    scores = ordered.subject_score.values
-    far = ordered.outlier_z.values > OUTLIER_Z
-    axes.plot(scores[~far], heights[~far], "o", color=COLOURS[0], label="subject")
-    label = f"outlier (z > {OUTLIER_Z})"
-    axes.plot(scores[far], heights[far], "^", color=COLOURS[1], markersize=6, label=label)
-    axes.set_yticks(rows, _wrapped(ordered.registration.values))
-    axes.set_xlabel("Root mean square distance to the mean of the others (s.d.)")
-    axes.set_ylim(len(rows) - 0.5, -0.5)
-    figure.legend(loc="outside right center")
-    return figure
+    return _cases_figure(
+        ordered.subject_score,
+        ordered.outlier_z.values > OUTLIER_Z,
+        "Each subject's distance from the others",
+        ("subject", f"outlier (z > {OUTLIER_Z})"),
+        "Root mean square distance to the mean of the others (s.d.)",
+    )
+
+
+@styled()
+def pairs_figure(result: xr.Dataset) -> Figure:
+    ordered = best_first(result)
+    is_near = ordered.misfit <= (1 + FAR_BEHIND / 100) * ordered.misfit.min()
+    title = "Each pair's score"
+    if not is_near.all():
+        title += f" (without {int((~is_near).sum())} of the methods, far off the scale)"
+    near = ordered.sel(registration=is_near)
+    flagged = near.flagged.values > 0
+    return _cases_figure(
+        near.score, flagged, title, ("pair", "flagged"), "Misfit (lower is better)"
+    )

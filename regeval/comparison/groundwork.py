@@ -1,4 +1,4 @@
-"""What must be known before any subject is visited: its files, the scale and the mask.
+"""What must be known before any subject is visited: its files, scale, mask and template.
 
 A file that is read here is kept, and takes its own place among the files, so it is read once.
 """
@@ -9,14 +9,19 @@ import numpy as np
 
 from regeval.comparison.lineup import Lineup, Registration
 from regeval.comparison.masks import Drawn, agreed_mask
-from regeval.comparison.visit import Input, Inputs
+from regeval.comparison.reader import Input, enlisted, read_in_their_tasks
+from regeval.comparison.visit import Inputs
 from regeval.core.grid import Grid
 from regeval.core.group import Group, Subject
-from regeval.engine.deferred import Deferred, deferred, load
+from regeval.engine.deferred import Deferred, load
 from regeval.engine.rows import KeptArray, RowStore
 from regeval.engine.tasks import compute, task
+from regeval.errors import warn
 from regeval.measures.misreading import probes_for
 from regeval.models.context import head_radius, natural_scale, subjects_for_scale
+from regeval.warps.fields import voxel_map
+from regeval.warps.foreground import fill_for, levels_if_any, without_padding
+from regeval.warps.pull_kernels import pull_image
 
 
 def files_by_subject(lineup: Lineup) -> tuple[list[list[Any]], list[list[Inputs]]]:
@@ -24,11 +29,7 @@ def files_by_subject(lineup: Lineup) -> tuple[list[list[Any]], list[list[Inputs]
     files: list[list[Any]] = [[] for _ in lineup.subjects]
 
     def entry(subject: Subject, index: int, channels: np.ndarray | None = None) -> Input:
-        known = [id(data) for data in files[index]]
-        place = known.index(id(subject.data)) if id(subject.data) in known else len(known)
-        if place == len(known):
-            files[index].append(subject.data)
-        return Input(place, subject.grid, subject.source, channels)
+        return enlisted(files[index], subject, channels)
 
     def inputs(name: str, one: Registration) -> list[Inputs]:
         probes = probes_for(one.fields, one.images, lineup.grid) if one.fields else []
@@ -49,8 +50,7 @@ def files_by_subject(lineup: Lineup) -> tuple[list[list[Any]], list[list[Inputs]
 
     by_method = [inputs(name, one) for name, one in lineup.registrations.items()]
     methods = [list(own) for own in zip(*by_method, strict=True)]
-    readers = iter(deferred([data for own in files for data in own]))
-    return [[next(readers) for _ in own] for own in files], methods
+    return read_in_their_tasks(files), methods
 
 
 def _measure_head(
@@ -104,3 +104,21 @@ def find_mask(
             own_files[place] = kept
         pulled.append([mask for mask, _ in carried])
     return agreed_mask(pulled) if pulled else lineup.mask
+
+
+def _on_the_grid(image: np.ndarray, *, own: Grid, grid: Grid, source: str) -> np.ndarray:
+    image = without_padding(image)
+    still = np.broadcast_to(np.float32(0), (*grid.shape, grid.ndim))
+    return pull_image(image, still, voxel_map(grid, own, source), True, fill_for(image))
+
+
+def find_template(lineup: Lineup) -> np.ndarray | None:
+    template = lineup.template
+    if template is None:
+        return None
+    how = {"own": template.grid, "grid": lineup.grid, "source": template.source}
+    (image,) = compute([task(_on_the_grid, template.data, **how)])
+    if levels_if_any(image) is None:
+        warn(f"{template.source} is blank where the images lie, so they are not held against it")
+        return None
+    return image

@@ -32,6 +32,7 @@ from regeval.core.stacks import (
     on_grid_of,
     sources_of,
     subjects_of,
+    with_subject_axis,
 )
 from regeval.engine.blocks import layout_of
 from regeval.engine.tasks import compute, task
@@ -70,6 +71,7 @@ class Lineup:
     labelled: list[int]
     landmarks: dict[int, np.ndarray]
     failures: Failures
+    template: Subject | None = None
 
     @property
     def all_have_fields(self) -> bool:
@@ -218,6 +220,21 @@ def _mask_and_regions(
     return inside, atlas
 
 
+def _template_for(given: ImageLike, frame: xr.DataArray, tool: str) -> Subject | None:
+    template, *others = Group.of(with_subject_axis(given), "template's values").placed_by(tool)
+    if others:
+        raise InputError(f"a template is one image, but {len(others) + 1} were given")
+    grid = grid_of(frame)
+    is_by_index = not (grid.placed and template.grid.placed)
+    if template.grid.ndim == grid.ndim and not (is_by_index and template.grid.shape != grid.shape):
+        return template
+    warn(
+        f"the template ({template.grid.describe()}) does not fit the images ({grid.describe()}), "
+        "so they are not held against it"
+    )
+    return None
+
+
 def lineup_of(
     stacks: Mapping[str, GroupLike],
     labels: Mapping[str, GroupLike] | None = None,
@@ -227,6 +244,7 @@ def lineup_of(
     landmarks: Mapping[str, Points] | None = None,
     warped: Mapping[str, GroupLike] | None = None,
     skip_failed: bool = False,
+    template: ImageLike | None = None,
 ) -> Lineup:
     """The first method leads: it gives the subjects' names and order, and the grid."""
     labels = {} if labels is None else labels
@@ -281,6 +299,7 @@ def lineup_of(
         raise InputError("landmarks are carried by the fields, so every method needs its fields")
     points = {} if landmarks is None else landmark_voxels(landmarks, images, grid, has_left_out)
     inside, atlas = _mask_and_regions(mask, regions, frame, list(results.values()))
+    tool = results[first].attrs.get("placed_by", "")
     return Lineup(
         registrations,
         subjects,
@@ -292,4 +311,5 @@ def lineup_of(
         labelled=labelled,
         landmarks=points,
         failures=failures,
+        template=None if template is None else _template_for(template, frame, tool),
     )

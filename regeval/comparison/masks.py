@@ -35,11 +35,11 @@ class Drawn(NamedTuple):
         return pull_image(self.inside.view(np.uint8), field, matrix, smooth=False)
 
 
-def _is_box(mask: object) -> bool:
+def is_box(mask: object) -> bool:
     return isinstance(mask, tuple) and any(isinstance(span, slice) for span in mask)
 
 
-def _inside_box(box: Box, grid: Grid) -> np.ndarray:
+def inside_box(box: Box, grid: Grid) -> np.ndarray:
     spans = [span for span in box if isinstance(span, slice)]
     if len(spans) != len(box) or len(box) != grid.ndim:
         raise InputError(f"a box needs a start and a stop on each axis of {grid.describe()}")
@@ -54,8 +54,8 @@ def _inside_box(box: Box, grid: Grid) -> np.ndarray:
 
 
 def mask_on(mask: ImageLike | Box, stack: xr.DataArray) -> np.ndarray:
-    if isinstance(mask, tuple) and _is_box(mask):
-        return _inside_box(mask, grid_of(stack))
+    if isinstance(mask, tuple) and is_box(mask):
+        return inside_box(mask, grid_of(stack))
     inside = as_mask(mask, stack)
     assert inside is not None
     return inside
@@ -64,7 +64,7 @@ def mask_on(mask: ImageLike | Box, stack: xr.DataArray) -> np.ndarray:
 def _drawn_on(mask: ImageLike | Box, index: int, images: Group) -> Drawn:
     """A mask that has a place of its own may lie on any grid; others must fit the image."""
     grid = images[index].grid
-    if not _is_box(mask):
+    if not is_box(mask):
         own_grid = grid_of(as_stack(with_subject_axis(mask), "mask values"))
         grid = own_grid if own_grid.placed and grid.placed else grid
     blank = np.broadcast_to(np.uint8(0), (1, *grid.shape))

@@ -1,66 +1,149 @@
-"""HTML pages, and the folder that `compare --out` fills."""
+"""A comparison's page, its summary in a notebook, and the folder that `--out` fills."""
 
 import base64
+import hashlib
+import os
+from importlib.resources import files
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 import xarray as xr
 from matplotlib.figure import Figure
 
-from regeval.comparison import summary
-from regeval.comparison.figures import images_figure, ranking_figure, subjects_figure, trade_figure
+from regeval.comparison import figures, pictures, summary
+from regeval.comparison.decision import n_cases
+from regeval.comparison.gallery import gallery_of
+from regeval.comparison.overview import FOOTNOTE, overview_table
+from regeval.comparison.result import is_a_whole_comparison
 from regeval.comparison.verdict import advice, verdict
+from regeval.engine.cache import digest
+from regeval.errors import InputError
 from regeval.io.atomic import write_text
 from regeval.io.figures import png_of
-from regeval.io.pages import render
+from regeval.io.pages import SIGNATURE, render
+from regeval.io.paths import PathLike
 from regeval.io.results import save_results
 from regeval.io.table_text import cell_text, save_table
 
+PACKAGE = "regeval.comparison"
+MOST_FLAGGED = 10  # in a notebook
+
 
 def _inline(figure: Figure) -> str:
-    return "data:image/png;base64," + base64.b64encode(png_of(figure, 200)).decode()
+    return "data:image/png;base64," + base64.b64encode(png_of(figure, 150)).decode()
+
+
+def _figures(result: xr.Dataset) -> dict[str, str]:
+    has_rivals = result.sizes["registration"] > 1
+    is_of_pairs = "pair" in result.dims
+    wanted = {
+        "ranking": has_rivals and figures.ranking_figure,
+        "trade": has_rivals and "misfit" in result and figures.trade_figure,
+        "images": "mean_image" in result and figures.images_figure,
+        "cases": n_cases(result) > 1
+        and (figures.pairs_figure if is_of_pairs else figures.subjects_figure),
+    }
+    return {name: _inline(draw(result)) for name, draw in wanted.items() if callable(draw)}
+
+
+def _opening(result: xr.Dataset) -> dict[str, Any]:
+    return {
+        "verdict": verdict(result),
+        "advice": advice(result),
+        "warnings": result.warning.values.tolist() if "warning" in result else [],
+        "overview": overview_table(result),
+        "footnote": FOOTNOTE,
+    }
+
+
+def _title(result: xr.Dataset) -> str:
+    return "Which registration is better?" if result.sizes["registration"] > 1 else "Did it work?"
 
 
 def comparison_page(result: xr.Dataset) -> str:
-    """One page that needs no other file, and no script."""
-    figures = {"ranking": ranking_figure, "images": images_figure, "subjects": subjects_figure}
-    if "misfit" in result:
-        figures["trade"] = trade_figure
-    shown = summary.shown_measures(result)
+    """One page that needs no other file. Its script only adds to what can be read without."""
+    script = files(PACKAGE).joinpath("templates", "review.js").read_text(encoding="utf-8")
     settings = [
         (key.replace("_", " "), cell_text(value))
         for key, value in result.attrs.items()
         if key != "winner"
     ]
+    gallery = gallery_of(result) if "flagged" in result else None
+    cases = (
+        [(own.case, own.method, own.numbers["score"].text) for own in gallery["reviews"]]
+        if gallery
+        else []
+    )
     return render(
-        "regeval.comparison",
+        PACKAGE,
         "comparison.html",
-        title="Which registration is better?",
-        verdict=verdict(result),
-        advice=advice(result),
-        warnings=result.warning.values.tolist(),
+        title=_title(result),
+        **_opening(result),
         by_misfit=result.ranked_by == "misfit",
-        figures={name: _inline(draw(result)) for name, draw in figures.items()},
-        rankings=[
-            (summary.ranking_title(name), summary.ranking_table(result, name)) for name in shown
-        ],
+        figures=_figures(result),
+        gallery=gallery,
+        marks_key=digest(repr(cases))[:16],
+        script=script,
+        script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
         regions=summary.regions_table(result) if "region" in result.dims else None,
-        outliers=summary.outliers_table(result),
         settings=pd.DataFrame(settings, columns=["setting", "value"]),
     )
 
 
-def save_comparison(result: xr.Dataset, folder: Path) -> Path:
-    """Write the results, the tables and the page; return the page's path."""
-    save_results(result, folder / "results.nc")
+def notebook_summary(result: xr.Dataset, variables: str) -> str:
+    """What the page opens with, the flagged cases, and folded away, xarray's own `variables`."""
+    flagged = None
+    if "flagged" in result and result.flagged.any():
+        table = summary.quality_table(result)
+        columns = ["registration", table.columns[1], "score", "residual", "reason"]
+        flagged = table.loc[table.flagged, columns]
+    shown = {"flagged": flagged, "most_flagged": MOST_FLAGGED, "variables": variables}
+    return render(PACKAGE, "in_notebook.html", **_opening(result), **shown)
+
+
+def save_page(result: xr.Dataset, path: PathLike) -> Path:
+    """Write a comparison as one HTML file: its verdict, its scores, and every case to look at.
+
+    Parameters
+    ----------
+    result
+        Of `compare_pairs`; or of `compare`, which needs `pictures=True` to show its subjects.
+    path
+        The file. It replaces only an earlier page of regeval's.
+
+    Returns
+    -------
+    pathlib.Path
+        The file.
+    """
+    if not isinstance(result, xr.Dataset) or not is_a_whole_comparison(result):
+        raise InputError("a page needs the whole result of compare or compare_pairs")
+    file = Path(os.path.expanduser(path))
+    if os.path.lexists(file) and not (file.is_file() and SIGNATURE in file.read_bytes()):
+        raise InputError(f"{file} exists and is not a page of regeval's; choose another name")
+    write_text(file, comparison_page(result))
+    return file
+
+
+def _tables(result: xr.Dataset) -> dict[str, pd.DataFrame]:
     tables = {
         "comparison": summary.comparison_table(result),
         "differences": summary.differences_table(result),
-        "subjects": result[["subject_score", "outlier_z"]].to_dataframe().reset_index(),
     }
+    if "subject" in result.dims:
+        tables["subjects"] = result[["subject_score", "outlier_z"]].to_dataframe().reset_index()
+    if "flagged" in result:
+        tables["quality"] = summary.quality_table(result)
     if "region" in result.dims:
         tables["regions"] = summary.regions_table(result)
-    for name, table in tables.items():
+    return tables
+
+
+def save_comparison(result: xr.Dataset, folder: Path) -> Path:
+    """Write the results, the tables and the page, which alone has the pictures; return its path."""
+    save_results(result.drop_vars(pictures.VARIABLES, errors="ignore"), folder / "results.nc")
+    for name, table in _tables(result).items():
         save_table(table, folder / "tables" / name)
     write_text(folder / "report.html", comparison_page(result))
     return folder / "report.html"

@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from regeval.comparison.decision import TRUTHS, prefix_of, truths_in
+from regeval.comparison.decision import HIGHER_IS_BETTER, TRUTHS, case_dim, prefix_of, truths_in
 from regeval.comparison.outliers import outliers
+from regeval.comparison.quality import cases_of
 from regeval.comparison.verdict import advice, decided_by, subjects_to_label, unit_of, verdict
 from regeval.core.stacks import SPATIAL_DIMS
 from regeval.errors import listed
@@ -23,8 +24,12 @@ MEASURES = {
     "overlap": ("Tanimoto overlap", "higher", "jackknife over subjects"),
     "dice": ("Dice overlap", "higher", "jackknife over subjects"),
     "landmark_error": ("Landmark error", "lower", "jackknife over subjects"),
+    "mean_dice": ("Dice", "higher", "across pairs"),
+    "mean_landmark_error": ("Landmark error", "lower", "across pairs"),
 }
 MISFIT_PARTS = ("mismatch", "distortion")
+OF_THE_TEMPLATE = ("off_template", "template_residual")
+MOST_CASES = 10  # in a printed table, unless more are flagged
 
 
 def _plain(value: Any) -> Any:
@@ -34,7 +39,8 @@ def _plain(value: Any) -> Any:
 
 
 def measures_in(result: xr.Dataset) -> list[str]:
-    return [name for name in MEASURES if name in result and result[name].notnull().any()]
+    of_methods = [name for name in MEASURES if name in result and "pair" not in result[name].dims]
+    return [name for name in of_methods if result[name].notnull().any()]
 
 
 def without_images(result: xr.Dataset) -> xr.Dataset:
@@ -60,7 +66,9 @@ def _method_json(method: xr.Dataset, keys: tuple[str, ...]) -> dict[str, Any]:
             entries[name]["rank"] = int(entries[name]["rank"])
     if "misfit" in entries:
         entries["misfit"] |= {part: _plain(method[part]) for part in MISFIT_PARTS}
-    entries["outlier_z"] = _by_name(method.outlier_z)
+    if "outlier_z" in method:
+        entries["outlier_z"] = _by_name(method.outlier_z)
+    entries |= {key: _plain(method[key]) for key in OF_THE_TEMPLATE if key in method}
     if "region" in method.dims:
         entries["regions"] = _by_name(method.region_specificity)
     return entries
@@ -79,8 +87,17 @@ def _gap(pair: xr.Dataset, prefix: str = "") -> dict[str, Any]:
     }
 
 
+def _quality_json(result: xr.Dataset, name: str) -> dict[str, Any]:
+    if "flagged" not in result:
+        return {}
+    rows = cases_of(result, name).to_dict("records")
+    return {"quality": [{key: _plain(value) for key, value in row.items()} for row in rows]}
+
+
 def score_json(result: xr.Dataset) -> dict[str, Any]:
     scores = _method_json(result.isel(registration=0), ("stderr", "subject_stderr"))
+    scores |= _quality_json(result, result.registration.item(0))
+    scores |= {"warnings": _plain(result.warning)} if "warning" in result else {}
     return {**scores, "settings": _settings_json(result)}
 
 
@@ -100,7 +117,7 @@ def comparison_json(result: xr.Dataset) -> dict[str, Any]:
             entries[f"{prefix}difference"] = {
                 key: _gap(pair, prefix) for key, pair in pairs.items()
             }
-        methods[name] = entries
+        methods[name] = entries | _quality_json(result, name)
     return {
         "methods": methods,
         "ranked_by": result.ranked_by,
@@ -131,6 +148,33 @@ def outliers_table(result: xr.Dataset) -> pd.DataFrame:
     return outliers(result).to_series().rename("robust z-score").reset_index()
 
 
+def quality_table(result: xr.Dataset) -> pd.DataFrame:
+    """Each method's cases, worst first."""
+    tables = {name: cases_of(result, name) for name in result.registration.values.tolist()}
+    return pd.concat(tables, names=["registration"]).reset_index(level=0).reset_index(drop=True)
+
+
+def quality_text(result: xr.Dataset) -> list[str]:
+    """Of one method, the worst cases; of several, the flagged ones."""
+    if "flagged" not in result:
+        return []
+    table = quality_table(result)
+    dim = case_dim(result)
+    n_flagged = int(table.flagged.sum())
+    columns = [dim, "score", "residual", "reason"]
+    if result.sizes["registration"] == 1:
+        title = f"The worst {dim}s ({n_flagged} of {len(table)} flagged"
+        table = table[columns][: max(n_flagged, MOST_CASES)]
+    elif n_flagged:
+        shown = table[table.flagged].groupby("registration", sort=False).head(MOST_CASES // 2)
+        title = f"Flagged {dim}s ({len(shown)} of {n_flagged}"
+        table = shown[["registration", *columns]]
+    else:
+        return [f"No {dim} is flagged."]
+    residual = f"residual: how far its parts would move to match best, in {unit_of(result)}"
+    return [f"{title}; {residual})\n{to_text(table.round(3))}"]
+
+
 def regions_table(result: xr.Dataset) -> pd.DataFrame:
     return result.region_specificity.to_pandas().T.rename_axis(columns=None).reset_index()
 
@@ -155,7 +199,7 @@ def _closing_blocks(result: xr.Dataset) -> list[str]:
         rows = cases.itertuples(index=False)
         subjects = listed(f"{subject} (z = {z:.1f})" for _, subject, z in rows)
         blocks.append(f"Far from the other subjects in {name}: {subjects}")
-    return [*blocks, settings_line(result)]
+    return [*blocks, *quality_text(result), settings_line(result)]
 
 
 def score_text(result: xr.Dataset) -> str:
@@ -169,7 +213,7 @@ def score_text(result: xr.Dataset) -> str:
     return "\n\n".join([to_text(table), *_closing_blocks(result)])
 
 
-def _standings(standings: list[int]) -> list[str]:
+def standings_text(standings: list[int]) -> list[str]:
     return [f"{own} (tie)" if standings.count(own) > 1 else str(own) for own in standings]
 
 
@@ -180,7 +224,7 @@ def _gap_text(gap: float, low: float, high: float, measure: str) -> str:
     return f"{gap:+.3f}" if math.isnan(low) else f"{gap:+.3f} ({low:+.3f} to {high:+.3f})"
 
 
-def _from_the_first(ordered: xr.Dataset, measure: str) -> list[str]:
+def from_the_first(ordered: xr.Dataset, measure: str) -> list[str]:
     rest = ordered.sel(against=ordered.registration.item(0)).isel(registration=slice(1, None))
     columns = [rest[f"{prefix_of(measure)}difference{end}"].values for end in ("", "_low", "_high")]
     return [
@@ -208,9 +252,9 @@ def ranking_table(result: xr.Dataset, name: str) -> pd.DataFrame:
         shares = ordered[f"{name}_relative_rank"].values
         table["relative rank"] = ["-" if math.isnan(one) else f"{one:.1f}%" for one in shares]
     if name in (result.ranked_by, *truths_in(result)):
-        table["rank"] = _standings(ordered[f"{prefix_of(name)}standing"].values.tolist())
-        heading = "below the highest" if name == "overlap" else "above the lowest"
-        table[heading] = _from_the_first(ordered, name)
+        table["rank"] = standings_text(ordered[f"{prefix_of(name)}standing"].values.tolist())
+        heading = "below the highest" if name in HIGHER_IS_BETTER else "above the lowest"
+        table[heading] = from_the_first(ordered, name)
     return table
 
 

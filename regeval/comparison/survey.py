@@ -2,13 +2,15 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from regeval.comparison.agreement import Agreement, agreement_of
 from regeval.comparison.attendance import Failures
-from regeval.comparison.groundwork import files_by_subject, find_mask, find_scale
+from regeval.comparison.groundwork import files_by_subject, find_mask, find_scale, find_template
 from regeval.comparison.lineup import Lineup, Registration
+from regeval.comparison.pictures import Camera, Pictures, camera_for
 from regeval.comparison.pooling import Pooled, pool
 from regeval.comparison.signs import Voxels
 from regeval.comparison.visit import (
@@ -21,22 +23,25 @@ from regeval.comparison.visit import (
 )
 from regeval.core.grid import Grid
 from regeval.core.group import Group
-from regeval.engine.rows import row_store
+from regeval.engine.rows import RowStore, row_store, whole_row
 from regeval.engine.tasks import compute, task
 from regeval.errors import InputError
 from regeval.measures.label_sums import fuzzy_sums, hard_sums_of_rows
-from regeval.measures.misfit import Fit, counted_points, fit_of
+from regeval.measures.misfit import Fit, counted_points, fit_of, weights_of
 from regeval.measures.misreading import against_the_tools_own, misreadings
 from regeval.measures.mixture import component_of
 from regeval.measures.overlap import OverlapParts
+from regeval.measures.residual import Patches
 from regeval.measures.transfer import transfer_errors
 from regeval.models.context import (
     Lattice,
     Matches,
     context_products,
+    scale_of_grid,
 )
-from regeval.models.detail import FineLattice
+from regeval.models.detail import FineLattice, match_on_the_grid
 from regeval.models.gram import check_images, without_missing
+from regeval.warps.smoothing import cell_sums
 
 BYTES_A_VOXEL = 8  # of the rows that a method leaves of a subject, roughly
 
@@ -49,11 +54,22 @@ class Wanted:
     robust: bool = False
     misfit: bool = False
     diagnosis: bool = False
+    quality: bool = False
+    pictures: bool = False
     complexity: bool = False
     scale: float | None = None
     normalise: bool = True
     skip_failed: bool = False
     components: int | np.ndarray = 1
+
+
+class Checks(NamedTuple):
+    """For quality control, of each subject."""
+
+    agreement: Agreement
+    folded_shares: np.ndarray
+    are_still: list[bool]
+    pictures: list[Pictures | None]
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,6 +83,7 @@ class Findings:
     signs: dict[str, float]
     landmark_errors: np.ndarray | None
     fit: Fit | None = None
+    checks: Checks | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,6 +96,9 @@ class Survey:
     n_voxels: int
     scale: float | None
     members: np.ndarray
+    camera: Camera | None
+    template: np.ndarray | None
+    mask: np.ndarray | None
 
     def label_ids(self) -> dict[str, set]:
         """The labels that each method with labels has kept."""
@@ -157,14 +177,17 @@ def _summaries(traces: Sequence[Trace]) -> list[Summary]:
     return [trace.summary for trace in traces if trace.summary]
 
 
+def _folded_shares(one: Registration, summaries: Sequence[Summary], plan: Plan) -> np.ndarray:
+    n_known = plan.grid.size - (0 if plan.missing is None else np.count_nonzero(plan.missing))
+    return np.array([np.nan if one.fields is None else own.n_folded / n_known for own in summaries])
+
+
 def _signs(one: Registration, summaries: Sequence[Summary], plan: Plan) -> dict[str, float]:
     sharpness, foreground_share = np.mean([own.look for own in summaries if own.look], axis=0)
-    n_known = plan.grid.size - (0 if plan.missing is None else np.count_nonzero(plan.missing))
-    n_folded = np.mean([own.n_folded for own in summaries])
     return {
         "sharpness": sharpness,
         "foreground_share": foreground_share,
-        "folded_share": np.nan if one.fields is None else float(n_folded / n_known),
+        "folded_share": float(_folded_shares(one, summaries, plan).mean()),
     }
 
 
@@ -186,12 +209,10 @@ def _with_fits(
     traces: list[list[Trace]],
     plan: Plan,
     members: np.ndarray,
-    is_masked: bool,
 ) -> dict[str, Findings]:
     assert plan.fine_lattice
-    missing = None if plan.missing is None else plan.layout.image(plan.missing, plan.grid.shape)
-    counted, known = counted_points(plan.fine_lattice, plan.counted(), missing)
-    shared = {"lattice": plan.fine_lattice, "members": members, "is_masked": is_masked}
+    counted, known = counted_points(plan.fine_lattice, plan.counted(), plan.missing_voxels())
+    shared = {"lattice": plan.fine_lattice, "members": members, "is_masked": plan.is_masked}
     shared |= {"counted": counted, "known": known}
     tasks = [
         task(fit_of, matches=[trace.match for trace in own], coverage=found.coverage, **shared)
@@ -199,6 +220,35 @@ def _with_fits(
     ]
     fits = zip(findings.items(), compute(tasks, "Misfit"), strict=True)
     return {name: replace(found, fit=fit) for (name, found), fit in fits}
+
+
+def _checks(
+    one: Registration,
+    traces: Sequence[Trace],
+    plan: Plan,
+    members: np.ndarray,
+    template: np.ndarray | None,
+) -> Checks:
+    """`template` is its detail."""
+    lattice = plan.fine_lattice
+    assert lattice
+    matches = [trace.match for trace in traces if trace.match]
+    counted = cell_sums(plan.counted(), lattice.strides) > 0
+    weights = weights_of(matches, lattice, counted, plan.is_masked)
+    details = [own.detail for own in matches]
+    return Checks(
+        agreement_of(details, members, Patches.of(lattice, weights), weights, template),
+        _folded_shares(one, _summaries(traces), plan),
+        [trace.is_still for trace in traces],
+        [trace.pictures for trace in traces],
+    )
+
+
+def _detail_of(template: np.ndarray | None, lattice: FineLattice | None) -> np.ndarray | None:
+    if template is None or lattice is None:
+        return None
+    match = match_on_the_grid(template, lattice, RowStore(None))
+    return whole_row(match.detail).reshape(lattice.shape)
 
 
 def _findings(one: Registration, traces: Sequence[Trace], plan: Plan, lineup: Lineup) -> Findings:
@@ -251,18 +301,25 @@ def survey(lineup: Lineup, wanted: Wanted) -> Survey:
             scale = find_scale(next(iter(registrations.values())).images, files, methods, store)
         mask = find_mask(lineup, files, methods, store)
         counted = np.ones(grid.shape, bool) if mask is None else mask
+        template = find_template(lineup) if wanted.quality else None
+        has_fine_lattice = wanted.misfit or wanted.quality
+        n_pictured = len(files), len(registrations)
         plan = Plan(
             grid,
             lineup.layout,
             store,
             Voxels.of(counted, grid, lineup.layout),
             lattice=None if scale is None else Lattice(grid, scale),
-            fine_lattice=FineLattice(grid, scale) if scale and wanted.misfit else None,
+            fine_lattice=FineLattice(grid, scale or scale_of_grid(grid))
+            if has_fine_lattice
+            else None,
             keeps_images=wanted.plain,
             diagnoses=wanted.diagnosis,
             weighs_by_complexity=wanted.complexity,
             refuses_blanks=(wanted.plain and wanted.normalise) or wanted.skip_failed,
             skips_failures=wanted.skip_failed,
+            is_masked=mask is not None,
+            camera=camera_for(grid, template, mask, *n_pictured) if wanted.pictures else None,
         )
         _check_lattice(plan)
         shared = _as_task(plan)
@@ -289,7 +346,12 @@ def survey(lineup: Lineup, wanted: Wanted) -> Survey:
             for (name, one), own in zip(lineup.registrations.items(), traces, strict=True)
         }
         members = _checked_components(lineup, findings, plan, wanted)
-        if plan.fine_lattice:
-            findings = _with_fits(findings, traces, plan, members, is_masked=mask is not None)
+        if wanted.misfit:
+            findings = _with_fits(findings, traces, plan, members)
+        if wanted.quality:
+            detail = _detail_of(template, plan.fine_lattice)
+            for (name, one), own in zip(lineup.registrations.items(), traces, strict=True):
+                checks = _checks(one, own, plan, members, detail)
+                findings[name] = replace(findings[name], checks=checks)
     n_voxels = int(np.count_nonzero(plan.voxels.counted))
-    return Survey(lineup, cautions, findings, n_voxels, scale, members)
+    return Survey(lineup, cautions, findings, n_voxels, scale, members, plan.camera, template, mask)

@@ -3,10 +3,13 @@
 import xarray as xr
 
 from regeval.comparison.decision import (
+    HIGHER_IS_BETTER,
     TRUTHS,
+    case_dim,
     in_order,
     leaders,
     n_annotated,
+    n_cases,
     prefix_of,
     surely_beats,
     truths_in,
@@ -19,8 +22,9 @@ TITLES = {
     "specificity": "specificity",
     "overlap": "label overlap",
     "landmark_error": "landmark error",
+    "mean_dice": "Dice",
+    "mean_landmark_error": "landmark error",
 }
-ANNOTATIONS = {"overlap": "labels", "landmark_error": "landmarks"}
 BLURRIER = 0.9  # of the other originals' fineness
 SPLIT = 0.15  # a share of the image: a method that is ahead on this much has a region of its own
 
@@ -46,10 +50,10 @@ def _lead(result: xr.Dataset, measure: str) -> str:
     gap, *interval = (abs(float(pair[prefix_of(measure) + end])) for end in ends)
     low, high = sorted(interval)
     level = f"{100 * result.confidence:g}% interval"
-    if measure == "overlap":
+    if measure in HIGHER_IS_BETTER:
         size = f"overlap is {gap:.3f} higher"
         return f"its {size} than that of {second} ({level} {low:.3f} to {high:.3f})"
-    if measure == "landmark_error":
+    if measure in TRUTHS:
         size = f"error is {gap:.3g} {unit_of(result)} lower"
         return f"its {size} than that of {second} ({level} {low:.2g} to {high:.2g})"
     covers = "with the score's own error" if measure == "misfit" else "for the choice of subjects"
@@ -58,11 +62,15 @@ def _lead(result: xr.Dataset, measure: str) -> str:
 
 
 def _evidence(result: xr.Dataset, measure: str) -> str:
+    everyone = f"{n_cases(result)} {case_dim(result)}s"
     if measure not in TRUTHS:
-        return f"these {result.n_subjects} subjects"
+        return f"these {everyone}"
+    annotations = TRUTHS[measure].removeprefix("has_")
+    if n_cases(result) == 1:
+        return f"the {annotations} of this pair"
     count = n_annotated(result, measure)
-    among = "all" if count == result.n_subjects else f"{count} of the"
-    return f"the {ANNOTATIONS[measure]} of {among} {result.n_subjects} subjects"
+    among = "all" if count == n_cases(result) else f"{count} of the"
+    return f"the {annotations} of {among} {everyone}"
 
 
 def _is_split(pair: xr.Dataset) -> bool:
@@ -70,18 +78,18 @@ def _is_split(pair: xr.Dataset) -> bool:
 
 
 def _why_misfit_is_open(result: xr.Dataset, best: str, rival: str) -> str:
-    both = result[["mismatch", "distortion", "fineness"]].sel(registration=[best, rival])
-    table = both.to_dataframe()
+    parts = [name for name in ("mismatch", "distortion", "fineness") if name in result]
+    table = result[parts].sel(registration=[best, rival]).to_dataframe()
     pair = result.sel(registration=rival, against=best)
     closer = table.mismatch.idxmin()
     smoother = table.distortion.idxmin()
     unsettled = "without labels this cannot be settled"
-    if table.fineness.min() < BLURRIER * table.fineness.max():
+    if "fineness" in table and table.fineness.min() < BLURRIER * table.fineness.max():
         blurrier = table.fineness.idxmin()
         return f"{blurrier} was given blurrier originals, which are easier to match; {unsettled}"
     if closer != smoother and table.mismatch.max() > 1.02 * table.mismatch.min():
         return f"{closer} matches the images more closely and {smoother} is smoother; {unsettled}"
-    if pair.difference <= pair.subject_margin:
+    if n_cases(result) > 1 and pair.difference <= pair.subject_margin:
         return f"With {_evidence(result, 'misfit')}, {best} and {rival} cannot be told apart"
     if _is_split(pair):
         return f"{best} fits better in some parts of the image and {rival} in others; {unsettled}"
@@ -135,7 +143,8 @@ def verdict(result: xr.Dataset) -> str:
         said = _open_verdict(result, measure)
     sentences = [said]
     if failed := [f"{name} failed on {count}" for name, count in _failure_counts(result).items()]:
-        sentences.append(f"{_joined(failed)} of the subjects, which are left out for all.")
+        cases = f"{case_dim(result)}s"
+        sentences.append(f"{_joined(failed)} of the {cases}, which are left out for all.")
     if truths_in(result):
         sentences.append(_label_free_view(result))
     return " ".join(sentences)
@@ -146,17 +155,21 @@ def _mask_advice(result: xr.Dataset) -> list[str]:
     pair = result.sel(registration=second, against=best)
     if result.masked or not _is_split(pair):
         return []
+    rough_mask = "drawn on one subject (--mask with --drawn-on)"
+    if case_dim(result) == "pair":
+        rough_mask = "of the fixed image (--mask)"
     return [
         f"A mask would help: {second} fits better than {best} in {float(pair.share_ahead):.0%} of "
-        "the image. If one organ matters most, give a box round it (--box), or a rough mask drawn "
-        "on one subject (--mask with --drawn-on)."
+        "the image. If one organ matters most, give a box round it (--box), or a rough mask "
+        f"{rough_mask}."
     ]
 
 
 def subjects_to_label(result: xr.Dataset) -> list[str]:
     if "worth_labelling" not in result:
         return []
-    return [str(name) for name in result.subject.values[result.worth_labelling.values > 0]]
+    names = result[case_dim(result)].to_numpy()
+    return [str(name) for name in names[result.worth_labelling.to_numpy() > 0]]
 
 
 def advice(result: xr.Dataset) -> list[str]:
@@ -171,9 +184,10 @@ def advice(result: xr.Dataset) -> list[str]:
         )
     if decided_by(result) == "misfit":
         said += _mask_advice(result)
-    if names := subjects_to_label(result):
+    names = subjects_to_label(result)
+    if names and n_cases(result) > 1:
         said.append(
-            "Labels or landmarks would tell most on the subjects where the leading methods differ "
-            f"most: {_joined(names)}."
+            f"Labels or landmarks would tell most on the {case_dim(result)}s where the leading "
+            f"methods differ most: {_joined(names)}."
         )
     return said

@@ -6,48 +6,36 @@ from typing import NamedTuple
 
 import numpy as np
 
-from regeval.comparison.attendance import HINT
+from regeval.comparison.pictures import Camera, Pictures
+from regeval.comparison.reader import (
+    Input,
+    KeptContrast,
+    Reader,
+    Stored,
+    as_a_failure,
+    check_not_blank,
+)
 from regeval.comparison.signs import Look, Voxels, look_of, mean_and_deviation
 from regeval.core.grid import Grid
-from regeval.core.labels import integer_labels
 from regeval.core.layout import Layout
-from regeval.engine.deferred import Deferred, load
-from regeval.engine.rows import KeptArray, Row, RowStore, narrowed, whole_row
+from regeval.engine.rows import KeptArray, Row, RowStore, whole_row
 from regeval.errors import InputError
 from regeval.measures.label_sums import GradientSums, gradient_sums, sparse_fuzzy, sparse_hard
 from regeval.measures.misreading import Probe, Samples
 from regeval.measures.transfer import on_the_grid, without_gaps
-from regeval.models.context import (
-    Contrast,
-    Lattice,
-    Matches,
-    Surroundings,
-    local_contrast,
-    surroundings_of,
-)
-from regeval.models.detail import (
-    Detail,
-    FineLattice,
-    Match,
-    detail_of,
-    match_of,
-    working_voxel_size,
-)
+from regeval.models.context import Contrast, Lattice, Matches, Surroundings, surroundings_of
+from regeval.models.detail import FineLattice, Match, match_of, match_on_the_grid
 from regeval.models.gram import missing_bits
-from regeval.warps.fields import voxel_map
-from regeval.warps.foreground import fill_for, without_padding
+from regeval.warps.fields import is_still
+from regeval.warps.foreground import levels_if_any
 from regeval.warps.jacobian import central_determinant
-from regeval.warps.pull import pulled
 from regeval.warps.resample import SparseLabels
-from regeval.warps.working import WorkingImage, working_image
-
-Stored = np.ndarray | Deferred | KeptArray
 
 
 @dataclass(frozen=True, eq=False)
 class Plan:
     """What every visit is to leave, and over which voxels. A `lattice` asks for the robust score,
-    and a `fine_lattice` for misfit.
+    a `fine_lattice` for misfit or quality control, and a `camera` for pictures.
 
     `missing` and `unmapped` flag what is NaN for some subject and method, once that is known.
     """
@@ -63,25 +51,16 @@ class Plan:
     weighs_by_complexity: bool
     refuses_blanks: bool
     skips_failures: bool
+    is_masked: bool
+    camera: Camera | None
     missing: np.ndarray | None = None
     unmapped: Matches | None = None
 
     def counted(self) -> np.ndarray:
         return self.layout.image(self.voxels.counted, self.grid.shape)
 
-
-class Input(NamedTuple):
-    """One of a subject's files, by its `place` among them; methods may share one."""
-
-    place: int
-    grid: Grid
-    source: str
-    channels: np.ndarray | None
-
-    @property
-    def key(self) -> tuple[int, str]:
-        """Two tools may put one file in different places."""
-        return self.place, self.grid.to_text()
+    def missing_voxels(self) -> np.ndarray | None:
+        return None if self.missing is None else self.layout.image(self.missing, self.grid.shape)
 
 
 class Inputs(NamedTuple):
@@ -94,21 +73,6 @@ class Inputs(NamedTuple):
     landmarks: np.ndarray | None
     probe: Probe | None
     warped: Input | None
-
-
-class KeptContrast(NamedTuple):
-    values: KeptArray
-    head: KeptArray
-    grid: Grid
-    to_original: np.ndarray
-
-    @classmethod
-    def of(cls, contrast: Contrast, store: RowStore) -> "KeptContrast":
-        arrays = store.keep_array(contrast.values), store.keep_array(contrast.head)
-        return cls(*arrays, contrast.grid, contrast.to_original)
-
-    def load(self) -> Contrast:
-        return Contrast(self.values.load(), self.grid, self.to_original, self.head.load())
 
 
 class Summary(NamedTuple):
@@ -145,6 +109,8 @@ class Trace:
     match: Match | None = None
     carrier: Carrier | None = None
     samples: Samples | None = None
+    pictures: Pictures | None = None
+    is_still: bool = False
 
 
 class _Held(NamedTuple):
@@ -210,126 +176,64 @@ def _trace(held: _Held, kept_contrast: KeptContrast | None, plan: Plan) -> Trace
     )
 
 
-class _Reader:
-    """Reads a subject's files as the methods come to them, and keeps the originals meanwhile."""
-
-    def __init__(self, files: Sequence[Stored], plan: Plan) -> None:
-        self._files = files
-        self._plan = plan
-        self._images: dict[int, np.ndarray] = {}
-        self._labels: dict[int, np.ndarray] = {}
-        self._workings: dict[tuple[int, str], WorkingImage] = {}
-        self._contrasts: dict[tuple[int, str], tuple[Contrast, KeptContrast]] = {}
-        self._details: dict[tuple[int, str], Detail] = {}
-
-    def read(self, file: Input) -> np.ndarray:
-        stored = self._files[file.place]
-        return stored.load() if isinstance(stored, KeptArray) else load(stored)
-
-    def read_image(self, file: Input) -> np.ndarray:
-        return without_padding(self.read(file))
-
-    def read_labels(self, file: Input) -> np.ndarray:
-        if file.channels is not None:
-            return self.read(file)
-        labels = integer_labels(self.read(file), file.source)
-        layout = Layout.of(labels)
-        return layout.image(narrowed(layout.row(labels)), labels.shape)
-
-    def original(self, file: Input) -> np.ndarray:
-        if file.place not in self._images:
-            self._images[file.place] = self.read_image(file)
-        return self._images[file.place]
-
-    def original_labels(self, file: Input) -> np.ndarray:
-        if file.place not in self._labels:
-            self._labels[file.place] = self.read_labels(file)
-        return self._labels[file.place]
-
-    def working(self, file: Input, scale: float) -> WorkingImage:
-        if file.key not in self._workings:
-            voxel_size = working_voxel_size(scale, file.grid.ndim)
-            self._workings[file.key] = working_image(
-                self.original(file), grid=file.grid, source=file.source, voxel_size=voxel_size
-            )
-        return self._workings[file.key]
-
-    def contrast(self, file: Input, scale: float) -> tuple[Contrast, KeptContrast]:
-        if file.key not in self._contrasts:
-            contrast = local_contrast(self.working(file, scale), scale)
-            self._contrasts[file.key] = contrast, KeptContrast.of(contrast, self._plan.store)
-        return self._contrasts[file.key]
-
-    def detail(self, file: Input, scale: float) -> Detail:
-        if file.key not in self._details:
-            self._details[file.key] = detail_of(self.working(file, scale), scale)
-        return self._details[file.key]
-
-
 def _label_row(labels: np.ndarray, file: Input, plan: Plan) -> np.ndarray | SparseLabels:
     if file.channels is None:
         return plan.layout.row(labels)
     return sparse_fuzzy(labels, source=file.source, channels=file.channels)
 
 
-def _check_not_blank(row: np.ndarray, file: Input, plan: Plan) -> None:
-    sample = row[:: max(len(row) // 1000, 1)]
-    if np.fmin.reduce(sample) < np.fmax.reduce(sample):
-        return
-    least = np.fmin.reduce(row)
-    if np.isnan(least):
-        raise InputError(f"{file.source}: every voxel is NaN")
-    if plan.refuses_blanks and least == np.fmax.reduce(row):
-        raise InputError(f"{file.source}: the image is constant, so it shows nothing")
-
-
-def _visit_registered(reader: _Reader, inputs: Inputs, plan: Plan) -> Trace:
-    image = plan.layout.row(reader.read_image(inputs.image))
-    _check_not_blank(image, inputs.image, plan)
+def _visit_registered(reader: Reader, inputs: Inputs, plan: Plan) -> Trace:
+    image = reader.read_image(inputs.image)
+    row = plan.layout.row(image)
+    check_not_blank(row, inputs.image.source, may_be_constant=not plan.refuses_blanks)
     labels = inputs.labels and _label_row(reader.read_labels(inputs.labels), inputs.labels, plan)
-    return _trace(_Held(image, labels, None, None, None), None, plan)
+    trace = _trace(_Held(row, labels, None, None, None), None, plan)
+    if plan.fine_lattice:
+        trace = replace(trace, match=match_on_the_grid(image, plan.fine_lattice, plan.store))
+    if plan.camera:
+        trace = replace(trace, pictures=plan.camera.pictures(image, levels_if_any(image), None))
+    return trace
 
 
-def _visit_through(field: np.ndarray, reader: _Reader, inputs: Inputs, plan: Plan) -> Trace:
+def _visit_through(field: np.ndarray, reader: Reader, inputs: Inputs, plan: Plan) -> Trace:
     # Laid out once as the rows are, so that all that is pulled through it is too.
     field = plan.layout.field(plan.layout.planes(field), plan.grid.shape)
-
-    def pull(original: np.ndarray, file: Input, smooth: bool, fill: float) -> np.ndarray:
-        matrix = voxel_map(plan.grid, file.grid)
-        return pulled(original, field, matrix=matrix, source=file.source, smooth=smooth, fill=fill)
-
-    original = reader.original(inputs.image)
-    image = plan.layout.row(pull(original, inputs.image, True, fill_for(original)))
-    labels = folds = contrast = kept_contrast = matches = None
+    image = reader.pulled_image(inputs.image, field, plan.grid)
+    labels = jacobian = folds = contrast = kept_contrast = matches = None
     if inputs.labels:
-        is_fuzzy = inputs.labels.channels is not None
-        maps = pull(reader.original_labels(inputs.labels), inputs.labels, is_fuzzy, 0)
+        maps = reader.pulled_labels(inputs.labels, field, plan.grid)
         labels = _label_row(maps, inputs.labels, plan)
     if plan.diagnoses:
-        folds = np.packbits(plan.layout.row(central_determinant(field)) <= 0)
+        jacobian = central_determinant(field)
+        folds = np.packbits(plan.layout.row(jacobian) <= 0)
     if plan.lattice:
-        contrast, kept_contrast = reader.contrast(inputs.image, plan.lattice.scale)
+        contrast, kept_contrast = reader.contrast(inputs.image, plan.lattice.scale, plan.store)
         matches = plan.lattice.matches(field)
-    trace = _trace(_Held(image, labels, folds, contrast, matches), kept_contrast, plan)
-    if plan.fine_lattice:
+    held = _Held(plan.layout.row(image), labels, folds, contrast, matches)
+    trace = replace(_trace(held, kept_contrast, plan), is_still=is_still(field))
+    if plan.fine_lattice and plan.lattice:
         detail = reader.detail(inputs.image, plan.fine_lattice.scale)
         trace = replace(trace, match=match_of(detail, field, plan.fine_lattice, plan.store))
+    elif plan.fine_lattice:  # as for the other methods, which have no fields
+        trace = replace(trace, match=match_on_the_grid(image, plan.fine_lattice, plan.store))
+    if plan.camera:
+        levels = reader.levels(inputs.image)
+        trace = replace(trace, pictures=plan.camera.pictures(image, levels, jacobian))
     if inputs.landmarks is not None:
         whole = without_gaps(field)
         carrier = Carrier(on_the_grid(whole, inputs.landmarks), plan.store.keep_array(whole))
         trace = replace(trace, carrier=carrier)
     if inputs.probe:
+        original = reader.original(inputs.image), inputs.image.grid
         warped = inputs.warped and (reader.read(inputs.warped), inputs.warped.grid)
-        samples = inputs.probe.sample(field, (original, inputs.image.grid), warped)
-        trace = replace(trace, samples=samples)
+        trace = replace(trace, samples=inputs.probe.sample(field, original, warped))
     return trace
 
 
-def _visit_one(reader: _Reader, inputs: Inputs, plan: Plan) -> Trace | InputError:
+def _visit_one(reader: Reader, inputs: Inputs, plan: Plan) -> Trace | InputError:
     """A fault in the method's own result is returned, and one in an original is raised."""
     if inputs.field:
-        original = reader.original(inputs.image)
-        _check_not_blank(Layout.of(original).row(original), inputs.image, plan)
+        reader.original(inputs.image, may_be_constant=not plan.refuses_blanks)
         if inputs.labels:
             reader.original_labels(inputs.labels)
     try:
@@ -337,22 +241,14 @@ def _visit_one(reader: _Reader, inputs: Inputs, plan: Plan) -> Trace | InputErro
             return _visit_through(reader.read(inputs.field), reader, inputs, plan)
         return _visit_registered(reader, inputs, plan)
     except InputError as error:
-        if not plan.skips_failures:
-            raise _with_hint(error, inputs) from None
-        return error.with_traceback(None)
-
-
-def _with_hint(error: InputError, inputs: Inputs) -> InputError:
-    if not inputs.method:
-        return error
-    return InputError(f"{error}. It is a result of {inputs.method}. {HINT}")
+        return as_a_failure(error, inputs.method, plan.skips_failures)
 
 
 def visit(
     files: Sequence[Stored], plan: Plan, *, methods: Sequence[Inputs]
 ) -> list[Trace | InputError]:
     """Each method's trace of one subject. Only one field is in memory at a time."""
-    reader = _Reader(files, plan)
+    reader = Reader(files)
     return [_visit_one(reader, inputs, plan) for inputs in methods]
 
 

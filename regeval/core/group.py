@@ -43,6 +43,14 @@ class Subject(NamedTuple):
         """From its world to the spaces of tools that would not place it as its grid does."""
         return self.notes.get("places", {})
 
+    def placed_by(self, tool: str) -> "Subject":
+        if tool not in self.places:
+            return self
+        place = self.places[tool]
+        return self._replace(
+            grid=self.grid.moved(place), file_grid=self.file_grid.moved(place), notes={}
+        )
+
 
 def file_grids(stack: xr.DataArray) -> list[Grid]:
     if "file_grid" in stack.coords:
@@ -105,17 +113,7 @@ class Group:
 
     def placed_by(self, tool: str) -> "Group":
         """With each image where the `tool` that made a field took it to be."""
-        moved = (
-            one._replace(
-                grid=one.grid.moved(one.places[tool]),
-                file_grid=one.file_grid.moved(one.places[tool]),
-                notes={},
-            )
-            if tool in one.places
-            else one
-            for one in self
-        )
-        return replace(self, subjects=tuple(moved))
+        return replace(self, subjects=tuple(one.placed_by(tool) for one in self))
 
     def partners_in(self, other: "Group", what: str) -> list[int]:
         """Where each of these subjects is in `other`, which a message calls `what`."""

@@ -5,6 +5,8 @@ import jinja2
 from regeval import __version__
 from regeval.io.table_text import cell_text
 
+SIGNATURE = b"Made with regeval"  # at the foot of every page
+
 
 def render(package: str, template: str, **values: object) -> str:
     """Fill one of `package`'s templates, which may build on those of this package."""

@@ -41,14 +41,7 @@ def save_results(results: xr.Dataset, path: PathLike) -> None:
         partial.write_bytes(stored.to_netcdf(engine="h5netcdf"))
 
 
-def open_results(path: PathLike) -> xr.Dataset:
-    """Load the `results.nc` of a run or a comparison, from any release up to this one.
-
-    Parameters
-    ----------
-    path
-        The file, or the folder that holds it.
-    """
+def load_results(path: PathLike) -> xr.Dataset:
     file = Path(path, "results.nc") if Path(path).is_dir() else Path(path)
     with reading(file):
         file.stat()

@@ -1,11 +1,12 @@
-"""The folder that `compare --out` or `metrics --out` fills."""
+"""The folder that the `--out` of `compare`, `score` or `metrics` fills."""
 
 from collections.abc import Iterable
 from pathlib import Path
 
 from regeval.errors import InputError
 from regeval.io.output_folder import Kind, Listing
-from regeval.io.results import open_results
+from regeval.io.pages import SIGNATURE
+from regeval.io.results import load_results
 
 COMPARISON_TABLES = ("comparison", "differences", "subjects")
 # Each table of `metrics`, and a variable of results.nc that is there only with that table.
@@ -16,8 +17,10 @@ def table_files(names: Iterable[str]) -> list[str]:
     return [f"tables/{name}.{ending}" for name in names for ending in ("csv", "tex")]
 
 
-def comparison_files(*, has_regions: bool) -> list[str]:
-    tables = [*COMPARISON_TABLES, *(["regions"] if has_regions else [])]
+def comparison_files(*, is_of_pairs: bool, has_regions: bool) -> list[str]:
+    tables = ["comparison", "differences", "quality"]
+    tables += [] if is_of_pairs else ["subjects"]
+    tables += ["regions"] if has_regions else []
     return ["results.nc", "report.html", *table_files(tables)]
 
 
@@ -26,7 +29,7 @@ def _unrecorded(folder: Path) -> Listing:
     if (folder / "manifest.json").exists() and (folder / "tables" / "claims.csv").exists():
         return {}  # a notebook's run
     try:
-        results = open_results(folder)
+        results = load_results(folder)
     except InputError:
         return {}
     if "ranked_by" in results.attrs and "difference" in results:
@@ -38,7 +41,7 @@ def _unrecorded(folder: Path) -> Listing:
         return {}
     names = ["results.nc", *table_files(tables)]
     page = folder / "report.html"
-    if "comparison" in tables and page.is_file() and b"Made with regeval" in page.read_bytes():
+    if "comparison" in tables and page.is_file() and SIGNATURE in page.read_bytes():
         names.append(page.name)
     return dict.fromkeys(names, True)
 

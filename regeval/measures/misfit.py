@@ -64,7 +64,7 @@ def _central(share: np.ndarray) -> np.ndarray:
     return bell
 
 
-def _weights(
+def weights_of(
     matches: Sequence[Match], lattice: FineLattice, counted: np.ndarray, is_masked: bool
 ) -> np.ndarray:
     """Even over a mask. Without one, they follow the foreground and fall off from its centre,
@@ -123,6 +123,11 @@ def counted_points(
     return points, known
 
 
+def patch_sums(maps: Sequence[np.ndarray], lattice: FineLattice) -> np.ndarray:
+    patch = np.maximum(np.rint(PATCH * lattice.scale / lattice.spacing), 1).astype(int)
+    return np.array([cell_sums(values, patch) for values in maps], float)
+
+
 def fit_of(
     *,
     matches: Sequence[Match],
@@ -135,7 +140,7 @@ def fit_of(
 ) -> Fit:
     """Each of the group's components has its own mean. What the fields never reach of the
     originals, by their `coverage`, counts as matching nothing."""
-    weights = _weights(matches, lattice, counted, is_masked)
+    weights = weights_of(matches, lattice, counted, is_masked)
     log_ratios = np.zeros(lattice.shape, np.float32)
     log_mismatch = np.zeros(len(matches))
     for component in np.unique(members):
@@ -151,8 +156,6 @@ def fit_of(
         weighted = weights * whole_row(match.strain).reshape(lattice.shape)
         distortion[index] = weighted.sum(dtype=float)
         strains += weighted
-    maps = (weights, weights * log_ratios, strains / len(matches))
-    patch = np.maximum(np.rint(PATCH * lattice.scale / lattice.spacing), 1).astype(int)
-    patches = np.array([cell_sums(values, patch) for values in maps], float)
+    patches = patch_sums((weights, weights * log_ratios, strains / len(matches)), lattice)
     fineness = float(np.mean([own.fineness for own in matches]))
     return Fit(log_mismatch, distortion, fineness, patches)

@@ -139,7 +139,8 @@ def _mismatches(samples: Sequence[Samples], name: str, is_labels: bool) -> np.nd
         total - detail if own.target is None else _detail(own.target)
         for own, detail in zip(samples, details, strict=True)
     ]
-    return 1 - np.array(list(map(_correlation, details, targets)))
+    # A target of another contrast may be the negative.
+    return 1 - np.abs(list(map(_correlation, details, targets)))
 
 
 def _is_better(theirs: np.ndarray, ours: np.ndarray, is_alike: bool) -> bool:

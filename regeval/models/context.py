@@ -51,10 +51,20 @@ def subjects_for_scale(originals: Group) -> list[int]:
     return by_name[:: math.ceil(len(originals) / MOST_FOR_SCALE)]
 
 
+def scale_for(radius: float, finest_spacing: float) -> float:
+    return float(max(radius / SCALES_A_RADIUS, LEAST_SCALE * finest_spacing))
+
+
+def scale_of_grid(grid: Grid) -> float:
+    """As if the foreground took up most of it, for when no original is known."""
+    radius = 0.23 * np.sqrt(np.mean((grid.spacing * grid.shape) ** 2))
+    return scale_for(radius, grid.spacing.min())
+
+
 def natural_scale(radii: Sequence[float], originals: Group) -> float:
     """In millimetres. It comes from the originals alone, so it is the same for every method."""
     finest = np.median([subject.grid.spacing.min() for subject in originals])
-    return float(max(np.median(radii) / SCALES_A_RADIUS, LEAST_SCALE * finest))
+    return scale_for(float(np.median(radii)), float(finest))
 
 
 @dataclass(frozen=True, eq=False)

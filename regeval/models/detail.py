@@ -14,7 +14,7 @@ from regeval.warps.algebra import fit_affine
 from regeval.warps.fields import voxel_map
 from regeval.warps.pull_kernels import pull_image
 from regeval.warps.smoothing import blurred
-from regeval.warps.working import WorkingImage, local_detail, scale_and_shift
+from regeval.warps.working import WorkingImage, local_detail, scale_and_shift, working_image
 
 BROADEST = 3.0  # scales: what is broader than this is bias, and not anatomy
 SMOOTHING = 0.6  # voxels of the finest axis
@@ -39,11 +39,18 @@ class Detail:
     head: np.ndarray
     fineness: float
 
+    @cached_property
+    def intensity(self) -> np.ndarray:
+        return _smoothed(self.working.values, self.working.spacing)
+
+
+def _smoothed(values: np.ndarray, spacing: np.ndarray) -> np.ndarray:
+    return blurred(values, SMOOTHING * spacing.min() / spacing)
+
 
 def detail_of(working: WorkingImage, scale: float) -> Detail:
     spacing = working.spacing
-    values = local_detail(working.values, BROADEST * scale / spacing)
-    values = blurred(values, SMOOTHING * spacing.min() / spacing)
+    values = _smoothed(local_detail(working.values, BROADEST * scale / spacing), spacing)
     head = working.foreground()
     inside = values * head
     values /= np.sqrt(np.vdot(inside, inside) / head.sum()) or 1
@@ -174,9 +181,17 @@ class Match(NamedTuple):
     in_head: Row
     strain: Row
     fineness: float
+    intensity: Row | None = None
 
 
-def match_of(detail: Detail, field: np.ndarray, lattice: FineLattice, store: RowStore) -> Match:
+def match_of(
+    detail: Detail,
+    field: np.ndarray,
+    lattice: FineLattice,
+    store: RowStore,
+    *,
+    with_intensity: bool = False,
+) -> Match:
     working = detail.working
     to_grid = scale_and_shift(lattice.strides, np.zeros(lattice.grid.ndim))
     matrix = np.linalg.solve(working.to_original, voxel_map(lattice.grid, working.grid) @ to_grid)
@@ -185,12 +200,30 @@ def match_of(detail: Detail, field: np.ndarray, lattice: FineLattice, store: Row
     pose = _pose(vectors, in_head)
     strain = strain_of(vectors, pose, lattice.spacing)
     vectors += lattice.turned_jitter(pose)
-    values = pull_image(detail.values, vectors, matrix, smooth=True)
-    for row in (values, strain):
-        row[~np.isfinite(row)] = 0
+
+    def kept(values: np.ndarray) -> Row:
+        values[~np.isfinite(values)] = 0
+        return store.keep(values.ravel())
+
+    intensity = None
+    if with_intensity:
+        intensity = kept(pull_image(detail.intensity, vectors, matrix, True, working.background))
     return Match(
-        detail=store.keep(values.ravel()),
+        detail=kept(pull_image(detail.values, vectors, matrix, smooth=True)),
         in_head=store.keep(in_head.ravel()),
-        strain=store.keep(strain.ravel()),
+        strain=kept(strain),
         fineness=detail.fineness,
+        intensity=intensity,
     )
+
+
+def match_on_the_grid(image: np.ndarray, lattice: FineLattice, store: RowStore) -> Match:
+    """Of an image that lies on the lattice's grid already. A blank one has no detail."""
+    grid = lattice.grid
+    if not np.fmin.reduce(image, axis=None) < np.fmax.reduce(image, axis=None):
+        blank = np.zeros(np.prod(lattice.shape), np.float32)
+        return Match(store.keep(blank), store.keep(blank), store.keep(blank), 0.0)
+    voxel_size = working_voxel_size(lattice.scale, grid.ndim)
+    working = working_image(image, grid=grid, source="an image", voxel_size=voxel_size)
+    still = np.broadcast_to(np.float32(0), (*grid.shape, grid.ndim))
+    return match_of(detail_of(working, lattice.scale), still, lattice, store)

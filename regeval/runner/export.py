@@ -16,7 +16,7 @@ from regeval.errors import InputError, warn
 from regeval.io.atomic import make_folder, write_text
 from regeval.io.output_folder import OutputFolder
 from regeval.io.pages import render
-from regeval.io.results import open_results, save_results
+from regeval.io.results import load_results, save_results
 from regeval.io.table_text import latex_text
 from regeval.io.text import reading
 from regeval.runner.kinds import SITE
@@ -44,7 +44,7 @@ def _export_file(source: Path, target: Path, scrubber: Scrubber) -> bool:
     """Whether the file could be freed of local folders, and so was written."""
     if source.suffix == ".nc":
         with suppress(InputError):  # a notebook's own netCDF is treated as any other file
-            save_results(scrubber.dataset(open_results(source)), target)
+            save_results(scrubber.dataset(load_results(source)), target)
             return True
     with reading(source):
         content = source.read_bytes()
@@ -80,7 +80,7 @@ def _stems(names: Sequence[str], folder: str, ending: str) -> list[str]:
 
 def _data_of(run: Path) -> str:
     try:
-        return open_results(run).attrs.get("data", "")
+        return load_results(run).attrs.get("data", "")
     except InputError:
         return ""
 

@@ -12,7 +12,7 @@ import xarray as xr
 
 from regeval.errors import InputError, warn
 from regeval.io.atomic import write_text
-from regeval.io.results import open_results, save_results
+from regeval.io.results import load_results, save_results
 from regeval.io.table_text import to_csv
 from regeval.io.text import read_text
 from regeval.runner.manifest import read_manifest
@@ -32,7 +32,7 @@ def _with_indices(results: xr.Dataset) -> xr.Dataset:
 
 def _joined_results(sweep: Sweep, done: Sequence[tuple[Point, Path]]) -> xr.Dataset:
     """One dim for each swept parameter; NaN, or empty text, where a run failed or lacks a value."""
-    results = [_with_indices(open_results(folder)) for _, folder in done]
+    results = [_with_indices(load_results(folder)) for _, folder in done]
     taken = {name for one in results for name in one.variables}
     dims = {name: f"parameter_{name}" if name in taken else name for name in sweep.grid}
     blanks = {

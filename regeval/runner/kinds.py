@@ -5,7 +5,7 @@ from pathlib import Path
 
 from regeval.errors import InputError
 from regeval.io.output_folder import PRIVATE, Kind, Listing
-from regeval.io.results import open_results
+from regeval.io.results import load_results
 from regeval.runner.manifest import NAME, manifest_if_valid
 
 SITE_MARKER = ".regeval-site"
@@ -54,7 +54,7 @@ def _files_of_sweep(folder: Path) -> Listing:
 
 def _holds_results(folder: Path) -> bool:
     try:
-        open_results(folder)
+        load_results(folder)
     except InputError:
         return False
     return True

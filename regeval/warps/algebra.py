@@ -1,9 +1,11 @@
 """Composing and inverting fields, and bringing registrations into one frame."""
 
+from typing import Any
+
 import numpy as np
 import xarray as xr
 
-from regeval.core.grid import Grid
+from regeval.core.grid import Grid, Reorientation
 from regeval.core.lazy import each_subject
 from regeval.core.partners import paired_with
 from regeval.core.stacks import (
@@ -63,7 +65,7 @@ def unmap_points(field: np.ndarray, targets: np.ndarray) -> np.ndarray:
     return preimages(residual, transformed(targets, undo))
 
 
-def _composed(first: np.ndarray, second: np.ndarray, *, to_second: np.ndarray) -> np.ndarray:
+def composed(first: np.ndarray, second: np.ndarray, *, to_second: np.ndarray) -> np.ndarray:
     second = np.asarray(second, np.float32)
     points = transformed(endpoints(first), to_second)
     points = map_points(second, points)
@@ -115,7 +117,7 @@ def compose(first: StackLike, second: StackLike) -> xr.DataArray:
         firsts = each_subject(paired_with(first, second, "first fields").data)
     to_second = voxel_map(grid, grid_of(second), "the second field")
     pairs = zip(firsts, each_subject(second.data), strict=True)
-    tasks = [task(_composed, *pair, to_second=to_second) for pair in pairs]
+    tasks = [task(composed, *pair, to_second=to_second) for pair in pairs]
     placing = {key: second.attrs[key] for key in second.attrs.keys() & {"placed_by"}}
     return _lazy_fields(tasks, grid, subjects_of(second)).assign_attrs(placing)
 
@@ -179,14 +181,18 @@ def into_frame(fields: StackLike, target: StackLike, through: str) -> xr.DataArr
     return compose(link, fields)
 
 
+def reoriented_vectors(fields: Any, *, turn: Reorientation, first_axis: int = 0) -> Any:
+    if not turn.flips and turn.order == tuple(sorted(turn.order)):
+        return fields
+    signs = np.ones(len(turn.order), np.float32)
+    signs[list(turn.flips)] = -1
+    return turn(fields, first_axis)[..., list(turn.order)] * signs
+
+
 def reorient_fields(fields: xr.DataArray, grid: Grid) -> xr.DataArray:
     """Tidy fields on another axis order or direction of their own grid."""
     turn = grid_of(fields).reorientation_onto(grid)
     if turn is None:
         raise different_grids(sources_of(fields)[0], grid_of(fields), "the other fields", grid)
-    data = fields.data
-    if turn.flips or turn.order != tuple(range(grid.ndim)):
-        signs = np.ones(grid.ndim, np.float32)
-        signs[list(turn.flips)] = -1
-        data = turn(data, first_axis=1)[..., list(turn.order)] * signs
+    data = reoriented_vectors(fields.data, turn=turn, first_axis=1)
     return described_as(make_fields(data, grid, subjects_of(fields)), fields)

@@ -80,3 +80,9 @@ def endpoints(field: np.ndarray) -> np.ndarray:
         later_axes = [1] * (field.ndim - 2 - axis)
         points[..., axis] += np.arange(size, dtype=np.float32).reshape(-1, *later_axes)
     return points
+
+
+def is_still(field: np.ndarray) -> bool:
+    """Whether one field moves nothing. Most do, and a few of their voxels tell."""
+    sample = field[(slice(None, None, 8),) * field.shape[-1]]
+    return not any((np.abs(vectors) > 1e-3).any() for vectors in (sample, field))

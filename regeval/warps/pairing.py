@@ -2,6 +2,7 @@
 
 import numpy as np
 import xarray as xr
+from dask.delayed import Delayed
 
 from regeval.core.grid import Grid
 from regeval.core.group import Group, GroupLike, Subject, file_grids
@@ -69,17 +70,20 @@ def world_to_space_of(subject: Subject, space: str, field_grid: Grid) -> np.ndar
     return world_to(space, file_grid, subject.places)
 
 
-def _into_the_subjects_files(fields: xr.DataArray, group: Group, space: str) -> xr.DataArray:
+def into_the_file_of(subject: Subject, field: Subject, space: str) -> Delayed:
     """Some tools' fields point into the subject's file. Until that file is known, they are held
     as if it lay as the field's own file does."""
-    grid = grid_of(fields)
+    grid = field.grid
     kept = [*range(grid.ndim), 3]
-    tasks = []
-    for field, subject in zip(Group.of_stack(fields), group, strict=True):
-        as_held = world_to(space, field.file_grid, field.places)
-        in_world = np.linalg.solve(world_to_space_of(subject, space, field.file_grid), as_held)
-        in_voxels = np.linalg.solve(grid.affine, in_world @ grid.affine)
-        tasks.append(task(followed_by, field.data, matrix=in_voxels[np.ix_(kept, kept)]))
+    as_held = world_to(space, field.file_grid, field.places)
+    in_world = np.linalg.solve(world_to_space_of(subject, space, field.file_grid), as_held)
+    in_voxels = np.linalg.solve(grid.affine, in_world @ grid.affine)
+    return task(followed_by, field.data, matrix=in_voxels[np.ix_(kept, kept)])
+
+
+def _into_the_subjects_files(fields: xr.DataArray, group: Group, space: str) -> xr.DataArray:
+    pairs = zip(group, Group.of_stack(fields), strict=True)
+    tasks = [into_the_file_of(subject, field, space) for subject, field in pairs]
     resolved = with_data(fields, lazy_stack(tasks, fields.shape[1:], np.float32))
     resolved.attrs = {key: value for key, value in fields.attrs.items() if key != "relative_to"}
     return resolved

@@ -1,0 +1,76 @@
+"""Make the registrations that `compare_pairs` is tried on, and keep them in a folder.
+
+    python benchmarks/pair_registrations.py FOLDER [SET...]
+
+Each method's are saved as they are finished, so a second call goes on where the first stopped.
+"""
+
+import argparse
+import multiprocessing
+import time
+from concurrent.futures import ProcessPoolExecutor
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+from common import THREADS
+from contenders import contenders
+from labelled_pairs import SETS, Side
+from verdict_registrations import on_one_thread
+
+import regeval
+from regeval.warps.foreground import levels_of
+
+# A groupwise method moves the fixed image too.
+METHODS = [name for name in contenders(np.zeros((2, 2))) if "groupwise" not in name]
+
+
+def _scaled(side: Side) -> np.ndarray:
+    image = side.image.to_numpy()[0]
+    return np.float32(image / levels_of(image, "an image").bright)
+
+
+@cache
+def _starts(set_name: str) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+    """Each pair's images as every tool gets them, and the fields that brought them there."""
+    starts = {}
+    for name, sides in SETS[set_name].load().items():
+        images = np.array([_scaled(side) for side in sides])
+        fields = np.zeros((*images.shape, images.ndim - 1), np.float32)
+        if SETS[set_name].needs_affine:
+            fields = regeval.register(images, "affine", reference="0").to_numpy()
+        starts[name] = regeval.warp(images, fields).to_numpy(), fields
+    return starts
+
+
+def _register(folder: Path, method: str) -> None:
+    file = folder / f"{method}.npz"
+    if file.exists():
+        return
+    began = time.perf_counter()
+    found = {}
+    for name, (images, start) in _starts(folder.name).items():
+        fields = contenders(images[0])[method](images, 0)
+        found[name] = (regeval.compose(fields, start).to_numpy() if start.any() else fields)[1]
+    unfinished = file.with_suffix(".part")
+    with unfinished.open("wb") as stream:
+        np.savez(stream, **found)
+    unfinished.replace(file)
+    print(f"{folder.name}, {method}: {time.perf_counter() - began:.0f} s", flush=True)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("sets", nargs="*", default=list(SETS))
+    arguments = parser.parse_args()
+    context = multiprocessing.get_context("spawn")
+    with ProcessPoolExecutor(THREADS, context, on_one_thread) as pool:
+        for name in arguments.sets:
+            folder = arguments.folder / name
+            folder.mkdir(parents=True, exist_ok=True)
+            list(pool.map(_register, [folder] * len(METHODS), METHODS))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,1 @@
+"""Scoring registrations of moving images to fixed ones."""

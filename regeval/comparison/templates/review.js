@@ -1,0 +1,278 @@
+"use strict";
+// Turns the list of cases and their pictures into a viewer. Users' text is only ever set as text.
+
+const FLICKER_MILLISECONDS = 600;
+const byId = (id) => document.getElementById(id);
+const section = byId("cases");
+const list = section.querySelector(".list");
+const headings = [...list.querySelectorAll("thead th")];
+const methodNames = [...byId("method").options].map((option) => option.textContent);
+const storageKey = `regeval-marks-${section.dataset.marksKey}`;
+
+const reviews = [...list.querySelectorAll("tbody tr")].map((row, index) => ({
+  index,
+  row,
+  article: byId(`r${index}`),
+  case: row.cells[0].textContent,
+  method: Number(row.dataset.method),
+  reason: row.querySelector(".reason").textContent,
+  mark: "",
+  comment: "",
+}));
+let ordered = [...reviews];
+let current = null;
+let flickerTimer = null;
+
+// Marks
+
+function restoreMarks() {
+  try {
+    for (const [index, mark, comment] of JSON.parse(localStorage.getItem(storageKey) ?? "[]")) {
+      Object.assign(reviews[index], { mark, comment });
+    }
+  } catch {
+    // Without storage, marks last as long as the page is open.
+  }
+}
+
+function rememberMarks() {
+  const marked = reviews.filter((review) => review.mark || review.comment);
+  const entries = marked.map((review) => [review.index, review.mark, review.comment]);
+  try {
+    localStorage.setItem(storageKey, JSON.stringify(entries));
+  } catch {
+    // As above.
+  }
+}
+
+function showMarks() {
+  for (const review of reviews) {
+    review.row.querySelector(".mark").textContent = review.mark;
+  }
+  const count = (mark) => reviews.filter((review) => review.mark === mark).length;
+  byId("tally").textContent = `${count("pass")} passed, ${count("fail")} failed, ${count("")} to go`;
+  for (const mark of ["pass", "fail"]) {
+    byId(mark).setAttribute("aria-pressed", current?.mark === mark);
+  }
+}
+
+function setMark(mark) {
+  if (!current) return;
+  current.mark = mark;
+  rememberMarks();
+  showMarks();
+  if (mark) step(1);
+}
+
+// A spreadsheet would run text that starts like a formula.
+function csvText(text) {
+  const harmless = /^\s*[=+\-@]|^[\t\r]/.test(text) ? `'${text}` : text;
+  return `"${harmless.replaceAll('"', '""')}"`;
+}
+
+function saveMarks() {
+  const header = [section.dataset.noun, "registration", "score", "reason", "mark", "comment"];
+  const lines = reviews.map((review) => [
+    csvText(review.case),
+    csvText(methodNames[review.method]),
+    numberOf(review, "score"),
+    csvText(review.reason),
+    review.mark,
+    csvText(review.comment),
+  ]);
+  const text = [header, ...lines].map((cells) => `${cells.join(",")}\r\n`).join("");
+  const link = document.createElement("a");
+  // The byte-order mark tells Excel that this is UTF-8.
+  link.href = URL.createObjectURL(new Blob(["\ufeff", text], { type: "text/csv" }));
+  link.download = "marks.csv";
+  link.click();
+}
+
+// The list
+
+function numberOf(review, name) {
+  return Number(review.row.querySelector(`[data-${name}]`).getAttribute(`data-${name}`));
+}
+
+function sortKey(review, name) {
+  if (name === "order") return -review.index;
+  return name in review ? review[name] : numberOf(review, name);
+}
+
+function sortBy(heading) {
+  const name = heading.dataset.sort;
+  const startsAscending = ["case", "method", "dice"].includes(name);
+  const before = heading.getAttribute("aria-sort");
+  const ascending = before ? before === "descending" : startsAscending;
+  headings.forEach((other) => other.removeAttribute("aria-sort"));
+  heading.setAttribute("aria-sort", ascending ? "ascending" : "descending");
+  const keys = new Map(reviews.map((review) => [review, sortKey(review, name)]));
+  ordered = [...reviews].sort((first, second) => {
+    const [a, b] = [keys.get(first), keys.get(second)];
+    if (Number.isNaN(a) || Number.isNaN(b)) return Number.isNaN(a) - Number.isNaN(b);
+    const gap = typeof a === "string" ? a.localeCompare(b, undefined, { numeric: true }) : a - b;
+    return ascending ? gap : -gap;
+  });
+  list.querySelector("tbody").append(...ordered.map((review) => review.row));
+  select(visible()[0]);
+}
+
+function isVisible(review) {
+  const method = byId("method").value;
+  const isOfTheMethod = method === "" || Number(method) === review.method;
+  const isWanted = review.reason !== "" || !byId("only-flagged").checked;
+  return isOfTheMethod && isWanted;
+}
+
+function visible() {
+  return ordered.filter(isVisible);
+}
+
+function showRows() {
+  section.classList.toggle("one-method", byId("method").value !== "");
+  reviews.forEach((review) => review.row.classList.toggle("left-out", !isVisible(review)));
+}
+
+function filter() {
+  showRows();
+  const shown = visible();
+  select(shown.find((review) => review.case === current?.case) ?? shown[0]);
+}
+
+function scrollListTo(row) {
+  const top = row.offsetTop - list.querySelector("thead").offsetHeight;
+  const bottom = row.offsetTop + row.offsetHeight - list.clientHeight;
+  list.scrollTop = Math.min(Math.max(list.scrollTop, bottom), top);
+}
+
+function select(review) {
+  current?.row.removeAttribute("aria-current");
+  current?.article.classList.remove("current");
+  current = review ?? null;
+  current?.row.setAttribute("aria-current", "true");
+  current?.article.classList.add("current");
+  if (current) scrollListTo(current.row);
+  byId("comment").value = current?.comment ?? "";
+  showSwapped(false);
+  showMarks();
+}
+
+function step(count) {
+  const shown = visible();
+  const place = Math.min(Math.max(shown.indexOf(current) + count, 0), shown.length - 1);
+  select(shown[place]);
+}
+
+// The same case under another method, whether or not it is flagged there.
+function stepMethod(count) {
+  if (!current) return;
+  const nMethods = methodNames.length - 1;
+  const method = (current.method + count + nMethods) % nMethods;
+  if (byId("method").value !== "") byId("method").value = method;
+  showRows();
+  select(reviews.find((review) => review.method === method && review.case === current.case));
+}
+
+// The pictures
+
+function showSwapped(isSwapped) {
+  section.classList.toggle("swapped", isSwapped);
+  const [main, fixed] = current?.article.querySelectorAll("figcaption") ?? [];
+  if (main) main.textContent = isSwapped ? fixed.textContent : "registered";
+}
+
+function swap() {
+  showSwapped(!section.classList.contains("swapped"));
+}
+
+function setFlicker(isOn) {
+  byId("flicker").checked = isOn;
+  clearInterval(flickerTimer);
+  flickerTimer = isOn ? setInterval(swap, FLICKER_MILLISECONDS) : null;
+}
+
+function swapByHand() {
+  setFlicker(false);
+  swap();
+}
+
+// Wiring
+
+const actions = {
+  previous: () => step(-1),
+  next: () => step(1),
+  "other-method": () => stepMethod(1),
+  pass: () => setMark("pass"),
+  fail: () => setMark("fail"),
+  unmark: () => setMark(""),
+  swap: swapByHand,
+  save: saveMarks,
+};
+const keys = {
+  arrowup: actions.previous,
+  k: actions.previous,
+  arrowdown: actions.next,
+  j: actions.next,
+  arrowleft: () => stepMethod(-1),
+  arrowright: actions["other-method"],
+  p: actions.pass,
+  x: actions.fail,
+  u: actions.unmark,
+  t: actions.swap,
+  s: actions.save,
+  f: () => byId("flicker").click(),
+  c: () => byId("contours").click(),
+};
+
+function onKey(event) {
+  if (event.target === byId("comment")) {
+    if (event.key === "Enter" || event.key === "Escape") event.target.blur();
+    return;
+  }
+  const action = keys[event.key.toLowerCase()];
+  const isTheBrowsers = event.ctrlKey || event.metaKey || event.altKey;
+  if (!action || isTheBrowsers || event.target === byId("method")) return;
+  event.preventDefault();
+  section.querySelector(".controls").scrollIntoView();
+  action();
+}
+
+for (const [id, action] of Object.entries(actions)) {
+  byId(id)?.addEventListener("click", action);
+}
+for (const heading of headings) {
+  const button = document.createElement("button");
+  button.append(...heading.childNodes);
+  heading.append(button);
+  heading.addEventListener("click", () => sortBy(heading));
+}
+for (const review of reviews) {
+  review.row.title = review.reason;
+  review.row.addEventListener("click", (event) => {
+    event.preventDefault();
+    select(review);
+  });
+}
+byId("method").addEventListener("change", (event) => {
+  filter();
+  event.target.blur();
+});
+byId("only-flagged").addEventListener("change", filter);
+byId("flicker").addEventListener("change", (event) => {
+  setFlicker(event.target.checked);
+  showSwapped(false);
+});
+byId("contours").addEventListener("change", (event) => {
+  section.classList.toggle("no-lines", !event.target.checked);
+});
+byId("comment").addEventListener("input", (event) => {
+  if (current) current.comment = event.target.value;
+  rememberMarks();
+});
+document.addEventListener("keydown", onKey);
+addEventListener("beforeprint", () => showSwapped(false));
+
+section.classList.add("live");
+restoreMarks();
+filter();
+setFlicker(!matchMedia("(prefers-reduced-motion: reduce)").matches);

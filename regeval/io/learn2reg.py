@@ -1,0 +1,122 @@
+"""Learn2Reg's layout: images named TASK_CASE_MODALITY, and fields named after both of a pair's."""
+
+import json
+import re
+from collections.abc import Sequence
+from functools import lru_cache
+from pathlib import Path
+from typing import Any
+
+from regeval.errors import InputError, listed
+from regeval.io.paths import stem_of
+from regeval.io.text import read_text, reading
+
+_FIELD = re.compile(r"disp_(\d+)(?:_(\d+)_(\d+))?_(\d+)")
+_IMAGE = re.compile(r".*?(\d{4})(?:_(\d{4}))?")
+_LISTS_OF_PAIRS = (
+    *("registration_val", "registration_test", "eval_pairs"),
+    *("training_paired_images", "test_paired_images"),
+)
+# Each of a pair's files, and the words that stand for "images" in its folder's name.
+_BESIDE = {"labels": ("labels",), "mask": ("masks",), "landmarks": ("landmarks", "keypoints")}
+
+Image = tuple[int, int | None]  # a case, and its modality or phase
+
+
+@lru_cache(4096)
+def _image_of(source: str) -> Image | None:
+    found = _IMAGE.fullmatch(stem_of(Path(source)))
+    return found and (int(found[1]), int(found[2]) if found[2] else None)
+
+
+def _readings(field: re.Match[str]) -> list[tuple[Image, Image]]:
+    """A short name leaves out modalities that are the same, or else are 0 and 1."""
+    if field[2]:
+        return [((int(field[1]), int(field[2])), (int(field[3]), int(field[4])))]
+    fixed, moving = int(field[1]), int(field[4])
+    modalities: list[tuple[Any, Any]] = [(0, 1)]
+    if fixed != moving:
+        modalities += [(same, same) for same in (None, *range(10))]
+    return [((fixed, first), (moving, second)) for first, second in modalities]
+
+
+def images_of_field(
+    source: str, fixed: Sequence[str], moving: Sequence[str]
+) -> tuple[int, int] | None:
+    """The places of a field's two images; None if these files are not named in this way.
+
+    >>> images = ["Lung_0007_0000.nii.gz", "Lung_0007_0001.nii.gz"]
+    >>> images_of_field("disp_0007_0007.npz", images, images)
+    (0, 1)
+    """
+    field = _FIELD.fullmatch(stem_of(Path(source)))
+    ours, theirs = ([_image_of(one) for one in side] for side in (fixed, moving))
+    if not field or None in ours or None in theirs:
+        return None
+    found = [
+        (ours.index(a), theirs.index(b)) for a, b in _readings(field) if a in ours and b in theirs
+    ]
+    if not found and not field[2]:  # the user has chosen the modalities, with two patterns
+        found = [
+            (a, b)
+            for a, first in enumerate(ours)
+            for b, second in enumerate(theirs)
+            if first and second and (first[0], second[0]) == (int(field[1]), int(field[4]))
+        ]
+    if len(found) != 1:
+        cause = "several pairs of images fit" if found else "no pair of images fits"
+        raise InputError(
+            f"{source}: {cause} its name. Give the fixed and the moving images of one modality "
+            "each, or name it disp_FIXED_MODALITY_MOVING_MODALITY"
+        )
+    return found[0]
+
+
+def _description_in(path: Path) -> Path:
+    if not path.is_dir():
+        return path
+    found = sorted(path.glob("*dataset.json"))
+    if len(found) != 1:
+        raise InputError(f"{path}: holds {len(found)} files that end in dataset.json; name one")
+    return found[0]
+
+
+def _listed_pairs(description: Path) -> list[tuple[Path, Path]]:
+    """Those whose images are there, since a task is often downloaded without its test set."""
+    with reading(description):
+        entries = json.loads(read_text(description))
+        pairs = [pair for key in _LISTS_OF_PAIRS for pair in entries.get(key, ())]
+        paths = [
+            (description.parent / own["fixed"], description.parent / own["moving"]) for own in pairs
+        ]
+    present = [(fixed, moving) for fixed, moving in paths if fixed.is_file() and moving.is_file()]
+    if not present:
+        raise InputError(
+            f"{description}: it lists no pair whose images are there, under "
+            f"{listed(_LISTS_OF_PAIRS, 3)}"
+        )
+    return present
+
+
+def _beside(images: Sequence[Path], kind: str) -> list[Path]:
+    for word in _BESIDE[kind]:
+        folders = [one.parent.with_name(one.parent.name.replace("images", word)) for one in images]
+        names = [stem_of(one) + ".csv" if kind == "landmarks" else one.name for one in images]
+        paths = [folder / name for folder, name in zip(folders, names, strict=True)]
+        if found := [path for path in paths if path.is_file() and path not in images]:
+            return found
+    return []
+
+
+def task_files(path: Path) -> dict[str, tuple[str, ...]]:
+    """A task's files, under the keys of a study file. Masks count only if each image has one."""
+    description = _description_in(path)
+    pairs = _listed_pairs(description)
+    fixed, moving = (list(dict.fromkeys(side)) for side in zip(*pairs, strict=True))
+    files = {"learn2reg": [description], "fixed": fixed, "moving": moving}
+    for kind in ("labels", "landmarks"):
+        if (ours := _beside(fixed, kind)) and (theirs := _beside(moving, kind)):
+            files |= {f"fixed_{kind}": ours, f"moving_{kind}": theirs}
+    if len(masks := _beside(fixed, "mask")) == len(fixed):
+        files["mask"] = masks
+    return {key: tuple(map(str, own)) for key, own in files.items()}
