@@ -4,6 +4,7 @@ channels:
   - conda-forge
 dependencies:
   - python>=3.11
+  - contourpy>=1.2
   - dask>=2025.1
   - distributed>=2025.1
   - filelock>=3.16
@@ -11,6 +12,7 @@ dependencies:
   - h5py>=3.11
   - imagecodecs>=2024.6
   - ipykernel>=6.29
+  - ipywidgets>=8.1
   - jinja2>=3.1
   - jsonschema>=4.23
   - latex2mathml>=3.77

@@ -75,11 +75,12 @@ SETS = {
     "sunnybrook to systole A": _hearts("sunnybrook-2d", EVEN, "systole", False),
     "acdc to diastole A": _hearts("acdc-2d", slice(2, None, 4), "diastole", False),
     "sunnybrook to diastole A": _hearts("sunnybrook-2d", EVEN, "diastole", False),
+    "acdc volumes to systole A": _hearts("acdc-3d", slice(None), "systole", False),
     "histology A": PairSet(partial(_sections, slice(4)), False, needs_affine=True),
     "acdc to systole": _hearts("acdc-2d", ODD, "systole", True),
     "sunnybrook to systole": _hearts("sunnybrook-2d", ODD, "systole", True),
     "acdc to diastole": _hearts("acdc-2d", ODD, "diastole", True),
     "sunnybrook to diastole": _hearts("sunnybrook-2d", ODD, "diastole", True),
     "histology": PairSet(partial(_sections, slice(4, None)), True, needs_affine=True),
-    "acdc volumes to systole": _hearts("acdc-3d", slice(None), "systole", True),
+    "acdc volumes to diastole": _hearts("acdc-3d", slice(None), "diastole", True),
 }

@@ -1,5 +1,6 @@
 """The `regeval` command. Nothing heavy is imported until a command runs."""
 
+import os
 import sys
 import warnings
 from collections.abc import Sequence
@@ -39,7 +40,12 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with unwinding_before_exit(), warnings.catch_warnings(), _cluster(arguments.scheduler):
             _one_line_warnings()
-            return import_module(f"regeval.cli.{arguments.command}").run(arguments) or 0
+            status = import_module(f"regeval.cli.{arguments.command}").run(arguments)
+            sys.stdout.flush()
+            return status or 0
+    except BrokenPipeError:  # as when `head` has read enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
     except (InputError, OSError) as error:
         print(f"regeval: error: {error}", file=sys.stderr)
         return 2 if isinstance(error, InputError) else 1

@@ -42,8 +42,10 @@ def judge(
     has_regions = opened.get("regions") is not None
     with output.opened(comparison_files(is_of_pairs=is_of_pairs, has_regions=has_regions)):
         result = work(**opened, pictures=True)
-        print(text_of(result))
-        with output.staging() as staged:
-            page = save_comparison(result, staged)
-            output.commit(staged)
+        try:
+            with output.staging() as staged:
+                page = save_comparison(result, staged)
+                output.commit(staged)
+        finally:  # neither a full disk nor a closed pipe may cost the other output
+            print(text_of(result))
     print(f"Report: {arguments.out / page.name}", file=sys.stderr)

@@ -8,6 +8,8 @@ from scipy import ndimage
 
 UNITS_A_PIXEL = 4  # so that whole numbers will do
 SHORTEST = 12  # points
+SMOOTHINGS = (0.7, 1.2, 2, 3.5, 6)  # pixels
+MOST_LENGTH = 25  # of all the lines, in widths of their panel
 
 
 def tissue_levels(values: np.ndarray) -> np.ndarray:
@@ -27,16 +29,28 @@ def tissue_levels(values: np.ndarray) -> np.ndarray:
     return levels
 
 
-def lines_at(values: np.ndarray, levels: Iterable[float], corner: tuple) -> Iterator[np.ndarray]:
+def _lines_at(
+    values: np.ndarray, levels: Iterable[float], corner: tuple, smoothing: float = SMOOTHINGS[0]
+) -> Iterator[np.ndarray]:
     """Points (across, down), for a panel whose top left `corner` lies there."""
-    contours = contour_generator(z=ndimage.gaussian_filter(np.asarray(values, np.float32), 0.7))
+    smooth = ndimage.gaussian_filter(np.asarray(values, np.float32), smoothing)
+    contours = contour_generator(z=smooth)
     for level in levels:
         yield from (np.asarray(line) + corner + 0.5 for line in contours.lines(level))
 
 
+def tissue_lines(values: np.ndarray, levels: np.ndarray, corner: tuple) -> list[np.ndarray]:
+    """A fine texture is smoothed until its lines no longer hide the picture."""
+    for smoothing in SMOOTHINGS:
+        lines = list(_lines_at(values, levels, corner, smoothing))
+        if sum(map(len, lines)) <= MOST_LENGTH * np.sqrt(values.size):
+            break
+    return lines
+
+
 def outlines(labels: np.ndarray, corner: tuple) -> Iterator[np.ndarray]:
     for label in np.setdiff1d(labels, [0]):
-        yield from lines_at(labels == label, [0.5], corner)
+        yield from _lines_at(labels == label, [0.5], corner)
 
 
 def path_data(lines: Iterable[np.ndarray], most_characters: float) -> str:

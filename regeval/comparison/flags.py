@@ -61,12 +61,16 @@ def reasons_for(cases: Sequence[Case]) -> list[str]:
     folded = np.nan_to_num([own.folded_share for own in cases])
     # The subject that served as the template has not moved either, but it matches.
     is_left_behind = (are_still.mean() < 0.5) & (missed > np.median(missed) + SLIGHTLY_MISSED)
+    is_misplaced = _far_above(missed, LEAST_MISSED) | (missed > HOPELESS)
+    # Noise matches a little better elsewhere too, but nowhere well.
+    attainable = np.array([own.residual.attainable for own in cases])
+    could_match = attainable >= np.median(attainable) / 2
     applies = {
         MIRRORED: gross == MIRRORED,
         UNMOVED: are_still & is_left_behind,
         SHIFTED: gross == SHIFTED,
-        MISALIGNED: _far_above(missed, LEAST_MISSED) | (missed > HOPELESS),
-        UNLIKE: _far_above(log_scores, LEAST_LOG_SCORE),
+        MISALIGNED: is_misplaced & could_match,
+        UNLIKE: _far_above(log_scores, LEAST_LOG_SCORE) | is_misplaced,
         FOLDED: _far_above(folded, max(LEAST_FOLDED, 2 * np.median(folded))),
     }
     return np.select(list(applies.values()), list(applies), "").tolist()

@@ -12,7 +12,7 @@ import numpy as np
 from PIL import Image
 from scipy import ndimage
 
-from regeval.comparison.contours import lines_at, outlines, path_data, tissue_levels
+from regeval.comparison.contours import outlines, path_data, tissue_levels, tissue_lines
 from regeval.comparison.planes import Planes
 from regeval.core.grid import Grid
 from regeval.warps.foreground import Levels, levels_if_any
@@ -131,7 +131,9 @@ class Camera:
         if labels is None:
             between = tissue_levels(np.concatenate([own.ravel() for own in greys]))
             parts = zip(panels, greys, strict=True)
-            lines = [line for own, part in parts for line in lines_at(part, between, own.box[:2])]
+            lines = [
+                line for own, part in parts for line in tissue_lines(part, between, own.box[:2])
+            ]
         else:
             lines = self._outlines(labels)
         scene = {

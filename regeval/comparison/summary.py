@@ -172,7 +172,8 @@ def quality_text(result: xr.Dataset) -> list[str]:
     else:
         return [f"No {dim} is flagged."]
     residual = f"residual: how far its parts would move to match best, in {unit_of(result)}"
-    return [f"{title}; {residual})\n{to_text(table.round(3))}"]
+    table = table.assign(residual=table.residual.map("{:.1f}".format))
+    return [f"{title}; {residual})\n{to_text(table)}"]
 
 
 def regions_table(result: xr.Dataset) -> pd.DataFrame:

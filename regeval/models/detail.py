@@ -84,6 +84,14 @@ class FineLattice:
     def spacing(self) -> np.ndarray:
         return self.grid.spacing * self.strides
 
+    @property
+    def resolved(self) -> np.ndarray:
+        """From 0 to 1 along each axis. Where anatomy passes from one thick slice to the next, a
+        true field jumps by that thickness within a few pixels, which is no sign of over-fitting."""
+        sizes = self.grid.spacing
+        wanted = max(working_voxel_size(self.scale, self.grid.ndim), sizes.min())
+        return np.minimum(wanted / sizes, 1) ** 2
+
     @cached_property
     def _jitter(self) -> np.ndarray:
         """Shared by all subjects, it makes every field interpolate, and so blur, alike."""
@@ -104,7 +112,7 @@ class FineLattice:
 
 @kernel
 def _squared_gradients(
-    planes: np.ndarray, undo: np.ndarray, spacing: np.ndarray, weight: float, out: np.ndarray
+    planes: np.ndarray, undo: np.ndarray, scaling: np.ndarray, weight: float, out: np.ndarray
 ) -> None:
     """Differences are between neighbours, since central ones would miss a zigzag."""
     n_planes, n_lines, length = out.shape
@@ -126,8 +134,8 @@ def _squared_gradients(
                 slopes[i, 2, length - 1] = slopes[i, 2, max(length - 2, 0)]
             for i in range(3):
                 for j in range(3):
-                    by_x, by_y, by_z = undo[i] * (spacing[i] / spacing[j])
-                    at_rest = (undo[i, j] - np.float32(i == j)) * (spacing[i] / spacing[j])
+                    by_x, by_y, by_z = undo[i] * scaling[i, j]
+                    at_rest = (undo[i, j] - np.float32(i == j)) * scaling[i, j]
                     for c in range(length):
                         turned = by_x * slopes[0, j, c] + by_y * slopes[1, j, c]
                         gaps[i, j, c] = at_rest + turned + by_z * slopes[2, j, c]
@@ -153,11 +161,14 @@ def _pose(vectors: np.ndarray, in_head: np.ndarray) -> np.ndarray:
     return pose if np.linalg.cond(pose) < 100 else np.eye(len(strides))
 
 
-def strain_of(vectors: np.ndarray, pose: np.ndarray, spacing: np.ndarray) -> np.ndarray:
+def strain_of(
+    vectors: np.ndarray, pose: np.ndarray, spacing: np.ndarray, resolved: np.ndarray | float = 1
+) -> np.ndarray:
     """log(1 + |rotation|² + STRETCH_WEIGHT |stretch|²) at each point of a field.
 
     Stretch and rotation are the symmetric and the skew part of the field's gradient in
-    millimetres, once its overall `pose` is taken out.
+    millimetres, once its overall `pose` is taken out. Motion along each axis counts as far as it
+    is `resolved`.
 
     >>> along_x = Grid.unplaced((4, 4)).indices() * np.float32([2, 0])
     >>> round(float(np.exp(strain_of(along_x, np.eye(2), np.ones(2)).mean())), 3)
@@ -169,8 +180,9 @@ def strain_of(vectors: np.ndarray, pose: np.ndarray, spacing: np.ndarray) -> np.
     undo[-ndim:, -ndim:] = np.linalg.inv(pose)
     planes = layout.planes(vectors)
     out = np.empty(planes.shape[1:], np.float32)
-    sizes = np.float32(layout.by_volume_axes(spacing, 1))
-    _squared_gradients(planes, undo, sizes, np.float32(STRETCH_WEIGHT), out)
+    moves, steps = (layout.by_volume_axes(own, 1) for own in (resolved * spacing, spacing))
+    scaling = np.divide.outer(np.float32(moves), np.float32(steps))
+    _squared_gradients(planes, undo, scaling, np.float32(STRETCH_WEIGHT), out)
     return np.log1p(out, out=out).reshape(vectors.shape[:-1])
 
 
@@ -198,7 +210,7 @@ def match_of(
     vectors = lattice.vectors(field)
     in_head = pull_image(detail.head, vectors, matrix, smooth=False)
     pose = _pose(vectors, in_head)
-    strain = strain_of(vectors, pose, lattice.spacing)
+    strain = strain_of(vectors, pose, lattice.spacing, lattice.resolved)
     vectors += lattice.turned_jitter(pose)
 
     def kept(values: np.ndarray) -> Row:

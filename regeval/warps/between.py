@@ -9,7 +9,7 @@ from regeval.core.common_grid import shared_part
 from regeval.core.grid import Grid
 from regeval.core.group import Subject
 from regeval.engine.tasks import task
-from regeval.errors import InputError, warn
+from regeval.errors import InputError
 from regeval.warps.algebra import composed, reoriented_vectors
 from regeval.warps.fields import voxel_map
 from regeval.warps.pairing import into_the_file_of
@@ -21,6 +21,7 @@ class Between(NamedTuple):
 
     field: Subject
     tool: str
+    is_interpolated: bool
 
     def seen_from(self, frame: Grid, moving: Subject) -> Subject:
         """A moving image, placed so that the field leads to it from the fixed image's `frame`."""
@@ -76,8 +77,7 @@ def field_between(
     if turn := field.grid.reorientation_onto(fixed.grid):
         data = task(reoriented_vectors, field.data, turn=turn)
     elif field.grid.placed and fixed.grid.placed and shared_part(grid, [field.grid]):
-        warn(f"{field.source} is not on the grid of {fixed.source}, so it is interpolated")
         data = task(_resampled, field.data, grid=grid, own=field.grid)
     else:
         raise _wrong_grid(field, fixed)
-    return Between(field._replace(grid=grid, data=data), tool)
+    return Between(field._replace(grid=grid, data=data), tool, is_interpolated=turn is None)

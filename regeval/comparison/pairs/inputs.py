@@ -19,7 +19,7 @@ from regeval.io.paths import Source
 from regeval.io.transforms.steps import Transform
 from regeval.measures.points import Points
 from regeval.warps.fields import as_fields
-from regeval.warps.spaces import INDEX_SPACES
+from regeval.warps.spaces import INDEX_SPACES, WORLDS
 
 Images: TypeAlias = GroupLike | Sequence[StackLike] | Mapping[str, StackLike] | Source
 Fields: TypeAlias = StackLike | Sequence[StackLike] | Mapping[str, StackLike | Transform] | Source
@@ -103,9 +103,9 @@ class MethodFields:
         item = self._items[place]
         if isinstance(item, Field):
             return item
-        has_own_voxels = item.space in INDEX_SPACES and item.reference is not None
+        has_own_grid = item.space in (*WORLDS, *INDEX_SPACES) and item.reference is not None
         is_a_file = os.path.exists(fixed.source)
-        reference = fixed.source if is_a_file and not has_own_voxels else None
+        reference = fixed.source if is_a_file and not has_own_grid else None
         transforms = {self.named.names[place]: item}
         (field,) = _fields_in(fields_of(transforms, reference, None if is_a_file else fixed.grid))
         return field

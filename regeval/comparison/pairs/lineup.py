@@ -1,5 +1,6 @@
 """Checking the input of `compare_pairs`, and gathering what belongs to each pair."""
 
+import os
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -41,6 +42,20 @@ class Pair:
 class PairLineup(NamedTuple):
     pairs: list[Pair]
     failures: Failures
+
+
+def _of_two_images(matches: list[Match], fixed: Group, moving: Group) -> list[Match]:
+    """A pattern for a group often takes in the subject that served as its template."""
+
+    def is_one_file(match: Match) -> bool:
+        ours, theirs = fixed[match.fixed].source, moving[match.moving].source
+        return os.path.isfile(ours) and os.path.realpath(ours) == os.path.realpath(theirs)
+
+    kept = [own for own in matches if not is_one_file(own)]
+    if kept and len(kept) < len(matches):
+        names = listed(own.name for own in matches if own not in kept)
+        warn(f"an image that is its own fixed image is left out: {names}")
+    return kept or matches
 
 
 def _attended(
@@ -98,6 +113,12 @@ def _between(name: str, method: MethodFields, match: Match, images: Both) -> Bet
     return field_between(fixed=images.fixed, moving=images.moving, field=field, attrs=attrs)
 
 
+def _warn_of_interpolation(pairs: list[Pair]) -> None:
+    fields = [own for pair in pairs for own in pair.fields.values()]
+    if sources := [own.field.source for own in fields if own.is_interpolated]:
+        warn(f"fields off their fixed image's grid are interpolated: {listed(sources, 3)}")
+
+
 def lineup_of_pairs(
     fixed: Images,
     moving: Images,
@@ -118,6 +139,7 @@ def lineup_of_pairs(
     moving_images = opener.group(moving, "moving images")
     field_names = {name: own.named for name, own in methods.items()}
     every_match = matches_of(named(fixed_images), named(moving_images), field_names)
+    every_match = _of_two_images(every_match, fixed_images, moving_images)
     matches, failures = _attended(every_match, methods, moving_images, skip_failed)
     if not matches:
         raise InputError("no pair has a field of every method")
@@ -146,4 +168,5 @@ def lineup_of_pairs(
         )
         for index, match in enumerate(matches)
     ]
+    _warn_of_interpolation(pairs)
     return PairLineup(pairs, failures)

@@ -1,0 +1,150 @@
+"""The page in Chromium, used as a reviewer would."""
+
+import io
+from contextlib import contextmanager
+
+import numpy as np
+import pandas as pd
+import pytest
+from browser import chromium
+from helpers import aligned_group, phantom
+from PIL import Image
+
+import regeval
+from regeval.core.grid import Grid
+from regeval.core.stacks import make_stack
+
+SHAPE = (30, 34, 28)
+NAMES = ["<img src=x onerror=alert(1)>", '=HYPERLINK("a","b")', "@é,\"1'", "-2+3", "s10", "s9"]
+METHODS = ["</script><b>good</b>", "+half"]
+
+
+@pytest.fixture(scope="module")
+def result():
+    moving, true = aligned_group(SHAPE, len(NAMES))
+    true[4, ..., 0] += 3
+    grid = Grid(SHAPE, np.diag([2.0, 2, 2, 1]))
+    fixed = make_stack(phantom(SHAPE)[0][None], grid)
+    fields = dict(zip(METHODS, (true, true / 4), strict=True))
+    return regeval.compare_pairs(fixed, make_stack(moving, grid, NAMES), fields)
+
+
+@pytest.fixture(scope="module")
+def opened(result, tmp_path_factory):
+    """Opens the page, and fails at the end if it logged, asked or fetched anything."""
+    address = regeval.save_page(result, tmp_path_factory.mktemp("page") / "report.html").as_uri()
+
+    @contextmanager
+    def visit(**settings):
+        context = browser.new_context(**{"reduced_motion": "reduce"} | settings)
+        page = context.new_page()
+        complaints = []
+        requests = []
+        for event in ("console", "pageerror", "dialog"):
+            page.on(event, lambda complaint: complaints.append(complaint))
+        page.on("request", lambda request: requests.append(request.url))
+        page.goto(address)
+        yield page
+        context.close()
+        assert complaints == []
+        assert {url for url in requests if not url.startswith(("data:", "blob:"))} == {address}
+
+    with chromium() as browser:
+        yield visit
+
+
+def listed(page):
+    return page.locator(".list tbody tr:visible th").all_inner_texts()
+
+
+def shown(page):
+    return page.locator("article:visible h3").inner_text()
+
+
+def pixels(page):
+    picture = page.locator("article:visible .warped svg").first.screenshot()
+    return np.asarray(Image.open(io.BytesIO(picture)).convert("RGB"), float)
+
+
+def test_it_opens_with_the_verdict_and_the_worst_case_and_names_stay_text(opened, result):
+    with opened() as page:
+        assert METHODS[0] in page.locator(".verdict").inner_text()
+        assert page.locator(".scores tbody td:first-child").all_inner_texts() == METHODS
+        assert listed(page) == regeval.quality_control(result).pair.tolist()
+        assert shown(page) == f"s10 by {METHODS[0]} matches better shifted as a whole"
+        assert page.locator("b, img[src=x]").count() == 0
+
+
+def test_cases_sort_and_filter(opened, result):
+    by_score = result.score[0].to_series().sort_values().index.tolist()
+    with opened() as page:
+        page.click("th[data-sort=score]")
+        assert listed(page) == by_score[::-1]
+        page.click("th[data-sort=score]")
+        assert listed(page) == by_score and shown(page).startswith(by_score[0])
+        page.click("th[data-sort=case]")
+        assert listed(page)[-2:] == ["s9", "s10"]
+        page.check("#only-flagged")
+        assert listed(page) == ["s10"]
+        page.uncheck("#only-flagged")
+        page.select_option("#method", label="all methods")
+        assert len(listed(page)) == 12
+
+
+def test_the_keyboard_steps_through_cases_and_methods(opened):
+    with opened() as page:
+        order = listed(page)
+        for key, place in [("ArrowUp", 0), ("ArrowDown", 1), ("j", 2), ("k", 1)]:
+            page.keyboard.press(key)
+            assert shown(page).startswith(f"{order[place]} by {METHODS[0]}")
+        page.keyboard.press("ArrowRight")
+        assert shown(page).startswith(f"{order[1]} by {METHODS[1]}")
+        page.click(".list tbody tr:visible >> text=s9")
+        assert shown(page).startswith("s9")
+
+
+def test_it_flickers_between_the_two_images_and_draws_contours(opened):
+    def n_yellow(picture):
+        return np.count_nonzero(picture[..., 0] - picture[..., 2] > 80)
+
+    with opened() as page:
+        assert n_yellow(pixels(page)) > 500
+        page.keyboard.press("c")
+        registered = pixels(page)
+        assert n_yellow(registered) == 0
+        page.keyboard.press("t")
+        assert np.abs(pixels(page) - registered).mean() > 5
+        page.keyboard.press("f")
+        for caption in ("fixed image", "registered", "fixed image"):
+            page.wait_for_selector(f"article.current .warped figcaption:text-is('{caption}')")
+        page.keyboard.press("f")
+        np.testing.assert_array_equal(pixels(page), registered)
+
+
+def test_marks_outlast_a_reload_and_save_as_csv_without_a_formula(opened):
+    with opened() as page:
+        order = listed(page)
+        page.fill("#comment", "=1+1")
+        page.press("#comment", "Enter")
+        for key in "xpppku":
+            page.keyboard.press(key)
+        page.reload()
+        with page.expect_download() as saving:
+            page.keyboard.press("s")
+        table = pd.read_csv(saving.value.path(), keep_default_na=False)
+    texts = table.drop(columns="score").to_numpy().ravel()
+    assert not any(text.lstrip().startswith(("=", "+", "-", "@")) for text in texts)
+    first = table[table.registration == METHODS[0]]
+    assert first.pair.str.removeprefix("'").tolist() == order
+    assert first.mark.tolist() == ["fail", "pass", "pass", "", "", ""]
+    assert (first.comment[0], len(table)) == ("'=1+1", 12)
+
+
+@pytest.mark.parametrize("how", ["without scripts", "in print"])
+def test_every_case_can_be_read(opened, how):
+    with opened(java_script_enabled=how == "in print") as page:
+        page.emulate_media(media="print" if how == "in print" else "screen")
+        assert len(listed(page)) == page.locator("article:visible").count() == 12
+        assert page.locator(".controls:visible").count() == 0
+        assert page.locator(".reason span:visible").first.inner_text().startswith("matches better")
+        assert pixels(page).std() > 30
