@@ -15,12 +15,13 @@ from common import real_data, report
 from labelled_groups import as_supplied
 
 import regeval
+from regeval.registration.methods import METHODS
 from regeval.warps.jacobian import least_corner_determinant
 
 
 def slices(methods: list[str]) -> None:
     images, labels = as_supplied(OASIS, slice(0, 36))
-    for method in methods or ["affine", "fluid", "pairwise", "groupwise", "mdl", "mdl-constrained"]:
+    for method in methods or METHODS:
         regeval.register(images[:2], method, stiffness=8)  # compile
         start = time.perf_counter()
         fields = regeval.register(images, method).compute()

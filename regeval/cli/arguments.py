@@ -176,7 +176,7 @@ def _register(parser: Parser) -> None:
         "--method",
         default="fluid",
         metavar="NAME",
-        help="affine, fluid (default), pairwise, groupwise, mdl or mdl-constrained",
+        help="affine, fluid (default), pairwise, groupwise, mdl, mdl-constrained or mdl-pairwise",
     )
     add("--labels", action="append", metavar="PATTERN", help="label maps to carry along")
     add("--out", type=Path, required=True, metavar="DIR", help="gets images/, labels/ and fields/")

@@ -24,7 +24,7 @@ from regeval.comparison.visit import (
 from regeval.core.grid import Grid
 from regeval.core.group import Group
 from regeval.engine.rows import RowStore, row_store, whole_row
-from regeval.engine.tasks import compute, task
+from regeval.engine.tasks import compute, sent_once, task
 from regeval.errors import InputError
 from regeval.measures.label_sums import fuzzy_sums, hard_sums_of_rows
 from regeval.measures.misfit import Fit, counted_points, fit_of, weights_of
@@ -104,11 +104,6 @@ class Survey:
         """The labels that each method with labels has kept."""
         parts = {name: own.overlap for name, own in self.findings.items()}
         return {name: set(own.label_names.tolist()) for name, own in parts.items() if own}
-
-
-def _as_task(value: object) -> Any:
-    """Sent to a cluster once, however many tasks take it, and not searched for lazy parts."""
-    return task(lambda: value)
 
 
 def _failures(lineup: Lineup, visited: list[list[Trace | InputError]]) -> Failures:
@@ -322,7 +317,7 @@ def survey(lineup: Lineup, wanted: Wanted) -> Survey:
             camera=camera_for(grid, template, mask, *n_pictured) if wanted.pictures else None,
         )
         _check_lattice(plan)
-        shared = _as_task(plan)
+        shared = sent_once(plan)
         visits = [
             task(visit, own, shared, methods=used) for own, used in zip(files, methods, strict=True)
         ]
@@ -338,7 +333,7 @@ def survey(lineup: Lineup, wanted: Wanted) -> Survey:
         plan = _without_nan(lineup, plan, traces)
         if plan.missing is not None:
             _check_lattice(plan)
-            shared = _as_task(plan)
+            shared = sent_once(plan)
             again = [[task(summarise_again, shared, trace=one) for one in own] for own in traces]
             traces = compute(again)
         findings = {

@@ -78,3 +78,10 @@ def cached_task(folder: Path | None, work: Callable[..., np.ndarray], **inputs: 
     if folder is None:
         return task(work, **inputs)
     return task(_load_or_compute, folder=folder.absolute(), work=work, inputs=inputs)
+
+
+def cached_call(folder: Path | None, work: Callable[..., np.ndarray], **inputs: Any) -> np.ndarray:
+    """As `cached_task`, but at once, for work that has tasks of its own."""
+    if folder is None:
+        return work(**inputs)
+    return _load_or_compute(folder=folder, work=work, inputs=inputs)

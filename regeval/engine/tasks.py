@@ -65,6 +65,11 @@ def task(function: Callable[..., Any], *args: Any, **settings: Any) -> Delayed:
     return work(*args, dask_key_name=f"{name}-{os.urandom(16).hex()}")
 
 
+def sent_once(value: object) -> Any:
+    """Sent to a cluster once, however many tasks take it, and not searched for lazy parts."""
+    return task(lambda: value)
+
+
 def progress(items: Iterable[T] | None, description: str, total: int | None = None) -> tqdm:
     """A progress bar on stderr that appears only when the work takes a while."""
     hidden = os.environ.get("REGEVAL_PROGRESS") == "0" or getattr(_state, "in_task", False)

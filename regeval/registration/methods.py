@@ -17,18 +17,18 @@ from regeval.io.images import is_source, open_subjects
 from regeval.io.paths import Source
 from regeval.registration.fluid import register_fluid
 from regeval.registration.frame import ALIGNMENTS, Frame, aligned_frame, mean_frame
-from regeval.registration.masks import masks_for
-from regeval.registration.mdl.api import register_mdl
+from regeval.registration.masks import Aligned, masks_for
+from regeval.registration.mdl.method import register_mdl
 from regeval.registration.outcome import warn_of_losses
 from regeval.registration.piecewise import register_groupwise, register_pairwise
 
 TO_REFERENCE = {"fluid": register_fluid, "pairwise": register_pairwise}
 TO_MEAN: dict[str, Callable[..., list[np.ndarray]]] = {
     "groupwise": register_groupwise,
-    "mdl": partial(register_mdl, constrained=False),
+    "mdl": register_mdl,
     "mdl-constrained": partial(register_mdl, constrained=True),
 }
-METHODS = ("affine", *TO_REFERENCE, *TO_MEAN)
+METHODS = ("affine", *TO_REFERENCE, *TO_MEAN, "mdl-pairwise")
 
 
 def _to_the_reference(
@@ -44,14 +44,11 @@ def _to_the_reference(
     return compute(tasks, method.capitalize())
 
 
-def _to_the_mean(
-    frame: Frame, method: str, stiffness: float, cache: Path | None
-) -> list[np.ndarray]:
+def _all_masked(frame: Frame) -> list[Aligned]:
+    """Where all subjects are fitted together, the reference's mask serves those without one."""
     subjects = frame.aligned()
-    # No subject is the fixed one here, so the reference's mask serves all that lack their own.
     shared = subjects[frame.reference].mask
-    subjects = [own._replace(mask=shared) if own.mask is None else own for own in subjects]
-    return TO_MEAN[method](subjects, frame.grid.spacing, stiffness, cache)
+    return [own._replace(mask=shared) if own.mask is None else own for own in subjects]
 
 
 def register(
@@ -75,7 +72,7 @@ def register(
         A stack; or, for images on different grids, their files or what `open_subjects` returns.
     method
         "affine", "fluid" or "pairwise", to a reference; "groupwise", to the evolving mean; or
-        "mdl" or "mdl-constrained", by description length.
+        by description length, "mdl" or "mdl-constrained" to the mean, or "mdl-pairwise".
     reference
         A subject's name, or "nearest" to or "farthest" from the mean image. Its grid is the
         grid of the fields.
@@ -125,7 +122,10 @@ def register(
     deformations: Sequence[np.ndarray | None] = [None] * len(subjects)
     if method in TO_MEAN:
         frame = mean_frame(frame)
-        deformations = _to_the_mean(frame, method, stiffness, folder)
+        deformations = TO_MEAN[method](_all_masked(frame), frame.grid.spacing, stiffness, folder)
+    elif method == "mdl-pairwise":
+        how = (frame.grid.spacing, stiffness, folder)
+        deformations = register_mdl(_all_masked(frame), *how, average=frame.reference)
     elif method in TO_REFERENCE:
         deformations = _to_the_reference(frame, method, stiffness, folder)
     warn_of_losses(frame, deformations)

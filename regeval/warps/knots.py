@@ -31,6 +31,11 @@ class WarpFamily:
         falling = np.geomspace(len(self.knots), first, n_stages)
         return falling.round().astype(int)[::-1].tolist()
 
+    def spacings(self) -> np.ndarray:
+        """For each knot, how far apart those of its stage lie, in voxels."""
+        counts = np.repeat(self.stages, np.diff([0, *self.stages]))
+        return 0.8 * (np.prod(self.shape) / counts) ** (1 / len(self.shape))
+
     def basis(self) -> np.ndarray:
         """Each knot's displacement of every voxel for a unit move, shape (K, voxels).
 

@@ -7,12 +7,13 @@ from helpers import group, phantom, pulled, smooth_field
 
 import regeval
 from regeval.datasets import load_cohort
-from regeval.registration.mdl.codes import quantised
+from regeval.registration.mdl.codes import fitted_length, quantised
 from regeval.registration.mdl.consensus import Consensus
+from regeval.registration.mdl.descent import Landscape
 from regeval.registration.mdl.message import GroupCode, decode
 from regeval.studies.missing_data import damaged_copies, reconstruct, reference_counts, small_slices
 from regeval.warps.jacobian import least_corner_determinant
-from regeval.warps.knots import WarpFamily
+from regeval.warps.knots import WarpFamily, place_knots
 
 
 @pytest.fixture(scope="module")
@@ -26,13 +27,22 @@ def warped_phantoms(shape, n=4):
 
 
 @pytest.mark.parametrize("shape", [(48, 52), (20, 22, 18)])
-@pytest.mark.parametrize("warps", ["spline", "translation"])
+@pytest.mark.parametrize(
+    ("warps", "settings"),
+    [
+        ("spline", {}),
+        ("translation", {}),
+        ("spline", {"knot_code": "fitted", "search": "gradient"}),
+    ],
+)
 @pytest.mark.parametrize("reference, masked", [("mean", False), ("median", True), ("1", False)])
-def test_the_code_is_lossless_and_only_ever_shortens(shape, warps, reference, masked):
+def test_the_code_is_lossless_and_only_ever_shortens(shape, warps, settings, reference, masked):
     images = warped_phantoms(shape)
     visible = np.ones(images.shape, bool)
     visible[2, :9] = not masked
-    fit = regeval.fit_mdl(images, warps, reference, n_knots=24, n_passes=1, masks=visible)
+    fit = regeval.fit_mdl(
+        images, warps, reference, n_knots=24, n_passes=1, masks=visible, **settings
+    )
     message = (fit[name].values for name in ("reference_levels", "knots", "moves", "discrepancy"))
     np.testing.assert_array_equal(decode(*message, visible), images)
     assert fit.moves.any() and (fit.step_length.diff("step") < 0).all()
@@ -41,7 +51,9 @@ def test_the_code_is_lossless_and_only_ever_shortens(shape, warps, reference, ma
         WarpFamily(shape, fit.knots.values),
         int(reference) if reference == "1" else reference,
     )
-    fresh = GroupCode(quantised(images)[0], family, average, fit.moves.values, visible)
+    fresh = GroupCode(
+        quantised(images)[0], family, average, fit.moves.values, visible, knot_code=fit.knot_code
+    )
     np.testing.assert_allclose(fit.length, fresh.parts)
 
 
@@ -105,7 +117,9 @@ def test_the_number_of_references_is_the_number_of_seed_images(slices):
     assert len(set(zip(two.assignment.values, two.origin.values, strict=True))) == 2
 
 
-@pytest.mark.parametrize("method, least", [("mdl", 0), ("mdl-constrained", 0.4)])
+@pytest.mark.parametrize(
+    "method, least", [("mdl", 0), ("mdl-constrained", 0.4), ("mdl-pairwise", 0)]
+)
 def test_mdl_registration_aligns_without_folds(method, least):
     image, _ = phantom((64, 70))
     images = np.array([pulled(image, smooth_field(image.shape, 1.5, 7, seed)) for seed in range(5)])
@@ -113,3 +127,37 @@ def test_mdl_registration_aligns_without_folds(method, least):
     spreads = [regeval.warp(images, one).std("subject").mean() for one in (before, fields)]
     assert spreads[1] < 0.7 * spreads[0]
     assert min(least_corner_determinant(field).min() for field in fields.values) > least
+
+
+def test_an_entropy_coder_sends_the_moves_in_their_fitted_length():
+    moves = np.rint(np.random.default_rng(0).normal(0, 5, 20_000)).astype(np.int32)
+    coder = constriction.stream.stack.AnsCoder()
+    coder.encode_reverse(moves, constriction.stream.model.QuantizedGaussian(-99, 99, 0, 5))
+    assert fitted_length(4 * moves) == pytest.approx(coder.num_bits() * np.log(2), rel=0.005)
+
+
+def test_the_fitted_code_and_the_gradient_give_a_shorter_description(slices):
+    papers = regeval.fit_mdl(slices, n_knots=60, n_passes=1)
+    ours = regeval.fit_mdl(slices, n_knots=60, knot_code="fitted", search="gradient")
+    assert ours.value < papers.value
+
+
+@pytest.mark.parametrize("shape", [(30, 33), (14, 15, 13)])
+def test_the_strain_penalty_has_its_own_gradient(shape):
+    levels = quantised(warped_phantoms(shape))[0]
+    code = GroupCode(levels, WarpFamily(shape, place_knots(levels[0], 10)), least_jacobian=0.5)
+    strain = Landscape.of(code, 5)._strain
+    field, nudge = smooth_field(shape, 1, 2), smooth_field(shape, 0.005, 2, seed=1)
+    change = (strain(field + nudge)[0] - strain(field - nudge)[0]) / 2
+    assert np.vdot(strain(field)[1], nudge) == pytest.approx(change, rel=0.01)
+
+
+def test_the_pairwise_variant_leaves_its_reference_still():
+    fields = regeval.register(warped_phantoms((48, 52)), "mdl-pairwise", reference="2", stiffness=3)
+    assert abs(fields).max(["x", "y", "axis"]).round(3).values.nonzero()[0].tolist() == [0, 1, 3]
+
+
+def test_mdl_reaches_an_overlap_of_052_on_real_slices(oasis):
+    images, labels = oasis
+    warped = regeval.warp(labels, regeval.register(images, "mdl"))
+    assert regeval.generalised_overlap(warped).value >= 0.52

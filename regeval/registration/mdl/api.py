@@ -1,6 +1,5 @@
 """Groupwise registration by minimum description length."""
 
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,29 +8,22 @@ import xarray as xr
 from regeval.core.grid import Grid
 from regeval.core.partners import paired_with
 from regeval.core.stacks import StackLike, as_stack, grid_of, make_stack, on_grid_of, subjects_of
-from regeval.engine.cache import cached_task
-from regeval.engine.tasks import compute, progress
+from regeval.engine.tasks import progress
 from regeval.errors import InputError, check_choice, check_count
-from regeval.registration.masks import Aligned
 from regeval.registration.mdl.codes import quantised
-from regeval.registration.mdl.message import PARTS, GroupCode, Warper
+from regeval.registration.mdl.message import KNOT_CODES, LEAST_JACOBIAN, PARTS, GroupCode
 from regeval.registration.mdl.search import (
     Proposer,
     improve_image,
     realign_together,
     refine_reference,
 )
+from regeval.registration.mdl.sweeps import sweep
 from regeval.warps.fields import make_fields
 from regeval.warps.knots import ACCURACY, WarpFamily, place_knots
-from regeval.warps.resample import linear
-from regeval.warps.unfold import unfolded
-from regeval.warps.working import level_steps
 
 WARPS = ("spline", "translation")
-LEAST_JACOBIAN = {False: 0.05, True: 0.5}  # by whether it is constrained; the most is its inverse
-REGISTER_KNOTS = {2: 300, 3: 150}
-REGISTER_PASSES = 4
-MOST_VOXELS = 2**17  # `register` strides through larger images
+SEARCHES = ("knots", "gradient")
 
 
 def visits(
@@ -43,59 +35,6 @@ def visits(
     for n_knots in family.stages:
         passes += [(rng.permutation(n_images), range(n_knots)) for _ in range(n_passes)]
     return passes
-
-
-def _one_pass(
-    *,
-    images: np.ndarray,
-    family: WarpFamily,
-    moves: np.ndarray | None,
-    order: np.ndarray,
-    knots: range,
-    constrained: bool,
-    visible: np.ndarray | None,
-) -> np.ndarray:
-    least = LEAST_JACOBIAN[constrained]
-    code = GroupCode(images, family, visible=visible, moves=moves, least_jacobian=least)
-    proposer = Proposer(code)
-    for index in order:
-        for _ in improve_image(code, proposer, index, knots):
-            pass
-    return code.moves
-
-
-def register_mdl(
-    images: list[Aligned],
-    spacing: np.ndarray,
-    stiffness: float,
-    cache: Path | None,
-    *,
-    constrained: bool,
-) -> list[np.ndarray]:
-    """Each image's unfolded field to the mean reference. Stiffness sets the knots' spacing."""
-    shape = images[0].image.shape
-    ndim = len(shape)
-    stride = np.ceil((images[0].image.size / MOST_VOXELS) ** (1 / ndim))
-    steps = level_steps(shape, spacing, stride)
-    small = [own.shrunk(steps) for own in images]
-    values = np.array([own.image for own in small])
-    masks = [own.mask > 0.5 for own in small if own.mask is not None]
-    visible = np.array(masks) if masks else None
-    levels, _, _ = quantised(values if visible is None else np.where(visible, values, np.nan))
-    region = (levels if visible is None else visible).mean(axis=0)
-    wanted_knots = round(REGISTER_KNOTS[ndim] / stiffness**ndim)
-    n_knots = int(np.clip(wanted_knots, 4, 1000))
-    family = WarpFamily(levels.shape[1:], place_knots(region, n_knots))
-    settings = {"images": levels, "family": family, "constrained": constrained, "visible": visible}
-    passes = visits(family, len(images), REGISTER_PASSES, 0)
-    moves = None
-    for order, knots in progress(passes, "MDL passes"):
-        one_pass = cached_task(cache, _one_pass, moves=moves, order=order, knots=knots, **settings)
-        (moves,) = compute([one_pass])
-    warper = Warper(family)
-    fields = [warper.field(warper.displacement(own)) for own in np.asarray(moves)]
-    points = Grid.unplaced(shape).indices() / np.float32(steps)
-    return [unfolded(linear(field, points, extend=True) * steps) for field in fields]
 
 
 def _visible(images: xr.DataArray, values: np.ndarray, masks: StackLike | None) -> np.ndarray:
@@ -114,15 +53,18 @@ class _History(NamedTuple):
     visit_references: list[np.ndarray]
 
 
-def _shorten(code: GroupCode, passes: list[tuple[np.ndarray, range]], refine: bool) -> _History:
+def _shorten(
+    code: GroupCode, passes: list[tuple[np.ndarray, range]], by_gradient: bool, refine: bool
+) -> _History:
     proposer = Proposer(code)
     step_lengths = [code.length]
     visit_lengths = [code.length]
     visit_references = [code.reference]
     for order, in_play in progress(passes, "MDL passes"):
         step_lengths += [code.length for _ in realign_together(code, proposer)]
-        for index in order:
-            step_lengths += [code.length for _ in improve_image(code, proposer, index, in_play)]
+        each_image = (improve_image(code, proposer, index, in_play) for index in order)
+        for visit in [sweep(code, len(in_play))] if by_gradient else each_image:
+            step_lengths += [code.length for _ in visit]
             visit_lengths.append(code.length)
             visit_references.append(code.reference)
     if refine:
@@ -168,6 +110,8 @@ def fit_mdl(
     masks: StackLike | None = None,
     refine: bool = False,
     seed: int = 0,
+    knot_code: str = "flat",
+    search: str = "knots",
 ) -> xr.Dataset:
     """Find the shortest description of roughly aligned images, and keep every part of it.
 
@@ -198,6 +142,13 @@ def fit_mdl(
         Optimise the reference's own pixels at the end.
     seed
         Fixes the order in which each pass visits the images.
+    knot_code
+        How the knots' moves are sent: "flat" over the whole image, as in the paper; or "fitted",
+        from coarse to fine under fitted distributions, which makes many knots affordable.
+    search
+        "knots" moves one knot of one image at a time, as in the paper. "gradient" proposes all of a
+        spline's knots for all images at once, and is far faster for many. `register` takes that,
+        with the fitted code.
 
     Returns
     -------
@@ -205,7 +156,7 @@ def fit_mdl(
         `value` and `length` by `part`; `reference`, in the images' intensities; `fields` for
         `warp`; the message (`reference_levels`, `knots`, `moves`, `discrepancy`); `step_length`
         after each accepted step; and `iteration_length` and `iteration_reference` after each
-        visit to an image.
+        visit to an image, or by gradient after each pass.
 
     References
     ----------
@@ -216,6 +167,8 @@ def fit_mdl(
     subjects = subjects_of(images)
     check_choice("kind of warp", warps, WARPS)
     check_choice("reference", reference, ("mean", "median", *subjects))
+    check_choice("knot code", knot_code, KNOT_CODES)
+    check_choice("search", search, SEARCHES if warps == "spline" else SEARCHES[:1])
     n_knots = check_count("n_knots", n_knots, 1)
     n_passes = check_count("n_passes", n_passes, 0)
     if min(grid.shape) < 2:
@@ -230,14 +183,19 @@ def fit_mdl(
     family = WarpFamily(grid.shape, knots)
     average = reference if reference in ("mean", "median") else subjects.index(reference)
     least_jacobian = LEAST_JACOBIAN[bool(constrained)]
-    code = GroupCode(levels, family, average, visible=visible, least_jacobian=least_jacobian)
+    code = GroupCode(levels, family, average, None, visible, least_jacobian, knot_code)
     if len(levels) == 1:
         n_passes = 0  # there is nothing to align it with
     passes = visits(family, len(levels), n_passes, check_count("seed", seed, 0))
-    history = _shorten(code, passes, refine)
+    history = _shorten(code, passes, search == "gradient", refine)
     fit = _fit_dataset(code, history, grid, subjects, offset, step)
     return fit.assign_attrs(
-        warps=warps, average=reference, offset=offset, level_step=step, seed=seed
+        warps=warps,
+        average=reference,
+        offset=offset,
+        level_step=step,
+        seed=seed,
+        knot_code=knot_code,
     )
 
 

@@ -10,6 +10,7 @@ from regeval.errors import InputError
 
 LEVELS = 256
 BIT = np.log(2)
+SPREAD_STEP = 2**0.25
 
 
 def integer_length(n: np.ndarray | int, signed: bool = False) -> np.ndarray:
@@ -45,6 +46,28 @@ def data_length(counts: np.ndarray) -> np.ndarray:
 
 def coded_length(counts: np.ndarray) -> np.ndarray:
     return histogram_length(counts) + data_length(counts)
+
+
+def fitted_length(values: np.ndarray) -> float:
+    """The cost of whole numbers under a Gaussian that is fitted to them.
+
+    Their common divisor is sent first, and then their spread, as a power of SPREAD_STEP.
+
+    >>> bool(fitted_length(np.arange(-8, 9)) < fitted_length(np.arange(-80, 90, 10) + 1))
+    True
+    """
+    divisor = int(np.gcd.reduce(values, axis=None))
+    if not divisor:
+        return BIT
+    quotients = values.ravel() // divisor
+    power = round(np.log(np.sqrt(np.mean(quotients**2.0))) / np.log(SPREAD_STEP))
+    spread = SPREAD_STEP**power
+    reach = int(8 * spread) + 8
+    normaliser = np.exp(-0.5 * (np.arange(-reach, reach + 1) / spread) ** 2).sum()
+    header = BIT + integer_length(divisor) + integer_length(power, signed=True)
+    return float(
+        header + (quotients**2.0).sum() / (2 * spread**2) + quotients.size * np.log(normaliser)
+    )
 
 
 def quantised(images: np.ndarray) -> tuple[np.ndarray, float, float]:

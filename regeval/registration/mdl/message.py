@@ -4,6 +4,7 @@ The receiver warps the reference onto each image's own voxels and adds the discr
 one image changes the reference, and with it every discrepancy; `GroupCode` follows all of that.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,6 +14,7 @@ from regeval.registration.mdl.codes import (
     LEVELS,
     coded_length,
     data_length,
+    fitted_length,
     histogram_length,
     integer_length,
 )
@@ -23,14 +25,18 @@ from regeval.warps.jacobian import least_corner_determinant
 from regeval.warps.knots import ACCURACY, WarpFamily
 
 BINS = 2 * LEVELS
+LEAST_JACOBIAN = {False: 0.05, True: 0.5}  # by whether it is constrained; the most is its inverse
+KNOT_CODES = ("flat", "fitted")
+BLOCK = 64  # knots
 PARTS = ("reference", "warps", "discrepancy histograms", "discrepancy pixels", "hidden pixels")
 
 
 class Warper:
     """What sender and receiver have agreed on: how moves become warps, and how to resample."""
 
-    def __init__(self, family: WarpFamily) -> None:
+    def __init__(self, family: WarpFamily, knot_code: str = "flat") -> None:
         self.family = family
+        self.knot_code = knot_code
         self.shape = family.shape
         self.basis = family.basis()
         self.indices = Grid.unplaced(self.shape).indices()
@@ -39,7 +45,11 @@ class Warper:
     def displacement(self, moves: np.ndarray) -> np.ndarray:
         """(voxels, ndim), for whole-numbered `moves`, in units of the accuracy."""
         used = np.flatnonzero(moves.any(axis=1))
-        return self.basis[used].T @ moves[used].astype(float)
+        total = np.zeros((moves.shape[1], self.basis.shape[1]))
+        for first in range(0, len(used), BLOCK):  # few enough to stay in the cache as doubles
+            block = used[first : first + BLOCK]
+            total += moves[block].T.astype(float) @ self.basis[block]
+        return np.ascontiguousarray(total.T)
 
     def field(self, displacement: np.ndarray) -> np.ndarray:
         """From the reference's frame to the image, in voxels."""
@@ -59,16 +69,32 @@ class Warper:
         """How to resample the reference onto the image that `field` leads to."""
         return self.resampler.stencil(preimages(field, self.indices, self.indices - field))
 
+    def _by_stage(self, moves: np.ndarray) -> list[np.ndarray]:
+        return np.split(moves, self.family.stages[:-1], axis=1)
+
+    def spreads(self, moves: np.ndarray) -> np.ndarray:
+        """For each knot, the root mean square of all moves of its stage, in voxels."""
+        stages = self._by_stage(moves)
+        spreads = [ACCURACY * np.sqrt(np.mean(own**2.0)) for own in stages]
+        return np.repeat(spreads, [own.shape[1] for own in stages])
+
     def warps_length(self, moves: np.ndarray) -> float:
-        """The knots' places once; then for each image which knots moved, and where to."""
+        """The knots' places once, and then every image's moves.
+
+        The paper's flat code says which knots moved, and to where in the whole image. The fitted
+        one sends the stages from coarse to fine, each under a distribution of its own.
+        """
         position = np.log(np.array(self.shape) / ACCURACY).sum()
+        places = len(self.family.knots) * position
+        if self.knot_code == "fitted":
+            return float(places + sum(map(fitted_length, self._by_stage(moves))))
         moved = moves.any(axis=-1).sum(axis=-1)
         each = integer_length(moved) + moved * (np.log(len(self.basis)) + position)
-        return float(len(self.family.knots) * position + each.sum())
+        return float(places + each.sum())
 
 
 @dataclass(frozen=True, eq=False)
-class _Pose:
+class Pose:
     """One image under one warp. `aligned` is in the reference's frame, and -1 where hidden."""
 
     displacement: np.ndarray
@@ -91,8 +117,9 @@ class GroupCode:
         moves: np.ndarray | None = None,
         visible: np.ndarray | None = None,
         least_jacobian: float = 0.05,
+        knot_code: str = "flat",
     ) -> None:
-        self.warper = Warper(family)
+        self.warper = Warper(family, knot_code)
         self.average = average
         self.least_jacobian = least_jacobian
         self.images = images.reshape(len(images), -1)
@@ -109,12 +136,16 @@ class GroupCode:
         self._set_moves(moves.copy())
 
     def _set_moves(self, moves: np.ndarray) -> None:
+        poses = [self.pose(i, self.warper.displacement(own)) for i, own in enumerate(moves)]
+        self._set_poses(moves, poses)
+
+    def _set_poses(self, moves: np.ndarray, poses: list[Pose]) -> None:
         self.moves = moves
-        self.poses = [self._pose(i, self.warper.displacement(own)) for i, own in enumerate(moves)]
+        self.poses = poses
         self._focus: tuple[int, Consensus] | None = None
         self.set_reference(self.consensus_without(0).joined_by(self.poses[0].aligned))
 
-    def _pose(self, index: int, displacement: np.ndarray) -> _Pose:
+    def pose(self, index: int, displacement: np.ndarray) -> Pose:
         field = self.warper.field(displacement)
         resampler = self.warper.resampler
         forward = resampler.stencil(self.warper.indices + field)
@@ -123,7 +154,7 @@ class GroupCode:
             touching = Stencil(forward.starts, np.abs(forward.weights))
             hidden = np.int16(LEVELS - 1) * ~self.visible[index]
             aligned[resampler.resample(hidden, touching) > 0] = -1
-        return _Pose(displacement, aligned, self.warper.stencil(field))
+        return Pose(displacement, aligned, self.warper.stencil(field))
 
     def consensus_without(self, index: int) -> Consensus:
         if self._focus is None or self._focus[0] != index:
@@ -172,8 +203,11 @@ class GroupCode:
         most_jacobian = 1 / self.least_jacobian
         return determinants.min() < self.least_jacobian or determinants.max() > most_jacobian
 
+    def allows(self, displacement: np.ndarray) -> bool:
+        return not (self._too_far(displacement) or self._too_strained(displacement))
+
     def _recounted(
-        self, index: int, pose: _Pose, reference: np.ndarray
+        self, index: int, pose: Pose, reference: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """All discrepancies and histograms, if one image took `pose` and gave this `reference`.
 
@@ -204,11 +238,16 @@ class GroupCode:
         """Move one knot of one image by whole steps, if that shortens the whole description."""
         knot_function = self.warper.basis[knot][:, None]
         displacement = self.poses[index].displacement + knot_function * step.astype(float)
-        if self._too_far(displacement) or self._too_strained(displacement):
+        if not self.allows(displacement):
             return False
-        pose = self._pose(index, displacement)
+        moves = self.moves[index].copy()
+        moves[knot] += step
+        return self.try_pose(index, moves, self.pose(index, displacement))
+
+    def try_pose(self, index: int, own_moves: np.ndarray, pose: Pose) -> bool:
+        """Give one image these moves, whose `pose` this is, if that shortens the description."""
         moves = self.moves.copy()
-        moves[index, knot] += step
+        moves[index] = own_moves
         reference = self.consensus_without(index).joined_by(pose.aligned)
         discrepancies, counts = self._recounted(index, pose, reference)
         parts = self._parts(reference, counts, moves)
@@ -223,16 +262,26 @@ class GroupCode:
         self.discrepancies = discrepancies
         return True
 
+    def try_poses(self, proposals: Mapping[int, tuple[np.ndarray, Pose]]) -> bool:
+        """Give several images their moves and poses together, if that shortens the description."""
+        before = self.moves, self.poses
+        length = self.length
+        moves = self.moves.copy()
+        poses = list(self.poses)
+        for index, (own_moves, pose) in proposals.items():
+            moves[index] = own_moves
+            poses[index] = pose
+        self._set_poses(moves, poses)
+        if self.length >= length:
+            self._set_poses(*before)
+        return self.length < length
+
     def try_all(self, moves: np.ndarray) -> bool:
         """Take new translations for every image, if that shortens the whole description."""
         if self._too_far(moves):
             return False
-        before = self.moves
-        length = self.length
-        self._set_moves(moves)
-        if self.length >= length:
-            self._set_moves(before)
-        return self.length < length
+        poses = [self.pose(i, self.warper.displacement(own)) for i, own in enumerate(moves)]
+        return self.try_poses(dict(enumerate(zip(moves, poses, strict=True))))
 
     def fields(self) -> np.ndarray:
         return np.array([self.warper.field(pose.displacement) for pose in self.poses])

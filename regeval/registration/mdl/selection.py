@@ -24,6 +24,8 @@ class FitSettings(TypedDict, total=False):
     constrained: bool
     refine: bool
     seed: int
+    knot_code: str
+    search: str
 
 
 def _difference_lengths(aligned: np.ndarray, reference: np.ndarray) -> np.ndarray:
