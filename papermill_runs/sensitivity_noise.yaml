@@ -4,4 +4,4 @@ notebook: sensitivity
 profile: quick
 grid:
   noise: [0, 0.02, 0.05]
-  n_modes: [5, 11]
+  n_modes: [5, 9]

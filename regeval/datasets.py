@@ -14,7 +14,7 @@ from regeval.io.compendium import DATA
 from regeval.io.images import open_labels, open_stack, open_subjects
 from regeval.io.label_tables import read_label_names
 from regeval.studies.cohort import Cohort, by_subject
-from regeval.studies.simulate import simulate_cohort
+from regeval.studies.simulate import SLICE_LEVEL, simulate_cohort, slices_at
 
 OASIS_URL = "https://surfer.nmr.mgh.harvard.edu/ftp/data/neurite/data/neurite-oasis.2d.v1.0.tar"
 OASIS_CHECKSUM = "md5:c9ae5864f250c7e4b8d83a104e51ae8e"
@@ -89,6 +89,16 @@ def simulated(
     images, labels = simulate_cohort(template, atlas, n_subjects, ndim, voxel_size, seed)
     names = read_label_names(DATA / "groupings" / "cerebra.csv")
     return Cohort(by_subject(images), by_subject(labels), DESCRIPTIONS[f"simulated-{ndim}d"], names)
+
+
+def neighbouring_slices(gap: float, size: int = 129) -> xr.DataArray:
+    """Two axial slices of the bundled template, `gap` mm apart, as 8-bit images of this `size`."""
+    size = check_count("size", size, 16)
+    template = open_stack(DATA / "template_t1.nii.gz")
+    top = SLICE_LEVEL + check_positive("the gap", gap)
+    if top > template.sizes["z"] - 1:
+        raise InputError(f"a gap of {gap:g} mm leads out of the template")
+    return slices_at(template, [SLICE_LEVEL, top], size)
 
 
 def _labels_of(images: dict[str, xr.DataArray], pattern: str) -> dict[str, xr.DataArray]:

@@ -14,7 +14,7 @@ import numpy as np
 from dask.callbacks import Callback
 from dask.delayed import Delayed
 from threadpoolctl import ThreadpoolController
-from tqdm import tqdm
+from tqdm.auto import tqdm
 
 T = TypeVar("T")
 
@@ -71,9 +71,17 @@ def sent_once(value: object) -> Any:
 
 
 def progress(items: Iterable[T] | None, description: str, total: int | None = None) -> tqdm:
-    """A progress bar on stderr that appears only when the work takes a while."""
+    """A progress bar, on stderr or as a notebook's widget, if the work takes a while."""
     hidden = os.environ.get("REGEVAL_PROGRESS") == "0" or getattr(_state, "in_task", False)
-    return tqdm(items, description, total, file=sys.stderr, delay=2, mininterval=1, disable=hidden)
+    return tqdm(
+        items,
+        desc=description,
+        total=total,
+        file=sys.stderr,
+        delay=2,
+        mininterval=1,
+        disable=hidden,
+    )
 
 
 def _compute_on_cluster(tasks: Sequence[Any], client: Any, bar: tqdm) -> list[Any]:

@@ -88,7 +88,7 @@ def shuffle_scores(
     )
 
 
-def _synthesise(model: AppearanceModel, n_modes: int, seed: int, samples: range) -> np.ndarray:
+def model_samples(model: AppearanceModel, n_modes: int, seed: int, samples: range) -> np.ndarray:
     normals = standard_normals(seed, samples.start, samples.stop, n_modes)
     return model.synthesise(normals * np.sqrt(model.variances[:n_modes]))
 
@@ -137,7 +137,7 @@ def appearance_scores(
     seed = check_count("seed", seed, 0)
     training = model.project(n_modes) if projected else model.images
     scores = shuffle_scores(
-        training.to_numpy(), partial(_synthesise, model, n_modes, seed), n_samples, radii, power
+        training.to_numpy(), partial(model_samples, model, n_modes, seed), n_samples, radii, power
     )
     return scores.assign_coords(subject=subjects_of(training)).assign_attrs(
         n_modes=n_modes, projected=int(projected), seed=seed

@@ -74,14 +74,16 @@ def _laplacian(values: np.ndarray, spacing: np.ndarray) -> np.ndarray:
     return total
 
 
-def _one_subject(
+def region_table(
     field: np.ndarray,
     labels: np.ndarray | None,
     errors: dict[str, np.ndarray],
     *,
     grid: Grid,
     mask: np.ndarray | None,
+    with_folded_volume: bool = True,
 ) -> pd.DataFrame:
+    """Of one field. Its folded volume takes longer than all the rest."""
     to_mm = np.asarray(grid.affine[:3, : grid.ndim].T, np.float32)
     regions = np.ones(grid.shape, int) if labels is None else integer_labels(labels, "the labels")
     inside = (regions != 0) if mask is None else (regions != 0) & mask
@@ -89,20 +91,23 @@ def _one_subject(
     jacobian = central_determinant(field)
     vectors = field @ to_mm
     voxel = np.sqrt(np.linalg.det(to_mm @ to_mm.T))
-    maps = {
-        "jacobian": jacobian,
-        "fold_count": jacobian <= 0,
-        "non_diffeomorphic_volume": folded_volume(field) * voxel,
-        "log_jacobian": np.log(np.where(jacobian > 0, jacobian, np.nan)),
-        "jacobian_laplacian": np.abs(_laplacian(jacobian, grid.spacing)),
-        "field_laplacian": np.linalg.norm(_laplacian(vectors, grid.spacing), axis=-1),
-        **{axis: vectors[..., i] for i, axis in enumerate("xyz")},
-        **{name: np.linalg.norm(error @ to_mm, axis=-1) for name, error in errors.items()},
+    ratios = jacobian[inside]
+    columns = {
+        "jacobian": ratios,
+        "fold_count": ratios <= 0,
+        "log_jacobian": np.log(np.where(ratios > 0, ratios, np.nan)),
+        "jacobian_laplacian": np.abs(_laplacian(jacobian, grid.spacing)[inside]),
+        "field_laplacian": np.linalg.norm(_laplacian(vectors, grid.spacing)[inside], axis=-1),
+        **dict(zip("xyz", vectors[inside].T, strict=True)),
+        **{name: np.linalg.norm(error[inside] @ to_mm, axis=-1) for name, error in errors.items()},
     }
-    voxels = pd.DataFrame({name: values[inside] for name, values in maps.items()}, dtype=float)
+    totals = ["fold_count"]
+    if with_folded_volume:
+        columns["non_diffeomorphic_volume"] = folded_volume(field)[inside] * voxel
+        totals.append("non_diffeomorphic_volume")
+    voxels = pd.DataFrame(columns, dtype=float)
     by_region = voxels.groupby(regions[inside])
-    spreads = by_region.std(ddof=0)
-    totals = ["fold_count", "non_diffeomorphic_volume"]
+    spreads = by_region[["jacobian", "log_jacobian", *"xyz"]].std(ddof=0)
     table = by_region.mean()
     table[totals] = by_region[totals].sum()
     table["least_jacobian"] = by_region.jacobian.min()
@@ -149,7 +154,7 @@ def plan_field_metrics(
     tasks = []
     for index, field in enumerate(each_subject(fields.data)):
         own_errors = {name: by_subject[index] for name, by_subject in errors.items()}
-        tasks.append(task(_one_subject, field, regions[index], own_errors, grid=grid, mask=inside))
+        tasks.append(task(region_table, field, regions[index], own_errors, grid=grid, mask=inside))
     subjects = subjects_of(fields)
     return Pending(tasks, lambda tables: _as_dataset(tables, subjects, grid, labels is not None))
 

@@ -5,11 +5,14 @@ import math
 import numpy as np
 import pandas as pd
 import xarray as xr
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from regeval.comparison.ranking import ranks
-from regeval.io.figures import brightest, new_figure, series_style, show, styled
-from regeval.studies.algorithms import PAPER_SCORES, PAPER_VOLUMES
+from regeval.io.figures import brightest, new_figure, series_style, show, spoken, styled
+from regeval.studies.algorithm_claims import PAPER_SCORES
+from regeval.studies.algorithms import PAPER_VOLUMES
+from regeval.studies.appearance_claims import BASELINE, MDL_VARIANTS, RARELY
 
 TITLES = {
     "overlap": "overlap, inverse volume",
@@ -100,24 +103,76 @@ def agreement_figure(results: xr.Dataset, data: str) -> Figure:
     return figure
 
 
+def _draw_against(
+    axes: Axes, results: xr.Dataset, measure: str, names: list[str], base: str
+) -> None:
+    """In per cent of the `base` method's score, whose own error is the band round zero."""
+    every = results.registration.values.tolist()
+    scale = 100 / results[f"model_{measure}"].sel(registration=base, drop=True)
+    values = scale * results[f"model_{measure}"] - 100
+    errors = scale * results[f"model_{measure}_stderr"]
+    band = errors.sel(registration=base)
+    places = np.arange(results.sizes["n_modes"])
+    look = series_style(every.index(base))
+    axes.fill_between(places, -band, band, color=look["color"], alpha=0.15, linewidth=0)
+    axes.plot(places, 0 * places, label=base, **look)
+    for name, nudge in zip(names, np.linspace(-0.12, 0.12, len(names)), strict=True):
+        own = {"registration": name}
+        look = series_style(every.index(name))
+        axes.errorbar(places + nudge, values.sel(own), errors.sel(own), label=name, **look)
+    axes.set_xticks(places, results.n_modes.values)
+    axes.set_ylabel(f"{measure.capitalize()} above\nthat of {base} (%)")
+
+
 @styled()
 def modes_figure(results: xr.Dataset, data: str) -> Figure:
+    """The papers' Figure 13, and below it every method against affine.
+
+    The number of modes moves the scores far more than the method does, so gaps are drawn.
+    """
+    every = results.registration.values.tolist()
+    last = "affine" if "affine" in every else every[-1]
+    contests = {last: [name for name in every if name != last]}
+    if BASELINE in every and (variants := [name for name in MDL_VARIANTS if name in every]):
+        contests = {BASELINE: variants} | contests
     title = (
         f"Appearance models of {results.n_model_subjects} {data}, shuffle radius "
-        f"{results.attrs['radius']:g}, with standard errors"
+        f"{results.attrs['radius']:g}, with standard errors; lower is better"
     )
-    figure, (row,) = new_figure(1, 2, 3.2, title)
-    for axes, measure in zip(row, ("specificity", "generalisation"), strict=True):
-        for index, name in enumerate(results.registration.values):
-            one = results.sel(registration=name)
-            axes.errorbar(
-                one.n_modes,
-                one[f"model_{measure}"],
-                one[f"model_{measure}_stderr"],
-                label=name,
-                **series_style(index),
-            )
-        axes.set(xlabel="Number of modes", ylabel=f"{measure.capitalize()} (intensity s.d.)")
-        axes.xaxis.get_major_locator().set_params(integer=True)
-    figure.legend(*row[0].get_legend_handles_labels(), loc="outside right center")
+    figure, grid = new_figure(len(contests), 2, 0.8 + 2.3 * len(contests), title, sharex=True)
+    for row, (base, names) in zip(grid, contests.items(), strict=True):
+        for axes, measure in zip(row, ("specificity", "generalisation"), strict=True):
+            _draw_against(axes, results, measure, names, base)
+    for axes in grid[-1]:
+        axes.set_xlabel("Number of modes")
+    figure.legend(*grid[-1, 0].get_legend_handles_labels(), loc="outside right center")
+    return figure
+
+
+def modes_table(results: xr.Dataset) -> pd.DataFrame:
+    names = [str(name) for name in results.data_vars if str(name).startswith("model_")]
+    table = results[names].to_dataframe().reset_index()
+    return table.rename(columns=lambda name: spoken(name.removeprefix("model_")))
+
+
+@styled()
+def voronoi_figure(counts: xr.DataArray, data: str) -> Figure:
+    n_subjects = counts.sizes["subject"]
+    title = f"Voronoi cells of {n_subjects} {data}: mean and range over the methods"
+    figure, ((axes,),) = new_figure(1, 1, 3.0, title)
+    ranks_from_one = 1 + np.arange(n_subjects)
+    for index, training in enumerate(counts.training.values):
+        own = counts.sel(training=training).transpose("registration", "subject").values
+        shares = np.sort(own)[:, ::-1] * n_subjects / own.sum(axis=1, keepdims=True)
+        look = series_style(index)
+        axes.plot(ranks_from_one, shares.mean(axis=0), label=training, **look)
+        reach = shares.min(axis=0), shares.max(axis=0)
+        axes.fill_between(ranks_from_one, *reach, color=look["color"], alpha=0.15, linewidth=0)
+    axes.axhline(RARELY, color="black", linestyle="--", linewidth=0.8, label="rarely the nearest")
+    axes.set_yscale("symlog", linthresh=RARELY, linscale=0.3)
+    axes.yaxis.set_major_formatter("{x:g}")
+    axes.xaxis.get_major_locator().set_params(integer=True)
+    axes.set(xlabel="Training image, from the fullest cell", ylabel="Samples (even shares)")
+    axes.set_ylim(bottom=0)
+    figure.legend(loc="outside right center")
     return figure

@@ -8,9 +8,14 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from regeval.core.stacks import grid_of, with_data
-from regeval.io.figures import COLOURS, new_figure, show, spoken, styled
-from regeval.studies.metric_study import FAMILIES, PAPER_R2
+from regeval.io.figures import COLOURS, new_figure, series_style, show, spoken, styled
+from regeval.studies.explained_variance import FAMILIES, PAPER_R2
 from regeval.warps.jacobian import central_determinant
+
+FOLLOWED = (
+    *("volume_jaccard", "boundary_jaccard", "volume_average_hausdorff"),
+    *("boundary_average_hausdorff", "boundary_hausdorff", "pearson", "field_sd"),
+)
 
 
 @styled()
@@ -34,7 +39,7 @@ def box_figure(results: xr.Dataset, data: str) -> Figure:
     """The paper's Figure 2."""
     title = (
         f"{results.sizes['group']} groups of {results.group_size:,} from "
-        f"{results.n_regions:,} regions of {data}"
+        f"{results.n_regions:,} regions of {data}; median error {results.median_error:.2f} mm"
     )
     figure, ((axes,),) = new_figure(1, 1, 4.6, title)
     places = np.arange(results.sizes["metric"])
@@ -60,6 +65,42 @@ def box_figure(results: xr.Dataset, data: str) -> Figure:
     axes.set(ylabel="Share of the true error's variance explained", ylim=(0, None))
     figure.legend(loc="outside lower center", ncols=4)
     return figure
+
+
+@styled()
+def scatter_figure(regions: pd.DataFrame, metric: str) -> Figure:
+    usable = regions[np.isfinite(regions[metric])]
+    r2 = usable[metric].corr(usable.true_error) ** 2
+    figure, ((axes,),) = new_figure(1, 1, 3.2, f"{len(usable):,} regions: r² = {r2:.2f}")
+    for index, (name, own) in enumerate(usable.groupby("registration")):
+        look = series_style(index) | {"linestyle": "", "markersize": 2, "alpha": 0.5}
+        axes.plot(own.true_error, own[metric], label=name, **look)
+    axes.set(xlabel="True error (mm)", ylabel=spoken(metric).capitalize())
+    figure.legend(loc="outside right center", markerscale=3)
+    return figure
+
+
+@styled()
+def size_figure(results: xr.Dataset, data: str) -> Figure:
+    title = f"What r² depends on, in regions of {data}"
+    figure, (row,) = new_figure(1, 2, 3.4, title, sharey=True)
+    for axes, pool in zip(row, results.pool.values, strict=True):
+        for index, name in enumerate(FOLLOWED):
+            values = results.pooled_r2.sel(pool=pool, metric=name)
+            axes.plot(results.size_median_error, values, label=spoken(name), **series_style(index))
+        axes.axhline(0.5, color="0.6", linestyle="--", linewidth=0.8, label="half the variance")
+        axes.set(xlabel="Median true error (mm)", title=pool.capitalize(), xlim=(0, None))
+    row[0].set(ylabel="r² with the true error", ylim=(0, None))
+    figure.legend(*row[0].get_legend_handles_labels(), loc="outside lower center", ncols=4)
+    return figure
+
+
+def size_table(results: xr.Dataset) -> pd.DataFrame:
+    squares = results.pooled_r2.sel(metric=list(FOLLOWED)).to_series().unstack("metric", sort=False)
+    sizes = results[["size_median_error", "size_n_regions"]].to_dataframe()
+    table = sizes.join(squares.rename(columns=spoken)).reset_index()
+    names = ("working size (mm)", "median error (mm)", "regions")
+    return table.rename(columns=dict(zip(("working_size", *sizes.columns), names, strict=True)))
 
 
 def explained_table(results: xr.Dataset) -> pd.DataFrame:

@@ -1,5 +1,8 @@
 """Figures and tables of the MDL experiments."""
 
+import math
+import textwrap
+
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -9,15 +12,19 @@ from regeval.core.stacks import grid_of, with_data
 from regeval.io.figures import (
     COLOURS,
     PAGE_WIDTH,
+    brightest,
     displayed_points,
     new_figure,
     series_style,
     show,
     styled,
 )
-from regeval.studies.missing_data import TOLERANCE
+from regeval.studies.missing_data_claims import TOLERANCE
+from regeval.studies.sharpening import sharpening
 
 GREYS = {"vmin": 0, "vmax": 255}
+WITH_MASKS = "mean with masks"
+NOT_COMPARABLE = "length not comparable"  # it leaves out the masks
 
 
 def _show_iterations(row: np.ndarray, fit: xr.Dataset, unit: str) -> None:
@@ -27,22 +34,45 @@ def _show_iterations(row: np.ndarray, fit: xr.Dataset, unit: str) -> None:
         axes.set_xlabel(unit.format(float(fit.iteration_length[step])))
 
 
+def _show_means(row: np.ndarray, ends: list[tuple[str, xr.Dataset]]) -> None:
+    start = float(ends[0][1].sharpness)
+    for axes, (title, own) in zip(row, ends, strict=True):
+        show(axes, own.mean_image, title, vmin=0, vmax=brightest(ends[0][1].mean_image))
+        axes.set_xlabel(f"gradient {float(own.sharpness) / start:.0%}")
+    row[0].set_ylabel("Mean")
+
+
 @styled()
-def five_slices_figure(slices: xr.DataArray, fit: xr.Dataset, data: str) -> Figure:
-    """The paper's Figure 2."""
+def five_slices_figure(
+    slices: xr.DataArray, fit: xr.Dataset, data: str, refined: xr.Dataset | None = None
+) -> Figure:
+    """The paper's Figure 2. Its means look alike, so the spread round them is shown too.
+
+    A `refined` fit, with more knots, is the next stage that the paper describes.
+    """
     figure = Figure(figsize=(PAGE_WIDTH, 5.6), layout="constrained")
-    figure.suptitle(f"MDL registration of {len(slices)} {data}, with {fit.sizes['knot']} knots")
-    top, middle, bottom = figure.subfigures(3, 1)  # type: ignore[misc]
+    figure.suptitle(f"MDL registration of {len(slices)} {data}")
+    top, bottom = figure.subfigures(2, 1, height_ratios=[1, 2.5])  # type: ignore[misc]
     knots = displayed_points(fit.knots.values, grid_of(slices))
     for axes, image in zip(top.subplots(1, len(slices)), slices, strict=True):
-        show(axes, image, image.subject.item(), **GREYS)
+        show(axes, image, textwrap.shorten(image.subject.item(), 20), **GREYS)
         axes.plot(*knots.T, "o", color=COLOURS[1], scalex=False, scaley=False)
-    axes = middle.subplots()
+    left, right = bottom.subfigures(1, 2, width_ratios=[1, 2.7])
+    axes = left.subplots()
     axes.plot(fit.iteration_length / slices.size, **series_style(0))
     axes.set(xlabel="Iteration (one image each)", ylabel="Nats a pixel")
-    references = bottom.subplots(1, 6)
-    _show_iterations(references, fit, "")
-    references[0].set_ylabel("Reference")
+    axes.set_title(f"With {fit.sizes['knot']} knots")
+    ends = [("Affine", sharpening(fit).sel(stage="start"))]
+    for own in [fit] if refined is None else [fit, refined]:
+        ends.append((f"{own.sizes['knot']} knots", sharpening(own).sel(stage="end")))
+    means, spreads = right.subplots(2, len(ends))
+    _show_means(means, ends)
+    most = brightest(ends[0][1].spread_image)
+    for axes, (_, own) in zip(spreads, ends, strict=True):
+        drawn = show(axes, own.spread_image, cmap="magma", vmin=0, vmax=most)
+        axes.set_xlabel(f"mean {float(own.spread_image.mean()):.1f}")
+    spreads[0].set_ylabel("Spread")
+    right.colorbar(drawn, ax=spreads, label="s.d. (grey levels)", location="bottom", shrink=0.6)
     return figure
 
 
@@ -61,29 +91,47 @@ def hidden_copies_figure(copies: xr.DataArray, fit: xr.Dataset, data: str) -> Fi
 def references_figure(seed_image: xr.DataArray, fits: dict[str, xr.Dataset]) -> Figure:
     """The paper's Figure 4, with further kinds of reference."""
     title = "References against the seed image: length, and mean absolute error"
-    figure, (row,) = new_figure(1, len(fits) + 1, 2.1, title)
-    show(row[0], seed_image, "seed", **GREYS)
-    for axes, (kind, fit) in zip(row[1:], fits.items(), strict=True):
+    n_columns = math.ceil((len(fits) + 1) / 2)
+    figure, grid = new_figure(2, n_columns, 1.4 + 14 / n_columns, title)
+    seed_axes, *others = grid.flat
+    show(seed_axes, seed_image, "seed", **GREYS)
+    for axes, (kind, fit) in zip(others, fits.items(), strict=False):
         show(axes, fit.reference, kind, **GREYS)
-        axes.set_xlabel(f"{float(fit.value):,.0f} nats\n{float(fit.image_error):.1f} levels")
+        length = NOT_COMPARABLE if kind == WITH_MASKS else f"{float(fit.value):,.0f} nats"
+        axes.set_xlabel(f"{length}\n{float(fit.image_error):.1f} levels")
+    for axes in others[len(fits) :]:
+        axes.remove()
     return figure
+
+
+def _groups_by_seed(two: xr.Dataset) -> tuple[int, int]:
+    """The groups are numbered as their copies happen to come."""
+    n_agreeing = int((two.assignment == two.origin).sum())
+    return (0, 1) if 2 * n_agreeing >= two.origin.size else (1, 0)
 
 
 @styled()
 def selection_figure(slices: xr.DataArray, counts: xr.Dataset) -> Figure:
-    """The paper's Figure 5."""
+    """The paper's Figure 5, with each reference under the seed that its copies came from."""
     title = "One reference against two, for translated copies of two seed images"
     figure, (top, bottom) = new_figure(2, 3, 4.4, title)
     figure.set_figwidth(5.6)
     difference = np.abs(slices.values[0].astype(int) - slices.values[1])
     show(top[0], slices[0], "Seed 1", **GREYS)
     show(top[1], slices[1], "Seed 2", **GREYS)
-    show(top[2], with_data(slices[0], difference), "Absolute difference", **GREYS)
-    mixed = counts.sel(n_seeds=2)
-    for axes, (count, group) in zip(bottom, ((2, 0), (2, 1), (1, 0)), strict=True):
-        chosen = mixed.sel(n_references=count, group=group)
-        show(axes, chosen.reference, f"Reference {group + 1} of {count}", **GREYS)
-        axes.set_xlabel(f"{float(chosen.length):,.0f} nats in all")
+    drawn = show(top[2], with_data(slices[0], difference), "Absolute difference", cmap="magma")
+    figure.colorbar(drawn, ax=top[2], label="grey levels", shrink=0.8)
+    one, two = (counts.sel(n_seeds=2, n_references=count) for count in (1, 2))
+    for number, group in enumerate(_groups_by_seed(two)):
+        show(
+            bottom[number],
+            two.reference.sel(group=group),
+            f"Reference for seed {number + 1}",
+            **GREYS,
+        )
+        bottom[number].set_xlabel(f"{float(two.length):,.0f} nats with both")
+    show(bottom[2], one.reference.sel(group=0), "One for all", **GREYS)
+    bottom[2].set_xlabel(f"{float(one.length):,.0f} nats")
     return figure
 
 
@@ -96,7 +144,7 @@ def sweep_figure(sweep: xr.Dataset) -> Figure:
             values = sweep[name].sel(kind=kind)
             middle = values.median("trial")
             spread = [middle - values.min("trial"), values.max("trial") - middle]
-            places = 100 * sweep.fraction + 0.6 * (index - 2)  # side by side, so the bars show
+            places = 100 * sweep.fraction + 0.6 * (index - 2.5)  # side by side, so the bars show
             axes.errorbar(places, middle, spread, label=kind, **series_style(index))
         axes.set(xlabel="Brain hidden in each copy (%)", yscale="log")
         axes.yaxis.set_major_formatter("{x:g}")
@@ -117,7 +165,7 @@ def sweep_table(sweep: xr.Dataset) -> pd.DataFrame:
     columns = {
         "worst shift error (pixels)": sweep.shift_error.max("trial"),
         "mean image error (levels)": sweep.image_error.mean("trial"),
-        "mean length (nats)": sweep.length.mean("trial"),
+        "mean length (nats)": sweep.length.mean("trial").where(sweep.kind != WITH_MASKS),
     }
     table = xr.Dataset(columns).to_dataframe().reset_index()
     return table.rename(columns={"kind": "reference"})
@@ -132,3 +180,11 @@ def selection_table(counts: xr.Dataset) -> pd.DataFrame:
     }
     table = counts[["length", "assignment_length"]].to_dataframe().reset_index()
     return table.rename(columns=names)
+
+
+def savings_table(counts: xr.Dataset, gap: float, others: xr.DataArray) -> pd.DataFrame:
+    one, two = counts.length.sel(n_seeds=2).values
+    savings = others.to_series()
+    savings[gap] = 1 - two / one
+    table = (100 * savings.sort_index()).rename("saved by a second reference (%)")
+    return table.rename_axis("gap (mm)").reset_index()

@@ -1,5 +1,6 @@
 """A notebook's output folder: `results.nc`, `tables/` and `figures/`."""
 
+import html
 import os
 from pathlib import Path
 from typing import Any
@@ -8,13 +9,14 @@ import pandas as pd
 import xarray as xr
 from matplotlib.figure import Figure
 
+from regeval.comparison import pictures
 from regeval.engine.cluster import connect
 from regeval.io.atomic import atomic, make_folder
 from regeval.io.figures import png_of, styled
 from regeval.io.paths import PathLike
 from regeval.io.results import save_results
 from regeval.io.table_text import cell_text, save_table
-from regeval.studies.claims import Claim, claims_dataset
+from regeval.studies.claims import Claim, claims_dataset, tally
 
 
 class Output:
@@ -50,8 +52,13 @@ class Output:
             return HTML(texts.to_html(index=False, border=0, classes=classes))
 
     def finish(self, results: xr.Dataset, claims: list[Claim]) -> Any:
-        """Save the results with the claims, and show the claims."""
-        save_results(results.merge(claims_dataset(claims)), self.folder / "results.nc")
+        """Save the results with the claims, and show the claims and their count."""
+        numbers = results.drop_vars(pictures.VARIABLES, errors="ignore")
+        save_results(numbers.merge(claims_dataset(claims)), self.folder / "results.nc")
         rows = [(claim.claim, claim.paper, claim.ours, claim.verdict) for claim in claims]
-        table = pd.DataFrame(rows, columns=["claim", "paper", "ours", "holds"])
-        return self.table("claims", table)
+        shown = self.table(
+            "claims", pd.DataFrame(rows, columns=["claim", "paper", "ours", "holds"])
+        )
+        if claims:
+            shown.data += f"<p>{html.escape(tally(claim.verdict for claim in claims))}</p>"
+        return shown

@@ -1,12 +1,19 @@
 """Figures and tables of the sensitivity study."""
 
+import textwrap
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 import xarray as xr
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from regeval.io.figures import COLOURS, brightest, new_figure, show, styled
 from regeval.report.validation import plot_against_displacement
+from regeval.studies.perturbed import mean_and_error
+from regeval.studies.sensitivities import SIGMAS, checked_sigmas
+from regeval.studies.sensitivity_claims import BEST_RADII
 
 
 @styled()
@@ -73,25 +80,73 @@ def responses_figure(results: xr.Dataset, data: str) -> Figure:
 
 
 @styled()
-def sensitivity_figure(results: xr.Dataset, data: str) -> Figure:
-    height = 1.2 + 0.2 * results.sizes["measure"]
-    figure, ((axes,),) = new_figure(1, 1, height, f"Sensitivity: {_caption(results, data)}")
-    for colour, family in zip(COLOURS, pd.unique(results.family.values), strict=False):
-        bars = results.isel(measure=results.family.values == family)
-        axes.barh(bars.measure.values, bars.sensitivity, xerr=bars.sensitivity_stderr, color=colour)
-    axes.invert_yaxis()
-    axes.set_xlabel(
-        "Sensitivity (standard errors a pixel), with its jackknife error; larger is better"
-    )
+def sensitivity_figure(
+    results: xr.Dataset, data: str, sigmas: Sequence[str] = tuple(SIGMAS)
+) -> Figure:
+    """A panel for each definition of σ. Texture specificity is on neither paper's chart."""
+    sigmas = checked_sigmas(sigmas)
+    height = 1.5 + 0.2 * results.sizes["measure"]
+    title = f"Sensitivity, with its jackknife error: {_caption(results, data)}"
+    figure, (row,) = new_figure(1, len(sigmas), height, title, sharey=True)
+    for axes, sigma in zip(row, sigmas, strict=True):
+        own = results.sel(sigma=sigma)
+        for colour, family in zip(COLOURS, pd.unique(own.family.values), strict=False):
+            bars = own.isel(measure=own.family.values == family)
+            axes.barh(
+                bars.measure.values,
+                bars.sensitivities,
+                xerr=bars.sensitivities_stderr,
+                color=colour,
+            )
+        _keep_in_scale(axes, own)
+        axes.set_title(textwrap.fill(f"σ is {SIGMAS[sigma]}", 36))
+        axes.set_xlabel("Change for a pixel of displacement (σ)")
+    row[0].invert_yaxis()
     return figure
 
 
-def sensitivity_table(results: xr.Dataset) -> pd.DataFrame:
-    return pd.DataFrame(
-        {
-            "measure": results.measure.values,
-            "sensitivity (s.e. a pixel)": results.sensitivity.values,
-            "error": results.sensitivity_stderr.values,
-            "smallest detectable displacement (pixels)": results.smallest_displacement.values,
-        }
-    )
+def _keep_in_scale(axes: Axes, own: xr.Dataset) -> None:
+    """Many samples make texture specificity's own error so small that its bar dwarfs the rest."""
+    tops = (own.sensitivities + own.sensitivities_stderr).to_series()
+    texture = float(own.sensitivities.sel(measure="texture specificity"))
+    right = 1.1 * tops.drop("texture specificity").max()
+    if texture > 2 * right > 0:
+        axes.set_xlim(right=right)
+        place = {"ha": "right", "va": "center_baseline", "color": "white", "weight": "bold"}
+        axes.text(
+            0.98 * right, tops.index.get_loc("texture specificity"), f"{texture:,.0f} →", place
+        )
+
+
+def sensitivity_table(results: xr.Dataset, sigmas: Sequence[str] = tuple(SIGMAS)) -> pd.DataFrame:
+    columns = {"measure": results.measure.values}
+    for sigma in checked_sigmas(sigmas):
+        own = results.sel(sigma=sigma)
+        columns[f"sensitivity ({sigma} σ a pixel)"] = own.sensitivities.values
+        columns[f"error ({sigma})"] = own.sensitivities_stderr.values
+        smallest = 1 / own.sensitivities.where(own.sensitivities > 0)
+        columns[f"smallest displacement seen ({sigma}; pixels)"] = smallest.values
+    return pd.DataFrame(columns)
+
+
+@styled()
+def controls_figure(results: xr.Dataset, data: str) -> Figure:
+    appearance = results.control_specificity.sel(radius=BEST_RADII[0], method="nearest")
+    panels = {
+        f"Appearance specificity, r = {float(appearance.radius):g}\n(intensity s.d.)": appearance,
+        "Texture specificity\n(intensity s.d.)": results.control_texture_specificity,
+    }
+    if "control_overlap" in results:
+        overlap = results.control_overlap.sel(weighting="inverse_volume")
+        panels["Tanimoto overlap\n(inverse volume)"] = overlap
+    largest = float(results.displacement[-1])
+    title = f"What a warp of {largest:g} pixels changes: {_caption(results, data)}"
+    figure, (row,) = new_figure(1, len(panels), 2.3, title, sharey=True)
+    for axes, (label, values) in zip(row, panels.items(), strict=True):
+        mean, error = mean_and_error(values)
+        axes.barh(values.condition.values, mean, xerr=error, color=["0.6", *COLOURS[:3]])
+        axes.axvline(float(mean[0]), color="black", linestyle="--", linewidth=0.8)
+        axes.set_xlabel(label)
+    row[0].invert_yaxis()
+    row[0].set_ylabel("What is spoilt")
+    return figure

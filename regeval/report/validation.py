@@ -23,7 +23,7 @@ from regeval.io.figures import (
     styled,
 )
 from regeval.studies.perturbed import mean_and_error
-from regeval.studies.validation import LINEAR_FROM, PAPER_WEIGHTING
+from regeval.studies.validation_claims import LINEAR_FROM, PAPER_WEIGHTING
 
 DISPLACEMENT = "Mean displacement d (pixels)"
 SPECIFICITY = "Specificity (intensity s.d.)"
@@ -127,6 +127,18 @@ def other_settings(results: xr.Dataset, data: str) -> Figure:
     return figure
 
 
+def _enlarge_the_dip(axes: Axes, change: xr.DataArray) -> None:
+    """The rise that follows is many times deeper, and would flatten it."""
+    depth = -float(change.min())
+    if depth > 0:
+        deepest = float(change.min("group_size").idxmin())
+        risen = change.displacement[
+            (change.min("group_size") > 0) & (change.displacement > deepest)
+        ]
+        axes.set_ylim(-1.5 * depth, 2 * depth)
+        axes.set_xlim(-0.005, 1.05 * float(risen[0] if risen.size else change.displacement[-1]))
+
+
 @styled()
 def against_displacement(results: xr.Dataset, data: str) -> Figure:
     n_instances = results.sizes["instance"]
@@ -135,11 +147,12 @@ def against_displacement(results: xr.Dataset, data: str) -> Figure:
     plot_against_displacement(row[0], results.specificity, "group_size", "N = {}")
     row[0].set(ylabel=SPECIFICITY, title="Specificity")
     row[0].legend()
-    small = results.specificity.sel(displacement=slice(0, 2 * LINEAR_FROM))
+    small = results.specificity.sel(displacement=slice(0, LINEAR_FROM))
     change = 100 * (small / small.isel(displacement=0, drop=True) - 1)
     plot_against_displacement(row[1], change, "group_size")
     row[1].axhline(0, color="black", linestyle="--", linewidth=0.8)
-    row[1].set(ylabel="Change in specificity (%)", title="Sub-pixel warps")
+    row[1].set(ylabel="Change in specificity (%)", title="Sub-pixel warps, enlarged")
+    _enlarge_the_dip(row[1], change.mean("instance"))
     if "overlap" in results:
         plot_against_displacement(row[2], results.overlap.isel(group_size=0), "weighting")
         row[2].set(

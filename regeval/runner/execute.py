@@ -72,7 +72,11 @@ def execute(
     logging.getLogger("papermill.translators").setLevel(logging.ERROR)
     # A kernel that is killed cannot remove its own scratch files. Sockets need a short path.
     with scratch_folder() as scratch, tempfile.TemporaryDirectory(prefix="regeval-") as sockets:
-        inherited = {"REGEVAL_PROGRESS": "0", "DASK_TEMPORARY_DIRECTORY": str(scratch)}
+        inherited = {
+            "REGEVAL_PROGRESS": "0",
+            "REGEVAL_SLIDERS": "0",
+            "DASK_TEMPORARY_DIRECTORY": str(scratch),
+        }
         manager = _ThisPython(
             folder=folder,
             environment={**inherited, **environment},

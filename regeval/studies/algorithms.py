@@ -1,29 +1,34 @@
 """Section V of the texture paper: five registrations, ranked with and without labels."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy.stats import spearmanr
 
+from regeval.comparison.intervals import subject_replicates
 from regeval.comparison.ranking import ranked
 from regeval.core.group import Group, GroupLike
 from regeval.core.lazy import each_subject
-from regeval.core.stacks import middle_slice
+from regeval.core.stacks import middle_slice, subjects_of
 from regeval.engine.tasks import compute, progress, task
 from regeval.errors import check_choice
-from regeval.measures.overlap import overlap_parts, weighted_overlap
+from regeval.measures.jackknife import jackknife_error
+from regeval.measures.overlap import overlap_parts, overlap_sums, weighted_overlap
+from regeval.measures.settings import Settings
 from regeval.measures.specificity import specificity
+from regeval.models.texture import TextureModel
 from regeval.registration.methods import register
 from regeval.studies import PAPERS_ALIGN
-from regeval.studies.claims import Claim
+from regeval.studies.algorithm_claims import comparison_claims
 from regeval.warps.algebra import into_frame
 from regeval.warps.jacobian import least_corner_determinant
 from regeval.warps.pull import warp
+
+__all__ = ["comparison_claims", "comparison_study", "label_volumes", "registrations"]
 
 METHODS: dict[str, dict[str, Any]] = {
     "fluid": {"method": "fluid"},
@@ -33,21 +38,11 @@ METHODS: dict[str, dict[str, Any]] = {
     "affine": {"method": "affine"},
     "mdl": {"method": "mdl"},
     "mdl constrained": {"method": "mdl-constrained"},
+    "mdl pairwise": {"method": "mdl-pairwise"},
 }
 OVERLAPS = {"overlap": "inverse_volume", "complexity_overlap": "inverse_volume_complexity"}
 
-# The paper's Table III, and its Table II in per cent.
-PAPER_SCORES = pd.DataFrame(
-    [
-        (0.611, 0.608, 0.131),
-        (0.564, 0.527, 0.162),
-        (0.546, 0.515, 0.173),
-        (0.553, 0.515, 0.174),
-        (0.335, 0.301, 0.367),
-    ],
-    index=list(METHODS)[:5],
-    columns=[*OVERLAPS, "specificity"],
-)
+# The paper's Table II, in per cent.
 PAPER_VOLUMES = {
     "cerebral white matter": 33.43,
     "cerebral cortex": 49.26,
@@ -96,18 +91,11 @@ def registrations(
     for name in methods:
         check_choice("method", name, METHODS)
     shared: dict[str, Any] = {"voxel_size": voxel_size, "cache": cache, "align": PAPERS_ALIGN}
-    parallel = [name for name in methods if "mdl" not in name]
     fields = {}
-    for name in progress(parallel, "Methods"):
-        fields[name] = register(images, **METHODS[name], **shared)
-    # An MDL search is serial, so the variants run side by side.
-    serial = [name for name in methods if name not in fields]
-    tasks = [
-        task(register, stack=images, stiffness=mdl_stiffness, **METHODS[name], **shared)
-        for name in serial
-    ]
-    fields |= zip(serial, compute(tasks, "MDL"), strict=True)
-    return {name: fields[name] for name in methods}
+    for name in progress(methods, "Methods"):
+        stiffness = mdl_stiffness if name.startswith("mdl") else 1
+        fields[name] = register(images, **METHODS[name], stiffness=stiffness, **shared)
+    return fields
 
 
 def _least_jacobian(field: np.ndarray) -> float:
@@ -127,12 +115,19 @@ def _mean_slice(warped: xr.DataArray) -> xr.DataArray:
     return levelled.mean("subject").assign_attrs(middle.attrs)
 
 
+def _gap_errors(replicates: np.ndarray, error_of: Callable) -> tuple:
+    """For the choice of subjects, from each method's values on the same parts of the group."""
+    return ("registration", "against"), error_of(replicates[:, None] - replicates, axis=-1)
+
+
 def comparison_study(
     images: GroupLike,
     labels: GroupLike | None,
     fields: Mapping[str, xr.DataArray],
     n_samples: int,
     seed: int,
+    *,
+    norm: str = "l1",
 ) -> tuple[xr.Dataset, xr.DataArray]:
     """Table III, and a slice of each method's mean image.
 
@@ -142,65 +137,32 @@ def comparison_study(
     scores: dict[str, list] = {"specificity": []}
     if labels is not None:
         scores |= {name: [] for name in OVERLAPS}
+    products = []
+    left_out: dict[str, list] = {name: [] for name in OVERLAPS}
     mean_slices = []
     least_jacobians = []
     for own in progress(fields.values(), "Scoring"):
         least_jacobians.append(_least_jacobian_of_all(own))
         common = own if own is leading else into_frame(own, leading, leading.attrs["reference"])
         warped = warp(images, common).compute()
-        scores["specificity"].append(specificity(warped, n_samples, seed=seed))
+        scores["specificity"].append(specificity(warped, n_samples, norm, seed=seed))
+        parameters = TextureModel(warped).parameters
+        products.append(parameters @ parameters.T)
         mean_slices.append(_mean_slice(warped))
         if labels is not None:
             parts = overlap_parts(labels, warped, fields=common)
             for name, weighting in OVERLAPS.items():
                 scores[name].append(weighted_overlap(parts, weighting))
+                left_out[name].append(overlap_sums(parts, weighting).overall()[1:])
     variables: dict[str, Any] = {"least_jacobian": ("registration", least_jacobians)}
     for name, results in scores.items():
         variables |= ranked(name, results, higher_is_better=name != "specificity")
-    coords = {"registration": list(fields)}
-    attrs = {"n_subjects": len(leading), "n_samples": n_samples, "seed": seed}
-    means = xr.concat(mean_slices, "registration").assign_coords(coords)
+    settings = Settings(norm=norm, seed=seed).checked(len(leading))
+    logs = subject_replicates(products, np.zeros(len(leading), int), subjects_of(leading), settings)
+    variables["specificity_log_gap_stderr"] = _gap_errors(logs, partial(np.std, ddof=1))
+    for name in scores.keys() & OVERLAPS:
+        variables[f"{name}_gap_stderr"] = _gap_errors(np.array(left_out[name]), jackknife_error)
+    coords = {"registration": list(fields), "against": list(fields)}
+    attrs = {"n_subjects": len(leading), "n_samples": n_samples, "norm": norm, "seed": seed}
+    means = xr.concat(mean_slices, "registration").assign_coords(registration=list(fields))
     return xr.Dataset(variables, coords, attrs), means
-
-
-def _order_claim(measure: str, table: pd.DataFrame, column: str) -> Claim:
-    claim = f"By {measure}: fluid, then groupwise, then pairwise, then affine"
-    paper = "that order"
-    if column not in table or not set(PAPER_SCORES.index) <= set(table.index):
-        return Claim(claim, paper, "needs the five methods, and labels for overlap", None)
-    order = table.loc[PAPER_SCORES.index, column].sort_values().index
-    kinds = [name.split()[0] for name in order]
-    holds = kinds == ["fluid", "groupwise", "pairwise", "pairwise", "affine"]
-    return Claim(claim, paper, ", ".join(order), holds)
-
-
-def _agreement_claims(table: pd.DataFrame) -> list[Claim]:
-    paper_rho = spearmanr(PAPER_SCORES.overlap, -PAPER_SCORES.specificity).statistic
-    worst = PAPER_SCORES.loc["affine"]
-    best = PAPER_SCORES.loc["fluid"]
-    paper_relative = (PAPER_SCORES - worst) / (best - worst)
-    paper_gap = 100 * (paper_relative.overlap - paper_relative.specificity).abs().max()
-    agree = "The two rankings agree (Spearman's ρ at least the paper's)", f"ρ = {paper_rho:.2f}"
-    close = "The relative ranks agree (within 10 points)", f"at most {paper_gap:.1f} points apart"
-    if "overlap" not in table or len(table) < 3:
-        return [Claim(*words, "needs labels and three methods", None) for words in (agree, close)]
-    rho = spearmanr(table.overlap, -table.specificity).statistic
-    gap = (table.overlap_relative_rank - table.specificity_relative_rank).abs().max()
-    return [
-        Claim(*agree, f"ρ = {rho:.2f}", rho >= paper_rho - 1e-9),
-        Claim(*close, f"at most {gap:.1f} points apart", gap <= 10),
-    ]
-
-
-def comparison_claims(results: xr.Dataset, prefix: str = "") -> list[Claim]:
-    columns = [name for name in results.data_vars if results[name].dims == ("registration",)]
-    table = results[columns].to_dataframe()
-    least = table.least_jacobian.min()
-    claims = [
-        _order_claim("specificity", table, "specificity_rank"),
-        _order_claim("inverse-volume overlap", table, "overlap_rank"),
-        _order_claim("overlap with complexity", table, "complexity_overlap_rank"),
-        *_agreement_claims(table),
-        Claim("No field folds", "implied", f"least Jacobian {least:.3f}", least > 0),
-    ]
-    return [replace(claim, claim=prefix + claim.claim) for claim in claims]

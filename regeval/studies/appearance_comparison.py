@@ -1,24 +1,27 @@
 """Comparing registrations by their full appearance models: by number of modes, and Table I."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
 
 import numpy as np
 import xarray as xr
 
 from regeval.core.group import GroupLike
-from regeval.core.stacks import spatial_dims
+from regeval.core.stacks import spatial_dims, subjects_of
 from regeval.engine.tasks import progress
-from regeval.measures.appearance import appearance_scores
+from regeval.errors import check_positive
+from regeval.measures.appearance import appearance_scores, model_samples
 from regeval.models.appearance import AppearanceModel
-from regeval.studies.claims import Claim
+from regeval.studies.appearance_claims import WITH_GAIN, appearance_claims
+from regeval.studies.voronoi import nearest_counts, with_gains
 from regeval.warps.algebra import into_frame
 from regeval.warps.foreground import levels_of, without_padding
 from regeval.warps.pull import warp
 from regeval.warps.working import box_round
 
 MOST_VOXELS = 150_000  # volumes are strided down to this, or synthesis would take hours
-RARELY = 0.1  # of an even share: our reading of "not at all, or only very infrequently"
-MDL_VARIANTS = ("mdl", "mdl constrained")
+
+__all__ = ["appearance_claims", "by_modes", "voronoi_populations"]
 
 
 def _cut_to_the_head(images: GroupLike, fields: xr.DataArray) -> xr.DataArray:
@@ -68,77 +71,29 @@ def by_modes(
 
 
 def voronoi_populations(
-    images: GroupLike, fields: Mapping[str, xr.DataArray], n_samples: int, seed: int
+    images: GroupLike,
+    fields: Mapping[str, xr.DataArray],
+    n_samples: int,
+    seed: int,
+    *,
+    gain_spread: float = 0,
 ) -> xr.DataArray:
-    """How many samples lie nearest to each training image, before and after projecting it."""
+    """How many samples lie nearest to each training image, before and after projecting it.
+
+    A model takes each image's gain out. With a `gain_spread`, the samples are also held against
+    training images in which simulated gains have been left.
+    """
+    check_positive("gain_spread", gain_spread, or_zero=True)
     rows = []
     for model in _models(images, fields):
-        by_training = []
-        for projected in (False, True):
-            scores = appearance_scores(model, [1], n_samples, projected=projected, seed=seed)
-            by_training.append(scores.voronoi_count[0])
-        rows.append(xr.concat(by_training, "training"))
-    counts = xr.concat(rows, "registration").drop_vars("radius")
-    return counts.assign_coords(registration=list(fields), training=["raw", "projected"])
-
-
-def _separation(results: xr.Dataset, measure: str, a: str, b: str) -> xr.DataArray:
-    """How far `b` lies above `a`, in standard errors, at each number of modes."""
-    values = results[f"model_{measure}"]
-    errors = results[f"model_{measure}_stderr"].sel(registration=[a, b])
-    gap = values.sel(registration=b, drop=True) - values.sel(registration=a, drop=True)
-    return gap / np.sqrt((errors**2).sum("registration"))
-
-
-def _lead_of_mdl(results: xr.Dataset, measure: str) -> xr.DataArray:
-    """How far each MDL variant is ahead of pairwise, in standard errors."""
-    leads = [_separation(results, measure, name, "pairwise 1") for name in MDL_VARIANTS]
-    return xr.concat(leads, "variant")
-
-
-def _modes_claims(results: xr.Dataset) -> list[Claim]:
-    ahead = (
-        "Appearance specificity puts both MDL variants ahead of pairwise (by over two "
-        "standard errors)",
-        "at every number of modes",
-    )
-    alike = (
-        "Appearance generalisation cannot tell them apart (within two standard errors)",
-        "too insensitive",
-    )
-    has_methods = {*MDL_VARIANTS, "pairwise 1"} <= set(results.registration.values)
-    if not has_methods or "n_modes" not in results.dims:
-        reason = "needs both MDL variants, pairwise 1 and mode counts"
-        return [Claim(*words, reason, None) for words in (ahead, alike)]
-    is_ahead = _lead_of_mdl(results, "specificity") > 2
-    widest_gap = float(abs(_lead_of_mdl(results, "generalisation")).max())
-    tally = f"in {int(is_ahead.sum())} of {is_ahead.size} comparisons"
-    return [
-        Claim(*ahead, tally, bool(is_ahead.all())),
-        Claim(*alike, f"at most {widest_gap:.1f} standard errors apart", widest_gap < 2),
-    ]
-
-
-def appearance_claims(results: xr.Dataset) -> list[Claim]:
-    counts = results.voronoi_count
-    shares = counts / counts.sum("subject")
-    is_rare = shares < RARELY / counts.sizes["subject"]
-    rare_raw, rare_after = is_rare.mean(["subject", "registration"]).values
-    top_raw, top_after = shares.max(["subject", "registration"]).values
-    return [
-        *_modes_claims(results),
-        Claim(
-            "Many raw training images are rarely the nearest (over a quarter get under a "
-            "tenth of an even share)",
-            "about 40%",
-            f"{rare_raw:.0%}",
-            rare_raw > 0.25,
-        ),
-        Claim(
-            "Projection evens the Voronoi cells out (fewer are rare, and the largest is smaller)",
-            "largest share from 50% to 12%",
-            f"rare from {rare_raw:.0%} to {rare_after:.0%}; largest share from {top_raw:.0%} "
-            f"to {top_after:.0%}",
-            rare_after < rare_raw and top_after < top_raw,
-        ),
-    ]
+        trainings = {"raw": model.images.to_numpy(), "projected": model.project().to_numpy()}
+        if gain_spread:
+            trainings[WITH_GAIN] = with_gains(trainings["raw"], gain_spread, seed)
+        draw = partial(model_samples, model, len(model.variances), seed)
+        rows.append(nearest_counts(np.array(list(trainings.values())), draw, n_samples))
+    coords = {
+        "registration": list(fields),
+        "training": list(trainings),
+        "subject": subjects_of(model.images),
+    }
+    return xr.DataArray(np.array(rows), coords, name="voronoi_count")

@@ -1,6 +1,6 @@
 """A group of subjects as the notebooks take it: images, perhaps labels, and a description."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from itertools import islice
 
@@ -13,6 +13,7 @@ from regeval.core.stacks import grid_of, on_grid_of, subjects_of, with_data
 from regeval.engine.tasks import compute, task
 from regeval.errors import InputError, check_count, check_positive
 from regeval.io.label_tables import read_label_groups
+from regeval.studies.classes import sided_classes
 
 VOLUME_VOXEL_SIZE = 2.0  # mm
 
@@ -93,6 +94,14 @@ class Cohort:
         if not grouping or self.labels is None:
             return self
         labels, names = _merged_labels(by_subject(self.labels), read_label_groups(grouping))
+        return replace(self, labels=labels, label_names=names)
+
+    def in_classes(self, classes: Collection[str]) -> "Cohort":
+        """With labels merged into these classes, left and right apart, if their names tell."""
+        groups = sided_classes(self.label_names, classes)
+        if self.labels is None or not groups:
+            return self
+        labels, names = _merged_labels(by_subject(self.labels), groups)
         return replace(self, labels=labels, label_names=names)
 
     def working_size(self, voxel_size: float) -> float | None:

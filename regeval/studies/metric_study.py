@@ -1,50 +1,47 @@
 """The metrics paper: how much of the true error does each common metric explain?"""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Sequence
 from functools import partial
-from itertools import combinations
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy import stats
 
 from regeval.core.grid import Grid
 from regeval.core.group import Group, GroupLike, Subject
 from regeval.core.labels import integer_labels
 from regeval.core.stacks import grid_of, make_stack
 from regeval.engine.tasks import compute, task
-from regeval.errors import InputError, check_count
-from regeval.measures.field_metrics import field_metrics
-from regeval.measures.label_metrics import DISTANCES, OVERLAPS, label_metrics
+from regeval.errors import InputError, check_count, check_positive
+from regeval.io.label_tables import read_label_groups
+from regeval.measures.field_metrics import region_table
+from regeval.measures.label_metrics import label_metrics
 from regeval.registration.demons import register_demons
 from regeval.registration.fluid import register_fluid
 from regeval.registration.masks import Aligned
 from regeval.registration.piecewise import register_pairwise
-from regeval.studies.claims import Claim
+from regeval.studies.classes import WHITE_MATTER, sided_classes
+from regeval.studies.cohort import Cohort
+from regeval.studies.explained_variance import ALPHA, METRICS, by_error_size, explained_variance
+from regeval.studies.metric_claims import metric_claims
 from regeval.warps.fields import make_fields, transformed, voxel_map
 from regeval.warps.pull import warp
-from regeval.warps.regional import regional_field
+from regeval.warps.regional import PAPERS_VARIANCES, Variances, regional_field
 from regeval.warps.resample import nearest
-from regeval.warps.working import working_image
+from regeval.warps.working import level_steps, working_image
 
-PAIRED = OVERLAPS + DISTANCES
-FAMILIES = {
-    "volume": [*(f"volume_{name}" for name in PAIRED), "pearson"],
-    "boundary": [f"boundary_{name}" for name in PAIRED],
-    "field": ["field_sd", "field_laplacian", "jacobian_sd", "jacobian_laplacian"],
-}
-METRICS = [name for names in FAMILIES.values() for name in names]
-PAPER_R2 = {
-    "volume_jaccard": 0.17,
-    "boundary_jaccard": 0.32,
-    "volume_average_hausdorff": 0.29,
-    "boundary_average_hausdorff": 0.40,
-    "volume_hausdorff": 0.11,
-    "boundary_hausdorff": 0.11,
-    "field_sd": 0.08,
-}
-ALPHA = 0.05
+__all__ = [
+    "ALPHA",
+    "by_error_size",
+    "explained_variance",
+    "measure_regions",
+    "metric_claims",
+    "simulated_case",
+    "white_matter",
+    "working_pairs",
+]
+
+LEFT_OUT = -1  # the label of what is brain, but no region
 
 
 def _working_pair(
@@ -54,6 +51,7 @@ def _working_pair(
     own: Subject,
     theirs: Subject,
     voxel_size: float | None,
+    left_out: Collection[int],
 ) -> tuple[xr.DataArray, xr.DataArray]:
     working = working_image(image, grid=own.grid, source=own.source, voxel_size=voxel_size)
     kept = [*range(own.grid.ndim), 3]
@@ -63,21 +61,57 @@ def _working_pair(
     to_labels = voxel_map(own.grid, theirs.grid, theirs.source) @ working.to_original
     points = transformed(grid.indices(), to_labels)
     regions = nearest(integer_labels(labels, theirs.source), points)
+    regions = np.where(np.isin(regions, list(left_out)), LEFT_OUT, regions.astype(np.int32))
     return make_stack(working.values[None], grid), make_stack(regions[None], grid)
 
 
-def simulated_case(pair: tuple[xr.DataArray, xr.DataArray], entropy: list[int]) -> xr.Dataset:
-    """An image and its labels, a true field, and the target that the field makes of them."""
+def _steps(grid: Grid, working_size: float | None) -> np.ndarray:
+    factor = check_positive("a working size", working_size or 1e-9) / grid.spacing.min()
+    return level_steps(grid.shape, grid.spacing, factor)
+
+
+def _enlarged(field: np.ndarray, steps: np.ndarray, grid: Grid) -> np.ndarray:
+    """A field on every `steps`-th voxel, by linear interpolation along each axis in turn."""
+    field = field * np.float32(steps)
+    for axis, (step, size) in enumerate(zip(steps, grid.shape, strict=True)):
+        lower, past = np.divmod(np.arange(size), step)
+        upper = np.minimum(lower + 1, field.shape[axis] - 1)
+        shares = np.expand_dims(np.float32(past / step), tuple(range(1, field.ndim - axis)))
+        below = field.take(lower, axis)
+        field = below + shares * (field.take(upper, axis) - below)
+    return field
+
+
+def simulated_case(
+    pair: tuple[xr.DataArray, xr.DataArray],
+    entropy: list[int],
+    *,
+    working_size: float | None = None,
+    variances: Sequence[float] = PAPERS_VARIANCES,
+) -> xr.Dataset:
+    """An image and its labels, a true field, and the target that the field makes of them.
+
+    The field is smoothed on voxels of the `working_size`. On coarser ones it stays larger.
+    """
     image, labels = pair
     grid = grid_of(image)
-    field = regional_field(labels.values[0], spacing=grid.spacing, entropy=entropy)
-    truth = make_fields(field[None], grid)
+    steps = _steps(grid, working_size)
+    coarse = labels.values[0][tuple(slice(None, None, step) for step in steps)]
+    field = regional_field(
+        np.where(coarse == LEFT_OUT, 0, coarse),
+        spacing=grid.spacing * steps,
+        entropy=entropy,
+        variances=Variances.of(variances),
+        brain=coarse != 0,
+    )
+    truth = make_fields(_enlarged(field, steps, grid)[None], grid)
+    regions = labels.where(labels != LEFT_OUT, 0)
     case = {
         "image": image,
-        "labels": labels,
+        "labels": regions,
         "truth": truth,
         "target": warp(image, truth),
-        "target_labels": warp(labels, truth),
+        "target_labels": warp(regions, truth),
     }
     return xr.Dataset(case).compute(scheduler="synchronous")
 
@@ -86,17 +120,25 @@ def _demons(*, fixed: Aligned, moving: Aligned) -> np.ndarray:
     return register_demons(fixed=fixed.image, moving=moving.image, sigma=1, n_steps=15)
 
 
-def _measure_case(pair: tuple[xr.DataArray, xr.DataArray], *, entropy: list[int]) -> pd.DataFrame:
-    case = simulated_case(pair, entropy)
+def _measure_case(
+    pair: tuple[xr.DataArray, xr.DataArray],
+    *,
+    entropy: list[int],
+    working_size: float | None,
+    variances: Sequence[float],
+) -> pd.DataFrame:
+    case = simulated_case(pair, entropy, working_size=working_size, variances=variances)
     grid = grid_of(case.image)
+    steps = _steps(grid, working_size)
+    fixed, moving = (Aligned(own.values[0]).shrunk(steps) for own in (case.target, case.image))
     methods: dict[str, Callable[..., np.ndarray]] = {
-        "fluid": partial(register_fluid, spacing=grid.spacing, stiffness=1),
-        "pairwise": partial(register_pairwise, spacing=grid.spacing, stiffness=1),
+        "fluid": partial(register_fluid, spacing=grid.spacing * steps, stiffness=1),
+        "pairwise": partial(register_pairwise, spacing=grid.spacing * steps, stiffness=1),
         "demons": _demons,
     }
     tables = {}
     for name, method in methods.items():
-        found = method(fixed=Aligned(case.target.values[0]), moving=Aligned(case.image.values[0]))
+        found = _enlarged(method(fixed=fixed, moving=moving), steps, grid)
         field = make_fields(found[None], grid)
         by_label = label_metrics(
             warp(case.labels, field),
@@ -104,15 +146,33 @@ def _measure_case(pair: tuple[xr.DataArray, xr.DataArray], *, entropy: list[int]
             images=warp(case.image, field),
             reference_image=case.target,
         )
-        by_field = field_metrics(field, case.target_labels, truth=case.truth)
-        tables[name] = by_label.merge(by_field).isel(subject=0, drop=True).to_dataframe()
+        errors = {"true_error": found - case.truth.values[0]}
+        regions = case.target_labels.values[0]
+        by_field = region_table(
+            found, regions, errors, grid=grid, mask=None, with_folded_volume=False
+        )
+        tables[name] = by_label.isel(subject=0, drop=True).to_dataframe().join(by_field)
     return pd.concat(tables, names=["registration"])[["true_error", *METRICS]]
 
 
+def white_matter(cohort: Cohort, grouping: str) -> list[int]:
+    """The labels of the cerebral white matter, by a table of classes or else by their names."""
+    if grouping:
+        return [label for label, own in read_label_groups(grouping).items() if own == WHITE_MATTER]
+    return list(sided_classes(cohort.label_names, [WHITE_MATTER]))
+
+
 def working_pairs(
-    images: GroupLike, labels: GroupLike | None, voxel_size: float | None
+    images: GroupLike,
+    labels: GroupLike | None,
+    voxel_size: float | None,
+    *,
+    left_out: Collection[int] = (),
 ) -> dict[str, tuple[xr.DataArray, xr.DataArray]]:
-    """Each subject's image and labels, cut to the head, at about `voxel_size`."""
+    """Each subject's image and labels, cut to the head, at about `voxel_size`.
+
+    The labels that are `left_out` get no transform of their own, and are not measured.
+    """
     if labels is None:
         raise InputError("the metric study needs labels, since they drive its simulated fields")
     subjects = Group.of(images)
@@ -124,6 +184,7 @@ def working_pairs(
             own=own._replace(data=np.empty(0)),
             theirs=theirs._replace(data=np.empty(0)),
             voxel_size=voxel_size,
+            left_out=left_out,
         )
         for own, theirs in zip(
             subjects, Group.of(labels, "labels").paired_with(subjects, "labels"), strict=True
@@ -134,107 +195,23 @@ def working_pairs(
 
 
 def measure_regions(
-    pairs: dict[str, tuple[xr.DataArray, xr.DataArray]], n_simulations: int, seed: int
+    pairs: dict[str, tuple[xr.DataArray, xr.DataArray]],
+    n_simulations: int,
+    seed: int,
+    *,
+    working_size: float | None = None,
+    variances: Sequence[float] = PAPERS_VARIANCES,
 ) -> pd.DataFrame:
-    """One row for each subject, simulation, method and region: its true error and every metric."""
+    """One row for each subject, simulation, method and region: its true error and every metric.
+
+    The fields are simulated and estimated on voxels of the `working_size`, which so sets the size
+    of the errors. They are measured on the images' own voxels.
+    """
+    Variances.of(variances)
     cases = {}
     for index, (name, pair) in enumerate(pairs.items()):
-        measure = partial(_measure_case, pair)
+        measure = partial(_measure_case, pair, working_size=working_size, variances=variances)
         for simulation in range(check_count("n_simulations", n_simulations, 1)):
             cases[name, simulation] = task(measure, entropy=[seed, index, simulation])
     tables = compute(list(cases.values()), "Simulating and registering")
     return pd.concat(tables, keys=list(cases), names=["subject", "simulation"])
-
-
-def _paired_p_value(gaps: np.ndarray) -> float:
-    # Dice and Jaccard rank regions alike, so their ρ² differ by nothing.
-    return stats.ttest_1samp(gaps, 0).pvalue if np.ptp(gaps) > 1e-9 else 1.0
-
-
-def _corrected_p_values(explained: xr.DataArray) -> xr.DataArray:
-    """Paired t-tests between all metrics, after Bonferroni: dims (statistic, metric, other)."""
-    pairs = list(combinations(METRICS, 2))
-    blank = xr.full_like(explained.isel(group=0), np.nan)
-    p_values = blank.expand_dims(other=METRICS, axis=2).copy()
-    for a, b in pairs:
-        gaps = explained.sel(metric=a).values - explained.sel(metric=b).values
-        found = np.array([_paired_p_value(row) for row in gaps])
-        corrected = np.minimum(found * len(pairs), 1)
-        p_values.loc[:, a, b] = corrected
-        p_values.loc[:, b, a] = corrected
-    return p_values
-
-
-def explained_variance(
-    regions: pd.DataFrame, n_groups: int, group_size: int, seed: int
-) -> xr.Dataset:
-    """r² and ρ² of each metric against the true error, in random groups of regions.
-
-    Regions where a metric is undefined or infinite, such as a lost label, are counted and left
-    out. A group holds at most half of the rest.
-    """
-    usable = regions[np.isfinite(regions).all(axis="columns")]
-    size = min(check_count("group_size", group_size, 3), len(usable) // 2)
-    if size < 3:
-        raise InputError(
-            f"only {len(usable)} regions could be measured; use more subjects or labels"
-        )
-    rng = np.random.default_rng(seed)
-    n_groups = check_count("n_groups", n_groups, 2)
-    groups = [usable.iloc[rng.choice(len(usable), size, replace=False)] for _ in range(n_groups)]
-    squares = [
-        [group.corr(kind).true_error[METRICS] ** 2 for group in groups]
-        for kind in ("pearson", "spearman")
-    ]
-    explained = xr.DataArray(
-        np.array(squares),
-        dims=("statistic", "group", "metric"),
-        coords={"statistic": ["r²", "ρ²"], "metric": METRICS},
-    )
-    p_values = _corrected_p_values(explained)
-    attrs = {
-        "n_regions": len(usable),
-        "n_left_out": len(regions) - len(usable),
-        "group_size": size,
-        "seed": seed,
-    }
-    return xr.Dataset({"explained": explained, "p_value": p_values}, attrs=attrs)
-
-
-def metric_claims(results: xr.Dataset) -> list[Claim]:
-    means = results.explained.mean("group")
-    r2 = means.sel(statistic="r²").to_series()
-    boundary_r2 = r2[FAMILIES["boundary"]].mean()
-    volume_r2 = r2[[f"volume_{name}" for name in PAIRED]].mean()
-    ratio = boundary_r2 / volume_r2
-    best = str(r2.idxmax())
-    top = means.max("statistic").to_series()
-    rival = r2[[name for name in METRICS if "average_hausdorff" not in name]].idxmax()
-    champion = r2[[name for name in METRICS if "average_hausdorff" in name]].idxmax()
-    p_value = float(results.p_value.sel(statistic="r²", metric=champion, other=rival))
-
-    def said(name: object) -> str:
-        return str(name).replace("_", " ")
-
-    return [
-        Claim(
-            "No metric explains half the variance of the true error",
-            "all r² and ρ² below 0.5",
-            f"at most {top.max():.2f} ({said(top.idxmax())})",
-            top.max() < 0.5,
-        ),
-        Claim(
-            "Surface metrics explain about twice what volume metrics do (1.5 to 2.5 times "
-            "the mean r²)",
-            "about twice",
-            f"{ratio:.2f} times",
-            1.5 <= ratio <= 2.5,
-        ),
-        Claim(
-            f"Average Hausdorff is the best metric (by r², corrected p < {ALPHA})",
-            "r² = 0.40 on the surface",
-            f"{r2[champion]:.2f} ({said(champion)}) against {r2[rival]:.2f} ({said(rival)}), "
-            f"p = {p_value:.1g}",
-            best == champion and p_value < ALPHA,
-        ),
-    ]

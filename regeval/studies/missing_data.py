@@ -1,6 +1,6 @@
 """Section 4 of the MDL paper: five slices, copies with parts hidden, and one reference or two."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import xarray as xr
@@ -8,24 +8,38 @@ from scipy import ndimage
 
 from regeval.core.grid import Grid
 from regeval.core.group import Group, GroupLike
-from regeval.core.stacks import grid_of, make_stack, middle_slice
+from regeval.core.stacks import grid_of, make_stack, middle_slice, with_data
 from regeval.engine.tasks import compute, task
 from regeval.errors import InputError, check_count, check_positive
 from regeval.registration.frame import aligned_frame
 from regeval.registration.mdl.api import fit_mdl
+from regeval.registration.mdl.message import GroupCode
 from regeval.registration.mdl.selection import select_references
 from regeval.studies import PAPERS_ALIGN
-from regeval.studies.claims import Claim
+from regeval.studies.missing_data_claims import PAPERS_MEDIAN, missing_data_claims
+from regeval.studies.sharpening import sharpening
+from regeval.warps.knots import WarpFamily
 from regeval.warps.resample import linear
+
+__all__ = [
+    "REFERENCES",
+    "damaged_copies",
+    "hidden_sweep",
+    "missing_data_claims",
+    "missing_data_results",
+    "reconstruct",
+    "reference_counts",
+    "small_slices",
+]
 
 LARGEST_SHIFT = 4.0  # pixels along each axis
 FILL = 0.88  # of a slice's width that the working box takes up, which leaves room to shift
-TOLERANCE = 0.25  # pixels: our reading of the paper's "correct relative alignment"
 
 # The settings of `fit_mdl` for each kind of reference. Only the last is told what is hidden.
 REFERENCES: dict[str, dict] = {
     "fixed image": {"reference": "0"},
     "mean": {"reference": "mean"},
+    PAPERS_MEDIAN: {"reference": "mean"},
     "median": {"reference": "median"},
     "refined median": {"reference": "median", "refine": True},
     "mean with masks": {"reference": "mean"},
@@ -86,11 +100,21 @@ def damaged_copies(
     )
 
 
+def _with_the_median(fit: xr.Dataset, images: xr.DataArray) -> xr.Dataset:
+    """As the paper's Figure 4: the warps stay those that the mean gave."""
+    family = WarpFamily(images.shape[1:], fit.knots.values)
+    code = GroupCode(images.to_numpy().astype(np.int16), family, "median", fit.moves.values)
+    reference = with_data(fit.reference, code.reference.reshape(family.shape).astype(float))
+    return fit[["fields"]].assign(value=code.length, reference=reference)
+
+
 def reconstruct(copies: xr.Dataset, seed_image: xr.DataArray, kind: str, seed: int) -> xr.Dataset:
     """Fit translations with one kind of reference, and measure the result against the truth."""
     masks = copies.visible if kind == "mean with masks" else None
     settings = REFERENCES[kind]
     fit = fit_mdl(copies.images, "translation", n_passes=4, masks=masks, seed=seed, **settings)
+    if kind == PAPERS_MEDIAN:
+        fit = _with_the_median(fit, copies.images)
     # The reference's frame is free, so only the differences between translations count.
     frame_shifts = copies.true_shift.values - fit.fields.values[:, 0, 0]
     errors = np.linalg.norm(frame_shifts[:, None] - frame_shifts, axis=-1)
@@ -128,24 +152,27 @@ def hidden_sweep(
     return sweep.assign_coords(fraction=fractions, kind=list(REFERENCES))
 
 
+def _selected(*, slices: xr.DataArray, seeds: list[int], n_copies: int, seed: int) -> xr.Dataset:
+    rng = np.random.default_rng([seed, *seeds])
+    copies = np.concatenate([damaged_copies(slices[i], n_copies, 0, rng).images for i in seeds])
+    order = rng.permutation(len(copies))
+    selected = select_references(make_stack(copies[order], grid_of(slices)), 2, seed=seed)
+    return selected.assign(origin=("subject", np.repeat(seeds, n_copies)[order]))
+
+
 def reference_counts(slices: xr.DataArray, n_copies: int, seed: int) -> xr.Dataset:
     """One reference against two, for shuffled copies of one seed image and of two."""
-    rng = np.random.default_rng(seed)
-    results = []
-    for seeds in ([0, 0], [0, 1]):
-        copies = np.concatenate([damaged_copies(slices[i], n_copies, 0, rng).images for i in seeds])
-        order = rng.permutation(len(copies))
-        shuffled = make_stack(copies[order], grid_of(slices))
-        selected = select_references(shuffled, 2, seed=seed)
-        origins = np.repeat(seeds, n_copies)[order]
-        results.append(selected.assign(origin=("subject", origins)))
+    settings = {"slices": slices, "n_copies": n_copies, "seed": seed}
+    results = compute([task(_selected, seeds=seeds, **settings) for seeds in ([0, 0], [0, 1])])
     return xr.concat(results, "n_seeds").assign_coords(n_seeds=[1, 2])
 
 
-def sharpness(images: xr.DataArray) -> xr.DataArray:
-    """The root mean square gradient of each image, in levels a pixel."""
-    across, along = ((images.diff(dim) ** 2).mean(["x", "y"]) for dim in "xy")
-    return (across + along) ** 0.5
+def savings_by_gap(pairs: Mapping[float, xr.DataArray], n_copies: int, seed: int) -> xr.DataArray:
+    """The share of the length that a second reference saves, for seeds that lie so far apart."""
+    settings = {"seeds": [0, 1], "n_copies": n_copies, "seed": seed}
+    found = compute([task(_selected, slices=own, **settings) for own in pairs.values()], "Gaps")
+    savings = [1 - float(own.length[1] / own.length[0]) for own in found]
+    return xr.DataArray(savings, {"gap": list(pairs)}).sortby("gap")
 
 
 def missing_data_results(five: xr.Dataset, sweep: xr.Dataset, counts: xr.Dataset) -> xr.Dataset:
@@ -154,7 +181,7 @@ def missing_data_results(five: xr.Dataset, sweep: xr.Dataset, counts: xr.Dataset
     return xr.Dataset(
         {
             "nats_a_pixel": five.iteration_length / five.discrepancy.size,
-            "sharpness": sharpness(five.iteration_reference).drop_attrs(),
+            **sharpening(five).drop_dims(["x", "y"]).data_vars,
             "part_length": five.length,
             "largest_rise": largest_rise,
             **sweep.data_vars,
@@ -163,101 +190,3 @@ def missing_data_results(five: xr.Dataset, sweep: xr.Dataset, counts: xr.Dataset
             "origin": counts.origin.rename(subject="copy"),
         }
     )
-
-
-def _alignment_claims(results: xr.Dataset) -> list[Claim]:
-    start, end = results.nats_a_pixel.values[[0, -1]]
-    blurred, sharp = results.sharpness.values[[0, -1]]
-    return [
-        Claim(
-            "The description shortens as the images align",
-            "falls (Figure 2)",
-            f"{start:.3f} to {end:.3f} nats a pixel",
-            end < start and float(results.largest_rise) <= 0,
-        ),
-        Claim(
-            "The reference sharpens",
-            "visibly",
-            f"gradient {blurred:.1f} to {sharp:.1f} levels a pixel",
-            sharp > blurred,
-        ),
-    ]
-
-
-def _by_kind(values: xr.DataArray) -> dict[str, float]:
-    return {kind: float(values.sel(kind=kind)) for kind in REFERENCES}
-
-
-def _reference_claims(results: xr.Dataset, fraction: float) -> list[Claim]:
-    at_fraction = results.sel(fraction=fraction)
-    means = at_fraction.mean("trial")
-    shifts = _by_kind(at_fraction.shift_error.max("trial"))
-    length = _by_kind(means["length"])
-    error = _by_kind(means["image_error"])
-    return [
-        Claim(
-            f"With {fraction:.0%} hidden, the mean brings the copies into line (within "
-            f"{TOLERANCE} pixels)",
-            "correct relative alignment",
-            f"worst {shifts['mean']:.2f} pixels; median {shifts['median']:.2f}",
-            shifts["mean"] <= TOLERANCE,
-        ),
-        Claim(
-            "A fixed training image is a worse reference than the mean (further from the seed)",
-            "poor results",
-            f"{error['fixed image']:.1f} against {error['mean']:.1f} levels; worst shift "
-            f"{shifts['fixed image']:.2f} pixels",
-            error["fixed image"] > error["mean"],
-        ),
-        Claim(
-            "The median gives a shorter description than the mean",
-            "much shorter",
-            f"{length['median']:,.0f} against {length['mean']:,.0f} nats",
-            length["median"] < length["mean"],
-        ),
-        Claim(
-            "The median is closer to the seed than the mean",
-            "much closer",
-            f"{error['median']:.1f} against {error['mean']:.1f} levels",
-            error["median"] < error["mean"],
-        ),
-        Claim(
-            "Refining the reference shortens the description",
-            "future work",
-            f"{length['refined median']:,.0f} against {length['median']:,.0f} nats",
-            length["refined median"] < length["median"],
-        ),
-    ]
-
-
-def _selection_claims(results: xr.Dataset) -> list[Claim]:
-    lengths = results.selection_length
-    saving = 1 - lengths.sel(n_references=2) / lengths.sel(n_references=1)
-    one_seed_saving = float(saving.sel(n_seeds=1))
-    two_seed_saving = float(saving.sel(n_seeds=2))
-    two = results.sel(n_seeds=2, n_references=2)
-    n_copies = two.origin.size
-    n_agreeing = int((two.assignment == two.origin).sum())
-    n_right = max(n_agreeing, n_copies - n_agreeing)  # the groups may be numbered either way
-    return [
-        Claim(
-            "Two references win for two seed images",
-            "4% shorter",
-            f"{two_seed_saving:.1%} shorter; {n_right} of {n_copies} copies rightly assigned",
-            two_seed_saving > 0,
-        ),
-        Claim(
-            "One reference wins for one seed image",
-            "implied",
-            f"two are {-one_seed_saving:.1%} longer",
-            one_seed_saving < 0,
-        ),
-    ]
-
-
-def missing_data_claims(results: xr.Dataset, fraction: float) -> list[Claim]:
-    return [
-        *_alignment_claims(results),
-        *_reference_claims(results, fraction),
-        *_selection_claims(results),
-    ]

@@ -36,15 +36,15 @@ def instance_warp(
 
 
 def instance_fields(
-    stack: xr.DataArray, displacement: float, instance: int, seed: int
+    stack: xr.DataArray, displacement: float, instance: int, seed: int, *, undoing: bool = False
 ) -> xr.DataArray:
-    """Pull fields that spoil each subject of `stack`; zero at a displacement of 0."""
+    """Pull fields that spoil each subject of `stack`, or undo that; zero at a displacement of 0."""
     grid = grid_of(stack)
     pulls = np.zeros((len(stack), *grid.shape, grid.ndim), np.float32)
     if displacement:
         for subject in range(len(stack)):
             drawn = instance_warp(grid.shape, displacement, instance, subject, seed)
-            pulls[subject] = drawn.pull(displacement)
+            pulls[subject] = (drawn.push if undoing else drawn.pull)(displacement)
     return make_fields(pulls, grid, subjects_of(stack))
 
 
@@ -71,17 +71,18 @@ def mean_and_error(values: xr.DataArray) -> tuple[xr.DataArray, xr.DataArray]:
     return values.mean("instance"), spread / np.sqrt(values.sizes["instance"])
 
 
-def overlap_claim(means: xr.Dataset) -> Claim:
-    """That overlap falls at every step, from means over the warp instances."""
+def overlap_claim(results: xr.Dataset) -> Claim:
     claim = "Overlap falls with displacement, under every weighting"
-    if "overlap" not in means:
+    if "overlap" not in results:
         return Claim(claim, "every step", "needs labels", None)
-    return steps_claim(claim, means.overlap, "displacement", rising=False)
+    return steps_claim(claim, results.overlap, "displacement", rising=False)
 
 
-def starting_fields(images: xr.DataArray, registered: bool, cache: Path | None) -> xr.DataArray:
-    """A groupwise registration, as the papers start from; or no warp if that is done already."""
+def starting_fields(
+    images: xr.DataArray, registered: bool, cache: Path | None, method: str = "groupwise"
+) -> xr.DataArray:
+    """The registration that an experiment starts from; or no warp if that is done already."""
     check_group_size(sources_of(images))
     if registered:
         return instance_fields(images, 0, 0, 0)
-    return register(images, "groupwise", cache=cache, align=PAPERS_ALIGN).compute()
+    return register(images, method, cache=cache, align=PAPERS_ALIGN).compute()

@@ -1,6 +1,7 @@
 """The appearance papers' sensitivity analysis: how small a misregistration can each measure see?"""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -8,18 +9,45 @@ import xarray as xr
 from regeval.core.stacks import grid_of, make_stack, with_data
 from regeval.errors import check_count, check_positive
 from regeval.measures.appearance import appearance_scores
-from regeval.measures.jackknife import jackknife_error
 from regeval.measures.overlap import WEIGHTINGS, overlap_parts, overlaps_by_weighting
-from regeval.measures.settings import N_SAMPLES
+from regeval.measures.settings import N_SAMPLES, Settings
 from regeval.measures.shuffle import shuffle_difference
 from regeval.measures.specificity import specificity
 from regeval.models.appearance import AppearanceModel
-from regeval.studies.claims import Claim, steps_claim
-from regeval.studies.perturbed import checked_levels, instance_fields, over_instances, overlap_claim
+from regeval.studies.perturbed import checked_levels, instance_fields, over_instances
+from regeval.studies.sensitivities import with_sensitivities
+from regeval.studies.sensitivity_claims import (
+    BOTH,
+    CORRESPONDENCE_ALONE,
+    IMAGES_ALONE,
+    UNSPOILT,
+    sensitivity_claims,
+)
 from regeval.warps.algebra import compose
 from regeval.warps.pull import warp
 
-BEST_RADII = (1.5, 2.1)
+__all__ = [
+    "degradations",
+    "difference_images",
+    "mode_images",
+    "sensitivity_claims",
+    "sensitivity_study",
+]
+
+
+def _images_and_correspondence(
+    images: xr.DataArray, fields: xr.DataArray, condition: str, *warps: Any
+) -> tuple[xr.DataArray, xr.DataArray, xr.DataArray]:
+    """What the model is built from, and the fields that then lead to the original labels."""
+    pulls = instance_fields(images, *warps)
+    if condition == CORRESPONDENCE_ALONE:
+        wrong = compose(fields, pulls).compute()
+        return images, wrong, wrong
+    deformed = warp(images, pulls).compute()
+    if condition == IMAGES_ALONE:
+        corrected = compose(fields, instance_fields(images, *warps, undoing=True))
+        return deformed, corrected.compute(), fields
+    return deformed, fields, compose(fields, pulls)
 
 
 def _measure_instance(
@@ -27,80 +55,54 @@ def _measure_instance(
     images: xr.DataArray,
     labels: xr.DataArray | None,
     fields: xr.DataArray,
+    condition: str,
     radii: Sequence[float],
     n_modes: int,
     n_samples: int,
     noise: float,
+    norm: str,
     seed: int,
     displacement: float,
     instance: int,
 ) -> xr.Dataset:
-    """The images are deformed, and the correspondence that was found before is kept."""
-    pulls = instance_fields(images, displacement, instance, seed)
-    deformed = warp(images, pulls).compute(scheduler="synchronous")
+    warps = (displacement, instance, seed)
+    images, fields, to_labels = _images_and_correspondence(images, fields, condition, *warps)
     rng = np.random.default_rng([seed, instance, round(displacement * 1e6)])
     if noise:
-        added = noise * rng.standard_normal(deformed.shape, np.float32)
-        deformed = with_data(deformed, deformed.values + added)
+        added = noise * rng.standard_normal(images.shape, np.float32)
+        images = with_data(images, images.values + added)
     own_seed = int(rng.integers(2**31))
-    model = AppearanceModel(deformed, fields, n_modes)
+    model = AppearanceModel(images, fields, n_modes)
     scores = appearance_scores(model, radii, n_samples, seed=own_seed)
-    textures = warp(deformed, fields).compute(scheduler="synchronous")
+    textures = warp(images, fields).compute(scheduler="synchronous")
     row = scores.drop_dims("subject").drop_attrs()
-    row["texture_specificity"] = float(specificity(textures, N_SAMPLES, seed=own_seed).value)
+    texture = specificity(textures, N_SAMPLES, norm, seed=own_seed)
+    row["texture_specificity"] = float(texture.value)
+    row["texture_specificity_stderr"] = float(texture.stderr)
     if labels is not None:
-        parts = overlap_parts(labels, textures, fields=compose(fields, pulls))
+        parts = overlap_parts(labels, textures, fields=to_labels)
         overlap = overlaps_by_weighting(parts, list(WEIGHTINGS))
-        dice = overlap.dice.sel(weighting="inverse_volume", drop=True)
-        row = row.assign(overlap=overlap.value, dice=dice)
+        row.update(overlap[["value", "stderr"]].rename(value="overlap", stderr="overlap_stderr"))
+        row.update(overlap[["dice", "dice_stderr"]].sel(weighting="inverse_volume", drop=True))
     return row
 
 
-def _curves(results: xr.Dataset) -> xr.DataArray:
-    """Every measure along one `measure` dim, signed so that it should rise with displacement."""
-    named = [
-        (f"{name}, r = {radius:g}", name, results[name].sel(radius=radius, drop=True))
-        for name in ("specificity", "generalisation")
-        for radius in results.radius.values
-    ]
-    named.append(("texture specificity", "texture specificity", results.texture_specificity))
-    if "overlap" in results:
-        for weighting in results.weighting.values:
-            curve = -results.overlap.sel(weighting=weighting, drop=True)
-            named.append((f"Tanimoto, {weighting.replace('_', ' ')}", "overlap", curve))
-        named.append(("Dice, inverse volume", "overlap", -results.dice))
-    names, families, curves = zip(*named, strict=True)
-    joined = xr.concat(curves, "measure")
-    return joined.assign_coords(measure=list(names), family=("measure", list(families)))
-
-
-def mean_sensitivity(curves: xr.DataArray) -> xr.DataArray:
-    """(m(d) - m(0)) / (d sigma), averaged over d > 0, in standard errors a pixel.
-
-    sigma is the spread of m across warp instances, averaged over d > 0, for every measure alike.
-    """
-    means = curves.mean("instance")
-    spoilt = {"displacement": slice(1, None)}
-    sigma = curves.isel(spoilt).std("instance", ddof=1).mean("displacement")
-    change = means.isel(spoilt) - means.isel(displacement=0, drop=True)
-    return (change / change.displacement / sigma).mean("displacement")
-
-
-def _error_over_instances(left_out: xr.DataArray) -> xr.DataArray:
-    return left_out.reduce(jackknife_error, "instance")
-
-
-def with_sensitivities(results: xr.Dataset) -> xr.Dataset:
-    curves = _curves(results)
-    without_each = [mean_sensitivity(curves.drop_sel(instance=i)) for i in curves.instance.values]
-    left_out = xr.concat(without_each, "instance")
-    sensitivity = mean_sensitivity(curves)
-    return results.assign(
-        sensitivity=sensitivity,
-        sensitivity_stderr=_error_over_instances(left_out),
-        sensitivity_left_out=left_out,
-        smallest_displacement=1 / sensitivity.where(sensitivity > 0),
-    )
+def _controls(results: xr.Dataset, n_instances: int, settings: dict[str, Any]) -> xr.Dataset:
+    """At the largest displacement, with either half of the papers' perturbation alone."""
+    largest = float(results.displacement[-1])
+    found = {
+        UNSPOILT: results.isel(displacement=0, drop=True),
+        BOTH: results.isel(displacement=-1, drop=True),
+    }
+    for condition in (IMAGES_ALONE, CORRESPONDENCE_ALONE):
+        own = over_instances(
+            _measure_instance, [largest], n_instances, condition=condition, **settings
+        )
+        found[condition] = own.squeeze("displacement", drop=True)
+    names = [name for name in ("specificity", "texture_specificity", "overlap") if name in results]
+    controls = xr.concat([own[names] for own in found.values()], "condition")
+    controls = controls.assign_coords(condition=list(found))
+    return controls.rename({name: f"control_{name}" for name in names})
 
 
 def sensitivity_study(
@@ -114,34 +116,39 @@ def sensitivity_study(
     n_samples: int,
     noise: float,
     seed: int,
+    *,
+    norm: str = "l1",
+    controls: bool = False,
 ) -> xr.Dataset:
     """Every measure by displacement and warp instance, and its sensitivity.
 
-    `noise` is the deviation of added Gaussian noise, as a share of the 99th percentile.
+    The images are deformed, and the correspondence that was found before is kept. `noise` is the
+    deviation of added Gaussian noise, as a share of the 99th percentile. `norm` is texture
+    specificity's.
     """
     images = images.compute()
     levels = checked_levels(displacements)
     n_instances = check_count("n_instances", n_instances, 3)
     noise_share = check_positive("noise", noise, or_zero=True)
-    results = over_instances(
-        _measure_instance,
-        levels,
-        n_instances,
-        images=images,
-        labels=None if labels is None else labels.compute(),
-        fields=fields.compute(),
-        radii=radii,
-        n_modes=n_modes,
-        n_samples=n_samples,
-        noise=noise_share * float(np.nanpercentile(images, 99)),
-        seed=seed,
-    )
+    Settings(norm=norm).checked(len(images))
     settings = {
-        "n_subjects": len(images),
-        "n_modes": min(n_modes, len(images) - 1),
+        "images": images,
+        "labels": None if labels is None else labels.compute(),
+        "fields": fields.compute(),
+        "radii": radii,
+        "n_modes": n_modes,
         "n_samples": n_samples,
+        "noise": noise_share * float(np.nanpercentile(images, 99)),
+        "norm": norm,
+        "seed": seed,
     }
-    return with_sensitivities(results).assign_attrs(settings, noise=noise, seed=seed)
+    results = over_instances(_measure_instance, levels, n_instances, condition=BOTH, **settings)
+    if controls:
+        results.update(_controls(results, n_instances, settings))
+    sizes = {"n_subjects": len(images), "n_modes": min(n_modes, len(images) - 1)}
+    return with_sensitivities(results).assign_attrs(
+        sizes, n_samples=n_samples, noise=noise, norm=norm, seed=seed
+    )
 
 
 def mode_images(model: AppearanceModel, n_modes: int = 3, deviations: float = 2.5) -> xr.DataArray:
@@ -171,81 +178,3 @@ def degradations(images: xr.DataArray, displacements: Sequence[float], seed: int
     levels = checked_levels(displacements)
     spoilt = [warp(first, instance_fields(first, level, 0, seed))[0] for level in levels]
     return xr.concat(spoilt, "displacement").assign_coords(displacement=levels).compute()
-
-
-def _measures_in(results: xr.Dataset, family: str) -> list[str]:
-    return results.measure.values[results.family.values == family].tolist()
-
-
-def _most_sensitive(results: xr.Dataset, names: list[str]) -> str:
-    return str(results.sensitivity.sel(measure=names).idxmax().item())
-
-
-def _better_claim(
-    claim: str, paper: str, results: xr.Dataset, ours: list[str], rivals: list[str]
-) -> Claim:
-    """That the most sensitive of `ours` beats the most sensitive of `rivals`, beyond doubt."""
-    claim += " (by over two standard errors)"
-    if not ours or not rivals:
-        return Claim(claim, paper, "not among the measures that were run", None)
-    best_name = _most_sensitive(results, ours)
-    rival_name = _most_sensitive(results, rivals)
-    best = results.sel(measure=best_name)
-    rival = results.sel(measure=rival_name)
-    gap = float(best.sensitivity - rival.sensitivity)
-    error = float(_error_over_instances(best.sensitivity_left_out - rival.sensitivity_left_out))
-    found = (
-        f"{float(best.sensitivity):.1f} ({best_name}) against "
-        f"{float(rival.sensitivity):.1f} ({rival_name}): a gap of {gap:.1f} ± {error:.1f}"
-    )
-    return Claim(claim, paper, found, gap > 2 * error)
-
-
-def _response_claims(results: xr.Dataset) -> list[Claim]:
-    means = results.mean("instance")
-    claims = []
-    for name in ("specificity", "generalisation"):
-        rises = f"{name.capitalize()} rises with displacement, at every radius"
-        claims.append(steps_claim(rises, means[name], "displacement", rising=True))
-    return [*claims, overlap_claim(means)]
-
-
-def _ranking_claims(results: xr.Dataset) -> list[Claim]:
-    specificities = _measures_in(results, "specificity")
-    generalisations = _measures_in(results, "generalisation")
-    overlaps = _measures_in(results, "overlap")
-    at_best_radii = [f"specificity, r = {radius}" for radius in BEST_RADII]
-    favoured = [name for name in specificities if name in at_best_radii]
-    others = [name for name in specificities if name not in favoured]
-    tanimoto = [name for name in overlaps if name.startswith("Tanimoto")]
-    dice = [name for name in overlaps if name.startswith("Dice")]
-    return [
-        _better_claim(
-            "Specificity is more sensitive than generalisation",
-            "significantly",
-            results,
-            specificities,
-            generalisations,
-        ),
-        _better_claim(
-            "Specificity is more sensitive than overlap",
-            "significantly",
-            results,
-            specificities,
-            tanimoto,
-        ),
-        _better_claim(
-            "Radii 1.5 and 2.1 are the most sensitive", "significantly", results, favoured, others
-        ),
-        _better_claim(
-            "Tanimoto overlap is more sensitive than Dice",
-            "Dice is inferior",
-            results,
-            ["Tanimoto, inverse volume"],
-            dice,
-        ),
-    ]
-
-
-def sensitivity_claims(results: xr.Dataset) -> list[Claim]:
-    return [*_response_claims(results), *_ranking_claims(results)]

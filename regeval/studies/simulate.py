@@ -106,3 +106,16 @@ def simulate_cohort(
         make_stack(np.stack(images), grid, names),
         make_stack(np.stack(labels), grid, names),
     )
+
+
+def slices_at(template: xr.DataArray, levels: list[float], size: int) -> xr.DataArray:
+    """Square 8-bit slices of a 1 mm volume, with room round the brain for it to be shifted."""
+    volume = template.to_numpy()[0]
+    pixel_size = 1.1 * max(volume.shape[:2]) / size
+    width = max(pixel_size - 1, 0) / 2
+    smooth = ndimage.gaussian_filter(volume, (width, width, 0))
+    grid = Grid((size, size), grid_of(template).affine @ np.diag([pixel_size, pixel_size, 1, 1]))
+    points = (grid.indices() - (size - 1) / 2) * pixel_size + (np.array(volume.shape[:2]) - 1) / 2
+    planes = [np.dstack([points, np.full(grid.shape, level)]) for level in levels]
+    slices = np.rint([resample.linear(smooth, plane) for plane in planes])
+    return make_stack(slices.astype(np.uint8), grid, [f"z = {level:g}" for level in levels])

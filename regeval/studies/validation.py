@@ -7,29 +7,32 @@ import numpy as np
 import xarray as xr
 
 from regeval.core.group import Group
-from regeval.core.stacks import grid_of, with_data
+from regeval.core.stacks import grid_of, spatial_dims, with_data
 from regeval.errors import InputError, check_count, warn
 from regeval.measures.overlap import WEIGHTINGS, overlap_parts, overlaps_by_weighting
 from regeval.measures.specificity import specificity
 from regeval.models.texture import check_group_size
 from regeval.registration.methods import register
 from regeval.studies import PAPERS_ALIGN
-from regeval.studies.claims import Claim, steps_claim
 from regeval.studies.cohort import Cohort
 from regeval.studies.perturbed import (
     checked_levels,
     instance_fields,
     instance_warp,
-    mean_and_error,
     over_instances,
-    overlap_claim,
 )
+from regeval.studies.validation_claims import LINEAR_FROM, validation_claims
+from regeval.warps.foreground import levels_of
 from regeval.warps.jacobian import least_corner_determinant
 from regeval.warps.pull import warp
 
-LINEAR_FROM = 0.375  # pixels: the paper fits its line from here up
-STRONG_CORRELATION = 0.95  # our reading of its "very good linear relationship"
-PAPER_WEIGHTING = "complexity"
+__all__ = [
+    "central_crop",
+    "example_warp",
+    "registered_cohort",
+    "validation_claims",
+    "validation_study",
+]
 
 
 def registered_cohort(cohort: Cohort, registered: bool, cache: Path | None) -> Cohort:
@@ -48,12 +51,28 @@ def registered_cohort(cohort: Cohort, registered: bool, cache: Path | None) -> C
     return Cohort(warp(cohort.images, fields).compute(), labels, cohort.description)
 
 
+def central_crop(cohort: Cohort, size: int) -> Cohort:
+    """At most `size` voxels along each axis, round the middle of the brain; 0 leaves it whole."""
+    if not check_count("crop", size, 0):
+        return cohort
+    size = check_count("crop", size, 16)
+    images, labels, description = cohort.on_one_grid()
+    assert isinstance(images, xr.DataArray) and not isinstance(labels, dict | str)
+    mean = images.mean("subject").to_numpy()
+    centre = np.argwhere(levels_of(mean, "the mean image").is_foreground(mean)).mean(axis=0)
+    firsts = np.clip(np.rint(centre - size / 2), 0, np.maximum(np.array(mean.shape) - size, 0))
+    spans = (slice(int(first), int(first) + size) for first in firsts)
+    box = dict(zip(spatial_dims(images), spans, strict=True))
+    return Cohort(images.isel(box), None if labels is None else labels.isel(box), str(description))
+
+
 def _measure_instance(
     *,
     images: xr.DataArray,
     labels: xr.DataArray | None,
     sizes: list[int],
     n_samples: int,
+    norm: str,
     seed: int,
     displacement: float,
     instance: int,
@@ -62,7 +81,7 @@ def _measure_instance(
     spoilt = warp(images, fields).compute(scheduler="synchronous")
     rows = []
     for size in sizes:
-        score = specificity(spoilt[:size], n_samples, seed=seed + instance)
+        score = specificity(spoilt[:size], n_samples, norm, seed=seed + instance)
         row = xr.Dataset({"specificity": score.value, "specificity_stderr": score.stderr})
         if labels is not None:
             parts = overlap_parts(labels[:size], spoilt[:size], fields=fields[:size])
@@ -101,6 +120,8 @@ def validation_study(
     n_instances: int,
     n_samples: int,
     seed: int,
+    *,
+    norm: str = "l1",
 ) -> xr.Dataset:
     """Specificity and overlap by displacement, warp instance, group size and weighting.
 
@@ -108,7 +129,7 @@ def validation_study(
     """
     sizes = _capped_sizes(group_sizes, len(images))
     largest = max(sizes)
-    specificity(images[:largest], n_samples, seed=seed)  # bad input fails here, and only once
+    specificity(images[:largest], n_samples, norm, seed=seed)  # bad input fails here, and only once
     results = over_instances(
         _measure_instance,
         checked_levels(displacements),
@@ -117,12 +138,13 @@ def validation_study(
         labels=None if labels is None else labels[:largest].compute(),
         sizes=sizes,
         n_samples=n_samples,
+        norm=norm,
         seed=seed,
     )
     results = results.assign_coords(group_size=sizes)
     if labels is not None and (results.displacement >= LINEAR_FROM).sum() > 1:
         results = results.merge(_line_fit(results))
-    return results.assign_attrs(n_samples=n_samples, seed=seed)
+    return results.assign_attrs(n_samples=n_samples, norm=norm, seed=seed)
 
 
 def example_warp(images: xr.DataArray, displacement: float, seed: int) -> xr.Dataset:
@@ -142,62 +164,3 @@ def example_warp(images: xr.DataArray, displacement: float, seed: int) -> xr.Dat
         },
         attrs={"radius": spline.radius, "displacement": displacement},
     )
-
-
-def _linear_claim(claim: str, results: xr.Dataset, **selection: object) -> Claim:
-    claim = f"{claim} (r ≤ −{STRONG_CORRELATION})"
-    paper = "very good linear relationship"
-    if "correlation" not in results:
-        return Claim(claim, paper, "needs labels and two such displacements", None)
-    chosen = results.correlation.sel(selection)
-    if "group_size" in chosen.dims and chosen.size == 1:
-        return Claim(claim, paper, "one group size was run", None)
-    weakest = float(chosen.max(skipna=False))
-    ours = f"r = {weakest:.3f}"
-    if chosen.ndim:
-        ours += " at the weakest"
-    return Claim(claim, paper, ours, weakest <= -STRONG_CORRELATION)
-
-
-def _dip_claim(main: xr.Dataset) -> Claim:
-    claim = "Sub-pixel warps lower specificity (by over two standard errors)"
-    paper = f"a dip for d ≤ {LINEAR_FROM}"
-    change = main.specificity - main.specificity.isel(displacement=0, drop=True)
-    mean, error = mean_and_error(change.sel(displacement=slice(1e-9, LINEAR_FROM)))
-    if not mean.size:
-        return Claim(claim, paper, "no such displacement was run", None)
-    lowest = int(np.argmin(mean.values))
-    share = float(mean[lowest] / main.specificity[0].mean())
-    ours = f"least change {share:+.1%}, at d = {float(mean.displacement[lowest]):g}"
-    return Claim(claim, paper, ours, bool(mean[lowest] < -2 * error[lowest]))
-
-
-def validation_claims(results: xr.Dataset) -> list[Claim]:
-    size = int(results.group_size[0])
-    main = results.sel(group_size=size)
-    means = main.mean("instance")
-    least = float(results.least_jacobian.min())
-    return [
-        _linear_claim(
-            f"Specificity is linear in complexity-weighted overlap for d ≥ {LINEAR_FROM}",
-            results,
-            group_size=size,
-            weighting=PAPER_WEIGHTING,
-        ),
-        _linear_claim("It is so under the other weightings", results, group_size=size),
-        _linear_claim("It is so for other group sizes", results, weighting=PAPER_WEIGHTING),
-        steps_claim(
-            f"Specificity rises with displacement for d ≥ {LINEAR_FROM}",
-            means.specificity.sel(displacement=slice(LINEAR_FROM, None)),
-            "displacement",
-            rising=True,
-        ),
-        _dip_claim(main),
-        overlap_claim(means),
-        Claim(
-            "The warps do not fold",
-            "diffeomorphic at d = 3",
-            f"least Jacobian {least:.2f}",
-            least > 0,
-        ),
-    ]

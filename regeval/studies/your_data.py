@@ -11,7 +11,7 @@ from regeval.core.lazy import each_subject
 from regeval.core.stacks import with_data
 from regeval.engine.tasks import lazy_stack, progress, task
 from regeval.registration.methods import register
-from regeval.studies.claims import Claim
+from regeval.studies.claims import Claim, if_enough
 from regeval.studies.cohort import Cohort
 from regeval.warps.algebra import compose
 from regeval.warps.pull import warp
@@ -26,6 +26,7 @@ CHEAT = "pixel shuffle"
 EXTENSION = "none: this project's extension"  # what the papers say of robust specificity
 GOOD_AGREEMENT = 0.85
 NEAR_BEST = 0.02
+LEAST_METHODS = 5  # for a rank correlation to say anything
 
 
 def rank_shuffle(moving: np.ndarray, fixed: np.ndarray) -> np.ndarray:
@@ -68,7 +69,12 @@ def _agreement_claims(result: xr.Dataset, measure: str, title: str, source: str)
     loss = table.overlap.max() - table.overlap[picked]
     agreement = f"ρ = {rho:.2f} over {len(table)} methods"
     return [
-        Claim(ranks_alike, source, agreement, rho >= GOOD_AGREEMENT),
+        Claim(
+            ranks_alike,
+            source,
+            agreement,
+            if_enough(rho >= GOOD_AGREEMENT, len(table) >= LEAST_METHODS),
+        ),
         Claim(picks_well, source, f"{picked}, {loss:.3f} below the best", loss <= NEAR_BEST),
     ]
 
@@ -82,6 +88,12 @@ def _cheat_claim(result: xr.Dataset, measure: str, title: str) -> Claim:
 
 
 def your_data_claims(result: xr.Dataset) -> list[Claim]:
+    if "pair" in result.dims:
+        of_methods = result[[name for name in ("misfit", "mean_dice") if name in result]]
+        as_a_groups = (
+            of_methods.rename(mean_dice="overlap") if "mean_dice" in result else of_methods
+        )
+        return _agreement_claims(as_a_groups, "misfit", "Misfit", EXTENSION)
     claims = _agreement_claims(result, "specificity", "Specificity", "the texture paper: it does")
     for measure, title in {"robust_specificity": "Robust specificity", "misfit": "Misfit"}.items():
         claims += _agreement_claims(result, measure, title, EXTENSION)

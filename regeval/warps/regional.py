@@ -1,6 +1,8 @@
 """The metrics paper's simulated true fields: a random affine for each region, made smooth."""
 
+from collections.abc import Sequence
 from itertools import count
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -12,28 +14,41 @@ from regeval.core.labels import integer_labels
 from regeval.core.lazy import each_subject
 from regeval.core.stacks import StackLike, as_stack, grid_of, sources_of, subjects_of
 from regeval.engine.tasks import compute, task
-from regeval.errors import check_count
+from regeval.errors import InputError, brief, check_count, check_positive, listed
 from regeval.warps.fields import make_fields
 from regeval.warps.jacobian import central_determinant
 
-# The paper's variances. It gives no units: we take millimetres and degrees.
-TRANSLATION = 1.0
-ROTATION = 1.0
-SCALE = 0.1
-SHEAR = 0.1
 
+class Variances(NamedTuple):
+    """The paper's, by default. It gives no units: we take millimetres and degrees."""
+
+    translation: float = 1.0
+    rotation: float = 1.0
+    scale: float = 0.1
+    shear: float = 0.1
+
+    @classmethod
+    def of(cls, given: Sequence[float]) -> "Variances":
+        if np.shape(given) != (len(cls._fields),):
+            raise InputError(f"give four variances, of {listed(cls._fields)}, not {brief(given)}")
+        return cls(*(check_positive("a variance", one, or_zero=True) for one in given))
+
+
+PAPERS_VARIANCES = Variances()
 JACOBIAN_RANGE = (0.125, 8.0)
 STEEPEST = 0.5  # mm a millimetre
 
 
-def _random_affine(rng: np.random.Generator, ndim: int) -> tuple[np.ndarray, np.ndarray]:
+def _random_affine(
+    rng: np.random.Generator, ndim: int, variances: Variances
+) -> tuple[np.ndarray, np.ndarray]:
     turns_about = [1, 1, 1] if ndim == 3 else [0, 0, 1]
-    angles = rng.normal(0, np.sqrt(ROTATION), 3) * turns_about
+    angles = rng.normal(0, np.sqrt(variances.rotation), 3) * turns_about
     rotation = Rotation.from_euler("xyz", angles, degrees=True).as_matrix()[:ndim, :ndim]
-    shears = rng.normal(0, np.sqrt(SHEAR), (ndim, ndim))
+    shears = rng.normal(0, np.sqrt(variances.shear), (ndim, ndim))
     shear = np.eye(ndim) + np.triu(shears, 1)
-    scales = rng.normal(1, np.sqrt(SCALE), ndim)
-    shift = rng.normal(0, np.sqrt(TRANSLATION), ndim)
+    scales = rng.normal(1, np.sqrt(variances.scale), ndim)
+    shift = rng.normal(0, np.sqrt(variances.translation), ndim)
     return rotation @ shear * scales, shift
 
 
@@ -67,29 +82,36 @@ def _smooth_where_rough(parts: np.ndarray, brain: np.ndarray, spacing: np.ndarra
         parts += near * brain * (smooth - parts)
 
 
-def regional_field(labels: np.ndarray, *, spacing: np.ndarray, entropy: list[int]) -> np.ndarray:
-    """One field in voxels, which is zero outside the brain that the labels fill."""
+def regional_field(
+    labels: np.ndarray,
+    *,
+    spacing: np.ndarray,
+    entropy: list[int],
+    variances: Variances,
+    brain: np.ndarray | None = None,
+) -> np.ndarray:
+    """One field in voxels, which is zero outside the `brain`: by default, what the labels fill."""
     rng = np.random.default_rng(entropy)
     spacing = np.asarray(spacing, np.float32)
     points = Grid.unplaced(labels.shape).indices() * spacing
     field = np.zeros_like(points)
     for voxels in ndimage.value_indices(labels, ignore_value=0).values():
-        matrix, shift = _random_affine(rng, labels.ndim)
+        matrix, shift = _random_affine(rng, labels.ndim, variances)
         about_centre = points[voxels] - points[voxels].mean(axis=0)
         field[voxels] = about_centre @ (matrix - np.eye(labels.ndim)).T + shift
-    brain = ndimage.binary_fill_holes(labels != 0)
+    brain = ndimage.binary_fill_holes(labels != 0 if brain is None else brain)
     parts = np.ascontiguousarray(np.moveaxis(field, -1, 0))
     _smooth_where_rough(parts, brain, spacing)
     return np.ascontiguousarray(np.moveaxis(parts, 0, -1) / spacing)
 
 
-def _subject_field(
-    labels: np.ndarray, *, source: str, spacing: np.ndarray, entropy: list[int]
-) -> np.ndarray:
-    return regional_field(integer_labels(labels, source), spacing=spacing, entropy=entropy)
+def _subject_field(labels: np.ndarray, *, source: str, **settings: Any) -> np.ndarray:
+    return regional_field(integer_labels(labels, source), **settings)
 
 
-def simulate_fields(labels: StackLike, seed: int = 0) -> xr.DataArray:
+def simulate_fields(
+    labels: StackLike, seed: int = 0, *, variances: Sequence[float] = (1, 1, 0.1, 0.1)
+) -> xr.DataArray:
     """Simulate a true field for each subject, driven by its own anatomy.
 
     Each region gets a random affine about its centre, of 12 parameters in 3D. The field is then
@@ -102,6 +124,8 @@ def simulate_fields(labels: StackLike, seed: int = 0) -> xr.DataArray:
         Hard label maps that fill the brain.
     seed
         With a subject's place in the stack, it fixes that subject's field.
+    variances
+        Of each region's translation in mm, rotation in degrees, scale and shear; the paper's.
 
     References
     ----------
@@ -110,9 +134,10 @@ def simulate_fields(labels: StackLike, seed: int = 0) -> xr.DataArray:
     maps = as_stack(labels, "labels")
     seed = check_count("seed", seed, 0)
     grid = grid_of(maps)
+    shared = {"spacing": grid.spacing, "variances": Variances.of(variances)}
     subjects = zip(each_subject(maps.data), sources_of(maps), strict=True)
     tasks = [
-        task(_subject_field, data, source=source, spacing=grid.spacing, entropy=[seed, index])
+        task(_subject_field, data, source=source, entropy=[seed, index], **shared)
         for index, (data, source) in enumerate(subjects)
     ]
     fields = np.stack(compute(tasks, "Simulating"))

@@ -25,7 +25,7 @@ from regeval.runner.notebooks import (
     parameters_for,
 )
 from regeval.runner.sweeps import read_sweep
-from regeval.studies.sensitivity import mean_sensitivity
+from regeval.studies.sensitivities import mean_sensitivity
 
 ROOT = Path(__file__).parents[2]
 SMALL = {

@@ -8,8 +8,8 @@ from regeval.comparison.calibration import Calibration, Gaps, gaps_between, over
 from regeval.measures.misfit import Fit
 
 # Printed by benchmarks/pair_calibration.py. The errors of many pairs partly cancel.
-MANY_PAIRS = Calibration(price=1.15, regional=0.12, trade=0.25)
-ONE_PAIR = Calibration(price=1.15, regional=0.43, trade=0.41)
+MANY_PAIRS = Calibration(price=1.15, regional=0.19, trade=0.19)
+ONE_PAIR = Calibration(price=1.15, regional=0.41, trade=0.42)
 
 ByPair = Sequence[Sequence[Fit]]  # by method, and then by pair
 
