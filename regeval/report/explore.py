@@ -41,7 +41,7 @@ def explore(draw: Callable[..., Figure], **choices: Iterable[Any]) -> None:
     import ipywidgets
 
     picture = ipywidgets.Image(
-        value=first.data, layout={"max_width": "100%", "align_self": "start"}
+        value=first.data, layout={"max_width": "100%", "align_self": "flex-start"}
     )
     status = ipywidgets.Label()
     look = {

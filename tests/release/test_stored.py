@@ -62,7 +62,7 @@ def test_a_comparison_is_replaced_whole_and_alone(call):
     plant(Path("comparison"), {"tables/mine.csv": "mine"})
     call("compare supplied=t1 --n-samples 200 --out comparison")
     tables = {path.stem for path in Path("comparison/tables").iterdir()}
-    assert tables == {"comparison", "differences", "subjects", "mine"}
+    assert tables == {"comparison", "differences", "subjects", "quality", "mine"}
 
 
 def test_metrics_are_measured_again(call):

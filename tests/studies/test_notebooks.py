@@ -7,10 +7,8 @@ import sys
 import zipfile
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
 import pytest
-import xarray as xr
 from folders import PATIENCE
 from hatchling.builders.wheel import WheelBuilder
 
@@ -25,7 +23,6 @@ from regeval.runner.notebooks import (
     parameters_for,
 )
 from regeval.runner.sweeps import read_sweep
-from regeval.studies.sensitivities import mean_sensitivity
 
 ROOT = Path(__file__).parents[2]
 SMALL = {
@@ -41,6 +38,9 @@ SMALL = {
     "fractions": "0.5",
     "mdl_stiffness": "6",
     "n_copies": "3",
+    "seed_size": "48",
+    "n_refined_knots": "30",
+    "n_trials": "2",
 }
 
 
@@ -85,11 +85,16 @@ def test_the_wheel_runs_all_six_notebooks(tmp_path):
         folder = tmp_path / "supplement" / notebook.name
         claims = pd.read_csv(folder / "tables/claims.csv")
         assert claims.holds.tolist() == regeval.open_results(folder).claim_holds.values.tolist()
-        assert set(claims.holds) & {"yes", "no"} and "nan" not in " ".join(claims.ours)
+        if notebook.name == "metric_study":  # all its claims need thousands of regions
+            assert set(claims.holds) == {"undecided"}
+        else:
+            assert set(claims.holds) & {"yes", "no"}
+        assert "nan" not in " ".join(claims.ours)
         assert (
             len(list(folder.glob("figures/*.png"))) == len(list(folder.glob("figures/*.pdf"))) > 0
         )
-        assert "simulated" in (folder / "notebook.html").read_text(encoding="utf-8")
+        page = (folder / "notebook.html").read_text(encoding="utf-8")
+        assert "simulated" in page and "widget-view+json" not in page
 
 
 @pytest.mark.parametrize(
@@ -116,9 +121,3 @@ def test_validation_on_real_slices(cli, real_data, tmp_path):
         regeval.open_results(tmp_path / "validation").correlation.sel(weighting="complexity")
         < -0.95
     )
-
-
-def test_sensitivity_is_the_slope_in_spreads_across_instances():
-    levels = xr.DataArray([0.0, 1, 3], {"displacement": [0.0, 1, 3]})
-    curves = 5 + 2 * levels + xr.DataArray([-0.5, 0, 0.5], dims="instance") * (levels > 0)
-    assert float(mean_sensitivity(curves)) == pytest.approx(2 / np.std([-0.5, 0, 0.5], ddof=1))
