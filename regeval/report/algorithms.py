@@ -12,12 +12,18 @@ from regeval.comparison.ranking import ranks
 from regeval.io.figures import brightest, new_figure, series_style, show, spoken, styled
 from regeval.studies.algorithm_claims import PAPER_SCORES
 from regeval.studies.algorithms import PAPER_VOLUMES
-from regeval.studies.appearance_claims import BASELINE, MDL_VARIANTS, RARELY
+from regeval.studies.appearance_claims import BASELINE, MDL_VARIANTS, RARELY, WITHOUT_REFERENCES
 
 TITLES = {
     "overlap": "overlap, inverse volume",
     "complexity_overlap": "overlap, inverse volume and complexity",
     "specificity": "specificity",
+}
+
+MODEL_MEASURES = {
+    "specificity": "Specificity",
+    WITHOUT_REFERENCES: "Specificity, without references",
+    "generalisation": "Generalisation",
 }
 
 
@@ -121,7 +127,6 @@ def _draw_against(
         look = series_style(every.index(name))
         axes.errorbar(places + nudge, values.sel(own), errors.sel(own), label=name, **look)
     axes.set_xticks(places, results.n_modes.values)
-    axes.set_ylabel(f"{measure.capitalize()} above\nthat of {base} (%)")
 
 
 @styled()
@@ -139,13 +144,17 @@ def modes_figure(results: xr.Dataset, data: str) -> Figure:
         f"Appearance models of {results.n_model_subjects} {data}, shuffle radius "
         f"{results.attrs['radius']:g}, with standard errors; lower is better"
     )
-    figure, grid = new_figure(len(contests), 2, 0.8 + 2.3 * len(contests), title, sharex=True)
+    titles = {key: own for key, own in MODEL_MEASURES.items() if f"model_{key}" in results}
+    height = 1.2 + 2.3 * len(contests)
+    figure, grid = new_figure(len(contests), len(titles), height, title, sharex=True)
     for row, (base, names) in zip(grid, contests.items(), strict=True):
-        for axes, measure in zip(row, ("specificity", "generalisation"), strict=True):
+        row[0].set_ylabel(f"Above {base} (%)")
+        for axes, measure in zip(row, titles, strict=True):
             _draw_against(axes, results, measure, names, base)
-    for axes in grid[-1]:
-        axes.set_xlabel("Number of modes")
-    figure.legend(*grid[-1, 0].get_legend_handles_labels(), loc="outside right center")
+    for top, bottom, words in zip(grid[0], grid[-1], titles.values(), strict=True):
+        top.set_title(words)
+        bottom.set_xlabel("Number of modes")
+    figure.legend(*grid[-1, 0].get_legend_handles_labels(), loc="outside lower center", ncols=4)
     return figure
 
 

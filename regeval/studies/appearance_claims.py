@@ -18,6 +18,7 @@ RARELY = 0.1  # of an even share: our reading of "not at all, or only very infre
 MDL_VARIANTS = ("mdl", "mdl constrained")
 BASELINE = "mdl pairwise"
 WITH_GAIN = "raw, gain left in"
+WITHOUT_REFERENCES = "specificity_without_references"
 
 
 def _leads(results: xr.Dataset, measure: str, names: list[str], rival: str) -> xr.DataArray:
@@ -34,11 +35,11 @@ def _outcomes(results: xr.Dataset, leads: xr.DataArray) -> list[Outcome]:
 
 
 def _ahead_claim(
-    words: tuple[str, str], results: xr.Dataset, names: list[str], rival: str
+    words: tuple[str, str], results: xr.Dataset, measure: str, names: list[str], rival: str
 ) -> Claim:
-    if not names or rival not in results.registration or "n_modes" not in results.dims:
+    if not names or rival not in results.registration or f"model_{measure}" not in results:
         return Claim(*words, f"needs mode counts, {rival} and a method to set against it", None)
-    outcomes = _outcomes(results, _leads(results, "specificity", names, rival))
+    outcomes = _outcomes(results, _leads(results, measure, names, rival))
     ours = f"ahead in {outcomes.count(True)} of {len(outcomes)} comparisons"
     ours += f", and behind in {outcomes.count(False)}"
     # These errors leave out the choice of subjects, which decides much in a small group.
@@ -69,6 +70,7 @@ def _modes_claims(results: xr.Dataset) -> list[Claim]:
     variants = _distinct_variants(results)
     non_rigid = results.specificity.to_series().drop_duplicates().index.difference(["affine"])
     ahead = "By appearance specificity: groupwise MDL beats pairwise", "at every number of modes"
+    control = "It does so if no sample may count a reference as its nearest", "not tried"
     alike = "Appearance generalisation cannot tell them apart", "too insensitive"
     close = (
         "Appearance specificity cannot tell the two groupwise variants apart",
@@ -76,10 +78,11 @@ def _modes_claims(results: xr.Dataset) -> list[Claim]:
     )
     affine = "By appearance specificity: non-rigid beats affine", "assumed"
     return [
-        _ahead_claim(ahead, results, variants, BASELINE),
+        _ahead_claim(ahead, results, "specificity", variants, BASELINE),
+        _ahead_claim(control, results, WITHOUT_REFERENCES, variants, BASELINE),
         _alike_claim(alike, results, "generalisation", variants, BASELINE),
         _alike_claim(close, results, "specificity", variants[1:], MDL_VARIANTS[0]),
-        _ahead_claim(affine, results, non_rigid.tolist(), "affine"),
+        _ahead_claim(affine, results, "specificity", non_rigid.tolist(), "affine"),
     ]
 
 

@@ -10,9 +10,9 @@ from regeval.core.group import GroupLike
 from regeval.core.stacks import spatial_dims, subjects_of
 from regeval.engine.tasks import progress
 from regeval.errors import check_positive
-from regeval.measures.appearance import appearance_scores, model_samples
+from regeval.measures.appearance import appearance_scores, model_samples, shuffle_scores
 from regeval.models.appearance import AppearanceModel
-from regeval.studies.appearance_claims import WITH_GAIN, appearance_claims
+from regeval.studies.appearance_claims import WITH_GAIN, WITHOUT_REFERENCES, appearance_claims
 from regeval.studies.voronoi import nearest_counts, with_gains
 from regeval.warps.algebra import into_frame
 from regeval.warps.foreground import levels_of, without_padding
@@ -46,6 +46,29 @@ def _models(images: GroupLike, fields: Mapping[str, xr.DataArray]) -> Iterator[A
         yield AppearanceModel(images, common)
 
 
+def _scores(
+    model: AppearanceModel,
+    n_modes: int,
+    references: list[str],
+    radius: float,
+    n_samples: int,
+    seed: int,
+) -> xr.Dataset:
+    """A pairwise method bends all images to look like its reference, and so its samples do too.
+    That is a training image, so the control leaves it out of those that a sample may be nearest."""
+    scores = appearance_scores(model, [radius], n_samples, n_modes=n_modes, seed=seed)
+    share = scores.voronoi_count.sel(subject=references).sum("subject") / n_samples
+    scores = scores.drop_dims("subject").assign(share_of_references=share)
+    others = model.images.drop_sel(subject=references).to_numpy()
+    if len(others) < 3:
+        return scores
+    draw = partial(model_samples, model, scores.n_modes, seed)
+    control = shuffle_scores(others, draw, n_samples, [radius])
+    scores[WITHOUT_REFERENCES] = control.specificity
+    scores[f"{WITHOUT_REFERENCES}_stderr"] = control.specificity_stderr
+    return scores
+
+
 def by_modes(
     images: GroupLike,
     fields: Mapping[str, xr.DataArray],
@@ -57,12 +80,10 @@ def by_modes(
     """`model_specificity` and `model_generalisation`, with errors, by method and mode count."""
     n_subjects = len(next(iter(fields.values())))
     counts = sorted({min(count, n_subjects - 1) for count in mode_counts})
+    references = sorted({own.attrs["reference"] for own in fields.values()})
     rows = []
     for model in _models(images, fields):
-        by_count = []
-        for count in counts:
-            scores = appearance_scores(model, [radius], n_samples, n_modes=count, seed=seed)
-            by_count.append(scores.drop_dims("subject"))
+        by_count = [_scores(model, count, references, radius, n_samples, seed) for count in counts]
         rows.append(xr.concat(by_count, "n_modes"))
     results = xr.concat(rows, "registration").squeeze("radius", drop=True).drop_attrs()
     results = results.rename({name: f"model_{name}" for name in results.data_vars})

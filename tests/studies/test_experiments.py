@@ -7,7 +7,9 @@ from scipy.spatial.distance import cdist
 
 import regeval
 from regeval.datasets import load_cohort, neighbouring_slices, simulated
+from regeval.measures.appearance import model_samples
 from regeval.studies import classes, metric_study, missing_data
+from regeval.studies.appearance_comparison import _models, by_modes
 from regeval.studies.sensitivity import sensitivity_study
 from regeval.studies.sharpening import sharpening
 from regeval.studies.validation import central_crop
@@ -122,3 +124,16 @@ def test_the_simulator_heeds_its_variances(cohort):
     np.testing.assert_allclose(large, 2 * small, atol=1e-4)
     with pytest.raises(regeval.InputError, match="four variances"):
         regeval.simulate_fields(labels, variances=[1, 1])
+
+
+def test_leaving_out_the_reference_agrees_with_brute_force(cohort):
+    fields = {"fluid": regeval.register(cohort.images, "fluid")}
+    found = by_modes(cohort.images, fields, [1], 1.5, 40, seed=0).squeeze()
+    (model,) = _models(cohort.images, fields)
+    samples = model_samples(model, 1, 0, range(40))
+    distances = np.asarray(regeval.shuffle_distance(model.images.values, samples, 1.5, ndim=2))
+    is_reference = model.images.subject.values == fields["fluid"].reference
+    without = distances[~is_reference].min(axis=0).mean()
+    assert found.model_specificity_without_references == pytest.approx(without, rel=1e-4)
+    share = is_reference[distances.argmin(axis=0)].mean()
+    assert found.model_share_of_references == pytest.approx(share) and share > 0
