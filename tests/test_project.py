@@ -9,6 +9,7 @@ import yaml
 from packaging.requirements import Requirement
 
 import regeval
+from regeval.studies.claims import WORDS, tally
 
 ROOT = Path(__file__).parents[1]
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
@@ -47,3 +48,10 @@ def test_the_reference_has_every_public_name_with_its_true_signature():
     for name in regeval.__all__:
         shown = name if name.startswith("Input") else call_of(name)
         assert f"`{shown}`" in reference
+
+
+def test_the_counts_of_claims_are_those_of_the_table():
+    papers = (ROOT / "docs" / "papers.md").read_text(encoding="utf-8")
+    verdicts = re.findall(rf"\| \**({'|'.join(WORDS)})\** \|", papers.partition("| Departure |")[2])
+    for text in (papers, (ROOT / "README.md").read_text(encoding="utf-8")):
+        assert re.findall(r"Of \d+ claims, [^.]*\.", text) == [tally(verdicts)]

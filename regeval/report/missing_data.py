@@ -1,7 +1,6 @@
 """Figures and tables of the MDL experiments."""
 
 import math
-import textwrap
 
 import numpy as np
 import pandas as pd
@@ -54,8 +53,8 @@ def five_slices_figure(
     figure.suptitle(f"MDL registration of {len(slices)} {data}")
     top, bottom = figure.subfigures(2, 1, height_ratios=[1, 2.5])  # type: ignore[misc]
     knots = displayed_points(fit.knots.values, grid_of(slices))
-    for axes, image in zip(top.subplots(1, len(slices)), slices, strict=True):
-        show(axes, image, textwrap.shorten(image.subject.item(), 20), **GREYS)
+    for index, axes in enumerate(top.subplots(1, len(slices))):
+        show(axes, slices[index], f"Subject {index + 1}", **GREYS)
         axes.plot(*knots.T, "o", color=COLOURS[1], scalex=False, scaley=False)
     left, right = bottom.subfigures(1, 2, width_ratios=[1, 2.7])
     axes = left.subplots()

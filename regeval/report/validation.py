@@ -142,11 +142,11 @@ def _enlarge_the_dip(axes: Axes, change: xr.DataArray) -> None:
 @styled()
 def against_displacement(results: xr.Dataset, data: str) -> Figure:
     n_instances = results.sizes["instance"]
-    title = f"{data.capitalize()}: mean and standard error over {n_instances} warp instances"
-    figure, (row,) = new_figure(1, 3 if "overlap" in results else 2, 2.9, title)
+    title = f"Mean and standard error over {n_instances} warp instances of {data}"
+    figure, (row,) = new_figure(1, 3 if "overlap" in results else 2, 3.8, title)
     plot_against_displacement(row[0], results.specificity, "group_size", "N = {}")
     row[0].set(ylabel=SPECIFICITY, title="Specificity")
-    row[0].legend()
+    row[0].legend(loc="upper center", bbox_to_anchor=(0.5, -0.25), ncols=2)
     small = results.specificity.sel(displacement=slice(0, LINEAR_FROM))
     change = 100 * (small / small.isel(displacement=0, drop=True) - 1)
     plot_against_displacement(row[1], change, "group_size")
@@ -160,7 +160,7 @@ def against_displacement(results: xr.Dataset, data: str) -> Figure:
             title=f"Overlap, N = {int(results.group_size[0])}",
             ylim=(0, 1),
         )
-        row[2].legend(fontsize=6, loc="best")
+        row[2].legend(loc="upper center", bbox_to_anchor=(0.5, -0.25))
     return figure
 
 

@@ -51,10 +51,11 @@ def _linear_claim(claim: str, results: xr.Dataset, **selection: object) -> Claim
     fitted = chosen.sel(displacement=slice(LINEAR_FROM, None))
     without_each = [fitted.drop_sel(instance=i) for i in fitted.instance.values]
     leads = list(map(_lead_over_displacement, without_each))
-    weakest = float(chosen.correlation.max(skipna=False))
-    rival = -np.tanh(float(_strength(fitted.overlap, fitted.displacement).max()))
-    ours = f"r = {weakest:.3f}{' at the weakest' * bool(chosen.correlation.ndim)}; "
-    ours += f"displacement {rival:.3f}{' at best' * bool(chosen.correlation.ndim)}"
+    place = chosen.correlation.to_numpy().argmax()
+    weakest = chosen.correlation.to_numpy().flat[place]
+    rivals = _strength(fitted.overlap, fitted.displacement).transpose(*chosen.correlation.dims)
+    ours = f"r = {weakest:.3f}{' at the weakest' * bool(chosen.correlation.ndim)}, "
+    ours += f"against {-np.tanh(rivals.to_numpy().flat[place]):.3f} for displacement"
     outcomes = [weakest <= -STRONG_CORRELATION, *_outcomes(_lead_over_displacement(fitted), leads)]
     return Claim(claim, paper, ours, all_of(outcomes))
 
