@@ -109,7 +109,7 @@ def template_warnings(agreements: dict[str, Agreement], unit: str) -> list[str]:
             continue
         residual = own.with_template
         fault = _gross_fault(residual)
-        how = f"its parts lie about {residual.distance:.2g} {unit} from the template's"
+        how = f"its parts lie {residual.distance:.2g} {unit} or more from the template's"
         if fault == MIRRORED:
             how = "it matches better mirrored"
         elif fault == SHIFTED:

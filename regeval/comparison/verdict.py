@@ -130,11 +130,20 @@ def _label_free_view(result: xr.Dataset) -> str:
     return f"{subject} {'also ' if result.winner else ''}{verb} {preferred}."
 
 
+def _lone_verdict(result: xr.Dataset) -> str:
+    said = f"Only {result.registration.item()} was scored, so there is nothing to rank."
+    if "flagged" in result:
+        said += f" Cases flagged: {int(result.flagged.sum())} of {result.flagged.size}."
+    if "off_template" in result and result.off_template.any():
+        said += " The group as a whole is off its template."
+    return said
+
+
 def verdict(result: xr.Dataset) -> str:
     """The outcome in a few plain sentences."""
     measure = decided_by(result)
     if result.sizes["registration"] == 1:
-        return f"Only {result.registration.item()} was scored, so there is nothing to rank."
+        return _lone_verdict(result)
     if result.winner:
         basis = f", with {_evidence(result, measure)}" if measure in TRUTHS else ""
         title = TITLES[measure] + basis

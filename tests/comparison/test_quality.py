@@ -83,7 +83,10 @@ def test_a_sound_group_has_no_flag_and_no_warning(judge):
 @WAYS
 @pytest.mark.parametrize(
     ("error", "how"),
-    [(np.float32([0, 3]), "shifted by about 3 voxels"), (smooth_field(SHAPE, 2, 8), "lie about")],
+    [
+        (np.float32([0, 3]), "shifted by about 3 voxels"),
+        (smooth_field(SHAPE, 2, 8), "or more from"),
+    ],
     ids=["shifted", "bent"],
 )
 def test_a_group_that_agrees_with_itself_is_noticed_off_its_template(judge, error, how):
@@ -129,6 +132,7 @@ def test_score_lists_the_worst_and_writes_the_page(cli, tmp_path):
     assert status == 0 and "3 of 10 flagged" in out
     page = (tmp_path / "out/report.html").read_text(encoding="utf-8")
     assert page.count("<article") == 10 and flags.MIRRORED in page
+    assert "Cases flagged: 3 of 10." in page
     assert regeval.quality_control(regeval.open_results(tmp_path / "out")).flagged.sum() == 3
 
 
