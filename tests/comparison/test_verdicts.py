@@ -168,7 +168,7 @@ def test_a_study_file_flags_and_python_agree(cli, study, monkeypatch):
     assert (
         "&lt;b&gt;good&lt;/b&gt; $x$ is the best" in page
         and "<b>" not in page
-        and "http" not in page
+        and "http" not in page.replace("<meta http-equiv=", "")
     )
     monkeypatch.chdir(path.parent)
     flags = (

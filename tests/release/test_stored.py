@@ -55,7 +55,9 @@ def test_a_study_file_gives_its_stored_comparison_again(call):
     before, now = map(regeval.open_results, (STORED / "study/comparison", "comparison"))
     assert (before.ranked_by, now.ranked_by) == ("robust_specificity", "misfit")
     assert all(now[name].dims == before[name].dims for name in of_the_ranking)
-    assert contents(Path("comparison")).keys() == contents(STORED / "study/comparison").keys()
+    files = contents(STORED / "study/comparison").keys()
+    added = {"tables/quality.csv", "tables/quality.tex"}
+    assert contents(Path("comparison")).keys() == files | added
 
 
 def test_a_comparison_is_replaced_whole_and_alone(call):
