@@ -6,19 +6,17 @@ Each method's are saved as they are finished, so a second call goes on where the
 """
 
 import argparse
-import multiprocessing
 import time
-from concurrent.futures import ProcessPoolExecutor
 from functools import cache
 from pathlib import Path
 
 import numpy as np
-from common import THREADS
 from contenders import contenders
 from labelled_pairs import SETS, Side
-from verdict_registrations import on_one_thread
+from long_runs import workers
 
 import regeval
+from regeval.io.atomic import atomic
 from regeval.warps.foreground import levels_of
 
 # A groupwise method moves the fixed image too.
@@ -52,10 +50,8 @@ def _register(folder: Path, method: str) -> None:
     for name, (images, start) in _starts(folder.name).items():
         fields = contenders(images[0])[method](images, 0)
         found[name] = (regeval.compose(fields, start).to_numpy() if start.any() else fields)[1]
-    unfinished = file.with_suffix(".part")
-    with unfinished.open("wb") as stream:
+    with atomic(file) as unfinished, unfinished.open("wb") as stream:
         np.savez(stream, **found)
-    unfinished.replace(file)
     print(f"{folder.name}, {method}: {time.perf_counter() - began:.0f} s", flush=True)
 
 
@@ -64,8 +60,7 @@ def main() -> None:
     parser.add_argument("folder", type=Path)
     parser.add_argument("sets", nargs="*", default=list(SETS))
     arguments = parser.parse_args()
-    context = multiprocessing.get_context("spawn")
-    with ProcessPoolExecutor(THREADS, context, on_one_thread) as pool:
+    with workers() as pool:
         for name in arguments.sets:
             folder = arguments.folder / name
             folder.mkdir(parents=True, exist_ok=True)

@@ -1,22 +1,19 @@
 """Every score of every registration of one set of pairs, as `compare_pairs` works them out."""
 
-import pickle
-import warnings
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 from labelled_groups import GROUPS
 from labelled_pairs import SETS
+from long_runs import kept
 from pair_registrations import METHODS
 from scipy import ndimage
 from verdict_registrations import nearest_to_the_mean
 from verdict_scores import MASK_MARGIN, REGIONS, open_group
 
-import regeval
 from regeval.comparison.pairs.lineup import lineup_of_pairs
 from regeval.comparison.pairs.survey import survey_pairs
-from regeval.engine.cache import code_digest
 from regeval.measures.misfit import Fit
 
 OTHER_CONTRAST = "mask, simulated contrast"
@@ -111,12 +108,4 @@ def _score(folder: Path) -> Scored:
 
 
 def scored(folder: Path) -> Scored:
-    """Kept in the set's folder, for as long as regeval's code stays the same."""
-    file = folder / f"pair-scores-{code_digest()[:12]}.pickle"
-    if not file.exists():
-        with warnings.catch_warnings(action="ignore", category=regeval.InputWarning):
-            contents = pickle.dumps(_score(folder))
-        unfinished = file.with_suffix(".part")
-        unfinished.write_bytes(contents)
-        unfinished.replace(file)
-    return pickle.loads(file.read_bytes())
+    return kept(_score, folder, "pair-scores")

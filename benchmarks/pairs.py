@@ -6,13 +6,11 @@ FOLDER holds what pair_registrations.py made. "Pick" is how far the method with 
 below the best Dice; for histology, how far above the least landmark error, in pixels.
 """
 
-import argparse
-from pathlib import Path
-
 import numpy as np
 import pandas as pd
 from contenders import SHUFFLE
 from labelled_pairs import SETS
+from long_runs import judging_arguments
 from pair_calibration import DESIGN, by_misfit, each_pair_alone
 from pair_registrations import METHODS
 from pair_scores import PIXELS_A_DICE, Scored, scored
@@ -46,11 +44,7 @@ def _row(trials: list[tuple[Judged, np.ndarray]], unit: float) -> dict[str, floa
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("folder", type=Path)
-    parser.add_argument("--design", action="store_true", help="not the held-out sets")
-    parser.add_argument("--csv", type=Path, help="save the figures of every set and score")
-    arguments = parser.parse_args()
+    arguments = judging_arguments(__doc__)
     names = DESIGN if arguments.design else [name for name, own in SETS.items() if own.held_out]
     rows = {}
     pooled = {}

@@ -6,14 +6,13 @@ FOLDER holds what verdict_registrations.py made. Each group is judged with const
 fitted without its anatomy.
 """
 
-import argparse
 from collections import defaultdict
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 from contenders import SHUFFLE
 from labelled_groups import GROUPS
+from long_runs import judging_arguments
 from scipy.stats import rankdata
 from verdict_calibration import calibration_without
 from verdict_figures import COLUMNS, by_misfit, six_figures, tallies
@@ -61,11 +60,7 @@ def _print_places(places: pd.DataFrame) -> None:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("folder", type=Path)
-    parser.add_argument("--design", action="store_true", help="not the held-out groups")
-    parser.add_argument("--csv", type=Path, help="save the figures of every group and score")
-    arguments = parser.parse_args()
+    arguments = judging_arguments(__doc__)
     groups = {name: own for name, own in GROUPS.items() if own.held_out != arguments.design}
     anatomies = {own.anatomy for own in groups.values()}
     calibrations = {own: calibration_without(own, arguments.folder) for own in anatomies}

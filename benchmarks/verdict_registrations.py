@@ -6,37 +6,21 @@ Each is saved as it is finished, so a second call goes on where the first stoppe
 """
 
 import argparse
-import multiprocessing
-import os
 import time
-import warnings
-from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
-import dask
 import numpy as np
-from common import THREADS
 from contenders import contenders
 from labelled_groups import GROUPS
-from threadpoolctl import threadpool_limits
+from long_runs import workers
 
-import regeval
+from regeval.io.atomic import atomic
 from regeval.warps.foreground import levels_of
 
 
 def _save(array: np.ndarray, file: Path) -> None:
-    file.parent.mkdir(parents=True, exist_ok=True)
-    unfinished = file.with_name(file.name + ".part")
-    with unfinished.open("wb") as stream:
+    with atomic(file) as unfinished, unfinished.open("wb") as stream:
         np.save(stream, array)
-    unfinished.replace(file)
-
-
-def on_one_thread() -> None:
-    os.environ["ITK_GLOBAL_DEFAULT_NUMBER_OF_THREADS"] = "1"
-    dask.config.set(scheduler="synchronous")
-    threadpool_limits(1)
-    warnings.simplefilter("ignore", regeval.InputWarning)
 
 
 def _prepare(folder: Path) -> None:
@@ -68,8 +52,7 @@ def main() -> None:
     parser.add_argument("folder", type=Path)
     parser.add_argument("groups", nargs="*", default=list(GROUPS))
     arguments = parser.parse_args()
-    context = multiprocessing.get_context("spawn")
-    with ProcessPoolExecutor(THREADS, context, on_one_thread) as pool:
+    with workers() as pool:
         for group in arguments.groups:
             folder = arguments.folder / group
             _prepare(folder)

@@ -1,7 +1,5 @@
 """Every score of every registration of one group, by the steps that `compare` takes."""
 
-import pickle
-import warnings
 from dataclasses import dataclass
 from itertools import combinations
 from pathlib import Path
@@ -9,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 from contenders import contenders
+from long_runs import kept
 from rivals import rival_scores
 from scipy import ndimage, stats
 from verdict_registrations import nearest_to_the_mean
@@ -17,7 +16,6 @@ import regeval
 from regeval.comparison.intervals import paired_intervals, subject_replicates
 from regeval.comparison.lineup import lineup_of
 from regeval.comparison.survey import Survey, Wanted, survey
-from regeval.engine.cache import code_digest
 from regeval.engine.tasks import compute, task
 from regeval.measures.jackknife import jackknife_error
 from regeval.measures.misfit import Fit
@@ -148,12 +146,4 @@ def _score(folder: Path) -> Scored:
 
 
 def scored(folder: Path) -> Scored:
-    """Kept in the group's folder, for as long as regeval's code stays the same."""
-    file = folder / f"scores-{code_digest()[:12]}.pickle"
-    if not file.exists():
-        with warnings.catch_warnings(action="ignore", category=regeval.InputWarning):
-            contents = pickle.dumps(_score(folder))
-        unfinished = file.with_suffix(".part")
-        unfinished.write_bytes(contents)
-        unfinished.replace(file)
-    return pickle.loads(file.read_bytes())
+    return kept(_score, folder, "scores")
