@@ -1,10 +1,12 @@
 import os
+from collections import Counter
 from pathlib import Path
 
 import pytest
 
 from regeval import open_labels, open_stack
 from regeval.cli import main
+from regeval.io.formats import reading
 
 os.environ["REGEVAL_PROGRESS"] = "0"
 
@@ -37,3 +39,18 @@ def cli(capsys):
         return (status, *capsys.readouterr())
 
     return run
+
+
+@pytest.fixture
+def reads(tmp_path, monkeypatch):
+    """Works in an empty folder, and counts how often each file's voxels are read."""
+    monkeypatch.chdir(tmp_path)
+    counts = Counter()
+    read = reading.nibabel_voxels
+
+    def counted(path, *more):
+        counts[path.absolute().relative_to(tmp_path).as_posix()] += 1
+        return read(path, *more)
+
+    monkeypatch.setattr(reading, "nibabel_voxels", counted)
+    return counts

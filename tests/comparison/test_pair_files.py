@@ -1,7 +1,6 @@
 """Pairs as files: on the command line, in study files, and in Learn2Reg's layout."""
 
 import json
-from collections import Counter
 from pathlib import Path
 
 import nibabel as nib
@@ -13,7 +12,6 @@ from PIL import Image
 
 import regeval
 from regeval.core.grid import Grid
-from regeval.io.formats import reading
 from regeval.io.write import save_field
 
 SHAPE = (26, 30, 22)
@@ -29,21 +27,6 @@ METHODS = "--fields true=true --fields none=none"
 def expected():
     labels = {"fixed_labels": LABELS, "moving_labels": MOVING_LABELS}
     return regeval.compare_pairs(FIXED, MOVING, {"true": TRUE, "none": 0 * TRUE}, HEAD, **labels)
-
-
-@pytest.fixture
-def reads(tmp_path, monkeypatch):
-    """Works in an empty folder, and counts how often each file's voxels are read."""
-    monkeypatch.chdir(tmp_path)
-    counts = Counter()
-    read = reading.nibabel_voxels
-
-    def counted(path, *more):
-        counts[path.absolute().relative_to(tmp_path).as_posix()] += 1
-        return read(path, *more)
-
-    monkeypatch.setattr(reading, "nibabel_voxels", counted)
-    return counts
 
 
 @pytest.fixture

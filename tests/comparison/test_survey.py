@@ -1,7 +1,6 @@
 """The one pass: each file is read once, and what it leaves is what the plain measures give."""
 
 import warnings
-from collections import Counter
 from pathlib import Path
 
 import dask
@@ -14,7 +13,6 @@ from helpers import group, oblique_affine, phantom, pulled, save_group, smooth_f
 import regeval
 from regeval import InputWarning
 from regeval.core.grid import Grid
-from regeval.io.formats import reading
 from regeval.io.write import save_field
 
 SHAPE = (26, 30, 22)
@@ -36,9 +34,8 @@ def rows_kept(request, monkeypatch):
 
 
 @pytest.fixture
-def reads(tmp_path, monkeypatch):
-    """Writes the group as files, and counts how often each one's voxels are read."""
-    monkeypatch.chdir(tmp_path)
+def reads(reads):
+    """With the group written as files."""
     save_group(Path("t1"), ORIGINALS)
     save_group(Path("seg"), LABELS)
     save_group(Path(), LABELS[:1], name="atlas.nii.gz")
@@ -48,15 +45,7 @@ def reads(tmp_path, monkeypatch):
     for name, fields in {**FIELDS, "holed": holed}.items():
         for index, field in enumerate(fields, 1):
             save_field(field, Grid(SHAPE, oblique_affine()), Path(name, f"sub-0{index}.nii.gz"))
-    counts = Counter()
-    read = reading.nibabel_voxels
-
-    def counted(path, *more):
-        counts[path.absolute().relative_to(tmp_path).as_posix()] += 1
-        return read(path, *more)
-
-    monkeypatch.setattr(reading, "nibabel_voxels", counted)
-    return counts
+    return reads
 
 
 def quietly(function, *arguments, **settings):
