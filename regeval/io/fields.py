@@ -103,34 +103,45 @@ def _in_space(header: Header, space: str) -> Grid:
     return _grid_of(header).moved(to_space)
 
 
-def _measured_from(transform: Transform, reference: Header) -> Header:
-    """The file whose axes a transform is measured along: its own, if it has a place."""
+def _measured_from(transform: Transform, reference: Header) -> tuple[Header, bool]:
+    """The file whose axes a transform is measured along: its own, if it has a place. And whether
+    its vectors must be interpolated."""
     grid = _grid_of(reference)
     if transform.reference is None:
-        return reference
+        return reference, False
     own = _in_the_tools_world(transform.reference, transform.space)
     own_grid = _grid_of(own)
     if own_grid.reorientation_onto(grid) is not None:
-        return own if own.placed else _as_an_array_has_it(reference)
+        return own if own.placed else _as_an_array_has_it(reference), False
     if transform.space in INDEX_SPACES or shared_part(grid, [own_grid]) is None:
         raise _wrong_grid(own, reference)
     if crop_onto(own_grid, grid):
-        return own
+        return own, False
+    if transform.space != "afni":
+        return own, True
     # AFNI sees both files without their obliquity, and may have written the warp so.
-    is_afni = transform.space == "afni"
-    if not (is_afni and crop_onto(_in_space(own, "afni"), _in_space(reference, "afni"))):
-        warn(
-            f"{own.path} ({own_grid.describe()}) is not on the grid of {reference.path} "
-            f"({grid.describe()}), so its vectors are interpolated"
+    return reference, not crop_onto(_in_space(own, "afni"), _in_space(reference, "afni"))
+
+
+def _on_its_place(transforms: list[Transform], reference: Header) -> list[Header]:
+    found = [_measured_from(own, reference) for own in transforms]
+    pairs = zip(transforms, found, strict=True)
+    off_the_grid = [own.reference for own, (_, is_off) in pairs if is_off and own.reference]
+    if off_the_grid:
+        first, *others = off_the_grid
+        message = (
+            f"{first.path} ({_grid_of(first).describe()}) is not on the grid of {reference.path} "
+            f"({_grid_of(reference).describe()}), so its vectors are interpolated"
         )
-    return reference if is_afni else own
+        warn(f"{message}, as are those of {len(others)} more" if others else message)
+    return [header for header, _ in found]
 
 
 def _on_a_reference(transforms: list[Transform], source: PathLike) -> tuple[Grid, list[Header]]:
     reference = _in_the_tools_world(reference_header(source), transforms[0].space)
     is_by_index = not reference.placed and all(own.reference for own in transforms)
     if not is_by_index:
-        return _grid_of(reference), [_measured_from(own, reference) for own in transforms]
+        return _grid_of(reference), _on_its_place(transforms, reference)
     grid, headers = _without_a_reference(transforms)
     if grid.shape != _grid_of(reference).shape:
         raise _wrong_grid(headers[0], reference)

@@ -370,6 +370,14 @@ def test_fields_are_interpolated_onto_a_reference_of_another_voxel_size(tmp_path
         assert_pulls_from(BY_AFFINE, open_fields(path, reference=pair[0]), pair[1])
 
 
+def test_many_interpolated_fields_raise_one_warning(tmp_path, pair):
+    coarse = FIXED @ np.diag([2, 2, 2, 1])
+    paths = [itk_field(tmp_path / f"w{i}.nii", np.ones((8, 9, 7, 3)), coarse) for i in range(3)]
+    with pytest.warns(InputWarning, match=r"w0\.nii.*as are those of 2 more") as warned:
+        open_fields(paths, reference=pair[0])
+    assert len(warned) == 1
+
+
 @pytest.mark.parametrize(
     ("name", "content", "convention", "message"),
     [
