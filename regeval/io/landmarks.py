@@ -3,9 +3,12 @@
 import csv
 import json
 import re
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from regeval.errors import InputError, check_choice, listed, warn
@@ -23,6 +26,15 @@ _NO_NUMBER = ("", "na", "n/a", "nan")
 _IN_VOXELS = re.compile(r"vox(el)?s?|idx|index")
 _IN_PIXELS = re.compile(r"px|pix(el)?s?")
 _TITLE = re.compile(r"(?:(?:coord|pos|position|point) )?(\w)(?:[ (\[]+([^ )\]]+)[)\]]?)?")
+# The rows that a spreadsheet, or ImageJ's Summarize, puts under a table.
+_SUMMARIES: dict[str, Callable[..., Any]] = {
+    **dict.fromkeys(("total", "totals", "grand total", "sum"), np.sum),
+    **dict.fromkeys(("mean", "average"), np.mean),
+    "median": np.median,
+    "sd": partial(np.std, ddof=1),
+    "min": np.min,
+    "max": np.max,
+}
 
 
 class _Points(NamedTuple):
@@ -110,6 +122,31 @@ def _placed_lines(table: Table, columns: list[int], name_column: int) -> list[in
     return [line for line in table.rows if line not in unplaced]
 
 
+def _without_summaries(table: Table, columns: list[int], lines: list[int]) -> list[int]:
+    """A landmark may be called Max, so a row's numbers must be what its word says."""
+
+    def summary_in(line: int) -> Callable[..., Any] | None:
+        words = (cell.casefold().rstrip(":") for cell in table.rows[line])
+        return next((_SUMMARIES[word] for word in words if word in _SUMMARIES), None)
+
+    def numbers(line: int) -> list[float]:
+        return [table.number(line, column) for column in columns]
+
+    n_points = len(lines)
+    while n_points > 2 and summary_in(lines[n_points - 1]):
+        n_points -= 1
+    points = [numbers(line) for line in lines[:n_points]]
+    left_out = [
+        line
+        for line in lines[n_points:]
+        if (summary := summary_in(line))
+        and np.allclose(numbers(line), summary(points, axis=0), atol=0.06)
+    ]
+    if left_out:
+        warn(f"{table.path}: lines that sum up the others are left out: {listed(left_out)}")
+    return [line for line in lines if line not in left_out]
+
+
 def _from_table(path: Path, asked: str) -> _Points:
     table = read_table(path)
     columns, space, scale = _titled_columns(table, asked) or (None, None, 1)
@@ -125,6 +162,7 @@ def _from_table(path: Path, asked: str) -> _Points:
         space = _tool_of(table, asked)
     name_column = _name_column(table)
     lines = list(table.rows) if name_column is None else _placed_lines(table, columns, name_column)
+    lines = _without_summaries(table, columns, lines)
     rows = [[scale * table.number(line, column) for column in columns] for line in lines]
     names = None if name_column is None else [table.text(line, name_column) for line in lines]
     return _Points(rows, names, space)

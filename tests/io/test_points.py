@@ -176,3 +176,22 @@ def test_a_point_without_coordinates_is_named_and_names_pair_however_they_are_en
         moving = {"0": read_landmarks("b.csv")}
         errors = regeval.landmark_error(np.zeros((1, 5, 5, 2)), read_landmarks("a.csv"), moving)
     np.testing.assert_array_equal(errors, [[2, np.nan]])
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "name,i,j\na,1,2\nb,3,8\nTotal,4,10\n",
+        "i,j,note\n1,2,\n3,8,\n2,5,Average:\n",
+        " ,Label,i,j\n1,,1,2\n2,,3,8\n3,Mean,2,5\n4,SD,1.414,4.243\n5,Min,1,2\n6,Max,3,8\n",
+    ],
+)
+def test_rows_that_sum_up_the_others_are_no_points(text):
+    Path("a.csv").write_text(text)
+    with pytest.warns(InputWarning, match="sum up the others"):
+        assert read_landmarks("a.csv").to_numpy().tolist() == [[1, 2], [3, 8]]
+
+
+def test_a_landmark_may_be_called_max():
+    Path("a.csv").write_text("name,i,j\nNas,1,2\nMand,3,8\nMax,2,4\n")
+    assert read_landmarks("a.csv").index.tolist() == ["Nas", "Mand", "Max"]
