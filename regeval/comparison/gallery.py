@@ -12,6 +12,7 @@ from regeval.comparison.overview import FOOLED
 from regeval.comparison.pictures import JACOBIAN_COLOURS, MOST_GROWTH
 from regeval.comparison.quality import cases_of
 from regeval.comparison.verdict import decided_by, unit_of
+from regeval.engine.cache import digest
 
 # Each number's title and form. Only the first few fit in the list beside the pictures.
 NUMBERS = {
@@ -58,6 +59,12 @@ def _pictures_of(result: xr.Dataset, name: str) -> pd.DataFrame | None:
     return result[["scene", "picture", "jacobian_picture"]].sel(registration=name).to_dataframe()
 
 
+def _marks_key(reviews: list[Review]) -> str:
+    """A browser keeps marks under it, so that they return only to the same results."""
+    cases = [(own.case, own.method, own.numbers["score"].text) for own in reviews]
+    return digest(repr(cases))[:16]
+
+
 def gallery_of(result: xr.Dataset) -> dict[str, Any]:
     """The best method first, and each one's worst cases first. Equal scenes are sent once."""
     dim = case_dim(result)
@@ -83,6 +90,7 @@ def gallery_of(result: xr.Dataset) -> dict[str, Any]:
         "methods": methods,
         "listed": [name for name in names if name in IN_THE_LIST],
         "reviews": reviews,
+        "marks_key": _marks_key(reviews),
         "scenes": [json.loads(text) for text in scenes],
         "units_a_pixel": UNITS_A_PIXEL,
         "colours": ["#{:02x}{:02x}{:02x}".format(*colour) for colour in JACOBIAN_COLOURS],

@@ -19,7 +19,7 @@ from regeval.engine.tasks import compute, task
 from regeval.errors import warn
 from regeval.measures.misreading import probes_for
 from regeval.models.context import head_radius, natural_scale, subjects_for_scale
-from regeval.warps.fields import voxel_map
+from regeval.warps.fields import still_field, voxel_map
 from regeval.warps.foreground import fill_for, levels_if_any, without_padding
 from regeval.warps.pull_kernels import pull_image
 
@@ -92,7 +92,7 @@ def find_mask(
         own_files = files[drawn.subject]
         with_fields = [own for own in methods[drawn.subject] if own.field]
         if not with_fields:
-            pulled.append([drawn.pulled(np.zeros((*grid.shape, grid.ndim), np.float32), grid)])
+            pulled.append([drawn.pulled(still_field(grid), grid)])
             continue
         original = with_fields[0].image.place
         places = [
@@ -108,8 +108,8 @@ def find_mask(
 
 def _on_the_grid(image: np.ndarray, *, own: Grid, grid: Grid, source: str) -> np.ndarray:
     image = without_padding(image)
-    still = np.broadcast_to(np.float32(0), (*grid.shape, grid.ndim))
-    return pull_image(image, still, voxel_map(grid, own, source), True, fill_for(image))
+    matrix = voxel_map(grid, own, source)
+    return pull_image(image, still_field(grid), matrix, True, fill_for(image))
 
 
 def find_template(lineup: Lineup) -> np.ndarray | None:

@@ -21,7 +21,7 @@ from regeval.core.stacks import (
 )
 from regeval.errors import InputError, warn
 from regeval.warps.algebra import compose, reorient_fields
-from regeval.warps.fields import as_fields, make_fields, voxel_map
+from regeval.warps.fields import as_fields, make_fields, still_field, voxel_map
 from regeval.warps.pull_kernels import pull_image
 
 
@@ -101,7 +101,7 @@ def from_any_grid(
             continue
         if stack is frame:
             return image
-        still = np.zeros((*grid.shape, grid.ndim), np.float32)
+        matrix = voxel_map(grid, grid_of(stack))
         whole = image.view(np.uint8) if image.dtype == bool else image
-        return pull_image(whole, still, voxel_map(grid, grid_of(stack)), False).view(image.dtype)
+        return pull_image(whole, still_field(grid), matrix, False).view(image.dtype)
     raise errors[0]

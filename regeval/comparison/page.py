@@ -3,6 +3,7 @@
 import base64
 import hashlib
 import os
+from collections.abc import Callable
 from importlib.resources import files
 from pathlib import Path
 from typing import Any
@@ -17,7 +18,6 @@ from regeval.comparison.gallery import gallery_of
 from regeval.comparison.overview import FOOTNOTE, overview_table
 from regeval.comparison.result import is_a_whole_comparison
 from regeval.comparison.verdict import advice, verdict
-from regeval.engine.cache import digest
 from regeval.errors import InputError
 from regeval.io.atomic import write_text
 from regeval.io.figures import png_of
@@ -36,15 +36,16 @@ def _inline(figure: Figure) -> str:
 
 def _figures(result: xr.Dataset) -> dict[str, str]:
     has_rivals = result.sizes["registration"] > 1
-    is_of_pairs = "pair" in result.dims
-    wanted = {
-        "ranking": has_rivals and figures.ranking_figure,
-        "trade": has_rivals and "misfit" in result and figures.trade_figure,
-        "images": "mean_image" in result and figures.images_figure,
-        "cases": n_cases(result) > 1
-        and (figures.pairs_figure if is_of_pairs else figures.subjects_figure),
-    }
-    return {name: _inline(draw(result)) for name, draw in wanted.items() if callable(draw)}
+    wanted: dict[str, Callable[[xr.Dataset], Figure]] = {}
+    if has_rivals:
+        wanted["ranking"] = figures.ranking_figure
+    if has_rivals and "misfit" in result:
+        wanted["trade"] = figures.trade_figure
+    if "mean_image" in result:
+        wanted["images"] = figures.images_figure
+    if n_cases(result) > 1:
+        wanted["cases"] = figures.pairs_figure if "pair" in result.dims else figures.subjects_figure
+    return {name: _inline(draw(result)) for name, draw in wanted.items()}
 
 
 def _opening(result: xr.Dataset) -> dict[str, Any]:
@@ -69,12 +70,6 @@ def comparison_page(result: xr.Dataset) -> str:
         for key, value in result.attrs.items()
         if key != "winner"
     ]
-    gallery = gallery_of(result) if "flagged" in result else None
-    cases = (
-        [(own.case, own.method, own.numbers["score"].text) for own in gallery["reviews"]]
-        if gallery
-        else []
-    )
     return render(
         PACKAGE,
         "comparison.html",
@@ -82,8 +77,7 @@ def comparison_page(result: xr.Dataset) -> str:
         **_opening(result),
         by_misfit=result.ranked_by == "misfit",
         figures=_figures(result),
-        gallery=gallery,
-        marks_key=digest(repr(cases))[:16],
+        gallery=gallery_of(result) if "flagged" in result else None,
         script=script,
         script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
         regions=summary.regions_table(result) if "region" in result.dims else None,

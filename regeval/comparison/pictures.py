@@ -68,10 +68,8 @@ def _jacobian_png(ratios: np.ndarray, folded: np.ndarray, share: float) -> bytes
     n_colours = len(JACOBIAN_COLOURS)
     colours = np.rint((logs + 1) / 2 * (n_colours - 1)).astype(np.uint8)
     # However small the picture, no fold is lost from it.
-    folded = ndimage.binary_dilation(folded)
-    colours[
-        np.asarray(Image.fromarray(np.float32(folded)).resize(size, Image.Resampling.BOX)) > 0
-    ] = n_colours
+    folds = Image.fromarray(np.float32(ndimage.binary_dilation(folded)))
+    colours[np.asarray(folds.resize(size, Image.Resampling.BOX)) > 0] = n_colours
     picture = Image.fromarray(colours)
     picture.putpalette([*JACOBIAN_COLOURS.ravel().tolist(), *FOLD_COLOUR])
     return _encoded(picture, format="png", bits=4)

@@ -95,6 +95,7 @@ class Reader:
         self._images: dict[int, np.ndarray] = {}
         self._labels: dict[int, np.ndarray] = {}
         self._levels: dict[int, Levels | None] = {}
+        self._fills: dict[int, float] = {}
         self._workings: dict[tuple[int, str], WorkingImage] = {}
         self._contrasts: dict[tuple[int, str], tuple[Contrast, KeptContrast]] = {}
         self._details: dict[tuple[int, str], Detail] = {}
@@ -134,7 +135,9 @@ class Reader:
     def pulled_image(self, file: Input, field: np.ndarray, grid: Grid) -> np.ndarray:
         image = self.original(file)
         matrix = voxel_map(grid, file.grid)
-        fill = fill_for(image)
+        if file.place not in self._fills:
+            self._fills[file.place] = fill_for(image)
+        fill = self._fills[file.place]
         return pulled(image, field, matrix=matrix, source=file.source, smooth=True, fill=fill)
 
     def pulled_labels(self, file: Input, field: np.ndarray, grid: Grid) -> np.ndarray:

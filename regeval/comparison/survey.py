@@ -297,7 +297,9 @@ def survey(lineup: Lineup, wanted: Wanted) -> Survey:
         mask = find_mask(lineup, files, methods, store)
         counted = np.ones(grid.shape, bool) if mask is None else mask
         template = find_template(lineup) if wanted.quality else None
-        has_fine_lattice = wanted.misfit or wanted.quality
+        fine_lattice = None
+        if wanted.misfit or wanted.quality:
+            fine_lattice = FineLattice(grid, scale or scale_of_grid(grid))
         n_pictured = len(files), len(registrations)
         plan = Plan(
             grid,
@@ -305,9 +307,7 @@ def survey(lineup: Lineup, wanted: Wanted) -> Survey:
             store,
             Voxels.of(counted, grid, lineup.layout),
             lattice=None if scale is None else Lattice(grid, scale),
-            fine_lattice=FineLattice(grid, scale or scale_of_grid(grid))
-            if has_fine_lattice
-            else None,
+            fine_lattice=fine_lattice,
             keeps_images=wanted.plain,
             diagnoses=wanted.diagnosis,
             weighs_by_complexity=wanted.complexity,

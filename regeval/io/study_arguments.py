@@ -61,10 +61,16 @@ def _box_of(text: object) -> Box:
     return tuple(slice(start, stop) for start, stop in ends)
 
 
-def _mask_of(request: Request) -> MaskLike | None:
-    if request.get("mask") and "box" in request:
+def _box_in(request: Request) -> Box | None:
+    if "box" not in request:
+        return None
+    if request.get("mask"):
         raise InputError("give a mask or a box, not both")
-    mask = _box_of(request["box"]) if "box" in request else open_mask(request.get("mask"))
+    return _box_of(request["box"])
+
+
+def _mask_of(request: Request) -> MaskLike | None:
+    mask = _box_in(request) or open_mask(request.get("mask"))
     if "drawn_on" not in request:
         return mask
     if mask is None:
@@ -149,13 +155,11 @@ def _check_is_for_pairs(request: Request) -> None:
 
 def _pair_arguments(request: Request) -> Arguments:
     _check_is_for_pairs(request)
-    if request.get("mask") and "box" in request:
-        raise InputError("give a mask or a box, not both")
+    mask = _box_in(request) or request.get("mask")
     # What is both fixed and moving is opened once, so that it is read once too.
     opened = cache(partial(open_subjects, colour=request.get("colour", False)))
     fields = {name: transforms_of(own, request) for name, own in request["methods"].items()}
-    arguments = Arguments(fields=fields, **request["settings"])
-    arguments["mask"] = _box_of(request["box"]) if "box" in request else request.get("mask")
+    arguments = Arguments(fields=fields, mask=mask, **request["settings"])
     for side in ("fixed", "moving"):
         arguments[side] = opened(request[side])
         if labels := request.get(f"{side}_labels"):

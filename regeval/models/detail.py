@@ -11,7 +11,7 @@ from regeval.core.layout import Layout
 from regeval.engine.jit import kernel
 from regeval.engine.rows import Row, RowStore
 from regeval.warps.algebra import fit_affine
-from regeval.warps.fields import voxel_map
+from regeval.warps.fields import still_field, voxel_map
 from regeval.warps.pull_kernels import pull_image
 from regeval.warps.smoothing import blurred
 from regeval.warps.working import WorkingImage, local_detail, scale_and_shift, working_image
@@ -237,5 +237,4 @@ def match_on_the_grid(image: np.ndarray, lattice: FineLattice, store: RowStore) 
         return Match(store.keep(blank), store.keep(blank), store.keep(blank), 0.0)
     voxel_size = working_voxel_size(lattice.scale, grid.ndim)
     working = working_image(image, grid=grid, source="an image", voxel_size=voxel_size)
-    still = np.broadcast_to(np.float32(0), (*grid.shape, grid.ndim))
-    return match_of(detail_of(working, lattice.scale), still, lattice, store)
+    return match_of(detail_of(working, lattice.scale), still_field(grid), lattice, store)

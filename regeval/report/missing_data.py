@@ -61,9 +61,10 @@ def five_slices_figure(
     axes.plot(fit.iteration_length / slices.size, **series_style(0))
     axes.set(xlabel="Iteration (one image each)", ylabel="Nats a pixel")
     axes.set_title(f"With {fit.sizes['knot']} knots")
-    ends = [("Affine", sharpening(fit).sel(stage="start"))]
-    for own in [fit] if refined is None else [fit, refined]:
-        ends.append((f"{own.sizes['knot']} knots", sharpening(own).sel(stage="end")))
+    fits = [fit] if refined is None else [fit, refined]
+    stages = {f"{own.sizes['knot']} knots": sharpening(own) for own in fits}
+    ends = [("Affine", next(iter(stages.values())).sel(stage="start"))]
+    ends += [(title, own.sel(stage="end")) for title, own in stages.items()]
     means, spreads = right.subplots(2, len(ends))
     _show_means(means, ends)
     most = brightest(ends[0][1].spread_image)

@@ -11,7 +11,7 @@ from regeval.core.group import Subject
 from regeval.engine.tasks import task
 from regeval.errors import InputError
 from regeval.warps.algebra import composed, reoriented_vectors
-from regeval.warps.fields import voxel_map
+from regeval.warps.fields import still_field, voxel_map
 from regeval.warps.pairing import into_the_file_of
 from regeval.warps.spaces import INDEX_SPACES
 
@@ -53,8 +53,7 @@ def _with_the_place_of(fixed: Subject, field: Subject, space: str) -> Subject:
 
 
 def _resampled(field: np.ndarray, *, grid: Grid, own: Grid) -> np.ndarray:
-    still = np.zeros((*grid.shape, grid.ndim), np.float32)
-    return composed(still, field, to_second=voxel_map(grid, own))
+    return composed(still_field(grid), field, to_second=voxel_map(grid, own))
 
 
 def field_between(

@@ -86,3 +86,8 @@ def is_still(field: np.ndarray) -> bool:
     """Whether one field moves nothing. Most do, and a few of their voxels tell."""
     sample = field[(slice(None, None, 8),) * field.shape[-1]]
     return not any((np.abs(vectors) > 1e-3).any() for vectors in (sample, field))
+
+
+def still_field(grid: Grid) -> np.ndarray:
+    """One that moves nothing. It takes no memory, and cannot be written to."""
+    return np.broadcast_to(np.float32(0), (*grid.shape, grid.ndim))

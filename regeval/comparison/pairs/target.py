@@ -12,6 +12,7 @@ from regeval.engine.rows import RowStore
 from regeval.errors import InputError
 from regeval.models.context import head_radius, scale_for
 from regeval.models.detail import FineLattice, Match, match_of
+from regeval.warps.fields import still_field
 
 
 def frame_of(grid: Grid) -> Grid:
@@ -59,9 +60,8 @@ def target_of(
     if scale is None:
         scale = scale_for(head_radius(image, grid, fixed.source), grid.spacing.min())
     lattice = FineLattice(fixed.grid, scale)
-    still = np.broadcast_to(np.float32(0), (*grid.shape, grid.ndim))
     detail = reader.detail(fixed, scale)
-    match = match_of(detail, still, lattice, RowStore(None), with_intensity=True)
+    match = match_of(detail, still_field(grid), lattice, RowStore(None), with_intensity=True)
     camera = n_pictured and camera_for(grid, image, inside, *n_pictured)
     scene = camera.scene("fixed image", image, maps, inside) if camera else ""
     return Target(image, maps, inside, lattice, match, camera, scene)
