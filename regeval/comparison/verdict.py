@@ -131,7 +131,7 @@ def _label_free_view(result: xr.Dataset) -> str:
 
 
 def _lone_verdict(result: xr.Dataset) -> str:
-    said = f"Only {result.registration.item()} was scored, so there is nothing to rank."
+    said = "Only one method was scored, so there is nothing to rank."
     if "flagged" in result:
         said += f" Cases flagged: {int(result.flagged.sum())} of {result.flagged.size}."
     if "off_template" in result and result.off_template.any():
