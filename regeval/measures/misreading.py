@@ -22,6 +22,7 @@ from regeval.warps.readings import OPPOSITE, Rival, rival_readings
 AS_READ = "as read"
 POINTS = {2: 80, 3: 20}  # along each axis
 MOST_SUBJECTS = 8  # on which every reading is tried; the rest are only tried the other way round
+EDGE_MARGIN = 1  # voxels past an image that still take the value at its edge
 MOST_GROWTH = 1.7  # the most by which a reading may enlarge or shrink the subject
 MOST_BENDING = 0.35  # how far a reading may stray from its affine, over the spread of its points
 STANDS_OUT = 1.15  # an inverse among forward fields has this much more mismatch than the median
@@ -65,8 +66,12 @@ class Probe:
     def _values(
         self, image: np.ndarray, grid: Grid, points: np.ndarray, smooth: bool
     ) -> np.ndarray:
-        vectors = points - Grid.unplaced(points.shape[:-1]).indices()
-        return np.nan_to_num(pull_image(image, vectors, voxel_map(self.grid, grid), smooth))
+        ends = transformed(points, voxel_map(self.grid, grid))
+        # A sound transform may just miss an outer slice, whose blank would outweigh all else.
+        inside = np.clip(ends, 0, np.array(image.shape) - 1)
+        ends = np.where(smooth & (np.abs(ends - inside) <= EDGE_MARGIN), inside, ends)
+        vectors = ends - Grid.unplaced(points.shape[:-1]).indices()
+        return np.nan_to_num(pull_image(image, vectors, np.eye(grid.ndim + 1), smooth))
 
     def sample(
         self,
@@ -129,15 +134,24 @@ def _label_mismatch(found: np.ndarray, wanted: np.ndarray | None) -> float:
     return 1 - 2 * np.count_nonzero((found == wanted) & (wanted != 0)) / max(int(n_labelled), 1)
 
 
+def _of_the_others(details: Sequence[np.ndarray]) -> np.ndarray:
+    return np.sum(details, axis=0) - np.array(details)
+
+
+def _lacks_targets(samples: Sequence[Samples]) -> bool:
+    """Pairs never do, and only they may differ in shape."""
+    return any(own.target is None for own in samples)
+
+
 def _mismatches(samples: Sequence[Samples], name: str, is_labels: bool) -> np.ndarray:
     """Of each subject under a reading: with its target, or else with the others under it."""
     if is_labels:
         return np.array([_label_mismatch(own.values[name], own.target) for own in samples])
     details = [_detail(own.values[name]) for own in samples]
-    total = np.sum(details, axis=0)
+    others = _of_the_others(details) if _lacks_targets(samples) else np.empty(0)
     targets = [
-        total - detail if own.target is None else _detail(own.target)
-        for own, detail in zip(samples, details, strict=True)
+        others[index] if own.target is None else _detail(own.target)
+        for index, own in enumerate(samples)
     ]
     # A target of another contrast may be the negative.
     return 1 - np.abs(list(map(_correlation, details, targets)))
@@ -166,12 +180,11 @@ def _better_reading(samples: Sequence[Samples], is_labels: bool) -> tuple[str, f
 
 def _reversed_ones(samples: Sequence[Samples], is_labels: bool) -> list[str]:
     """The subjects that match the rest, or their target, far better the other way round."""
-    if not is_labels:
+    if _lacks_targets(samples):
         details = [_detail(own.values[AS_READ]) for own in samples]
-        total = np.sum(details, axis=0)
         samples = [
-            own._replace(target=total - detail) if own.target is None else own
-            for own, detail in zip(samples, details, strict=True)
+            own._replace(target=others) if own.target is None else own
+            for own, others in zip(samples, _of_the_others(details), strict=True)
         ]
     as_read = _mismatches(samples, AS_READ, is_labels)
     found = []
@@ -184,7 +197,7 @@ def _reversed_ones(samples: Sequence[Samples], is_labels: bool) -> list[str]:
 
 def misreadings(samples: Sequence[Samples], what: str, is_labels: bool = False) -> list[str]:
     """Warnings about the transforms that `what` names."""
-    if len(samples) < 3 and any(own.target is None for own in samples):
+    if len(samples) < 3 and _lacks_targets(samples):
         return []
     if better := _better_reading(samples, is_labels):
         name, theirs, ours = better

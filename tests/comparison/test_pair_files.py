@@ -7,7 +7,7 @@ import nibabel as nib
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import aligned_group, oblique_affine, phantom, save_group
+from helpers import aligned_group, oblique_affine, phantom, save_group, smooth_noise
 from PIL import Image
 
 import regeval
@@ -117,6 +117,37 @@ def test_a_misread_field_is_noticed(cli, files):
         save_field(-field, Grid(SHAPE, AFFINE), Path("back", f"sub-0{index}.nii.gz"))
     cautions = printed(cli, "compare --fixed fixed --moving moving --fields a=back")["warnings"]
     assert "opposite direction" in cautions[0]
+
+
+@pytest.mark.parametrize(
+    "shapes", [[(26, 30, 12), (30, 26, 15), (24, 24, 22)], [(50, 64), (90, 70)]]
+)
+def test_each_pair_of_files_may_have_its_own_size(cli, reads, shapes):
+    for index, shape in enumerate(shapes):
+        name = f"case{index}.nii.gz"
+        moving, (field,) = aligned_group(shape, 1)
+        save_group(Path("fixed"), [phantom(shape)[0]], np.eye(4), name)
+        save_group(Path("moving"), moving, np.eye(4), name)
+        save_field(field, Grid(shape, np.eye(4)), Path("true", name))
+        save_field(-field, Grid(shape, np.eye(4)), Path("back", name))
+    line = "--fixed fixed --moving moving --fields true=true --fields back=back"
+    output = printed(cli, f"compare {line} --out out")
+    assert by_pair(output, "true", "correlation").min() > 0.97
+    (caution,) = (own for own in output["warnings"] if "misread" in own)
+    assert "of back may be misread" in caution
+    assert cli("inspect", *line.split(), "--check")[0] == 0
+
+
+def test_a_field_that_just_misses_the_outer_slices_is_not_doubted(cli, reads):
+    shape = (40, 40, 6)
+    thick = np.diag([1.5, 1.5, 10, 1])
+    image = np.float32(200 + 25 * smooth_noise(shape, 3))
+    stretch = np.zeros((*shape, 3), np.float32)
+    stretch[..., 2] = np.linspace(-0.6, 0.6, 6)
+    for side in ("fixed", "moving"):
+        save_group(Path(side), [image], thick)
+    save_field(stretch, Grid(shape, thick), Path("a", "sub-01.nii.gz"))
+    assert printed(cli, "compare --fixed fixed --moving moving --fields a=a")["warnings"] == []
 
 
 def test_coloured_pictures_with_landmarks(cli, reads):
