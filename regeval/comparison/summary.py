@@ -167,7 +167,7 @@ def quality_text(result: xr.Dataset) -> list[str]:
         table = table[columns][: max(n_flagged, MOST_CASES)]
     elif n_flagged:
         shown = table[table.flagged].groupby("registration", sort=False).head(MOST_CASES // 2)
-        title = f"Flagged {dim}s ({len(shown)} of {n_flagged}"
+        title = f"Flagged {dim}s ({len(shown)} shown, of {n_flagged}"
         table = shown[["registration", *columns]]
     else:
         return [f"No {dim} is flagged."]
