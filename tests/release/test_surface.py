@@ -7,8 +7,21 @@ from pkgutil import resolve_name
 import pytest
 from release.surface import RETURNED, described, flags_of, members_of, names_used_by
 
-STORED = Path(__file__).parents[1] / "stored" / "1"
-RELEASED = json.loads((STORED / "surface.json").read_text(encoding="utf-8"))
+STORED = Path(__file__).parents[1] / "stored"
+FOLDERS = {"cff01be": STORED / "1", "fa232f4": STORED / "1-fa232f4"}
+SURFACES = {
+    release: json.loads((folder / "surface.json").read_text(encoding="utf-8"))
+    for release, folder in FOLDERS.items()
+}
+
+
+def each_released(part):
+    cases = [
+        pytest.param(name, released, id=f"{release}-{name}")
+        for release, surface in SURFACES.items()
+        for name, released in surface[part].items()
+    ]
+    return pytest.mark.parametrize(("name", "released"), cases)
 
 
 def breaks(released, now):
@@ -48,9 +61,8 @@ def test_the_check_tells_breaks_from_additions(changed, expected):
     assert breaks(released, described(changed)["parameters"]) == expected
 
 
-@pytest.mark.parametrize("name", RELEASED["names"])
-def test_a_released_name_takes_the_same_calls(name):
-    released = RELEASED["names"][name]
+@each_released("names")
+def test_a_released_name_takes_the_same_calls(name, released):
     now = described(resolve_name(name))
     assert now.keys() == released.keys()
     assert set(released.get("bases", ())) <= set(now.get("bases", ()))
@@ -58,21 +70,21 @@ def test_a_released_name_takes_the_same_calls(name):
     assert_members_kept(released.get("members", {}), now.get("members", {}))
 
 
-@pytest.mark.parametrize("name", RELEASED["returned"])
-def test_what_the_notebooks_are_given_keeps_its_members(name):
-    assert_members_kept(RELEASED["returned"][name], members_of(type(RETURNED[name]())))
+@each_released("returned")
+def test_what_the_notebooks_are_given_keeps_its_members(name, released):
+    assert_members_kept(released, members_of(type(RETURNED[name]())))
 
 
-@pytest.mark.parametrize("command", RELEASED["commands"])
-def test_a_released_command_keeps_its_flags(command):
-    released = RELEASED["commands"][command]
-    now = flags_of(command)
+@each_released("commands")
+def test_a_released_command_keeps_its_flags(name, released):
+    now = flags_of(name)
     assert {flag: now.get(flag) for flag in released} == released
     assert not [flag for flag in now.keys() - released.keys() if now[flag]["required"]]
 
 
-def test_every_name_that_a_released_notebook_uses_is_pinned():
-    notebooks = sorted((STORED / "notebooks").glob("*.ipynb"))
+@pytest.mark.parametrize("release", FOLDERS)
+def test_every_name_that_a_released_notebook_uses_is_pinned(release):
+    notebooks = sorted((FOLDERS[release] / "notebooks").glob("*.ipynb"))
     assert len(notebooks) == 6
     for notebook in notebooks:
-        assert set() < names_used_by(notebook) <= RELEASED["names"].keys()
+        assert set() < names_used_by(notebook) <= SURFACES[release]["names"].keys()

@@ -1,0 +1,126 @@
+"""What release fa232f4 wrote and printed, of groups and of pairs, opens and comes out again."""
+
+import json
+import shutil
+from pathlib import Path
+
+import pandas as pd
+import pytest
+import xarray as xr
+from folders import contents, plant
+
+import regeval
+from regeval.runner.verify import differences
+
+STORED = Path(__file__).parents[1] / "stored" / "1-fa232f4"
+COMPARISONS = {
+    "group": "compare --study group.yaml",
+    "pairs": "compare --study pairs.yaml",
+    "one_pair": "compare --fixed t1/sub-01.nii.gz --moving t2/sub-01.nii.gz "
+    "--fields half=half/sub-01.npy --convention voxel",
+    "scored": "score t1 --labels seg --n-samples 2000",
+}
+# Sentences may be reworded. The numbers, the names and the decisions may not change.
+PROSE = ("verdict", "advice", "warnings", "reason")
+
+
+@pytest.fixture
+def call(cli, tmp_path, monkeypatch):
+    """Runs a command in a copy of the stored study, and returns its stdout."""
+    monkeypatch.chdir(shutil.copytree(STORED / "study", tmp_path / "study"))
+
+    def run(line):
+        status, out, err = cli(*line.split())
+        assert status == 0, err
+        return out
+
+    return run
+
+
+def leaves(tree, path=()):
+    if isinstance(tree, list):
+        tree = dict(enumerate(tree))
+    if not isinstance(tree, dict):
+        return {path: tree}
+    branches = [leaves(branch, (*path, key)) for key, branch in tree.items() if key not in PROSE]
+    return {key: leaf for branch in branches for key, leaf in branch.items()}
+
+
+def assert_prints_as_before(printed, name):
+    before = leaves(json.loads((STORED / "printed" / f"{name}.json").read_text(encoding="utf-8")))
+    now = leaves(json.loads(printed))
+    for key, value in before.items():
+        expected = pytest.approx(value, 1e-4, 1e-5) if isinstance(value, float) else value
+        assert now[key] == expected, key
+
+
+def assert_same_values(folder):
+    before = regeval.open_results(STORED / "study" / folder)
+    numbers = before.drop_vars(["warning", "reason"], errors="ignore")
+    count, lines = differences(numbers, regeval.open_results(folder), 1e-4, 1e-5)
+    assert count > 0
+    assert lines == []
+
+
+@pytest.mark.parametrize("name", COMPARISONS)
+def test_a_stored_comparison_opens_whole_and_gives_its_page(name, tmp_path):
+    folder = STORED / "study" / name
+    result = regeval.open_results(folder)
+    assert result.identical(xr.load_dataset(folder / "results.nc", engine="h5netcdf"))
+
+    stored = pd.read_csv(folder / "tables/quality.csv").fillna({"reason": ""})
+    first = stored[stored.registration == stored.registration[0]]
+    table = regeval.quality_control(result, first.registration[0])
+    pd.testing.assert_frame_equal(table, first.drop(columns="registration"), check_dtype=False)
+
+    page = regeval.save_page(result, tmp_path / "page.html").read_text(encoding="utf-8")
+    assert all(case in page for case in table.iloc[:, 0])
+    assert 'class="verdict"' in result._repr_html_()
+
+
+@pytest.mark.parametrize(("name", "line"), COMPARISONS.items(), ids=COMPARISONS)
+def test_a_comparison_gives_the_same_scores_and_replaces_only_its_files(call, name, line):
+    plant(Path(name), {"tables/mine.csv": "mine"})
+    assert_prints_as_before(call(f"{line} --out {name} --json"), name)
+    assert_same_values(name)
+    assert contents(STORED / "study" / name).keys() < contents(Path(name)).keys()
+    assert Path(name, "tables/mine.csv").read_text() == "mine"
+    for table in (STORED / "study" / name / "tables").glob("*.csv"):
+        assert set(pd.read_csv(table)) <= set(pd.read_csv(Path(name, "tables", table.name)))
+
+
+@pytest.mark.parametrize("name", ["group", "pairs"])
+def test_inspect_prints_the_same_json(call, name):
+    assert_prints_as_before(call(f"inspect --study {name}.yaml --json"), f"inspect_{name}")
+
+
+def test_metrics_are_measured_again(call):
+    call("metrics seg --fields registration/fields --reference template_seg.nii.gz --out metrics")
+    assert_same_values("metrics")
+
+
+def test_a_registration_is_left_as_it_is(call):
+    call("register t1 --labels seg --method affine --out registration")
+    assert contents(Path("registration")) == contents(STORED / "study/registration")
+
+
+@pytest.mark.parametrize("folder", ["runs", "site", "sweeps"])
+def test_runs_verify(call, folder):
+    assert call(f"verify {folder}").count(": 0 of 2 values differ") == 1 + (folder == "sweeps")
+
+
+def test_runs_sweeps_and_sites_are_replaced(call):
+    assert call("run mine.ipynb -p size 3 --out runs") == "runs/mine: done\n"
+    assert [path.name for path in Path("runs/mine").glob("*/size*.csv")] == ["size3.csv"]
+    call("run --sweep grid.yaml --out sweeps")
+    assert_same_values("sweeps/grid")
+    call("export sweeps --out site")
+    assert not Path("site/mine").exists()
+
+
+@pytest.mark.parametrize("name", ["group", "pairs"])
+def test_a_users_copy_of_the_comparisons_notebook_runs(call, name):
+    shutil.copy(STORED / "notebooks/06_your_data.ipynb", "copy.ipynb")
+    assert "done" in call(f"run copy.ipynb -p study {name}.yaml --out runs")
+    before = regeval.open_results(STORED / "study" / name)
+    xr.testing.assert_allclose(regeval.open_results("runs/copy").misfit, before.misfit, rtol=1e-4)
