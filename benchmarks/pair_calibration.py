@@ -1,4 +1,4 @@
-"""Fit the constants of `regeval.comparison.pairs.calibration`, on the design sets.
+"""Fit the constants of `regeval.measures.misfit.calibration`, on the design sets.
 
     python benchmarks/pair_calibration.py FOLDER
 
@@ -12,12 +12,18 @@ from pathlib import Path
 import numpy as np
 from labelled_pairs import SETS
 from pair_scores import OTHER_CONTRAST, Scored, scored
-from verdict_calibration import best_price, fitted_errors
+from verdict_calibration import best_weight, fitted_errors
 from verdict_figures import tallies
 from verdict_scores import CONFIDENCE, Judged
 
-from regeval.comparison.calibration import Calibration, margins
-from regeval.comparison.pairs.calibration import MANY_PAIRS, ONE_PAIR, ByPair, pair_gaps
+from regeval.measures.misfit.calibration import (
+    MANY_PAIRS,
+    ONE_PAIR,
+    ByPair,
+    Calibration,
+    margins,
+    pair_gaps,
+)
 
 TO_A_TEMPLATE = ("oasis A", "miccai axial A", "hippocampus A", "acdc A")
 DESIGN = [*(name for name, own in SETS.items() if not own.held_out), *TO_A_TEMPLATE]
@@ -26,7 +32,7 @@ Trial = tuple[ByPair, np.ndarray]  # with each method's truth
 
 
 def by_misfit(fits: ByPair, calibration: Calibration) -> Judged:
-    gaps = pair_gaps(fits, calibration.price)
+    gaps = pair_gaps(fits, calibration.distortion_weight)
     _, whole = margins(gaps, calibration, len(fits[0]), CONFIDENCE)
     return Judged(gaps.gap[:, 0], gaps.gap < -whole)
 
@@ -38,8 +44,10 @@ def each_pair_alone(own: Scored, region: str) -> list[Trial]:
     ]
 
 
-def _calibration(trials: list[Trial], price: float) -> Calibration:
-    return fitted_errors([(pair_gaps(fits, price), truth) for fits, truth in trials], price)
+def _calibration(trials: list[Trial], distortion_weight: float) -> Calibration:
+    return fitted_errors(
+        [(pair_gaps(fits, distortion_weight), truth) for fits, truth in trials], distortion_weight
+    )
 
 
 def main() -> None:
@@ -50,13 +58,13 @@ def main() -> None:
     regions = [(own, key) for own in sets for key in own.fits if key != OTHER_CONTRAST]
     whole = [(own.fits[key], own.truth.mean(axis=1)) for own, key in regions]
 
-    def merit(price: float) -> float:
-        calibration = Calibration(price, 0, 0)
+    def merit(distortion_weight: float) -> float:
+        calibration = Calibration(distortion_weight, 0, 0)
         return np.mean([tallies(by_misfit(fits, calibration), t)[:, 0] for fits, t in whole])
 
-    price = best_price(merit)
+    distortion_weight = best_weight(merit)
     alone = [trial for own, key in regions for trial in each_pair_alone(own, key)]
-    found = _calibration(whole, price), _calibration(alone, price)
+    found = _calibration(whole, distortion_weight), _calibration(alone, distortion_weight)
     print(f"many pairs: {found[0]}\none pair: {found[1]}")
     if found != (MANY_PAIRS, ONE_PAIR):
         raise SystemExit(f"The package has {MANY_PAIRS} and {ONE_PAIR}.")

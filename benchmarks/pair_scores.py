@@ -8,13 +8,13 @@ from labelled_groups import GROUPS
 from labelled_pairs import SETS
 from long_runs import kept
 from pair_registrations import METHODS
+from regeval.comparison.pairs.lineup import lineup_of_pairs
+from regeval.comparison.pairs.survey import survey_pairs
 from scipy import ndimage
 from verdict_registrations import nearest_to_the_mean
 from verdict_scores import MASK_MARGIN, REGIONS, open_group
 
-from regeval.comparison.pairs.lineup import lineup_of_pairs
-from regeval.comparison.pairs.survey import survey_pairs
-from regeval.measures.misfit import Fit
+from regeval.measures.misfit.group import MisfitTerms
 
 OTHER_CONTRAST = "mask, simulated contrast"
 SIMILARITIES = ("correlation", "local_correlation", "mutual_information")
@@ -27,7 +27,7 @@ class Scored:
     """`truth` is Dice, or stands for it. Arrays are (methods, pairs), and the rest is by region."""
 
     truth: np.ndarray
-    fits: dict[str, list[list[Fit]]]
+    fits: dict[str, list[list[MisfitTerms]]]
     similarities: dict[str, dict[str, np.ndarray]]
 
 

@@ -18,7 +18,7 @@ from scipy.stats import rankdata
 from verdict_figures import COLUMNS, six_figures, tallies
 from verdict_scores import Judged, by_paired_test
 
-from regeval.comparison.pairs.calibration import MANY_PAIRS, ONE_PAIR
+from regeval.measures.misfit.calibration import MANY_PAIRS, ONE_PAIR
 
 POOLED = "all sets"
 

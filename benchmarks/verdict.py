@@ -18,7 +18,7 @@ from verdict_calibration import calibration_without
 from verdict_figures import COLUMNS, by_misfit, six_figures, tallies
 from verdict_scores import REGIONS, Judged, Scored, scored
 
-from regeval.comparison.calibration import CALIBRATION, Calibration
+from regeval.measures.misfit.calibration import OF_A_GROUP, Calibration
 
 POOLED = "all groups"
 
@@ -29,7 +29,7 @@ def _tallies_of(group: Scored, calibration: Calibration) -> dict[tuple[str, str]
         judged = {
             "misfit": by_misfit(group.fits[region], calibration),
             "misfit, at 99%": by_misfit(group.fits[region], calibration, 0.99),
-            "misfit, as shipped": by_misfit(group.fits[region], CALIBRATION),
+            "misfit, as shipped": by_misfit(group.fits[region], OF_A_GROUP),
             **group.others[region],
         }
         found |= {(region, name): tallies(own, group.overlaps) for name, own in judged.items()}

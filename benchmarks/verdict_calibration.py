@@ -1,4 +1,4 @@
-"""Fit the three constants of `regeval.comparison.calibration`, on the design groups.
+"""Fit the three constants of `regeval.measures.misfit.calibration`, on the design groups.
 
     python benchmarks/verdict_calibration.py FOLDER
 
@@ -16,44 +16,53 @@ from scipy import optimize, stats
 from verdict_figures import WRONG_BY, by_misfit, tallies
 from verdict_scores import Scored, scored
 
-from regeval.comparison.calibration import CALIBRATION, Calibration, Gaps, gaps_between, own_error
+from regeval.measures.misfit.calibration import (
+    OF_A_GROUP,
+    Calibration,
+    Gaps,
+    gaps_between,
+    score_error,
+)
 
-PRICES = np.arange(0.5, 2.51, 0.05)
+WEIGHTS = np.arange(0.5, 2.51, 0.05)
 
 
-def best_price(merit: Callable[[float], float]) -> float:
+def best_weight(merit: Callable[[float], float]) -> float:
     # Ranks move in steps, so neighbouring prices are averaged.
-    smoothed = np.convolve(list(map(merit, PRICES)), np.ones(3) / 3, "valid")
-    return float(PRICES[1 + smoothed.argmax()])
+    smoothed = np.convolve(list(map(merit, WEIGHTS)), np.ones(3) / 3, "valid")
+    return float(WEIGHTS[1 + smoothed.argmax()])
 
 
-def fitted_errors(trials: list[tuple[Gaps, np.ndarray]], price: float) -> Calibration:
+def fitted_errors(trials: list[tuple[Gaps, np.ndarray]], distortion_weight: float) -> Calibration:
     """From the gaps between methods, and each method's overlap."""
 
     def surprise(errors: np.ndarray) -> float:
         total = 0.0
         for gaps, overlaps in trials:
             by_subjects = np.nan_to_num(gaps.by_subjects)
-            error = np.hypot(own_error(gaps, Calibration(price, *errors)), by_subjects)
+            error = np.hypot(
+                score_error(gaps, Calibration(distortion_weight, *errors)), by_subjects
+            )
             is_wrong = np.subtract.outer(overlaps, overlaps) < -WRONG_BY
             z = np.where(is_wrong, gaps.gap, -gaps.gap) / error
             total -= stats.norm.logcdf(z[gaps.gap < 0]).sum()
         return total
 
     errors = np.abs(optimize.minimize(surprise, [0.3, 0.2], method="Nelder-Mead").x)
-    return Calibration(*(round(float(value), 2) for value in (price, *errors)))
+    return Calibration(*(round(float(value), 2) for value in (distortion_weight, *errors)))
 
 
 def fitted(groups: list[Scored]) -> Calibration:
-    def merit(price: float) -> float:
+    def merit(distortion_weight: float) -> float:
         """The correlation among all methods and that among the better half count alike."""
-        calibration = Calibration(price, 0, 0)
+        calibration = Calibration(distortion_weight, 0, 0)
         parts = [tallies(by_misfit(g.fits["no mask"], calibration), g.overlaps) for g in groups]
         return np.mean(parts, axis=0)[:, 0].mean()
 
-    price = best_price(merit)
+    distortion_weight = best_weight(merit)
     return fitted_errors(
-        [(gaps_between(g.fits["no mask"], price), g.overlaps) for g in groups], price
+        [(gaps_between(g.fits["no mask"], distortion_weight), g.overlaps) for g in groups],
+        distortion_weight,
     )
 
 
@@ -70,8 +79,8 @@ def main() -> None:
         print(f"without {anatomy}: {calibration_without(anatomy, folder)}")
     calibration = calibration_without(None, folder)
     print(f"all anatomies: {calibration}")
-    if calibration != CALIBRATION:
-        raise SystemExit(f"The package has {CALIBRATION}.")
+    if calibration != OF_A_GROUP:
+        raise SystemExit(f"The package has {OF_A_GROUP}.")
 
 
 if __name__ == "__main__":

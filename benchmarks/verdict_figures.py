@@ -4,16 +4,18 @@ import numpy as np
 from scipy.stats import spearmanr
 from verdict_scores import CONFIDENCE, Judged
 
-from regeval.comparison.calibration import Calibration, gaps_between, margins
-from regeval.measures.misfit import Fit
+from regeval.measures.misfit.calibration import Calibration, gaps_between, margins
+from regeval.measures.misfit.group import MisfitTerms
 
 WRONG_BY = 0.01  # a declared winner whose overlap is lower by more than this is wrong
 WORTH_FINDING = 0.02
 COLUMNS = ["rho", "wrong", "found", "rho, better", "wrong, better", "found, better"]
 
 
-def by_misfit(fits: list[Fit], calibration: Calibration, confidence: float = CONFIDENCE) -> Judged:
-    gaps = gaps_between(fits, calibration.price)
+def by_misfit(
+    fits: list[MisfitTerms], calibration: Calibration, confidence: float = CONFIDENCE
+) -> Judged:
+    gaps = gaps_between(fits, calibration.distortion_weight)
     _, whole = margins(gaps, calibration, len(fits[0].distortion), confidence)
     return Judged(gaps.gap[:, 0], gaps.gap < -whole)
 

@@ -17,9 +17,9 @@ from verdict_figures import WRONG_BY, better_half
 from verdict_scores import CONFIDENCE, REGIONS, open_group, scored
 
 import regeval
-from regeval.comparison.calibration import misfit_variables
-from regeval.comparison.decision import N_TO_LABEL, winner_by, worth_labelling
-from regeval.comparison.truth import overlap_variables
+from regeval.comparison.stats.decision import N_TO_LABEL, winner_by, worth_labelling
+from regeval.comparison.stats.truth import overlap_variables
+from regeval.measures.misfit.calibration import misfit_variables
 from regeval.measures.overlap import overlap_parts
 
 N_DRAWS = 4

@@ -8,17 +8,17 @@ from typing import NamedTuple
 import numpy as np
 from contenders import contenders
 from long_runs import kept
+from regeval.comparison.lineup import lineup_of
+from regeval.comparison.survey import Survey, Wanted, survey
 from rivals import rival_scores
 from scipy import ndimage, stats
 from verdict_registrations import nearest_to_the_mean
 
 import regeval
-from regeval.comparison.intervals import paired_intervals, subject_replicates
-from regeval.comparison.lineup import lineup_of
-from regeval.comparison.survey import Survey, Wanted, survey
+from regeval.comparison.stats.intervals import paired_intervals, subject_replicates
 from regeval.engine.tasks import compute, task
 from regeval.measures.jackknife import jackknife_error
-from regeval.measures.misfit import Fit
+from regeval.measures.misfit.group import MisfitTerms
 from regeval.measures.mixture import mixture_estimate
 from regeval.measures.overlap import OverlapSums, overlap_sums
 from regeval.measures.settings import Settings
@@ -43,7 +43,7 @@ class Scored:
 
     names: list[str]
     overlaps: np.ndarray
-    fits: dict[str, list[Fit]]
+    fits: dict[str, list[MisfitTerms]]
     others: dict[str, dict[str, Judged]]
     halves: list[tuple[Judged, np.ndarray]]
 

@@ -11,8 +11,8 @@ from regeval.core.group import Group
 from regeval.errors import InputError, check_choice, check_count, check_positive
 from regeval.io.atomic import make_folder
 from regeval.io.compendium import DATA
-from regeval.io.images import open_labels, open_stack, open_subjects
 from regeval.io.label_tables import read_label_names
+from regeval.io.opening import open_labels, open_stack, open_subjects
 from regeval.studies.cohort import Cohort, by_subject
 from regeval.studies.simulate import SLICE_LEVEL, simulate_cohort, slices_at
 

@@ -15,16 +15,19 @@ RUNS = Path("papermill_runs", "executed")
 
 
 _CONVENTION_HELP = (
-    "of the transforms: ants (default), itk, elastix, greedy, afni, niftyreg, spm, mrtrix, "
-    "freesurfer, synthmorph, fsl, fsl-absolute, voxel, voxel-zyx, grid-sample or "
+    "the tool that wrote the transforms: ants (default), itk, elastix, greedy, afni, niftyreg, "
+    "spm, mrtrix, freesurfer, synthmorph, fsl, fsl-absolute, voxel, voxel-zyx, grid-sample or "
     "grid-sample-corners"
 )
 _AFFINES_HELP = "affines that the fields leave out, or none (default: ANTs' beside the warps)"
 _INVERT_HELP = "the transforms run the other way: each subject was the fixed image"
-_WARPED_HELP = "the tool's own warped images, to check the reading of its transforms"
+_WARPED_HELP = "the tool's own warped images, to check the convention of its transforms"
 _COLOUR_HELP = "take colour pictures: images as luminance, and in labels each colour as one"
 _OUT_HELP = "save report.html, which shows every case, with results.nc and tables"
-_SPACE_HELP = "where a file does not say: ras (default), lps, voxel, voxel1 (from 1) or imagej"
+_SPACE_HELP = (
+    "coordinates of landmark files that do not state theirs: ras (default), lps, voxel, "
+    "voxel1 (from 1) or imagej"
+)
 
 
 class _BriefParser(Parser):
@@ -35,16 +38,24 @@ class _BriefParser(Parser):
 def _measure_options(parser: Parser) -> None:
     add = parser.add_argument
     add("--mask", metavar="FILE", help="score only the voxels where this image is not zero")
-    add("--box", metavar="A:B,C:D[,E:F]", help="or only these voxels along each axis, from 0")
+    add(
+        "--box",
+        metavar="A:B,C:D[,E:F]",
+        help="score only these voxels along each axis, counted from 0",
+    )
     add(
         "--drawn-on",
         metavar="SUBJECT",
-        help="the mask or box is on this subject's image, not on the common grid",
+        help="the mask or box is on this subject's image, not on the reference grid",
     )
     add("--landmarks", metavar="PATTERN", help="a table of landmarks for some or all originals")
     add("--landmark-space", metavar="NAME", help=_SPACE_HELP)
     add("--colour", action="store_true", help=_COLOUR_HELP)
-    add("--regions", metavar="FILE", help="a label map on the common grid, for scores by region")
+    add(
+        "--regions",
+        metavar="FILE",
+        help="a label map on the reference grid or the fixed image, for scores by region",
+    )
     add(
         "--reference",
         "--template",
@@ -70,7 +81,7 @@ def _measure_options(parser: Parser) -> None:
         "--scale",
         type=float,
         metavar="MM",
-        help="of misfit and robust specificity (default: from the foreground's size)",
+        help="feature size in mm (default: from the size of the foreground)",
     )
     add("--seed", type=int, help="seed of the samples (default 0)")
     add(
@@ -104,7 +115,7 @@ def _score(parser: Parser) -> None:
     add(
         "--fields",
         metavar="PATTERN",
-        help="fields to apply; images and labels are then the originals",
+        help="displacement fields or transforms to apply; images and labels are then the originals",
     )
     add("--convention", metavar="NAME", help=_CONVENTION_HELP)
     _transform_options(parser)
@@ -119,8 +130,14 @@ def _pair_options(parser: Parser) -> None:
     add("--moving", metavar="PATTERN", help="the moving images, before registration")
     for side in ("fixed", "moving"):
         add(f"--{side}-labels", metavar="PATTERN", help=f"label maps of some or all {side} images")
-        add(f"--{side}-landmarks", metavar="PATTERN", help="and tables of their landmarks")
-    add("--learn2reg", metavar="TASK", help="or a Learn2Reg task's folder, or its dataset.json")
+        add(
+            f"--{side}-landmarks", metavar="PATTERN", help=f"landmarks of some or all {side} images"
+        )
+    add(
+        "--learn2reg",
+        metavar="TASK",
+        help="a Learn2Reg task's folder or dataset.json, in place of these",
+    )
 
 
 def _method_options(parser: Parser) -> None:
@@ -128,9 +145,13 @@ def _method_options(parser: Parser) -> None:
     each: dict[str, Any] = {"action": "append", "default": [], "metavar": "NAME=PATTERN"}
     add("methods", nargs="*", metavar="NAME=PATTERN", help="each method's registered images")
     add("--labels", **each, help="a method's registered labels")
-    add("--fields", **each, help="a method's fields, which are applied to the originals")
+    add(
+        "--fields",
+        **each,
+        help="a method's displacement fields or transforms, to apply to the originals",
+    )
     add("--originals", metavar="PATTERN", help="the images before registration")
-    add("--original-labels", metavar="PATTERN", help="label maps for some or all of them")
+    add("--original-labels", metavar="PATTERN", help="label maps of some or all originals")
     add("--convention", action="append", default=[], metavar="[NAME=]TOOL", help=_CONVENTION_HELP)
     add("--affines", **each, help=_AFFINES_HELP)
     add("--invert", action="append", default=[], metavar="NAME", help=_INVERT_HELP)
@@ -149,7 +170,7 @@ def _inspect(parser: Parser) -> None:
     """Show what compare would find, how it would read it, and what pairs with what."""
     _method_options(parser)
     parser.add_argument(
-        "--check", action="store_true", help="also try other readings, on a few subjects' voxels"
+        "--check", action="store_true", help="also check the transforms' convention on a few cases"
     )
     _measure_options(parser)
 
@@ -158,7 +179,7 @@ def _compare(parser: Parser) -> None:
     """Rank several registrations of one group, or of moving images to fixed ones."""
     _method_options(parser)
     add = parser.add_argument
-    add("--confidence", type=float, help="of the intervals (default 0.95)")
+    add("--confidence", type=float, help="confidence level of the intervals (default 0.95)")
     add("--out", type=Path, metavar="DIR", help=_OUT_HELP)
     _measure_options(parser)
 
@@ -186,7 +207,12 @@ def _register(parser: Parser) -> None:
         metavar="NAME",
         help="a subject, or nearest (default) to or farthest from the mean",
     )
-    add("--voxel-size", type=float, metavar="MM", help="of the results (default: the reference's)")
+    add(
+        "--voxel-size",
+        type=float,
+        metavar="MM",
+        help="voxel size of the results (default: the reference's)",
+    )
     add("--stiffness", type=float, default=1.0, help="above 1 is smoother, below 1 more flexible")
     add(
         "--align",
@@ -198,7 +224,7 @@ def _register(parser: Parser) -> None:
     add(
         "--mask",
         metavar="PATTERN",
-        help="where the images count: one file for the reference, or one for each subject",
+        help="the region to register on: one file for the reference, or one for each subject",
     )
     add("--colour", action="store_true", help=_COLOUR_HELP)
     add("--overwrite", action="store_true", help="replace other results in DIR")
@@ -214,12 +240,12 @@ def _metrics(parser: Parser) -> None:
         help="label maps: registered, or original with --fields",
     )
     add("--reference", metavar="FILE", help="the reference's label map")
-    add("--fields", metavar="PATTERN", help="each subject's field")
+    add("--fields", metavar="PATTERN", help="each subject's displacement field")
     add("--convention", default="ants", metavar="NAME", help=_CONVENTION_HELP)
     _transform_options(parser)
     add("--colour", action="store_true", help=_COLOUR_HELP)
     add("--inverse", metavar="PATTERN", help="the inverse fields, for inverse consistency")
-    add("--truth", metavar="PATTERN", help="the true fields")
+    add("--truth", metavar="PATTERN", help="the ground-truth displacement fields")
     add("--mask", metavar="FILE", help="where to measure the fields")
     add("--images", metavar="PATTERN", help="the images of the label maps, for Pearson correlation")
     add("--reference-image", metavar="FILE", help="the reference's image")
@@ -227,7 +253,13 @@ def _metrics(parser: Parser) -> None:
     add("--reference-landmarks", metavar="FILE", help="the reference's landmarks")
     add("--landmark-space", default="ras", metavar="NAME", help=_SPACE_HELP)
     add("--names", metavar="FILE", help="label names: a FreeSurfer table, a CSV or a BIDS TSV")
-    add("--tolerance", type=float, default=1.0, metavar="MM", help="of surface Dice (default 1)")
+    add(
+        "--tolerance",
+        type=float,
+        default=1.0,
+        metavar="MM",
+        help="tolerance of surface Dice (default 1)",
+    )
     add("--out", type=Path, metavar="DIR", help="save every number here, as CSV and results.nc")
 
 
@@ -287,7 +319,7 @@ def _export(parser: Parser) -> None:
         metavar="DIR",
         help="the site (default supplement)",
     )
-    add("--title", default="Supplement", help="of the index page")
+    add("--title", default="Supplement", help="title of the index page")
 
 
 def _verify(parser: Parser) -> None:

@@ -7,59 +7,54 @@ from typing import Any
 
 import pandas as pd
 
-from regeval.cli.compare import request_from
-from regeval.comparison.lineup import Lineup, Registration, lineup_of
-from regeval.comparison.pairs.lineup import Pair, lineup_of_pairs
-from regeval.comparison.pairs.survey import survey_pairs
-from regeval.core.group import Group
+from regeval.cli.comparing import request_for, study_from
+from regeval.comparison.qc.cautions import convention_messages
+from regeval.comparison.request import Case, Request
+from regeval.core.group import Subject
 from regeval.engine.tasks import compute
 from regeval.errors import listed, warn
-from regeval.io.study_arguments import Arguments, comparison_arguments
-from regeval.io.study_file import Request, transforms_of
 from regeval.io.table_text import to_text
-from regeval.measures.misreading import (
-    MOST_SUBJECTS,
-    against_the_tools_own,
-    misreadings,
-    plan_samples,
-)
+from regeval.measures.convention_check import MOST_SUBJECTS, plan_sample
 
 
-def _grids(group: Group) -> str:
-    descriptions = dict.fromkeys(subject.grid.describe() for subject in group)
-    return listed(descriptions, 1) + (" grids" if len(descriptions) > 1 else "")
+def _chain(field: Subject) -> str:
+    first, *later = map(Path, field.notes["files"])
+    names = [file.name if file.parent == first.parent else file for file in later]
+    return ", then ".join(map(str, [first, *names]))
 
 
-def _method(name: str, lineup: Lineup, request: Request) -> dict[str, Any]:
-    one = lineup.registrations[name]
-    files = [{"subject": subject.name, "image": subject.source} for subject in one.images]
-    for index, labels in zip(lineup.labelled, one.labels or (), strict=False):
-        files[index]["labels"] = labels.source
-    for index, warped in one.warped.items():
-        files[index]["warped"] = warped.source
-    for index, points in lineup.landmarks.items():
-        files[index]["landmarks"] = str(len(points))
-    read_as = ["registered images"]
-    if one.fields is not None:
-        transforms = transforms_of(request["methods"][name], request).values()
-        by_file = {str(own.files[0]): own for own in transforms}
-        for row, field in zip(files, one.fields, strict=True):
-            first, *later = by_file[field.source].files
-            names = [file.name if file.parent == first.parent else file for file in later]
-            row["transform"] = ", then ".join(map(str, [first, *names]))
-        read_as = list(dict.fromkeys(own.description for own in transforms))
-    failed = lineup.failures[name]
-    return {"read_as": read_as, "images": _grids(one.images), "subjects": files, "failed": failed}
+def _files(case: Case, method: str) -> dict[str, str]:
+    given = case.inputs[method]
+    fixed = case.fixed
+    if fixed:
+        files = {"pair": case.name, "fixed": fixed.image.source, "moving": given.image.source}
+    else:
+        files = {"subject": case.name, "image": given.image.source}
+    if given.field:
+        files["transform"] = _chain(given.field)
+    if fixed and fixed.mask:
+        files["mask"] = fixed.mask.source
+    if maps := [labels for labels in (fixed and fixed.labels, given.labels) if labels]:
+        files["labels"] = " and ".join(labels.subject.source for labels in maps)
+    if given.warped:
+        files["warped"] = given.warped.source
+    if case.landmarks:
+        files["landmarks"] = str(len(case.landmarks.moving))
+    return files
 
 
-def _check(name: str, one: Registration) -> list[str]:
-    if one.fields is None:
-        return []
-    chosen = (list(one.warped) or list(range(len(one.images))))[:MOST_SUBJECTS]
-    targets = [one.warped.get(index) for index in chosen]
-    samples = compute(plan_samples(one.fields.select(chosen), one.images.select(chosen), targets))
-    check = against_the_tools_own if one.warped else misreadings
-    return check(samples, f"the transforms of {name}")
+def _describe(request: Request, method: str) -> dict[str, Any]:
+    read_as = [
+        given.field.notes["description"] for given in request.inputs_of(method) if given.field
+    ]
+    images = [(case.fixed or case.inputs[method]).image for case in request.cases]
+    grids = dict.fromkeys(image.grid.describe() for image in images)
+    return {
+        "read_as": list(dict.fromkeys(read_as)) or ["registered images"],
+        "images": listed(grids, 1) + (" grids" if len(grids) > 1 else ""),
+        "subjects": [_files(case, method) for case in request.cases],
+        "failed": request.failures[method],
+    }
 
 
 def _text(name: str, method: dict[str, Any]) -> str:
@@ -68,38 +63,17 @@ def _text(name: str, method: dict[str, Any]) -> str:
     return "\n".join([*lines, to_text(pd.DataFrame(method["subjects"]).fillna("-"))])
 
 
-def _pair_files(pair: Pair, name: str) -> dict[str, str]:
-    files = {"pair": pair.name, "fixed": pair.fixed.source, "moving": pair.moving.source}
-    files["transform"] = pair.fields[name].field.source
-    if pair.mask:
-        files["mask"] = pair.mask.source
-    if pair.labels:
-        files["labels"] = " and ".join(own.source for own in pair.labels)
-    if pair.landmarks:
-        files["landmarks"] = str(len(pair.landmarks.fixed))
-    return files
-
-
-def _inspect_pairs(opened: Arguments, arguments: Namespace) -> None:
-    lineup = lineup_of_pairs(
-        **{key: opened[key] for key in opened.keys() - {"confidence", "scale"}}
-    )
-    pairs = lineup.pairs
-    methods = {
-        name: {
-            "read_as": list(dict.fromkeys(own.read_as[name] for own in pairs)),
-            "images": _grids(Group(tuple(own.fixed for own in pairs))),
-            "subjects": [_pair_files(own, name) for own in pairs],
-            "failed": failed,
-        }
-        for name, failed in lineup.failures.items()
-    }
-    blocks = [*(_text(name, own) for name, own in methods.items()), f"Pairs: {len(pairs)}"]
-    print(json.dumps({"methods": methods}, indent=2) if arguments.json else "\n\n".join(blocks))
-    if arguments.check:
-        few = lineup._replace(pairs=pairs[:MOST_SUBJECTS])
-        for message in survey_pairs(few, None, pictures=False, skip_failed=True).misreadings():
-            warn(message)
+def _check_convention(request: Request, method: str) -> list[str]:
+    with_warped = [case for case in request.cases if case.inputs[method].warped]
+    inputs = []
+    tasks = []
+    for case in (with_warped or request.cases)[:MOST_SUBJECTS]:
+        given = case.inputs[method]
+        if given.probe and given.field:
+            fixed = case.fixed.image._replace(grid=given.probe.grid) if case.fixed else None
+            inputs.append(given)
+            tasks.append(plan_sample(given.probe, given.field, given.image, given.warped or fixed))
+    return convention_messages(method, inputs, compute(tasks))
 
 
 def run(arguments: Namespace) -> None:
@@ -107,19 +81,18 @@ def run(arguments: Namespace) -> None:
     unnamed = [item for item in arguments.methods if "=" not in item or Path(item).exists()]
     if len(unnamed) == 1:
         arguments.methods[arguments.methods.index(unnamed[0])] = f"images={unnamed[0]}"
-    request = request_from(arguments)
-    request["settings"]["skip_failed"] = True  # so that all that is missing is listed
-    opened: Any = comparison_arguments(request)
-    if "fixed" in opened:
-        _inspect_pairs(opened, arguments)
-        return
-    keys = ("stacks", "labels", "fields", "mask", "regions", "landmarks", "warped", "skip_failed")
-    lineup = lineup_of(**{key: opened.get(key) for key in keys})
-    methods = {name: _method(name, lineup, request) for name in lineup.registrations}
-    summary = f"{len(lineup.subjects)} subjects, on a grid of {lineup.grid.describe()}"
-    blocks = [*(_text(name, own) for name, own in methods.items()), summary]
-    found = {"methods": methods, "grid": lineup.grid.describe()}
+    study = study_from(arguments)
+    study["settings"]["skip_failed"] = True  # so that all that is missing is listed
+    request = request_for(study)
+    found: dict[str, Any] = {
+        "methods": {name: _describe(request, name) for name in request.methods}
+    }
+    summary = f"Pairs: {len(request.cases)}"
+    if request.space:
+        found["grid"] = request.space.grid.describe()
+        summary = f"{len(request.cases)} subjects, on a grid of {found['grid']}"
+    blocks = [*(_text(name, method) for name, method in found["methods"].items()), summary]
     print(json.dumps(found, indent=2) if arguments.json else "\n\n".join(blocks))
-    for name, one in lineup.registrations.items() if arguments.check else ():
-        for message in _check(name, one):
+    for method in request.methods if arguments.check else ():
+        for message in _check_convention(request, method):
             warn(message)

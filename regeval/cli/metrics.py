@@ -13,20 +13,26 @@ from regeval.core.partners import partner_order
 from regeval.core.stacks import grid_of, on_grid_of, sources_of, subjects_of
 from regeval.engine.pending import Pending, finish_all
 from regeval.errors import InputError, warn
+from regeval.io.convert import to_image
 from regeval.io.fields import fields_of, read_transforms
-from regeval.io.images import open_labels, open_mask, open_stack, open_subjects, reference_header
+from regeval.io.images import reference_header
 from regeval.io.label_tables import read_label_names
 from regeval.io.landmarks import TABLES, landmarks_by_subject, read_landmarks
+from regeval.io.opening import open_labels, open_stack, open_subjects
 from regeval.io.output_folder import OutputFolder
 from regeval.io.paths import find_files
 from regeval.io.results import save_results
 from regeval.io.results_folder import METRICS_TABLES, RESULTS, table_files
 from regeval.io.table_text import save_table, to_text
 from regeval.io.transforms.steps import Transform
+from regeval.measures.convention_check import (
+    convention_warnings,
+    plan_samples,
+    warped_image_warnings,
+)
 from regeval.measures.field_metrics import plan_field_metrics
 from regeval.measures.label_metrics import plan_label_metrics
 from regeval.measures.landmarks import plan_landmark_error
-from regeval.measures.misreading import against_the_tools_own, misreadings, plan_samples
 from regeval.warps.pairing import pair_with_fields
 from regeval.warps.pull import warp
 
@@ -51,7 +57,7 @@ _SUMMARY = (
 _SUMMARY_IF_GIVEN = ("inverse_consistency", "true_error", "landmark_error")
 
 
-def _spelt(option: str) -> str:
+def _flag_name(option: str) -> str:
     return "LABELS" if option == "labels" else "--" + option.replace("_", "-")
 
 
@@ -60,7 +66,7 @@ def _check_options(arguments: Namespace) -> None:
         raise InputError("give label maps with --reference, or --fields, or both")
     for option, needed in _NEEDS.items():
         if getattr(arguments, option) and not getattr(arguments, needed):
-            raise InputError(f"{_spelt(option)} needs {_spelt(needed)}")
+            raise InputError(f"{_flag_name(option)} needs {_flag_name(needed)}")
 
 
 def _transforms(arguments: Namespace, source: str, **how: bool) -> dict[str, Transform]:
@@ -73,12 +79,14 @@ def _transforms(arguments: Namespace, source: str, **how: bool) -> dict[str, Tra
 
 
 def _reference_for(transforms: dict[str, Transform], arguments: Namespace) -> str | None:
-    """The image that gives the fields their grid. A mask serves for those that have no place."""
-    lacks_a_place = not all(own.reference and own.reference.placed for own in transforms.values())
+    """The image that gives the fields their grid. A mask serves, if they have no orientation."""
+    lacks_orientation = not all(
+        transform.reference and transform.reference.placed for transform in transforms.values()
+    )
     reference = arguments.reference or arguments.reference_image
     if reference is None:
-        return arguments.mask if lacks_a_place else None
-    lacks_a_grid = not all(own.reference for own in transforms.values())
+        return arguments.mask if lacks_orientation else None
+    lacks_a_grid = not all(transform.reference for transform in transforms.values())
     return reference if lacks_a_grid or reference_header(reference).placed else None
 
 
@@ -86,7 +94,7 @@ def _inverses(arguments: Namespace, fields: xr.DataArray) -> dict[str, xr.DataAr
     """One at a time, since each may lie on its subject's grid."""
     transforms = _transforms(arguments, arguments.inverse, wants_inverses=True)
     names = list(transforms)
-    files = [str(own.files[0]) for own in transforms.values()]
+    files = [str(transform.files[0]) for transform in transforms.values()]
     order = partner_order(subjects_of(fields), sources_of(fields), names, files, "inverse fields")
     if set(files) & set(sources_of(fields)):
         raise InputError(f"--inverse names the same files as --fields, such as {files[0]}")
@@ -129,7 +137,7 @@ def _opened(arguments: Namespace) -> _Inputs:
         return _Inputs(None, labels, images, reference, reference_image)
     labels = _if_given(open_subjects, arguments.labels, labels=True, colour=colour)
     images = _if_given(open_subjects, arguments.images, colour=colour)
-    groups = [None if own is None else Group.of(own) for own in (labels, images)]
+    groups = [None if given is None else Group.of(given) for given in (labels, images)]
     inputs = _Inputs(None, groups[0], groups[1], reference, reference_image)
     transforms = _transforms(arguments, arguments.fields, invert=arguments.invert)
     fields = fields_of(transforms, _reference_for(transforms, arguments))
@@ -138,7 +146,7 @@ def _opened(arguments: Namespace) -> _Inputs:
     return inputs._replace(fields=fields)
 
 
-def _of_labels(arguments: Namespace, inputs: _Inputs) -> Pending:
+def _plan_labels(arguments: Namespace, inputs: _Inputs) -> Pending:
     labels, images = inputs.labels, inputs.images
     if inputs.fields is not None and labels is not None:
         labels = warp(labels, inputs.fields)
@@ -150,7 +158,7 @@ def _of_labels(arguments: Namespace, inputs: _Inputs) -> Pending:
     return plan_label_metrics(*stacks, names, arguments.tolerance)  # type: ignore[arg-type]
 
 
-def _of_landmarks(
+def _plan_landmarks(
     arguments: Namespace, fields: xr.DataArray, originals: GroupLike | None
 ) -> Pending:
     landmarks = landmarks_by_subject(arguments.landmarks, arguments.landmark_space)
@@ -158,7 +166,9 @@ def _of_landmarks(
     return plan_landmark_error(fields, reference, landmarks, originals)
 
 
-def _of_fields(arguments: Namespace, fields: xr.DataArray, originals: GroupLike | None) -> Pending:
+def _plan_fields(
+    arguments: Namespace, fields: xr.DataArray, originals: GroupLike | None
+) -> Pending:
     inverses = _inverses(arguments, fields) if arguments.inverse else None
     truth = None
     if arguments.truth:
@@ -166,7 +176,7 @@ def _of_fields(arguments: Namespace, fields: xr.DataArray, originals: GroupLike 
         truth = fields_of(transforms, _reference_for(transforms, arguments))
         if originals is not None:
             truth = pair_with_fields(originals, truth, "images")[0]
-    return plan_field_metrics(fields, None, open_mask(arguments.mask), inverses, truth)
+    return plan_field_metrics(fields, None, to_image(arguments.mask, "mask"), inverses, truth)
 
 
 def _targets(given: xr.DataArray, fields: xr.DataArray, what: str) -> list[Subject]:
@@ -176,7 +186,9 @@ def _targets(given: xr.DataArray, fields: xr.DataArray, what: str) -> list[Subje
     return list(targets.paired_with(Group.of_stack(fields), what))
 
 
-def _of_the_reading(arguments: Namespace, inputs: _Inputs, fields: xr.DataArray) -> Pending | None:
+def _plan_convention_check(
+    arguments: Namespace, inputs: _Inputs, fields: xr.DataArray
+) -> Pending | None:
     """Warnings, if the tool's own images, the labels or the originals suggest a misreading."""
     what = "the transforms"
     is_labels = inputs.labels is not None and not arguments.warped
@@ -184,11 +196,11 @@ def _of_the_reading(arguments: Namespace, inputs: _Inputs, fields: xr.DataArray)
     if given is None:
         return None
     targets: list[Subject | None] = [None] * len(fields)
-    check = partial(misreadings, what=what, is_labels=is_labels)
+    check = partial(convention_warnings, what=what, is_labels=is_labels)
     if arguments.warped:
         theirs = open_stack(arguments.warped, colour=arguments.colour)
         targets = [*_targets(theirs, fields, "warped images")]
-        check = partial(against_the_tools_own, what=what)
+        check = partial(warped_image_warnings, what=what)
     elif (reference := inputs.reference if is_labels else inputs.reference_image) is not None:
         targets = [*_targets(reference, fields, "references")]
     originals = pair_with_fields(given, fields, "images", spare="ignore")[1]
@@ -201,12 +213,12 @@ def _measured(arguments: Namespace) -> dict[str, xr.Dataset]:
     inputs = _opened(arguments)
     plans = {}
     if arguments.labels:
-        plans["labels"] = _of_labels(arguments, inputs)
+        plans["labels"] = _plan_labels(arguments, inputs)
     if inputs.fields is not None:
         if arguments.landmarks:
-            plans["landmarks"] = _of_landmarks(arguments, inputs.fields, inputs.originals)
-        plans["fields"] = _of_fields(arguments, inputs.fields, inputs.originals)
-        if check := _of_the_reading(arguments, inputs, inputs.fields):
+            plans["landmarks"] = _plan_landmarks(arguments, inputs.fields, inputs.originals)
+        plans["fields"] = _plan_fields(arguments, inputs.fields, inputs.originals)
+        if check := _plan_convention_check(arguments, inputs, inputs.fields):
             plans["warnings"] = check
     parts = dict(zip(plans, finish_all(list(plans.values()), "Measuring"), strict=True))
     for message in parts.pop("warnings", ()):

@@ -16,7 +16,7 @@ from regeval.engine.cache import clear_cache, code_digest, digest
 from regeval.engine.tasks import compute, task
 from regeval.errors import InputError, check_choice, listed, warn
 from regeval.io.checksums import checksum
-from regeval.io.images import open_subjects
+from regeval.io.opening import open_subjects
 from regeval.io.output_folder import OutputFolder
 from regeval.io.paths import find_files
 from regeval.io.registration_folder import (
@@ -67,9 +67,9 @@ def _save(stacks: dict[str, xr.DataArray], folder: Path) -> None:
     grid = grid_of(stacks["fields"])
     arrays = [each_subject(stack.data) for stack in stacks.values()]
     tasks = []
-    for subject, *own in zip(subjects_of(stacks["fields"]), *arrays, strict=True):
+    for subject, *volumes in zip(subjects_of(stacks["fields"]), *arrays, strict=True):
         paths = [folder.absolute() / name for name in subject_files(list(stacks), [subject])]
-        tasks.append(task(_save_subject, *own, grid=grid, paths=paths))
+        tasks.append(task(_save_subject, *volumes, grid=grid, paths=paths))
     compute(tasks, "Writing")
 
 

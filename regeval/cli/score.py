@@ -1,27 +1,13 @@
 """`regeval score`."""
 
-import json
 from argparse import Namespace
 
-import xarray as xr
+from regeval.cli.comparing import request_for, run_and_report, with_flags
+from regeval.comparison.report.json import score_json
+from regeval.comparison.report.text import score_text
+from regeval.errors import InputError, listed
 
-from regeval.cli.judging import judge, with_options
-from regeval.comparison.summary import score_json, score_text
-from regeval.core.group import Group
-from regeval.io.study_arguments import Arguments, comparison_arguments
-
-
-def _as_json(result: xr.Dataset) -> str:
-    return json.dumps(score_json(result), indent=2)
-
-
-def _check_all_are_labelled(opened: Arguments) -> None:
-    """An overlap alone is taken for the whole group's, so a missing file must not pass."""
-    for name, given in opened["labels"].items():
-        images = Group.of(opened["stacks"][name])
-        labels = Group.of(given, "labels")
-        if len(labels) < len(images):
-            images.partners_in(labels, "labels")
+NAME = "the registration"
 
 
 def run(arguments: Namespace) -> None:
@@ -35,7 +21,12 @@ def run(arguments: Namespace) -> None:
         "warped": arguments.warped,
     }
     method = {key: value for key, value in options.items() if value}
-    request = with_options({"methods": {"the registration": method}}, arguments)
-    opened = comparison_arguments(request)
-    _check_all_are_labelled(opened)
-    judge(request, opened, arguments, _as_json if arguments.json else score_text)
+    study = with_flags({"methods": {NAME: method}}, arguments)
+    request = request_for(study, pictures=bool(arguments.out))
+    # An overlap alone is taken for the whole group's, so a missing file must not pass.
+    unlabelled = [given.image.source for given in request.inputs_of(NAME) if not given.labels]
+    if arguments.labels and unlabelled:
+        raise InputError(
+            f"none of the labels matches {listed(unlabelled, 3)}. Files pair by subject name"
+        )
+    run_and_report(study, request, arguments, score_text, score_json)

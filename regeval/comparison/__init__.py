@@ -1,1 +1,1 @@
-"""The main job: one pass over the subjects, statistics, a verdict and a page."""
+"""The main job, for groups and pairs alike: from a request to a result and its report."""

@@ -4,17 +4,9 @@ from contextlib import suppress
 
 import xarray as xr
 
+from regeval.comparison.report.page import is_a_whole_comparison, notebook_summary
 from regeval.io import results
 from regeval.io.paths import PathLike
-
-
-def is_a_whole_comparison(result: xr.Dataset) -> bool:
-    """As opposed to other results, and to a selection, of which the verdict is no longer true."""
-    sizes = result.sizes
-    n_cases = result.attrs.get("n_pairs", result.attrs.get("n_subjects"))
-    has_every_case = sizes.get("pair", sizes.get("subject", -1)) == n_cases
-    has_every_method = sizes.get("registration", -1) == sizes.get("against")
-    return has_every_case and has_every_method and "standing" in result and "winner" in result.attrs
 
 
 class Comparison(xr.Dataset):
@@ -23,8 +15,6 @@ class Comparison(xr.Dataset):
     __slots__ = ()
 
     def _repr_html_(self) -> str:
-        from regeval.comparison.page import notebook_summary  # loads matplotlib
-
         variables = super()._repr_html_()
         if is_a_whole_comparison(self):
             with suppress(AttributeError, KeyError):  # some of its variables have been dropped

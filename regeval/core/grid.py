@@ -19,6 +19,10 @@ class Reorientation:
     order: tuple[int, ...]
     flips: tuple[int, ...] = ()
 
+    @property
+    def is_identity(self) -> bool:
+        return not self.flips and self.order == tuple(sorted(self.order))
+
     def __call__(self, array: np.ndarray, first_axis: int = 0) -> np.ndarray:
         axes = list(range(array.ndim))
         axes[first_axis : first_axis + len(self.order)] = [first_axis + a for a in self.order]
@@ -77,6 +81,12 @@ class Grid:
         """Every voxel's index, shape (*shape, ndim)."""
         return np.moveaxis(np.indices(self.shape, dtype=np.float32), 0, -1)
 
+    def as_placed(self) -> "Grid":
+        return Grid(self.shape, self.affine)
+
+    def as_volume(self) -> "Grid":
+        return Grid((*self.shape, 1)[:3], self.affine, self.placed)
+
     def thin_last(self) -> "Grid":
         """The same points, with any axis of length 1 moved to the end."""
         order = sorted(range(self.ndim), key=lambda axis: self.shape[axis] == 1)
@@ -99,10 +109,10 @@ class Grid:
 
     def holds(self, other: "Grid") -> np.ndarray:
         """Whether each voxel of another grid lies within this one, or in its plane's reach."""
-        to_own = np.linalg.solve(self.affine, other.affine)
+        to_voxels = np.linalg.solve(self.affine, other.affine)
         inside = np.ones(other.shape, bool)
         indices = np.indices(other.shape, np.float32, sparse=True)
-        for row, size in zip(to_own, self.shape, strict=False):
+        for row, size in zip(to_voxels, self.shape, strict=False):
             if size > 1:
                 place = row[3] + sum(a * b for a, b in zip(row, indices, strict=False))
                 inside &= np.abs(place - (size - 1) / 2) <= size / 2

@@ -14,6 +14,7 @@ import xarray as xr
 from regeval.core.grid import Grid
 from regeval.core.labels import as_labels
 from regeval.core.lazy import Voxels, each_subject
+from regeval.core.names import Named
 from regeval.core.partners import paired_with, partner_order
 from regeval.core.stacks import (
     StackLike,
@@ -43,6 +44,10 @@ class Subject(NamedTuple):
         """From its world to the spaces of tools that would not place it as its grid does."""
         return self.notes.get("places", {})
 
+    def as_array(self) -> "Subject":
+        """As if its file had the axes that it has here, which an array made for it follows."""
+        return self._replace(file_grid=self.grid.as_volume())
+
     def placed_by(self, tool: str) -> "Subject":
         if tool not in self.places:
             return self
@@ -55,8 +60,7 @@ class Subject(NamedTuple):
 def file_grids(stack: xr.DataArray) -> list[Grid]:
     if "file_grid" in stack.coords:
         return [Grid.from_text(text) for text in stack["file_grid"].to_numpy()]
-    grid = grid_of(stack)
-    return [Grid((*grid.shape, 1)[:3], grid.affine, grid.placed)] * len(stack)
+    return [grid_of(stack).as_volume()] * len(stack)
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,6 +111,10 @@ class Group:
     @property
     def sources(self) -> list[str]:
         return [subject.source for subject in self]
+
+    @property
+    def named(self) -> Named:
+        return Named(self.names, self.sources)
 
     def select(self, order: Sequence[int]) -> "Group":
         return replace(self, subjects=tuple(self[index] for index in order))

@@ -3,8 +3,23 @@
 import re
 import unicodedata
 from collections.abc import Sequence
+from typing import NamedTuple
+
+from regeval.core.stacks import numbered_names
 
 _WORD = re.compile(r"\d+|[^\W\d_]+")
+
+
+class Named(NamedTuple):
+    """A set of files or arrays. The `sources` are what messages call them."""
+
+    names: Sequence[str]
+    sources: Sequence[str]
+
+    @classmethod
+    def numbered(cls, count: int) -> "Named":
+        names = numbered_names(count)
+        return cls(names, [f"subject {name}" for name in names])
 
 
 def natural_key(text: str) -> list[tuple[int, str]]:

@@ -48,14 +48,14 @@ def _by_bids_entities(names: Sequence[str], candidates: Sequence[str]) -> list[i
     """The one candidate of the same subject that differs in no entity that both names have."""
     theirs = [_entities(name) for name in candidates]
 
-    def partner_of(own: dict[str, tuple[str, ...]]) -> int | None:
+    def partner_of(entities: dict[str, tuple[str, ...]]) -> int | None:
         fits = [
             index
             for index, other in enumerate(theirs)
-            if "sub" in own.keys() & other.keys()
-            and all(own[key] == other[key] for key in own.keys() & other.keys())
+            if "sub" in entities.keys() & other.keys()
+            and all(entities[key] == other[key] for key in entities.keys() & other.keys())
         ]
-        fits = [index for index in fits if theirs[index] == own] or fits
+        fits = [index for index in fits if theirs[index] == entities] or fits
         return fits[0] if len(fits) == 1 else None
 
     found = [partner_of(_entities(name)) for name in names]
@@ -106,7 +106,7 @@ def _sole_subject(sources: Sequence[str], start: int) -> set[str]:
         {(bids or number).lstrip("0") for bids, number in _SUBJECT_TAG.findall(source[start:])}
         for source in sources
     ]
-    return tags[0] if all(own == tags[0] for own in tags) else set()
+    return tags[0] if all(tag == tags[0] for tag in tags) else set()
 
 
 def _check_same_subject(sources: Sequence[str], others: Sequence[str], names_agree: bool) -> None:
@@ -120,11 +120,11 @@ def _check_same_subject(sources: Sequence[str], others: Sequence[str], names_agr
         return
     message = f"{sources[0]} and {others[0]} would pair, but their paths name different subjects"
     if not names_agree:
-        raise InputError(f"{message}. If they are partners, list them in a table of files")
+        raise InputError(f"{message}. If they belong together, list them in a table of files")
     warn(message)
 
 
-def is_nameless(names: Sequence[str], sources: Sequence[str]) -> bool:
+def is_unnamed(names: Sequence[str], sources: Sequence[str]) -> bool:
     """Whether these are the numbered subjects of one array or one 4-D file."""
     if list(names) != numbered_names(len(names)):
         return False
@@ -136,16 +136,23 @@ def is_nameless(names: Sequence[str], sources: Sequence[str]) -> bool:
 
 def _pairs_by_order(*sides: tuple[Sequence[str], Sequence[str]]) -> bool:
     """An array does. But a stack that was made of one keeps its numbers through a selection."""
-    if not any(is_nameless(*side) for side in sides):
+    if not any(is_unnamed(*side) for side in sides):
         return False
     (names, _), (other_names, _) = sides
     is_a_selection = set(names) <= set(other_names) and all(
-        source == f"subject {name}" or is_nameless(*side)
+        source == f"subject {name}" or is_unnamed(*side)
         for side in sides
         for name, source in zip(*side, strict=True)
     )
     is_plain = any(isinstance(sources[0], Unnamed) for _, sources in sides)
     return not is_a_selection or (is_plain and len(names) == len(other_names))
+
+
+def warn_of_unused(sources: Sequence[str], what: str) -> None:
+    if sources:
+        warn(
+            f"{len(sources)} of the {what} match no subject and are left out: {listed(sources, 3)}"
+        )
 
 
 def partner_order(
@@ -174,13 +181,13 @@ def partner_order(
     lonely = [source for source, index in zip(sources, found, strict=True) if index is None]
     if lonely:
         raise InputError(
-            f"no partner among the {what} for {listed(lonely, 3)}. Files pair by subject name, "
+            f"none of the {what} matches {listed(lonely, 3)}. Files pair by subject name, "
             f"and the {what} are named {listed(other_names)}"
         )
     _check_same_subject(sources, other_sources, names_agree=set(names) <= set(other_names))
     unused = [source for index, source in enumerate(other_sources) if index not in found]
-    if unused and spare == "warn":
-        warn(f"{len(unused)} of the {what} have no partner and are left out: {listed(unused, 3)}")
+    if spare == "warn":
+        warn_of_unused(unused, what)
     return [index for index in found if index is not None]
 
 
@@ -218,7 +225,7 @@ def places_among(
         for name, words in zip(names, _all_words(names), strict=True)
     ]
     are_numbers = all(name.isdecimal() for name in names)
-    if is_nameless(subjects, subject_sources) and not are_numbers:
+    if is_unnamed(subjects, subject_sources) and not are_numbers:
         raise InputError(
             f"the {what} are named {listed(names, 3)}, but an array or a 4-D file has no names: "
             f"its subjects are {listed(subjects, 3)}"

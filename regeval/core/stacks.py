@@ -102,24 +102,6 @@ def grid_of(array: xr.DataArray) -> Grid:
     return Grid(shape, affine[:, [*kept, *dropped, 3]], placed)
 
 
-def affine_of(stack: xr.DataArray) -> np.ndarray:
-    """The 4x4 affine from a stack's voxel indices to RAS millimetres.
-
-    Parameters
-    ----------
-    stack
-        Images, labels or fields. Crops, strides, flips and slices made with `sel` and `isel` are
-        followed. A stack without an `affine` attribute has the identity.
-
-    Examples
-    --------
-    >>> stack = make_stack(np.zeros((3, 8, 8)), Grid((8, 8), np.diag([2.0, 2, 2, 1])))
-    >>> affine_of(stack.isel(x=slice(1, None, 3)))[0].tolist()
-    [6.0, 0.0, 0.0, 2.0]
-    """
-    return grid_of(stack).affine
-
-
 def middle_slice(image: xr.DataArray) -> xr.DataArray:
     """A 2D image as it is, and of a volume the axial slice half way up."""
     dims = spatial_dims(image)
@@ -171,6 +153,12 @@ def described_as(stack: xr.DataArray, origin: xr.DataArray) -> xr.DataArray:
         if name in origin.coords and dim in stack.dims:
             kept[name] = (dim, np.broadcast_to(origin[name].to_numpy(), stack.sizes[dim]))
     return stack.assign_coords(kept).assign_attrs(origin.attrs | stack.attrs)
+
+
+def joined(stacks: Sequence[xr.DataArray]) -> xr.DataArray:
+    """Stacks of one grid as one. Their files are kept only if all have them."""
+    partial = [name for name in FILE_COORDS if not all(name in stack.coords for stack in stacks)]
+    return xr.concat([stack.drop_vars(partial, errors="ignore") for stack in stacks], "subject")
 
 
 def _from_array(array: Any, what: str, last_dim: str | None) -> xr.DataArray:
@@ -242,7 +230,7 @@ def on_grid_of(stack: xr.DataArray, target: xr.DataArray) -> xr.DataArray:
     """Flip and transpose a stack of images or labels to lie as `target` does."""
     grid = grid_of(stack)
     target_grid = grid_of(target)
-    # An image without a place of its own may lie where the tool that made the target put it.
+    # An image without orientation metadata may lie where the tool that made the target put it.
     places = notes_of(stack)[0].get("places", {})
     elsewhere = [grid.moved(places[tool]) for tool in ("itk", "niftyreg") if tool in places]
     candidates = [grid, *elsewhere] if grid.placed else [*elsewhere, grid]

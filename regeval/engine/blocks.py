@@ -50,7 +50,7 @@ def subject_rows(
     pairs = list(zip(each_subject(data), preparers, strict=True))
     with row_store(data.nbytes if is_lazy else 0) as store:
         if is_lazy or data[0].size >= SMALL_IMAGE:
-            tasks = [task(_read_row, image, prepare=own, store=store) for image, own in pairs]
+            tasks = [task(_read_row, image, prepare=step, store=store) for image, step in pairs]
             found = compute(tasks, "Reading")
         else:
             found = [prepare(np.asarray(image)) for image, prepare in pairs]
@@ -81,8 +81,8 @@ class Block:
         runs = np.flatnonzero(filled.any(axis=0))
         dtype = np.result_type(*{row.dtype for row in in_files})
         values = np.zeros((len(rows), len(runs), RUN), dtype)
-        for own_values, own_runs, row in zip(values, filled[:, runs], in_files, strict=True):
-            own_values[own_runs] = row.filled_runs()
+        for row_values, row_runs, row in zip(values, filled[:, runs], in_files, strict=True):
+            row_values[row_runs] = row.filled_runs()
         places = (RUN * runs[:, None] + np.arange(RUN)).ravel()
         places = places[places < len(rows[0])]  # the last run may be padded
         values = values.reshape(len(rows), len(runs) * RUN)[:, : len(places)]

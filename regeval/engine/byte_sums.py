@@ -78,11 +78,11 @@ def _panel_code(context: Any, builder: Any, signature: Any, arguments: Any) -> A
                 s: builder.load(address(panel, octet.index, s, octets), align=8) for s in starts
             }
             for sample in range(_SAMPLES):
-                own = in_every_lane(
+                repeated = in_every_lane(
                     builder.load(address(samples, sample, octet.index, words.element))
                 )
                 for start in starts:
-                    more = builder.call(differences, [points[start], own])
+                    more = builder.call(differences, [points[start], repeated])
                     total = sums[sample, start]
                     builder.store(builder.add(builder.load(total), more), total)
         builder.store(end, done)

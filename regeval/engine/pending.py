@@ -22,4 +22,4 @@ def finish_all(measures: Sequence[Pending], description: str | None = None) -> l
     subjects = zip(*(measure.by_subject for measure in measures), strict=True)
     values = compute([task(_together, *tasks) for tasks in subjects], description)
     by_measure = zip(measures, zip(*values, strict=True), strict=True)
-    return [measure.finish(list(own)) for measure, own in by_measure]
+    return [measure.finish(list(outputs)) for measure, outputs in by_measure]

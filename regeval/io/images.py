@@ -1,4 +1,4 @@
-"""Opening images and labels as lazy stacks."""
+"""Files of images and labels, as lazy stacks."""
 
 import json
 import math
@@ -15,23 +15,17 @@ import numpy as np
 import xarray as xr
 
 from regeval.core.grid import Grid, Reorientation
-from regeval.core.group import Group
-from regeval.core.labels import as_labels, integer_labels, memberships
+from regeval.core.labels import integer_labels, memberships
 from regeval.core.names import subject_names
 from regeval.core.stacks import (
-    StackLike,
-    as_handed_out,
-    as_stack,
     different_grids,
     make_stack,
     numbered_names,
-    subjects_of,
-    with_data,
 )
 from regeval.engine.tasks import lazy_stack, task
 from regeval.errors import InputError, listed, warn
-from regeval.io.formats.header import Asked, Header
-from regeval.io.formats.reading import read_header, read_voxels
+from regeval.io.formats.header import Header, ReadOptions
+from regeval.io.formats.reading import ImageFile, absolute, read_header, read_voxels
 from regeval.io.paths import EXTENSIONS, Source, find_files, stem_of, table_of
 from regeval.io.tool_folders import Role, without_running_numbers
 
@@ -44,10 +38,11 @@ GROUP_CHUNK_VOXELS = 2**26  # a 4-D file is read in runs of volumes of about thi
 class _Layout:
     """A file's grid, and how many volumes lie on it."""
 
+    file: ImageFile
     header: Header
     grid: Grid
     volumes: int
-    asked: Asked
+    options: ReadOptions
 
 
 def grid_from(path: Path, shape: Sequence[int], affine: np.ndarray, placed: bool = True) -> Grid:
@@ -86,9 +81,13 @@ def _grid_and_other_sizes(
     return sizes, ()
 
 
-def _layout(path: Path, content: Content, alone: bool, colour: bool = False) -> _Layout:
-    asked = Asked("image" if content == "image" else "labels", colour)
-    header = read_header(path, asked)
+def read_options(content: Content, colour: bool) -> ReadOptions:
+    return ReadOptions("image" if content == "image" else "labels", colour)
+
+
+def _layout(file: ImageFile, content: Content, alone: bool, colour: bool) -> _Layout:
+    options = read_options(content, colour)
+    header = read_header(file, options)
     shape, beyond = _grid_and_other_sizes(header, content, alone)
     volumes = math.prod(beyond)
     if len(shape) > 3 or volumes != max(beyond, default=1):
@@ -99,10 +98,10 @@ def _layout(path: Path, content: Content, alone: bool, colour: bool = False) -> 
             "Give one file a subject, or a single 4-D file for the whole group"
         )
     grid = grid_from(header.path, shape, header.affine, header.placed)
-    return _Layout(header, grid, volumes, asked)
+    return _Layout(file, header, grid, volumes, options)
 
 
-def _converted(voxels: np.ndarray, content: Content, source: str, dtype: Any) -> np.ndarray:
+def converted(voxels: np.ndarray, content: Content, source: str, dtype: Any) -> np.ndarray:
     if content == "hard":
         voxels = integer_labels(voxels, source)
     elif content == "fuzzy":
@@ -112,26 +111,34 @@ def _converted(voxels: np.ndarray, content: Content, source: str, dtype: Any) ->
 
 def _read_subject(
     *,
+    file: ImageFile,
     path: Path,
     shape: tuple[int, ...],
     reorient: Reorientation,
-    asked: Asked,
+    options: ReadOptions,
     content: Content,
     dtype: Any,
 ) -> np.ndarray:
-    voxels = read_voxels(path, wanted=asked)
+    voxels = read_voxels(file, wanted=options)
     if voxels.size != math.prod(shape):
         raise InputError(f"{path}: the file has changed since it was opened")
-    return _converted(reorient(voxels.reshape(shape)), content, str(path), dtype)
+    return converted(reorient(voxels.reshape(shape)), content, str(path), dtype)
 
 
 def _read_run(
-    *, path: Path, shape: tuple[int, ...], run: slice, asked: Asked, content: Content, dtype: Any
+    *,
+    file: ImageFile,
+    path: Path,
+    shape: tuple[int, ...],
+    run: slice,
+    options: ReadOptions,
+    content: Content,
+    dtype: Any,
 ) -> np.ndarray:
-    voxels = read_voxels(path, wanted=asked, volumes=run)
+    voxels = read_voxels(file, wanted=options, volumes=run)
     if not _is_array(path):
         voxels = np.moveaxis(voxels, 3, 0)
-    return _converted(voxels.reshape(-1, *shape), content, str(path), dtype)
+    return converted(voxels.reshape(-1, *shape), content, str(path), dtype)
 
 
 def _dtype_for(layouts: Sequence[_Layout], content: Content) -> np.dtype:
@@ -145,12 +152,18 @@ def _open_group_file(layout: _Layout, content: Content) -> xr.DataArray:
     path = layout.header.path
     grid = layout.grid
     dtype = _dtype_for([layout], content)
-    settings = {"path": path.absolute(), "shape": grid.shape, "content": content, "dtype": dtype}
+    settings = {"path": path, "shape": grid.shape, "content": content, "dtype": dtype}
     step = max(GROUP_CHUNK_VOXELS // grid.size, 1)
     chunks = []
     for start in range(0, layout.volumes, step):
         stop = min(start + step, layout.volumes)
-        read = task(_read_run, run=slice(start, stop), asked=layout.asked, **settings)
+        read = task(
+            _read_run,
+            file=absolute(layout.file),
+            run=slice(start, stop),
+            options=layout.options,
+            **settings,
+        )
         chunks.append(da.from_delayed(read, (stop - start, *grid.shape), dtype))
     files = [f"{path}[{index}]" for index in range(layout.volumes)]
     return make_stack(da.concatenate(chunks), grid, numbered_names(layout.volumes), files=files)
@@ -172,7 +185,7 @@ def _stack_of(layouts: Sequence[_Layout], names: Sequence[str], content: Content
     first = layouts[commonest_grid([layout.grid for layout in layouts])]
     channels = (first.volumes,) if content == "fuzzy" else ()
     dtype = _dtype_for(layouts, content)
-    settings = {"asked": first.asked, "content": content, "dtype": dtype}
+    settings = {"options": first.options, "content": content, "dtype": dtype}
     tasks = []
     for layout in layouts:
         path = layout.header.path
@@ -184,8 +197,10 @@ def _stack_of(layouts: Sequence[_Layout], names: Sequence[str], content: Content
                 f"{path} holds {layout.volumes} labels, but {first.header.path} {first.volumes}"
             )
         shape = (*layout.grid.shape, *channels)
-        read = task(_read_subject, path=path.absolute(), shape=shape, reorient=reorient, **settings)
-        tasks.append(read)
+        file = absolute(layout.file)
+        tasks.append(
+            task(_read_subject, file=file, path=path, shape=shape, reorient=reorient, **settings)
+        )
     stack = make_stack(
         lazy_stack(tasks, (*first.grid.shape, *channels), dtype),
         first.grid,
@@ -201,14 +216,14 @@ def _as_list(value: np.ndarray) -> list:
 
 
 def with_file_grids(
-    stack: xr.DataArray, headers: Sequence[Header], readings: Sequence[dict] | None = None
+    stack: xr.DataArray, headers: Sequence[Header], transforms: Sequence[dict] | None = None
 ) -> xr.DataArray:
     """Keep each file's own axes, which some tools measure along, and where others would put it."""
     notes = [{"places": header.places} if header.places else {} for header in headers]
-    if readings:
-        notes = [own | {"reading": reading} for own, reading in zip(notes, readings, strict=True)]
+    if transforms:
+        notes = [note | transform for note, transform in zip(notes, transforms, strict=True)]
     if any(notes):
-        texts = [json.dumps(own, default=_as_list) for own in notes]
+        texts = [json.dumps(note, default=_as_list) for note in notes]
         stack = stack.assign_coords(file_notes=("subject", np.array(texts, dtype=object)))
     if not all(header.placed for header in headers):
         return stack
@@ -253,7 +268,7 @@ def named_files(
     return dict(zip(column.cells if column else names_for(paths), paths, strict=True))
 
 
-def readable(files: dict[str, Path]) -> dict[str, Path]:
+def readable(files: Mapping[str, ImageFile]) -> Mapping[str, ImageFile]:
     """Without the files whose headers cannot be read, each of which is warned of."""
     kept = {}
     for name, path in files.items():
@@ -266,134 +281,22 @@ def readable(files: dict[str, Path]) -> dict[str, Path]:
 
 
 def open_files(
-    files: dict[str, Path], content: Content, *, separately: bool = False, colour: bool = False
+    files: Mapping[str, ImageFile],
+    content: Content,
+    *,
+    separately: bool = False,
+    colour: bool = False,
+    may_hold_group: bool = True,
 ) -> list[xr.DataArray]:
-    layouts = [_layout(path, content, len(files) == 1, colour) for path in files.values()]
+    """One stack of all the files; or, `separately`, one of each."""
+    alone = may_hold_group and len(files) == 1
+    layouts = [_layout(file, content, alone, colour) for file in files.values()]
     if layouts[0].volumes > 1 and content != "fuzzy":
         return [_open_group_file(layouts[0], content)]
     names = list(files)
     if separately:
         return [_stack_of([one], [name], content) for one, name in zip(layouts, names, strict=True)]
     return [_stack_of(layouts, names, content)]
-
-
-def is_source(source: object) -> bool:
-    """Whether this names files, as opposed to holding voxels."""
-    if isinstance(source, list | tuple):
-        return all(isinstance(item, str | os.PathLike) for item in source)
-    return not hasattr(source, "shape") and not isinstance(source, Mapping | Group)
-
-
-def _lazy(stack: xr.DataArray) -> xr.DataArray:
-    if stack.chunks:
-        return stack
-    return with_data(stack, da.from_array(stack.data, (1, *stack.shape[1:]), name=False))
-
-
-def open_stack(source: Source | StackLike, *, colour: bool = False) -> xr.DataArray:
-    """Open a group of images on one grid as a lazy stack.
-
-    Only headers are read here. Files of the same points in another axis order or direction
-    are turned to lie as the first does.
-
-    Parameters
-    ----------
-    source
-        A glob pattern, a folder, a list of paths, one 4-D file, a table of files, or an array,
-        subject first.
-    colour
-        Whether to take colour pictures, as their luminance.
-
-    Returns
-    -------
-    xarray.DataArray
-        Dask-backed, with dims (subject, x, y) or (subject, x, y, z).
-
-    Examples
-    --------
-    >>> open_stack(np.zeros((3, 4, 5))).dims
-    ('subject', 'x', 'y')
-    """
-    if is_source(source):
-        return open_files(named_files(source, "registered"), "image", colour=colour)[0]
-    stack = _lazy(as_handed_out(as_stack(source)))
-    float_type = np.result_type(stack.dtype, np.float32)
-    return with_data(stack, stack.data.astype(float_type))
-
-
-def open_labels(
-    source: Source | StackLike, *, fuzzy: bool = False, colour: bool = False
-) -> xr.DataArray:
-    """Open a group of label maps on one grid as a lazy stack.
-
-    Parameters
-    ----------
-    source
-        As for `open_stack`.
-    fuzzy
-        Whether the last axis of each file or array holds a membership in [0, 1] for each label.
-        The labels are numbered from 1, so leave out a background channel.
-    colour
-        Whether to take colour pictures, in which each colour is then a label, numbered 0xRRGGBB.
-
-    Returns
-    -------
-    xarray.DataArray
-        Integer ids, or memberships with a last `label` dim.
-    """
-    if is_source(source):
-        files = named_files(source, "registered labels")
-        (stack,) = open_files(files, "fuzzy" if fuzzy else "hard", colour=colour)
-        return as_labels(stack)
-    if fuzzy and not isinstance(source, xr.DataArray):
-        source = as_stack(source, "fuzzy labels", last_dim="label")
-    labels = _lazy(as_handed_out(as_labels(source)))
-    if "label" in labels.dims:
-        return labels
-    rounded = labels.data.map_blocks(_rounded, meta=np.empty((0,), np.int32))
-    return with_data(labels, rounded)
-
-
-def _rounded(block: np.ndarray) -> np.ndarray:
-    return _converted(block, "hard", "the labels", np.int32)
-
-
-def open_subjects(
-    source: Source, *, labels: bool = False, colour: bool = False
-) -> dict[str, xr.DataArray]:
-    """Open images that need not share a grid, as `register` and `warp` take them.
-
-    Parameters
-    ----------
-    source
-        A glob pattern, a folder, a list of paths, one 4-D file, or a table of files.
-    labels
-        Whether the files are hard label maps.
-    colour
-        As for `open_stack` and `open_labels`.
-
-    Returns
-    -------
-    dict
-        A lazy stack of one image for each subject's name.
-    """
-    files = named_files(source, "original labels" if labels else "originals")
-    stacks = open_files(files, "hard" if labels else "image", separately=True, colour=colour)
-    singles = [stack[i : i + 1] for stack in stacks for i in range(len(stack))]
-    if labels:
-        singles = [as_labels(one) for one in singles]
-    return {subjects_of(one)[0]: one for one in singles}
-
-
-def open_mask(source: Any) -> Any:
-    """Open a mask file; pass an array, or None, through."""
-    if not isinstance(source, str | os.PathLike):
-        return source
-    paths = find_files(source)
-    if len(paths) > 1:
-        raise InputError(f"{source}: a mask is one file, but {len(paths)} match")
-    layout = _layout(paths[0], "image", alone=False)
-    return _stack_of([layout], ["mask"], "image")
 
 
 def reference_header(source: Source) -> Header:
@@ -404,6 +307,6 @@ def reference_header(source: Source) -> Header:
     except InputError:
         if path.suffix.lower() != ".npz":
             raise
-        header = read_header(path, Asked("labels"))
+        header = read_header(path, ReadOptions("labels"))
     sizes = [size for size in header.shape if size > 1] if _is_array(path) else header.shape
     return replace(header, shape=(*sizes, 1, 1)[:3])

@@ -77,9 +77,9 @@ def _titled_columns(table: Table, asked: str) -> tuple[list[int], str | None, fl
             titles = zip("ijk", (first, second, "axis-2"), strict=True)
             sets["ijk", ""] = {a: table.header.index(t) for a, t in titles if t in table.header}
     found = []
-    for (axes, unit), own in sets.items():
-        if set(axes[:2]) <= own.keys():
-            columns = [own[axis] for axis in axes if axis in own]
+    for (axes, unit), by_axis in sets.items():
+        if set(axes[:2]) <= by_axis.keys():
+            columns = [by_axis[axis] for axis in axes if axis in by_axis]
             found.append((columns, *_space_and_scale(table, unit, _AXES[axes], asked)))
     wants_millimetres = asked in ("ras", "lps")
     found.sort(key=lambda one: (one[1] in (None, "ras", "lps")) != wants_millimetres)

@@ -87,7 +87,8 @@ def _listed_pairs(description: Path) -> list[tuple[Path, Path]]:
         entries = json.loads(read_text(description))
         pairs = [pair for key in _LISTS_OF_PAIRS for pair in entries.get(key, ())]
         paths = [
-            (description.parent / own["fixed"], description.parent / own["moving"]) for own in pairs
+            (description.parent / pair["fixed"], description.parent / pair["moving"])
+            for pair in pairs
         ]
     present = [(fixed, moving) for fixed, moving in paths if fixed.is_file() and moving.is_file()]
     if not present:
@@ -119,4 +120,4 @@ def task_files(path: Path) -> dict[str, tuple[str, ...]]:
             files |= {f"fixed_{kind}": ours, f"moving_{kind}": theirs}
     if len(masks := _beside(fixed, "mask")) == len(fixed):
         files["mask"] = masks
-    return {key: tuple(map(str, own)) for key, own in files.items()}
+    return {key: tuple(map(str, paths)) for key, paths in files.items()}

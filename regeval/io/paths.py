@@ -18,7 +18,7 @@ from regeval.io.tool_folders import (
     is_bids,
     without_by_products,
 )
-from regeval.io.unread import conversion_advice
+from regeval.io.unsupported import conversion_advice
 
 PathLike = str | os.PathLike[str]
 Source = PathLike | Iterable[PathLike]
@@ -81,7 +81,7 @@ def _is_wanted(path: Path, extensions: Sequence[str]) -> bool:
     return extension_of(path, extensions) is not None and not hidden and not path.is_dir()
 
 
-def _is_a_last_resort(path: Path) -> bool:
+def _is_fallback_format(path: Path) -> bool:
     """Beside other images, an .npz file is more likely a field, and DICOM their source."""
     return path.suffix.lower() == ".npz" or is_dicom(path)
 
@@ -163,7 +163,7 @@ def _expand(text: str, extensions: Sequence[str], role: Role) -> list[Path]:
         raise InputError(f"{text}: no file matches")
     images = [match for match in found if _is_wanted(match, extensions)]
     if not images and extensions is EXTENSIONS:
-        images = _whole_series([match for match in found if _is_a_last_resort(match)])
+        images = _whole_series([match for match in found if _is_fallback_format(match)])
     if images:
         return images
     folders = [match for match in found if match.is_dir()]
@@ -213,7 +213,7 @@ def find_files(
     images = [path for path in paths if extension_of(path, extensions)]
     if extensions is EXTENSIONS:
         is_mixed = bool(images) and len(items) > 1
-        others = [path for path in paths if path.is_dir() or _is_a_last_resort(path)]
+        others = [path for path in paths if path.is_dir() or _is_fallback_format(path)]
         taken = [path for path in others if path.is_dir() or not is_mixed]
         images = [path for path in paths if path in images or path in taken]
     if not images:

@@ -10,25 +10,19 @@ import xarray as xr
 from regeval.core.group import GroupLike
 from regeval.core.stacks import Box, MaskLike
 from regeval.errors import InputError, brief, listed
+from regeval.io.convert import to_image, to_stack, to_subjects
 from regeval.io.fields import fields_of
-from regeval.io.images import (
-    named_files,
-    open_files,
-    open_labels,
-    open_mask,
-    open_stack,
-    open_subjects,
-    readable,
-)
+from regeval.io.images import open_files
 from regeval.io.landmarks import landmarks_by_subject
-from regeval.io.paths import PathLike, Source, find_files
+from regeval.io.opening import open_labels, open_stack, open_subjects
+from regeval.io.paths import PathLike, find_files
 from regeval.io.study_file import (
     GROUP_FILES,
-    Request,
+    Study,
     is_of_pairs,
     read_study_file,
     transforms_of,
-    with_the_tasks_files,
+    with_task_files,
 )
 
 PAIR_SETTINGS = ("confidence", "scale", "skip_failed")
@@ -37,13 +31,6 @@ _SPAN = re.compile(r"\s*(\d{0,9})\s*:\s*(\d{0,9})\s*")
 
 class Arguments(dict[str, Any]):
     """The keywords of `compare`; or, if `fixed` is among them, of `compare_pairs`."""
-
-
-def _registered(source: Source, request: Request) -> xr.DataArray:
-    files = named_files(source, "registered")
-    if request.get("settings", {}).get("skip_failed"):
-        files = readable(files)
-    return open_files(files, "image", colour=request.get("colour", False))[0]
 
 
 def _box_of(text: object) -> Box:
@@ -61,40 +48,40 @@ def _box_of(text: object) -> Box:
     return tuple(slice(start, stop) for start, stop in ends)
 
 
-def _box_in(request: Request) -> Box | None:
-    if "box" not in request:
+def _box_in(study: Study) -> Box | None:
+    if "box" not in study:
         return None
-    if request.get("mask"):
+    if study.get("mask"):
         raise InputError("give a mask or a box, not both")
-    return _box_of(request["box"])
+    return _box_of(study["box"])
 
 
-def _mask_of(request: Request) -> MaskLike | None:
-    mask = _box_in(request) or open_mask(request.get("mask"))
-    if "drawn_on" not in request:
+def _mask_of(study: Study) -> MaskLike | None:
+    mask = _box_in(study) or to_image(study.get("mask"), "mask")
+    if "drawn_on" not in study:
         return mask
     if mask is None:
-        raise InputError(f"no mask or box is given, to be drawn on {request['drawn_on']}")
-    return {str(request["drawn_on"]): mask}
+        raise InputError(f"no mask or box is given, to be drawn on {study['drawn_on']}")
+    return {str(study["drawn_on"]): mask}
 
 
-def _template(request: Request) -> xr.DataArray | None:
+def _template(study: Study) -> xr.DataArray | None:
     """The reference, unless it is there for its grid alone, in a file that holds no one image."""
     try:
-        file = find_files(request["reference"])[0]
+        file = find_files(study["reference"])[0]
         files = {"template": file}
-        (template,) = open_files(files, "image", colour=request.get("colour", False))
+        (template,) = open_files(files, "image", colour=study.get("colour", False))
     except InputError:
-        if not any("fields" in method for method in request["methods"].values()):
+        if not any("fields" in method for method in study["methods"].values()):
             raise
         return None
     return template if len(template) == 1 else None
 
 
-def _group_arguments(request: Request) -> Arguments:
+def _group_arguments(study: Study) -> Arguments:
     """Its shared `images` and `labels` are the originals, for fields."""
-    fuzzy = request.get("fuzzy", False)
-    colour = request.get("colour", False)
+    fuzzy = study.get("fuzzy", False)
+    colour = study.get("colour", False)
     # Opened once for all methods, so that they are read once too.
     open_originals = cache(partial(open_subjects, colour=colour))
     open_stacked_labels = cache(partial(open_labels, fuzzy=fuzzy, colour=colour))
@@ -102,50 +89,51 @@ def _group_arguments(request: Request) -> Arguments:
     stacks: dict[str, GroupLike] = {}
     labels: dict[str, GroupLike] = {}
     fields = {}
-    for name, method in request["methods"].items():
+    for name, method in study["methods"].items():
         has_fields = "fields" in method
-        files = ChainMap(method, dict(request)) if has_fields else method
+        files = ChainMap(method, dict(study)) if has_fields else method
         if not files.get("images"):
             raise InputError(
                 f"method {name} has no {'original images' if has_fields else 'images'}"
             )
         if has_fields:
-            fields[name] = fields_of(transforms_of(method, request), request.get("reference"))
+            fields[name] = fields_of(transforms_of(method, study), study.get("reference"))
             stacks[name] = open_originals(files["images"])
         elif any(method.get(key) for key in ("convention", "affines", "invert", "warped")):
             raise InputError(f"method {name} has a convention or affines, but no fields")
         else:
-            stacks[name] = _registered(files["images"], request)
+            skip_damaged = study["settings"].get("skip_failed", False)
+            stacks[name] = to_stack(files["images"], colour=colour, skip_damaged=skip_damaged)
         if method.get("warped"):
             warped[name] = open_stack(method["warped"], colour=colour)
         if files.get("labels") and has_fields and not fuzzy:
             labels[name] = open_originals(files["labels"], labels=True)
         elif files.get("labels"):
             labels[name] = open_stacked_labels(files["labels"])
-    regions = open_labels(request["regions"]) if request.get("regions") else None
+    regions = open_labels(study["regions"]) if study.get("regions") else None
     arguments = Arguments(
-        stacks=stacks, labels=labels, fields=fields, mask=_mask_of(request), regions=regions
+        stacks=stacks, labels=labels, fields=fields, mask=_mask_of(study), regions=regions
     )
     if warped:
         arguments["warped"] = warped
-    if request.get("reference"):
-        arguments["template"] = _template(request)
-    if request.get("landmarks"):
-        space = request.get("landmark_space", "ras")
-        arguments["landmarks"] = landmarks_by_subject(request["landmarks"], space)
-    arguments.update(request["settings"])
+    if study.get("reference"):
+        arguments["template"] = _template(study)
+    if study.get("landmarks"):
+        space = study.get("landmark_space", "ras")
+        arguments["landmarks"] = landmarks_by_subject(study["landmarks"], space)
+    arguments.update(study["settings"])
     return arguments
 
 
-def _check_is_for_pairs(request: Request) -> None:
-    if not (request.get("fixed") and request.get("moving")):
+def _check_is_for_pairs(study: Study) -> None:
+    if not (study.get("fixed") and study.get("moving")):
         raise InputError("pairs need both the fixed and the moving images")
-    strays = [key for key in (*GROUP_FILES, "drawn_on", "fuzzy") if request.get(key)]
-    strays += [key for key in request["settings"] if key not in PAIR_SETTINGS]
-    for name, method in request["methods"].items():
+    strays = [key for key in (*GROUP_FILES, "drawn_on") if study.get(key)]
+    strays += [key for key in study["settings"] if key not in PAIR_SETTINGS]
+    for name, method in study["methods"].items():
         if "fields" not in method:
             raise InputError(f"pairs are scored by their fields, and {name} has none")
-        strays += [key for key in ("images", "labels", "warped") if method.get(key)]
+        strays += [key for key in ("images", "labels") if method.get(key)]
     if strays:
         raise InputError(
             f"for groups, and not for pairs: {listed(dict.fromkeys(strays))}. Pairs take the "
@@ -153,28 +141,39 @@ def _check_is_for_pairs(request: Request) -> None:
         )
 
 
-def _pair_arguments(request: Request) -> Arguments:
-    _check_is_for_pairs(request)
-    mask = _box_in(request) or request.get("mask")
+def _pair_arguments(study: Study) -> Arguments:
+    _check_is_for_pairs(study)
+    mask = _box_in(study) or study.get("mask")
     # What is both fixed and moving is opened once, so that it is read once too.
-    opened = cache(partial(open_subjects, colour=request.get("colour", False)))
-    fields = {name: transforms_of(own, request) for name, own in request["methods"].items()}
-    arguments = Arguments(fields=fields, mask=mask, **request["settings"])
+    opened = cache(partial(to_subjects, colour=study.get("colour", False)))
+    fields = {name: transforms_of(method, study) for name, method in study["methods"].items()}
+    arguments = Arguments(fields=fields, mask=mask, **study["settings"])
+    if study.get("regions"):
+        arguments["regions"] = opened(study["regions"], "regions", "hard")
+    methods = study["methods"].items()
+    if warped := {name: method["warped"] for name, method in methods if method.get("warped")}:
+        colour = study.get("colour", False)
+        arguments["warped"] = {
+            name: to_subjects(files, role="registered", colour=colour)
+            for name, files in warped.items()
+        }
     for side in ("fixed", "moving"):
-        arguments[side] = opened(request[side])
-        if labels := request.get(f"{side}_labels"):
-            arguments[f"{side}_labels"] = opened(labels, labels=True)
-        if points := request.get(f"{side}_landmarks"):
-            space = request.get("landmark_space", "ras")
+        arguments[side] = opened(study[side])
+        if labels := study.get(f"{side}_labels"):
+            arguments[f"{side}_labels"] = opened(
+                labels, "labels", "fuzzy" if study.get("fuzzy") else "hard"
+            )
+        if points := study.get(f"{side}_landmarks"):
+            space = study.get("landmark_space", "ras")
             arguments[f"{side}_landmarks"] = landmarks_by_subject(points, space)
     return arguments
 
 
-def comparison_arguments(request: Request) -> Arguments:
-    """Open a request's files."""
-    if is_of_pairs(request):
-        return _pair_arguments(with_the_tasks_files(request))
-    return _group_arguments(request)
+def comparison_arguments(study: Study) -> Arguments:
+    """Open a study's files."""
+    if is_of_pairs(study):
+        return _pair_arguments(with_task_files(study))
+    return _group_arguments(study)
 
 
 def open_study(path: PathLike) -> Arguments:

@@ -14,7 +14,7 @@ from regeval.io.tool_folders import Role
 from regeval.io.transforms.steps import Transform
 
 # What to compare, as a study file or the command line says it.
-Request = Mapping[str, Any]
+Study = Mapping[str, Any]
 
 # An example of each setting's type.
 SETTINGS = {
@@ -31,12 +31,12 @@ SETTINGS = {
     "scale": 1.0,
     "skip_failed": True,
 }
-GROUP_FILES = ("images", "labels", "regions", "reference", "landmarks")
+GROUP_FILES = ("images", "labels", "reference", "landmarks")
 PAIR_FILES = (
     *("fixed", "moving", "fixed_labels", "moving_labels"),
     *("fixed_landmarks", "moving_landmarks", "learn2reg"),
 )
-SHARED_FILES = (*GROUP_FILES, *PAIR_FILES, "mask")
+SHARED_FILES = (*GROUP_FILES, *PAIR_FILES, "mask", "regions")
 SHARED_WORDS = ("box", "drawn_on", "landmark_space")
 METHOD_FILES = ("images", "labels", "fields", "affines", "warped")
 SWITCHES = ("fuzzy", "colour")
@@ -58,45 +58,46 @@ def _located(entries: dict[str, Any], keys: tuple[str, ...], folder: Path) -> di
 def read_study_file(path: PathLike) -> dict[str, Any]:
     """A study file's entries, checked, with typed settings and paths that work from here."""
     file = Path(path)
-    request = _located(read_yaml(file, "study"), SHARED_FILES, file.parent)
-    request["methods"] = {
-        name: _located(own, METHOD_FILES, file.parent) for name, own in request["methods"].items()
+    study = _located(read_yaml(file, "study"), SHARED_FILES, file.parent)
+    study["methods"] = {
+        name: _located(method, METHOD_FILES, file.parent)
+        for name, method in study["methods"].items()
     }
     try:
-        settings = request.get("settings", {})
-        request["settings"] = {key: typed(key, settings[key], SETTINGS[key]) for key in settings}
-        request |= {key: typed(key, request.get(key, False), False) for key in SWITCHES}
-        for method in request["methods"].values():
+        settings = study.get("settings", {})
+        study["settings"] = {key: typed(key, settings[key], SETTINGS[key]) for key in settings}
+        study |= {key: typed(key, study.get(key, False), False) for key in SWITCHES}
+        for method in study["methods"].values():
             method["invert"] = typed("invert", method.get("invert", False), False)
     except InputError as error:
         raise InputError(f"{file}: {error}") from None
-    return request
+    return study
 
 
-def transforms_of(method: Request, request: Request) -> dict[str, Transform]:
+def transforms_of(method: Study, study: Study) -> dict[str, Transform]:
     affines = method.get("affines") or "auto"
     return read_transforms(
         method["fields"],
         method.get("convention", "ants"),
         None if affines == "none" else affines,
         method.get("invert", False),
-        passes_over_damage=request.get("settings", {}).get("skip_failed", False),
+        passes_over_damage=study.get("settings", {}).get("skip_failed", False),
     )
 
 
-def is_of_pairs(request: Request) -> bool:
-    return any(request.get(key) for key in PAIR_FILES)
+def is_of_pairs(study: Study) -> bool:
+    return any(study.get(key) for key in PAIR_FILES)
 
 
-def with_the_tasks_files(request: Request) -> Request:
+def with_task_files(study: Study) -> Study:
     """A Learn2Reg task stands for its files, and for voxels. What is given outright comes first."""
-    if not request.get("learn2reg"):
-        return request
-    files = task_files(Path(request["learn2reg"]))
-    if "box" in request:
+    if not study.get("learn2reg"):
+        return study
+    files = task_files(Path(study["learn2reg"]))
+    if "box" in study:
         files.pop("mask", None)
-    given = {key: value for key, value in request.items() if value and key != "learn2reg"}
-    methods = {name: {"convention": "voxel", **own} for name, own in request["methods"].items()}
+    given = {key: value for key, value in study.items() if value and key != "learn2reg"}
+    methods = {name: {"convention": "voxel", **method} for name, method in study["methods"].items()}
     return {"settings": {}, "landmark_space": "voxel", **files, **given, "methods": methods}
 
 
@@ -110,19 +111,19 @@ def _role_of(key: str, has_fields: bool) -> Role | None:
     return None if key.endswith("landmarks") else "registered"
 
 
-def files_of(request: Request) -> list[Path]:
-    """Every file that a request leads to."""
-    request = with_the_tasks_files(request)
-    files = [Path(one) for one in request.get("learn2reg", ())]
-    for entries in (request, *request["methods"].values()):
-        has_fields = entries is request or "fields" in entries
+def files_of(study: Study) -> list[Path]:
+    """Every file that a study leads to."""
+    study = with_task_files(study)
+    files = [Path(one) for one in study.get("learn2reg", ())]
+    for entries in (study, *study["methods"].values()):
+        has_fields = entries is study or "fields" in entries
         for key in sorted(entries.keys() & {*SHARED_FILES, *METHOD_FILES} - {"learn2reg"}):
             source = entries[key]
             role = _role_of(key, has_fields)
             if column := table_of(source, role):
                 files.append(column.table)
             if key == "fields":
-                transforms = transforms_of(entries, request).values()
+                transforms = transforms_of(entries, study).values()
                 files += [file for transform in transforms for file in transform.files]
             elif source and key != "affines":
                 files += find_files(source, EXTENSIONS if role else TABLES, role)

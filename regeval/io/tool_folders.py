@@ -34,7 +34,7 @@ def of_one_kind(paths: list[Path], folder: Path) -> list[Path]:
     """BIDS files that differ in nothing but subject, session and run."""
     kinds = sorted({_VARYING.sub("", path.name) for path in paths})
     subjects = [{m[0] for m in _VARYING.finditer(path.name)} for path in paths]
-    if len(kinds) > 1 and any(subjects.count(own) > 1 for own in subjects):
+    if len(kinds) > 1 and any(subjects.count(subject) > 1 for subject in subjects):
         raise InputError(
             f"{folder}: this BIDS folder holds several kinds of file ({listed(kinds)}). Choose one "
             f"with a pattern such as '{folder / '**' / ('*' + kinds[0])}'"

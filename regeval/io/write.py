@@ -7,7 +7,7 @@ import numpy as np
 
 from regeval.core.grid import Grid
 from regeval.io.atomic import atomic
-from regeval.io.placing import RAS_TO_LPS
+from regeval.io.orientation import RAS_TO_LPS
 
 
 def _save(values: np.ndarray, affine: np.ndarray, path: Path, intent: str = "none") -> None:

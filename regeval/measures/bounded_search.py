@@ -70,7 +70,7 @@ def _round_samples(
     allowances = np.empty(len(rows), np.float32)
     per_step = np.float32(1) / steps
     for sample in range(len(rows)):
-        row, own, allowance = rows[sample], codes[sample], np.float32(worst_error)
+        row, row_codes, allowance = rows[sample], codes[sample], np.float32(worst_error)
         if sample % 4 == 0:  # four at a time, so that the tile is read in runs
             tile, lane = tiles[sample // n_lanes], np.uint64(sample % n_lanes)
             four = rows[sample : sample + 4]
@@ -82,7 +82,7 @@ def _round_samples(
             place = (row[mode] - lows[mode]) * per_step[mode]
             within = min(max(place, np.float32(0)), np.float32(255))
             code = np.int32(within + np.float32(0.5))
-            own[mode] = code
+            row_codes[mode] = code
             allowance += steps[mode] * (abs(within - np.float32(code)) - abs(place - within))
         allowances[sample] = allowance
     return rows, codes, allowances

@@ -1,5 +1,7 @@
 """How regular a field is, and how far it lies from its inverse or the truth."""
 
+from __future__ import annotations
+
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -19,6 +21,13 @@ from regeval.core.stacks import (
 )
 from regeval.engine.pending import Pending, finish_all
 from regeval.engine.tasks import lazy_stack, task
+from regeval.io.convert import (
+    Image,
+    Images,
+    to_image,
+    to_stack,
+)
+from regeval.io.convert_fields import Fields, to_fields
 from regeval.warps.algebra import compose, reorient_fields
 from regeval.warps.fields import as_fields
 from regeval.warps.jacobian import central_determinant, folded_volume
@@ -37,7 +46,7 @@ UNITS = {
 }
 
 
-def jacobian_determinant(fields: StackLike) -> xr.DataArray:
+def jacobian_determinant(fields: Fields) -> xr.DataArray:
     """The ratio of a small volume in the subject to the reference's volume that it matches.
 
     J = det(dy / dx), in world space, by central differences. Below 1 is a shrink; only at or
@@ -59,10 +68,10 @@ def jacobian_determinant(fields: StackLike) -> xr.DataArray:
     >>> float(jacobian_determinant(stretch[None]).mean())
     1.5
     """
-    fields = as_fields(fields)
-    grid = grid_of(fields)
-    tasks = [task(central_determinant, field) for field in each_subject(fields.data)]
-    return make_stack(lazy_stack(tasks, grid.shape, np.float32), grid, subjects_of(fields))
+    stack = as_fields(to_fields(fields))
+    grid = grid_of(stack)
+    tasks = [task(central_determinant, field) for field in each_subject(stack.data)]
+    return make_stack(lazy_stack(tasks, grid.shape, np.float32), grid, subjects_of(stack))
 
 
 def _laplacian(values: np.ndarray, spacing: np.ndarray) -> np.ndarray:
@@ -142,7 +151,7 @@ def plan_field_metrics(
     inside = as_mask(mask, fields)
     errors = {}
     if isinstance(inverse, dict):
-        trips = [compose(fields.sel(subject=[name]), own) for name, own in inverse.items()]
+        trips = [compose(fields.sel(subject=[name]), field) for name, field in inverse.items()]
         errors["inverse_consistency"] = [each_subject(trip.data)[0] for trip in trips]
     elif inverse is not None:
         inverse = paired_with(as_fields(inverse), fields, "inverse fields")
@@ -153,19 +162,28 @@ def plan_field_metrics(
     regions = [None] * len(fields) if labels is None else for_each_subject(labels, fields, "labels")
     tasks = []
     for index, field in enumerate(each_subject(fields.data)):
-        own_errors = {name: by_subject[index] for name, by_subject in errors.items()}
-        tasks.append(task(region_table, field, regions[index], own_errors, grid=grid, mask=inside))
+        subject_errors = {name: by_subject[index] for name, by_subject in errors.items()}
+        tasks.append(
+            task(region_table, field, regions[index], subject_errors, grid=grid, mask=inside)
+        )
     subjects = subjects_of(fields)
     return Pending(tasks, lambda tables: _as_dataset(tables, subjects, grid, labels is not None))
 
 
+def _inverses(given: Fields) -> StackLike | dict[str, xr.DataArray]:
+    """A mapping of stacks stays one, since each inverse may lie on its subject's grid."""
+    if isinstance(given, dict) and all(isinstance(one, xr.DataArray) for one in given.values()):
+        return given
+    return to_fields(given, what="inverse")
+
+
 def field_metrics(
-    fields: StackLike,
-    labels: StackLike | None = None,
+    fields: Fields,
+    labels: Images | None = None,
     *,
-    mask: ImageLike | None = None,
-    inverse: StackLike | None = None,
-    truth: StackLike | None = None,
+    mask: Image | None = None,
+    inverse: Fields | None = None,
+    truth: Fields | None = None,
 ) -> xr.Dataset:
     """The regularity of each subject's field, in world space. NaN voxels are left out.
 
@@ -200,5 +218,11 @@ def field_metrics(
     >>> field_metrics(np.zeros((1, 4, 4, 2)), truth=np.full((1, 4, 4, 2), [3, 4])).true_error.item()
     5.0
     """
-    pending = plan_field_metrics(fields, labels, mask, inverse, truth)
+    pending = plan_field_metrics(
+        to_fields(fields),
+        None if labels is None else to_stack(labels, "labels", "hard"),
+        to_image(mask, "mask"),
+        None if inverse is None else _inverses(inverse),
+        None if truth is None else to_fields(truth, what="truth"),
+    )
     return finish_all([pending], "Measuring fields")[0]

@@ -1,5 +1,7 @@
 """Overlaps and distances between a registered label map and the reference's, label by label."""
 
+from __future__ import annotations
+
 from collections import ChainMap
 from collections.abc import Mapping
 from functools import partial
@@ -17,6 +19,10 @@ from regeval.core.stacks import StackLike, as_stack, grid_of, on_grid_of, source
 from regeval.engine.pending import Pending, finish_all
 from regeval.engine.tasks import task
 from regeval.errors import InputError, check_positive, warn
+from regeval.io.convert import (
+    Images,
+    to_stack,
+)
 from regeval.measures.distance_kernels import boundary, label_boxes, squared_distances
 
 OVERLAPS = ("dice", "jaccard", "target_overlap")
@@ -141,13 +147,16 @@ def _as_dataset(
     if not ids:
         raise InputError("the reference has no label other than 0")
     absent = [np.nan] * len(METRICS)
-    table = np.array([[own.get(label, absent) for label in ids] for own in rows], float)
+    table = np.array([[row.get(label, absent) for label in ids] for row in rows], float)
     result = xr.Dataset(coords={"subject": subjects, "label": ids}, attrs={"tolerance": tolerance})
     dims = ("subject", "label")
     for column, metric in enumerate(METRICS):
         result[metric] = dims, table[..., column], {"units": unit if _is_distance(metric) else "1"}
     if found[0][1] is not None:
-        result["pearson"] = dims, [[own.get(label, np.nan) for label in ids] for _, own in found]
+        result["pearson"] = (
+            dims,
+            [[pearson.get(label, np.nan) for label in ids] for _, pearson in found],
+        )
     if names is not None:
         result.coords["name"] = "label", np.array([names.get(i, "") for i in ids], dtype=object)
     return result
@@ -181,7 +190,7 @@ def plan_label_metrics(
         moving = on_grid_of(paired_with(as_stack(images), maps, "images"), maps)
         fixed = for_each_subject(reference_image, maps, "reference images")
         inputs = zip(each_subject(moving.data), fixed, targets, strict=True)
-        correlations = [task(_correlations, *own) for own in inputs]
+        correlations = [task(_correlations, *stacks) for stacks in inputs]
     finish = partial(
         _as_dataset,
         subjects=subjects_of(maps),
@@ -193,11 +202,11 @@ def plan_label_metrics(
 
 
 def label_metrics(
-    labels: StackLike,
-    reference: StackLike,
+    labels: Images,
+    reference: Images,
     *,
-    images: StackLike | None = None,
-    reference_image: StackLike | None = None,
+    images: Images | None = None,
+    reference_image: Images | None = None,
     names: Mapping[int, str] | None = None,
     tolerance: float = 1.0,
 ) -> xr.Dataset:
@@ -235,5 +244,12 @@ def label_metrics(
     >>> label_metrics(np.roll(reference, 2, axis=0)[None], reference).volume_hausdorff.item()
     2.0
     """
-    pending = plan_label_metrics(labels, reference, images, reference_image, names, tolerance)
+    pending = plan_label_metrics(
+        to_stack(labels, "labels", "hard"),
+        to_stack(reference, "reference labels", "hard"),
+        None if images is None else to_stack(images),
+        None if reference_image is None else to_stack(reference_image, "reference images"),
+        names,
+        tolerance,
+    )
     return finish_all([pending])[0]

@@ -170,7 +170,7 @@ def fuzzy_sums(subjects: Sequence[SparseLabels], n_voxels: int) -> LabelSums:
     blocks = []
     for block in range(n_blocks):
         spans = [slice(cut[block], cut[block + 1]) for cut in cuts]
-        blocks.append([own.rows(span) for own, span in zip(subjects, spans, strict=True)])
+        blocks.append([labels.rows(span) for labels, span in zip(subjects, spans, strict=True)])
     return _joined(compute([task(_fuzzy_block, subjects=block) for block in blocks]))
 
 
@@ -180,10 +180,15 @@ def sparse_hard(labels: np.ndarray) -> SparseLabels:
     return SparseLabels(voxels, flat[voxels], np.ones(len(voxels), np.float32))
 
 
-def sparse_fuzzy(labels: np.ndarray, *, source: str, channels: np.ndarray) -> SparseLabels:
-    """The ids are places among the `channels`, of which one that is named 0 is background."""
+def without_background(labels: np.ndarray, source: str, channels: np.ndarray) -> np.ndarray:
+    """Checked memberships, with zeros in a channel that is named 0."""
     is_label = np.array([name not in (0, "0") for name in channels.tolist()])
-    flat = memberships(labels, source).reshape(-1, len(channels)) * is_label
+    return memberships(labels, source) * is_label
+
+
+def sparse_fuzzy(labels: np.ndarray, *, source: str, channels: np.ndarray) -> SparseLabels:
+    """The ids are places among the `channels`."""
+    flat = without_background(labels, source, channels).reshape(-1, len(channels))
     voxels, ids = np.nonzero(flat)
     return SparseLabels(voxels.astype(np.int32), ids.astype(np.int32), flat[voxels, ids])
 

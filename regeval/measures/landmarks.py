@@ -1,5 +1,7 @@
 """How far a field carries landmarks from where they should land."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 
 import numpy as np
@@ -13,7 +15,16 @@ from regeval.core.stacks import StackLike, grid_of, sources_of, subjects_of
 from regeval.engine.pending import Pending, finish_all
 from regeval.engine.tasks import task
 from regeval.errors import InputError, listed, warn
-from regeval.measures.points import IN_VOXELS, Points, in_the_order_of, in_the_world, is_in_voxels
+from regeval.io.convert import (
+    Images,
+    Landmarks,
+    to_group,
+    to_landmarks,
+    to_points,
+)
+from regeval.io.convert_fields import Fields, to_fields
+from regeval.io.paths import PathLike
+from regeval.measures.points import IN_VOXELS, Points, in_reference_order, is_in_voxels, to_world
 from regeval.warps.algebra import map_points
 from regeval.warps.fields import as_fields, transformed
 from regeval.warps.pairing import pair_with_fields
@@ -56,13 +67,16 @@ def plan_landmark_error(
     fields = as_fields(fields)
     grid = grid_of(fields)
     subjects = subjects_of(fields)
-    starts = in_the_world(reference, file_grids(fields)[0])
+    starts = to_world(reference, file_grids(fields)[0])
     names = [str(name) for name in landmarks]
     order = partner_order(subjects, sources_of(fields), names, names, "landmarks")
     given = [list(landmarks.values())[index] for index in order]
-    tables = map(in_the_world, given, _file_grids_for(fields, group, given))
+    tables = map(to_world, given, _file_grids_for(fields, group, given))
     targets = np.array(
-        [in_the_order_of(own, starts, names[i]) for own, i in zip(tables, order, strict=True)]
+        [
+            in_reference_order(table, starts, names[i])
+            for table, i in zip(tables, order, strict=True)
+        ]
     )
     coords = {"subject": subjects, "landmark": starts.index.to_numpy()}
 
@@ -79,11 +93,11 @@ def plan_landmark_error(
 
 
 def landmark_error(
-    fields: StackLike,
-    reference: Points,
-    landmarks: Mapping[str, Points],
+    fields: Fields,
+    reference: Points | PathLike,
+    landmarks: Landmarks,
     *,
-    images: GroupLike | None = None,
+    images: Images | None = None,
 ) -> xr.DataArray:
     """The distance in millimetres from each carried reference landmark to the subject's own.
 
@@ -103,12 +117,16 @@ def landmark_error(
     -------
     xarray.DataArray
         With dims (subject, landmark); NaN, with a warning, where a subject lacks a named landmark
-        or its field is NaN. `attrs["units"]` is "voxels" for fields without a place.
+        or its field is NaN. `attrs["units"]` is "voxels" for fields without orientation metadata.
 
     Examples
     --------
     >>> landmark_error(np.ones((1, 4, 4, 2)), [[1, 1]], {"0": [[2, 5]]}).values.round(3).tolist()
     [[3.0]]
     """
-    (result,) = finish_all([plan_landmark_error(fields, reference, landmarks, images)])
+    group = None if images is None else to_group(images)
+    named, tables = to_landmarks(landmarks)
+    by_subject = dict(zip(named.names, tables, strict=True))
+    pending = plan_landmark_error(to_fields(fields, group), to_points(reference), by_subject, group)
+    (result,) = finish_all([pending])
     return result["landmark_error"]

@@ -1,5 +1,7 @@
 """Specificity from inner products, under one Gaussian or one for each modality."""
 
+from __future__ import annotations
+
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
 
@@ -8,8 +10,14 @@ import pandas as pd
 import xarray as xr
 from scipy.cluster.hierarchy import cut_tree, ward
 
-from regeval.core.stacks import ImageLike, StackLike, as_mask, as_stack, sources_of, subjects_of
+from regeval.core.stacks import as_mask, as_stack, sources_of, subjects_of
 from regeval.errors import InputError, check_count, listed
+from regeval.io.convert import (
+    Image,
+    Images,
+    to_image,
+    to_stack,
+)
 from regeval.measures.gaussian_search import gaussian_estimate
 from regeval.measures.neighbours import Estimate
 from regeval.measures.settings import N_SAMPLES, Settings
@@ -48,7 +56,7 @@ def component_of(
 ) -> np.ndarray:
     """Each subject's component: as named, or by Ward's clustering into a given number."""
     members = _clustered(products, components) if isinstance(components, int) else components
-    alone = [sources[i] for i, own in enumerate(members) if (members == own).sum() < 2]
+    alone = [sources[i] for i, component in enumerate(members) if (members == component).sum() < 2]
     if alone:
         raise InputError(
             f"{listed(alone)} would be alone in a component, which needs at least two images"
@@ -57,12 +65,12 @@ def component_of(
 
 
 def _on_component_axes(
-    parameters: np.ndarray, own: np.ndarray, n_modes: int | None
+    parameters: np.ndarray, is_member: np.ndarray, n_modes: int | None
 ) -> tuple[np.ndarray, np.ndarray]:
     """All subjects on one component's modes, then on axes across it; and the spread along each."""
-    centred = parameters - parameters[own].mean(axis=0)
-    local = principal_parameters(centred[own] @ centred[own].T)
-    axes = (local / (local**2).sum(axis=0)).T @ centred[own]
+    centred = parameters - parameters[is_member].mean(axis=0)
+    local = principal_parameters(centred[is_member] @ centred[is_member].T)
+    axes = (local / (local**2).sum(axis=0)).T @ centred[is_member]
     rest = centred - centred @ axes.T @ axes
     u, sizes, _ = np.linalg.svd(rest, full_matrices=False)
     across = (u * sizes)[:, : parameters.shape[1] - len(axes)]
@@ -88,12 +96,12 @@ def mixture_estimate(products: np.ndarray, members: np.ndarray, settings: Settin
 
 
 def mixture_specificity(
-    stack: StackLike,
+    stack: Images,
     components: Components = 2,
     n_samples: int = N_SAMPLES,
     norm: str = "l1",
     power: float = 1,
-    mask: ImageLike | None = None,
+    mask: Image | None = None,
     normalise: bool = True,
     seed: int = 0,
 ) -> xr.Dataset:
@@ -118,13 +126,14 @@ def mixture_specificity(
     ----------
     Twining et al., Evaluating Registration Without Ground Truth, section VI.
     """
-    images = as_stack(stack)
+    images = as_stack(to_stack(stack))
     sources = sources_of(images)
     check_group_size(sources)
     settings = Settings(n_samples=n_samples, norm=norm, power=power, normalise=normalise, seed=seed)
     settings = settings.checked(len(images))
     wanted = check_components(components, len(images))
-    gram, _ = gram_of(images, as_mask(mask, images), settings.normalise)
+    inside = as_mask(to_image(mask, "mask"), images)
+    gram, _ = gram_of(images, inside, settings.normalise)
     products = gram.products(settings.normalise)
     members = component_of(wanted, products, sources)
     found = mixture_estimate(products, members, settings)

@@ -1,5 +1,7 @@
 """Generalised Tanimoto overlap of the labels of a group."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -21,6 +23,14 @@ from regeval.core.stacks import (
 )
 from regeval.engine.tasks import compute, task
 from regeval.errors import InputError, check_choice, listed
+from regeval.io.convert import (
+    Image,
+    Images,
+    to_group,
+    to_image,
+    to_stack,
+)
+from regeval.io.convert_fields import Fields, to_fields
 from regeval.measures.jackknife import jackknife_error
 from regeval.measures.label_sums import (
     GradientSums,
@@ -64,13 +74,16 @@ class OverlapParts:
         labels: Group,
         fuzzy: bool,
         is_masked: bool,
-    ) -> "OverlapParts":
+    ) -> OverlapParts:
         if not len(sums.ids):
             where = " inside the mask" if is_masked else ""
             raise InputError(f"no label other than 0{where} in {listed(labels.sources, 3)}")
         gradients = np.zeros((2, len(by_subject), len(sums.ids)))
-        for subject, own in enumerate(by_subject):
-            gradients[:, subject, np.searchsorted(sums.ids, own.ids)] = own.magnitudes, own.volumes
+        for subject, part in enumerate(by_subject):
+            gradients[:, subject, np.searchsorted(sums.ids, part.ids)] = (
+                part.magnitudes,
+                part.volumes,
+            )
         names = sums.ids if labels.channels is None else labels.channels[sums.ids]
         return cls(sums, gradients if by_subject else None, names, fuzzy)
 
@@ -213,12 +226,12 @@ def overlaps_by_weighting(parts: OverlapParts, weightings: Sequence[str]) -> xr.
 
 
 def generalised_overlap(
-    labels: GroupLike,
+    labels: Images,
     weighting: str = "inverse_volume",
-    images: StackLike | None = None,
+    images: Images | None = None,
     *,
-    mask: ImageLike | None = None,
-    fields: StackLike | None = None,
+    mask: Image | None = None,
+    fields: Fields | None = None,
 ) -> xr.Dataset:
     """The Tanimoto overlap of all labels over all pairs of subjects. Higher is better.
 
@@ -260,5 +273,11 @@ def generalised_overlap(
     needs_images = WEIGHTINGS[weighting][1]
     if needs_images and images is None:
         raise InputError(f"the {weighting} weighting needs the images")
-    parts = overlap_parts(labels, images if needs_images else None, mask, fields)
+    stack = to_stack(images) if needs_images else None
+    inside = to_image(mask, "mask")
+    if fields is None:
+        parts = overlap_parts(to_stack(labels, "labels", "hard"), stack, inside)
+    else:
+        originals = to_group(labels, "labels", "hard")
+        parts = overlap_parts(originals, stack, inside, to_fields(fields, originals))
     return weighted_overlap(parts, weighting)

@@ -6,6 +6,7 @@ from regeval.core.grid import Grid
 from regeval.core.labels import label_codes
 from regeval.warps.algebra import map_points
 from regeval.warps.fields import transformed, voxel_map
+from regeval.warps.resample import SparseLabels
 
 LARGEST_DIRECT = 2**16  # label ids
 
@@ -28,11 +29,11 @@ def dice_by_label(
     >>> dice_by_label(fixed, warped, np.array([1, 2]), np.ones(4, bool)).round(2).tolist()
     [0.67, 0.0]
     """
-    ours = _sizes(fixed * known)
-    theirs = _sizes(warped * known)
+    in_fixed = _sizes(fixed * known)
+    in_warped = _sizes(warped * known)
     shared = _sizes(fixed * (known & (fixed == warped)))
-    ids = sorted(ours.keys() & _sizes(moving).keys())
-    return np.array([2 * shared.get(i, 0) / (ours[i] + theirs.get(i, 0)) for i in ids])
+    ids = sorted(in_fixed.keys() & _sizes(moving).keys())
+    return np.array([2 * shared.get(i, 0) / (in_fixed[i] + in_warped.get(i, 0)) for i in ids])
 
 
 def landmark_distances(
@@ -45,3 +46,19 @@ def landmark_distances(
     carried = map_points(field, starts.astype(np.float32)).astype(float)
     gaps = transformed(carried, voxel_map(fixed, moving)) - targets
     return np.linalg.norm(gaps @ moving.affine[:3, : moving.ndim].T, axis=1)
+
+
+def fuzzy_dice_by_label(
+    fixed: np.ndarray, warped: SparseLabels, moving: np.ndarray, known: np.ndarray
+) -> np.ndarray:
+    """Twice the sum of the lesser memberships, over the sum of both. The originals have their
+    labels on a last axis, and the `fixed` one has none of the background."""
+    n_labels = fixed.shape[-1]
+    memberships = fixed.reshape(-1, n_labels) * known.reshape(-1, 1)
+    warped = warped.within(known)
+    lesser = np.minimum(memberships[warped.voxels, warped.ids], warped.weights)
+    shared = np.bincount(warped.ids, lesser, n_labels)
+    fixed_sizes = memberships.sum(axis=0, dtype=float)
+    sizes = fixed_sizes + np.bincount(warped.ids, warped.weights, n_labels)
+    is_in_both = (fixed_sizes > 0) & (moving.reshape(-1, n_labels) > 0).any(axis=0)
+    return 2 * shared[is_in_both] / sizes[is_in_both]

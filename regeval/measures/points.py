@@ -41,7 +41,7 @@ def _warn_if_like_voxels(table: pd.DataFrame, file_grid: Grid) -> None:
         )
 
 
-def in_the_world(points: Points, file_grid: Grid) -> pd.DataFrame:
+def to_world(points: Points, file_grid: Grid) -> pd.DataFrame:
     """Three columns of millimetres, for points in the image of a file with this grid."""
     table = pd.DataFrame(points, dtype=float)
     table.attrs = getattr(points, "attrs", {})
@@ -64,13 +64,13 @@ def is_named(table: pd.DataFrame) -> bool:
     return not isinstance(table.index, pd.RangeIndex)
 
 
-def loosely(names: pd.Index) -> pd.Index:
+def normalised_names(names: pd.Index) -> pd.Index:
     """Without case, stray spaces or other spellings of a letter, unless two would be alike."""
     loose = names.map(lambda name: unicodedata.normalize("NFKC", str(name)).strip().casefold())
     return names if loose.has_duplicates else loose
 
 
-def in_the_order_of(table: pd.DataFrame, reference: pd.DataFrame, subject: str) -> np.ndarray:
+def in_reference_order(table: pd.DataFrame, reference: pd.DataFrame, subject: str) -> np.ndarray:
     """A subject's landmarks in the order of the reference's, with NaN for any that it lacks."""
     if not (is_named(table) and is_named(reference)):
         if len(table) != len(reference):
@@ -78,11 +78,11 @@ def in_the_order_of(table: pd.DataFrame, reference: pd.DataFrame, subject: str) 
                 f"{subject} has {len(table)} landmarks, but the reference {len(reference)}"
             )
         return table.to_numpy()
-    ours = loosely(table.index)
-    wanted = loosely(reference.index)
+    ours = normalised_names(table.index)
+    wanted = normalised_names(reference.index)
     if ours.intersection(wanted).empty:
         raise InputError(f"none of the landmarks of {subject} has a name that the reference has")
     unpaired = [*reference.index[~wanted.isin(ours)], *table.index[~ours.isin(wanted)]]
     if unpaired:
-        warn(f"{subject}: landmarks without a partner are left out: {listed(unpaired)}")
+        warn(f"{subject}: unmatched landmarks are left out: {listed(unpaired)}")
     return table.set_axis(ours).reindex(wanted).to_numpy()

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from regeval.engine.jit import summing_kernel
-from regeval.models.detail import FineLattice
+from regeval.measures.misfit.detail import FineLattice
 from regeval.warps.smoothing import cell_sums
 
 PATCH = 5  # scales
@@ -46,7 +46,7 @@ def _squared_correlations(
         floor = FAINT * patch.size
         mean = patch.mean()
         centred = patch - np.float32(mean)
-        own_squares = (centred**2).sum()
+        patch_squares = (centred**2).sum()
         for m in range(len(moves)):
             products = total = squares = np.float32(0)
             for x in range(patch.shape[0]):
@@ -57,7 +57,7 @@ def _squared_correlations(
                         total += line[z]
                         squares += line[z] * line[z]
             squares -= total * total / patch.size
-            out[p, m] = products**2 / ((own_squares + floor) * (squares + floor))
+            out[p, m] = products**2 / ((patch_squares + floor) * (squares + floor))
     return out
 
 
@@ -114,6 +114,8 @@ class Patches:
         votes = self.shares * best + 1e-12
         distance = np.average(self.lengths[correlations.argmax(axis=1)], weights=votes)
         mirrors = [np.flip(image, axis) for axis in range(image.ndim)]
-        mirrored = np.hstack([self._correlations(target, own, self.moves[:1]) for own in mirrors])
+        mirrored = np.hstack(
+            [self._correlations(target, mirror, self.moves[:1]) for mirror in mirrors]
+        )
         shifted = self.shares @ correlations
         return Residual(distance, shifted[0], self.shares @ best, shifted, self.shares @ mirrored)

@@ -1,5 +1,7 @@
 """The shuffle distance, which forgives a misalignment up to a chosen radius."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Sequence
 from functools import partial
@@ -12,7 +14,6 @@ import xarray as xr
 from numpy.typing import DTypeLike
 
 from regeval.core.stacks import (
-    StackLike,
     as_stack,
     on_grid_of,
     subjects_of,
@@ -21,6 +22,11 @@ from regeval.core.stacks import (
 )
 from regeval.engine.tasks import task
 from regeval.errors import InputError, check_positive
+from regeval.io.convert import (
+    Images,
+    is_array_like,
+    to_stack,
+)
 from regeval.measures.shuffle_kernels import CHUNK, FAR, all_sums, chunk_sums, nearest_sums
 
 BLOCK_VALUES = 2**21
@@ -103,9 +109,19 @@ def _as_stack(given: Any, ndim: int) -> tuple[xr.DataArray, bool]:
     return as_stack(given[None] if is_single else given), is_single
 
 
+def _image_or_stack(given: Images) -> Any:
+    """One file, or one of another library's images, is an image and not a stack of one."""
+    images = to_stack(given)
+    if isinstance(images, xr.DataArray):
+        is_single = not is_array_like(given) and len(images) == 1
+        return images.isel(subject=0, drop=True) if is_single else images
+    return images if isinstance(images, da.Array) else np.asarray(images)
+
+
 def _as_stacks(a: Any, b: Any, ndim: int | None) -> tuple[xr.DataArray, xr.DataArray, list[bool]]:
     """Both as stacks on one grid, and whether each was a single image."""
-    a, b = (x if isinstance(x, xr.DataArray | da.Array) else np.asarray(x) for x in (a, b))
+    a = _image_or_stack(a)
+    b = _image_or_stack(b)
     if ndim is None:
         ndim = _image_ndim(a, b)
     first, is_first_single = _as_stack(a, ndim)
@@ -137,8 +153,8 @@ def _runs(stack: xr.DataArray, most: int) -> list[tuple[Any, int]]:
 
 
 def shuffle_distance(
-    a: StackLike,
-    b: StackLike,
+    a: Images,
+    b: Images,
     radius: float = 1.5,
     *,
     symmetric: bool = False,
@@ -188,7 +204,7 @@ def shuffle_distance(
 
 
 def shuffle_difference(
-    a: StackLike, b: StackLike, radius: float = 1.5, *, symmetric: bool = False
+    a: Images, b: Images, radius: float = 1.5, *, symmetric: bool = False
 ) -> xr.DataArray:
     """The image whose mean is the shuffle distance from image `a` to image `b`.
 

@@ -131,9 +131,9 @@ def _lower_bounds(
                         high[p] = max(high[p], row[p] if row[p] < far else -far)
                     k += 1
                 for i in range(len(a)):
-                    own, total = a[i, start : start + CHUNK], zero
+                    values, total = a[i, start : start + CHUNK], zero
                     for p in range(CHUNK):
-                        total += max(max(low[p] - own[p], own[p] - high[p]), zero)
+                        total += max(max(low[p] - values[p], values[p] - high[p]), zero)
                     out[j, i, chunk, ring] = total
     return out
 

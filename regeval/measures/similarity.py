@@ -38,7 +38,7 @@ class Similarity:
     def __init__(self, fixed: np.ndarray, counted: np.ndarray) -> None:
         (box,) = ndimage.find_objects(counted.view(np.uint8))
         reach = WINDOW // 2
-        self._box = tuple(slice(max(own.start - reach, 0), own.stop + reach) for own in box)
+        self._box = tuple(slice(max(span.start - reach, 0), span.stop + reach) for span in box)
         self._counted = counted[self._box]
         self._fixed = _standardised(fixed[self._box], self._counted)
         self._values = self._fixed[self._counted]

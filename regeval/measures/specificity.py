@@ -1,9 +1,17 @@
 """Specificity and generalisation of a generative model of registered images."""
 
+from __future__ import annotations
+
 import xarray as xr
 
-from regeval.core.stacks import ImageLike, StackLike, as_mask, as_stack, sources_of, subjects_of
+from regeval.core.stacks import as_mask, as_stack, sources_of, subjects_of
 from regeval.errors import InputError
+from regeval.io.convert import (
+    Image,
+    Images,
+    to_image,
+    to_stack,
+)
 from regeval.measures.gaussian_search import gaussian_estimate
 from regeval.measures.neighbours import Estimate
 from regeval.measures.sampled_search import GenerativeModel, sampled_estimate
@@ -30,16 +38,17 @@ def estimate_dataset(
 
 
 def _measure(
-    stack: StackLike, mask: ImageLike | None, model: GenerativeModel | None, settings: Settings
+    stack: Images, mask: Image | None, model: GenerativeModel | None, settings: Settings
 ) -> xr.Dataset:
-    images = as_stack(stack)
+    images = as_stack(to_stack(stack))
     check_group_size(sources_of(images))
     settings = settings.checked(len(images))
     if model is not None and settings.n_modes is not None:
         raise InputError("n_modes belongs to the texture model; set the modes in your own model")
     if model is not None and not callable(getattr(model, "sample", None)):
         raise InputError("a model needs a method sample(n_samples, rng) that returns images")
-    gram, voxels = gram_of(images, as_mask(mask, images), settings.normalise)
+    inside = as_mask(to_image(mask, "mask"), images)
+    gram, voxels = gram_of(images, inside, settings.normalise)
     attrs: dict[str, str | float] = {"n_voxels": int(voxels.sum())}
     if model is None:
         parameters = principal_parameters(gram.products(settings.normalise), settings.n_modes)
@@ -52,11 +61,11 @@ def _measure(
 
 
 def specificity(
-    stack: StackLike,
+    stack: Images,
     n_samples: int = N_SAMPLES,
     norm: str = "l1",
     power: float = 1,
-    mask: ImageLike | None = None,
+    mask: Image | None = None,
     normalise: bool = True,
     seed: int = 0,
     *,
@@ -114,11 +123,11 @@ def specificity(
 
 
 def generalisation(
-    stack: StackLike,
+    stack: Images,
     n_samples: int = N_SAMPLES,
     norm: str = "l1",
     power: float = 1,
-    mask: ImageLike | None = None,
+    mask: Image | None = None,
     normalise: bool = True,
     seed: int = 0,
     *,

@@ -11,7 +11,7 @@ from regeval.warps.resample import linear
 MOST_STARTS = 50_000  # voxels from which the search for a landmark's place may start
 
 
-def without_gaps(field: np.ndarray) -> np.ndarray:
+def fill_gaps(field: np.ndarray) -> np.ndarray:
     """Where a field is NaN, it goes on as its overall affine."""
     gaps = ~np.isfinite(field).all(axis=-1)
     if not gaps.any():
@@ -22,7 +22,7 @@ def without_gaps(field: np.ndarray) -> np.ndarray:
     return filled
 
 
-def on_the_grid(field: np.ndarray, points: np.ndarray) -> np.ndarray:
+def reference_points(field: np.ndarray, points: np.ndarray) -> np.ndarray:
     """The places (K, ndim) that a field carries to a subject's `points`; NaN for one that is."""
     shape = field.shape[:-1]
     stride = max(round((np.prod(shape) / MOST_STARTS) ** (1 / len(shape))), 1)
@@ -41,7 +41,7 @@ def transfer_errors(
 ) -> np.ndarray:
     """How far, in millimetres, every subject's landmarks land from this subject's `points`.
 
-    `places` (subjects, K, ndim) are from `on_the_grid`. A landmark that either lacks gives NaN.
+    `places` (subjects, K, ndim) are from `reference_points`. One that either lacks gives NaN.
 
     >>> shift = np.full((8, 8, 2), [3, 0], np.float32)
     >>> transfer_errors(shift, np.array([[5, 6]]), np.array([[[2, 2]]]), Grid.unplaced((8, 8)))
@@ -57,8 +57,8 @@ def mean_transfer_error(errors: np.ndarray) -> np.ndarray:
 
     def totals(values: np.ndarray) -> np.ndarray:
         by_pair = values.sum(axis=-1)
-        own = by_pair.sum(axis=0) + by_pair.sum(axis=1)
-        return np.append(by_pair.sum(), by_pair.sum() - own)
+        by_subject = by_pair.sum(axis=0) + by_pair.sum(axis=1)
+        return np.append(by_pair.sum(), by_pair.sum() - by_subject)
 
     counts = totals(counted)
     return totals(np.where(counted, errors, 0)) / np.where(counts > 0, counts, np.nan)

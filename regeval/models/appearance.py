@@ -1,14 +1,21 @@
 """The combined shape and texture appearance model of Cootes, Edwards and Taylor (1998)."""
 
+from __future__ import annotations
+
 import numpy as np
 import xarray as xr
 
 from regeval.core.grid import Grid
-from regeval.core.group import Group, GroupLike
+from regeval.core.group import Group
 from regeval.core.lazy import each_subject
-from regeval.core.stacks import StackLike, grid_of, make_stack, subjects_of, with_data
+from regeval.core.stacks import grid_of, make_stack, subjects_of, with_data
 from regeval.engine.tasks import compute, task
 from regeval.errors import InputError, check_choice, check_count
+from regeval.io.convert import (
+    Images,
+    to_group,
+)
+from regeval.io.convert_fields import Fields, to_fields
 from regeval.models.gram import RELATIVE_ZERO
 from regeval.models.pca import mode_variances, principal_parameters
 from regeval.models.texture import check_group_size
@@ -132,12 +139,13 @@ class AppearanceModel:
     """
 
     def __init__(
-        self, images: GroupLike, fields: StackLike, n_modes: int | None = None, pose: str = "affine"
+        self, images: Images, fields: Fields, n_modes: int | None = None, pose: str = "affine"
     ) -> None:
         check_choice("pose", pose, POSES)
         if n_modes is not None:
             n_modes = check_count("n_modes", n_modes, 1)
-        fields, members = pair_with_fields(images, fields, "images")
+        group = to_group(images)
+        fields, members = pair_with_fields(group, to_fields(fields, group), "images")
         check_group_size(members.sources)
         shapes, textures = self._separate(members, fields, pose)
         self._find_modes(shapes, textures, n_modes)
@@ -227,5 +235,5 @@ class AppearanceModel:
         n_modes
             How many of the first modes to use. By default all are used.
         """
-        tasks = [task(self.synthesise, parameters=own[:n_modes]) for own in self.parameters]
+        tasks = [task(self.synthesise, parameters=row[:n_modes]) for row in self.parameters]
         return with_data(self.images, np.concatenate(compute(tasks)))

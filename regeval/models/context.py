@@ -22,7 +22,7 @@ from regeval.warps.resample import linear_around, nearest
 from regeval.warps.smoothing import blurred, cell_sums
 from regeval.warps.working import WorkingImage, local_detail, working_image
 
-SCALES_A_RADIUS = 9  # the scale is this much smaller than the head: about 4 mm for a human brain
+SCALES_A_RADIUS = 9  # the scale is this much smaller than the foreground: about 4 mm for a brain
 LEAST_SCALE = 2  # voxels
 MOST_FOR_SCALE = 40  # subjects
 OFFSETS = (0.5, 1.0, 1.5)  # in scales, both ways along each axis
@@ -31,14 +31,14 @@ LATTICE = 0.75  # in scales
 LEAST_STRENGTH = 0.8  # of the original's contrast: dwelling on flat parts gains nothing below this
 
 
-def head_radius(image: np.ndarray, grid: Grid, source: str) -> float:
+def foreground_radius(image: np.ndarray, grid: Grid, source: str) -> float:
     """The root mean square distance of the foreground from its centre, along one axis."""
     voxel_size = (grid.spacing * grid.shape).max() / 128
     coarse = working_image(image, grid=grid, source=source, voxel_size=voxel_size)
-    head = coarse.foreground()
+    foreground = coarse.foreground()
     variances = []
     for axis, step in enumerate(coarse.spacing):
-        counts = np.count_nonzero(head, axis=tuple(set(range(head.ndim)) - {axis}))
+        counts = np.count_nonzero(foreground, axis=tuple(set(range(foreground.ndim)) - {axis}))
         places = step * np.arange(len(counts))
         centre = np.average(places, weights=counts)
         variances.append(np.average((places - centre) ** 2, weights=counts))
@@ -69,12 +69,12 @@ def natural_scale(radii: Sequence[float], originals: Group) -> float:
 
 @dataclass(frozen=True, eq=False)
 class Contrast:
-    """`to_original` maps the voxels of `values` and `head` to those of the original's `grid`."""
+    """`to_original` maps the voxels of `values` and `foreground` to the original's `grid`."""
 
     values: np.ndarray
     grid: Grid
     to_original: np.ndarray
-    head: np.ndarray
+    foreground: np.ndarray
 
     @property
     def spacing(self) -> np.ndarray:
@@ -84,9 +84,9 @@ class Contrast:
 def local_contrast(working: WorkingImage, scale: float) -> Contrast:
     widths = scale / working.spacing
     contrast = blurred(local_detail(working.values, widths), SMOOTHING * widths)
-    head = working.foreground()
-    contrast /= np.sqrt((contrast**2).sum(dtype=float) / head.sum())
-    return Contrast(contrast, working.grid, working.to_original, head)
+    foreground = working.foreground()
+    contrast /= np.sqrt((contrast**2).sum(dtype=float) / foreground.sum())
+    return Contrast(contrast, working.grid, working.to_original, foreground)
 
 
 class Matches(NamedTuple):
@@ -119,7 +119,7 @@ class Lattice:
 
 
 def _turned_axes(affine: np.ndarray, spacing: np.ndarray) -> np.ndarray:
-    """Rows of one millimetre, in reference voxels, turned as the whole field turns the head."""
+    """Rows of one millimetre, in reference voxels, turned as the whole field turns the anatomy."""
     linear_part = affine[:-1, :-1] * spacing[:, None] / spacing
     turn = polar(linear_part)[0] if np.linalg.det(linear_part) > 0.01 else np.eye(len(spacing))
     return turn.T / spacing
@@ -136,7 +136,7 @@ def _coverage(contrast: Contrast, points: np.ndarray, scale: float) -> float:
 
 
 class Surroundings(NamedTuple):
-    """`strength` is the readings' mean square a match in the head: 1 over a whole original."""
+    """`strength` is the readings' mean square a foreground match: 1 over a whole original."""
 
     readings: Row
     mean: float
@@ -174,11 +174,11 @@ def surroundings_of(
     centres = points.reshape(-1, len(axes))[chosen]
     jittered = centres + jitter.reshape(-1, len(axes))[chosen] @ axes / 2
     readings, total, squares = linear_around(contrast.values, jittered, offsets)
-    in_head = max(int(np.count_nonzero(nearest(contrast.head, centres))), 1)
+    in_foreground = max(int(np.count_nonzero(nearest(contrast.foreground, centres))), 1)
     return Surroundings(
         readings.ravel(),
         mean=total / readings.size,
-        strength=squares / len(offsets) / in_head,
+        strength=squares / len(offsets) / in_foreground,
         coverage=_coverage(contrast, points, lattice.scale),
     )
 

@@ -1,10 +1,18 @@
 """The shape-free texture model: a Gaussian over the principal components of registered images."""
 
+from __future__ import annotations
+
 import numpy as np
 import xarray as xr
 
-from regeval.core.stacks import ImageLike, StackLike, as_mask, as_stack, sources_of
+from regeval.core.stacks import as_mask, as_stack, sources_of
 from regeval.errors import InputError, check_count, listed
+from regeval.io.convert import (
+    Image,
+    Images,
+    to_image,
+    to_stack,
+)
 from regeval.models.gram import gram_of
 from regeval.models.pca import mixing_weights, mode_variances, principal_parameters
 
@@ -50,17 +58,17 @@ class TextureModel:
 
     def __init__(
         self,
-        stack: StackLike,
-        mask: ImageLike | None = None,
+        stack: Images,
+        mask: Image | None = None,
         normalise: bool = True,
         n_modes: int | None = None,
     ) -> None:
-        self._stack: xr.DataArray = as_stack(stack)
+        self._stack: xr.DataArray = as_stack(to_stack(stack))
         check_group_size(sources_of(self._stack))
         if n_modes is not None:
             n_modes = check_count("n_modes", n_modes, 1)
         self._normalise = bool(normalise)
-        inside = as_mask(mask, self._stack)
+        inside = as_mask(to_image(mask, "mask"), self._stack)
         self._gram, self.voxels = gram_of(self._stack, inside, self._normalise)
         products = self._gram.products(self._normalise)
         self.parameters = principal_parameters(products, n_modes)

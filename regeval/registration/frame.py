@@ -45,19 +45,19 @@ class Frame:
         indices = self.box.indices()
         pairs = zip(self.images, self.matrices, strict=True)
         subjects = [on_points(image, transformed(indices, matrix)) for image, matrix in pairs]
-        return [_matched(own, subjects[self.reference]) for own in subjects]
+        return [_matched(subject, subjects[self.reference]) for subject in subjects]
 
     def fields(self, deformations: Sequence[np.ndarray | None]) -> xr.DataArray:
         """Lazy fields on the whole grid, from each subject's deformation of the box."""
         shared = {"corner": self.corner, "shape": self.grid.shape}
         tasks = [
             task(_whole_field, deformation=deformation, matrix=matrix, **shared)
-            for deformation, matrix in zip(deformations, self.on_the_grid(), strict=True)
+            for deformation, matrix in zip(deformations, self.reference_points(), strict=True)
         ]
         data = lazy_stack(tasks, (*self.grid.shape, self.grid.ndim), np.float32)
         return make_fields(data, self.grid, self.names)
 
-    def on_the_grid(self) -> list[np.ndarray]:
+    def reference_points(self) -> list[np.ndarray]:
         """Each subject's affine as a map from the grid's voxels to the grid's voxels."""
         to_box = scale_and_shift(1, -self.corner)
         return [
@@ -166,8 +166,8 @@ def _working_images(subjects: Group, masks: Group | None, voxel_size: float | No
         how = {"grid": subject.grid, "source": subject.source, "voxel_size": voxel_size}
         image = task(working_image, subject.data, **how)
         if masks is not None and len(masks) > 1:
-            own = masks[index]
-            image = task(with_mask, image, own.data, grid=own.grid, source=own.source)
+            mask = masks[index]
+            image = task(with_mask, image, mask.data, grid=mask.grid, source=mask.source)
         tasks.append(image)
     return compute(tasks, "Reading")
 
@@ -218,7 +218,7 @@ def mean_frame(frame: Frame) -> Frame:
     middle = (np.array(frame.box.shape) - 1) / 2
     to_mm = scale_and_shift(spacing, -middle * spacing)
     from_grid = to_mm @ scale_and_shift(1, -frame.corner)
-    poses = from_grid @ np.array(frame.on_the_grid()) @ np.linalg.inv(from_grid)
+    poses = from_grid @ np.array(frame.reference_points()) @ np.linalg.inv(from_grid)
     mean = poses.mean(axis=0)
     is_in_place = np.abs(mean[:-1, -1] / spacing / frame.box.shape).max() < 0.05
     is_upright = np.abs(poses[:, :-1, :-1] - np.eye(ndim)).max() <= 0.3

@@ -1,17 +1,14 @@
 """Masks that limit a registration's cost to a part of the images."""
 
-from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
-import xarray as xr
 
 from regeval.core.grid import Grid
 from regeval.core.group import Group
-from regeval.core.stacks import with_subject_axis
 from regeval.errors import InputError
-from regeval.io.images import is_source, open_subjects
+from regeval.io.convert import to_group_or_image
 from regeval.warps.fields import endpoints, transformed, voxel_map
 from regeval.warps.resample import linear
 from regeval.warps.smoothing import shrunk
@@ -39,13 +36,7 @@ class Aligned(NamedTuple):
 
 def masks_for(subjects: Group, given: Any) -> Group:
     """One mask for the reference, or each subject's own in their order."""
-    if is_source(given):
-        given = open_subjects(given)
-    elif not isinstance(given, Mapping | Group):
-        is_one_array = np.ndim(given) == subjects[0].grid.ndim
-        if is_one_array or isinstance(given, xr.DataArray):
-            given = with_subject_axis(given)
-    masks = Group.of(given, "masks")
+    masks = to_group_or_image(given, "masks", "image", subjects[0].grid.ndim)
     return masks if len(masks) == 1 else masks.paired_with(subjects, "masks")
 
 

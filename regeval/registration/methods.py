@@ -1,20 +1,22 @@
 """`register`: the registration methods behind one call."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from regeval.core.group import Group, GroupLike
 from regeval.engine.cache import cached_task
 from regeval.engine.tasks import compute
 from regeval.errors import InputError, check_choice, check_positive
 from regeval.io.atomic import make_folder
-from regeval.io.images import is_source, open_subjects
-from regeval.io.paths import Source
+from regeval.io.convert import (
+    Images,
+    to_group,
+)
 from regeval.registration.fluid import register_fluid
 from regeval.registration.frame import ALIGNMENTS, Frame, aligned_frame, mean_frame
 from regeval.registration.masks import Aligned, masks_for
@@ -38,8 +40,10 @@ def _to_the_reference(
     fixed = subjects[frame.reference]
     how = {"fixed": fixed, "spacing": frame.grid.spacing, "stiffness": stiffness}
     tasks = [
-        None if own is fixed else cached_task(cache, TO_REFERENCE[method], moving=own, **how)
-        for own in subjects
+        None
+        if subject is fixed
+        else cached_task(cache, TO_REFERENCE[method], moving=subject, **how)
+        for subject in subjects
     ]
     return compute(tasks, method.capitalize())
 
@@ -48,11 +52,13 @@ def _all_masked(frame: Frame) -> list[Aligned]:
     """Where all subjects are fitted together, the reference's mask serves those without one."""
     subjects = frame.aligned()
     shared = subjects[frame.reference].mask
-    return [own._replace(mask=shared) if own.mask is None else own for own in subjects]
+    return [
+        subject._replace(mask=shared) if subject.mask is None else subject for subject in subjects
+    ]
 
 
 def register(
-    stack: GroupLike | Source,
+    stack: Images,
     method: str = "fluid",
     *,
     reference: str = "nearest",
@@ -60,7 +66,7 @@ def register(
     stiffness: float = 1.0,
     cache: str | Path | None = None,
     align: str = "affine",
-    mask: GroupLike | Source | None = None,
+    mask: Images | None = None,
 ) -> xr.DataArray:
     """Register a group of images. Every method starts from the affine one, and none folds.
 
@@ -110,8 +116,7 @@ def register(
     stiffness = check_positive("stiffness", stiffness)
     if voxel_size is not None:
         voxel_size = check_positive("voxel_size", voxel_size)
-    given: Any = stack
-    subjects = Group.of(open_subjects(given) if is_source(given) else given)
+    subjects = to_group(stack)
     if len(subjects) < 2:
         raise InputError(
             f"registration needs at least two images, but got only {subjects[0].source}"

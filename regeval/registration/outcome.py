@@ -27,8 +27,8 @@ def _detail_correlation(first: Aligned, second: Aligned, spacing: np.ndarray) ->
     size = (n_voxels * spacing.prod()) ** (1 / len(spacing))
     steps = level_steps(first.image.shape, spacing, size / n_across / spacing.min())
     details = []
-    for own in (first, second):
-        coarse = Aligned(own.image, weights).shrunk(steps)
+    for subject in (first, second):
+        coarse = Aligned(subject.image, weights).shrunk(steps)
         details.append(
             local_detail(coarse.image, size / n_patches / (spacing * steps), coarse.mask)
         )
@@ -44,8 +44,8 @@ def _match(
     deformation: np.ndarray | None,
     spacing: np.ndarray,
 ) -> float:
-    own = _on_the_box(image, matrix, deformation, reference.image.shape)
-    return _detail_correlation(reference, own, spacing)
+    warped = _on_the_box(image, matrix, deformation, reference.image.shape)
+    return _detail_correlation(reference, warped, spacing)
 
 
 def _on_the_box(
@@ -67,7 +67,9 @@ def _matches(
 
 def warn_of_losses(frame: Frame, deformations: Sequence[np.ndarray | None]) -> None:
     fixed = frame.images[frame.reference]
-    as_supplied = [by_headers(fixed, own) @ frame.matrices[frame.reference] for own in frame.images]
+    as_supplied = [
+        by_headers(fixed, image) @ frame.matrices[frame.reference] for image in frame.images
+    ]
     before = _matches(frame, as_supplied, [None] * len(as_supplied))
     after = _matches(frame, frame.matrices, deformations)
     losses = [

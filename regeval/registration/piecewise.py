@@ -202,17 +202,19 @@ def register_pairwise(
 
 
 def _means_of_the_others(pulled: list[Aligned]) -> list[Aligned]:
-    masks = [own.mask for own in pulled if own.mask is not None]
+    masks = [subject.mask for subject in pulled if subject.mask is not None]
     if not masks:
-        total = np.sum([own.image for own in pulled], axis=0)
-        return [Aligned((total - own.image) / np.float32(len(pulled) - 1)) for own in pulled]
-    weighted = [own.image * mask for own, mask in zip(pulled, masks, strict=True)]
+        total = np.sum([subject.image for subject in pulled], axis=0)
+        return [
+            Aligned((total - subject.image) / np.float32(len(pulled) - 1)) for subject in pulled
+        ]
+    weighted = [subject.image * mask for subject, mask in zip(pulled, masks, strict=True)]
     total = np.sum(weighted, axis=0)
     total_weight = np.sum(masks, axis=0)
     means = []
-    for own, mask in zip(weighted, masks, strict=True):
+    for image, mask in zip(weighted, masks, strict=True):
         weight = np.maximum(total_weight - mask, np.float32(1e-3))
-        means.append(Aligned((total - own) / weight, np.minimum(weight, 1)))
+        means.append(Aligned((total - image) / weight, np.minimum(weight, 1)))
     return means
 
 
@@ -225,19 +227,19 @@ def _groupwise_round(
 ) -> list[np.ndarray]:
     """Fit each image, at the level's stride, to the mean of the others; then remove the drift."""
     pulls = [
-        task(_pulled, image=image, moves=own, level=level)
-        for image, own in zip(images, moves, strict=True)
+        task(_pulled, image=image, moves=start, level=level)
+        for image, start in zip(images, moves, strict=True)
     ]
     others = _means_of_the_others(compute(pulls))
     settings = {"level": level, "stiffness": stiffness, "n_steps": GROUPWISE_STEPS}
     fits = [
-        cached_task(cache, _fit, fixed=mean, moving=image, start=own, **settings)
-        for mean, image, own in zip(others, images, moves, strict=True)
+        cached_task(cache, _fit, fixed=mean, moving=image, start=start, **settings)
+        for mean, image, start in zip(others, images, moves, strict=True)
     ]
     fitted = compute(fits)
     drift = np.mean(fitted, axis=0)
     mesh = _geometry(level)[0]
-    return [uninverted(mesh, own - drift, own) for own in fitted]
+    return [uninverted(mesh, result - drift, result) for result in fitted]
 
 
 def register_groupwise(

@@ -8,7 +8,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from regeval.comparison.ranking import ranks
+from regeval.comparison.stats.ranking import ranks
 from regeval.io.figures import brightest, new_figure, series_style, show, spoken, styled
 from regeval.studies.algorithm_claims import PAPER_SCORES
 from regeval.studies.algorithms import PAPER_VOLUMES
@@ -123,9 +123,11 @@ def _draw_against(
     axes.fill_between(places, -band, band, color=look["color"], alpha=0.15, linewidth=0)
     axes.plot(places, 0 * places, label=base, **look)
     for name, nudge in zip(names, np.linspace(-0.12, 0.12, len(names)), strict=True):
-        own = {"registration": name}
+        selection = {"registration": name}
         look = series_style(every.index(name))
-        axes.errorbar(places + nudge, values.sel(own), errors.sel(own), label=name, **look)
+        axes.errorbar(
+            places + nudge, values.sel(selection), errors.sel(selection), label=name, **look
+        )
     axes.set_xticks(places, results.n_modes.values)
 
 
@@ -144,7 +146,7 @@ def modes_figure(results: xr.Dataset, data: str) -> Figure:
         f"Appearance models of {results.n_model_subjects} {data}, shuffle radius "
         f"{results.attrs['radius']:g}, with standard errors; lower is better"
     )
-    titles = {key: own for key, own in MODEL_MEASURES.items() if f"model_{key}" in results}
+    titles = {key: title for key, title in MODEL_MEASURES.items() if f"model_{key}" in results}
     height = 1.2 + 2.3 * len(contests)
     figure, grid = new_figure(len(contests), len(titles), height, title, sharex=True)
     for row, (base, names) in zip(grid, contests.items(), strict=True):
@@ -171,8 +173,8 @@ def voronoi_figure(counts: xr.DataArray, data: str) -> Figure:
     figure, ((axes,),) = new_figure(1, 1, 3.0, title)
     ranks_from_one = 1 + np.arange(n_subjects)
     for index, training in enumerate(counts.training.values):
-        own = counts.sel(training=training).transpose("registration", "subject").values
-        shares = np.sort(own)[:, ::-1] * n_subjects / own.sum(axis=1, keepdims=True)
+        by_method = counts.sel(training=training).transpose("registration", "subject").values
+        shares = np.sort(by_method)[:, ::-1] * n_subjects / by_method.sum(axis=1, keepdims=True)
         look = series_style(index)
         axes.plot(ranks_from_one, shares.mean(axis=0), label=training, **look)
         reach = shares.min(axis=0), shares.max(axis=0)

@@ -18,7 +18,7 @@ def side_by_side(images: Mapping[str, xr.DataArray], title: str = "") -> Figure:
     """Images under their captions, on one grey scale; of volumes, the middle slices."""
     height = 0.6 + min(8.2 / len(images), 3)
     figure, (row,) = new_figure(1, len(images), height, title)
-    greys = {"vmin": min(float(own.min()) for own in images.values())}
+    greys = {"vmin": min(float(image.min()) for image in images.values())}
     greys["vmax"] = max(map(brightest, images.values()))
     for axes, (caption, image) in zip(row, images.items(), strict=True):
         show(axes, image, caption, **greys)
@@ -32,8 +32,8 @@ def explore(draw: Callable[..., Figure], **choices: Iterable[Any]) -> None:
     """
     from IPython.display import Image, display
 
-    options = {name: np.asarray(list(own)).tolist() for name, own in choices.items()}
-    chosen = {name: own[len(own) // 2] for name, own in options.items()}
+    options = {name: np.asarray(list(values)).tolist() for name, values in choices.items()}
+    chosen = {name: values[len(values) // 2] for name, values in options.items()}
     first = Image(png_of(draw(**chosen), DPI))
     if os.environ.get("REGEVAL_SLIDERS") == "0":
         display(first)
@@ -50,14 +50,18 @@ def explore(draw: Callable[..., Figure], **choices: Iterable[Any]) -> None:
         "layout": {"width": "32em"},
     }
     sliders = {
-        name: ipywidgets.SelectionSlider(options=own, value=chosen[name], description=name, **look)
-        for name, own in options.items()
+        name: ipywidgets.SelectionSlider(
+            options=values, value=chosen[name], description=name, **look
+        )
+        for name, values in options.items()
     }
 
     def redraw(_: object) -> None:
         status.value = "Working…"
         try:
-            picture.value = png_of(draw(**{name: own.value for name, own in sliders.items()}), DPI)
+            picture.value = png_of(
+                draw(**{name: slider.value for name, slider in sliders.items()}), DPI
+            )
             status.value = ""
         except Exception as error:  # a callback's error would else be seen only in the log
             status.value = f"{type(error).__name__}: {error}"

@@ -72,9 +72,9 @@ def scatter_figure(regions: pd.DataFrame, metric: str) -> Figure:
     usable = regions[np.isfinite(regions[metric])]
     r2 = usable[metric].corr(usable.true_error) ** 2
     figure, ((axes,),) = new_figure(1, 1, 3.2, f"{len(usable):,} regions: r² = {r2:.2f}")
-    for index, (name, own) in enumerate(usable.groupby("registration")):
+    for index, (name, rows) in enumerate(usable.groupby("registration")):
         look = series_style(index) | {"linestyle": "", "markersize": 2, "alpha": 0.5}
-        axes.plot(own.true_error, own[metric], label=name, **look)
+        axes.plot(rows.true_error, rows[metric], label=name, **look)
     axes.set(xlabel="True error (mm)", ylabel=spoken(metric).capitalize())
     figure.legend(loc="outside right center", markerscale=3)
     return figure

@@ -35,9 +35,9 @@ def _show_iterations(row: np.ndarray, fit: xr.Dataset, unit: str) -> None:
 
 def _show_means(row: np.ndarray, ends: list[tuple[str, xr.Dataset]]) -> None:
     start = float(ends[0][1].sharpness)
-    for axes, (title, own) in zip(row, ends, strict=True):
-        show(axes, own.mean_image, title, vmin=0, vmax=brightest(ends[0][1].mean_image))
-        axes.set_xlabel(f"gradient {float(own.sharpness) / start:.0%}")
+    for axes, (title, state) in zip(row, ends, strict=True):
+        show(axes, state.mean_image, title, vmin=0, vmax=brightest(ends[0][1].mean_image))
+        axes.set_xlabel(f"gradient {float(state.sharpness) / start:.0%}")
     row[0].set_ylabel("Mean")
 
 
@@ -62,15 +62,15 @@ def five_slices_figure(
     axes.set(xlabel="Iteration (one image each)", ylabel="Nats a pixel")
     axes.set_title(f"With {fit.sizes['knot']} knots")
     fits = [fit] if refined is None else [fit, refined]
-    stages = {f"{own.sizes['knot']} knots": sharpening(own) for own in fits}
+    stages = {f"{fit.sizes['knot']} knots": sharpening(fit) for fit in fits}
     ends = [("Affine", next(iter(stages.values())).sel(stage="start"))]
-    ends += [(title, own.sel(stage="end")) for title, own in stages.items()]
+    ends += [(title, fit.sel(stage="end")) for title, fit in stages.items()]
     means, spreads = right.subplots(2, len(ends))
     _show_means(means, ends)
     most = brightest(ends[0][1].spread_image)
-    for axes, (_, own) in zip(spreads, ends, strict=True):
-        drawn = show(axes, own.spread_image, cmap="magma", vmin=0, vmax=most)
-        axes.set_xlabel(f"mean {float(own.spread_image.mean()):.1f}")
+    for axes, (_, state) in zip(spreads, ends, strict=True):
+        drawn = show(axes, state.spread_image, cmap="magma", vmin=0, vmax=most)
+        axes.set_xlabel(f"mean {float(state.spread_image.mean()):.1f}")
     spreads[0].set_ylabel("Spread")
     right.colorbar(drawn, ax=spreads, label="s.d. (grey levels)", location="bottom", shrink=0.6)
     return figure

@@ -1,5 +1,5 @@
 """The page of `compare`, under the names that notebooks import."""
 
-from regeval.comparison.page import comparison_page, save_comparison
+from regeval.comparison.report.page import comparison_page, save_comparison
 
 __all__ = ["comparison_page", "save_comparison"]

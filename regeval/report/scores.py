@@ -1,21 +1,20 @@
 """The result of `compare` in words and tables, under the names that notebooks import."""
 
-from regeval.comparison.summary import (
-    MEASURES,
-    comparison_json,
+import xarray as xr
+
+from regeval.comparison import registry
+from regeval.comparison.report import text
+from regeval.comparison.report.json import comparison_json, score_json
+from regeval.comparison.report.tables import (
     comparison_table,
-    comparison_text,
     differences_table,
-    measures_in,
     outliers_table,
     ranking_table,
-    ranking_title,
     regions_table,
-    score_json,
-    score_text,
-    settings_line,
+    scores_in,
 )
-from regeval.comparison.verdict import advice, verdict
+from regeval.comparison.report.text import comparison_text, score_text, settings_line
+from regeval.comparison.report.verdict import advice, verdict
 
 __all__ = [
     "MEASURES",
@@ -34,3 +33,14 @@ __all__ = [
     "settings_line",
     "verdict",
 ]
+
+_SCORES = {measure.name: measure for measure in reversed(registry.MEASURES) if measure.is_ranked}
+MEASURES = {name: (score.title, score.better, score.error) for name, score in _SCORES.items()}
+
+
+def measures_in(result: xr.Dataset) -> list[str]:
+    return [measure.name for measure in scores_in(result)]
+
+
+def ranking_title(name: str) -> str:
+    return text.ranking_title(_SCORES[name])

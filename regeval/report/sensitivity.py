@@ -89,26 +89,26 @@ def sensitivity_figure(
     title = f"Sensitivity, with its jackknife error: {_caption(results, data)}"
     figure, (row,) = new_figure(1, len(sigmas), height, title, sharey=True)
     for axes, sigma in zip(row, sigmas, strict=True):
-        own = results.sel(sigma=sigma)
-        for colour, family in zip(COLOURS, pd.unique(own.family.values), strict=False):
-            bars = own.isel(measure=own.family.values == family)
+        at_sigma = results.sel(sigma=sigma)
+        for colour, family in zip(COLOURS, pd.unique(at_sigma.family.values), strict=False):
+            bars = at_sigma.isel(measure=at_sigma.family.values == family)
             axes.barh(
                 bars.measure.values,
                 bars.sensitivities,
                 xerr=bars.sensitivities_stderr,
                 color=colour,
             )
-        _keep_in_scale(axes, own)
+        _keep_in_scale(axes, at_sigma)
         axes.set_title(textwrap.fill(f"σ is {SIGMAS[sigma]}", 36))
         axes.set_xlabel("Change for a pixel of displacement (σ)")
     row[0].invert_yaxis()
     return figure
 
 
-def _keep_in_scale(axes: Axes, own: xr.Dataset) -> None:
+def _keep_in_scale(axes: Axes, at_sigma: xr.Dataset) -> None:
     """Many samples make texture specificity's own error so small that its bar dwarfs the rest."""
-    tops = (own.sensitivities + own.sensitivities_stderr).to_series()
-    texture = float(own.sensitivities.sel(measure="texture specificity"))
+    tops = (at_sigma.sensitivities + at_sigma.sensitivities_stderr).to_series()
+    texture = float(at_sigma.sensitivities.sel(measure="texture specificity"))
     right = 1.1 * tops.drop("texture specificity").max()
     if texture > 2 * right > 0:
         axes.set_xlim(right=right)
@@ -121,10 +121,10 @@ def _keep_in_scale(axes: Axes, own: xr.Dataset) -> None:
 def sensitivity_table(results: xr.Dataset, sigmas: Sequence[str] = tuple(SIGMAS)) -> pd.DataFrame:
     columns = {"measure": results.measure.values}
     for sigma in checked_sigmas(sigmas):
-        own = results.sel(sigma=sigma)
-        columns[f"sensitivity ({sigma} σ a pixel)"] = own.sensitivities.values
-        columns[f"error ({sigma})"] = own.sensitivities_stderr.values
-        smallest = 1 / own.sensitivities.where(own.sensitivities > 0)
+        at_sigma = results.sel(sigma=sigma)
+        columns[f"sensitivity ({sigma} σ a pixel)"] = at_sigma.sensitivities.values
+        columns[f"error ({sigma})"] = at_sigma.sensitivities_stderr.values
+        smallest = 1 / at_sigma.sensitivities.where(at_sigma.sensitivities > 0)
         columns[f"smallest displacement seen ({sigma}; pixels)"] = smallest.values
     return pd.DataFrame(columns)
 

@@ -133,12 +133,12 @@ def _runs_in(paths: Sequence[Path], out: Path) -> list[Path]:
     """A search that starts above the site passes over the site's own copies of runs."""
     site = out.resolve()
     earlier = OutputFolder(out, SITE, "export").earlier()
-    own = {site / name for name, unchanged in earlier.items() if unchanged}
+    exported = {site / name for name, unchanged in earlier.items() if unchanged}
     found: dict[Path, Path] = {}
     for path in paths:
         starts_above = path.resolve() in site.parents
         for folder in run_folders(path):
-            if not (starts_above and folder.resolve() / NAME in own):
+            if not (starts_above and folder.resolve() / NAME in exported):
                 found.setdefault(folder.resolve(), folder)
     if not found:
         raise InputError(f"{out} holds the runs themselves; choose another --out")

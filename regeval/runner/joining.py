@@ -106,7 +106,7 @@ def join_sweep(
             parts.setdefault(name, []).append(_with_point(table, point))
         if "results.nc" in outputs:
             with_results.append((point, run.folder))
-    for name, own in parts.items():
-        write_text(folder / name, to_csv(pd.concat(own)))
+    for name, frames in parts.items():
+        write_text(folder / name, to_csv(pd.concat(frames)))
     if with_results:
         save_results(_joined_results(sweep, with_results), folder / "results.nc")

@@ -34,8 +34,8 @@ def cells_digest(path: Path) -> str:
     """A hash of a notebook's code, which its executed copy shares until someone edits it."""
     with reading(path):
         cells = json.loads(path.read_text(encoding="utf-8"))["cells"]
-        own = [cell for cell in cells if "injected-parameters" not in _tags(cell)]
-        code = ["".join(cell["source"]).strip() for cell in own if cell["cell_type"] == "code"]
+        authored = [cell for cell in cells if "injected-parameters" not in _tags(cell)]
+        code = ["".join(cell["source"]).strip() for cell in authored if cell["cell_type"] == "code"]
     return digest([text for text in code if text])
 
 

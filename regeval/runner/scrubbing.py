@@ -107,13 +107,15 @@ class Scrubber:
         if not isinstance(value, dict):
             return value
         keys = numbered_if_repeated([self.value(key) for key in value])
-        items = [own if _is_picture(key) else self.value(own) for key, own in value.items()]
+        items = [item if _is_picture(key) else self.value(item) for key, item in value.items()]
         return dict(zip(keys, items, strict=True))
 
     def dataset(self, results: xr.Dataset) -> xr.Dataset:
         variables = {
-            name: xr.Variable(own.dims, self.value(own.to_numpy()), self.value(own.attrs))
-            for name, own in results.variables.items()
+            name: xr.Variable(
+                variable.dims, self.value(variable.to_numpy()), self.value(variable.attrs)
+            )
+            for name, variable in results.variables.items()
         }
         return xr.Dataset(variables, attrs=self.value(results.attrs)).set_coords(results.coords)
 

@@ -65,7 +65,7 @@ def changes(stored: Mapping[str, Any], now: Mapping[str, Any]) -> Iterator[str]:
     for name, files in stored["inputs"].items():
         present = now["inputs"].get(name, {})
         checksums = set(present.values())
-        changed = [file for file, own in files.items() if own not in checksums]
+        changed = [file for file, digest in files.items() if digest not in checksums]
         example = f" (such as {min(changed)})" if changed else ""
         if changed or len(files) != len(present):
             yield f"the input files of {name} are not the same{example}"

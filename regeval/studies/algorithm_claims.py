@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 from scipy.stats import spearmanr
 
-from regeval.comparison.ranking import ranks
+from regeval.comparison.stats.ranking import ranks
 from regeval.studies.claims import (
     Claim,
     Outcome,

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from regeval.comparison.intervals import subject_replicates
-from regeval.comparison.ranking import ranked
+from regeval.comparison.stats.intervals import subject_replicates
+from regeval.comparison.stats.ranking import ranked
 from regeval.core.group import Group, GroupLike
 from regeval.core.lazy import each_subject
 from regeval.core.stacks import middle_slice, subjects_of
@@ -141,9 +141,13 @@ def comparison_study(
     left_out: dict[str, list] = {name: [] for name in OVERLAPS}
     mean_slices = []
     least_jacobians = []
-    for own in progress(fields.values(), "Scoring"):
-        least_jacobians.append(_least_jacobian_of_all(own))
-        common = own if own is leading else into_frame(own, leading, leading.attrs["reference"])
+    for method_fields in progress(fields.values(), "Scoring"):
+        least_jacobians.append(_least_jacobian_of_all(method_fields))
+        common = (
+            method_fields
+            if method_fields is leading
+            else into_frame(method_fields, leading, leading.attrs["reference"])
+        )
         warped = warp(images, common).compute()
         scores["specificity"].append(specificity(warped, n_samples, norm, seed=seed))
         parameters = TextureModel(warped).parameters

@@ -24,7 +24,7 @@ MOST_VOXELS = 150_000  # volumes are strided down to this, or synthesis would ta
 __all__ = ["appearance_claims", "by_modes", "voronoi_populations"]
 
 
-def _cut_to_the_head(images: GroupLike, fields: xr.DataArray) -> xr.DataArray:
+def _crop_to_foreground(images: GroupLike, fields: xr.DataArray) -> xr.DataArray:
     """The fields, cut to the head and strided, so that all models have one small grid."""
     mean = warp(images, fields).mean("subject").to_numpy()
     mean = without_padding(mean)
@@ -40,9 +40,9 @@ def _cut_to_the_head(images: GroupLike, fields: xr.DataArray) -> xr.DataArray:
 
 def _models(images: GroupLike, fields: Mapping[str, xr.DataArray]) -> Iterator[AppearanceModel]:
     first = next(iter(fields.values()))
-    target = _cut_to_the_head(images, first)
-    for own in progress(fields.values(), "Appearance models"):
-        common = into_frame(own, target, first.attrs["reference"]).compute()
+    target = _crop_to_foreground(images, first)
+    for method_fields in progress(fields.values(), "Appearance models"):
+        common = into_frame(method_fields, target, first.attrs["reference"]).compute()
         yield AppearanceModel(images, common)
 
 
@@ -80,7 +80,7 @@ def by_modes(
     """`model_specificity` and `model_generalisation`, with errors, by method and mode count."""
     n_subjects = len(next(iter(fields.values())))
     counts = sorted({min(count, n_subjects - 1) for count in mode_counts})
-    references = sorted({own.attrs["reference"] for own in fields.values()})
+    references = sorted({stack.attrs["reference"] for stack in fields.values()})
     rows = []
     for model in _models(images, fields):
         by_count = [_scores(model, count, references, radius, n_samples, seed) for count in counts]

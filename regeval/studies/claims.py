@@ -83,7 +83,7 @@ def all_of(outcomes: Iterable[Outcome]) -> Outcome:
         return None
     if not all(found):
         return False
-    return UNDECIDED if any(isinstance(own, str) for own in found) else True
+    return UNDECIDED if any(isinstance(verdict, str) for verdict in found) else True
 
 
 def is_enough(count: int, papers_count: int) -> bool:

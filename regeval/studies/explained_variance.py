@@ -97,7 +97,7 @@ def by_error_size(pools: Mapping[float, pd.DataFrame]) -> xr.Dataset:
     rows = []
     for regions in map(_usable, pools.values()):
         rest = regions[regions.true_error <= regions.true_error.quantile(1 - WORST)]
-        squares = [own[METRICS].corrwith(own.true_error) ** 2 for own in (regions, rest)]
+        squares = [part[METRICS].corrwith(part.true_error) ** 2 for part in (regions, rest)]
         row = {"pooled_r2": (("pool", "metric"), squares), "size_n_regions": len(regions)}
         rows.append(xr.Dataset(row | {"size_median_error": regions.true_error.median()}))
     coords = {"working_size": list(pools), "pool": list(POOLS), "metric": METRICS}

@@ -48,19 +48,19 @@ def _working_pair(
     image: np.ndarray,
     labels: np.ndarray,
     *,
-    own: Subject,
-    theirs: Subject,
+    subject: Subject,
+    label_map: Subject,
     voxel_size: float | None,
     left_out: Collection[int],
 ) -> tuple[xr.DataArray, xr.DataArray]:
-    working = working_image(image, grid=own.grid, source=own.source, voxel_size=voxel_size)
-    kept = [*range(own.grid.ndim), 3]
+    working = working_image(image, grid=subject.grid, source=subject.source, voxel_size=voxel_size)
+    kept = [*range(subject.grid.ndim), 3]
     to_original = np.eye(4)
     to_original[np.ix_(kept, kept)] = working.to_original
-    grid = Grid(working.values.shape, own.grid.affine @ to_original)
-    to_labels = voxel_map(own.grid, theirs.grid, theirs.source) @ working.to_original
+    grid = Grid(working.values.shape, subject.grid.affine @ to_original)
+    to_labels = voxel_map(subject.grid, label_map.grid, label_map.source) @ working.to_original
     points = transformed(grid.indices(), to_labels)
-    regions = nearest(integer_labels(labels, theirs.source), points)
+    regions = nearest(integer_labels(labels, label_map.source), points)
     regions = np.where(np.isin(regions, list(left_out)), LEFT_OUT, regions.astype(np.int32))
     return make_stack(working.values[None], grid), make_stack(regions[None], grid)
 
@@ -130,7 +130,7 @@ def _measure_case(
     case = simulated_case(pair, entropy, working_size=working_size, variances=variances)
     grid = grid_of(case.image)
     steps = _steps(grid, working_size)
-    fixed, moving = (Aligned(own.values[0]).shrunk(steps) for own in (case.target, case.image))
+    fixed, moving = (Aligned(stack.values[0]).shrunk(steps) for stack in (case.target, case.image))
     methods: dict[str, Callable[..., np.ndarray]] = {
         "fluid": partial(register_fluid, spacing=grid.spacing * steps, stiffness=1),
         "pairwise": partial(register_pairwise, spacing=grid.spacing * steps, stiffness=1),
@@ -158,7 +158,9 @@ def _measure_case(
 def white_matter(cohort: Cohort, grouping: str) -> list[int]:
     """The labels of the cerebral white matter, by a table of classes or else by their names."""
     if grouping:
-        return [label for label, own in read_label_groups(grouping).items() if own == WHITE_MATTER]
+        return [
+            label for label, group in read_label_groups(grouping).items() if group == WHITE_MATTER
+        ]
     return list(sided_classes(cohort.label_names, [WHITE_MATTER]))
 
 
@@ -179,14 +181,14 @@ def working_pairs(
     tasks = [
         task(
             _working_pair,
-            own.data,
-            theirs.data,
-            own=own._replace(data=np.empty(0)),
-            theirs=theirs._replace(data=np.empty(0)),
+            subject.data,
+            label_map.data,
+            subject=subject._replace(data=np.empty(0)),
+            label_map=label_map._replace(data=np.empty(0)),
             voxel_size=voxel_size,
             left_out=left_out,
         )
-        for own, theirs in zip(
+        for subject, label_map in zip(
             subjects, Group.of(labels, "labels").paired_with(subjects, "labels"), strict=True
         )
     ]

@@ -50,7 +50,9 @@ def small_slices(images: GroupLike, size: int) -> xr.DataArray:
     """Affinely aligned 8-bit slices of `size` by `size` pixels; of volumes, the middle ones."""
     size = check_count("size", size, 16)
     frame = aligned_frame(Group.of(images), "nearest", None, None, align=PAPERS_ALIGN)
-    aligned = make_stack(np.array([own.image for own in frame.aligned()]), frame.box, frame.names)
+    aligned = make_stack(
+        np.array([subject.image for subject in frame.aligned()]), frame.box, frame.names
+    )
     slices = middle_slice(aligned)
     box = grid_of(slices)
     pixel_size = (box.spacing * box.shape).max() / (FILL * size)
@@ -170,8 +172,10 @@ def reference_counts(slices: xr.DataArray, n_copies: int, seed: int) -> xr.Datas
 def savings_by_gap(pairs: Mapping[float, xr.DataArray], n_copies: int, seed: int) -> xr.DataArray:
     """The share of the length that a second reference saves, for seeds that lie so far apart."""
     settings = {"seeds": [0, 1], "n_copies": n_copies, "seed": seed}
-    found = compute([task(_selected, slices=own, **settings) for own in pairs.values()], "Gaps")
-    savings = [1 - float(own.length[1] / own.length[0]) for own in found]
+    found = compute(
+        [task(_selected, slices=slices, **settings) for slices in pairs.values()], "Gaps"
+    )
+    savings = [1 - float(selection.length[1] / selection.length[0]) for selection in found]
     return xr.DataArray(savings, {"gap": list(pairs)}).sortby("gap")
 
 

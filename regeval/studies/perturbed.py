@@ -1,4 +1,4 @@
-"""What the validation and sensitivity studies share: spoiling a registered group by degrees."""
+"""What the validation and sensitivity studies share: perturbing a registered group by degrees."""
 
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -38,7 +38,7 @@ def instance_warp(
 def instance_fields(
     stack: xr.DataArray, displacement: float, instance: int, seed: int, *, undoing: bool = False
 ) -> xr.DataArray:
-    """Pull fields that spoil each subject of `stack`, or undo that; zero at a displacement of 0."""
+    """Pull fields that perturb each subject of `stack`, or undo that; zero for no displacement."""
     grid = grid_of(stack)
     pulls = np.zeros((len(stack), *grid.shape, grid.ndim), np.float32)
     if displacement:

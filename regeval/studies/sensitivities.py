@@ -48,12 +48,12 @@ def mean_sensitivity(curves: xr.DataArray, errors: xr.DataArray | None = None) -
     warp instances, averaged over d > 0.
     """
     means = curves.mean("instance")
-    spoilt = {"displacement": slice(1, None)}
+    perturbed = {"displacement": slice(1, None)}
     if errors is None:
-        sigma = curves.isel(spoilt).std("instance", ddof=1).mean("displacement")
+        sigma = curves.isel(perturbed).std("instance", ddof=1).mean("displacement")
     else:
         sigma = errors.mean(["instance", "displacement"])
-    change = means.isel(spoilt) - means.isel(displacement=0, drop=True)
+    change = means.isel(perturbed) - means.isel(displacement=0, drop=True)
     return (change / change.displacement / sigma).mean("displacement")
 
 

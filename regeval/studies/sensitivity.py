@@ -71,12 +71,12 @@ def _measure_instance(
     if noise:
         added = noise * rng.standard_normal(images.shape, np.float32)
         images = with_data(images, images.values + added)
-    own_seed = int(rng.integers(2**31))
+    model_seed = int(rng.integers(2**31))
     model = AppearanceModel(images, fields, n_modes)
-    scores = appearance_scores(model, radii, n_samples, seed=own_seed)
+    scores = appearance_scores(model, radii, n_samples, seed=model_seed)
     textures = warp(images, fields).compute(scheduler="synchronous")
     row = scores.drop_dims("subject").drop_attrs()
-    texture = specificity(textures, N_SAMPLES, norm, seed=own_seed)
+    texture = specificity(textures, N_SAMPLES, norm, seed=model_seed)
     row["texture_specificity"] = float(texture.value)
     row["texture_specificity_stderr"] = float(texture.stderr)
     if labels is not None:
@@ -95,12 +95,12 @@ def _controls(results: xr.Dataset, n_instances: int, settings: dict[str, Any]) -
         BOTH: results.isel(displacement=-1, drop=True),
     }
     for condition in (IMAGES_ALONE, CORRESPONDENCE_ALONE):
-        own = over_instances(
+        scores = over_instances(
             _measure_instance, [largest], n_instances, condition=condition, **settings
         )
-        found[condition] = own.squeeze("displacement", drop=True)
+        found[condition] = scores.squeeze("displacement", drop=True)
     names = [name for name in ("specificity", "texture_specificity", "overlap") if name in results]
-    controls = xr.concat([own[names] for own in found.values()], "condition")
+    controls = xr.concat([scores[names] for scores in found.values()], "condition")
     controls = controls.assign_coords(condition=list(found))
     return controls.rename({name: f"control_{name}" for name in names})
 
@@ -176,5 +176,5 @@ def degradations(images: xr.DataArray, displacements: Sequence[float], seed: int
     """The first subject at each displacement."""
     first = images[:1]
     levels = checked_levels(displacements)
-    spoilt = [warp(first, instance_fields(first, level, 0, seed))[0] for level in levels]
-    return xr.concat(spoilt, "displacement").assign_coords(displacement=levels).compute()
+    perturbed = [warp(first, instance_fields(first, level, 0, seed))[0] for level in levels]
+    return xr.concat(perturbed, "displacement").assign_coords(displacement=levels).compute()

@@ -30,7 +30,7 @@ def sharpening(fit: xr.Dataset) -> xr.Dataset:
     """The images' mean and spread, and the mean's `sharpness`, at the start and end of a fit."""
     images = decode(*(fit[name].values for name in MESSAGE))
     fields = fit.fields.values
-    stages = np.array([list(map(_resampled, images, own)) for own in (0 * fields, fields)])
+    stages = np.array([list(map(_resampled, images, stage)) for stage in (0 * fields, fields)])
 
     def sharpnesses(chosen: np.ndarray) -> np.ndarray:
         return np.array([_sharpness(mean) for mean in chosen.mean(axis=1)])

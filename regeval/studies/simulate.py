@@ -53,8 +53,8 @@ def _scanned(rng: np.random.Generator, anatomy: np.ndarray, bias: np.ndarray) ->
     """The image, with a random contrast, noise and gain."""
     gamma = np.exp(GAMMA_SPREAD * rng.standard_normal())
     clean = anatomy**gamma
-    in_head = clean > 0.01
-    noise = NOISE * rng.standard_normal(clean.shape) * in_head
+    in_foreground = clean > 0.01
+    noise = NOISE * rng.standard_normal(clean.shape) * in_foreground
     noisy = clean * np.exp(BIAS_SPREAD * bias) + noise
     gain = 200 * np.exp(GAIN_SPREAD * rng.standard_normal())
     return (gain * np.abs(noisy)).astype(np.float32)

@@ -1,4 +1,4 @@
-"""Section IV of the texture paper: does specificity follow overlap as a registration is spoilt?"""
+"""Section IV of the texture paper: does specificity follow overlap under perturbation?"""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -78,13 +78,13 @@ def _measure_instance(
     instance: int,
 ) -> xr.Dataset:
     fields = instance_fields(images, displacement, instance, seed)
-    spoilt = warp(images, fields).compute(scheduler="synchronous")
+    perturbed = warp(images, fields).compute(scheduler="synchronous")
     rows = []
     for size in sizes:
-        score = specificity(spoilt[:size], n_samples, norm, seed=seed + instance)
+        score = specificity(perturbed[:size], n_samples, norm, seed=seed + instance)
         row = xr.Dataset({"specificity": score.value, "specificity_stderr": score.stderr})
         if labels is not None:
-            parts = overlap_parts(labels[:size], spoilt[:size], fields=fields[:size])
+            parts = overlap_parts(labels[:size], perturbed[:size], fields=fields[:size])
             overlap = overlaps_by_weighting(parts, list(WEIGHTINGS))
             row = row.assign(overlap=overlap.value, overlap_stderr=overlap.stderr)
         rows.append(row.drop_attrs())

@@ -43,7 +43,7 @@ def nearest_counts(
         for first in every[::TASK_SAMPLES]
     ]
     nearest = np.concatenate(compute(tasks, "Synthesising"))
-    return np.array([np.bincount(own, minlength=trainings.shape[1]) for own in nearest.T])
+    return np.array([np.bincount(indices, minlength=trainings.shape[1]) for indices in nearest.T])
 
 
 def with_gains(images: np.ndarray, spread: float, seed: int) -> np.ndarray:

@@ -91,23 +91,7 @@ def _lazy_fields(tasks: list, grid: Grid, subjects: list[str]) -> xr.DataArray:
 
 
 def compose(first: StackLike, second: StackLike) -> xr.DataArray:
-    """The fields that map a point by `first`, then by `second`.
-
-    warp(images, compose(first, second)) is warp(warp(images, second), first), in one resampling.
-
-    Parameters
-    ----------
-    first
-        Fields on the grid of the result: one a subject, or one for all.
-    second
-        Fields on any grid, one a subject. The result has their subjects, in their order.
-
-    Examples
-    --------
-    >>> shift = np.full((1, 4, 4, 2), 0.5)
-    >>> compose(shift, shift).values[0, 0, 0].round(4).tolist()
-    [1.0, 1.0]
-    """
+    """The fields that map a point by `first`, then by `second`."""
     first = as_fields(first)
     second = as_fields(second)
     grid = grid_of(first)
@@ -123,20 +107,7 @@ def compose(first: StackLike, second: StackLike) -> xr.DataArray:
 
 
 def invert(fields: StackLike, like: StackLike | None = None) -> xr.DataArray:
-    """The fields that undo `fields`, to a thousandth of a voxel where they do not fold.
-
-    Parameters
-    ----------
-    fields
-        Finite fields, one a subject.
-    like
-        A stack whose grid the inverses should lie on. By default it is the fields' own.
-
-    Examples
-    --------
-    >>> invert(np.full((1, 4, 4, 2), 0.5)).values[0, 0, 0].round(4).tolist()
-    [-0.5, -0.5]
-    """
+    """The fields that undo `fields`, on their grid or on that of `like`."""
     fields = as_fields(fields)
     if like is not None and not isinstance(like, xr.DataArray):
         like = as_stack(like)
@@ -150,39 +121,24 @@ def invert(fields: StackLike, like: StackLike | None = None) -> xr.DataArray:
 
 
 def into_frame(fields: StackLike, target: StackLike, through: str) -> xr.DataArray:
-    """The same correspondence as `fields`, but from the frame of another registration.
-
-    One map joins the frames, and it passes through one subject: from the `target` frame into
-    that subject's image, and back out to the frame of `fields`.
-
-    Parameters
-    ----------
-    fields, target
-        Two registrations of one group.
-    through
-        A subject's name in `fields`; the reference of `target` is the natural choice.
-
-    References
-    ----------
-    Twining et al., Evaluating Registration Without Ground Truth, section V-D.
-    """
+    """The same correspondence as `fields`, from the frame of `target`, `through` one subject."""
     fields = as_fields(fields)
     target = as_fields(target)
     target = paired_with(target, fields, "target fields")
     if through not in subjects_of(fields):
         raise InputError(f"{through!r} is not one of the subjects ({listed(subjects_of(fields))})")
-    own = fields.sel(subject=[through])
+    field = fields.sel(subject=[through])
     other = target.sel(subject=[through])
     grid = grid_of(target)
-    to_own = voxel_map(grid, grid_of(own))
-    pair = each_subject(own.data) + each_subject(other.data)
-    link_task = task(_undone, *pair, shape=grid.shape, to_field=to_own)
+    to_field = voxel_map(grid, grid_of(field))
+    pair = each_subject(field.data) + each_subject(other.data)
+    link_task = task(_undone, *pair, shape=grid.shape, to_field=to_field)
     link = _lazy_fields([link_task], grid, [through]).compute()
     return compose(link, fields)
 
 
 def reoriented_vectors(fields: Any, *, turn: Reorientation, first_axis: int = 0) -> Any:
-    if not turn.flips and turn.order == tuple(sorted(turn.order)):
+    if turn.is_identity:
         return fields
     signs = np.ones(len(turn.order), np.float32)
     signs[list(turn.flips)] = -1

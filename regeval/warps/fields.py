@@ -82,12 +82,12 @@ def endpoints(field: np.ndarray) -> np.ndarray:
     return points
 
 
-def is_still(field: np.ndarray) -> bool:
+def is_identity(field: np.ndarray) -> bool:
     """Whether one field moves nothing. Most do, and a few of their voxels tell."""
     sample = field[(slice(None, None, 8),) * field.shape[-1]]
     return not any((np.abs(vectors) > 1e-3).any() for vectors in (sample, field))
 
 
-def still_field(grid: Grid) -> np.ndarray:
+def identity_field(grid: Grid) -> np.ndarray:
     """One that moves nothing. It takes no memory, and cannot be written to."""
     return np.broadcast_to(np.float32(0), (*grid.shape, grid.ndim))

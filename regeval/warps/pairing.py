@@ -40,17 +40,18 @@ def pair_with_fields(
     relative_to = tidy.attrs.get("relative_to")
     is_plain_array = not isinstance(fields, xr.DataArray)
     borrows_grid = not grid_of(tidy).placed and (group[0].grid.placed or is_plain_array)
+    images = Group(tuple(map(Subject.as_array, group))) if "from_arrays" in tidy.attrs else group
     if borrows_grid or relative_to == "voxel":
-        _check_shapes(tidy, group)
+        _check_shapes(tidy, images)
     if borrows_grid:
-        tidy = _on_the_images_grid(tidy, group)
+        tidy = _on_the_images_grid(tidy, images)
     if relative_to:
-        tidy = _into_the_subjects_files(tidy, group, relative_to)
+        tidy = _into_the_subjects_files(tidy, images, relative_to)
     return tidy, group
 
 
 def _on_the_images_grid(fields: xr.DataArray, group: Group) -> xr.DataArray:
-    """Fields that have no place or names of their own take those of the images."""
+    """Fields without orientation metadata or names take those of the images."""
     if "relative_to" not in fields.attrs:
         return make_fields(fields.data, group[0].grid, group.names)
     file_grid = group[0].file_grid.thin_last()

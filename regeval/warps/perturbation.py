@@ -1,4 +1,4 @@
-"""Random clamped-plate spline warps of a known mean displacement, for spoiling a registration."""
+"""Random clamped-plate spline warps of a known mean displacement, to perturb a registration."""
 
 from dataclasses import dataclass
 from itertools import product
@@ -183,40 +183,7 @@ def perturb(
     n_knots: int = 25,
     seed: int = 0,
 ) -> xr.Dataset:
-    """Push each image, and its labels, through its own random clamped-plate spline.
-
-    perturbed(p + push(p)) = image(p), where the mean of |push| is exactly `displacement`.
-
-    Parameters
-    ----------
-    stack
-        Registered images, 2D or 3D. Only the inscribed ball moves, unless it is too small to
-        carry the displacement without folding: then a larger ball is used.
-    displacement
-        The mean displacement over the whole image, in voxels. No warp folds.
-    labels
-        Label maps to carry along: hard ones by nearest neighbour, fuzzy ones linearly.
-    n_knots
-        Knots in each spline.
-    seed
-        One seed gives one set of warps, scaled to any displacement up to 3 voxels.
-
-    Returns
-    -------
-    xarray.Dataset
-        `images`, `labels` if given, the forward fields `push`, and their inverses `pull`, which
-        `warp` and `generalised_overlap` take.
-
-    References
-    ----------
-    Twining et al., Evaluating Registration Without Ground Truth, section IV-B.
-
-    Examples
-    --------
-    >>> push = perturb(np.zeros((1, 64, 64)), 1.5).push
-    >>> round(float(np.linalg.norm(push, axis=-1).mean()), 4)
-    1.5
-    """
+    """Push each image, and its labels, through its own random clamped-plate spline."""
     images = as_stack(stack)
     grid = grid_of(images)
     subjects = subjects_of(images)

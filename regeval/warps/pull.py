@@ -21,7 +21,7 @@ from regeval.errors import InputError, brief, check_choice
 from regeval.warps.fields import endpoints, transformed, voxel_map
 from regeval.warps.foreground import fill_for
 from regeval.warps.pairing import pair_with_fields
-from regeval.warps.pull_kernels import pull_image
+from regeval.warps.pull_kernels import Interpolation, pull_image
 
 
 def _check_reach(
@@ -47,28 +47,28 @@ def subject_points(
     return transformed(endpoints(field), matrix)
 
 
-def pulled(
+def resample(
     image: np.ndarray,
     field: np.ndarray,
     *,
     matrix: np.ndarray,
     source: str,
-    smooth: bool,
+    interpolation: Interpolation,
     fill: float,
 ) -> np.ndarray:
     """One image (*grid[, channels]) on the field's grid, from which `matrix` leads to its own."""
     _check_reach(field, matrix, image.shape, source)
-    pull = partial(pull_image, field=field, matrix=matrix, smooth=smooth, fill=fill)
+    pull = partial(pull_image, field=field, matrix=matrix, interpolation=interpolation, fill=fill)
     if image.ndim == field.shape[-1]:
         return pull(image)
     return np.stack([pull(channel) for channel in np.moveaxis(image, -1, 0)], axis=-1)
 
 
-def _pulled_as(
+def _resampled_as(
     image: np.ndarray, field: np.ndarray, *, dtype: np.dtype, fill: float | None, **how: Any
 ) -> np.ndarray:
     outside = fill_for(image) if fill is None else fill
-    return pulled(image.astype(dtype, copy=False), field, fill=outside, **how)
+    return resample(image.astype(dtype, copy=False), field, fill=outside, **how)
 
 
 def _checked_fill(fill: object, dtype: np.dtype) -> float:
@@ -84,41 +84,15 @@ def _checked_fill(fill: object, dtype: np.dtype) -> float:
 def warp(
     stack: GroupLike, fields: StackLike, *, interpolation: str = "auto", fill: float | None = None
 ) -> xr.DataArray:
-    """Resample each subject's image onto the fields' grid, once.
-
-    out(i) = image(i + field(i)), matched through world space, and NaN where the field is.
-
-    Parameters
-    ----------
-    stack
-        Images or labels. They pair with the fields by subject name.
-    fields
-        Pull displacements in voxels, with a last `axis` dim.
-    interpolation
-        "linear" or "nearest". "auto" takes integers for labels, and gives them nearest neighbour.
-        `open_stack` always gives floats, and `open_labels` integers.
-    fill
-        The value outside the image. By default it is each image's own background, such as air in
-        CT or a light border; and zero for labels, and for an image that shows no background.
-
-    Returns
-    -------
-    xarray.DataArray
-        A lazy stack on the fields' grid.
-
-    Examples
-    --------
-    >>> image = np.array([[[0.0, 2.0, 4.0], [0.0, 2.0, 4.0]]])
-    >>> warp(image, np.full((1, 2, 3, 2), [0, 0.25])).values[0, 0].tolist()
-    [0.5, 2.5, 4.0]
-    """
+    """Resample each subject's image onto the fields' grid, once."""
     check_choice("interpolation", interpolation, ("auto", "linear", "nearest"))
     fields, group = pair_with_fields(stack, fields, "images")
     grid = grid_of(fields)
     is_labels = all(subject.dtype.kind in "biu" for subject in group)
-    smooth = interpolation == "linear" or (interpolation == "auto" and not is_labels)
+    if interpolation == "auto":
+        interpolation = "nearest" if is_labels else "linear"
     dtype = np.result_type(*{subject.dtype for subject in group})
-    if smooth and dtype != np.float64:
+    if interpolation == "linear" and dtype != np.float64:
         dtype = np.dtype(np.float32)
     if fill is not None:
         fill = _checked_fill(fill, dtype)
@@ -127,8 +101,13 @@ def warp(
     tasks = []
     for subject, field in zip(group, each_subject(fields.data), strict=True):
         matrix = voxel_map(grid, subject.grid, subject.source)
-        how = {"matrix": matrix, "source": subject.source, "smooth": smooth, "dtype": dtype}
-        tasks.append(task(_pulled_as, subject.data, field, fill=fill, **how))
+        how = {
+            "matrix": matrix,
+            "source": subject.source,
+            "interpolation": interpolation,
+            "dtype": dtype,
+        }
+        tasks.append(task(_resampled_as, subject.data, field, fill=fill, **how))
     if group.channels is None:
         return make_stack(lazy_stack(tasks, grid.shape, dtype), grid, subjects_of(fields))
     data = lazy_stack(tasks, (*grid.shape, len(group.channels)), dtype)

@@ -3,6 +3,8 @@
 The arithmetic is that of `resample`, which serves scattered points.
 """
 
+from typing import Literal
+
 import numpy as np
 
 from regeval.core.layout import Layout
@@ -10,6 +12,8 @@ from regeval.engine.jit import inlined, kernel
 from regeval.errors import InputError
 
 # Indices are unsigned and of 32 bits, which lets their arithmetic vectorise.
+Interpolation = Literal["linear", "nearest"]
+
 OUTSIDE = np.uint32(2**32 - 1)
 
 
@@ -125,14 +129,18 @@ def _pull_nearest(
 
 
 def pull_image(
-    image: np.ndarray, field: np.ndarray, matrix: np.ndarray, smooth: bool, fill: float = 0
+    image: np.ndarray,
+    field: np.ndarray,
+    matrix: np.ndarray,
+    interpolation: Interpolation,
+    fill: float = 0,
 ) -> np.ndarray:
     """The image at `matrix @ (i + field[i])`, laid out in memory as the field is.
 
     Linear interpolation gives floats, and NaN where the field is. Outside the image is `fill`.
     """
     ndim = image.ndim
-    if smooth and image.dtype != np.float64:
+    if interpolation == "linear" and image.dtype != np.float64:
         image = image.astype(np.float32, copy=False)
     source = Layout.of(image)
     flat = source.row(image)
@@ -151,6 +159,6 @@ def pull_image(
     planes = layout.planes(field.astype(np.float32, copy=False))
     to_grid = np.array(layout.by_volume_axes(np.eye(3, ndim)), np.float32, order="C")
     out = np.empty(planes.shape[1:], image.dtype)
-    pull = _pull_linear if smooth else _pull_nearest
+    pull = {"linear": _pull_linear, "nearest": _pull_nearest}[interpolation]
     pull(flat, sizes, strides, planes, to_grid, to_image, image.dtype.type(fill), out)
     return layout.image(out, field.shape[:-1])

@@ -23,14 +23,14 @@ _OF_MATRICES = ("fsl", "greedy", "afni")
 _ONE = np.diag([0.0, 0, 0, 1])
 
 
-class Rival(NamedTuple):
+class Reading(NamedTuple):
     """Homogeneous matrices: a voxel x that leads to y would lead to `by_end @ y + by_start @ x`."""
 
     by_end: np.ndarray
     by_start: np.ndarray
 
-    def then(self, matrix: np.ndarray) -> "Rival":
-        return Rival(matrix @ self.by_end, matrix @ self.by_start)
+    def then(self, matrix: np.ndarray) -> "Reading":
+        return Reading(matrix @ self.by_end, matrix @ self.by_start)
 
     def ends(self, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
         ndim = starts.shape[-1]
@@ -49,40 +49,42 @@ class _Spaces(NamedTuple):
     def of_subject(self, space: str) -> np.ndarray:
         return world_to_space_of(self.image, space, self.field.file_grid) @ self.grid.affine
 
-    def in_voxels(self, rival: Rival, space: str) -> Rival:
-        return rival.then(np.linalg.inv(self.of_subject(space)))
+    def in_voxels(self, alternative: Reading, space: str) -> Reading:
+        return alternative.then(np.linalg.inv(self.of_subject(space)))
 
 
-def _of_a_matrix(reading: dict, spaces: _Spaces) -> dict[str, Rival]:
-    def by_matrix(matrix: np.ndarray, space: str) -> Rival:
-        return spaces.in_voxels(Rival(0 * _ONE, matrix @ spaces.of_reference(space)), space)
+def _of_a_matrix(reading: dict, spaces: _Spaces) -> dict[str, Reading]:
+    def by_matrix(matrix: np.ndarray, space: str) -> Reading:
+        return spaces.in_voxels(Reading(0 * _ONE, matrix @ spaces.of_reference(space)), space)
 
-    rivals = {OPPOSITE: by_matrix(np.linalg.inv(reading["matrix"]), reading["space"])}
+    alternatives = {OPPOSITE: by_matrix(np.linalg.inv(reading["matrix"]), reading["space"])}
     for name in _OF_MATRICES if reading.get("stored") else ():
         space = MEANINGS[name].space
         matrix = matrix_in_space(np.array(reading["stored"]), space)
-        rivals[f"under the {name} convention"] = by_matrix(matrix, space)
-        rivals[f"under the {name} convention, {OPPOSITE}"] = by_matrix(np.linalg.inv(matrix), space)
-    return rivals
+        alternatives[f"under the {name} convention"] = by_matrix(matrix, space)
+        alternatives[f"under the {name} convention, {OPPOSITE}"] = by_matrix(
+            np.linalg.inv(matrix), space
+        )
+    return alternatives
 
 
-def _of_a_field(reading: dict, spaces: _Spaces) -> dict[str, Rival]:
+def _of_a_field(reading: dict, spaces: _Spaces) -> dict[str, Reading]:
     meaning = Meaning(*reading["meaning"])
     space = meaning.space
     affine = np.array(reading.get("then", np.eye(4)))
     start = spaces.of_reference(space)
-    warp_alone = Rival(np.linalg.solve(affine, spaces.of_subject(space)), 0 * _ONE)
-    opposite = Rival(-warp_alone.by_end, np.linalg.solve(affine, start) + start)
-    rivals = {OPPOSITE: spaces.in_voxels(opposite, space)}
+    warp_alone = Reading(np.linalg.solve(affine, spaces.of_subject(space)), 0 * _ONE)
+    opposite = Reading(-warp_alone.by_end, np.linalg.solve(affine, start) + start)
+    alternatives = {OPPOSITE: spaces.in_voxels(opposite, space)}
     if "then" in reading:
-        rivals["without its affine (affines none)"] = spaces.in_voxels(warp_alone, space)
+        alternatives["without its affine (affines none)"] = spaces.in_voxels(warp_alone, space)
         inverted = warp_alone.then(np.linalg.inv(affine))
-        rivals["with the inverse of its affine"] = spaces.in_voxels(inverted, space)
+        alternatives["with the inverse of its affine"] = spaces.in_voxels(inverted, space)
     if "beside" in reading:
         with_it = warp_alone.then(np.array(reading["beside"]))
-        rivals["with the matrix beside it (--affines)"] = spaces.in_voxels(with_it, space)
+        alternatives["with the matrix beside it (--affines)"] = spaces.in_voxels(with_it, space)
 
-    vector = Rival(warp_alone.by_end, -(_ONE if meaning.positions else start))
+    vector = Reading(warp_alone.by_end, -(_ONE if meaning.positions else start))
     to_stored = meaning.by_vector(reading["n_components"]).T
     for name in _OF_FIELDS:
         other = MEANINGS[name]
@@ -90,14 +92,14 @@ def _of_a_field(reading: dict, spaces: _Spaces) -> dict[str, Rival]:
         turn[:3, :3] = other.by_vector(reading["n_components"]) @ to_stored
         by_end, by_start = vector.then(turn)
         origin = _ONE if other.positions else spaces.of_reference(other.space)
-        rival = Rival(by_end, by_start + origin)
+        alternative = Reading(by_end, by_start + origin)
         if other.space == space or {other.space, space} <= set(WORLDS):
-            rival = rival.then(affine)
-        rivals[f"under the {name} convention"] = spaces.in_voxels(rival, other.space)
-    return rivals
+            alternative = alternative.then(affine)
+        alternatives[f"under the {name} convention"] = spaces.in_voxels(alternative, other.space)
+    return alternatives
 
 
-def rival_readings(field: Subject, image: Subject, grid: Grid) -> dict[str, Rival]:
+def alternative_readings(field: Subject, image: Subject, grid: Grid) -> dict[str, Reading]:
     """By what a message calls each. A field that is not from one file or matrix has none."""
     reading = field.notes.get("reading")
     if not reading:

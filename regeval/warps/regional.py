@@ -112,25 +112,7 @@ def _subject_field(labels: np.ndarray, *, source: str, **settings: Any) -> np.nd
 def simulate_fields(
     labels: StackLike, seed: int = 0, *, variances: Sequence[float] = (1, 1, 0.1, 0.1)
 ) -> xr.DataArray:
-    """Simulate a true field for each subject, driven by its own anatomy.
-
-    Each region gets a random affine about its centre, of 12 parameters in 3D. The field is then
-    smoothed, only where it must be, until its Jacobian lies in [0.125, 8] and no component
-    changes by over 0.5 mm a millimetre. The outside of the brain stays still.
-
-    Parameters
-    ----------
-    labels
-        Hard label maps that fill the brain.
-    seed
-        With a subject's place in the stack, it fixes that subject's field.
-    variances
-        Of each region's translation in mm, rotation in degrees, scale and shear; the paper's.
-
-    References
-    ----------
-    Ribeiro, Nutt and McGonigle, MICCAI 2015, section 2.2.
-    """
+    """Simulate a true field for each subject, driven by its own anatomy."""
     maps = as_stack(labels, "labels")
     seed = check_count("seed", seed, 0)
     grid = grid_of(maps)

@@ -10,7 +10,7 @@ from regeval.core.grid import Grid
 
 LPS = np.diag([-1.0, -1.0, 1.0])
 
-# RAS millimetres, with images that have no place of their own lying where that tool puts them.
+# RAS millimetres, with images without orientation metadata lying where that tool puts them.
 WORLDS = ("ras", "itk", "niftyreg")
 # Counted along a file's own axes, whatever its place.
 INDEX_SPACES = ("voxel", "unit", "unit-corners")

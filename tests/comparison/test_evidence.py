@@ -13,8 +13,8 @@ from scipy import stats
 
 import regeval
 from regeval import InputError, InputWarning
-from regeval.comparison.page import comparison_page
-from regeval.comparison.verdict import advice, verdict
+from regeval.comparison.report.page import comparison_page
+from regeval.comparison.report.verdict import advice, verdict
 from regeval.core.grid import Grid
 from regeval.io.write import save_field
 
@@ -31,7 +31,7 @@ LANDMARKS = {i: POINTS + TRUE[i][tuple(POINTS.astype(int).T)] for i in range(N)}
 
 @pytest.fixture(autouse=True)
 def few_halves(monkeypatch):
-    monkeypatch.setattr("regeval.comparison.intervals.N_HALVES", 3)
+    monkeypatch.setattr("regeval.comparison.stats.intervals.N_HALVES", 3)
 
 
 def compared(fields=FIELDS, labels=None, images=ORIGINALS, **settings):

@@ -11,10 +11,10 @@ from scipy import ndimage, stats
 
 import regeval
 from regeval import InputError, InputWarning
-from regeval.comparison.pairs.calibration import MANY_PAIRS
-from regeval.comparison.verdict import verdict
+from regeval.comparison.report.verdict import verdict
 from regeval.core.grid import Grid
 from regeval.core.stacks import make_stack
+from regeval.measures.misfit.calibration import MANY_PAIRS
 from regeval.studies.your_data import rank_shuffle
 
 SHAPE = (64, 70)
@@ -45,7 +45,7 @@ def test_the_true_fields_win_and_a_shuffle_that_correlates_well_is_last(shape):
     assert best_first(result) == ["true", "none", "shuffle"]
     assert result.correlation.sel(registration="shuffle").min() > 0.98
     assert all("easy to fool" in result[name].caution for name in ("correlation", "folded_share"))
-    parts = result.pair_mismatch * np.exp(MANY_PAIRS.price * result.pair_distortion)
+    parts = result.pair_mismatch * np.exp(MANY_PAIRS.distortion_weight * result.pair_distortion)
     np.testing.assert_allclose(result.score, parts)
     np.testing.assert_allclose(result.misfit, stats.gmean(result.score, axis=1))
 

@@ -13,8 +13,8 @@ from PIL import Image
 
 import regeval
 from regeval import InputError, InputWarning
-from regeval.comparison.pictures import FOLD_COLOUR, JACOBIAN_COLOURS, camera_for
-from regeval.comparison.verdict import verdict
+from regeval.comparison.report.thumbnails import FOLD_COLOUR, JACOBIAN_COLOURS, camera_for
+from regeval.comparison.report.verdict import verdict
 from regeval.core.grid import Grid
 
 ORIGINALS, TRUE = aligned_group((48, 52), 4)
@@ -57,7 +57,7 @@ def test_one_folded_voxel_shows_however_small_the_picture(n_cases):
     jacobian[:, :300] = 0.25
     jacobian[451, 101] = -0.1
     camera = camera_for(Grid.unplaced((600, 600)), None, None, n_cases, 9)
-    picture = decoded(camera.pictures(jacobian, None, jacobian).jacobian)
+    picture = decoded(camera.thumbnails(jacobian, None, jacobian).jacobian)
     folded = np.argwhere((picture == FOLD_COLOUR).all(axis=-1)) / picture.shape[:2]
     np.testing.assert_allclose(folded.mean(axis=0), [451 / 600, 101 / 600], atol=0.02)
     np.testing.assert_array_equal(picture[0, [0, -1]], JACOBIAN_COLOURS[[0, -1]])

@@ -9,10 +9,10 @@ from helpers import aligned_group, phantom, pulled, save_group, smooth_field, sm
 
 import regeval
 from regeval import InputError, InputWarning
-from regeval.comparison import flags
+from regeval.comparison.qc import flags
 from regeval.core.grid import Grid
+from regeval.measures.misfit.detail import FineLattice
 from regeval.measures.residual import Patches
-from regeval.models.detail import FineLattice
 
 SHAPE = (80, 88)
 TEMPLATE, _ = phantom(SHAPE)

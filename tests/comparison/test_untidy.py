@@ -13,7 +13,7 @@ from nibabel.affines import apply_affine
 
 import regeval
 from regeval import InputWarning
-from regeval.measures.misreading import _is_plausible
+from regeval.measures.convention_check import _is_plausible
 
 SHAPE = (28, 32, 26)
 N = 6
@@ -28,7 +28,7 @@ FAST = ("--n-samples", 200)
 @pytest.fixture(autouse=True)
 def files(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("regeval.comparison.intervals.N_HALVES", 3)
+    monkeypatch.setattr("regeval.comparison.stats.intervals.N_HALVES", 3)
     warped = regeval.warp(ORIGINALS, TRUE).values
     for index, name in enumerate(NAMES):
         save(Path(f"t1/{name}.nii"), ORIGINALS[index], GRID)

@@ -11,7 +11,7 @@ from scipy import ndimage
 
 import regeval
 from regeval import InputError, InputWarning, compare, robust_specificity
-from regeval.comparison.diagnostics import _disagreement
+from regeval.comparison.qc.cautions import _disagreement
 from regeval.core.grid import Grid
 from regeval.io.write import save_field
 from regeval.studies.your_data import rank_shuffle
@@ -50,8 +50,8 @@ def test_the_robust_score_ignores_gain_bias_units_and_a_turned_head():
 
 
 def test_equally_good_methods_rarely_give_a_winner(monkeypatch):
-    monkeypatch.setattr("regeval.comparison.intervals.HALF_SAMPLES", 1024)
-    monkeypatch.setattr("regeval.comparison.intervals.N_HALVES", 40)
+    monkeypatch.setattr("regeval.comparison.stats.intervals.HALF_SAMPLES", 1024)
+    monkeypatch.setattr("regeval.comparison.stats.intervals.N_HALVES", 40)
     rng, winners = np.random.default_rng(0), []
     for ratio in [1] * 60 + [1.5] * 5:
         anatomy = rng.normal(size=(12, 8, 8))

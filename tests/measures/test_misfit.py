@@ -9,11 +9,11 @@ from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 import regeval
-from regeval.comparison.calibration import CALIBRATION
 from regeval.core.grid import Grid
 from regeval.measures.jackknife import jackknife_error
-from regeval.measures.misfit import ENERGY_WINDOW, FLOOR, fit_of
-from regeval.models.detail import STRETCH_WEIGHT, FineLattice, Match, strain_of
+from regeval.measures.misfit.calibration import OF_A_GROUP
+from regeval.measures.misfit.detail import STRETCH_WEIGHT, FineLattice, WarpedDetail, strain_of
+from regeval.measures.misfit.group import ENERGY_WINDOW, FLOOR, group_misfit_terms
 from regeval.studies.your_data import rank_shuffle
 
 
@@ -25,7 +25,7 @@ def compared(fields, originals, **settings):
 
 @pytest.fixture(autouse=True)
 def few_halves(monkeypatch):
-    monkeypatch.setattr("regeval.comparison.intervals.N_HALVES", 3)
+    monkeypatch.setattr("regeval.comparison.stats.intervals.N_HALVES", 3)
 
 
 @pytest.mark.parametrize("shape", [(7, 9), (5, 6, 7)])
@@ -56,7 +56,7 @@ def test_an_affine_has_no_distortion_and_a_zigzag_has_its_own():
         found.distortion, [0, np.log1p((1 + STRETCH_WEIGHT) / 2)], atol=0.003
     )
     np.testing.assert_allclose(
-        found.misfit, found.mismatch * np.exp(CALIBRATION.price * found.distortion)
+        found.misfit, found.mismatch * np.exp(OF_A_GROUP.distortion_weight * found.distortion)
     )
 
 
@@ -64,8 +64,8 @@ def fit_to(details, members=None, coverage=1.0):
     lattice = FineLattice(Grid.unplaced(details.shape[1:]), 3.0)
     everywhere = np.ones(lattice.shape, bool)
     rows = details.reshape(len(details), -1).astype(np.float32)
-    return fit_of(
-        matches=[Match(row, everywhere.ravel(), 0 * row, 1.0) for row in rows],
+    return group_misfit_terms(
+        subjects=[WarpedDetail(row, everywhere.ravel(), 0 * row, 1.0) for row in rows],
         coverage=np.full(len(rows), coverage),
         members=np.zeros(len(rows), int) if members is None else members,
         lattice=lattice,

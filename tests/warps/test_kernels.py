@@ -44,7 +44,7 @@ def test_pulling(seed, ndim):
         expected = np.where(inside, expected.T, 0)
         expected[(0,) * ndim] = np.nan if order else 0
         np.testing.assert_allclose(
-            pull_image(image, field, matrix, order == 1), expected, atol=1e-5
+            pull_image(image, field, matrix, ("nearest", "linear")[order]), expected, atol=1e-5
         )
 
 

@@ -10,7 +10,7 @@ from typing import IO
 import numpy as np
 
 from regeval.errors import InputError
-from regeval.io.formats.header import Asked, Header, check_size
+from regeval.io.formats.header import Header, ReadOptions, check_size
 
 # The arrays that are taken from an .npz file of several, by what is wanted of it.
 ARRAY_NAMES = {
@@ -21,7 +21,7 @@ ARRAY_NAMES = {
 
 
 @contextmanager
-def _array_stream(path: Path, wanted: Asked) -> Iterator[tuple[IO[bytes], int]]:
+def _array_stream(path: Path, wanted: ReadOptions) -> Iterator[tuple[IO[bytes], int]]:
     """An .npy file, or the wanted array in an .npz file, and its size in bytes."""
     if path.suffix.lower() == ".npy":
         with path.open("rb") as stream:
@@ -41,7 +41,7 @@ def _array_stream(path: Path, wanted: Asked) -> Iterator[tuple[IO[bytes], int]]:
             yield stream, members[0].file_size
 
 
-def npy_header(path: Path, wanted: Asked) -> Header:
+def npy_header(path: Path, wanted: ReadOptions) -> Header:
     with _array_stream(path, wanted) as (stream, size):
         formats = np.lib.format
         if formats.read_magic(stream) == (1, 0):
@@ -54,7 +54,7 @@ def npy_header(path: Path, wanted: Asked) -> Header:
     return Header(path, shape, dtype, np.eye(4), placed=False)
 
 
-def npy_voxels(path: Path, wanted: Asked, volumes: slice | None) -> np.ndarray:
+def npy_voxels(path: Path, wanted: ReadOptions, volumes: slice | None) -> np.ndarray:
     if volumes is not None and path.suffix.lower() == ".npy":
         return np.array(np.load(path, mmap_mode="r")[volumes])
     with _array_stream(path, wanted) as (stream, _):

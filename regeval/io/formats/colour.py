@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 
 from regeval.errors import InputError
-from regeval.io.formats.header import Asked
+from regeval.io.formats.header import ReadOptions
 from regeval.io.paths import extension_of
 
 LUMINANCE = np.array([0.2125, 0.7154, 0.0721], np.float32)  # as ITK turns colour to grey
 
 
-def grey(path: Path, channels: np.ndarray, wanted: Asked) -> np.ndarray:
+def grey(path: Path, channels: np.ndarray, wanted: ReadOptions) -> np.ndarray:
     """The grey values of pixels whose last axis is grey or RGB, with or without alpha."""
     if channels.shape[-1] < 3:
         return channels[..., 0]
@@ -32,7 +32,9 @@ def grey(path: Path, channels: np.ndarray, wanted: Asked) -> np.ndarray:
     return colour @ LUMINANCE
 
 
-def through_palette(path: Path, indices: np.ndarray, palette: np.ndarray, wanted: Asked) -> Any:
+def through_palette(
+    path: Path, indices: np.ndarray, palette: np.ndarray, wanted: ReadOptions
+) -> Any:
     """Grey values; but in a label map with a coloured palette, the indices are the labels."""
     if wanted.kind == "labels" and (palette != palette[:, :1]).any():
         return indices

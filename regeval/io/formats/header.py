@@ -9,20 +9,20 @@ from typing import NamedTuple
 import numpy as np
 
 from regeval.errors import InputError
-from regeval.io.placing import Places
+from regeval.io.orientation import Places
 
 MAX_VOXELS = 1_000_000_000
 
 
-class Asked(NamedTuple):
+class ReadOptions(NamedTuple):
     """Of a file: an "image", "labels" or a "field"; and whether `colour` may be turned to grey."""
 
     kind: str = "image"
     colour: bool = False
 
 
-AN_IMAGE = Asked()
-A_FIELD = Asked("field")
+AN_IMAGE = ReadOptions()
+A_FIELD = ReadOptions("field")
 
 
 class Intent(NamedTuple):

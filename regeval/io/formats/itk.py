@@ -7,9 +7,9 @@ import numpy as np
 
 from regeval.io.dicom import is_dicom, series_slices, slice_reader
 from regeval.io.formats.colour import grey
-from regeval.io.formats.header import Asked, Header, check_size
+from regeval.io.formats.header import Header, ReadOptions, check_size
+from regeval.io.orientation import RAS_TO_LPS, itk_affine
 from regeval.io.paths import extension_of
-from regeval.io.placing import RAS_TO_LPS, itk_affine
 
 
 def _itk_reader(path: Path) -> Any:
@@ -24,7 +24,7 @@ def _itk_reader(path: Path) -> Any:
     return reader
 
 
-def itk_header(path: Path, wanted: Asked) -> Header:
+def itk_header(path: Path, wanted: ReadOptions) -> Header:
     import SimpleITK as sitk
 
     reader = _itk_reader(path)
@@ -41,7 +41,7 @@ def itk_header(path: Path, wanted: Asked) -> Header:
     return Header(path, shape, dtype, itk_affine(reader))
 
 
-def itk_voxels(path: Path, wanted: Asked, volumes: slice | None) -> np.ndarray:
+def itk_voxels(path: Path, wanted: ReadOptions, volumes: slice | None) -> np.ndarray:
     import SimpleITK as sitk
 
     image = _itk_reader(path).Execute()
@@ -55,7 +55,7 @@ def itk_voxels(path: Path, wanted: Asked, volumes: slice | None) -> np.ndarray:
     return voxels if volumes is None else voxels[:, :, :, volumes]
 
 
-def series_header(folder: Path, wanted: Asked) -> Header:
+def series_header(folder: Path, wanted: ReadOptions) -> Header:
     readers, step = series_slices(folder)
     shape = (*readers[0].GetSize()[:2], len(readers))
     check_size(folder, shape)
@@ -64,7 +64,7 @@ def series_header(folder: Path, wanted: Asked) -> Header:
     return Header(folder, shape, np.dtype(np.float32), affine)
 
 
-def series_voxels(folder: Path, wanted: Asked, volumes: slice | None) -> np.ndarray:
+def series_voxels(folder: Path, wanted: ReadOptions, volumes: slice | None) -> np.ndarray:
     """Slice by slice, since each may be scaled in its own way."""
     readers, _ = series_slices(folder)
     slices = [itk_voxels(Path(reader.GetFileName()), wanted, None).T for reader in readers]

@@ -12,9 +12,9 @@ import numpy as np
 
 from regeval.errors import InputError, warn
 from regeval.io.formats.colour import grey
-from regeval.io.formats.header import Asked, Header, Intent, check_size
+from regeval.io.formats.header import Header, Intent, ReadOptions, check_size
+from regeval.io.orientation import volume_places
 from regeval.io.paths import extension_of, sibling
-from regeval.io.placing import volume_places
 
 FSL_COEFFICIENTS = (2007, 2008, 2009, 2016, 2017)  # intent codes
 GZIP_MARK = b"\x1f\x8b"
@@ -63,7 +63,7 @@ def nibabel_image(path: Path) -> Iterator[Any]:
         yield kind.from_file_map(holders, mmap=False)
 
 
-def _has_two_places(image: Any) -> bool:
+def _forms_disagree(image: Any) -> bool:
     header = image.header
     keeps_other_things_there = header["intent_code"] in FSL_COEFFICIENTS
     if keeps_other_things_there or not (header["qform_code"] > 0 and header["sform_code"] > 0):
@@ -105,32 +105,39 @@ def _check_not_truncated(path: Path, image: Any, shape: tuple[int, ...]) -> None
         )
 
 
-def nibabel_header(path: Path, wanted: Asked) -> Header:
+def header_of_image(image: Any, path: Path) -> Header:
+    """Of a nibabel image, whose voxels may be in memory or still in the file."""
+    shape = tuple(int(size) for size in image.shape)
+    dtype = image.dataobj.dtype
+    if dtype.names:
+        dtype = np.dtype(np.uint8)
+    elif getattr(image.dataobj, "inter", 0) != 0:
+        dtype = np.dtype(np.float64)  # a large offset would swallow float32's digits
+    header = image.header
+    keys = header.keys() if hasattr(header, "keys") else ()
+    if "pixdim" not in keys:
+        return Header(path, shape, dtype, image.affine)
+    if "sform_code" not in keys:
+        places = volume_places(path, header, image.affine, is_in_doubt=True)
+        return Header(path, shape, dtype, image.affine, places=places)
+    forms_disagree = _forms_disagree(image)
+    if forms_disagree:
+        warn(
+            f"{path}: its qform contradicts its sform; the sform is used, except under the "
+            "fields of a tool that takes the qform"
+        )
+    affine = _nifti_affine(image)
+    lacks_orientation = not (header["qform_code"] or header["sform_code"])
+    places = volume_places(path, header, affine, forms_disagree or lacks_orientation)
+    return Header(path, shape, dtype, affine, intent=_intent(header), places=places)
+
+
+def nibabel_header(path: Path, wanted: ReadOptions) -> Header:
     with nibabel_image(path) as image:
         shape = tuple(int(size) for size in image.shape)
         check_size(path, shape[:3])
         _check_not_truncated(path, image, shape)
-        dtype = image.get_data_dtype()
-        if dtype.names:
-            dtype = np.dtype(np.uint8)
-        elif image.dataobj.inter != 0:
-            dtype = np.dtype(np.float64)  # a large offset would swallow float32's digits
-        header = image.header
-        if "pixdim" not in header:
-            return Header(path, shape, dtype, image.affine)
-        if "sform_code" not in header:
-            places = volume_places(path, header, image.affine, is_in_doubt=True)
-            return Header(path, shape, dtype, image.affine, places=places)
-        has_two_places = _has_two_places(image)
-        if has_two_places:
-            warn(
-                f"{path}: its qform contradicts its sform; the sform is used, except under the "
-                "fields of a tool that takes the qform"
-            )
-        affine = _nifti_affine(image)
-        has_no_place = not (header["qform_code"] or header["sform_code"])
-        places = volume_places(path, header, affine, has_two_places or has_no_place)
-        return Header(path, shape, dtype, affine, intent=_intent(header), places=places)
+        return header_of_image(image, path)
 
 
 def _inflated(path: Path, image: Any) -> np.ndarray | None:
@@ -158,7 +165,7 @@ def _inflated(path: Path, image: Any) -> np.ndarray | None:
     return apply_read_scaling(stored, np.float64(proxy.slope), np.float64(proxy.inter))
 
 
-def nibabel_voxels(path: Path, wanted: Asked, volumes: slice | None) -> np.ndarray:
+def nibabel_voxels(path: Path, wanted: ReadOptions, volumes: slice | None) -> np.ndarray:
     with nibabel_image(path) as image:
         voxels = _inflated(path, image) if volumes is None else None
         if voxels is None:
@@ -166,7 +173,11 @@ def nibabel_voxels(path: Path, wanted: Asked, volumes: slice | None) -> np.ndarr
             voxels = np.asarray(proxy) if volumes is None else proxy[:, :, :, volumes]
             if volumes is None or volumes.stop >= image.shape[3]:
                 image.file_map["image"].fileobj.read(2**20)  # gzip checks its CRC only at the end
-    if voxels.dtype.names:
-        channels = [voxels[name] for name in voxels.dtype.names]
-        return grey(path, np.stack(channels, axis=-1), wanted)
-    return voxels
+    return without_colour(path, voxels, wanted)
+
+
+def without_colour(path: Path, voxels: np.ndarray, wanted: ReadOptions) -> np.ndarray:
+    if not voxels.dtype.names:
+        return voxels
+    channels = [voxels[name] for name in voxels.dtype.names]
+    return grey(path, np.stack(channels, axis=-1), wanted)

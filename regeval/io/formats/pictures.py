@@ -9,13 +9,13 @@ import numpy as np
 from regeval.core.grid import PICTURE_AFFINE
 from regeval.errors import InputError
 from regeval.io.formats.colour import grey, through_palette
-from regeval.io.formats.header import Asked, Header, check_size
-from regeval.io.placing import picture_places
+from regeval.io.formats.header import Header, ReadOptions, check_size
+from regeval.io.orientation import picture_places
 
 DEEP_PNG_MODES = ("RGB;16B", "RGBA;16B", "LA;16B")  # several channels of 16 bits
 
 
-def picture_header(path: Path, wanted: Asked) -> Header:
+def picture_header(path: Path, wanted: ReadOptions) -> Header:
     from PIL import JpegImagePlugin, PngImagePlugin
 
     # The plugins skip Image.open's own size limit, so that ours is the only one.
@@ -31,7 +31,7 @@ def picture_header(path: Path, wanted: Asked) -> Header:
     )
 
 
-def picture_voxels(path: Path, wanted: Asked, volumes: slice | None) -> np.ndarray:
+def picture_voxels(path: Path, wanted: ReadOptions, volumes: slice | None) -> np.ndarray:
     from PIL import Image
 
     with Image.open(path) as picture:
@@ -60,7 +60,7 @@ def _tiff_layout(path: Path, tiff: Any) -> tuple[list[Any], str, tuple[int, ...]
     return series, first.axes, (sizes["Y"], sizes["X"], n_pages)
 
 
-def tiff_header(path: Path, wanted: Asked) -> Header:
+def tiff_header(path: Path, wanted: ReadOptions) -> Header:
     import tifffile
 
     with tifffile.TiffFile(path) as tiff:
@@ -71,7 +71,7 @@ def tiff_header(path: Path, wanted: Asked) -> Header:
         )
 
 
-def tiff_voxels(path: Path, wanted: Asked, volumes: slice | None) -> np.ndarray:
+def tiff_voxels(path: Path, wanted: ReadOptions, volumes: slice | None) -> np.ndarray:
     import tifffile
 
     with tifffile.TiffFile(path) as tiff:

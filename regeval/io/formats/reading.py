@@ -8,12 +8,20 @@ import numpy as np
 from regeval.errors import InputError
 from regeval.io.dicom import is_dicom
 from regeval.io.formats.arrays import npy_header, npy_voxels
-from regeval.io.formats.header import AN_IMAGE, Asked, Header
+from regeval.io.formats.header import AN_IMAGE, Header, ReadOptions
 from regeval.io.formats.itk import itk_header, itk_voxels, series_header, series_voxels
 from regeval.io.formats.nifti import nibabel_header, nibabel_voxels
+from regeval.io.formats.objects import ImageObject
 from regeval.io.formats.pictures import picture_header, picture_voxels, tiff_header, tiff_voxels
 from regeval.io.paths import extension_of
 from regeval.io.text import reading
+
+ImageFile = Path | ImageObject
+
+
+def absolute(file: ImageFile) -> ImageFile:
+    """For a task, which may run in another folder."""
+    return file.absolute() if isinstance(file, Path) else file
 
 
 def _readers(path: Path) -> tuple[Callable[..., Header], Callable[..., np.ndarray]]:
@@ -34,7 +42,9 @@ def _readers(path: Path) -> tuple[Callable[..., Header], Callable[..., np.ndarra
             return nibabel_header, nibabel_voxels
 
 
-def read_header(path: Path, wanted: Asked = AN_IMAGE) -> Header:
+def read_header(path: ImageFile, wanted: ReadOptions = AN_IMAGE) -> Header:
+    if isinstance(path, ImageObject):
+        return path.header
     with reading(path):
         if path.stat().st_size == 0 and not path.is_dir():
             raise InputError(f"{path}: the file is empty, or truncated to nothing")
@@ -46,9 +56,11 @@ def read_header(path: Path, wanted: Asked = AN_IMAGE) -> Header:
 
 
 def read_voxels(
-    path: Path, *, wanted: Asked = AN_IMAGE, volumes: slice | None = None
+    path: ImageFile, *, wanted: ReadOptions = AN_IMAGE, volumes: slice | None = None
 ) -> np.ndarray:
     """The whole array, or some `volumes` of a file that holds a group."""
+    if isinstance(path, ImageObject):
+        return path.load() if volumes is None else path.load()[:, :, :, volumes]
     with reading(path):
         _, voxel_reader = _readers(path)
         return voxel_reader(path, wanted, volumes)

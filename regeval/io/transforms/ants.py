@@ -8,7 +8,12 @@ from typing import NamedTuple
 
 from regeval.errors import InputError, listed
 from regeval.io.paths import extension_of, stem_of
-from regeval.io.transforms.reading import FIELD_EXTENSIONS, chained, inverse_of, read_transform
+from regeval.io.transforms.reading import (
+    FIELD_EXTENSIONS,
+    compose_transforms,
+    inverse_of,
+    read_transform,
+)
 from regeval.io.transforms.steps import Transform
 
 _LINEAR = "GenericAffine|Affine|Rigid|Similarity|Translation|DerivedInitialMovingTranslation"
@@ -32,7 +37,7 @@ def is_inverse_warp(path: Path) -> bool:
     return stem_of(path).endswith("InverseWarp")
 
 
-def _other_way(warp: Path) -> Path:
+def _opposite_warp(warp: Path) -> Path:
     before, _, extension = warp.name.rpartition("InverseWarp" if is_inverse_warp(warp) else "Warp")
     return warp.with_name(before + ("Warp" if is_inverse_warp(warp) else "InverseWarp") + extension)
 
@@ -82,10 +87,10 @@ def read_stages(files: Sequence[Path], convention: str) -> Transform:
     parts = [read_transform(file, convention) for file in files]
     if is_inverse_warp(files[-1]):
         undone = [inverse_of(part) if part.is_affine else part for part in parts]
-        transform = replace(chained(undone), files=tuple(reversed(files)))
+        transform = replace(compose_transforms(undone), files=tuple(reversed(files)))
     else:
-        transform = chained(parts[::-1])
-    other_way = [_other_way(file) if is_warp(file) else file for file in files]
+        transform = compose_transforms(parts[::-1])
+    other_way = [_opposite_warp(file) if is_warp(file) else file for file in files]
     if other_way == list(files) or not all(file.exists() for file in other_way):
         return transform
     return replace(transform, backward=lambda: read_stages(other_way, convention))

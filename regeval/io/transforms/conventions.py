@@ -67,12 +67,12 @@ def _written_by(header: Header) -> tuple[str, tuple[str, ...]]:
     return "no tool's name", (*ITK_FAMILY, *by_anyone)
 
 
-def overruled(header: Header, convention: str, shown: str, instead: str) -> str:
+def override_convention(header: Header, convention: str, shown: str, instead: str) -> str:
     warn(f"{header.path}: read under the {instead} convention, not {convention}, as it has {shown}")
     return instead
 
 
-def borne_out(header: Header, convention: str) -> str:
+def checked_convention(header: Header, convention: str) -> str:
     """The convention to read a field in. A file that only one tool writes is read as that does."""
     if header.intent is None and extension_of(header.path) == ".hdr":
         raise InputError(f"{header.path}: Analyze files do not say how a field lies; use NIfTI")
@@ -80,9 +80,9 @@ def borne_out(header: Header, convention: str) -> str:
     intent = header.intent or Intent()
     is_mgh = (extension_of(header.path) or "").startswith(".mg")
     if is_mgh and convention in ITK_FAMILY:
-        return overruled(header, convention, "FreeSurfer's format", "freesurfer")
+        return override_convention(header, convention, "FreeSurfer's format", "freesurfer")
     if intent.description == "Deformation" and len(header.shape) == 5 and convention != "spm":
-        return overruled(header, convention, "SPM's mark for a field of positions", "spm")
+        return override_convention(header, convention, "SPM's mark for a field of positions", "spm")
     shown, possible = _written_by(header)
     if convention not in possible:
         raise InputError(

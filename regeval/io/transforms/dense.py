@@ -10,9 +10,14 @@ import numpy as np
 from regeval.core.grid import Grid
 from regeval.errors import InputError
 from regeval.io.formats.header import A_FIELD, Header
-from regeval.io.formats.reading import read_header, read_voxels
+from regeval.io.formats.reading import ImageFile, absolute, read_header, read_voxels
 from regeval.io.images import grid_from
-from regeval.io.transforms.conventions import OF_ARRAYS, borne_out, meaning_of, overruled
+from regeval.io.transforms.conventions import (
+    OF_ARRAYS,
+    checked_convention,
+    meaning_of,
+    override_convention,
+)
 from regeval.io.transforms.steps import Dense, Transform, lattice_points
 from regeval.warps.spaces import MEANINGS, WORLDS, Meaning, world_to
 
@@ -42,36 +47,45 @@ def sizes_and_components(header: Header, convention: str) -> tuple[list[int], in
     raise InputError(f"{header.path}: shape {header.shape} is not that of a displacement field")
 
 
-def _stored_vectors(path: Path, sizes: list[int], components_first: bool) -> np.ndarray:
-    stored = read_voxels(path, wanted=A_FIELD)
+def _stored_vectors(file: ImageFile, sizes: list[int], components_first: bool) -> np.ndarray:
+    stored = read_voxels(file, wanted=A_FIELD)
+    if not isinstance(file, Path):  # the vectors are converted in place, and these are the user's
+        stored = np.array(stored, np.result_type(stored.dtype, np.float32))
     if components_first:
         stored = np.moveaxis(stored.reshape(-1, *sizes), 0, -1)
     return stored.reshape(*sizes, -1)
 
 
-def _holds_mrtrix_positions(header: Header, convention: str) -> bool:
+def _holds_mrtrix_positions(file: ImageFile, header: Header, convention: str) -> bool:
     """MRtrix signs every file that it converts, so the values must be looked at too."""
     is_signed = header.intent is not None and header.intent.description.startswith("MRtrix")
     if not is_signed or MEANINGS[convention].positions or header.shape[3:] != (3,):
         return False
     places = lattice_points(Grid(header.shape[:3], header.affine)).reshape(-1, 3)
-    vectors = read_voxels(header.path).reshape(-1, 3)
+    vectors = read_voxels(file).reshape(-1, 3)
     known = np.isfinite(vectors).all(axis=1)
     spread = places[known].var(axis=0).sum()
     return bool((vectors - places)[known].var(axis=0).sum() < 0.25 * spread)
 
 
-def _in_words(meaning: Meaning) -> str:
+def _describe(meaning: Meaning) -> str:
     axes = {"lps": "LPS ", "zyx": "last axis first, ", "xyz": "RAS " * (meaning.space in WORLDS)}
     kind = "positions" if meaning.positions else "displacements"
     return f"{kind} in {axes[meaning.axes]}{SPACES.get(meaning.space, 'millimetres')}"
 
 
-def read_dense(path: Path, convention: str) -> Transform:
-    header = read_header(path.absolute(), A_FIELD)
-    if _holds_mrtrix_positions(header, convention):
-        convention = overruled(header, convention, "MRtrix's mark, and holds positions", "mrtrix")
-    convention = borne_out(header, convention)
+def read_dense(file: ImageFile, convention: str) -> Transform:
+    """Under the `convention`, unless the header shows that to be wrong."""
+    header = read_header(absolute(file), A_FIELD)
+    if _holds_mrtrix_positions(file, header, convention):
+        convention = override_convention(
+            header, convention, "MRtrix's mark, and holds positions", "mrtrix"
+        )
+    return dense_transform(file, header, checked_convention(header, convention))
+
+
+def dense_transform(file: ImageFile, header: Header, convention: str) -> Transform:
+    path = file if isinstance(file, Path) else header.path
     meaning = meaning_of(header, convention)
     sizes, n_components, components_first = sizes_and_components(header, convention)
     # Networks write an identity affine for want of one.
@@ -83,13 +97,13 @@ def read_dense(path: Path, convention: str) -> Transform:
         raise InputError(f"{path}: its vectors have two components, but its slice is not axial")
     affine = grid.affine if sizes[-1] == 1 else header.affine  # a 2D header may lack a third axis
     header = replace(header, affine=affine)
-    own = Grid(header.shape, affine)
-    lattice = own.moved(world_to(meaning.space, own, header.places))
+    file_grid = Grid(header.shape, affine)
+    lattice = file_grid.moved(world_to(meaning.space, file_grid, header.places))
     by_index = lattice.affine[:3].copy()
     if meaning.positions:
         by_index[:n_components] = 0
-    load = partial(_stored_vectors, header.path, sizes, components_first)
+    load = partial(_stored_vectors, absolute(file), sizes, components_first)
     extends = meaning.positions or meaning.space not in ("itk", "ras")
     step = Dense(path, lattice, load, meaning.by_vector(n_components), by_index, extends)
     reading = {"meaning": meaning, "n_components": n_components}
-    return Transform((path,), (step,), meaning.space, _in_words(meaning), header, reading=reading)
+    return Transform((path,), (step,), meaning.space, _describe(meaning), header, reading=reading)

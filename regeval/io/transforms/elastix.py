@@ -12,7 +12,7 @@ import numpy as np
 from regeval.errors import InputError
 from regeval.io.text import read_text, reading
 from regeval.io.transforms.itk_files import header_from_itk, lattice_of, linear_part
-from regeval.io.transforms.steps import Affine, ByItk, Transform
+from regeval.io.transforms.steps import Affine, ItkStep, Transform
 
 _ENTRY = re.compile(r"^\s*\((\w+)\s+(.*)\)", re.MULTILINE)
 _SPLINES = ("BSplineTransform", "RecursiveBSplineTransform")
@@ -138,5 +138,5 @@ def read_elastix(path: Path) -> Transform:
     kinds = ", then ".join(stage.word("Transform") for stage in stages)
     if composite.IsLinear():
         return Transform(files, (Affine(linear_part(composite)),), "itk", kinds, header)
-    step = ByItk(path, partial(_composite, stages), lattice_of(header))
+    step = ItkStep(path, partial(_composite, stages), lattice_of(header))
     return Transform(files, (step,), "itk", kinds, header)

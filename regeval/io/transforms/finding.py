@@ -28,7 +28,7 @@ from regeval.io.transforms.reading import (
     COMPOSITE_EXTENSIONS,
     FIELD_EXTENSIONS,
     TRANSFORM_EXTENSIONS,
-    chained,
+    compose_transforms,
     inverse_of,
     read_transform,
 )
@@ -80,7 +80,7 @@ def _last_elastix_stages(paths: list[Path]) -> list[Path]:
     return list(last.values())
 
 
-def _fullest(found: list[Path], convention: str) -> list[Path]:
+def _most_complete_transforms(found: list[Path], convention: str) -> list[Path]:
     """The fields among the files; or else the composites, elastix's files or the affines."""
     found = [path for path in found if not _OF_THE_TEMPLATE.search(stem_of(path))] or found
     if len(found) == 1:
@@ -165,21 +165,28 @@ def _with_given_affines(
     }
 
 
-def _matrix_beside(
+def _adjacent_affine(
     name: str, path: Path, found: dict[str, _Found], listing: Listing
 ) -> Path | None:
     """An affine that seems to be this subject's, by its name or by their folder."""
     is_alone = sum(one.files[-1].parent == path.parent for one in found.values()) == 1
     numbers = [word for word in words_of(name) if word.isdecimal()][:1] or words_of(name)[:1]
     for other in listing(path.parent):
-        is_own = is_alone or set(numbers) <= set(words_of(other.name)[: len(words_of(name)) + 1])
+        is_this_subjects = is_alone or set(numbers) <= set(
+            words_of(other.name)[: len(words_of(name)) + 1]
+        )
         is_included = "_Allin" in other.name  # 3dQwarp -allineate has put it into the warp
-        if is_own and not is_included and not _INVERSE.search(other.name) and _is_a_matrix(other):
+        if (
+            is_this_subjects
+            and not is_included
+            and not _INVERSE.search(other.name)
+            and _is_a_matrix(other)
+        ):
             return other
     return None
 
 
-def _noticing_a_matrix(transform: Transform, matrix: Path, convention: str) -> Transform:
+def _with_unapplied_affine(transform: Transform, matrix: Path, convention: str) -> Transform:
     # FNIRT's field usually includes the FLIRT matrix beside it, so only the images can tell.
     if convention not in FSL:
         warn(
@@ -198,7 +205,7 @@ def _from_cell(cell: str, column: FileColumn, convention: str) -> Transform:
     for text in filter(None, map(str.strip, cell.split(";"))):
         part = read_transform(column.path(text.removeprefix(INVERSE_PREFIX)), convention)
         parts.append(inverse_of(part) if text.startswith(INVERSE_PREFIX) else part)
-    return chained(parts)
+    return compose_transforms(parts)
 
 
 def _is_a_chain(cell: str) -> bool:
@@ -222,7 +229,7 @@ def _by_name(
         }
         return {name: _with_earlier_stages([path], listing)[0] for name, path in paths.items()}, []
     every = find_files(source, extensions, "transforms")
-    chosen = _of_one_direction(_fullest(every, convention), inverses)
+    chosen = _of_one_direction(_most_complete_transforms(every, convention), inverses)
     if all("_xfm." in path.name for path in chosen):
         chosen = of_one_kind(chosen, Path(os.path.commonpath(chosen)))
     found = _with_earlier_stages(chosen, listing)
@@ -243,8 +250,8 @@ def _read(
     is_complete = len(files) > 1 or not meaning or meaning.positions or convention in OF_ARRAYS
     if affines is None or is_complete:
         return transform
-    matrix = _matrix_beside(name, files[0], found, listing)
-    return _noticing_a_matrix(transform, matrix, convention) if matrix else transform
+    matrix = _adjacent_affine(name, files[0], found, listing)
+    return _with_unapplied_affine(transform, matrix, convention) if matrix else transform
 
 
 def transform_readers(

@@ -10,9 +10,9 @@ import numpy as np
 from regeval.core.grid import Grid
 from regeval.io.formats.header import Header
 from regeval.io.images import grid_from
-from regeval.io.placing import RAS_TO_LPS
+from regeval.io.orientation import RAS_TO_LPS, ras_affine
 from regeval.io.text import reading
-from regeval.io.transforms.steps import Affine, ByItk, Transform
+from regeval.io.transforms.steps import Affine, ItkStep, Transform
 
 HDF5_MARK = b"\x89HDF"
 
@@ -37,12 +37,14 @@ def linear_part(transform: Any) -> np.ndarray:
 def header_from_itk(
     path: Path, size: np.ndarray, origin: np.ndarray, spacing: np.ndarray, direction: np.ndarray
 ) -> Header:
-    ndim = len(size)
-    affine = np.eye(4)
-    affine[:ndim, :ndim] = np.reshape(direction, (ndim, ndim)) * spacing
-    affine[:ndim, 3] = origin
     shape = (*(int(length) for length in size), 1)[:3]
-    return Header(path, shape, np.dtype(np.float32), RAS_TO_LPS @ affine)
+    return Header(path, shape, np.dtype(np.float32), ras_affine(origin, spacing, direction))
+
+
+def _field_header(path: Path, fixed_parameters: Any) -> Header:
+    numbers = np.asarray(fixed_parameters, float)
+    ndim = 3 if len(numbers) == 18 else 2
+    return header_from_itk(path, *np.split(numbers, [ndim, 2 * ndim, 3 * ndim]))
 
 
 def lattice_of(header: Header) -> Grid:
@@ -63,10 +65,7 @@ def _first_field(path: Path) -> tuple[Header | None, bool]:
             if "DisplacementField" in str(parts["TransformType"][0]):
                 # Older files misspell the name.
                 name = next(name for name in parts if name.endswith("FixedParameters"))
-                fixed = np.asarray(parts[name], float)
-                ndim = 3 if len(fixed) == 18 else 2
-                pieces = np.split(fixed, [ndim, 2 * ndim, 3 * ndim])
-                return header_from_itk(path, *pieces), n_before > 0
+                return _field_header(path, parts[name]), n_before > 0
     return None, False
 
 
@@ -85,17 +84,35 @@ def _written_inverse(path: Path) -> Path | None:
     return other if other != path and other.is_file() else None
 
 
+def _affine(transform: Any, path: Path) -> Transform:
+    step = Affine(linear_part(transform))
+    return Transform((path,), (step,), "itk", "an ITK affine", reading={"matrix": step.matrix})
+
+
+def from_simpleitk(transform: Any, label: str) -> Transform:
+    """A transform in memory. It has a grid if a displacement field is the first to move a point."""
+    path = Path(label)
+    if transform.IsLinear():
+        return _affine(transform, path)
+    first = transform.Downcast()
+    while first.GetName() == "CompositeTransform":
+        first = first.GetNthTransform(first.GetNumberOfTransforms() - 1).Downcast()
+    is_field = first.GetName() == "DisplacementFieldTransform"
+    reference = _field_header(path, first.GetFixedParameters()) if is_field else None
+    step = ItkStep(path, transform.Downcast, lattice_of(reference) if reference else None)
+    return Transform((path,), (step,), "itk", "a SimpleITK transform", reference)
+
+
 def read_itk_transform(path: Path) -> Transform:
     load = partial(_load, path.absolute())
     with reading(path), path.open("rb") as stream:
         header, is_led = _first_field(path) if stream.read(4) == HDF5_MARK else (None, False)
         transform = None if header else load()
     if transform is not None and transform.IsLinear():
-        step = Affine(linear_part(transform))
-        return Transform((path,), (step,), "itk", "an ITK affine", reading={"matrix": step.matrix})
+        return _affine(transform, path)
     reference = None if is_led else header
     lattice = lattice_of(reference) if reference else None
     inverse = _written_inverse(path)
     backward = partial(read_itk_transform, inverse) if inverse else None
-    steps = (ByItk(path, load, lattice),)
+    steps = (ItkStep(path, load, lattice),)
     return Transform((path,), steps, "itk", "an ITK composite", reference, backward)

@@ -19,8 +19,8 @@ from regeval.io.transforms.fnirt import read_coefficients
 from regeval.io.transforms.freesurfer import is_mgz_warp, read_lta, read_mgz_warp
 from regeval.io.transforms.itk_files import is_itk_transform, lattice_of, read_itk_transform
 from regeval.io.transforms.matrices import read_plain_matrix
-from regeval.io.transforms.steps import Affine, Dense, Transform, Undone, product
-from regeval.io.unread import conversion_advice
+from regeval.io.transforms.steps import Affine, Dense, InverseStep, Transform, product
+from regeval.io.unsupported import conversion_advice
 from regeval.warps.spaces import WORLDS
 
 FIELD_EXTENSIONS = (
@@ -55,7 +55,7 @@ def read_transform(path: Path, convention: str) -> Transform:
     return read_elastix(path) if is_elastix(path) else read_plain_matrix(path, convention)
 
 
-def chained(transforms: Sequence[Transform]) -> Transform:
+def compose_transforms(transforms: Sequence[Transform]) -> Transform:
     """In the order in which a point of the reference meets them."""
     first = transforms[0]
     for other in transforms[1:]:
@@ -67,7 +67,7 @@ def chained(transforms: Sequence[Transform]) -> Transform:
     return reduce(Transform.then, transforms)
 
 
-def _own_lattice(transform: Transform) -> Grid:
+def _native_lattice(transform: Transform) -> Grid:
     first = transform.steps[0]
     if isinstance(first, Dense):
         kept = [axis for axis, size in enumerate(first.lattice.shape) if size > 1]
@@ -89,12 +89,14 @@ def inverse_of(transform: Transform) -> Transform:
     if transform.is_affine:
         step = Affine(np.linalg.inv(product(transform.steps)))
         return replace(inverse, steps=(step,), reading={"matrix": step.matrix})
-    return replace(inverse, steps=(Undone(transform.steps, _own_lattice(transform)),))
+    return replace(inverse, steps=(InverseStep(transform.steps, _native_lattice(transform)),))
 
 
 def missing_grid(transform: Transform) -> InputError:
     what = "an affine alone has" if transform.is_affine else f"{transform.description}: there is"
     message = f"{transform.files[0]}: {what} no grid; give the reference image too"
-    if isinstance(transform.steps[0], Dense):  # only FNIRT's splines have a lattice and no place
+    if isinstance(
+        transform.steps[0], Dense
+    ):  # only FNIRT's splines have a lattice and no reference grid
         message += f", or write out a dense field with {FNIRTFILEUTILS}"
     return InputError(message)

@@ -4,12 +4,12 @@ import numpy as np
 
 from regeval.core.grid import Grid
 from regeval.errors import InputError, warn
-from regeval.io.transforms.steps import Dense, Transform, n_leading_affines, product, walked
+from regeval.io.transforms.steps import Dense, Transform, map_grid, n_leading_affines, product
 from regeval.warps.algebra import overall_affine
 from regeval.warps.fields import transformed
 
 
-def _in_one_sweep(transform: Transform, lattice: Grid) -> np.ndarray | None:
+def _sample_directly(transform: Transform, lattice: Grid) -> np.ndarray | None:
     """If the transform is affines round one field, and that field has the lattice's voxels."""
     n_before = n_leading_affines(transform.steps)
     if transform.is_affine:
@@ -18,20 +18,20 @@ def _in_one_sweep(transform: Transform, lattice: Grid) -> np.ndarray | None:
     if not isinstance(step, Dense) or n_leading_affines(after) < len(after):
         return None
     long_axes = [axis for axis, size in enumerate(step.lattice.shape) if size > 1]
-    own = step.lattice.thin_last()
-    own = Grid(own.shape[: len(long_axes)], own.affine)
-    reorient = own.reorientation_onto(lattice.moved(product(transform.steps[:n_before])))
+    field_grid = step.lattice.thin_last()
+    field_grid = Grid(field_grid.shape[: len(long_axes)], field_grid.affine)
+    reorient = field_grid.reorientation_onto(lattice.moved(product(transform.steps[:n_before])))
     if reorient is None:
         return None
     # A displacement is where a voxel points, less the voxel's own index on the lattice.
     index = np.zeros((lattice.ndim, 4))
-    index[:, [*long_axes, 3]] = reorient.index_map(own.shape)
+    index[:, [*long_axes, 3]] = reorient.index_map(field_grid.shape)
     to_voxels = np.linalg.solve(lattice.affine, product(after))[: lattice.ndim]
-    return reorient(step.combined(to_voxels, index).reshape(*own.shape, -1))
+    return reorient(step.combined(to_voxels, index).reshape(*field_grid.shape, -1))
 
 
-def _step_by_step(transform: Transform, lattice: Grid) -> np.ndarray:
-    ends = transformed(walked(transform.steps, lattice), np.linalg.inv(lattice.affine))
+def _sample_by_steps(transform: Transform, lattice: Grid) -> np.ndarray:
+    ends = transformed(map_grid(transform.steps, lattice), np.linalg.inv(lattice.affine))
     field = ends[..., : lattice.ndim] - lattice.indices()
     if isinstance(first := transform.steps[0], Dense) and transform.reference is not None:
         field[~first.lattice.holds(lattice)] = np.nan
@@ -57,9 +57,9 @@ def _check_kind(field: np.ndarray, transform: Transform) -> None:
 
 def field_on(*, transform: Transform, lattice: Grid) -> np.ndarray:
     """Displacements in the voxels of a `lattice`, whose affine leads to the transform's space."""
-    field = _in_one_sweep(transform, lattice)
+    field = _sample_directly(transform, lattice)
     if field is None:
-        field = _step_by_step(transform, lattice)
+        field = _sample_by_steps(transform, lattice)
     if "meaning" in transform.reading:
         _check_kind(field, transform)
     return field

@@ -11,7 +11,7 @@ import numpy as np
 from regeval.core.grid import Grid
 from regeval.errors import InputError
 from regeval.io.formats.header import Header
-from regeval.io.placing import RAS_TO_LPS
+from regeval.io.orientation import RAS_TO_LPS
 from regeval.io.text import reading
 from regeval.warps.algebra import unmap_points
 from regeval.warps.fields import transformed
@@ -75,7 +75,7 @@ class Dense:
 
 
 @dataclass(frozen=True, eq=False)
-class ByItk:
+class ItkStep:
     """A transform that SimpleITK evaluates. Away from a grid it is sampled on its own `lattice`."""
 
     path: Path
@@ -114,7 +114,7 @@ class ByItk:
 
 
 @dataclass(frozen=True, eq=False)
-class Undone:
+class InverseStep:
     """The inverse of some `steps`, found from their values on a `lattice`."""
 
     steps: Sequence["Step"]
@@ -123,13 +123,13 @@ class Undone:
     def apply(self, points: np.ndarray) -> np.ndarray:
         ndim = self.lattice.ndim
         to_voxels = np.linalg.inv(self.lattice.affine)
-        ends = transformed(walked(self.steps, self.lattice), to_voxels)[..., :ndim]
+        ends = transformed(map_grid(self.steps, self.lattice), to_voxels)[..., :ndim]
         voxels = np.array(transformed(points, to_voxels))
         voxels[..., :ndim] = unmap_points(ends - self.lattice.indices(), voxels[..., :ndim])
         return transformed(voxels, self.lattice.affine)
 
 
-Step = Affine | Dense | ByItk | Undone
+Step = Affine | Dense | ItkStep | InverseStep
 
 
 def product(steps: Sequence[Step]) -> np.ndarray:
@@ -142,12 +142,12 @@ def n_leading_affines(steps: Sequence[Step]) -> int:
     return next((i for i, step in enumerate(steps) if not isinstance(step, Affine)), len(steps))
 
 
-def walked(steps: Sequence[Step], lattice: Grid) -> np.ndarray:
+def map_grid(steps: Sequence[Step], lattice: Grid) -> np.ndarray:
     """Where the steps take every voxel of a lattice, shape (*shape, 3)."""
     n_affines = n_leading_affines(steps)
     lattice = lattice.moved(product(steps[:n_affines]))
     rest = list(steps[n_affines:])
-    if rest and isinstance(first := rest[0], ByItk):
+    if rest and isinstance(first := rest[0], ItkStep):
         points = first.on_grid(lattice)
         del rest[0]
     else:

@@ -1,5 +1,7 @@
 """Groupwise registration by minimum description length."""
 
+from __future__ import annotations
+
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -7,9 +9,13 @@ import xarray as xr
 
 from regeval.core.grid import Grid
 from regeval.core.partners import paired_with
-from regeval.core.stacks import StackLike, as_stack, grid_of, make_stack, on_grid_of, subjects_of
+from regeval.core.stacks import as_stack, grid_of, make_stack, on_grid_of, subjects_of
 from regeval.engine.tasks import progress
 from regeval.errors import InputError, check_choice, check_count
+from regeval.io.convert import (
+    Images,
+    to_stack,
+)
 from regeval.registration.mdl.codes import quantised
 from regeval.registration.mdl.message import KNOT_CODES, LEAST_JACOBIAN, PARTS, GroupCode
 from regeval.registration.mdl.search import (
@@ -37,11 +43,11 @@ def visits(
     return passes
 
 
-def _visible(images: xr.DataArray, values: np.ndarray, masks: StackLike | None) -> np.ndarray:
+def _visible(images: xr.DataArray, values: np.ndarray, masks: Images | None) -> np.ndarray:
     visible = np.isfinite(values)
     if masks is not None:
-        masks = paired_with(as_stack(masks, "masks"), images, "masks")
-        visible &= on_grid_of(masks, images).to_numpy() > 0
+        stack = paired_with(as_stack(to_stack(masks, "masks"), "masks"), images, "masks")
+        visible &= on_grid_of(stack, images).to_numpy() > 0
     return visible
 
 
@@ -100,14 +106,14 @@ def _fit_dataset(
 
 
 def fit_mdl(
-    stack: StackLike,
+    stack: Images,
     warps: str = "spline",
     reference: str = "mean",
     *,
     n_knots: int = 10,
     n_passes: int = 2,
     constrained: bool = False,
-    masks: StackLike | None = None,
+    masks: Images | None = None,
     refine: bool = False,
     seed: int = 0,
     knot_code: str = "flat",
@@ -162,7 +168,7 @@ def fit_mdl(
     ----------
     Twining, Marsland and Taylor, BMVC 2004, sections 3 and 4.
     """
-    images = as_stack(stack)
+    images = as_stack(to_stack(stack))
     grid = grid_of(images)
     subjects = subjects_of(images)
     check_choice("kind of warp", warps, WARPS)
@@ -200,7 +206,7 @@ def fit_mdl(
 
 
 def description_length(
-    stack: StackLike, reference: str = "mean", *, masks: StackLike | None = None
+    stack: Images, reference: str = "mean", *, masks: Images | None = None
 ) -> xr.Dataset:
     """The nats that it takes to send images as they lie: a reference, and each one's difference.
 

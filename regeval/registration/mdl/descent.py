@@ -139,14 +139,14 @@ class Landscape:
             return start + self.whitening @ np.float32(step)
 
         def cost(step: np.ndarray) -> tuple[float, np.ndarray]:
-            own = moved(step)
-            field = (own.reshape(moves.shape).T @ self.basis).T.reshape(self.points.shape)
+            parameters = moved(step)
+            field = (parameters.reshape(moves.shape).T @ self.basis).T.reshape(self.points.shape)
             field = np.ascontiguousarray(field)
             nats, by_field = self._discrepancy(smooth, seen, field)
             penalty, by_strain = self._strain(field)
             by_moves = (self.basis @ (by_field + by_strain).reshape(-1, image.ndim)).ravel()
-            total = n_voxels_each * (nats + penalty) + self.precisions @ own**2 / 2
-            gradient = n_voxels_each * by_moves + np.float32(self.precisions) * own
+            total = n_voxels_each * (nats + penalty) + self.precisions @ parameters**2 / 2
+            gradient = n_voxels_each * by_moves + np.float32(self.precisions) * parameters
             return total, np.asarray(gradient @ self.whitening, float)
 
         options = {"maxiter": N_STEPS, "maxfun": 2 * N_STEPS}

@@ -75,8 +75,8 @@ class Warper:
     def spreads(self, moves: np.ndarray) -> np.ndarray:
         """For each knot, the root mean square of all moves of its stage, in voxels."""
         stages = self._by_stage(moves)
-        spreads = [ACCURACY * np.sqrt(np.mean(own**2.0)) for own in stages]
-        return np.repeat(spreads, [own.shape[1] for own in stages])
+        spreads = [ACCURACY * np.sqrt(np.mean(stage**2.0)) for stage in stages]
+        return np.repeat(spreads, [stage.shape[1] for stage in stages])
 
     def warps_length(self, moves: np.ndarray) -> float:
         """The knots' places once, and then every image's moves.
@@ -136,7 +136,7 @@ class GroupCode:
         self._set_moves(moves.copy())
 
     def _set_moves(self, moves: np.ndarray) -> None:
-        poses = [self.pose(i, self.warper.displacement(own)) for i, own in enumerate(moves)]
+        poses = [self.pose(i, self.warper.displacement(row)) for i, row in enumerate(moves)]
         self._set_poses(moves, poses)
 
     def _set_poses(self, moves: np.ndarray, poses: list[Pose]) -> None:
@@ -244,10 +244,10 @@ class GroupCode:
         moves[knot] += step
         return self.try_pose(index, moves, self.pose(index, displacement))
 
-    def try_pose(self, index: int, own_moves: np.ndarray, pose: Pose) -> bool:
+    def try_pose(self, index: int, new_moves: np.ndarray, pose: Pose) -> bool:
         """Give one image these moves, whose `pose` this is, if that shortens the description."""
         moves = self.moves.copy()
-        moves[index] = own_moves
+        moves[index] = new_moves
         reference = self.consensus_without(index).joined_by(pose.aligned)
         discrepancies, counts = self._recounted(index, pose, reference)
         parts = self._parts(reference, counts, moves)
@@ -268,8 +268,8 @@ class GroupCode:
         length = self.length
         moves = self.moves.copy()
         poses = list(self.poses)
-        for index, (own_moves, pose) in proposals.items():
-            moves[index] = own_moves
+        for index, (new_moves, pose) in proposals.items():
+            moves[index] = new_moves
             poses[index] = pose
         self._set_poses(moves, poses)
         if self.length >= length:
@@ -280,7 +280,7 @@ class GroupCode:
         """Take new translations for every image, if that shortens the whole description."""
         if self._too_far(moves):
             return False
-        poses = [self.pose(i, self.warper.displacement(own)) for i, own in enumerate(moves)]
+        poses = [self.pose(i, self.warper.displacement(row)) for i, row in enumerate(moves)]
         return self.try_poses(dict(enumerate(zip(moves, poses, strict=True))))
 
     def fields(self) -> np.ndarray:
@@ -296,7 +296,7 @@ def decode(
 ) -> np.ndarray:
     """The receiver's side: the quantised images, exactly, from the message alone."""
     warper = Warper(WarpFamily(reference.shape, knots))
-    fields = (warper.field(warper.displacement(own)) for own in moves)
+    fields = (warper.field(warper.displacement(row)) for row in moves)
     stencils = [warper.stencil(field) for field in fields]
     predictions = np.array([warper.resampler.resample(reference, stencil) for stencil in stencils])
     return predictions.reshape(discrepancies.shape) * visible + discrepancies

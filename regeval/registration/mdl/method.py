@@ -26,8 +26,8 @@ MOST_VOXELS = 2**17  # larger images are strided through
 def _at_one_gain(images: np.ndarray, visible: np.ndarray | None) -> np.ndarray:
     """The code has no term for gain, so a warp would be bent to make up for it."""
     seen = images if visible is None else images * visible
-    foregrounds = [own[own > FOREGROUND] for own in seen]
-    medians = np.array([np.median(own) if own.size else 1 for own in foregrounds])
+    foregrounds = [image[image > FOREGROUND] for image in seen]
+    medians = np.array([np.median(values) if values.size else 1 for values in foregrounds])
     return (images.T / medians).T
 
 
@@ -65,10 +65,10 @@ def register_mdl(
     ndim = len(shape)
     stride = np.ceil((images[0].image.size / MOST_VOXELS) ** (1 / ndim))
     steps = level_steps(shape, spacing, stride)
-    small = [own.shrunk(steps) for own in images]
-    masks = [own.mask > 0.5 for own in small if own.mask is not None]
+    small = [image.shrunk(steps) for image in images]
+    masks = [image.mask > 0.5 for image in small if image.mask is not None]
     visible = np.array(masks) if masks else None
-    values = _at_one_gain(np.array([own.image for own in small]), visible)
+    values = _at_one_gain(np.array([image.image for image in small]), visible)
     levels, _, _ = quantised(values if visible is None else np.where(visible, values, np.nan))
     region = (levels if visible is None else visible).mean(axis=0)
     n_knots = int(np.clip(round(N_KNOTS[ndim] / stiffness**ndim), 4, MOST_KNOTS))
@@ -79,6 +79,6 @@ def register_mdl(
     for in_play in progress(family.stages, "MDL stages"):
         moves = cached_call(cache, _one_stage, moves=moves, n_knots=in_play, **group, **settings)
     warper = Warper(family)
-    fields = [warper.field(warper.displacement(own)) for own in np.asarray(moves)]
+    fields = [warper.field(warper.displacement(row)) for row in np.asarray(moves)]
     points = Grid.unplaced(shape).indices() / np.float32(steps)
     return [unfolded(linear(field, points, extend=True) * steps) for field in fields]

@@ -137,10 +137,10 @@ def realign_together(code: GroupCode, proposer: Proposer) -> Iterator[None]:
     reference = np.asarray(code.reference, np.float32).reshape(code.warper.shape)
     shared = ndimage.gaussian_filter(reference, 0.7)
     moves = code.moves.copy()
-    for index, own in enumerate(moves):
+    for index, row in enumerate(moves):
         step = proposer.propose(index, 0, shared)
         if step is not None:
-            own += step
+            row += step
     if code.try_all(moves):
         yield
 

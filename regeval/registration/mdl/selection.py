@@ -1,13 +1,19 @@
 """How many references describe a group best, and which image belongs to which."""
 
+from __future__ import annotations
+
 from typing import TypedDict, Unpack
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from regeval.core.stacks import StackLike, as_stack, with_data
+from regeval.core.stacks import as_stack, with_data
 from regeval.errors import InputError, check_count
+from regeval.io.convert import (
+    Images,
+    to_stack,
+)
 from regeval.registration.mdl.api import fit_mdl
 from regeval.registration.mdl.codes import LEVELS, coded_length, integer_length, quantised
 from regeval.warps.pull import warp
@@ -62,7 +68,7 @@ def _assignment(aligned: np.ndarray, count: int) -> np.ndarray:
 
 
 def select_references(
-    stack: StackLike, most: int = 2, warps: str = "translation", **settings: Unpack[FitSettings]
+    stack: Images, most: int = 2, warps: str = "translation", **settings: Unpack[FitSettings]
 ) -> xr.Dataset:
     """Compare describing a group by one reference and by several.
 
@@ -90,7 +96,7 @@ def select_references(
     ----------
     Twining, Marsland and Taylor, BMVC 2004, section 4.3.
     """
-    images = as_stack(stack)
+    images = as_stack(to_stack(stack))
     if check_count("most", most, 1) > len(images):
         raise InputError(f"{len(images)} images cannot have {most} references")
     is_average = settings.get("reference", "mean") in ("mean", "median")

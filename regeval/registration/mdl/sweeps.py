@@ -39,7 +39,7 @@ def sweep(code: GroupCode, n_knots: int) -> Iterator[None]:
     landscape = task(Landscape.of, shared, n_knots=n_knots)
     movers = [index for index in range(len(code.images)) if index != code.average]
     found = compute([task(_proposal, landscape, shared, index=index) for index in movers])
-    proposals = {index: own for index, own in zip(movers, found, strict=True) if own}
+    proposals = {index: proposal for index, proposal in zip(movers, found, strict=True) if proposal}
     if code.try_poses(proposals):
         yield
         return

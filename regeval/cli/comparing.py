@@ -1,0 +1,131 @@
+"""What `score`, `compare` and `inspect` share: from flags to a request, and on to the output."""
+
+import json
+import sys
+from argparse import Namespace
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from regeval.comparison.report.page import save_comparison
+from regeval.comparison.request import Request
+from regeval.comparison.run import make_request, run_comparison
+from regeval.errors import InputError, listed
+from regeval.io.output_folder import OutputFolder
+from regeval.io.results_folder import RESULTS, comparison_files
+from regeval.io.study_arguments import comparison_arguments
+from regeval.io.study_file import (
+    SETTINGS,
+    SHARED_FILES,
+    SHARED_WORDS,
+    SWITCHES,
+    Study,
+    files_of,
+    read_study_file,
+)
+
+IN_A_STUDY_FILE = (
+    *("methods", "labels", "fields", "convention", "affines", "invert", "warped"),
+    *("originals", "original_labels"),
+)
+
+
+def _by_name(items: list[str]) -> dict[str, str]:
+    patterns: dict[str, str] = {}
+    for item in items:
+        name, _, pattern = item.partition("=")
+        if not name or not pattern:
+            raise InputError(f"{item!r} is not NAME=PATTERN, as in ants='ants/*.nii.gz'")
+        if name in patterns:
+            raise InputError(f"the name {name!r} is given twice")
+        patterns[name] = pattern
+    return patterns
+
+
+def _methods_of(arguments: Namespace) -> dict[str, Any]:
+    for_all = [item for item in arguments.convention if "=" not in item]
+    for_one = [item for item in arguments.convention if "=" in item]
+    convention = {"convention": for_all[-1]} if for_all else {}
+    methods: dict[str, dict[str, Any]] = {
+        name: {"images": pattern} for name, pattern in _by_name(arguments.methods).items()
+    }
+    for name, pattern in _by_name(arguments.fields).items():
+        methods.setdefault(name, {}).update(fields=pattern, **convention)
+    if not methods:
+        raise InputError(
+            "name the methods, as NAME=PATTERN or --fields NAME=PATTERN, or give --study"
+        )
+    options = {
+        "labels": arguments.labels,
+        "convention": for_one,
+        "affines": arguments.affines,
+        "warped": arguments.warped,
+    }
+    for key, items in options.items():
+        for name, value in _by_name(items).items():
+            if name not in methods:
+                raise InputError(
+                    f"--{key} is given for {name}, but the methods are {listed(methods)}"
+                )
+            methods[name][key] = value
+    for name in arguments.invert:
+        if name not in methods:
+            raise InputError(f"--invert is given for {name}, but the methods are {listed(methods)}")
+        methods[name]["invert"] = True
+    if (arguments.originals or arguments.original_labels or for_all) and not arguments.fields:
+        raise InputError("originals and conventions need each method's --fields")
+    return {"methods": methods, "images": arguments.originals, "labels": arguments.original_labels}
+
+
+def with_flags(study: dict[str, Any], arguments: Namespace) -> dict[str, Any]:
+    """The study, with whatever the command line sets in place of its entries."""
+    given = {key: value for key, value in vars(arguments).items() if value is not None}
+    settings = study.get("settings", {}) | {key: given[key] for key in SETTINGS if key in given}
+    # The flags of these names are the methods' own files.
+    keys = {*SHARED_FILES, *SWITCHES, *SHARED_WORDS} - {"images", "labels"}
+    shared = {key: given[key] for key in keys if given.get(key)}
+    if "mask" in shared or "box" in shared:
+        study = {key: study[key] for key in study.keys() - {"mask", "box", "drawn_on"}}
+    return study | shared | {"settings": settings}
+
+
+def study_from(arguments: Namespace) -> dict[str, Any]:
+    if arguments.study and any(getattr(arguments, key) for key in IN_A_STUDY_FILE):
+        raise InputError("with --study, the methods and their files belong in the study file")
+    study = read_study_file(arguments.study) if arguments.study else _methods_of(arguments)
+    return with_flags(study, arguments)
+
+
+def request_for(study: Study, *, pictures: bool = False) -> Request:
+    return make_request(comparison_arguments(study) | {"pictures": pictures})
+
+
+def run_and_report(
+    study: Study,
+    request: Request,
+    arguments: Namespace,
+    as_text: Callable[[xr.Dataset], str],
+    as_json: Callable[[xr.Dataset], dict[str, Any]],
+) -> None:
+    def show(result: xr.Dataset) -> None:
+        print(json.dumps(as_json(result), indent=2) if arguments.json else as_text(result))
+
+    if not arguments.out:
+        show(run_comparison(request))
+        return
+    study_file = getattr(arguments, "study", None)
+    inputs = files_of(study) + ([Path(study_file)] if study_file else [])
+    output = OutputFolder(arguments.out, RESULTS, arguments.command, inputs)
+    provided = request.provides
+    names = comparison_files(is_of_pairs="pairs" in provided, has_regions="regions" in provided)
+    with output.opened(names):
+        result = run_comparison(request)
+        try:
+            with output.staging() as staged:
+                page = save_comparison(result, staged)
+                output.commit(staged)
+        finally:  # neither a full disk nor a closed pipe may cost the other output
+            show(result)
+    print(f"Report: {arguments.out / page.name}", file=sys.stderr)

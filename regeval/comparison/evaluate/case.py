@@ -1,0 +1,235 @@
+"""Reading and warping one case, be it a subject or a pair, under each method in turn."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from regeval.comparison.evaluate.reader import (
+    FileRef,
+    KeptContrast,
+    MethodFiles,
+    Reader,
+    check_not_blank,
+)
+from regeval.comparison.evaluate.results import CaseResult, Plan, WarpedCase
+from regeval.comparison.inputs.matching import SKIP_HINT
+from regeval.comparison.report.thumbnails import Camera
+from regeval.comparison.request import Landmarks, Options, Request
+from regeval.core.grid import Grid
+from regeval.core.layout import Layout
+from regeval.engine.rows import KeptArray, Row, RowStore, whole_row
+from regeval.errors import InputError
+from regeval.measures.label_sums import sparse_fuzzy
+from regeval.measures.misfit.detail import FineLattice, WarpedDetail, detail_on_grid, warp_detail
+from regeval.measures.pair_truth import landmark_distances
+from regeval.measures.similarity import Similarity
+from regeval.models.context import Lattice
+from regeval.models.gram import missing_bits
+from regeval.warps.fields import is_identity
+from regeval.warps.foreground import levels_if_any
+from regeval.warps.jacobian import central_determinant
+from regeval.warps.resample import SparseLabels
+
+T = TypeVar("T")
+BYTES_A_VOXEL = 8  # of the rows that a method leaves of a case, roughly
+
+
+@dataclass(frozen=True, eq=False)
+class Frame:
+    """What cases are warped onto: a group's grid, or a fixed image's.
+
+    `fixed` is that image, or a group's template. Detail is kept with a `detail_lattice`, the
+    surroundings of the matched points with a `context_lattice`, and pictures with a `camera`.
+    """
+
+    grid: Grid
+    layout: Layout
+    plan: Plan
+    options: Options
+    is_pair: bool
+    mask: np.ndarray | None
+    fixed: np.ndarray | None
+    detail_lattice: FineLattice | None
+    context_lattice: Lattice | None
+    camera: Camera | None
+
+    def image_of(self, row: Row) -> np.ndarray:
+        return self.layout.image(whole_row(row), self.grid.shape)
+
+    @property
+    def allows_blanks(self) -> bool:
+        is_normalised = "texture" in self.plan.features and self.options.specificity.normalise
+        return not (self.is_pair or is_normalised or self.options.skip_failed)
+
+
+class KeptContext(NamedTuple):
+    """An original's local contrast, and where a field points in it."""
+
+    contrast: KeptContrast
+    on_lattice: KeptArray
+    sparse: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class CaseFeatures:
+    """What one method leaves of one case, as rows in the frame's layout.
+
+    `folds` and `missing`, the voxels that are NaN, are packed bits.
+    """
+
+    result: CaseResult
+    image: Row | None
+    missing: np.ndarray | None
+    labels: Row | SparseLabels | None
+    folds: Row | None = None
+    field: KeptArray | None = None
+    detail: WarpedDetail | None = None
+    context: KeptContext | None = None
+
+    def kept(self, store: RowStore) -> "CaseFeatures":
+        rows = {"image": self.image, "labels": self.labels, "folds": self.folds}
+        kept: dict[str, Any] = {
+            name: store.keep(row) for name, row in rows.items() if isinstance(row, np.ndarray)
+        }
+        return replace(self, **kept)
+
+    def folded_share(self, counted: np.ndarray | None, n_voxels: int) -> float:
+        """Of the voxels that a row has `counted`, or else of all."""
+        if self.folds is None:
+            return np.nan
+        folds = whole_row(self.folds)
+        if counted is not None:
+            folds = folds & np.packbits(counted)
+            n_voxels = int(np.count_nonzero(counted))
+        return int(np.bitwise_count(folds).sum()) / n_voxels
+
+    def case_values(
+        self, frame: Frame, counted: np.ndarray, to_fixed: Similarity | None = None
+    ) -> dict[str, float]:
+        if not frame.plan.case_measures or self.image is None:
+            return {}
+        field = self.field.load() if self.field and "field" in frame.plan.features else None
+        case = WarpedCase(
+            frame.grid, frame.image_of(self.image), counted, frame.fixed, field, to_fixed
+        )
+        return {name: float(of_case(case)) for name, of_case in frame.plan.case_measures.items()}
+
+
+def _label_row(labels: np.ndarray, file: FileRef, layout: Layout) -> np.ndarray | SparseLabels:
+    if file.channels is None:
+        return layout.row(labels)
+    return sparse_fuzzy(labels, source=file.source, channels=file.channels)
+
+
+def _read_registered(
+    reader: Reader, files: MethodFiles, frame: Frame, store: RowStore
+) -> CaseFeatures:
+    image = reader.read_image(files.image)
+    row = frame.layout.row(image)
+    check_not_blank(row, files.image.source, may_be_constant=frame.allows_blanks)
+    labels = files.labels and _label_row(
+        reader.read_labels(files.labels), files.labels, frame.layout
+    )
+    detail = detail_on_grid(image, frame.detail_lattice, store) if frame.detail_lattice else None
+    thumbnails = (
+        frame.camera.thumbnails(image, levels_if_any(image), None) if frame.camera else None
+    )
+    return CaseFeatures(
+        CaseResult(thumbnails=thumbnails), row, missing_bits(row), labels, detail=detail
+    )
+
+
+def _warp(
+    reader: Reader, files: MethodFiles, landmarks: Landmarks | None, frame: Frame, store: RowStore
+) -> CaseFeatures:
+    assert files.field
+    grid = frame.grid
+    layout = frame.layout
+    # Laid out once as the rows are, so that all that is warped by it is too.
+    field = layout.field(layout.planes(reader.read(files.field)), grid.shape)
+    image = reader.warped_image(files.image, field, grid)
+    labels = jacobian = folds = detail = context = thumbnails = samples = errors = None
+    if files.labels:
+        labels = _label_row(reader.warped_labels(files.labels, field, grid), files.labels, layout)
+    if frame.options.diagnose:
+        jacobian = central_determinant(field)
+        folds = np.packbits(layout.row(jacobian) <= 0)
+    if lattice := frame.context_lattice:
+        contrast = reader.contrast(files.image, lattice.scale, store)
+        on_lattice, sparse = lattice.matches(field)
+        context = KeptContext(contrast, store.keep_array(on_lattice), sparse)
+    if (fine := frame.detail_lattice) and "misfit" in frame.plan.features:
+        original = reader.detail(files.image, fine.scale)
+        detail = warp_detail(original, field, fine, store, with_intensity=frame.is_pair)
+    elif fine:  # as for the other methods, which have no fields
+        detail = detail_on_grid(image, fine, store)
+    if frame.camera:
+        thumbnails = frame.camera.thumbnails(image, reader.levels(files.image), jacobian)
+    if files.probe:
+        target = files.warped and (reader.read(files.warped), files.warped.grid)
+        if frame.is_pair and frame.fixed is not None:
+            target = target or (frame.fixed, files.probe.grid)
+        samples = files.probe.sample(field, reader.original(files.image), target)
+    if landmarks and landmarks.fixed is not None:
+        errors = landmark_distances(
+            field, landmarks.fixed, landmarks.moving, grid, files.image.grid
+        )
+    # A subject's field will carry the other subjects' landmarks.
+    keeps_field = "field" in frame.plan.features or (landmarks and not frame.is_pair)
+    kept_field = store.keep_array(field) if keeps_field else None
+    result = CaseResult(is_identity(field), thumbnails, samples, landmark_errors=errors)
+    row = layout.row(image)
+    return CaseFeatures(result, row, missing_bits(row), labels, folds, kept_field, detail, context)
+
+
+def evaluate_case(
+    reader: Reader,
+    methods: Sequence[MethodFiles],
+    landmarks: Landmarks | None,
+    frame: Frame,
+    store: RowStore,
+    finish: Callable[[CaseFeatures], T],
+) -> list[T | InputError]:
+    """What `finish` keeps of each method's features. Only one field is in memory at a time.
+
+    A fault in an original is raised. One in a method's result is returned, if failures are skipped.
+    """
+    found: list[T | InputError] = []
+    for files in methods:
+        if files.field:
+            reader.original(files.image, may_be_constant=frame.allows_blanks)
+        if files.field and files.labels:
+            reader.original_labels(files.labels)
+        try:
+            if files.field:
+                found.append(finish(_warp(reader, files, landmarks, frame, store)))
+            else:
+                found.append(finish(_read_registered(reader, files, frame, store)))
+        except InputError as error:
+            if frame.options.skip_failed:
+                found.append(error.with_traceback(None))
+            elif files.method:
+                raise InputError(
+                    f"{error}. It is a result of {files.method}. {SKIP_HINT}"
+                ) from None
+            else:
+                raise
+    return found
+
+
+def without_failures(
+    request: Request, found: Sequence[Sequence[object]]
+) -> tuple[Request, list[int]]:
+    """From what each case gave by method: the request for those without an error, and which."""
+    failures: dict[str, dict[str, str]] = {method: {} for method in request.methods}
+    kept = []
+    for index, (case, by_method) in enumerate(zip(request.case_names, found, strict=True)):
+        pairs = zip(request.methods, by_method, strict=True)
+        errors = {method: one for method, one in pairs if isinstance(one, InputError)}
+        for method, error in errors.items():
+            failures[method][case] = str(error)
+        if not errors:
+            kept.append(index)
+    return request if len(kept) == len(found) else request.without(failures), kept

@@ -1,0 +1,341 @@
+"""A group's reduction: from every subject's features to a few small matrices for each method."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from regeval.comparison.evaluate.case import (
+    BYTES_A_VOXEL,
+    CaseFeatures,
+    Frame,
+    evaluate_case,
+    without_failures,
+)
+from regeval.comparison.evaluate.prepare import prepare_group
+from regeval.comparison.evaluate.reader import MethodFiles, Reader, Stored, files_of_cases
+from regeval.comparison.evaluate.results import Evaluation, MethodResult, Plan
+from regeval.comparison.request import Landmarks, Request
+from regeval.core.grid import Grid
+from regeval.core.group import Group
+from regeval.engine.rows import KeptArray, RowStore, row_store, whole_row
+from regeval.engine.tasks import compute, sent_once, task
+from regeval.errors import InputError
+from regeval.measures.agreement import agreement_of
+from regeval.measures.image_stats import CountedVoxels, image_stats, mean_and_deviation
+from regeval.measures.label_sums import (
+    GradientSums,
+    fuzzy_sums,
+    gradient_sums,
+    hard_sums_of_rows,
+    sparse_hard,
+)
+from regeval.measures.misfit.detail import detail_on_grid
+from regeval.measures.misfit.group import counted_points, group_misfit_terms, weights_of
+from regeval.measures.mixture import component_of
+from regeval.measures.overlap import WEIGHTINGS, OverlapParts
+from regeval.measures.residual import Patches
+from regeval.measures.transfer import fill_gaps, reference_points, transfer_errors
+from regeval.models.context import Matches, Surroundings, context_products, surroundings_of
+from regeval.models.gram import check_images, without_missing
+from regeval.models.pooling import pool
+from regeval.warps.resample import SparseLabels
+from regeval.warps.smoothing import cell_sums
+
+
+@dataclass(frozen=True, eq=False)
+class _Scope:
+    """The voxels that count. `known` and `unmapped` are set once some have turned out to be NaN."""
+
+    frame: Frame
+    store: RowStore
+    voxels: CountedVoxels
+    known: np.ndarray | None = None
+    unmapped: Matches | None = None
+
+    @property
+    def counted(self) -> np.ndarray:
+        return self.frame.image_of(self.voxels.counted)
+
+    def check_lattice(self) -> None:
+        lattice = self.frame.context_lattice
+        if lattice and not self.counted[lattice.spans].any():
+            cause = "the mask is" if self.known is None else "the voxels that are not NaN are"
+            raise InputError(
+                f"{cause} too small for a scale of {lattice.scale:.3g} {lattice.grid.unit}"
+            )
+
+
+class _Subject(NamedTuple):
+    """One method's features of a subject, and their sums over the voxels that count."""
+
+    features: CaseFeatures
+    mean: float = np.nan
+    deviation: float = np.nan
+    gradients: GradientSums | None = None
+    surroundings: Surroundings | None = None
+
+
+def _gradients(image: np.ndarray, labels: Any, scope: _Scope) -> GradientSums:
+    frame = scope.frame
+    row = image if scope.known is None else np.where(scope.known, image, np.nan)
+    labels = labels if isinstance(labels, SparseLabels) else sparse_hard(frame.image_of(labels))
+    return gradient_sums(labels.within(scope.counted), frame.image_of(row), frame.grid.spacing)
+
+
+def _summarise(scope: _Scope, *, features: CaseFeatures) -> _Subject:
+    frame = scope.frame
+    subject = _Subject(features)
+    result = replace(
+        features.result,
+        values=features.case_values(frame, scope.counted),
+        folded_share=features.folded_share(scope.known, frame.grid.size),
+    )
+    if features.image is not None:
+        image = whole_row(features.image)
+        mean, deviation = mean_and_deviation(image, scope.voxels.counted.ravel())
+        subject = subject._replace(mean=mean, deviation=deviation)
+        if frame.options.diagnose:
+            result = replace(result, image_stats=image_stats(image, deviation, scope.voxels))
+        if features.labels is not None and WEIGHTINGS[frame.options.weighting][1]:
+            subject = subject._replace(gradients=_gradients(image, features.labels, scope))
+    if (lattice := frame.context_lattice) and (context := features.context):
+        matches = Matches(context.on_lattice.load(), context.sparse)
+        counted = scope.counted[lattice.spans]
+        found = surroundings_of(context.contrast.load(), matches, lattice, counted, scope.unmapped)
+        readings = scope.store.keep(whole_row(found.readings))
+        subject = subject._replace(surroundings=found._replace(readings=readings))
+        result = replace(result, coverage=found.coverage)
+    return subject._replace(features=replace(features, result=result))
+
+
+def _keep(features: CaseFeatures, scope: _Scope) -> _Subject:
+    """The sums are made while the rows are in memory, unless NaN would spoil them."""
+    plan = scope.frame.plan
+    if "texture" not in plan.features and not plan.case_measures:
+        features = replace(features, image=None)
+    subject = (
+        _summarise(scope, features=features) if features.missing is None else _Subject(features)
+    )
+    return subject._replace(features=subject.features.kept(scope.store))
+
+
+def _evaluate_subject(
+    files: Sequence[Stored],
+    scope: _Scope,
+    *,
+    methods: list[MethodFiles],
+    landmarks: Landmarks | None,
+) -> list[_Subject | InputError]:
+    keep = partial(_keep, scope=scope)
+    return evaluate_case(Reader(files), methods, landmarks, scope.frame, scope.store, keep)
+
+
+def _without_nan(request: Request, subjects: dict[str, list[_Subject]], scope: _Scope) -> _Scope:
+    """A voxel that is NaN for one method, or one subject, is left out for all."""
+    gaps: dict[str, np.ndarray] = {}
+    holes = []
+    for method, found in subjects.items():
+        where = f" in {method}" if len(subjects) > 1 else ""
+        for given, (features, *_) in zip(request.inputs_of(method), found, strict=True):
+            if features.missing is None:
+                continue
+            source = given.image.source + where
+            gaps[source] = features.missing | gaps.get(source, 0)
+            if context := features.context:
+                vectors = context.on_lattice.load(), context.sparse
+                holes.append([~np.isfinite(part).all(axis=-1) for part in vectors])
+    if not gaps:
+        return scope
+    frame = scope.frame
+    counted = frame.image_of(without_missing(scope.voxels.counted.ravel(), gaps))
+    missing = np.unpackbits(np.bitwise_or.reduce(list(gaps.values())), count=frame.grid.size)
+    unmapped = [np.logical_or.reduce(flags) for flags in zip(*holes, strict=True)]
+    voxels = CountedVoxels.of(counted, frame.grid, frame.layout)
+    return replace(
+        scope, voxels=voxels, known=missing == 0, unmapped=Matches(*unmapped) if holes else None
+    )
+
+
+def _overlap(
+    request: Request, method: str, subjects: list[_Subject], scope: _Scope
+) -> OverlapParts | None:
+    maps = [given.labels for given in request.inputs_of(method)]
+    labelled = [subject for subject, labels in zip(subjects, maps, strict=True) if labels]
+    if not labelled:
+        return None
+    files, channels = zip(*filter(None, maps), strict=True)
+    rows: list[Any] = [subject.features.labels for subject in labelled]
+    is_masked = not scope.voxels.counted.all()
+    is_fuzzy = channels[0] is not None
+    if is_fuzzy:
+        counted = np.ascontiguousarray(scope.counted)
+        sums = fuzzy_sums([row.within(counted) for row in rows], counted.size)
+    else:
+        sums = hard_sums_of_rows(rows, scope.voxels.counted.ravel() if is_masked else None)
+    gradients = [subject.gradients for subject in labelled if subject.gradients]
+    return OverlapParts.of(sums, gradients, Group(files, channels[0]), is_fuzzy, is_masked)
+
+
+def _to_reference(*, field: KeptArray, points: np.ndarray) -> np.ndarray:
+    return reference_points(fill_gaps(field.load()), points)
+
+
+def _to_subject(
+    *, field: KeptArray, points: np.ndarray, places: np.ndarray, grid: Grid
+) -> np.ndarray:
+    return transfer_errors(fill_gaps(field.load()), points, places, grid)
+
+
+def _landmark_errors(request: Request, subjects: list[_Subject], grid: Grid) -> np.ndarray | None:
+    """Each subject's landmarks go to the reference, and from there to every other subject."""
+    carriers = [
+        {"field": subject.features.field, "points": case.landmarks.moving}
+        for subject, case in zip(subjects, request.cases, strict=True)
+        if case.landmarks
+    ]
+    if not carriers:
+        return None
+    places = np.array(compute([task(_to_reference, **carrier) for carrier in carriers]))
+    return np.array(
+        compute([task(_to_subject, places=places, grid=grid, **one) for one in carriers])
+    )
+
+
+def _reduce(request: Request, method: str, subjects: list[_Subject], scope: _Scope) -> MethodResult:
+    frame = scope.frame
+    texture = None
+    if "texture" in frame.plan.features:
+        rows: list[Any] = [subject.features.image for subject in subjects]
+        means = np.array([subject.mean for subject in subjects])
+        deviations = np.array([subject.deviation for subject in subjects])
+        regions = request.reference.regions
+        region_row = frame.layout.row(regions) if isinstance(regions, np.ndarray) else None
+        counted = scope.voxels.counted.ravel()
+        texture = pool(
+            rows, means, deviations if frame.options.diagnose else None, counted, region_row
+        )
+        sources = [given.image.source for given in request.inputs_of(method)]
+        check_images(texture.gram, sources, frame.options.specificity.normalise, not counted.all())
+    surroundings = [subject.surroundings for subject in subjects if subject.surroundings]
+    return MethodResult(
+        [subject.features.result for subject in subjects],
+        texture=texture,
+        context=context_products(surroundings) if surroundings else None,
+        overlap=_overlap(request, method, subjects, scope),
+        landmark_errors=_landmark_errors(request, subjects, frame.grid),
+    )
+
+
+def _components(request: Request, first: MethodResult) -> np.ndarray:
+    """Each subject's, by the first method's images."""
+    if first.texture is None:
+        return np.zeros(len(request.cases), int)
+    products = first.texture.gram.products(request.options.specificity.normalise)
+    sources = [given.image.source for given in request.inputs_of(request.methods[0])]
+    return component_of(request.options.components, products, sources)
+
+
+def _with_misfit(
+    results: list[MethodResult], details: list[list[Any]], members: np.ndarray, scope: _Scope
+) -> list[MethodResult]:
+    frame = scope.frame
+    assert frame.detail_lattice
+    missing = None if scope.known is None else frame.image_of(~scope.known)
+    counted, known = counted_points(frame.detail_lattice, scope.counted, missing)
+    shared = {
+        "lattice": frame.detail_lattice,
+        "members": members,
+        "counted": counted,
+        "known": known,
+    }
+    tasks = []
+    for result, subjects in zip(results, details, strict=True):
+        coverage = np.array([case.coverage for case in result.cases])
+        how = {"subjects": subjects, "coverage": coverage, "is_masked": frame.mask is not None}
+        tasks.append(task(group_misfit_terms, **how, **shared))
+    found = zip(results, compute(tasks, "Misfit"), strict=True)
+    return [replace(result, misfit=terms) for result, terms in found]
+
+
+def _with_residuals(
+    results: list[MethodResult], details: list[list[Any]], members: np.ndarray, scope: _Scope
+) -> list[MethodResult]:
+    frame = scope.frame
+    lattice = frame.detail_lattice
+    assert lattice
+    counted = cell_sums(scope.counted, lattice.strides) > 0
+    template = None
+    if frame.fixed is not None:
+        row = detail_on_grid(frame.fixed, lattice, RowStore(None)).detail
+        template = whole_row(row).reshape(lattice.shape)
+    found = []
+    for result, subjects in zip(results, details, strict=True):
+        weights = weights_of(subjects, lattice, counted, frame.mask is not None)
+        rows = [subject.detail for subject in subjects]
+        agreement = agreement_of(rows, members, Patches.of(lattice, weights), weights, template)
+        pairs = zip(result.cases, agreement.subjects, strict=True)
+        cases = [replace(case, residual=residual) for case, residual in pairs]
+        found.append(replace(result, cases=cases, agreement=agreement))
+    return found
+
+
+def _scenes(results: list[MethodResult], frame: Frame) -> list[str]:
+    """Subjects are shown against the template, or else against their own method's mean."""
+    if frame.camera is None:
+        return []
+    if frame.fixed is not None:
+        return [frame.camera.scene("template", frame.fixed, None, frame.mask)] * len(results)
+    maps: list[Any] = [result.texture.maps for result in results if result.texture]
+    means = [frame.image_of(mean) for mean, _ in maps]
+    return [frame.camera.scene("mean of the group", mean, None, frame.mask) for mean in means]
+
+
+def evaluate_group(request: Request, plan: Plan) -> Evaluation:
+    """Read every file once, with one task a subject."""
+    grid = request.reference.grid
+    files = files_of_cases(request.cases)
+    with row_store(BYTES_A_VOXEL * grid.size * len(files) * len(request.methods)) as store:
+        frame = prepare_group(request, plan, files, store)
+        counted = np.ones(grid.shape, bool) if frame.mask is None else frame.mask
+        scope = _Scope(frame, store, CountedVoxels.of(counted, grid, frame.layout))
+        scope.check_lattice()
+        shared = sent_once(scope)
+        tasks = [
+            task(
+                _evaluate_subject, one.files, shared, methods=one.methods, landmarks=case.landmarks
+            )
+            for one, case in zip(files, request.cases, strict=True)
+        ]
+        found = compute(tasks, "Subjects")
+        request, kept = without_failures(request, found)
+        subjects = {name: [found[i][m] for i in kept] for m, name in enumerate(request.methods)}
+
+        scope = _without_nan(request, subjects, scope)
+        if scope.known is not None:  # the sums are made again, from the rows and not the files
+            scope.check_lattice()
+            shared = sent_once(scope)
+            again = [
+                [task(_summarise, shared, features=one.features) for one in group]
+                for group in subjects.values()
+            ]
+            subjects = dict(zip(subjects, compute(again), strict=True))
+
+        results = [_reduce(request, method, group, scope) for method, group in subjects.items()]
+        members = _components(request, results[0])
+        details = [[subject.features.detail for subject in group] for group in subjects.values()]
+        if "misfit" in plan.features:
+            results = _with_misfit(results, details, members, scope)
+        if "residual" in plan.features:
+            results = _with_residuals(results, details, members, scope)
+    return Evaluation(
+        request,
+        dict(zip(request.methods, results, strict=True)),
+        scales=[frame.context_lattice.scale] if frame.context_lattice else [],
+        scenes=_scenes(results, frame),
+        is_masked=frame.mask is not None,
+        members=members,
+        n_voxels=int(np.count_nonzero(scope.voxels.counted)),
+    )

@@ -1,0 +1,203 @@
+"""One case's files, each read once however many methods use it, and warped by their fields."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from regeval.comparison.request import Case, Labels
+from regeval.core.grid import Grid
+from regeval.core.group import Subject
+from regeval.core.labels import integer_labels
+from regeval.core.layout import Layout
+from regeval.engine.deferred import Deferred, deferred, load
+from regeval.engine.rows import KeptArray, RowStore, narrowed
+from regeval.errors import InputError
+from regeval.measures.convention_check import Probe, thoroughly_probed
+from regeval.measures.misfit.detail import Detail, detail_of, working_voxel_size
+from regeval.models.context import Contrast, local_contrast
+from regeval.warps.fields import voxel_map
+from regeval.warps.foreground import Levels, fill_for, levels_if_any, without_padding
+from regeval.warps.pull import resample
+from regeval.warps.working import WorkingImage, working_image
+
+Stored = np.ndarray | Deferred | KeptArray
+
+
+class FileRef(NamedTuple):
+    """One of a case's files, by its `place` among them; methods may share one."""
+
+    place: int
+    grid: Grid
+    source: str
+    channels: np.ndarray | None
+
+    @property
+    def key(self) -> tuple[int, str]:
+        """Two tools may put one file in different places."""
+        return self.place, self.grid.to_text()
+
+
+class MethodFiles(NamedTuple):
+    """A `MethodInput` without its voxels. The `method` is named only if there are others."""
+
+    method: str
+    image: FileRef
+    field: FileRef | None
+    labels: FileRef | None
+    warped: FileRef | None
+    probe: Probe | None
+
+
+class TaskFiles:
+    """The distinct files that one task reads, and which of them each method uses."""
+
+    def __init__(self) -> None:
+        self.files: list[Any] = []
+        self.methods: list[MethodFiles] = []
+
+    def add(self, subject: Subject, channels: np.ndarray | None = None) -> FileRef:
+        known = [id(data) for data in self.files]
+        if id(subject.data) not in known:
+            self.files.append(subject.data)
+            known.append(id(subject.data))
+        return FileRef(known.index(id(subject.data)), subject.grid, subject.source, channels)
+
+    def add_labels(self, labels: Labels | None) -> FileRef | None:
+        return labels and self.add(*labels)
+
+
+def files_of_cases(cases: Sequence[Case], others: Sequence[TaskFiles] = ()) -> list[TaskFiles]:
+    """What no two tasks share, among these and the `others`, is left for a `Reader` to read."""
+    thorough = thoroughly_probed([case.name for case in cases])
+    tasks = [TaskFiles() for _ in cases]
+    for case, found in zip(cases, tasks, strict=True):
+        for method, given in case.inputs.items():
+            probe = given.probe
+            if probe and case.name not in thorough:
+                probe = probe.direction_only()
+            files = MethodFiles(
+                method=method if len(case.inputs) > 1 else "",
+                image=found.add(given.image),
+                field=given.field and found.add(given.field),
+                labels=found.add_labels(given.labels),
+                warped=given.warped and found.add(given.warped),
+                probe=probe if probe and (probe.alternatives or given.warped) else None,
+            )
+            found.methods.append(files)
+    every_task = [*tasks, *others]
+    readers = iter(deferred([data for found in every_task for data in found.files]))
+    for found in every_task:
+        found.files = [next(readers) for _ in found.files]
+    return tasks
+
+
+def check_not_blank(row: np.ndarray, source: str, *, may_be_constant: bool = False) -> None:
+    sample = row[:: max(len(row) // 1000, 1)]
+    if np.fmin.reduce(sample) < np.fmax.reduce(sample):
+        return
+    least = np.fmin.reduce(row)
+    if np.isnan(least):
+        raise InputError(f"{source}: every voxel is NaN")
+    if not may_be_constant and least == np.fmax.reduce(row):
+        raise InputError(f"{source}: the image is constant, so it shows nothing")
+
+
+class KeptContrast(NamedTuple):
+    values: KeptArray
+    foreground: KeptArray
+    grid: Grid
+    to_original: np.ndarray
+
+    @classmethod
+    def of(cls, contrast: Contrast, store: RowStore) -> "KeptContrast":
+        arrays = store.keep_array(contrast.values), store.keep_array(contrast.foreground)
+        return cls(*arrays, contrast.grid, contrast.to_original)
+
+    def load(self) -> Contrast:
+        return Contrast(self.values.load(), self.grid, self.to_original, self.foreground.load())
+
+
+class Reader:
+    """Reads a case's files as the methods come to them, and keeps the originals meanwhile."""
+
+    def __init__(self, files: Sequence[Stored]) -> None:
+        self._files = files
+        self._images: dict[int, np.ndarray] = {}
+        self._labels: dict[int, np.ndarray] = {}
+        self._levels: dict[int, Levels | None] = {}
+        self._fills: dict[int, float] = {}
+        self._workings: dict[tuple[int, str], WorkingImage] = {}
+        self._contrasts: dict[tuple[int, str], KeptContrast] = {}
+        self._details: dict[tuple[int, str], Detail] = {}
+
+    def read(self, file: FileRef) -> np.ndarray:
+        stored = self._files[file.place]
+        return stored.load() if isinstance(stored, KeptArray) else load(stored)
+
+    def read_image(self, file: FileRef) -> np.ndarray:
+        return without_padding(self.read(file))
+
+    def read_labels(self, file: FileRef) -> np.ndarray:
+        if file.channels is not None:
+            return self.read(file)
+        labels = integer_labels(self.read(file), file.source)
+        layout = Layout.of(labels)
+        return layout.image(narrowed(layout.row(labels)), labels.shape)
+
+    def original(self, file: FileRef, *, may_be_constant: bool = False) -> np.ndarray:
+        if file.place not in self._images:
+            image = self.read_image(file)
+            row = Layout.of(image).row(image)
+            check_not_blank(row, file.source, may_be_constant=may_be_constant)
+            self._images[file.place] = image
+        return self._images[file.place]
+
+    def original_labels(self, file: FileRef) -> np.ndarray:
+        if file.place not in self._labels:
+            self._labels[file.place] = self.read_labels(file)
+        return self._labels[file.place]
+
+    def levels(self, file: FileRef) -> Levels | None:
+        if file.place not in self._levels:
+            self._levels[file.place] = levels_if_any(self.original(file))
+        return self._levels[file.place]
+
+    def warped_image(self, file: FileRef, field: np.ndarray, grid: Grid) -> np.ndarray:
+        image = self.original(file)
+        matrix = voxel_map(grid, file.grid)
+        if file.place not in self._fills:
+            self._fills[file.place] = fill_for(image)
+        how: dict[str, Any] = {
+            "matrix": matrix,
+            "source": file.source,
+            "fill": self._fills[file.place],
+        }
+        return resample(image, field, interpolation="linear", **how)
+
+    def warped_labels(self, file: FileRef, field: np.ndarray, grid: Grid) -> np.ndarray:
+        labels = self.original_labels(file)
+        matrix = voxel_map(grid, file.grid)
+        how: dict[str, Any] = {"matrix": matrix, "source": file.source, "fill": 0}
+        return resample(
+            labels, field, interpolation="nearest" if file.channels is None else "linear", **how
+        )
+
+    def working(self, file: FileRef, scale: float) -> WorkingImage:
+        if file.key not in self._workings:
+            voxel_size = working_voxel_size(scale, file.grid.ndim)
+            self._workings[file.key] = working_image(
+                self.original(file), grid=file.grid, source=file.source, voxel_size=voxel_size
+            )
+        return self._workings[file.key]
+
+    def contrast(self, file: FileRef, scale: float, store: RowStore) -> KeptContrast:
+        if file.key not in self._contrasts:
+            contrast = local_contrast(self.working(file, scale), scale)
+            self._contrasts[file.key] = KeptContrast.of(contrast, store)
+        return self._contrasts[file.key]
+
+    def detail(self, file: FileRef, scale: float) -> Detail:
+        if file.key not in self._details:
+            self._details[file.key] = detail_of(self.working(file, scale), scale)
+        return self._details[file.key]

@@ -1,0 +1,110 @@
+"""What an evaluation is asked for, and what it leaves for the measures: numbers, and no voxels."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from regeval.comparison.report.thumbnails import Thumbnails
+from regeval.comparison.request import Request
+from regeval.core.grid import Grid
+from regeval.measures.agreement import Agreement
+from regeval.measures.convention_check import Samples
+from regeval.measures.image_stats import ImageStats
+from regeval.measures.misfit.group import MisfitTerms
+from regeval.measures.overlap import OverlapParts
+from regeval.measures.residual import Residual
+from regeval.measures.similarity import Similarity
+from regeval.models.pooling import Pooled
+
+
+@dataclass(frozen=True, eq=False)
+class WarpedCase:
+    """One case under one method, as arrays on the `grid`, for a measure to work on.
+
+    The voxels that are `counted` lie in the mask, and are NaN for no method. `fixed` is a pair's
+    fixed image, or a group's template if it has one. The `field` is there if the measure needs it.
+    """
+
+    grid: Grid
+    image: np.ndarray
+    counted: np.ndarray
+    fixed: np.ndarray | None
+    field: np.ndarray | None
+    to_fixed: Similarity | None = None
+
+    @cached_property
+    def similarity(self) -> dict[str, float]:
+        assert self.to_fixed
+        return self.to_fixed.of(self.image)
+
+
+class Plan(NamedTuple):
+    """The costly `features` that the measures use, and the functions of those that take a case."""
+
+    features: frozenset[str]
+    case_measures: Mapping[str, Callable[[WarpedCase], float]]
+
+
+@dataclass(frozen=True, eq=False)
+class CaseResult:
+    """Of one method on one case. `values` are those of the plan's `case_measures`."""
+
+    is_identity: bool = False
+    thumbnails: Thumbnails | None = None
+    samples: Samples | None = None
+    values: Mapping[str, float] = field(default_factory=dict)
+    folded_share: float = np.nan
+    residual: Residual | None = None
+    # Of a subject of a group.
+    image_stats: ImageStats | None = None
+    coverage: float = np.nan
+    # Of a pair: by label, by landmark and by region.
+    misfit: MisfitTerms | None = None
+    dice: np.ndarray | None = None
+    landmark_errors: np.ndarray | None = None
+    region_misfit: Mapping[int, float] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, eq=False)
+class MethodResult:
+    """`agreement` is of cases that share a grid. The rest is of a group as a whole."""
+
+    cases: list[CaseResult]
+    agreement: Agreement | None = None
+    texture: Pooled | None = None
+    context: np.ndarray | None = None
+    misfit: MisfitTerms | None = None
+    overlap: OverlapParts | None = None
+    landmark_errors: np.ndarray | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Evaluation:
+    """Its `request` is without the cases on which a method has turned out to have failed.
+
+    `scales` and `scenes`, the pictures that cases are shown against, are by pair; or else of the
+    group, and by method. `members` has each subject's component.
+    """
+
+    request: Request
+    methods: dict[str, MethodResult]
+    scales: list[float]
+    scenes: list[str]
+    is_masked: bool
+    members: np.ndarray
+    n_voxels: int = 0
+    pairs_with_nan: list[str] = field(default_factory=list)
+
+    def by_case(self, value_of: Callable[[CaseResult], object]) -> list[list]:
+        """By method, and then by case."""
+        return [list(map(value_of, method.cases)) for method in self.methods.values()]
+
+    @cached_property
+    def texture_products(self) -> list[np.ndarray]:
+        """Each method's N x N inner products of its registered images."""
+        normalise = self.request.options.specificity.normalise
+        pooled = [method.texture for method in self.methods.values() if method.texture]
+        return [texture.gram.products(normalise) for texture in pooled]

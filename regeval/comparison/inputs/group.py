@@ -1,0 +1,340 @@
+"""The request for a group: its registrations on the same subjects and grid, from headers alone."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from regeval.comparison.inputs.annotations import AnnotatedImages, landmark_voxels
+from regeval.comparison.inputs.grids import common_frame, cut_to, fields_on, from_any_grid
+from regeval.comparison.inputs.masks import drawn_masks, mask_on, open_mask
+from regeval.comparison.inputs.matching import Opened, by_method, find_missing_results
+from regeval.comparison.request import (
+    Case,
+    Failures,
+    GroupSpace,
+    Labels,
+    Landmarks,
+    MethodInput,
+    Options,
+    Request,
+)
+from regeval.core.grid import Grid
+from regeval.core.group import Group, Subject, for_each_subject
+from regeval.core.labels import integer_labels
+from regeval.core.names import Named
+from regeval.core.partners import is_unnamed, partner_order, partners, warn_of_unused
+from regeval.core.stacks import (
+    as_stack,
+    grid_of,
+    on_grid_of,
+    sources_of,
+    subjects_of,
+    with_subject_axis,
+)
+from regeval.engine.blocks import layout_of
+from regeval.engine.tasks import compute
+from regeval.errors import InputError, listed, warn
+from regeval.io.convert import materialised, to_group, to_image, to_stack
+from regeval.io.convert_fields import DEFAULT_CONVENTION, field_sets, is_plain_array
+from regeval.measures.convention_check import Probe
+from regeval.measures.points import in_reference_order, is_named, normalised_names
+from regeval.models.texture import check_group_size
+from regeval.warps.fields import voxel_map
+from regeval.warps.pairing import pair_with_fields
+
+
+def _named(stack: xr.DataArray) -> Named:
+    return Named(subjects_of(stack), sources_of(stack))
+
+
+def _shared_or_by_method(given: Any, what: str, methods: Sequence[str]) -> dict[str, Any]:
+    """One set of originals or labels stands for that of every method."""
+    is_by_method = isinstance(given, Mapping) and (not given or set(map(str, given)) & set(methods))
+    if given is None or is_by_method:
+        return by_method(given, what, methods)
+    return dict.fromkeys(methods, materialised(given))
+
+
+def _images_by_method(stacks: Any, fields: Any) -> dict[str, Any]:
+    methods = list(map(str, fields)) if isinstance(fields, Mapping) else []
+    names = list(map(str, stacks)) if isinstance(stacks, Mapping) else []
+    if methods and not set(methods) & set(names):
+        return dict.fromkeys(methods, materialised(stacks))
+    if not names:
+        raise InputError(
+            'give the registered images by name, as in {"ants": images, "elastix": images}; or the '
+            'originals, and their fields by name, as in fields={"ants": fields}'
+        )
+    return dict(zip(names, stacks.values(), strict=True))
+
+
+def _match_results(subjects: Named, results: Named, what: str) -> list[int | None]:
+    """Where each subject is among a method's `results`. Sets that hardly match are refused."""
+    found = partners(subjects.names, results.names)
+    n_found = len(found) - found.count(None)
+    is_by_order = is_unnamed(*subjects) or is_unnamed(*results)
+    if is_by_order or n_found == len(found) or 2 * n_found <= len(results.names):
+        return list(partner_order(*subjects, *results, what, spare="ignore"))
+    return found
+
+
+def _shared_subjects(
+    results: Mapping[str, Named], skip_failed: bool
+) -> tuple[dict[str, list[int]], Failures]:
+    """For each method, where the shared subjects are among its results, in the first's order."""
+    fullest = max(results.values(), key=lambda named: len(named.names))
+    places = {
+        method: _match_results(fullest, named, f"results of {method}")
+        for method, named in results.items()
+    }
+    unmatched = [
+        named.names[index]
+        for method, named in results.items()
+        for index in sorted(set(range(len(named.names))).difference(places[method]))
+    ]
+    missing = {}
+    for method, named in results.items():
+        pairs = zip(fullest.names, places[method], strict=True)
+        missing[method] = [name for name, place in pairs if place is None]
+        missing[method] += [name for name in unmatched if partners([name], named.names) == [None]]
+    failures = find_missing_results(missing, results, skip_failed)
+    rows = sorted(row for row in zip(*places.values(), strict=True) if None not in row)
+    return {method: [row[i] for row in rows] for i, method in enumerate(results)}, failures
+
+
+def _renamed(group: Group, names: Sequence[str]) -> Group:
+    pairs = zip(group, names, strict=True)
+    return replace(group, subjects=tuple(subject._replace(name=name) for subject, name in pairs))
+
+
+def _inputs_on(
+    frame: xr.DataArray, result: xr.DataArray, originals: Group | None, method: str
+) -> list[MethodInput]:
+    """A method's fields and originals, or else its images, on the frame and under its names."""
+    grid = grid_of(frame)
+    names = subjects_of(frame)
+    if originals is None:
+        images = Group.of_stack(on_grid_of(cut_to(result, grid), frame))
+        return [MethodInput(image) for image in _renamed(images, names)]
+    for image in originals:
+        voxel_map(grid, image.grid, image.source)  # refuses a grid that no map reaches
+    fields = Group.of_stack(fields_on(result, frame, method))
+    pairs = zip(_renamed(originals, names), _renamed(fields, names), strict=True)
+    return [MethodInput(image, field, probe=Probe.of(field, image)) for image, field in pairs]
+
+
+def _shared_labels(
+    labels: Mapping[str, list[Labels | None]], names: Sequence[str]
+) -> dict[str, list[Labels | None]]:
+    """Overlaps are compared on the same subjects."""
+    if not labels:
+        return {}
+    has_labels = np.array([[one is not None for one in maps] for maps in labels.values()])
+    is_shared = np.logical_and.reduce(has_labels)
+    if is_shared.sum() < 2:
+        raise InputError(f"{listed(labels)} do not have labels for the same two subjects")
+    if partly := np.array(names)[has_labels.any(axis=0) & ~is_shared].tolist():
+        warn(f"only some methods have labels for {listed(partly)}, so those labels are left out")
+    return {
+        method: [one if is_kept else None for one, is_kept in zip(maps, is_shared, strict=True)]
+        for method, maps in labels.items()
+    }
+
+
+def _landmarks(given: Any, originals: AnnotatedImages, grid: Grid) -> dict[int, Landmarks]:
+    """Named landmarks match by name, with NaN for those that a subject lacks; others by order."""
+    found = enumerate(originals.landmarks(given, "landmarks"))
+    tables = {index: table for index, table in found if table is not None}
+    names = originals.cases.names
+    if len(tables) < 2:
+        raise InputError('give the landmarks of at least two subjects, as in {"sub-01": points}')
+    order = next(iter(tables.values()))
+    if all(map(is_named, tables.values())):
+        titles = np.concatenate([normalised_names(table.index) for table in tables.values()])
+        is_repeat = pd.Index(titles).duplicated()
+        if not is_repeat.any():
+            subjects = listed(names[index] for index in tables)
+            raise InputError(f"no two of {subjects} have a landmark of the same name")
+        order = pd.concat(tables.values())[~is_repeat]
+    landmarks = {}
+    for index, table in tables.items():
+        points = in_reference_order(table, order, names[index])
+        landmarks[index] = Landmarks(landmark_voxels(points, originals.images[index], grid))
+    return landmarks
+
+
+def _regions_on(regions: Any, stack: xr.DataArray) -> np.ndarray:
+    (atlas,) = compute(for_each_subject(regions, stack[:1], "regions"))
+    return integer_labels(np.asarray(atlas), "the regions")
+
+
+def _open_template(given: Any) -> Subject:
+    template, *others = Group.of(
+        with_subject_axis(to_image(given, "template")), "template's values"
+    )
+    if others:
+        raise InputError(f"a template is one image, but {len(others) + 1} were given")
+    return template
+
+
+def _if_it_fits(template: Subject, grid: Grid) -> Subject | None:
+    is_by_index = not (grid.placed and template.grid.placed)
+    if template.grid.ndim == grid.ndim and not (is_by_index and template.grid.shape != grid.shape):
+        return template
+    warn(
+        f"the template ({template.grid.describe()}) does not fit the images ({grid.describe()}), "
+        "so they are not checked against it"
+    )
+    return None
+
+
+def _space(
+    frame: xr.DataArray,
+    results: Sequence[xr.DataArray],
+    originals: Group,
+    mask: Any,
+    regions: Any,
+    template: Subject | None,
+) -> GroupSpace:
+    grid = grid_of(frame)
+    other_grids = [] if frame is results[0] else results
+    drawn = drawn_masks(mask, originals) if isinstance(mask, Mapping) else []
+    inside = atlas = None
+    if mask is not None and not drawn:
+        inside = from_any_grid(partial(mask_on, open_mask(mask)), frame, other_grids)
+    if regions is not None:
+        labels = to_image(regions, "regions", "hard")
+        atlas = from_any_grid(partial(_regions_on, labels), frame, other_grids)
+        atlas = atlas if inside is None else atlas * inside
+        if not atlas.any():
+            raise InputError("the regions hold no label other than 0")
+    tool = results[0].attrs.get("placed_by", "")
+    template = template and _if_it_fits(template.placed_by(tool), grid)
+    return GroupSpace(grid, layout_of(results[0]), inside, drawn, atlas, template)
+
+
+class _Results:
+    """Each method's fields, or else its registered images, of the subjects that all have."""
+
+    def __init__(
+        self,
+        images: Mapping[str, Any],
+        fields: Mapping[str, Any],
+        convention: Any,
+        template: Subject | None,
+        skip_failed: bool,
+    ) -> None:
+        transforms = field_sets(fields, convention, skip_damaged=skip_failed)
+        reference = None if template is None or is_plain_array(template) else template
+        opened = Opened(to_group)
+        self.stacks: dict[str, xr.DataArray] = {}
+        self.originals: dict[str, Group] = {}
+        every_original: list[Subject] = []
+        for method, given in images.items():
+            what = f"images of {method}"
+            if method not in transforms:
+                self.stacks[method] = as_stack(
+                    to_stack(given, what, skip_damaged=skip_failed), what
+                )
+                continue
+            group = opened(given, what)
+            every_original += group
+            stack = transforms[method].on_grid(reference, group)
+            matched = pair_with_fields(group, stack, what, spare="ignore")
+            self.stacks[method], self.originals[method] = matched
+
+        named = {method: _named(stack) for method, stack in self.stacks.items()}
+        orders, self.failures = _shared_subjects(named, skip_failed)
+        used = {name for group in self.originals.values() for name in group.names}
+        unused = dict.fromkeys(image.source for image in every_original if image.name not in used)
+        warn_of_unused(list(unused), "images")
+        for method, order in orders.items():
+            if method in self.originals:
+                self.originals[method] = self.originals[method].select(order)
+            if order != list(range(len(self.stacks[method]))):
+                self.stacks[method] = self.stacks[method].isel(subject=order)
+        first = next(iter(images))
+        originals = self.originals.get(first)
+        check_group_size(sources_of(self.stacks[first]) if originals is None else originals.sources)
+
+
+def match_group(
+    options: Options,
+    stacks: Any,
+    labels: Any = None,
+    fields: Any = None,
+    landmarks: Any = None,
+    mask: Any = None,
+    regions: Any = None,
+    warped: Any = None,
+    template: Any = None,
+    convention: Any = DEFAULT_CONVENTION,
+) -> Request:
+    """From the arguments of `compare`. The first method gives the subjects' names and the grid."""
+    if template is not None and not options.diagnose:
+        raise InputError("a template needs diagnose=True")
+    by_method(fields, "fields")
+    images = _images_by_method(stacks, fields)
+    methods = list(images)
+    fields = by_method(fields, "fields", methods)
+    if not fields and len(methods) > 1:  # each method's labels are then registered ones
+        labels = by_method(labels, "labels", methods)
+    labels = _shared_or_by_method(labels, "labels", methods)
+    warped = by_method(warped, "warped images", methods)
+    if lacking := [method for method in warped if method not in fields]:
+        raise InputError(f"warped images are checked against fields, and {lacking[0]} has none")
+    if landmarks is not None and len(fields) < len(methods):
+        raise InputError("landmarks are carried by the fields, so every method needs its fields")
+    template = None if template is None else _open_template(template)
+
+    results = _Results(images, fields, convention, template, options.skip_failed)
+    frame = common_frame(results.stacks)
+    subjects = _named(frame)
+    everyone = range(len(frame))
+    inputs = {
+        method: _inputs_on(frame, stack, results.originals.get(method), method)
+        for method, stack in results.stacks.items()
+    }
+    has_failures = any(results.failures.values())
+    annotated = {
+        method: AnnotatedImages(
+            [one.image for one in given], subjects, subjects, everyone, True, has_failures
+        )
+        for method, given in inputs.items()
+    }
+
+    open_originals = Opened(to_group)
+    open_registered = Opened(partial(to_group, role="registered"))
+    maps = {}
+    for method, given in labels.items():
+        group = (open_originals if method in fields else open_registered)(given, "labels", "hard")
+        if len(group) == 1:
+            raise InputError(
+                f"overlap needs the labels of at least two subjects, but got only {group[0].source}"
+            )
+        group = group.placed_by(results.stacks[method].attrs.get("placed_by", ""))
+        maps[method] = annotated[method].labels(group, "labels", are_warped=method in fields)
+    for method, found in _shared_labels(maps, subjects.names).items():
+        inputs[method] = [replace(inputs[method][i], labels=found[i]) for i in everyone]
+    for method, given in warped.items():
+        matched = annotated[method].matched(
+            open_registered(given, "warped images"), "warped images"
+        )
+        inputs[method] = [replace(inputs[method][i], warped=matched[i]) for i in everyone]
+
+    # Masks and landmarks are taken to be drawn on the originals of the first method with fields.
+    drawn_on = annotated[next(iter(results.originals), methods[0])]
+    points = {} if landmarks is None else _landmarks(landmarks, drawn_on, grid_of(frame))
+    cases = [
+        Case(name, {method: inputs[method][index] for method in methods}, points.get(index))
+        for index, name in enumerate(subjects.names)
+    ]
+    regions = regions if options.diagnose else None
+    originals = Group(tuple(drawn_on.images))
+    space = _space(frame, list(results.stacks.values()), originals, mask, regions, template)
+    return Request(cases, options.for_group(len(cases)), results.failures, space)

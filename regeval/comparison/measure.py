@@ -1,0 +1,103 @@
+"""The record of a measure. `registry.py` has one for each."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+
+from regeval.comparison.evaluate.results import Evaluation, WarpedCase
+from regeval.comparison.stats.ranking import DIM, Score, ranked
+
+LENGTH = "{length}"  # in a unit: millimetres, or voxels for images without orientation metadata
+Variables = dict[str, Any]  # as `xarray.Dataset` takes them
+
+
+@dataclass(frozen=True)
+class Measure:
+    """The results, tables, JSON and page all follow these records.
+
+    Attributes
+    ----------
+    name, long_name, unit, higher_is_better
+        Of its variable along `registration`. Headings have the `short_name`, if there is one.
+    needs
+        What the request must provide: "group" or "pairs", "fields" of every method, "labels",
+        "landmarks", "regions" and "diagnose".
+    of_case, compute
+        Either a function of one warped case, whose mean is the method's value; or one that makes
+        the measure's variables from the whole evaluation.
+    features
+        What `compute` reads, of the things that take time: "texture", "context", "misfit" and
+        "residual".
+    role
+        A "score" is ranked, and gets a table. An "equivalent" one ranks as another does, and gets
+        none. What stands "beside" the scores is shown by its mean, and a "diagnostic" only by case.
+    by_case
+        Its variable along the cases too, if it has one. With `of_case` it is NAME_by_case.
+    parts
+        Variables to show with it.
+    error, caution, form
+        What its standard error reflects, how it can be fooled, and the format of a case's value.
+    """
+
+    name: str
+    long_name: str
+    unit: str = ""
+    higher_is_better: bool = False
+    needs: tuple[str, ...] = ()
+    of_case: Callable[[WarpedCase], float] | None = None
+    compute: Callable[[Evaluation, "Measure"], Variables] | None = None
+    features: tuple[str, ...] = ()
+    role: Literal["score", "equivalent", "beside", "diagnostic"] = "score"
+    by_case: str = ""
+    parts: tuple[str, ...] = ()
+    short_name: str = ""
+    error: str = "across cases"
+    caution: str = ""
+    form: str = "{:.3f}"
+
+    @property
+    def case_name(self) -> str:
+        return self.by_case or (f"{self.name}_by_case" if self.of_case else "")
+
+    @property
+    def title(self) -> str:
+        return self.short_name or self.long_name[:1].upper() + self.long_name[1:]
+
+    @property
+    def better(self) -> str:
+        return "higher" if self.higher_is_better else "lower"
+
+    @property
+    def is_ranked(self) -> bool:
+        return self.role in ("score", "equivalent")
+
+    @property
+    def truth(self) -> str:
+        """The ground truth that it uses, if any: "labels" or "landmarks"."""
+        return next((need for need in self.needs if need in ("labels", "landmarks")), "")
+
+    @property
+    def prefix(self) -> str:
+        """Of its differences and standings. Those of the label-free score that ranks have none."""
+        return f"{self.name}_" if self.truth else ""
+
+    def unit_in(self, length_unit: str) -> str:
+        return self.unit.replace(LENGTH, length_unit)
+
+    def variables(self, evaluation: Evaluation) -> Variables:
+        if self.compute:
+            return self.compute(evaluation, self)
+        return self.from_cases(evaluation, evaluation.by_case(lambda case: case.values[self.name]))
+
+    def from_cases(self, evaluation: Evaluation, values: list[list[float]]) -> Variables:
+        """From each method's value for each case. NaN is left out of a score's mean."""
+        variables: Variables = {}
+        if self.is_ranked:
+            variables = ranked(self.name, list(map(Score.mean_of, values)), self.higher_is_better)
+        elif self.name != self.case_name:
+            variables[self.name] = DIM, np.mean(values, axis=1)
+        if self.case_name:
+            variables[self.case_name] = (DIM, evaluation.request.case_dim), values
+        return variables

@@ -1,1 +1,0 @@
-"""Scoring registrations of moving images to fixed ones."""

@@ -1,0 +1,1 @@
+"""Quality control: flags, outliers and warnings."""

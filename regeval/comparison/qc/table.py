@@ -1,0 +1,69 @@
+"""Quality control: one method's cases in a table, worst first."""
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from regeval.comparison.measure import Measure
+from regeval.comparison.qc.flags import REASONS, STORED_WORDINGS
+from regeval.comparison.registry import measures_in
+from regeval.comparison.stats.decision import decided_by, in_order
+from regeval.comparison.stats.ranking import DIM
+from regeval.errors import InputError, check_choice
+
+
+def case_measures(result: xr.Dataset) -> dict[str, Measure]:
+    """Those that have a value for each case, by their column in the table."""
+    measures = [measure for measure in measures_in(result) if measure.case_name in result]
+    known = [measure for measure in measures if result[measure.case_name].notnull().any()]
+    return {measure.case_name.removeprefix("subject_"): measure for measure in known}
+
+
+def cases_of(result: xr.Dataset, name: str) -> pd.DataFrame:
+    columns = {measure.case_name: key for key, measure in case_measures(result).items()}
+    method = result[["flagged", "reason", *columns]].sel({DIM: name}, drop=True)
+    table = method.to_dataframe().rename(columns=columns)
+    table = table.dropna(axis="columns", how="all").astype({"flagged": bool})
+    reasons = [STORED_WORDINGS.get(reason, reason) for reason in table.reason]
+    # The three gross faults rank alike.
+    doubts = [max((*REASONS, "").index(reason), 2) for reason in reasons]
+    return table.iloc[np.lexsort((-table.score.to_numpy(), doubts))].reset_index()
+
+
+def quality_control(result: xr.Dataset, registration: str | None = None) -> pd.DataFrame:
+    """One method's cases, worst first, each with a flag and its reason.
+
+    Flagged cases come first, the surest reasons before the others, and then the higher scores.
+
+    Parameters
+    ----------
+    result
+        Of `compare` or `compare_pairs`, which may have been given one method alone.
+    registration
+        The method's name. By default it is the one that ranks first.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each `subject` or `pair`: `flagged`, `reason`, `score`, and the `residual`, which
+        is how far its parts would move to match best; then the result's other numbers for it.
+
+    Examples
+    --------
+    >>> import regeval
+    >>> from scipy.ndimage import gaussian_filter
+    >>> fixed = gaussian_filter(np.random.default_rng(0).normal(size=(64, 64)), 2)
+    >>> fields = np.zeros((3, 64, 64, 2))
+    >>> fields[1] += 3
+    >>> result = regeval.compare_pairs(fixed, np.array([fixed] * 3), {"mine": fields})
+    >>> quality_control(result).loc[0, ["pair", "reason"]].tolist()
+    ['1', 'matches better shifted as a whole']
+    """
+    if not isinstance(result, xr.Dataset) or not {"flagged", "against"} <= result.variables.keys():
+        raise InputError(
+            "quality control needs the result of compare_pairs, or of compare with diagnose=True"
+        )
+    if registration is None:
+        return cases_of(result, in_order(result, decided_by(result))[0])
+    check_choice("registration", registration, result[DIM].to_numpy().tolist())
+    return cases_of(result, registration)

@@ -1,0 +1,310 @@
+"""One record for each measure, in the order that reports have; and what each variable means."""
+
+import xarray as xr
+
+from regeval.comparison.measure import LENGTH, Measure
+from regeval.comparison.request import Request
+from regeval.comparison.stats import label_free, truth
+from regeval.comparison.stats.label_free import mean_of
+
+TRE = "target registration error (TRE)"
+FITS_NOISE = "easy to fool: a warp that fits noise improves it, and a shuffle of pixels wins"
+NO_FOLDS = "easy to fool: no registration at all has no folds"
+JACKKNIFE = "jackknife over subjects"
+
+
+def _similarity(name: str, unit: str = "") -> Measure:
+    return Measure(
+        name,
+        name.replace("_", " "),
+        unit,
+        higher_is_better=True,
+        needs=("pairs", "diagnose"),
+        of_case=lambda case: case.similarity[name],
+        role="beside",
+        by_case=name,
+        caution=FITS_NOISE,
+    )
+
+
+def _folds(design: str, by_case: str) -> Measure:
+    return Measure(
+        "folded_share",
+        "share of voxels where the Jacobian is not positive",
+        needs=(design, "diagnose"),
+        compute=mean_of(lambda case: case.folded_share),
+        role="beside",
+        by_case=by_case,
+        short_name="Folds",
+        caution=NO_FOLDS,
+        form="{:.2%}",
+    )
+
+
+MEASURES = [
+    Measure(
+        "misfit",
+        "misfit",
+        needs=("group", "fields"),
+        compute=label_free.group_misfit,
+        features=("context", "misfit"),
+        parts=("mismatch", "distortion"),
+        error="across subjects",
+    ),
+    Measure(
+        "misfit",
+        "misfit",
+        needs=("pairs",),
+        compute=label_free.pair_misfit,
+        features=("misfit",),
+        by_case="score",
+        parts=("mismatch", "distortion"),
+        error="across pairs",
+    ),
+    Measure(
+        "robust_specificity",
+        "robust specificity",
+        needs=("group", "fields"),
+        compute=label_free.specificity,
+        features=("context",),
+        error="Monte-Carlo",
+    ),
+    Measure(
+        "specificity",
+        "specificity",
+        needs=("group",),
+        compute=label_free.specificity,
+        features=("texture",),
+        error="Monte-Carlo",
+        caution=FITS_NOISE,
+    ),
+    Measure(
+        "generalisation",
+        "generalisation",
+        needs=("group",),
+        compute=label_free.generalisation,
+        features=("texture",),
+        error="across subjects",
+        caution=FITS_NOISE,
+    ),
+    Measure(
+        "subject_score",
+        "distance to the mean of the other subjects",
+        needs=("group",),
+        compute=label_free.subject_distance,
+        role="diagnostic",
+        by_case="subject_score",
+        short_name="Score",
+    ),
+    Measure(
+        "residual",
+        "residual misalignment",
+        LENGTH,
+        needs=("diagnose",),
+        compute=mean_of(label_free.residual),
+        features=("residual",),
+        role="diagnostic",
+        by_case="residual",
+        short_name="Residual",
+        form="{:.1f}",
+    ),
+    Measure(
+        "outlier_z",
+        "robust z-score of the distance to the other subjects",
+        needs=("group",),
+        compute=label_free.subject_distance,
+        role="diagnostic",
+        by_case="outlier_z",
+        short_name="Outlier z",
+        form="{:.1f}",
+    ),
+    Measure(
+        "overlap",
+        "label overlap",
+        higher_is_better=True,
+        needs=("group", "labels"),
+        compute=truth.group_overlap,
+        short_name="Tanimoto overlap",
+        error=JACKKNIFE,
+    ),
+    Measure(
+        "dice",
+        "Dice overlap",
+        higher_is_better=True,
+        needs=("group", "labels"),
+        compute=truth.group_dice,
+        role="equivalent",
+        error=JACKKNIFE,
+    ),
+    Measure(
+        "landmark_error",
+        TRE,
+        LENGTH,
+        needs=("group", "landmarks"),
+        compute=truth.group_landmark_error,
+        short_name="TRE",
+        error=JACKKNIFE,
+    ),
+    Measure(
+        "mean_dice",
+        "Dice",
+        higher_is_better=True,
+        needs=("pairs", "labels"),
+        compute=truth.pair_truth(lambda case: case.dice),
+        by_case="dice",
+        error="across pairs",
+    ),
+    Measure(
+        "mean_landmark_error",
+        TRE,
+        LENGTH,
+        needs=("pairs", "landmarks"),
+        compute=truth.pair_truth(lambda case: case.landmark_errors),
+        by_case="landmark_error",
+        short_name="TRE",
+        error="across pairs",
+        form="{:.2f}",
+    ),
+    _similarity("correlation"),
+    _similarity("local_correlation"),
+    _similarity("mutual_information", "nats"),
+    _folds("group", by_case="subject_folded_share"),
+    _folds("pairs", by_case="folded_share"),
+    Measure(
+        "coverage",
+        "share of the originals that the fields reach",
+        needs=("group", "fields"),
+        compute=mean_of(lambda case: case.coverage),
+        features=("context",),
+        role="diagnostic",
+    ),
+    Measure(
+        "sharpness",
+        "root mean square gradient, over the image's standard deviation",
+        f"1/{LENGTH}",
+        needs=("group", "diagnose"),
+        compute=mean_of(lambda case: case.image_stats.sharpness),
+        role="diagnostic",
+    ),
+    Measure(
+        "foreground_share",
+        "share of voxels in the foreground",
+        needs=("group", "diagnose"),
+        compute=mean_of(lambda case: case.image_stats.foreground_share),
+        role="diagnostic",
+    ),
+    Measure(
+        "mean_image",
+        "mean of the standardised images",
+        needs=("group", "diagnose"),
+        compute=label_free.image_maps,
+        features=("texture",),
+        role="diagnostic",
+        parts=("variance_image",),
+    ),
+    Measure(
+        "region_specificity",
+        "specificity by region",
+        needs=("group", "regions"),
+        compute=label_free.region_specificity,
+        features=("texture",),
+        role="diagnostic",
+    ),
+    Measure(
+        "region_misfit",
+        "misfit by region",
+        needs=("pairs", "regions"),
+        compute=label_free.region_misfit,
+        role="diagnostic",
+    ),
+]
+
+# The long names and units of what a measure's name leads. None stands for the measure's unit.
+_DERIVED = {
+    "": ("{}", None),
+    "_stderr": ("standard error of {}", None),
+    "_subject_stderr": ("standard error of {} between groups of subjects", None),
+    "_rank": ("rank by {}", ""),
+    "_relative_rank": ("relative rank by {}, from 100 for the best to 0 for the worst", "%"),
+    "_difference": ("difference in {} from the other method", None),
+    "_difference_low": ("lower confidence limit of the difference in {}", None),
+    "_difference_high": ("upper confidence limit of the difference in {}", None),
+    "_standing": ("rank by {}, shared where methods do not differ significantly", ""),
+}
+_OTHERS = {
+    "registration": ("registration method", ""),
+    "against": ("method that it is compared with", ""),
+    "subject": ("subject", ""),
+    "pair": ("pair of a fixed and a moving image", ""),
+    "region": ("label of the region", ""),
+    **{axis: (f"voxel index along {axis}", "") for axis in "xyz"},
+    "difference": ("excess of the label-free score over that of the other method", "%"),
+    "difference_low": ("lower confidence limit of that excess", "%"),
+    "difference_high": ("upper confidence limit of that excess", "%"),
+    "standing": (_DERIVED["_standing"][0].format("the label-free score"), ""),
+    "subject_margin": ("half-width of the interval for the choice of cases alone", "%"),
+    "share_ahead": ("share of the image where misfit is below that of the other method", ""),
+    "mismatch": ("share of the images' detail that is left unexplained", ""),
+    "subject_mismatch": ("mismatch of the subject", ""),
+    "pair_mismatch": ("mismatch of the pair", ""),
+    "distortion": ("mean strain of the displacement fields", ""),
+    "pair_distortion": ("mean strain of the pair's displacement field", ""),
+    "fineness": ("mean squared gradient of the originals' detail", f"1/{LENGTH}^2"),
+    "variance_image": ("variance of the standardised images", ""),
+    "scale": ("feature size", LENGTH),
+    "component": ("modality that the subject is assigned to", ""),
+    "has_labels": ("whether the case has labels", ""),
+    "has_landmarks": ("whether the case has landmarks", ""),
+    "worth_labelling": ("whether labels of the case would help most to settle the verdict", ""),
+    "n_failed": ("number of cases on which the method failed", ""),
+    "flagged": ("whether quality control flags the case", ""),
+    "reason": ("reason for the flag", ""),
+    "template_residual": ("residual misalignment of the group's mean with the template", LENGTH),
+    "off_template": ("whether the group as a whole is off its template", ""),
+    "warning": ("reason for caution", ""),
+    "picture": ("registered image, as JPEG in base 64", ""),
+    "jacobian_picture": ("Jacobian determinant, as PNG in base 64", ""),
+    "scene": ("image that the cases are shown against, as JSON", ""),
+}
+
+
+def case_dim(result: xr.Dataset) -> str:
+    return "pair" if "pair" in result.dims else "subject"
+
+
+def length_unit(result: xr.Dataset) -> str:
+    return str(result.attrs.get("length_unit", "mm"))
+
+
+def measures_for(request: Request) -> list[Measure]:
+    provided = request.provides
+    return [measure for measure in MEASURES if provided.issuperset(measure.needs)]
+
+
+def measures_in(result: xr.Dataset) -> list[Measure]:
+    """Those that it has a variable of. Groups and pairs use some names differently."""
+    other_design = "group" if case_dim(result) == "pair" else "pairs"
+    fitting = [measure for measure in MEASURES if other_design not in measure.needs]
+    return [measure for measure in fitting if measure.name in result or measure.case_name in result]
+
+
+def measure_named(result: xr.Dataset, name: str) -> Measure:
+    return {measure.name: measure for measure in measures_in(result)}[name]
+
+
+def describe(result: xr.Dataset) -> None:
+    """Give every variable its `long_name`, and its `units` if it has any."""
+    descriptions = dict(_OTHERS)
+    for measure in measures_in(result):
+        descriptions[measure.case_name] = f"{measure.long_name} of each case", measure.unit
+        for suffix, (form, unit) in _DERIVED.items():
+            long_name = form.format(measure.long_name)
+            descriptions[measure.name + suffix] = long_name, measure.unit if unit is None else unit
+        for name in {measure.name, measure.case_name} & result.keys() if measure.caution else ():
+            result[name].attrs["caution"] = measure.caution
+    for name in descriptions.keys() & result.variables.keys():
+        long_name, unit = descriptions[name]
+        attrs = result.variables[name].attrs
+        attrs["long_name"] = long_name
+        if unit:
+            attrs["units"] = unit.replace(LENGTH, length_unit(result))

@@ -1,0 +1,1 @@
+"""A result as text, tables, JSON, figures and a page."""

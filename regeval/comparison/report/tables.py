@@ -1,0 +1,166 @@
+"""A result's tables, as the terminal, the page and the output folder show them."""
+
+import math
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from regeval.comparison.measure import Measure
+from regeval.comparison.qc.outliers import outliers
+from regeval.comparison.qc.table import cases_of
+from regeval.comparison.registry import case_dim, length_unit, measure_named, measures_in
+from regeval.comparison.stats.decision import decided_by, in_order, n_cases, ranked_by, truths_in
+from regeval.comparison.stats.ranking import DIM
+from regeval.core.stacks import SPATIAL_DIMS
+from regeval.io.table_text import cell_text, with_error
+
+FOOLED = "†"
+FOOTNOTE = (
+    f"{FOOLED} Easy to fool: bending the images to fit noise improves it; or for folds, doing "
+    "nothing does. ↓ lower is better, ↑ higher."
+)
+ENDS = ("difference", "difference_low", "difference_high")
+
+
+def without_images(result: xr.Dataset) -> xr.Dataset:
+    """Sorting a result would copy its mean and variance images, which can be large."""
+    return result.drop_dims(SPATIAL_DIMS, errors="ignore")
+
+
+def scores_in(result: xr.Dataset) -> list[Measure]:
+    """The ranked measures of which some method has a value."""
+    ranked = [measure for measure in measures_in(result) if measure.is_ranked]
+    return [measure for measure in ranked if result[measure.name].notnull().any()]
+
+
+def shown_scores(result: xr.Dataset) -> list[Measure]:
+    """Those that lead the verdict first."""
+    measures = dict.fromkeys([*truths_in(result), *scores_in(result)])
+    return [measure for measure in measures if measure.role == "score"]
+
+
+def heading(result: xr.Dataset, measure: Measure, title: str = "") -> str:
+    unit = measure.unit_in(length_unit(result))
+    return (title or measure.title) + (f" ({unit})" if unit else "")
+
+
+def comparison_table(result: xr.Dataset) -> pd.DataFrame:
+    """One row a method, with every number at full precision."""
+    columns = [name for name in result.data_vars if result[name].dims == (DIM,)]
+    return result[columns].to_dataframe().reset_index()
+
+
+def differences_table(result: xr.Dataset) -> pd.DataFrame:
+    prefixes = ["", *(measure.prefix for measure in truths_in(result))]
+    table = (
+        result[[prefix + end for prefix in prefixes for end in ENDS]].to_dataframe().reset_index()
+    )
+    return table[table.registration != table.against]
+
+
+def outliers_table(result: xr.Dataset) -> pd.DataFrame:
+    return outliers(result).to_series().rename("robust z-score").reset_index()
+
+
+def quality_table(result: xr.Dataset) -> pd.DataFrame:
+    """Each method's cases, worst first."""
+    tables = {name: cases_of(result, name) for name in result.registration.values.tolist()}
+    return pd.concat(tables, names=[DIM]).reset_index(level=0).reset_index(drop=True)
+
+
+def regional_measure(result: xr.Dataset) -> Measure | None:
+    return next((measure for measure in measures_in(result) if "regions" in measure.needs), None)
+
+
+def regions_table(result: xr.Dataset) -> pd.DataFrame:
+    measure = regional_measure(result)
+    assert measure
+    return result[measure.name].to_pandas().T.rename_axis(columns=None).reset_index()
+
+
+def _standings(ordered: xr.Dataset, measure: Measure) -> list[str]:
+    ranks = ordered[f"{measure.prefix}standing"].values.tolist()
+    return [f"{rank} (tie)" if ranks.count(rank) > 1 else str(rank) for rank in ranks]
+
+
+def _gap_text(gap: float, low: float, high: float, measure: Measure) -> str:
+    if not measure.truth:
+        form = "+.1f" if gap < 1000 else "+,.0f"
+        return f"{gap:{form}}% ({low:{form}} to {high:{form}})"
+    return f"{gap:+.3f}" if math.isnan(low) else f"{gap:+.3f} ({low:+.3f} to {high:+.3f})"
+
+
+def _from_the_first(ordered: xr.Dataset, measure: Measure) -> list[str]:
+    rest = ordered.sel(against=ordered.registration.item(0)).isel(registration=slice(1, None))
+    gaps = zip(*(rest[measure.prefix + end].values for end in ENDS), strict=True)
+    return ["-", *(_gap_text(gap, low, high, measure) for gap, low, high in gaps)]
+
+
+def ranking_table(result: xr.Dataset, name: str) -> pd.DataFrame:
+    """One measure's scores, best first. A measure that can decide shows its ties and intervals."""
+    measure = measure_named(result, name)
+    ordered = without_images(result).sortby(f"{name}_rank")
+    table = pd.DataFrame({DIM: ordered.registration.values})
+    table["score ± error"] = list(
+        map(with_error, ordered[name].values, ordered[f"{name}_stderr"].values)
+    )
+    for part in measure.parts:
+        table[part] = [f"{one:.3f}" if one < 10 else f"{one:,.0f}" for one in ordered[part].values]
+    if not measure.parts and f"{name}_subject_stderr" in result:
+        table["subject error"] = [f"{one:.2g}" for one in ordered[f"{name}_subject_stderr"].values]
+    table["rank"] = [cell_text(rank) for rank in ordered[f"{name}_rank"].values]
+    if not measure.parts:
+        shares = ordered[f"{name}_relative_rank"].values
+        table["relative rank"] = ["-" if math.isnan(one) else f"{one:.1f}%" for one in shares]
+    if measure in (ranked_by(result), *truths_in(result)):
+        table["rank"] = _standings(ordered, measure)
+        title = "below the highest" if measure.higher_is_better else "above the lowest"
+        table[title] = _from_the_first(ordered, measure)
+    return table
+
+
+def _column(ordered: xr.Dataset, measure: Measure) -> dict[str, list[str]]:
+    """A score with its error over the cases; or the mean of what stands beside the scores."""
+    arrow = "↑" if measure.higher_is_better else "↓"
+    title = f"{heading(ordered, measure)} {arrow}{FOOLED if measure.caution else ''}"
+    values = ordered[measure.name if measure.name in ordered else measure.case_name]
+    if measure.is_ranked:
+        errors = ordered.get(f"{measure.name}_subject_stderr", ordered[f"{measure.name}_stderr"])
+        return {title: list(map(with_error, values.values, errors.values))}
+    means = values.values.reshape(ordered.sizes[DIM], -1).mean(axis=1)
+    cells = ["-" if np.isnan(mean) else measure.form.format(mean) for mean in means]
+    return {} if np.isnan(means).all() else {title: cells}
+
+
+def overview_table(result: xr.Dataset) -> pd.DataFrame:
+    """A row for each method, in the order of the measure that decided."""
+    deciding = decided_by(result)
+    ordered = without_images(result).sel(registration=in_order(result, deciding))
+    has_rivals = result.sizes[DIM] > 1
+    columns = {"Method": ordered.registration.values.tolist()}
+    columns |= {"Rank": _standings(ordered, deciding)} if has_rivals else {}
+    columns |= _column(ordered, deciding)
+    if has_rivals:
+        gap = "Below the best" if deciding.higher_is_better else "Above the best"
+        columns[f"{gap} ({100 * result.confidence:g}% interval)"] = _from_the_first(
+            ordered, deciding
+        )
+    beside = [measure for measure in measures_in(result) if measure.role == "beside"]
+    for measure in shown_scores(result) + beside:
+        columns |= _column(ordered, measure)
+    if "flagged" in ordered:
+        counts = ordered.flagged.sum(case_dim(ordered)).values
+        columns["Flagged"] = [f"{count} of {n_cases(ordered)}" for count in counts]
+    return pd.DataFrame(columns)
+
+
+def saved_tables(result: xr.Dataset) -> dict[str, pd.DataFrame]:
+    tables = {"comparison": comparison_table(result), "differences": differences_table(result)}
+    if "subject" in result.dims:
+        tables["subjects"] = result[["subject_score", "outlier_z"]].to_dataframe().reset_index()
+    if "flagged" in result:
+        tables["quality"] = quality_table(result)
+    if "region" in result.dims:
+        tables["regions"] = regions_table(result)
+    return tables

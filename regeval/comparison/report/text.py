@@ -1,0 +1,93 @@
+"""A result as the commands print it."""
+
+import pandas as pd
+import xarray as xr
+
+from regeval.comparison.measure import Measure
+from regeval.comparison.registry import case_dim, length_unit
+from regeval.comparison.report import tables
+from regeval.comparison.report.verdict import advice, verdict
+from regeval.errors import listed
+from regeval.io.table_text import to_text, with_error
+
+MOST_CASES = 10  # in a printed table, unless more are flagged
+
+
+def _quality_text(result: xr.Dataset) -> list[str]:
+    """Of one method, the worst cases; of several, the flagged ones."""
+    if "flagged" not in result:
+        return []
+    table = tables.quality_table(result)
+    dim = case_dim(result)
+    n_flagged = int(table.flagged.sum())
+    columns = [dim, "score", "residual", "reason"]
+    if result.sizes["registration"] == 1:
+        title = f"The worst {dim}s ({n_flagged} of {len(table)} flagged"
+        table = table[columns][: max(n_flagged, MOST_CASES)]
+    elif n_flagged:
+        shown = table[table.flagged].groupby("registration", sort=False).head(MOST_CASES // 2)
+        title = f"Flagged {dim}s ({len(shown)} shown, of {n_flagged}"
+        table = shown[["registration", *columns]]
+    else:
+        return [f"No {dim} is flagged."]
+    residual = f"residual: how far its parts would move to match best, in {length_unit(result)}"
+    table = table.assign(residual=table.residual.map("{:.1f}".format))
+    return [f"{title}; {residual})\n{to_text(table)}"]
+
+
+def settings_line(result: xr.Dataset) -> str:
+    line = "{n_subjects} subjects, {n_voxels:,} voxels, {n_modes} modes, {n_samples:,} samples"
+    line = line.format(**result.attrs) + f", {result.attrs['norm'].upper()} norm"
+    if result.n_components > 1:
+        line += f", {result.n_components} components"
+    if "scale" in result.attrs:
+        line += f"; feature size {result.attrs['scale']:.3g} {length_unit(result)}"
+    if "weighting" in result.attrs:
+        line += f"; {result.attrs['weighting']} label weights"
+    return line
+
+
+def _closing_blocks(result: xr.Dataset) -> list[str]:
+    blocks = []
+    if regional := tables.regional_measure(result):
+        blocks.append(f"{regional.title}\n{to_text(tables.regions_table(result))}")
+    if case_dim(result) == "pair":
+        return blocks + _quality_text(result)
+    for name, cases in tables.outliers_table(result).groupby("registration", sort=False):
+        rows = cases.itertuples(index=False)
+        subjects = listed(f"{subject} (z = {z:.1f})" for _, subject, z in rows)
+        blocks.append(f"Far from the other subjects in {name}: {subjects}")
+    return [*blocks, *_quality_text(result), settings_line(result)]
+
+
+def score_text(result: xr.Dataset) -> str:
+    only = result.isel(registration=0)
+    rows = []
+    for measure in tables.scores_in(result):
+        score = with_error(float(only[measure.name]), float(only[f"{measure.name}_stderr"]))
+        rows.append((tables.heading(result, measure), score, measure.better, measure.error))
+    table = pd.DataFrame(rows, columns=["measure", "score ± error", "better", "error is"])
+    return "\n\n".join([to_text(table), *_closing_blocks(result)])
+
+
+def ranking_title(measure: Measure) -> str:
+    return f"{measure.title} ({measure.better} is better; error: {measure.error})"
+
+
+def _overview_blocks(result: xr.Dataset) -> list[str]:
+    """What is easy to fool stands apart."""
+    table = tables.overview_table(result).set_index("Method")
+    is_fooled = table.columns.str.endswith(tables.FOOLED)
+    scores, beside = (to_text(table.loc[:, one].reset_index()) for one in (~is_fooled, is_fooled))
+    return [scores, f"{beside}\n{tables.FOOTNOTE}"] if is_fooled.any() else [scores]
+
+
+def comparison_text(result: xr.Dataset) -> str:
+    if case_dim(result) == "pair":
+        blocks = _overview_blocks(result)
+    else:
+        blocks = [
+            f"{ranking_title(measure)}\n{to_text(tables.ranking_table(result, measure.name))}"
+            for measure in tables.shown_scores(result)
+        ]
+    return "\n\n".join([verdict(result), *advice(result), *blocks, *_closing_blocks(result)])

@@ -1,0 +1,189 @@
+"""The verdict of `compare` in plain words, and what would make it surer."""
+
+import xarray as xr
+
+from regeval.comparison.measure import Measure
+from regeval.comparison.registry import case_dim, length_unit
+from regeval.comparison.stats.decision import (
+    decided_by,
+    in_order,
+    is_better,
+    leaders,
+    n_annotated,
+    n_cases,
+    ranked_by,
+    truths_in,
+    winner_by,
+)
+
+BLURRIER = 0.9  # of the other originals' fineness
+SPLIT = 0.15  # a share of the image: a method that is ahead on this much has a region of its own
+
+
+def _joined(names: list[str]) -> str:
+    return f"{', '.join(names[:-1])} and {names[-1]}" if len(names) > 1 else names[0]
+
+
+def _lead(result: xr.Dataset, measure: Measure) -> str:
+    """By how much the best method is ahead of the second."""
+    best, second = in_order(result, measure)[:2]
+    pair = result.sel(registration=best, against=second)
+    ends = ("difference", "difference_low", "difference_high")
+    gap, *interval = (abs(float(pair[measure.prefix + end])) for end in ends)
+    low, high = sorted(interval)
+    level = f"{100 * result.confidence:g}% interval"
+    if measure.higher_is_better:
+        size = f"overlap is {gap:.3f} higher"
+        return f"its {size} than that of {second} ({level} {low:.3f} to {high:.3f})"
+    if measure.truth:
+        size = f"error is {gap:.3g} {length_unit(result)} lower"
+        return f"its {size} than that of {second} ({level} {low:.2g} to {high:.2g})"
+    covers = (
+        "with the score's own error" if measure.name == "misfit" else "for the choice of subjects"
+    )
+    size = f"score is {gap:.1f}% lower"
+    return f"its {size} than that of {second} ({level} {low:.1f}% to {high:.1f}%, {covers})"
+
+
+def _evidence(result: xr.Dataset, measure: Measure) -> str:
+    everyone = f"{n_cases(result)} {case_dim(result)}s"
+    if not measure.truth:
+        return f"these {everyone}"
+    if n_cases(result) == 1:
+        return f"the {measure.truth} of this pair"
+    count = n_annotated(result, measure)
+    among = "all" if count == n_cases(result) else f"{count} of the"
+    return f"the {measure.truth} of {among} {everyone}"
+
+
+def _is_split(pair: xr.Dataset) -> bool:
+    return SPLIT <= float(pair.share_ahead) <= 1 - SPLIT
+
+
+def _why_misfit_is_open(result: xr.Dataset, best: str, rival: str) -> str:
+    parts = [name for name in ("mismatch", "distortion", "fineness") if name in result]
+    table = result[parts].sel(registration=[best, rival]).to_dataframe()
+    pair = result.sel(registration=rival, against=best)
+    closer = table.mismatch.idxmin()
+    smoother = table.distortion.idxmin()
+    unsettled = "without labels this cannot be settled"
+    if "fineness" in table and table.fineness.min() < BLURRIER * table.fineness.max():
+        blurrier = table.fineness.idxmin()
+        return f"{blurrier} was given blurrier originals, which are easier to match; {unsettled}"
+    if closer != smoother and table.mismatch.max() > 1.02 * table.mismatch.min():
+        return f"{closer} matches the images more closely and {smoother} is smoother; {unsettled}"
+    if n_cases(result) > 1 and pair.difference <= pair.subject_margin:
+        return (
+            f"With {_evidence(result, ranked_by(result))}, {best} and {rival} cannot be told apart"
+        )
+    if _is_split(pair):
+        return f"{best} fits better in some parts of the image and {rival} in others; {unsettled}"
+    return f"The lead of {best} over {rival} is within the score's own error; {unsettled}"
+
+
+def _failure_counts(result: xr.Dataset) -> dict[str, int]:
+    counts = result.n_failed.to_series() if "n_failed" in result else {}
+    return {str(name): int(count) for name, count in counts.items() if count}
+
+
+def _open_verdict(result: xr.Dataset, measure: Measure) -> str:
+    tied = leaders(result, measure)
+    start = f"No clear winner by {measure.long_name}"
+    if len(tied) == 1 and _failure_counts(result).get(tied[0]):
+        return (
+            f"No clear winner: {tied[0]} is the best by {measure.long_name} only where it worked."
+        )
+    if len(tied) == 1:
+        return f"No clear winner: the labels and the landmarks disagree about {tied[0]}."
+    if measure.name != "misfit":
+        return f"{start}: with {_evidence(result, measure)}, {_joined(tied)} cannot be told apart."
+    return f"{start}: {_joined(tied)} are tied. {_why_misfit_is_open(result, *tied[:2])}."
+
+
+def _label_free_view(result: xr.Dataset) -> str:
+    """What the label-free score makes of the method that the labels or landmarks put first."""
+    truth = decided_by(result) if decided_by(result).truth else truths_in(result)[0]
+    first = in_order(result, truth)[0]
+    score = ranked_by(result)
+    preferred = in_order(result, score)[0]
+    subject = f"The label-free score, {score.long_name},"
+    if decided_by(result) == score:
+        return f"With {_evidence(result, truth)}, it comes first too, though not significantly."
+    if is_better(result, score).sel(registration=preferred, against=first):
+        return f"{subject} disagrees: it finds {preferred} significantly better than {first}."
+    if result.winner and preferred != first:
+        return f"{subject} disagrees, though not significantly: it leans to {preferred}."
+    verb = "favours" if winner_by(result, score) else "leans to"
+    return f"{subject} {'also ' if result.winner else ''}{verb} {preferred}."
+
+
+def _lone_verdict(result: xr.Dataset) -> str:
+    text = "Only one method was scored, so there is nothing to rank."
+    if "flagged" in result:
+        text += f" Cases flagged: {int(result.flagged.sum())} of {result.flagged.size}."
+    if "off_template" in result and result.off_template.any():
+        text += " The group as a whole is off its template."
+    return text
+
+
+def verdict(result: xr.Dataset) -> str:
+    """The outcome in a few plain sentences."""
+    measure = decided_by(result)
+    if result.sizes["registration"] == 1:
+        return _lone_verdict(result)
+    if result.winner:
+        basis = f", with {_evidence(result, measure)}" if measure.truth else ""
+        title = measure.long_name + basis
+        text = f"{result.winner} is the best registration by {title}: {_lead(result, measure)}."
+    else:
+        text = _open_verdict(result, measure)
+    sentences = [text]
+    if failed := [f"{name} failed on {count}" for name, count in _failure_counts(result).items()]:
+        cases = f"{case_dim(result)}s"
+        sentences.append(f"{_joined(failed)} of the {cases}, which are left out for all.")
+    if truths_in(result):
+        sentences.append(_label_free_view(result))
+    return " ".join(sentences)
+
+
+def _mask_advice(result: xr.Dataset) -> list[str]:
+    best, second = in_order(result, ranked_by(result))[:2]
+    pair = result.sel(registration=second, against=best)
+    if result.masked or not _is_split(pair):
+        return []
+    rough_mask = "drawn on one subject (--mask with --drawn-on)"
+    if case_dim(result) == "pair":
+        rough_mask = "of the fixed image (--mask)"
+    return [
+        f"A mask would help: {second} fits better than {best} in {float(pair.share_ahead):.0%} of "
+        "the image. If one organ matters most, give a box round it (--box), or a rough mask "
+        f"{rough_mask}."
+    ]
+
+
+def cases_to_label(result: xr.Dataset) -> list[str]:
+    if "worth_labelling" not in result:
+        return []
+    names = result[case_dim(result)].to_numpy()
+    return [str(name) for name in names[result.worth_labelling.to_numpy() > 0]]
+
+
+def advice(result: xr.Dataset) -> list[str]:
+    """What the user could give for a surer verdict."""
+    if result.sizes["registration"] == 1:
+        return []
+    lines = []
+    if decided_by(result).name == "specificity":
+        lines.append(
+            "Specificity can be fooled by blur and by over-fitting, and its intervals leave that "
+            "out. Give the originals and every method's fields for a calibrated verdict."
+        )
+    if decided_by(result).name == "misfit":
+        lines += _mask_advice(result)
+    names = cases_to_label(result)
+    if names and n_cases(result) > 1:
+        lines.append(
+            f"Labels or landmarks would tell most on the {case_dim(result)}s where the leading "
+            f"methods differ most: {_joined(names)}."
+        )
+    return lines

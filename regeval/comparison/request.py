@@ -1,0 +1,199 @@
+"""What is to be compared, checked and matched. Code that is given a `Request` trusts it."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from regeval.core.grid import Grid
+from regeval.core.group import Subject
+from regeval.core.layout import Layout
+from regeval.errors import InputError, check_choice, check_positive
+from regeval.measures.convention_check import Probe
+from regeval.measures.mixture import check_components
+from regeval.measures.overlap import WEIGHTINGS
+from regeval.measures.settings import Settings
+from regeval.models.texture import check_group_size
+
+Failures = dict[str, dict[str, str]]  # the cause, by method and then by case
+
+
+@dataclass(frozen=True)
+class Options:
+    """As `compare` describes them. The last three are for groups alone."""
+
+    confidence: float = 0.95
+    scale: float | None = None
+    diagnose: bool = True
+    pictures: bool = False
+    skip_failed: bool = False
+    weighting: str = "inverse_volume"
+    components: Any = 1
+    specificity: Settings = field(default_factory=Settings)
+
+    def checked(self) -> "Options":
+        check_choice("weighting", self.weighting, WEIGHTINGS)
+        if check_positive("confidence", self.confidence) >= 1:
+            raise InputError(f"confidence must be below 1, as in 0.95, not {self.confidence}")
+        scale = None if self.scale is None else check_positive("scale", self.scale)
+        return replace(self, scale=scale, pictures=bool(self.pictures and self.diagnose))
+
+    def for_group(self, n_subjects: int) -> "Options":
+        specificity = self.specificity.checked(n_subjects)
+        replace(specificity, measure="generalisation").checked(n_subjects)
+        components = check_components(self.components, n_subjects)
+        return replace(self, specificity=specificity, components=components)
+
+
+class Labels(NamedTuple):
+    """One label map. Fuzzy ones have `channels`, which name the labels along their last axis."""
+
+    subject: Subject
+    channels: np.ndarray | None
+
+
+class Landmarks(NamedTuple):
+    """Points (K, ndim). A pair's are in each image's voxels; a subject's, as its fields point."""
+
+    moving: np.ndarray
+    fixed: np.ndarray | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class MethodInput:
+    """One method's files for one case.
+
+    With a `field`, the image and the labels are the originals; without, they are registered.
+    `warped` is the image as the method's tool warped it, which the `probe` checks the field by.
+    """
+
+    image: Subject
+    field: Subject | None = None
+    labels: Labels | None = None
+    warped: Subject | None = None
+    probe: Probe | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class FixedInput:
+    """A fixed image, and what lies on its voxels. Pairs that share them share this object."""
+
+    image: Subject
+    labels: Labels | None
+    mask: Subject | None
+    regions: Subject | None
+
+    @property
+    def grid(self) -> Grid:
+        return self.image.grid
+
+
+@dataclass(frozen=True, eq=False)
+class Case:
+    """A subject of a group; or, with a `fixed` image, a pair."""
+
+    name: str
+    inputs: dict[str, MethodInput]
+    landmarks: Landmarks | None = None
+    fixed: FixedInput | None = None
+
+    @property
+    def has_labels(self) -> bool:
+        return any(given.labels for given in self.inputs.values())
+
+
+class DrawnMask(NamedTuple):
+    """A mask in the world of one subject's image, which its fields will carry to the group's."""
+
+    case: int
+    inside: np.ndarray
+    grid: Grid
+
+
+@dataclass(frozen=True, eq=False)
+class GroupSpace:
+    """The grid that a group is registered on, and what lies on it."""
+
+    grid: Grid
+    layout: Layout
+    mask: np.ndarray | None
+    drawn_masks: list[DrawnMask]
+    regions: np.ndarray | None
+    template: Subject | None
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    """Every case has an input of every method. Pairs have no `space`."""
+
+    cases: list[Case]
+    options: Options
+    failures: Failures
+    space: GroupSpace | None = None
+
+    @property
+    def methods(self) -> list[str]:
+        return list(self.failures)
+
+    @property
+    def case_dim(self) -> str:
+        return "subject" if self.space else "pair"
+
+    @property
+    def case_names(self) -> list[str]:
+        return [case.name for case in self.cases]
+
+    @property
+    def reference(self) -> GroupSpace | FixedInput:
+        """The group's space, or the first pair's fixed image."""
+        reference = self.space or self.cases[0].fixed
+        assert reference
+        return reference
+
+    def inputs_of(self, method: str) -> list[MethodInput]:
+        return [case.inputs[method] for case in self.cases]
+
+    @property
+    def provides(self) -> set[str]:
+        """What a measure may need."""
+        is_provided = {
+            "group": self.space is not None,
+            "pairs": self.space is None,
+            "fields": all(given.field for given in self.cases[0].inputs.values()),
+            "labels": any(case.has_labels for case in self.cases),
+            "landmarks": any(case.landmarks for case in self.cases),
+            "regions": self.reference.regions is not None,
+            "diagnose": self.options.diagnose,
+        }
+        return {name for name, is_there in is_provided.items() if is_there}
+
+    def without(self, failures: Failures) -> "Request":
+        """Without the cases of further failures, which came to light as the files were read."""
+        failed = set().union(*failures.values())
+        is_kept = np.array([name not in failed for name in self.case_names])
+        cases = [case for case in self.cases if case.name not in failed]
+        all_failures = {name: self.failures[name] | failures[name] for name in self.methods}
+        if self.space is None and not cases:
+            first = next(cause for causes in all_failures.values() for cause in causes.values())
+            raise InputError(f"on every pair some method failed: {first}")
+        if self.space is None:
+            return replace(self, cases=cases, failures=all_failures)
+        check_group_size([f"subject {case.name}" for case in cases])
+        options = self.options
+        if not isinstance(options.components, int):
+            options = replace(options, components=options.components[is_kept])
+        return Request(
+            _without_lone_truth(cases), options.for_group(len(cases)), all_failures, self.space
+        )
+
+
+def _without_lone_truth(cases: list[Case]) -> list[Case]:
+    """A group's labels and landmarks are compared between subjects, so two must have them."""
+    if sum(case.landmarks is not None for case in cases) < 2:
+        cases = [replace(case, landmarks=None) for case in cases]
+    if sum(case.has_labels for case in cases) >= 2:
+        return cases
+    return [
+        replace(case, inputs={name: replace(one, labels=None) for name, one in case.inputs.items()})
+        for case in cases
+    ]

@@ -1,0 +1,119 @@
+"""The one way from a request to its result."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import fields
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from regeval.comparison.evaluate.group import evaluate_group
+from regeval.comparison.evaluate.pair import evaluate_pairs
+from regeval.comparison.evaluate.results import Evaluation, Plan
+from regeval.comparison.inputs.group import match_group
+from regeval.comparison.inputs.pairs import match_pairs
+from regeval.comparison.measure import Measure, Variables
+from regeval.comparison.qc.cautions import cautions_for
+from regeval.comparison.qc.flags import flag_variables
+from regeval.comparison.registry import describe, measures_for
+from regeval.comparison.request import Options, Request
+from regeval.comparison.result import Comparison
+from regeval.comparison.stats.decision import decide, worth_labelling
+from regeval.comparison.stats.ranking import DIM
+from regeval.errors import warn
+from regeval.measures.settings import Settings
+from regeval.models.pca import principal_parameters
+
+
+def make_request(arguments: Mapping[str, Any]) -> Request:
+    """From the keywords of `compare`; or, if `fixed` is among them, of `compare_pairs`."""
+    inputs = dict(arguments)
+
+    def taken(record: type) -> dict[str, Any]:
+        return {one.name: inputs.pop(one.name) for one in fields(record) if one.name in inputs}
+
+    options = Options(**taken(Options), specificity=Settings(**taken(Settings))).checked()
+    return match_pairs(options, **inputs) if "fixed" in inputs else match_group(options, **inputs)
+
+
+def evaluate(request: Request, measures: Sequence[Measure]) -> Evaluation:
+    """Read the files, for what these measures use."""
+    case_measures = {measure.name: measure.of_case for measure in measures if measure.of_case}
+    features = {feature for measure in measures for feature in measure.features}
+    if any(measure.of_case and "fields" in measure.needs for measure in measures):
+        features.add("field")
+    plan = Plan(frozenset(features), case_measures)
+    return evaluate_group(request, plan) if request.space else evaluate_pairs(request, plan)
+
+
+def scores_of(evaluation: Evaluation, measures: Sequence[Measure]) -> Comparison:
+    request = evaluation.request
+    coords = {
+        DIM: request.methods,
+        "against": request.methods,
+        request.case_dim: request.case_names,
+    }
+    result = Comparison(coords=coords, attrs={"length_unit": request.reference.grid.unit})
+    for measure in measures:
+        result.update(measure.variables(evaluation))
+    return result
+
+
+def _settings(evaluation: Evaluation) -> dict[str, Any]:
+    request = evaluation.request
+    attrs: dict[str, Any] = {
+        f"n_{request.case_dim}s": len(request.cases),
+        "masked": int(evaluation.is_masked),
+    }
+    if request.space is None:
+        return attrs
+    settings = request.options.specificity
+    modes = [principal_parameters(one, settings.n_modes) for one in evaluation.texture_products]
+    attrs |= {"n_voxels": evaluation.n_voxels, **settings.attrs()}
+    attrs["n_modes"] = max(parameters.shape[1] for parameters in modes)
+    attrs["n_components"] = int(evaluation.members.max()) + 1
+    if "labels" in request.provides:
+        attrs["weighting"] = request.options.weighting
+    return attrs | ({"scale": evaluation.scales[0]} if evaluation.scales else {})
+
+
+def _about_the_cases(evaluation: Evaluation) -> Variables:
+    request = evaluation.request
+    variables: Variables = {"n_failed": (DIM, list(map(len, request.failures.values())))}
+    if request.space is None:
+        variables["scale"] = "pair", evaluation.scales
+    if evaluation.members.any():
+        variables["component"] = "subject", evaluation.members
+    if request.options.pictures:
+        thumbnails = np.array(evaluation.by_case(lambda case: case.thumbnails), object)
+        variables["picture"] = (DIM, request.case_dim), thumbnails[..., 0]
+        variables["jacobian_picture"] = (DIM, request.case_dim), thumbnails[..., 1]
+        variables["scene"] = DIM if request.space else "pair", np.array(evaluation.scenes, object)
+    return variables
+
+
+def run_comparison(request: Request) -> xr.Dataset:
+    evaluation = evaluate(request, measures_for(request))
+    request = evaluation.request
+    result = scores_of(evaluation, measures_for(request))
+    result.update(_about_the_cases(evaluation))
+    if request.options.diagnose:
+        result.update(flag_variables(evaluation, result))
+
+    score = "misfit" if "misfit" in result else "specificity"
+    result.attrs = _settings(evaluation) | result.attrs | {"ranked_by": score}
+    winner, deciding = decide(result)
+    result.attrs |= {
+        "decided_by": deciding.name,
+        "winner": winner,
+        "confidence": request.options.confidence,
+    }
+    result["worth_labelling"] = request.case_dim, worth_labelling(result, winner, deciding)
+
+    cautions = cautions_for(evaluation, result)
+    if request.options.diagnose:
+        result["warning"] = "warning_number", np.array(cautions, dtype=str)
+    describe(result)
+    for message in cautions:
+        warn(message)
+    return result

@@ -1,0 +1,1 @@
+"""Scores from an evaluation, their intervals and ranks, and the decision."""

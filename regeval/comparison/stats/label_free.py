@@ -1,0 +1,181 @@
+"""The scores that need no ground truth, and the diagnostics, as variables of a result."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from regeval.comparison.evaluate.results import CaseResult, Evaluation
+from regeval.comparison.measure import Measure, Variables
+from regeval.comparison.qc.outliers import subject_scores
+from regeval.comparison.stats.intervals import (
+    interval_variables,
+    paired_intervals,
+    percent_variable,
+    subject_replicates,
+)
+from regeval.comparison.stats.ranking import DIM, ranked, ranks
+from regeval.core.stacks import make_stack
+from regeval.engine.tasks import compute, task
+from regeval.errors import InputError
+from regeval.measures.misfit.calibration import (
+    OF_A_GROUP,
+    Calibration,
+    Gaps,
+    calibration_for,
+    case_log_misfits,
+    gaps_between,
+    joined_pairs,
+    margins,
+    pair_gaps,
+    standard_error,
+)
+from regeval.measures.misfit.group import MisfitTerms
+from regeval.measures.mixture import mixture_estimate
+
+
+def mean_of(value_of: Callable[[Any], float]) -> Callable[[Evaluation, Measure], Variables]:
+    """For a measure that the evaluation has left in each `CaseResult`."""
+    return lambda evaluation, measure: measure.from_cases(evaluation, evaluation.by_case(value_of))
+
+
+def _misfit(
+    methods: Sequence[MisfitTerms], gaps: Gaps, calibration: Calibration, confidence: float
+) -> Variables:
+    by_case = case_log_misfits(methods, calibration.distortion_weight)
+    logs = by_case.mean(axis=1)
+    values = np.exp(logs)
+    # On a log scale, since one absurd method would make the rest look alike.
+    order, relative = ranks(logs, higher_is_better=False)
+    for_cases, whole = margins(gaps, calibration, by_case.shape[1], confidence)
+    return {
+        "misfit": (DIM, values),
+        "misfit_stderr": (DIM, values * standard_error(by_case)),
+        "misfit_rank": (DIM, order),
+        "misfit_relative_rank": (DIM, relative),
+        "mismatch": (DIM, np.exp(case_log_misfits(methods, 0).mean(axis=1))),
+        "distortion": (DIM, [terms.distortion.mean() for terms in methods]),
+        **interval_variables(gaps.gap, whole),
+        "subject_margin": percent_variable(for_cases),
+        "share_ahead": ((DIM, "against"), gaps.share_ahead),
+    }
+
+
+def group_misfit_variables(methods: Sequence[MisfitTerms], confidence: float) -> Variables:
+    gaps = gaps_between(methods, OF_A_GROUP.distortion_weight)
+    variables = _misfit(methods, gaps, OF_A_GROUP, confidence)
+    return variables | {
+        "misfit_subject_stderr": variables["misfit_stderr"],
+        "fineness": (DIM, [terms.fineness for terms in methods]),
+        "subject_mismatch": ((DIM, "subject"), np.exp(case_log_misfits(methods, 0))),
+    }
+
+
+def group_misfit(evaluation: Evaluation, measure: Measure) -> Variables:
+    methods = [method.misfit for method in evaluation.methods.values() if method.misfit]
+    return group_misfit_variables(methods, evaluation.request.options.confidence)
+
+
+def pair_misfit(evaluation: Evaluation, measure: Measure) -> Variables:
+    request = evaluation.request
+    calibration = calibration_for(request.case_dim, len(request.cases))
+    weight = calibration.distortion_weight
+    by_pair = evaluation.by_case(lambda case: case.misfit)
+    methods = joined_pairs(by_pair)
+    gaps = pair_gaps(by_pair, weight)
+    return _misfit(methods, gaps, calibration, request.options.confidence) | {
+        measure.by_case: ((DIM, "pair"), np.exp(case_log_misfits(methods, weight))),
+        "pair_mismatch": ((DIM, "pair"), np.exp([terms.log_mismatch for terms in methods])),
+        "pair_distortion": ((DIM, "pair"), [terms.distortion for terms in methods]),
+    }
+
+
+def _products(evaluation: Evaluation, of_context: bool) -> list[Any]:
+    contexts = [method.context for method in evaluation.methods.values()]
+    return contexts if of_context else evaluation.texture_products
+
+
+def specificity(evaluation: Evaluation, measure: Measure) -> Variables:
+    """Of the textures, or of their context. Without fields it ranks, and so gets intervals."""
+    request = evaluation.request
+    settings = request.options.specificity
+    matrices = _products(evaluation, of_context="context" in measure.features)
+    estimates = [mixture_estimate(matrix, evaluation.members, settings) for matrix in matrices]
+    replicates = subject_replicates(matrices, evaluation.members, request.case_names, settings)
+    values = np.array([estimate.value for estimate in estimates])
+    variables = ranked(measure.name, estimates, higher_is_better=False)
+    variables[f"{measure.name}_subject_stderr"] = DIM, values * replicates.std(axis=1, ddof=1)
+    if "fields" not in request.provides:
+        confidence = request.options.confidence
+        variables |= paired_intervals(estimates, replicates, len(request.cases), confidence)
+    return variables
+
+
+def generalisation(evaluation: Evaluation, measure: Measure) -> Variables:
+    members = evaluation.members
+    if members.any():  # it is not defined for a mixture
+        return {}
+    settings = replace(evaluation.request.options.specificity, measure="generalisation")
+    estimates = [mixture_estimate(one, members, settings) for one in evaluation.texture_products]
+    return ranked(measure.name, estimates, higher_is_better=False)
+
+
+def subject_distance(evaluation: Evaluation, measure: Measure) -> Variables:
+    matrices = _products(evaluation, of_context="fields" in evaluation.request.provides)
+    scores = [subject_scores(matrix, evaluation.members)[measure.name] for matrix in matrices]
+    return {measure.name: ((DIM, "subject"), scores)}
+
+
+def residual(case: CaseResult) -> float:
+    assert case.residual
+    return case.residual.distance
+
+
+def image_maps(evaluation: Evaluation, measure: Measure) -> Variables:
+    """Each method's mean and variance images."""
+    space = evaluation.request.space
+    assert space
+    maps: list[Any] = [one.texture.maps for one in evaluation.methods.values() if one.texture]
+    variables = {}
+    for name, rows in zip((measure.name, *measure.parts), zip(*maps, strict=True), strict=True):
+        images = np.stack([space.layout.image(row, space.grid.shape) for row in rows])
+        variables[name] = make_stack(images, space.grid).drop_vars("subject").rename(subject=DIM)
+    return variables
+
+
+def region_specificity(evaluation: Evaluation, measure: Measure) -> Variables:
+    """Images are normalised once, over the whole mask, so that regions can be compared."""
+    settings = evaluation.request.options.specificity
+    ids = np.setdiff1d(np.asarray(evaluation.request.reference.regions), [0])
+    # A region that is NaN throughout has no estimate.
+    values, errors = np.full((2, len(evaluation.methods), len(ids)), np.nan)
+    for row, method in enumerate(evaluation.methods.values()):
+        assert method.texture
+        whole, regions, _ = method.texture
+        matrices = [gram.products(settings.normalise, whole) for gram in regions.values()]
+        tasks = [
+            task(mixture_estimate, one, evaluation.members, settings=settings) for one in matrices
+        ]
+        for column, estimate in zip(
+            np.searchsorted(ids, list(regions)), compute(tasks), strict=True
+        ):
+            values[row, column] = estimate.value
+            errors[row, column] = estimate.stderr
+    dims = (DIM, "region")
+    return {
+        measure.name: xr.DataArray(values, {"region": ids}, dims),
+        f"{measure.name}_stderr": (dims, errors),
+    }
+
+
+def region_misfit(evaluation: Evaluation, measure: Measure) -> Variables:
+    """The geometric mean over the pairs that have each region."""
+    by_pair = evaluation.by_case(lambda case: case.region_misfit)
+    ids = sorted(set().union(*by_pair[0]))
+    if not ids:
+        raise InputError("the regions hold no label other than 0 where the pairs are scored")
+    logs = [[[pair.get(i, np.nan) for i in ids] for pair in pairs] for pairs in by_pair]
+    values = np.exp(np.nanmean(logs, axis=1))
+    return {measure.name: xr.DataArray(values, {"region": ids}, (DIM, "region"))}

@@ -1,0 +1,101 @@
+"""The scores by labels and by landmarks, with paired intervals over the cases that have them."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+from regeval.comparison.evaluate.results import Evaluation
+from regeval.comparison.measure import Measure, Variables
+from regeval.comparison.stats.ranking import DIM, Score, ranked
+from regeval.measures.jackknife import jackknife_error
+from regeval.measures.overlap import OverlapParts, overlap_sums, weighted_overlap
+from regeval.measures.transfer import mean_transfer_error
+
+
+def _by_jackknife(measure: Measure, values: np.ndarray, confidence: float) -> Variables:
+    """`values` (methods, 1 + cases) are of all the cases, and then without each."""
+    scores = [Score(row[0], float(jackknife_error(row[1:]))) for row in values]
+    n_cases = values.shape[1] - 1
+    gaps = values[:, None] - values
+    quantile = stats.t.ppf((1 + confidence) / 2, n_cases - 1)
+    margin = quantile * jackknife_error(gaps[..., 1:], axis=-1)
+    gap = gaps[..., 0]
+    shortfall = -gap if measure.higher_is_better else gap
+    return ranked(measure.name, scores, measure.higher_is_better) | {
+        f"{measure.prefix}difference": ((DIM, "against"), gap),
+        f"{measure.prefix}difference_low": ((DIM, "against"), gap - margin),
+        f"{measure.prefix}difference_high": ((DIM, "against"), gap + margin),
+        f"{measure.prefix}standing": (DIM, 1 + (shortfall > margin).sum(axis=1)),
+    }
+
+
+def overlap_variables(
+    measure: Measure, parts: Sequence[OverlapParts | None], weighting: str, confidence: float
+) -> Variables:
+    """The differences are there only if every method has labels."""
+    if not all(parts):
+        scores = [part and weighted_overlap(part, weighting) for part in parts]
+        return ranked(measure.name, scores, measure.higher_is_better)
+    values = np.array([overlap_sums(part, weighting).overall() for part in parts if part])
+    return _by_jackknife(measure, values, confidence)
+
+
+def group_overlap(evaluation: Evaluation, measure: Measure) -> Variables:
+    options = evaluation.request.options
+    parts = [method.overlap for method in evaluation.methods.values()]
+    variables = overlap_variables(measure, parts, options.weighting, options.confidence)
+    return variables | {"has_labels": ("subject", [c.has_labels for c in evaluation.request.cases])}
+
+
+def group_dice(evaluation: Evaluation, measure: Measure) -> Variables:
+    weighting = evaluation.request.options.weighting
+    parts = [method.overlap for method in evaluation.methods.values()]
+    overlaps = [part and weighted_overlap(part, weighting) for part in parts]
+    scores = [one and Score(one.dice.item(), one.dice_stderr.item()) for one in overlaps]
+    return ranked(measure.name, scores, measure.higher_is_better)
+
+
+def group_landmark_error(evaluation: Evaluation, measure: Measure) -> Variables:
+    request = evaluation.request
+    errors = [np.asarray(method.landmark_errors) for method in evaluation.methods.values()]
+    values = np.array(list(map(mean_transfer_error, errors)))
+    variables = _by_jackknife(measure, values, request.options.confidence)
+    return variables | {"has_landmarks": ("subject", [bool(c.landmarks) for c in request.cases])}
+
+
+def _with_each_left_out(values: np.ndarray) -> np.ndarray:
+    """From (methods, items): the mean of all, and then of all but each."""
+    n_items = values.shape[1]
+    total = values.sum(axis=1, keepdims=True)
+    others = (total - values) / (n_items - 1) if n_items > 1 else np.full(values.shape, np.nan)
+    return np.hstack([total / n_items, others])
+
+
+def pair_truth(values_of: Callable[[Any], np.ndarray | None]) -> Callable[..., Variables]:
+    """From a `CaseResult`'s values by label or by landmark, of which a pair may have none.
+
+    The intervals are over the pairs; or if there is but one, over its labels or landmarks.
+    """
+
+    def variables(evaluation: Evaluation, measure: Measure) -> Variables:
+        by_method = evaluation.by_case(values_of)
+        items = {}
+        for index, pair in enumerate(zip(*by_method, strict=True)):
+            values = np.array([() if one is None else one for one in pair])
+            known = np.isfinite(values).all(axis=0)
+            if known.any():
+                items[index] = values[:, known]
+        if not items:
+            return {}
+        by_pair = np.full((len(by_method), len(by_method[0])), np.nan)
+        by_pair[:, list(items)] = np.transpose([values.mean(axis=1) for values in items.values()])
+        is_alone = by_pair.shape[1] == 1
+        means = _with_each_left_out(items[0] if is_alone else by_pair[:, list(items)])
+        return _by_jackknife(measure, means, evaluation.request.options.confidence) | {
+            measure.by_case: ((DIM, "pair"), by_pair),
+            f"has_{measure.truth}": ("pair", np.isfinite(by_pair[0])),
+        }
+
+    return variables

@@ -1,0 +1,346 @@
+"""Whatever a user gives as images, labels or landmarks, in the forms that the library works on.
+
+Every public function calls one of these first. Arrays and stacks pass through as they are.
+"""
+
+import os
+from collections.abc import Iterable, Mapping
+from numbers import Number
+from typing import Any, Protocol, TypeAlias
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from regeval.core.group import Group
+from regeval.core.labels import as_labels
+from regeval.core.names import Named
+from regeval.core.stacks import (
+    StackLike,
+    as_handed_out,
+    as_stack,
+    joined,
+    numbered_names,
+    on_grid_of,
+    with_subject_axis,
+)
+from regeval.errors import InputError
+from regeval.io.formats.objects import (
+    array_of,
+    file_of,
+    image_object,
+    is_array,
+    is_image_object,
+    is_tensor,
+)
+from regeval.io.formats.reading import ImageFile
+from regeval.io.images import (
+    Content,
+    named_files,
+    names_for,
+    open_files,
+    read_options,
+    readable,
+)
+from regeval.io.landmarks import landmarks_by_subject, read_landmarks
+from regeval.io.paths import PathLike, find_files
+from regeval.io.tool_folders import Role
+
+
+class Shaped(Protocol):
+    """An array, a PyTorch tensor, or a nibabel or ANTsPy image."""
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
+
+class SimpleItkObject(Protocol):
+    def GetDimension(self) -> int: ...
+
+
+Image: TypeAlias = Shaped | SimpleItkObject | PathLike
+Images: TypeAlias = Image | Iterable[Image] | Mapping[str, Image] | Group
+Points: TypeAlias = Shaped | Iterable[Iterable[float]] | PathLike
+Landmarks: TypeAlias = Points | Iterable[Points] | Mapping[str, Points]
+
+ACCEPTED = (
+    "a path or a pattern, a NumPy array, a stack, a nibabel, SimpleITK or ANTsPy image, a PyTorch "
+    "tensor, or a list or mapping of these"
+)
+_ROLES_OF_LABELS: dict[Role, Role] = {
+    "originals": "original labels",
+    "registered": "registered labels",
+}
+
+
+def refusal(given: object, what: str, accepted: str = ACCEPTED) -> InputError:
+    kind = type(given)
+    name = f"{kind.__module__}.{kind.__qualname__}".removeprefix("builtins.")
+    return InputError(f"the {what} cannot be of type {name}. Give {accepted}")
+
+
+def is_path(given: object) -> bool:
+    return isinstance(given, str | os.PathLike)
+
+
+def is_source(given: object) -> bool:
+    """Whether this names files, as opposed to holding voxels."""
+    return is_path(given) or (isinstance(given, list | tuple) and all(map(is_path, given)))
+
+
+def is_array_like(given: object) -> bool:
+    """Whether this is an array, a tensor, or numbers in nested lists."""
+    if not isinstance(given, list | tuple):
+        return is_array(given)
+    while isinstance(given, list | tuple) and given:
+        given = given[0]
+    return isinstance(given, Number)
+
+
+def is_collection(given: object) -> bool:
+    return isinstance(given, Mapping | list | tuple) and not is_array_like(given)
+
+
+def items_of(collection: Any) -> list[Any]:
+    return list(collection.values() if isinstance(collection, Mapping) else collection)
+
+
+def has_headers(given: object) -> bool:
+    """Whether these are all files or other libraries' images, which are opened alike."""
+    items = items_of(given) if is_collection(given) else [given]
+    return all(is_path(item) or is_image_object(item) for item in items)
+
+
+def materialised(given: Any) -> Any:
+    """A generator, such as `Path.glob` gives, can be gone through only once."""
+    is_single = is_path(given) or is_array(given) or is_image_object(given)
+    is_collection = isinstance(given, Mapping | Group | list | tuple | bytes)
+    return given if is_single or is_collection or not isinstance(given, Iterable) else list(given)
+
+
+def names_of_objects(objects: list[Any]) -> list[str]:
+    """Images that nibabel has loaded are named as their files are, and others by their order."""
+    files = list(filter(None, map(file_of, objects)))
+    return names_for(files) if len(set(files)) == len(objects) else numbered_names(len(objects))
+
+
+def _one_file(given: Any, what: str, label: str, content: Content, colour: bool) -> ImageFile:
+    if is_image_object(given):
+        return image_object(given, label, read_options(content, colour))
+    first, *others = find_files(given)
+    if others:
+        raise InputError(f"{given}: one file is needed as the {what}, but {1 + len(others)} match")
+    return first
+
+
+def _files(given: Any, what: str, content: Content, colour: bool) -> dict[str, ImageFile]:
+    items = items_of(given) if is_collection(given) else [given]
+    if not items:
+        raise InputError(f"no {what} were given")
+    names = list(map(str, given)) if isinstance(given, Mapping) else names_of_objects(items)
+    keys = map(repr, names) if isinstance(given, Mapping) else range(len(names))
+    return {
+        name: _one_file(item, what, f"{what}[{key}]", content, colour)
+        for name, key, item in zip(names, keys, items, strict=True)
+    }
+
+
+def _open(
+    given: Any,
+    what: str,
+    content: Content,
+    *,
+    colour: bool,
+    role: Role,
+    separately: bool = False,
+    skip_damaged: bool = False,
+) -> list[xr.DataArray]:
+    files: Mapping[str, ImageFile]
+    if not is_source(given):
+        files = _files(given, what, content, colour)
+    else:
+        files = named_files(given, role if content == "image" else _ROLES_OF_LABELS[role])
+    stacks = open_files(
+        readable(files) if skip_damaged else files,
+        content,
+        separately=separately,
+        colour=colour,
+        may_hold_group=not isinstance(given, Mapping),
+    )
+    return stacks if content == "image" else list(map(as_labels, stacks))
+
+
+def _array(given: Any, what: str) -> Any:
+    if not is_array_like(given):
+        raise refusal(given, what)
+    try:
+        return array_of(given)
+    except ValueError as error:
+        raise InputError(f"the {what} do not all have one shape") from error
+
+
+def _batch(given: Any, what: str, ndim: int | None = None) -> Any:
+    """An array without the channel axis that networks have after the batch axis."""
+    array = _array(given, what)
+    if isinstance(array, xr.DataArray) or array.ndim < 4:
+        return array
+    # Of four axes, only a tensor's second is taken for channels unless the images must be 2D.
+    may_have_channels = array.ndim == 5 or is_tensor(given) or ndim == 2
+    if may_have_channels and array.shape[1] == 1:
+        return array[:, 0]
+    if is_tensor(given) and array.ndim == (ndim or 3) + 2 and array.shape[-1] != 1:
+        raise InputError(
+            f"the {what} have {array.shape[1]} channels (shape {array.shape}), and must have one. "
+            "Choose a channel; of one-hot labels, take argmax(1)"
+        )
+    return array
+
+
+def to_image(given: Any, what: str, content: Content = "image", *, colour: bool = False) -> Any:
+    """One image, such as a mask or a template: an array without a subject axis, or a stack."""
+    if given is None:
+        return None
+    if is_source(given) or is_image_object(given):
+        files = {what: _one_file(given, what, f"the {what}", content, colour)}
+        (stack,) = open_files(files, content, colour=colour, may_hold_group=False)
+        return stack if content == "image" else as_labels(stack)
+    if is_collection(given) and len(given) == 1:
+        return to_image(items_of(given)[0], what, content, colour=colour)
+    array = _array(list(map(array_of, given)) if _are_arrays(given) else given, what)
+    while is_tensor(given) and array.ndim > 2 and len(array) == 1:
+        array = array[0]
+    return array
+
+
+def _are_arrays(given: object) -> bool:
+    return isinstance(given, list | tuple) and all(map(is_array, given))
+
+
+def _each_image(given: Any, what: str, content: Content, colour: bool) -> dict[str, xr.DataArray]:
+    """A stack of one for each entry of a list or a mapping."""
+    entries = given.items() if isinstance(given, Mapping) else enumerate(given)
+    names = list(map(str, given)) if isinstance(given, Mapping) else numbered_names(len(given))
+    stacks = {}
+    for name, (key, entry) in zip(names, entries, strict=True):
+        image = to_image(entry, f"{what}[{key!r}]", content, colour=colour)
+        if image is None:
+            raise refusal(entry, what)
+        image = with_subject_axis(image)
+        stack = as_labels(image) if "label" in getattr(image, "dims", ()) else as_stack(image, what)
+        if len(stack) != 1:
+            raise InputError(
+                f"the {what} must be one image for each subject, but {key!r} holds {len(stack)}"
+            )
+        stacks[name] = as_handed_out(stack).assign_coords(subject=np.array([name], object))
+    return stacks
+
+
+def are_alike_arrays(given: object) -> bool:
+    """Whether a list of NumPy arrays can be one array."""
+    if not isinstance(given, list | tuple) or not given:
+        return False
+    return all(isinstance(item, np.ndarray) and item.shape == given[0].shape for item in given)
+
+
+def to_stack(
+    given: Any,
+    what: str = "images",
+    content: Content = "image",
+    *,
+    colour: bool = False,
+    skip_damaged: bool = False,
+) -> StackLike:
+    """Images or labels that share a grid."""
+    given = materialised(given)
+    if has_headers(given):
+        return _open(
+            given, what, content, colour=colour, role="registered", skip_damaged=skip_damaged
+        )[0]
+    if not is_collection(given):
+        return _batch(given, what)
+    if are_alike_arrays(given):
+        return _batch(np.asarray(given), what)
+    stacks = list(_each_image(given, what, content, colour).values())
+    if len({stack.shape for stack in stacks}) > 1 and not any(s.attrs["placed"] for s in stacks):
+        raise InputError(f"the {what} do not all have one shape")
+    return joined([on_grid_of(stack, stacks[0]) for stack in stacks])
+
+
+def to_subjects(
+    given: Any,
+    what: str = "images",
+    content: Content = "image",
+    *,
+    colour: bool = False,
+    role: Role = "originals",
+) -> StackLike | dict[str, xr.DataArray]:
+    """Images or labels that need not share a grid: a stack, or else a stack of one for each.
+
+    The `role` chooses among the files of a folder that holds both originals and registered ones.
+    """
+    given = materialised(given)
+    if has_headers(given):
+        opened = _open(given, what, content, colour=colour, role=role, separately=True)
+        singles = [stack[index : index + 1] for stack in opened for index in range(len(stack))]
+        return {str(single.subject.item()): single for single in singles}
+    if is_collection(given) and not are_alike_arrays(given):
+        return _each_image(given, what, content, colour)
+    return to_stack(given, what)
+
+
+def to_group(
+    given: Any, what: str = "images", content: Content = "image", role: Role = "originals"
+) -> Group:
+    if isinstance(given, Group):
+        return given
+    return Group.of(to_subjects(given, what, content, role=role), what)
+
+
+def to_group_or_image(
+    given: Any, what: str, content: Content, ndim: int | None, role: Role = "originals"
+) -> Group:
+    """As `to_group`, but it may be one image. `ndim` tells a volume from a stack of slices."""
+    given = materialised(given)
+    if are_alike_arrays(given):
+        return Group.of(_each_image(given, what, content, colour=False), what)
+    if isinstance(given, xr.DataArray):
+        given = with_subject_axis(given.rename(pair="subject") if "pair" in given.dims else given)
+    elif is_array_like(given):
+        array = _batch(given, what, ndim)
+        has_lost_channels = array.ndim < np.ndim(given)
+        is_single = array.ndim in (2, ndim) and not has_lost_channels
+        given = array[None] if is_single else array
+    return to_group(given, what, content, role)
+
+
+def to_points(given: Any) -> Any:
+    """One image's landmarks, as a table or an array."""
+    if is_path(given):
+        return read_landmarks(given)
+    if isinstance(given, pd.DataFrame):
+        return given
+    if _are_arrays(given):
+        return list(map(array_of, given))
+    if not is_array_like(given):
+        raise refusal(given, "landmarks", "a path, a table, or an array with a row for each point")
+    return array_of(given) if is_array(given) else given
+
+
+def to_landmarks(given: Any) -> tuple[Named, list[Any]]:
+    """The landmarks of one image or of several, and whose they are."""
+    given = materialised(given)
+    if is_source(given):
+        given = landmarks_by_subject(given, "ras")
+    if isinstance(given, Mapping):
+        names = [str(name) for name in given]
+        tables = list(map(to_points, given.values()))
+        attrs = [getattr(table, "attrs", {}) for table in tables]
+        sources = [found.get("source", name) for found, name in zip(attrs, names, strict=True)]
+        return Named(names, sources), tables
+    if isinstance(given, list | tuple):
+        is_one_table = np.ndim(given[0]) == 1
+    else:
+        given = to_points(given)
+        is_one_table = np.ndim(given) == 2
+    tables = list(map(to_points, [given] if is_one_table else given))
+    return Named.numbered(len(tables)), tables

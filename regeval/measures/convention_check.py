@@ -1,0 +1,285 @@
+"""Does another reading of a transform's file match the images better? Headers cannot tell."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from dask.delayed import Delayed
+from scipy import ndimage
+
+from regeval.core.grid import Grid
+from regeval.core.group import Group, Subject
+from regeval.engine.tasks import task
+from regeval.errors import listed
+from regeval.warps.algebra import fit_affine
+from regeval.warps.fields import transformed, voxel_map
+from regeval.warps.pull_kernels import pull_image
+from regeval.warps.readings import OPPOSITE, Reading, alternative_readings
+
+AS_READ = "as read"
+POINTS = {2: 80, 3: 20}  # along each axis
+MOST_SUBJECTS = 8  # on which every reading is tried; the rest are only tried the other way round
+EDGE_MARGIN = 1  # voxels past an image that still take the value at its edge
+MOST_GROWTH = 1.7  # the most by which a reading may enlarge or shrink the subject
+MOST_BENDING = 0.35  # how far a reading may stray from its affine, over the spread of its points
+STANDS_OUT = 1.15  # an inverse among forward fields has this much more mismatch than the median
+BETTER = 0.8  # the share of the mismatch that another reading must get below
+BETTER_IF_ALIKE = 0.4  # if it only goes further the same way, as a stiffer method's would have to
+LEAST_GAIN = 0.02
+SAME_IMAGE = 0.02  # the mismatch that interpolation can leave between two resamplings
+
+
+class Samples(NamedTuple):
+    """One subject's values under each reading, and what they should match, if that is known.
+
+    `alike` names the readings that move points the way that the present one does.
+    """
+
+    source: str
+    values: dict[str, np.ndarray]
+    alike: set[str]
+    target: np.ndarray | None
+
+
+@dataclass(frozen=True, eq=False)
+class Probe:
+    """Samples one subject at a few thousand voxels of the `grid`."""
+
+    source: str
+    grid: Grid
+    image_grid: Grid
+    alternatives: dict[str, Reading]
+
+    @classmethod
+    def of(cls, field: Subject, image: Subject) -> "Probe":
+        alternatives = alternative_readings(field, image, field.grid)
+        return cls(field.source, field.grid, image.grid, alternatives)
+
+    def direction_only(self) -> "Probe":
+        kept = self.alternatives.keys() & {OPPOSITE}
+        return replace(self, alternatives={name: self.alternatives[name] for name in kept})
+
+    def _starts(self) -> np.ndarray:
+        most = POINTS[self.grid.ndim]
+        axes = [np.linspace(0, size - 1, min(size, most)).round() for size in self.grid.shape]
+        return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).astype(np.float32)
+
+    def _values(
+        self, image: np.ndarray, grid: Grid, points: np.ndarray, is_labels: bool
+    ) -> np.ndarray:
+        ends = transformed(points, voxel_map(self.grid, grid))
+        # A sound transform may just miss an outer slice, whose blank would outweigh all else.
+        inside = np.clip(ends, 0, np.array(image.shape) - 1)
+        if not is_labels:
+            ends = np.where(np.abs(ends - inside) <= EDGE_MARGIN, inside, ends)
+        vectors = ends - Grid.unplaced(points.shape[:-1]).indices()
+        values = pull_image(
+            image, vectors, np.eye(grid.ndim + 1), "nearest" if is_labels else "linear"
+        )
+        return np.nan_to_num(values)
+
+    def sample(
+        self,
+        field: np.ndarray,
+        image: np.ndarray,
+        target: tuple[np.ndarray, Grid] | None,
+        is_labels: bool = False,
+    ) -> Samples:
+        starts = self._starts()
+        ends = starts + field[tuple(np.moveaxis(starts.astype(int), -1, 0))]
+        known = np.isfinite(ends).all(axis=-1)
+        readings = {AS_READ: ends}
+        alike = set()
+        for name, alternative in self.alternatives.items():
+            others = alternative.ends(starts, ends)
+            if _is_plausible(starts[known], others[known]):
+                readings[name] = others
+            if _correlation((ends - starts)[known], (others - starts)[known]) > 0.9:
+                alike.add(name)
+        values = {
+            name: self._values(image, self.image_grid, points, is_labels)
+            for name, points in readings.items()
+        }
+        wanted = target and self._values(*target, starts, is_labels)
+        return Samples(self.source, values, alike, wanted)
+
+
+def thoroughly_probed(names: Sequence[str]) -> set[str]:
+    """Which subjects get every reading depends on their names, and not on their order."""
+    return set(sorted(names)[:: math.ceil(len(names) / MOST_SUBJECTS)])
+
+
+def _is_plausible(starts: np.ndarray, ends: np.ndarray) -> bool:
+    """Whether a registration could have given this map: it is near an affine of a fair size."""
+    stride = max(len(starts) // 500, 1) | 1
+    starts, ends = starts[::stride], ends[::stride]
+    affine = fit_affine(starts, ends)
+    linear = affine[:-1, :-1]
+    size = float(abs(np.linalg.det(linear)) ** (1 / len(linear)))
+    is_sized = abs(math.log(size or 1e-9)) < math.log(MOST_GROWTH) and np.linalg.cond(linear) < 50
+    off_the_affine = (ends - transformed(starts, affine)).var(axis=0).sum()
+    return bool(is_sized and off_the_affine < MOST_BENDING**2 * ends.var(axis=0).sum())
+
+
+def _correlation(a: np.ndarray, b: np.ndarray) -> float:
+    """About zero, and not about the means."""
+    norms = np.linalg.norm(a) * np.linalg.norm(b)
+    return float(np.vdot(a, b) / norms) if norms else 0.0
+
+
+def _detail(values: np.ndarray) -> np.ndarray:
+    clipped = np.minimum(values, np.percentile(values, 99.5)).astype(float)
+    detail = clipped - ndimage.gaussian_filter(clipped, 3)
+    return detail / (np.linalg.norm(detail) or 1)
+
+
+def _label_mismatch(found: np.ndarray, wanted: np.ndarray | None) -> float:
+    assert wanted is not None
+    n_labelled = np.count_nonzero(found) + np.count_nonzero(wanted)
+    return 1 - 2 * np.count_nonzero((found == wanted) & (wanted != 0)) / max(int(n_labelled), 1)
+
+
+def _of_the_others(details: Sequence[np.ndarray]) -> np.ndarray:
+    return np.sum(details, axis=0) - np.array(details)
+
+
+def _lacks_targets(samples: Sequence[Samples]) -> bool:
+    """Pairs never do, and only they may differ in shape."""
+    return any(sample.target is None for sample in samples)
+
+
+def _mismatches(samples: Sequence[Samples], name: str, is_labels: bool) -> np.ndarray:
+    """Of each subject under a reading: with its target, or else with the others under it."""
+    if is_labels:
+        return np.array([_label_mismatch(sample.values[name], sample.target) for sample in samples])
+    details = [_detail(sample.values[name]) for sample in samples]
+    others = _of_the_others(details) if _lacks_targets(samples) else np.empty(0)
+    targets = [
+        others[index] if sample.target is None else _detail(sample.target)
+        for index, sample in enumerate(samples)
+    ]
+    # A target of another contrast may be the negative.
+    return 1 - np.abs(list(map(_correlation, details, targets)))
+
+
+def _is_better(theirs: np.ndarray, ours: np.ndarray, is_alike: bool) -> bool:
+    share = BETTER_IF_ALIKE if is_alike else BETTER
+    is_far_better = theirs.mean() < min(share * ours.mean(), ours.mean() - LEAST_GAIN)
+    return bool(is_far_better and np.mean(theirs <= ours) >= 0.75)
+
+
+def _better_reading(samples: Sequence[Samples], is_labels: bool) -> tuple[str, float, float] | None:
+    """Its name, and the mismatch under it and as read."""
+    found = []
+    for name in dict.fromkeys(
+        name for sample in samples for name in sample.values if name != AS_READ
+    ):
+        tried = [sample for sample in samples if name in sample.values]
+        if len(tried) < min(len(samples), 3):
+            continue
+        ours = _mismatches(tried, AS_READ, is_labels)
+        theirs = _mismatches(tried, name, is_labels)
+        if _is_better(theirs, ours, any(name in sample.alike for sample in tried)):
+            found.append((name, float(theirs.mean()), float(ours.mean())))
+    # Readings that differ only by rounding are told by their order, the usual ones first.
+    return min(found, key=lambda one: round(one[1] / one[2], 2), default=None)
+
+
+def _reversed_ones(samples: Sequence[Samples], is_labels: bool) -> list[str]:
+    """The subjects that match the rest, or their target, far better the other way round."""
+    if _lacks_targets(samples):
+        details = [_detail(sample.values[AS_READ]) for sample in samples]
+        samples = [
+            sample._replace(target=others) if sample.target is None else sample
+            for sample, others in zip(samples, _of_the_others(details), strict=True)
+        ]
+    as_read = _mismatches(samples, AS_READ, is_labels)
+    found = []
+    for sample, ours in zip(samples, as_read[:, None], strict=True):
+        is_suspect = OPPOSITE in sample.values and ours > STANDS_OUT * np.median(as_read)
+        if is_suspect and _is_better(
+            _mismatches([sample], OPPOSITE, is_labels), ours, is_alike=False
+        ):
+            found.append(sample.source)
+    return found
+
+
+def convention_warnings(
+    samples: Sequence[Samples], what: str, is_labels: bool = False
+) -> list[str]:
+    """Warnings about the transforms that `what` names."""
+    if len(samples) < 3 and _lacks_targets(samples):
+        return []
+    if better := _better_reading(samples, is_labels):
+        name, theirs, ours = better
+        return [
+            f"{what} may be misread: the {'labels' if is_labels else 'images'} match better if "
+            f"{samples[0].source} and its like are read {name}. The mismatch falls from {ours:.2f} "
+            f"to {theirs:.2f}"
+        ]
+    if reversed_ones := _reversed_ones(samples, is_labels):
+        return [f"{listed(reversed_ones, 3)} may be an inverse, as it matches better {OPPOSITE}"]
+    return []
+
+
+def _unlike(found: np.ndarray, warped: np.ndarray) -> float:
+    """Where the tool's image is not zero, since it may have been masked."""
+    kept = warped != 0
+    if not kept.any():
+        return 1.0
+    return 1 - _correlation(found[kept] - found[kept].mean(), warped[kept] - warped[kept].mean())
+
+
+def warped_image_warnings(samples: Sequence[Samples], what: str) -> list[str]:
+    """Warnings, for samples whose targets are the images as the tool itself warped them."""
+    differing = {}
+    for sample in samples:
+        if sample.target is not None:
+            gaps = {name: _unlike(values, sample.target) for name, values in sample.values.items()}
+            if gaps[AS_READ] > SAME_IMAGE:
+                differing[sample.source] = gaps
+    if not differing:
+        return []
+    gaps = max(differing.values(), key=len)
+    best = min(gaps, key=lambda name: round(gaps[name], 3))
+    advice = f"they agree if it is read {best}"
+    if gaps[best] > SAME_IMAGE:
+        advice = "check that they are of the same registration, and that no stage is missing"
+    return [
+        f"{what} may be misread: {listed(differing, 3)} does not give the tool's own warped image "
+        f"(correlation {1 - gaps[AS_READ]:.2f}); {advice}"
+    ]
+
+
+def _sample(
+    field: np.ndarray,
+    image: np.ndarray,
+    target: np.ndarray | None,
+    *,
+    probe: Probe,
+    target_grid: Grid,
+    is_labels: bool,
+) -> Samples:
+    return probe.sample(field, image, None if target is None else (target, target_grid), is_labels)
+
+
+def plan_sample(
+    probe: Probe, field: Subject, image: Subject, target: Subject | None, is_labels: bool = False
+) -> Delayed:
+    settings = {"probe": probe, "target_grid": (target or image).grid, "is_labels": is_labels}
+    return task(_sample, field.data, image.data, target and target.data, **settings)
+
+
+def plan_samples(
+    fields: Group, images: Group, targets: Sequence[Subject | None], is_labels: bool = False
+) -> list[Delayed]:
+    """A task for each subject's `Samples`. All three are in one order."""
+    thorough = thoroughly_probed(fields.names)
+    tasks = []
+    for field, image, target in zip(fields, images, targets, strict=True):
+        probe = Probe.of(field, image)
+        probe = probe if field.name in thorough else probe.direction_only()
+        tasks.append(plan_sample(probe, field, image, target, is_labels))
+    return tasks

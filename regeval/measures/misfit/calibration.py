@@ -1,0 +1,145 @@
+"""Gaps in misfit, with margins that cover the score's own error as well as the choice of cases.
+
+Labels would weigh the parts of the image, and a match against its distortion, in ways that misfit
+cannot know. So a gap is in doubt as far as it varies over the image, or rests on distortion.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import stats
+
+from regeval.measures.misfit.group import MisfitTerms
+
+LEAST_ERROR = 0.01  # so that methods that hardly differ tie, however steadily they do
+LEAST_WEIGHT = 1e-6  # of a patch that has a say
+
+
+class Calibration(NamedTuple):
+    """The weight of distortion, and the score's error for a unit of each of these two gaps."""
+
+    distortion_weight: float
+    regional: float
+    distortion_gap: float
+
+
+# Printed by benchmarks/verdict_calibration.py.
+OF_A_GROUP = Calibration(distortion_weight=1.1, regional=0.52, distortion_gap=0.21)
+# Printed by benchmarks/pair_calibration.py. The errors of many pairs partly cancel.
+PAIR_DISTORTION_WEIGHT = 1.15
+MANY_PAIRS = Calibration(PAIR_DISTORTION_WEIGHT, regional=0.19, distortion_gap=0.19)
+ONE_PAIR = Calibration(PAIR_DISTORTION_WEIGHT, regional=0.41, distortion_gap=0.42)
+
+ByPair = Sequence[Sequence[MisfitTerms]]  # by method, and then by pair
+
+
+def calibration_for(case_dim: str, n_cases: int) -> Calibration:
+    if case_dim == "subject":
+        return OF_A_GROUP
+    return ONE_PAIR if n_cases == 1 else MANY_PAIRS
+
+
+class Gaps(NamedTuple):
+    """Arrays (methods, against), on the scale of log misfit."""
+
+    gap: np.ndarray
+    by_cases: np.ndarray  # a standard error
+    regional: np.ndarray  # the gap's spread over the patches of the image
+    distortion_gap: np.ndarray  # the part of the gap that is due to distortion
+    blur: np.ndarray  # the part that makes up for blurrier originals
+    share_ahead: np.ndarray  # of the image, where the method fits better than the other
+
+
+def _blur_handicaps(methods: Sequence[MisfitTerms]) -> np.ndarray:
+    """Mismatch falls with the originals' fineness, so blurrier ones than the rest get it back."""
+    logs = np.log([max(terms.fineness, np.finfo(float).tiny) for terms in methods])
+    return logs.max() - logs
+
+
+def case_log_misfits(methods: Sequence[MisfitTerms], distortion_weight: float) -> np.ndarray:
+    """(methods, cases). A row's mean is the log misfit, and its spread gives the error."""
+    distortions = np.array([terms.distortion for terms in methods])
+    log_mismatches = np.array([terms.log_mismatch for terms in methods])
+    return log_mismatches + _blur_handicaps(methods)[:, None] + distortion_weight * distortions
+
+
+def standard_error(values: np.ndarray) -> np.ndarray:
+    if values.shape[-1] == 1:
+        return np.full(values.shape[:-1], np.nan)
+    return values.std(axis=-1, ddof=1) / np.sqrt(values.shape[-1])
+
+
+def _over_the_image(
+    methods: Sequence[MisfitTerms], distortion_weight: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each pair's `regional` and `share_ahead`."""
+    patches = np.array([terms.patches.reshape(3, -1) for terms in methods])
+    weights, log_mismatches, distortions = np.moveaxis(patches, 1, 0)
+    sizes = np.maximum(weights, LEAST_WEIGHT)
+    local = (log_mismatches + distortion_weight * distortions) / sizes
+    gaps = local[:, None] - local
+    shares = np.minimum(sizes[:, None], sizes)
+    shares /= shares.sum(axis=-1, keepdims=True)
+    mean = (shares * gaps).sum(axis=-1, keepdims=True)
+    spread = np.sqrt((shares * (gaps - mean) ** 2).sum(axis=-1))
+    return spread, (shares * (gaps < 0)).sum(axis=-1)
+
+
+def gaps_between(methods: Sequence[MisfitTerms], distortion_weight: float) -> Gaps:
+    by_case = case_log_misfits(methods, distortion_weight)
+    paired = by_case[:, None] - by_case
+    charges = distortion_weight * np.array([terms.distortion.mean() for terms in methods])
+    handicaps = _blur_handicaps(methods)
+    regional, share_ahead = _over_the_image(methods, distortion_weight)
+    return Gaps(
+        gap=paired.mean(axis=-1),
+        by_cases=standard_error(paired),
+        regional=regional,
+        distortion_gap=np.subtract.outer(charges, charges),
+        blur=np.subtract.outer(handicaps, handicaps),
+        share_ahead=share_ahead,
+    )
+
+
+def joined_pairs(methods: ByPair) -> list[MisfitTerms]:
+    """One for each method, with the pairs in the place of subjects."""
+    return [
+        MisfitTerms(
+            np.concatenate([terms.log_mismatch for terms in pairs]),
+            np.concatenate([terms.distortion for terms in pairs]),
+            fineness=1.0,
+            patches=pairs[0].patches,
+        )
+        for pairs in methods
+    ]
+
+
+def pair_gaps(methods: ByPair, distortion_weight: float) -> Gaps:
+    """No two pairs need show the same anatomy, so each has its own patches."""
+    by_pair = [_over_the_image(pair, distortion_weight) for pair in zip(*methods, strict=True)]
+    spreads, shares_ahead = np.moveaxis(np.array(by_pair), 1, 0)
+    regional = np.sqrt(np.mean(spreads**2, axis=0))
+    gaps = gaps_between(joined_pairs(methods), distortion_weight)
+    return gaps._replace(regional=regional, share_ahead=shares_ahead.mean(axis=0))
+
+
+def score_error(gaps: Gaps, calibration: Calibration) -> np.ndarray:
+    fitted = np.hypot(
+        calibration.regional * gaps.regional, calibration.distortion_gap * gaps.distortion_gap
+    )
+    return np.hypot(fitted, LEAST_ERROR)
+
+
+def margins(
+    gaps: Gaps, calibration: Calibration, n_cases: int, confidence: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Half of each interval's width: for the choice of cases alone, and in all."""
+    for_cases = np.zeros_like(gaps.gap)  # the verdict on one pair is about that pair alone
+    if n_cases > 1:
+        for_cases = stats.t.ppf((1 + confidence) / 2, n_cases - 1) * gaps.by_cases
+    # The score's error is fitted to how often a leader is wrong, which is a question of one side.
+    for_the_score = max(stats.norm.ppf(confidence), 0) * score_error(gaps, calibration)
+    whole = np.hypot(for_cases, for_the_score) + np.abs(gaps.blur)
+    np.fill_diagonal(whole, 0)
+    return for_cases, whole

@@ -1,0 +1,108 @@
+"""One sweep over a method's image rows, for its Gram matrices and its mean and variance images."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from regeval.engine.blocks import Block, block_spans, tree_sum
+from regeval.engine.jit import summing_kernel
+from regeval.engine.rows import Row
+from regeval.engine.tasks import compute, task
+from regeval.models.gram import RELATIVE_ZERO, Gram, ProductSums, add_sums, block_sums, product_sums
+
+WHOLE = 0  # in place of a region's id
+
+
+class Pooled(NamedTuple):
+    """`maps` (2, voxels) holds the mean and the variance of the standardised images."""
+
+    gram: Gram
+    regions: dict[int, Gram]
+    maps: np.ndarray | None
+
+
+@summing_kernel
+def _mean_and_variance(values: np.ndarray, means: np.ndarray, gains: np.ndarray) -> np.ndarray:
+    n_subjects, width = values.shape
+    out = np.empty((2, width), np.float32)
+    first, sums, squares = np.empty(512), np.empty(512), np.empty(512)
+    for start in range(0, width, len(first)):
+        stop = min(start + len(first), width)
+        # About the first subject's value, so that the squares do not cancel.
+        for i in range(stop - start):
+            first[i] = (values[0, start + i] - means[0]) * gains[0]
+        sums[:] = squares[:] = 0
+        for subject in range(1, n_subjects):
+            row, mean, gain = values[subject, start:stop], means[subject], gains[subject]
+            for i in range(len(row)):
+                offset = (row[i] - mean) * gain - first[i]
+                sums[i] += offset
+                squares[i] += offset * offset
+        for i in range(stop - start):
+            out[0, start + i] = first[i] + sums[i] / n_subjects
+            out[1, start + i] = (squares[i] - sums[i] ** 2 / n_subjects) / (n_subjects - 1)
+    return out
+
+
+def _maps(block: Block, length: int, means: np.ndarray, deviations: np.ndarray) -> np.ndarray:
+    varies = deviations > RELATIVE_ZERO * np.abs(means)
+    gains = 1 / np.where(varies, deviations, np.inf)
+    maps = np.empty((2, length), np.float32)
+    maps[:] = _mean_and_variance(np.zeros((len(means), 1), block.values.dtype), means, gains)
+    maps[:, block.places] = _mean_and_variance(block.values, means, gains)
+    return maps
+
+
+def _sums_by_region(block: Block, means: np.ndarray, regions: np.ndarray) -> dict[int, ProductSums]:
+    ids, sizes = np.unique(regions[regions != 0], return_counts=True)
+    held = regions[block.places]
+    return {
+        region: product_sums(block.values, np.flatnonzero(held == region), means, size)
+        for region, size in zip(ids.tolist(), sizes.tolist(), strict=True)
+    }
+
+
+def _pool_block(
+    *,
+    rows: list[Row],
+    means: np.ndarray,
+    deviations: np.ndarray | None,
+    counted: np.ndarray,
+    regions: np.ndarray | None,
+) -> tuple[dict[int, ProductSums], np.ndarray | None]:
+    block = Block.of(rows)
+    sums = {WHOLE: block_sums(block, means, counted)}
+    if regions is not None:
+        sums |= _sums_by_region(block, means, regions * counted)
+    return sums, None if deviations is None else _maps(block, len(counted), means, deviations)
+
+
+def _add_by_region(*parts: dict[int, ProductSums]) -> dict[int, ProductSums]:
+    ids = {region for part in parts for region in part}
+    return {region: add_sums(*(part[region] for part in parts if region in part)) for region in ids}
+
+
+def pool(
+    rows: Sequence[Row],
+    means: np.ndarray,
+    deviations: np.ndarray | None,
+    counted: np.ndarray,
+    regions: np.ndarray | None,
+) -> Pooled:
+    """Over the `counted` voxels. With `deviations`, the maps of all the voxels are made too."""
+    blocks: list[Any] = [
+        task(
+            _pool_block,
+            rows=[row[span] for row in rows],
+            means=means,
+            deviations=deviations,
+            counted=counted[span],
+            regions=None if regions is None else regions[span],
+        )
+        for span in block_spans(rows)
+    ]
+    total = tree_sum([block[0] for block in blocks], _add_by_region)
+    sums, *maps = compute([total, *(block[1] for block in blocks)], "Pooling")
+    grams = {region: Gram.from_sums(part, means) for region, part in sums.items()}
+    return Pooled(grams.pop(WHOLE), grams, None if deviations is None else np.hstack(maps))
