@@ -1,6 +1,6 @@
 """How often is a sound reading doubted, and how often is a wrong one noticed?
 
-    python benchmarks/misreading.py FOLDER
+    python benchmarks/convention_check.py FOLDER
 
 FOLDER holds what verdict_registrations.py made. The held-out groups' fields are written as ANTs
 writes them, rightly or with one mistake, and checked against the originals alone.

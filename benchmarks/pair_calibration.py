@@ -44,10 +44,8 @@ def each_pair_alone(own: Scored, region: str) -> list[Trial]:
     ]
 
 
-def _calibration(trials: list[Trial], distortion_weight: float) -> Calibration:
-    return fitted_errors(
-        [(pair_gaps(fits, distortion_weight), truth) for fits, truth in trials], distortion_weight
-    )
+def _calibration(trials: list[Trial], weight: float) -> Calibration:
+    return fitted_errors([(pair_gaps(fits, weight), truth) for fits, truth in trials], weight)
 
 
 def main() -> None:
@@ -58,13 +56,13 @@ def main() -> None:
     regions = [(own, key) for own in sets for key in own.fits if key != OTHER_CONTRAST]
     whole = [(own.fits[key], own.truth.mean(axis=1)) for own, key in regions]
 
-    def merit(distortion_weight: float) -> float:
-        calibration = Calibration(distortion_weight, 0, 0)
+    def merit(weight: float) -> float:
+        calibration = Calibration(weight, 0, 0)
         return np.mean([tallies(by_misfit(fits, calibration), t)[:, 0] for fits, t in whole])
 
-    distortion_weight = best_weight(merit)
+    weight = best_weight(merit)
     alone = [trial for own, key in regions for trial in each_pair_alone(own, key)]
-    found = _calibration(whole, distortion_weight), _calibration(alone, distortion_weight)
+    found = _calibration(whole, weight), _calibration(alone, weight)
     print(f"many pairs: {found[0]}\none pair: {found[1]}")
     if found != (MANY_PAIRS, ONE_PAIR):
         raise SystemExit(f"The package has {MANY_PAIRS} and {ONE_PAIR}.")

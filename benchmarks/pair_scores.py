@@ -8,12 +8,12 @@ from labelled_groups import GROUPS
 from labelled_pairs import SETS
 from long_runs import kept
 from pair_registrations import METHODS
-from regeval.comparison.pairs.lineup import lineup_of_pairs
-from regeval.comparison.pairs.survey import survey_pairs
 from scipy import ndimage
 from verdict_registrations import nearest_to_the_mean
 from verdict_scores import MASK_MARGIN, REGIONS, open_group
 
+from regeval.comparison.registry import measures_for
+from regeval.comparison.run import evaluate, make_request
 from regeval.measures.misfit.group import MisfitTerms
 
 OTHER_CONTRAST = "mask, simulated contrast"
@@ -93,17 +93,18 @@ def _score(folder: Path) -> Scored:
     fits = {}
     similarities = {}
     for region, arguments in _variants(arguments_for(folder)).items():
-        found = survey_pairs(lineup_of_pairs(**arguments), None, pictures=False, skip_failed=False)
-        outcomes = list(found.outcomes.values())
-        fits[region] = [[one.fit for one in own] for own in outcomes]
+        request = make_request(arguments)
+        evaluation = evaluate(request, measures_for(request))
+        fits[region] = evaluation.by_case(lambda case: case.misfit)
+        values = evaluation.by_case(lambda case: case.values)
         similarities[region] = {
-            name: np.array([[one.numbers[name] for one in own] for own in outcomes])
+            name: np.array([[pair[name] for pair in pairs] for pairs in values])
             for name in SIMILARITIES
         }
-    if outcomes[0][0].dice is None:
-        truth = [[-one.landmark_errors.mean() / PIXELS_A_DICE for one in own] for own in outcomes]
+    if "labels" in request.provides:
+        truth = evaluation.by_case(lambda case: case.dice.mean())
     else:
-        truth = [[one.dice.mean() for one in own] for own in outcomes]
+        truth = evaluation.by_case(lambda case: -case.landmark_errors.mean() / PIXELS_A_DICE)
     return Scored(np.array(truth), fits, similarities)
 
 

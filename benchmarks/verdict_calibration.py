@@ -2,7 +2,7 @@
 
     python benchmarks/verdict_calibration.py FOLDER
 
-The price of distortion is the one that ranks most as overlap does. The two errors are a probit
+The weight of distortion is the one that ranks most as overlap does. The two errors are a probit
 fit of whether the method with the lower misfit is wrong by the labels.
 """
 
@@ -28,41 +28,39 @@ WEIGHTS = np.arange(0.5, 2.51, 0.05)
 
 
 def best_weight(merit: Callable[[float], float]) -> float:
-    # Ranks move in steps, so neighbouring prices are averaged.
+    # Ranks move in steps, so neighbouring weights are averaged.
     smoothed = np.convolve(list(map(merit, WEIGHTS)), np.ones(3) / 3, "valid")
     return float(WEIGHTS[1 + smoothed.argmax()])
 
 
-def fitted_errors(trials: list[tuple[Gaps, np.ndarray]], distortion_weight: float) -> Calibration:
+def fitted_errors(trials: list[tuple[Gaps, np.ndarray]], weight: float) -> Calibration:
     """From the gaps between methods, and each method's overlap."""
 
     def surprise(errors: np.ndarray) -> float:
         total = 0.0
         for gaps, overlaps in trials:
-            by_subjects = np.nan_to_num(gaps.by_subjects)
-            error = np.hypot(
-                score_error(gaps, Calibration(distortion_weight, *errors)), by_subjects
-            )
+            by_cases = np.nan_to_num(gaps.by_cases)
+            error = np.hypot(score_error(gaps, Calibration(weight, *errors)), by_cases)
             is_wrong = np.subtract.outer(overlaps, overlaps) < -WRONG_BY
             z = np.where(is_wrong, gaps.gap, -gaps.gap) / error
             total -= stats.norm.logcdf(z[gaps.gap < 0]).sum()
         return total
 
     errors = np.abs(optimize.minimize(surprise, [0.3, 0.2], method="Nelder-Mead").x)
-    return Calibration(*(round(float(value), 2) for value in (distortion_weight, *errors)))
+    return Calibration(*(round(float(value), 2) for value in (weight, *errors)))
 
 
 def fitted(groups: list[Scored]) -> Calibration:
-    def merit(distortion_weight: float) -> float:
+    def merit(weight: float) -> float:
         """The correlation among all methods and that among the better half count alike."""
-        calibration = Calibration(distortion_weight, 0, 0)
+        calibration = Calibration(weight, 0, 0)
         parts = [tallies(by_misfit(g.fits["no mask"], calibration), g.overlaps) for g in groups]
         return np.mean(parts, axis=0)[:, 0].mean()
 
-    distortion_weight = best_weight(merit)
+    weight = best_weight(merit)
     return fitted_errors(
-        [(gaps_between(g.fits["no mask"], distortion_weight), g.overlaps) for g in groups],
-        distortion_weight,
+        [(gaps_between(g.fits["no mask"], weight), g.overlaps) for g in groups],
+        weight,
     )
 
 

@@ -17,20 +17,24 @@ from verdict_figures import WRONG_BY, better_half
 from verdict_scores import CONFIDENCE, REGIONS, open_group, scored
 
 import regeval
+from regeval.comparison.registry import MEASURES
 from regeval.comparison.stats.decision import N_TO_LABEL, winner_by, worth_labelling
+from regeval.comparison.stats.label_free import group_misfit_variables
 from regeval.comparison.stats.truth import overlap_variables
-from regeval.measures.misfit.calibration import misfit_variables
 from regeval.measures.overlap import overlap_parts
 
 N_DRAWS = 4
+OF_GROUPS = {measure.name: measure for measure in MEASURES if "group" in measure.needs}
+MISFIT = OF_GROUPS["misfit"]
+OVERLAP = OF_GROUPS["overlap"]
 PAIR = {"registration": ["better", "worse"], "against": ["better", "worse"]}
 
 
 def outcome(pair: list[np.ndarray], chosen: np.ndarray) -> list[bool]:
     """With labels for the `chosen` subjects: does the better method lead, win, or lose?"""
     parts = [overlap_parts(labels[chosen]) for labels in pair]
-    result = overlap_variables(parts, "inverse_volume", CONFIDENCE).assign_coords(PAIR)
-    winner = winner_by(result, "overlap")
+    result = xr.Dataset(overlap_variables(OVERLAP, parts, "inverse_volume", CONFIDENCE), PAIR)
+    winner = winner_by(result, OVERLAP)
     return [result.overlap.idxmax() == "better", winner == "better", winner == "worse"]
 
 
@@ -49,11 +53,11 @@ def main() -> None:
         for a, b in combinations(good, 2):
             fits = [group.fits[REGIONS[0]][i] for i in (a, b)]
             coords = PAIR | {"subject": np.arange(len(labels))}
-            result = xr.Dataset(misfit_variables(fits, CONFIDENCE), coords)
-            if group.overlaps[a] - group.overlaps[b] <= WRONG_BY or winner_by(result, "misfit"):
+            result = xr.Dataset(group_misfit_variables(fits, CONFIDENCE), coords)
+            if group.overlaps[a] - group.overlaps[b] <= WRONG_BY or winner_by(result, MISFIT):
                 continue
             pair = [warped[a], warped[b]]
-            named.append(outcome(pair, worth_labelling(result, "", "misfit")))
+            named.append(outcome(pair, worth_labelling(result, "", MISFIT, [])))
             draws = [rng.choice(len(labels), N_TO_LABEL, replace=False) for _ in range(N_DRAWS)]
             at_random += [outcome(pair, draw) for draw in draws]
     print(f"{len(named)} open pairs, with labels for {N_TO_LABEL} subjects")

@@ -8,13 +8,14 @@ from typing import NamedTuple
 import numpy as np
 from contenders import contenders
 from long_runs import kept
-from regeval.comparison.lineup import lineup_of
-from regeval.comparison.survey import Survey, Wanted, survey
 from rivals import rival_scores
 from scipy import ndimage, stats
 from verdict_registrations import nearest_to_the_mean
 
 import regeval
+from regeval.comparison.evaluate.group import evaluate_group
+from regeval.comparison.evaluate.results import Evaluation, Plan
+from regeval.comparison.run import make_request
 from regeval.comparison.stats.intervals import paired_intervals, subject_replicates
 from regeval.engine.tasks import compute, task
 from regeval.measures.jackknife import jackknife_error
@@ -90,13 +91,14 @@ def _halves(sums: list[OverlapSums]) -> list[tuple[Judged, np.ndarray]]:
     return found
 
 
-def _on_all_labels(found: Survey) -> list[OverlapSums]:
+def _on_all_labels(evaluation: Evaluation) -> list[OverlapSums]:
     """With a column for each label that any method has kept."""
-    ids = sorted(set().union(*found.label_ids().values()))
+    overlaps = [method.overlap for method in evaluation.methods.values()]
+    ids = np.unique(np.concatenate([overlap.label_names for overlap in overlaps]))
     padded = []
-    for own in found.findings.values():
-        columns = np.equal.outer(own.overlap.label_names, ids)
-        sums = overlap_sums(own.overlap, "inverse_volume")
+    for overlap in overlaps:
+        columns = np.equal.outer(overlap.label_names, ids)
+        sums = overlap_sums(overlap, "inverse_volume")
         padded.append(OverlapSums(*(part @ columns for part in sums)))
     return padded
 
@@ -121,26 +123,24 @@ def _score(folder: Path) -> Scored:
     insides = dict(zip(REGIONS, (np.ones_like(rough), rough), strict=True))
     how = {"images": images, "reference": reference, "insides": insides}
     rivals = compute([task(_rivals_of, fields=own, **how) for own in fields.values()])
-    stacks = dict.fromkeys(fields, images)
-    lineups = (
-        lineup_of(stacks, dict.fromkeys(fields, labels), fields),
-        lineup_of(stacks, fields=fields, mask={str(reference): rough}),
-    )
-    surveys = [survey(lineup, Wanted(robust=True, misfit=True)) for lineup in lineups]
-    subjects = lineups[0].subjects
+    shared = {"stacks": images, "fields": fields, "diagnose": False}
+    plan = Plan(frozenset({"texture", "context", "misfit"}), {})
+    evaluations = [
+        evaluate_group(make_request(shared | more), plan)
+        for more in ({"labels": labels}, {"mask": {str(reference): rough}})
+    ]
+    subjects = evaluations[0].request.case_names
     fits = {}
     others = {}
-    for region, found in zip(REGIONS, surveys, strict=True):
-        findings = found.findings.values()
-        plain = [own.images.gram.products(True) for own in findings]
-        fits[region] = [own.fit for own in findings]
+    for region, evaluation in zip(REGIONS, evaluations, strict=True):
+        fits[region] = [method.misfit for method in evaluation.methods.values()]
         others[region] = {
-            "robust specificity": _by_specificity([own.context for own in findings], subjects),
-            "specificity": _by_specificity(plain, subjects),
+            "robust specificity": _by_specificity(evaluation.products(of_context=True), subjects),
+            "specificity": _by_specificity(evaluation.products(), subjects),
         }
         for name in rivals[0][region]:
             others[region][name] = by_paired_test(np.array([own[region][name] for own in rivals]))
-    sums = _on_all_labels(surveys[0])
+    sums = _on_all_labels(evaluations[0])
     overlaps = np.array([own.overall()[0] for own in sums])
     return Scored(list(fields), overlaps, fits, others, _halves(sums))
 

@@ -2,8 +2,8 @@
 
 from .comparison.api import compare as compare
 from .comparison.api import compare_pairs as compare_pairs
-from .comparison.qc.table import quality_control as quality_control
 from .comparison.report.page import save_page as save_page
+from .comparison.report.quality import quality_control as quality_control
 from .comparison.result import open_results as open_results
 from .comparison.scores import misfit as misfit
 from .comparison.scores import regional_specificity as regional_specificity

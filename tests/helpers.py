@@ -100,3 +100,28 @@ def chest(seed, shift):
     parts = [ellipse((0, 9), (3, 2)), lungs > 0, ellipse((0, 0), (16, 13))]
     image = np.select(parts, [650.0, -780, 30], -1000)
     return image + np.random.default_rng(seed).normal(0, 8, image.shape), lungs
+
+
+class Tensor:
+    """Stands in for PyTorch's, which tests/peers has: it gives no array until it is detached."""
+
+    dtype = object()
+
+    def __init__(self, values, is_detached=False):
+        self._values = np.asarray(values)
+        self._is_detached = is_detached
+        self.shape = self._values.shape
+        self.ndim = self._values.ndim
+
+    def __getitem__(self, index):
+        return Tensor(self._values[index])
+
+    def detach(self):
+        return Tensor(self._values, is_detached=True)
+
+    def cpu(self):
+        return self
+
+    def numpy(self):
+        assert self._is_detached
+        return self._values

@@ -5,6 +5,7 @@ import inspect
 import re
 import subprocess
 import sys
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import pytest
@@ -29,35 +30,64 @@ TIERS = [
     {"cli", "__main__"},
 ]
 TIER_OF = {part: tier for tier, parts in enumerate(TIERS) for part in parts}
+IN_COMPARISON = [
+    *("request", "inputs", "evaluate", "measure", "stats", "qc", "registry", "report"),
+    *("result", "run", "api", "scores"),
+]
 
 
-def imported_parts(source):
+def module_name(file):
+    return ".".join(file.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(
+        ".__init__"
+    )
+
+
+FILES = {module_name(file): file for file in PACKAGE.rglob("*.py")}
+
+
+def imported_modules(source):
     for node in ast.walk(ast.parse(source)):
-        names = []
         if isinstance(node, ast.Import):
-            names = [alias.name for alias in node.names]
+            yield from (alias.name for alias in node.names if alias.name in FILES)
         elif isinstance(node, ast.ImportFrom):
             assert node.level == 0, "relative imports would escape this check"
             names = [f"{node.module}.{alias.name}" for alias in node.names]
-        yield from (name.split(".")[1] for name in names if name.startswith("regeval."))
+            yield from {name if name in FILES else node.module for name in names} & FILES.keys()
+
+
+IMPORTS = {
+    name: set(imported_modules(file.read_text(encoding="utf-8"))) for name, file in FILES.items()
+}
+
+
+def upward_imports(package, tier_of):
+    def tier(module):
+        return tier_of[module.removeprefix(package).split(".")[0]]
+
+    return [
+        f"{module} imports {other}"
+        for module, others in IMPORTS.items()
+        for other in others
+        if module.startswith(package) and other.startswith(package) and tier(other) > tier(module)
+    ]
 
 
 def test_imports_are_found_wherever_they_stand():
     source = (
-        "import regeval.io.x\ndef f():\n    from regeval import cli\n    from regeval.core import y"
+        "import regeval.io.text\ndef f():\n    from regeval import cli\n"
+        "    from regeval.core.grid import Grid"
     )
-    assert set(imported_parts(source)) == {"io", "cli", "core"}
+    assert set(imported_modules(source)) == {"regeval.io.text", "regeval.cli", "regeval.core.grid"}
 
 
 def test_imports_run_one_way():
-    files = [file for file in PACKAGE.rglob("*.py") if file != PACKAGE / "__init__.py"]
-    upwards = [
-        f"{file.relative_to(PACKAGE)} imports {part}"
-        for file in files
-        for part in set(imported_parts(file.read_text(encoding="utf-8"))) - {"__version__"}
-        if TIER_OF[part] > TIER_OF[file.relative_to(PACKAGE).parts[0].removesuffix(".py")]
-    ]
-    assert upwards == []
+    assert upward_imports("regeval.", TIER_OF) == []
+    in_comparison = {part: tier for tier, part in enumerate(IN_COMPARISON)}
+    assert upward_imports("regeval.comparison.", in_comparison) == []
+
+
+def test_no_modules_import_each_other():
+    assert len(list(TopologicalSorter(IMPORTS).static_order())) == len(FILES)
 
 
 def public_callables():

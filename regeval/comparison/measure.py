@@ -4,10 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Literal
 
-import numpy as np
-
 from regeval.comparison.evaluate.results import Evaluation, WarpedCase
-from regeval.comparison.stats.ranking import DIM, Score, ranked
 
 LENGTH = "{length}"  # in a unit: millimetres, or voxels for images without orientation metadata
 Variables = dict[str, Any]  # as `xarray.Dataset` takes them
@@ -85,19 +82,3 @@ class Measure:
 
     def unit_in(self, length_unit: str) -> str:
         return self.unit.replace(LENGTH, length_unit)
-
-    def variables(self, evaluation: Evaluation) -> Variables:
-        if self.compute:
-            return self.compute(evaluation, self)
-        return self.from_cases(evaluation, evaluation.by_case(lambda case: case.values[self.name]))
-
-    def from_cases(self, evaluation: Evaluation, values: list[list[float]]) -> Variables:
-        """From each method's value for each case. NaN is left out of a score's mean."""
-        variables: Variables = {}
-        if self.is_ranked:
-            variables = ranked(self.name, list(map(Score.mean_of, values)), self.higher_is_better)
-        elif self.name != self.case_name:
-            variables[self.name] = DIM, np.mean(values, axis=1)
-        if self.case_name:
-            variables[self.case_name] = (DIM, evaluation.request.case_dim), values
-        return variables

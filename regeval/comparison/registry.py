@@ -3,14 +3,17 @@
 import xarray as xr
 
 from regeval.comparison.measure import LENGTH, Measure
+from regeval.comparison.qc.outliers import subject_distance
 from regeval.comparison.request import Request
 from regeval.comparison.stats import label_free, truth
+from regeval.comparison.stats.decision import case_dim, n_annotated
 from regeval.comparison.stats.label_free import mean_of
 
 TRE = "target registration error (TRE)"
 FITS_NOISE = "easy to fool: a warp that fits noise improves it, and a shuffle of pixels wins"
 NO_FOLDS = "easy to fool: no registration at all has no folds"
 JACKKNIFE = "jackknife over subjects"
+PICTURES = ("scene", "picture", "jacobian_picture")  # variables for the page, and not for storing
 
 
 def _similarity(name: str, unit: str = "") -> Measure:
@@ -91,7 +94,7 @@ MEASURES = [
         "subject_score",
         "distance to the mean of the other subjects",
         needs=("group",),
-        compute=label_free.subject_distance,
+        compute=subject_distance,
         role="diagnostic",
         by_case="subject_score",
         short_name="Score",
@@ -101,7 +104,7 @@ MEASURES = [
         "residual misalignment",
         LENGTH,
         needs=("diagnose",),
-        compute=mean_of(label_free.residual),
+        compute=mean_of(lambda case: case.residual.distance),
         features=("residual",),
         role="diagnostic",
         by_case="residual",
@@ -112,7 +115,7 @@ MEASURES = [
         "outlier_z",
         "robust z-score of the distance to the other subjects",
         needs=("group",),
-        compute=label_free.subject_distance,
+        compute=subject_distance,
         role="diagnostic",
         by_case="outlier_z",
         short_name="Outlier z",
@@ -268,10 +271,6 @@ _OTHERS = {
 }
 
 
-def case_dim(result: xr.Dataset) -> str:
-    return "pair" if "pair" in result.dims else "subject"
-
-
 def length_unit(result: xr.Dataset) -> str:
     return str(result.attrs.get("length_unit", "mm"))
 
@@ -290,6 +289,32 @@ def measures_in(result: xr.Dataset) -> list[Measure]:
 
 def measure_named(result: xr.Dataset, name: str) -> Measure:
     return {measure.name: measure for measure in measures_in(result)}[name]
+
+
+def ranked_by(result: xr.Dataset) -> Measure:
+    """The label-free score that ranks."""
+    return measure_named(result, result.attrs["ranked_by"])
+
+
+def decided_by(result: xr.Dataset) -> Measure:
+    """Results that were stored without the attribute were decided by the score that ranks."""
+    return measure_named(result, result.attrs.get("decided_by", result.attrs["ranked_by"]))
+
+
+def truths_in(result: xr.Dataset) -> list[Measure]:
+    """The measures by ground truth that every method has, with that of the most cases first."""
+    measures = [measure for measure in measures_in(result) if measure.truth]
+    present = [measure for measure in measures if f"{measure.prefix}difference" in result]
+    return sorted(present, key=lambda measure: -n_annotated(result, measure))
+
+
+def is_a_whole_comparison(result: xr.Dataset) -> bool:
+    """As opposed to other results, and to a selection, of which the verdict is no longer true."""
+    sizes = result.sizes
+    n_stated = result.attrs.get("n_pairs", result.attrs.get("n_subjects"))
+    has_every_case = sizes.get("pair", sizes.get("subject", -1)) == n_stated
+    has_every_method = sizes.get("registration", -1) == sizes.get("against")
+    return has_every_case and has_every_method and "standing" in result and "winner" in result.attrs
 
 
 def describe(result: xr.Dataset) -> None:

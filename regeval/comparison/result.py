@@ -4,7 +4,7 @@ from contextlib import suppress
 
 import xarray as xr
 
-from regeval.comparison.report.page import is_a_whole_comparison, notebook_summary
+from regeval.comparison.registry import is_a_whole_comparison
 from regeval.io import results
 from regeval.io.paths import PathLike
 
@@ -15,6 +15,8 @@ class Comparison(xr.Dataset):
     __slots__ = ()
 
     def _repr_html_(self) -> str:
+        from regeval.comparison.report.page import notebook_summary  # loads matplotlib
+
         variables = super()._repr_html_()
         if is_a_whole_comparison(self):
             with suppress(AttributeError, KeyError):  # some of its variables have been dropped

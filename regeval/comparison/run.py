@@ -15,10 +15,11 @@ from regeval.comparison.inputs.pairs import match_pairs
 from regeval.comparison.measure import Measure, Variables
 from regeval.comparison.qc.cautions import cautions_for
 from regeval.comparison.qc.flags import flag_variables
-from regeval.comparison.registry import describe, measures_for
+from regeval.comparison.registry import describe, measures_for, ranked_by, truths_in
 from regeval.comparison.request import Options, Request
 from regeval.comparison.result import Comparison
 from regeval.comparison.stats.decision import decide, worth_labelling
+from regeval.comparison.stats.label_free import mean_over_cases
 from regeval.comparison.stats.ranking import DIM
 from regeval.errors import warn
 from regeval.measures.settings import Settings
@@ -55,7 +56,7 @@ def scores_of(evaluation: Evaluation, measures: Sequence[Measure]) -> Comparison
     }
     result = Comparison(coords=coords, attrs={"length_unit": request.reference.grid.unit})
     for measure in measures:
-        result.update(measure.variables(evaluation))
+        result.update((measure.compute or mean_over_cases)(evaluation, measure))
     return result
 
 
@@ -68,7 +69,7 @@ def _settings(evaluation: Evaluation) -> dict[str, Any]:
     if request.space is None:
         return attrs
     settings = request.options.specificity
-    modes = [principal_parameters(one, settings.n_modes) for one in evaluation.texture_products]
+    modes = [principal_parameters(one, settings.n_modes) for one in evaluation.products()]
     attrs |= {"n_voxels": evaluation.n_voxels, **settings.attrs()}
     attrs["n_modes"] = max(parameters.shape[1] for parameters in modes)
     attrs["n_components"] = int(evaluation.members.max()) + 1
@@ -102,13 +103,14 @@ def run_comparison(request: Request) -> xr.Dataset:
 
     score = "misfit" if "misfit" in result else "specificity"
     result.attrs = _settings(evaluation) | result.attrs | {"ranked_by": score}
-    winner, deciding = decide(result)
+    truths = truths_in(result)
+    winner, deciding = decide(result, ranked_by(result), truths)
     result.attrs |= {
         "decided_by": deciding.name,
         "winner": winner,
         "confidence": request.options.confidence,
     }
-    result["worth_labelling"] = request.case_dim, worth_labelling(result, winner, deciding)
+    result["worth_labelling"] = request.case_dim, worth_labelling(result, winner, deciding, truths)
 
     cautions = cautions_for(evaluation, result)
     if request.options.diagnose:

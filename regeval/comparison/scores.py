@@ -134,6 +134,7 @@ def robust_specificity(
     result.update(subject_scores(method.context))
     result["coverage"] = "subject", [case.coverage for case in method.cases]
     describe(result)
+    result.value.attrs["long_name"] = "robust specificity"
     return result.assign_attrs(measure="robust_specificity", scale=evaluation.scales[0])
 
 

@@ -200,6 +200,7 @@ def to_image(given: Any, what: str, content: Content = "image", *, colour: bool 
     """One image, such as a mask or a template: an array without a subject axis, or a stack."""
     if given is None:
         return None
+    given = materialised(given)
     if is_source(given) or is_image_object(given):
         files = {what: _one_file(given, what, f"the {what}", content, colour)}
         (stack,) = open_files(files, content, colour=colour, may_hold_group=False)

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-
 import numpy as np
 import xarray as xr
 
@@ -58,7 +56,7 @@ def _file_grids_for(fields: xr.DataArray, images: Group | None, given: list[Poin
 def plan_landmark_error(
     fields: StackLike,
     reference: Points,
-    landmarks: Mapping[str, Points],
+    landmarks: Landmarks,
     images: GroupLike | None = None,
 ) -> Pending:
     group = None
@@ -68,9 +66,9 @@ def plan_landmark_error(
     grid = grid_of(fields)
     subjects = subjects_of(fields)
     starts = to_world(reference, file_grids(fields)[0])
-    names = [str(name) for name in landmarks]
-    order = partner_order(subjects, sources_of(fields), names, names, "landmarks")
-    given = [list(landmarks.values())[index] for index in order]
+    (names, sources), points = to_landmarks(landmarks)
+    order = partner_order(subjects, sources_of(fields), names, sources, "landmarks")
+    given = [points[index] for index in order]
     tables = map(to_world, given, _file_grids_for(fields, group, given))
     targets = np.array(
         [
@@ -125,8 +123,6 @@ def landmark_error(
     [[3.0]]
     """
     group = None if images is None else to_group(images)
-    named, tables = to_landmarks(landmarks)
-    by_subject = dict(zip(named.names, tables, strict=True))
-    pending = plan_landmark_error(to_fields(fields, group), to_points(reference), by_subject, group)
+    pending = plan_landmark_error(to_fields(fields, group), to_points(reference), landmarks, group)
     (result,) = finish_all([pending])
     return result["landmark_error"]

@@ -20,13 +20,22 @@ from regeval.models.gram import gram_of
 from regeval.models.pca import principal_parameters
 from regeval.models.texture import check_group_size
 
+PER_SUBJECT = {
+    "specificity": ("voronoi_count", "number of samples that lie nearest to the subject"),
+    "generalisation": ("distance", "distance from the subject to its nearest samples"),
+}
+
 
 def estimate_dataset(
     found: Estimate, settings: Settings, subjects: list[str], **attrs: str | float
 ) -> xr.Dataset:
-    per_subject = "voronoi_count" if settings.measure == "specificity" else "distance"
+    per_subject, meaning = PER_SUBJECT[settings.measure]
     return xr.Dataset(
-        {"value": found.value, "stderr": found.stderr, per_subject: ("subject", found.per_subject)},
+        {
+            "value": ((), found.value, {"long_name": settings.measure}),
+            "stderr": ((), found.stderr, {"long_name": f"standard error of {settings.measure}"}),
+            per_subject: ("subject", found.per_subject, {"long_name": meaning}),
+        },
         coords={"subject": subjects},
         attrs={
             "measure": settings.measure,

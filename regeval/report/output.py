@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 from matplotlib.figure import Figure
 
-from regeval.comparison.report import thumbnails
+from regeval.comparison.registry import PICTURES
 from regeval.engine.cluster import connect
 from regeval.io.atomic import atomic, make_folder
 from regeval.io.figures import png_of, styled
@@ -53,7 +53,7 @@ class Output:
 
     def finish(self, results: xr.Dataset, claims: list[Claim]) -> Any:
         """Save the results with the claims, and show the claims and their count."""
-        numbers = results.drop_vars(thumbnails.VARIABLES, errors="ignore")
+        numbers = results.drop_vars(PICTURES, errors="ignore")
         save_results(numbers.merge(claims_dataset(claims)), self.folder / "results.nc")
         rows = [(claim.claim, claim.paper, claim.ours, claim.verdict) for claim in claims]
         shown = self.table(

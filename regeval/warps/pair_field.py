@@ -72,7 +72,9 @@ def pair_field(
     is_astray = space in INDEX_SPACES and field.grid.reorientation_onto(fixed.grid) is None
     if fixed.grid.placed and (is_astray or not field.grid.placed):
         field = _with_geometry_of(fixed, field, space)
-    if space and field.grid.placed:
+    if space and not field.grid.placed:  # then only the moving image's shape counts
+        moving = moving._replace(grid=Grid.unplaced(moving.grid.shape)).as_array()
+    if space:
         field = field._replace(data=into_the_file_of(moving, field, space))
 
     grid = fixed.grid if fixed.grid.placed else field.grid

@@ -69,7 +69,9 @@ def test_labels_overrule_the_images_and_the_page_says_so():
     # These labels lie still while the images move, so the fields can only part them.
     result = compared({"true": TRUE, "none": 0 * TRUE}, dict.fromkeys(range(6), ATLAS))
     assert (result.winner, result.misfit.idxmin()) == ("none", "true")
-    assert "misfit, disagrees: it puts true surely ahead of none" in comparison_page(result)
+    assert "misfit, disagrees: it finds true significantly better than none" in comparison_page(
+        result
+    )
 
 
 def test_two_labelled_subjects_can_hold_a_winner_back_but_not_name_one():
@@ -176,7 +178,7 @@ def test_a_drawn_mask_moves_with_its_subjects_fields():
         ({"labels": {"03": ATLAS, "77": ATLAS}}, "cannot tell whose labels"),
         ({"labels": {"sub-01": ATLAS, "sub-02": ATLAS}}, "an array or a 4-D file has no names"),
         ({"landmarks": {0: POINTS}}, "at least two subjects"),
-        ({"landmarks": {0: POINTS, 1: -POINTS}}, "landmark of 1 lies outside"),
+        ({"landmarks": {0: POINTS, 1: -POINTS}}, "a landmark lies outside subject 01"),
         ({"landmarks": {0: POINTS, 1: POINTS[:2]}}, "1 has 2 landmarks"),
         ({"mask": np.s_[5:9, :, :]}, "a start and a stop on each axis"),
         ({"mask": np.s_[70:90, :]}, "holds no voxel"),

@@ -230,7 +230,7 @@ def test_an_image_that_is_in_several_pairs_is_read_once(cli, reads):
         ("--fixed fixed --moving moving a=moving", "a has none"),
         (f"--fixed fixed --moving moving {METHODS} --originals moving", "not for pairs: images"),
         (f"--fixed fixed --moving moving {METHODS} --seed 1", "not for pairs: seed"),
-        (f"--fixed fixed --moving moving {METHODS} --fields a=true/sub-0[12]*", "a lacks a field"),
+        (f"--fixed fixed --moving moving {METHODS} --fields a=true/sub-0[12]*", "a lacks a result"),
         (f"--fixed fixed/sub-0[12]* --moving moving {METHODS}", "sub-03"),
         (f"--fixed fixed --moving moving {METHODS} --mask masks/sub-0[12]*", "no mask for sub-03"),
         (f"--learn2reg fixed {METHODS}", "dataset.json"),

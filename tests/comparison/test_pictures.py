@@ -13,9 +13,9 @@ from PIL import Image
 
 import regeval
 from regeval import InputError, InputWarning
-from regeval.comparison.report.thumbnails import FOLD_COLOUR, JACOBIAN_COLOURS, camera_for
 from regeval.comparison.report.verdict import verdict
 from regeval.core.grid import Grid
+from regeval.io.thumbnails.camera import FOLD_COLOUR, JACOBIAN_COLOURS, camera_for
 
 ORIGINALS, TRUE = aligned_group((48, 52), 4)
 FIXED, _ = phantom((48, 52))

@@ -40,7 +40,7 @@ def test_files_pair_by_name(images, labels):
 
 def test_a_missing_partner_is_an_error_even_when_the_counts_agree():
     images, labels = ["s1", "s2", "s3"], ["s1", "s3", "s4"]
-    with pytest.raises(InputError, match="no partner among the labels for s2"):
+    with pytest.raises(InputError, match="none of the labels matches s2"):
         partner_order(images, images, labels, labels, "labels")
     with pytest.warns(InputWarning, match="left out: s4"):
         assert partner_order(images[::2], images[::2], labels, labels, "labels") == [0, 1]

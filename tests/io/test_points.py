@@ -114,7 +114,7 @@ def test_no_landmark_leaves_a_mean_silently(cli):
     moving = "name,x,y,z\n" + lines(world[:2], "p{n},{},{},{}")
     errors, said = error_of(cli, "--fields w.nii", fixed, moving)
     assert np.isfinite(errors[0]).values.tolist() == [False, True, False]
-    assert "without a partner are left out: P2" in said and "NaN are left out: P0" in said
+    assert "unmatched landmarks are left out: P2" in said and "NaN are left out: P0" in said
 
 
 def test_a_mask_gives_voxel_fields_their_size(cli):

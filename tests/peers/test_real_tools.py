@@ -12,6 +12,7 @@ import nibabel as nib
 import numpy as np
 import pytest
 import SimpleITK as sitk
+import torch
 from helpers import FIELD_GRIDS, centred, oblique_affine, phantom, pulled, smooth_field
 
 import regeval
@@ -281,7 +282,6 @@ def test_flirt(tmp_path, grid):
 
 @pytest.mark.parametrize("at_corners", [True, False])
 def test_grid_sample(tmp_path, at_corners):
-    torch = pytest.importorskip("torch")
     fixed, moving = pair(tmp_path, "oblique")
     image = torch.from_numpy(nib.load(moving).get_fdata(dtype=np.float32).copy())[None, None]
     shape = nib.load(fixed).shape

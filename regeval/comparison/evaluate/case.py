@@ -15,12 +15,12 @@ from regeval.comparison.evaluate.reader import (
 )
 from regeval.comparison.evaluate.results import CaseResult, Plan, WarpedCase
 from regeval.comparison.inputs.matching import SKIP_HINT
-from regeval.comparison.report.thumbnails import Camera
 from regeval.comparison.request import Landmarks, Options, Request
 from regeval.core.grid import Grid
 from regeval.core.layout import Layout
 from regeval.engine.rows import KeptArray, Row, RowStore, whole_row
 from regeval.errors import InputError
+from regeval.io.thumbnails.camera import Camera
 from regeval.measures.label_sums import sparse_fuzzy
 from regeval.measures.misfit.detail import FineLattice, WarpedDetail, detail_on_grid, warp_detail
 from regeval.measures.pair_truth import landmark_distances
@@ -133,9 +133,8 @@ def _read_registered(
         reader.read_labels(files.labels), files.labels, frame.layout
     )
     detail = detail_on_grid(image, frame.detail_lattice, store) if frame.detail_lattice else None
-    thumbnails = (
-        frame.camera.thumbnails(image, levels_if_any(image), None) if frame.camera else None
-    )
+    camera = frame.camera
+    thumbnails = camera.thumbnails(image, levels_if_any(image), None) if camera else None
     return CaseFeatures(
         CaseResult(thumbnails=thumbnails), row, missing_bits(row), labels, detail=detail
     )

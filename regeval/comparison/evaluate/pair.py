@@ -22,12 +22,12 @@ from regeval.comparison.evaluate.reader import (
     files_of_cases,
 )
 from regeval.comparison.evaluate.results import CaseResult, Evaluation, MethodResult, Plan
-from regeval.comparison.report.thumbnails import camera_for
 from regeval.comparison.request import FixedInput, Landmarks, Options, Request
 from regeval.core.layout import Layout
 from regeval.engine.rows import Row, RowStore, row_store, whole_row
 from regeval.engine.tasks import compute, task
 from regeval.errors import InputError
+from regeval.io.thumbnails.camera import camera_for
 from regeval.measures.agreement import Agreement, agreement_of
 from regeval.measures.label_sums import without_background
 from regeval.measures.misfit.calibration import PAIR_DISTORTION_WEIGHT

@@ -8,7 +8,6 @@ import numpy as np
 from regeval.comparison.evaluate.case import Frame
 from regeval.comparison.evaluate.reader import FileRef, TaskFiles
 from regeval.comparison.evaluate.results import Plan
-from regeval.comparison.report.thumbnails import camera_for
 from regeval.comparison.request import DrawnMask, GroupSpace, Request
 from regeval.core.grid import Grid
 from regeval.core.group import Group, Subject
@@ -16,6 +15,7 @@ from regeval.engine.deferred import Deferred, load
 from regeval.engine.rows import KeptArray, RowStore
 from regeval.engine.tasks import compute, task
 from regeval.errors import InputError, warn
+from regeval.io.thumbnails.camera import camera_for
 from regeval.measures.misfit.detail import FineLattice
 from regeval.models.context import (
     Lattice,

@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from regeval.comparison.report.thumbnails import Thumbnails
 from regeval.comparison.request import Request
 from regeval.core.grid import Grid
+from regeval.io.thumbnails.camera import Thumbnails
 from regeval.measures.agreement import Agreement
 from regeval.measures.convention_check import Samples
 from regeval.measures.image_stats import ImageStats
@@ -102,9 +102,10 @@ class Evaluation:
         """By method, and then by case."""
         return [list(map(value_of, method.cases)) for method in self.methods.values()]
 
-    @cached_property
-    def texture_products(self) -> list[np.ndarray]:
-        """Each method's N x N inner products of its registered images."""
+    def products(self, *, of_context: bool = False) -> list[np.ndarray]:
+        """Each method's N x N inner products of its registered images, or of their context."""
+        methods = self.methods.values()
+        if of_context:
+            return [method.context for method in methods if method.context is not None]
         normalise = self.request.options.specificity.normalise
-        pooled = [method.texture for method in self.methods.values() if method.texture]
-        return [texture.gram.products(normalise) for texture in pooled]
+        return [method.texture.gram.products(normalise) for method in methods if method.texture]

@@ -85,7 +85,7 @@ def find_partners(given: Named, wanted: Named, what: str, *, by_number: bool) ->
         return found
     if len(given.names) < len(wanted.names) and not is_by_order(given):
         matches = partners(given.names, wanted.names)
-        is_complete = None not in matches and len(matches) > 1
+        is_complete = by_number and None not in matches and len(matches) > 1
         places = matches if is_complete else places_among(*given, *wanted, what)
         return {index: place for place, index in enumerate(places) if index is not None}
     have_names = not (is_unnamed(*given) or is_unnamed(*wanted))

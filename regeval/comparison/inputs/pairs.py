@@ -219,7 +219,7 @@ def match_pairs(
     convention: Any = DEFAULT_CONVENTION,
 ) -> Request:
     """From the arguments of `compare_pairs`."""
-    if not fields or len(by_method(fields, "fields")) < len(fields):
+    if not 0 < len(by_method(fields, "fields")) == len(fields):
         raise InputError('give the fields by method, as in {"ants": fields, "elastix": fields}')
     methods = field_sets(fields, convention, skip_damaged=options.skip_failed, may_be_single=True)
     ndim = next(filter(None, (transforms.ndim for transforms in methods.values())), None)

@@ -3,6 +3,10 @@
 import numpy as np
 import xarray as xr
 
+from regeval.comparison.evaluate.results import Evaluation
+from regeval.comparison.measure import Measure, Variables
+from regeval.comparison.stats.ranking import DIM
+
 OUTLIER_Z = 3.5
 
 
@@ -28,6 +32,12 @@ def subject_scores(products: np.ndarray, members: np.ndarray | None = None) -> x
         spread = max(1.4826 * np.median(np.abs(excess)), 0.02 * np.median(scores[is_member]))
         z[is_member] = excess / spread if spread else 0
     return xr.Dataset({"subject_score": ("subject", scores), "outlier_z": ("subject", z)})
+
+
+def subject_distance(evaluation: Evaluation, measure: Measure) -> Variables:
+    matrices = evaluation.products(of_context="fields" in evaluation.request.provides)
+    scores = [subject_scores(matrix, evaluation.members)[measure.name] for matrix in matrices]
+    return {measure.name: ((DIM, "subject"), scores)}
 
 
 def outliers(result: xr.Dataset) -> xr.DataArray:

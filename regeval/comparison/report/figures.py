@@ -11,9 +11,9 @@ from matplotlib.figure import Figure
 
 from regeval.comparison.measure import Measure
 from regeval.comparison.qc.outliers import OUTLIER_Z
-from regeval.comparison.registry import case_dim
+from regeval.comparison.registry import decided_by, ranked_by, truths_in
 from regeval.comparison.report.tables import ENDS, heading, without_images
-from regeval.comparison.stats.decision import decided_by, in_order, n_cases, ranked_by, truths_in
+from regeval.comparison.stats.decision import case_dim, in_order, n_cases
 from regeval.core.stacks import middle_slice
 from regeval.io.figures import COLOURS, MARKERS, brightest, new_figure, series_style, show, styled
 from regeval.measures.misfit.calibration import calibration_for

@@ -7,13 +7,13 @@ import pandas as pd
 import xarray as xr
 
 from regeval.comparison.measure import Measure
-from regeval.comparison.qc.table import case_measures, cases_of
-from regeval.comparison.registry import case_dim
-from regeval.comparison.report.contours import UNITS_A_PIXEL
+from regeval.comparison.registry import decided_by
+from regeval.comparison.report.quality import case_measures, cases_of
 from regeval.comparison.report.tables import FOOLED, heading
-from regeval.comparison.report.thumbnails import JACOBIAN_COLOURS, MOST_GROWTH
-from regeval.comparison.stats.decision import decided_by, in_order
+from regeval.comparison.stats.decision import case_dim, in_order
 from regeval.engine.cache import digest
+from regeval.io.thumbnails.camera import JACOBIAN_COLOURS, MOST_GROWTH
+from regeval.io.thumbnails.contours import UNITS_A_PIXEL
 
 ALWAYS_LISTED = ("score", "residual")  # beside the pictures, where only a few numbers fit
 

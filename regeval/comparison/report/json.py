@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from regeval.comparison.qc.table import cases_of
+from regeval.comparison.registry import decided_by, truths_in
+from regeval.comparison.report.quality import cases_of
 from regeval.comparison.report.tables import ENDS, regional_measure, scores_in
 from regeval.comparison.report.verdict import advice, cases_to_label, verdict
-from regeval.comparison.stats.decision import decided_by, truths_in
 
 OF_THE_TEMPLATE = ("off_template", "template_residual")
 

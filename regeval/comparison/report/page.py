@@ -12,7 +12,8 @@ import pandas as pd
 import xarray as xr
 from matplotlib.figure import Figure
 
-from regeval.comparison.report import figures, tables, thumbnails
+from regeval.comparison.registry import PICTURES, is_a_whole_comparison
+from regeval.comparison.report import figures, tables
 from regeval.comparison.report.gallery import gallery_of
 from regeval.comparison.report.verdict import advice, verdict
 from regeval.comparison.stats.decision import n_cases
@@ -26,15 +27,6 @@ from regeval.io.table_text import cell_text, save_table
 
 PACKAGE = "regeval.comparison.report"
 MOST_FLAGGED = 10  # in a notebook
-
-
-def is_a_whole_comparison(result: xr.Dataset) -> bool:
-    """As opposed to other results, and to a selection, of which the verdict is no longer true."""
-    sizes = result.sizes
-    n_stated = result.attrs.get("n_pairs", result.attrs.get("n_subjects"))
-    has_every_case = sizes.get("pair", sizes.get("subject", -1)) == n_stated
-    has_every_method = sizes.get("registration", -1) == sizes.get("against")
-    return has_every_case and has_every_method and "standing" in result and "winner" in result.attrs
 
 
 def _inline(figure: Figure) -> str:
@@ -130,7 +122,7 @@ def save_page(result: xr.Dataset, path: PathLike) -> Path:
 
 def save_comparison(result: xr.Dataset, folder: Path) -> Path:
     """Write the results, the tables and the page, which alone has the pictures; return its path."""
-    save_results(result.drop_vars(thumbnails.VARIABLES, errors="ignore"), folder / "results.nc")
+    save_results(result.drop_vars(PICTURES, errors="ignore"), folder / "results.nc")
     for name, table in tables.saved_tables(result).items():
         save_table(table, folder / "tables" / name)
     write_text(folder / "report.html", comparison_page(result))

@@ -8,9 +8,16 @@ import xarray as xr
 
 from regeval.comparison.measure import Measure
 from regeval.comparison.qc.outliers import outliers
-from regeval.comparison.qc.table import cases_of
-from regeval.comparison.registry import case_dim, length_unit, measure_named, measures_in
-from regeval.comparison.stats.decision import decided_by, in_order, n_cases, ranked_by, truths_in
+from regeval.comparison.registry import (
+    decided_by,
+    length_unit,
+    measure_named,
+    measures_in,
+    ranked_by,
+    truths_in,
+)
+from regeval.comparison.report.quality import cases_of
+from regeval.comparison.stats.decision import case_dim, in_order, n_cases
 from regeval.comparison.stats.ranking import DIM
 from regeval.core.stacks import SPATIAL_DIMS
 from regeval.io.table_text import cell_text, with_error

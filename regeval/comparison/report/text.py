@@ -4,9 +4,10 @@ import pandas as pd
 import xarray as xr
 
 from regeval.comparison.measure import Measure
-from regeval.comparison.registry import case_dim, length_unit
+from regeval.comparison.registry import length_unit
 from regeval.comparison.report import tables
 from regeval.comparison.report.verdict import advice, verdict
+from regeval.comparison.stats.decision import case_dim
 from regeval.errors import listed
 from regeval.io.table_text import to_text, with_error
 

@@ -3,16 +3,14 @@
 import xarray as xr
 
 from regeval.comparison.measure import Measure
-from regeval.comparison.registry import case_dim, length_unit
+from regeval.comparison.registry import decided_by, length_unit, ranked_by, truths_in
 from regeval.comparison.stats.decision import (
-    decided_by,
+    case_dim,
     in_order,
     is_better,
     leaders,
     n_annotated,
     n_cases,
-    ranked_by,
-    truths_in,
     winner_by,
 )
 

@@ -4,25 +4,18 @@ import numpy as np
 import xarray as xr
 
 from regeval.comparison.measure import Measure
-from regeval.comparison.registry import case_dim, measure_named, measures_in
 from regeval.comparison.stats.ranking import DIM
 
 N_TO_LABEL = 6
 _BY_CASE = ("pair_mismatch", "subject_mismatch", "subject_score")
 
 
+def case_dim(result: xr.Dataset) -> str:
+    return "pair" if "pair" in result.dims else "subject"
+
+
 def n_cases(result: xr.Dataset) -> int:
     return result.sizes[case_dim(result)]
-
-
-def ranked_by(result: xr.Dataset) -> Measure:
-    """The label-free score that ranks."""
-    return measure_named(result, result.attrs["ranked_by"])
-
-
-def decided_by(result: xr.Dataset) -> Measure:
-    """Results that were stored without the attribute were decided by the score that ranks."""
-    return measure_named(result, result.attrs.get("decided_by", result.attrs["ranked_by"]))
 
 
 def in_order(result: xr.Dataset, measure: Measure) -> list[str]:
@@ -55,21 +48,14 @@ def n_annotated(result: xr.Dataset, measure: Measure) -> int:
     return int(result[f"has_{measure.truth}"].sum())
 
 
-def truths_in(result: xr.Dataset) -> list[Measure]:
-    """The measures by ground truth that every method has, with that of the most cases first."""
-    measures = [measure for measure in measures_in(result) if measure.truth]
-    present = [measure for measure in measures if f"{measure.prefix}difference" in result]
-    return sorted(present, key=lambda measure: -n_annotated(result, measure))
-
-
-def _by_the_scores(result: xr.Dataset) -> tuple[str, Measure]:
+def _by_the_scores(
+    result: xr.Dataset, score: Measure, truths: list[Measure]
+) -> tuple[str, Measure]:
     """The winner, if there is one, and the measure that decided or left the verdict open.
 
     Labels and landmarks lead. If they are few and settle nothing, the label-free winner stands,
     as long as they put it first too.
     """
-    truths = truths_in(result)
-    score = ranked_by(result)
     label_free = winner_by(result, score)
     if not truths:
         return label_free, score
@@ -84,19 +70,21 @@ def _by_the_scores(result: xr.Dataset) -> tuple[str, Measure]:
     return "", truths[0]
 
 
-def decide(result: xr.Dataset) -> tuple[str, Measure]:
+def decide(result: xr.Dataset, score: Measure, truths: list[Measure]) -> tuple[str, Measure]:
     """As the scores have it, but a method that failed more often than another cannot win."""
-    winner, measure = _by_the_scores(result)
+    winner, measure = _by_the_scores(result, score, truths)
     has_failed_more = winner and result.n_failed.sel({DIM: winner}) > result.n_failed.min()
     return "" if has_failed_more else winner, measure
 
 
-def worth_labelling(result: xr.Dataset, winner: str, deciding: Measure) -> np.ndarray:
+def worth_labelling(
+    result: xr.Dataset, winner: str, deciding: Measure, truths: list[Measure]
+) -> np.ndarray:
     """Flags the few cases, among those without labels, on which the leaders differ most."""
     flags = np.zeros(n_cases(result), bool)
     if winner or len(leaders(result, deciding)) == 1:
         return flags
-    tied = {name for measure in (deciding, *truths_in(result)) for name in leaders(result, measure)}
+    tied = {name for measure in (deciding, *truths) for name in leaders(result, measure)}
     by_case = next(name for name in _BY_CASE if name in result)
     scores = result[by_case].sel({DIM: sorted(tied)})
     logs = np.log(np.maximum(scores.to_numpy(), np.finfo(float).tiny))

@@ -7,16 +7,15 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from regeval.comparison.evaluate.results import CaseResult, Evaluation
+from regeval.comparison.evaluate.results import Evaluation
 from regeval.comparison.measure import Measure, Variables
-from regeval.comparison.qc.outliers import subject_scores
 from regeval.comparison.stats.intervals import (
     interval_variables,
     paired_intervals,
     percent_variable,
     subject_replicates,
 )
-from regeval.comparison.stats.ranking import DIM, ranked, ranks
+from regeval.comparison.stats.ranking import DIM, Score, ranked, ranks
 from regeval.core.stacks import make_stack
 from regeval.engine.tasks import compute, task
 from regeval.errors import InputError
@@ -36,9 +35,28 @@ from regeval.measures.misfit.group import MisfitTerms
 from regeval.measures.mixture import mixture_estimate
 
 
+def _from_cases(evaluation: Evaluation, measure: Measure, values: list[list[float]]) -> Variables:
+    """NaN is left out of a score's mean."""
+    variables: Variables = {}
+    if measure.is_ranked:
+        variables = ranked(measure.name, list(map(Score.mean_of, values)), measure.higher_is_better)
+    elif measure.name != measure.case_name:
+        variables[measure.name] = DIM, np.mean(values, axis=1)
+    if measure.case_name:
+        variables[measure.case_name] = (DIM, evaluation.request.case_dim), values
+    return variables
+
+
 def mean_of(value_of: Callable[[Any], float]) -> Callable[[Evaluation, Measure], Variables]:
     """For a measure that the evaluation has left in each `CaseResult`."""
-    return lambda evaluation, measure: measure.from_cases(evaluation, evaluation.by_case(value_of))
+    return lambda evaluation, measure: _from_cases(
+        evaluation, measure, evaluation.by_case(value_of)
+    )
+
+
+def mean_over_cases(evaluation: Evaluation, measure: Measure) -> Variables:
+    """For a measure that has a function `of_case`."""
+    return mean_of(lambda case: case.values[measure.name])(evaluation, measure)
 
 
 def _misfit(
@@ -92,16 +110,11 @@ def pair_misfit(evaluation: Evaluation, measure: Measure) -> Variables:
     }
 
 
-def _products(evaluation: Evaluation, of_context: bool) -> list[Any]:
-    contexts = [method.context for method in evaluation.methods.values()]
-    return contexts if of_context else evaluation.texture_products
-
-
 def specificity(evaluation: Evaluation, measure: Measure) -> Variables:
     """Of the textures, or of their context. Without fields it ranks, and so gets intervals."""
     request = evaluation.request
     settings = request.options.specificity
-    matrices = _products(evaluation, of_context="context" in measure.features)
+    matrices = evaluation.products(of_context="context" in measure.features)
     estimates = [mixture_estimate(matrix, evaluation.members, settings) for matrix in matrices]
     replicates = subject_replicates(matrices, evaluation.members, request.case_names, settings)
     values = np.array([estimate.value for estimate in estimates])
@@ -118,19 +131,8 @@ def generalisation(evaluation: Evaluation, measure: Measure) -> Variables:
     if members.any():  # it is not defined for a mixture
         return {}
     settings = replace(evaluation.request.options.specificity, measure="generalisation")
-    estimates = [mixture_estimate(one, members, settings) for one in evaluation.texture_products]
+    estimates = [mixture_estimate(one, members, settings) for one in evaluation.products()]
     return ranked(measure.name, estimates, higher_is_better=False)
-
-
-def subject_distance(evaluation: Evaluation, measure: Measure) -> Variables:
-    matrices = _products(evaluation, of_context="fields" in evaluation.request.provides)
-    scores = [subject_scores(matrix, evaluation.members)[measure.name] for matrix in matrices]
-    return {measure.name: ((DIM, "subject"), scores)}
-
-
-def residual(case: CaseResult) -> float:
-    assert case.residual
-    return case.residual.distance
 
 
 def image_maps(evaluation: Evaluation, measure: Measure) -> Variables:

@@ -11,9 +11,9 @@ import numpy as np
 from PIL import Image
 from scipy import ndimage
 
-from regeval.comparison.report.contours import outlines, path_data, tissue_levels, tissue_lines
-from regeval.comparison.report.planes import Planes
 from regeval.core.grid import Grid
+from regeval.io.thumbnails.contours import outlines, path_data, tissue_levels, tissue_lines
+from regeval.io.thumbnails.planes import Planes
 from regeval.warps.foreground import Levels, levels_if_any
 
 PAGE_BYTES = 11e6  # for up to 100 cases; as text they take a third more
@@ -29,7 +29,6 @@ JACOBIAN_COLOURS = np.transpose(
     ]
 ).astype(np.uint8)
 FOLD_COLOUR = (0, 0, 0)
-VARIABLES = ("scene", "picture", "jacobian_picture")
 
 
 class Thumbnails(NamedTuple):

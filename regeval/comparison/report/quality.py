@@ -6,8 +6,8 @@ import xarray as xr
 
 from regeval.comparison.measure import Measure
 from regeval.comparison.qc.flags import REASONS, STORED_WORDINGS
-from regeval.comparison.registry import measures_in
-from regeval.comparison.stats.decision import decided_by, in_order
+from regeval.comparison.registry import decided_by, measures_in
+from regeval.comparison.stats.decision import in_order
 from regeval.comparison.stats.ranking import DIM
 from regeval.errors import InputError, check_choice
 

@@ -1,0 +1,1 @@
+"""Small pictures of images for a page: their planes, contours and encoding."""
