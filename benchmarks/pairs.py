@@ -2,8 +2,8 @@
 
     python benchmarks/pairs.py FOLDER [--design] [--csv FILE]
 
-FOLDER holds what pair_registrations.py made. "Pick" is how far the method with the best score is
-below the best Dice; for histology, how far above the least landmark error, in pixels.
+FOLDER holds what pair_registrations.py made. Regret is how far the method with the best score is
+below the best Dice; for histology, how far above the least TRE, in pixels.
 """
 
 import numpy as np
@@ -39,8 +39,8 @@ def _row(trials: list[tuple[Judged, np.ndarray]], unit: float) -> dict[str, floa
     figures = six_figures([tallies(judged, truth) for judged, truth in trials])
     losses = [truth.max() - truth[judged.scores.argmin()] for judged, truth in trials]
     places = [rankdata(judged.scores)[METHODS.index(SHUFFLE)] for judged, _ in trials]
-    picks = {"pick": unit * np.mean(losses), "place of the shuffle": np.mean(places)}
-    return dict(zip(COLUMNS, figures, strict=True)) | picks
+    regrets = {"regret": unit * np.mean(losses), "place of the shuffle": np.mean(places)}
+    return dict(zip(COLUMNS, figures, strict=True)) | regrets
 
 
 def main() -> None:

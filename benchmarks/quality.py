@@ -29,7 +29,7 @@ HEART_METHODS = ("Greedy NCC 1.7 0.7", "ANTsPy defaults")
 Judge = Callable[[np.ndarray, np.ndarray], xr.Dataset]  # of the chosen cases, and their fields
 
 
-def spoilt(fields: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+def perturbed(fields: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """With a failure of each kind in the first three."""
     fields = fields.copy()
     indices = Grid.unplaced(fields.shape[1:-1]).indices()
@@ -45,7 +45,7 @@ def _figures(judge: Judge, fields: np.ndarray) -> dict[str, str]:
     n_worst = n_by_score = n_found = n_false = 0
     for _ in range(N_TRIALS):
         chosen = rng.permutation(len(fields))[:N_CASES]
-        table = regeval.quality_control(judge(chosen, spoilt(fields[chosen], rng)))
+        table = regeval.quality_control(judge(chosen, perturbed(fields[chosen], rng)))
         has_failed = table.iloc[:, 0].astype(int) < 3
         n_worst += has_failed[:3].all()
         n_by_score += has_failed[table.score.nlargest(3).index].all()

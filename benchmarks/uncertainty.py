@@ -1,4 +1,4 @@
-"""How often equal methods give a winner, and how often a spoilt subject is the top outlier."""
+"""How often equal methods give a winner, and how often a perturbed subject is the top outlier."""
 
 import numpy as np
 from anatomies import OASIS
@@ -55,16 +55,16 @@ def main() -> None:
         np.zeros(2, int),
     )
     for trial in range(N_TRIALS):
-        subject, spoilt = np.random.default_rng(trial).integers(len(images)), fields.copy()
+        subject, perturbed = np.random.default_rng(trial).integers(len(images)), fields.copy()
         pull = regeval.perturb(images[:1], 3.0, seed=trial).pull.to_numpy()
-        spoilt[subject] = regeval.compose(pull, fields[subject][None])[0]
-        plain = regeval.compare({"a": regeval.warp(images, spoilt)}, diagnose=False)
+        perturbed[subject] = regeval.compose(pull, fields[subject][None])[0]
+        plain = regeval.compare({"a": regeval.warp(images, perturbed)}, diagnose=False)
         found += [
             result.subject_score.to_numpy().argmax() == subject
-            for result in (plain, regeval.robust_specificity(images, spoilt))
+            for result in (plain, regeval.robust_specificity(images, perturbed))
         ]
     print(
-        f"the spoilt subject is the top outlier in {found[0]} (plain) and {found[1]} "
+        f"the perturbed subject is the top outlier in {found[0]} (plain) and {found[1]} "
         f"(robust) of {N_TRIALS} trials"
     )
 

@@ -9,7 +9,7 @@ from regeval.measures.misfit.group import MisfitTerms
 
 WRONG_BY = 0.01  # a declared winner whose overlap is lower by more than this is wrong
 WORTH_FINDING = 0.02
-COLUMNS = ["rho", "wrong", "found", "rho, better", "wrong, better", "found, better"]
+COLUMNS = ["rho", "wrong", "power", "rho, better", "wrong, better", "power, better"]
 
 
 def by_misfit(

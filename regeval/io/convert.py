@@ -34,14 +34,7 @@ from regeval.io.formats.objects import (
     is_tensor,
 )
 from regeval.io.formats.reading import ImageFile
-from regeval.io.images import (
-    Content,
-    named_files,
-    names_for,
-    open_files,
-    read_options,
-    readable,
-)
+from regeval.io.images import Content, named_files, names_for, open_files, read_options, readable
 from regeval.io.landmarks import landmarks_by_subject, read_landmarks
 from regeval.io.paths import PathLike, find_files
 from regeval.io.tool_folders import Role

@@ -11,12 +11,7 @@ from regeval.core.grid import Grid
 from regeval.engine.tasks import lazy_stack, task
 from regeval.errors import InputError, check_choice, warn
 from regeval.io.formats.header import Header
-from regeval.io.images import (
-    commonest_grid,
-    grid_from,
-    reference_header,
-    with_file_grids,
-)
+from regeval.io.images import commonest_grid, grid_from, reference_header, with_file_grids
 from regeval.io.paths import PathLike, Source
 from regeval.io.transforms.conventions import CONVENTIONS
 from regeval.io.transforms.finding import transform_readers

@@ -17,11 +17,7 @@ import xarray as xr
 from regeval.core.grid import Grid, Reorientation
 from regeval.core.labels import integer_labels, memberships
 from regeval.core.names import subject_names
-from regeval.core.stacks import (
-    different_grids,
-    make_stack,
-    numbered_names,
-)
+from regeval.core.stacks import different_grids, make_stack, numbered_names
 from regeval.engine.tasks import lazy_stack, task
 from regeval.errors import InputError, listed, warn
 from regeval.io.formats.header import Header, ReadOptions

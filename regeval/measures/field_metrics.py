@@ -11,22 +11,10 @@ from regeval.core.group import for_each_subject
 from regeval.core.labels import integer_labels
 from regeval.core.lazy import each_subject
 from regeval.core.partners import paired_with
-from regeval.core.stacks import (
-    ImageLike,
-    StackLike,
-    as_mask,
-    grid_of,
-    make_stack,
-    subjects_of,
-)
+from regeval.core.stacks import ImageLike, StackLike, as_mask, grid_of, make_stack, subjects_of
 from regeval.engine.pending import Pending, finish_all
 from regeval.engine.tasks import lazy_stack, task
-from regeval.io.convert import (
-    Image,
-    Images,
-    to_image,
-    to_stack,
-)
+from regeval.io.convert import Image, Images, to_image, to_stack
 from regeval.io.convert_fields import Fields, to_fields
 from regeval.warps.algebra import compose, reorient_fields
 from regeval.warps.fields import as_fields

@@ -19,10 +19,7 @@ from regeval.core.stacks import StackLike, as_stack, grid_of, on_grid_of, source
 from regeval.engine.pending import Pending, finish_all
 from regeval.engine.tasks import task
 from regeval.errors import InputError, check_positive, warn
-from regeval.io.convert import (
-    Images,
-    to_stack,
-)
+from regeval.io.convert import Images, to_stack
 from regeval.measures.distance_kernels import boundary, label_boxes, squared_distances
 
 OVERLAPS = ("dice", "jaccard", "target_overlap")

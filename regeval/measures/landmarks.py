@@ -13,13 +13,7 @@ from regeval.core.stacks import StackLike, grid_of, sources_of, subjects_of
 from regeval.engine.pending import Pending, finish_all
 from regeval.engine.tasks import task
 from regeval.errors import InputError, listed, warn
-from regeval.io.convert import (
-    Images,
-    Landmarks,
-    to_group,
-    to_landmarks,
-    to_points,
-)
+from regeval.io.convert import Images, Landmarks, to_group, to_landmarks, to_points
 from regeval.io.convert_fields import Fields, to_fields
 from regeval.io.paths import PathLike
 from regeval.measures.points import IN_VOXELS, Points, in_reference_order, is_in_voxels, to_world

@@ -12,12 +12,7 @@ from scipy.cluster.hierarchy import cut_tree, ward
 
 from regeval.core.stacks import as_mask, as_stack, sources_of, subjects_of
 from regeval.errors import InputError, check_count, listed
-from regeval.io.convert import (
-    Image,
-    Images,
-    to_image,
-    to_stack,
-)
+from regeval.io.convert import Image, Images, to_image, to_stack
 from regeval.measures.gaussian_search import gaussian_estimate
 from regeval.measures.neighbours import Estimate
 from regeval.measures.settings import N_SAMPLES, Settings

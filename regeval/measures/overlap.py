@@ -13,23 +13,10 @@ from regeval.core.group import Group, GroupLike
 from regeval.core.labels import as_labels, integer_labels
 from regeval.core.lazy import each_subject
 from regeval.core.partners import paired_with
-from regeval.core.stacks import (
-    ImageLike,
-    StackLike,
-    as_mask,
-    as_stack,
-    grid_of,
-    on_grid_of,
-)
+from regeval.core.stacks import ImageLike, StackLike, as_mask, as_stack, grid_of, on_grid_of
 from regeval.engine.tasks import compute, task
 from regeval.errors import InputError, check_choice, listed
-from regeval.io.convert import (
-    Image,
-    Images,
-    to_group,
-    to_image,
-    to_stack,
-)
+from regeval.io.convert import Image, Images, to_group, to_image, to_stack
 from regeval.io.convert_fields import Fields, to_fields
 from regeval.measures.jackknife import jackknife_error
 from regeval.measures.label_sums import (

@@ -13,20 +13,10 @@ import numpy as np
 import xarray as xr
 from numpy.typing import DTypeLike
 
-from regeval.core.stacks import (
-    as_stack,
-    on_grid_of,
-    subjects_of,
-    with_data,
-    with_subject_axis,
-)
+from regeval.core.stacks import as_stack, on_grid_of, subjects_of, with_data, with_subject_axis
 from regeval.engine.tasks import task
 from regeval.errors import InputError, check_positive
-from regeval.io.convert import (
-    Images,
-    is_array_like,
-    to_stack,
-)
+from regeval.io.convert import Images, is_array_like, to_stack
 from regeval.measures.shuffle_kernels import CHUNK, FAR, all_sums, chunk_sums, nearest_sums
 
 BLOCK_VALUES = 2**21

@@ -6,12 +6,7 @@ import xarray as xr
 
 from regeval.core.stacks import as_mask, as_stack, sources_of, subjects_of
 from regeval.errors import InputError
-from regeval.io.convert import (
-    Image,
-    Images,
-    to_image,
-    to_stack,
-)
+from regeval.io.convert import Image, Images, to_image, to_stack
 from regeval.measures.gaussian_search import gaussian_estimate
 from regeval.measures.neighbours import Estimate
 from regeval.measures.sampled_search import GenerativeModel, sampled_estimate

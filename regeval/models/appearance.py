@@ -11,10 +11,7 @@ from regeval.core.lazy import each_subject
 from regeval.core.stacks import grid_of, make_stack, subjects_of, with_data
 from regeval.engine.tasks import compute, task
 from regeval.errors import InputError, check_choice, check_count
-from regeval.io.convert import (
-    Images,
-    to_group,
-)
+from regeval.io.convert import Images, to_group
 from regeval.io.convert_fields import Fields, to_fields
 from regeval.models.gram import RELATIVE_ZERO
 from regeval.models.pca import mode_variances, principal_parameters

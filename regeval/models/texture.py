@@ -7,12 +7,7 @@ import xarray as xr
 
 from regeval.core.stacks import as_mask, as_stack, sources_of
 from regeval.errors import InputError, check_count, listed
-from regeval.io.convert import (
-    Image,
-    Images,
-    to_image,
-    to_stack,
-)
+from regeval.io.convert import Image, Images, to_image, to_stack
 from regeval.models.gram import gram_of
 from regeval.models.pca import mixing_weights, mode_variances, principal_parameters
 

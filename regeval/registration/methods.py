@@ -13,10 +13,7 @@ from regeval.engine.cache import cached_task
 from regeval.engine.tasks import compute
 from regeval.errors import InputError, check_choice, check_positive
 from regeval.io.atomic import make_folder
-from regeval.io.convert import (
-    Images,
-    to_group,
-)
+from regeval.io.convert import Images, to_group
 from regeval.registration.fluid import register_fluid
 from regeval.registration.frame import ALIGNMENTS, Frame, aligned_frame, mean_frame
 from regeval.registration.masks import Aligned, masks_for

@@ -15,12 +15,7 @@ from regeval.models.texture import check_group_size
 from regeval.registration.methods import register
 from regeval.studies import PAPERS_ALIGN
 from regeval.studies.cohort import Cohort
-from regeval.studies.perturbed import (
-    checked_levels,
-    instance_fields,
-    instance_warp,
-    over_instances,
-)
+from regeval.studies.perturbed import checked_levels, instance_fields, instance_warp, over_instances
 from regeval.studies.validation_claims import LINEAR_FROM, validation_claims
 from regeval.warps.foreground import levels_of
 from regeval.warps.jacobian import least_corner_determinant

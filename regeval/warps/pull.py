@@ -10,12 +10,7 @@ import xarray as xr
 from regeval.core.grid import Grid
 from regeval.core.group import GroupLike
 from regeval.core.lazy import each_subject
-from regeval.core.stacks import (
-    StackLike,
-    grid_of,
-    make_stack,
-    subjects_of,
-)
+from regeval.core.stacks import StackLike, grid_of, make_stack, subjects_of
 from regeval.engine.tasks import lazy_stack, task
 from regeval.errors import InputError, brief, check_choice
 from regeval.warps.fields import endpoints, transformed, voxel_map

@@ -12,10 +12,7 @@ from regeval.core.partners import paired_with
 from regeval.core.stacks import as_stack, grid_of, make_stack, on_grid_of, subjects_of
 from regeval.engine.tasks import progress
 from regeval.errors import InputError, check_choice, check_count
-from regeval.io.convert import (
-    Images,
-    to_stack,
-)
+from regeval.io.convert import Images, to_stack
 from regeval.registration.mdl.codes import quantised
 from regeval.registration.mdl.message import KNOT_CODES, LEAST_JACOBIAN, PARTS, GroupCode
 from regeval.registration.mdl.search import (

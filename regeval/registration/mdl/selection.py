@@ -10,10 +10,7 @@ import xarray as xr
 
 from regeval.core.stacks import as_stack, with_data
 from regeval.errors import InputError, check_count
-from regeval.io.convert import (
-    Images,
-    to_stack,
-)
+from regeval.io.convert import Images, to_stack
 from regeval.registration.mdl.api import fit_mdl
 from regeval.registration.mdl.codes import LEVELS, coded_length, integer_length, quantised
 from regeval.warps.pull import warp
