@@ -18,7 +18,7 @@ from regeval.measures.convention_check import MOST_SUBJECTS, plan_sample
 
 
 def _chain(field: Subject) -> str:
-    first, *later = map(Path, field.notes["files"])
+    first, *later = map(Path, field.notes.get("files", [field.source]))
     names = [file.name if file.parent == first.parent else file for file in later]
     return ", then ".join(map(str, [first, *names]))
 
@@ -44,9 +44,8 @@ def _files(case: Case, method: str) -> dict[str, str]:
 
 
 def _describe(request: Request, method: str) -> dict[str, Any]:
-    read_as = [
-        given.field.notes["description"] for given in request.inputs_of(method) if given.field
-    ]
+    fields = [given.field for given in request.inputs_of(method) if given.field]
+    read_as = [field.notes.get("description", "displacements in voxels") for field in fields]
     images = [(case.fixed or case.inputs[method]).image for case in request.cases]
     grids = dict.fromkeys(image.grid.describe() for image in images)
     return {

@@ -376,3 +376,14 @@ def test_every_argument_of_a_comparison_refuses_what_is_no_image(given, place):
 def test_what_plain_arrays_cannot_be_placed_by_is_refused(fields, convention, message):
     with pytest.raises(InputError, match=message):
         regeval.compare_pairs(IMAGES[0], IMAGES[1], {"m": fields}, convention=convention)
+
+
+def test_an_image_of_several_components_is_not_taken_for_several_subjects():
+    colours = np.random.default_rng(0).integers(0, 255, (9, 8, 3), np.uint8)
+    picture = sitk.GetImageFromArray(colours, isVector=True)
+    with pytest.raises(InputError, match="colour image"):
+        regeval.open_stack(picture)
+    luminance = colours @ [0.2125, 0.7154, 0.0721]
+    np.testing.assert_allclose(regeval.open_stack(picture, colour=True)[0], luminance.T, rtol=1e-5)
+    with pytest.raises(InputError, match="3 values a voxel"):
+        regeval.open_stack(sitk.GetImageFromArray(FIELDS[0], isVector=True))

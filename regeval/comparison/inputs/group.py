@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -40,12 +40,20 @@ from regeval.engine.blocks import layout_of
 from regeval.engine.tasks import compute
 from regeval.errors import InputError, listed, warn
 from regeval.io.convert import materialised, to_group, to_image, to_stack
-from regeval.io.convert_fields import DEFAULT_CONVENTION, field_sets, is_plain_array
+from regeval.io.convert_fields import DEFAULT_CONVENTION, FieldSet, field_sets, is_plain_array
 from regeval.measures.convention_check import Probe
 from regeval.measures.points import in_reference_order, is_named, normalised_names
 from regeval.models.texture import check_group_size
 from regeval.warps.fields import voxel_map
 from regeval.warps.pairing import pair_with_fields
+
+
+class _Results(NamedTuple):
+    """Each method's fields, with their originals; or else its registered images."""
+
+    stacks: dict[str, xr.DataArray]
+    originals: dict[str, Group]
+    failures: Failures
 
 
 def _named(stack: xr.DataArray) -> Named:
@@ -61,7 +69,8 @@ def _shared_or_by_method(given: Any, what: str, methods: Sequence[str]) -> dict[
 
 
 def _images_by_method(stacks: Any, fields: Any) -> dict[str, Any]:
-    methods = list(map(str, fields)) if isinstance(fields, Mapping) else []
+    by_method(fields, "fields")  # refuses what is no mapping
+    methods = list(map(str, fields or ()))
     names = list(map(str, stacks)) if isinstance(stacks, Mapping) else []
     if methods and not set(methods) & set(names):
         return dict.fromkeys(methods, materialised(stacks))
@@ -128,12 +137,25 @@ def _inputs_on(
     return [MethodInput(image, field, probe=Probe.of(field, image)) for image, field in pairs]
 
 
-def _shared_labels(
-    labels: Mapping[str, list[Labels | None]], names: Sequence[str]
+def _labels(
+    given: Mapping[str, Any], results: _Results, images: Mapping[str, AnnotatedImages]
 ) -> dict[str, list[Labels | None]]:
-    """Overlaps are compared on the same subjects."""
+    """Of the subjects that have them in all methods, since overlaps are compared on those."""
+    open_originals = Opened(to_group)
+    open_registered = Opened(partial(to_group, role="registered"))
+    labels = {}
+    for method, source in given.items():
+        are_warped = method in results.originals
+        group = (open_originals if are_warped else open_registered)(source, "labels", "hard")
+        if len(group) == 1:
+            raise InputError(
+                f"overlap needs the labels of at least two subjects, but got only {group[0].source}"
+            )
+        group = group.placed_by(results.stacks[method].attrs.get("placed_by", ""))
+        labels[method] = images[method].labels(group, "labels", are_warped=are_warped)
     if not labels:
         return {}
+    names = images[method].cases.names
     has_labels = np.array([[one is not None for one in maps] for maps in labels.values()])
     is_shared = np.logical_and.reduce(has_labels)
     if is_shared.sum() < 2:
@@ -218,49 +240,40 @@ def _space(
     return GroupSpace(grid, layout_of(results[0]), inside, drawn, atlas, template)
 
 
-class _Results:
-    """Each method's fields, or else its registered images, of the subjects that all have."""
-
-    def __init__(
-        self,
-        images: Mapping[str, Any],
-        fields: Mapping[str, Any],
-        convention: Any,
-        template: Subject | None,
-        skip_failed: bool,
-    ) -> None:
-        transforms = field_sets(fields, convention, skip_damaged=skip_failed)
-        reference = None if template is None or is_plain_array(template) else template
-        opened = Opened(to_group)
-        self.stacks: dict[str, xr.DataArray] = {}
-        self.originals: dict[str, Group] = {}
-        every_original: list[Subject] = []
-        for method, given in images.items():
-            what = f"images of {method}"
-            if method not in transforms:
-                self.stacks[method] = as_stack(
-                    to_stack(given, what, skip_damaged=skip_failed), what
-                )
-                continue
+def _match_methods(
+    images: Mapping[str, Any],
+    fields: Mapping[str, FieldSet],
+    template: Subject | None,
+    skip_failed: bool,
+) -> _Results:
+    """Of the subjects that all methods have, in one order."""
+    reference = None if template is None or is_plain_array(template) else template
+    opened = Opened(to_group)
+    stacks = {}
+    originals = {}
+    every_original: list[Subject] = []
+    for method, given in images.items():
+        what = f"images of {method}"
+        if method in fields:
             group = opened(given, what)
             every_original += group
-            stack = transforms[method].on_grid(reference, group)
-            matched = pair_with_fields(group, stack, what, spare="ignore")
-            self.stacks[method], self.originals[method] = matched
+            stack = fields[method].on_grid(reference, group)
+            stacks[method], originals[method] = pair_with_fields(group, stack, what, spare="ignore")
+        else:
+            stacks[method] = as_stack(to_stack(given, what, skip_damaged=skip_failed), what)
 
-        named = {method: _named(stack) for method, stack in self.stacks.items()}
-        orders, self.failures = _shared_subjects(named, skip_failed)
-        used = {name for group in self.originals.values() for name in group.names}
-        unused = dict.fromkeys(image.source for image in every_original if image.name not in used)
-        warn_of_unused(list(unused), "images")
-        for method, order in orders.items():
-            if method in self.originals:
-                self.originals[method] = self.originals[method].select(order)
-            if order != list(range(len(self.stacks[method]))):
-                self.stacks[method] = self.stacks[method].isel(subject=order)
-        first = next(iter(images))
-        originals = self.originals.get(first)
-        check_group_size(sources_of(self.stacks[first]) if originals is None else originals.sources)
+    named = {method: _named(stack) for method, stack in stacks.items()}
+    orders, failures = _shared_subjects(named, skip_failed)
+    used = {name for group in originals.values() for name in group.names}
+    unused = dict.fromkeys(image.source for image in every_original if image.name not in used)
+    warn_of_unused(list(unused), "images")
+    originals = {method: group.select(orders[method]) for method, group in originals.items()}
+    for method, order in orders.items():
+        if order != list(range(len(stacks[method]))):
+            stacks[method] = stacks[method].isel(subject=order)
+    first = next(iter(images))
+    check_group_size(originals[first].sources if first in originals else sources_of(stacks[first]))
+    return _Results(stacks, originals, failures)
 
 
 def match_group(
@@ -278,7 +291,6 @@ def match_group(
     """From the arguments of `compare`. The first method gives the subjects' names and the grid."""
     if template is not None and not options.diagnose:
         raise InputError("a template needs diagnose=True")
-    by_method(fields, "fields")
     images = _images_by_method(stacks, fields)
     methods = list(images)
     fields = by_method(fields, "fields", methods)
@@ -292,7 +304,8 @@ def match_group(
         raise InputError("landmarks are carried by the fields, so every method needs its fields")
     template = None if template is None else _open_template(template)
 
-    results = _Results(images, fields, convention, template, options.skip_failed)
+    transforms = field_sets(fields, convention, skip_damaged=options.skip_failed)
+    results = _match_methods(images, transforms, template, options.skip_failed)
     frame = common_frame(results.stacks)
     subjects = _named(frame)
     everyone = range(len(frame))
@@ -308,23 +321,11 @@ def match_group(
         for method, given in inputs.items()
     }
 
-    open_originals = Opened(to_group)
-    open_registered = Opened(partial(to_group, role="registered"))
-    maps = {}
-    for method, given in labels.items():
-        group = (open_originals if method in fields else open_registered)(given, "labels", "hard")
-        if len(group) == 1:
-            raise InputError(
-                f"overlap needs the labels of at least two subjects, but got only {group[0].source}"
-            )
-        group = group.placed_by(results.stacks[method].attrs.get("placed_by", ""))
-        maps[method] = annotated[method].labels(group, "labels", are_warped=method in fields)
-    for method, found in _shared_labels(maps, subjects.names).items():
-        inputs[method] = [replace(inputs[method][i], labels=found[i]) for i in everyone]
+    for method, maps in _labels(labels, results, annotated).items():
+        inputs[method] = [replace(inputs[method][i], labels=maps[i]) for i in everyone]
     for method, given in warped.items():
-        matched = annotated[method].matched(
-            open_registered(given, "warped images"), "warped images"
-        )
+        group = to_group(given, "warped images", role="registered")
+        matched = annotated[method].matched(group, "warped images")
         inputs[method] = [replace(inputs[method][i], warped=matched[i]) for i in everyone]
 
     # Masks and landmarks are taken to be drawn on the originals of the first method with fields.

@@ -2,13 +2,13 @@
 
 import os
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from regeval.comparison.inputs.annotations import AnnotatedImages, described, landmark_voxels
 from regeval.comparison.inputs.masks import inside_box, is_box
@@ -35,7 +35,7 @@ from regeval.io.convert_fields import DEFAULT_CONVENTION, FieldSet, field_sets
 from regeval.io.learn2reg import images_of_field
 from regeval.measures.convention_check import Probe
 from regeval.measures.points import in_reference_order
-from regeval.warps.pair_field import PairField, pair_field
+from regeval.warps.pair_field import pair_field
 
 
 class _Match(NamedTuple):
@@ -45,6 +45,11 @@ class _Match(NamedTuple):
     fixed: int
     moving: int
     fields: dict[str, int]
+
+
+class _Sides(NamedTuple):
+    fixed: AnnotatedImages
+    moving: AnnotatedImages
 
 
 def _fixed_for_each(fixed: Named, moving: Named) -> list[int]:
@@ -154,14 +159,15 @@ def _masks(given: Any, fixed: AnnotatedImages, opened: Opened) -> list[Subject |
     return [boxes[place] for place in fixed.places]
 
 
-def _are_given(fixed: Any, moving: Any, what: str) -> bool:
-    if (fixed is None) != (moving is None):
+def _of_both(
+    fixed: Any, moving: Any, what: str, match: Callable[[], tuple[list[Any], list[Any]]]
+) -> dict[int, tuple[Any, Any]]:
+    """By pair, for those that have them of both images, which `match` finds if any are given."""
+    if fixed is None and moving is None:
+        return {}
+    if fixed is None or moving is None:
         raise InputError(f"{what} are needed of both the fixed and the moving images")
-    return fixed is not None
-
-
-def _of_both(fixed: Sequence[Any], moving: Sequence[Any], what: str) -> dict[int, tuple[Any, Any]]:
-    pairs = enumerate(zip(fixed, moving, strict=True))
+    pairs = enumerate(zip(*match(), strict=True))
     found = {index: both for index, both in pairs if both[0] is not None and both[1] is not None}
     if not found:
         raise InputError(f"no pair has {what} of both its images")
@@ -169,39 +175,93 @@ def _of_both(fixed: Sequence[Any], moving: Sequence[Any], what: str) -> dict[int
 
 
 def _labels(
-    groups: Sequence[Group], fixed: AnnotatedImages, moving: AnnotatedImages
+    fixed: Any, moving: Any, sides: _Sides, opened: Opened
 ) -> dict[int, tuple[Labels, Labels]]:
-    channels = [None if group.channels is None else group.channels.tolist() for group in groups]
-    if channels[0] != channels[1]:
-        raise InputError(
-            "the fixed and the moving labels must both be hard, or be fuzzy with the same labels"
+    def match() -> tuple[list[Any], list[Any]]:
+        groups = opened(fixed, "fixed labels", "hard"), opened(moving, "moving labels", "hard")
+        channels = [None if group.channels is None else list(group.channels) for group in groups]
+        if channels[0] != channels[1]:
+            raise InputError(
+                "fixed and moving labels must both be hard, or be fuzzy with the same labels"
+            )
+        of_fixed = sides.fixed.labels(groups[0], "fixed labels", are_warped=False)
+        return of_fixed, sides.moving.labels(groups[1], "moving labels", are_warped=True)
+
+    return _of_both(fixed, moving, "labels", match)
+
+
+def _landmarks(fixed: Any, moving: Any, sides: _Sides) -> dict[int, Landmarks]:
+    """Of each pair, those that both images have."""
+
+    def match() -> tuple[list[Any], list[Any]]:
+        starts = sides.fixed.landmarks(fixed, "fixed landmarks")
+        return starts, sides.moving.landmarks(moving, "moving landmarks")
+
+    landmarks = {}
+    for index, (starts, ends) in _of_both(fixed, moving, "landmarks", match).items():
+        targets = in_reference_order(ends, starts, f"pair {sides.fixed.cases.names[index]}")
+        known = np.isfinite(targets).all(axis=1)
+        fixed_image, moving_image = (side.images[index] for side in sides)
+        in_fixed = landmark_voxels(starts.to_numpy()[known], fixed_image, fixed_image.grid)
+        in_moving = landmark_voxels(targets[known], moving_image, moving_image.grid)
+        landmarks[index] = Landmarks(in_moving, in_fixed)
+    return landmarks
+
+
+def _fixed_inputs(
+    fixed: AnnotatedImages,
+    labels: Sequence[Labels | None],
+    masks: Sequence[Subject | None],
+    regions: Sequence[Subject | None],
+) -> list[FixedInput]:
+    shared: dict[tuple[int, ...], FixedInput] = {}
+    inputs = []
+    for image, maps, mask, atlas in zip(fixed.images, labels, masks, regions, strict=True):
+        key = id(image), id(maps and maps.subject), id(mask), id(atlas)
+        inputs.append(shared.setdefault(key, FixedInput(image, maps, mask, atlas)))
+    return inputs
+
+
+def _warped(
+    given: Any, sides: _Sides, ndim: int | None, has_failures: bool
+) -> list[Subject | None]:
+    """A warped image belongs to a pair, whichever of the two images gave the pair its name."""
+    pairs = sides.moving.cases
+    if given is None:
+        return [None] * len(pairs.names)
+    by_pair = replace(
+        sides.moving, candidates=pairs, places=range(len(pairs.names)), has_failures=has_failures
+    )
+    group = _open_images(given, "warped images", "image", ndim, "registered")
+    return by_pair.matched(group, "warped images")
+
+
+def _method_inputs(
+    method: str,
+    fields: FieldSet,
+    matches: Sequence[_Match],
+    sides: _Sides,
+    labels: Sequence[Labels | None],
+    warped: Sequence[Subject | None],
+) -> list[MethodInput]:
+    inputs = []
+    interpolated = []
+    columns = matches, sides.fixed.images, sides.moving.images, labels, warped
+    for match, fixed, moving, maps, by_tool in zip(*columns, strict=True):
+        field, attrs = fields.for_pair(match.fields[method], fixed)
+        field = described(field, f"the field of {method} for pair")
+        found = pair_field(fixed=fixed, moving=moving, field=field, attrs=attrs)
+        if found.is_interpolated:
+            interpolated.append(field.source)
+        frame = fixed.grid.as_placed()
+        maps = maps and maps._replace(subject=found.seen_from(frame, maps.subject))
+        probe = Probe.of(found.field, moving.placed_by(found.tool))
+        inputs.append(
+            MethodInput(found.seen_from(frame, moving), found.field, maps, by_tool, probe)
         )
-    of_fixed = fixed.labels(groups[0], "fixed labels", are_warped=False)
-    return _of_both(of_fixed, moving.labels(groups[1], "moving labels", are_warped=True), "labels")
-
-
-def _landmarks(
-    starts: pd.DataFrame, ends: pd.DataFrame, fixed: Subject, moving: Subject, name: str
-) -> Landmarks:
-    """Those that both images have."""
-    targets = in_reference_order(ends, starts, f"pair {name}")
-    known = np.isfinite(targets).all(axis=1)
-    in_fixed = landmark_voxels(starts.to_numpy()[known], fixed, fixed.grid)
-    return Landmarks(landmark_voxels(targets[known], moving, moving.grid), in_fixed)
-
-
-def _field(fields: FieldSet, index: int, fixed: Subject, moving: Subject, what: str) -> PairField:
-    field, attrs = fields.for_pair(index, fixed)
-    return pair_field(fixed=fixed, moving=moving, field=described(field, what), attrs=attrs)
-
-
-def _method_input(
-    found: PairField, fixed: Subject, moving: Subject, labels: Labels | None, warped: Subject | None
-) -> MethodInput:
-    frame = fixed.grid.as_placed()
-    labels = labels and labels._replace(subject=found.seen_from(frame, labels.subject))
-    probe = Probe.of(found.field, moving.placed_by(found.tool))
-    return MethodInput(found.seen_from(frame, moving), found.field, labels, warped, probe)
+    if interpolated:
+        warn(f"fields off their fixed image's grid are interpolated: {listed(interpolated, 3)}")
+    return inputs
 
 
 def match_pairs(
@@ -222,6 +282,7 @@ def match_pairs(
     if not 0 < len(by_method(fields, "fields")) == len(fields):
         raise InputError('give the fields by method, as in {"ants": fields, "elastix": fields}')
     methods = field_sets(fields, convention, skip_damaged=options.skip_failed, may_be_single=True)
+    warped = by_method(warped, "warped images", list(methods))
     ndim = next(filter(None, (transforms.ndim for transforms in methods.values())), None)
     opened = Opened(partial(_open_images, ndim=ndim))
     fixed_group = opened(fixed, "fixed images")
@@ -229,70 +290,35 @@ def match_pairs(
 
     named = {method: transforms.named for method, transforms in methods.items()}
     matches = _find_pairs(fixed_group.named, moving_group.named, named)
-    missing = {
-        method: [match.name for match in matches if method not in match.fields]
-        for method in methods
-    }
+    missing = {name: [one.name for one in matches if name not in one.fields] for name in methods}
     failures = find_missing_results(missing, named, options.skip_failed)
     matches = [match for match in matches if len(match.fields) == len(methods)]
     if not matches:
         raise InputError("no pair has a field of every method")
     names = [match.name for match in matches]
-    fixed_side = _side(fixed_group, "fixed image", [match.fixed for match in matches], names)
-    moving_side = _side(moving_group, "moving image", [match.moving for match in matches], names)
+    sides = _Sides(
+        _side(fixed_group, "fixed image", [match.fixed for match in matches], names),
+        _side(moving_group, "moving image", [match.moving for match in matches], names),
+    )
 
-    masks = _masks(mask, fixed_side, opened)
+    masks = _masks(mask, sides.fixed, opened)
     atlases: list[Subject | None] = [None] * len(names)
     if regions is not None and options.diagnose:
-        atlases = _for_every_pair(opened(regions, "regions", "hard"), fixed_side, "region map")
-    labels = {}
-    if _are_given(fixed_labels, moving_labels, "labels"):
-        maps = (
-            opened(fixed_labels, "fixed labels", "hard"),
-            opened(moving_labels, "moving labels", "hard"),
-        )
-        labels = _labels(maps, fixed_side, moving_side)
-    points = {}
-    if _are_given(fixed_landmarks, moving_landmarks, "landmarks"):
-        starts = fixed_side.landmarks(fixed_landmarks, "fixed landmarks")
-        ends = moving_side.landmarks(moving_landmarks, "moving landmarks")
-        points = _of_both(starts, ends, "landmarks")
-    # A warped image belongs to a pair, whichever of the two images gave the pair its name.
-    by_pair = AnnotatedImages(
-        moving_side.images,
-        moving_side.cases,
-        moving_side.cases,
-        range(len(names)),
-        has_failures=any(failures.values()),
+        atlases = _for_every_pair(opened(regions, "regions", "hard"), sides.fixed, "region map")
+    labels = _labels(fixed_labels, moving_labels, sides, opened)
+    of_fixed, of_moving = zip(
+        *(labels.get(i, (None, None)) for i in range(len(names))), strict=True
     )
-    what = "warped images"
-    warped_images = {
-        method: by_pair.matched(_open_images(given, what, "image", ndim, "registered"), what)
-        for method, given in by_method(warped, what, list(methods)).items()
-    }
-
-    cases = []
-    shared: dict[tuple[int, ...], FixedInput] = {}
-    interpolated = []
-    for index, match in enumerate(matches):
-        images = fixed_side.images[index], moving_side.images[index]
-        of_fixed, of_moving = labels.get(index, (None, None))
-        inputs = {}
-        for method, transforms in methods.items():
-            found = _field(
-                transforms, match.fields[method], *images, f"the field of {method} for pair"
-            )
-            interpolated += [found.field.source] * found.is_interpolated
-            by_tool = warped_images[method][index] if method in warped_images else None
-            inputs[method] = _method_input(found, *images, of_moving, by_tool)
-        key = tuple(
-            map(id, (images[0], of_fixed and of_fixed.subject, masks[index], atlases[index]))
+    landmarks = _landmarks(fixed_landmarks, moving_landmarks, sides)
+    inputs = {}
+    for method, transforms in methods.items():
+        by_tool = _warped(warped.get(method), sides, ndim, any(failures.values()))
+        inputs[method] = _method_inputs(method, transforms, matches, sides, of_moving, by_tool)
+    references = _fixed_inputs(sides.fixed, of_fixed, masks, atlases)
+    cases = [
+        Case(
+            name, {method: inputs[method][i] for method in methods}, landmarks.get(i), references[i]
         )
-        fixed_input = shared.setdefault(
-            key, FixedInput(images[0], of_fixed, masks[index], atlases[index])
-        )
-        landmarks = _landmarks(*points[index], *images, match.name) if index in points else None
-        cases.append(Case(match.name, inputs, landmarks, fixed_input))
-    if interpolated:
-        warn(f"fields off their fixed image's grid are interpolated: {listed(interpolated, 3)}")
+        for i, name in enumerate(names)
+    ]
     return Request(cases, options, failures)

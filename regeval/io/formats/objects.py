@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from regeval.errors import InputError
+from regeval.io.formats.colour import grey
 from regeval.io.formats.header import Header, ReadOptions
 from regeval.io.formats.nifti import header_of_image, without_colour
 from regeval.io.orientation import itk_affine, ras_affine
@@ -73,13 +74,16 @@ def _from_nibabel(image: Any, path: Path, options: ReadOptions) -> ImageObject:
     return ImageObject(header, partial(_nibabel_voxels, image, path, options))
 
 
-def _itk_object(voxels: np.ndarray, ndim: int, affine: np.ndarray, path: Path) -> ImageObject:
-    """The components of a slice's vectors go on a fourth axis, as in a file."""
-    if ndim == 2 and voxels.ndim == 3:
-        voxels = voxels[:, :, None]
-    return ImageObject(
-        Header(path, voxels.shape, voxels.dtype, affine), partial(np.asarray, voxels)
-    )
+def _itk_object(
+    voxels: np.ndarray, ndim: int, affine: np.ndarray, path: Path, options: ReadOptions
+) -> ImageObject:
+    """Components go on a fifth axis, as in NIfTI, where the fourth would count subjects."""
+    if voxels.ndim > ndim and voxels.dtype == np.uint8 and voxels.shape[-1] in (3, 4):
+        voxels = grey(path, voxels, options)
+    elif voxels.ndim > ndim:
+        voxels = np.expand_dims(voxels, tuple(range(ndim, 4)))
+    header = Header(path, voxels.shape, voxels.dtype, affine)
+    return ImageObject(header, partial(np.asarray, voxels))
 
 
 def _from_simpleitk(image: Any, path: Path, options: ReadOptions) -> ImageObject:
@@ -88,12 +92,12 @@ def _from_simpleitk(image: Any, path: Path, options: ReadOptions) -> ImageObject
     voxels = sitk.GetArrayFromImage(image)
     ndim = image.GetDimension()
     voxels = voxels.transpose(*reversed(range(ndim)), *range(ndim, voxels.ndim))
-    return _itk_object(voxels, ndim, itk_affine(image), path)
+    return _itk_object(voxels, ndim, itk_affine(image), path, options)
 
 
 def _from_ants(image: Any, path: Path, options: ReadOptions) -> ImageObject:
     affine = ras_affine(image.origin, image.spacing, image.direction)
-    return _itk_object(image.numpy(), image.dimension, affine, path)
+    return _itk_object(image.numpy(), image.dimension, affine, path, options)
 
 
 _CONVERTERS = {
