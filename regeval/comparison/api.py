@@ -105,6 +105,7 @@ def compare(
 
     Examples
     --------
+    >>> import numpy as np
     >>> images = np.random.default_rng(0).normal(size=(8, 16, 16))
     >>> compare({"tight": images, "loose": 2 * images}, normalise=False).winner
     'tight'
@@ -183,6 +184,7 @@ def compare_pairs(
 
     Examples
     --------
+    >>> import numpy as np
     >>> from scipy.ndimage import gaussian_filter
     >>> fixed = gaussian_filter(np.random.default_rng(0).normal(size=(64, 64)), 2)
     >>> negative = -np.roll(fixed, 3, axis=0)

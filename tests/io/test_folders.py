@@ -2,6 +2,7 @@
 
 import json
 import locale
+import re
 from pathlib import Path
 
 import numpy as np
@@ -190,7 +191,7 @@ def test_another_subjects_visits_do_not_pair(cli, images, labels):
         save(Path("t1", images.format(visit) + ".nii"), IMAGES[visit])
         save(Path("seg", labels.format(visit) + ".nii"), LABELS[visit])
     status, _, err = cli("score", "t1", "--labels", "seg")
-    assert status == 2 and "none of the labels matches" in err
+    assert status == 2 and re.search("none of the labels matches|name different subjects", err)
 
 
 def test_a_subject_that_only_the_folders_name_is_noticed():

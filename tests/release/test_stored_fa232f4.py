@@ -68,7 +68,7 @@ def test_a_stored_comparison_opens_whole_and_gives_its_page(name, tmp_path):
     result = regeval.open_results(folder)
     assert result.identical(xr.load_dataset(folder / "results.nc", engine="h5netcdf"))
 
-    stored = pd.read_csv(folder / "tables/quality.csv", converters={"reason": str})
+    stored = pd.read_csv(folder / "tables/quality.csv", keep_default_na=False)
     first = stored[stored.registration == stored.registration[0]]
     table = regeval.quality_control(result, first.registration[0])
     pd.testing.assert_frame_equal(table, first.drop(columns="registration"), check_dtype=False)
