@@ -19,6 +19,7 @@ from .io.opening import open_stack as open_stack
 from .io.opening import open_subjects as open_subjects
 from .io.study_arguments import open_study as open_study
 from .measures.appearance import appearance_scores as appearance_scores
+from .measures.error.api import estimate_error as estimate_error
 from .measures.field_metrics import field_metrics as field_metrics
 from .measures.field_metrics import jacobian_determinant as jacobian_determinant
 from .measures.label_metrics import label_metrics as label_metrics

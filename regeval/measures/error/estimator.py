@@ -1,0 +1,221 @@
+"""The error of a field, from two witnesses.
+
+One is the distance to a second opinion: a registration by block matching that has not seen the
+field. It exposes a field that bends to fit, but is no better than that search. The other is the
+residual: what block matching still finds after the field. It counts where the field, so corrected,
+matches the images as well as the second opinion does.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import expit
+
+from regeval.core.grid import Grid
+from regeval.errors import InputError
+from regeval.measures.error.matcher import GLOBAL_REACH, Matcher
+from regeval.measures.error.pyramid import (
+    Image,
+    build_pyramid,
+    has_structure,
+    on_unit_scale,
+    voxel_sizes,
+    without_apertures,
+)
+from regeval.measures.error.result import ErrorMap, Samples
+from regeval.measures.error.search import Found, round_trip_error, search
+from regeval.measures.error.warp import Blocks, Warp, fit_affine
+from regeval.warps.fields import transformed, voxel_map
+from regeval.warps.resample import linear, nearest
+
+LEAST_SIDE = 12  # voxels, along two axes
+LEAST_OVERLAP = 0.02  # of the fixed image's foreground
+RESOLUTION = 0.25  # of a working voxel
+CONSISTENT = 1.5  # voxels of the backward search: a round trip that ends nearer confirms a match
+LEAST_CONSISTENT = 0.2  # the share of round trips that must, or nothing was matched
+LEAST_AGREEMENT = 0.08  # where neither witness correlates better, the images cannot tell
+WINDOW = 3  # blocks, over which the witnesses are weighed
+MOST_TRUST = 0.7  # in the residual, since a field that bends to fit leaves none
+TRUST_WIDTH = 0.02  # the gain in correlation that shifts the odds by a factor of e
+HIGH_DOUBTS = 1.5
+HIGH_FLOOR = 3
+HEAD_START = 0.02
+NO_MATCH = (
+    "no consistent match was found within {reach:.0f} mm: the error is larger than that, or the "
+    "images have too little in common"
+)
+
+
+class Opinion(NamedTuple):
+    """A search from `start`. The arrays are by block, and `round_trip` is in millimetres."""
+
+    start: np.ndarray
+    found: Found
+    blocks: Blocks
+    agreement: np.ndarray
+    round_trip: np.ndarray
+    consistent_share: float
+
+    @property
+    def is_confirmed(self) -> bool:
+        return self.consistent_share >= LEAST_CONSISTENT
+
+
+def _obstacle(image: Image | None, side: str) -> str:
+    """Why an image cannot be matched, if so."""
+    if image is None:
+        return f"the {side} image is blank or constant"
+    if sorted(image.values.shape)[-2] < LEAST_SIDE:
+        return f"the {side} image is too small to match"
+    return "" if has_structure(image) else f"the {side} image shows nothing but noise"
+
+
+class ErrorEstimator:
+    """Searches one pair once, and then judges any number of fields, each by itself."""
+
+    def __init__(
+        self, fixed: np.ndarray, fixed_grid: Grid, moving: np.ndarray, moving_grid: Grid
+    ) -> None:
+        self._grid = fixed_grid
+        fixed_image, self._foreground = on_unit_scale(fixed, fixed_grid.spacing)
+        moving_image, _ = on_unit_scale(moving, moving_grid.spacing)
+        self._reason = _obstacle(fixed_image, "fixed") or _obstacle(moving_image, "moving")
+        try:
+            to_moving = voxel_map(fixed_grid, moving_grid, "the moving image")
+        except InputError as error:
+            self._reason = str(error)
+        if self._reason or fixed_image is None or moving_image is None:
+            return
+        # An image without orientation metadata takes its voxel size from the other.
+        steps = np.linalg.inv(to_moving)[:-1, :-1] * fixed_grid.spacing[:, None]
+        moving_image = moving_image._replace(spacing=np.linalg.norm(steps, axis=0))
+        fixed_image, moving_image = without_apertures(fixed_image, moving_image, to_moving)
+        self._sizes = voxel_sizes(fixed_image, moving_image.spacing.min())
+        fixed_levels = build_pyramid(fixed_image, self._sizes)
+        moving_levels = build_pyramid(moving_image, self._sizes)
+        self._matcher = Matcher(fixed_levels, moving_levels, to_moving)
+        self._moving = moving_image.at_voxel_size(self._sizes[0])
+        self._is_seen = fixed_image.weights > 0
+        self._opinion = self._opinion_from(np.eye(len(to_moving)))
+
+    def _millimetres(self, vectors: np.ndarray) -> np.ndarray:
+        world = vectors @ self._grid.affine[:3, : self._grid.ndim].T.astype(np.float32)
+        return np.sqrt(np.einsum("...i,...i", world, world))
+
+    def _in_moving(self, matches: np.ndarray) -> np.ndarray:
+        """Points in the fixed image's voxels, as voxels of the moving image's working copy."""
+        strides = self._matcher.moving[0].strides.astype(np.float32)
+        return transformed(matches, self._matcher.to_moving) / strides
+
+    def _is_covered(self, matches: np.ndarray) -> np.ndarray:
+        return nearest(self._moving.weights, self._in_moving(matches)) > 0.5
+
+    def _in_foreground(self, points: np.ndarray) -> np.ndarray:
+        return nearest(self._foreground, np.minimum(points, np.array(self._grid.shape) - 1))
+
+    def _opinion_from(self, pose: np.ndarray) -> Opinion | None:
+        """None if the images do not overlap in that pose."""
+        centres = Blocks.of(self._matcher.fixed[0]).centres()
+        overlap = self._is_covered(transformed(centres, pose)).sum()
+        if overlap <= LEAST_OVERLAP * self._in_foreground(centres).sum():
+            return None
+        found = search(self._matcher, pose)
+        blocks = Blocks.of(self._matcher.fixed[found.depth])
+        centres = blocks.centres()
+        round_trip = self._millimetres(round_trip_error(self._matcher, pose, found, centres))
+        counts = self._in_foreground(centres) & self._is_covered(found.warp(centres))
+        is_consistent = round_trip < CONSISTENT * self._sizes[found.start_depth]
+        share = float(is_consistent[counts].mean()) if counts.any() else 0.0
+        agreement = blocks.smoothed(found.matcher.agreement(found.depth, found.warp), WINDOW)
+        return Opinion(pose, found, blocks, agreement, round_trip, share)
+
+    def _opinion_on(self, field: np.ndarray) -> Opinion | None:
+        """The pair's; but if that is in doubt or far from the field, the field's pose is tried."""
+        strides = self._matcher.fixed[0].strides * Blocks.of(self._matcher.fixed[0]).size
+        points, vectors = _sampled(field, strides)
+        is_known = np.isfinite(vectors).all(axis=-1)
+        matches = points + np.where(is_known[..., None], vectors, 0)
+        pose = fit_affine(points, matches, is_known * (self._in_foreground(points) + 1e-3))
+        first = self._opinion
+        if first is not None:
+            is_confirmed = first.is_confirmed
+            known_pose = first.found.warp.pose if is_confirmed else first.start
+            gap = self._millimetres(transformed(points, pose) - transformed(points, known_pose))
+            if gap.mean() < (0.5 * self._reach if is_confirmed else self._sizes[0]):
+                return first
+        is_sound = 0.01 < abs(np.linalg.det(pose)) < 100
+        opinions = [one for one in (first, is_sound and self._opinion_from(pose)) if one]
+        return max(opinions, key=_merit, default=None)
+
+    @property
+    def _reach(self) -> float:
+        return GLOBAL_REACH * float((self._grid.spacing * self._grid.shape).max())
+
+    def _residual(self, found: Found, matches: np.ndarray) -> tuple[Warp, np.ndarray]:
+        """What is left after the finest level's `matches`, and the blocks' agreement then."""
+        places = self._in_moving(matches)
+        values = linear(self._moving.values, places, extend=True)
+        level = self._matcher.fixed[0]
+        pulled = Image(values, linear(self._moving.weights, places), level.spacing)
+        pyramid = build_pyramid(pulled, self._sizes[: found.start_depth + 1])
+        to_pulled = np.diag([*1 / level.strides, 1])
+        matcher = replace(found.matcher, moving=pyramid, to_moving=to_pulled)
+        still = Warp(np.eye(len(to_pulled)))
+        residual = matcher.descend(still, found.start_depth, found.depth, n_steps=1)
+        return residual, matcher.agreement(found.depth, residual)
+
+    def estimate(self, field: np.ndarray) -> ErrorMap:
+        """`field` (*grid, ndim) has pull displacements in the fixed image's voxels, or NaN."""
+        if self._reason:
+            return ErrorMap(self._foreground, np.nan, reason=self._reason)
+        points, vectors = _sampled(field, self._matcher.fixed[0].strides)
+        is_known = np.isfinite(vectors).all(axis=-1)
+        if not is_known.any():
+            return ErrorMap(self._foreground, np.nan, reason="the field holds nothing but NaN")
+        opinion = self._opinion_on(field)
+        if opinion is None:
+            return ErrorMap(self._foreground, np.nan, reason="the images do not overlap")
+        if not opinion.is_confirmed:
+            reason = NO_MATCH.format(reach=self._reach)
+            return ErrorMap(self._foreground, np.nan, reason=reason, exceeds=self._reach)
+
+        found, blocks = opinion.found, opinion.blocks
+        second = found.warp(points)
+        matches = np.where(is_known[..., None], points + vectors, second)
+        residual, agreement = self._residual(found, matches)
+        agreement = blocks.smoothed(agreement, WINDOW)
+        resolution = RESOLUTION * float(self._matcher.fixed[found.depth].voxel_size)
+        round_trip = blocks.smoothed(np.minimum(opinion.round_trip, 16 * resolution * 2), 1)
+        doubt = np.hypot(round_trip / 2, resolution)
+
+        gain = agreement - opinion.agreement
+        overall = np.average(gain, weights=self._in_foreground(blocks.centres()) + 1e-6)
+        evidence = ((gain + overall) / 2 + HEAD_START) / TRUST_WIDTH + np.log(
+            doubt / (2 * resolution)
+        )
+        trust = MOST_TRUST * expit(evidence)
+        best = np.maximum(agreement, opinion.agreement)
+        by_block = np.stack([trust, doubt, best], axis=-1, dtype=np.float32)
+        trust, doubt, best = np.moveaxis(blocks.interpolate(by_block, points), -1, 0)
+
+        distance = self._millimetres(matches - second)
+        left = self._millimetres(residual(points) - points)
+        error = trust * np.hypot(left, doubt) + (1 - trust) * distance
+        error_high = np.maximum(error, distance) + HIGH_DOUBTS * doubt + HIGH_FLOOR * resolution
+        is_judged = is_known & (best > LEAST_AGREEMENT) & self._is_covered(second)
+        is_judged &= nearest(self._is_seen, points)
+        if not is_judged.any():
+            return ErrorMap(self._foreground, resolution, reason="no part of the images matches")
+        samples = Samples(self._matcher.fixed[0].strides, error, error_high, doubt, is_judged)
+        return ErrorMap(self._foreground, resolution, samples)
+
+
+def _sampled(field: np.ndarray, strides: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The indices of every `strides`-th voxel, and the field there."""
+    vectors = np.array(field[tuple(slice(None, None, one) for one in strides)], "f4", order="C")
+    return Grid.unplaced(vectors.shape[:-1]).indices() * strides.astype(np.float32), vectors
+
+
+def _merit(opinion: Opinion) -> tuple[bool, float]:
+    return opinion.is_confirmed, opinion.found.correlation

@@ -1,0 +1,119 @@
+"""The steps of registration by block matching, each at one `depth` of two pyramids."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import fft
+
+from regeval.core.grid import Grid
+from regeval.measures.error.cost_volume import best_shifts, block_correlations
+from regeval.measures.error.descriptors import N_SIMILARITIES
+from regeval.measures.error.propagation import beliefs
+from regeval.measures.error.pyramid import Level
+from regeval.measures.error.warp import Blocks, Warp
+from regeval.warps.fields import transformed
+from regeval.warps.smoothing import blurred
+
+REACH = {2: 4, 3: 2}  # of one step, in a level's finest voxels
+WINDOW = {2: 0.6, 3: 0.5}  # blocks: the Gaussian width over which scores are pooled
+STRAIN_PRICE = 0.3  # in correlation, at a stiffness of 1
+SMOOTHING = 0.7  # blocks
+TETHER = 0.1  # correlation a squared voxel: how firmly a peak is held to its neighbours' mean
+GLOBAL_REACH = 0.4  # of the image's longest side
+FIELD_SMOOTHING = 0.3  # blocks
+
+
+def _products(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    return np.einsum("c...,c...->...", first, second)
+
+
+def _correlation(first: np.ndarray, second: np.ndarray) -> float:
+    """Over the voxels that both describe."""
+    squares = _products(first, first), _products(second, second)
+    shared = (squares[0] > 0) & (squares[1] > 0)
+    norm = np.sqrt(squares[0][shared].sum() * squares[1][shared].sum())
+    return float(_products(first, second).sum() / (norm + 1))
+
+
+@dataclass(frozen=True, eq=False)
+class Matcher:
+    """`to_moving` leads from the fixed image's voxels to the moving image's."""
+
+    fixed: list[Level]
+    moving: list[Level]
+    to_moving: np.ndarray
+    gradient_weight: float = 0.0
+    stiffness: float = 1.0
+
+    def _pulled(self, depth: int, warp: Warp, margin: np.ndarray | int = 0) -> np.ndarray:
+        """The descriptors of the warped moving image, on a level's voxels and a margin."""
+        level = self.fixed[depth]
+        indices = Grid.unplaced(tuple(np.add(level.shape, 2 * margin))).indices()
+        points = (indices - np.float32(margin)) * level.strides.astype(np.float32)
+        matches = transformed(warp(points), self.to_moving)
+        return self.moving[depth].described_at(matches, self.gradient_weight)
+
+    def correlations(self, depth: int, warp: Warp) -> tuple[float, float]:
+        """Of the whole images' self-similarities, and of their gradients."""
+        fixed = self.fixed[depth].descriptors
+        moving = replace(self, gradient_weight=1)._pulled(depth, warp)
+        n_first = N_SIMILARITIES[fixed.ndim - 1]
+        similarities = _correlation(fixed[:n_first], moving[:n_first])
+        return similarities, _correlation(fixed[n_first:], moving[n_first:])
+
+    def agreement(self, depth: int, warp: Warp) -> np.ndarray:
+        """Each block's mean product of descriptors, which is at most about 1."""
+        level = self.fixed[depth]
+        moving = self._pulled(depth, warp)
+        products = _products(level.descriptors[: len(moving)], moving)
+        return Blocks.of(level).means(products) / np.float32(1 + self.gradient_weight)
+
+    def step(self, depth: int, warp: Warp) -> Warp:
+        """The warp after each block has moved to its best match within reach."""
+        level = self.fixed[depth]
+        ndim = len(level.shape)
+        blocks = Blocks.of(level)
+        centres = blocks.centres()
+        aspect = level.spacing / level.spacing.min()
+        reach = np.ceil(REACH[ndim] / aspect - 0.01).astype(int)
+        moving = self._pulled(depth, warp, reach)
+        scores = block_correlations(level.descriptors[: len(moving)], moving, blocks.size, reach)
+        scores = blocks.smoothed(scores, WINDOW[ndim])
+
+        deformation = warp(centres) - transformed(centres, warp.pose)
+        deformation = deformation @ np.linalg.pinv(warp.pose[:-1, :-1]).T / level.strides
+        prices = STRAIN_PRICE * self.stiffness * np.outer(1 / (blocks.size * aspect), aspect)
+        pooled = beliefs(scores, deformation, reach, prices)
+        # A slight pull breaks ties in favour of staying.
+        shifts = best_shifts(pooled, reach, np.zeros_like(centres), 1e-4 * aspect)
+        shifts = best_shifts(scores, reach, blocks.smoothed(shifts, SMOOTHING), TETHER * aspect)
+        matches = warp(centres + shifts * level.strides.astype(np.float32))
+        return Warp.through(
+            blocks, matches, np.maximum(scores.max(axis=-1), 0) ** 2, FIELD_SMOOTHING
+        )
+
+    def descend(self, warp: Warp, first: int, last: int, n_steps: int = 2) -> Warp:
+        """From the depth `first` down to the finer `last`."""
+        for depth in np.repeat(range(first, last - 1, -1), n_steps):
+            warp = self.step(depth, warp)
+        return warp
+
+    def best_pose(self, depth: int, poses: list[np.ndarray]) -> np.ndarray:
+        """Of these poses at every translation, the one whose correlation has the sharpest peak."""
+        level = self.fixed[depth]
+        ndim = len(level.shape)
+        reach = GLOBAL_REACH * (level.spacing * level.shape).max()
+        margin = np.ceil(reach / level.spacing).astype(int)
+        lengths = [fft.next_fast_len(int(size), real=True) for size in level.shape + 2 * margin]
+        spectra = [fft.rfftn(channel, lengths).conj() for channel in level.descriptors]
+        peaks = []
+        for pose in poses:
+            pairs = zip(spectra, self._pulled(depth, Warp(pose), margin), strict=False)
+            product = sum(spectrum * fft.rfftn(channel, lengths) for spectrum, channel in pairs)
+            scores = fft.irfftn(product, lengths)[tuple(map(slice, 2 * margin + 1))].copy()
+            scores -= blurred(scores, np.full(ndim, 3))
+            shift = np.eye(ndim + 1)
+            place = np.unravel_index(scores.argmax(), scores.shape)
+            shift[:-1, -1] = (place - margin) * level.strides
+            peaks.append((scores.max(), pose @ shift))
+        return max(peaks, key=lambda peak: peak[0])[1]

@@ -1,0 +1,178 @@
+"""An image at several resolutions, with what in it is missing or is not anatomy left out."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage
+
+from regeval.core.grid import Grid
+from regeval.measures.error.descriptors import MARGIN, describe
+from regeval.warps.fields import transformed
+from regeval.warps.foreground import levels_if_any, without_padding
+from regeval.warps.resample import linear, nearest
+from regeval.warps.smoothing import blurred, shrunk
+
+MOST_VOXELS = {2: 400**2, 3: 110**3}  # of the finest level
+COARSEST = 24  # the least number of voxels along the coarsest level's longest side
+THINNEST = 4  # voxels that an axis keeps when it is shrunk
+BRIGHTEST = 4  # times the bright level
+SHADING = 8  # voxels: what varies more slowly than this is shading, not structure
+BLANK = 0.03  # of the bright level
+APERTURE_GAP = 0.025  # of the image's side: the mean distance between two apertures' outlines
+
+
+class Image(NamedTuple):
+    """`values` run from 0 to about 1. `weights` are 0 where it is missing, and 1 elsewhere."""
+
+    values: np.ndarray
+    weights: np.ndarray
+    spacing: np.ndarray
+
+    def strides_for(self, voxel_size: float) -> np.ndarray:
+        """Those that bring voxels nearest to `voxel_size`, and leave a few on each axis."""
+        longest = np.array(self.values.shape) // THINNEST
+        return np.maximum(np.minimum(np.rint(voxel_size / self.spacing), longest), 1).astype(int)
+
+    def at_voxel_size(self, voxel_size: float) -> "Image":
+        steps = self.strides_for(voxel_size)
+        weights = shrunk(self.weights, steps)
+        values = shrunk(self.values * self.weights, steps) / np.maximum(weights, 1e-6)
+        return Image(values, weights, self.spacing * steps)
+
+
+def on_unit_scale(image: np.ndarray, spacing: np.ndarray) -> tuple[Image | None, np.ndarray]:
+    """The image, or None if it is constant or all NaN; and its foreground."""
+    image = np.ascontiguousarray(image, np.result_type(image.dtype, np.float32))
+    image = without_padding(image)
+    levels = levels_if_any(image)
+    if levels is None:
+        return None, np.zeros(image.shape, bool)
+    is_known = np.isfinite(image)
+    values = np.clip((image - levels.dark) / (levels.bright - levels.dark), -1, BRIGHTEST)
+    values = np.where(is_known, values, 0).astype(np.float32)
+    foreground = levels.is_foreground(image) & is_known
+    return Image(values, is_known.astype(np.float32), spacing), foreground
+
+
+def _differences(values: np.ndarray, where: np.ndarray, lag: int) -> np.ndarray:
+    """Between voxels that lie `lag` apart along the longest axis."""
+    axis = int(np.argmax(values.shape))
+    values, where = np.moveaxis(values, axis, 0), np.moveaxis(where, axis, 0)
+    return np.abs(values[lag:] - values[:-lag])[where[lag:] & where[:-lag]]
+
+
+def has_structure(image: Image) -> bool:
+    """Whether voxels differ more the further apart they are, as they do not in white noise."""
+    near, far = (_differences(image.values, image.weights > 0, lag) ** 2 for lag in (1, 5))
+    if not (near.size and far.size):
+        return False
+    return bool(far.mean() > (1 + 5 / np.sqrt(far.size)) * near.mean())
+
+
+def _is_textured(values: np.ndarray, where: np.ndarray) -> bool:
+    """Whether most of a region has structure, and not only a few edges in it."""
+    near, far = (_differences(values, where, lag) for lag in (1, 5))
+    return bool(near.size and far.size and np.median(far) > 1.25 * np.median(near))
+
+
+def _surround(values: np.ndarray) -> np.ndarray:
+    """The blank regions that reach the image's border."""
+    is_blank = ndimage.binary_opening(np.abs(values) < BLANK, border_value=1)
+    regions, _ = ndimage.label(np.pad(is_blank, 1, constant_values=True))
+    return regions[(slice(1, -1),) * values.ndim] == 1
+
+
+def without_apertures(fixed: Image, moving: Image, to_moving: np.ndarray) -> tuple[Image, Image]:
+    """Two slices with their blank surrounds as missing, if the outlines of those nearly coincide.
+
+    An ultrasound's sector or a camera's field stop does not move with the anatomy, so its edge
+    would vouch for no motion. If it is anatomy after all, the texture within still tells.
+    """
+    if fixed.values.ndim == 3:
+        return fixed, moving
+    surrounds = _surround(fixed.values), _surround(moving.values)
+    places = transformed(Grid.unplaced(fixed.values.shape).indices(), to_moving)
+    in_fixed = ~surrounds[0]
+    in_moving = nearest(~surrounds[1], places)
+    inside = in_fixed & in_moving
+    interior = ndimage.binary_erosion(inside, border_value=1)
+    outline = np.count_nonzero(inside & ~interior)
+    coincide = np.count_nonzero(in_fixed != in_moving) < APERTURE_GAP * max(inside.shape) * outline
+    if not (coincide and inside.mean() > 0.25 and _is_textured(fixed.values, interior)):
+        return fixed, moving
+    fixed, moving = (
+        image._replace(weights=image.weights * ~ndimage.binary_dilation(surround, iterations=2))
+        for image, surround in zip((fixed, moving), surrounds, strict=True)
+    )
+    return fixed, moving
+
+
+def voxel_sizes(image: Image, least: float = 0) -> list[float]:
+    """Of a pyramid's levels, from fine to coarse, in millimetres; none much under `least`."""
+    shape = np.array(image.values.shape)
+    smallest = float(image.spacing.min())
+    finest = smallest * max(round(least / smallest - 0.25), 1)
+    while np.prod(shape / image.strides_for(finest)) > MOST_VOXELS[len(shape)]:
+        finest += smallest
+    sizes = [finest]
+    while (shape * image.spacing).max() >= 2 * sizes[-1] * COARSEST:
+        sizes.append(2 * sizes[-1])
+    return sizes
+
+
+@dataclass(frozen=True, eq=False)
+class Level:
+    """Every `strides`-th voxel of an image. The last axis of `layers` has value and weight."""
+
+    layers: np.ndarray
+    strides: np.ndarray
+    spacing: np.ndarray
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.layers.shape[:-1]
+
+    @property
+    def voxel_size(self) -> float:
+        """The side of a cube of a voxel's volume, in millimetres."""
+        return float(self.spacing.prod() ** (1 / len(self.spacing)))
+
+    @cached_property
+    def descriptors(self) -> np.ndarray:
+        """Less their local mean, so that by chance they correlate with no others."""
+        found = describe(self.layers[..., 0], self.layers[..., 1])
+        widths = SHADING * self.spacing.min() / self.spacing
+        lengths = np.sqrt(np.einsum("c...,c...->...", found, found))
+        shares = lengths / (blurred(lengths, widths) + 1e-6)
+        for channel in found:
+            channel -= shares * blurred(channel, widths)
+        return found
+
+    def described_at(self, points: np.ndarray, gradient_weight: float) -> np.ndarray:
+        """The descriptors of the image as pulled from `points`, in its unshrunk voxels."""
+        places = points / self.strides.astype(np.float32)
+        layers = linear(self.layers, places, extend=True)
+        weights = layers[..., 1].copy()
+        for axis, size in enumerate(self.shape):
+            weights *= np.abs(places[..., axis] - (size - 1) / 2) < size / 2 + 0.25
+        return describe(layers[..., 0], weights, gradient_weight)
+
+
+def build_pyramid(image: Image, sizes: list[float]) -> list[Level]:
+    """One level for each voxel size."""
+    levels = []
+    strides = np.ones(image.values.ndim, int)
+    for size in sizes:
+        strides = strides * image.strides_for(size)
+        image = image.at_voxel_size(size)
+        is_seen = image.weights > 0.3
+        if not is_seen.all():  # a descriptor that reached into a gap would describe its edge
+            is_seen = ndimage.minimum_filter(is_seen, 2 * MARGIN + 1)
+        weights = is_seen.astype(np.float32)
+        widths = SHADING * image.spacing.min() / image.spacing
+        shading = blurred(image.values * weights, widths) / (blurred(weights, widths) + 1e-6)
+        layers = np.stack([image.values - shading, weights], axis=-1)
+        levels.append(Level(layers, strides, image.spacing))
+    return levels
