@@ -14,6 +14,7 @@ from regeval.engine.tasks import compute
 from regeval.errors import InputError, check_choice, check_positive
 from regeval.io.atomic import make_folder
 from regeval.io.convert import Images, to_group
+from regeval.registration.block_matching import register_block_matching
 from regeval.registration.fluid import register_fluid
 from regeval.registration.frame import ALIGNMENTS, Frame, aligned_frame, mean_frame
 from regeval.registration.masks import Aligned, masks_for
@@ -21,7 +22,11 @@ from regeval.registration.mdl.method import register_mdl
 from regeval.registration.outcome import warn_of_losses
 from regeval.registration.piecewise import register_groupwise, register_pairwise
 
-TO_REFERENCE = {"fluid": register_fluid, "pairwise": register_pairwise}
+TO_REFERENCE = {
+    "fluid": register_fluid,
+    "pairwise": register_pairwise,
+    "block-matching": register_block_matching,
+}
 TO_MEAN: dict[str, Callable[..., list[np.ndarray]]] = {
     "groupwise": register_groupwise,
     "mdl": register_mdl,
@@ -74,8 +79,9 @@ def register(
     stack
         A stack; or, for images on different grids, their files or what `open_subjects` returns.
     method
-        "affine", "fluid" or "pairwise", to a reference; "groupwise", to the evolving mean; or
-        by description length, "mdl" or "mdl-constrained" to the mean, or "mdl-pairwise".
+        "affine", "fluid", "pairwise" or "block-matching", to a reference; "groupwise", to the
+        evolving mean; or by description length, "mdl" or "mdl-constrained" to the mean, or
+        "mdl-pairwise". Only "block-matching" suits images of different contrasts.
     reference
         A subject's name, or "nearest" to or "farthest" from the mean image. Its grid is the
         grid of the fields.
