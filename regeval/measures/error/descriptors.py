@@ -73,7 +73,7 @@ def _gradient(values: np.ndarray, strides: np.ndarray, out: np.ndarray) -> np.nd
 def describe(values: np.ndarray, weights: np.ndarray, gradient_weight: float = 1) -> np.ndarray:
     """(channels, *shape), scaled by the voxels' `weights`. The number of channels is even."""
     ndim = values.ndim
-    padded = np.pad(np.ascontiguousarray(values), MARGIN, "edge")
+    padded = np.pad(np.ascontiguousarray(values), MARGIN, "reflect")
     flat = padded.ravel()
     strides = np.array(padded.strides) // padded.itemsize
     offsets = strides if ndim == 3 else np.append(strides, strides[0] + np.array([1, -1]))

@@ -24,7 +24,7 @@ from regeval.measures.error.pyramid import (
     without_apertures,
 )
 from regeval.measures.error.result import ErrorMap, Samples
-from regeval.measures.error.search import Found, round_trip_error, search
+from regeval.measures.error.search import GOOD_MATCH, Found, round_trip_error, search, significance
 from regeval.measures.error.warp import Blocks, Warp, fit_affine
 from regeval.warps.fields import transformed, voxel_map
 from regeval.warps.resample import linear, nearest
@@ -33,14 +33,18 @@ LEAST_SIDE = 12  # voxels, along two axes
 LEAST_OVERLAP = 0.02  # of the fixed image's foreground
 RESOLUTION = 0.25  # of a working voxel
 CONSISTENT = 1.5  # voxels of the backward search: a round trip that ends nearer confirms a match
-LEAST_CONSISTENT = 0.2  # the share of round trips that must, or nothing was matched
+LEAST_CONSISTENT = 0.2  # the share of round trips that must
+SIGNIFICANT = 10  # standard deviations; unrelated images reached 8
+BEYOND_DOUBT = 16  # a match that stands out this far needs no round trip
 LEAST_AGREEMENT = 0.08  # where neither witness correlates better, the images cannot tell
 WINDOW = 3  # blocks, over which the witnesses are weighed
 MOST_TRUST = 0.7  # in the residual, since a field that bends to fit leaves none
-TRUST_WIDTH = 0.02  # the gain in correlation that shifts the odds by a factor of e
-HIGH_DOUBTS = 1.5
-HIGH_FLOOR = 3
-HEAD_START = 0.02
+TRUST_WIDTH = 0.025  # the gain in correlation that shifts the odds by a factor of e
+UNLIKE = 0.06  # the gain that is asked between unlike contrasts, where a bent field gains by chance
+DECORRELATED = 0.035  # like contrasts that match weakly, as speckle does, mislead the search
+MOST_DOUBT = 4  # voxels of the backward search; a longer round trip is no more lost
+HIGH_DOUBTS = 2.0  # `error_high` lies this many doubts,
+HIGH_FLOOR = 2.5  # and this many resolutions, above the larger witness
 NO_MATCH = (
     "no consistent match was found within {reach:.0f} mm: the error is larger than that, or the "
     "images have too little in common"
@@ -55,11 +59,15 @@ class Opinion(NamedTuple):
     blocks: Blocks
     agreement: np.ndarray
     round_trip: np.ndarray
-    consistent_share: float
+    is_confirmed: bool
 
-    @property
-    def is_confirmed(self) -> bool:
-        return self.consistent_share >= LEAST_CONSISTENT
+
+def _is_confirmed(found: Found, consistent_share: float) -> bool:
+    """Any two images match somehow, and by chance even consistently."""
+    is_consistent = consistent_share >= LEAST_CONSISTENT
+    if is_consistent and found.correlation >= GOOD_MATCH:
+        return True
+    return significance(found) >= (SIGNIFICANT if is_consistent else BEYOND_DOUBT)
 
 
 def _obstacle(image: Image | None, side: str) -> str:
@@ -128,7 +136,7 @@ class ErrorEstimator:
         is_consistent = round_trip < CONSISTENT * self._sizes[found.start_depth]
         share = float(is_consistent[counts].mean()) if counts.any() else 0.0
         agreement = blocks.smoothed(found.matcher.agreement(found.depth, found.warp), WINDOW)
-        return Opinion(pose, found, blocks, agreement, round_trip, share)
+        return Opinion(pose, found, blocks, agreement, round_trip, _is_confirmed(found, share))
 
     def _opinion_on(self, field: np.ndarray) -> Opinion | None:
         """The pair's; but if that is in doubt or far from the field, the field's pose is tried."""
@@ -165,6 +173,23 @@ class ErrorEstimator:
         residual = matcher.descend(still, found.start_depth, found.depth, n_steps=1)
         return residual, matcher.agreement(found.depth, residual)
 
+    def _doubt(self, opinion: Opinion, resolution: float) -> np.ndarray:
+        """Each block's uncertainty in mm: the second opinion's half of the round trip's error."""
+        coarse = self._matcher.fixed[opinion.found.start_depth].voxel_size
+        # The backward search is coarser, and is allowed its rounding.
+        excess = np.clip(opinion.round_trip - RESOLUTION * coarse, 0, MOST_DOUBT * coarse)
+        return np.hypot(opinion.blocks.smoothed(excess, 1) / 2, resolution)
+
+    def _trust(self, opinion: Opinion, agreement: np.ndarray) -> np.ndarray:
+        """Each block's weight for the residual, after which the images have this `agreement`."""
+        gain = agreement - opinion.agreement
+        in_foreground = self._in_foreground(opinion.blocks.centres())
+        overall_gain = np.average(gain, weights=in_foreground + 1e-6)
+        matcher = opinion.found.matcher
+        alike = matcher.gradient_weight
+        head_start = alike * DECORRELATED * np.log(matcher.stiffness) - (1 - alike) * UNLIKE
+        return MOST_TRUST * expit(((gain + overall_gain) / 2 + head_start) / TRUST_WIDTH)
+
     def estimate(self, field: np.ndarray) -> ErrorMap:
         """`field` (*grid, ndim) has pull displacements in the fixed image's voxels, or NaN."""
         if self._reason:
@@ -185,16 +210,9 @@ class ErrorEstimator:
         matches = np.where(is_known[..., None], points + vectors, second)
         residual, agreement = self._residual(found, matches)
         agreement = blocks.smoothed(agreement, WINDOW)
-        resolution = RESOLUTION * float(self._matcher.fixed[found.depth].voxel_size)
-        round_trip = blocks.smoothed(np.minimum(opinion.round_trip, 16 * resolution * 2), 1)
-        doubt = np.hypot(round_trip / 2, resolution)
-
-        gain = agreement - opinion.agreement
-        overall = np.average(gain, weights=self._in_foreground(blocks.centres()) + 1e-6)
-        evidence = ((gain + overall) / 2 + HEAD_START) / TRUST_WIDTH + np.log(
-            doubt / (2 * resolution)
-        )
-        trust = MOST_TRUST * expit(evidence)
+        resolution = RESOLUTION * self._matcher.fixed[found.depth].voxel_size
+        doubt = self._doubt(opinion, resolution)
+        trust = self._trust(opinion, agreement)
         best = np.maximum(agreement, opinion.agreement)
         by_block = np.stack([trust, doubt, best], axis=-1, dtype=np.float32)
         trust, doubt, best = np.moveaxis(blocks.interpolate(by_block, points), -1, 0)
@@ -205,6 +223,9 @@ class ErrorEstimator:
         error_high = np.maximum(error, distance) + HIGH_DOUBTS * doubt + HIGH_FLOOR * resolution
         is_judged = is_known & (best > LEAST_AGREEMENT) & self._is_covered(second)
         is_judged &= nearest(self._is_seen, points)
+        # Beyond the overlap a search may still find something, but not both ways.
+        is_sure = doubt < 2 * resolution
+        is_judged &= is_sure | self._is_covered(transformed(points, found.warp.pose))
         if not is_judged.any():
             return ErrorMap(self._foreground, resolution, reason="no part of the images matches")
         samples = Samples(self._matcher.fixed[0].strides, error, error_high, doubt, is_judged)

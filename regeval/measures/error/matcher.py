@@ -19,6 +19,7 @@ WINDOW = {2: 0.6, 3: 0.5}  # blocks: the Gaussian width over which scores are po
 STRAIN_PRICE = 0.3  # in correlation, at a stiffness of 1
 SMOOTHING = 0.7  # blocks
 TETHER = 0.1  # correlation a squared voxel: how firmly a peak is held to its neighbours' mean
+BY_CHANCE = 0.2  # the correlation that the search reaches between unrelated images
 GLOBAL_REACH = 0.4  # of the image's longest side
 FIELD_SMOOTHING = 0.3  # blocks
 
@@ -61,12 +62,28 @@ class Matcher:
         similarities = _correlation(fixed[:n_first], moving[:n_first])
         return similarities, _correlation(fixed[n_first:], moving[n_first:])
 
+    def merit(self, depth: int, warp: Warp) -> float:
+        """A high correlation counts for more than a wide overlap, which also gains by chance."""
+        moving = self._pulled(depth, warp)
+        fixed = self.fixed[depth].descriptors[: len(moving)]
+        overlap = np.sqrt(_products(fixed, fixed) * _products(moving, moving)).sum()
+        return float(_correlation(fixed, moving) ** 3 * overlap)
+
     def agreement(self, depth: int, warp: Warp) -> np.ndarray:
         """Each block's mean product of descriptors, which is at most about 1."""
         level = self.fixed[depth]
         moving = self._pulled(depth, warp)
         products = _products(level.descriptors[: len(moving)], moving)
         return Blocks.of(level).means(products) / np.float32(1 + self.gradient_weight)
+
+    def significance(self, depth: int, warp: Warp) -> float:
+        """The correlation, in robust standard deviations of those at all circular shifts."""
+        level = self.fixed[depth]
+        pairs = zip(level.descriptors, self._pulled(depth, warp), strict=False)
+        spectrum = sum(fft.rfftn(ours).conj() * fft.rfftn(theirs) for ours, theirs in pairs)
+        scores = fft.irfftn(spectrum, level.shape)
+        spread = 1.48 * np.median(np.abs(scores - np.median(scores)))
+        return float(scores.flat[0] / (spread + 1e-6))
 
     def step(self, depth: int, warp: Warp) -> Warp:
         """The warp after each block has moved to its best match within reach."""
@@ -77,7 +94,11 @@ class Matcher:
         aspect = level.spacing / level.spacing.min()
         reach = np.ceil(REACH[ndim] / aspect - 0.01).astype(int)
         moving = self._pulled(depth, warp, reach)
-        scores = block_correlations(level.descriptors[: len(moving)], moving, blocks.size, reach)
+        fixed = level.descriptors[: len(moving)]
+        # No evidence scores as chance does, or what has no partner would crowd into the overlap.
+        fixed = np.concatenate([fixed, [BY_CHANCE / 2 * fixed.any(axis=0)] * 2], dtype=np.float32)
+        moving = np.concatenate([moving, [~moving.any(axis=0)] * 2], dtype=np.float32)
+        scores = block_correlations(fixed, moving, blocks.size, reach)
         scores = blocks.smoothed(scores, WINDOW[ndim])
 
         deformation = warp(centres) - transformed(centres, warp.pose)

@@ -20,7 +20,7 @@ THINNEST = 4  # voxels that an axis keeps when it is shrunk
 BRIGHTEST = 4  # times the bright level
 SHADING = 8  # voxels: what varies more slowly than this is shading, not structure
 BLANK = 0.03  # of the bright level
-APERTURE_GAP = 0.025  # of the image's side: the mean distance between two apertures' outlines
+APERTURE_GAP = 0.05  # of the image's side: the mean distance between two apertures' outlines
 
 
 class Image(NamedTuple):
@@ -153,11 +153,13 @@ class Level:
     def described_at(self, points: np.ndarray, gradient_weight: float) -> np.ndarray:
         """The descriptors of the image as pulled from `points`, in its unshrunk voxels."""
         places = points / self.strides.astype(np.float32)
+        is_near = np.ones(points.shape[:-1], bool)
+        # A voxel's width is mirrored beyond each edge, or the outer slices would be pushed inwards.
+        for along, size in zip(np.moveaxis(places, -1, 0), self.shape, strict=True):
+            is_near &= (along > -1.5) & (along < size + 0.5)
+            along[:] = size - 1 - np.abs(size - 1 - np.abs(along))
         layers = linear(self.layers, places, extend=True)
-        weights = layers[..., 1].copy()
-        for axis, size in enumerate(self.shape):
-            weights *= np.abs(places[..., axis] - (size - 1) / 2) < size / 2 + 0.25
-        return describe(layers[..., 0], weights, gradient_weight)
+        return describe(layers[..., 0], layers[..., 1] * is_near, gradient_weight)
 
 
 def build_pyramid(image: Image, sizes: list[float]) -> list[Level]:

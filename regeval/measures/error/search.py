@@ -16,6 +16,7 @@ MOST_FOR_POSES = {2: 200**2, 3: 36**3}
 TURNS = np.radians(np.arange(-30, 31, 5))  # tried in a slice whose match is not good
 GOOD_MATCH = 0.6  # a correlation of self-similarities
 CHANCE = 0.4  # a small window can correlate this well by chance
+SMOOTH_ENOUGH = {2: 2.0, 3: 1.5}  # blocks: a warp this smooth can fit little by chance
 FADED = 0.3  # of the best level's correlation: a level with less holds little but noise
 SWITCH = 0.03  # the gain in log-likelihood a voxel for which a place leaves the best start
 
@@ -57,10 +58,10 @@ def _fused(matcher: Matcher, depth: int, warps: list[Warp]) -> Warp:
     """The best of the warps, but another where that is clearly better, as when organs slide."""
     blocks = Blocks.of(matcher.fixed[depth])
     agreements = np.array([blocks.smoothed(matcher.agreement(depth, warp), 1) for warp in warps])
-    merits = log_likelihood(np.maximum(agreements, CHANCE))
-    merits[np.argmax([agreement.sum() for agreement in agreements])] += SWITCH
+    gains = log_likelihood(np.maximum(agreements, CHANCE))
+    gains[np.argmax([matcher.merit(depth, warp) for warp in warps])] += SWITCH
     matches = np.array([warp(blocks.centres()) for warp in warps])
-    chosen = np.take_along_axis(matches, merits.argmax(axis=0)[None, ..., None], axis=0)[0]
+    chosen = np.take_along_axis(matches, gains.argmax(axis=0)[None, ..., None], axis=0)[0]
     return Warp.through(blocks, chosen, agreements.max(axis=0).clip(0) ** 2, 0.3)
 
 
@@ -93,6 +94,16 @@ def search(matcher: Matcher, pose: np.ndarray) -> Found:
     matcher = replace(matcher, gradient_weight=gradient_weight, stiffness=stiffness)
     depth = max(depth, finest)
     return Found(matcher.descend(warp, depth, finest), matcher, finest, depth, similarity)
+
+
+def significance(found: Found) -> float:
+    """How far the match stands out from chance, once the bends that chance can fit are smoothed."""
+    blocks = Blocks.of(found.matcher.fixed[found.start_depth])
+    matches = found.warp(blocks.centres())
+    width = SMOOTH_ENOUGH[len(blocks.shape)]
+    smooth = Warp.through(blocks, matches, np.ones(blocks.shape), width)
+    depths = {found.depth, found.start_depth}
+    return max(found.matcher.significance(depth, smooth) for depth in depths)
 
 
 def round_trip_error(
