@@ -29,7 +29,7 @@ from regeval.measures.error.warp import Blocks, Warp, fit_affine
 from regeval.warps.fields import transformed, voxel_map
 from regeval.warps.resample import linear, nearest
 
-LEAST_SIDE = 12  # voxels, along two axes
+LEAST_SIDE = 16  # voxels, along two axes
 LEAST_OVERLAP = 0.02  # of the fixed image's foreground
 RESOLUTION = 0.25  # of a working voxel
 CONSISTENT = 1.5  # voxels of the backward search: a round trip that ends nearer confirms a match
@@ -37,6 +37,7 @@ LEAST_CONSISTENT = 0.2  # the share of round trips that must
 SIGNIFICANT = 10  # standard deviations; unrelated images reached 8
 BEYOND_DOUBT = 16  # a match that stands out this far needs no round trip
 LEAST_AGREEMENT = 0.08  # where neither witness correlates better, the images cannot tell
+LEAST_IN_NOISE = 0.3  # the same where the fixed image looks like noise, which fits by chance
 WINDOW = 3  # blocks, over which the witnesses are weighed
 MOST_TRUST = 0.7  # in the residual, since a field that bends to fit leaves none
 TRUST_WIDTH = 0.025  # the gain in correlation that shifts the odds by a factor of e
@@ -59,6 +60,7 @@ class Opinion(NamedTuple):
     blocks: Blocks
     agreement: np.ndarray
     round_trip: np.ndarray
+    least_agreement: np.ndarray
     is_confirmed: bool
 
 
@@ -136,7 +138,11 @@ class ErrorEstimator:
         is_consistent = round_trip < CONSISTENT * self._sizes[found.start_depth]
         share = float(is_consistent[counts].mean()) if counts.any() else 0.0
         agreement = blocks.smoothed(found.matcher.agreement(found.depth, found.warp), WINDOW)
-        return Opinion(pose, found, blocks, agreement, round_trip, _is_confirmed(found, share))
+        is_structured = blocks.means(self._matcher.fixed[found.depth].is_structured() * 1.0) > 0
+        least = np.where(is_structured, LEAST_AGREEMENT, LEAST_IN_NOISE)
+        return Opinion(
+            pose, found, blocks, agreement, round_trip, least, _is_confirmed(found, share)
+        )
 
     def _opinion_on(self, field: np.ndarray) -> Opinion | None:
         """The pair's; but if that is in doubt or far from the field, the field's pose is tried."""
@@ -201,6 +207,8 @@ class ErrorEstimator:
         opinion = self._opinion_on(field)
         if opinion is None:
             return ErrorMap(self._foreground, np.nan, reason="the images do not overlap")
+        if not opinion.is_confirmed and opinion.found.correlation >= GOOD_MATCH:
+            return ErrorMap(self._foreground, np.nan, reason="the images match in too many ways")
         if not opinion.is_confirmed:
             reason = NO_MATCH.format(reach=self._reach)
             return ErrorMap(self._foreground, np.nan, reason=reason, exceeds=self._reach)
@@ -213,15 +221,15 @@ class ErrorEstimator:
         resolution = RESOLUTION * self._matcher.fixed[found.depth].voxel_size
         doubt = self._doubt(opinion, resolution)
         trust = self._trust(opinion, agreement)
-        best = np.maximum(agreement, opinion.agreement)
-        by_block = np.stack([trust, doubt, best], axis=-1, dtype=np.float32)
-        trust, doubt, best = np.moveaxis(blocks.interpolate(by_block, points), -1, 0)
+        surplus = np.maximum(agreement, opinion.agreement) - opinion.least_agreement
+        by_block = np.stack([trust, doubt, surplus], axis=-1, dtype=np.float32)
+        trust, doubt, surplus = np.moveaxis(blocks.interpolate(by_block, points), -1, 0)
 
         distance = self._millimetres(matches - second)
         left = self._millimetres(residual(points) - points)
         error = trust * np.hypot(left, doubt) + (1 - trust) * distance
         error_high = np.maximum(error, distance) + HIGH_DOUBTS * doubt + HIGH_FLOOR * resolution
-        is_judged = is_known & (best > LEAST_AGREEMENT) & self._is_covered(second)
+        is_judged = is_known & (surplus > 0) & self._is_covered(second)
         is_judged &= nearest(self._is_seen, points)
         # Beyond the overlap a search may still find something, but not both ways.
         is_sure = doubt < 2 * resolution

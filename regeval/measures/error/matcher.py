@@ -92,7 +92,7 @@ class Matcher:
         blocks = Blocks.of(level)
         centres = blocks.centres()
         aspect = level.spacing / level.spacing.min()
-        reach = np.ceil(REACH[ndim] / aspect - 0.01).astype(int)
+        reach = np.ceil(REACH[ndim] / aspect - 0.01).astype(int) * np.greater(level.shape, 1)
         moving = self._pulled(depth, warp, reach)
         fixed = level.descriptors[: len(moving)]
         # No evidence scores as chance does, or what has no partner would crowd into the overlap.
@@ -124,7 +124,7 @@ class Matcher:
         level = self.fixed[depth]
         ndim = len(level.shape)
         reach = GLOBAL_REACH * (level.spacing * level.shape).max()
-        margin = np.ceil(reach / level.spacing).astype(int)
+        margin = np.ceil(reach / level.spacing).astype(int) * np.greater(level.shape, 1)
         lengths = [fft.next_fast_len(int(size), real=True) for size in level.shape + 2 * margin]
         spectra = [fft.rfftn(channel, lengths).conj() for channel in level.descriptors]
         peaks = []

@@ -42,33 +42,44 @@ class Image(NamedTuple):
         return Image(values, weights, self.spacing * steps)
 
 
+def _without_spikes(image: np.ndarray) -> np.ndarray:
+    """A few wild voxels would set the scale, and make all else look flat."""
+    sample = image.ravel()[:: image.size // 10**5 + 1]
+    sample = sample[np.isfinite(sample)]
+    low, high = np.percentile(sample, [0.1, 99.9]).tolist() if sample.size else (0, 0)
+    spare = BRIGHTEST * (high - low)
+    return np.clip(image, low - spare, high + spare) if spare else image
+
+
 def on_unit_scale(image: np.ndarray, spacing: np.ndarray) -> tuple[Image | None, np.ndarray]:
     """The image, or None if it is constant or all NaN; and its foreground."""
     image = np.ascontiguousarray(image, np.result_type(image.dtype, np.float32))
-    image = without_padding(image)
+    image = _without_spikes(without_padding(image))
     levels = levels_if_any(image)
     if levels is None:
         return None, np.zeros(image.shape, bool)
     is_known = np.isfinite(image)
     values = np.clip((image - levels.dark) / (levels.bright - levels.dark), -1, BRIGHTEST)
     values = np.where(is_known, values, 0).astype(np.float32)
-    foreground = levels.is_foreground(image) & is_known
+    # Smoothed, or noise would lift much of the background above the threshold.
+    smooth = blurred(np.where(is_known, image, levels.background), spacing.min() / spacing)
+    foreground = (levels_if_any(smooth) or levels).is_foreground(smooth) & is_known
     return Image(values, is_known.astype(np.float32), spacing), foreground
 
 
 def _differences(values: np.ndarray, where: np.ndarray, lag: int) -> np.ndarray:
-    """Between voxels that lie `lag` apart along the longest axis."""
-    axis = int(np.argmax(values.shape))
-    values, where = np.moveaxis(values, axis, 0), np.moveaxis(where, axis, 0)
-    return np.abs(values[lag:] - values[:-lag])[where[lag:] & where[:-lag]]
+    """Between voxels that lie `lag` apart along either of the two longest axes."""
+    found = []
+    for axis in np.argsort(values.shape)[-2:]:
+        along, counts = np.moveaxis(values, axis, 0), np.moveaxis(where, axis, 0)
+        found.append(np.abs(along[lag:] - along[:-lag])[counts[lag:] & counts[:-lag]])
+    return np.concatenate(found)
 
 
 def has_structure(image: Image) -> bool:
     """Whether voxels differ more the further apart they are, as they do not in white noise."""
     near, far = (_differences(image.values, image.weights > 0, lag) ** 2 for lag in (1, 5))
-    if not (near.size and far.size):
-        return False
-    return bool(far.mean() > (1 + 5 / np.sqrt(far.size)) * near.mean())
+    return bool(near.size and far.size and far.mean() > (1 + 6 / far.size**0.5) * near.mean())
 
 
 def _is_textured(values: np.ndarray, where: np.ndarray) -> bool:
@@ -79,7 +90,7 @@ def _is_textured(values: np.ndarray, where: np.ndarray) -> bool:
 
 def _surround(values: np.ndarray) -> np.ndarray:
     """The blank regions that reach the image's border."""
-    is_blank = ndimage.binary_opening(np.abs(values) < BLANK, border_value=1)
+    is_blank = ndimage.binary_opening(np.abs(values) < BLANK, np.ones((3, 3)))
     regions, _ = ndimage.label(np.pad(is_blank, 1, constant_values=True))
     return regions[(slice(1, -1),) * values.ndim] == 1
 
@@ -149,6 +160,14 @@ class Level:
         for channel in found:
             channel -= shares * blurred(channel, widths)
         return found
+
+    def is_structured(self) -> np.ndarray:
+        """Where voxels two apart correlate locally, as they do not in white noise."""
+        values = self.layers[..., 0] * self.layers[..., 1]
+        axes = np.argsort(self.shape)[-2:]
+        neighbours = sum(np.roll(values, 2, axis) + np.roll(values, -2, axis) for axis in axes) / 4
+        widths = SHADING * self.spacing.min() / self.spacing
+        return blurred(values * (neighbours - 0.1 * values), widths) > 0
 
     def described_at(self, points: np.ndarray, gradient_weight: float) -> np.ndarray:
         """The descriptors of the image as pulled from `points`, in its unshrunk voxels."""

@@ -24,7 +24,7 @@ class Blocks(NamedTuple):
     @classmethod
     def of(cls, level: Level) -> "Blocks":
         side = BLOCK[len(level.shape)] * level.spacing.min()
-        size = np.maximum(np.rint(side / level.spacing), 1).astype(int)
+        size = np.clip(np.rint(side / level.spacing), 1, level.shape).astype(int)
         shape = tuple(np.ceil(level.shape / size).astype(int).tolist())
         first = (size - 1) / 2 * level.strides
         return cls(size, shape, first.astype(np.float32), (size * level.strides).astype(np.float32))
