@@ -169,6 +169,25 @@ def test_an_error_beyond_reach_fails(shift):
     assert judge(found.summary(), 10) == "fail"
 
 
+@pytest.mark.parametrize("shape", [(64, 64), (32, 32, 32)])
+def test_unrelated_images_get_no_number(shape):
+    found = [estimate(texture(shape, seed), texture(shape, seed + 10)) for seed in range(20, 25)]
+    assert all(np.isnan(one.summary().error) for one in found)
+
+
+@pytest.mark.parametrize("shape", [(40, 40, 1), (1, 40, 40), (16, 16)])
+def test_single_slices_and_small_images_are_judged(shape):
+    found = estimate(*shifted_pair([int(size > 1) for size in shape], shape))
+    assert found.summary().error == pytest.approx(np.sqrt(2), 0.2)
+    assert found.summary().judged_share > 0.8
+
+
+def test_a_wild_voxel_changes_little():
+    fixed, moving = (image.copy() for image in shifted_pair((2, 0)))
+    fixed[9, 9] = 1e9
+    assert estimate(fixed, moving).summary().error == pytest.approx(2, 0.1)
+
+
 @pytest.mark.parametrize("length", [200, 1e7])
 def test_a_field_that_leaves_the_image_fails(length):
     found = estimate(texture(), texture(), STILL + np.array([length, 0]))

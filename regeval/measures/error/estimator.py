@@ -140,9 +140,8 @@ class ErrorEstimator:
         agreement = blocks.smoothed(found.matcher.agreement(found.depth, found.warp), WINDOW)
         is_structured = blocks.means(self._matcher.fixed[found.depth].is_structured() * 1.0) > 0
         least = np.where(is_structured, LEAST_AGREEMENT, LEAST_IN_NOISE)
-        return Opinion(
-            pose, found, blocks, agreement, round_trip, least, _is_confirmed(found, share)
-        )
+        is_confirmed = _is_confirmed(found, share)
+        return Opinion(pose, found, blocks, agreement, round_trip, least, is_confirmed)
 
     def _opinion_on(self, field: np.ndarray) -> Opinion | None:
         """The pair's; but if that is in doubt or far from the field, the field's pose is tried."""
