@@ -3,7 +3,8 @@
     python benchmarks/error.py FOLDER [--design] [--csv FILE]
 
 Each pair's figures are kept while regeval's code stays the same, so a second call goes on where the
-first stopped. A voxel is the finest spacing. A case without an estimate counts as a miss.
+first stopped. A voxel is the finest spacing. A case without an estimate counts as a miss, but
+has no rank. Coverage is over the landmarks that were judged.
 """
 
 from functools import cache, partial
