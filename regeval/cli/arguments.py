@@ -134,6 +134,12 @@ def _pair_options(parser: Parser) -> None:
             f"--{side}-landmarks", metavar="PATTERN", help=f"landmarks of some or all {side} images"
         )
     add(
+        "--tolerance",
+        type=float,
+        metavar="MM",
+        help="flag the pairs whose estimated error exceeds this",
+    )
+    add(
         "--learn2reg",
         metavar="TASK",
         help="a Learn2Reg task's folder or dataset.json, in place of these",
@@ -179,6 +185,11 @@ def _compare(parser: Parser) -> None:
     """Rank several registrations of one group, or of moving images to fixed ones."""
     _method_options(parser)
     add = parser.add_argument
+    add(
+        "--error-maps",
+        action="store_true",
+        help="of pairs: save the estimated error as NIfTI, with --out",
+    )
     add("--confidence", type=float, help="confidence level of the intervals (default 0.95)")
     add("--out", type=Path, metavar="DIR", help=_OUT_HELP)
     _measure_options(parser)
@@ -197,7 +208,8 @@ def _register(parser: Parser) -> None:
         "--method",
         default="fluid",
         metavar="NAME",
-        help="affine, fluid (default), pairwise, groupwise, mdl, mdl-constrained or mdl-pairwise",
+        help="affine, fluid (default), pairwise, block-matching, groupwise, mdl, mdl-constrained "
+        "or mdl-pairwise",
     )
     add("--labels", action="append", metavar="PATTERN", help="label maps to carry along")
     add("--out", type=Path, required=True, metavar="DIR", help="gets images/, labels/ and fields/")

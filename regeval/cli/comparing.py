@@ -4,18 +4,21 @@ import json
 import sys
 from argparse import Namespace
 from collections.abc import Callable
+from dataclasses import replace
+from itertools import product
 from pathlib import Path
 from typing import Any
 
 import xarray as xr
 
+from regeval.comparison.evaluate.error import error_map_names
 from regeval.comparison.report.page import save_comparison
 from regeval.comparison.request import Request
 from regeval.comparison.run import make_request, run_comparison
 from regeval.errors import InputError, listed
 from regeval.io.output_folder import OutputFolder
 from regeval.io.results_folder import RESULTS, comparison_files
-from regeval.io.study_arguments import comparison_arguments
+from regeval.io.study_arguments import FOR_PAIRS, comparison_arguments
 from regeval.io.study_file import (
     SETTINGS,
     SHARED_FILES,
@@ -26,6 +29,7 @@ from regeval.io.study_file import (
     read_study_file,
 )
 
+ERROR_MAPS = "error_maps"
 IN_A_STUDY_FILE = (
     *("methods", "labels", "fields", "convention", "affines", "invert", "warped"),
     *("originals", "original_labels"),
@@ -112,6 +116,11 @@ def run_and_report(
     def show(result: xr.Dataset) -> None:
         print(json.dumps(as_json(result), indent=2) if arguments.json else as_text(result))
 
+    saves_maps = getattr(arguments, "error_maps", False)
+    if saves_maps and request.space:
+        raise InputError(f"--error-maps is {FOR_PAIRS}")
+    if saves_maps and not arguments.out:
+        raise InputError("--error-maps needs --out")
     if not arguments.out:
         show(run_comparison(request))
         return
@@ -120,12 +129,16 @@ def run_and_report(
     output = OutputFolder(arguments.out, RESULTS, arguments.command, inputs)
     provided = request.provides
     names = comparison_files(is_of_pairs="pairs" in provided, has_regions="regions" in provided)
-    with output.opened(names):
-        result = run_comparison(request)
+    for method, pair in product(request.methods, request.case_names) if saves_maps else ():
+        names += [f"{ERROR_MAPS}/{name}" for name in error_map_names(method, pair)]
+    with output.opened(names), output.staging() as staged:
+        folder = staged.absolute() / ERROR_MAPS if saves_maps else None
+        result = run_comparison(
+            replace(request, options=replace(request.options, error_maps=folder))
+        )
         try:
-            with output.staging() as staged:
-                page = save_comparison(result, staged)
-                output.commit(staged)
+            page = save_comparison(result, staged)
+            output.commit(staged)
         finally:  # neither a full disk nor a closed pipe may cost the other output
             show(result)
     print(f"Report: {arguments.out / page.name}", file=sys.stderr)

@@ -131,6 +131,7 @@ def compare_pairs(
     regions: Images | None = None,
     warped: Mapping[str, Images] | None = None,
     diagnose: bool = True,
+    tolerance: float | None = None,
 ) -> xr.Dataset:
     """Score and rank registrations of moving images to fixed ones, and flag the failed cases.
 
@@ -170,13 +171,18 @@ def compare_pairs(
     warped
         By method: some or all of the moving images as the tool itself warped them, as in `compare`.
     diagnose
-        False leaves out the flags, pictures, regions, folds and measures of similarity.
+        False leaves out the estimated error, flags, pictures, regions, folds and similarities.
+    tolerance
+        In mm. Each case's mean error then has an `outcome`: "pass", "fail" or "undecided". One that
+        fails is flagged.
 
     Returns
     -------
     xarray.Dataset
-        Along `registration` and `pair`: `score`, of which lower is better; `flagged`, with its
-        `reason` and `residual`; `correlation`, `local_correlation`, `mutual_information` and
+        Along `registration` and `pair`: `score`, of which lower is better; `error`, the mean over
+        the mask as `estimate_error` has it, with the `judged_share` of the mask; `flagged`, with
+        its `reason` and `residual`;
+        `correlation`, `local_correlation`, `mutual_information` and
         `folded_share`, which are easy to fool; and with truth, `dice` and `landmark_error`.
         `misfit` is the scores' geometric mean, with ranks and differences as in `compare`, and so
         are `mean_dice` and `mean_landmark_error`. `attrs["winner"]` is empty unless one method is

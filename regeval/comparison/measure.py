@@ -1,5 +1,6 @@
 """The record of a measure. `registry.py` has one for each."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Literal
@@ -8,6 +9,17 @@ from regeval.comparison.evaluate.results import Evaluation, WarpedCase
 
 LENGTH = "{length}"  # in a unit: millimetres, or voxels for images without orientation metadata
 Variables = dict[str, Any]  # as `xarray.Dataset` takes them
+
+
+def length_text(length: float, resolution: float = 0) -> str:
+    """What is too small to be measured is not called zero.
+
+    >>> length_text(12.34), length_text(0.0123), length_text(0.1, resolution=0.25), length_text(0)
+    ('12.3', '0.012', '< 0.25', 'below resolution')
+    """
+    if length < resolution:
+        return f"< {length_text(resolution)}"
+    return f"{length:.1f}" if length >= 1 else f"{length:.2g}" if length else "below resolution"
 
 
 @dataclass(frozen=True)
@@ -25,8 +37,8 @@ class Measure:
         Either a function of one warped case, whose mean is the method's value; or one that makes
         the measure's variables from the whole evaluation.
     features
-        What `compute` reads, of the things that take time: "texture", "context", "misfit" and
-        "residual".
+        What `compute` reads, of the things that take time: "texture", "context", "misfit",
+        "residual" and "error".
     role
         A "score" is ranked, and gets a table. An "equivalent" one ranks as another does, and gets
         none. What stands "beside" the scores is shown by its mean, and a "diagnostic" only by case.
@@ -36,6 +48,8 @@ class Measure:
         Variables to show with it.
     error, caution, form
         What its standard error reflects, how it can be fooled, and the format of a case's value.
+    resolution
+        For a length, the variable that has the least that can be told from zero.
     """
 
     name: str
@@ -53,6 +67,7 @@ class Measure:
     error: str = "across cases"
     caution: str = ""
     form: str = "{:.3f}"
+    resolution: str = ""
 
     @property
     def case_name(self) -> str:
@@ -82,3 +97,10 @@ class Measure:
 
     def unit_in(self, length_unit: str) -> str:
         return self.unit.replace(LENGTH, length_unit)
+
+    def text(self, value: float, resolution: float = 0) -> str:
+        if math.isnan(value):
+            return "-"
+        if abs(value) >= 1000:
+            return f"{value:,.0f}"
+        return length_text(value, resolution) if self.resolution else self.form.format(value)

@@ -7,13 +7,14 @@ from regeval.comparison.qc.outliers import subject_distance
 from regeval.comparison.request import Request
 from regeval.comparison.stats import label_free, truth
 from regeval.comparison.stats.decision import case_dim, n_annotated
+from regeval.comparison.stats.error import estimated_error
 from regeval.comparison.stats.label_free import mean_of
 
 TRE = "target registration error (TRE)"
 FITS_NOISE = "easy to fool: a warp that fits noise improves it, and a shuffle of pixels wins"
 NO_FOLDS = "easy to fool: no registration at all has no folds"
 JACKKNIFE = "jackknife over subjects"
-PICTURES = ("scene", "picture", "jacobian_picture")  # variables for the page, and not for storing
+PICTURES = ("scene", "picture", "jacobian_picture", "error_picture")  # for the page alone
 
 
 def _similarity(name: str, unit: str = "") -> Measure:
@@ -104,12 +105,36 @@ MEASURES = [
         "residual misalignment",
         LENGTH,
         needs=("diagnose",),
-        compute=mean_of(lambda case: case.residual.distance),
+        compute=label_free.residual,
         features=("residual",),
         role="diagnostic",
         by_case="residual",
         short_name="Residual",
-        form="{:.1f}",
+        resolution="residual_resolution",
+    ),
+    Measure(
+        "median_error",
+        "estimated error",
+        LENGTH,
+        needs=("pairs", "diagnose"),
+        compute=estimated_error,
+        features=("error",),
+        role="beside",
+        by_case="error",
+        parts=("error_low", "error_high", "outcome", "error_note"),
+        resolution="error_resolution",
+    ),
+    Measure(
+        "judged_share",
+        "share of the mask where the error could be estimated",
+        higher_is_better=True,
+        needs=("pairs", "diagnose"),
+        compute=mean_of(lambda case: case.error.summary.judged_share),
+        features=("error",),
+        role="diagnostic",
+        by_case="judged_share",
+        short_name="Judged",
+        form="{:.0%}",
     ),
     Measure(
         "outlier_z",
@@ -254,6 +279,13 @@ _OTHERS = {
     "pair_distortion": ("mean strain of the pair's displacement field", ""),
     "fineness": ("mean squared gradient of the originals' detail", f"1/{LENGTH}^2"),
     "variance_image": ("variance of the standardised images", ""),
+    "residual_resolution": ("least residual misalignment that can be told from zero", LENGTH),
+    "error_resolution": ("least error that can be told from zero", LENGTH),
+    "error_low": ("lower bound of the case's mean error", LENGTH),
+    "error_high": ("upper bound of the case's mean error", LENGTH),
+    "error_note": ("why there is no estimate of the error", ""),
+    "outcome": ("whether the error is within the tolerance: pass, fail or undecided", ""),
+    "error_picture": ("estimated error, as PNG in base 64", ""),
     "scale": ("feature size", LENGTH),
     "component": ("modality that the subject is assigned to", ""),
     "has_labels": ("whether the case has labels", ""),
@@ -330,6 +362,6 @@ def describe(result: xr.Dataset) -> None:
     for name in descriptions.keys() & result.variables.keys():
         long_name, unit = descriptions[name]
         attrs = result.variables[name].attrs
-        attrs["long_name"] = long_name
+        attrs.setdefault("long_name", long_name)
         if unit:
             attrs["units"] = unit.replace(LENGTH, length_unit(result))

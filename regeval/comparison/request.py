@@ -1,6 +1,7 @@
 """What is to be compared, checked and matched. Code that is given a `Request` trusts it."""
 
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,13 +21,17 @@ Failures = dict[str, dict[str, str]]  # the cause, by method and then by case
 
 @dataclass(frozen=True)
 class Options:
-    """As `compare` describes them. The last three are for groups alone."""
+    """As `compare` and `compare_pairs` have them. `error_maps` is a folder to write those in."""
 
     confidence: float = 0.95
     scale: float | None = None
     diagnose: bool = True
     pictures: bool = False
     skip_failed: bool = False
+    # Of pairs.
+    tolerance: float | None = None
+    error_maps: Path | None = None
+    # Of a group.
     weighting: str = "inverse_volume"
     components: Any = 1
     specificity: Settings = field(default_factory=Settings)
@@ -36,7 +41,11 @@ class Options:
         if check_positive("confidence", self.confidence) >= 1:
             raise InputError(f"confidence must be below 1, as in 0.95, not {self.confidence}")
         scale = None if self.scale is None else check_positive("scale", self.scale)
-        return replace(self, scale=scale, pictures=bool(self.pictures and self.diagnose))
+        tolerance = None if self.tolerance is None else check_positive("tolerance", self.tolerance)
+        if tolerance and not self.diagnose:
+            raise InputError("a tolerance needs diagnose=True")
+        pictures = bool(self.pictures and self.diagnose)
+        return replace(self, scale=scale, tolerance=tolerance, pictures=pictures)
 
     def for_group(self, n_subjects: int) -> "Options":
         specificity = self.specificity.checked(n_subjects)

@@ -67,7 +67,8 @@ def _settings(evaluation: Evaluation) -> dict[str, Any]:
         "masked": int(evaluation.is_masked),
     }
     if request.space is None:
-        return attrs
+        tolerance = request.options.tolerance
+        return attrs | ({"tolerance": tolerance} if tolerance else {})
     settings = request.options.specificity
     modes = [principal_parameters(one, settings.n_modes) for one in evaluation.products()]
     attrs |= {"n_voxels": evaluation.n_voxels, **settings.attrs()}

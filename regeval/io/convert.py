@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from regeval.core.group import Group
+from regeval.core.group import Group, Subject
 from regeval.core.labels import as_labels
 from regeval.core.names import Named
 from regeval.core.stacks import (
@@ -204,6 +204,16 @@ def to_image(given: Any, what: str, content: Content = "image", *, colour: bool 
     while is_tensor(given) and array.ndim > 2 and len(array) == 1:
         array = array[0]
     return array
+
+
+def to_subject(given: Any, what: str) -> Subject:
+    """One image, as a template or a pair has it."""
+    if given is None:
+        raise refusal(given, what)
+    first, *others = Group.of(with_subject_axis(to_image(given, what)), f"{what}'s values")
+    if others:
+        raise InputError(f"a {what} is one image, but {len(others) + 1} were given")
+    return first._replace(source=f"the {what}") if first.source.startswith("subject ") else first
 
 
 def _are_arrays(given: object) -> bool:

@@ -379,11 +379,11 @@ def _holds_arrays(given: Any) -> bool:
 
 
 def field_sets(
-    fields: Mapping[str, Any], convention: str | Mapping[str, str], **how: bool
+    fields: Mapping[str, Any], convention: str | Mapping[str, str] | None, **how: bool
 ) -> dict[str, FieldSet]:
     """Each method's, under one `convention` for all or one for each."""
-    if isinstance(convention, Mapping):
-        conventions = dict(convention)
+    if convention is None or isinstance(convention, Mapping):
+        conventions = dict(convention or {})
     else:
         conventions = dict.fromkeys(fields, convention)
         arrays = [name for name, given in fields.items() if _holds_arrays(given)]

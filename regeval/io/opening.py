@@ -6,10 +6,17 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from regeval.core.group import Group
 from regeval.core.labels import as_labels
 from regeval.core.stacks import as_handed_out, as_stack, grid_of, subjects_of, with_data
-from regeval.io.convert import Image, Images, is_source, to_group, to_image, to_stack, to_subjects
+from regeval.io.convert import (
+    Image,
+    Images,
+    is_source,
+    to_group,
+    to_stack,
+    to_subject,
+    to_subjects,
+)
 from regeval.io.convert_fields import DEFAULT_CONVENTION, Fields, FieldSet
 from regeval.io.formats.objects import array_of, is_array, is_tensor
 from regeval.io.images import converted, reference_header
@@ -175,7 +182,7 @@ def open_fields(
     elif is_source(reference) and is_source(source):
         fields = transforms.on_grid(reference_header(reference))  # type: ignore[arg-type]
     else:
-        fields = transforms.on_grid(Group.of({"reference": to_image(reference, "reference")})[0])
+        fields = transforms.on_grid(to_subject(reference, "reference"))
     return (
         as_handed_out(as_fields(fields))
         if group is None

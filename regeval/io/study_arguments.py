@@ -25,7 +25,11 @@ from regeval.io.study_file import (
     with_task_files,
 )
 
-PAIR_SETTINGS = ("confidence", "scale", "skip_failed")
+PAIR_SETTINGS = ("confidence", "scale", "skip_failed", "tolerance")
+FOR_PAIRS = (
+    "for pairs (--fixed and --moving). The error is not estimated for a group, since between two "
+    "people there may be no true match"
+)
 _SPAN = re.compile(r"\s*(\d{0,9})\s*:\s*(\d{0,9})\s*")
 
 
@@ -173,6 +177,8 @@ def comparison_arguments(study: Study) -> Arguments:
     """Open a study's files."""
     if is_of_pairs(study):
         return _pair_arguments(with_task_files(study))
+    if "tolerance" in study["settings"]:
+        raise InputError(f"a tolerance is {FOR_PAIRS}")
     return _group_arguments(study)
 
 

@@ -30,6 +30,7 @@ SETTINGS = {
     "confidence": 1.0,
     "scale": 1.0,
     "skip_failed": True,
+    "tolerance": 1.0,
 }
 GROUP_FILES = ("images", "labels", "reference", "landmarks")
 PAIR_FILES = (

@@ -21,13 +21,15 @@ FAINT = 0.03  # of the detail's mean square
 
 class Residual(NamedTuple):
     """`match` is the patches' mean squared correlation, and `attainable` that if each could move.
-    `shifted` has it for each move of the whole image, and `mirrored` for each axis."""
+    `shifted` has it for each move of the whole image, and `mirrored` for each axis. A `distance`
+    under the `resolution`, half of the shortest move, cannot be told from zero."""
 
     distance: float
     match: float
     attainable: float
     shifted: np.ndarray
     mirrored: np.ndarray
+    resolution: float = 0
 
     @property
     def missed(self) -> float:
@@ -118,4 +120,5 @@ class Patches:
             [self._correlations(target, mirror, self.moves[:1]) for mirror in mirrors]
         )
         shifted = self.shares @ correlations
-        return Residual(distance, shifted[0], self.shares @ best, shifted, self.shares @ mirrored)
+        matches = shifted[0], self.shares @ best, shifted, self.shares @ mirrored
+        return Residual(distance, *matches, resolution=float(self.spacing.min()) / 2)

@@ -62,6 +62,9 @@ CALLS = {
             pictures=False,
         ).dice
     ),
+    "estimate_error": lambda g: (
+        regeval.estimate_error(g("mask"), g("mask"), FIELDS[0], g("mask")).error
+    ),
     "TextureModel": lambda g: regeval.TextureModel(g("t1"), g("mask")).variances,
     "AppearanceModel": lambda g: regeval.AppearanceModel(g("t1"), g("fields")).variances,
     "generalised_overlap": lambda g: (
@@ -137,7 +140,7 @@ def test_every_function_takes_files_and_other_libraries_images(name, files, stac
 
 
 def test_no_public_function_that_takes_images_is_left_out():
-    tested = {*CALLS, "compare", "into_frame", "estimate_error"}
+    tested = {*CALLS, "compare", "into_frame"}
     take_none = {"appearance_scores", "open_results", "open_study", "quality_control", "save_page"}
     names = {name for name in regeval.__all__ if not name.startswith(("Input", "read_"))}
     assert names - tested == take_none

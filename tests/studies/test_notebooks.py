@@ -98,7 +98,9 @@ def test_the_wheel_runs_all_six_notebooks(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "released", sorted(ROOT.glob("tests/stored/*/notebooks/*.ipynb")), ids=lambda path: path.stem
+    "released",
+    sorted(ROOT.glob("tests/stored/*/notebooks/*.ipynb")),
+    ids=lambda path: f"{path.parts[-3]}-{path.stem}",
 )
 def test_a_copy_of_a_released_notebook_still_runs(cli, released, tmp_path):
     if any(cells_digest(own.path) == cells_digest(released) for own in bundled_notebooks()):

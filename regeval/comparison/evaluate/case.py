@@ -15,7 +15,7 @@ from regeval.comparison.evaluate.reader import (
 )
 from regeval.comparison.evaluate.results import CaseResult, Plan, WarpedCase
 from regeval.comparison.inputs.matching import SKIP_HINT
-from regeval.comparison.request import Landmarks, Options, Request
+from regeval.comparison.request import Options, Request
 from regeval.core.grid import Grid
 from regeval.core.layout import Layout
 from regeval.engine.rows import KeptArray, Row, RowStore, whole_row
@@ -23,7 +23,6 @@ from regeval.errors import InputError
 from regeval.io.thumbnails.camera import Camera
 from regeval.measures.label_sums import sparse_fuzzy
 from regeval.measures.misfit.detail import FineLattice, WarpedDetail, detail_on_grid, warp_detail
-from regeval.measures.pair_truth import landmark_distances
 from regeval.measures.similarity import Similarity
 from regeval.models.context import Lattice
 from regeval.models.gram import missing_bits
@@ -117,6 +116,9 @@ class CaseFeatures:
         return {name: float(of_case(case)) for name, of_case in frame.plan.case_measures.items()}
 
 
+Finish = Callable[[CaseFeatures, MethodFiles, np.ndarray | None], T]  # is given the field too
+
+
 def _label_row(labels: np.ndarray, file: FileRef, layout: Layout) -> np.ndarray | SparseLabels:
     if file.channels is None:
         return layout.row(labels)
@@ -141,15 +143,12 @@ def _read_registered(
 
 
 def _warp(
-    reader: Reader, files: MethodFiles, landmarks: Landmarks | None, frame: Frame, store: RowStore
+    reader: Reader, files: MethodFiles, field: np.ndarray, frame: Frame, store: RowStore
 ) -> CaseFeatures:
-    assert files.field
     grid = frame.grid
     layout = frame.layout
-    # Laid out once as the rows are, so that all that is warped by it is too.
-    field = layout.field(layout.planes(reader.read(files.field)), grid.shape)
     image = reader.warped_image(files.image, field, grid)
-    labels = jacobian = folds = detail = context = thumbnails = samples = errors = None
+    labels = jacobian = folds = detail = context = thumbnails = samples = None
     if files.labels:
         labels = _label_row(reader.warped_labels(files.labels, field, grid), files.labels, layout)
     if frame.options.diagnose:
@@ -171,25 +170,24 @@ def _warp(
         if frame.is_pair and frame.fixed is not None:
             target = target or (frame.fixed, files.probe.grid)
         samples = files.probe.sample(field, reader.original(files.image), target)
-    if landmarks and landmarks.fixed is not None:
-        errors = landmark_distances(
-            field, landmarks.fixed, landmarks.moving, grid, files.image.grid
-        )
-    # A subject's field will carry the other subjects' landmarks.
-    keeps_field = "field" in frame.plan.features or (landmarks and not frame.is_pair)
-    kept_field = store.keep_array(field) if keeps_field else None
-    result = CaseResult(is_identity(field), thumbnails, samples, landmark_errors=errors)
+    result = CaseResult(is_identity(field), thumbnails, samples)
     row = layout.row(image)
+    kept_field = store.keep_array(field) if "field" in frame.plan.features else None
     return CaseFeatures(result, row, missing_bits(row), labels, folds, kept_field, detail, context)
 
 
+def _evaluate_method(
+    reader: Reader, files: MethodFiles, frame: Frame, store: RowStore, finish: Finish[T]
+) -> T:
+    if files.field is None:
+        return finish(_read_registered(reader, files, frame, store), files, None)
+    # Laid out once as the rows are, so that all that is warped by it is too.
+    field = frame.layout.field(frame.layout.planes(reader.read(files.field)), frame.grid.shape)
+    return finish(_warp(reader, files, field, frame, store), files, field)
+
+
 def evaluate_case(
-    reader: Reader,
-    methods: Sequence[MethodFiles],
-    landmarks: Landmarks | None,
-    frame: Frame,
-    store: RowStore,
-    finish: Callable[[CaseFeatures], T],
+    reader: Reader, methods: Sequence[MethodFiles], frame: Frame, store: RowStore, finish: Finish[T]
 ) -> list[T | InputError]:
     """What `finish` keeps of each method's features. Only one field is in memory at a time.
 
@@ -202,17 +200,13 @@ def evaluate_case(
         if files.field and files.labels:
             reader.original_labels(files.labels)
         try:
-            if files.field:
-                found.append(finish(_warp(reader, files, landmarks, frame, store)))
-            else:
-                found.append(finish(_read_registered(reader, files, frame, store)))
+            found.append(_evaluate_method(reader, files, frame, store, finish))
         except InputError as error:
             if frame.options.skip_failed:
                 found.append(error.with_traceback(None))
-            elif files.method:
-                raise InputError(
-                    f"{error}. It is a result of {files.method}. {SKIP_HINT}"
-                ) from None
+            elif len(methods) > 1:
+                message = f"{error}. It is a result of {files.method}. {SKIP_HINT}"
+                raise InputError(message) from None
             else:
                 raise
     return found

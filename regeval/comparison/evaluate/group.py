@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,7 +16,7 @@ from regeval.comparison.evaluate.case import (
 from regeval.comparison.evaluate.prepare import prepare_group
 from regeval.comparison.evaluate.reader import MethodFiles, Reader, Stored, files_of_cases
 from regeval.comparison.evaluate.results import Evaluation, MethodResult, Plan
-from regeval.comparison.request import Landmarks, Request
+from regeval.comparison.request import Request
 from regeval.core.grid import Grid
 from regeval.core.group import Group
 from regeval.engine.rows import KeptArray, RowStore, row_store, whole_row
@@ -111,26 +110,22 @@ def _summarise(scope: _Scope, *, features: CaseFeatures) -> _Subject:
     return subject._replace(features=replace(features, result=result))
 
 
-def _keep(features: CaseFeatures, scope: _Scope) -> _Subject:
-    """The sums are made while the rows are in memory, unless NaN would spoil them."""
-    plan = scope.frame.plan
-    if "texture" not in plan.features and not plan.case_measures:
-        features = replace(features, image=None)
-    subject = (
-        _summarise(scope, features=features) if features.missing is None else _Subject(features)
-    )
-    return subject._replace(features=subject.features.kept(scope.store))
-
-
 def _evaluate_subject(
-    files: Sequence[Stored],
-    scope: _Scope,
-    *,
-    methods: list[MethodFiles],
-    landmarks: Landmarks | None,
+    files: Sequence[Stored], scope: _Scope, *, methods: list[MethodFiles], has_landmarks: bool
 ) -> list[_Subject | InputError]:
-    keep = partial(_keep, scope=scope)
-    return evaluate_case(Reader(files), methods, landmarks, scope.frame, scope.store, keep)
+    plan = scope.frame.plan
+
+    def finish(features: CaseFeatures, _: MethodFiles, field: np.ndarray | None) -> _Subject:
+        if "texture" not in plan.features and not plan.case_measures:
+            features = replace(features, image=None)
+        if has_landmarks and field is not None:  # it will carry the other subjects' landmarks
+            features = replace(features, field=features.field or scope.store.keep_array(field))
+        subject = _Subject(features)
+        if features.missing is None:  # or else the sums must wait until all that is NaN is known
+            subject = _summarise(scope, features=features)
+        return subject._replace(features=subject.features.kept(scope.store))
+
+    return evaluate_case(Reader(files), methods, scope.frame, scope.store, finish)
 
 
 def _without_nan(request: Request, subjects: dict[str, list[_Subject]], scope: _Scope) -> _Scope:
@@ -305,7 +300,11 @@ def evaluate_group(request: Request, plan: Plan) -> Evaluation:
         shared = sent_once(scope)
         tasks = [
             task(
-                _evaluate_subject, one.files, shared, methods=one.methods, landmarks=case.landmarks
+                _evaluate_subject,
+                one.files,
+                shared,
+                methods=one.methods,
+                has_landmarks=bool(case.landmarks),
             )
             for one, case in zip(files, request.cases, strict=True)
         ]

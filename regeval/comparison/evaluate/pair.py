@@ -13,6 +13,7 @@ from regeval.comparison.evaluate.case import (
     evaluate_case,
     without_failures,
 )
+from regeval.comparison.evaluate.error import PairErrors, error_levels
 from regeval.comparison.evaluate.reader import (
     FileRef,
     MethodFiles,
@@ -33,7 +34,7 @@ from regeval.measures.label_sums import without_background
 from regeval.measures.misfit.calibration import PAIR_DISTORTION_WEIGHT
 from regeval.measures.misfit.detail import FineLattice, WarpedDetail, warp_detail
 from regeval.measures.misfit.pair import PairMisfit
-from regeval.measures.pair_truth import dice_by_label, fuzzy_dice_by_label
+from regeval.measures.pair_truth import dice_by_label, fuzzy_dice_by_label, landmark_distances
 from regeval.measures.residual import Patches
 from regeval.measures.similarity import Similarity
 from regeval.models.context import foreground_radius, scale_for
@@ -182,13 +183,27 @@ def _evaluate_pair(
     fixed: _Fixed,
     *,
     methods: list[MethodFiles],
+    name: str,
     landmarks: Landmarks | None,
+    levels: np.ndarray,
     for_details: RowStore | None,
 ) -> _Pair:
     reader = Reader(files)
     frame = fixed.frame
+    errors = PairErrors(reader, frame, name, levels)
+
+    def finish(features: CaseFeatures, method: MethodFiles, field: Any) -> CaseFeatures:
+        result = features.result
+        if landmarks and landmarks.fixed is not None:
+            points = landmarks.fixed, landmarks.moving
+            distances = landmark_distances(field, *points, frame.grid, method.image.grid)
+            result = replace(result, landmark_errors=distances)
+        if "error" in frame.plan.features:
+            result = replace(result, error=errors.of(method, field))
+        return replace(features, result=result).kept(store)
+
     with row_store(BYTES_A_VOXEL * frame.grid.size * len(methods)) as store:
-        found = evaluate_case(reader, methods, landmarks, frame, store, lambda one: one.kept(store))
+        found = evaluate_case(reader, methods, frame, store, finish)
         features = [one for one in found if isinstance(one, CaseFeatures)]
         if len(features) < len(found):
             return _Pair([one if isinstance(one, InputError) else None for one in found])
@@ -232,12 +247,11 @@ def evaluate_pairs(request: Request, plan: Plan) -> Evaluation:
     }
     is_group = len(prepared) == 1 and len(cases) >= LEAST_GROUP and "residual" in plan.features
     with row_store(is_group * request.reference.grid.size * sizes[0] * sizes[1]) as store:
+        shared = {"levels": error_levels(request), "for_details": store if is_group else None}
         tasks = []
         for one, case in zip(files, cases, strict=True):
-            how = {"landmarks": case.landmarks, "for_details": store if is_group else None}
-            tasks.append(
-                task(_evaluate_pair, one.files, prepared[case.fixed], methods=one.methods, **how)
-            )
+            how = {"methods": one.methods, "name": case.name, "landmarks": case.landmarks}
+            tasks.append(task(_evaluate_pair, one.files, prepared[case.fixed], **how, **shared))
         found = compute([*tasks, *prepared.values()] if is_group else tasks, "Pairs")
         request, kept = without_failures(request, [pair.results for pair in found[: len(cases)]])
         pairs = [found[index] for index in kept]

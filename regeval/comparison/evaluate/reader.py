@@ -39,7 +39,7 @@ class FileRef(NamedTuple):
 
 
 class MethodFiles(NamedTuple):
-    """A `MethodInput` without its voxels. The `method` is named only if there are others."""
+    """A `MethodInput` without its voxels."""
 
     method: str
     image: FileRef
@@ -77,7 +77,7 @@ def files_of_cases(cases: Sequence[Case], others: Sequence[TaskFiles] = ()) -> l
             if probe and case.name not in thorough:
                 probe = probe.direction_only()
             files = MethodFiles(
-                method=method if len(case.inputs) > 1 else "",
+                method=method,
                 image=found.add(given.image),
                 field=given.field and found.add(given.field),
                 labels=found.add_labels(given.labels),

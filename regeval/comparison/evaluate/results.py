@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from regeval.core.grid import Grid
 from regeval.io.thumbnails.camera import Thumbnails
 from regeval.measures.agreement import Agreement
 from regeval.measures.convention_check import Samples
+from regeval.measures.error.result import ErrorSummary
 from regeval.measures.image_stats import ImageStats
 from regeval.measures.misfit.group import MisfitTerms
 from regeval.measures.overlap import OverlapParts
@@ -48,6 +49,15 @@ class Plan(NamedTuple):
     case_measures: Mapping[str, Callable[[WarpedCase], float]]
 
 
+class CaseError(NamedTuple):
+    """Without an estimate, there is a `reason`."""
+
+    summary: ErrorSummary
+    resolution: float
+    reason: str
+    picture: str
+
+
 @dataclass(frozen=True, eq=False)
 class CaseResult:
     """Of one method on one case. `values` are those of the plan's `case_measures`."""
@@ -61,8 +71,9 @@ class CaseResult:
     # Of a subject of a group.
     image_stats: ImageStats | None = None
     coverage: float = np.nan
-    # Of a pair: by label, by landmark and by region.
+    # Of a pair.
     misfit: MisfitTerms | None = None
+    error: CaseError | None = None
     dice: np.ndarray | None = None
     landmark_errors: np.ndarray | None = None
     region_misfit: Mapping[int, float] = field(default_factory=dict)
@@ -98,8 +109,8 @@ class Evaluation:
     n_voxels: int = 0
     pairs_with_nan: list[str] = field(default_factory=list)
 
-    def by_case(self, value_of: Callable[[CaseResult], object]) -> list[list]:
-        """By method, and then by case."""
+    def by_case(self, value_of: Callable[[Any], object]) -> list[list]:
+        """Of each `CaseResult`: by method, and then by case."""
         return [list(map(value_of, method.cases)) for method in self.methods.values()]
 
     def products(self, *, of_context: bool = False) -> list[np.ndarray]:

@@ -34,12 +34,11 @@ from regeval.core.stacks import (
     on_grid_of,
     sources_of,
     subjects_of,
-    with_subject_axis,
 )
 from regeval.engine.blocks import layout_of
 from regeval.engine.tasks import compute
 from regeval.errors import InputError, listed, warn
-from regeval.io.convert import materialised, to_group, to_image, to_stack
+from regeval.io.convert import materialised, to_group, to_image, to_stack, to_subject
 from regeval.io.convert_fields import DEFAULT_CONVENTION, FieldSet, field_sets, is_plain_array
 from regeval.measures.convention_check import Probe
 from regeval.measures.points import in_reference_order, is_named, normalised_names
@@ -195,15 +194,6 @@ def _regions_on(regions: Any, stack: xr.DataArray) -> np.ndarray:
     return integer_labels(np.asarray(atlas), "the regions")
 
 
-def _open_template(given: Any) -> Subject:
-    template, *others = Group.of(
-        with_subject_axis(to_image(given, "template")), "template's values"
-    )
-    if others:
-        raise InputError(f"a template is one image, but {len(others) + 1} were given")
-    return template
-
-
 def _if_it_fits(template: Subject, grid: Grid) -> Subject | None:
     is_by_index = not (grid.placed and template.grid.placed)
     if template.grid.ndim == grid.ndim and not (is_by_index and template.grid.shape != grid.shape):
@@ -302,7 +292,7 @@ def match_group(
         raise InputError(f"warped images are checked against fields, and {lacking[0]} has none")
     if landmarks is not None and len(fields) < len(methods):
         raise InputError("landmarks are carried by the fields, so every method needs its fields")
-    template = None if template is None else _open_template(template)
+    template = None if template is None else to_subject(template, "template")
 
     transforms = field_sets(fields, convention, skip_damaged=options.skip_failed)
     results = _match_methods(images, transforms, template, options.skip_failed)

@@ -15,10 +15,12 @@ from regeval.measures.residual import Residual
 MIRRORED = "matches better mirrored"
 SHIFTED = "matches better shifted as a whole"
 UNMOVED = "was not moved, unlike the others"
+UNMATCHED = "no match was found within the search's reach"
+EXCEEDS = "its estimated error exceeds the tolerance"
 MISALIGNED = "large residual misalignment"
 UNLIKE = "matches far worse than the others"
 FOLDED = "folds far more than the others"
-REASONS = (MIRRORED, SHIFTED, UNMOVED, MISALIGNED, UNLIKE, FOLDED)
+REASONS = (MIRRORED, SHIFTED, UNMOVED, UNMATCHED, EXCEEDS, MISALIGNED, UNLIKE, FOLDED)
 STORED_WORDINGS = {"much of it would match better elsewhere": MISALIGNED}  # of release 0.1
 
 BETTER = 1.15  # times the match as it is
@@ -87,6 +89,10 @@ def flag_variables(evaluation: Evaluation, scores: xr.Dataset) -> Variables:
     by_case = scores["score" if dim == "pair" else "subject_score"].to_numpy()
     methods = evaluation.methods.values()
     reasons = np.array(list(map(reasons_for, (method.cases for method in methods), by_case)), str)
+    if "outcome" in scores:
+        is_unexplained = ~np.isin(reasons, REASONS[: REASONS.index(UNMATCHED)])
+        failures = np.where(scores.error.isnull(), UNMATCHED, EXCEEDS)
+        reasons = np.where((scores.outcome == "fail") & is_unexplained, failures, reasons)
     variables: Variables = {"flagged": ((DIM, dim), reasons != ""), "reason": ((DIM, dim), reasons)}
     agreements = [method.agreement for method in methods if method.agreement]
     if residuals := [one.with_template for one in agreements if one.with_template]:

@@ -3,19 +3,16 @@
 import json
 from typing import Any, NamedTuple
 
-import pandas as pd
+import numpy as np
 import xarray as xr
 
-from regeval.comparison.measure import Measure
-from regeval.comparison.registry import decided_by
-from regeval.comparison.report.quality import case_measures, cases_of
-from regeval.comparison.report.tables import FOOLED, heading
+from regeval.comparison.registry import PICTURES, decided_by, length_unit
+from regeval.comparison.report.quality import case_measures, case_texts, cases_of
+from regeval.comparison.report.tables import FOOLED, brief_columns, heading
 from regeval.comparison.stats.decision import case_dim, in_order
 from regeval.engine.cache import digest
-from regeval.io.thumbnails.camera import JACOBIAN_COLOURS, MOST_GROWTH
+from regeval.io.thumbnails.camera import ERROR_COLOURS, JACOBIAN_COLOURS, MOST_GROWTH
 from regeval.io.thumbnails.contours import UNITS_A_PIXEL
-
-ALWAYS_LISTED = ("score", "residual")  # beside the pictures, where only a few numbers fit
 
 
 class Number(NamedTuple):
@@ -31,20 +28,9 @@ class Review(NamedTuple):
     method: str
     reason: str
     numbers: dict[str, Number]
+    outcome: str
     scene: int | None
-    picture: str
-    jacobian: str
-
-
-def _number(title: str, measure: Measure, value: float) -> Number:
-    form = "{:,.0f}" if abs(value) >= 1000 else measure.form
-    return Number(title, value, "-" if pd.isna(value) else form.format(value))
-
-
-def _pictures_of(result: xr.Dataset, name: str) -> pd.DataFrame | None:
-    if "picture" not in result:
-        return None
-    return result[["scene", "picture", "jacobian_picture"]].sel(registration=name).to_dataframe()
+    pictures: dict[str, str]
 
 
 def _marks_key(reviews: list[Review]) -> str:
@@ -53,38 +39,49 @@ def _marks_key(reviews: list[Review]) -> str:
     return digest(repr(cases))[:16]
 
 
+def _hex(colours: np.ndarray) -> list[str]:
+    return ["#{:02x}{:02x}{:02x}".format(*colour) for colour in colours]
+
+
 def gallery_of(result: xr.Dataset) -> dict[str, Any]:
     """The best method first, and each one's worst cases first. Equal scenes are sent once."""
     dim = case_dim(result)
     methods = in_order(result, decided_by(result))
-    tables = {name: cases_of(result, name) for name in methods}
     measures = case_measures(result)
     titles = {
         key: heading(result, one) + FOOLED * bool(one.caution) for key, one in measures.items()
     }
     titles["score"] = "Score"
+    pictures = result[[name for name in PICTURES if name in result]]
     scenes: dict[str, int] = {}
     reviews = []
-    for method, table in tables.items():
-        pictures = _pictures_of(result, method)
-        for row in table.reindex(columns=[dim, "reason", *measures]).to_dict("records"):
-            numbers = {key: _number(titles[key], one, row[key]) for key, one in measures.items()}
-            review = Review(row[dim], method, row["reason"], numbers, None, "", "")
-            if pictures is not None:
-                shown = pictures.loc[row[dim]]
-                scene = scenes.setdefault(shown.scene, len(scenes))
-                review = review._replace(
-                    scene=scene, picture=shown.picture, jacobian=shown.jacobian_picture
-                )
-            reviews.append(review)
+    for method in methods:
+        values = cases_of(result, method).to_dict("records")
+        texts = case_texts(result, method).to_dict("records")
+        shown = (
+            pictures.sel(registration=method).to_dataframe().to_dict("index") if pictures else {}
+        )
+        for row, text in zip(values, texts, strict=True):
+            numbers = {
+                key: Number(titles[key], row.get(key, np.nan), text[key]) for key in measures
+            }
+            outcome = ": ".join(filter(None, (row.get("outcome"), row.get("error_note"))))
+            found = shown.get(row[dim], {})
+            scene = scenes.setdefault(found["scene"], len(scenes)) if found else None
+            reviews.append(Review(row[dim], method, row["reason"], numbers, outcome, scene, found))
+    levels = result.error_picture.attrs["levels"] if "error_picture" in result else []
+    brief = brief_columns(result)
     return {
         "noun": dim,
         "methods": methods,
-        "listed": [key for key, one in measures.items() if one.is_ranked or key in ALWAYS_LISTED],
+        "listed": [key for key, measure in measures.items() if measure.is_ranked or key in brief],
         "reviews": reviews,
         "marks_key": _marks_key(reviews),
         "scenes": [json.loads(text) for text in scenes],
         "units_a_pixel": UNITS_A_PIXEL,
-        "colours": ["#{:02x}{:02x}{:02x}".format(*colour) for colour in JACOBIAN_COLOURS],
+        "colours": _hex(JACOBIAN_COLOURS),
         "most_growth": MOST_GROWTH,
+        "error_colours": _hex(ERROR_COLOURS),
+        "error_levels": [f"{level:g}" for level in levels],
+        "unit": length_unit(result),
     }

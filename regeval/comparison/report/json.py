@@ -32,6 +32,8 @@ def _method_json(method: xr.Dataset, keys: tuple[str, ...]) -> dict[str, Any]:
         entry |= {key: _plain(method[f"{name}_{key}"]) for key in keys if f"{name}_{key}" in method}
         entry |= {"rank": int(entry["rank"])} if "rank" in entry else {}
         entry |= {part: _plain(method[part]) for part in measure.parts}
+    if "median_error" in method:
+        entries["median_error"] = _plain(method.median_error)
     if "outlier_z" in method:
         entries["outlier_z"] = _by_name(method.outlier_z)
     entries |= {key: _plain(method[key]) for key in OF_THE_TEMPLATE if key in method}

@@ -14,6 +14,7 @@ from matplotlib.figure import Figure
 
 from regeval.comparison.registry import PICTURES, is_a_whole_comparison
 from regeval.comparison.report import figures, tables
+from regeval.comparison.report.error import error_summary
 from regeval.comparison.report.gallery import gallery_of
 from regeval.comparison.report.verdict import advice, verdict
 from regeval.comparison.stats.decision import n_cases
@@ -50,6 +51,7 @@ def _figures(result: xr.Dataset) -> dict[str, str]:
 def _opening(result: xr.Dataset) -> dict[str, Any]:
     return {
         "verdict": verdict(result),
+        "errors": error_summary(result),
         "advice": advice(result),
         "warnings": result.warning.values.tolist() if "warning" in result else [],
         "overview": tables.overview_table(result),
@@ -89,8 +91,8 @@ def notebook_summary(result: xr.Dataset, variables: str) -> str:
     """What the page opens with, the flagged cases, and folded away, xarray's own `variables`."""
     flagged = None
     if "flagged" in result and result.flagged.any():
-        table = tables.quality_table(result)
-        columns = ["registration", table.columns[1], "score", "residual", "reason"]
+        table = tables.quality_table(result, as_text=True)
+        columns = ["registration", table.columns[1], *tables.brief_columns(result), "reason"]
         flagged = table.loc[table.flagged, columns]
     shown = {"flagged": flagged, "most_flagged": MOST_FLAGGED, "variables": variables}
     return render(PACKAGE, "in_notebook.html", **_opening(result), **shown)

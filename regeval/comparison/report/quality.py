@@ -7,27 +7,42 @@ import xarray as xr
 from regeval.comparison.measure import Measure
 from regeval.comparison.qc.flags import REASONS, STORED_WORDINGS
 from regeval.comparison.registry import decided_by, measures_in
-from regeval.comparison.stats.decision import in_order
+from regeval.comparison.stats.decision import case_dim, in_order
 from regeval.comparison.stats.ranking import DIM
 from regeval.errors import InputError, check_choice
 
 
 def case_measures(result: xr.Dataset) -> dict[str, Measure]:
-    """Those that have a value for each case, by their column in the table."""
+    """Those that have a value for some case, by their column in the table. That a length could not
+    be measured at all is worth a column too."""
     measures = [measure for measure in measures_in(result) if measure.case_name in result]
-    known = [measure for measure in measures if result[measure.case_name].notnull().any()]
+    known = [one for one in measures if one.resolution or result[one.case_name].notnull().any()]
     return {measure.case_name.removeprefix("subject_"): measure for measure in known}
 
 
 def cases_of(result: xr.Dataset, name: str) -> pd.DataFrame:
-    columns = {measure.case_name: key for key, measure in case_measures(result).items()}
-    method = result[["flagged", "reason", *columns]].sel({DIM: name}, drop=True)
-    table = method.to_dataframe().rename(columns=columns)
-    table = table.dropna(axis="columns", how="all").astype({"flagged": bool})
+    method = result.sel({DIM: name}, drop=True)
+    table = method[["flagged", "reason"]].to_dataframe().astype({"flagged": bool})
+    for column, measure in case_measures(method).items():
+        table[column] = method[measure.case_name].values
+        for part in measure.parts:
+            if part in method and method[part].dims == (case_dim(result),):
+                table[part] = method[part].values
     reasons = [STORED_WORDINGS.get(reason, reason) for reason in table.reason]
     # The three gross faults rank alike.
     doubts = [max((*REASONS, "").index(reason), 2) for reason in reasons]
     return table.iloc[np.lexsort((-table.score.to_numpy(), doubts))].reset_index()
+
+
+def case_texts(result: xr.Dataset, name: str) -> pd.DataFrame:
+    """`cases_of`, with each measure as it is shown."""
+    table = cases_of(result, name)
+    method = result.sel({DIM: name, case_dim(result): table.iloc[:, 0].to_numpy()})
+    for key, measure in case_measures(result).items():
+        values = method[measure.case_name]
+        resolutions = method.get(measure.resolution, xr.zeros_like(values))
+        table[key] = list(map(measure.text, values.values, resolutions.values))
+    return table
 
 
 def quality_control(result: xr.Dataset, registration: str | None = None) -> pd.DataFrame:

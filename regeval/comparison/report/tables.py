@@ -16,7 +16,7 @@ from regeval.comparison.registry import (
     ranked_by,
     truths_in,
 )
-from regeval.comparison.report.quality import cases_of
+from regeval.comparison.report.quality import case_texts, cases_of
 from regeval.comparison.stats.decision import case_dim, in_order, n_cases
 from regeval.comparison.stats.ranking import DIM
 from regeval.core.stacks import SPATIAL_DIMS
@@ -70,10 +70,16 @@ def outliers_table(result: xr.Dataset) -> pd.DataFrame:
     return outliers(result).to_series().rename("robust z-score").reset_index()
 
 
-def quality_table(result: xr.Dataset) -> pd.DataFrame:
+def quality_table(result: xr.Dataset, *, as_text: bool = False) -> pd.DataFrame:
     """Each method's cases, worst first."""
-    tables = {name: cases_of(result, name) for name in result.registration.values.tolist()}
+    of_method = case_texts if as_text else cases_of
+    tables = {name: of_method(result, name) for name in result.registration.values.tolist()}
     return pd.concat(tables, names=[DIM]).reset_index(level=0).reset_index(drop=True)
+
+
+def brief_columns(result: xr.Dataset) -> list[str]:
+    """Of the quality table, where only a few fit."""
+    return ["score", *(["error"] if "error" in result else []), "residual"]
 
 
 def regional_measure(result: xr.Dataset) -> Measure | None:
@@ -136,8 +142,8 @@ def _column(ordered: xr.Dataset, measure: Measure) -> dict[str, list[str]]:
         errors = ordered.get(f"{measure.name}_subject_stderr", ordered[f"{measure.name}_stderr"])
         return {title: list(map(with_error, values.values, errors.values))}
     means = values.values.reshape(ordered.sizes[DIM], -1).mean(axis=1)
-    cells = ["-" if np.isnan(mean) else measure.form.format(mean) for mean in means]
-    return {} if np.isnan(means).all() else {title: cells}
+    resolution = ordered[measure.resolution].to_series().median() if measure.resolution else 0
+    return {} if np.isnan(means).all() else {title: [measure.text(m, resolution) for m in means]}
 
 
 def overview_table(result: xr.Dataset) -> pd.DataFrame:
@@ -156,9 +162,16 @@ def overview_table(result: xr.Dataset) -> pd.DataFrame:
     beside = [measure for measure in measures_in(result) if measure.role == "beside"]
     for measure in shown_scores(result) + beside:
         columns |= _column(ordered, measure)
+    counted = {}
+    if "error" in ordered and ordered.error.isnull().any():
+        counted["No estimate"] = ordered.error.isnull()
+    if "outcome" in ordered:
+        counted[f"Over {result.tolerance:g} {length_unit(result)}"] = ordered.outcome == "fail"
     if "flagged" in ordered:
-        counts = ordered.flagged.sum(case_dim(ordered)).values
-        columns["Flagged"] = [f"{count} of {n_cases(ordered)}" for count in counts]
+        counted["Flagged"] = ordered.flagged
+    for title, flags in counted.items():
+        counts = flags.sum(case_dim(ordered)).values
+        columns[title] = [f"{count} of {n_cases(ordered)}" for count in counts]
     return pd.DataFrame(columns)
 
 

@@ -6,6 +6,7 @@ import xarray as xr
 from regeval.comparison.measure import Measure
 from regeval.comparison.registry import length_unit
 from regeval.comparison.report import tables
+from regeval.comparison.report.error import error_summary
 from regeval.comparison.report.verdict import advice, verdict
 from regeval.comparison.stats.decision import case_dim
 from regeval.errors import listed
@@ -18,10 +19,10 @@ def _quality_text(result: xr.Dataset) -> list[str]:
     """Of one method, the worst cases; of several, the flagged ones."""
     if "flagged" not in result:
         return []
-    table = tables.quality_table(result)
+    table = tables.quality_table(result, as_text=True)
     dim = case_dim(result)
     n_flagged = int(table.flagged.sum())
-    columns = [dim, "score", "residual", "reason"]
+    columns = [dim, *tables.brief_columns(result), "reason"]
     if result.sizes["registration"] == 1:
         title = f"The worst {dim}s ({n_flagged} of {len(table)} flagged"
         table = table[columns][: max(n_flagged, MOST_CASES)]
@@ -32,7 +33,6 @@ def _quality_text(result: xr.Dataset) -> list[str]:
     else:
         return [f"No {dim} is flagged."]
     residual = f"residual: how far its parts would move to match best, in {length_unit(result)}"
-    table = table.assign(residual=table.residual.map("{:.1f}".format))
     return [f"{title}; {residual})\n{to_text(table)}"]
 
 
@@ -85,7 +85,8 @@ def _overview_blocks(result: xr.Dataset) -> list[str]:
 
 def comparison_text(result: xr.Dataset) -> str:
     if case_dim(result) == "pair":
-        blocks = _overview_blocks(result)
+        errors = error_summary(result)
+        blocks = ["\n".join(errors)] * bool(errors) + _overview_blocks(result)
     else:
         blocks = [
             f"{ranking_title(measure)}\n{to_text(tables.ranking_table(result, measure.name))}"

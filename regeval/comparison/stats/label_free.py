@@ -135,6 +135,14 @@ def generalisation(evaluation: Evaluation, measure: Measure) -> Variables:
     return ranked(measure.name, estimates, higher_is_better=False)
 
 
+def residual(evaluation: Evaluation, measure: Measure) -> Variables:
+    dims = DIM, evaluation.request.case_dim
+    return {
+        measure.name: (dims, evaluation.by_case(lambda case: case.residual.distance)),
+        measure.resolution: (dims, evaluation.by_case(lambda case: case.residual.resolution)),
+    }
+
+
 def image_maps(evaluation: Evaluation, measure: Measure) -> Variables:
     """Each method's mean and variance images."""
     space = evaluation.request.space

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from matplotlib import colormaps
 from PIL import Image
 from scipy import ndimage
 
@@ -29,6 +30,8 @@ JACOBIAN_COLOURS = np.transpose(
     ]
 ).astype(np.uint8)
 FOLD_COLOUR = (0, 0, 0)
+ERROR_SHARE = 0.25  # of an image's bytes
+ERROR_COLOURS = colormaps["viridis"](np.linspace(0, 1, 7), bytes=True)[:, :3]
 
 
 class Thumbnails(NamedTuple):
@@ -39,9 +42,9 @@ class Thumbnails(NamedTuple):
 
 
 def _bytes_a_picture(n_cases: int, n_methods: int) -> float:
-    """A case has two pictures for each method, and a fixed image with its contours."""
+    """A case has up to three pictures for each method, and a fixed image with its contours."""
     for_the_page = PAGE_BYTES * max(math.sqrt(n_cases / 100), 1)
-    return for_the_page / (n_cases * (n_methods * (1 + JACOBIAN_SHARE) + 2))
+    return for_the_page / (n_cases * (n_methods * (1 + JACOBIAN_SHARE + ERROR_SHARE) + 2))
 
 
 def _encoded(picture: Image.Image, **options: object) -> bytes:
@@ -98,6 +101,21 @@ class Camera:
         for share in dict.fromkeys(share for share, _ in ECONOMIES):
             file = _jacobian_png(ratios, folded, share)
             if len(file) <= JACOBIAN_SHARE * self.most_bytes:
+                break
+        return base64.b64encode(file).decode()
+
+    def error_png(self, errors: np.ndarray, levels: np.ndarray) -> str:
+        """A colour between each two `levels`. It is transparent where the error is NaN."""
+        unknown = len(ERROR_COLOURS)
+        between_panels = unknown + 1
+        parts = self.planes.each(errors, Image.Resampling.NEAREST)
+        colours = [np.where(np.isnan(part), unknown, np.digitize(part, levels)) for part in parts]
+        whole = Image.fromarray(self.planes.joined(colours, between_panels).astype(np.uint8))
+        whole.putpalette([*ERROR_COLOURS.ravel().tolist(), *[255] * 3, *[0] * 3])
+        for share in dict.fromkeys(share for share, _ in ECONOMIES):
+            picture = whole.resize(_scaled(whole.size, share), Image.Resampling.NEAREST)
+            file = _encoded(picture, format="png", bits=4, transparency=unknown)
+            if len(file) <= ERROR_SHARE * self.most_bytes:
                 break
         return base64.b64encode(file).decode()
 

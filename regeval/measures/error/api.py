@@ -1,18 +1,21 @@
 """`estimate_error`: how far off one registration is."""
 
-from typing import NamedTuple
+from __future__ import annotations
+
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from regeval.core.grid import Grid
-from regeval.core.group import Group, Subject
-from regeval.core.stacks import StackLike, make_stack, with_subject_axis
+from regeval.core.group import Subject
+from regeval.core.stacks import as_mask, make_stack
 from regeval.engine.tasks import compute
 from regeval.errors import InputError
+from regeval.io.convert import Image, to_image, to_subject
+from regeval.io.convert_fields import DEFAULT_CONVENTION, Fields, FieldSet
 from regeval.measures.error.estimator import ErrorEstimator
-from regeval.warps.between import field_between
-from regeval.warps.fields import as_fields, still_field
+from regeval.warps.fields import identity_field
+from regeval.warps.pair_field import pair_field
 
 LONG_NAMES = {
     "error": "estimated registration error",
@@ -20,55 +23,27 @@ LONG_NAMES = {
 }
 
 
-class _Arrays(NamedTuple):
-    fixed: np.ndarray
-    fixed_grid: Grid
-    moving: np.ndarray
-    moving_grid: Grid
-    field: np.ndarray
-    inside: np.ndarray | None
-
-
-def _as_arrays(
-    fixed: StackLike, moving: StackLike, field: StackLike | None, mask: StackLike | None
-) -> _Arrays:
-    """The field and the mask come on the fixed image's voxels."""
-
-    def only(given: StackLike | Group, what: str) -> Subject:
-        first, *others = Group.of(given, what)
-        if others:
-            raise InputError(f"estimate_error takes one pair, but got {len(others) + 1} {what}")
-        return first
-
-    target = only(with_subject_axis(fixed), "fixed images")
-    source = only(with_subject_axis(moving), "moving images")
-    if source.grid.ndim != target.grid.ndim:
-        raise InputError("the fixed and the moving image must both be 2D, or both 3D")
-    vectors = still_field(target.grid)
-    if field is not None:
-        fields = as_fields(with_subject_axis(field))
-        given = only(Group.of_stack(fields), "fields")
-        between = field_between(fixed=target, moving=source, field=given, attrs=fields.attrs)
-        source = between.seen_from(target.grid, source)
-        (vectors,) = compute([between.field.data])
-    inside = None
-    if mask is not None:
-        region = only(with_subject_axis(mask), "masks")
-        turn = region.grid.reorientation_onto(target.grid)
-        if turn is None:
-            raise InputError(
-                f"the mask is not on the fixed image's grid ({target.grid.describe()})"
-            )
-        inside = turn(np.nan_to_num(compute([region.data])[0]) != 0)
-    images = compute([target.data, source.data])
-    return _Arrays(images[0], target.grid, images[1], source.grid, vectors, inside)
+def _with_field(
+    field: Any, convention: str, fixed: Subject, moving: Subject
+) -> tuple[Any, Subject]:
+    """The field on the fixed image's voxels, and the moving image as that field sees it."""
+    if field is None:
+        return identity_field(fixed.grid), moving
+    transforms = FieldSet.of(field, convention, "field", may_be_single=True)
+    if len(transforms.named.names) > 1:
+        raise InputError(f"the field must be one transform, not {len(transforms.named.names)}")
+    given, attrs = transforms.for_pair(0, fixed)
+    found = pair_field(fixed=fixed, moving=moving, field=given, attrs=attrs)
+    return found.field.data, found.seen_from(fixed.grid.as_placed(), moving)
 
 
 def estimate_error(
-    fixed: StackLike,
-    moving: StackLike,
-    field: StackLike | None = None,
-    mask: StackLike | None = None,
+    fixed: Image,
+    moving: Image,
+    field: Fields | None = None,
+    mask: Image | None = None,
+    *,
+    convention: str = DEFAULT_CONVENTION,
 ) -> xr.Dataset:
     """Estimate how far off a registration is at each voxel, in millimetres, from the images alone.
 
@@ -79,8 +54,8 @@ def estimate_error(
     ----------
     fixed, moving
         Two 2D or 3D images of the same anatomy. Each may have its contrast and its grid.
-    field
-        The displacement field that pulls `moving` onto `fixed`, in the fixed image's voxels.
+    field, convention
+        The transform that pulls `moving` onto `fixed`, in any form that `open_fields` takes.
         Without one, the images are judged as they lie.
     mask
         On the fixed grid. The maps are NaN where it is zero, and the means are taken where it is
@@ -107,20 +82,27 @@ def estimate_error(
     >>> round(float(found["error"].median()))
     5
     """
-    arrays = _as_arrays(fixed, moving, field, mask)
-    estimator = ErrorEstimator(arrays.fixed, arrays.fixed_grid, arrays.moving, arrays.moving_grid)
-    estimate = estimator.estimate(arrays.field)
-    summary = estimate.summary(arrays.inside)
+    target = to_subject(fixed, "fixed image")
+    source = to_subject(moving, "moving image")
+    if source.grid.ndim != target.grid.ndim:
+        raise InputError("the fixed and the moving image must both be 2D, or both 3D")
+    grid = target.grid
+    blank = make_stack(np.broadcast_to(np.uint8(0), (1, *grid.shape)), grid, files=[target.source])
+    inside = as_mask(to_image(mask, "mask"), blank)
+    vectors, source = _with_field(field, convention, target, source)
+    fixed_voxels, moving_voxels, vectors = compute([target.data, source.data, vectors])
+    frame = grid if field is None else grid.as_placed()
+    estimate = ErrorEstimator(fixed_voxels, frame, moving_voxels, source.grid).estimate(vectors)
+    summary = estimate.summary(inside)
     maps = {}
     for name, long_name in LONG_NAMES.items():
         values = getattr(estimate, name)
-        if arrays.inside is not None:
-            values = np.where(arrays.inside, values, np.float32(np.nan))
-        image = make_stack(values[None], arrays.fixed_grid).isel(subject=0, drop=True)
-        maps[name] = image.assign_attrs(long_name=long_name, units="mm")
-    is_unjudged = not estimate.reason and not summary.judged_share
+        if inside is not None:
+            values = np.where(inside, values, np.float32(np.nan))
+        image = make_stack(values[None], grid).isel(subject=0, drop=True)
+        maps[name] = image.assign_attrs(long_name=long_name, units=grid.unit)
     attrs = {
-        "reason": "nothing in the mask could be judged" if is_unjudged else estimate.reason,
+        "reason": estimate.reason_for(summary),
         "resolution": estimate.resolution,
         "mean_error": summary.error,
         "mean_error_low": summary.error_low,

@@ -85,6 +85,12 @@ class ErrorMap:
             layers = linear(layers, places, extend=True)
         return np.where(layers[..., 1] > 0.5, layers[..., 0], np.float32(np.nan))
 
+    def reason_for(self, summary: ErrorSummary) -> str:
+        """Why a summary has no estimate, if so."""
+        if self.reason or summary.judged_share:
+            return self.reason
+        return "nothing in the mask could be judged"
+
     def summary(self, inside: np.ndarray | None = None) -> ErrorSummary:
         """Over a mask on the fixed grid, or else over the fixed image's foreground.
 

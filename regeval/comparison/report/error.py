@@ -1,0 +1,45 @@
+"""The estimated error in words."""
+
+import xarray as xr
+
+from regeval.comparison.measure import length_text
+from regeval.comparison.registry import decided_by, length_unit
+from regeval.comparison.stats.decision import in_order
+
+MOST_METHODS = 4  # the table has them all
+CAVEAT = (
+    "Errors are estimated from the images alone, for research and not for clinical decisions. They "
+    "assume one anatomy in both images: between two people there may be no true match."
+)
+
+
+def _sentence(method: xr.Dataset, name: str, unit: str) -> str:
+    n_cases = method.sizes["pair"]
+    resolution = float(method.error_resolution.to_series().median())
+    parts = []
+    if method.error.notnull().any():
+        size = length_text(float(method.median_error), resolution)
+        parts.append(f"{'median ' * (n_cases > 1)}{size} {unit}")
+    if "outcome" in method:
+        tolerance = f"{method.attrs['tolerance']:g} {unit}"
+        counts = method.outcome.to_series().value_counts()
+        n_failed = counts.get("fail", 0)
+        verb = "exceeds" if n_failed == 1 else "exceed"
+        parts.append(f"{n_failed} of {n_cases} case{'s' * (n_cases > 1)} {verb} {tolerance}")
+        parts += [f"{counts['undecided']} undecided"] if "undecided" in counts else []
+    if n_unknown := int(method.error.isnull().sum()):
+        parts.append(f"no estimate for {n_unknown} of {n_cases}")
+    return f"Estimated error of {name}: {'; '.join(parts)}."
+
+
+def error_summary(result: xr.Dataset) -> list[str]:
+    """A sentence for each of the best methods, and what they rest on."""
+    if "error" not in result:
+        return []
+    names = in_order(result, decided_by(result))[:MOST_METHODS]
+    unit = length_unit(result)
+    lines = [_sentence(result.sel(registration=name), name, unit) for name in names]
+    notes = result.error_note.to_series()
+    if (notes != "").any():
+        lines.append(f"Where there is none, it is mostly because {notes[notes != ''].mode()[0]}.")
+    return [*lines, CAVEAT]
