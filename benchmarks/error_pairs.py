@@ -176,7 +176,10 @@ SETS = {
     "histology": PairSet(_sections, "landmarks", True, needs_affine=True),
     "head and neck CT": PairSet(_ct_volumes, "simulated", True),
     "sunnybrook": PairSet(partial(_heartbeats, "sunnybrook-2d", _every(3)), "labels", True),
-    "acdc volumes": PairSet(partial(_heartbeats, "acdc-3d", _every(2)), "labels", True),
+    "acdc volumes": PairSet(partial(_heartbeats, "acdc-3d", _every(2)), "labels", False),
+    "other acdc volumes": PairSet(
+        partial(_heartbeats, "acdc-3d", slice(1, None, 2)), "labels", True
+    ),
     "two brains": PairSet(_brains, "people", True),
     "two hearts": PairSet(_hearts, "people", True),
 }

@@ -104,6 +104,14 @@ def test_images_with_nothing_in_common_get_no_number_and_do_not_pass():
     assert "no estimate for 1 of 1" in comparison_page(found)
 
 
+def test_a_pair_without_a_match_fails_but_is_given_no_size():
+    found = regeval.compare_pairs(FIXED[0], FIXED[1], {"any": EXACT[0]}, tolerance=3)
+    assert (found.outcome.item(), found.flagged.item()) == ("fail", True)
+    assert np.isnan([found.error, found.error_low, found.error_high]).all()
+    assert "0 of 1 case exceed 3 voxels; 1 failed for want of a match" in comparison_text(found)
+    assert np.isnan(regeval.estimate_error(FIXED[0], FIXED[1]).mean_error_low)
+
+
 def test_the_summary_has_the_median_and_the_count_and_never_says_zero(result):
     for text in (comparison_text(result), comparison_page(result), result._repr_html_()):
         assert re.search(r"rough: median 4\.\d mm; 2 of 4 cases exceed 3 mm\.", text)

@@ -73,6 +73,18 @@ def test_thick_oblique_slices_are_measured_in_millimetres(shape):
     assert found.summary().error == pytest.approx(np.hypot(3 * 1.2, 2 * 1.5), 0.1)
 
 
+def test_a_ripple_across_very_thick_slices_widens_the_bound_but_not_the_estimate():
+    grid = Grid((64, 64, 9), np.diag([1.5, 1.5, 10, 1]))
+    image = texture(grid.shape)
+    field = np.zeros((*grid.shape, 3))
+    field[..., 2] = 0.4 * np.sin(np.arange(64) * np.pi / 6)[:, None, None]  # 2.5 mm on average
+    found = estimate(image, image, field, grid)
+    assert found.summary().error < 1
+    assert np.mean(found.error_high >= 10 * np.abs(field[..., 2])) > 0.9
+    field[..., 2] = 0.4
+    assert estimate(image, image, field, grid).summary().error == pytest.approx(4, 0.25)
+
+
 def test_an_error_across_thick_slices_counts_by_their_thickness():
     grid = Grid((40, 44, 16), np.diag([1.0, 1, 4, 1]))
     found = estimate(*shifted_pair((0, 0, 2), grid.shape), grid=grid)

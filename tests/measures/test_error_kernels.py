@@ -39,15 +39,15 @@ def test_the_peak_of_a_parabola_is_found_between_voxels():
 
 def test_beliefs_on_a_chain_are_the_best_totals_of_all_assignments():
     rng = np.random.default_rng(0)
-    reach, prices = np.array([1, 1]), np.array([[0.3, 0.5], [0.2, 0.2]])
+    reach, weights = np.array([1, 1]), np.array([[0.3, 0.5], [0.2, 0.2]])
     scores = rng.random((4, 1, 9), np.float32)
     deformation = rng.normal(size=(4, 1, 2))
     expected = np.full((4, 9), -np.inf)
     for choice in itertools.product(range(9), repeat=4):
         gaps = np.diff(deformation[:, 0] + shifts_within(reach)[list(choice)], axis=0)
-        total = scores[range(4), 0, choice].sum() - (np.hypot(gaps, ROUNDING) @ prices[0]).sum()
+        total = scores[range(4), 0, choice].sum() - (np.hypot(gaps, ROUNDING) @ weights[0]).sum()
         expected[range(4), choice] = np.maximum(expected[range(4), choice], total)
-    found = beliefs(scores, deformation, reach, prices)[:, 0]
+    found = beliefs(scores, deformation, reach, weights)[:, 0]
     np.testing.assert_allclose(found - found[:, :1], expected - expected[:, :1], atol=1e-5)
 
 

@@ -22,11 +22,14 @@ def _sentence(method: xr.Dataset, name: str, unit: str) -> str:
         parts.append(f"{'median ' * (n_cases > 1)}{size} {unit}")
     if "outcome" in method:
         tolerance = f"{method.attrs['tolerance']:g} {unit}"
-        counts = method.outcome.to_series().value_counts()
-        n_failed = counts.get("fail", 0)
-        verb = "exceeds" if n_failed == 1 else "exceed"
-        parts.append(f"{n_failed} of {n_cases} case{'s' * (n_cases > 1)} {verb} {tolerance}")
-        parts += [f"{counts['undecided']} undecided"] if "undecided" in counts else []
+        fails = method.outcome == "fail"
+        n_over = int((fails & method.error.notnull()).sum())
+        verb = "exceeds" if n_over == 1 else "exceed"
+        parts.append(f"{n_over} of {n_cases} case{'s' * (n_cases > 1)} {verb} {tolerance}")
+        if n_unmatched := int(fails.sum()) - n_over:
+            parts.append(f"{n_unmatched} failed for want of a match")
+        if n_undecided := int((method.outcome == "undecided").sum()):
+            parts.append(f"{n_undecided} undecided")
     if n_unknown := int(method.error.isnull().sum()):
         parts.append(f"no estimate for {n_unknown} of {n_cases}")
     return f"Estimated error of {name}: {'; '.join(parts)}."

@@ -14,7 +14,7 @@ BY_PAIR = (DIM, "pair")
 
 def estimated_error(evaluation: Evaluation, measure: Measure) -> Variables:
     options = evaluation.request.options
-    summaries = np.array(evaluation.by_case(lambda case: case.error.summary))
+    summaries = np.array(evaluation.by_case(lambda case: case.error.summary.as_reported()))
     errors, lows, highs, _ = np.moveaxis(summaries, -1, 0)
     long_name = f"median {measure.long_name} of the pairs that have one"
     variables: Variables = {

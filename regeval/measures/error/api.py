@@ -93,7 +93,7 @@ def estimate_error(
     fixed_voxels, moving_voxels, vectors = compute([target.data, source.data, vectors])
     frame = grid if field is None else grid.as_placed()
     estimate = ErrorEstimator(fixed_voxels, frame, moving_voxels, source.grid).estimate(vectors)
-    summary = estimate.summary(inside)
+    summary = estimate.summary(inside).as_reported()
     maps = {}
     for name, long_name in LONG_NAMES.items():
         values = getattr(estimate, name)

@@ -7,6 +7,7 @@ matches the images as well as the second opinion does.
 """
 
 from dataclasses import replace
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -28,6 +29,7 @@ from regeval.measures.error.search import GOOD_MATCH, Found, round_trip_error, s
 from regeval.measures.error.warp import Blocks, Warp, fit_affine
 from regeval.warps.fields import transformed, voxel_map
 from regeval.warps.resample import linear, nearest
+from regeval.warps.smoothing import smoothed_along
 
 LEAST_SIDE = 16  # voxels, along two axes
 LEAST_OVERLAP = 0.02  # of the fixed image's foreground
@@ -46,6 +48,8 @@ DECORRELATED = 0.035  # like contrasts that match weakly, as speckle does, misle
 MOST_DOUBT = 4  # voxels of the backward search; a longer round trip is no more lost
 HIGH_DOUBTS = 2.0  # `error_high` lies this many doubts,
 HIGH_FLOOR = 2.5  # and this many resolutions, above the larger witness
+THICK = 2  # a slice is thick beyond this many times the finest spacing
+ACROSS_SLICES = 3  # mm of in-plane smoothing, for each millimetre that it is thicker than that
 NO_MATCH = (
     "no consistent match was found within {reach:.0f} mm: the error is larger than that, or the "
     "images have too little in common"
@@ -113,6 +117,21 @@ class ErrorEstimator:
         world = vectors @ self._grid.affine[:3, : self._grid.ndim].T.astype(np.float32)
         return np.sqrt(np.einsum("...i,...i", world, world))
 
+    def _resolvable(self, differences: np.ndarray) -> np.ndarray:
+        """Vectors on the finest level, with the part across thick slices smoothed in the plane.
+
+        Where anatomy passes from one thick slice to the next, a right field may jump by that
+        thickness within a few pixels. Only a broad difference across slices shows an error.
+        """
+        spacing = self._matcher.fixed[0].spacing
+        excess = spacing - THICK * spacing.min()
+        components = list(np.moveaxis(differences, -1, 0))
+        for across, along in product(np.flatnonzero(excess > 0), np.flatnonzero(excess <= 0)):
+            width = ACROSS_SLICES * excess[across] / spacing[along]
+            component = np.ascontiguousarray(components[across])
+            components[across] = smoothed_along(component, along, width, edge="symmetric")
+        return np.stack(components, axis=-1)
+
     def _in_moving(self, matches: np.ndarray) -> np.ndarray:
         """Points in the fixed image's voxels, as voxels of the moving image's working copy."""
         strides = self._matcher.moving[0].strides.astype(np.float32)
@@ -170,12 +189,12 @@ class ErrorEstimator:
         places = self._in_moving(matches)
         values = linear(self._moving.values, places, extend=True)
         level = self._matcher.fixed[0]
-        pulled = Image(values, linear(self._moving.weights, places), level.spacing)
-        pyramid = build_pyramid(pulled, self._sizes[: found.start_depth + 1])
-        to_pulled = np.diag([*1 / level.strides, 1])
-        matcher = replace(found.matcher, moving=pyramid, to_moving=to_pulled)
-        still = Warp(np.eye(len(to_pulled)))
-        residual = matcher.descend(still, found.start_depth, found.depth, n_steps=1)
+        warped = Image(values, linear(self._moving.weights, places), level.spacing)
+        pyramid = build_pyramid(warped, self._sizes[: found.start_depth + 1])
+        to_warped = np.diag([*1 / level.strides, 1])
+        matcher = replace(found.matcher, moving=pyramid, to_moving=to_warped)
+        identity = Warp(np.eye(len(to_warped)))
+        residual = matcher.descend(identity, found.start_depth, found.depth, n_steps=1)
         return residual, matcher.agreement(found.depth, residual)
 
     def _doubt(self, opinion: Opinion, resolution: float) -> np.ndarray:
@@ -224,10 +243,11 @@ class ErrorEstimator:
         by_block = np.stack([trust, doubt, surplus], axis=-1, dtype=np.float32)
         trust, doubt, surplus = np.moveaxis(blocks.interpolate(by_block, points), -1, 0)
 
-        distance = self._millimetres(matches - second)
-        left = self._millimetres(residual(points) - points)
+        distance = self._millimetres(self._resolvable(matches - second))
+        left = self._millimetres(self._resolvable(residual(points) - points))
         error = trust * np.hypot(left, doubt) + (1 - trust) * distance
-        error_high = np.maximum(error, distance) + HIGH_DOUBTS * doubt + HIGH_FLOOR * resolution
+        unsmoothed = self._millimetres(matches - second)
+        error_high = np.maximum(error, unsmoothed) + HIGH_DOUBTS * doubt + HIGH_FLOOR * resolution
         is_judged = is_known & (surplus > 0) & self._is_covered(second)
         is_judged &= nearest(self._is_seen, points)
         # Beyond the overlap a search may still find something, but not both ways.

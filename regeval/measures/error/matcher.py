@@ -16,7 +16,7 @@ from regeval.warps.smoothing import blurred
 
 REACH = {2: 4, 3: 2}  # of one step, in a level's finest voxels
 WINDOW = {2: 0.6, 3: 0.5}  # blocks: the Gaussian width over which scores are pooled
-STRAIN_PRICE = 0.3  # in correlation, at a stiffness of 1
+STRAIN_WEIGHT = 0.3  # in correlation, at a stiffness of 1
 SMOOTHING = 0.7  # blocks
 TETHER = 0.1  # correlation a squared voxel: how firmly a peak is held to its neighbours' mean
 BY_CHANCE = 0.2  # the correlation that the search reaches between unrelated images
@@ -46,7 +46,7 @@ class Matcher:
     gradient_weight: float = 0.0
     stiffness: float = 1.0
 
-    def _pulled(self, depth: int, warp: Warp, margin: np.ndarray | int = 0) -> np.ndarray:
+    def _warped(self, depth: int, warp: Warp, margin: np.ndarray | int = 0) -> np.ndarray:
         """The descriptors of the warped moving image, on a level's voxels and a margin."""
         level = self.fixed[depth]
         indices = Grid.unplaced(tuple(np.add(level.shape, 2 * margin))).indices()
@@ -57,14 +57,14 @@ class Matcher:
     def correlations(self, depth: int, warp: Warp) -> tuple[float, float]:
         """Of the whole images' self-similarities, and of their gradients."""
         fixed = self.fixed[depth].descriptors
-        moving = replace(self, gradient_weight=1)._pulled(depth, warp)
+        moving = replace(self, gradient_weight=1)._warped(depth, warp)
         n_first = N_SIMILARITIES[fixed.ndim - 1]
         similarities = _correlation(fixed[:n_first], moving[:n_first])
         return similarities, _correlation(fixed[n_first:], moving[n_first:])
 
     def merit(self, depth: int, warp: Warp) -> float:
         """A high correlation counts for more than a wide overlap, which also gains by chance."""
-        moving = self._pulled(depth, warp)
+        moving = self._warped(depth, warp)
         fixed = self.fixed[depth].descriptors[: len(moving)]
         overlap = np.sqrt(_products(fixed, fixed) * _products(moving, moving)).sum()
         return float(_correlation(fixed, moving) ** 3 * overlap)
@@ -72,15 +72,15 @@ class Matcher:
     def agreement(self, depth: int, warp: Warp) -> np.ndarray:
         """Each block's mean product of descriptors, which is at most about 1."""
         level = self.fixed[depth]
-        moving = self._pulled(depth, warp)
+        moving = self._warped(depth, warp)
         products = _products(level.descriptors[: len(moving)], moving)
         return Blocks.of(level).means(products) / np.float32(1 + self.gradient_weight)
 
     def significance(self, depth: int, warp: Warp) -> float:
         """The correlation, in robust standard deviations of those at all circular shifts."""
         level = self.fixed[depth]
-        pairs = zip(level.descriptors, self._pulled(depth, warp), strict=False)
-        spectrum = sum(fft.rfftn(ours).conj() * fft.rfftn(theirs) for ours, theirs in pairs)
+        pairs = zip(level.descriptors, self._warped(depth, warp), strict=False)
+        spectrum = sum(fft.rfftn(fixed).conj() * fft.rfftn(moving) for fixed, moving in pairs)
         scores = fft.irfftn(spectrum, level.shape)
         spread = 1.48 * np.median(np.abs(scores - np.median(scores)))
         return float(scores.flat[0] / (spread + 1e-6))
@@ -93,7 +93,7 @@ class Matcher:
         centres = blocks.centres()
         aspect = level.spacing / level.spacing.min()
         reach = np.ceil(REACH[ndim] / aspect - 0.01).astype(int) * np.greater(level.shape, 1)
-        moving = self._pulled(depth, warp, reach)
+        moving = self._warped(depth, warp, reach)
         fixed = level.descriptors[: len(moving)]
         # No evidence scores as chance does, or what has no partner would crowd into the overlap.
         fixed = np.concatenate([fixed, [BY_CHANCE / 2 * fixed.any(axis=0)] * 2], dtype=np.float32)
@@ -103,8 +103,8 @@ class Matcher:
 
         deformation = warp(centres) - transformed(centres, warp.pose)
         deformation = deformation @ np.linalg.pinv(warp.pose[:-1, :-1]).T / level.strides
-        prices = STRAIN_PRICE * self.stiffness * np.outer(1 / (blocks.size * aspect), aspect)
-        pooled = beliefs(scores, deformation, reach, prices)
+        weights = STRAIN_WEIGHT * self.stiffness * np.outer(1 / (blocks.size * aspect), aspect)
+        pooled = beliefs(scores, deformation, reach, weights)
         # A slight pull breaks ties in favour of staying.
         shifts = best_shifts(pooled, reach, np.zeros_like(centres), 1e-4 * aspect)
         shifts = best_shifts(scores, reach, blocks.smoothed(shifts, SMOOTHING), TETHER * aspect)
@@ -129,7 +129,7 @@ class Matcher:
         spectra = [fft.rfftn(channel, lengths).conj() for channel in level.descriptors]
         peaks = []
         for pose in poses:
-            pairs = zip(spectra, self._pulled(depth, Warp(pose), margin), strict=False)
+            pairs = zip(spectra, self._warped(depth, Warp(pose), margin), strict=False)
             product = sum(spectrum * fft.rfftn(channel, lengths) for spectrum, channel in pairs)
             scores = fft.irfftn(product, lengths)[tuple(map(slice, 2 * margin + 1))].copy()
             scores -= blurred(scores, np.full(ndim, 3))

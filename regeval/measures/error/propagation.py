@@ -13,9 +13,9 @@ ROUNDING = np.float32(0.5)  # voxels: smaller differences cost by their square
 
 @finite_kernel
 def _relax(
-    scores: np.ndarray, gaps: np.ndarray, n_shifts: int, run: int, price: float, out: np.ndarray
+    scores: np.ndarray, gaps: np.ndarray, n_shifts: int, run: int, weight: float, out: np.ndarray
 ) -> None:
-    """For each shift along one axis, the best of all shifts' scores less the price of the change.
+    """For each shift along one axis, the best of all shifts' scores less the change's penalty.
 
     Flat scores are (earlier axes, this axis, `run`), where a run has the later axes and the lines.
     """
@@ -23,7 +23,7 @@ def _relax(
     for k in range(len(penalties)):
         change = np.float32(k + 1 - n_shifts)
         for line in range(len(gaps)):
-            penalties[k, line] = price * np.sqrt((change + gaps[line]) ** 2 + ROUNDING**2)
+            penalties[k, line] = weight * np.sqrt((change + gaps[line]) ** 2 + ROUNDING**2)
         for later in range(len(gaps), run):
             penalties[k, later] = penalties[k, later - len(gaps)]
     length = np.uint64(run)  # unsigned indices need no check for wrapping, so the loops vectorise
@@ -41,7 +41,7 @@ def _relax(
 
 @finite_kernel
 def _messages(
-    scores: np.ndarray, deformation: np.ndarray, sizes: np.ndarray, prices: np.ndarray
+    scores: np.ndarray, deformation: np.ndarray, sizes: np.ndarray, weights: np.ndarray
 ) -> np.ndarray:
     """From both ends of each line. Arrays are (place on the line, shift or axis, line)."""
     length, n_shifts, n_lines = scores.shape
@@ -59,7 +59,7 @@ def _messages(
             for axis in range(len(sizes)):
                 run //= sizes[axis]
                 gaps = deformation[place, axis] - deformation[place - direction, axis]
-                _relax(message, gaps, sizes[axis], run, prices[axis], relaxed)
+                _relax(message, gaps, sizes[axis], run, weights[axis], relaxed)
                 message, relaxed = relaxed, message
             # Only differences matter, and sums along a line would grow without bound.
             by_shift = message.reshape(n_shifts, n_lines)
@@ -77,15 +77,15 @@ def _as_lines(values: np.ndarray, axis: int) -> np.ndarray:
 
 
 def beliefs(
-    scores: np.ndarray, deformation: np.ndarray, reach: np.ndarray, prices: np.ndarray
+    scores: np.ndarray, deformation: np.ndarray, reach: np.ndarray, weights: np.ndarray
 ) -> np.ndarray:
     """`scores` (*blocks, shifts) are for shifts that add to `deformation` (*blocks, ndim).
 
-    `prices[a, b]` is that of a voxel's difference along b, between neighbours along a.
+    `weights[a, b]` is the penalty for a voxel's difference along b, between neighbours along a.
     """
-    for axis, axis_prices in enumerate(prices.astype(np.float32)):
+    for axis, axis_weights in enumerate(weights.astype(np.float32)):
         lines = _as_lines(scores, axis), _as_lines(deformation, axis)
-        messages = _messages(*lines, 2 * reach + 1, axis_prices)
+        messages = _messages(*lines, 2 * reach + 1, axis_weights)
         turned = np.moveaxis(scores, (axis, -1), (0, 1))
         scores = scores + np.moveaxis(messages.reshape(turned.shape), (0, 1), (axis, -1))
     return np.ascontiguousarray(scores)

@@ -23,6 +23,12 @@ class ErrorSummary(NamedTuple):
     error_high: float
     judged_share: float
 
+    def as_reported(self) -> "ErrorSummary":
+        """The search's reach fails a case without a match, but is no proven bound on its error."""
+        if np.isnan(self.error):
+            return self._replace(error_low=np.nan, error_high=np.nan)
+        return self
+
 
 def judge(summary: ErrorSummary, tolerance: float) -> str:
     """Whether a case's mean error is within `tolerance` mm: "pass", "fail" or "undecided".
