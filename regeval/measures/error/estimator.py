@@ -129,7 +129,7 @@ class ErrorEstimator:
         for across, along in product(np.flatnonzero(excess > 0), np.flatnonzero(excess <= 0)):
             width = ACROSS_SLICES * excess[across] / spacing[along]
             component = np.ascontiguousarray(components[across])
-            components[across] = smoothed_along(component, along, width, edge="symmetric")
+            components[across] = smoothed_along(component, int(along), width, edge="symmetric")
         return np.stack(components, axis=-1)
 
     def _in_moving(self, matches: np.ndarray) -> np.ndarray:
