@@ -1,11 +1,13 @@
 """The `regeval` command. Nothing heavy is imported until a command runs."""
 
+import gc
 import os
 import sys
 import warnings
-from collections.abc import Sequence
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from importlib import import_module
+from types import ModuleType
 from typing import Any
 
 from regeval.cli.arguments import parse
@@ -32,6 +34,21 @@ def _cluster(address: str | None) -> AbstractContextManager:
     return import_module("regeval.engine.cluster").connect(address) if address else nullcontext()
 
 
+@contextmanager
+def _command(name: str) -> Iterator[ModuleType]:
+    """Its module. Imports make many lasting objects, which the garbage collector need not visit."""
+    gc.disable()
+    try:
+        module = import_module(f"regeval.cli.{name}")
+    finally:
+        gc.enable()
+    gc.freeze()
+    try:
+        yield module
+    finally:
+        gc.unfreeze()
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Exit with 0 when done, 2 for bad input, and 1 when the work itself fails."""
     arguments = parse(argv)
@@ -40,7 +57,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with unwinding_before_exit(), warnings.catch_warnings(), _cluster(arguments.scheduler):
             _one_line_warnings()
-            status = import_module(f"regeval.cli.{arguments.command}").run(arguments)
+            with _command(arguments.command) as command:
+                status = command.run(arguments)
             sys.stdout.flush()
             return status or 0
     except BrokenPipeError:  # as when `head` has read enough
