@@ -85,6 +85,13 @@ def test_a_ripple_across_very_thick_slices_widens_the_bound_but_not_the_estimate
     assert estimate(image, image, field, grid).summary().error == pytest.approx(4, 0.25)
 
 
+def test_a_headers_rounding_of_the_voxel_size_changes_nothing():
+    fixed, moving = shifted_pair((2, 1, 0), (30, 32, 16))
+    grids = [Grid(fixed.shape, np.diag([1, 1, 2 + slip, 1])) for slip in (-1e-7, 1e-7)]
+    thinner, thicker = (estimate(fixed, moving, grid=grid).error for grid in grids)
+    np.testing.assert_allclose(thinner, thicker, atol=1e-3)
+
+
 def test_an_error_across_thick_slices_counts_by_their_thickness():
     grid = Grid((40, 44, 16), np.diag([1.0, 1, 4, 1]))
     found = estimate(*shifted_pair((0, 0, 2), grid.shape), grid=grid)

@@ -20,6 +20,7 @@ from regeval.measures.error.pyramid import (
     Image,
     build_pyramid,
     has_structure,
+    nominal,
     on_unit_scale,
     voxel_sizes,
     without_apertures,
@@ -103,7 +104,7 @@ class ErrorEstimator:
             return
         # An image without orientation metadata takes its voxel size from the other.
         steps = np.linalg.inv(to_moving)[:-1, :-1] * fixed_grid.spacing[:, None]
-        moving_image = moving_image._replace(spacing=np.linalg.norm(steps, axis=0))
+        moving_image = moving_image._replace(spacing=nominal(np.linalg.norm(steps, axis=0)))
         fixed_image, moving_image = without_apertures(fixed_image, moving_image, to_moving)
         self._sizes = voxel_sizes(fixed_image, moving_image.spacing.min())
         fixed_levels = build_pyramid(fixed_image, self._sizes)

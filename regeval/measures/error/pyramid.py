@@ -51,8 +51,18 @@ def _without_spikes(image: np.ndarray) -> np.ndarray:
     return np.clip(image, low - spare, high + spare) if spare else image
 
 
+def nominal(spacing: np.ndarray) -> np.ndarray:
+    """Without a header's rounding errors, which would tip the rounding of ratios such as 1.5.
+
+    >>> nominal(np.array([0.99999998, 2.00000006])).tolist()
+    [1.0, 2.0]
+    """
+    return np.array([float(f"{length:.5g}") for length in spacing])
+
+
 def on_unit_scale(image: np.ndarray, spacing: np.ndarray) -> tuple[Image | None, np.ndarray]:
     """The image, or None if it is constant or all NaN; and its foreground."""
+    spacing = nominal(spacing)
     image = np.ascontiguousarray(image, np.result_type(image.dtype, np.float32))
     image = _without_spikes(without_padding(image))
     levels = levels_if_any(image)
