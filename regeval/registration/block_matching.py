@@ -4,7 +4,13 @@ import numpy as np
 
 from regeval.core.grid import Grid
 from regeval.measures.error.matcher import Matcher
-from regeval.measures.error.pyramid import Image, build_pyramid, voxel_sizes, without_apertures
+from regeval.measures.error.pyramid import (
+    Image,
+    build_pyramid,
+    nominal,
+    voxel_sizes,
+    without_apertures,
+)
 from regeval.measures.error.search import search
 from regeval.registration.masks import Aligned
 from regeval.warps.unfold import unfolded
@@ -12,7 +18,7 @@ from regeval.warps.unfold import unfolded
 
 def _as_image(aligned: Aligned, spacing: np.ndarray) -> Image:
     weights = np.ones_like(aligned.image) if aligned.mask is None else aligned.mask
-    return Image(aligned.image, weights, spacing)
+    return Image(aligned.image, weights, nominal(spacing))
 
 
 def register_block_matching(
