@@ -24,10 +24,10 @@ def _sentence(method: xr.Dataset, name: str, unit: str) -> str:
         tolerance = f"{method.attrs['tolerance']:g} {unit}"
         fails = method.outcome == "fail"
         n_over = int((fails & method.error.notnull()).sum())
-        verb = "exceeds" if n_over == 1 else "exceed"
+        verb = "exceeds" if 1 in (n_over, n_cases) else "exceed"
         parts.append(f"{n_over} of {n_cases} case{'s' * (n_cases > 1)} {verb} {tolerance}")
         if n_unmatched := int(fails.sum()) - n_over:
-            parts.append(f"{n_unmatched} failed for want of a match")
+            parts.append(f"{n_unmatched} failed because no match was found")
         if n_undecided := int((method.outcome == "undecided").sum()):
             parts.append(f"{n_undecided} undecided")
     if n_unknown := int(method.error.isnull().sum()):

@@ -1,9 +1,9 @@
-"""The error of a field, from two witnesses.
+"""The error of a field, as a weighted mean of two estimates.
 
-One is the distance to a second opinion: a registration by block matching that has not seen the
-field. It exposes a field that bends to fit, but is no better than that search. The other is the
-residual: what block matching still finds after the field. It counts where the field, so corrected,
-matches the images as well as the second opinion does.
+One is the distance to a reference: a registration by block matching that has not seen the field.
+It exposes a field that bends to fit, but is no better than that search. The other is the residual:
+what block matching still finds after the field. It counts where the field, so corrected, matches
+the images as well as the reference does.
 """
 
 from dataclasses import replace
@@ -38,17 +38,17 @@ RESOLUTION = 0.25  # of a working voxel
 CONSISTENT = 1.5  # voxels of the backward search: a round trip that ends nearer confirms a match
 LEAST_CONSISTENT = 0.2  # the share of round trips that must
 SIGNIFICANT = 10  # standard deviations; unrelated images reached 8
-BEYOND_DOUBT = 16  # a match that stands out this far needs no round trip
-LEAST_AGREEMENT = 0.08  # where neither witness correlates better, the images cannot tell
+OUTSTANDING = 16  # a match that stands out this far needs no round trip
+LEAST_AGREEMENT = 0.08  # where neither match correlates better, the images cannot tell
 LEAST_IN_NOISE = 0.3  # the same where the fixed image looks like noise, which fits by chance
-WINDOW = 3  # blocks, over which the witnesses are weighed
-MOST_TRUST = 0.7  # in the residual, since a field that bends to fit leaves none
-TRUST_WIDTH = 0.025  # the gain in correlation that shifts the odds by a factor of e
+WINDOW = 3  # blocks, over which the two estimates are weighed
+MOST_RESIDUAL_WEIGHT = 0.7  # since a field that bends to fit leaves none
+GAIN_WIDTH = 0.025  # the gain in correlation that shifts the odds by a factor of e
 UNLIKE = 0.06  # the gain that is asked between unlike contrasts, where a bent field gains by chance
 DECORRELATED = 0.035  # like contrasts that match weakly, as speckle does, mislead the search
-MOST_DOUBT = 4  # voxels of the backward search; a longer round trip is no more lost
-HIGH_DOUBTS = 2.0  # `error_high` lies this many doubts,
-HIGH_FLOOR = 2.5  # and this many resolutions, above the larger witness
+LONGEST_ROUND_TRIP = 4  # voxels of the backward search; a longer one is no more lost
+HIGH_UNCERTAINTIES = 2.0  # `error_high` lies this many uncertainties,
+HIGH_FLOOR = 2.5  # and this many resolutions, above the larger estimate
 THICK = 2  # a slice is thick beyond this many times the finest spacing
 ACROSS_SLICES = 3  # mm of in-plane smoothing, for each millimetre that it is thicker than that
 NO_MATCH = (
@@ -57,7 +57,7 @@ NO_MATCH = (
 )
 
 
-class Opinion(NamedTuple):
+class Reference(NamedTuple):
     """A search from `start`. The arrays are by block, and `round_trip` is in millimetres."""
 
     start: np.ndarray
@@ -74,7 +74,7 @@ def _is_confirmed(found: Found, consistent_share: float) -> bool:
     is_consistent = consistent_share >= LEAST_CONSISTENT
     if is_consistent and found.correlation >= GOOD_MATCH:
         return True
-    return significance(found) >= (SIGNIFICANT if is_consistent else BEYOND_DOUBT)
+    return significance(found) >= (SIGNIFICANT if is_consistent else OUTSTANDING)
 
 
 def _obstacle(image: Image | None, side: str) -> str:
@@ -112,7 +112,7 @@ class ErrorEstimator:
         self._matcher = Matcher(fixed_levels, moving_levels, to_moving)
         self._moving = moving_image.at_voxel_size(self._sizes[0])
         self._is_seen = fixed_image.weights > 0
-        self._opinion = self._opinion_from(np.eye(len(to_moving)))
+        self._reference = self._reference_from(np.eye(len(to_moving)))
 
     def _millimetres(self, vectors: np.ndarray) -> np.ndarray:
         world = vectors @ self._grid.affine[:3, : self._grid.ndim].T.astype(np.float32)
@@ -144,7 +144,7 @@ class ErrorEstimator:
     def _in_foreground(self, points: np.ndarray) -> np.ndarray:
         return nearest(self._foreground, np.minimum(points, np.array(self._grid.shape) - 1))
 
-    def _opinion_from(self, pose: np.ndarray) -> Opinion | None:
+    def _reference_from(self, pose: np.ndarray) -> Reference | None:
         """None if the images do not overlap in that pose."""
         centres = Blocks.of(self._matcher.fixed[0]).centres()
         overlap = self._is_covered(transformed(centres, pose)).sum()
@@ -161,16 +161,16 @@ class ErrorEstimator:
         is_structured = blocks.means(self._matcher.fixed[found.depth].is_structured() * 1.0) > 0
         least = np.where(is_structured, LEAST_AGREEMENT, LEAST_IN_NOISE)
         is_confirmed = _is_confirmed(found, share)
-        return Opinion(pose, found, blocks, agreement, round_trip, least, is_confirmed)
+        return Reference(pose, found, blocks, agreement, round_trip, least, is_confirmed)
 
-    def _opinion_on(self, field: np.ndarray) -> Opinion | None:
-        """The pair's; but if that is in doubt or far from the field, the field's pose is tried."""
+    def _reference_for(self, field: np.ndarray) -> Reference | None:
+        """The pair's; but if that is unconfirmed or far off, the field's pose is tried too."""
         strides = self._matcher.fixed[0].strides * Blocks.of(self._matcher.fixed[0]).size
         points, vectors = _sampled(field, strides)
         is_known = np.isfinite(vectors).all(axis=-1)
         matches = points + np.where(is_known[..., None], vectors, 0)
         pose = fit_affine(points, matches, is_known * (self._in_foreground(points) + 1e-3))
-        first = self._opinion
+        first = self._reference
         if first is not None:
             is_confirmed = first.is_confirmed
             known_pose = first.found.warp.pose if is_confirmed else first.start
@@ -178,8 +178,8 @@ class ErrorEstimator:
             if gap.mean() < (0.5 * self._reach if is_confirmed else self._sizes[0]):
                 return first
         is_sound = 0.01 < abs(np.linalg.det(pose)) < 100
-        opinions = [one for one in (first, is_sound and self._opinion_from(pose)) if one]
-        return max(opinions, key=_merit, default=None)
+        references = [one for one in (first, is_sound and self._reference_from(pose)) if one]
+        return max(references, key=_merit, default=None)
 
     @property
     def _reach(self) -> float:
@@ -198,22 +198,22 @@ class ErrorEstimator:
         residual = matcher.descend(identity, found.start_depth, found.depth, n_steps=1)
         return residual, matcher.agreement(found.depth, residual)
 
-    def _doubt(self, opinion: Opinion, resolution: float) -> np.ndarray:
-        """Each block's uncertainty in mm: the second opinion's half of the round trip's error."""
-        coarse = self._matcher.fixed[opinion.found.start_depth].voxel_size
+    def _uncertainty(self, reference: Reference, resolution: float) -> np.ndarray:
+        """Each block's uncertainty in mm: the reference's half of the round trip's error."""
+        coarse = self._matcher.fixed[reference.found.start_depth].voxel_size
         # The backward search is coarser, and is allowed its rounding.
-        excess = np.clip(opinion.round_trip - RESOLUTION * coarse, 0, MOST_DOUBT * coarse)
-        return np.hypot(opinion.blocks.smoothed(excess, 1) / 2, resolution)
+        excess = np.clip(reference.round_trip - RESOLUTION * coarse, 0, LONGEST_ROUND_TRIP * coarse)
+        return np.hypot(reference.blocks.smoothed(excess, 1) / 2, resolution)
 
-    def _trust(self, opinion: Opinion, agreement: np.ndarray) -> np.ndarray:
+    def _residual_weight(self, reference: Reference, agreement: np.ndarray) -> np.ndarray:
         """Each block's weight for the residual, after which the images have this `agreement`."""
-        gain = agreement - opinion.agreement
-        in_foreground = self._in_foreground(opinion.blocks.centres())
+        gain = agreement - reference.agreement
+        in_foreground = self._in_foreground(reference.blocks.centres())
         overall_gain = np.average(gain, weights=in_foreground + 1e-6)
-        matcher = opinion.found.matcher
+        matcher = reference.found.matcher
         alike = matcher.gradient_weight
         head_start = alike * DECORRELATED * np.log(matcher.stiffness) - (1 - alike) * UNLIKE
-        return MOST_TRUST * expit(((gain + overall_gain) / 2 + head_start) / TRUST_WIDTH)
+        return MOST_RESIDUAL_WEIGHT * expit(((gain + overall_gain) / 2 + head_start) / GAIN_WIDTH)
 
     def estimate(self, field: np.ndarray) -> ErrorMap:
         """`field` (*grid, ndim) has pull displacements in the fixed image's voxels, or NaN."""
@@ -223,40 +223,41 @@ class ErrorEstimator:
         is_known = np.isfinite(vectors).all(axis=-1)
         if not is_known.any():
             return ErrorMap(self._foreground, np.nan, reason="the field holds nothing but NaN")
-        opinion = self._opinion_on(field)
-        if opinion is None:
+        reference = self._reference_for(field)
+        if reference is None:
             return ErrorMap(self._foreground, np.nan, reason="the images do not overlap")
-        if not opinion.is_confirmed and opinion.found.correlation >= GOOD_MATCH:
+        if not reference.is_confirmed and reference.found.correlation >= GOOD_MATCH:
             return ErrorMap(self._foreground, np.nan, reason="the images match in too many ways")
-        if not opinion.is_confirmed:
+        if not reference.is_confirmed:
             reason = NO_MATCH.format(reach=self._reach)
             return ErrorMap(self._foreground, np.nan, reason=reason, exceeds=self._reach)
 
-        found, blocks = opinion.found, opinion.blocks
-        second = found.warp(points)
-        matches = np.where(is_known[..., None], points + vectors, second)
+        found, blocks = reference.found, reference.blocks
+        expected = found.warp(points)
+        matches = np.where(is_known[..., None], points + vectors, expected)
         residual, agreement = self._residual(found, matches)
         agreement = blocks.smoothed(agreement, WINDOW)
         resolution = RESOLUTION * self._matcher.fixed[found.depth].voxel_size
-        doubt = self._doubt(opinion, resolution)
-        trust = self._trust(opinion, agreement)
-        surplus = np.maximum(agreement, opinion.agreement) - opinion.least_agreement
-        by_block = np.stack([trust, doubt, surplus], axis=-1, dtype=np.float32)
-        trust, doubt, surplus = np.moveaxis(blocks.interpolate(by_block, points), -1, 0)
+        uncertainty = self._uncertainty(reference, resolution)
+        weight = self._residual_weight(reference, agreement)
+        surplus = np.maximum(agreement, reference.agreement) - reference.least_agreement
+        by_block = np.stack([weight, uncertainty, surplus], axis=-1, dtype=np.float32)
+        weight, uncertainty, surplus = np.moveaxis(blocks.interpolate(by_block, points), -1, 0)
 
-        distance = self._millimetres(self._resolvable(matches - second))
+        distance = self._millimetres(self._resolvable(matches - expected))
         left = self._millimetres(self._resolvable(residual(points) - points))
-        error = trust * np.hypot(left, doubt) + (1 - trust) * distance
-        unsmoothed = self._millimetres(matches - second)
-        error_high = np.maximum(error, unsmoothed) + HIGH_DOUBTS * doubt + HIGH_FLOOR * resolution
-        is_judged = is_known & (surplus > 0) & self._is_covered(second)
+        error = weight * np.hypot(left, uncertainty) + (1 - weight) * distance
+        unsmoothed = self._millimetres(matches - expected)
+        error_high = np.maximum(error, unsmoothed) + HIGH_UNCERTAINTIES * uncertainty
+        error_high += HIGH_FLOOR * resolution
+        is_judged = is_known & (surplus > 0) & self._is_covered(expected)
         is_judged &= nearest(self._is_seen, points)
         # Beyond the overlap a search may still find something, but not both ways.
-        is_sure = doubt < 2 * resolution
+        is_sure = uncertainty < 2 * resolution
         is_judged &= is_sure | self._is_covered(transformed(points, found.warp.pose))
         if not is_judged.any():
             return ErrorMap(self._foreground, resolution, reason="no part of the images matches")
-        samples = Samples(self._matcher.fixed[0].strides, error, error_high, doubt, is_judged)
+        samples = Samples(self._matcher.fixed[0].strides, error, error_high, uncertainty, is_judged)
         return ErrorMap(self._foreground, resolution, samples)
 
 
@@ -266,5 +267,5 @@ def _sampled(field: np.ndarray, strides: np.ndarray) -> tuple[np.ndarray, np.nda
     return Grid.unplaced(vectors.shape[:-1]).indices() * strides.astype(np.float32), vectors
 
 
-def _merit(opinion: Opinion) -> tuple[bool, float]:
-    return opinion.is_confirmed, opinion.found.correlation
+def _merit(reference: Reference) -> tuple[bool, float]:
+    return reference.is_confirmed, reference.found.correlation

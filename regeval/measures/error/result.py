@@ -48,12 +48,12 @@ def judge(summary: ErrorSummary, tolerance: float) -> str:
 
 
 class Samples(NamedTuple):
-    """At every `strides`-th voxel. `doubt` is the uncertainty of the match itself, in mm."""
+    """At every `strides`-th voxel. `uncertainty` is that of the match itself, in mm."""
 
     strides: np.ndarray
     error: np.ndarray
     error_high: np.ndarray
-    doubt: np.ndarray
+    uncertainty: np.ndarray
     is_judged: np.ndarray
 
 
@@ -115,8 +115,8 @@ class ErrorMap:
         if not is_judged.any():
             return ErrorSummary(np.nan, np.nan, np.nan, 0.0)
         error = self.samples.error[chosen][is_judged].astype(float)
-        doubt = self.samples.doubt[chosen][is_judged]
+        uncertainty = self.samples.uncertainty[chosen][is_judged]
         # The match's uncertainty is independent of the field's error, so they add as squares.
-        low = (1 - SLACK) * np.sqrt(np.maximum(error**2 - doubt**2, 0)).mean()
-        high = (1 + SLACK) * np.hypot(error, doubt).mean() + self.resolution
+        low = (1 - SLACK) * np.sqrt(np.maximum(error**2 - uncertainty**2, 0)).mean()
+        high = (1 + SLACK) * np.hypot(error, uncertainty).mean() + self.resolution
         return ErrorSummary(*map(float, (error.mean(), low, high, is_judged.mean())))
