@@ -12,7 +12,8 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from error_pairs import SETS, Pair
+from error_pairs import SETS
+from labelled_pairs import Pair
 from long_runs import judging_arguments, kept, workers
 from scipy import ndimage
 from scipy.stats import spearmanr

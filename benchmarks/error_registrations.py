@@ -15,7 +15,8 @@ from pathlib import Path
 import dask
 import numpy as np
 from contenders import contenders
-from error_pairs import SETS, Pair, smooth_noise, unit_scale
+from error_pairs import SETS, smooth_noise
+from labelled_pairs import Pair, unit_scale
 
 import regeval
 from regeval.core.grid import Grid

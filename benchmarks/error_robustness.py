@@ -14,7 +14,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from error import accuracy, score_pair
-from error_pairs import SETS, Pair, other_contrast, unit_scale
+from error_pairs import SETS
+from labelled_pairs import Pair, other_contrast, unit_scale
 from long_runs import workers
 from scipy import ndimage
 

@@ -10,9 +10,12 @@ from common import real_data
 from scipy.ndimage import center_of_mass
 
 import regeval
+from regeval.warps.foreground import AIR
 
 Arrays = tuple[np.ndarray, np.ndarray]  # images and labels, subject first
 HIPPOCAMPUS = ("hippocampus-3d", *DIASTOLE)
+HEAD_AND_NECK = ("headneck-ct-3d", *DIASTOLE)
+ECHO = ("echo-2d", "moving/*.nii.gz", "moving_labels/*.nii.gz")
 MICCAI = ("miccai2012-3d", "*_SS.nii.gz", "*_glm.nii.gz")
 
 
@@ -33,6 +36,12 @@ def _aligned(source: tuple[str, str, str], subjects: slice, voxel_size: float | 
     labels = regeval.open_subjects(label_files, labels=True)
     fields = regeval.register(images, "affine", reference=next(iter(images)), voxel_size=voxel_size)
     return regeval.warp(images, fields).to_numpy(), regeval.warp(labels, fields).to_numpy()
+
+
+def _of_ct(subjects: slice) -> Arrays:
+    """With air at zero, which is what the tools pad with."""
+    images, labels = _aligned(HEAD_AND_NECK, subjects, None)
+    return np.maximum(images - AIR, 0), labels
 
 
 def _of_brains(subjects: slice, voxel_size: float | None, *cuts: tuple[int, int] | int) -> Arrays:
@@ -105,4 +114,6 @@ GROUPS = {
     "miccai cortex C": _held_out(
         "brain", _of_brains, slice(9, 19), None, (8, 56), (-70, -22), (-8, 40)
     ),
+    "head and neck C": _held_out("head and neck", _of_ct, slice(10)),
+    "echo C": _held_out("echo", as_supplied, ECHO, _every(3, 1)),
 }

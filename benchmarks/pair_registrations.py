@@ -12,7 +12,7 @@ from pathlib import Path
 
 import numpy as np
 from contenders import contenders
-from labelled_pairs import SETS, Side
+from labelled_pairs import SETS
 from long_runs import workers
 
 import regeval
@@ -23,8 +23,7 @@ from regeval.warps.foreground import levels_of
 METHODS = [name for name in contenders(np.zeros((2, 2))) if "groupwise" not in name]
 
 
-def _scaled(side: Side) -> np.ndarray:
-    image = side.image.to_numpy()[0]
+def _scaled(image: np.ndarray) -> np.ndarray:
     return np.float32(image / levels_of(image, "an image").bright)
 
 
@@ -32,8 +31,8 @@ def _scaled(side: Side) -> np.ndarray:
 def _starts(set_name: str) -> dict[str, tuple[np.ndarray, np.ndarray]]:
     """Each pair's images as every tool gets them, and the fields that brought them there."""
     starts = {}
-    for name, sides in SETS[set_name].load().items():
-        images = np.array([_scaled(side) for side in sides])
+    for name, pair in SETS[set_name].load().items():
+        images = np.array([_scaled(pair.fixed), _scaled(pair.moving)])
         fields = np.zeros((*images.shape, images.ndim - 1), np.float32)
         if SETS[set_name].needs_affine:
             fields = regeval.register(images, "affine", reference="0").to_numpy()
