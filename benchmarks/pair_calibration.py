@@ -1,71 +1,103 @@
-"""Fit the constants of `regeval.measures.misfit.calibration`, on the design sets.
+"""Fit the constants of the scores that rank pairs, on the design sets.
 
     python benchmarks/pair_calibration.py FOLDER
 
 FOLDER holds what pair_registrations.py made, and verdict_registrations.py's groups TO_A_TEMPLATE.
-The fit is that of verdict_calibration.py: once for whole sets, and once for each pair alone.
+The weights are those that rank most as the truth does, without a mask. The errors are fitted as in
+verdict_calibration.py: once for each pair alone, and once for whole sets.
 """
 
 import argparse
+from collections.abc import Sequence
+from itertools import product
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
-from labelled_pairs import SETS
-from pair_scores import OTHER_CONTRAST, Scored, scored
-from verdict_calibration import best_weight, fitted_errors
+from pair_scores import AS_WARPED, DESIGN, WITH_FIELDS, Scored, scored
+from scipy import ndimage
+from verdict_calibration import fitted_errors
 from verdict_figures import tallies
 from verdict_scores import CONFIDENCE, Judged
 
-from regeval.measures.misfit.calibration import (
-    MANY_PAIRS,
-    ONE_PAIR,
-    ByPair,
-    Calibration,
-    margins,
-    pair_gaps,
-)
+from regeval.measures.misfit.calibration import OF_PAIRS, ByPair, Calibration, margins, pair_gaps
+from regeval.measures.misregistration import WEIGHTS, Weights
 
-TO_A_TEMPLATE = ("oasis A", "miccai axial A", "hippocampus A", "acdc A")
-DESIGN = [*(name for name, own in SETS.items() if not own.held_out), *TO_A_TEMPLATE]
+TRIED = Weights(np.arange(0.8, 2.05, 0.1), np.arange(0, 1.25, 0.2), np.arange(1, 4.1, 0.5))
 
-Trial = tuple[ByPair, np.ndarray]  # with each method's truth
+Trial = tuple[ByPair, np.ndarray]  # with the truth (methods, pairs)
 
 
-def by_misfit(fits: ByPair, calibration: Calibration) -> Judged:
-    gaps = pair_gaps(fits, calibration.distortion_weight)
-    _, whole = margins(gaps, calibration, len(fits[0]), CONFIDENCE)
+class Constants(NamedTuple):
+    weights: Weights
+    calibrations: dict[str, tuple[Calibration, Calibration]]
+
+
+def judged_by(terms: ByPair, calibration: Calibration) -> Judged:
+    gaps = pair_gaps(terms, calibration.distortion_weight)
+    _, whole = margins(gaps, calibration, len(terms[0]), CONFIDENCE)
     return Judged(gaps.gap[:, 0], gaps.gap < -whole)
 
 
-def each_pair_alone(own: Scored, region: str) -> list[Trial]:
-    by_pair = zip(*own.fits[region], strict=True)
-    return [
-        ([[one] for one in fits], truth) for fits, truth in zip(by_pair, own.truth.T, strict=True)
-    ]
+def with_fields(one: Scored, region: str, weights: Weights) -> Trial:
+    cases = one.cases[region]
+    return [[case.misregistration.terms(weights) for case in pairs] for pairs in cases], one.truth
 
 
-def _calibration(trials: list[Trial], weight: float) -> Calibration:
-    return fitted_errors([(pair_gaps(fits, weight), truth) for fits, truth in trials], weight)
+def as_warped(one: Scored) -> Trial:
+    terms = [[case.misalignment for case in pairs] for pairs in one.warped[: len(AS_WARPED)]]
+    return terms, one.truth[list(map(WITH_FIELDS.index, AS_WARPED)), : len(terms[0])]
+
+
+def each_pair_alone(terms: ByPair, truth: np.ndarray) -> list[Trial]:
+    return [([[pairs[i]] for pairs in terms], truth[:, [i]]) for i in range(truth.shape[1])]
+
+
+def _merits(one: Scored) -> np.ndarray:
+    """For all the weights `TRIED`. All methods and the better half count alike."""
+
+    def means(weights: Weights) -> np.ndarray:
+        terms, _ = with_fields(one, "no mask", weights)
+        logs = [[t.log_mismatch + weights.distortion * t.distortion for t in row] for row in terms]
+        return np.mean(logs, axis=(1, 2))
+
+    base = means(Weights(0, 0, 0))
+    slopes = np.array([means(Weights(*unit)) - base for unit in np.eye(3)])
+    ties = np.zeros((len(base), len(base)), bool)
+    truth = one.truth.mean(axis=1)
+    merits = [tallies(Judged(base + at @ slopes, ties), truth)[:, 0] for at in product(*TRIED)]
+    return np.mean(merits, axis=1).reshape(list(map(len, TRIED)))
+
+
+def _errors(trials: list[Trial], weight: float) -> tuple[Calibration, Calibration]:
+    def fit(chosen: list[Trial]) -> Calibration:
+        gaps = [(pair_gaps(terms, weight), truth.mean(axis=1)) for terms, truth in chosen]
+        found = fitted_errors(gaps, weight)
+        return found if weight else found._replace(distortion_gap=0)
+
+    return fit([one for trial in trials for one in each_pair_alone(*trial)]), fit(trials)
+
+
+def fitted(sets: Sequence[Scored]) -> Constants:
+    # Ranks move in steps, so neighbouring weights are averaged.
+    merits = ndimage.uniform_filter(np.mean(list(map(_merits, sets)), axis=0), 3, mode="nearest")
+    best = zip(TRIED, np.unravel_index(merits.argmax(), merits.shape), strict=True)
+    weights = Weights(*(round(float(values[index]), 2) for values, index in best))
+    trials = [with_fields(one, region, weights) for one in sets for region in one.cases]
+    calibrations = {
+        "misregistration": _errors(trials, weights.distortion),
+        "misalignment": _errors([as_warped(one) for one in sets if one.warped], 0),
+    }
+    return Constants(weights, calibrations)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
-    folder = parser.parse_args().folder
-    sets = [scored(folder / name) for name in DESIGN]
-    regions = [(own, key) for own in sets for key in own.fits if key != OTHER_CONTRAST]
-    whole = [(own.fits[key], own.truth.mean(axis=1)) for own, key in regions]
-
-    def merit(weight: float) -> float:
-        calibration = Calibration(weight, 0, 0)
-        return np.mean([tallies(by_misfit(fits, calibration), t)[:, 0] for fits, t in whole])
-
-    weight = best_weight(merit)
-    alone = [trial for own, key in regions for trial in each_pair_alone(own, key)]
-    found = _calibration(whole, weight), _calibration(alone, weight)
-    print(f"many pairs: {found[0]}\none pair: {found[1]}")
-    if found != (MANY_PAIRS, ONE_PAIR):
-        raise SystemExit(f"The package has {MANY_PAIRS} and {ONE_PAIR}.")
+    found = fitted(list(scored(parser.parse_args().folder, DESIGN).values()))
+    print(found)
+    if found != (WEIGHTS, OF_PAIRS):
+        raise SystemExit(f"The package has {WEIGHTS} and {OF_PAIRS}.")
 
 
 if __name__ == "__main__":

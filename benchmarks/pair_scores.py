@@ -1,112 +1,136 @@
 """Every score of every registration of one set of pairs, as `compare_pairs` works them out."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
+from contenders import SHUFFLE
 from labelled_groups import GROUPS
-from labelled_pairs import SETS
-from long_runs import kept
+from labelled_pairs import SETS, Pair
+from long_runs import kept, workers
 from pair_registrations import METHODS
 from scipy import ndimage
 from verdict_registrations import nearest_to_the_mean
-from verdict_scores import MASK_MARGIN, REGIONS, open_group
+from verdict_scores import MASK_MARGIN, REGIONS
 
+from regeval.comparison.evaluate.results import CaseResult
 from regeval.comparison.registry import measures_for
 from regeval.comparison.run import evaluate, make_request
-from regeval.measures.misfit.group import MisfitTerms
+from regeval.core.stacks import make_stack
+from regeval.measures.pair_truth import dice_by_label, landmark_distances
+from regeval.warps.foreground import fill_for
+from regeval.warps.pull_kernels import pull_image
 
-OTHER_CONTRAST = "mask, simulated contrast"
+LOST = "lost"  # a shift that leaves three tenths of the image in the frame
+WITH_FIELDS = [*METHODS, LOST]
+# The shuffle's image is a perfect match, which only its field gives away.
+AS_WARPED = [name for name in WITH_FIELDS if name != SHUFFLE]
+BLURRED = [(name, width) for name in ("none", "Greedy NCC 6 1.5") for width in (0.7, 1.5, 3)]
 SIMILARITIES = ("correlation", "local_correlation", "mutual_information")
 PIXELS_A_DICE = 50  # so that a gap of 0.02 in Dice stands for one of a pixel in landmark error
 MOST_TO_A_TEMPLATE = 10
+MOST_WARPED = 4  # pairs of slices, since each warped image takes a search of its own
+
+# Groups of the verdict's benchmark, where each subject and the reference are a pair.
+TO_A_TEMPLATE = ("oasis A", "hippocampus A", "acdc A", "oasis C", "head and neck C")
+KINDS = {name: one.kind for name, one in SETS.items()}
+KINDS |= {name: GROUPS[name].anatomy for name in TO_A_TEMPLATE}
+HELD_OUT = [name for name in KINDS if (SETS | GROUPS)[name].held_out]
+DESIGN = [name for name in KINDS if name not in HELD_OUT]
+
+Fields = dict[str, np.ndarray]
+Cases = list[list[CaseResult]]  # by method, and then by pair
 
 
 @dataclass(frozen=True)
 class Scored:
-    """`truth` is Dice, or stands for it. Arrays are (methods, pairs), and the rest is by region."""
+    """`truth` (methods, pairs) is Dice, or stands for it. `cases` are by region.
+
+    `warped` has the first few pairs without their fields: those `AS_WARPED`, then the `BLURRED`.
+    """
 
     truth: np.ndarray
-    fits: dict[str, list[list[MisfitTerms]]]
-    similarities: dict[str, dict[str, np.ndarray]]
+    cases: dict[str, Cases]
+    warped: Cases
+
+
+def _of_a_set(folder: Path) -> Iterator[tuple[Pair, Fields]]:
+    for name, pair in SETS[folder.name].load().items():
+        yield pair, {method: np.load(folder / f"{method}.npz")[name] for method in METHODS}
+
+
+def _to_a_template(folder: Path) -> Iterator[tuple[Pair, Fields]]:
+    images, labels = np.load(folder / "images.npy"), np.load(folder / "labels.npy")
+    fields = {name: np.load(folder / "fields" / f"{name}.npy", mmap_mode="r") for name in METHODS}
+    fixed = nearest_to_the_mean(images)
+    spacing = np.ones(images.ndim - 1)
+    for moving in np.delete(np.arange(len(images)), fixed)[:MOST_TO_A_TEMPLATE]:
+        pair = Pair(images[fixed], images[moving], spacing, (labels[fixed], labels[moving]))
+        yield pair, {name: np.array(fields[name][moving]) for name in METHODS}
+
+
+def registered_pairs(folder: Path) -> Iterator[tuple[Pair, Fields]]:
+    for pair, fields in (_to_a_template if folder.name in GROUPS else _of_a_set)(folder):
+        lost = np.zeros_like(fields["none"])
+        lost[..., 0] = 0.7 * len(lost)
+        yield pair, fields | {LOST: lost}
 
 
 def rough_mask(labels: np.ndarray) -> np.ndarray:
     return ndimage.distance_transform_edt(labels == 0) <= MASK_MARGIN
 
 
-def in_another_contrast(image: np.ndarray) -> np.ndarray:
-    """Simulated: as from T1 to T2, dark tissue turns bright and bright dark, but air stays dark."""
-    shares = image / np.percentile(image[image > image.mean()], 98)
-    turned = np.interp(shares, [0, 0.08, 0.2, 0.5, 0.8, 1.2], [0, 0.1, 1, 0.65, 0.3, 0.15])
-    noise = np.random.default_rng(0).normal(0, 0.015, image.shape)
-    return np.float32(turned + noise * (image > 0))
+def truth_of(pair: Pair, field: np.ndarray) -> float:
+    if pair.labels is None:
+        errors = landmark_distances(field, *pair.landmarks, pair.grid, pair.grid)
+        return -errors.mean() / pair.spacing.min() / PIXELS_A_DICE
+    fixed, moving = pair.labels
+    warped = pull_image(moving, field, np.eye(fixed.ndim + 1), "nearest")
+    everywhere = np.ones(fixed.shape, bool)
+    return dice_by_label(fixed, warped, moving, everywhere, ~everywhere).mean()
 
 
-def _of_a_set(folder: Path) -> dict:
-    pairs = SETS[folder.name].load()
-    arguments = {"fields": {name: dict(np.load(folder / f"{name}.npz")) for name in METHODS}}
-    for index, side in enumerate(("fixed", "moving")):
-        arguments[side] = {name: both[index].image[0] for name, both in pairs.items()}
-        for kind in ("labels", "landmarks"):
-            found = {name: getattr(both[index], kind) for name, both in pairs.items()}
-            if next(iter(found.values())) is not None:
-                arguments[f"{side}_{kind}"] = found
-    return arguments
+def _cases(pair: Pair, **arguments: object) -> list[CaseResult]:
+    fixed = make_stack(pair.fixed[None], pair.grid)
+    request = make_request({"fixed": fixed, **arguments})
+    wanted = ("misregistration", "misalignment", *SIMILARITIES)
+    evaluation = evaluate(request, [one for one in measures_for(request) if one.name in wanted])
+    return [method.cases[0] for method in evaluation.methods.values()]
 
 
-def _to_a_template(folder: Path) -> dict:
-    """Of a group of the verdict's benchmark: each subject and the reference are a pair."""
-    images, labels, fields = open_group(folder)
-    reference = nearest_to_the_mean(images)
-    others = np.delete(np.arange(len(images)), reference)[:MOST_TO_A_TEMPLATE]
-    return {
-        "fixed": {"template": images[reference]},
-        "moving": {str(i): images[i] for i in others},
-        "fields": {name: {str(i): fields[name][i] for i in others} for name in METHODS},
-        "fixed_labels": {"template": labels[reference]},
-        "moving_labels": {str(i): labels[i] for i in others},
-    }
-
-
-def arguments_for(folder: Path) -> dict:
-    """Of `compare_pairs`, without a mask."""
-    return _to_a_template(folder) if folder.name in GROUPS else _of_a_set(folder)
-
-
-def _variants(arguments: dict) -> dict[str, dict]:
-    if "fixed_labels" not in arguments:
-        return {REGIONS[0]: arguments}
-    labels = arguments["fixed_labels"]
-    masks = {name: rough_mask(np.squeeze(np.asarray(own))) for name, own in labels.items()}
-    masked = arguments | {"mask": masks}
-    turned = {
-        name: in_another_contrast(own)
-        if isinstance(own, np.ndarray)
-        else own.copy(data=in_another_contrast(own.values))
-        for name, own in arguments["moving"].items()
-    }
-    return {REGIONS[0]: arguments, REGIONS[1]: masked, OTHER_CONTRAST: masked | {"moving": turned}}
+def _as_warped(pair: Pair, fields: Fields) -> list[CaseResult]:
+    how = np.eye(3), "linear", fill_for(pair.moving)
+    images = {name: pull_image(pair.moving, fields[name], *how) for name in AS_WARPED}
+    for name, width in BLURRED:
+        images[f"{name}, blurred by {width}"] = ndimage.gaussian_filter(images[name], width)
+    return _cases(pair, warped=images, diagnose=False)
 
 
 def _score(folder: Path) -> Scored:
-    fits = {}
-    similarities = {}
-    for region, arguments in _variants(arguments_for(folder)).items():
-        request = make_request(arguments)
-        evaluation = evaluate(request, measures_for(request))
-        fits[region] = evaluation.by_case(lambda case: case.misfit)
-        values = evaluation.by_case(lambda case: case.values)
-        similarities[region] = {
-            name: np.array([[pair[name] for pair in pairs] for pairs in values])
-            for name in SIMILARITIES
-        }
-    if "labels" in request.provides:
-        truth = evaluation.by_case(lambda case: case.dice.mean())
-    else:
-        truth = evaluation.by_case(lambda case: -case.landmark_errors.mean() / PIXELS_A_DICE)
-    return Scored(np.array(truth), fits, similarities)
+    truth = []
+    cases = {}
+    for pair, fields in registered_pairs(folder):
+        truth.append([truth_of(pair, field) for field in fields.values()])
+        arguments = {"moving": make_stack(pair.moving[None], pair.grid), "fields": fields}
+        masks = [None, rough_mask(pair.labels[0])] if pair.labels else [None]
+        for region, mask in zip(REGIONS, masks, strict=False):
+            cases.setdefault(region, []).append(_cases(pair, **arguments, mask=mask))
+    first = islice(registered_pairs(folder), MOST_WARPED)
+    warped = [_as_warped(pair, fields) for pair, fields in first if pair.fixed.ndim == 2]
+
+    def by_method(by_pair: Cases) -> Cases:
+        return list(map(list, zip(*by_pair, strict=True)))
+
+    by_region = {region: by_method(found) for region, found in cases.items()}
+    return Scored(np.transpose(truth), by_region, by_method(warped))
 
 
-def scored(folder: Path) -> Scored:
+def _scored(folder: Path) -> Scored:
     return kept(_score, folder, "pair-scores")
+
+
+def scored(folder: Path, names: list[str]) -> dict[str, Scored]:
+    with workers() as pool:
+        return dict(zip(names, pool.map(_scored, [folder / name for name in names]), strict=True))

@@ -2,62 +2,123 @@
 
     python benchmarks/pairs.py FOLDER [--design] [--csv FILE]
 
-FOLDER holds what pair_registrations.py made. Regret is how far the method with the best score is
-below the best Dice; for histology, how far above the least TRE, in pixels.
+FOLDER is as for pair_calibration.py. Each set is judged with constants that were fitted without
+any set of its kind. Regret is how far the method with the best score is below the best Dice.
 """
 
 import numpy as np
 import pandas as pd
 from contenders import SHUFFLE
-from labelled_pairs import SETS
 from long_runs import judging_arguments
-from pair_calibration import DESIGN, by_misfit, each_pair_alone
-from pair_registrations import METHODS
-from pair_scores import PIXELS_A_DICE, Scored, scored
+from pair_calibration import Constants, as_warped, each_pair_alone, fitted, judged_by, with_fields
+from pair_scores import (
+    AS_WARPED,
+    BLURRED,
+    DESIGN,
+    HELD_OUT,
+    KINDS,
+    LOST,
+    SIMILARITIES,
+    WITH_FIELDS,
+    Scored,
+    scored,
+)
 from scipy.stats import rankdata
 from verdict_figures import COLUMNS, six_figures, tallies
 from verdict_scores import Judged, by_paired_test
 
-from regeval.measures.misfit.calibration import MANY_PAIRS, ONE_PAIR
+from regeval.measures.misfit.calibration import PAIR_DISTORTION_WEIGHT, Calibration
 
-POOLED = "all sets"
+# The kinds that a mean is taken over. Each counts alike, however many sets it has.
+OF_ONE_ANATOMY = ("heart", "two contrasts", "echo", "liver", "middlebury", "retina", "histology")
+# The errors that misfit had when it ranked pairs.
+OF_MISFIT = Calibration(PAIR_DISTORTION_WEIGHT, 0.19, 0.19)
+
+Trials = list[tuple[Judged, np.ndarray]]
 
 
-def _trials(own: Scored, region: str) -> dict[str, list[tuple[Judged, np.ndarray]]]:
-    truth = own.truth.mean(axis=1)
-    alone = [(by_misfit(fits, ONE_PAIR), one) for fits, one in each_pair_alone(own, region)]
-    trials = {
-        "misfit": [(by_misfit(own.fits[region], MANY_PAIRS), truth)],
-        "misfit, one pair": alone,
-    }
-    for name, values in own.similarities[region].items():
-        trials[name.replace("_", " ")] = [(by_paired_test(-values), truth)]
+def _trials(one: Scored, region: str, constants: Constants) -> dict[str, Trials]:
+    cases = one.cases[region]
+    means = one.truth.mean(axis=1)
+    scores = {"misregistration": with_fields(one, region, constants.weights)}
+    if region == "no mask" and one.warped:
+        scores["misalignment"] = as_warped(one)
+    trials = {}
+    for name, (terms, truth) in scores.items():
+        for_one, for_many = constants.calibrations[name]
+        trials[name] = [(judged_by(terms, for_many), truth.mean(axis=1))]
+        alone = each_pair_alone(terms, truth)
+        trials[f"{name}, one pair"] = [(judged_by(a, for_one), b[:, 0]) for a, b in alone]
+    misfits = [[case.misfit for case in pairs] for pairs in cases]
+    trials["misfit"] = [(judged_by(misfits, OF_MISFIT), means)]
+    for name in SIMILARITIES:
+        values = np.nan_to_num([[case.values[name] for case in pairs] for pairs in cases])
+        trials[name.replace("_", " ")] = [(by_paired_test(-values), means)]
     return trials
 
 
-def _row(trials: list[tuple[Judged, np.ndarray]], unit: float) -> dict[str, float]:
+def _row(trials: Trials) -> dict[str, float]:
     figures = six_figures([tallies(judged, truth) for judged, truth in trials])
-    losses = [truth.max() - truth[judged.scores.argmin()] for judged, truth in trials]
-    places = [rankdata(judged.scores)[METHODS.index(SHUFFLE)] for judged, _ in trials]
-    regrets = {"regret": unit * np.mean(losses), "place of the shuffle": np.mean(places)}
-    return dict(zip(COLUMNS, figures, strict=True)) | regrets
+    row = dict(zip(COLUMNS, figures, strict=True))
+    row["regret"] = np.mean([truth.max() - truth[one.scores.argmin()] for one, truth in trials])
+    names = WITH_FIELDS if len(trials[0][1]) == len(WITH_FIELDS) else AS_WARPED
+    places = np.mean([rankdata(-judged.scores) for judged, _ in trials], axis=0)
+    from_last = dict(zip(names, places, strict=True))
+    return row | {f"{name}, from last": from_last.get(name, np.nan) for name in (SHUFFLE, LOST)}
+
+
+def _pooled(by_set: dict[str, Trials], kinds: dict[str, str]) -> dict[str, float]:
+    by_kind = {}
+    for name, kind in kinds.items():
+        if name in by_set:
+            by_kind.setdefault(kind, []).extend(tallies(*trial) for trial in by_set[name])
+    parts = [np.mean(one, axis=0) for one in by_kind.values()]
+    return dict(zip(COLUMNS, six_figures(parts), strict=True)) if parts else {}
+
+
+def _blur_gains(one: Scored, calibration: Calibration) -> list[tuple[float, bool]]:
+    """For each blurred image: its log score less the sharp one's, and whether it is the winner."""
+    terms = [[case.misalignment for case in pairs] for pairs in one.warped]
+    judged = judged_by(terms, calibration)
+    places = enumerate((AS_WARPED.index(name) for name, _ in BLURRED), len(AS_WARPED))
+    return [(judged.scores[a] - judged.scores[b], judged.beats[a, b]) for a, b in places]
 
 
 def main() -> None:
     arguments = judging_arguments(__doc__)
-    names = DESIGN if arguments.design else [name for name, own in SETS.items() if own.held_out]
-    rows = {}
-    pooled = {}
+    names = DESIGN if arguments.design else HELD_OUT
+    sets = scored(arguments.folder, list(dict.fromkeys(DESIGN + names)))
+    without = {
+        kind: fitted([sets[name] for name in DESIGN if KINDS[name] != kind])
+        for kind in {KINDS[name] for name in names}
+    }
+    found = {}
+    blurs = []
     for name in names:
-        own = scored(arguments.folder / name)
-        unit = PIXELS_A_DICE if name.startswith("histology") else 1
-        for region in own.fits:
-            for score, trials in _trials(own, region).items():
-                rows[score, region, name] = _row(trials, unit)
-                pooled.setdefault((score, region, POOLED), []).extend(trials)
-    rows |= {key: _row(trials, 1) for key, trials in pooled.items()}
+        constants = without[KINDS[name]]
+        print(f"{name}: {constants.weights}")
+        for region in sets[name].cases:
+            for score, trials in _trials(sets[name], region, constants).items():
+                found.setdefault((score, region), {})[name] = trials
+        if sets[name].warped:
+            blurs += _blur_gains(sets[name], constants.calibrations["misalignment"][1])
+    kinds = {name: "two contrasts" if "contrasts" in name else KINDS[name] for name in names}
+    pools = {
+        "all kinds": kinds,
+        "one anatomy": {name: kind for name, kind in kinds.items() if kind in OF_ONE_ANATOMY},
+        "heartbeats": {name: name for name, kind in kinds.items() if kind == "heart"},
+    }
+    rows = {}
+    for key, by_set in found.items():
+        rows |= {(*key, name): _row(trials) for name, trials in by_set.items()}
+        rows |= {(*key, name): _pooled(by_set, members) for name, members in pools.items()}
     table = pd.DataFrame(rows).T.rename_axis(["score", "region", "set"]).sort_index().round(3)
-    print(f"{len(METHODS)} methods\n{table.to_string()}")
+    print(f"{len(WITH_FIELDS)} methods\n{table.to_string()}")
+    gaps, wins = np.transpose(blurs)
+    print(
+        f"Of {len(gaps)} blurred sets of warped images, {np.sum(gaps < 0)} score better than the "
+        f"sharp, by at most {-100 * np.expm1(gaps.min()):.0f}%, and {wins.sum():.0f} are winners."
+    )
     if arguments.csv:
         table.to_csv(arguments.csv)
 

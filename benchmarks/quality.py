@@ -16,7 +16,7 @@ import pandas as pd
 import xarray as xr
 from anatomies import OASIS, SKULLS
 from labelled_groups import as_supplied
-from pair_scores import arguments_for
+from pair_scores import registered_pairs
 
 import regeval
 from regeval.core.grid import Grid
@@ -80,14 +80,15 @@ def _brains(title: str, source: tuple, subjects: slice, method: str) -> Iterator
 
 
 def _hearts(folder: Path) -> Iterator[tuple]:
-    arguments = arguments_for(folder)
-    fixed, moving = (np.array(list(arguments[side].values())) for side in ("fixed", "moving"))
+    pairs, by_pair = zip(*registered_pairs(folder), strict=True)
+    fixed = np.array([pair.fixed for pair in pairs])
+    moving = np.array([pair.moving for pair in pairs])
 
     def judge(chosen: np.ndarray, own: np.ndarray) -> xr.Dataset:
         return regeval.compare_pairs(fixed[chosen], moving[chosen], {"it": own}, pictures=False)
 
     for method in HEART_METHODS:
-        fields = np.array(list(arguments["fields"][method].values()))
+        fields = np.array([by_method[method] for by_method in by_pair])
         yield (folder.name, method, "pairs"), _figures(judge, fields)
 
 

@@ -161,7 +161,7 @@ def _method_options(parser: Parser) -> None:
     add("--convention", action="append", default=[], metavar="[NAME=]TOOL", help=_CONVENTION_HELP)
     add("--affines", **each, help=_AFFINES_HELP)
     add("--invert", action="append", default=[], metavar="NAME", help=_INVERT_HELP)
-    add("--warped", **each, help=_WARPED_HELP)
+    add("--warped", **each, help=f"{_WARPED_HELP}; for pairs without --fields, to be scored")
     add("--study", metavar="FILE", help="a YAML file that names the methods, files and settings")
     add(
         "--skip-failed",

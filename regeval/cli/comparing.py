@@ -57,9 +57,12 @@ def _methods_of(arguments: Namespace) -> dict[str, Any]:
     }
     for name, pattern in _by_name(arguments.fields).items():
         methods.setdefault(name, {}).update(fields=pattern, **convention)
+    for name in _by_name(arguments.warped) if arguments.fixed else ():
+        methods.setdefault(name, {})
     if not methods:
         raise InputError(
-            "name the methods, as NAME=PATTERN or --fields NAME=PATTERN, or give --study"
+            "name the methods, as NAME=PATTERN or --fields NAME=PATTERN; for pairs also as "
+            "--warped NAME=PATTERN; or give --study"
         )
     options = {
         "labels": arguments.labels,

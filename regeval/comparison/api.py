@@ -115,8 +115,8 @@ def compare(
 
 def compare_pairs(
     fixed: Images,
-    moving: Images,
-    fields: Mapping[str, Fields],
+    moving: Images | None = None,
+    fields: Mapping[str, Fields] | None = None,
     mask: Images | Box | None = None,
     *,
     fixed_labels: Images | None = None,
@@ -135,10 +135,10 @@ def compare_pairs(
 ) -> xr.Dataset:
     """Score and rank registrations of moving images to fixed ones, and flag the failed cases.
 
-    log score = log mismatch + distortion weight x distortion
-
-    The two images may differ in contrast or stain. Labels or landmarks, even of a few pairs, lead
-    the verdict. Reasons to distrust the scores are raised as warnings, and kept in the result.
+    The label-free ranking is by misregistration if every method has fields, and otherwise by the
+    misalignment that remains in the warped images. The two images may differ in contrast, stain
+    and field of view. Labels or landmarks, even of a few pairs, lead the verdict. Reasons to
+    distrust the scores are raised as warnings, and kept in the result.
 
     Parameters
     ----------
@@ -152,7 +152,8 @@ def compare_pairs(
         What matters in the fixed images: one mask for all, one for each, or a box of voxels such as
         `np.s_[20:90, 30:100]`. Dice and TRE do not heed it.
     fixed_labels, moving_labels
-        Label maps of both images, for some or all pairs. Fuzzy ones come from `open_labels`.
+        Label maps of both images, for some or all pairs. Fuzzy ones come from `open_labels`. If a
+        method has no fields, the moving ones go by method, and are as that one has warped them.
     fixed_landmarks, moving_landmarks
         Points in both images, as for `landmark_error`: one set, a mapping by name, or their files.
     convention
@@ -169,7 +170,8 @@ def compare_pairs(
     regions
         A label map of the fixed images, one for all or one for each, for misfit by region.
     warped
-        By method: some or all of the moving images as the tool itself warped them, as in `compare`.
+        By method: the moving images as the tool itself warped them. Beside fields, they check
+        those, as in `compare`. For a method without fields they are scored, and need no `moving`.
     diagnose
         False leaves out the estimated error, flags, pictures, regions, folds and similarities.
     tolerance
@@ -180,13 +182,13 @@ def compare_pairs(
     -------
     xarray.Dataset
         Along `registration` and `pair`: `score`, of which lower is better; `error`, the mean over
-        the mask as `estimate_error` has it, with the `judged_share` of the mask; `flagged`, with
-        its `reason` and `residual`;
-        `correlation`, `local_correlation`, `mutual_information` and
-        `folded_share`, which are easy to fool; and with truth, `dice` and `landmark_error`.
-        `misfit` is the scores' geometric mean, with ranks and differences as in `compare`, and so
-        are `mean_dice` and `mean_landmark_error`. `attrs["winner"]` is empty unless one method is
-        significantly the best by `attrs["decided_by"]`.
+        the mask as `estimate_error` has it, with the `judged_share` of the mask; `coverage`;
+        `flagged`, with its `reason` and `residual`; `correlation`, `local_correlation`,
+        `mutual_information` and `folded_share`, which are easy to fool; and with truth, `dice` and
+        `landmark_error`. Along `registration`: the scores' geometric mean, under the name in
+        `attrs["ranked_by"]`, with ranks and differences as in `compare`; likewise `mean_dice` and
+        `mean_landmark_error`; and with fields, `misfit`. `attrs["winner"]` is empty unless one
+        method is significantly the best by `attrs["decided_by"]`.
 
     Examples
     --------
@@ -196,6 +198,9 @@ def compare_pairs(
     >>> negative = -np.roll(fixed, 3, axis=0)
     >>> fields = {"none": np.zeros((64, 64, 2)), "true": np.full((64, 64, 2), [3, 0])}
     >>> compare_pairs(fixed, negative, fields).winner
+    'true'
+    >>> warped = {"none": negative, "true": np.roll(negative, -3, axis=0)}
+    >>> compare_pairs(fixed, warped=warped).winner
     'true'
     """
     return run_comparison(make_request(locals()))

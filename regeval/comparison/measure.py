@@ -31,14 +31,14 @@ class Measure:
     name, long_name, unit, higher_is_better
         Of its variable along `registration`. Headings have the `short_name`, if there is one.
     needs
-        What the request must provide: "group" or "pairs", "fields" of every method, "labels",
-        "landmarks", "regions" and "diagnose".
+        What the request must provide: "group" or "pairs", "fields" of every method or else
+        "warped", "labels", "landmarks", "regions" and "diagnose".
     of_case, compute
         Either a function of one warped case, whose mean is the method's value; or one that makes
         the measure's variables from the whole evaluation.
     features
         What `compute` reads, of the things that take time: "texture", "context", "misfit",
-        "residual" and "error".
+        "misregistration", "misalignment", "residual" and "error".
     role
         A "score" is ranked, and gets a table. An "equivalent" one ranks as another does, and gets
         none. What stands "beside" the scores is shown by its mean, and a "diagnostic" only by case.

@@ -1,5 +1,8 @@
 """One record for each measure, in the order that reports have; and what each variable means."""
 
+from collections.abc import Callable
+from dataclasses import replace
+
 import xarray as xr
 
 from regeval.comparison.measure import LENGTH, Measure
@@ -14,6 +17,7 @@ TRE = "target registration error (TRE)"
 FITS_NOISE = "easy to fool: a warp that fits noise improves it, and a shuffle of pixels wins"
 NO_FOLDS = "easy to fool: no registration at all has no folds"
 JACKKNIFE = "jackknife over subjects"
+RANKING = ("misregistration", "misalignment", "misfit", "specificity")  # the first that is there
 PICTURES = ("scene", "picture", "jacobian_picture", "error_picture")  # for the page alone
 
 
@@ -45,7 +49,21 @@ def _folds(design: str, by_case: str) -> Measure:
     )
 
 
+def _pair_score(name: str, need: str, terms_of: Callable) -> Measure:
+    return Measure(
+        name,
+        name,
+        needs=("pairs", need),
+        compute=label_free.pair_score(terms_of),
+        features=(name,),
+        by_case="score",
+        error="across pairs",
+    )
+
+
 MEASURES = [
+    _pair_score("misregistration", "fields", lambda case: case.misregistration.terms()),
+    _pair_score("misalignment", "warped", lambda case: case.misalignment),
     Measure(
         "misfit",
         "misfit",
@@ -58,10 +76,9 @@ MEASURES = [
     Measure(
         "misfit",
         "misfit",
-        needs=("pairs",),
+        needs=("pairs", "fields"),
         compute=label_free.pair_misfit,
-        features=("misfit",),
-        by_case="score",
+        by_case="pair_misfit",
         parts=("mismatch", "distortion"),
         error="across pairs",
     ),
@@ -207,6 +224,17 @@ MEASURES = [
         role="diagnostic",
     ),
     Measure(
+        "coverage",
+        "share of the mask, or of the foreground, that the moving image covers",
+        higher_is_better=True,
+        needs=("pairs",),
+        compute=mean_of(lambda case: case.coverage),
+        role="diagnostic",
+        by_case="coverage",
+        short_name="Coverage",
+        form="{:.0%}",
+    ),
+    Measure(
         "sharpness",
         "root mean square gradient, over the image's standard deviation",
         f"1/{LENGTH}",
@@ -271,7 +299,7 @@ _OTHERS = {
     "difference_high": ("upper confidence limit of that excess", "%"),
     "standing": (_DERIVED["_standing"][0].format("the label-free score"), ""),
     "subject_margin": ("half-width of the interval for the choice of cases alone", "%"),
-    "share_ahead": ("share of the image where misfit is below that of the other method", ""),
+    "share_ahead": ("share of the image where the score is below that of the other method", ""),
     "mismatch": ("share of the images' detail that is left unexplained", ""),
     "subject_mismatch": ("mismatch of the subject", ""),
     "pair_mismatch": ("mismatch of the pair", ""),
@@ -316,7 +344,11 @@ def measures_in(result: xr.Dataset) -> list[Measure]:
     """Those that it has a variable of. Groups and pairs use some names differently."""
     other_design = "group" if case_dim(result) == "pair" else "pairs"
     fitting = [measure for measure in MEASURES if other_design not in measure.needs]
-    return [measure for measure in fitting if measure.name in result or measure.case_name in result]
+    found = [one for one in fitting if one.name in result or one.case_name in result]
+    found = [one for one in found if one.name in result or not one.is_ranked]
+    if other_design == "group" and result.attrs.get("ranked_by") == "misfit":  # as 0.1 stored it
+        return [replace(one, by_case="score") if one.name == "misfit" else one for one in found]
+    return found
 
 
 def measure_named(result: xr.Dataset, name: str) -> Measure:

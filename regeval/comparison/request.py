@@ -165,10 +165,12 @@ class Request:
     @property
     def provides(self) -> set[str]:
         """What a measure may need."""
+        has_fields = all(given.field for given in self.cases[0].inputs.values())
         is_provided = {
             "group": self.space is not None,
             "pairs": self.space is None,
-            "fields": all(given.field for given in self.cases[0].inputs.values()),
+            "fields": has_fields,
+            "warped": not has_fields,
             "labels": any(case.has_labels for case in self.cases),
             "landmarks": any(case.landmarks for case in self.cases),
             "regions": self.reference.regions is not None,

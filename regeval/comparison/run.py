@@ -15,7 +15,7 @@ from regeval.comparison.inputs.pairs import match_pairs
 from regeval.comparison.measure import Measure, Variables
 from regeval.comparison.qc.cautions import cautions_for
 from regeval.comparison.qc.flags import flag_variables
-from regeval.comparison.registry import describe, measures_for, ranked_by, truths_in
+from regeval.comparison.registry import RANKING, describe, measures_for, ranked_by, truths_in
 from regeval.comparison.request import Options, Request
 from regeval.comparison.result import Comparison
 from regeval.comparison.stats.decision import decide, worth_labelling
@@ -102,7 +102,7 @@ def run_comparison(request: Request) -> xr.Dataset:
     if request.options.diagnose:
         result.update(flag_variables(evaluation, result))
 
-    score = "misfit" if "misfit" in result else "specificity"
+    score = next(name for name in RANKING if name in result)
     result.attrs = _settings(evaluation) | result.attrs | {"ranked_by": score}
     truths = truths_in(result)
     winner, deciding = decide(result, ranked_by(result), truths)

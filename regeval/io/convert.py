@@ -24,7 +24,7 @@ from regeval.core.stacks import (
     on_grid_of,
     with_subject_axis,
 )
-from regeval.errors import InputError
+from regeval.errors import InputError, warn
 from regeval.io.formats.objects import (
     array_of,
     file_of,
@@ -315,6 +315,30 @@ def to_group_or_image(
         is_single = array.ndim in (2, ndim) and not has_lost_channels
         given = array[None] if is_single else array
     return to_group(given, what, content, role)
+
+
+def spatial_ndim(fixed: Any, warped: Any) -> int | None:
+    """Of bare arrays, where no field tells. Three axes in both may be a volume or a stack of
+    slices: in a volume, slices differ more the further apart they are."""
+    arrays = [one for one in (fixed, warped) if is_array(one) and not isinstance(one, xr.DataArray)]
+    counts = sorted(np.ndim(one) for one in arrays)
+    if 3 not in counts:
+        return 2 if counts[:1] == [2] else None
+    if len(arrays) == 1:
+        other = to_group_or_image(warped if arrays[0] is fixed else fixed, "images", "image", None)
+        return other[0].grid.ndim
+    if counts != [3, 3]:
+        return counts[0]
+    voxels = np.asarray(array_of(fixed), np.float32)
+    lags = (1, len(voxels) // 4) if len(voxels) >= 8 else ()
+    steps = [np.nanmean((voxels[lag:] - voxels[:-lag]) ** 2) for lag in lags]
+    is_volume = bool(steps) and steps[1] > 1.25 * steps[0]
+    if is_volume != (3 * len(voxels) > min(voxels.shape[1:])):
+        warn(
+            f"the array of shape {voxels.shape} is taken for "
+            f"{'one volume' if is_volume else 'a stack of slices'}. A list of images is unambiguous"
+        )
+    return 3 if is_volume else 2
 
 
 def to_points(given: Any) -> Any:

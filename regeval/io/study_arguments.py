@@ -130,14 +130,17 @@ def _group_arguments(study: Study) -> Arguments:
 
 
 def _check_is_for_pairs(study: Study) -> None:
-    if not (study.get("fixed") and study.get("moving")):
+    has_fields = any("fields" in method for method in study["methods"].values())
+    if not study.get("fixed") or (has_fields and not study.get("moving")):
         raise InputError("pairs need both the fixed and the moving images")
     strays = [key for key in (*GROUP_FILES, "drawn_on") if study.get(key)]
     strays += [key for key in study["settings"] if key not in PAIR_SETTINGS]
     for name, method in study["methods"].items():
-        if "fields" not in method:
-            raise InputError(f"pairs are scored by their fields, and {name} has none")
-        strays += [key for key in ("images", "labels") if method.get(key)]
+        if not method.keys() & {"fields", "warped"}:
+            raise InputError(
+                f"pairs are scored by their fields or their warped images, and {name} has none"
+            )
+        strays += [key for key in ("images", "labels") if "fields" in method and method.get(key)]
     if strays:
         raise InputError(
             f"for groups, and not for pairs: {listed(dict.fromkeys(strays))}. Pairs take the "
@@ -150,26 +153,30 @@ def _pair_arguments(study: Study) -> Arguments:
     mask = _box_in(study) or study.get("mask")
     # What is both fixed and moving is opened once, so that it is read once too.
     opened = cache(partial(to_subjects, colour=study.get("colour", False)))
-    fields = {name: transforms_of(method, study) for name, method in study["methods"].items()}
+    methods = study["methods"].items()
+    fields = {name: transforms_of(one, study) for name, one in methods if "fields" in one}
     arguments = Arguments(fields=fields, mask=mask, **study["settings"])
     if study.get("regions"):
         arguments["regions"] = opened(study["regions"], "regions", "hard")
-    methods = study["methods"].items()
     if warped := {name: method["warped"] for name, method in methods if method.get("warped")}:
         colour = study.get("colour", False)
         arguments["warped"] = {
             name: to_subjects(files, role="registered", colour=colour)
             for name, files in warped.items()
         }
+    content: Any = "fuzzy" if study.get("fuzzy") else "hard"
     for side in ("fixed", "moving"):
-        arguments[side] = opened(study[side])
+        arguments[side] = opened(study[side]) if study.get(side) else None
         if labels := study.get(f"{side}_labels"):
-            arguments[f"{side}_labels"] = opened(
-                labels, "labels", "fuzzy" if study.get("fuzzy") else "hard"
-            )
+            arguments[f"{side}_labels"] = opened(labels, "labels", content)
         if points := study.get(f"{side}_landmarks"):
             space = study.get("landmark_space", "ras")
             arguments[f"{side}_landmarks"] = landmarks_by_subject(points, space)
+    if warped_labels := {name: one["labels"] for name, one in methods if one.get("labels")}:
+        by_method = dict.fromkeys(fields, arguments.get("moving_labels"))
+        for name, files in warped_labels.items():
+            by_method[name] = opened(files, "labels", content, role="registered")
+        arguments["moving_labels"] = by_method
     return arguments
 
 

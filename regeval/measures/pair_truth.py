@@ -1,6 +1,7 @@
 """How well one field carries labels and landmarks from one image to another."""
 
 import numpy as np
+from scipy import ndimage
 
 from regeval.core.grid import Grid
 from regeval.core.labels import label_codes
@@ -20,20 +21,33 @@ def _sizes(labels: np.ndarray) -> dict[int, int]:
     return dict(zip(ids[present].tolist(), counts[present].tolist(), strict=True))
 
 
+def _rim(beyond: np.ndarray) -> np.ndarray:
+    return ndimage.binary_dilation(beyond) if beyond.any() else beyond
+
+
 def dice_by_label(
-    fixed: np.ndarray, warped: np.ndarray, moving: np.ndarray, known: np.ndarray
+    fixed: np.ndarray, warped: np.ndarray, moving: np.ndarray, known: np.ndarray, beyond: np.ndarray
 ) -> np.ndarray:
     """For the labels that both originals have, so that one which a warp loses counts as zero.
 
-    >>> fixed, warped = np.array([1, 1, 2, 3]), np.array([1, 0, 0, 0])
-    >>> dice_by_label(fixed, warped, np.array([1, 2]), np.ones(4, bool)).round(2).tolist()
-    [0.67, 0.0]
+    A label that the moving image's field of view cuts is not held to what lies `beyond` it.
+
+    >>> fixed, warped = np.array([1, 1, 2, 3, 4, 4]), np.array([1, 0, 0, 0, 4, 0])
+    >>> known, beyond = np.ones(6, bool), np.arange(6) == 5
+    >>> dice_by_label(fixed, warped, np.array([1, 2, 4]), known, beyond).round(2).tolist()
+    [0.67, 0.0, 1.0]
     """
-    in_fixed = _sizes(fixed * known)
-    in_warped = _sizes(warped * known)
-    shared = _sizes(fixed * (known & (fixed == warped)))
-    ids = sorted(in_fixed.keys() & _sizes(moving).keys())
-    return np.array([2 * shared.get(i, 0) / (in_fixed[i] + in_warped.get(i, 0)) for i in ids])
+
+    def overlaps(within: np.ndarray, ids: list[int]) -> np.ndarray:
+        in_fixed, in_warped = _sizes(fixed * within), _sizes(warped * within)
+        shared = _sizes(fixed * (within & (fixed == warped)))
+        sizes = np.array([in_fixed.get(i, 0) + in_warped.get(i, 0) for i in ids])
+        return 2 * np.array([shared.get(i, 0) for i in ids]) / np.maximum(sizes, 1)
+
+    ids = sorted(_sizes(fixed * known).keys() & _sizes(moving).keys())
+    is_cut = np.isin(ids, list(_sizes(warped[_rim(beyond)])))
+    whole = overlaps(known, ids)
+    return np.where(is_cut, overlaps(known & ~beyond, ids), whole) if is_cut.any() else whole
 
 
 def landmark_distances(
@@ -49,16 +63,24 @@ def landmark_distances(
 
 
 def fuzzy_dice_by_label(
-    fixed: np.ndarray, warped: SparseLabels, moving: np.ndarray, known: np.ndarray
+    fixed: np.ndarray,
+    warped: SparseLabels,
+    moving: np.ndarray,
+    known: np.ndarray,
+    beyond: np.ndarray,
 ) -> np.ndarray:
     """Twice the sum of the lesser memberships, over the sum of both. The originals have their
     labels on a last axis, and the `fixed` one has none of the background."""
     n_labels = fixed.shape[-1]
-    memberships = fixed.reshape(-1, n_labels) * known.reshape(-1, 1)
-    warped = warped.within(known)
-    lesser = np.minimum(memberships[warped.voxels, warped.ids], warped.weights)
-    shared = np.bincount(warped.ids, lesser, n_labels)
-    fixed_sizes = memberships.sum(axis=0, dtype=float)
-    sizes = fixed_sizes + np.bincount(warped.ids, warped.weights, n_labels)
-    is_in_both = (fixed_sizes > 0) & (moving.reshape(-1, n_labels) > 0).any(axis=0)
-    return 2 * shared[is_in_both] / sizes[is_in_both]
+
+    def overlaps(within: np.ndarray) -> np.ndarray:
+        memberships = fixed.reshape(-1, n_labels) * within.reshape(-1, 1)
+        part = warped.within(within)
+        lesser = np.minimum(memberships[part.voxels, part.ids], part.weights)
+        sizes = memberships.sum(axis=0, dtype=float) + np.bincount(part.ids, part.weights, n_labels)
+        return 2 * np.bincount(part.ids, lesser, n_labels) / np.maximum(sizes, 1e-12)
+
+    is_in_both = (fixed[known] > 0).any(axis=0) & (moving.reshape(-1, n_labels) > 0).any(axis=0)
+    at_the_rim = warped.within(_rim(beyond))
+    is_cut = np.isin(np.arange(n_labels), at_the_rim.ids[at_the_rim.weights >= 0.5])
+    return np.where(is_cut, overlaps(known & ~beyond), overlaps(known))[is_in_both]

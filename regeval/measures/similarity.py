@@ -21,53 +21,50 @@ def _bins(values: np.ndarray) -> np.ndarray:
     return np.minimum(places.astype(np.intp), N_BINS - 1)
 
 
-def _mean_and_variance(image: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    mean = ndimage.uniform_filter(image, WINDOW)
-    return mean, ndimage.uniform_filter(image * image, WINDOW) - mean * mean
+def _local_correlation(
+    fixed: np.ndarray, image: np.ndarray, known: np.ndarray, counted: np.ndarray
+) -> float:
+    """The mean over the windows in which the fixed image is not flat, each over what is `known`."""
+    shares = np.maximum(ndimage.uniform_filter(known.astype(np.float32), WINDOW)[counted], 1e-6)
+
+    def local(values: np.ndarray) -> np.ndarray:
+        return ndimage.uniform_filter(known * values, WINDOW)[counted] / shares
+
+    fixed_mean, mean = local(fixed), local(image)
+    fixed_variance = local(fixed * fixed) - fixed_mean**2
+    variance = local(image * image) - mean**2
+    covariance = local(fixed * image) - fixed_mean * mean
+    varies = fixed_variance > FLAT
+    spreads = np.sqrt(fixed_variance[varies] * np.maximum(variance[varies], FLAT))
+    correlations = np.clip(covariance[varies] / spreads, -1, 1)
+    return float(correlations.mean(dtype=float)) if varies.any() else np.nan
 
 
-class Similarity:
-    """Of images to a fixed one, over the `counted` voxels.
+def _mutual_information(fixed: np.ndarray, values: np.ndarray) -> float:
+    """In nats, with even bins over each image's range."""
+    counts = np.bincount(N_BINS * _bins(fixed) + _bins(values), minlength=N_BINS**2)
+    joint = counts.reshape(N_BINS, N_BINS) / len(values)
+    apart = np.outer(joint.sum(axis=1), joint.sum(axis=0))
+    seen = joint > 0
+    return float((joint[seen] * np.log(joint[seen] / apart[seen])).sum())
+
+
+def similarities(fixed: np.ndarray, image: np.ndarray, counted: np.ndarray) -> dict[str, float]:
+    """Over the `counted` voxels, which are NaN in neither image.
 
     >>> ramp = np.add.outer(np.arange(8.0), np.arange(8))
-    >>> found = Similarity(ramp, np.ones((8, 8), bool)).of(-2 * ramp)
+    >>> found = similarities(ramp, -2 * ramp, np.ones((8, 8), bool))
     >>> round(found["correlation"], 4), round(found["local_correlation"], 4)
     (-1.0, -1.0)
     """
-
-    def __init__(self, fixed: np.ndarray, counted: np.ndarray) -> None:
-        (box,) = ndimage.find_objects(counted.view(np.uint8))
-        reach = WINDOW // 2
-        self._box = tuple(slice(max(span.start - reach, 0), span.stop + reach) for span in box)
-        self._counted = counted[self._box]
-        self._fixed = _standardised(fixed[self._box], self._counted)
-        self._values = self._fixed[self._counted]
-        self._bins = _bins(self._values)
-        self._mean, self._variance = _mean_and_variance(self._fixed)
-        self._varies = self._counted & (self._variance > FLAT)
-
-    def _local_correlation(self, image: np.ndarray) -> float:
-        """The mean over the windows in which the fixed image is not flat."""
-        mean, variance = _mean_and_variance(image)
-        covariance = ndimage.uniform_filter(self._fixed * image, WINDOW) - self._mean * mean
-        chosen = self._varies
-        spreads = np.sqrt(self._variance[chosen] * np.maximum(variance[chosen], FLAT))
-        correlations = np.clip(covariance[chosen] / spreads, -1, 1)
-        return float(correlations.mean(dtype=float)) if chosen.any() else np.nan
-
-    def _mutual_information(self, values: np.ndarray) -> float:
-        """In nats, with even bins over each image's range."""
-        counts = np.bincount(N_BINS * self._bins + _bins(values), minlength=N_BINS**2)
-        joint = counts.reshape(N_BINS, N_BINS) / len(values)
-        apart = np.outer(joint.sum(axis=1), joint.sum(axis=0))
-        seen = joint > 0
-        return float((joint[seen] * np.log(joint[seen] / apart[seen])).sum())
-
-    def of(self, image: np.ndarray) -> dict[str, float]:
-        image = _standardised(image[self._box], self._counted)
-        values = image[self._counted]
-        return {
-            "correlation": float(np.mean(self._values * values, dtype=float)),
-            "local_correlation": self._local_correlation(image),
-            "mutual_information": self._mutual_information(values),
-        }
+    (spans,) = ndimage.find_objects(counted.view(np.uint8))
+    reach = WINDOW // 2
+    box = tuple(slice(max(span.start - reach, 0), span.stop + reach) for span in spans)
+    counted = counted[box]
+    known = np.isfinite(fixed[box]) & np.isfinite(image[box])
+    fixed, image = (_standardised(one[box], counted) for one in (fixed, image))
+    return {
+        "correlation": float(np.mean(fixed[counted] * image[counted], dtype=float)),
+        "local_correlation": _local_correlation(fixed, image, known, counted),
+        "mutual_information": _mutual_information(fixed[counted], image[counted]),
+    }

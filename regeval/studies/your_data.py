@@ -89,11 +89,12 @@ def _cheat_claim(result: xr.Dataset, measure: str, title: str) -> Claim:
 
 def your_data_claims(result: xr.Dataset) -> list[Claim]:
     if "pair" in result.dims:
-        of_methods = result[[name for name in ("misfit", "mean_dice") if name in result]]
+        score = result.ranked_by
+        of_methods = result[[name for name in (score, "mean_dice") if name in result]]
         as_a_groups = (
             of_methods.rename(mean_dice="overlap") if "mean_dice" in result else of_methods
         )
-        return _agreement_claims(as_a_groups, "misfit", "Misfit", EXTENSION)
+        return _agreement_claims(as_a_groups, score, score.capitalize(), EXTENSION)
     claims = _agreement_claims(result, "specificity", "Specificity", "the texture paper: it does")
     for measure, title in {"robust_specificity": "Robust specificity", "misfit": "Misfit"}.items():
         claims += _agreement_claims(result, measure, title, EXTENSION)

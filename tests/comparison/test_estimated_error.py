@@ -108,7 +108,9 @@ def test_a_pair_without_a_match_fails_but_is_given_no_size():
     found = regeval.compare_pairs(FIXED[0], FIXED[1], {"any": EXACT[0]}, tolerance=3)
     assert (found.outcome.item(), found.flagged.item()) == ("fail", True)
     assert np.isnan([found.error, found.error_low, found.error_high]).all()
-    assert "0 of 1 case exceeds 3 voxels; 1 failed because no match was found" in comparison_text(found)
+    assert "0 of 1 case exceeds 3 voxels; 1 failed because no match was found" in comparison_text(
+        found
+    )
     assert np.isnan(regeval.estimate_error(FIXED[0], FIXED[1]).mean_error_low)
 
 

@@ -62,7 +62,7 @@ def compared(dim, fields=FIELDS, **options):
 
 
 def mean_step(case):
-    return np.linalg.norm(case.field * case.grid.spacing, axis=-1)[case.counted].mean()
+    return np.linalg.norm(case.field * case.grid.spacing, axis=-1).mean()
 
 
 @pytest.mark.parametrize("dim", DESIGNS)
@@ -100,9 +100,9 @@ def test_a_measure_of_a_case_leaves_out_what_is_nan_for_another_method(dim, monk
         "n_counted", "voxels", of_case=lambda case: np.isfinite(case.image[case.counted]).sum()
     )
     monkeypatch.setattr(registry, "MEASURES", [*registry.MEASURES, toy])
-    holed = TRUE.copy()
+    holed = 0 * TRUE
     holed[:, :4] = np.nan
-    result = compared(dim, {"true": TRUE, "holed": holed})
+    result = compared(dim, {"none": 0 * TRUE, "holed": holed})
     assert (result.n_counted_by_case == (SHAPE[0] - 4) * SHAPE[1]).all()
 
 
@@ -157,8 +157,11 @@ def test_the_tools_own_warped_images_check_its_fields(dim):
     )
     with pytest.warns(InputWarning, match="transforms of half may be misread.*tool's own warped"):
         compared(dim, warped={"half": regeval.warp(IMAGES, -2 * TRUE).values})
+
+
+def test_a_groups_warped_images_need_their_methods_fields():
     with pytest.raises(InputError, match="given for ants, but the methods are true, half"):
-        compared(dim, warped={"ants": warped})
+        compared("subject", warped={"ants": IMAGES})
 
 
 @pytest.mark.parametrize("dim", DESIGNS)

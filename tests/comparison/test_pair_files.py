@@ -51,7 +51,7 @@ def by_pair(output, method, key):
     return pd.DataFrame(output["methods"][method]["quality"]).sort_values("pair")[key].to_numpy()
 
 
-def assert_as_from_arrays(output, expected, keys=("score", "dice", "correlation")):
+def assert_as_from_arrays(output, expected, keys=("pair_misfit", "dice", "correlation")):
     for method in ("true", "none"):
         for key in keys:
             wanted = expected[key].sel(registration=method)
@@ -210,7 +210,9 @@ def test_learn2regs_names_choose_the_images_from_one_folder(task, expected):
     images = "Lung/imagesTr"
     fields = {"true": "true", "none": "none"}
     result = regeval.compare_pairs(images, images, fields, "Lung/masksTr", convention="voxel")
-    np.testing.assert_allclose(result.score, expected.score, rtol=3e-3)
+    np.testing.assert_allclose(result.pair_misfit, expected.pair_misfit, rtol=3e-3)
+    # The headers lie apart, so the search starts from a field's pose, and ends a little elsewhere.
+    np.testing.assert_allclose(result.score, expected.score, rtol=0.02)
 
 
 def test_an_image_that_is_in_several_pairs_is_read_once(cli, reads):

@@ -14,7 +14,7 @@ from regeval import InputError, InputWarning
 from regeval.comparison.report.verdict import verdict
 from regeval.core.grid import Grid
 from regeval.core.stacks import make_stack
-from regeval.measures.misfit.calibration import MANY_PAIRS
+from regeval.measures.misfit.calibration import PAIR_DISTORTION_WEIGHT
 from regeval.studies.your_data import rank_shuffle
 
 SHAPE = (64, 70)
@@ -31,7 +31,7 @@ def compared(fixed=FIXED, moving=MOVING, fields=FIELDS, *mask, **settings):
 
 
 def best_first(result):
-    return result.misfit.to_series().sort_values().index.tolist()
+    return result.misregistration.to_series().sort_values().index.tolist()
 
 
 @pytest.mark.parametrize("shape", [SHAPE, (30, 34, 28)])
@@ -45,9 +45,10 @@ def test_the_true_fields_win_and_a_shuffle_that_correlates_well_is_last(shape):
     assert best_first(result) == ["true", "none", "shuffle"]
     assert result.correlation.sel(registration="shuffle").min() > 0.98
     assert all("easy to fool" in result[name].caution for name in ("correlation", "folded_share"))
-    parts = result.pair_mismatch * np.exp(MANY_PAIRS.distortion_weight * result.pair_distortion)
-    np.testing.assert_allclose(result.score, parts)
-    np.testing.assert_allclose(result.misfit, stats.gmean(result.score, axis=1))
+    parts = result.pair_mismatch * np.exp(PAIR_DISTORTION_WEIGHT * result.pair_distortion)
+    np.testing.assert_allclose(result.pair_misfit, parts)
+    np.testing.assert_allclose(result.misfit, stats.gmean(result.pair_misfit, axis=1))
+    np.testing.assert_allclose(result[result.ranked_by], stats.gmean(result.score, axis=1))
 
 
 CONTRASTS = {
@@ -247,4 +248,4 @@ def test_on_real_hearts_the_score_follows_dice(real_data):
     masks = [ndimage.distance_transform_edt(own == 0) <= 4 for own in ours]
     result = compared(fixed, moving, fields, masks, fixed_labels=ours, moving_labels=theirs)
     assert best_first(result)[2:] == ["none", "shuffle"]
-    assert result.mean_dice.max() - result.mean_dice[result.misfit.argmin(...)] < 0.02
+    assert result.mean_dice.max() - result.mean_dice[result.misregistration.argmin(...)] < 0.02

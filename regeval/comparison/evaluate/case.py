@@ -23,10 +23,9 @@ from regeval.errors import InputError
 from regeval.io.thumbnails.camera import Camera
 from regeval.measures.label_sums import sparse_fuzzy
 from regeval.measures.misfit.detail import FineLattice, WarpedDetail, detail_on_grid, warp_detail
-from regeval.measures.similarity import Similarity
 from regeval.models.context import Lattice
 from regeval.models.gram import missing_bits
-from regeval.warps.fields import is_identity
+from regeval.warps.fields import identity_field, is_identity
 from regeval.warps.foreground import levels_if_any
 from regeval.warps.jacobian import central_determinant
 from regeval.warps.resample import SparseLabels
@@ -105,14 +104,16 @@ class CaseFeatures:
         return int(np.bitwise_count(folds).sum()) / n_voxels
 
     def case_values(
-        self, frame: Frame, counted: np.ndarray, to_fixed: Similarity | None = None
+        self, frame: Frame, counted: np.ndarray, covered: np.ndarray | None = None
     ) -> dict[str, float]:
         if not frame.plan.case_measures or self.image is None:
             return {}
         field = self.field.load() if self.field and "field" in frame.plan.features else None
-        case = WarpedCase(
-            frame.grid, frame.image_of(self.image), counted, frame.fixed, field, to_fixed
-        )
+        if not counted.any():
+            return dict.fromkeys(frame.plan.case_measures, np.nan)
+        image = frame.image_of(self.image)
+        image = image if covered is None else np.where(covered, image, np.float32(np.nan))
+        case = WarpedCase(frame.grid, image, counted, frame.fixed, field)
         return {name: float(of_case(case)) for name, of_case in frame.plan.case_measures.items()}
 
 
@@ -151,7 +152,7 @@ def _warp(
     labels = jacobian = folds = detail = context = thumbnails = samples = None
     if files.labels:
         labels = _label_row(reader.warped_labels(files.labels, field, grid), files.labels, layout)
-    if frame.options.diagnose:
+    if frame.options.diagnose and files.field:
         jacobian = central_determinant(field)
         folds = np.packbits(layout.row(jacobian) <= 0)
     if lattice := frame.context_lattice:
@@ -160,7 +161,7 @@ def _warp(
         context = KeptContext(contrast, store.keep_array(on_lattice), sparse)
     if (fine := frame.detail_lattice) and "misfit" in frame.plan.features:
         original = reader.detail(files.image, fine.scale)
-        detail = warp_detail(original, field, fine, store, with_intensity=frame.is_pair)
+        detail = warp_detail(original, fine.vectors(field), fine, store)
     elif fine:  # as for the other methods, which have no fields
         detail = detail_on_grid(image, fine, store)
     if frame.camera:
@@ -170,7 +171,7 @@ def _warp(
         if frame.is_pair and frame.fixed is not None:
             target = target or (frame.fixed, files.probe.grid)
         samples = files.probe.sample(field, reader.original(files.image), target)
-    result = CaseResult(is_identity(field), thumbnails, samples)
+    result = CaseResult(bool(files.field) and is_identity(field), thumbnails, samples)
     row = layout.row(image)
     kept_field = store.keep_array(field) if "field" in frame.plan.features else None
     return CaseFeatures(result, row, missing_bits(row), labels, folds, kept_field, detail, context)
@@ -179,10 +180,12 @@ def _warp(
 def _evaluate_method(
     reader: Reader, files: MethodFiles, frame: Frame, store: RowStore, finish: Finish[T]
 ) -> T:
-    if files.field is None:
+    if files.field is None and not frame.is_pair:
         return finish(_read_registered(reader, files, frame, store), files, None)
+    given = reader.read(files.field) if files.field else identity_field(frame.grid)
     # Laid out once as the rows are, so that all that is warped by it is too.
-    field = frame.layout.field(frame.layout.planes(reader.read(files.field)), frame.grid.shape)
+    field = frame.layout.field(frame.layout.planes(given), frame.grid.shape)
+    del given
     return finish(_warp(reader, files, field, frame, store), files, field)
 
 

@@ -1,6 +1,6 @@
 """A pair's reduction: each method's features against the fixed image, in the pair's own task."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -13,7 +13,7 @@ from regeval.comparison.evaluate.case import (
     evaluate_case,
     without_failures,
 )
-from regeval.comparison.evaluate.error import PairErrors, error_levels
+from regeval.comparison.evaluate.error import case_error, error_levels
 from regeval.comparison.evaluate.reader import (
     FileRef,
     MethodFiles,
@@ -25,20 +25,21 @@ from regeval.comparison.evaluate.reader import (
 from regeval.comparison.evaluate.results import CaseResult, Evaluation, MethodResult, Plan
 from regeval.comparison.request import FixedInput, Landmarks, Options, Request
 from regeval.core.layout import Layout
-from regeval.engine.rows import Row, RowStore, row_store, whole_row
+from regeval.engine.rows import Row, RowStore, row_store
 from regeval.engine.tasks import compute, task
 from regeval.errors import InputError
 from regeval.io.thumbnails.camera import camera_for
 from regeval.measures.agreement import Agreement, agreement_of
+from regeval.measures.coverage import Coverage, coverage_of
 from regeval.measures.label_sums import without_background
 from regeval.measures.misfit.calibration import PAIR_DISTORTION_WEIGHT
-from regeval.measures.misfit.detail import FineLattice, WarpedDetail, warp_detail
-from regeval.measures.misfit.pair import PairMisfit
+from regeval.measures.misfit.detail import FineLattice, WarpedDetail
+from regeval.measures.misfit.pair import PairMisfit, fixed_detail, inner_part
+from regeval.measures.pair_scorer import FieldScorer, Scorer, scorer_for
 from regeval.measures.pair_truth import dice_by_label, fuzzy_dice_by_label, landmark_distances
 from regeval.measures.residual import Patches
-from regeval.measures.similarity import Similarity
 from regeval.models.context import foreground_radius, scale_for
-from regeval.warps.fields import identity_field
+from regeval.warps.fields import voxel_map
 from regeval.warps.resample import SparseLabels
 
 LEAST_GROUP = 3  # pairs of one fixed image, to be taken as a group with its template
@@ -59,9 +60,15 @@ class _Fixed:
     def counted(self, missing: np.ndarray) -> np.ndarray:
         return ~missing if self.frame.mask is None else self.frame.mask & ~missing
 
-    def misfit(self, missing: np.ndarray) -> PairMisfit:
+    def misfit(self, missing: np.ndarray, seen: np.ndarray) -> PairMisfit:
+        """Within the aperture that is `seen`, unless the mask lies at its edge."""
+        detail = self.detail
+        unseen = missing | ~seen
+        if (unseen != missing).any() and self.counted(~inner_part(unseen, self.lattice)).any():
+            missing = unseen
+            detail = fixed_detail(self.image, seen, self.lattice)
         is_masked = self.frame.mask is not None
-        return PairMisfit(self.detail, self.lattice, self.counted(missing), missing, is_masked)
+        return PairMisfit(detail, self.lattice, self.counted(missing), missing, is_masked)
 
 
 class _FixedFiles(NamedTuple):
@@ -113,10 +120,7 @@ def _prepare_fixed(
         foreground_radius(image, given_grid, file.source), given_grid.spacing.min()
     )
     lattice = FineLattice(file.grid, scale)
-    original = reader.detail(file, scale)
-    detail = warp_detail(
-        original, identity_field(file.grid), lattice, RowStore(None), with_intensity=True
-    )
+    detail = fixed_detail(image, np.isfinite(image), lattice)
     camera = camera_for(given_grid, image, mask, *sizes) if options.pictures else None
     scene = camera.scene("fixed image", image, outlined, mask) if camera else ""
     frame = Frame(
@@ -127,55 +131,66 @@ def _prepare_fixed(
         is_pair=True,
         mask=mask,
         fixed=image,
-        detail_lattice=lattice,
+        detail_lattice=None,
         context_lattice=None,
         camera=camera,
     )
     return _Fixed(frame, image, lattice, detail, labels, regions, scene)
 
 
-def _dice(
-    features: CaseFeatures, fixed: _Fixed, moving: Any, known: np.ndarray
-) -> np.ndarray | None:
-    if features.labels is None or fixed.labels is None:
+class _Method(NamedTuple):
+    """`coverage` is in packed bits."""
+
+    features: CaseFeatures
+    coverage: Coverage
+    labels: FileRef | None
+
+
+def _dice(reader: Reader, method: _Method, fixed: _Fixed, *masks: np.ndarray) -> np.ndarray | None:
+    warped = method.features.labels
+    if warped is None or fixed.labels is None or method.labels is None:
         return None
-    if isinstance(features.labels, SparseLabels):
-        return fuzzy_dice_by_label(fixed.labels, features.labels, moving, known)
-    return dice_by_label(fixed.labels, fixed.frame.image_of(features.labels), moving, known)
+    moving = reader.original_labels(method.labels)
+    if isinstance(warped, SparseLabels):
+        return fuzzy_dice_by_label(fixed.labels, warped, moving, *masks)
+    return dice_by_label(fixed.labels, fixed.frame.image_of(warped), moving, *masks)
+
+
+def _unpacked(bits: np.ndarray, frame: Frame) -> np.ndarray:
+    return frame.image_of(np.unpackbits(bits, count=frame.grid.size).view(bool))
 
 
 def _reduce(
-    methods: list[CaseFeatures],
-    fixed: _Fixed,
-    moving_labels: np.ndarray | None,
-    missing: np.ndarray,
-) -> list[CaseResult]:
-    """Every method is scored over the same voxels: those that are not `missing` for any."""
+    reader: Reader, methods: list[_Method], fixed: _Fixed, scorer: Scorer, missing: np.ndarray
+) -> Iterator[tuple[CaseResult, np.ndarray]]:
+    """With each method's detail. What is `missing` for any method is left out for all."""
     frame = fixed.frame
-    misfit = fixed.misfit(missing)
+    misfit = fixed.misfit(missing, scorer.seen)
     counted = fixed.counted(missing)
-    counted_row = frame.layout.row(counted)
-    to_fixed = Similarity(fixed.image, counted) if frame.plan.case_measures else None
-    patches = (
-        Patches.of(fixed.lattice, misfit.weights) if "residual" in frame.plan.features else None
-    )
-    results = []
-    for features in methods:
-        assert features.detail
-        maps = misfit.maps(features.detail)
+    has_residual = "residual" in frame.plan.features
+    patches = Patches.of(fixed.lattice, misfit.weights) if has_residual else None
+    anatomy = misfit.weights > 0 if frame.mask is not None else misfit.foreground
+    for method, scores in zip(methods, scorer.scores(misfit), strict=True):
+        features = method.features
+        covered, expected = (_unpacked(bits, frame) for bits in method.coverage)
+        detail = scores.moving.detail
         result = replace(
             features.result,
-            misfit=misfit.terms(maps),
-            residual=patches.residual(misfit.fixed.detail, maps.moving.detail) if patches else None,
-            values=features.case_values(frame, counted, to_fixed),
-            folded_share=features.folded_share(counted_row, counted.size),
-            dice=_dice(features, fixed, moving_labels, ~missing),
+            misfit=scores.misfit,
+            misregistration=scores.misregistration,
+            misalignment=scores.misalignment,
+            shared_anatomy=scores.shared_anatomy,
+            coverage=covered[fixed.lattice.spans][anatomy].mean(),
+            residual=patches.residual(misfit.fixed.detail, detail) if patches else None,
+            values=features.case_values(frame, counted & covered, covered),
+            folded_share=features.folded_share(frame.layout.row(counted), counted.size),
+            dice=_dice(reader, method, fixed, ~missing, ~expected),
         )
-        if fixed.regions is not None:
-            by_region = misfit.by_region(maps, fixed.regions * counted, PAIR_DISTORTION_WEIGHT)
+        if fixed.regions is not None and scores.maps:
+            regions = fixed.regions * (counted & expected)
+            by_region = misfit.by_region(scores.maps, regions, PAIR_DISTORTION_WEIGHT)
             result = replace(result, region_misfit=by_region)
-        results.append(result)
-    return results
+        yield result, detail
 
 
 def _evaluate_pair(
@@ -190,39 +205,48 @@ def _evaluate_pair(
 ) -> _Pair:
     reader = Reader(files)
     frame = fixed.frame
-    errors = PairErrors(reader, frame, name, levels)
+    wanted = frame.plan.features
+    missing = ~np.isfinite(fixed.image)
 
-    def finish(features: CaseFeatures, method: MethodFiles, field: Any) -> CaseFeatures:
+    def finish(features: CaseFeatures, method: MethodFiles, field: Any) -> _Method:
         result = features.result
+        original, grid = reader.original(method.image), method.image.grid
+        missing[...] |= ~np.isfinite(field).all(axis=-1)
+        coverage = coverage_of(np.isfinite(original), field, voxel_map(frame.grid, grid))
         if landmarks and landmarks.fixed is not None:
             points = landmarks.fixed, landmarks.moving
-            distances = landmark_distances(field, *points, frame.grid, method.image.grid)
+            distances = landmark_distances(field, *points, frame.grid, grid)
             result = replace(result, landmark_errors=distances)
-        if "error" in frame.plan.features:
-            result = replace(result, error=errors.of(method, field))
-        return replace(features, result=result).kept(store)
+        if isinstance(scorer, FieldScorer):
+            estimate = scorer.add(original, grid, method.image.key, field)
+        else:
+            assert features.image is not None
+            estimate = scorer.add(frame.image_of(features.image), coverage.covered)
+        if estimate:
+            result = replace(result, error=case_error(estimate, frame, method.method, name, levels))
+        bits = Coverage(*(np.packbits(frame.layout.row(one)) for one in coverage))
+        return _Method(replace(features, result=result).kept(store), bits, method.labels)
 
     with row_store(BYTES_A_VOXEL * frame.grid.size * len(methods)) as store:
+        scorer = scorer_for(wanted, fixed.image, fixed.lattice, store)
         found = evaluate_case(reader, methods, frame, store, finish)
-        features = [one for one in found if isinstance(one, CaseFeatures)]
-        if len(features) < len(found):
+        finished = [one for one in found if isinstance(one, _Method)]
+        if len(finished) < len(found):
             return _Pair([one if isinstance(one, InputError) else None for one in found])
-        missing = ~np.isfinite(fixed.image)
-        for bits in (one.missing for one in features if one.missing is not None):
-            missing |= frame.image_of(np.unpackbits(bits, count=missing.size).view(bool))
-        moving_labels = methods[0].labels and reader.original_labels(methods[0].labels)
+        results, details = [], []
         try:
-            results = _reduce(features, fixed, moving_labels, missing)
+            for result, detail in _reduce(reader, finished, fixed, scorer, missing):
+                results.append(result)
+                details += [for_details.keep(detail.ravel())] if for_details else []
         except InputError as error:
             raise InputError(f"{methods[0].image.source}: {error}") from None
-        rows = [one.detail.detail for one in features if one.detail]
-        details = [for_details.keep(whole_row(row)) for row in rows] if for_details else []
     return _Pair(results, details, fixed.lattice.scale, fixed.scene, bool(missing.any()))
 
 
 def _agreements(fixed: _Fixed, pairs: list[_Pair]) -> list[Agreement]:
     """Pairs of one fixed image are a group too, which may lie off that template as a whole."""
-    misfit = fixed.misfit(np.zeros(fixed.image.shape, bool))
+    is_nan = ~np.isfinite(fixed.image)
+    misfit = fixed.misfit(is_nan, ~is_nan)
     shared = np.zeros(len(pairs), int), Patches.of(fixed.lattice, misfit.weights), misfit.weights
     by_method = zip(*(pair.details for pair in pairs), strict=True)
     return [agreement_of(details, *shared, misfit.fixed.detail) for details in by_method]

@@ -15,9 +15,10 @@ from regeval.measures.convention_check import Samples
 from regeval.measures.error.result import ErrorSummary
 from regeval.measures.image_stats import ImageStats
 from regeval.measures.misfit.group import MisfitTerms
+from regeval.measures.misregistration import Parts
 from regeval.measures.overlap import OverlapParts
 from regeval.measures.residual import Residual
-from regeval.measures.similarity import Similarity
+from regeval.measures.similarity import similarities
 from regeval.models.pooling import Pooled
 
 
@@ -25,8 +26,9 @@ from regeval.models.pooling import Pooled
 class WarpedCase:
     """One case under one method, as arrays on the `grid`, for a measure to work on.
 
-    The voxels that are `counted` lie in the mask, and are NaN for no method. `fixed` is a pair's
-    fixed image, or a group's template if it has one. The `field` is there if the measure needs it.
+    The voxels that are `counted` lie in the mask, are NaN for no method, and in a pair are covered
+    by the moving image. `fixed` is a pair's fixed image, or a group's template if it has one. The
+    `field` is there if the measure needs it.
     """
 
     grid: Grid
@@ -34,12 +36,11 @@ class WarpedCase:
     counted: np.ndarray
     fixed: np.ndarray | None
     field: np.ndarray | None
-    to_fixed: Similarity | None = None
 
     @cached_property
     def similarity(self) -> dict[str, float]:
-        assert self.to_fixed
-        return self.to_fixed.of(self.image)
+        assert self.fixed is not None
+        return similarities(self.fixed, self.image, self.counted)
 
 
 class Plan(NamedTuple):
@@ -57,6 +58,10 @@ class CaseError(NamedTuple):
     reason: str
     picture: str
 
+    @property
+    def in_resolutions(self) -> float:
+        return self.summary.error / self.resolution
+
 
 @dataclass(frozen=True, eq=False)
 class CaseResult:
@@ -68,11 +73,14 @@ class CaseResult:
     values: Mapping[str, float] = field(default_factory=dict)
     folded_share: float = np.nan
     residual: Residual | None = None
+    coverage: float = np.nan
     # Of a subject of a group.
     image_stats: ImageStats | None = None
-    coverage: float = np.nan
     # Of a pair.
     misfit: MisfitTerms | None = None
+    misregistration: Parts | None = None
+    misalignment: MisfitTerms | None = None
+    shared_anatomy: float = np.nan
     error: CaseError | None = None
     dice: np.ndarray | None = None
     landmark_errors: np.ndarray | None = None

@@ -1,11 +1,8 @@
 """The request for pairs: each one's images, fields and annotations, from headers alone."""
 
-import os
-import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,8 +13,8 @@ from regeval.comparison.inputs.matching import (
     Opened,
     by_method,
     find_missing_results,
-    find_partners,
 )
+from regeval.comparison.inputs.pairing import Match, find_pairs
 from regeval.comparison.request import (
     Case,
     FixedInput,
@@ -30,93 +27,18 @@ from regeval.comparison.request import (
 from regeval.core.group import Group, Subject
 from regeval.core.names import Named
 from regeval.errors import InputError, listed, warn
-from regeval.io.convert import to_group_or_image
+from regeval.io.convert import spatial_ndim, to_group_or_image
 from regeval.io.convert_fields import DEFAULT_CONVENTION, FieldSet, field_sets
-from regeval.io.learn2reg import images_of_field
 from regeval.measures.convention_check import Probe
 from regeval.measures.points import in_reference_order
 from regeval.warps.pair_field import pair_field
 
-
-class _Match(NamedTuple):
-    """A pair's places among the fixed images, the moving ones, and each method's fields."""
-
-    name: str
-    fixed: int
-    moving: int
-    fields: dict[str, int]
+BY_METHOD = 'give the fields by method, as in {"ants": fields, "elastix": fields}'
 
 
 class _Sides(NamedTuple):
     fixed: AnnotatedImages
     moving: AnnotatedImages
-
-
-def _fixed_for_each(fixed: Named, moving: Named) -> list[int]:
-    if len(fixed.names) == 1:
-        return [0] * len(moving.names)
-    places = find_partners(fixed, moving, "fixed images", by_number=True)
-    if unmatched := [source for index, source in enumerate(moving.sources) if index not in places]:
-        raise InputError(
-            f"no fixed image matches {listed(unmatched, 3)}. Give one for all, or one each"
-        )
-    return [places[index] for index in range(len(places))]
-
-
-def _by_subject(fixed: Named, moving: Named, fields: dict[str, Named]) -> list[_Match]:
-    """The pairs take the moving images' names, unless one image was moved to many."""
-    leader = moving if len(moving.names) > 1 or len(fixed.names) == 1 else fixed
-    places = {}
-    for method, named in fields.items():
-        places[method] = find_partners(named, leader, f"fields of {method}", by_number=True)
-        used = set(places[method].values())
-        if unused := [source for index, source in enumerate(named.sources) if index not in used]:
-            raise InputError(
-                f"no image matches these transforms of method {method!r}: {listed(unused, 3)}"
-            )
-    indices = list(range(len(leader.names)))
-    fixed_places = indices if leader is fixed else _fixed_for_each(fixed, moving)
-    moving_places = indices if leader is moving else [0] * len(indices)
-    matches = []
-    for index, name in enumerate(leader.names):
-        found = {method: place[index] for method, place in places.items() if index in place}
-        matches.append(_Match(name, fixed_places[index], moving_places[index], found))
-    return matches
-
-
-def _by_learn2reg(fixed: Named, moving: Named, fields: dict[str, Named]) -> list[_Match]:
-    """Its fields name both images, so one image may be in several pairs."""
-    matches: dict[tuple[int, int], _Match] = {}
-    for method, named in fields.items():
-        for place, source in enumerate(named.sources):
-            images = images_of_field(source, fixed.sources, moving.sources)
-            if images is None:
-                return []
-            name = re.sub(r"^disp_|\..*", "", Path(source).name)
-            match = matches.setdefault(images, _Match(name, images[0], images[1], {}))
-            if match.fields.setdefault(method, place) != place:
-                raise InputError(f"{method} has two fields for one pair, of which one is {source}")
-    return list(matches.values())
-
-
-def _find_pairs(fixed: Named, moving: Named, fields: dict[str, Named]) -> list[_Match]:
-    """Those that some method has a field for."""
-    is_keyed = all(list(named.names) == list(moving.names) for named in fields.values())
-    by_both_names = [] if is_keyed else _by_learn2reg(fixed, moving, fields)
-    matches = by_both_names or _by_subject(fixed, moving, fields)
-
-    def is_one_file(match: _Match) -> bool:
-        files = fixed.sources[match.fixed], moving.sources[match.moving]
-        return os.path.isfile(files[0]) and os.path.realpath(files[0]) == os.path.realpath(files[1])
-
-    # A pattern for a group often takes in the subject that served as its template.
-    of_one_file = [match.name for match in matches if is_one_file(match)]
-    if 0 < len(of_one_file) < len(matches):
-        warn(f"an image that is its own fixed image is left out: {listed(of_one_file)}")
-        matches = [match for match in matches if match.name not in of_one_file]
-    if unused := [moving.sources[match.moving] for match in matches if not match.fields]:
-        warn(f"{len(unused)} of the images have no field and are left out: {listed(unused, 3)}")
-    return [match for match in matches if match.fields]
 
 
 def _open_images(
@@ -126,7 +48,7 @@ def _open_images(
     for image in group:
         if ndim not in (None, image.grid.ndim):
             raise InputError(
-                f"the {what} are {image.grid.ndim}D ({image.source}), but the fields {ndim}D"
+                f"the {what} are {image.grid.ndim}D ({image.source}), but the results {ndim}D"
             )
     return group
 
@@ -190,6 +112,29 @@ def _labels(
     return _of_both(fixed, moving, "labels", match)
 
 
+def _labels_by_method(
+    fixed: Any, moving: Any, sides: dict[str, _Sides], only_warped: list[str], opened: Opened
+) -> tuple[list[Labels | None], dict[str, list[Labels | None]]]:
+    """By pair, the fixed labels and each method's moving ones, where every method has them."""
+    first = next(iter(sides))
+    if not only_warped or moving is None:
+        found = dict.fromkeys(sides, _labels(fixed, moving, sides[first], opened))
+    elif isinstance(moving, Mapping) and set(moving) == set(sides):
+        found = {name: _labels(fixed, moving[name], sides[name], opened) for name in sides}
+    else:
+        raise InputError(
+            f"{only_warped[0]} has no fields to warp labels with, so give every method's moving "
+            "labels by its name, and for such a method as it has warped them"
+        )
+    places = range(len(sides[first].fixed.images))
+    with_all = set(places).intersection(*found.values())
+
+    def column(name: str, side: int) -> list[Labels | None]:
+        return [found[name][i][side] if i in with_all else None for i in places]
+
+    return column(first, 0), {name: column(name, 1) for name in sides}
+
+
 def _landmarks(fixed: Any, moving: Any, sides: _Sides) -> dict[int, Landmarks]:
     """Of each pair, those that both images have."""
 
@@ -239,7 +184,7 @@ def _warped(
 def _method_inputs(
     method: str,
     fields: FieldSet,
-    matches: Sequence[_Match],
+    matches: Sequence[Match],
     sides: _Sides,
     labels: Sequence[Labels | None],
     warped: Sequence[Subject | None],
@@ -248,7 +193,7 @@ def _method_inputs(
     interpolated = []
     columns = matches, sides.fixed.images, sides.moving.images, labels, warped
     for match, fixed, moving, maps, by_tool in zip(*columns, strict=True):
-        field, attrs = fields.for_pair(match.fields[method], fixed)
+        field, attrs = fields.for_pair(match.results[method], fixed)
         field = described(field, f"the field of {method} for pair")
         found = pair_field(fixed=fixed, moving=moving, field=field, attrs=attrs)
         if found.is_interpolated:
@@ -264,11 +209,33 @@ def _method_inputs(
     return inputs
 
 
+def _warped_inputs(sides: _Sides, labels: Sequence[Labels | None]) -> list[MethodInput]:
+    """A warped image lies on its fixed image's voxels, or else anywhere in its world."""
+
+    def placed(subject: Subject) -> Subject:
+        return subject._replace(grid=subject.grid.as_placed())
+
+    images = sides.fixed.on_images(sides.moving.images, may_keep_grid=True)
+    maps = sides.fixed.on_images([one and one.subject for one in labels], may_keep_grid=True)
+    return [
+        MethodInput(placed(image), labels=one and laid and one._replace(subject=placed(laid)))
+        for image, one, laid in zip(filter(None, images), labels, maps, strict=True)
+    ]
+
+
+def _field_sets(fields: Any, convention: Any, options: Options) -> dict[str, FieldSet]:
+    if len(by_method(fields, "fields")) < len(() if fields is None else fields):
+        raise InputError(BY_METHOD)
+    return field_sets(
+        fields or {}, convention, skip_damaged=options.skip_failed, may_be_single=True
+    )
+
+
 def match_pairs(
     options: Options,
     fixed: Any,
-    moving: Any,
-    fields: Mapping[str, Any],
+    moving: Any = None,
+    fields: Mapping[str, Any] | None = None,
     mask: Any = None,
     fixed_labels: Any = None,
     moving_labels: Any = None,
@@ -279,46 +246,62 @@ def match_pairs(
     convention: Any = DEFAULT_CONVENTION,
 ) -> Request:
     """From the arguments of `compare_pairs`."""
-    if not 0 < len(by_method(fields, "fields")) == len(fields):
-        raise InputError('give the fields by method, as in {"ants": fields, "elastix": fields}')
-    methods = field_sets(fields, convention, skip_damaged=options.skip_failed, may_be_single=True)
-    warped = by_method(warped, "warped images", list(methods))
+    methods = _field_sets(fields, convention, options)
+    warped = by_method(warped, "warped images")
+    only_warped = [name for name in warped if name not in methods]
+    if not (methods or warped):
+        raise InputError(f"{BY_METHOD}; or else the warped images, as warped={{...}}")
+    if methods and moving is None:
+        raise InputError("pairs need both the fixed and the moving images, for their fields")
+    given = {"landmarks": moving_landmarks, "regions": regions}
+    if only_warped and (unusable := [name for name in given if given[name] is not None]):
+        raise InputError(f"{unusable[0]} need every method's fields, and {only_warped[0]} has none")
     ndim = next(filter(None, (transforms.ndim for transforms in methods.values())), None)
+    ndim = ndim or (spatial_ndim(fixed, warped[only_warped[0]]) if only_warped else None)
     opened = Opened(partial(_open_images, ndim=ndim))
     fixed_group = opened(fixed, "fixed images")
-    moving_group = opened(moving, "moving images")
+    results = {
+        name: _open_images(warped[name], f"warped images of {name}", "image", ndim, "registered")
+        for name in only_warped
+    }
+    # Without the moving images, the largest set names the pairs.
+    moving_group = (
+        max(fixed_group, *results.values(), key=len)
+        if moving is None
+        else opened(moving, "moving images")
+    )
 
-    named = {method: transforms.named for method, transforms in methods.items()}
-    matches = _find_pairs(fixed_group.named, moving_group.named, named)
-    missing = {name: [one.name for one in matches if name not in one.fields] for name in methods}
+    named = {method: result.named for method, result in (methods | results).items()}
+    what = "results" if only_warped else "fields"
+    matches = find_pairs(fixed_group.named, moving_group.named, named, what)
+    missing = {name: [one.name for one in matches if name not in one.results] for name in named}
     failures = find_missing_results(missing, named, options.skip_failed)
-    matches = [match for match in matches if len(match.fields) == len(methods)]
+    matches = [match for match in matches if len(match.results) == len(named)]
     if not matches:
-        raise InputError("no pair has a field of every method")
+        raise InputError("no pair has a result of every method")
     names = [match.name for match in matches]
     sides = _Sides(
         _side(fixed_group, "fixed image", [match.fixed for match in matches], names),
         _side(moving_group, "moving image", [match.moving for match in matches], names),
     )
+    sides_of = dict.fromkeys(methods, sides)
+    for name, group in results.items():
+        places = [match.results[name] for match in matches]
+        sides_of[name] = sides._replace(moving=_side(group, f"{name}'s image", places, names))
 
     masks = _masks(mask, sides.fixed, opened)
     atlases: list[Subject | None] = [None] * len(names)
     if regions is not None and options.diagnose:
         atlases = _for_every_pair(opened(regions, "regions", "hard"), sides.fixed, "region map")
-    labels = _labels(fixed_labels, moving_labels, sides, opened)
-    of_fixed, of_moving = zip(
-        *(labels.get(i, (None, None)) for i in range(len(names))), strict=True
-    )
+    of_fixed, labels = _labels_by_method(fixed_labels, moving_labels, sides_of, only_warped, opened)
     landmarks = _landmarks(fixed_landmarks, moving_landmarks, sides)
-    inputs = {}
-    for method, transforms in methods.items():
-        by_tool = _warped(warped.get(method), sides, ndim, any(failures.values()))
-        inputs[method] = _method_inputs(method, transforms, matches, sides, of_moving, by_tool)
+    inputs = {name: _warped_inputs(sides_of[name], labels[name]) for name in only_warped}
+    for name, transforms in methods.items():
+        by_tool = _warped(warped.get(name), sides, ndim, any(failures.values()))
+        inputs[name] = _method_inputs(name, transforms, matches, sides, labels[name], by_tool)
     references = _fixed_inputs(sides.fixed, of_fixed, masks, atlases)
     cases = [
-        Case(
-            name, {method: inputs[method][i] for method in methods}, landmarks.get(i), references[i]
-        )
+        Case(name, {method: inputs[method][i] for method in named}, landmarks.get(i), references[i])
         for i, name in enumerate(names)
     ]
     return Request(cases, options, failures)

@@ -114,6 +114,9 @@ def cautions_for(evaluation: Evaluation, result: xr.Dataset) -> list[str]:
     messages += convention_check(evaluation) + template_warnings(evaluation)
     if names := evaluation.pairs_with_nan:
         messages.append(f"voxels that are NaN for any method are left out for all: {listed(names)}")
+    lacking = [name for name, given in request.cases[0].inputs.items() if not given.field]
+    if not request.space and 0 < len(lacking) < len(request.methods):
+        messages.append(f"without fields of {listed(lacking)}, all are ranked by warped images")
     if "labels" in request.provides and "dice" not in result:
         messages.append("no label is in both a fixed and a moving image, so there is no Dice")
     if not request.options.diagnose:

@@ -12,6 +12,7 @@ from regeval.measures.agreement import Agreement
 from regeval.measures.residual import Residual
 
 # In the order of how sure they are, which is that of the table.
+LOST = "has lost most of its anatomy"
 MIRRORED = "matches better mirrored"
 SHIFTED = "matches better shifted as a whole"
 UNMOVED = "was not moved, unlike the others"
@@ -20,7 +21,7 @@ EXCEEDS = "its estimated error exceeds the tolerance"
 MISALIGNED = "large residual misalignment"
 UNLIKE = "matches far worse than the others"
 FOLDED = "folds far more than the others"
-REASONS = (MIRRORED, SHIFTED, UNMOVED, UNMATCHED, EXCEEDS, MISALIGNED, UNLIKE, FOLDED)
+REASONS = (LOST, MIRRORED, SHIFTED, UNMOVED, UNMATCHED, EXCEEDS, MISALIGNED, UNLIKE, FOLDED)
 STORED_WORDINGS = {"much of it would match better elsewhere": MISALIGNED}  # of release 0.1
 
 BETTER = 1.15  # times the match as it is
@@ -32,6 +33,11 @@ LEAST_MISSED = 0.15
 LEAST_LOG_SCORE = 0.4
 LEAST_FOLDED = 0.01
 SLIGHTLY_MISSED = 0.05
+LEAST_SHARED = 1 / 3  # of the smaller foreground
+# Estimated errors, in resolutions, which are about a quarter of a voxel.
+EXACT = 6  # no mirror image can match better
+NEAR = 20  # little overlap is no fault, as for the tiles of a mosaic
+FAR_OFF = 48
 LEAST_CASES = 5  # to say what is usual
 
 
@@ -65,11 +71,14 @@ def reasons_for(cases: Sequence[CaseResult], scores: np.ndarray) -> list[str]:
     # Noise matches a little better elsewhere too, but nowhere well.
     attainable = np.array([residual.attainable for residual in residuals])
     could_match = attainable >= np.median(attainable) / 2
+    errors = np.array([case.error.in_resolutions if case.error else np.nan for case in cases])
+    shared = np.array([case.shared_anatomy for case in cases])
     applies = {
-        MIRRORED: gross == MIRRORED,
+        LOST: (shared < LEAST_SHARED) & ~(errors < NEAR),
+        MIRRORED: (gross == MIRRORED) & ~(errors < EXACT),
         UNMOVED: are_identity & is_left_behind,
         SHIFTED: gross == SHIFTED,
-        MISALIGNED: is_misplaced & could_match,
+        MISALIGNED: (is_misplaced & could_match) | (errors > FAR_OFF),
         UNLIKE: _far_above(log_scores, LEAST_LOG_SCORE) | is_misplaced,
         FOLDED: _far_above(folded, max(LEAST_FOLDED, 2 * np.median(folded))),
     }
@@ -86,7 +95,8 @@ def is_off_the_template(agreement: Agreement) -> bool:
 
 def flag_variables(evaluation: Evaluation, scores: xr.Dataset) -> Variables:
     dim = evaluation.request.case_dim
-    by_case = scores["score" if dim == "pair" else "subject_score"].to_numpy()
+    name = next(one for one in ("subject_score", "pair_misfit", "score") if one in scores)
+    by_case = scores[name].to_numpy()
     methods = evaluation.methods.values()
     reasons = np.array(list(map(reasons_for, (method.cases for method in methods), by_case)), str)
     if "outcome" in scores:

@@ -13,10 +13,10 @@ from regeval.comparison.measure import Measure
 from regeval.comparison.qc.outliers import OUTLIER_Z
 from regeval.comparison.registry import decided_by, ranked_by, truths_in
 from regeval.comparison.report.tables import ENDS, heading, without_images
-from regeval.comparison.stats.decision import case_dim, in_order, n_cases
+from regeval.comparison.stats.decision import in_order
 from regeval.core.stacks import middle_slice
 from regeval.io.figures import COLOURS, MARKERS, brightest, new_figure, series_style, show, styled
-from regeval.measures.misfit.calibration import calibration_for
+from regeval.measures.misfit.calibration import OF_A_GROUP, PAIR_DISTORTION_WEIGHT
 
 MOST_COLUMNS = 5
 # Beyond these a method is written in and not drawn, or it would squash the rest.
@@ -84,8 +84,8 @@ def trade_figure(result: xr.Dataset) -> Figure:
         axes.plot(distortions[index], ordered.mismatch[index], label=label, **style)
     right = 1.15 * max(distortions[near].max(), 0.1)
     line = np.linspace(0, right)
-    calibration = calibration_for(case_dim(result), n_cases(result))
-    level = ordered.misfit.item(0) * np.exp(-calibration.distortion_weight * line)
+    weight = PAIR_DISTORTION_WEIGHT if "pair" in result.dims else OF_A_GROUP.distortion_weight
+    level = ordered.misfit.min().item() * np.exp(-weight * line)
     axes.plot(line, level, "--", color="0.5", linewidth=0.8, label="the lowest misfit")
     axes.set_xlim(-0.03 * right, right)
     axes.set_ylim(bottom=0)
@@ -155,12 +155,12 @@ def subjects_figure(result: xr.Dataset) -> Figure:
 @styled()
 def pairs_figure(result: xr.Dataset) -> Figure:
     ordered = _best_first(result)
-    is_near = ordered.misfit <= (1 + FAR_BEHIND / 100) * ordered.misfit.min()
+    means = ordered[result.ranked_by]
+    is_near = means <= (1 + FAR_BEHIND / 100) * means.min()
     title = "Each pair's score"
     if not is_near.all():
         title += f" (without {int((~is_near).sum())} of the methods, far off the scale)"
     near = ordered.sel(registration=is_near)
     flagged = near.flagged.values > 0
-    return _cases_figure(
-        near.score, flagged, title, ("pair", "flagged"), "Misfit (lower is better)"
-    )
+    label = f"{ranked_by(result).title} (lower is better)"
+    return _cases_figure(near.score, flagged, title, ("pair", "flagged"), label)

@@ -12,7 +12,7 @@ import pandas as pd
 import xarray as xr
 from matplotlib.figure import Figure
 
-from regeval.comparison.registry import PICTURES, is_a_whole_comparison
+from regeval.comparison.registry import PICTURES, is_a_whole_comparison, ranked_by
 from regeval.comparison.report import figures, tables
 from regeval.comparison.report.error import error_summary
 from regeval.comparison.report.gallery import gallery_of
@@ -77,7 +77,7 @@ def comparison_page(result: xr.Dataset) -> str:
         "comparison.html",
         title=_title(result),
         **_opening(result),
-        by_misfit=result.ranked_by == "misfit",
+        score=ranked_by(result),
         figures=_figures(result),
         gallery=gallery_of(result) if "flagged" in result else None,
         script=script,

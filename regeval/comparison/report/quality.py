@@ -29,8 +29,8 @@ def cases_of(result: xr.Dataset, name: str) -> pd.DataFrame:
             if part in method and method[part].dims == (case_dim(result),):
                 table[part] = method[part].values
     reasons = [STORED_WORDINGS.get(reason, reason) for reason in table.reason]
-    # The three gross faults rank alike.
-    doubts = [max((*REASONS, "").index(reason), 2) for reason in reasons]
+    # The four gross faults rank alike.
+    doubts = [max((*REASONS, "").index(reason), 3) for reason in reasons]
     return table.iloc[np.lexsort((-table.score.to_numpy(), doubts))].reset_index()
 
 

@@ -141,7 +141,8 @@ def _column(ordered: xr.Dataset, measure: Measure) -> dict[str, list[str]]:
     if measure.is_ranked:
         errors = ordered.get(f"{measure.name}_subject_stderr", ordered[f"{measure.name}_stderr"])
         return {title: list(map(with_error, values.values, errors.values))}
-    means = values.values.reshape(ordered.sizes[DIM], -1).mean(axis=1)
+    by_case = values.values.reshape(ordered.sizes[DIM], -1)
+    means = pd.DataFrame(by_case).mean(axis=1)
     resolution = ordered[measure.resolution].to_series().median() if measure.resolution else 0
     return {} if np.isnan(means).all() else {title: [measure.text(m, resolution) for m in means]}
 

@@ -16,6 +16,10 @@ from regeval.comparison.stats.decision import (
 
 BLURRIER = 0.9  # of the other originals' fineness
 SPLIT = 0.15  # a share of the image: a method that is ahead on this much has a region of its own
+WITHOUT_FIELDS = (
+    "Only the warped images were scored: folds cannot be seen without the fields, and a warp that "
+    "bends to fit looks perfect."
+)
 
 
 def _joined(names: list[str]) -> str:
@@ -36,9 +40,7 @@ def _lead(result: xr.Dataset, measure: Measure) -> str:
     if measure.truth:
         size = f"error is {gap:.3g} {length_unit(result)} lower"
         return f"its {size} than that of {second} ({level} {low:.2g} to {high:.2g})"
-    covers = (
-        "with the score's own error" if measure.name == "misfit" else "for the choice of subjects"
-    )
+    covers = "with the score's own error" if "share_ahead" in pair else "for the choice of subjects"
     size = f"score is {gap:.1f}% lower"
     return f"its {size} than that of {second} ({level} {low:.1f}% to {high:.1f}%, {covers})"
 
@@ -58,18 +60,19 @@ def _is_split(pair: xr.Dataset) -> bool:
     return SPLIT <= float(pair.share_ahead) <= 1 - SPLIT
 
 
-def _why_misfit_is_open(result: xr.Dataset, best: str, rival: str) -> str:
-    parts = [name for name in ("mismatch", "distortion", "fineness") if name in result]
+def _why_it_is_open(result: xr.Dataset, best: str, rival: str) -> str:
+    parts = [name for name in ("mismatch", "distortion", "fineness", "standing") if name in result]
     table = result[parts].sel(registration=[best, rival]).to_dataframe()
     pair = result.sel(registration=rival, against=best)
-    closer = table.mismatch.idxmin()
-    smoother = table.distortion.idxmin()
     unsettled = "without labels this cannot be settled"
     if "fineness" in table and table.fineness.min() < BLURRIER * table.fineness.max():
         blurrier = table.fineness.idxmin()
         return f"{blurrier} was given blurrier originals, which are easier to match; {unsettled}"
-    if closer != smoother and table.mismatch.max() > 1.02 * table.mismatch.min():
-        return f"{closer} matches the images more closely and {smoother} is smoother; {unsettled}"
+    if "mismatch" in table and table.mismatch.max() > 1.02 * table.mismatch.min():
+        closer, smoother = table.mismatch.idxmin(), table.distortion.idxmin()
+        trade = f"{closer} matches the images more closely and {smoother} is smoother"
+        if closer != smoother:
+            return f"{trade}; {unsettled}"
     if n_cases(result) > 1 and pair.difference <= pair.subject_margin:
         return (
             f"With {_evidence(result, ranked_by(result))}, {best} and {rival} cannot be told apart"
@@ -93,9 +96,9 @@ def _open_verdict(result: xr.Dataset, measure: Measure) -> str:
         )
     if len(tied) == 1:
         return f"No clear winner: the labels and the landmarks disagree about {tied[0]}."
-    if measure.name != "misfit":
+    if measure.truth or "share_ahead" not in result:
         return f"{start}: with {_evidence(result, measure)}, {_joined(tied)} cannot be told apart."
-    return f"{start}: {_joined(tied)} are tied. {_why_misfit_is_open(result, *tied[:2])}."
+    return f"{start}: {_joined(tied)} are tied. {_why_it_is_open(result, *tied[:2])}."
 
 
 def _label_free_view(result: xr.Dataset) -> str:
@@ -127,8 +130,9 @@ def _lone_verdict(result: xr.Dataset) -> str:
 def verdict(result: xr.Dataset) -> str:
     """The outcome in a few plain sentences."""
     measure = decided_by(result)
+    caveats = [WITHOUT_FIELDS] * (result.ranked_by == "misalignment")
     if result.sizes["registration"] == 1:
-        return _lone_verdict(result)
+        return " ".join([_lone_verdict(result), *caveats])
     if result.winner:
         basis = f", with {_evidence(result, measure)}" if measure.truth else ""
         title = measure.long_name + basis
@@ -141,7 +145,7 @@ def verdict(result: xr.Dataset) -> str:
         sentences.append(f"{_joined(failed)} of the {cases}, which are left out for all.")
     if truths_in(result):
         sentences.append(_label_free_view(result))
-    return " ".join(sentences)
+    return " ".join(sentences + caveats)
 
 
 def _mask_advice(result: xr.Dataset) -> list[str]:
@@ -176,7 +180,7 @@ def advice(result: xr.Dataset) -> list[str]:
             "Specificity can be fooled by blur and by over-fitting, and its intervals leave that "
             "out. Give the originals and every method's fields for a calibrated verdict."
         )
-    if decided_by(result).name == "misfit":
+    if "share_ahead" in result and not decided_by(result).truth:
         lines += _mask_advice(result)
     names = cases_to_label(result)
     if names and n_cases(result) > 1:

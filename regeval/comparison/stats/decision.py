@@ -7,7 +7,7 @@ from regeval.comparison.measure import Measure
 from regeval.comparison.stats.ranking import DIM
 
 N_TO_LABEL = 6
-_BY_CASE = ("pair_mismatch", "subject_mismatch", "subject_score")
+_BY_CASE = ("pair_mismatch", "subject_mismatch", "subject_score", "score")
 
 
 def case_dim(result: xr.Dataset) -> str:

@@ -6,10 +6,8 @@ import pandas as pd
 from regeval.comparison.evaluate.error import error_levels
 from regeval.comparison.evaluate.results import Evaluation
 from regeval.comparison.measure import Measure, Variables
-from regeval.comparison.stats.ranking import DIM
+from regeval.comparison.stats.ranking import BY_PAIR, DIM
 from regeval.measures.error.result import judge
-
-BY_PAIR = (DIM, "pair")
 
 
 def estimated_error(evaluation: Evaluation, measure: Measure) -> Variables:

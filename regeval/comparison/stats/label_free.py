@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from regeval.comparison.evaluate.results import Evaluation
@@ -15,15 +16,16 @@ from regeval.comparison.stats.intervals import (
     percent_variable,
     subject_replicates,
 )
-from regeval.comparison.stats.ranking import DIM, Score, ranked, ranks
+from regeval.comparison.stats.ranking import BY_PAIR, DIM, Score, ranked, ranks
 from regeval.core.stacks import make_stack
 from regeval.engine.tasks import compute, task
 from regeval.errors import InputError
 from regeval.measures.misfit.calibration import (
     OF_A_GROUP,
+    OF_PAIRS,
+    PAIR_DISTORTION_WEIGHT,
     Calibration,
     Gaps,
-    calibration_for,
     case_log_misfits,
     gaps_between,
     joined_pairs,
@@ -41,7 +43,7 @@ def _from_cases(evaluation: Evaluation, measure: Measure, values: list[list[floa
     if measure.is_ranked:
         variables = ranked(measure.name, list(map(Score.mean_of, values)), measure.higher_is_better)
     elif measure.name != measure.case_name:
-        variables[measure.name] = DIM, np.mean(values, axis=1)
+        variables[measure.name] = DIM, pd.DataFrame(values).mean(axis=1)
     if measure.case_name:
         variables[measure.case_name] = (DIM, evaluation.request.case_dim), values
     return variables
@@ -59,23 +61,30 @@ def mean_over_cases(evaluation: Evaluation, measure: Measure) -> Variables:
     return mean_of(lambda case: case.values[measure.name])(evaluation, measure)
 
 
-def _misfit(
-    methods: Sequence[MisfitTerms], gaps: Gaps, calibration: Calibration, confidence: float
-) -> Variables:
-    by_case = case_log_misfits(methods, calibration.distortion_weight)
+def _geometric_mean(name: str, by_case: np.ndarray) -> Variables:
+    """From logs (methods, cases)."""
     logs = by_case.mean(axis=1)
     values = np.exp(logs)
     # On a log scale, since one absurd method would make the rest look alike.
     order, relative = ranks(logs, higher_is_better=False)
-    for_cases, whole = margins(gaps, calibration, by_case.shape[1], confidence)
     return {
-        "misfit": (DIM, values),
-        "misfit_stderr": (DIM, values * standard_error(by_case)),
-        "misfit_rank": (DIM, order),
-        "misfit_relative_rank": (DIM, relative),
+        name: (DIM, values),
+        f"{name}_stderr": (DIM, values * standard_error(by_case)),
+        f"{name}_rank": (DIM, order),
+        f"{name}_relative_rank": (DIM, relative),
+    }
+
+
+def _misfit(methods: Sequence[MisfitTerms], distortion_weight: float) -> Variables:
+    return _geometric_mean("misfit", case_log_misfits(methods, distortion_weight)) | {
         "mismatch": (DIM, np.exp(case_log_misfits(methods, 0).mean(axis=1))),
         "distortion": (DIM, [terms.distortion.mean() for terms in methods]),
-        **interval_variables(gaps.gap, whole),
+    }
+
+
+def _intervals(gaps: Gaps, calibration: Calibration, n_cases: int, confidence: float) -> Variables:
+    for_cases, whole = margins(gaps, calibration, n_cases, confidence)
+    return interval_variables(gaps.gap, whole) | {
         "subject_margin": percent_variable(for_cases),
         "share_ahead": ((DIM, "against"), gaps.share_ahead),
     }
@@ -83,7 +92,8 @@ def _misfit(
 
 def group_misfit_variables(methods: Sequence[MisfitTerms], confidence: float) -> Variables:
     gaps = gaps_between(methods, OF_A_GROUP.distortion_weight)
-    variables = _misfit(methods, gaps, OF_A_GROUP, confidence)
+    variables = _misfit(methods, OF_A_GROUP.distortion_weight)
+    variables |= _intervals(gaps, OF_A_GROUP, len(methods[0].distortion), confidence)
     return variables | {
         "misfit_subject_stderr": variables["misfit_stderr"],
         "fineness": (DIM, [terms.fineness for terms in methods]),
@@ -97,17 +107,27 @@ def group_misfit(evaluation: Evaluation, measure: Measure) -> Variables:
 
 
 def pair_misfit(evaluation: Evaluation, measure: Measure) -> Variables:
-    request = evaluation.request
-    calibration = calibration_for(request.case_dim, len(request.cases))
-    weight = calibration.distortion_weight
-    by_pair = evaluation.by_case(lambda case: case.misfit)
-    methods = joined_pairs(by_pair)
-    gaps = pair_gaps(by_pair, weight)
-    return _misfit(methods, gaps, calibration, request.options.confidence) | {
-        measure.by_case: ((DIM, "pair"), np.exp(case_log_misfits(methods, weight))),
-        "pair_mismatch": ((DIM, "pair"), np.exp([terms.log_mismatch for terms in methods])),
-        "pair_distortion": ((DIM, "pair"), [terms.distortion for terms in methods]),
+    methods = joined_pairs(evaluation.by_case(lambda case: case.misfit))
+    return _misfit(methods, PAIR_DISTORTION_WEIGHT) | {
+        measure.by_case: (BY_PAIR, np.exp(case_log_misfits(methods, PAIR_DISTORTION_WEIGHT))),
+        "pair_mismatch": (BY_PAIR, np.exp([terms.log_mismatch for terms in methods])),
+        "pair_distortion": (BY_PAIR, [terms.distortion for terms in methods]),
     }
+
+
+def pair_score(terms_of: Callable[[Any], MisfitTerms]) -> Callable[..., Variables]:
+    """For the score that ranks pairs, from its terms in each `CaseResult`."""
+
+    def variables(evaluation: Evaluation, measure: Measure) -> Variables:
+        n_pairs = len(evaluation.request.cases)
+        calibration = OF_PAIRS[measure.name][n_pairs > 1]
+        by_pair = evaluation.by_case(terms_of)
+        logs = case_log_misfits(joined_pairs(by_pair), calibration.distortion_weight)
+        gaps = pair_gaps(by_pair, calibration.distortion_weight)
+        intervals = _intervals(gaps, calibration, n_pairs, evaluation.request.options.confidence)
+        return _geometric_mean(measure.name, logs) | intervals | {"score": (BY_PAIR, np.exp(logs))}
+
+    return variables
 
 
 def specificity(evaluation: Evaluation, measure: Measure) -> Variables:
@@ -183,9 +203,9 @@ def region_specificity(evaluation: Evaluation, measure: Measure) -> Variables:
 def region_misfit(evaluation: Evaluation, measure: Measure) -> Variables:
     """The geometric mean over the pairs that have each region."""
     by_pair = evaluation.by_case(lambda case: case.region_misfit)
-    ids = sorted(set().union(*by_pair[0]))
+    ids = sorted({region for pairs in by_pair for pair in pairs for region in pair})
     if not ids:
         raise InputError("the regions hold no label other than 0 where the pairs are scored")
     logs = [[[pair.get(i, np.nan) for i in ids] for pair in pairs] for pairs in by_pair]
-    values = np.exp(np.nanmean(logs, axis=1))
+    values = np.exp([pd.DataFrame(pairs).mean() for pairs in logs])
     return {measure.name: xr.DataArray(values, {"region": ids}, (DIM, "region"))}

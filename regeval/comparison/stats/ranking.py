@@ -9,6 +9,7 @@ from scipy.stats import rankdata
 
 # Not `method`, which `sel` would take for its own argument.
 DIM = "registration"
+BY_PAIR = DIM, "pair"
 
 
 class Score(NamedTuple):

@@ -2,16 +2,16 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
 
-from regeval.core.grid import Grid
 from regeval.measures.error.descriptors import MARGIN, describe
-from regeval.warps.fields import transformed
 from regeval.warps.foreground import levels_if_any, without_padding
-from regeval.warps.resample import linear, nearest
+from regeval.warps.pull_kernels import pull_image
+from regeval.warps.resample import linear
 from regeval.warps.smoothing import blurred, shrunk
 
 MOST_VOXELS = {2: 400**2, 3: 110**3}  # of the finest level
@@ -21,6 +21,7 @@ BRIGHTEST = 4  # times the bright level
 SHADING = 8  # voxels: what varies more slowly than this is shading, not structure
 BLANK = 0.03  # of the bright level
 APERTURE_GAP = 0.05  # of the image's side: the mean distance between two apertures' outlines
+SAME_OUTLINE = 0.2  # voxels: that distance, where nothing but an aperture can explain it
 
 
 class Image(NamedTuple):
@@ -98,33 +99,48 @@ def _is_textured(values: np.ndarray, where: np.ndarray) -> bool:
     return bool(near.size and far.size and np.median(far) > 1.25 * np.median(near))
 
 
+def _grown(region: np.ndarray) -> np.ndarray:
+    """By one voxel along each axis; as ndimage's dilation, which takes far longer on volumes."""
+    padded = np.pad(region, 1)
+    grown = region.copy()
+    for axis, step in product(range(region.ndim), (-1, 1)):
+        grown |= np.roll(padded, step, axis)[(slice(1, -1),) * region.ndim]
+    return grown
+
+
 def _surround(values: np.ndarray) -> np.ndarray:
     """The blank regions that reach the image's border."""
-    is_blank = ndimage.binary_opening(np.abs(values) < BLANK, np.ones((3, 3)))
+    is_blank = ndimage.minimum_filter(np.abs(values) < BLANK, 3, mode="constant")
+    is_blank = ndimage.maximum_filter(is_blank, 3, mode="constant")
     regions, _ = ndimage.label(np.pad(is_blank, 1, constant_values=True))
     return regions[(slice(1, -1),) * values.ndim] == 1
 
 
-def without_apertures(fixed: Image, moving: Image, to_moving: np.ndarray) -> tuple[Image, Image]:
-    """Two slices with their blank surrounds as missing, if the outlines of those nearly coincide.
+def without_apertures(
+    fixed: Image, moving: Image, to_moving: np.ndarray, *, is_strict: bool = False
+) -> tuple[Image, Image]:
+    """Two images with their blank surrounds as missing, if the outlines of those coincide.
 
     An ultrasound's sector or a camera's field stop does not move with the anatomy, so its edge
-    would vouch for no motion. If it is anatomy after all, the texture within still tells.
+    would vouch for no motion. If it is anatomy after all, the texture within still tells. Unless
+    this `is_strict`, the outlines of slices need only be near, as those of cropped photographs are.
     """
-    if fixed.values.ndim == 3:
-        return fixed, moving
+    shape = fixed.values.shape
     surrounds = _surround(fixed.values), _surround(moving.values)
-    places = transformed(Grid.unplaced(fixed.values.shape).indices(), to_moving)
     in_fixed = ~surrounds[0]
-    in_moving = nearest(~surrounds[1], places)
+    still = np.zeros((*shape, len(shape)), np.float32)
+    in_moving = pull_image((~surrounds[1]).view(np.uint8), still, to_moving, "nearest") > 0
     inside = in_fixed & in_moving
-    interior = ndimage.binary_erosion(inside, border_value=1)
+    interior = ~_grown(~inside)
     outline = np.count_nonzero(inside & ~interior)
-    coincide = np.count_nonzero(in_fixed != in_moving) < APERTURE_GAP * max(inside.shape) * outline
-    if not (coincide and inside.mean() > 0.25 and _is_textured(fixed.values, interior)):
+    gap = SAME_OUTLINE if is_strict or len(shape) == 3 else APERTURE_GAP * max(shape)
+    coincide = np.count_nonzero(in_fixed != in_moving) < gap * outline
+    if not (
+        coincide and inside.mean() > 0.5 ** len(shape) and _is_textured(fixed.values, interior)
+    ):
         return fixed, moving
     fixed, moving = (
-        image._replace(weights=image.weights * ~ndimage.binary_dilation(surround, iterations=2))
+        image._replace(weights=image.weights * ~_grown(_grown(surround)))
         for image, surround in zip((fixed, moving), surrounds, strict=True)
     )
     return fixed, moving

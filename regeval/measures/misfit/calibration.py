@@ -11,6 +11,7 @@ import numpy as np
 from scipy import stats
 
 from regeval.measures.misfit.group import MisfitTerms
+from regeval.measures.misregistration import WEIGHTS
 
 LEAST_ERROR = 0.01  # so that methods that hardly differ tie, however steadily they do
 LEAST_WEIGHT = 1e-6  # of a patch that has a say
@@ -26,18 +27,20 @@ class Calibration(NamedTuple):
 
 # Printed by benchmarks/verdict_calibration.py.
 OF_A_GROUP = Calibration(distortion_weight=1.1, regional=0.52, distortion_gap=0.21)
-# Printed by benchmarks/pair_calibration.py. The errors of many pairs partly cancel.
-PAIR_DISTORTION_WEIGHT = 1.15
-MANY_PAIRS = Calibration(PAIR_DISTORTION_WEIGHT, regional=0.19, distortion_gap=0.19)
-ONE_PAIR = Calibration(PAIR_DISTORTION_WEIGHT, regional=0.41, distortion_gap=0.42)
+PAIR_DISTORTION_WEIGHT = 1.15  # in the misfit of pairs
+# Printed by benchmarks/pair_calibration.py: for one pair, and for many, whose errors partly cancel.
+OF_PAIRS = {
+    "misregistration": (
+        Calibration(WEIGHTS.distortion, regional=0.41, distortion_gap=0.42),
+        Calibration(WEIGHTS.distortion, regional=0.19, distortion_gap=0.19),
+    ),
+    "misalignment": (
+        Calibration(0, regional=1.0, distortion_gap=0),
+        Calibration(0, regional=1.0, distortion_gap=0),
+    ),
+}
 
 ByPair = Sequence[Sequence[MisfitTerms]]  # by method, and then by pair
-
-
-def calibration_for(case_dim: str, n_cases: int) -> Calibration:
-    if case_dim == "subject":
-        return OF_A_GROUP
-    return ONE_PAIR if n_cases == 1 else MANY_PAIRS
 
 
 class Gaps(NamedTuple):
@@ -52,16 +55,20 @@ class Gaps(NamedTuple):
 
 
 def _blur_handicaps(methods: Sequence[MisfitTerms]) -> np.ndarray:
-    """Mismatch falls with the originals' fineness, so blurrier ones than the rest get it back."""
-    logs = np.log([max(terms.fineness, np.finfo(float).tiny) for terms in methods])
-    return logs.max() - logs
+    """Mismatch falls with the originals' fineness, so blurrier ones than the rest get it back.
+
+    There is a column for each pair, or one for a whole group.
+    """
+    fineness = [np.atleast_1d(terms.fineness) for terms in methods]
+    logs = np.log(np.maximum(fineness, np.finfo(float).tiny))
+    return logs.max(axis=0) - logs
 
 
 def case_log_misfits(methods: Sequence[MisfitTerms], distortion_weight: float) -> np.ndarray:
     """(methods, cases). A row's mean is the log misfit, and its spread gives the error."""
     distortions = np.array([terms.distortion for terms in methods])
     log_mismatches = np.array([terms.log_mismatch for terms in methods])
-    return log_mismatches + _blur_handicaps(methods)[:, None] + distortion_weight * distortions
+    return log_mismatches + _blur_handicaps(methods) + distortion_weight * distortions
 
 
 def standard_error(values: np.ndarray) -> np.ndarray:
@@ -90,7 +97,7 @@ def gaps_between(methods: Sequence[MisfitTerms], distortion_weight: float) -> Ga
     by_case = case_log_misfits(methods, distortion_weight)
     paired = by_case[:, None] - by_case
     charges = distortion_weight * np.array([terms.distortion.mean() for terms in methods])
-    handicaps = _blur_handicaps(methods)
+    handicaps = _blur_handicaps(methods).mean(axis=1)
     regional, share_ahead = _over_the_image(methods, distortion_weight)
     return Gaps(
         gap=paired.mean(axis=-1),
@@ -108,7 +115,7 @@ def joined_pairs(methods: ByPair) -> list[MisfitTerms]:
         MisfitTerms(
             np.concatenate([terms.log_mismatch for terms in pairs]),
             np.concatenate([terms.distortion for terms in pairs]),
-            fineness=1.0,
+            fineness=np.hstack([terms.fineness for terms in pairs]),
             patches=pairs[0].patches,
         )
         for pairs in methods

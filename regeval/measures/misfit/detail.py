@@ -11,7 +11,7 @@ from regeval.core.layout import Layout
 from regeval.engine.jit import kernel
 from regeval.engine.rows import Row, RowStore
 from regeval.warps.algebra import fit_affine
-from regeval.warps.fields import identity_field, voxel_map
+from regeval.warps.fields import voxel_map
 from regeval.warps.pull_kernels import pull_image
 from regeval.warps.smoothing import blurred
 from regeval.warps.working import WorkingImage, local_detail, scale_and_shift, working_image
@@ -50,7 +50,8 @@ def _smoothed(values: np.ndarray, spacing: np.ndarray) -> np.ndarray:
 
 def detail_of(working: WorkingImage, scale: float) -> Detail:
     spacing = working.spacing
-    values = _smoothed(local_detail(working.values, BROADEST * scale / spacing), spacing)
+    values = local_detail(working.values, BROADEST * scale / spacing, working.mask)
+    values = _smoothed(values, spacing)
     foreground = working.foreground()
     inside = values * foreground
     values /= np.sqrt(np.vdot(inside, inside) / foreground.sum()) or 1
@@ -102,6 +103,15 @@ class FineLattice:
         """(*shape, ndim), as it lies in a subject of this `pose`."""
         return np.moveaxis(np.tensordot(pose.astype(np.float32), self._jitter, 1), 0, -1)
 
+    def map_to(self, grid: Grid) -> np.ndarray:
+        """The matrix from these points' indices to a grid's voxels."""
+        to_grid = scale_and_shift(self.strides, np.zeros(self.grid.ndim))
+        return voxel_map(self.grid, grid) @ to_grid
+
+    def still(self) -> np.ndarray:
+        """The `vectors` of the identity."""
+        return np.moveaxis(np.zeros((self.grid.ndim, *self.shape), np.float32), 0, -1)
+
     def vectors(self, field: np.ndarray) -> np.ndarray:
         """A field at these points, and in their steps. Each component lies whole in memory."""
         components = np.array(np.moveaxis(field[self.spans], -1, 0), np.float32, order="C")
@@ -149,7 +159,7 @@ def _squared_gradients(
                         total[c] += np.float32(0.25) * (weight * stretch**2 + rotation**2)
 
 
-def _pose(vectors: np.ndarray, in_foreground: np.ndarray) -> np.ndarray:
+def pose_of(vectors: np.ndarray, in_foreground: np.ndarray) -> np.ndarray:
     """The linear part of the affine nearest to the field, where it lands in the foreground."""
     strides = np.maximum(np.array(in_foreground.shape) // POSE_POINTS, 1)
     sample = tuple(slice(None, None, stride) for stride in strides.tolist())
@@ -198,20 +208,19 @@ class WarpedDetail(NamedTuple):
 
 def warp_detail(
     detail: Detail,
-    field: np.ndarray,
+    vectors: np.ndarray,
     lattice: FineLattice,
     store: RowStore,
     *,
     with_intensity: bool = False,
 ) -> WarpedDetail:
+    """By a field's `lattice.vectors`."""
     working = detail.working
-    to_grid = scale_and_shift(lattice.strides, np.zeros(lattice.grid.ndim))
-    matrix = np.linalg.solve(working.to_original, voxel_map(lattice.grid, working.grid) @ to_grid)
-    vectors = lattice.vectors(field)
+    matrix = np.linalg.solve(working.to_original, lattice.map_to(working.grid))
     in_foreground = pull_image(detail.foreground, vectors, matrix, "nearest")
-    pose = _pose(vectors, in_foreground)
+    pose = pose_of(vectors, in_foreground)
     strain = strain_of(vectors, pose, lattice.spacing, lattice.resolved)
-    vectors += lattice.turned_jitter(pose)
+    vectors = np.add(vectors, lattice.turned_jitter(pose), out=np.empty_like(vectors))
 
     def kept(values: np.ndarray) -> Row:
         values[~np.isfinite(values)] = 0
@@ -239,4 +248,4 @@ def detail_on_grid(image: np.ndarray, lattice: FineLattice, store: RowStore) -> 
         return WarpedDetail(store.keep(blank), store.keep(blank), store.keep(blank), 0.0)
     voxel_size = working_voxel_size(lattice.scale, grid.ndim)
     working = working_image(image, grid=grid, source="an image", voxel_size=voxel_size)
-    return warp_detail(detail_of(working, lattice.scale), identity_field(grid), lattice, store)
+    return warp_detail(detail_of(working, lattice.scale), lattice.still(), lattice, store)

@@ -32,7 +32,7 @@ class MisfitTerms:
 
     log_mismatch: np.ndarray
     distortion: np.ndarray
-    fineness: float
+    fineness: float | np.ndarray
     patches: np.ndarray
 
 

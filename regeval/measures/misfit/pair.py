@@ -5,13 +5,23 @@ that varies slowly, and may be negative. In the other, one image's intensities a
 the other's in a table.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
 
-from regeval.engine.rows import whole_row
-from regeval.measures.misfit.detail import BROADEST, FineLattice, WarpedDetail
+from regeval.core.grid import Grid
+from regeval.engine.rows import RowStore, whole_row
+from regeval.measures.misfit.detail import (
+    BROADEST,
+    Detail,
+    FineLattice,
+    WarpedDetail,
+    detail_of,
+    warp_detail,
+    working_voxel_size,
+)
 from regeval.measures.misfit.group import (
     ENERGY_WINDOW,
     FLOOR,
@@ -20,13 +30,41 @@ from regeval.measures.misfit.group import (
     patch_sums,
     weights_of,
 )
+from regeval.warps.pull_kernels import pull_image
 from regeval.warps.smoothing import blurred
-from regeval.warps.working import BRIGHTEST
+from regeval.warps.working import BRIGHTEST, working_image
 
 GAIN_WINDOW = 2.5  # scales
 N_LEVELS = 24
 LEVEL_SMOOTHING = 0.7  # levels
 INTENSITY_FLOOR = 0.05  # of the intensities' variance
+
+
+def seen_detail(image: np.ndarray, seen: np.ndarray, grid: Grid, scale: float) -> Detail:
+    """Of the voxels that are `seen`, so that the edge of the rest is not taken for anatomy."""
+    voxel_size = working_voxel_size(scale, grid.ndim)
+    working = working_image(image, grid=grid, source="an image", voxel_size=voxel_size)
+    if not seen.all():
+        steps = np.diag(working.to_original)[:-1].astype(int)
+        inner = ndimage.minimum_filter(seen.view(np.uint8), 2 * steps - 1)
+        still = np.zeros((*working.values.shape, grid.ndim), np.float32)
+        mask = pull_image(inner, still, working.to_original, "nearest")
+        working = replace(working, mask=mask.astype(np.float32))
+    return detail_of(working, scale)
+
+
+def unmoved_detail(detail: Detail, lattice: FineLattice, store: RowStore) -> WarpedDetail:
+    return warp_detail(detail, lattice.still(), lattice, store, with_intensity=True)
+
+
+def fixed_detail(image: np.ndarray, seen: np.ndarray, lattice: FineLattice) -> WarpedDetail:
+    detail = seen_detail(image, seen, lattice.grid, lattice.scale)
+    return unmoved_detail(detail, lattice, RowStore(None))
+
+
+def inner_part(missing: np.ndarray, lattice: FineLattice) -> np.ndarray:
+    """The voxels that are far enough from the `missing` to be scored."""
+    return ~ndimage.maximum_filter(missing, 4 * lattice.strides + 1)
 
 
 class View(NamedTuple):
@@ -40,7 +78,7 @@ def _around(values: np.ndarray, scales: float, lattice: FineLattice) -> np.ndarr
     return blurred(values, scales * lattice.scale / lattice.spacing)
 
 
-def detail_mismatch(
+def _detail_mismatch(
     fixed: np.ndarray, moving: np.ndarray, lattice: FineLattice, known: np.ndarray
 ) -> np.ndarray:
     """The map of log(squared residual / local energy)."""
@@ -64,43 +102,54 @@ def _looked_up(source: np.ndarray, target: np.ndarray, weights: np.ndarray) -> n
     return np.interp(places, levels, sums[levels] / sizes[levels]).astype(np.float32)
 
 
-def _intensity_mismatch(
-    source: np.ndarray,
+def _unexplained(
     target: np.ndarray,
+    source: np.ndarray | None,
     lattice: FineLattice,
     weights: np.ndarray,
     known: np.ndarray,
 ) -> np.ndarray:
-    """The map of log(squared residual / variance), where the residual is without any bias."""
+    """The squared residual, without any bias, over the `target`'s variance."""
     mean = np.vdot(weights, target)
     variance = np.vdot(weights, (target - mean) ** 2)
     if variance < 1e-6:  # a blank is explained by anything, and so says nothing
-        return np.zeros_like(target)
-    residual = known * (target - _looked_up(source, target, weights))
+        return np.full_like(target, 1 - INTENSITY_FLOOR)
+    residual = known * (target - (mean if source is None else _looked_up(source, target, weights)))
     residual -= _around(residual, BROADEST, lattice)
-    return np.log(residual**2 / variance + np.float32(INTENSITY_FLOOR))
+    return residual**2 / variance
 
 
-def log_mismatch_map(
-    fixed: View, moving: View, lattice: FineLattice, weights: np.ndarray, known: np.ndarray
-) -> np.ndarray:
-    """The mean of both views. The `weights` sum to one, and are zero where nothing is `known`.
+def _logs(unexplained: np.ndarray) -> np.ndarray:
+    return np.log(unexplained + np.float32(INTENSITY_FLOOR))
+
+
+def _intensity_excess(
+    fixed: np.ndarray,
+    moving: np.ndarray,
+    lattice: FineLattice,
+    weights: np.ndarray,
+    known: np.ndarray,
+) -> tuple[np.ndarray, float]:
+    """Log mismatch less that of a blank moving image; and the share of variance that is explained.
 
     Two tissues may look alike in one image only, so the table runs in the better direction.
     """
-    both_ways = (
-        _intensity_mismatch(moving.intensity, fixed.intensity, lattice, weights, known),
-        _intensity_mismatch(fixed.intensity, moving.intensity, lattice, weights, known),
-    )
-    by_intensity = min(both_ways, key=lambda logs: np.vdot(weights, logs))
-    return (detail_mismatch(fixed.detail, moving.detail, lattice, known) + by_intensity) / 2
+    where = lattice, weights, known
+    blank = _unexplained(fixed, None, *where)
+    forward = _unexplained(fixed, moving, *where)
+    null = _logs(blank)
+    # A moving image that shows little is easy to predict, which is no merit of its registration.
+    ease = np.vdot(weights, null - _logs(_unexplained(moving, None, *where)))
+    backward = _logs(_unexplained(moving, fixed, *where)) + max(ease, np.float32(0))
+    better = min(_logs(forward), backward, key=lambda logs: np.vdot(weights, logs))
+    return better - null, max(float(np.vdot(weights, blank - forward)), 0)
 
 
 class MisfitMaps(NamedTuple):
-    """Of one registered image, at the points of the lattice."""
+    """Of one registered image, on the lattice. `excess` is log mismatch less a blank image's."""
 
     moving: View
-    log_mismatch: np.ndarray
+    excess: np.ndarray
     strain: np.ndarray
 
 
@@ -116,35 +165,67 @@ class PairMisfit:
         is_masked: bool,
     ) -> None:
         points, self._known = counted_points(lattice, counted, missing)
-        self._lattice = lattice
+        self.lattice = lattice
         self.weights = weights_of([fixed], lattice, points, is_masked)
-        self.fixed = self._view(fixed)
+        self.fixed = self.view(fixed)
+        self.foreground = whole_row(fixed.in_foreground).reshape(lattice.shape) > 0
+        where = lattice, self.weights, self._known
+        self._blank = _unexplained(self.fixed.intensity, None, *where)
+        self._nulls = (self._detail_null(self._known) + _logs(self._blank)) / 2
+        self.null = float(np.vdot(self.weights, self._nulls))
 
-    def _view(self, image: WarpedDetail) -> View:
+    def view(self, image: WarpedDetail) -> View:
         assert image.intensity is not None
         rows = image.detail, image.intensity
-        return View(*(whole_row(row).reshape(self._lattice.shape) for row in rows))
+        return View(*(whole_row(row).reshape(self.lattice.shape) for row in rows))
 
-    def maps(self, warped: WarpedDetail) -> MisfitMaps:
-        moving = self._view(warped)
-        logs = log_mismatch_map(self.fixed, moving, self._lattice, self.weights, self._known)
-        return MisfitMaps(moving, logs, whole_row(warped.strain).reshape(logs.shape))
+    def _detail_null(self, known: np.ndarray) -> np.ndarray:
+        detail = self.fixed.detail
+        return _detail_mismatch(detail, np.zeros_like(detail), self.lattice, known)
 
-    def terms(self, maps: MisfitMaps) -> MisfitTerms:
-        weighted = (self.weights, self.weights * maps.log_mismatch, self.weights * maps.strain)
-        patches = patch_sums(weighted, self._lattice).reshape(len(weighted), -1)
-        _, log_mismatch, distortion = patches.sum(axis=1, keepdims=True)
-        return MisfitTerms(log_mismatch, distortion, 1.0, patches[:, patches[0] > 0])
+    def maps(self, warped: WarpedDetail, covered: np.ndarray) -> MisfitMaps:
+        """Where the image is not `covered`, it fares as an unrelated one would."""
+        fixed, moving = self.fixed, self.view(warped)
+        strain = whole_row(warped.strain).reshape(self.lattice.shape)
+        known = self._known & covered
+        weights = self.weights * covered
+        if not weights.any():
+            return MisfitMaps(moving, np.zeros_like(weights), strain)
+        weights /= np.float32(weights.sum(dtype=float))
+        by_detail = _detail_mismatch(fixed.detail, moving.detail, self.lattice, known)
+        by_detail -= self._detail_null(known)
+        intensities = fixed.intensity, moving.intensity
+        by_intensity, explained = _intensity_excess(*intensities, self.lattice, weights, known)
+        unrelated = _logs(self._blank + np.float32(explained)) - _logs(self._blank)
+        excess = np.where(covered, by_detail + by_intensity, unrelated) / 2
+        return MisfitMaps(moving, excess, strain)
+
+    def weights_within(
+        self, scored: np.ndarray, least_share: float, emphasis: np.ndarray | float = 1.0
+    ) -> np.ndarray:
+        """They sum to less than one under the `least_share`: a sliver may match by chance."""
+        weights = self.weights * emphasis
+        least = max(least_share, 1e-6) * weights.sum(dtype=float)
+        weights *= scored
+        return weights / np.float32(max(weights.sum(dtype=float), least))
+
+    def sums(self, weights: np.ndarray, *maps: np.ndarray) -> np.ndarray:
+        """(1 + maps, patches): each patch's weight, and its weighted sum of each map."""
+        sums = patch_sums([self.weights, weights, *(weights * one for one in maps)], self.lattice)
+        return sums[1:, sums[0] > 0]
+
+    def terms(self, maps: MisfitMaps, weights: np.ndarray) -> MisfitTerms:
+        patches = self.sums(weights, maps.excess, maps.strain)
+        _, excess, distortion = patches.sum(axis=1, keepdims=True)
+        return MisfitTerms(self.null + excess, distortion, 1.0, patches)
 
     def by_region(
         self, maps: MisfitMaps, regions: np.ndarray, distortion_weight: float
     ) -> dict[int, float]:
         """Log misfit, evenly over each region's voxels. A voxel takes its cell's point."""
-        voxels = np.nonzero(regions)
-        points = tuple(
-            axis // stride for axis, stride in zip(voxels, self._lattice.strides, strict=True)
-        )
-        logs = (maps.log_mismatch + distortion_weight * maps.strain)[points]
-        ids, codes = np.unique(regions[voxels], return_inverse=True)
+        points = tuple((np.argwhere(regions) // self.lattice.strides).T)
+        is_known = self._known[points]
+        logs = (self._nulls + maps.excess + distortion_weight * maps.strain)[points][is_known]
+        ids, codes = np.unique(regions[regions != 0][is_known], return_inverse=True)
         means = np.bincount(codes, logs) / np.bincount(codes)
         return dict(zip(ids.tolist(), means.tolist(), strict=True))

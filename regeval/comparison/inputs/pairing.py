@@ -1,0 +1,87 @@
+"""Which fixed image, moving image and results make up each pair."""
+
+import os
+import re
+from pathlib import Path
+from typing import NamedTuple
+
+from regeval.comparison.inputs.matching import find_partners
+from regeval.core.names import Named
+from regeval.errors import InputError, listed, warn
+from regeval.io.learn2reg import images_of_field
+
+
+class Match(NamedTuple):
+    """A pair's places among the fixed images, the moving ones, and each method's results."""
+
+    name: str
+    fixed: int
+    moving: int
+    results: dict[str, int]
+
+
+def _fixed_for_each(fixed: Named, moving: Named) -> list[int]:
+    if len(fixed.names) == 1:
+        return [0] * len(moving.names)
+    places = find_partners(fixed, moving, "fixed images", by_number=True)
+    if unmatched := [source for index, source in enumerate(moving.sources) if index not in places]:
+        raise InputError(
+            f"no fixed image matches {listed(unmatched, 3)}. Give one for all, or one each"
+        )
+    return [places[index] for index in range(len(places))]
+
+
+def _by_subject(fixed: Named, moving: Named, results: dict[str, Named], what: str) -> list[Match]:
+    """The pairs take the moving images' names, unless one image was moved to many."""
+    leader = moving if len(moving.names) > 1 or len(fixed.names) == 1 else fixed
+    places = {}
+    for method, named in results.items():
+        places[method] = find_partners(named, leader, f"{what} of {method}", by_number=True)
+        used = set(places[method].values())
+        if unused := [source for index, source in enumerate(named.sources) if index not in used]:
+            raise InputError(
+                f"no image matches these {what} of method {method!r}: {listed(unused, 3)}"
+            )
+    indices = list(range(len(leader.names)))
+    fixed_places = indices if leader is fixed else _fixed_for_each(fixed, moving)
+    moving_places = indices if leader is moving else [0] * len(indices)
+    matches = []
+    for index, name in enumerate(leader.names):
+        found = {method: place[index] for method, place in places.items() if index in place}
+        matches.append(Match(name, fixed_places[index], moving_places[index], found))
+    return matches
+
+
+def _by_learn2reg(fixed: Named, moving: Named, results: dict[str, Named]) -> list[Match]:
+    """Its fields name both images, so one image may be in several pairs."""
+    matches: dict[tuple[int, int], Match] = {}
+    for method, named in results.items():
+        for place, source in enumerate(named.sources):
+            images = images_of_field(source, fixed.sources, moving.sources)
+            if images is None:
+                return []
+            name = re.sub(r"^disp_|\..*", "", Path(source).name)
+            match = matches.setdefault(images, Match(name, images[0], images[1], {}))
+            if match.results.setdefault(method, place) != place:
+                raise InputError(f"{method} has two fields for one pair, of which one is {source}")
+    return list(matches.values())
+
+
+def find_pairs(fixed: Named, moving: Named, results: dict[str, Named], what: str) -> list[Match]:
+    """Those that some method has a result for. Messages call the results `what`."""
+    is_keyed = all(list(named.names) == list(moving.names) for named in results.values())
+    by_both_names = [] if is_keyed else _by_learn2reg(fixed, moving, results)
+    matches = by_both_names or _by_subject(fixed, moving, results, what)
+
+    def is_one_file(match: Match) -> bool:
+        files = fixed.sources[match.fixed], moving.sources[match.moving]
+        return os.path.isfile(files[0]) and os.path.realpath(files[0]) == os.path.realpath(files[1])
+
+    # A pattern for a group often takes in the subject that served as its template.
+    of_one_file = [match.name for match in matches if is_one_file(match)]
+    if 0 < len(of_one_file) < len(matches):
+        warn(f"an image that is its own fixed image is left out: {listed(of_one_file)}")
+        matches = [match for match in matches if match.name not in of_one_file]
+    if unused := [moving.sources[match.moving] for match in matches if not match.results]:
+        warn(f"{len(unused)} of the images have no {what} and are left out: {listed(unused, 3)}")
+    return [match for match in matches if match.results]

@@ -1,0 +1,213 @@
+"""The reference: a pair's registration by block matching, and whether it can be believed."""
+
+from functools import cached_property
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+
+from regeval.core.grid import Grid
+from regeval.errors import InputError
+from regeval.measures.error.matcher import GLOBAL_REACH, Matcher
+from regeval.measures.error.pyramid import (
+    Image,
+    build_pyramid,
+    has_structure,
+    nominal,
+    on_unit_scale,
+    voxel_sizes,
+    without_apertures,
+)
+from regeval.measures.error.search import GOOD_MATCH, Found, round_trip_error, search, significance
+from regeval.measures.error.warp import Blocks, fit_affine
+from regeval.warps.fields import transformed, voxel_map
+from regeval.warps.resample import nearest
+from regeval.warps.smoothing import smoothed_along
+
+LEAST_SIDE = 16  # voxels, along two axes
+LEAST_OVERLAP = 0.02  # of the fixed image's foreground
+RESOLUTION = 0.25  # of a working voxel
+CONSISTENT = 1.5  # voxels of the backward search: a round trip that ends nearer confirms a match
+LEAST_CONSISTENT = 0.2  # the share of round trips that must
+SIGNIFICANT = 10  # standard deviations; unrelated images reached 8
+OUTSTANDING = 16  # a match that stands out this far needs no round trip
+LEAST_AGREEMENT = 0.08  # where neither match correlates better, the images cannot tell
+LEAST_IN_NOISE = 0.3  # the same where the fixed image looks like noise, which fits by chance
+WINDOW = 3  # blocks, over which agreement is averaged
+THICK = 2  # a slice is thick beyond this many times the finest spacing
+ACROSS_SLICES = 3  # mm of in-plane smoothing, for each millimetre that it is thicker than that
+
+
+class Reference(NamedTuple):
+    """A search from `start`. The arrays are by block, and `round_trip` is in millimetres.
+
+    `overlap` is the share of the fixed image's foreground that has a match.
+    """
+
+    start: np.ndarray
+    found: Found
+    blocks: Blocks
+    agreement: np.ndarray
+    round_trip: np.ndarray
+    least_agreement: np.ndarray
+    is_confirmed: bool
+    overlap: float
+
+    @property
+    def merit(self) -> tuple[bool, float]:
+        """A sliver can correlate well by chance."""
+        return self.is_confirmed, self.found.correlation**3 * self.overlap
+
+    @property
+    def resolution(self) -> float:
+        """The least error that can be told from zero, in millimetres."""
+        return RESOLUTION * self.found.matcher.fixed[self.found.depth].voxel_size
+
+
+def _is_confirmed(found: Found, consistent_share: float) -> bool:
+    """Any two images match somehow, and by chance even consistently."""
+    is_consistent = consistent_share >= LEAST_CONSISTENT
+    if is_consistent and found.correlation >= GOOD_MATCH:
+        return True
+    return significance(found) >= (SIGNIFICANT if is_consistent else OUTSTANDING)
+
+
+def _obstacle(image: Image | None, side: str) -> str:
+    """Why an image cannot be matched, if so."""
+    if image is None:
+        return f"the {side} image is blank or constant"
+    if sorted(image.values.shape)[-2] < LEAST_SIDE:
+        return f"the {side} image is too small to match"
+    return "" if has_structure(image) else f"the {side} image shows nothing but noise"
+
+
+class PairSearch:
+    """Searches a pair from its headers' pose, and again from a field's if that may find more.
+
+    If the images cannot be matched at all, `obstacle` says why. Each image's voxels
+    `with_data` are neither NaN nor outside an aperture that the two plainly share.
+    """
+
+    def __init__(
+        self, fixed: np.ndarray, fixed_grid: Grid, moving: np.ndarray, moving_grid: Grid
+    ) -> None:
+        self.grid = fixed_grid
+        self._from_fields: Reference | None = None
+        self.with_data = np.isfinite(fixed), np.isfinite(moving)
+        fixed_image, self.foreground = on_unit_scale(fixed, fixed_grid.spacing)
+        moving_image, _ = on_unit_scale(moving, moving_grid.spacing)
+        self.obstacle = _obstacle(fixed_image, "fixed") or _obstacle(moving_image, "moving")
+        try:
+            to_moving = voxel_map(fixed_grid, moving_grid, "the moving image")
+        except InputError as error:
+            self.obstacle = str(error)
+        if self.obstacle or fixed_image is None or moving_image is None:
+            return
+        # An image without orientation metadata takes its voxel size from the other.
+        steps = np.linalg.inv(to_moving)[:-1, :-1] * fixed_grid.spacing[:, None]
+        moving_image = moving_image._replace(spacing=nominal(np.linalg.norm(steps, axis=0)))
+        images = without_apertures(fixed_image, moving_image, to_moving, is_strict=True)
+        self.with_data = images[0].weights > 0, images[1].weights > 0
+        if fixed.ndim == 2:
+            images = without_apertures(fixed_image, moving_image, to_moving)
+        fixed_image, moving_image = images
+        self.sizes = voxel_sizes(fixed_image, moving_image.spacing.min())
+        fixed_levels = build_pyramid(fixed_image, self.sizes)
+        moving_levels = build_pyramid(moving_image, self.sizes)
+        self.matcher = Matcher(fixed_levels, moving_levels, to_moving)
+        self.moving = moving_image.at_voxel_size(self.sizes[0])
+        self.is_seen = fixed_image.weights > 0
+
+    @cached_property
+    def _first(self) -> Reference | None:
+        return None if self.obstacle else self._reference_from(np.eye(self.grid.ndim + 1))
+
+    def best(self) -> Reference | None:
+        """Of all the searches so far."""
+        return _best_of(self._first, self._from_fields)
+
+    def millimetres(self, vectors: np.ndarray) -> np.ndarray:
+        world = vectors @ self.grid.affine[:3, : self.grid.ndim].T.astype(np.float32)
+        return np.sqrt(np.einsum("...i,...i", world, world))
+
+    def in_moving(self, matches: np.ndarray) -> np.ndarray:
+        """Points in the fixed image's voxels, as voxels of the moving image's working copy."""
+        strides = self.matcher.moving[0].strides.astype(np.float32)
+        return transformed(matches, self.matcher.to_moving) / strides
+
+    def is_covered(self, matches: np.ndarray) -> np.ndarray:
+        return nearest(self.moving.weights, self.in_moving(matches)) > 0.5
+
+    def in_foreground(self, points: np.ndarray) -> np.ndarray:
+        return nearest(self.foreground, np.minimum(points, np.array(self.grid.shape) - 1))
+
+    def _reference_from(self, pose: np.ndarray) -> Reference | None:
+        """None if the images do not overlap in that pose."""
+        centres = Blocks.of(self.matcher.fixed[0]).centres()
+        overlap = self.is_covered(transformed(centres, pose)).sum()
+        if overlap <= LEAST_OVERLAP * self.in_foreground(centres).sum():
+            return None
+        found = search(self.matcher, pose)
+        blocks = Blocks.of(self.matcher.fixed[found.depth])
+        centres = blocks.centres()
+        round_trip = self.millimetres(round_trip_error(self.matcher, pose, found, centres))
+        counts = self.in_foreground(centres) & self.is_covered(found.warp(centres))
+        is_consistent = round_trip < CONSISTENT * self.sizes[found.start_depth]
+        share = float(is_consistent[counts].mean()) if counts.any() else 0.0
+        agreement = blocks.smoothed(found.matcher.agreement(found.depth, found.warp), WINDOW)
+        is_structured = blocks.means(self.matcher.fixed[found.depth].is_structured() * 1.0) > 0
+        least = np.where(is_structured, LEAST_AGREEMENT, LEAST_IN_NOISE)
+        is_confirmed = _is_confirmed(found, share)
+        matched = float(counts.sum() / max(self.in_foreground(centres).sum(), 1))
+        return Reference(pose, found, blocks, agreement, round_trip, least, is_confirmed, matched)
+
+    def reference_for(self, field: np.ndarray) -> Reference | None:
+        """The pair's; but if that is unconfirmed or far off, the field's pose is tried too."""
+        if self.obstacle:
+            return None
+        strides = self.matcher.fixed[0].strides * Blocks.of(self.matcher.fixed[0]).size
+        points, vectors = sampled(field, strides)
+        is_known = np.isfinite(vectors).all(axis=-1)
+        matches = points + np.where(is_known[..., None], vectors, 0)
+        pose = fit_affine(points, matches, is_known * (self.in_foreground(points) + 1e-3))
+        first = self._first
+        if first is not None:
+            is_confirmed = first.is_confirmed
+            known_pose = first.found.warp.pose if is_confirmed else first.start
+            gap = self.millimetres(transformed(points, pose) - transformed(points, known_pose))
+            if gap.mean() < (0.5 * self.reach if is_confirmed else self.sizes[0]):
+                return first
+        is_sound = 0.01 < abs(np.linalg.det(pose)) < 100
+        found = self._reference_from(pose) if is_sound else None
+        self._from_fields = _best_of(self._from_fields, found)
+        both = filter(None, (first, found))
+        return max(both, key=lambda one: (one.is_confirmed, one.found.correlation), default=None)
+
+    @property
+    def reach(self) -> float:
+        return GLOBAL_REACH * float((self.grid.spacing * self.grid.shape).max())
+
+
+def resolvable(differences: np.ndarray, spacing: np.ndarray) -> np.ndarray:
+    """Vectors on a lattice, with the part across thick slices smoothed in the plane.
+
+    Where anatomy passes from one thick slice to the next, a right field may jump by that
+    thickness within a few pixels. Only a broad difference across slices shows an error.
+    """
+    excess = spacing - THICK * spacing.min()
+    components = list(np.moveaxis(differences, -1, 0))
+    for across, along in product(np.flatnonzero(excess > 0), np.flatnonzero(excess <= 0)):
+        width = ACROSS_SLICES * excess[across] / spacing[along]
+        component = np.ascontiguousarray(components[across])
+        components[across] = smoothed_along(component, int(along), width, edge="symmetric")
+    return np.stack(components, axis=-1)
+
+
+def sampled(field: np.ndarray, strides: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The indices of every `strides`-th voxel, and the field there."""
+    vectors = np.array(field[tuple(slice(None, None, one) for one in strides)], "f4", order="C")
+    return Grid.unplaced(vectors.shape[:-1]).indices() * strides.astype(np.float32), vectors
+
+
+def _best_of(*references: Reference | None) -> Reference | None:
+    return max(filter(None, references), key=lambda one: one.merit, default=None)

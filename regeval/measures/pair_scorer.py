@@ -1,0 +1,192 @@
+"""The label-free scores of one pair, for several methods on equal terms."""
+
+from collections.abc import Hashable, Iterator, Set
+from typing import NamedTuple
+
+import numpy as np
+
+from regeval.core.grid import Grid
+from regeval.engine.rows import KeptArray, RowStore, whole_row
+from regeval.measures.coverage import Coverage, coverage_of
+from regeval.measures.error.estimator import ErrorEstimator
+from regeval.measures.error.result import ErrorMap
+from regeval.measures.misfit.detail import FineLattice, WarpedDetail, pose_of, warp_detail
+from regeval.measures.misfit.group import MisfitTerms
+from regeval.measures.misfit.pair import MisfitMaps, PairMisfit, View, seen_detail, unmoved_detail
+from regeval.measures.misregistration import Parts, ReferenceField, softly_logged
+from regeval.warps.fields import identity_field, transformed
+
+LEAST_SCORED = 0.5  # of what the moving image could cover; any shortfall matches nothing
+FAR = 4.0  # the log misalignment of what is lost: about 55 voxels
+KEPT = 0.9  # of the anatomy that the fullest warped image shows; any less is lost
+BLUR_POWER = 0.3  # of the fineness: blur hides misalignment, and this outweighs what it hides
+
+
+class MovingImage:
+    """Where a tool has placed it. Methods that share it share its search, too."""
+
+    def __init__(
+        self, fixed: np.ndarray, image: np.ndarray, grid: Grid, lattice: FineLattice
+    ) -> None:
+        self.estimator = ErrorEstimator(fixed, lattice.grid, image, grid)
+        self.detail = seen_detail(image, self.estimator.with_data[1], grid, lattice.scale)
+        self.from_lattice = lattice.map_to(grid)
+        to_working = np.linalg.solve(self.detail.working.to_original, self.from_lattice)
+        self.n_foreground = self.detail.foreground.sum() / abs(np.linalg.det(to_working))
+
+
+class PairScores(NamedTuple):
+    """`shared_anatomy` is the share of the smaller foreground that lies on the other's."""
+
+    moving: View
+    shared_anatomy: float
+    maps: MisfitMaps | None = None
+    misfit: MisfitTerms | None = None
+    misregistration: Parts | None = None
+    misalignment: MisfitTerms | None = None
+
+
+def _shared_anatomy(misfit: PairMisfit, warped: WarpedDetail, n_foreground: float) -> float:
+    shared = misfit.foreground.ravel() & (whole_row(warped.in_foreground) > 0)
+    return min(float(shared.sum() / max(min(misfit.foreground.sum(), n_foreground), 1)), 1)
+
+
+class _Field(NamedTuple):
+    moving: MovingImage
+    vectors: KeptArray
+    warped: WarpedDetail
+    coverage: Coverage
+
+
+class FieldScorer:
+    """Takes each method's field in turn, and then scores all against the best reference found."""
+
+    def __init__(
+        self, wanted: Set[str], fixed: np.ndarray, lattice: FineLattice, store: RowStore
+    ) -> None:
+        self._wanted = wanted
+        self._fixed = fixed
+        self._lattice = lattice
+        self._store = store
+        self._images: dict[Hashable, MovingImage] = {}
+        self._fields: list[_Field] = []
+
+    @property
+    def seen(self) -> np.ndarray:
+        """The fixed image's voxels that are not NaN, nor outside an aperture."""
+        return self._fields[0].moving.estimator.with_data[0]
+
+    def add(
+        self, image: np.ndarray, grid: Grid, key: Hashable, field: np.ndarray
+    ) -> ErrorMap | None:
+        """The error, if it is wanted. Images of one `key` are the same, and on the same grid."""
+        if key not in self._images:
+            self._images[key] = MovingImage(self._fixed, image, grid, self._lattice)
+        moving = self._images[key]
+        vectors = self._lattice.vectors(field)
+        warped = warp_detail(
+            moving.detail, vectors, self._lattice, self._store, with_intensity=True
+        )
+        coverage = coverage_of(moving.estimator.with_data[1], vectors, moving.from_lattice)
+        self._fields.append(_Field(moving, self._store.keep_array(vectors), warped, coverage))
+        if "error" in self._wanted:
+            return moving.estimator.estimate(field)
+        if "misregistration" in self._wanted:
+            moving.estimator.reference_for(field)
+        return None
+
+    def _reference(self) -> tuple[MovingImage, ReferenceField] | None:
+        images = self._images.values() if "misregistration" in self._wanted else ()
+        found = [(image, best) for image in images if (best := image.estimator.best())]
+        if not any(best.is_confirmed for _, best in found):
+            return None
+        image, best = max(found, key=lambda one: one[1].merit)
+        return image, ReferenceField(image.estimator, best, self._lattice)
+
+    def _vectors_for(self, searched: MovingImage, field: _Field) -> np.ndarray:
+        """Tools may place one file differently, and their fields then differ by as much."""
+        vectors = field.vectors.load()
+        if field.moving is searched:
+            return vectors
+        indices = Grid.unplaced(self._lattice.shape).indices()
+        matrix = np.linalg.solve(searched.from_lattice, field.moving.from_lattice)
+        return transformed(indices + vectors, matrix) - indices
+
+    def scores(self, misfit: PairMisfit) -> Iterator[PairScores]:
+        searched, reference = self._reference() or (None, None)
+        emphasis = reference.emphasis(misfit.weights) if reference else 1.0
+        for field in self._fields:
+            covered, scored = field.coverage
+            maps = misfit.maps(field.warped, covered)
+            least = LEAST_SCORED * min(field.moving.n_foreground / misfit.foreground.sum(), 1)
+            weights = misfit.weights_within(scored, least)
+            terms = misfit.terms(maps, weights)
+            parts = Parts(np.pad(terms.patches, [(0, 1), (0, 0)]), misfit.null, likeness=0.0)
+            if searched and reference:
+                vectors = reference.known(self._vectors_for(searched, field))
+                pose = pose_of(vectors, whole_row(field.warped.in_foreground).reshape(scored.shape))
+                strain = np.minimum(maps.strain, reference.strain(vectors, pose))
+                weights = misfit.weights_within(scored | reference.is_covered, least, emphasis)
+                sums = misfit.sums(weights, maps.excess, strain, reference.discrepancy(vectors))
+                parts = Parts(sums, misfit.null, reference.likeness)
+            shared = _shared_anatomy(misfit, field.warped, field.moving.n_foreground)
+            yield PairScores(maps.moving, shared, maps, terms, parts)
+
+
+class _Warped(NamedTuple):
+    detail: WarpedDetail
+    logs: KeptArray
+    n_foreground: float
+
+
+class WarpedScorer:
+    """Without fields: how far block matching still moves each method's warped image."""
+
+    def __init__(
+        self, wanted: Set[str], fixed: np.ndarray, lattice: FineLattice, store: RowStore
+    ) -> None:
+        self._wanted = wanted
+        self._fixed = fixed
+        self._lattice = lattice
+        self._store = store
+        self._images: list[_Warped] = []
+        self.seen = np.ones(lattice.grid.shape, bool)  # each search finds its own aperture
+
+    def add(self, image: np.ndarray, covered: np.ndarray) -> ErrorMap | None:
+        """An image on the fixed one's grid; and its error, if that is wanted."""
+        lattice = self._lattice
+        warped = MovingImage(self._fixed, np.where(covered, image, np.nan), lattice.grid, lattice)
+        search = warped.estimator
+        logs = np.full(lattice.shape, FAR, np.float32)
+        if best := search.best():
+            distance = ReferenceField(search, best, lattice).distance(lattice.still())
+            logs = softly_logged(distance / np.float32(search.sizes[0]))
+        detail = unmoved_detail(warped.detail, lattice, self._store)
+        self._images.append(_Warped(detail, self._store.keep_array(logs), warped.n_foreground))
+        return search.estimate(identity_field(lattice.grid)) if "error" in self._wanted else None
+
+    def scores(self, misfit: PairMisfit) -> Iterator[PairScores]:
+        def shown(image: _Warped) -> np.ndarray:
+            return whole_row(image.detail.in_foreground).reshape(self._lattice.shape) > 0
+
+        shares = [float(misfit.weights[shown(image)].sum()) for image in self._images]
+        for image, share in zip(self._images, shares, strict=True):
+            kept = min(share / (KEPT * max(shares) or 1), 1)
+            weights = misfit.weights_within(shown(image), 0)
+            logs = kept * image.logs.load() + (1 - kept) * FAR
+            patches = misfit.sums(weights if share else misfit.weights, logs, np.zeros_like(logs))
+            _, mean, distortion = patches.sum(axis=1, keepdims=True)
+            terms = MisfitTerms(mean, distortion, image.detail.fineness**BLUR_POWER, patches)
+            shared = _shared_anatomy(misfit, image.detail, image.n_foreground)
+            yield PairScores(misfit.view(image.detail), shared, misalignment=terms)
+
+
+Scorer = FieldScorer | WarpedScorer
+
+
+def scorer_for(
+    wanted: Set[str], fixed: np.ndarray, lattice: FineLattice, store: RowStore
+) -> Scorer:
+    """Besides misfit, "misregistration" may be `wanted`; or else "misalignment"; and "error"."""
+    kind = WarpedScorer if "misalignment" in wanted else FieldScorer
+    return kind(wanted, fixed, lattice, store)
