@@ -62,6 +62,7 @@ def main() -> None:
             results = {
                 "as supplied": by_regeval(folder, reference, "affine", align="none"),
                 "affine": by_regeval(folder, reference, "affine"),
+                "plain-fluid": by_regeval(folder, reference, "plain-fluid"),
                 "fluid": by_regeval(folder, reference, "fluid"),
             }
             stages = [False] if anatomy.is_aligned else [False, True]

@@ -31,6 +31,8 @@ def _steps(image: np.ndarray) -> tuple[int, int, int]:
 
 def _by_regeval(images: np.ndarray, reference: int, *, method: str, stiffness: float) -> np.ndarray:
     name = regeval.open_stack(images).subject.item(reference)
+    # The search that `fluid` starts from also judges pairs, and would favour it.
+    method = method.replace("fluid", "plain-fluid")
     return regeval.register(images, method, reference=name, stiffness=stiffness).to_numpy()
 
 

@@ -48,4 +48,5 @@ def judging_arguments(description: str) -> argparse.Namespace:
     parser.add_argument("folder", type=Path)
     parser.add_argument("--design", action="store_true", help="not the held-out images")
     parser.add_argument("--csv", type=Path, help="save every figure")
+    parser.add_argument("--only", nargs="+", metavar="NAME", help="these groups or sets alone")
     return parser.parse_args()

@@ -86,7 +86,7 @@ def _blur_gains(one: Scored, calibration: Calibration) -> list[tuple[float, bool
 
 def main() -> None:
     arguments = judging_arguments(__doc__)
-    names = DESIGN if arguments.design else HELD_OUT
+    names = arguments.only or (DESIGN if arguments.design else HELD_OUT)
     sets = scored(arguments.folder, list(dict.fromkeys(DESIGN + names)))
     without = {
         kind: fitted([sets[name] for name in DESIGN if KINDS[name] != kind])

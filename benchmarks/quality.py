@@ -100,7 +100,7 @@ def main() -> None:
     warnings.simplefilter("ignore", regeval.InputWarning)
     subjects = slice(100, 145) if arguments.design else slice(200, 300)
     rows = [
-        *_brains("OASIS", OASIS, subjects, "fluid"),
+        *_brains("OASIS", OASIS, subjects, "plain-fluid"),
         *_brains("OASIS with skulls", SKULLS, subjects, "pairwise"),
         *_hearts(arguments.folder / ("acdc to systole" + " A" * arguments.design)),
     ]

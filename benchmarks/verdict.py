@@ -1,9 +1,9 @@
 """How often is the verdict right, by label overlap? For misfit, the other scores and the labels.
 
-    python benchmarks/verdict.py FOLDER [--design] [--csv FILE]
+    python benchmarks/verdict.py FOLDER [--design] [--csv FILE] [--only NAME...]
 
 FOLDER holds what verdict_registrations.py made. Each group is judged with constants that were
-fitted without its anatomy.
+fitted without its anatomy. The pooled figures are of the groups of MRI.
 """
 
 from collections import defaultdict
@@ -21,6 +21,7 @@ from verdict_scores import REGIONS, Judged, Scored, scored
 from regeval.measures.misfit.calibration import OF_A_GROUP, Calibration
 
 POOLED = "all groups"
+OF_MRI = {group.anatomy for group in GROUPS.values() if not group.held_out}
 
 
 def _tallies_of(group: Scored, calibration: Calibration) -> dict[tuple[str, str], np.ndarray]:
@@ -62,17 +63,19 @@ def _print_places(places: pd.DataFrame) -> None:
 def main() -> None:
     arguments = judging_arguments(__doc__)
     groups = {name: own for name, own in GROUPS.items() if own.held_out != arguments.design}
-    anatomies = {own.anatomy for own in groups.values()}
+    groups = {name: groups[name] for name in arguments.only or groups}
+    anatomies = {own.anatomy for own in groups.values()} & OF_MRI
     calibrations = {own: calibration_without(own, arguments.folder) for own in anatomies}
     parts = defaultdict(list)
     places = []
     for name, own in groups.items():
         group = scored(arguments.folder / name)
-        calibration = calibrations[own.anatomy]
+        calibration = calibrations.get(own.anatomy, OF_A_GROUP)
         places.append(_places(group, by_misfit(group.fits[REGIONS[0]], calibration)))
         for key, counts in _tallies_of(group, calibration).items():
             parts[*key, name].append(counts)
-            parts[*key, POOLED].append(counts)
+            if own.anatomy in OF_MRI:
+                parts[*key, POOLED].append(counts)
     index = pd.MultiIndex.from_tuples(parts, names=["region", "score", "group"])
     table = pd.DataFrame(map(six_figures, parts.values()), index, COLUMNS).round(2)
     for group, rows in table.groupby("group"):

@@ -208,8 +208,8 @@ def _register(parser: Parser) -> None:
         "--method",
         default="fluid",
         metavar="NAME",
-        help="affine, fluid (default), pairwise, block-matching, groupwise, mdl, mdl-constrained "
-        "or mdl-pairwise",
+        help="affine, fluid (default), plain-fluid, pairwise, block-matching, groupwise, mdl, "
+        "mdl-constrained or mdl-pairwise",
     )
     add("--labels", action="append", metavar="PATTERN", help="label maps to carry along")
     add("--out", type=Path, required=True, metavar="DIR", help="gets images/, labels/ and fields/")

@@ -316,6 +316,7 @@ _OTHERS = {
     "error_picture": ("estimated error, as PNG in base 64", ""),
     "scale": ("feature size", LENGTH),
     "component": ("modality that the subject is assigned to", ""),
+    "has_reference": ("whether block matching found a reference to score the pair by", ""),
     "has_labels": ("whether the case has labels", ""),
     "has_landmarks": ("whether the case has landmarks", ""),
     "worth_labelling": ("whether labels of the case would help most to settle the verdict", ""),

@@ -82,8 +82,11 @@ def _settings(evaluation: Evaluation) -> dict[str, Any]:
 def _about_the_cases(evaluation: Evaluation) -> Variables:
     request = evaluation.request
     variables: Variables = {"n_failed": (DIM, list(map(len, request.failures.values())))}
+    cases = evaluation.methods[request.methods[0]].cases
     if request.space is None:
         variables["scale"] = "pair", evaluation.scales
+    if parts := [case.misregistration for case in cases if case.misregistration]:
+        variables["has_reference"] = "pair", [one.has_reference for one in parts]
     if evaluation.members.any():
         variables["component"] = "subject", evaluation.members
     if request.options.pictures:

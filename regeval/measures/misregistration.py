@@ -43,7 +43,8 @@ class Parts(NamedTuple):
 
     patches: np.ndarray
     null: float
-    likeness: float
+    likeness: float = 0.0
+    has_reference: bool = False
 
     def terms(self, weights: Weights = WEIGHTS) -> MisfitTerms:
         """With the discrepancy as a part of the mismatch."""

@@ -121,14 +121,14 @@ class FieldScorer:
             least = LEAST_SCORED * min(field.moving.n_foreground / misfit.foreground.sum(), 1)
             weights = misfit.weights_within(scored, least)
             terms = misfit.terms(maps, weights)
-            parts = Parts(np.pad(terms.patches, [(0, 1), (0, 0)]), misfit.null, likeness=0.0)
+            parts = Parts(np.pad(terms.patches, [(0, 1), (0, 0)]), misfit.null)
             if searched and reference:
                 vectors = reference.known(self._vectors_for(searched, field))
                 pose = pose_of(vectors, whole_row(field.warped.in_foreground).reshape(scored.shape))
                 strain = np.minimum(maps.strain, reference.strain(vectors, pose))
                 weights = misfit.weights_within(scored | reference.is_covered, least, emphasis)
                 sums = misfit.sums(weights, maps.excess, strain, reference.discrepancy(vectors))
-                parts = Parts(sums, misfit.null, reference.likeness)
+                parts = Parts(sums, misfit.null, reference.likeness, has_reference=True)
             shared = _shared_anatomy(misfit, field.warped, field.moving.n_foreground)
             yield PairScores(maps.moving, shared, maps, terms, parts)
 

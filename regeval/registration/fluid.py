@@ -12,7 +12,9 @@ import numpy as np
 from scipy import fft
 
 from regeval.core.grid import Grid
-from regeval.registration.local_correlation import LocalCorrelation
+from regeval.measures.error.reference import LEAST_SIDE
+from regeval.registration.block_matching import register_block_matching
+from regeval.registration.local_correlation import LocalCorrelation, mean_correlation
 from regeval.registration.masks import Aligned, shared_weights
 from regeval.warps.fields import endpoints
 from regeval.warps.jacobian import least_corner_determinant
@@ -21,6 +23,7 @@ from regeval.warps.unfold import unfolded
 from regeval.warps.working import level_steps
 
 LEVELS = {2: ((4, 40), (2, 40), (1, 25)), 3: ((4, 30), (2, 30), (1, 15))}  # (stride, steps)
+CHOICE_AT = 2  # the stride after which only the better start goes on
 VISCOUS_LENGTH = 6.0  # l, in the voxels of each level
 BULK = 0.3
 LONGEST_STEP = 0.4  # voxels
@@ -87,21 +90,61 @@ def _flow(
     return unfolded(total)
 
 
-def register_fluid(
-    *, fixed: Aligned, moving: Aligned, spacing: np.ndarray, stiffness: float
+def _on_level(
+    total: np.ndarray, strides: np.ndarray, shape: tuple[int, ...], steps: np.ndarray
 ) -> np.ndarray:
-    """The unfolded field that pulls `moving` onto `fixed`, which share a grid."""
+    """A field on every `strides`-th voxel, brought onto every `steps`-th."""
+    ratio = np.float32(steps / strides)
+    return linear(total, Grid.unplaced(shape).indices() * ratio, extend=True) / ratio
+
+
+def _best_match(fixed: Aligned, moving: Aligned, totals: list[np.ndarray]) -> np.ndarray:
+    def match(total: np.ndarray) -> float:
+        warped = moving.pulled(total)
+        return mean_correlation(fixed.image, warped.image, shared_weights(fixed.mask, warped.mask))
+
+    return totals[0] if len(totals) == 1 else max(totals, key=match)
+
+
+def register_fluid(
+    *,
+    fixed: Aligned,
+    moving: Aligned,
+    spacing: np.ndarray,
+    stiffness: float,
+    start: np.ndarray | None = None,
+) -> np.ndarray:
+    """The unfolded field that pulls `moving` onto `fixed`, which share a grid.
+
+    The coarse levels flow from rest, and from any `start` too. The better match goes on.
+    """
     ndim = len(spacing)
-    total = np.zeros((*[2] * ndim, ndim), np.float32)
+    totals = [np.zeros((*[2] * ndim, ndim), np.float32)]
+    totals += [] if start is None else [start]
     last_steps = np.ones(ndim)
     for factor, n_steps in LEVELS[ndim]:
         steps = level_steps(fixed.image.shape, spacing, factor)
-        level_fixed = fixed.shrunk(steps)
-        shape = level_fixed.image.shape
-        ratio = np.float32(steps / last_steps)
-        total = linear(total, Grid.unplaced(shape).indices() * ratio, extend=True) / ratio
+        level = fixed.shrunk(steps), moving.shrunk(steps)
+        shape = level[0].image.shape
         relative = spacing * steps / (spacing * steps).min()
         fluid = ViscousFluid(shape, relative, VISCOUS_LENGTH * stiffness)
-        total = _flow(level_fixed, moving.shrunk(steps), total, fluid, n_steps)
+        totals = [_on_level(total, last_steps, shape, steps) for total in totals]
+        totals = [_flow(*level, total, fluid, n_steps) for total in totals]
+        if factor == CHOICE_AT:
+            totals = [_best_match(*level, totals)]
         last_steps = steps
-    return total
+    return totals[0]
+
+
+def register_with_search(
+    *, fixed: Aligned, moving: Aligned, spacing: np.ndarray, stiffness: float
+) -> np.ndarray:
+    """Block matching gives the second start. It finds large moves, but it can go astray."""
+    start = None
+    if sorted(fixed.image.shape)[-2] >= LEAST_SIDE:
+        start = register_block_matching(
+            fixed=fixed, moving=moving, spacing=spacing, stiffness=max(stiffness, 1)
+        )
+    return register_fluid(
+        fixed=fixed, moving=moving, spacing=spacing, stiffness=stiffness, start=start
+    )

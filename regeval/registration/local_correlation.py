@@ -74,6 +74,16 @@ def _pressure(
     return out
 
 
+def mean_correlation(fixed: np.ndarray, moving: np.ndarray, weights: np.ndarray | None) -> float:
+    """Over all windows, but for a factor if they have `weights`."""
+    fixed_mean, moving_mean = window_mean(fixed), window_mean(moving)
+    fixed_variance = window_mean(fixed * fixed) - fixed_mean**2 + NOISE_VARIANCE
+    moving_variance = window_mean(moving * moving) - moving_mean**2 + NOISE_VARIANCE
+    covariance = window_mean(fixed * moving) - fixed_mean * moving_mean
+    correlations = covariance / np.sqrt(fixed_variance * moving_variance)
+    return float(np.mean(correlations if weights is None else weights * correlations))
+
+
 class LocalCorrelation:
     def __init__(self, fixed: np.ndarray, spacing: np.ndarray) -> None:
         self.fixed = fixed

@@ -15,15 +15,16 @@ from regeval.errors import InputError, check_choice, check_positive
 from regeval.io.atomic import make_folder
 from regeval.io.convert import Images, to_group
 from regeval.registration.block_matching import register_block_matching
-from regeval.registration.fluid import register_fluid
+from regeval.registration.fluid import register_fluid, register_with_search
 from regeval.registration.frame import ALIGNMENTS, Frame, aligned_frame, mean_frame
 from regeval.registration.masks import Aligned, masks_for
 from regeval.registration.mdl.method import register_mdl
 from regeval.registration.outcome import warn_of_losses
 from regeval.registration.piecewise import register_groupwise, register_pairwise
 
-TO_REFERENCE = {
-    "fluid": register_fluid,
+TO_REFERENCE: dict[str, Callable[..., np.ndarray]] = {
+    "fluid": register_with_search,
+    "plain-fluid": register_fluid,
     "pairwise": register_pairwise,
     "block-matching": register_block_matching,
 }
@@ -79,9 +80,10 @@ def register(
     stack
         A stack; or, for images on different grids, their files or what `open_subjects` returns.
     method
-        "affine", "fluid", "pairwise" or "block-matching", to a reference; "groupwise", to the
-        evolving mean; or by description length, "mdl" or "mdl-constrained" to the mean, or
-        "mdl-pairwise". Only "block-matching" suits images of different contrasts.
+        "affine", "fluid", "plain-fluid" (without its search for large moves), "pairwise" or
+        "block-matching", to a reference; "groupwise", to the evolving mean; or by description
+        length, "mdl" or "mdl-constrained" to the mean, or "mdl-pairwise". Only
+        "block-matching" suits images of different contrasts.
     reference
         A subject's name, or "nearest" to or "farthest" from the mean image. Its grid is the
         grid of the fields.

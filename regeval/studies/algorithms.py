@@ -31,7 +31,7 @@ from regeval.warps.pull import warp
 __all__ = ["comparison_claims", "comparison_study", "label_volumes", "registrations"]
 
 METHODS: dict[str, dict[str, Any]] = {
-    "fluid": {"method": "fluid"},
+    "fluid": {"method": "plain-fluid"},
     "groupwise": {"method": "groupwise"},
     "pairwise 1": {"method": "pairwise", "reference": "nearest"},
     "pairwise 2": {"method": "pairwise", "reference": "farthest"},

@@ -65,7 +65,8 @@ def test_a_slab_scores_about_as_the_whole_image_does(shape):
     slab = compared(fixed, moving[..., first:stop], {"exact": along_last(shape, -first)}, head)
     there = head & np.isin(np.arange(shape[-1]), range(first, stop))
     whole = compared(fixed, moving, {"exact": along_last(shape, 0)}, there)
-    assert slab.score.item() == pytest.approx(whole.score.item(), rel=0.3)
+    # Its cut faces lack their surroundings. Were the rest unmatched, the ratio would be over 3.
+    assert slab.score.item() / whole.score.item() == pytest.approx(1, abs=0.5)
     assert whole.coverage == 1
 
 

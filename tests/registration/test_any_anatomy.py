@@ -96,6 +96,18 @@ def test_a_mask_limits_every_methods_cost(method, whose):
     np.testing.assert_allclose(np.median(gap, axis=0), [4, 0], atol=0.8)
 
 
+def test_the_search_lets_the_fluid_find_a_move_that_is_larger_than_the_texture():
+    fixed = 100 + 25 * smooth_noise(SHAPE, 1.2)
+    images = np.array([fixed, np.roll(fixed, 14, axis=0)])
+
+    def error(method):
+        field = regeval.register(images, method, reference="0", align="none").values[1]
+        return np.abs(field[10:70, 10:-10] - [14, 0]).mean()
+
+    assert error("fluid") < 0.2
+    assert error("plain-fluid") > 3
+
+
 def test_without_the_mask_the_distraction_wins():
     (fixed, _), (moving, _) = with_a_distraction(0), with_a_distraction(2)
     assert field_of(fixed, moving, "affine")[48, 48, 0] < -1.5

@@ -167,8 +167,7 @@ def _reduce(
     frame = fixed.frame
     misfit = fixed.misfit(missing, scorer.seen)
     counted = fixed.counted(missing)
-    has_residual = "residual" in frame.plan.features
-    patches = Patches.of(fixed.lattice, misfit.weights) if has_residual else None
+    patches = Patches.of(fixed.lattice, misfit.weights)
     anatomy = misfit.weights > 0 if frame.mask is not None else misfit.foreground
     for method, scores in zip(methods, scorer.scores(misfit), strict=True):
         features = method.features
@@ -181,11 +180,12 @@ def _reduce(
             misalignment=scores.misalignment,
             shared_anatomy=scores.shared_anatomy,
             coverage=covered[fixed.lattice.spans][anatomy].mean(),
-            residual=patches.residual(misfit.fixed.detail, detail) if patches else None,
             values=features.case_values(frame, counted & covered, covered),
             folded_share=features.folded_share(frame.layout.row(counted), counted.size),
             dice=_dice(reader, method, fixed, ~missing, ~expected),
         )
+        if "residual" in frame.plan.features:
+            result = replace(result, residual=patches.residual(misfit.fixed.detail, detail))
         if fixed.regions is not None and scores.maps:
             regions = fixed.regions * (counted & expected)
             by_region = misfit.by_region(scores.maps, regions, PAIR_DISTORTION_WEIGHT)

@@ -223,14 +223,6 @@ def _warped_inputs(sides: _Sides, labels: Sequence[Labels | None]) -> list[Metho
     ]
 
 
-def _field_sets(fields: Any, convention: Any, options: Options) -> dict[str, FieldSet]:
-    if len(by_method(fields, "fields")) < len(() if fields is None else fields):
-        raise InputError(BY_METHOD)
-    return field_sets(
-        fields or {}, convention, skip_damaged=options.skip_failed, may_be_single=True
-    )
-
-
 def match_pairs(
     options: Options,
     fixed: Any,
@@ -246,7 +238,10 @@ def match_pairs(
     convention: Any = DEFAULT_CONVENTION,
 ) -> Request:
     """From the arguments of `compare_pairs`."""
-    methods = _field_sets(fields, convention, options)
+    if len(by_method(fields, "fields")) < len(() if fields is None else fields):
+        raise InputError(BY_METHOD)
+    skips = options.skip_failed
+    methods = field_sets(fields or {}, convention, skip_damaged=skips, may_be_single=True)
     warped = by_method(warped, "warped images")
     only_warped = [name for name in warped if name not in methods]
     if not (methods or warped):

@@ -79,7 +79,8 @@ def quality_table(result: xr.Dataset, *, as_text: bool = False) -> pd.DataFrame:
 
 def brief_columns(result: xr.Dataset) -> list[str]:
     """Of the quality table, where only a few fit."""
-    return ["score", *(["error"] if "error" in result else []), "residual"]
+    is_partial = "pair" in result.dims and "coverage" in result and result.coverage.min() < 0.9
+    return ["score", *["error"] * ("error" in result), "residual", *["coverage"] * bool(is_partial)]
 
 
 def regional_measure(result: xr.Dataset) -> Measure | None:

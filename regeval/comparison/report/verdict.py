@@ -1,5 +1,6 @@
 """The verdict of `compare` in plain words, and what would make it surer."""
 
+import numpy as np
 import xarray as xr
 
 from regeval.comparison.measure import Measure
@@ -182,6 +183,11 @@ def advice(result: xr.Dataset) -> list[str]:
         )
     if "share_ahead" in result and not decided_by(result).truth:
         lines += _mask_advice(result)
+    if n_without := int((result.get("has_reference", np.True_) == 0).sum()):
+        lines.append(
+            f"Block matching confirmed no match in {n_without} of the pairs, so their scores are "
+            "misfit alone, which can mislead between unlike contrasts."
+        )
     names = cases_to_label(result)
     if names and n_cases(result) > 1:
         lines.append(

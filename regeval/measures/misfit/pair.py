@@ -168,7 +168,8 @@ class PairMisfit:
         self.lattice = lattice
         self.weights = weights_of([fixed], lattice, points, is_masked)
         self.fixed = self.view(fixed)
-        self.foreground = whole_row(fixed.in_foreground).reshape(lattice.shape) > 0
+        foreground = whole_row(fixed.in_foreground).reshape(lattice.shape) > 0
+        self.foreground = foreground if foreground.any() else points
         where = lattice, self.weights, self._known
         self._blank = _unexplained(self.fixed.intensity, None, *where)
         self._nulls = (self._detail_null(self._known) + _logs(self._blank)) / 2
