@@ -3,8 +3,8 @@
     python benchmarks/pair_calibration.py FOLDER
 
 FOLDER holds what pair_registrations.py made, and verdict_registrations.py's groups TO_A_TEMPLATE.
-The weights are those that rank most as the truth does, without a mask. The errors are fitted as in
-verdict_calibration.py: once for each pair alone, and once for whole sets.
+The discrepancy's weights are those that rank most as the truth does, without a mask. The errors are
+fitted as in verdict_calibration.py: once for each pair alone, and once for whole sets.
 """
 
 import argparse
@@ -20,10 +20,19 @@ from verdict_calibration import fitted_errors
 from verdict_figures import tallies
 from verdict_scores import CONFIDENCE, Judged
 
-from regeval.measures.misfit.calibration import OF_PAIRS, ByPair, Calibration, margins, pair_gaps
+from regeval.measures.misfit.calibration import (
+    OF_PAIRS,
+    PAIR_DISTORTION_WEIGHT,
+    ByPair,
+    Calibration,
+    case_log_misfits,
+    joined_pairs,
+    margins,
+    pair_gaps,
+)
 from regeval.measures.misregistration import WEIGHTS, Weights
 
-TRIED = Weights(np.arange(0.8, 2.05, 0.1), np.arange(0, 1.25, 0.2), np.arange(1, 4.1, 0.5))
+TRIED = Weights(np.arange(0, 1.25, 0.2), np.arange(1, 4.1, 0.5))
 
 Trial = tuple[ByPair, np.ndarray]  # with the truth (methods, pairs)
 
@@ -58,11 +67,10 @@ def _merits(one: Scored) -> np.ndarray:
 
     def means(weights: Weights) -> np.ndarray:
         terms, _ = with_fields(one, "no mask", weights)
-        logs = [[t.log_mismatch + weights.distortion * t.distortion for t in row] for row in terms]
-        return np.mean(logs, axis=(1, 2))
+        return case_log_misfits(joined_pairs(terms), PAIR_DISTORTION_WEIGHT).mean(axis=1)
 
-    base = means(Weights(0, 0, 0))
-    slopes = np.array([means(Weights(*unit)) - base for unit in np.eye(3)])
+    base = means(Weights(0, 0))
+    slopes = np.array([means(Weights(*unit)) - base for unit in np.eye(2)])
     ties = np.zeros((len(base), len(base)), bool)
     truth = one.truth.mean(axis=1)
     merits = [tallies(Judged(base + at @ slopes, ties), truth)[:, 0] for at in product(*TRIED)]
@@ -85,7 +93,7 @@ def fitted(sets: Sequence[Scored]) -> Constants:
     weights = Weights(*(round(float(values[index]), 2) for values, index in best))
     trials = [with_fields(one, region, weights) for one in sets for region in one.cases]
     calibrations = {
-        "misregistration": _errors(trials, weights.distortion),
+        "misregistration": _errors(trials, PAIR_DISTORTION_WEIGHT),
         "misalignment": _errors([as_warped(one) for one in sets if one.warped], 0),
     }
     return Constants(weights, calibrations)

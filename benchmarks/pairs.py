@@ -27,7 +27,8 @@ from scipy.stats import rankdata
 from verdict_figures import COLUMNS, six_figures, tallies
 from verdict_scores import Judged, by_paired_test
 
-from regeval.measures.misfit.calibration import PAIR_DISTORTION_WEIGHT, Calibration
+from regeval.measures.misfit.calibration import OF_PAIRS, PAIR_DISTORTION_WEIGHT, Calibration
+from regeval.measures.misregistration import WEIGHTS
 
 # The kinds that a mean is taken over. Each counts alike, however many sets it has.
 OF_ONE_ANATOMY = ("heart", "two contrasts", "echo", "liver", "middlebury", "retina", "histology")
@@ -49,6 +50,10 @@ def _trials(one: Scored, region: str, constants: Constants) -> dict[str, Trials]
         trials[name] = [(judged_by(terms, for_many), truth.mean(axis=1))]
         alone = each_pair_alone(terms, truth)
         trials[f"{name}, one pair"] = [(judged_by(a, for_one), b[:, 0]) for a, b in alone]
+    shipped, _ = with_fields(one, region, WEIGHTS)
+    trials["misregistration, as shipped"] = [
+        (judged_by(shipped, OF_PAIRS["misregistration"][1]), means)
+    ]
     misfits = [[case.misfit for case in pairs] for pairs in cases]
     trials["misfit"] = [(judged_by(misfits, OF_MISFIT), means)]
     for name in SIMILARITIES:

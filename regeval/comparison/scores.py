@@ -47,7 +47,7 @@ def misfit(
     convention: str = DEFAULT_CONVENTION,
     scale: float | None = None,
 ) -> xr.Dataset:
-    """The score that `compare` and `compare_pairs` rank by. Lower is better.
+    """The score that `compare` ranks by, and that the ranking of pairs builds on. Lower is better.
 
     log misfit = log mismatch + distortion weight x distortion
 

@@ -1,6 +1,6 @@
 """Misregistration, which ranks the fields of pairs: misfit, checked against a reference.
 
-    log misregistration = log mismatch + b x distortion + k x discrepancy
+    log misregistration = log mismatch + distortion weight x distortion + weight x discrepancy
 
 Between unlike contrasts a bent field matches better than the true one, so mismatch misleads, and
 the discrepancy from the reference leads. Between like ones the reference is stiffer than a good
@@ -24,15 +24,14 @@ MOTION_EMPHASIS = 2  # the extra weight of a point that the reference deforms by
 
 
 class Weights(NamedTuple):
-    """Of distortion, and of the discrepancy between like and between unlike contrasts."""
+    """Of the discrepancy, between like and between unlike contrasts."""
 
-    distortion: float
     like: float
     unlike: float
 
 
 # Printed by benchmarks/pair_calibration.py.
-WEIGHTS = Weights(distortion=1.3, like=0.6, unlike=2.0)
+WEIGHTS = Weights(like=0.8, unlike=2.0)
 
 
 class Parts(NamedTuple):

@@ -11,7 +11,6 @@ import numpy as np
 from scipy import stats
 
 from regeval.measures.misfit.group import MisfitTerms
-from regeval.measures.misregistration import WEIGHTS
 
 LEAST_ERROR = 0.01  # so that methods that hardly differ tie, however steadily they do
 LEAST_WEIGHT = 1e-6  # of a patch that has a say
@@ -27,16 +26,16 @@ class Calibration(NamedTuple):
 
 # Printed by benchmarks/verdict_calibration.py.
 OF_A_GROUP = Calibration(distortion_weight=1.1, regional=0.52, distortion_gap=0.21)
-PAIR_DISTORTION_WEIGHT = 1.15  # in the misfit of pairs
+PAIR_DISTORTION_WEIGHT = 1.15
 # Printed by benchmarks/pair_calibration.py: for one pair, and for many, whose errors partly cancel.
 OF_PAIRS = {
     "misregistration": (
-        Calibration(WEIGHTS.distortion, regional=0.41, distortion_gap=0.42),
-        Calibration(WEIGHTS.distortion, regional=0.19, distortion_gap=0.19),
+        Calibration(PAIR_DISTORTION_WEIGHT, regional=0.58, distortion_gap=0.63),
+        Calibration(PAIR_DISTORTION_WEIGHT, regional=0.21, distortion_gap=0.59),
     ),
     "misalignment": (
-        Calibration(0, regional=1.0, distortion_gap=0),
-        Calibration(0, regional=1.0, distortion_gap=0),
+        Calibration(0, regional=4.86, distortion_gap=0),
+        Calibration(0, regional=3.16, distortion_gap=0),
     ),
 }
 
