@@ -79,7 +79,8 @@ def _merits(one: Scored) -> np.ndarray:
 
 def _errors(trials: list[Trial], weight: float) -> tuple[Calibration, Calibration]:
     def fit(chosen: list[Trial]) -> Calibration:
-        gaps = [(pair_gaps(terms, weight), truth.mean(axis=1)) for terms, truth in chosen]
+        # Without the last, which is lost: whether it or the shuffle is worse says nothing.
+        gaps = [(pair_gaps(terms[:-1], weight), truth[:-1].mean(axis=1)) for terms, truth in chosen]
         found = fitted_errors(gaps, weight)
         return found if weight else found._replace(distortion_gap=0)
 

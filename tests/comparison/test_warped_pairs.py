@@ -34,7 +34,8 @@ def test_they_are_ranked_by_what_misalignment_is_left(image):
     result = compared(warped={str(one): shifted(image, one) for one in distances})
     assert "folds cannot be seen" in verdict(result) and "bends to fit" in verdict(result)
     result = result.squeeze("pair")
-    assert (result.ranked_by, result.winner) == ("misalignment", "0")
+    assert result.ranked_by == "misalignment"
+    assert result.difference_low.sel(registration="6", against="0") > 0
     assert (np.diff(result.score) > 0).all()
     np.testing.assert_allclose(result.misalignment, result.score)
     np.testing.assert_allclose(result.error[:3], distances[:3], atol=0.6)
@@ -79,7 +80,8 @@ def test_if_one_method_lacks_fields_all_are_ranked_by_their_warped_images():
     np.testing.assert_allclose(*result.score, rtol=0.05)
 
 
-def test_files_with_their_warped_labels_give_a_page(cli):
+def test_files_with_their_warped_labels_give_a_page(cli, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     affine = oblique_affine((1.5, 1.5, 1))
     for name, images in {"fixed": [FIXED], "good": ALIGNED, "poor": MOVING}.items():
         save_group(Path(name), images, affine)

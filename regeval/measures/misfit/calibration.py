@@ -30,12 +30,12 @@ PAIR_DISTORTION_WEIGHT = 1.15
 # Printed by benchmarks/pair_calibration.py: for one pair, and for many, whose errors partly cancel.
 OF_PAIRS = {
     "misregistration": (
-        Calibration(PAIR_DISTORTION_WEIGHT, regional=0.58, distortion_gap=0.63),
-        Calibration(PAIR_DISTORTION_WEIGHT, regional=0.21, distortion_gap=0.59),
+        Calibration(PAIR_DISTORTION_WEIGHT, regional=0.6, distortion_gap=0.44),
+        Calibration(PAIR_DISTORTION_WEIGHT, regional=0.22, distortion_gap=0.41),
     ),
     "misalignment": (
-        Calibration(0, regional=4.86, distortion_gap=0),
-        Calibration(0, regional=3.16, distortion_gap=0),
+        Calibration(0, regional=5.34, distortion_gap=0),
+        Calibration(0, regional=3.32, distortion_gap=0),
     ),
 }
 

@@ -38,6 +38,7 @@ GAIN_WINDOW = 2.5  # scales
 N_LEVELS = 24
 LEVEL_SMOOTHING = 0.7  # levels
 INTENSITY_FLOOR = 0.05  # of the intensities' variance
+ON_BACKGROUND = (0.1, 0.2)  # shares of the anatomy, between which `excess` becomes `net_excess`
 
 
 def seen_detail(image: np.ndarray, seen: np.ndarray, grid: Grid, scale: float) -> Detail:
@@ -119,37 +120,58 @@ def _unexplained(
     return residual**2 / variance
 
 
+ON_BACKGROUND = (0.1, 0.2)  # shares of the anatomy, between which `excess` becomes `net_excess`
+
+
 def _logs(unexplained: np.ndarray) -> np.ndarray:
     return np.log(unexplained + np.float32(INTENSITY_FLOOR))
 
 
-def _intensity_excess(
+class _ByIntensity(NamedTuple):
+    """Log mismatch less that of a blank moving image, with the table run in each direction.
+
+    A moving image that shows little is easier to predict than the fixed one, by `ease`.
+    """
+
+    forward: np.ndarray
+    backward: np.ndarray
+    ease: float
+    explained: float
+
+    def better(self, weights: np.ndarray, handicap: float) -> np.ndarray:
+        """Two tissues may look alike in one image only, so the better direction counts."""
+        backward = self.backward + np.float32(handicap * self.ease)
+        return min(self.forward, backward, key=lambda logs: np.vdot(weights, logs))
+
+
+def _by_intensity(
     fixed: np.ndarray,
     moving: np.ndarray,
     lattice: FineLattice,
     weights: np.ndarray,
     known: np.ndarray,
-) -> tuple[np.ndarray, float]:
-    """Log mismatch less that of a blank moving image; and the share of variance that is explained.
-
-    Two tissues may look alike in one image only, so the table runs in the better direction.
-    """
+) -> _ByIntensity:
     where = lattice, weights, known
     blank = _unexplained(fixed, None, *where)
     forward = _unexplained(fixed, moving, *where)
     null = _logs(blank)
-    # A moving image that shows little is easy to predict, which is no merit of its registration.
-    ease = np.vdot(weights, null - _logs(_unexplained(moving, None, *where)))
-    backward = _logs(_unexplained(moving, fixed, *where)) + max(ease, np.float32(0))
-    better = min(_logs(forward), backward, key=lambda logs: np.vdot(weights, logs))
-    return better - null, max(float(np.vdot(weights, blank - forward)), 0)
+    return _ByIntensity(
+        forward=_logs(forward) - null,
+        backward=_logs(_unexplained(moving, fixed, *where)) - null,
+        ease=max(float(np.vdot(weights, null - _logs(_unexplained(moving, None, *where)))), 0),
+        explained=max(float(np.vdot(weights, blank - forward)), 0),
+    )
 
 
 class MisfitMaps(NamedTuple):
-    """Of one registered image, on the lattice. `excess` is log mismatch less a blank image's."""
+    """Of one registered image, on the lattice. `excess` is log mismatch less a blank image's.
+
+    It discounts the moving image's ease once anatomy lies on its background; `net_excess`, always.
+    """
 
     moving: View
     excess: np.ndarray
+    net_excess: np.ndarray
     strain: np.ndarray
 
 
@@ -191,15 +213,19 @@ class PairMisfit:
         known = self._known & covered
         weights = self.weights * covered
         if not weights.any():
-            return MisfitMaps(moving, np.zeros_like(weights), strain)
+            return MisfitMaps(moving, 0 * weights, 0 * weights, strain)
         weights /= np.float32(weights.sum(dtype=float))
         by_detail = _detail_mismatch(fixed.detail, moving.detail, self.lattice, known)
         by_detail -= self._detail_null(known)
-        intensities = fixed.intensity, moving.intensity
-        by_intensity, explained = _intensity_excess(*intensities, self.lattice, weights, known)
-        unrelated = _logs(self._blank + np.float32(explained)) - _logs(self._blank)
-        excess = np.where(covered, by_detail + by_intensity, unrelated) / 2
-        return MisfitMaps(moving, excess, strain)
+        found = _by_intensity(fixed.intensity, moving.intensity, self.lattice, weights, known)
+        unrelated = _logs(self._blank + np.float32(found.explained)) - _logs(self._blank)
+        on_background = whole_row(warped.in_foreground).reshape(weights.shape) == 0
+        lost = np.interp(weights[self.foreground & on_background].sum(), ON_BACKGROUND, [0, 1])
+
+        def excess(handicap: float) -> np.ndarray:
+            return np.where(covered, by_detail + found.better(weights, handicap), unrelated) / 2
+
+        return MisfitMaps(moving, excess(float(lost)), excess(1), strain)
 
     def weights_within(
         self, scored: np.ndarray, least_share: float, emphasis: np.ndarray | float = 1.0
