@@ -1,9 +1,11 @@
 """What release fa232f4 wrote and printed, of groups and of pairs, opens and comes out again."""
 
 import json
+import re
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
@@ -22,6 +24,8 @@ COMPARISONS = {
 }
 # Sentences may be reworded. The numbers, the names and the decisions may not change.
 PROSE = ("verdict", "advice", "warnings", "reason")
+# Of pairs, what the moving image does not cover is left out, and misregistration ranks.
+CORRECTED = re.compile("misfit|mismatch|score|correlation|mutual|^difference|^standing|ed_by$")
 
 
 @pytest.fixture
@@ -38,18 +42,26 @@ def call(cli, tmp_path, monkeypatch):
 
 
 def leaves(tree, path=()):
-    if isinstance(tree, list):
-        tree = dict(enumerate(tree))
+    if isinstance(tree, list):  # pairs are listed by their score, so they go by name
+        are_pairs = path[-1] == "quality" and "pair" in tree[0]
+        tree = {row["pair"]: row for row in tree} if are_pairs else dict(enumerate(tree))
     if not isinstance(tree, dict):
         return {path: tree}
     branches = [leaves(branch, (*path, key)) for key, branch in tree.items() if key not in PROSE]
     return {key: leaf for branch in branches for key, leaf in branch.items()}
 
 
+def is_corrected(*names):
+    return any(CORRECTED.search(str(name)) for name in names)
+
+
 def assert_prints_as_before(printed, name):
     before = leaves(json.loads((STORED / "printed" / f"{name}.json").read_text(encoding="utf-8")))
     now = leaves(json.loads(printed))
+    assert before.keys() <= now.keys()
     for key, value in before.items():
+        if "pair" in name and is_corrected(*key):
+            continue
         expected = pytest.approx(value, 1e-4, 1e-5) if isinstance(value, float) else value
         assert now[key] == expected, key
 
@@ -57,7 +69,13 @@ def assert_prints_as_before(printed, name):
 def assert_same_values(folder):
     before = regeval.open_results(STORED / "study" / folder)
     numbers = before.drop_vars(["warning", "reason"], errors="ignore")
-    count, lines = differences(numbers, regeval.open_results(folder), 1e-4, 1e-5)
+    now = regeval.open_results(folder)
+    if "pair" in before.dims:
+        assert before.keys() <= now.keys()
+        np.testing.assert_allclose(now.pair_misfit, before.score, rtol=0.04)
+        by_the_score = ["subject_margin", "share_ahead", *filter(is_corrected, numbers)]
+        numbers = numbers.drop_vars(by_the_score)
+    count, lines = differences(numbers, now, 1e-4, 1e-5)
     assert count > 0
     assert lines == []
 
@@ -123,4 +141,5 @@ def test_a_users_copy_of_the_comparisons_notebook_runs(call, name):
     shutil.copy(STORED / "notebooks/06_your_data.ipynb", "copy.ipynb")
     assert "done" in call(f"run copy.ipynb -p study {name}.yaml --out runs")
     before = regeval.open_results(STORED / "study" / name)
-    xr.testing.assert_allclose(regeval.open_results("runs/copy").misfit, before.misfit, rtol=1e-4)
+    now = regeval.open_results("runs/copy")
+    xr.testing.assert_allclose(now.misfit, before.misfit, rtol=0.02 if name == "pairs" else 1e-4)
