@@ -92,5 +92,6 @@ def test_a_result_shows_its_verdict_in_a_notebook_but_a_part_of_it_does_not(is_o
     html = result._repr_html_()
     assert verdict(result).replace("<i>", "&lt;i&gt;")[:50] in html
     assert "<i>" not in html and "Misfit" in html
-    for part in (result.sel(registration="none"), result[["misfit"]], result.drop_vars("misfit")):
+    score = result.ranked_by
+    for part in (result.sel(registration="none"), result[["misfit"]], result.drop_vars(score)):
         assert 'class="verdict"' not in part._repr_html_()
