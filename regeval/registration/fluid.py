@@ -24,6 +24,7 @@ from regeval.warps.working import level_steps
 
 LEVELS = {2: ((4, 40), (2, 40), (1, 25)), 3: ((4, 30), (2, 30), (1, 15))}  # (stride, steps)
 CHOICE_AT = 2  # the stride after which only the better start goes on
+CLEARLY_BETTER = 1.03  # times the local correlation, for the second start to be kept
 VISCOUS_LENGTH = 6.0  # l, in the voxels of each level
 BULK = 0.3
 LONGEST_STEP = 0.4  # voxels
@@ -103,7 +104,10 @@ def _best_match(fixed: Aligned, moving: Aligned, totals: list[np.ndarray]) -> np
         warped = moving.pulled(total)
         return mean_correlation(fixed.image, warped.image, shared_weights(fixed.mask, warped.mask))
 
-    return totals[0] if len(totals) == 1 else max(totals, key=match)
+    if len(totals) == 1:
+        return totals[0]
+    from_rest, started = totals
+    return started if match(started) > CLEARLY_BETTER * match(from_rest) else from_rest
 
 
 def register_fluid(
@@ -116,7 +120,7 @@ def register_fluid(
 ) -> np.ndarray:
     """The unfolded field that pulls `moving` onto `fixed`, which share a grid.
 
-    The coarse levels flow from rest, and from any `start` too. The better match goes on.
+    The coarse levels flow from rest, and from any `start` too. That goes on if it matches better.
     """
     ndim = len(spacing)
     totals = [np.zeros((*[2] * ndim, ndim), np.float32)]
