@@ -55,7 +55,8 @@ def volumes(scratch: Path) -> None:
     images = regeval.open_subjects(scratch)
     regeval.register(dict(list(images.items())[:2]), voxel_size=8)  # compile
     times = {}
-    for method, peer, pattern in (("affine", "Affine", "*.mat"), ("fluid", "SyN", "*1Warp.nii.gz")):
+    rivals = ("affine", "Affine", "*.mat"), ("plain-fluid", "SyN", "*1Warp.nii.gz")
+    for method, peer, pattern in rivals:
         start = time.perf_counter()
         fields = regeval.register(images, method, reference="1000").compute()
         times[method] = time.perf_counter() - start
