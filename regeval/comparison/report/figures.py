@@ -22,6 +22,7 @@ MOST_COLUMNS = 5
 # Beyond these a method is written in and not drawn, or it would squash the rest.
 FAR_BEHIND = 1000  # per cent
 FAR_DISTORTED = 2
+FAR_OFF_THE_SCALE = 1000  # times the best score
 
 
 def _best_first(result: xr.Dataset) -> xr.Dataset:
@@ -38,7 +39,7 @@ def _draw_gaps(axes: Axes, result: xr.Dataset, measure: Measure, names: list[str
     gap, low, high = (gaps[measure.prefix + end].values for end in ENDS)
     rows = np.arange(len(names))
     reach = np.nan_to_num([gap - low, high - gap], posinf=0)
-    near = gap <= FAR_BEHIND
+    near = gap <= max(FAR_BEHIND, np.sort(gap)[:2].max())  # the runner-up is always drawn
     axes.errorbar(gap[near], rows[near], xerr=reach[:, near], fmt="o", color=COLOURS[0], ms=5)
     unit = "" if measure.truth else "%"
     across_and_row = axes.get_yaxis_transform()
@@ -156,11 +157,13 @@ def subjects_figure(result: xr.Dataset) -> Figure:
 def pairs_figure(result: xr.Dataset) -> Figure:
     ordered = _best_first(result)
     means = ordered[result.ranked_by]
-    is_near = means <= (1 + FAR_BEHIND / 100) * means.min()
+    is_near = means <= FAR_OFF_THE_SCALE * means.min()
     title = "Each pair's score"
     if not is_near.all():
         title += f" (without {int((~is_near).sum())} of the methods, far off the scale)"
     near = ordered.sel(registration=is_near)
     flagged = near.flagged.values > 0
     label = f"{ranked_by(result).title} (lower is better)"
-    return _cases_figure(near.score, flagged, title, ("pair", "flagged"), label)
+    figure = _cases_figure(near.score, flagged, title, ("pair", "flagged"), label)
+    figure.axes[0].set_xscale("log" if near.score.max() > 20 * near.score.min() else "linear")
+    return figure

@@ -74,7 +74,7 @@ def gallery_of(result: xr.Dataset) -> dict[str, Any]:
     return {
         "noun": dim,
         "methods": methods,
-        "listed": [key for key, measure in measures.items() if measure.is_ranked or key in brief],
+        "listed": [key for key, measure in measures.items() if measure.truth or key in brief],
         "reviews": reviews,
         "marks_key": _marks_key(reviews),
         "scenes": [json.loads(text) for text in scenes],
