@@ -14,6 +14,7 @@ from typing import Any
 
 import dask
 from dask.system import CPU_COUNT
+from papermill.iorw import local_file_io_cwd
 
 from regeval.errors import InputError, warn
 from regeval.io.output_folder import PRIVATE, Kind, OutputFolder
@@ -185,7 +186,10 @@ def perform_all(
 
     tasks = [dask.delayed(one, pure=False)(index) for index in range(len(runs))]
     try:
-        return list(dask.compute(*tasks, scheduler="threads", num_workers=jobs, chunksize=1))
+        # papermill's threads share one folder to change to, and each puts back the one it found.
+        # Set it first, or a thread could move the whole process to a folder of an earlier call.
+        with local_file_io_cwd():
+            return list(dask.compute(*tasks, scheduler="threads", num_workers=jobs, chunksize=1))
     except KeyboardInterrupt:
         stopping.set()
         _end_kernels(active)

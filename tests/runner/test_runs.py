@@ -1,12 +1,15 @@
 """Runs, sweeps, resuming, export and verify, on a tiny notebook."""
 
+import itertools
 import json
 import os
 import re
 import signal
 import subprocess
 import sys
+import threading
 import time
+from pathlib import Path
 
 import nbformat
 import numpy as np
@@ -15,8 +18,10 @@ import pytest
 import xarray as xr
 from folders import PATIENCE
 from helpers import group, save_group
+from papermill import iorw
 
 import regeval
+from regeval.runner import runs
 
 PARAMETERS = (
     'size = 2\ngain = 1.0\nflag = True\nnote = ""\nimages = ""\nradii = [1.5]\noutput_dir = "."'
@@ -170,6 +175,33 @@ def test_only_what_changed_is_run_again_and_nothing_is_lost(cli, notebook, tmp_p
     (tmp_path / "other/tiny").mkdir(parents=True)
     (tmp_path / "other/tiny/thesis.txt").touch()
     assert cli("run", notebook, "--out", tmp_path / "other")[0] == 2
+
+
+def test_overlapping_runs_never_take_the_process_to_an_earlier_folder(
+    cli, notebook, tmp_path, monkeypatch
+):
+    """The run that starts first ends first, and the other then saves its notebook."""
+    turns = itertools.count()
+    first_began, second_began, first_ended = (threading.Event() for _ in range(3))
+    visited = []
+
+    def perform(*_):
+        is_first = next(turns) == 0
+        assert is_first or first_began.wait(PATIENCE)
+        with iorw.local_file_io_cwd():
+            (first_began if is_first else second_began).set()
+            assert (second_began if is_first else first_ended).wait(PATIENCE)
+            iorw.papermill_io.write("{}", str(tmp_path / "saved.ipynb"))
+        first_ended.set()
+        return runs.Outcome("failed", "a mock")
+
+    monkeypatch.setattr(runs, "perform", perform)
+    monkeypatch.setattr(os, "chdir", visited.append)
+    with iorw.local_file_io_cwd("an earlier folder"):
+        cli(
+            "run", "--sweep", sweep_file(notebook, "{size: [1, 2]}"), "--jobs", 2, "--out", tmp_path
+        )
+    assert set(visited) == {str(Path.cwd())}
 
 
 def sweep_process(sweep, out, **options):
