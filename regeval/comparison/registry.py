@@ -347,9 +347,9 @@ def measures_in(result: xr.Dataset) -> list[Measure]:
     fitting = [measure for measure in MEASURES if other_design not in measure.needs]
     found = [one for one in fitting if one.name in result or one.case_name in result]
     found = [one for one in found if one.name in result or not one.is_ranked]
-    if other_design == "group" and result.attrs.get("ranked_by") == "misfit":  # as 0.1 stored it
-        return [replace(one, by_case="score") if one.name == "misfit" else one for one in found]
-    return found
+    # Each pair's `score` is that of the measure that ranks, whichever that was.
+    ranking = result.attrs.get("ranked_by") if other_design == "group" else None
+    return [replace(one, by_case="score") if one.name == ranking else one for one in found]
 
 
 def measure_named(result: xr.Dataset, name: str) -> Measure:

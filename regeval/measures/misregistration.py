@@ -35,28 +35,44 @@ WEIGHTS = Weights(like=0.8, unlike=2.0)
 
 
 class Parts(NamedTuple):
-    """`patches` has each one's weight, and its sums of excess mismatch, strain and discrepancy.
+    """`patches` has each one's weight, and its sums of mismatch, strain and discrepancy.
 
-    `null` is the log mismatch of a blank image. `likeness` runs from 0 to 1, for equal contrasts.
+    Log mismatch is counted from the `baseline`. `likeness` runs from 0 to 1, for equal contrasts.
     """
 
     patches: np.ndarray
-    null: float
+    baseline: float
     likeness: float = 0.0
     has_reference: bool = False
 
     def terms(self, weights: Weights = WEIGHTS) -> MisfitTerms:
         """With the discrepancy as a part of the mismatch."""
-        sizes, excess, strain, discrepancy = self.patches
+        sizes, mismatch, strain, discrepancy = self.patches
         weight = np.interp(self.likeness**2, [0, 1], [weights.unlike, weights.like])
-        patches = np.array([sizes, excess + weight * discrepancy, strain])
+        patches = np.array([sizes, mismatch + weight * discrepancy, strain])
         _, log_mismatch, distortion = patches.sum(axis=1, keepdims=True)
-        return MisfitTerms(self.null + log_mismatch, distortion, 1.0, patches)
+        return MisfitTerms(self.baseline + log_mismatch, distortion, 1.0, patches)
 
 
 def softly_logged(ratios: np.ndarray) -> np.ndarray:
     """Half the square of a small ratio, and the log of a large one."""
     return np.log1p(np.square(ratios)) / 2
+
+
+def _lattice_points(lattice: FineLattice) -> np.ndarray:
+    return Grid.unplaced(lattice.shape).indices() * lattice.strides.astype(np.float32)
+
+
+def _lengths(vectors: np.ndarray, lattice: FineLattice) -> np.ndarray:
+    """In millimetres, of vectors in the lattice's steps."""
+    return np.linalg.norm(vectors * lattice.spacing.astype(np.float32), axis=-1)
+
+
+def distance_moved(reference: Reference, lattice: FineLattice) -> np.ndarray:
+    """How far a search moves each point of a lattice, in millimetres."""
+    points = _lattice_points(lattice)
+    vectors = (reference.found.warp(points) - points) / lattice.strides.astype(np.float32)
+    return _lengths(resolvable(vectors, lattice.spacing), lattice)
 
 
 class ReferenceField:
@@ -65,7 +81,7 @@ class ReferenceField:
     def __init__(self, search: PairSearch, reference: Reference, lattice: FineLattice) -> None:
         warp = reference.found.warp
         strides = lattice.strides.astype(np.float32)
-        points = Grid.unplaced(lattice.shape).indices() * strides
+        points = _lattice_points(lattice)
         matches = warp(points)
         self._lattice = lattice
         self._resolution = reference.resolution
@@ -85,24 +101,20 @@ class ReferenceField:
         self._least = ndimage.minimum_filter(self._deformation, window)
         self._most = ndimage.maximum_filter(self._deformation, window)
 
-    def _millimetres(self, vectors: np.ndarray) -> np.ndarray:
-        return np.linalg.norm(vectors * self._lattice.spacing.astype(np.float32), axis=-1)
-
     def emphasis(self, weights: np.ndarray) -> np.ndarray:
         """Methods differ where the anatomy deforms, and what lies still would dilute that."""
-        lengths = self.is_covered * self._millimetres(self._deformation)
+        lengths = self.is_covered * _lengths(self._deformation, self._lattice)
         return 1 + lengths * float(MOTION_EMPHASIS / (np.vdot(weights, lengths) + self._resolution))
 
     def known(self, vectors: np.ndarray) -> np.ndarray:
         """A field, with the reference in the place of NaN."""
         return np.where(np.isfinite(vectors), vectors, self._vectors)
 
-    def distance(self, vectors: np.ndarray) -> np.ndarray:
-        return self._millimetres(resolvable(vectors - self._vectors, self._lattice.spacing))
-
     def discrepancy(self, vectors: np.ndarray) -> np.ndarray:
         """Zero where the reference matches too poorly to judge."""
-        return self.is_judged * softly_logged(self.distance(vectors) / (SLIGHT * self._resolution))
+        gaps = resolvable(vectors - self._vectors, self._lattice.spacing)
+        distances = _lengths(gaps, self._lattice)
+        return self.is_judged * softly_logged(distances / (SLIGHT * self._resolution))
 
     def strain(self, vectors: np.ndarray, pose: np.ndarray) -> np.ndarray:
         """Of what a field does beyond the range of the reference's moves within a block.

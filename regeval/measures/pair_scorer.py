@@ -1,5 +1,6 @@
 """The label-free scores of one pair, for several methods on equal terms."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Hashable, Iterator, Set
 from typing import NamedTuple
 
@@ -13,7 +14,7 @@ from regeval.measures.error.result import ErrorMap
 from regeval.measures.misfit.detail import FineLattice, WarpedDetail, pose_of, warp_detail
 from regeval.measures.misfit.group import MisfitTerms
 from regeval.measures.misfit.pair import MisfitMaps, PairMisfit, View, seen_detail, unmoved_detail
-from regeval.measures.misregistration import Parts, ReferenceField, softly_logged
+from regeval.measures.misregistration import Parts, ReferenceField, distance_moved, softly_logged
 from regeval.warps.fields import identity_field, transformed
 
 LEAST_SCORED = 0.5  # of what the moving image could cover; any shortfall matches nothing
@@ -51,15 +52,25 @@ def _shared_anatomy(misfit: PairMisfit, warped: WarpedDetail, n_foreground: floa
     return min(float(shared.sum() / max(min(misfit.foreground.sum(), n_foreground), 1)), 1)
 
 
-class _Field(NamedTuple):
-    moving: MovingImage
-    vectors: KeptArray
-    warped: WarpedDetail
-    coverage: Coverage
+class Registered(NamedTuple):
+    """One method's result. Originals of one `key` are the same, and on the same `grid`.
+
+    The `warped` image is on the fixed one's grid, and has data where it is `covered`.
+    """
+
+    original: np.ndarray
+    grid: Grid
+    key: Hashable
+    field: np.ndarray
+    warped: np.ndarray
+    covered: np.ndarray
 
 
-class FieldScorer:
-    """Takes each method's field in turn, and then scores all against the best reference found."""
+class Scorer(ABC):
+    """Takes each method's result in turn, and then scores them all.
+
+    `seen` has the fixed image's voxels that are not NaN, nor outside an aperture.
+    """
 
     def __init__(
         self, wanted: Set[str], fixed: np.ndarray, lattice: FineLattice, store: RowStore
@@ -68,35 +79,53 @@ class FieldScorer:
         self._fixed = fixed
         self._lattice = lattice
         self._store = store
-        self._images: dict[Hashable, MovingImage] = {}
-        self._fields: list[_Field] = []
+        self._added: list = []
+        self.seen = np.ones(lattice.grid.shape, bool)
 
-    @property
-    def seen(self) -> np.ndarray:
-        """The fixed image's voxels that are not NaN, nor outside an aperture."""
-        return self._fields[0].moving.estimator.with_data[0]
+    @abstractmethod
+    def add(self, registered: Registered) -> ErrorMap | None:
+        """Returns the estimated error, if that is wanted."""
 
-    def add(
-        self, image: np.ndarray, grid: Grid, key: Hashable, field: np.ndarray
-    ) -> ErrorMap | None:
-        """The error, if it is wanted. Images of one `key` are the same, and on the same grid."""
-        if key not in self._images:
-            self._images[key] = MovingImage(self._fixed, image, grid, self._lattice)
-        moving = self._images[key]
-        vectors = self._lattice.vectors(field)
-        warped = warp_detail(
-            moving.detail, vectors, self._lattice, self._store, with_intensity=True
-        )
+    @abstractmethod
+    def scores(self, misfit: PairMisfit) -> Iterator[PairScores]:
+        """In the order that the methods were added."""
+
+
+class _Field(NamedTuple):
+    key: Hashable
+    moving: MovingImage
+    vectors: KeptArray
+    warped: WarpedDetail
+    coverage: Coverage
+
+
+class FieldScorer(Scorer):
+    """Scores each field against the best reference that any search of the pair has found."""
+
+    _added: list[_Field]
+
+    def _images(self) -> dict[Hashable, MovingImage]:
+        return {field.key: field.moving for field in self._added}
+
+    def add(self, registered: Registered) -> ErrorMap | None:
+        lattice, store = self._lattice, self._store
+        moving = self._images().get(registered.key)
+        moving = moving or MovingImage(self._fixed, registered.original, registered.grid, lattice)
+        if not self._added:
+            self.seen = moving.estimator.with_data[0]
+        vectors = lattice.vectors(registered.field)
+        warped = warp_detail(moving.detail, vectors, lattice, store, with_intensity=True)
         coverage = coverage_of(moving.estimator.with_data[1], vectors, moving.from_lattice)
-        self._fields.append(_Field(moving, self._store.keep_array(vectors), warped, coverage))
+        kept = store.keep_array(vectors)
+        self._added.append(_Field(registered.key, moving, kept, warped, coverage))
         if "error" in self._wanted:
-            return moving.estimator.estimate(field)
+            return moving.estimator.estimate(registered.field)
         if "misregistration" in self._wanted:
-            moving.estimator.reference_for(field)
+            moving.estimator.reference_for(registered.field)
         return None
 
     def _reference(self) -> tuple[MovingImage, ReferenceField] | None:
-        images = self._images.values() if "misregistration" in self._wanted else ()
+        images = self._images().values() if "misregistration" in self._wanted else ()
         found = [(image, best) for image in images if (best := image.estimator.best())]
         if not any(best.is_confirmed for _, best in found):
             return None
@@ -115,21 +144,23 @@ class FieldScorer:
     def scores(self, misfit: PairMisfit) -> Iterator[PairScores]:
         searched, reference = self._reference() or (None, None)
         emphasis = reference.emphasis(misfit.weights) if reference else 1.0
-        for field in self._fields:
+        for field in self._added:
             covered, scored = field.coverage
             maps = misfit.maps(field.warped, covered)
             least = LEAST_SCORED * min(field.moving.n_foreground / misfit.foreground.sum(), 1)
             weights = misfit.weights_within(scored, least)
             terms = misfit.terms(maps, weights)
-            sums = misfit.sums(weights, maps.net_excess, maps.strain, 0 * weights)
-            parts = Parts(sums, misfit.null)
             if searched and reference:
                 vectors = reference.known(self._vectors_for(searched, field))
                 pose = pose_of(vectors, whole_row(field.warped.in_foreground).reshape(scored.shape))
                 strain = np.minimum(maps.strain, reference.strain(vectors, pose))
                 weights = misfit.weights_within(scored | reference.is_covered, least, emphasis)
-                sums = misfit.sums(weights, maps.net_excess, strain, reference.discrepancy(vectors))
-                parts = Parts(sums, misfit.null, reference.likeness, has_reference=True)
+                discrepancy = reference.discrepancy(vectors)
+                sums = misfit.sums(weights, maps.strict_mismatch, strain, discrepancy)
+                parts = Parts(sums, misfit.baseline, reference.likeness, has_reference=True)
+            else:
+                sums = misfit.sums(weights, maps.strict_mismatch, maps.strain, 0 * weights)
+                parts = Parts(sums, misfit.baseline)
             shared = _shared_anatomy(misfit, field.warped, field.moving.n_foreground)
             yield PairScores(maps.moving, shared, maps, terms, parts)
 
@@ -140,38 +171,29 @@ class _Warped(NamedTuple):
     n_foreground: float
 
 
-class WarpedScorer:
+class WarpedScorer(Scorer):
     """Without fields: how far block matching still moves each method's warped image."""
 
-    def __init__(
-        self, wanted: Set[str], fixed: np.ndarray, lattice: FineLattice, store: RowStore
-    ) -> None:
-        self._wanted = wanted
-        self._fixed = fixed
-        self._lattice = lattice
-        self._store = store
-        self._images: list[_Warped] = []
-        self.seen = np.ones(lattice.grid.shape, bool)  # each search finds its own aperture
+    _added: list[_Warped]
 
-    def add(self, image: np.ndarray, covered: np.ndarray) -> ErrorMap | None:
-        """An image on the fixed one's grid; and its error, if that is wanted."""
+    def add(self, registered: Registered) -> ErrorMap | None:
         lattice = self._lattice
-        warped = MovingImage(self._fixed, np.where(covered, image, np.nan), lattice.grid, lattice)
+        image = np.where(registered.covered, registered.warped, np.nan)
+        warped = MovingImage(self._fixed, image, lattice.grid, lattice)
         search = warped.estimator
         logs = np.full(lattice.shape, FAR, np.float32)
         if best := search.best():
-            distance = ReferenceField(search, best, lattice).distance(lattice.still())
-            logs = softly_logged(distance / np.float32(search.sizes[0]))
+            logs = softly_logged(distance_moved(best, lattice) / np.float32(search.sizes[0]))
         detail = unmoved_detail(warped.detail, lattice, self._store)
-        self._images.append(_Warped(detail, self._store.keep_array(logs), warped.n_foreground))
+        self._added.append(_Warped(detail, self._store.keep_array(logs), warped.n_foreground))
         return search.estimate(identity_field(lattice.grid)) if "error" in self._wanted else None
 
     def scores(self, misfit: PairMisfit) -> Iterator[PairScores]:
         def shown(image: _Warped) -> np.ndarray:
             return whole_row(image.detail.in_foreground).reshape(self._lattice.shape) > 0
 
-        shares = [float(misfit.weights[shown(image)].sum()) for image in self._images]
-        for image, share in zip(self._images, shares, strict=True):
+        shares = [float(misfit.weights[shown(image)].sum()) for image in self._added]
+        for image, share in zip(self._added, shares, strict=True):
             kept = min(share / (KEPT * max(shares) or 1), 1)
             weights = misfit.weights_within(shown(image), 0)
             logs = kept * image.logs.load() + (1 - kept) * FAR
@@ -180,9 +202,6 @@ class WarpedScorer:
             terms = MisfitTerms(mean, distortion, image.detail.fineness**BLUR_POWER, patches)
             shared = _shared_anatomy(misfit, image.detail, image.n_foreground)
             yield PairScores(misfit.view(image.detail), shared, misalignment=terms)
-
-
-Scorer = FieldScorer | WarpedScorer
 
 
 def scorer_for(

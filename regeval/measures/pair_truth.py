@@ -1,13 +1,13 @@
 """How well one field carries labels and landmarks from one image to another."""
 
 import numpy as np
-from scipy import ndimage
 
 from regeval.core.grid import Grid
 from regeval.core.labels import label_codes
 from regeval.warps.algebra import map_points
 from regeval.warps.fields import transformed, voxel_map
 from regeval.warps.resample import SparseLabels
+from regeval.warps.smoothing import grown
 
 LARGEST_DIRECT = 2**16  # label ids
 
@@ -19,10 +19,6 @@ def _sizes(labels: np.ndarray) -> dict[int, int]:
     counts = np.bincount(codes, minlength=len(ids))
     present = np.flatnonzero(counts * (ids != 0))
     return dict(zip(ids[present].tolist(), counts[present].tolist(), strict=True))
-
-
-def _rim(beyond: np.ndarray) -> np.ndarray:
-    return ndimage.binary_dilation(beyond) if beyond.any() else beyond
 
 
 def dice_by_label(
@@ -45,7 +41,7 @@ def dice_by_label(
         return 2 * np.array([shared.get(i, 0) for i in ids]) / np.maximum(sizes, 1)
 
     ids = sorted(_sizes(fixed * known).keys() & _sizes(moving).keys())
-    is_cut = np.isin(ids, list(_sizes(warped[_rim(beyond)])))
+    is_cut = np.isin(ids, list(_sizes(warped[grown(beyond)])))
     whole = overlaps(known, ids)
     return np.where(is_cut, overlaps(known & ~beyond, ids), whole) if is_cut.any() else whole
 
@@ -81,6 +77,6 @@ def fuzzy_dice_by_label(
         return 2 * np.bincount(part.ids, lesser, n_labels) / np.maximum(sizes, 1e-12)
 
     is_in_both = (fixed[known] > 0).any(axis=0) & (moving.reshape(-1, n_labels) > 0).any(axis=0)
-    at_the_rim = warped.within(_rim(beyond))
+    at_the_rim = warped.within(grown(beyond))
     is_cut = np.isin(np.arange(n_labels), at_the_rim.ids[at_the_rim.weights >= 0.5])
     return np.where(is_cut, overlaps(known & ~beyond), overlaps(known))[is_in_both]

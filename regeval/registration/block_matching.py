@@ -5,11 +5,11 @@ import numpy as np
 from regeval.core.grid import Grid
 from regeval.measures.error.matcher import Matcher
 from regeval.measures.error.pyramid import (
+    Apertures,
     Image,
     build_pyramid,
     nominal,
     voxel_sizes,
-    without_apertures,
 )
 from regeval.measures.error.search import search
 from regeval.registration.masks import Aligned
@@ -26,7 +26,8 @@ def register_block_matching(
 ) -> np.ndarray:
     """The unfolded field that pulls `moving` onto `fixed`, which share a grid."""
     identity = np.eye(len(spacing) + 1)
-    images = without_apertures(_as_image(fixed, spacing), _as_image(moving, spacing), identity)
+    apertures = Apertures(_as_image(fixed, spacing), _as_image(moving, spacing), identity)
+    images = apertures.removed(is_strict=False)
     sizes = voxel_sizes(images[0])
     fixed_levels, moving_levels = (build_pyramid(image, sizes) for image in images)
     found = search(Matcher(fixed_levels, moving_levels, identity, stiffness=stiffness), identity)

@@ -14,7 +14,7 @@ from scipy import fft
 from regeval.core.grid import Grid
 from regeval.measures.error.reference import LEAST_SIDE
 from regeval.registration.block_matching import register_block_matching
-from regeval.registration.local_correlation import LocalCorrelation, mean_correlation
+from regeval.registration.local_correlation import LocalCorrelation
 from regeval.registration.masks import Aligned, shared_weights
 from regeval.warps.fields import endpoints
 from regeval.warps.jacobian import least_corner_determinant
@@ -100,12 +100,14 @@ def _on_level(
 
 
 def _best_match(fixed: Aligned, moving: Aligned, totals: list[np.ndarray]) -> np.ndarray:
-    def match(total: np.ndarray) -> float:
-        warped = moving.pulled(total)
-        return mean_correlation(fixed.image, warped.image, shared_weights(fixed.mask, warped.mask))
-
     if len(totals) == 1:
         return totals[0]
+    similarity = LocalCorrelation(fixed.image, np.ones(fixed.image.ndim))
+
+    def match(total: np.ndarray) -> float:
+        warped = moving.pulled(total)
+        return similarity.mean(warped.image, shared_weights(fixed.mask, warped.mask))
+
     from_rest, started = totals
     return started if match(started) > CLEARLY_BETTER * match(from_rest) else from_rest
 

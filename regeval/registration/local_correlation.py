@@ -74,16 +74,6 @@ def _pressure(
     return out
 
 
-def mean_correlation(fixed: np.ndarray, moving: np.ndarray, weights: np.ndarray | None) -> float:
-    """Over all windows, but for a factor if they have `weights`."""
-    fixed_mean, moving_mean = window_mean(fixed), window_mean(moving)
-    fixed_variance = window_mean(fixed * fixed) - fixed_mean**2 + NOISE_VARIANCE
-    moving_variance = window_mean(moving * moving) - moving_mean**2 + NOISE_VARIANCE
-    covariance = window_mean(fixed * moving) - fixed_mean * moving_mean
-    correlations = covariance / np.sqrt(fixed_variance * moving_variance)
-    return float(np.mean(correlations if weights is None else weights * correlations))
-
-
 class LocalCorrelation:
     def __init__(self, fixed: np.ndarray, spacing: np.ndarray) -> None:
         self.fixed = fixed
@@ -97,6 +87,15 @@ class LocalCorrelation:
             return [*self.fixed_means, *map(window_mean, of_moving)]
         shares = np.maximum(window_mean(weights), np.float32(1e-6))
         return [window_mean(weights * term) / shares for term in (fixed, fixed * fixed, *of_moving)]
+
+    def mean(self, moving: np.ndarray, weights: np.ndarray | None) -> float:
+        """Over all windows, but for a factor if they have `weights`."""
+        fixed_mean, fixed_square, moving_mean, moving_square, product = self._means(moving, None)
+        fixed_variance = fixed_square - fixed_mean**2 + NOISE_VARIANCE
+        moving_variance = moving_square - moving_mean**2 + NOISE_VARIANCE
+        covariance = product - fixed_mean * moving_mean
+        correlations = covariance / np.sqrt(fixed_variance * moving_variance)
+        return float(np.mean(correlations if weights is None else weights * correlations))
 
     def force(self, moving: np.ndarray, weights: np.ndarray | None) -> list[np.ndarray]:
         """One array for each axis: where each voxel should look in the moving image."""

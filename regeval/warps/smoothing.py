@@ -105,3 +105,17 @@ def cell_sums(image: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     for axis, size in enumerate(sizes):
         image = np.add.reduceat(image, np.arange(0, image.shape[axis], size), axis)
     return image
+
+
+def grown(region: np.ndarray) -> np.ndarray:
+    """By one voxel along each axis; as ndimage's dilation, which takes far longer on volumes.
+
+    >>> grown(np.arange(5) == 1).tolist()
+    [True, True, True, False, False]
+    """
+    larger = region.copy()
+    for axis in range(region.ndim):
+        target, source = np.moveaxis(larger, axis, 0), np.moveaxis(region, axis, 0)
+        target[1:] |= source[:-1]
+        target[:-1] |= source[1:]
+    return larger

@@ -35,7 +35,7 @@ from regeval.measures.label_sums import without_background
 from regeval.measures.misfit.calibration import PAIR_DISTORTION_WEIGHT
 from regeval.measures.misfit.detail import FineLattice, WarpedDetail
 from regeval.measures.misfit.pair import PairMisfit, fixed_detail, inner_part
-from regeval.measures.pair_scorer import FieldScorer, Scorer, scorer_for
+from regeval.measures.pair_scorer import Registered, Scorer, scorer_for
 from regeval.measures.pair_truth import dice_by_label, fuzzy_dice_by_label, landmark_distances
 from regeval.measures.residual import Patches
 from regeval.models.context import foreground_radius, scale_for
@@ -167,7 +167,7 @@ def _reduce(
     frame = fixed.frame
     misfit = fixed.misfit(missing, scorer.seen)
     counted = fixed.counted(missing)
-    patches = Patches.of(fixed.lattice, misfit.weights)
+    patches = "residual" in frame.plan.features and Patches.of(fixed.lattice, misfit.weights)
     anatomy = misfit.weights > 0 if frame.mask is not None else misfit.foreground
     for method, scores in zip(methods, scorer.scores(misfit), strict=True):
         features = method.features
@@ -184,7 +184,7 @@ def _reduce(
             folded_share=features.folded_share(frame.layout.row(counted), counted.size),
             dice=_dice(reader, method, fixed, ~missing, ~expected),
         )
-        if "residual" in frame.plan.features:
+        if patches:
             result = replace(result, residual=patches.residual(misfit.fixed.detail, detail))
         if fixed.regions is not None and scores.maps:
             regions = fixed.regions * (counted & expected)
@@ -217,12 +217,10 @@ def _evaluate_pair(
             points = landmarks.fixed, landmarks.moving
             distances = landmark_distances(field, *points, frame.grid, grid)
             result = replace(result, landmark_errors=distances)
-        if isinstance(scorer, FieldScorer):
-            estimate = scorer.add(original, grid, method.image.key, field)
-        else:
-            assert features.image is not None
-            estimate = scorer.add(frame.image_of(features.image), coverage.covered)
-        if estimate:
+        assert features.image is not None
+        warped = frame.image_of(features.image)
+        registered = Registered(original, grid, method.image.key, field, warped, coverage.covered)
+        if estimate := scorer.add(registered):
             result = replace(result, error=case_error(estimate, frame, method.method, name, levels))
         bits = Coverage(*(np.packbits(frame.layout.row(one)) for one in coverage))
         return _Method(replace(features, result=result).kept(store), bits, method.labels)

@@ -1,6 +1,7 @@
 """The verdict of `compare` in plain words, and what would make it surer."""
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from regeval.comparison.measure import Measure
@@ -62,8 +63,8 @@ def _is_split(pair: xr.Dataset) -> bool:
 
 
 def _why_it_is_open(result: xr.Dataset, best: str, rival: str) -> str:
-    parts = [name for name in ("mismatch", "distortion", "fineness", "standing") if name in result]
-    table = result[parts].sel(registration=[best, rival]).to_dataframe()
+    parts = result.keys() & {"mismatch", "distortion", "fineness"}
+    table = pd.DataFrame({name: result[name].to_series()[[best, rival]] for name in parts})
     pair = result.sel(registration=rival, against=best)
     unsettled = "without labels this cannot be settled"
     if "fineness" in table and table.fineness.min() < BLURRIER * table.fineness.max():

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +11,7 @@ from regeval.measures.error.descriptors import MARGIN, describe
 from regeval.warps.foreground import levels_if_any, without_padding
 from regeval.warps.pull_kernels import pull_image
 from regeval.warps.resample import linear
-from regeval.warps.smoothing import blurred, shrunk
+from regeval.warps.smoothing import blurred, grown, shrunk
 
 MOST_VOXELS = {2: 400**2, 3: 110**3}  # of the finest level
 COARSEST = 24  # the least number of voxels along the coarsest level's longest side
@@ -99,15 +98,6 @@ def _is_textured(values: np.ndarray, where: np.ndarray) -> bool:
     return bool(near.size and far.size and np.median(far) > 1.25 * np.median(near))
 
 
-def _grown(region: np.ndarray) -> np.ndarray:
-    """By one voxel along each axis; as ndimage's dilation, which takes far longer on volumes."""
-    padded = np.pad(region, 1)
-    grown = region.copy()
-    for axis, step in product(range(region.ndim), (-1, 1)):
-        grown |= np.roll(padded, step, axis)[(slice(1, -1),) * region.ndim]
-    return grown
-
-
 def _surround(values: np.ndarray) -> np.ndarray:
     """The blank regions that reach the image's border."""
     is_blank = ndimage.minimum_filter(np.abs(values) < BLANK, 3, mode="constant")
@@ -116,34 +106,43 @@ def _surround(values: np.ndarray) -> np.ndarray:
     return regions[(slice(1, -1),) * values.ndim] == 1
 
 
-def without_apertures(
-    fixed: Image, moving: Image, to_moving: np.ndarray, *, is_strict: bool = False
-) -> tuple[Image, Image]:
-    """Two images with their blank surrounds as missing, if the outlines of those coincide.
+class Apertures:
+    """The blank surrounds of two images, where their outlines may be one that does not move.
 
     An ultrasound's sector or a camera's field stop does not move with the anatomy, so its edge
-    would vouch for no motion. If it is anatomy after all, the texture within still tells. Unless
-    this `is_strict`, the outlines of slices need only be near, as those of cropped photographs are.
+    would vouch for no motion. If it is anatomy after all, the texture within still tells.
     """
-    shape = fixed.values.shape
-    surrounds = _surround(fixed.values), _surround(moving.values)
-    in_fixed = ~surrounds[0]
-    still = np.zeros((*shape, len(shape)), np.float32)
-    in_moving = pull_image((~surrounds[1]).view(np.uint8), still, to_moving, "nearest") > 0
-    inside = in_fixed & in_moving
-    interior = ~_grown(~inside)
-    outline = np.count_nonzero(inside & ~interior)
-    gap = SAME_OUTLINE if is_strict or len(shape) == 3 else APERTURE_GAP * max(shape)
-    coincide = np.count_nonzero(in_fixed != in_moving) < gap * outline
-    if not (
-        coincide and inside.mean() > 0.5 ** len(shape) and _is_textured(fixed.values, interior)
-    ):
+
+    def __init__(self, fixed: Image, moving: Image, to_moving: np.ndarray) -> None:
+        shape = fixed.values.shape
+        self._images = fixed, moving
+        self._surrounds = _surround(fixed.values), _surround(moving.values)
+        in_fixed = ~self._surrounds[0]
+        still = np.zeros((*shape, len(shape)), np.float32)
+        in_moving = (~self._surrounds[1]).view(np.uint8)
+        in_moving = pull_image(in_moving, still, to_moving, "nearest") > 0
+        self._inside = in_fixed & in_moving
+        self._interior = ~grown(~self._inside)
+        self._outline = np.count_nonzero(self._inside & ~self._interior)
+        self._n_differing = np.count_nonzero(in_fixed != in_moving)
+
+    @cached_property
+    def _without_surrounds(self) -> tuple[Image, Image]:
+        is_large = self._inside.mean() > 0.5**self._inside.ndim
+        if not (is_large and _is_textured(self._images[0].values, self._interior)):
+            return self._images
+        fixed, moving = (
+            image._replace(weights=image.weights * ~grown(grown(surround)))
+            for image, surround in zip(self._images, self._surrounds, strict=True)
+        )
         return fixed, moving
-    fixed, moving = (
-        image._replace(weights=image.weights * ~_grown(_grown(surround)))
-        for image, surround in zip((fixed, moving), surrounds, strict=True)
-    )
-    return fixed, moving
+
+    def removed(self, *, is_strict: bool) -> tuple[Image, Image]:
+        """The images with their surrounds as missing, if the outlines coincide. Unless this
+        `is_strict`, those of slices need only be near, as those of cropped photographs are."""
+        shape = self._inside.shape
+        gap = SAME_OUTLINE if is_strict or len(shape) == 3 else APERTURE_GAP * max(shape)
+        return self._without_surrounds if self._n_differing < gap * self._outline else self._images
 
 
 def voxel_sizes(image: Image, least: float = 0) -> list[float]:

@@ -10,13 +10,13 @@ from regeval.core.grid import Grid
 from regeval.errors import InputError
 from regeval.measures.error.matcher import GLOBAL_REACH, Matcher
 from regeval.measures.error.pyramid import (
+    Apertures,
     Image,
     build_pyramid,
     has_structure,
     nominal,
     on_unit_scale,
     voxel_sizes,
-    without_apertures,
 )
 from regeval.measures.error.search import GOOD_MATCH, Found, round_trip_error, search, significance
 from regeval.measures.error.warp import Blocks, fit_affine
@@ -106,11 +106,10 @@ class PairSearch:
         # An image without orientation metadata takes its voxel size from the other.
         steps = np.linalg.inv(to_moving)[:-1, :-1] * fixed_grid.spacing[:, None]
         moving_image = moving_image._replace(spacing=nominal(np.linalg.norm(steps, axis=0)))
-        images = without_apertures(fixed_image, moving_image, to_moving, is_strict=True)
+        apertures = Apertures(fixed_image, moving_image, to_moving)
+        images = apertures.removed(is_strict=True)
         self.with_data = images[0].weights > 0, images[1].weights > 0
-        if fixed.ndim == 2:
-            images = without_apertures(fixed_image, moving_image, to_moving)
-        fixed_image, moving_image = images
+        fixed_image, moving_image = apertures.removed(is_strict=False)
         self.sizes = voxel_sizes(fixed_image, moving_image.spacing.min())
         fixed_levels = build_pyramid(fixed_image, self.sizes)
         moving_levels = build_pyramid(moving_image, self.sizes)

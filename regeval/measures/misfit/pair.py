@@ -38,7 +38,7 @@ GAIN_WINDOW = 2.5  # scales
 N_LEVELS = 24
 LEVEL_SMOOTHING = 0.7  # levels
 INTENSITY_FLOOR = 0.05  # of the intensities' variance
-ON_BACKGROUND = (0.1, 0.2)  # shares of the anatomy, between which `excess` becomes `net_excess`
+ON_BACKGROUND = (0.1, 0.2)  # shares of the anatomy, between which `mismatch` becomes strict
 
 
 def seen_detail(image: np.ndarray, seen: np.ndarray, grid: Grid, scale: float) -> Detail:
@@ -120,9 +120,6 @@ def _unexplained(
     return residual**2 / variance
 
 
-ON_BACKGROUND = (0.1, 0.2)  # shares of the anatomy, between which `excess` becomes `net_excess`
-
-
 def _logs(unexplained: np.ndarray) -> np.ndarray:
     return np.log(unexplained + np.float32(INTENSITY_FLOOR))
 
@@ -130,17 +127,17 @@ def _logs(unexplained: np.ndarray) -> np.ndarray:
 class _ByIntensity(NamedTuple):
     """Log mismatch less that of a blank moving image, with the table run in each direction.
 
-    A moving image that shows little is easier to predict than the fixed one, by `ease`.
+    A moving image that shows little is easier to predict than the fixed one, by its `plainness`.
     """
 
     forward: np.ndarray
     backward: np.ndarray
-    ease: float
+    plainness: float
     explained: float
 
     def better(self, weights: np.ndarray, handicap: float) -> np.ndarray:
         """Two tissues may look alike in one image only, so the better direction counts."""
-        backward = self.backward + np.float32(handicap * self.ease)
+        backward = self.backward + np.float32(handicap * self.plainness)
         return min(self.forward, backward, key=lambda logs: np.vdot(weights, logs))
 
 
@@ -154,29 +151,34 @@ def _by_intensity(
     where = lattice, weights, known
     blank = _unexplained(fixed, None, *where)
     forward = _unexplained(fixed, moving, *where)
-    null = _logs(blank)
+    baseline = _logs(blank)
+    of_moving = _logs(_unexplained(moving, None, *where))
     return _ByIntensity(
-        forward=_logs(forward) - null,
-        backward=_logs(_unexplained(moving, fixed, *where)) - null,
-        ease=max(float(np.vdot(weights, null - _logs(_unexplained(moving, None, *where)))), 0),
+        forward=_logs(forward) - baseline,
+        backward=_logs(_unexplained(moving, fixed, *where)) - baseline,
+        plainness=max(float(np.vdot(weights, baseline - of_moving)), 0),
         explained=max(float(np.vdot(weights, blank - forward)), 0),
     )
 
 
 class MisfitMaps(NamedTuple):
-    """Of one registered image, on the lattice. `excess` is log mismatch less a blank image's.
+    """Of one registered image, on the lattice. `mismatch` is a log, less a blank image's.
 
-    It discounts the moving image's ease once anatomy lies on its background; `net_excess`, always.
+    A plain moving image is easy to predict. `strict_mismatch` always discounts that, and `mismatch`
+    only once anatomy lies on the moving image's background.
     """
 
     moving: View
-    excess: np.ndarray
-    net_excess: np.ndarray
+    mismatch: np.ndarray
+    strict_mismatch: np.ndarray
     strain: np.ndarray
 
 
 class PairMisfit:
-    """Misfit against one fixed image, over the voxels that are `counted`."""
+    """Misfit against one fixed image, over the voxels that are `counted`.
+
+    The `baseline` is the log mismatch of a blank moving image.
+    """
 
     def __init__(
         self,
@@ -194,15 +196,15 @@ class PairMisfit:
         self.foreground = foreground if foreground.any() else points
         where = lattice, self.weights, self._known
         self._blank = _unexplained(self.fixed.intensity, None, *where)
-        self._nulls = (self._detail_null(self._known) + _logs(self._blank)) / 2
-        self.null = float(np.vdot(self.weights, self._nulls))
+        self._baselines = (self._detail_baseline(self._known) + _logs(self._blank)) / 2
+        self.baseline = float(np.vdot(self.weights, self._baselines))
 
     def view(self, image: WarpedDetail) -> View:
         assert image.intensity is not None
         rows = image.detail, image.intensity
         return View(*(whole_row(row).reshape(self.lattice.shape) for row in rows))
 
-    def _detail_null(self, known: np.ndarray) -> np.ndarray:
+    def _detail_baseline(self, known: np.ndarray) -> np.ndarray:
         detail = self.fixed.detail
         return _detail_mismatch(detail, np.zeros_like(detail), self.lattice, known)
 
@@ -216,16 +218,16 @@ class PairMisfit:
             return MisfitMaps(moving, 0 * weights, 0 * weights, strain)
         weights /= np.float32(weights.sum(dtype=float))
         by_detail = _detail_mismatch(fixed.detail, moving.detail, self.lattice, known)
-        by_detail -= self._detail_null(known)
+        by_detail -= self._detail_baseline(known)
         found = _by_intensity(fixed.intensity, moving.intensity, self.lattice, weights, known)
         unrelated = _logs(self._blank + np.float32(found.explained)) - _logs(self._blank)
         on_background = whole_row(warped.in_foreground).reshape(weights.shape) == 0
         lost = np.interp(weights[self.foreground & on_background].sum(), ON_BACKGROUND, [0, 1])
 
-        def excess(handicap: float) -> np.ndarray:
+        def mismatch(handicap: float) -> np.ndarray:
             return np.where(covered, by_detail + found.better(weights, handicap), unrelated) / 2
 
-        return MisfitMaps(moving, excess(float(lost)), excess(1), strain)
+        return MisfitMaps(moving, mismatch(float(lost)), mismatch(1), strain)
 
     def weights_within(
         self, scored: np.ndarray, least_share: float, emphasis: np.ndarray | float = 1.0
@@ -242,9 +244,9 @@ class PairMisfit:
         return sums[1:, sums[0] > 0]
 
     def terms(self, maps: MisfitMaps, weights: np.ndarray) -> MisfitTerms:
-        patches = self.sums(weights, maps.excess, maps.strain)
-        _, excess, distortion = patches.sum(axis=1, keepdims=True)
-        return MisfitTerms(self.null + excess, distortion, 1.0, patches)
+        patches = self.sums(weights, maps.mismatch, maps.strain)
+        _, mismatch, distortion = patches.sum(axis=1, keepdims=True)
+        return MisfitTerms(self.baseline + mismatch, distortion, 1.0, patches)
 
     def by_region(
         self, maps: MisfitMaps, regions: np.ndarray, distortion_weight: float
@@ -252,7 +254,8 @@ class PairMisfit:
         """Log misfit, evenly over each region's voxels. A voxel takes its cell's point."""
         points = tuple((np.argwhere(regions) // self.lattice.strides).T)
         is_known = self._known[points]
-        logs = (self._nulls + maps.excess + distortion_weight * maps.strain)[points][is_known]
+        logs = self._baselines + maps.mismatch + distortion_weight * maps.strain
+        logs = logs[points][is_known]
         ids, codes = np.unique(regions[regions != 0][is_known], return_inverse=True)
         means = np.bincount(codes, logs) / np.bincount(codes)
         return dict(zip(ids.tolist(), means.tolist(), strict=True))
