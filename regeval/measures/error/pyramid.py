@@ -119,8 +119,8 @@ class Apertures:
         self._surrounds = _surround(fixed.values), _surround(moving.values)
         in_fixed = ~self._surrounds[0]
         still = np.zeros((*shape, len(shape)), np.float32)
-        in_moving = (~self._surrounds[1]).view(np.uint8)
-        in_moving = pull_image(in_moving, still, to_moving, "nearest") > 0
+        marks = (~self._surrounds[1]).view(np.uint8)
+        in_moving = pull_image(marks, still, to_moving, "nearest") > 0
         self._inside = in_fixed & in_moving
         self._interior = ~grown(~self._inside)
         self._outline = np.count_nonzero(self._inside & ~self._interior)
