@@ -47,7 +47,7 @@ def smooth_noise(grid: Grid, width: float, mean_length: float, seed: int) -> np.
     return np.float32(field / grid.spacing)
 
 
-def _simulated(image: np.ndarray, spacing: np.ndarray, seed: int) -> Pair:
+def simulated(image: np.ndarray, spacing: np.ndarray, seed: int) -> Pair:
     """The warps are of 3, 5 and 7 mm in turn, and every other pair has two contrasts."""
     rng = np.random.default_rng(seed)
     image = unit_scale(image)
@@ -59,24 +59,25 @@ def _simulated(image: np.ndarray, spacing: np.ndarray, seed: int) -> Pair:
     points = rng.choice(np.argwhere((fixed > 0.1) & is_seen), N_SIMULATED_LANDMARKS)
     moving = other_contrast(image) if seed % 2 else image
     noisy = [np.float32(side + rng.normal(0, NOISE, side.shape)) for side in (fixed, moving)]
-    return Pair(*noisy, spacing, landmarks=(np.float64(points), linear(matches, points)))
+    landmarks = np.float64(points), linear(matches, points)
+    return Pair(*noisy, spacing, landmarks=landmarks, true_field=field)
 
 
 def _brain_slices() -> dict[str, Pair]:
     files = sorted(real_data("oasis-2d").glob("*/slice_orig.nii.gz"))[40:46]
-    return {str(i): _simulated(voxels(file), np.ones(2), i) for i, file in enumerate(files)}
+    return {str(i): simulated(voxels(file), np.ones(2), i) for i, file in enumerate(files)}
 
 
 def _brain_volumes() -> dict[str, Pair]:
     files = sorted(real_data("miccai2012-3d").glob("*_SS.nii.gz"))[3:5]
     volumes = (shrunk(centred(voxels(file)), np.full(3, 2))[..., 16:-16] for file in files)
-    return {str(i): _simulated(one, np.full(3, 2.0), i) for i, one in enumerate(volumes)}
+    return {str(i): simulated(one, np.full(3, 2.0), i) for i, one in enumerate(volumes)}
 
 
 def _ct_volumes() -> dict[str, Pair]:
     files = sorted((real_data("headneck-ct-3d") / "images").iterdir())[:6]
     spacings = [np.array(nib.load(file).header.get_zooms(), float) for file in files]
-    return {str(i): _simulated(voxels(file), spacings[i], i) for i, file in enumerate(files)}
+    return {str(i): simulated(voxels(file), spacings[i], i) for i, file in enumerate(files)}
 
 
 def _every(step: int) -> slice:

@@ -31,6 +31,7 @@ class Pair:
     spacing: np.ndarray
     labels: tuple[np.ndarray, np.ndarray] | None = None
     landmarks: tuple[np.ndarray, np.ndarray] | None = None
+    true_field: np.ndarray | None = None
 
     @property
     def grid(self) -> Grid:

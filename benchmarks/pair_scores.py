@@ -16,8 +16,9 @@ from verdict_registrations import nearest_to_the_mean
 from verdict_scores import MASK_MARGIN, REGIONS
 
 from regeval.comparison.evaluate.results import CaseResult
+from regeval.comparison.inputs.arguments import make_request
 from regeval.comparison.registry import measures_for
-from regeval.comparison.run import evaluate, make_request
+from regeval.comparison.run import evaluate
 from regeval.core.stacks import make_stack
 from regeval.measures.pair_truth import dice_by_label, landmark_distances
 from regeval.warps.foreground import fill_for

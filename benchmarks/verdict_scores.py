@@ -15,7 +15,7 @@ from verdict_registrations import nearest_to_the_mean
 import regeval
 from regeval.comparison.evaluate.group import evaluate_group
 from regeval.comparison.evaluate.results import Evaluation, Plan
-from regeval.comparison.run import make_request
+from regeval.comparison.inputs.arguments import make_request
 from regeval.comparison.stats.intervals import paired_intervals, subject_replicates
 from regeval.engine.tasks import compute, task
 from regeval.measures.jackknife import jackknife_error

@@ -31,8 +31,8 @@ TIERS = [
 ]
 TIER_OF = {part: tier for tier, parts in enumerate(TIERS) for part in parts}
 IN_COMPARISON = [
-    *("request", "inputs", "evaluate", "measure", "stats", "qc", "registry", "report"),
-    *("result", "run", "api", "scores"),
+    *("request", "inputs", "evaluate", "measure", "stats", "qc", "registry", "settling"),
+    *("report", "result", "run", "api", "scores", "clicks"),
 ]
 
 

@@ -288,6 +288,24 @@ def _parameter_option(parser: Parser, about: str) -> None:
     )
 
 
+def _settle(parser: Parser) -> None:
+    """Settle an open verdict by clicked points. Without any, put points to click in the page."""
+    add = parser.add_argument
+    add("folder", type=Path, metavar="FOLDER", help="what regeval compare --out wrote")
+    add(
+        "points",
+        nargs="*",
+        type=Path,
+        metavar="POINTS",
+        help="clicks as the page saves them, or a folder of markups; earlier rounds' are kept",
+    )
+    add("-n", type=int, default=60, help="points of the next round (default 60)")
+    add("--seed", type=int, default=0, help="for drawing them (default 0)")
+    add("--csv", type=Path, metavar="FILE", help="also write them as a table to fill in")
+    add("--slicer", type=Path, metavar="DIR", help="also write them as Slicer's markups")
+    add("--json", action="store_true", help="print JSON")
+
+
 def _run(parser: Parser) -> None:
     """Run notebooks that make the papers' tables and figures."""
     add = parser.add_argument
@@ -353,6 +371,7 @@ def _verify(parser: Parser) -> None:
 COMMANDS = {
     "score": _score,
     "compare": _compare,
+    "settle": _settle,
     "inspect": _inspect,
     "register": _register,
     "metrics": _metrics,

@@ -12,9 +12,12 @@ from typing import Any
 import xarray as xr
 
 from regeval.comparison.evaluate.error import error_map_names
+from regeval.comparison.inputs.arguments import make_request
+from regeval.comparison.inputs.record import record_of
+from regeval.comparison.report.clicking import ready_for_clicking
 from regeval.comparison.report.page import save_comparison
 from regeval.comparison.request import Request
-from regeval.comparison.run import make_request, run_comparison
+from regeval.comparison.run import run_comparison
 from regeval.errors import InputError, listed
 from regeval.io.output_folder import OutputFolder
 from regeval.io.results_folder import RESULTS, comparison_files
@@ -136,11 +139,12 @@ def run_and_report(
         names += [f"{ERROR_MAPS}/{name}" for name in error_map_names(method, pair)]
     with output.opened(names), output.staging() as staged:
         folder = staged.absolute() / ERROR_MAPS if saves_maps else None
-        result = run_comparison(
-            replace(request, options=replace(request.options, error_maps=folder))
-        )
+        request = replace(request, options=replace(request.options, error_maps=folder))
+        result = run_comparison(ready_for_clicking(request))
         try:
-            page = save_comparison(result, staged)
+            record = record_of(result)
+            stored = record.to_json(study, arguments.out) if record else None
+            page = save_comparison(result, staged, stored)
             output.commit(staged)
         finally:  # neither a full disk nor a closed pipe may cost the other output
             show(result)

@@ -6,7 +6,8 @@ from collections.abc import Mapping
 
 import xarray as xr
 
-from regeval.comparison.run import make_request, run_comparison
+from regeval.comparison.inputs.arguments import make_request
+from regeval.comparison.run import run_comparison
 from regeval.core.stacks import Box
 from regeval.io.convert import Image, Images, Landmarks
 from regeval.io.convert_fields import DEFAULT_CONVENTION, Fields

@@ -99,12 +99,16 @@ class FixedInput:
 
 @dataclass(frozen=True, eq=False)
 class Case:
-    """A subject of a group; or, with a `fixed` image, a pair."""
+    """A subject of a group; or, with a `fixed` image, a pair.
+
+    A pair's `moving` image lies where its file has it, and each method's where its tool put it.
+    """
 
     name: str
     inputs: dict[str, MethodInput]
     landmarks: Landmarks | None = None
     fixed: FixedInput | None = None
+    moving: Subject | None = None
 
     @property
     def has_labels(self) -> bool:

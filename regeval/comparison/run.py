@@ -1,7 +1,6 @@
 """The one way from a request to its result."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import fields
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,31 +9,19 @@ import xarray as xr
 from regeval.comparison.evaluate.group import evaluate_group
 from regeval.comparison.evaluate.pair import evaluate_pairs
 from regeval.comparison.evaluate.results import Evaluation, Plan
-from regeval.comparison.inputs.group import match_group
-from regeval.comparison.inputs.pairs import match_pairs
+from regeval.comparison.inputs.record import InputRecord
 from regeval.comparison.measure import Measure, Variables
 from regeval.comparison.qc.cautions import cautions_for
 from regeval.comparison.qc.flags import flag_variables
 from regeval.comparison.registry import RANKING, describe, measures_for, ranked_by, truths_in
-from regeval.comparison.request import Options, Request
+from regeval.comparison.request import Request
 from regeval.comparison.result import Comparison
 from regeval.comparison.stats.decision import decide, worth_labelling
 from regeval.comparison.stats.label_free import mean_over_cases
 from regeval.comparison.stats.ranking import DIM
+from regeval.engine.cache import digest
 from regeval.errors import warn
-from regeval.measures.settings import Settings
 from regeval.models.pca import principal_parameters
-
-
-def make_request(arguments: Mapping[str, Any]) -> Request:
-    """From the keywords of `compare`; or, if `fixed` is among them, of `compare_pairs`."""
-    inputs = dict(arguments)
-
-    def taken(record: type) -> dict[str, Any]:
-        return {one.name: inputs.pop(one.name) for one in fields(record) if one.name in inputs}
-
-    options = Options(**taken(Options), specificity=Settings(**taken(Settings))).checked()
-    return match_pairs(options, **inputs) if "fixed" in inputs else match_group(options, **inputs)
 
 
 def evaluate(request: Request, measures: Sequence[Measure]) -> Evaluation:
@@ -97,6 +84,18 @@ def _about_the_cases(evaluation: Evaluation) -> Variables:
     return variables
 
 
+def _input_record(evaluation: Evaluation, scores: xr.DataArray) -> InputRecord:
+    request = evaluation.request
+    by_method = evaluation.by_case(lambda case: case.signature)
+    signatures = {
+        method: dict(zip(request.case_names, found, strict=True))
+        for method, found in zip(request.methods, by_method, strict=True)
+    }
+    # The scores tell masks apart. Rounded, they are the same whenever the comparison is repeated.
+    identity = digest(repr(signatures), [f"{score:.4g}" for score in scores.to_numpy()])
+    return InputRecord(identity[:16], signatures, request)
+
+
 def run_comparison(request: Request) -> xr.Dataset:
     evaluation = evaluate(request, measures_for(request))
     request = evaluation.request
@@ -115,6 +114,9 @@ def run_comparison(request: Request) -> xr.Dataset:
         "confidence": request.options.confidence,
     }
     result["worth_labelling"] = request.case_dim, worth_labelling(result, winner, deciding, truths)
+
+    if "fields" in request.provides and len(request.methods) > 1:
+        _input_record(evaluation, result[score]).attach_to(result)
 
     cautions = cautions_for(evaluation, result)
     if request.options.diagnose:

@@ -7,10 +7,11 @@ from typing import Any
 import xarray as xr
 
 from regeval.comparison.evaluate.results import Evaluation
+from regeval.comparison.inputs.arguments import make_request
 from regeval.comparison.qc.cautions import convention_check
 from regeval.comparison.qc.outliers import subject_scores
 from regeval.comparison.registry import describe, measures_for
-from regeval.comparison.run import evaluate, make_request, scores_of
+from regeval.comparison.run import evaluate, scores_of
 from regeval.comparison.stats.ranking import DIM
 from regeval.core.stacks import Box
 from regeval.errors import InputError, warn

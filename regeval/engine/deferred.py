@@ -10,6 +10,7 @@ from dask.delayed import Delayed
 from dask.optimization import cull
 
 from regeval.core.lazy import Voxels
+from regeval.engine.tasks import task
 
 
 class Deferred:
@@ -41,3 +42,19 @@ def deferred(items: Sequence[Voxels]) -> list[Voxels | Deferred]:
         is_alone = all(uses[key] == 1 for key in graph) and not _is_on_a_cluster(graph)
         found.append(Deferred(graph, item.key) if isinstance(item, Delayed) and is_alone else item)
     return found
+
+
+class _Remembered:
+    def __init__(self, steps: Deferred) -> None:
+        self._steps = steps
+        self._voxels: np.ndarray | None = None
+
+    def __call__(self) -> np.ndarray:
+        if self._voxels is None:
+            self._voxels = load(self._steps)
+        return self._voxels
+
+
+def remembered(items: Sequence[Voxels]) -> list[Voxels]:
+    """As lazy as they were, but each that can be deferred stays in memory once it is read."""
+    return [task(_Remembered(one)) if isinstance(one, Deferred) else one for one in deferred(items)]

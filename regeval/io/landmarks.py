@@ -14,15 +14,19 @@ import pandas as pd
 from regeval.errors import InputError, check_choice, listed, warn
 from regeval.io.images import named_files
 from regeval.io.paths import PathLike, Source
-from regeval.io.tables import Table, as_number, number_columns, read_table
+from regeval.io.tables import NO_NUMBER, Table, as_number, number_columns, read_table
 from regeval.io.text import read_text, reading
 
 TABLES = (".csv", ".tsv", ".txt", ".fcsv", ".json", ".pts")
 SPACES = ("ras", "lps", "voxel", "voxel1", "imagej")
 _AXES = {"xyz": None, "ras": "ras", "lps": "lps", "ijk": "voxel"}
+_MARKUPS_SCHEMA = (
+    "https://raw.githubusercontent.com/slicer/slicer/master/Modules/Loadable/Markups/Resources/"
+    "Schema/markups-schema-v1.0.3.json#"
+)
+_LPS_TO_RAS = np.array([-1, -1, 1])
 _SLICER_SPACES = {"0": "ras", "RAS": "ras", "1": "lps", "LPS": "lps", "2": "voxel", "IJK": "voxel"}
 _MILLIMETRES = {"mm": 1, "cm": 10, "m": 1000, "um": 1e-3, "µm": 1e-3, "μm": 1e-3, "micron": 1e-3}
-_NO_NUMBER = ("", "na", "n/a", "nan")
 _IN_VOXELS = re.compile(r"vox(el)?s?|idx|index")
 _IN_PIXELS = re.compile(r"px|pix(el)?s?")
 _TITLE = re.compile(r"(?:(?:coord|pos|position|point) )?(\w)(?:[ (\[]+([^ )\]]+)[)\]]?)?")
@@ -115,7 +119,7 @@ def _placed_lines(table: Table, columns: list[int], name_column: int) -> list[in
         line: name
         for line in table.rows
         if (name := table.text(line, name_column))
-        and all(table.text(line, column).casefold() in _NO_NUMBER for column in columns)
+        and all(table.text(line, column).casefold() in NO_NUMBER for column in columns)
     }
     if unplaced:
         warn(f"{table.path}: points without coordinates are left out: {listed(unplaced.values())}")
@@ -180,7 +184,7 @@ def _from_fcsv(text: str) -> _Points:
     return _Points(points, [row["label"] for row in rows], space)
 
 
-def _from_markups(path: Path, text: str) -> _Points:
+def _from_markups(path: Path, text: str, *, expects_unplaced: bool = False) -> _Points:
     markups = json.loads(text).get("markups", [])
     if len(markups) != 1:
         raise InputError(f"{path}: holds {len(markups)} lists of Slicer's markups, and not one")
@@ -189,11 +193,44 @@ def _from_markups(path: Path, text: str) -> _Points:
     scale = _MILLIMETRES[unit[0] if isinstance(unit, list) else unit]
     points = markup["controlPoints"]
     placed = [one for one in points if one.get("positionStatus", "defined") == "defined"]
-    if len(placed) < len(points):
+    if len(placed) < len(points) and not expects_unplaced:
         warn(f"{path}: {len(points) - len(placed)} of its points were never placed")
     rows = [[scale * float(value) for value in one["position"]] for one in placed]
     space = markup.get("coordinateSystem", "LPS").lower()
     return _Points(rows, [one.get("label", "") for one in placed], space)
+
+
+def placed_markups(path: Path) -> list[tuple[str, np.ndarray]]:
+    """The name and RAS position of each point of a Slicer list that has been placed."""
+    with reading(path):
+        text = read_text(path)
+        is_json = path.suffix.lower() == ".json"
+        found = _from_markups(path, text, expects_unplaced=True) if is_json else _from_fcsv(text)
+        positions = np.reshape(found.rows, (-1, 3)) * (_LPS_TO_RAS if found.space == "lps" else 1)
+    return list(zip(found.names or (), positions, strict=True))
+
+
+def markups_text(names: list[str], positions: np.ndarray | None, description: str) -> str:
+    """A Slicer list of points in RAS, which is locked; or without `positions`, one to be placed."""
+    points: list[dict] = [
+        {"id": str(number), "label": name, "description": description}
+        for number, name in enumerate(names, 1)
+    ]
+    for index, point in enumerate(points):
+        if positions is None:
+            point["positionStatus"] = "undefined"
+        else:
+            position = (positions[index] * _LPS_TO_RAS).tolist()
+            point |= {"position": position, "positionStatus": "defined"}
+    markup = {
+        "type": "Fiducial",
+        "coordinateSystem": "LPS",
+        "coordinateUnits": "mm",
+        "locked": positions is not None,
+        "fixedNumberOfControlPoints": True,
+        "controlPoints": points,
+    }
+    return json.dumps({"@schema": _MARKUPS_SCHEMA, "markups": [markup]}, indent=2) + "\n"
 
 
 def _from_elastix(path: Path, text: str) -> _Points:

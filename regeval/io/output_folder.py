@@ -197,12 +197,17 @@ class OutputFolder:
         target_name = target.relative_to(self._home).as_posix()
         return Move(source_name, target_name, stamp or stamp_of(source))
 
-    def commit(self, staged: Path) -> None:
-        """Put the staged files in the place of all that the earlier call wrote, or do nothing."""
+    def commit(self, staged: Path, *, keeps_the_rest: bool = False) -> None:
+        """Put the staged files in the place of all that the earlier call wrote, or do nothing.
+
+        If this `keeps_the_rest`, they take the place of their namesakes alone.
+        """
         names = [name for name in files_below(staged) if not name.startswith(f"{PRIVATE}/")]
         names.sort(key=lambda name: name == self._kind.seal)
         stamps = {name: stamp_of(staged / name) for name in names}
-        record = {"format": FORMAT_VERSION, "command": self._command, "files": stamps}
+        earlier_record = self._record()
+        staying = earlier_record["files"] if earlier_record and keeps_the_rest else {}
+        record = {"format": FORMAT_VERSION, "command": self._command, "files": staying | stamps}
         write_text(staged / self._record_name, json.dumps(record, indent=2) + "\n")
         if self._kind.is_whole and not os.path.lexists(self.path):
             staged.rename(self.path)
@@ -210,8 +215,9 @@ class OutputFolder:
 
         earlier = self.earlier()
         displaced = self._displaced_by(names, earlier)
+        if keeps_the_rest:
+            earlier = {name: earlier[name] for name in displaced}
         edited = {name for name, unchanged in earlier.items() if not unchanged}
-        earlier_record = self._record()
         is_of_another_command = earlier_record and earlier_record["command"] != self._command
         kept = set(earlier) if is_of_another_command else edited & displaced
         left = edited - kept

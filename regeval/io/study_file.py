@@ -44,11 +44,11 @@ SWITCHES = ("fuzzy", "colour")
 NOT_PATHS = ("auto", "none")  # for `affines`
 
 
-def _located(entries: dict[str, Any], keys: tuple[str, ...], folder: Path) -> dict[str, Any]:
-    """With its patterns, or lists of them, taken from the study file's own folder."""
+def _located(entries: Study, keys: tuple[str, ...], folder: Path) -> dict[str, Any]:
+    """With its patterns, or lists of them, taken from the folder."""
     located = dict(entries)
     for key in entries.keys() & keys:
-        if key == "affines" and entries[key] in NOT_PATHS:
+        if entries[key] is None or (key == "affines" and entries[key] in NOT_PATHS):
             continue
         patterns = entries[key] if isinstance(entries[key], list) else [entries[key]]
         paths = tuple(str(located_from(folder, pattern)) for pattern in patterns)
@@ -56,14 +56,16 @@ def _located(entries: dict[str, Any], keys: tuple[str, ...], folder: Path) -> di
     return located
 
 
+def located_study(study: Study, folder: Path) -> dict[str, Any]:
+    """With all its relative paths taken from a folder."""
+    methods = {name: _located(one, METHOD_FILES, folder) for name, one in study["methods"].items()}
+    return _located(study, SHARED_FILES, folder) | {"methods": methods}
+
+
 def read_study_file(path: PathLike) -> dict[str, Any]:
     """A study file's entries, checked, with typed settings and paths that work from here."""
     file = Path(path)
-    study = _located(read_yaml(file, "study"), SHARED_FILES, file.parent)
-    study["methods"] = {
-        name: _located(method, METHOD_FILES, file.parent)
-        for name, method in study["methods"].items()
-    }
+    study = located_study(read_yaml(file, "study"), file.parent)
     try:
         settings = study.get("settings", {})
         study["settings"] = {key: typed(key, settings[key], SETTINGS[key]) for key in settings}

@@ -70,6 +70,15 @@ def _not_a_formula(cell: Any) -> Any:
     return "'" + cell if _FORMULA_START.match(cell) else cell
 
 
+def as_typed(cell: str) -> str:
+    """Without the apostrophe that kept it from being a formula.
+
+    >>> as_typed("'=1+1"), as_typed("'tis")
+    ('=1+1', "'tis")
+    """
+    return cell[1:] if cell.startswith("'") and _FORMULA_START.match(cell[1:]) else cell
+
+
 def to_csv(table: pd.DataFrame) -> str:
     safe = table.map(_not_a_formula).rename(columns=_not_a_formula)
     return safe.to_csv(index=False, lineterminator="\n")

@@ -5,11 +5,13 @@ import re
 from collections import Counter
 from collections.abc import Collection
 from dataclasses import dataclass
+from itertools import chain
 from pathlib import Path
 
 from regeval.errors import InputError
 from regeval.io.text import read_text, reading
 
+NO_NUMBER = ("", "na", "n/a", "nan")
 _COLUMN_WORDS = {"id", "index", "name", "label", "class", "x", "y", "z"}
 _COMMENT = re.compile(r'\s*"?#|sep=.\s*$')  # or Excel's note of the delimiter
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?")
@@ -62,13 +64,18 @@ def _words(line: str) -> list[str]:
 
 
 def _split(lines: list[str], delimiter: str) -> dict[int, list[str]]:
-    if delimiter == " ":
-        rows = {number: _words(line) for number, line in enumerate(lines, 1)}
-    else:
-        reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
-        rows = {}
-        for row in reader:
-            rows[reader.line_num] = [cell.strip() for cell in row]
+    """Rows by the line that they start on. A quoted cell may go on over several."""
+    rows = {}
+    numbered = enumerate(lines, 1)
+    for number, line in numbered:
+        if _COMMENT.match(line):
+            continue
+        if delimiter == " ":
+            rows[number] = _words(line)
+            continue
+        rest = chain([line], (later for _, later in numbered))
+        cells = next(csv.reader(rest, delimiter=delimiter, skipinitialspace=True), [])
+        rows[number] = [cell.strip() for cell in cells]
     return {line: row for line, row in rows.items() if any(row)}
 
 
@@ -106,10 +113,11 @@ def _header_line(rows: dict[int, list[str]]) -> int:
 def read_table(path: Path) -> Table:
     """Read a table whose rows each hold a number. Titles, comments and empty rows are skipped."""
     lines = read_text(path).splitlines(keepends=True)
-    lines = ["" if _COMMENT.match(line) else line for line in lines]
     with reading(path):
         # Commas come after semicolons and tabs, since beside those they are decimal commas.
         splits = [_split(lines, delimiter) for delimiter in ";\t|, "]
+    starts = max(splits[:-1], key=_rows_with_numbers).keys()
+    splits[-1] = {line: row for line, row in splits[-1].items() if line in starts}
     rows = max(splits, key=_rows_with_numbers)
     if not _rows_with_numbers(rows):
         raise InputError(f"{path}: no rows of a table were found")

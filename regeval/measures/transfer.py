@@ -1,6 +1,7 @@
 """Carrying each subject's landmarks to every other subject, by way of the common grid."""
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from regeval.core.grid import Grid
 from regeval.warps.algebra import overall_affine
@@ -30,7 +31,7 @@ def reference_points(field: np.ndarray, points: np.ndarray) -> np.ndarray:
     starts = (stride * Grid.unplaced(sample.shape[:-1]).indices()).reshape(-1, len(shape))
     ends = starts + sample.reshape(starts.shape)
     known = np.isfinite(points).all(axis=1)
-    nearest = [((ends - point) ** 2).sum(axis=1).argmin() for point in points[known]]
+    _, nearest = KDTree(ends).query(points[known])
     places = np.full(points.shape, np.nan)
     places[known] = preimages(field, points[known], starts[nearest])
     return places

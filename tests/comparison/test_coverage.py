@@ -6,9 +6,10 @@ from helpers import pulled, smooth_field, smooth_noise
 from scipy import ndimage
 
 import regeval
+from regeval.comparison.inputs.arguments import make_request
 from regeval.comparison.qc.flags import LOST
 from regeval.comparison.registry import measures_for
-from regeval.comparison.run import evaluate, make_request
+from regeval.comparison.run import evaluate
 from regeval.measures.coverage import coverage_of
 from regeval.measures.pair_truth import dice_by_label, fuzzy_dice_by_label
 from regeval.warps.resample import SparseLabels

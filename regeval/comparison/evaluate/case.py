@@ -15,6 +15,7 @@ from regeval.comparison.evaluate.reader import (
 )
 from regeval.comparison.evaluate.results import CaseResult, Plan, WarpedCase
 from regeval.comparison.inputs.matching import SKIP_HINT
+from regeval.comparison.inputs.record import Signature, signature_of
 from regeval.comparison.request import Options, Request
 from regeval.core.grid import Grid
 from regeval.core.layout import Layout
@@ -171,7 +172,9 @@ def _warp(
         if frame.is_pair and frame.fixed is not None:
             target = target or (frame.fixed, files.probe.grid)
         samples = files.probe.sample(field, reader.original(files.image), target)
-    result = CaseResult(bool(files.field) and is_identity(field), thumbnails, samples)
+    originals = [reader.original(files.image), *([frame.fixed] if frame.is_pair else [])]
+    signature = Signature(signature_of(*originals), signature_of(field))
+    result = CaseResult(bool(files.field) and is_identity(field), thumbnails, samples, signature)
     row = layout.row(image)
     kept_field = store.keep_array(field) if "field" in frame.plan.features else None
     return CaseFeatures(result, row, missing_bits(row), labels, folds, kept_field, detail, context)

@@ -88,14 +88,6 @@ class _Pair(NamedTuple):
     has_nan: bool = False
 
 
-def _read_mask(reader: Reader, mask: FileRef) -> np.ndarray:
-    values = reader.read(mask)
-    inside = (values != 0) & ~np.isnan(values)
-    if not inside.any():
-        raise InputError(f"{mask.source} is empty: no voxel of the mask is above zero")
-    return inside
-
-
 def _prepare_fixed(
     stored: Sequence[Stored],
     *,
@@ -114,7 +106,7 @@ def _prepare_fixed(
     if files.labels and labels is not None and files.labels.channels is not None:
         labels = without_background(labels, files.labels.source, files.labels.channels)
         outlined = (labels.argmax(axis=-1) + 1) * (labels.sum(axis=-1) >= 0.5)
-    mask = files.mask and _read_mask(reader, files.mask)
+    mask = files.mask and reader.read_mask(files.mask)
     regions = files.regions and reader.read_labels(files.regions)
     scale = options.scale or scale_for(
         foreground_radius(image, given_grid, file.source), given_grid.spacing.min()

@@ -75,7 +75,7 @@ def _agreed_mask(drawn: DrawnMask, subject: TaskFiles, grid: Grid, store: RowSto
     return 2 * np.sum(masks, axis=0) >= len(masks)
 
 
-def _find_mask(space: GroupSpace, subjects: list[TaskFiles], store: RowStore) -> np.ndarray | None:
+def find_mask(space: GroupSpace, subjects: list[TaskFiles], store: RowStore) -> np.ndarray | None:
     masks = [_agreed_mask(one, subjects[one.case], space.grid, store) for one in space.drawn_masks]
     if masks and not np.any(masks):
         raise InputError("the mask lies outside what the fields reach of its subject's image")
@@ -110,7 +110,7 @@ def prepare_group(
     if plan.features & {"misfit", "residual"}:
         scale = context_lattice.scale if context_lattice else scale_of_grid(grid)
         detail_lattice = FineLattice(grid, scale)
-    mask = _find_mask(space, subjects, store)
+    mask = find_mask(space, subjects, store)
     template = space.template and _read_template(space.template, grid)
     if options.pictures:
         camera = camera_for(grid, template, mask, len(subjects), len(request.methods))

@@ -67,8 +67,15 @@ class TaskFiles:
         return labels and self.add(*labels)
 
 
+def defer_files(tasks: Sequence[TaskFiles]) -> None:
+    """What no two tasks share is left for a `Reader` to read."""
+    readers = iter(deferred([data for found in tasks for data in found.files]))
+    for found in tasks:
+        found.files = [next(readers) for _ in found.files]
+
+
 def files_of_cases(cases: Sequence[Case], others: Sequence[TaskFiles] = ()) -> list[TaskFiles]:
-    """What no two tasks share, among these and the `others`, is left for a `Reader` to read."""
+    """Deferred, along with those of the `others`."""
     thorough = thoroughly_probed([case.name for case in cases])
     tasks = [TaskFiles() for _ in cases]
     for case, found in zip(cases, tasks, strict=True):
@@ -85,10 +92,7 @@ def files_of_cases(cases: Sequence[Case], others: Sequence[TaskFiles] = ()) -> l
                 probe=probe if probe and (probe.alternatives or given.warped) else None,
             )
             found.methods.append(files)
-    every_task = [*tasks, *others]
-    readers = iter(deferred([data for found in every_task for data in found.files]))
-    for found in every_task:
-        found.files = [next(readers) for _ in found.files]
+    defer_files([*tasks, *others])
     return tasks
 
 
@@ -137,6 +141,13 @@ class Reader:
 
     def read_image(self, file: FileRef) -> np.ndarray:
         return without_padding(self.read(file))
+
+    def read_mask(self, file: FileRef) -> np.ndarray:
+        values = self.read(file)
+        inside = (values != 0) & ~np.isnan(values)
+        if not inside.any():
+            raise InputError(f"{file.source} is empty: no voxel of the mask is above zero")
+        return inside
 
     def read_labels(self, file: FileRef) -> np.ndarray:
         if file.channels is not None:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from regeval.comparison.inputs.record import Signature
 from regeval.comparison.request import Request
 from regeval.core.grid import Grid
 from regeval.io.thumbnails.camera import Thumbnails
@@ -70,6 +71,7 @@ class CaseResult:
     is_identity: bool = False
     thumbnails: Thumbnails | None = None
     samples: Samples | None = None
+    signature: Signature | None = None
     values: Mapping[str, float] = field(default_factory=dict)
     folded_share: float = np.nan
     residual: Residual | None = None

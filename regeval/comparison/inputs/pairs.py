@@ -296,7 +296,13 @@ def match_pairs(
         inputs[name] = _method_inputs(name, transforms, matches, sides, labels[name], by_tool)
     references = _fixed_inputs(sides.fixed, of_fixed, masks, atlases)
     cases = [
-        Case(name, {method: inputs[method][i] for method in named}, landmarks.get(i), references[i])
+        Case(
+            name,
+            {method: inputs[method][i] for method in named},
+            landmarks.get(i),
+            references[i],
+            sides.moving.images[i],
+        )
         for i, name in enumerate(names)
     ]
     return Request(cases, options, failures)

@@ -14,29 +14,29 @@ from regeval.comparison.report.verdict import advice, cases_to_label, verdict
 OF_THE_TEMPLATE = ("off_template", "template_residual")
 
 
-def _plain(value: Any) -> Any:
+def plain(value: Any) -> Any:
     """A value as JSON has it: no NumPy types, and null for NaN."""
     value = np.asarray(value).tolist()
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
 def _by_name(values: xr.DataArray) -> dict[str, Any]:
-    return {str(name): _plain(value) for name, value in values.to_series().items()}
+    return {str(name): plain(value) for name, value in values.to_series().items()}
 
 
 def _method_json(method: xr.Dataset, keys: tuple[str, ...]) -> dict[str, Any]:
     entries: dict[str, Any] = {}
     for measure in scores_in(method):
         name = measure.name
-        entry = entries[name] = {"value": _plain(method[name])}
-        entry |= {key: _plain(method[f"{name}_{key}"]) for key in keys if f"{name}_{key}" in method}
+        entry = entries[name] = {"value": plain(method[name])}
+        entry |= {key: plain(method[f"{name}_{key}"]) for key in keys if f"{name}_{key}" in method}
         entry |= {"rank": int(entry["rank"])} if "rank" in entry else {}
-        entry |= {part: _plain(method[part]) for part in measure.parts}
+        entry |= {part: plain(method[part]) for part in measure.parts}
     if "median_error" in method:
-        entries["median_error"] = _plain(method.median_error)
+        entries["median_error"] = plain(method.median_error)
     if "outlier_z" in method:
         entries["outlier_z"] = _by_name(method.outlier_z)
-    entries |= {key: _plain(method[key]) for key in OF_THE_TEMPLATE if key in method}
+    entries |= {key: plain(method[key]) for key in OF_THE_TEMPLATE if key in method}
     if regional := regional_measure(method):
         entries["regions"] = _by_name(method[regional.name])
     return entries
@@ -44,14 +44,14 @@ def _method_json(method: xr.Dataset, keys: tuple[str, ...]) -> dict[str, Any]:
 
 def _settings_json(result: xr.Dataset) -> dict[str, Any]:
     outcome = ("winner", "ranked_by", "decided_by")
-    return {key: _plain(value) for key, value in result.attrs.items() if key not in outcome}
+    return {key: plain(value) for key, value in result.attrs.items() if key not in outcome}
 
 
 def _gaps(method: xr.Dataset, prefix: str = "") -> dict[str, Any]:
     others = [str(name) for name in method.against.values if name != method.registration]
     keys = dict(zip(("value", "low", "high"), ENDS, strict=True))
     return {
-        other: {key: _plain(method[prefix + end].sel(against=other)) for key, end in keys.items()}
+        other: {key: plain(method[prefix + end].sel(against=other)) for key, end in keys.items()}
         for other in others
     }
 
@@ -60,13 +60,13 @@ def _quality_json(result: xr.Dataset, name: str) -> dict[str, Any]:
     if "flagged" not in result:
         return {}
     rows = cases_of(result, name).to_dict("records")
-    return {"quality": [{key: _plain(value) for key, value in row.items()} for row in rows]}
+    return {"quality": [{key: plain(value) for key, value in row.items()} for row in rows]}
 
 
 def score_json(result: xr.Dataset) -> dict[str, Any]:
     scores = _method_json(result.isel(registration=0), ("stderr", "subject_stderr"))
     scores |= _quality_json(result, result.registration.item(0))
-    scores |= {"warnings": _plain(result.warning)} if "warning" in result else {}
+    scores |= {"warnings": plain(result.warning)} if "warning" in result else {}
     return {**scores, "settings": _settings_json(result)}
 
 
@@ -90,6 +90,6 @@ def comparison_json(result: xr.Dataset) -> dict[str, Any]:
         "verdict": verdict(result),
         "advice": advice(result),
         "worth_labelling": cases_to_label(result),
-        "warnings": _plain(result.get("warning", [])),
+        "warnings": plain(result.get("warning", [])),
         "settings": _settings_json(result),
     }

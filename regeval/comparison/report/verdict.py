@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from regeval.comparison.inputs.record import record_of
 from regeval.comparison.measure import Measure
 from regeval.comparison.registry import decided_by, length_unit, ranked_by, truths_in
 from regeval.comparison.stats.decision import (
@@ -22,9 +23,13 @@ WITHOUT_FIELDS = (
     "Only the warped images were scored: folds cannot be seen without the fields, and a warp that "
     "bends to fit looks perfect."
 )
+BY_CLICKING = (
+    "A few minutes of clicking may settle it: match 60 points in the page or in Slicer, and give "
+    "them to regeval settle; in Python, use suggest_points and settle."
+)
 
 
-def _joined(names: list[str]) -> str:
+def joined(names: list[str]) -> str:
     return f"{', '.join(names[:-1])} and {names[-1]}" if len(names) > 1 else names[0]
 
 
@@ -99,8 +104,8 @@ def _open_verdict(result: xr.Dataset, measure: Measure) -> str:
     if len(tied) == 1:
         return f"No clear winner: the labels and the landmarks disagree about {tied[0]}."
     if measure.truth or "share_ahead" not in result:
-        return f"{start}: with {_evidence(result, measure)}, {_joined(tied)} cannot be told apart."
-    return f"{start}: {_joined(tied)} are tied. {_why_it_is_open(result, *tied[:2])}."
+        return f"{start}: with {_evidence(result, measure)}, {joined(tied)} cannot be told apart."
+    return f"{start}: {joined(tied)} are tied. {_why_it_is_open(result, *tied[:2])}."
 
 
 def _label_free_view(result: xr.Dataset) -> str:
@@ -144,7 +149,7 @@ def verdict(result: xr.Dataset) -> str:
     sentences = [text]
     if failed := [f"{name} failed on {count}" for name, count in _failure_counts(result).items()]:
         cases = f"{case_dim(result)}s"
-        sentences.append(f"{_joined(failed)} of the {cases}, which are left out for all.")
+        sentences.append(f"{joined(failed)} of the {cases}, which are left out for all.")
     if truths_in(result):
         sentences.append(_label_free_view(result))
     return " ".join(sentences + caveats)
@@ -176,7 +181,7 @@ def advice(result: xr.Dataset) -> list[str]:
     """What the user could give for a surer verdict."""
     if result.sizes["registration"] == 1:
         return []
-    lines = []
+    lines = [BY_CLICKING] if not result.winner and record_of(result) else []
     if decided_by(result).name == "specificity":
         lines.append(
             "Specificity can be fooled by blur and by over-fitting, and its intervals leave that "
@@ -193,6 +198,6 @@ def advice(result: xr.Dataset) -> list[str]:
     if names and n_cases(result) > 1:
         lines.append(
             f"Labels or landmarks would tell most on the {case_dim(result)}s where the leading "
-            f"methods differ most: {_joined(names)}."
+            f"methods differ most: {joined(names)}."
         )
     return lines

@@ -47,7 +47,7 @@ def _bytes_a_picture(n_cases: int, n_methods: int) -> float:
     return for_the_page / (n_cases * (n_methods * (1 + JACOBIAN_SHARE + ERROR_SHARE) + 2))
 
 
-def _encoded(picture: Image.Image, **options: object) -> bytes:
+def encoded(picture: Image.Image, **options: object) -> bytes:
     file = io.BytesIO()
     picture.save(file, **options)  # type: ignore[arg-type]
     return file.getvalue()
@@ -68,7 +68,7 @@ def _jacobian_png(ratios: np.ndarray, folded: np.ndarray, share: float) -> bytes
     colours[np.asarray(folds.resize(size, Image.Resampling.BOX)) > 0] = n_colours
     picture = Image.fromarray(colours)
     picture.putpalette([*JACOBIAN_COLOURS.ravel().tolist(), *FOLD_COLOUR])
-    return _encoded(picture, format="png", bits=4)
+    return encoded(picture, format="png", bits=4)
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,7 +87,7 @@ class Camera:
         whole = Image.fromarray(np.rint(255 * self.planes.joined(greys, 0)).astype(np.uint8))
         for share, quality in ECONOMIES:
             picture = whole.resize(_scaled(whole.size, share), Image.Resampling.LANCZOS)
-            file = _encoded(picture, format="jpeg", quality=quality, optimize=True)
+            file = encoded(picture, format="jpeg", quality=quality, optimize=True)
             if len(file) <= self.most_bytes:
                 break
         return base64.b64encode(file).decode()
@@ -114,7 +114,7 @@ class Camera:
         whole.putpalette([*ERROR_COLOURS.ravel().tolist(), *[255] * 3, *[0] * 3])
         for share in dict.fromkeys(share for share, _ in ECONOMIES):
             picture = whole.resize(_scaled(whole.size, share), Image.Resampling.NEAREST)
-            file = _encoded(picture, format="png", bits=4, transparency=unknown)
+            file = encoded(picture, format="png", bits=4, transparency=unknown)
             if len(file) <= ERROR_SHARE * self.most_bytes:
                 break
         return base64.b64encode(file).decode()

@@ -1,8 +1,6 @@
-"use strict";
 // Turns the list of cases and their pictures into a viewer. Users' text is only ever set as text.
 
 const FLICKER_MILLISECONDS = 600;
-const byId = (id) => document.getElementById(id);
 const section = byId("cases");
 const list = section.querySelector(".list");
 const headings = [...list.querySelectorAll("thead th")];
@@ -64,28 +62,63 @@ function setMark(mark) {
   if (mark) step(1);
 }
 
-// A spreadsheet would run text that starts like a formula.
-function csvText(text) {
-  const harmless = /^\s*[=+\-@]|^[\t\r]/.test(text) ? `'${text}` : text;
-  return `"${harmless.replaceAll('"', '""')}"`;
-}
-
 function saveMarks() {
   const header = [section.dataset.noun, "registration", "score", "reason", "mark", "comment"];
-  const lines = reviews.map((review) => [
-    csvText(review.case),
-    csvText(methodNames[review.method]),
+  const rows = reviews.map((review) => [
+    review.case,
+    methodNames[review.method],
     numberOf(review, "score"),
-    csvText(review.reason),
+    review.reason,
     review.mark,
-    csvText(review.comment),
+    review.comment,
   ]);
-  const text = [header, ...lines].map((cells) => `${cells.join(",")}\r\n`).join("");
-  const link = document.createElement("a");
-  // The byte-order mark tells Excel that this is UTF-8.
-  link.href = URL.createObjectURL(new Blob(["\ufeff", text], { type: "text/csv" }));
-  link.download = "marks.csv";
-  link.click();
+  saveCsv("marks.csv", header, rows);
+}
+
+// Whether a cell has a score, however a spreadsheet has rounded it.
+function hasScore(cell, score) {
+  if (Number.isNaN(score)) return true;
+  const decimals = /[.,](\d*)/.exec(cell)?.[1].length ?? 0;
+  return Math.abs(numberIn(cell) - score) <= Math.max(1e-3 * score, 0.51 * 10 ** -decimals);
+}
+
+// A spreadsheet saves the name 007 as 7.
+function nameKey(text) {
+  return Number.isNaN(numberIn(text)) ? text.trim() : numberIn(text);
+}
+
+function reviewFor(row, byNames) {
+  const names = [row[section.dataset.noun], row.registration];
+  const alike = byNames.get(JSON.stringify(names.map(nameKey))) ?? [];
+  const fitting = alike.filter((review) => hasScore(row.score, numberOf(review, "score")));
+  const found = fitting.find((review) => review.case === names[0]) ?? fitting[0];
+  if (found) return found;
+  const cause = alike.length ? "has another score here" : "is not in this page";
+  throw new Error(`line ${row.line}: ${names.join(" by ")} ${cause}. Is it of another comparison?`);
+}
+
+// All rows are checked before any is taken. A blank cell takes nothing away.
+function takeMarks(text) {
+  const rows = csvRows(text, [section.dataset.noun, "registration", "score", "mark"]);
+  const byNames = new Map();
+  for (const review of reviews) {
+    const key = JSON.stringify([review.case, methodNames[review.method]].map(nameKey));
+    byNames.set(key, [...(byNames.get(key) ?? []), review]);
+  }
+  const marked = rows.filter((row) => row.mark.trim() || row.comment);
+  const changes = marked.map((row) => {
+    const mark = row.mark.trim().toLowerCase();
+    if (!["pass", "fail", ""].includes(mark)) {
+      throw new Error(`line ${row.line}: a mark is pass or fail, not ${row.mark}.`);
+    }
+    return [reviewFor(row, byNames), mark, row.comment];
+  });
+  for (const [review, mark, comment] of changes) {
+    Object.assign(review, { mark: mark || review.mark, comment: comment || review.comment });
+  }
+  rememberMarks();
+  select(current);
+  return `Loaded ${changes.length} of ${reviews.length}.`;
 }
 
 // The list
@@ -207,6 +240,7 @@ const actions = {
   unmark: () => setMark(""),
   swap: swapByHand,
   save: saveMarks,
+  load: () => byId("marks-file").click(),
 };
 const keys = {
   arrowup: actions.previous,
@@ -220,11 +254,13 @@ const keys = {
   u: actions.unmark,
   t: actions.swap,
   s: actions.save,
+  l: actions.load,
   f: () => byId("flicker").click(),
   c: () => byId("contours").click(),
 };
 
 function onKey(event) {
+  if (document.querySelector("dialog[open]")) return;
   if (event.target === byId("comment")) {
     if (event.key === "Enter" || event.key === "Escape") event.target.blur();
     return;
@@ -269,6 +305,7 @@ byId("comment").addEventListener("input", (event) => {
   if (current) current.comment = event.target.value;
   rememberMarks();
 });
+onFileChosen(byId("marks-file"), byId("marks-message"), takeMarks);
 document.addEventListener("keydown", onKey);
 addEventListener("beforeprint", () => showSwapped(false));
 

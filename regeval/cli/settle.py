@@ -1,0 +1,102 @@
+"""`regeval settle`."""
+
+import json
+import os
+import sys
+from argparse import Namespace
+from pathlib import Path
+
+import pandas as pd
+import xarray as xr
+
+from regeval.comparison.clicks import check_point_count, save_markups, settle
+from regeval.comparison.report.clicking import clicking_for, wants_more_clicks
+from regeval.comparison.report.page import with_clicking
+from regeval.comparison.report.settlement import settled_json, settled_table, settled_text
+from regeval.comparison.result import open_results
+from regeval.comparison.settling.rounds import COMPARISON, Review, clicks_of
+from regeval.comparison.settling.table import click_columns
+from regeval.errors import InputError, check_count
+from regeval.io.atomic import write_text
+from regeval.io.output_folder import Kind, OutputFolder
+from regeval.io.results import load_results, save_results
+from regeval.io.results_folder import RESULTS, table_files
+from regeval.io.table_text import save_table, to_csv
+
+PAGE = "report.html"
+SETTLED = "settled"
+SETTLEMENT = Kind("settlement", unrecorded=lambda _: {}, seal="results.nc")
+FILES = ["results.nc", "tables/clicks.csv", *table_files(["settlement"])]
+MOST_IN_A_PAGE = 200
+
+
+def _so_far(folder: Path, comparison: xr.Dataset, identity: str) -> xr.Dataset:
+    """The folder's settlement, unless that is of a comparison that has since been replaced."""
+    file = folder / SETTLED / "results.nc"
+    if not file.exists() or (earlier := load_results(file)).attrs.get("comparison") != identity:
+        return comparison
+    earlier.attrs = {
+        key: one for key, one in earlier.attrs.items() if not key.startswith("regeval")
+    }
+    earlier.encoding[COMPARISON] = comparison
+    return earlier
+
+
+def _save(settlement: xr.Dataset, output: OutputFolder) -> None:
+    with output.staging() as staged:
+        save_results(settlement, staged / "results.nc")
+        write_text(staged / "tables" / "clicks.csv", to_csv(clicks_of(settlement)))
+        save_table(settled_table(settlement), staged / "tables" / "settlement")
+        output.commit(staged)
+
+
+def _export(result: xr.Dataset, points: pd.DataFrame, arguments: Namespace) -> None:
+    if arguments.csv:
+        blank = dict.fromkeys(click_columns(Review.of(result).inputs), "")
+        write_text(arguments.csv, to_csv(points.assign(**blank)))
+        print(f"Points to fill in: {arguments.csv}", file=sys.stderr)
+    if arguments.slicer:
+        save_markups(result, points, arguments.slicer)
+        print(f"Markups to place: {arguments.slicer}", file=sys.stderr)
+
+
+def _update_page(folder: Path, review: Review, points: pd.DataFrame | None) -> None:
+    clicking = "" if points is None else clicking_for(review, points[:MOST_IN_A_PAGE])
+    output = OutputFolder(folder, RESULTS, "compare")
+    with output.opened([PAGE]), output.staging() as staged:
+        page = (folder / PAGE).read_text("utf-8", "replace") if (folder / PAGE).is_file() else ""
+        write_text(staged / PAGE, with_clicking(page, review.comparison, review.earlier, clicking))
+        output.commit(staged, keeps_the_rest=True)
+    print(f"{'Points to click' if clicking else 'Report'}: {folder / PAGE}", file=sys.stderr)
+
+
+def run(arguments: Namespace) -> None:
+    folder = arguments.folder
+    n_points = check_point_count(arguments.n)
+    seed = check_count("seed", arguments.seed, 0)
+    if not folder.is_dir():
+        raise InputError(f"{folder} is not a folder. Give the one that regeval compare --out wrote")
+    if arguments.csv and os.path.lexists(arguments.csv):
+        raise InputError(f"{arguments.csv} exists, and may hold clicks; choose another name")
+    comparison = open_results(folder)
+    try:
+        identity = Review.of(comparison).inputs.record.identity
+    except InputError as error:
+        raise InputError(f"{folder}: {error}") from None
+    # As a command of its own, so that another comparison's clicks are moved aside and not replaced.
+    output = OutputFolder(folder / SETTLED, SETTLEMENT, f"settle {identity}")
+    result = _so_far(folder, comparison, identity)
+    if arguments.points:
+        with output.opened(FILES):
+            result = settle(_so_far(folder, comparison, identity), arguments.points)
+            _save(result, output)
+    review = Review.of(result)
+    if review.earlier is not None:
+        print(
+            json.dumps(settled_json(result), indent=2) if arguments.json else settled_text(result)
+        )
+    points = None
+    if not arguments.points or arguments.csv or arguments.slicer or wants_more_clicks(result):
+        points = review.suggested(n_points, seed)
+        _export(result, points, arguments)
+    _update_page(folder, review, points)

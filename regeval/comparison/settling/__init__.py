@@ -1,0 +1,1 @@
+"""Settling an open verdict by points that the user finds again in the other image."""
