@@ -1,12 +1,11 @@
 """How often clicks settle a duel of two good methods, for a simulated user.
 
-    python benchmarks/clicks.py FOLDER [--design] [--csv FILE] [--figure FILE]
+    python benchmarks/clicks.py FOLDER [--design] [--csv FILE]
 
 The user clicks each true match with a Gaussian error of 0.7 voxels along each axis, and skips none.
 The careless one also puts one click in ten anywhere within 20 voxels. The good methods are the
-better half by their true mean error over the foreground. Two are made equal by scaling the errors
-of the worse one, and are looked at after 60, 120 and 180 clicks. The registrations are kept in the
-folder, which may be that of error_registrations.py.
+better half by their true mean error over the foreground. The registrations are kept in the folder,
+and the curve is drawn there as clicks.png.
 """
 
 from collections.abc import Callable, Iterator
@@ -25,25 +24,25 @@ from matplotlib.figure import Figure
 import regeval
 from regeval.comparison.settling import sampling
 from regeval.comparison.settling.candidates import find_candidates
-from regeval.comparison.settling.inputs import Points, by_case
+from regeval.comparison.settling.inputs import Inputs, Points, by_case
 from regeval.comparison.settling.rounds import Review
 from regeval.core.stacks import make_stack
+from regeval.io.figures import png_of
 from regeval.measures.error.pyramid import on_unit_scale
 
 CLICK_ERROR = 0.7  # voxels
 WILD_SHARE = 0.1
 WILD_REACH = 20  # voxels
 LEAST_GAP = 0.1  # of the lower error
-N_TRIALS = 100
+N_TRIALS = 40
 N_CLICKS = (15, 30, 60, 120, 180)
 ROUNDS = (60, 120, 180)
-N_FOR_TRUTH = 100_000  # points of a set
-USERS = {
-    "suggested": 0,
-    "suggested, careless": WILD_SHARE,
-    "random": 0,
-    "random, careless": WILD_SHARE,
-}
+N_FOR_TRUTH = 60_000  # points of a set
+SUGGESTED, RANDOM = "suggested", "random"
+USERS = {"careful": 0, "careless": WILD_SHARE}
+UNEQUAL = "errors differ by over 10%"
+SWAPPED = "equal: the two methods' errors, swapped at half of the points"
+SCALED = "equal means: the worse one's errors scaled down"
 SETS = DESIGN | HELD_OUT
 
 
@@ -62,35 +61,48 @@ def _compared(images: Registered) -> xr.Dataset:
 
 @dataclass(frozen=True)
 class Sample:
-    """Points that may be drawn, their true matches, and two or more methods' predictions."""
+    """Points that may be drawn, with their `preference`; and how far each method `misses` there."""
 
-    review: Review
+    inputs: Inputs
     points: Points
-    matches: np.ndarray
-    ends: np.ndarray
+    preference: np.ndarray
+    misses: np.ndarray
 
     @classmethod
-    def of(cls, images: Registered, review: Review, points: Points) -> "Sample":
+    def of(
+        cls, images: Registered, review: Review, points: Points, preference: np.ndarray
+    ) -> "Sample":
+        """Without those whose match is not known, or lies outside the moving image."""
+        inputs = review.inputs
         matches = np.empty(points.voxels.shape)
+        is_kept = np.empty(len(matches), bool)
         n_cases = len(images.moving)
         for couple, rows in by_case(points.case * n_cases + points.moving_case).items():
-            matches[rows] = images.matches(*divmod(couple, n_cases), points.voxels[rows])
-        ends = review.inputs.predictions(points, review.methods, fills=True)
-        return cls(review, points, matches, ends)
+            case, moving_case = divmod(couple, n_cases)
+            matches[rows] = images.matches(case, moving_case, points.voxels[rows])
+            is_kept[rows] = inputs.moving[moving_case].holds(matches[rows])
+        points = points.select(is_kept)
+        ends = inputs.predictions(points, review.methods, fills=True)
+        return cls(inputs, points, preference[is_kept], ends - matches[is_kept])
 
     def lengths(self, vectors: np.ndarray, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
-        return self.review.inputs.lengths(self.points.select(rows), vectors)
+        return self.inputs.lengths(self.points.select(rows), vectors)
 
     def true_errors(self) -> np.ndarray:
-        errors = self.lengths(self.ends - self.matches)
-        return np.mean(
-            [errors[:, rows].mean(axis=1) for rows in by_case(self.points.case).values()], 0
-        )
+        errors = self.lengths(self.misses)
+        by_cases = [errors[:, rows].mean(axis=1) for rows in by_case(self.points.case).values()]
+        return np.mean(by_cases, axis=0)
 
-    def scaled(self, factors: np.ndarray) -> "Sample":
-        return replace(
-            self, ends=self.matches + factors[:, None, None] * (self.ends - self.matches)
-        )
+    def duel(self, two: list[int], kind: str, ratio: float) -> "Sample":
+        """The first of the two is the better, with this `ratio` of the other's error."""
+        better, worse = self.misses[two]
+        is_swapped = np.random.default_rng(0).random((len(better), 1)) < 0.5
+        misses = {
+            UNEQUAL: (better, worse),
+            SWAPPED: np.where(is_swapped, (worse, better), (better, worse)),
+            SCALED: (better, ratio * worse),
+        }
+        return replace(self, misses=np.array(misses[kind]))
 
 
 def _foreground_points(images: Registered) -> Points:
@@ -98,115 +110,82 @@ def _foreground_points(images: Registered) -> Points:
     rng = np.random.default_rng(0)
     n_cases = len(images.moving)
     count = N_FOR_TRUTH // n_cases
-    regions = [
-        on_unit_scale(image, grid.spacing)[1]
-        for image, grid in zip(images.fixed or images.moving, images.grids, strict=True)
-    ]
-    voxels = np.concatenate([rng.choice(np.argwhere(region), count) for region in regions])
+    voxels = []
+    for image, grid, truth in zip(
+        images.fixed or images.moving, images.grids, images.truth, strict=True
+    ):
+        region = on_unit_scale(image, grid.spacing)[1] & np.isfinite(truth).all(axis=-1)
+        voxels.append(rng.choice(np.argwhere(region), count))
     case = np.repeat(np.arange(n_cases), count)
     other = case if images.fixed else (case + rng.integers(1, n_cases, len(case))) % n_cases
-    return Points(case, other, voxels)
+    return Points(case, other, np.concatenate(voxels))
 
 
-def _in_view(sample: Sample) -> Sample:
-    """Without the points whose match lies outside the moving image."""
-    is_kept = np.ones(len(sample.matches), bool)
-    for case, rows in by_case(sample.points.moving_case).items():
-        is_kept[rows] = sample.review.inputs.moving[case].holds(sample.matches[rows])
-    return Sample(
-        sample.review,
-        sample.points.select(is_kept),
-        sample.matches[is_kept],
-        sample.ends[:, is_kept],
-    )
+def _slips(shape: tuple[int, ...], wild_share: float, rng: np.random.Generator) -> np.ndarray:
+    is_wild = rng.random((shape[0], 1)) < wild_share
+    wild = rng.uniform(-WILD_REACH, WILD_REACH, shape)
+    return np.where(is_wild, wild, rng.normal(0, CLICK_ERROR, shape))
 
 
-def _clicks(matches: np.ndarray, wild_share: float, rng: np.random.Generator) -> np.ndarray:
-    is_wild = rng.random((len(matches), 1)) < wild_share
-    wild = rng.uniform(-WILD_REACH, WILD_REACH, matches.shape)
-    return matches + np.where(is_wild, wild, rng.normal(0, CLICK_ERROR, matches.shape))
+def _winners(sample: Sample, rows: np.ndarray, chances: np.ndarray, slips: np.ndarray) -> dict:
+    """As `settle` has them after each number of clicks, and the first in three rounds."""
+    misses = sample.misses[:, rows]
+    errors = sample.lengths(misses - slips, rows)
+    by_click = errors, sample.lengths(misses[:, None] - misses[None], rows), chances[rows]
+    owners = np.column_stack(sample.points.select(rows)[: 2 if sample.inputs.is_group else 1])
+    winners = {}
+    for n in N_CLICKS:
+        so_far = (values[..., :n] for values in by_click)
+        found = sampling.estimate(*so_far, owners[:n], len(sample.inputs.cases), 0.95)
+        best, *tied = sampling.unbeaten(found, [0, 1])
+        winners[str(n)] = None if tied else best
+    named = [winners[str(n)] for n in ROUNDS if winners[str(n)] is not None]
+    return winners | {"3 rounds": named[0] if named else None}
 
 
-def _trials(
-    sample: Sample, chances: np.ndarray, wild_share: float
-) -> Iterator[dict[int, sampling.Estimates]]:
-    """What `settle` estimates after each number of clicks."""
-    inputs = sample.review.inputs
-    for trial in range(N_TRIALS):
-        rng = np.random.default_rng(trial)
-        rows = sampling.draw(sample.points.case, chances, max(N_CLICKS), rng)
-        ends = sample.ends[:, rows]
-        errors = sample.lengths(ends - _clicks(sample.matches[rows], wild_share, rng), rows)
-        distances = sample.lengths(ends[:, None] - ends[None], rows)
-        owners = np.column_stack(sample.points.select(rows)[: 2 if inputs.is_group else 1])
-        yield {
-            n: sampling.estimate(
-                errors[:, :n],
-                distances[..., :n],
-                chances[rows[:n]],
-                owners[:n],
-                len(inputs.cases),
-                0.95,
-            )
-            for n in N_CLICKS
-        }
-
-
-def _winner(found: sampling.Estimates) -> int | None:
-    best, *tied = sampling.unbeaten(found, [0, 1])
-    return None if tied else best
-
-
-def _duel(images: Registered, result: xr.Dataset, even: Sample) -> Iterator[dict]:
-    """The first method is the better. `even` is the two methods' sample of the foreground."""
-    review = Review.of(result)
-    points, preference, _ = find_candidates(review.inputs, review.methods)
-    suggested = Sample.of(images, review, points)
-    errors = even.true_errors()
-    for kind, factors in (("unequal", np.ones(2)), ("equal", errors[0] / errors)):
-        if kind == "unequal" and errors[1] < (1 + LEAST_GAP) * errors[0]:
-            continue
+def _trials(sample: Sample, drawing: str, rng: np.random.Generator) -> Iterator[dict]:
+    cases = sample.points.case
+    chances = np.ones(len(cases))
+    if drawing == SUGGESTED:
+        disagreement = sample.lengths(sample.misses[0] - sample.misses[1])
+        chances = sampling.chances_of(cases, disagreement, sample.preference)
+    for _ in range(N_TRIALS):
+        rows = sampling.draw(cases, chances, max(N_CLICKS), rng)
         for user, wild_share in USERS.items():
-            sample = (suggested if user.startswith("suggested") else even).scaled(factors)
-            chances = np.ones(len(sample.matches))
-            if user.startswith("suggested"):
-                disagreement = sample.lengths(sample.ends[0] - sample.ends[1])
-                chances = sampling.chances_of(points.case, disagreement, preference)
-            for found in _trials(sample, chances, wild_share):
-                winners = {n: _winner(one) for n, one in found.items()}
-                first = next((winners[n] for n in ROUNDS if winners[n] is not None), None)
-                for n, winner in {**winners, "three rounds": first}.items():
-                    yield {
-                        "kind": kind,
-                        "user": user,
-                        "clicks": str(n),
-                        "right": winner == 0,
-                        "wrong": winner == 1,
-                    }
+            slips = _slips(sample.misses[0, rows].shape, wild_share, rng)
+            for clicks, winner in _winners(sample, rows, chances, slips).items():
+                yield {"user": user, "clicks": clicks, "right": winner == 0, "wrong": winner == 1}
 
 
 def _play(folder: Path, *, load: Callable[[Path], Registered]) -> pd.DataFrame:
     images = load(folder)
     result = _compared(images)
-    even = _in_view(Sample.of(images, Review.of(result), _foreground_points(images)))
-    errors = even.true_errors()
+    review = Review.of(result)
+    everywhere = _foreground_points(images)
+    samples = {RANDOM: Sample.of(images, review, everywhere, np.ones(len(everywhere.case)))}
+    errors = samples[RANDOM].true_errors()
     good = np.argsort(errors)[: (len(errors) + 1) // 2]
+    points, preference, _ = find_candidates(review.inputs, [review.methods[one] for one in good])
+    samples[SUGGESTED] = Sample.of(images, review, points, preference)
+    rng = np.random.default_rng(0)
     tables = []
-    for two in map(list, combinations(good, 2)):
-        duel = result.isel(registration=two)
-        rows = pd.DataFrame(_duel(images, duel, replace(even, ends=even.ends[two])))
-        table = rows.groupby(["kind", "user", "clicks"]).mean().reset_index()
-        by_score = duel.isel(registration=0).sel(against=duel.registration.item(1))
-        tables.append(
-            table.assign(
-                duel=" against ".join(duel.registration.values),
-                error=errors[two[0]],
-                gap=errors[two[1]] / errors[two[0]] - 1,
-                score_right=bool(by_score.difference_high < 0),
-                score_wrong=bool(by_score.difference_low > 0),
-            )
-        )
-    return pd.concat(tables).assign(set=folder.name)
+    for better, worse in combinations(good, 2):
+        ratio = errors[better] / errors[worse]
+        by_score = result.isel(registration=better, against=worse)
+        about = {
+            "set": folder.name,
+            "error": errors[better] / images.grids[0].spacing.min(),
+            "gap": 1 / ratio - 1,
+            "right by score": float(by_score.difference_high < 0),
+            "wrong by score": float(by_score.difference_low > 0),
+        }
+        plays = [(SUGGESTED, kind) for kind in (SWAPPED, SCALED)]
+        plays += [(SUGGESTED, UNEQUAL), (RANDOM, UNEQUAL)] if about["gap"] > LEAST_GAP else []
+        for drawing, kind in plays:
+            duel = samples[drawing].duel([better, worse], kind, ratio)
+            rates = pd.DataFrame(_trials(duel, drawing, rng)).groupby(["user", "clicks"]).mean()
+            tables.append(rates.reset_index().assign(drawing=drawing, kind=kind, **about))
+    return pd.concat(tables)
 
 
 def _played(folder: Path) -> pd.DataFrame:
@@ -214,19 +193,64 @@ def _played(folder: Path) -> pd.DataFrame:
     return kept(partial(_play, load=SETS[folder.name]), folder, "clicks")
 
 
+def _curve(by_set: pd.DataFrame) -> Figure:
+    figure = Figure(figsize=(6, 3.8), layout="constrained")
+    axes = figure.subplots()
+    for (drawing, user), rows in by_set.groupby(["drawing", "user"]):
+        rates = (
+            100
+            * rows.pivot(index="set", columns="clicks", values="right")[list(map(str, N_CLICKS))]
+        )
+        colour = "#0072b2" if drawing == SUGGESTED else "#d55e00"
+        style = {"fmt": "o-"} if user == "careful" else {"fmt": "s--", "markerfacecolor": "white"}
+        label = f"{drawing} points, {user} user"
+        axes.errorbar(
+            N_CLICKS,
+            rates.mean(),
+            rates.sem(),
+            color=colour,
+            capsize=2,
+            markersize=4,
+            label=label,
+            **style,
+        )
+    axes.set(xlabel="Clicks of a simulated user", ylabel="Duels with the right winner (%)")
+    axes.set(xticks=N_CLICKS, ylim=(0, 100))
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.legend(title="Mean ± standard error over the sets", frameon=False, loc="lower right")
+    return figure
+
+
+def _report(duels: pd.DataFrame, by_set: pd.DataFrame) -> None:
+    def show(title: str, rates: pd.DataFrame) -> None:
+        print(f"\n{title}\n{rates.round(2).to_string()}")
+
+    pooled = 100 * by_set.groupby(["kind", "drawing", "user", "clicks"])[["right", "wrong"]].mean()
+    order = [*map(str, N_CLICKS), "3 rounds"]
+    show("Right winners (%)", pooled.right.loc[UNEQUAL].unstack()[order])
+    show("Wrong winners (%)", pooled.wrong.loc[UNEQUAL].unstack()[order])
+    show("Winners among equals (%)", pooled.drop(UNEQUAL).sum(axis=1).unstack()[order])
+    at_60 = duels.query("kind == @UNEQUAL and user == 'careful' and clicks == '60'")
+    rates = ["right", "wrong", "right by score", "wrong by score"]
+    sets = at_60.groupby(["drawing", "set"])
+    about = {"duels": sets.size(), "error": sets.error.median(), "gap": sets.gap.median()}
+    show("At 60 clicks (%; median error in voxels)", (100 * sets[rates].mean()).assign(**about))
+    gaps = at_60.groupby(["drawing", pd.cut(at_60.gap, [LEAST_GAP, 0.2, 0.3, 0.5, np.inf])])
+    show("The same, by gap", (100 * gaps[rates].mean()).assign(duels=gaps.size()))
+
+
 def main() -> None:
     arguments = judging_arguments(__doc__)
     names = arguments.only or list(DESIGN if arguments.design else HELD_OUT)
     with workers() as pool:
         duels = pd.concat(pool.map(_played, [arguments.folder / name for name in names]))
+    keys = ["set", "kind", "drawing", "user", "clicks"]
+    by_set = duels.groupby(keys)[["right", "wrong"]].mean().reset_index()
+    _report(duels, by_set)
+    curve = _curve(by_set[by_set.kind == UNEQUAL])
+    (arguments.folder / "clicks.png").write_bytes(png_of(curve, 150))
     if arguments.csv:
-        duels.to_csv(arguments.csv, index=False)
-    pd.set_option("display.width", 200, "display.max_rows", 500)
-    print(
-        (100 * duels.groupby(["kind", "user", "clicks"])[["right", "wrong"]].mean())
-        .unstack()
-        .round(1)
-    )
+        by_set.to_csv(arguments.csv, index=False, float_format="%.4f")
 
 
 if __name__ == "__main__":

@@ -25,3 +25,35 @@ def chromium():
         browser = playwright.chromium.launch(executable_path=program, args=QUIET)
         yield browser
         browser.close()
+
+
+@contextmanager
+def visit(browser, address, **settings):
+    """Opens a page, and fails at the end if it logged, asked or fetched anything."""
+    context = browser.new_context(**{"reduced_motion": "reduce"} | settings)
+    page = context.new_page()
+    complaints = []
+    requests = []
+    for event in ("console", "pageerror", "dialog"):
+        page.on(event, lambda complaint: complaints.append(complaint))
+    page.on("request", lambda request: requests.append(request.url))
+    page.goto(address)
+    yield page
+    context.close()
+    assert complaints == []
+    assert {url for url in requests if not url.startswith(("data:", "blob:"))} == {address}
+
+
+def saved(page, file):
+    """Presses S."""
+    with page.expect_download() as download:
+        page.keyboard.press("s")
+    download.value.save_as(file)
+    return file
+
+
+def load(page, file, message):
+    """Chooses a file in the part of the page that has the `message`, and returns that."""
+    page.locator(message).evaluate("output => output.textContent = ''")
+    page.set_input_files(message.replace("message", "file"), file)
+    return page.locator(f"{message}:not(:empty)").inner_text()

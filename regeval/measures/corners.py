@@ -8,10 +8,10 @@ from scipy import ndimage
 from regeval.measures.error.pyramid import Image
 from regeval.warps.smoothing import blurred
 
-WINDOW = 2.5  # voxels: the Gaussian width of the structure tensor
+WINDOW = 1.5  # voxels: the Gaussian width of the structure tensor
 EDGE_SHARE = 0.05  # a straight edge fixes a point in one direction only
-FLAT = {75: 0.2, 99: 0.06}  # by percentile of the strengths: the share of it that is still flat
-LEAST_PREFERENCE = 0.5
+FLAT = {75: 0.25, 99: 0.06}  # by percentile of the strengths: the share of it that is still flat
+LEAST_PREFERENCE = 0.3
 
 
 def corner_strengths(image: Image, points: np.ndarray) -> np.ndarray:
@@ -36,7 +36,7 @@ def preferences(strengths: np.ndarray) -> np.ndarray:
     """Zero where the image is flat, and rising to one at the median of the other points.
 
     >>> preferences(np.array([0.01, 0.5, 1, 1, 2])).round(2).tolist()
-    [0.0, 0.69, 1.0, 1.0, 1.0]
+    [0.0, 0.53, 1.0, 1.0, 1.0]
     """
     flat = max(share * np.percentile(strengths, percent) for percent, share in FLAT.items())
     has_feature = strengths > flat

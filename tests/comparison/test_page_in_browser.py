@@ -1,12 +1,12 @@
 """The page in Chromium, used as a reviewer would."""
 
 import io
-from contextlib import contextmanager
+from functools import partial
 
 import numpy as np
 import pandas as pd
 import pytest
-from browser import chromium
+from browser import chromium, load, saved, visit
 from helpers import aligned_group, phantom
 from PIL import Image
 
@@ -31,26 +31,10 @@ def result():
 
 @pytest.fixture(scope="module")
 def opened(result, tmp_path_factory):
-    """Opens the page, and fails at the end if it logged, asked or fetched anything."""
     address = regeval.save_page(result, tmp_path_factory.mktemp("page") / "report.html").as_uri()
 
-    @contextmanager
-    def visit(**settings):
-        context = browser.new_context(**{"reduced_motion": "reduce"} | settings)
-        page = context.new_page()
-        complaints = []
-        requests = []
-        for event in ("console", "pageerror", "dialog"):
-            page.on(event, lambda complaint: complaints.append(complaint))
-        page.on("request", lambda request: requests.append(request.url))
-        page.goto(address)
-        yield page
-        context.close()
-        assert complaints == []
-        assert {url for url in requests if not url.startswith(("data:", "blob:"))} == {address}
-
     with chromium() as browser:
-        yield visit
+        yield partial(visit, browser, address)
 
 
 def listed(page):
@@ -148,3 +132,25 @@ def test_every_case_can_be_read(opened, how):
         assert page.locator(".controls:visible").count() == 0
         assert page.locator(".reason span:visible").first.inner_text().startswith("matches better")
         assert pixels(page).std() > 30
+
+
+def test_saved_marks_load_in_another_browser_even_after_a_spreadsheet(opened, tmp_path):
+    with opened() as page:
+        page.fill("#comment", '=SUM(1;2), "<b>"')
+        page.keyboard.press("Enter")
+        for key in "xpxppx":
+            page.keyboard.press(key)
+        marks = pd.read_csv(saved(page, tmp_path / "marks.csv"))
+    german = {"sep": ";", "decimal": ",", "index": False, "encoding": "cp1252"}
+    marks.round(2)[::-1].to_csv(tmp_path / "german.csv", **german)
+    marks.assign(score=2 * marks.score).to_csv(tmp_path / "other.csv", index=False)
+    marks.replace({"pass": "fine"}).to_csv(tmp_path / "odd.csv", index=False)
+    with opened() as page:
+        assert "another comparison" in load(page, tmp_path / "other.csv", "#marks-message")
+        assert "line 3: a mark is pass or fail" in load(
+            page, tmp_path / "odd.csv", "#marks-message"
+        )
+        assert page.inner_text("#tally").startswith("0 passed, 0 failed")
+        assert load(page, tmp_path / "german.csv", "#marks-message") == "Loaded 6 of 12."
+        pd.testing.assert_frame_equal(pd.read_csv(saved(page, tmp_path / "again.csv")), marks)
+        assert page.input_value("#comment") == '=SUM(1;2), "<b>"'

@@ -105,25 +105,32 @@ def test_the_interval_for_new_cases_allows_for_points_that_share_a_case():
     assert "On new pairs it might not be ahead" in settled._repr_html_()
 
 
-def test_equal_methods_seldom_get_a_winner_in_three_looks_even_with_wild_clicks():
+@pytest.mark.parametrize(("n_cases", "skipped"), [(1, 0), (4, 0), (4, 0.4), (20, 0), (500, 0)])
+def test_equal_methods_seldom_get_a_winner_in_three_looks_even_with_wild_clicks(n_cases, skipped):
+    """Each is far the better on half of the cases, or of the only case."""
     rng = np.random.default_rng(0)
-    cases = np.repeat(np.arange(5), 2000)
-    ends = rng.normal(size=(2, len(cases), 2)) * rng.lognormal(0, 1, (len(cases), 1))
+    cases = np.arange(4000) * n_cases // 4000
+    half = rng.normal(size=(2, 2000, 2)) * rng.lognormal(0, 1, (2000, 1)) * [[[1]], [[4]]]
+    ends = np.concatenate([half, half[::-1]], axis=1)
     disagreement = np.linalg.norm(ends[0] - ends[1], axis=1)
-    chances = sampling.chances_of(cases, disagreement, rng.uniform(0.5, 1, len(cases)))
+    chances = sampling.chances_of(cases, disagreement, rng.uniform(0.3, 1, len(cases)))
     n_winners = 0
-    for _ in range(400):
+    for _ in range(500):
         rows = sampling.draw(cases, chances, 180, rng)
-        clicks = rng.normal(0, 0.7, (180, 2)) * rng.choice([1, 1000], (180, 1), p=[0.9, 0.1])
-        errors = np.linalg.norm(ends[:, rows] - clicks, axis=-1)
-        distances = (1 - np.eye(2))[..., None] * disagreement[rows]
-        parts = errors, distances, chances[rows]
+        rows = rows[rng.random(180) >= skipped]
+        wildness = rng.choice([1, 1000], (len(rows), 1), p=[0.9, 0.1])
+        errors = np.linalg.norm(
+            ends[:, rows] - wildness * rng.normal(0, 0.7, (len(rows), 2)), axis=-1
+        )
+        parts = errors, (1 - np.eye(2))[..., None] * disagreement[rows], chances[rows]
         looks = [
-            sampling.estimate(*(one[..., :n] for one in parts), cases[rows[:n], None], 5, 0.95)
-            for n in (60, 120, 180)
+            sampling.estimate(
+                *(one[..., :n] for one in parts), cases[rows[:n], None], n_cases, 0.95, skipped
+            )
+            for n in len(rows) * np.arange(1, 4) // 3
         ]
         n_winners += any(len(sampling.unbeaten(found, [0, 1])) == 1 for found in looks)
-    assert 0 < n_winners <= 0.05 * 400
+    assert 0 < n_winners <= 0.05 * 500
 
 
 def test_rounds_add_up_and_an_open_one_says_what_is_needed():

@@ -67,7 +67,7 @@ def clicking_for(review: Review, points: pd.DataFrame | None = None) -> dict[str
 
 
 def wants_more_clicks(settlement: xr.Dataset) -> bool:
-    return bool(settlement.n_more_clicks) and settlement.n_rounds < N_ROUNDS
+    return bool(settlement.unbeaten.sum() > 1 and settlement.n_rounds < N_ROUNDS)
 
 
 def clicking_if_open(result: xr.Dataset, settlement: xr.Dataset | None) -> dict[str, Any] | str:

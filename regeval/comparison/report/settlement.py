@@ -30,10 +30,6 @@ def _span(low: Any, high: Any) -> str:
     return f"{float(low):.{decimals}f} to {float(high):.{decimals}f}"
 
 
-def _count(number: int, noun: str) -> str:
-    return f"{number} {noun}{'s' * (number != 1)}"
-
-
 def _win(settlement: xr.Dataset) -> list[str]:
     best, second = _in_order(settlement)[:2]
     pair = settlement.sel(registration=second, against=best)
@@ -55,7 +51,7 @@ def _win(settlement: xr.Dataset) -> list[str]:
 
 def _still_open(settlement: xr.Dataset) -> list[str]:
     tied = [name for name in _in_order(settlement) if settlement.unbeaten.loc[name]]
-    start = f"No winner after {_count(settlement.n_clicks, 'click')}"
+    start = f"No winner after {settlement.n_clicks} click{'' if settlement.n_clicks == 1 else 's'}"
     if settlement.n_clicks < LEAST_CLICKS:
         return [f"{start}: a verdict needs {LEAST_CLICKS}, and usually about 60."]
     if len(tied) == 1:
@@ -63,7 +59,7 @@ def _still_open(settlement: xr.Dataset) -> list[str]:
     within = f"{settlement.equal_within:.2g} {settlement.length_unit}"
     sentences = [f"{start}: {joined(tied)} are equal to within {within} in mean error."]
     if not settlement.n_more_clicks:
-        sentences.append("It would take hundreds more to part them.")
+        sentences.append("If the gap is as small as it now seems, hundreds more would not show it.")
     elif settlement.n_rounds < N_ROUNDS:
         more = f"About {settlement.n_more_clicks} more clicks would settle it"
         sentences.append(f"{more}, if {tied[0]} is as far ahead as it now seems.")
@@ -98,9 +94,10 @@ def settled_table(settlement: xr.Dataset) -> pd.DataFrame:
 
 
 def settled_footnote(settlement: xr.Dataset) -> str:
+    intervals = f"{100 * settlement.confidence:g}% intervals"
     return (
-        f"Each TRE includes the error of the clicks. The {100 * settlement.confidence:g}% "
-        f"intervals allow for {N_ROUNDS} rounds of clicking, and this is round {settlement.n_rounds}."
+        f"Each TRE includes the error of the clicks. The {intervals} allow for {N_ROUNDS} rounds "
+        f"of clicking, and this is round {settlement.n_rounds}."
     )
 
 

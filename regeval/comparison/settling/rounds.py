@@ -129,8 +129,9 @@ class Review:
         rows = sampling.draw(points.case, chances, n, np.random.default_rng([seed, n_before]))
         return table_of(self.inputs, points.select(rows), chances[rows], n_before + 1)
 
-    def _estimates(self, clicked: pd.DataFrame) -> tuple[np.ndarray, sampling.Estimates]:
+    def _estimates(self, table: pd.DataFrame) -> tuple[np.ndarray, sampling.Estimates]:
         inputs = self.inputs
+        clicked = table[table.moving_i.notna()]
         points = points_of(inputs, clicked)
         ends = inputs.predictions(points, self.methods, fills=True)
         misses = ends - clicked[click_columns(inputs)].to_numpy(float)
@@ -144,7 +145,8 @@ class Review:
         distances = inputs.lengths(points, ends[:, None] - ends[None])
         owners = np.column_stack(points[: 2 if inputs.is_group else 1])
         how = clicked.chance.to_numpy(), owners, len(inputs.cases), self.comparison.confidence
-        return errors, sampling.estimate(errors, distances, *how)
+        n_drawn = max(len(table), last_number(table))  # rows may have been deleted
+        return errors, sampling.estimate(errors, distances, *how, 1 - len(clicked) / n_drawn)
 
     def _outcome(self, found: sampling.Estimates, tied: list[int], n_clicks: int) -> dict:
         """`tied` starts with the best."""
@@ -189,7 +191,7 @@ class Review:
                 f"{n_skipped} of {len(table)} points were skipped, so the result is about the "
                 "places where a match could be found"
             )
-        errors, found = self._estimates(table[is_clicked])
+        errors, found = self._estimates(table)
         by_point = np.full((len(errors), len(table)), math.nan)
         by_point[:, is_clicked] = errors
         tied = sampling.unbeaten(found, list(map(self.methods.index, self.leaders)))

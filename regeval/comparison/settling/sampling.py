@@ -67,6 +67,19 @@ def _quantile(confidence: float, n_free: int) -> float:
     return float(stats.t.isf((1 - confidence) / 2 / N_ROUNDS, n_free))
 
 
+def _point_squares(gaps: np.ndarray, cases: np.ndarray, missing_share: float) -> np.ndarray:
+    """The sum of squares that tells how far the mean of `gaps` (..., K) strays on these cases.
+
+    Each case gets its share of the points to within about one, so what lies between the cases
+    counts once a case; and for more, as points are missing.
+    """
+    _, cases, counts = np.unique(cases, return_inverse=True, return_counts=True)
+    means = gaps @ (cases[:, None] == np.arange(len(counts))) / counts
+    within = (gaps - means[..., cases]) ** 2 @ (1 + 1 / counts[cases])
+    between = (means - gaps.mean(axis=-1, keepdims=True)) ** 2
+    return within + between @ (1 + missing_share * (counts - 1))
+
+
 def _case_variance(terms: np.ndarray, owners: np.ndarray, n_cases: int) -> np.ndarray:
     """Of the sum of `terms` (..., K), by a jackknife over cases. A group's point has two owners."""
     n_owners = owners.shape[1]
@@ -84,9 +97,11 @@ def estimate(
     owners: np.ndarray,
     n_cases: int,
     confidence: float,
+    missing_share: float = 0,
 ) -> Estimates:
     """From the clicks' `errors` (methods, K), and the `distances` (methods, methods, K) between
-    the predictions. `owners` (K, 1 or 2) are the cases that each point belongs to."""
+    the predictions. `owners` (K, 1 or 2) are the cases that each point belongs to. The
+    `missing_share` of the points that were drawn has no click."""
     n_clicks = len(chances)
     gaps = (errors[:, None] - errors[None]) / chances
     differences = gaps.mean(axis=-1)
@@ -100,8 +115,9 @@ def estimate(
     if n_clicks >= LEAST_CLICKS:
         # As if one more click had gone as far astray as a click can: a few may agree by chance.
         astray = ((distances / chances) ** 2).mean(axis=-1)
-        squares = ((gaps - differences[..., None]) ** 2).sum(axis=-1) + astray
-        margins = _quantile(confidence, n_clicks - 1) * np.sqrt(squares / (n_clicks - 1) / n_clicks)
+        squares = _point_squares(gaps, owners[:, 0], missing_share) + astray
+        n_free = n_clicks - max(int(np.count_nonzero(np.bincount(owners[:, 0]) > 1)), 1)
+        margins = _quantile(confidence, n_free) * np.sqrt(squares / (n_clicks - 1) / n_clicks)
     n_clicked_cases = len(np.unique(owners))
     if n_clicked_cases > owners.shape[1]:
         deviations = np.sqrt(_case_variance(gaps / n_clicks, owners, n_cases))

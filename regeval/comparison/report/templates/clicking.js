@@ -120,12 +120,13 @@ function sliceOf(block, [down, across], through) {
 
 // Open in the middle, so that it hides nothing of the spot.
 function drawMark(context, x, y, colour) {
+  const pixel = context.canvas.width / context.canvas.clientWidth;
   context.beginPath();
   for (const [across, down] of [[1, 0], [-1, 0], [0, 1], [0, -1]]) {
-    context.moveTo(x + 12 * across, y + 12 * down);
-    context.lineTo(x + 48 * across, y + 48 * down);
+    context.moveTo(x + 7 * pixel * across, y + 7 * pixel * down);
+    context.lineTo(x + 28 * pixel * across, y + 28 * pixel * down);
   }
-  for (const [strokeStyle, lineWidth] of [["#000", 7], [colour, 4]]) {
+  for (const [strokeStyle, lineWidth] of [["#000", 4 * pixel], [colour, 2 * pixel]]) {
     Object.assign(context, { strokeStyle, lineWidth });
     context.stroke();
   }
