@@ -26,6 +26,7 @@ dependencies:
   - papermill>=2.6
   - pillow>=11.0
   - pooch>=1.8
+  - pydicom>=3.0
   - pyyaml>=6.0
   - scipy>=1.14
   - simpleitk>=2.4

@@ -5,6 +5,7 @@ from .comparison.api import compare_pairs as compare_pairs
 from .comparison.clicks import save_markups as save_markups
 from .comparison.clicks import settle as settle
 from .comparison.clicks import suggest_points as suggest_points
+from .comparison.report.left_out import left_out as left_out
 from .comparison.report.page import save_page as save_page
 from .comparison.report.quality import quality_control as quality_control
 from .comparison.result import open_results as open_results

@@ -16,8 +16,8 @@ RUNS = Path("papermill_runs", "executed")
 
 _CONVENTION_HELP = (
     "the tool that wrote the transforms: ants (default), itk, elastix, greedy, afni, niftyreg, "
-    "spm, mrtrix, freesurfer, synthmorph, fsl, fsl-absolute, voxel, voxel-zyx, grid-sample or "
-    "grid-sample-corners"
+    "spm, mrtrix, freesurfer, synthmorph, fsl, fsl-absolute, voxel, voxel-zyx, grid-sample, "
+    "grid-sample-corners, or opencv for a homography"
 )
 _AFFINES_HELP = "affines that the fields leave out, or none (default: ANTs' beside the warps)"
 _INVERT_HELP = "the transforms run the other way: each subject was the fixed image"
@@ -51,6 +51,11 @@ def _measure_options(parser: Parser) -> None:
     add("--landmarks", metavar="PATTERN", help="a table of landmarks for some or all originals")
     add("--landmark-space", metavar="NAME", help=_SPACE_HELP)
     add("--colour", action="store_true", help=_COLOUR_HELP)
+    add(
+        "--frames",
+        action="store_true",
+        help="each file of moving images, or of a group, is a time series, such as a TIFF movie",
+    )
     add(
         "--regions",
         metavar="FILE",
@@ -133,6 +138,7 @@ def _pair_options(parser: Parser) -> None:
         add(
             f"--{side}-landmarks", metavar="PATTERN", help=f"landmarks of some or all {side} images"
         )
+    add("--names", metavar="FILE", help="a table that names the labels, for each one's scores")
     add(
         "--tolerance",
         type=float,

@@ -18,6 +18,7 @@ from regeval.comparison.report.clicking import ready_for_clicking
 from regeval.comparison.report.page import save_comparison
 from regeval.comparison.request import Request
 from regeval.comparison.run import run_comparison
+from regeval.core.ledger import keeping_ledger
 from regeval.errors import InputError, listed
 from regeval.io.output_folder import OutputFolder
 from regeval.io.results_folder import RESULTS, comparison_files
@@ -109,7 +110,8 @@ def study_from(arguments: Namespace) -> dict[str, Any]:
 
 
 def request_for(study: Study, *, pictures: bool = False) -> Request:
-    return make_request(comparison_arguments(study) | {"pictures": pictures})
+    with keeping_ledger():
+        return make_request(comparison_arguments(study) | {"pictures": pictures})
 
 
 def run_and_report(

@@ -18,7 +18,7 @@ from regeval.measures.convention_check import MOST_SUBJECTS, plan_sample
 
 
 def _chain(field: Subject) -> str:
-    first, *later = map(Path, field.notes.get("files", [field.source]))
+    first, *later = map(Path, [field.source, *field.notes.get("files", [])[1:]])
     names = [file.name if file.parent == first.parent else file for file in later]
     return ", then ".join(map(str, [first, *names]))
 
@@ -90,7 +90,12 @@ def run(arguments: Namespace) -> None:
     if request.space:
         found["grid"] = request.space.grid.describe()
         summary = f"{len(request.cases)} subjects, on a grid of {found['grid']}"
-    blocks = [*(_text(name, method) for name, method in found["methods"].items()), summary]
+    found["left_out"] = request.left_out
+    blocks = [_text(name, method) for name, method in found["methods"].items()]
+    if request.left_out:
+        table = pd.DataFrame(list(request.left_out.items()), columns=["left out", "reason"])
+        blocks.append(to_text(table))
+    blocks.append(summary)
     print(json.dumps(found, indent=2) if arguments.json else "\n\n".join(blocks))
     for method in request.methods if arguments.check else ():
         for message in _check_convention(request, method):

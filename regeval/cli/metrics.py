@@ -8,13 +8,15 @@ from typing import Any, NamedTuple
 
 import xarray as xr
 
+from regeval.comparison.report.left_out import with_left_out
 from regeval.core.group import Group, GroupLike, Subject
+from regeval.core.ledger import keeping_ledger
 from regeval.core.partners import partner_order
 from regeval.core.stacks import grid_of, on_grid_of, sources_of, subjects_of
 from regeval.engine.pending import Pending, finish_all
 from regeval.errors import InputError, warn
 from regeval.io.convert import to_image
-from regeval.io.fields import fields_of, read_transforms
+from regeval.io.fields import fields_of, read_transforms, warn_of_inverses
 from regeval.io.images import reference_header
 from regeval.io.label_tables import read_label_names
 from regeval.io.landmarks import TABLES, landmarks_by_subject, read_landmarks
@@ -94,7 +96,7 @@ def _inverses(arguments: Namespace, fields: xr.DataArray) -> dict[str, xr.DataAr
     """One at a time, since each may lie on its subject's grid."""
     transforms = _transforms(arguments, arguments.inverse, wants_inverses=True)
     names = list(transforms)
-    files = [str(transform.files[0]) for transform in transforms.values()]
+    files = [transform.source for transform in transforms.values()]
     order = partner_order(subjects_of(fields), sources_of(fields), names, files, "inverse fields")
     if set(files) & set(sources_of(fields)):
         raise InputError(f"--inverse names the same files as --fields, such as {files[0]}")
@@ -141,6 +143,7 @@ def _opened(arguments: Namespace) -> _Inputs:
     inputs = _Inputs(None, groups[0], groups[1], reference, reference_image)
     transforms = _transforms(arguments, arguments.fields, invert=arguments.invert)
     fields = fields_of(transforms, _reference_for(transforms, arguments))
+    warn_of_inverses(Group.of_stack(fields))
     if inputs.originals is not None:
         fields, _ = pair_with_fields(inputs.originals, fields, "images")
     return inputs._replace(fields=fields)
@@ -250,8 +253,10 @@ def run(arguments: Namespace) -> None:
     output = OutputFolder(arguments.out, RESULTS, "metrics", _input_files(arguments))
     tables = [name for name in METRICS_TABLES if getattr(arguments, name)]
     with output.opened(["results.nc", *table_files(tables)]):
-        parts = _measured(arguments)
+        with keeping_ledger() as ledger:
+            parts = _measured(arguments)
         results = _printed(parts)
+        with_left_out(results, ledger.reasons)
         with output.staging() as staged:
             save_results(results, staged / "results.nc")
             for name, part in parts.items():

@@ -11,6 +11,7 @@ from regeval.comparison.run import run_comparison
 from regeval.core.stacks import Box
 from regeval.io.convert import Image, Images, Landmarks
 from regeval.io.convert_fields import DEFAULT_CONVENTION, Fields
+from regeval.io.paths import PathLike
 from regeval.measures.mixture import Components
 from regeval.measures.settings import N_SAMPLES
 
@@ -133,6 +134,7 @@ def compare_pairs(
     warped: Mapping[str, Images] | None = None,
     diagnose: bool = True,
     tolerance: float | None = None,
+    label_names: Mapping[int, str] | PathLike | None = None,
 ) -> xr.Dataset:
     """Score and rank registrations of moving images to fixed ones, and flag the failed cases.
 
@@ -153,8 +155,9 @@ def compare_pairs(
         What matters in the fixed images: one mask for all, one for each, or a box of voxels such as
         `np.s_[20:90, 30:100]`. Dice and TRE do not heed it.
     fixed_labels, moving_labels
-        Label maps of both images, for some or all pairs. Fuzzy ones come from `open_labels`. If a
-        method has no fields, the moving ones go by method, and are as that one has warped them.
+        Label maps or DICOM structures of both images, for some or all pairs. Fuzzy ones come from
+        `open_labels`. If a method has no fields, the moving ones go by method, and are as that one
+        has warped them.
     fixed_landmarks, moving_landmarks
         Points in both images, as for `landmark_error`: one set, a mapping by name, or their files.
     convention
@@ -178,6 +181,9 @@ def compare_pairs(
     tolerance
         In mm. Each case's mean error then has an `outcome`: "pass", "fail" or "undecided". One that
         fails is flagged.
+    label_names
+        By id, or a table as for `read_label_names`. DICOM's structures bring their own names, and
+        match by them.
 
     Returns
     -------
@@ -189,7 +195,8 @@ def compare_pairs(
         `landmark_error`. Along `registration`: the scores' geometric mean, under the name in
         `attrs["ranked_by"]`, with ranks and differences as in `compare`; likewise `mean_dice` and
         `mean_landmark_error`; and with fields, `misfit`. `attrs["winner"]` is empty unless one
-        method is significantly the best by `attrs["decided_by"]`.
+        method is significantly the best by `attrs["decided_by"]`. With labels, along `structure`
+        too: `structure_dice`, `mean_surface_distance` and `hd95`.
 
     Examples
     --------

@@ -12,6 +12,7 @@ from regeval.comparison.stats import label_free, truth
 from regeval.comparison.stats.decision import case_dim, n_annotated
 from regeval.comparison.stats.error import estimated_error
 from regeval.comparison.stats.label_free import mean_of
+from regeval.comparison.stats.structures import by_structure
 
 TRE = "target registration error (TRE)"
 FITS_NOISE = "easy to fool: a warp that fits noise improves it, and a shuffle of pixels wins"
@@ -200,6 +201,15 @@ MEASURES = [
         error="across pairs",
     ),
     Measure(
+        "structure_dice",
+        "Dice of each structure",
+        higher_is_better=True,
+        needs=("pairs", "labels"),
+        compute=by_structure,
+        role="diagnostic",
+        parts=("mean_surface_distance", "hd95"),
+    ),
+    Measure(
         "mean_landmark_error",
         TRE,
         LENGTH,
@@ -292,6 +302,9 @@ _OTHERS = {
     "against": ("method that it is compared with", ""),
     "subject": ("subject", ""),
     "pair": ("pair of a fixed and a moving image", ""),
+    "structure": ("name of the label, or else its id", ""),
+    "mean_surface_distance": ("mean of the two directed mean distances between surfaces", LENGTH),
+    "hd95": ("95th percentile of the distances between surfaces, both ways pooled", LENGTH),
     "region": ("label of the region", ""),
     **{axis: (f"voxel index along {axis}", "") for axis in "xyz"},
     "difference": ("excess of the label-free score over that of the other method", "%"),

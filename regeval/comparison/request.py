@@ -66,6 +66,7 @@ class Landmarks(NamedTuple):
 
     moving: np.ndarray
     fixed: np.ndarray | None = None
+    sources: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -137,12 +138,17 @@ class GroupSpace:
 
 @dataclass(frozen=True, eq=False)
 class Request:
-    """Every case has an input of every method. Pairs have no `space`."""
+    """Every case has an input of every method. Pairs have no `space`.
+
+    `left_out` has the reason for each file, frame or row that was given and is in no case.
+    """
 
     cases: list[Case]
     options: Options
     failures: Failures
     space: GroupSpace | None = None
+    label_names: dict[int, str] = field(default_factory=dict)
+    left_out: dict[str, str] = field(default_factory=dict)
 
     @property
     def methods(self) -> list[str]:
@@ -197,8 +203,9 @@ class Request:
         options = self.options
         if not isinstance(options.components, int):
             options = replace(options, components=options.components[is_kept])
-        return Request(
-            _without_lone_truth(cases), options.for_group(len(cases)), all_failures, self.space
+        options = options.for_group(len(cases))
+        return replace(
+            self, cases=_without_lone_truth(cases), options=options, failures=all_failures
         )
 
 

@@ -14,6 +14,7 @@ from regeval.comparison.measure import Measure, Variables
 from regeval.comparison.qc.cautions import cautions_for
 from regeval.comparison.qc.flags import flag_variables
 from regeval.comparison.registry import RANKING, describe, measures_for, ranked_by, truths_in
+from regeval.comparison.report.left_out import with_left_out
 from regeval.comparison.request import Request
 from regeval.comparison.result import Comparison
 from regeval.comparison.stats.decision import decide, worth_labelling
@@ -121,6 +122,12 @@ def run_comparison(request: Request) -> xr.Dataset:
     cautions = cautions_for(evaluation, result)
     if request.options.diagnose:
         result["warning"] = "warning_number", np.array(cautions, dtype=str)
+    failed = {
+        f"{request.case_dim} {case}": f"{method} failed on it: {cause}"
+        for method, causes in request.failures.items()
+        for case, cause in causes.items()
+    }
+    with_left_out(result, request.left_out | failed)
     describe(result)
     for message in cautions:
         warn(message)

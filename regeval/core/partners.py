@@ -8,12 +8,13 @@ from typing import Literal
 
 import xarray as xr
 
+from regeval.core.ledger import leave_out
 from regeval.core.names import words_of
 from regeval.core.stacks import Unnamed, numbered_names, sources_of, subjects_of
 from regeval.errors import InputError, listed, warn
 
 Spare = Literal["warn", "ignore"]  # what is done about files that are left over
-_ENTITY = re.compile(r"(?:^|[^a-zA-Z])(sub|ses|run)-([a-zA-Z0-9]+)")
+_ENTITY = re.compile(r"(?:^|[^a-zA-Z])(sub|ses|run|task|acq|dir|echo|vol)-([a-zA-Z0-9]+)")
 _SUBJECT_TAG = re.compile(
     r"(?<![a-zA-Z])(?:sub-([a-zA-Z]*\d+)|(?i:subject|subj|sub|patient|participant)[-_ ]?(\d+))"
 )
@@ -61,6 +62,31 @@ def _by_bids_entities(names: Sequence[str], candidates: Sequence[str]) -> list[i
     found = [partner_of(_entities(name)) for name in names]
     counts = Counter(found)
     return [index if counts[index] == 1 else None for index in found]
+
+
+def anatomy_for_each(sources: Sequence[str], anatomies: Sequence[str]) -> list[int | None]:
+    """For each BIDS file, its subject's among the `anatomies`: the one that has most of its other
+    entities and differs in none, or else that subject's only one. Several may have the same.
+
+    >>> anatomy_for_each(["sub-2_run-1", "sub-2_run-2", "sub-3"], ["sub-1_T1w", "sub-2_ses-1_T1w"])
+    [1, 1, None]
+    """
+    by_subject: dict[object, dict[int, dict]] = {}
+    for index, entities in enumerate(map(_entities, anatomies)):
+        if "sub" in entities:
+            by_subject.setdefault(entities["sub"], {})[index] = entities
+
+    def best_for(ours: dict[str, tuple[str, ...]]) -> int | None:
+        theirs = by_subject.get(ours.get("sub"), {})
+        counts = {
+            index: len(ours.keys() & other.keys())
+            for index, other in theirs.items()
+            if all(ours[key] == other[key] for key in ours.keys() & other.keys())
+        }
+        best = [index for index in counts if counts[index] == max(counts.values())] or list(theirs)
+        return best[0] if len(best) == 1 else None
+
+    return [best_for(_entities(source)) for source in sources]
 
 
 def _shared_start(lists: Sequence[Sequence[str]]) -> list[str]:
@@ -149,10 +175,10 @@ def _pairs_by_order(*sides: tuple[Sequence[str], Sequence[str]]) -> bool:
 
 
 def warn_of_unused(sources: Sequence[str], what: str) -> None:
-    if sources:
-        warn(
-            f"{len(sources)} of the {what} match no subject and are left out: {listed(sources, 3)}"
-        )
+    warning = (
+        f"{len(sources)} of the {what} match no subject and are left out: {listed(sources, 3)}"
+    )
+    leave_out(sources, "matches no subject", warning)
 
 
 def partner_order(
@@ -174,7 +200,7 @@ def partner_order(
             raise InputError(
                 f"there are {len(other_names)} {what} for {len(names)} subjects. "
                 "An array or a 4-D file has no names, so it pairs by order and the counts "
-                "must agree"
+                "must agree" + ". For a movie, give --frames" * (len(names) == 1)
             )
         return list(range(len(names)))
     found = partners(names, other_names)

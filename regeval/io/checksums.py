@@ -7,9 +7,10 @@ import time
 from functools import lru_cache
 from pathlib import Path
 
-from regeval.io.dicom import is_dicom
+from regeval.io.dicom.files import is_dicom
 from regeval.io.paths import extension_of, sibling
 from regeval.io.text import reading
+from regeval.io.tool_folders import mcflirt_matrices
 
 CLOCK_TICK = 3  # seconds: a file that changed this lately could change again unseen
 
@@ -17,7 +18,7 @@ CLOCK_TICK = 3  # seconds: a file that changed this lately could change again un
 def parts_of(path: Path) -> list[Path]:
     """A file, and the files that hold its voxels or its orientation."""
     if path.is_dir():
-        return sorted(filter(is_dicom, path.iterdir()))
+        return sorted([*filter(is_dicom, path.iterdir()), *mcflirt_matrices(path).values()])
     extension = extension_of(path) or ""
     if extension.startswith(".hdr"):
         return [path, *filter(None, (sibling(path, ".img"), sibling(path, ".mat")))]

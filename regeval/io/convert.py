@@ -14,6 +14,7 @@ import xarray as xr
 
 from regeval.core.group import Group, Subject
 from regeval.core.labels import as_labels
+from regeval.core.ledger import hand_on
 from regeval.core.names import Named
 from regeval.core.stacks import (
     StackLike,
@@ -24,7 +25,7 @@ from regeval.core.stacks import (
     on_grid_of,
     with_subject_axis,
 )
-from regeval.errors import InputError, warn
+from regeval.errors import InputError, listed, warn
 from regeval.io.formats.objects import (
     array_of,
     file_of,
@@ -36,7 +37,7 @@ from regeval.io.formats.objects import (
 from regeval.io.formats.reading import ImageFile
 from regeval.io.images import Content, named_files, names_for, open_files, read_options, readable
 from regeval.io.landmarks import landmarks_by_subject, read_landmarks
-from regeval.io.paths import PathLike, find_files
+from regeval.io.paths import PathLike, find_files, table_of, with_selector
 from regeval.io.tool_folders import Role
 
 
@@ -120,10 +121,21 @@ def names_of_objects(objects: list[Any]) -> list[str]:
 def _one_file(given: Any, what: str, label: str, content: Content, colour: bool) -> ImageFile:
     if is_image_object(given):
         return image_object(given, label, read_options(content, colour))
-    first, *others = find_files(given)
+    is_drawn = content != "image" or "mask" in what
+    first, *others = find_files(given, role="registered labels" if is_drawn else "registered")
     if others:
         raise InputError(f"{given}: one file is needed as the {what}, but {1 + len(others)} match")
     return first
+
+
+def _selector_of(given: Any) -> str:
+    """What follows the paths, as in RS.dcm:Liver. It must be the same for all."""
+    items = items_of(given) if is_collection(given) else [given]
+    paths = [os.fspath(item) for item in items if is_path(item) and not table_of(item, None)]
+    selectors = {with_selector(path)[1] for path in paths}
+    if len(selectors) > 1:
+        raise InputError(f"choose the same part of every file, and not {listed(sorted(selectors))}")
+    return selectors.pop() if selectors else ""
 
 
 def _files(given: Any, what: str, content: Content, colour: bool) -> dict[str, ImageFile]:
@@ -147,18 +159,22 @@ def _open(
     role: Role,
     separately: bool = False,
     skip_damaged: bool = False,
+    frames: bool = False,
 ) -> list[xr.DataArray]:
     files: Mapping[str, ImageFile]
     if not is_source(given):
         files = _files(given, what, content, colour)
     else:
-        files = named_files(given, role if content == "image" else _ROLES_OF_LABELS[role])
+        is_drawn = content != "image" or "mask" in what
+        files = named_files(given, _ROLES_OF_LABELS[role] if is_drawn else role)
     stacks = open_files(
         readable(files) if skip_damaged else files,
         content,
         separately=separately,
         colour=colour,
         may_hold_group=not isinstance(given, Mapping),
+        frames=frames,
+        selector=_selector_of(given),
     )
     return stacks if content == "image" else list(map(as_labels, stacks))
 
@@ -196,7 +212,8 @@ def to_image(given: Any, what: str, content: Content = "image", *, colour: bool 
     given = materialised(given)
     if is_source(given) or is_image_object(given):
         files = {what: _one_file(given, what, f"the {what}", content, colour)}
-        (stack,) = open_files(files, content, colour=colour, may_hold_group=False)
+        how: dict[str, Any] = {"colour": colour, "selector": _selector_of(given)}
+        (stack,) = open_files(files, content, may_hold_group=False, **how)
         return stack if content == "image" else as_labels(stack)
     if is_collection(given) and len(given) == 1:
         return to_image(items_of(given)[0], what, content, colour=colour)
@@ -253,13 +270,13 @@ def to_stack(
     *,
     colour: bool = False,
     skip_damaged: bool = False,
+    frames: bool = False,
 ) -> StackLike:
     """Images or labels that share a grid."""
     given = materialised(given)
     if has_headers(given):
-        return _open(
-            given, what, content, colour=colour, role="registered", skip_damaged=skip_damaged
-        )[0]
+        how = {"colour": colour, "skip_damaged": skip_damaged, "frames": frames}
+        return _open(given, what, content, role="registered", **how)[0]
     if not is_collection(given):
         return _batch(given, what)
     if are_alike_arrays(given):
@@ -277,6 +294,7 @@ def to_subjects(
     *,
     colour: bool = False,
     role: Role = "originals",
+    frames: bool = False,
 ) -> StackLike | dict[str, xr.DataArray]:
     """Images or labels that need not share a grid: a stack, or else a stack of one for each.
 
@@ -284,7 +302,9 @@ def to_subjects(
     """
     given = materialised(given)
     if has_headers(given):
-        opened = _open(given, what, content, colour=colour, role=role, separately=True)
+        opened = _open(
+            given, what, content, colour=colour, role=role, separately=True, frames=frames
+        )
         singles = [stack[index : index + 1] for stack in opened for index in range(len(stack))]
         return {str(single.subject.item()): single for single in singles}
     if is_collection(given) and not are_alike_arrays(given):
@@ -295,9 +315,10 @@ def to_subjects(
 def to_group(
     given: Any, what: str = "images", content: Content = "image", role: Role = "originals"
 ) -> Group:
-    if isinstance(given, Group):
-        return given
-    return Group.of(to_subjects(given, what, content, role=role), what)
+    is_opened = isinstance(given, Group)
+    group = given if is_opened else Group.of(to_subjects(given, what, content, role=role), what)
+    hand_on(source for source in group.sources if not source.startswith("subject "))
+    return group
 
 
 def to_group_or_image(
@@ -364,6 +385,7 @@ def to_landmarks(given: Any) -> tuple[Named, list[Any]]:
         tables = list(map(to_points, given.values()))
         attrs = [getattr(table, "attrs", {}) for table in tables]
         sources = [found.get("source", name) for found, name in zip(attrs, names, strict=True)]
+        hand_on(found["source"] for found in attrs if "source" in found)
         return Named(names, sources), tables
     if isinstance(given, list | tuple):
         is_one_table = np.ndim(given[0]) == 1

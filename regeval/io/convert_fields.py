@@ -11,6 +11,7 @@ import numpy as np
 import xarray as xr
 
 from regeval.core.group import Group, Subject
+from regeval.core.ledger import hand_on
 from regeval.core.names import Named
 from regeval.core.stacks import (
     StackLike,
@@ -49,6 +50,7 @@ from regeval.io.transforms import ants
 from regeval.io.transforms.conventions import CONVENTIONS, OF_ARRAYS
 from regeval.io.transforms.dense import dense_transform, read_dense
 from regeval.io.transforms.itk_files import from_simpleitk
+from regeval.io.transforms.matrices import OF_PIXELS, array_transform
 from regeval.io.transforms.reading import compose_transforms, inverse_of
 from regeval.io.transforms.steps import Transform
 from regeval.warps.algebra import reorient_fields
@@ -175,6 +177,14 @@ class _Parser:
             raise InputError("an array of displacements in voxels is inverted by regeval.invert")
         return is_as_it_is
 
+    def is_matrix(self, given: Any, n_axes: int) -> bool:
+        """Or with three axes, a stack of them. They are of a plane, with or without a last row."""
+        if self.convention not in OF_PIXELS or not (
+            is_array_like(given) or are_alike_arrays(given)
+        ):
+            return False
+        return np.ndim(given) == n_axes and np.shape(given)[-2:] in ((3, 3), (2, 3))
+
     def array_field(self, vectors: Any, label: str) -> _ArrayField:
         return _ArrayField(vectors, self.convention, label, self.invert)
 
@@ -197,6 +207,11 @@ class _Parser:
             if others:
                 raise InputError(f"{label} must be one transform, but {1 + len(others)} match")
             return first
+        if self.is_matrix(given, n_axes=2):
+            matrix = array_transform(
+                np.asarray(array_of(given), float), Path(label), self.convention
+            )
+            return inverse_of(matrix) if self.invert else matrix
         if is_array_like(given):
             stack = as_fields(self.arrays(given, may_be_single=True))
             if len(stack) != 1:
@@ -237,8 +252,14 @@ class FieldSet:
         given = materialised(given)
         if is_source(given):
             given = parser.files(given)
+        elif parser.is_matrix(given, n_axes=2) or parser.is_matrix(given, n_axes=3):
+            given = list(np.reshape(np.asarray(given), (-1, *np.shape(given)[-2:])))
         elif is_array_like(given) or (are_alike_arrays(given) and not may_be_single):
             return cls._of_array(given, parser, what, may_be_single)
+        return cls._of_items(given, parser, what)
+
+    @classmethod
+    def _of_items(cls, given: Any, parser: _Parser, what: str) -> "FieldSet":
         items = items_of(given) if is_collection(given) else [given]
         names = list(map(str, given)) if isinstance(given, Mapping) else names_of_objects(items)
         if not names:
@@ -252,6 +273,7 @@ class FieldSet:
         ]
         if is_by_order:
             return cls(Named.numbered(len(names)), entries)
+        hand_on(entry.source for entry in entries if isinstance(entry, Transform))
         return cls(Named(names, list(map(_source_of, entries, labels))), entries)
 
     @classmethod
@@ -340,13 +362,17 @@ class FieldSet:
 
 def _source_of(entry: _Entry, label: str) -> str:
     if isinstance(entry, Transform):
-        return str(entry.files[0])
+        return entry.source
     if isinstance(entry, xr.DataArray) and "file" in entry.coords:
         return sources_of(entry)[0]
     return label
 
 
 def _is_object_in_mm(entry: _Entry) -> bool:
+    return _is_gridless_object(entry) and getattr(entry, "space", "") != "voxel"
+
+
+def _is_gridless_object(entry: _Entry) -> bool:
     """A transform that came from no file, and has no grid."""
     return (
         isinstance(entry, Transform) and not entry.reference and not os.path.exists(entry.files[0])
@@ -356,7 +382,7 @@ def _is_object_in_mm(entry: _Entry) -> bool:
 def _needs_an_image(entry: _Entry) -> bool:
     if isinstance(entry, _ArrayField):
         return entry.convention not in OF_ARRAYS or entry.is_inverse
-    return _is_object_in_mm(entry)
+    return _is_gridless_object(entry)
 
 
 def _shared_by(images: Group, source: str) -> Subject:
@@ -387,7 +413,7 @@ def field_sets(
     else:
         conventions = dict.fromkeys(fields, convention)
         arrays = [name for name, given in fields.items() if _holds_arrays(given)]
-        is_for_files = convention not in OF_ARRAYS and len(arrays) < len(fields)
+        is_for_files = convention not in (*OF_ARRAYS, *OF_PIXELS) and len(arrays) < len(fields)
         if is_for_files:
             conventions = {name: convention for name in fields if name not in arrays}
         plain = [name for name in arrays if not _is_opened(fields[name])]

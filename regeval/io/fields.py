@@ -1,6 +1,7 @@
 """Other tools' transforms as one kind of stack: displacement fields on one grid."""
 
-from collections.abc import Mapping
+import re
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -8,8 +9,10 @@ import xarray as xr
 
 from regeval.core.common_grid import box_of, corners_in, crop_onto, shared_part
 from regeval.core.grid import Grid
+from regeval.core.group import Subject
+from regeval.core.ledger import leave_out, mark_used
 from regeval.engine.tasks import lazy_stack, task
-from regeval.errors import InputError, check_choice, warn
+from regeval.errors import InputError, check_choice, listed, warn
 from regeval.io.formats.header import Header
 from regeval.io.images import commonest_grid, grid_from, reference_header, with_file_grids
 from regeval.io.paths import PathLike, Source
@@ -149,6 +152,7 @@ def _notes(transform: Transform) -> dict[str, object]:
     return {
         "files": list(map(str, transform.files)),
         "description": transform.description,
+        "is_turned_round": transform.is_turned_round,
         "reading": transform.reading and transform.reading | {"space": transform.space},
     }
 
@@ -177,7 +181,7 @@ def fields_of(
         lattice = (grid if header.placed else _grid_of(header)).moved(to_space)
         tasks.append(task(field_on, transform=transform, lattice=lattice))
     data = lazy_stack(tasks, (*grid.shape, grid.ndim), np.float32)
-    files = np.array([str(transform.files[0]) for transform in chains], dtype=object)
+    files = np.array([transform.source for transform in chains], dtype=object)
     fields = make_fields(data, grid, list(transforms)).assign_coords(file=("subject", files))
     fields = with_file_grids(fields, headers, list(map(_notes, chains)))
     space = chains[0].space
@@ -196,7 +200,7 @@ def read_transforms(
     """Each subject's transform, from headers alone."""
     check_choice("convention", convention, CONVENTIONS)
     transforms = {}
-    errors = []
+    errors = {}
     readers = transform_readers(source, convention, affines, wants_inverses=wants_inverses)
     for name, read in readers.items():
         try:
@@ -204,13 +208,26 @@ def read_transforms(
         except InputError as error:
             if not passes_over_damage:
                 raise
-            errors.append(error)
+            errors[name] = error
     if not transforms:
-        raise errors[0]
-    for refusal in errors:
-        warn(str(refusal))
+        raise next(iter(errors.values()))
+    for name, refusal in errors.items():
+        leave_out([f"the transform of {name} in {source}"], "cannot be read", str(refusal))
+    mark_used(file for transform in transforms.values() for file in transform.files)
     check_one_space(list(transforms.values()))
     return transforms
+
+
+def warn_of_inverses(fields: Iterable[Subject]) -> None:
+    """They are right only if each subject was ANTs' fixed image."""
+    by_name = [
+        field for field in fields if re.search("Inverse(Warp|Composite)[^/]*$", field.source)
+    ]
+    if inverses := [field.source for field in by_name if not field.notes.get("is_turned_round")]:
+        warn(
+            f"ANTs' inverse transforms are taken as the forward ones: {listed(inverses, 3)}. That "
+            "is right only if the images to be moved were ANTs' fixed images"
+        )
 
 
 def check_one_space(transforms: list[Transform]) -> None:

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
+from regeval.core.ledger import leave_out
 from regeval.errors import InputError, listed
 from regeval.io.text import read_text
 
@@ -32,7 +33,7 @@ class FileColumn(NamedTuple):
 
 
 def _rows(table: Path) -> list[list[str]]:
-    lines = [line for line in read_text(table).splitlines() if not re.match(r"#|sep=", line)]
+    lines = [line for line in read_text(table).splitlines() if not re.match(r"#\s|sep=", line)]
     try:
         splits = [
             [[cell.strip() for cell in row] for row in csv.reader(lines, delimiter=delimiter)]
@@ -71,12 +72,17 @@ def file_column(source: object, usual: Sequence[str]) -> FileColumn | None:
         )
     cells: dict[str, str] = {}
     for row in rows:
+        if row[0].startswith("#") and len(row) < len(header):  # a comment, and not a name
+            continue
         padded = row + [""] * len(header)
         name = unicodedata.normalize("NFC", padded[subject])  # as names from paths are
         if not name or name in cells:
             raise InputError(f"{table}: the subject {name!r} is blank or listed twice")
         cells[name] = padded[column]
     filled = {name: cell for name, cell in cells.items() if cell not in ("", "n/a")}
+    leave_out(
+        (f"{table}:{titles[column]}, {one}" for one in cells if one not in filled), "an empty cell"
+    )
     if not filled:
         raise InputError(f"{table}: the column {titles[column]!r} is empty")
     return FileColumn(table, filled)

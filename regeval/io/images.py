@@ -16,10 +16,13 @@ import xarray as xr
 
 from regeval.core.grid import Grid, Reorientation
 from regeval.core.labels import integer_labels, memberships
+from regeval.core.ledger import leave_out
 from regeval.core.names import subject_names
-from regeval.core.stacks import different_grids, make_stack, numbered_names
+from regeval.core.stacks import different_grids, joined, make_stack, numbered_names, on_grid_of
 from regeval.engine.tasks import lazy_stack, task
 from regeval.errors import InputError, listed, warn
+from regeval.io.dicom.files import is_dicom
+from regeval.io.dicom.structures import holds_structures, name_key, shared_ids, structure_names
 from regeval.io.formats.header import Header, ReadOptions
 from regeval.io.formats.reading import ImageFile, absolute, read_header, read_voxels
 from regeval.io.paths import EXTENSIONS, Source, find_files, stem_of, table_of
@@ -39,6 +42,7 @@ class _Layout:
     grid: Grid
     volumes: int
     options: ReadOptions
+    is_paged: bool = False  # its volumes follow one another along its third axis
 
 
 def grid_from(path: Path, shape: Sequence[int], affine: np.ndarray, placed: bool = True) -> Grid:
@@ -81,9 +85,26 @@ def read_options(content: Content, colour: bool) -> ReadOptions:
     return ReadOptions("image" if content == "image" else "labels", colour)
 
 
-def _layout(file: ImageFile, content: Content, alone: bool, colour: bool) -> _Layout:
-    options = read_options(content, colour)
-    header = read_header(file, options)
+def _in_time(header: Header, frames: bool) -> Header:
+    """With time on a fourth axis: as `frames` asks, or as a TIFF of several volumes says."""
+    n_pages = (*header.shape, 1)[2]
+    is_paged = n_pages > 1 and len(header.shape) == 3 and not _is_array(header.path)
+    if is_paged and (frames or 1 < header.n_times < n_pages):
+        n_times = header.n_times or n_pages
+        return replace(header, shape=(*header.shape[:2], n_pages // n_times, n_times))
+    if is_paged and header.n_times > 1:
+        warn(
+            f"{header.path}: its pages are taken as one volume. If they are a movie, give --frames"
+        )
+    return header
+
+
+def _layout(
+    file: ImageFile, content: Content, options: ReadOptions, *, alone: bool, frames: bool
+) -> _Layout:
+    stored = read_header(file, options)
+    header = _in_time(stored, frames)
+    alone = alone or frames
     shape, beyond = _grid_and_other_sizes(header, content, alone)
     volumes = math.prod(beyond)
     if len(shape) > 3 or volumes != max(beyond, default=1):
@@ -91,10 +112,11 @@ def _layout(file: ImageFile, content: Content, alone: bool, colour: bool) -> _La
     if volumes > 1 and content != "fuzzy" and (not alone or beyond[0] == 1):
         raise InputError(
             f"{header.path}: holds {volumes} values a voxel (shape {header.shape}). "
-            "Give one file a subject, or a single 4-D file for the whole group"
+            "Give one file a subject, or a single 4-D file for the whole group; or for time "
+            "series, --frames"
         )
     grid = grid_from(header.path, shape, header.affine, header.placed)
-    return _Layout(file, header, grid, volumes, options)
+    return _Layout(file, header, grid, volumes, options, is_paged=header is not stored)
 
 
 def converted(voxels: np.ndarray, content: Content, source: str, dtype: Any) -> np.ndarray:
@@ -130,9 +152,13 @@ def _read_run(
     options: ReadOptions,
     content: Content,
     dtype: Any,
+    is_paged: bool,
 ) -> np.ndarray:
-    voxels = read_voxels(file, wanted=options, volumes=run)
-    if not _is_array(path):
+    voxels = read_voxels(file, wanted=options, volumes=None if is_paged else run)
+    if is_paged:
+        depth = math.prod(shape) // math.prod(voxels.shape[:2])
+        voxels = np.moveaxis(voxels.reshape(*voxels.shape[:2], -1, depth)[:, :, run], 2, 0)
+    elif not _is_array(path):
         voxels = np.moveaxis(voxels, 3, 0)
     return converted(voxels.reshape(-1, *shape), content, str(path), dtype)
 
@@ -144,7 +170,16 @@ def _dtype_for(layouts: Sequence[_Layout], content: Content) -> np.dtype:
     return np.dtype(np.float32 if widest == np.float32 else np.float64)
 
 
-def _open_group_file(layout: _Layout, content: Content) -> xr.DataArray:
+def volume_names(count: int, series: str = "") -> list[str]:
+    """Those of one of several series have its name too.
+
+    >>> volume_names(2, "run-1")
+    ['run-1_vol-0', 'run-1_vol-1']
+    """
+    return [f"{series}_vol-{name}" if series else name for name in numbered_names(count)]
+
+
+def _open_group_file(layout: _Layout, content: Content, series: str) -> xr.DataArray:
     path = layout.header.path
     grid = layout.grid
     dtype = _dtype_for([layout], content)
@@ -158,11 +193,15 @@ def _open_group_file(layout: _Layout, content: Content) -> xr.DataArray:
             file=absolute(layout.file),
             run=slice(start, stop),
             options=layout.options,
+            is_paged=layout.is_paged,
             **settings,
         )
         chunks.append(da.from_delayed(read, (stop - start, *grid.shape), dtype))
     files = [f"{path}[{index}]" for index in range(layout.volumes)]
-    return make_stack(da.concatenate(chunks), grid, numbered_names(layout.volumes), files=files)
+    stack = make_stack(
+        da.concatenate(chunks), grid, volume_names(layout.volumes, series), files=files
+    )
+    return stack if _is_array(path) else with_file_grids(stack, [layout.header] * layout.volumes)
 
 
 def commonest_grid(grids: Sequence[Grid]) -> int:
@@ -204,7 +243,13 @@ def _stack_of(layouts: Sequence[_Layout], names: Sequence[str], content: Content
         last_dim="label" if channels else None,
         files=[str(layout.header.path) for layout in layouts],
     )
-    return with_file_grids(stack, [layout.header for layout in layouts])
+    headers = [layout.header for layout in layouts]
+    if not first.options.structures:
+        return with_file_grids(stack, headers)
+    names_by_id = dict(first.options.structures)
+    if channels:
+        stack = stack.assign_coords(label=np.array(list(names_by_id.values()), object))
+    return with_file_grids(stack, headers, [{"structures": names_by_id}] * len(headers))
 
 
 def _as_list(value: np.ndarray) -> list:
@@ -212,12 +257,12 @@ def _as_list(value: np.ndarray) -> list:
 
 
 def with_file_grids(
-    stack: xr.DataArray, headers: Sequence[Header], transforms: Sequence[dict] | None = None
+    stack: xr.DataArray, headers: Sequence[Header], more_notes: Sequence[dict] | None = None
 ) -> xr.DataArray:
     """Keep each file's own axes, which some tools measure along, and where others would put it."""
     notes = [{"places": header.places} if header.places else {} for header in headers]
-    if transforms:
-        notes = [note | transform for note, transform in zip(notes, transforms, strict=True)]
+    if more_notes:
+        notes = [note | more for note, more in zip(notes, more_notes, strict=True)]
     if any(notes):
         texts = [json.dumps(note, default=_as_list) for note in notes]
         stack = stack.assign_coords(file_notes=("subject", np.array(texts, dtype=object)))
@@ -240,6 +285,9 @@ def _stems(paths: Sequence[Path]) -> list[str]:
 
 def names_for(paths: Sequence[Path], stems: Sequence[str] | None = None) -> list[str]:
     absolute = [Path(os.path.normpath(path.absolute())) for path in paths]
+    is_one_a_folder = len({path.parent for path in absolute}) == len(paths) > 1
+    if is_one_a_folder and all(map(is_dicom, paths)):  # whose own names are often their UIDs
+        stems = ["dicom"] * len(paths)
     stems = _stems(paths) if stems is None else stems
     parts = [[*path.parent.parts, stem] for path, stem in zip(absolute, stems, strict=True)]
     names = subject_names(parts)
@@ -272,8 +320,37 @@ def readable(files: Mapping[str, ImageFile]) -> Mapping[str, ImageFile]:
             read_header(path)
             kept[name] = path
         except InputError as error:
-            warn(str(error))
+            leave_out([path], "cannot be read", str(error))
     return kept or files
+
+
+def _options_for(files: Sequence[ImageFile], options: ReadOptions, selector: str) -> ReadOptions:
+    """Structures get one id for each name, whatever their numbers in each file."""
+    paths = [file for file in files if isinstance(file, Path) and holds_structures(file)]
+    if not paths:
+        return options
+    chosen = [name for name in selector.split(",") if name.strip()]
+    by_file = [structure_names(path, chosen) for path in paths]
+    names = shared_ids(by_file, {})
+    for path, own in zip(paths, by_file, strict=True):
+        keys = set(map(name_key, own.values()))
+        lacking = [f"{path}:{name}" for name in names.values() if name_key(name) not in keys]
+        leave_out(lacking, "the file has no such structure")
+    if options.kind == "image" and len(names) > 1 and not chosen:
+        warn(
+            f"{paths[0]}: the mask is all of {listed(names.values())} together. To choose, give "
+            f"{paths[0]}:{next(iter(names.values()))}"
+        )
+    return options._replace(structures=tuple(names.items()))
+
+
+def _selected(stack: xr.DataArray, selector: str, layout: _Layout) -> xr.DataArray:
+    if not selector.isdecimal() or int(selector) >= layout.volumes:
+        raise InputError(
+            f"{layout.header.path}: has no {selector!r} to choose. It holds {layout.volumes} "
+            "volume(s), counted from 0, and no named structures"
+        )
+    return stack[int(selector) : int(selector) + 1]
 
 
 def open_files(
@@ -283,21 +360,42 @@ def open_files(
     separately: bool = False,
     colour: bool = False,
     may_hold_group: bool = True,
+    frames: bool = False,
+    selector: str = "",
 ) -> list[xr.DataArray]:
-    """One stack of all the files; or, `separately`, one of each."""
-    alone = may_hold_group and len(files) == 1
-    layouts = [_layout(file, content, alone, colour) for file in files.values()]
-    if layouts[0].volumes > 1 and content != "fuzzy":
-        return [_open_group_file(layouts[0], content)]
-    names = list(files)
+    """One stack of all the files; or, `separately`, one of each.
+
+    With `frames`, each is a time series. The `selector` names structures, or numbers one volume.
+    """
+    options = _options_for(list(files.values()), read_options(content, colour), selector)
+    options = options._replace(as_channels=content == "fuzzy")
+    selector = "" if options.structures else selector
+    how = {"alone": (may_hold_group and len(files) == 1) or bool(selector), "frames": frames}
+    layouts = {name: _layout(file, content, options, **how) for name, file in files.items()}
+    stacks = []
+    for name, layout in layouts.items() if content != "fuzzy" else ():
+        if selector:
+            stack = _open_group_file(layout, content, "") if layout.volumes > 1 else None
+            stack = _stack_of([layout], [name], content) if stack is None else stack
+            stacks.append(_selected(stack, selector, layout).assign_coords(subject=[name]))
+        elif layout.volumes > 1:
+            stacks.append(_open_group_file(layout, content, name if len(files) > 1 else ""))
+        elif frames:
+            stacks.append(_stack_of([layout], [name], content))
+    if stacks and not separately and len(stacks) > 1:
+        return [joined([on_grid_of(stack, stacks[0]) for stack in stacks])]
+    if stacks:
+        return stacks
     if separately:
-        return [_stack_of([one], [name], content) for one, name in zip(layouts, names, strict=True)]
-    return [_stack_of(layouts, names, content)]
+        return [_stack_of([layout], [name], content) for name, layout in layouts.items()]
+    return [_stack_of(list(layouts.values()), list(layouts), content)]
 
 
 def reference_header(source: Source) -> Header:
     """Of one image or label map, with three axes."""
-    path = find_files(source)[0]
+    path, *others = find_files(source)
+    warning = f"the reference is {path}, and not {listed(others, 3)}, which match too"
+    leave_out(others, "only the first match is the reference", warning)
     try:
         header = read_header(path)
     except InputError:

@@ -4,13 +4,16 @@ import csv
 import json
 import re
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
+from itertools import compress
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from regeval.core.ledger import leave_out, returns_its_ledger
 from regeval.errors import InputError, check_choice, listed, warn
 from regeval.io.images import named_files
 from regeval.io.paths import PathLike, Source
@@ -27,6 +30,7 @@ _MARKUPS_SCHEMA = (
 _LPS_TO_RAS = np.array([-1, -1, 1])
 _SLICER_SPACES = {"0": "ras", "RAS": "ras", "1": "lps", "LPS": "lps", "2": "voxel", "IJK": "voxel"}
 _MILLIMETRES = {"mm": 1, "cm": 10, "m": 1000, "um": 1e-3, "µm": 1e-3, "μm": 1e-3, "micron": 1e-3}
+_COUNTERS = ("", "id", "index", "no", "no.", "number", "point")
 _IN_VOXELS = re.compile(r"vox(el)?s?|idx|index")
 _IN_PIXELS = re.compile(r"px|pix(el)?s?")
 _TITLE = re.compile(r"(?:(?:coord|pos|position|point) )?(\w)(?:[ (\[]+([^ )\]]+)[)\]]?)?")
@@ -42,11 +46,22 @@ _SUMMARIES: dict[str, Callable[..., Any]] = {
 
 
 class _Points(NamedTuple):
-    """`space` is None where the file does not say."""
+    """`space` is None where the file does not say. Unnamed rows may have `numbers`."""
 
     rows: list[list[float]]
     names: list[str] | None
     space: str | None
+    numbers: list[int] | None = None
+
+
+class ByPair(dict[tuple[str, str], pd.DataFrame]):
+    """Landmarks that belong to a pair, by the sources of its fixed and its moving image."""
+
+
+def _leave_out_unplaced(path: Path, names: list[str], is_expected: bool = False) -> None:
+    warning = f"{path}: {len(names)} of its points were never placed, or skipped: {listed(names)}"
+    items = (f"{path}, point {name}" for name in names)
+    leave_out(items, "was never placed", "" if is_expected else warning)
 
 
 def _first_row(table: Table) -> list[str]:
@@ -121,9 +136,48 @@ def _placed_lines(table: Table, columns: list[int], name_column: int) -> list[in
         if (name := table.text(line, name_column))
         and all(table.text(line, column).casefold() in NO_NUMBER for column in columns)
     }
-    if unplaced:
-        warn(f"{table.path}: points without coordinates are left out: {listed(unplaced.values())}")
+    warning = f"{table.path}: points without coordinates are left out: {listed(unplaced.values())}"
+    leave_out((f"{table.path}, line {line}" for line in unplaced), "has no coordinates", warning)
     return [line for line in table.rows if line not in unplaced]
+
+
+def _without_undefined(table: Table) -> Table:
+    """Slicer's table gives coordinates to a point that is not `defined`, too."""
+    column = table.column(["defined"])
+    if column is None:
+        return table
+    unplaced = [
+        line for line in table.rows if table.text(line, column).casefold() in ("0", "false")
+    ]
+    _leave_out_unplaced(
+        table.path, [table.text(line, table.column(["label"]) or 0) for line in unplaced]
+    )
+    return replace(
+        table, rows={line: table.rows[line] for line in table.rows if line not in unplaced}
+    )
+
+
+def _without_numbered_header(table: Table) -> Table:
+    """pandas titles an array's columns 0, 1 and 2."""
+    (line, first), *rest = table.rows.items()
+    if table.header or not rest or first[first[0] == "" :] not in (["0", "1"], ["0", "1", "2"]):
+        return table
+    warning = f"{table.path}: its first row, {', '.join(first)}, is taken for a numbered header"
+    leave_out(
+        [f"{table.path}, line {line}"],
+        "a numbered header",
+        f"{warning}. If it is a point, title the columns x, y and z",
+    )
+    return replace(table, header=first, rows=dict(rest))
+
+
+def _row_numbers(table: Table, lines: list[int], columns: list[int]) -> list[int] | None:
+    column = table.column(_COUNTERS)
+    if column is None or column in columns:
+        return None
+    cells = [table.text(line, column) for line in lines]
+    are_numbers = all(re.fullmatch(r"[0-9]{1,9}", cell) for cell in cells)
+    return list(map(int, cells)) if are_numbers and len(set(cells)) == len(cells) else None
 
 
 def _without_summaries(table: Table, columns: list[int], lines: list[int]) -> list[int]:
@@ -146,17 +200,19 @@ def _without_summaries(table: Table, columns: list[int], lines: list[int]) -> li
         if (summary := summary_in(line))
         and np.allclose(numbers(line), summary(points, axis=0), atol=0.06)
     ]
-    if left_out:
-        warn(f"{table.path}: lines that sum up the others are left out: {listed(left_out)}")
+    warning = f"{table.path}: lines that sum up the others are left out: {listed(left_out)}"
+    leave_out((f"{table.path}, line {line}" for line in left_out), "sums up the others", warning)
     return [line for line in lines if line not in left_out]
 
 
 def _from_table(path: Path, asked: str) -> _Points:
-    table = read_table(path)
+    table = _without_undefined(_without_numbered_header(read_table(path)))
+    if not table.rows:
+        return _Points([], None, None)
     columns, space, scale = _titled_columns(table, asked) or (None, None, 1)
     if columns is None:
         columns = number_columns(_first_row(table))
-        counters = [i for i, title in enumerate(table.header) if title in ("", "id", "index", "no")]
+        counters = [i for i, title in enumerate(table.header) if title in _COUNTERS]
         columns = [column for column in columns if column not in counters]
         if len(columns) not in (2, 3):
             raise InputError(
@@ -169,19 +225,27 @@ def _from_table(path: Path, asked: str) -> _Points:
     lines = _without_summaries(table, columns, lines)
     rows = [[scale * table.number(line, column) for column in columns] for line in lines]
     names = None if name_column is None else [table.text(line, name_column) for line in lines]
-    return _Points(rows, names, space)
+    return _Points(rows, names, space, None if names else _row_numbers(table, lines, columns))
 
 
-def _from_fcsv(text: str) -> _Points:
-    """Before version 4.11 Slicer wrote RAS, as 0."""
-    settings = dict(re.findall(r"^#\s*(\w+)\s*=\s*(.*?)\s*$", text, re.MULTILINE))
-    system = settings.get("CoordinateSystem", "RAS").strip(",").upper()
+def _from_fcsv(path: Path, text: str, *, expects_unplaced: bool = False) -> _Points:
+    """Before version 4.11 Slicer wrote RAS, as 0. Since 5 a row ends with its point's status."""
+    settings = dict(re.findall(r"^#[ \t]*(\w+)[ \t]*=[ \t]*(.*)", text, re.MULTILINE))
+    system = settings.get("CoordinateSystem", "RAS").strip(", \t").upper()
     space = _SLICER_SPACES[system]
-    titles = settings.get("columns", "id,x,y,z,ow,ox,oy,oz,vis,sel,lock,label").split(",")
+    titles = (
+        settings.get("columns", "id,x,y,z,ow,ox,oy,oz,vis,sel,lock,label").strip(", \t").split(",")
+    )
     lines = [line for line in text.splitlines() if line.strip() and not line.startswith("#")]
-    rows = list(csv.DictReader(lines, titles))
-    points = [[float(row[axis]) for axis in "xyz"] for row in rows]
-    return _Points(points, [row["label"] for row in rows], space)
+    rows = list(csv.DictReader(lines, titles, restkey="rest"))
+    has_status = titles[-1] == "associatedNodeID"
+    statuses = [row.get("rest", [""])[0].strip() if has_status else "" for row in rows]
+    is_placed = [status not in ("0", "1", "3") for status in statuses]
+    placed = list(compress(rows, is_placed))
+    unplaced = [row["label"] for row, is_so in zip(rows, is_placed, strict=True) if not is_so]
+    _leave_out_unplaced(path, unplaced, expects_unplaced)
+    points = [[float(row[axis]) for axis in "xyz"] for row in placed]
+    return _Points(points, [row["label"] or "" for row in placed], space)
 
 
 def _from_markups(path: Path, text: str, *, expects_unplaced: bool = False) -> _Points:
@@ -193,19 +257,20 @@ def _from_markups(path: Path, text: str, *, expects_unplaced: bool = False) -> _
     scale = _MILLIMETRES[unit[0] if isinstance(unit, list) else unit]
     points = markup["controlPoints"]
     placed = [one for one in points if one.get("positionStatus", "defined") == "defined"]
-    if len(placed) < len(points) and not expects_unplaced:
-        warn(f"{path}: {len(points) - len(placed)} of its points were never placed")
+    unplaced = [one for one in points if one.get("positionStatus", "defined") != "defined"]
+    _leave_out_unplaced(path, [str(one.get("label", "")) for one in unplaced], expects_unplaced)
     rows = [[scale * float(value) for value in one["position"]] for one in placed]
     space = markup.get("coordinateSystem", "LPS").lower()
-    return _Points(rows, [one.get("label", "") for one in placed], space)
+    check_choice(f"coordinate system in {path},", space, ("lps", "ras"))
+    return _Points(rows, [str(one.get("label", "")) for one in placed], space)
 
 
 def placed_markups(path: Path) -> list[tuple[str, np.ndarray]]:
     """The name and RAS position of each point of a Slicer list that has been placed."""
     with reading(path):
         text = read_text(path)
-        is_json = path.suffix.lower() == ".json"
-        found = _from_markups(path, text, expects_unplaced=True) if is_json else _from_fcsv(text)
+        read = _from_markups if path.suffix.lower() == ".json" else _from_fcsv
+        found = read(path, text, expects_unplaced=True)
         positions = np.reshape(found.rows, (-1, 3)) * (_LPS_TO_RAS if found.space == "lps" else 1)
     return list(zip(found.names or (), positions, strict=True))
 
@@ -246,16 +311,19 @@ def _points_in(path: Path, asked: str) -> _Points:
     with reading(path):
         text = read_text(path)
         if path.suffix.lower() == ".fcsv":
-            return _from_fcsv(text)
+            return _from_fcsv(path, text)
         if path.suffix.lower() == ".json":
             return _from_markups(path, text)
-        if re.match(r"\s*(point|index)\s*\n\s*\d+\s*\n", text):
+        if re.match(r"\s*(point|index)\s+\d+[ \t]*\n", text):
             return _from_elastix(path, text)
-        if results := re.findall(r"OutputPoint = \[(.*?)\]", text):  # of transformix
+        if results := re.findall(r"OutputPoint = \[(.{0,200}?)\]", text):  # of transformix
+            if len(results) != sum(bool(line.strip()) for line in text.splitlines()):
+                raise InputError(f"{path}: the file is damaged: not every line has an OutputPoint")
             return _Points([list(map(float, one.split())) for one in results], None, "lps")
     return _from_table(path, asked)
 
 
+@returns_its_ledger
 def read_landmarks(path: PathLike, space: str = "ras") -> pd.DataFrame:
     """Landmarks, indexed by name if the file has names.
 
@@ -271,9 +339,11 @@ def read_landmarks(path: PathLike, space: str = "ras") -> pd.DataFrame:
         "voxel" or "voxel1", for indices from 0 or from 1; or "imagej".
     """
     check_choice("landmark space", space, SPACES)
-    rows, names, stated = _points_in(Path(path), space)
+    rows, names, stated, numbers = _points_in(Path(path), space)
     if not rows or {len(row) for row in rows} - {2, 3} or len({len(row) for row in rows}) > 1:
         raise InputError(f"{path}: holds no points of 2 or 3 coordinates")
+    if not np.isfinite(rows).all():
+        raise InputError(f"{path}: a point's coordinates are not finite numbers")
     if stated not in (None, "voxel") or (stated == "voxel" and space != "voxel1"):
         space = stated
     titles = {"voxel": "ijk", "voxel1": "ijk", "imagej": ("column", "row", "k")}.get(space, "xyz")
@@ -288,6 +358,7 @@ def read_landmarks(path: PathLike, space: str = "ras") -> pd.DataFrame:
             repeated = points.index[points.index.duplicated()]
             raise InputError(f"{path}: the landmark {repeated[0]!r} is listed twice")
     points.attrs = {"source": str(path), "assumed": space if stated is None else ""}
+    points.attrs |= {"numbers": numbers} if numbers else {}
     return points
 
 

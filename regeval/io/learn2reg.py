@@ -4,9 +4,11 @@ import json
 import re
 from collections.abc import Sequence
 from functools import lru_cache
+from itertools import product
 from pathlib import Path
 from typing import Any
 
+from regeval.core.ledger import leave_out
 from regeval.errors import InputError, listed
 from regeval.io.paths import stem_of
 from regeval.io.text import read_text, reading
@@ -14,7 +16,7 @@ from regeval.io.text import read_text, reading
 _FIELD = re.compile(r"disp_(\d+)(?:_(\d+)_(\d+))?_(\d+)")
 _IMAGE = re.compile(r".*?(\d{4})(?:_(\d{4}))?")
 _LISTS_OF_PAIRS = (
-    *("registration_val", "registration_test", "eval_pairs"),
+    *("registration_val", "registration_test", "eval_pairs", "validation", "test"),
     *("training_paired_images", "test_paired_images"),
 )
 # Each of a pair's files, and the words that stand for "images" in its folder's name.
@@ -85,7 +87,8 @@ def _listed_pairs(description: Path) -> list[tuple[Path, Path]]:
     """Those whose images are there, since a task is often downloaded without its test set."""
     with reading(description):
         entries = json.loads(read_text(description))
-        pairs = [pair for key in _LISTS_OF_PAIRS for pair in entries.get(key, ())]
+        listings = [one for key in _LISTS_OF_PAIRS for one in entries.get(key, ())]
+        pairs = [one for one in listings if isinstance(one, dict) and "fixed" in one]
         paths = [
             (description.parent / pair["fixed"], description.parent / pair["moving"])
             for pair in pairs
@@ -96,7 +99,12 @@ def _listed_pairs(description: Path) -> list[tuple[Path, Path]]:
             f"{description}: it lists no pair whose images are there, under "
             f"{listed(_LISTS_OF_PAIRS, 3)}"
         )
-    return present
+    absent = [image for pair in paths for image in pair if not image.is_file()]
+    missed = [image for image in absent if image.parent.is_dir()]
+    reason = "listed by the task, but not there"
+    leave_out(missed, reason, f"{reason}, so their pairs are left out: {listed(missed, 3)}")
+    leave_out(absent, reason)
+    return list(dict.fromkeys(present))
 
 
 def _beside(images: Sequence[Path], kind: str) -> list[Path]:
@@ -109,15 +117,41 @@ def _beside(images: Sequence[Path], kind: str) -> list[Path]:
     return []
 
 
-def task_files(path: Path) -> dict[str, tuple[str, ...]]:
-    """A task's files, under the keys of a study file. Masks count only if each image has one."""
+def _landmarks_of(pair: tuple[Path, Path]) -> list[Path]:
+    """With over two modalities, each two have a folder, such as keypoints02Tr."""
+    modalities = [str((_image_of(str(image)) or (0, None))[1]) for image in pair]
+    endings = ("".join(modalities), "".join(modalities[::-1]), "")
+    for word, ending in product(_BESIDE["landmarks"], endings):
+        folders = [
+            one.parent.with_name(one.parent.name.replace("images", word + ending)) for one in pair
+        ]
+        files = [folder / f"{stem_of(one)}.csv" for folder, one in zip(folders, pair, strict=True)]
+        if all(file.is_file() for file in files):
+            return files
+    return []
+
+
+def task_files(path: Path) -> dict[str, Any]:
+    """A task's files, under the keys of a study file. Masks count only if each image has one.
+
+    `landmarks_by_pair` has the two files of points for each two images.
+    """
     description = _description_in(path)
     pairs = _listed_pairs(description)
     fixed, moving = (list(dict.fromkeys(side)) for side in zip(*pairs, strict=True))
     files = {"learn2reg": [description], "fixed": fixed, "moving": moving}
-    for kind in ("labels", "landmarks"):
-        if (ours := _beside(fixed, kind)) and (theirs := _beside(moving, kind)):
-            files |= {f"fixed_{kind}": ours, f"moving_{kind}": theirs}
+    if (ours := _beside(fixed, "labels")) and (theirs := _beside(moving, "labels")):
+        files |= {"fixed_labels": ours, "moving_labels": theirs}
     if len(masks := _beside(fixed, "mask")) == len(fixed):
         files["mask"] = masks
-    return {key: tuple(map(str, paths)) for key, paths in files.items()}
+    else:
+        reason = "not every fixed image has a mask"
+        leave_out(masks, reason, f"{description}: {reason}, so none is used")
+    # A field may pair any two images, and then takes the points that each has for all its pairs.
+    if (ours := _beside(fixed, "landmarks")) and (theirs := _beside(moving, "landmarks")):
+        files |= {"fixed_landmarks": ours, "moving_landmarks": theirs}
+    by_pair = {pair: found for pair in pairs if (found := _landmarks_of(pair))}
+    entries: dict[str, Any] = {key: tuple(map(str, paths)) for key, paths in files.items()}
+    if not {file for found in by_pair.values() for file in found} <= {*ours, *(ours and theirs)}:
+        entries["landmarks_by_pair"] = by_pair
+    return entries

@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from regeval.core.labels import as_labels
+from regeval.core.ledger import returns_its_ledger
 from regeval.core.stacks import as_handed_out, as_stack, grid_of, subjects_of, with_data
 from regeval.io.convert import (
     Image,
@@ -49,7 +50,8 @@ def _as_ids(labels: xr.DataArray) -> xr.DataArray:
     return with_data(stack, stack.data.map_blocks(_rounded, meta=np.empty((0,), np.int32)))
 
 
-def open_stack(source: Images, *, colour: bool = False) -> xr.DataArray:
+@returns_its_ledger
+def open_stack(source: Images, *, colour: bool = False, frames: bool = False) -> xr.DataArray:
     """Open a group of images on one grid as a lazy stack.
 
     Only headers are read here. Files of the same points in another axis order or direction
@@ -62,6 +64,9 @@ def open_stack(source: Images, *, colour: bool = False) -> xr.DataArray:
         subject first; a nibabel, SimpleITK or ANTsPy image; or a list or mapping of single ones.
     colour
         Whether to take colour pictures, as their luminance.
+    frames
+        Whether each file is a time series, whose volumes or pages are then the subjects: a TIFF
+        movie, or several 4-D files.
 
     Returns
     -------
@@ -73,16 +78,18 @@ def open_stack(source: Images, *, colour: bool = False) -> xr.DataArray:
     >>> open_stack(np.zeros((3, 4, 5))).dims
     ('subject', 'x', 'y')
     """
-    return _as_floats(as_stack(to_stack(source, colour=colour)))
+    return _as_floats(as_stack(to_stack(source, colour=colour, frames=frames)))
 
 
+@returns_its_ledger
 def open_labels(source: Images, *, fuzzy: bool = False, colour: bool = False) -> xr.DataArray:
     """Open a group of label maps on one grid as a lazy stack.
 
     Parameters
     ----------
     source
-        As for `open_stack`.
+        As for `open_stack`; or DICOM structure sets or segmentations, of which `FILE:NAME,NAME`
+        chooses some. Where those overlap the smaller lies on top, unless they are `fuzzy`.
     fuzzy
         Whether the last axis of each file or array holds a membership in [0, 1] for each label.
         A tensor has them on its channel axis. The labels are numbered from 1, so leave out a
@@ -102,8 +109,9 @@ def open_labels(source: Images, *, fuzzy: bool = False, colour: bool = False) ->
     return _as_ids(as_labels(labels))
 
 
+@returns_its_ledger
 def open_subjects(
-    source: Images, *, labels: bool = False, colour: bool = False
+    source: Images, *, labels: bool = False, colour: bool = False, frames: bool = False
 ) -> dict[str, xr.DataArray]:
     """Open images that need not share a grid, as `register` and `warp` take them.
 
@@ -113,7 +121,7 @@ def open_subjects(
         As for `open_stack`.
     labels
         Whether the files are hard label maps.
-    colour
+    colour, frames
         As for `open_stack` and `open_labels`.
 
     Returns
@@ -122,7 +130,9 @@ def open_subjects(
         A lazy stack of one image for each subject's name.
     """
     what = "labels" if labels else "images"
-    subjects = to_subjects(source, what, "hard" if labels else "image", colour=colour)
+    subjects = to_subjects(
+        source, what, "hard" if labels else "image", colour=colour, frames=frames
+    )
     if not isinstance(subjects, dict):
         stack = as_stack(subjects, what)
         subjects = {name: stack[i : i + 1] for i, name in enumerate(subjects_of(stack))}
@@ -131,6 +141,7 @@ def open_subjects(
     return {name: _as_ids(one) if labels else _as_floats(one) for name, one in subjects.items()}
 
 
+@returns_its_ledger
 def open_fields(
     source: Fields,
     convention: str = DEFAULT_CONVENTION,
@@ -151,8 +162,9 @@ def open_fields(
     convention
         The tool that made them: "ants", "itk", "elastix", "greedy", "afni", "niftyreg", "spm",
         "mrtrix", "freesurfer", "synthmorph", "fsl" or "fsl-absolute"; or for networks "voxel",
-        "voxel-zyx", "grid-sample" or "grid-sample-corners". If none is named, files and images are
-        read as "ants", which `regeval register` writes, and arrays as displacements in voxels.
+        "voxel-zyx", "grid-sample" or "grid-sample-corners"; or "opencv" for a homography. If none
+        is named, files and images are read as "ants", which `regeval register` writes, and arrays
+        as displacements in voxels.
     affines
         Affine files that the fields leave out: ANTs' or Greedy's, FSL's premat, or AFNI's. "auto"
         takes those that ANTs or @SSwarper left beside the warps. Pass None if the images are

@@ -1,16 +1,30 @@
 """Where other tools put an image, when that is not where nibabel does."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from regeval.core.grid import PICTURE_AFFINE, Grid
-from regeval.io.dicom import quiet_itk
 from regeval.warps.spaces import fsl_scaling
 
 RAS_TO_LPS = np.diag([-1.0, -1.0, 1.0, 1.0])
 Places = dict[str, np.ndarray]  # from the file's world to a tool's space
+
+
+@contextmanager
+def quiet_itk() -> Iterator[Any]:
+    """SimpleITK, without the warnings that it prints from C++."""
+    import SimpleITK as sitk
+
+    was_shown = sitk.ProcessObject.GetGlobalWarningDisplay()
+    sitk.ProcessObject.SetGlobalWarningDisplay(False)
+    try:
+        yield sitk
+    finally:
+        sitk.ProcessObject.SetGlobalWarningDisplay(was_shown)
 
 
 def ras_affine(origin: Any, spacing: Any, direction: Any) -> np.ndarray:

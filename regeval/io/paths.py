@@ -2,23 +2,30 @@
 
 import glob
 import os
+import re
 import unicodedata
+from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import islice
 from pathlib import Path
 
+from regeval.core.ledger import leave_out
 from regeval.core.names import natural_key
-from regeval.errors import InputError, listed, warn
-from regeval.io.dicom import dicom_images_in, is_dicom
+from regeval.errors import InputError, listed
+from regeval.io.dicom.files import dicom_among, is_dicom
 from regeval.io.file_table import FileColumn, file_column
 from regeval.io.tool_folders import (
     Role,
     bids_candidates,
+    bids_folders,
     chosen_from_bids,
     is_bids,
+    mcflirt_matrices,
+    name_subjects_without,
     without_by_products,
+    without_inverse_images,
 )
-from regeval.io.unsupported import conversion_advice
+from regeval.io.unsupported import conversion_advice, is_of_an_image
 
 PathLike = str | os.PathLike[str]
 Source = PathLike | Iterable[PathLike]
@@ -36,6 +43,9 @@ _COLUMNS = {  # that a table of files has, by the role of the files
     "transforms": ("fields", "field", "transform", "warp"),
 }
 _COMPANIONS = (".raw", ".zraw", ".mat", ".json")
+_PICTURES = (".png", ".tiff", ".tif", ".jpeg", ".jpg")
+_VOXEL_FILES = (".raw", ".zraw", ".img", ".img.gz")
+NOT_READ = "not of a format that is read here"
 
 
 def extension_of(path: Path, extensions: Sequence[str] = EXTENSIONS) -> str | None:
@@ -81,17 +91,70 @@ def _is_wanted(path: Path, extensions: Sequence[str]) -> bool:
     return extension_of(path, extensions) is not None and not hidden and not path.is_dir()
 
 
-def _is_fallback_format(path: Path) -> bool:
-    """Beside other images, an .npz file is more likely a field, and DICOM their source."""
-    return path.suffix.lower() == ".npz" or is_dicom(path)
+def _is_mcflirts(path: Path, role: Role) -> bool:
+    return role == "transforms" and path.is_dir() and bool(mcflirt_matrices(path))
+
+
+def _with_dicom(found: list[Path], others: list[Path], role: Role) -> list[Path]:
+    """DICOM beside another format is its source, and a picture beside a series is its preview."""
+    has_other_format = {path.parent for path in found if not extension_of(path, _PICTURES)}
+    dicom = dicom_among([path for path in others if path.parent not in has_other_format], role)
+    n_pictures = Counter(path.parent for path in found)
+    dicom = [one for one in dicom if one.is_dir() or n_pictures[one.parent] <= 1]
+    homes = {one if one.is_dir() else one.parent for one in dicom}
+    previews = [path for path in found if path.parent in homes]
+    leave_out(previews, "a picture beside DICOM images")
+    return [path for path in found if path.parent not in homes] + dicom
+
+
+def _readable_among(paths: list[Path], extensions: Sequence[str], role: Role) -> list[Path]:
+    """Beside other images, an .npz file is more likely a field."""
+    found = [path for path in paths if _is_wanted(path, extensions) or _is_mcflirts(path, role)]
+    others = sorted(set(paths).difference(found))
+    if role == "transforms":
+        folders = dict.fromkeys(path.parent for path in others if path.name.startswith("MAT_"))
+        series = [folder for folder in folders if mcflirt_matrices(folder)]
+        return dicom_among(others, role) + found + series
+    if extensions is not EXTENSIONS:
+        return found
+    found = found or [path for path in others if _is_wanted(path, (".npz",))]
+    return _with_dicom(found, others, role)
 
 
 def _images_in(folder: Path, extensions: Sequence[str], role: Role) -> list[Path]:
-    entries = list(folder.iterdir())
-    found = [entry for entry in entries if _is_wanted(entry, extensions)]
-    if found or extensions is not EXTENSIONS:
-        return without_by_products(_one_per_pair(found), role)
-    return [entry for entry in entries if _is_wanted(entry, (".npz",))] or dicom_images_in(folder)
+    found = _readable_among(list(folder.iterdir()), extensions, role)
+    return without_by_products(_one_per_pair(found), role)
+
+
+def _account_for(matched: Iterable[Path], chosen: list[Path], extensions: Sequence[str]) -> None:
+    """Whatever a source matched and is not `chosen`, or part of what is, is recorded."""
+    stems = {(path.parent, stem_of(path)) for path in chosen}
+    taken = {*chosen, *(parent for path in chosen for parent in path.parents)}
+    series = {path for path in chosen if path.is_dir()}
+    for path in sorted(matched):
+        stem = path.name.partition(".")[0]
+        is_alike = (path.parent, stem) in stems or (path.parent, stem_of(path)) in stems
+        is_a_part = is_alike and extension_of(path, _VOXEL_FILES)
+        is_a_slice = path.parent in series and (is_dicom(path) or path.name.startswith("MAT_"))
+        if path in taken or is_a_part or is_a_slice or path.name.startswith("."):
+            continue
+        reason, is_doubtful = _why_not(path, extensions, path.parent in series)
+        warning = f"{reason}, and left out: {path}{conversion_advice([path])}"
+        is_an_image = extensions is EXTENSIONS and not is_alike
+        leave_out([path], reason, warning if is_doubtful and is_an_image else "")
+
+
+def _why_not(path: Path, extensions: Sequence[str], is_in_series: bool) -> tuple[str, bool]:
+    """And whether it may be a subject or a slice that was meant to count."""
+    if path.is_dir():
+        return "a folder beside the files that are taken", False
+    if is_dicom(path):
+        return "DICOM, beside files of another format", False
+    if extension_of(path, extensions):
+        return "of another kind than the files that are taken", False
+    if is_in_series and not path.suffix and path.name.upper() != "DICOMDIR":
+        return "among DICOM slices, but damaged or not DICOM", path.stat().st_size <= 132
+    return NOT_READ, is_of_an_image(path)
 
 
 def _in_subfolders(folder: Path, extensions: Sequence[str], role: Role) -> list[Path]:
@@ -103,22 +166,40 @@ def _in_subfolders(folder: Path, extensions: Sequence[str], role: Role) -> list[
             f"{folder}: its subfolders hold several images ({listed(p.name for p in crowded)}). "
             f"Choose one with a pattern such as '{folder / '*' / crowded[0].name}'"
         )
-    return [path for group in nested for path in group]
+    found = [path for group in nested for path in group]
+    if found:
+        name_subjects_without(found, subfolders, role)
+        _account_for((one for sub in subfolders for one in sub.iterdir()), found, extensions)
+    return found
+
+
+def _in_bids(folder: Path, extensions: Sequence[str], role: Role) -> list[Path]:
+    candidates = bids_candidates(folder)
+    found = chosen_from_bids(
+        [one for one in candidates if _is_wanted(one, extensions)], role, folder
+    )
+    if found:
+        name_subjects_without(found, bids_folders(folder), role)
+        _account_for(candidates, found, extensions)
+    return found
 
 
 def _in_folder(folder: Path, extensions: Sequence[str], role: Role) -> list[Path]:
     try:
         found = _images_in(folder, extensions, role)
         if is_bids(folder) and (not found or role == "transforms"):
-            candidates = [path for path in bids_candidates(folder) if _is_wanted(path, extensions)]
-            found = chosen_from_bids(candidates, role, folder) or found
+            found = _in_bids(folder, extensions, role) or found
         found = found or _in_subfolders(folder, extensions, role)
         if found:
+            _account_for(folder.iterdir(), found, extensions)
             return found
         below = [path for path in islice(folder.rglob("*"), MOST_LOOKED_AT) if path.is_file()]
     except OSError as error:
         raise InputError(f"{folder}: cannot list the folder: {error.strerror}") from error
     message = f"{folder}: no file in this folder ends in {listed(extensions, 4)}"
+    if any(is_dicom(path) for path in below if path.parent == folder):
+        what = "a registration" if role == "transforms" else "an image or a structure set"
+        raise InputError(f"{folder}: none of its DICOM files is {what}")
     for path in sorted(below):
         if _is_wanted(path, extensions) or is_dicom(path):
             stars = ["*"] * (len(path.relative_to(folder).parts) - 1)
@@ -143,11 +224,40 @@ def matches(pattern: str) -> list[Path]:
     return []
 
 
-def _whole_series(paths: list[Path]) -> list[Path]:
-    """With its folder in the place of each DICOM file that is one slice of a series."""
-    folders = {path.parent for path in paths if is_dicom(path)}
-    series = {folder for folder in folders if dicom_images_in(folder) == [folder]}
-    return list(dict.fromkeys(path.parent if path.parent in series else path for path in paths))
+def with_selector(text: str) -> tuple[str, str]:
+    """`FILE:NAME,NAME` chooses among a file's structures, and `FILE:3` one of its volumes."""
+    if os.path.lexists(located_from(Path(), text)):
+        return text, ""
+    for colon in re.finditer(r"(?<=..):(?![/\\])", text):
+        start = str(located_from(Path(), text[: colon.start()]))
+        if (os.path.lexists(start) or matches(start)) and not matches(text):
+            return text[: colon.start()], text[colon.end() :]
+    return text, ""
+
+
+def _subject_folders(pattern: Path) -> list[Path]:
+    """Those that a pattern's first wildcard stands for, if that is not in its last part."""
+    wild = [parent for parent in pattern.parents if "*" in parent.name and not parent.is_dir()]
+    found = matches(str(wild[-1])) if wild and wild[-1].name != "**" else []
+    return sorted(path for path in found if path.is_dir())
+
+
+def _by_pattern(text: str, extensions: Sequence[str], role: Role) -> list[Path]:
+    pattern = located_from(Path(), text)
+    found = matches(str(pattern))
+    if not found:
+        raise InputError(f"{text}: no file matches")
+    images = without_inverse_images(_readable_among(found, extensions, role))
+    folders = [] if images else [match for match in found if match.is_dir()]
+    images += [image for folder in folders for image in _in_folder(folder, extensions, role)]
+    if not images:
+        raise InputError(
+            f"{text}: no match is of a format that is read here ({listed(p.name for p in found)})"
+            + conversion_advice(found)
+        )
+    name_subjects_without(images, _subject_folders(pattern), role)
+    _account_for(found, _one_per_pair(images), extensions)
+    return images
 
 
 def _expand(text: str, extensions: Sequence[str], role: Role) -> list[Path]:
@@ -156,30 +266,43 @@ def _expand(text: str, extensions: Sequence[str], role: Role) -> list[Path]:
     path = located_from(Path(), text)
     if os.path.isdir(path):
         return _in_folder(path, extensions, role)
-    if os.path.lexists(path):
-        return [path]
-    found = matches(str(path))
-    if not found:
-        raise InputError(f"{text}: no file matches")
-    images = [match for match in found if _is_wanted(match, extensions)]
-    if not images and extensions is EXTENSIONS:
-        images = _whole_series([match for match in found if _is_fallback_format(match)])
-    if images:
-        return images
-    folders = [match for match in found if match.is_dir()]
-    if not folders:
+    return [path] if os.path.lexists(path) else _by_pattern(text, extensions, role)
+
+
+def _among_named(paths: list[Path], extensions: Sequence[str], role: Role) -> list[Path]:
+    """A shell expands `folder/*` to the stray files too."""
+    files = [path for path in paths if not path.is_dir()]
+    readable = [path for path in files if extension_of(path, extensions)]
+    readable += _readable_among(sorted(set(files)), extensions, role)
+    if extensions is EXTENSIONS:
+        homes = {path for path in readable if path.is_dir()}
+        readable = [one for one in readable if one.parent not in homes or one.is_dir()]
+    taken = {*readable, *(path for path in paths if path.is_dir())}
+    series = (path.parent if path.parent in taken and path not in taken else path for path in paths)
+    images = [one for one in series if one in taken]
+    if not images and is_dicom(paths[0]):
+        return paths[:1]  # its reader says what it is
+    if not images:
         raise InputError(
-            f"{text}: no match is of a format that is read here ({listed(p.name for p in found)})"
-            + conversion_advice(found)
+            f"{paths[0]}: not a format that is read here ({', '.join(extensions)})"
+            + conversion_advice(paths)
         )
-    return [image for folder in folders for image in _in_folder(folder, extensions, role)]
+    strays = [path for path in files if path not in taken and path.parent not in taken]
+    strays = [one for one in strays if one.suffix.lower() not in _COMPANIONS and not is_dicom(one)]
+    warning = f"{NOT_READ}, and left out: {listed(strays)}{conversion_advice(strays)}"
+    leave_out(strays, NOT_READ, warning)
+    folders = dict.fromkeys(path for path in images if path.is_dir())
+    once = [one for one in images if not one.is_dir() or folders.pop(one, True) is None]
+    chosen = _one_per_pair(without_inverse_images(once))
+    _account_for(files, chosen, extensions)
+    return chosen
 
 
 def _one_per_pair(paths: Iterable[Path]) -> list[Path]:
     """Let the header stand for an Analyze pair."""
     kept: list[Path] = []
     for path in paths:
-        if extension_of(path) in (".img", ".img.gz"):
+        if extension_of(path) in (".img", ".img.gz") and not path.is_dir():
             path = sibling(path, ".hdr") or path
         if extension_of(path) not in (".hdr", ".hdr.gz") or path not in kept:
             kept.append(path)
@@ -193,6 +316,13 @@ def table_of(source: object, role: Role | None) -> FileColumn | None:
     return file_column(source, _COLUMNS.get(role or "", ()))
 
 
+def _one_image_in(folder: Path, extensions: Sequence[str], role: Role | None) -> Path:
+    first, *others = _in_folder(folder, extensions, role or "registered")
+    if others:
+        raise InputError(f"{folder}: a cell of a table stands for one file, but this holds several")
+    return first
+
+
 def find_files(
     source: Source, extensions: Sequence[str] = EXTENSIONS, role: Role | None = "registered"
 ) -> list[Path]:
@@ -202,29 +332,13 @@ def find_files(
     """
     items = [source] if isinstance(source, str | os.PathLike) else list(source)
     if column := table_of(items, role):
-        return [column.path(cell) for cell in column.cells.values()]
+        cells = map(column.path, column.cells.values())
+        return [_one_image_in(path, extensions, role) if path.is_dir() else path for path in cells]
     paths = []
     for item in items:
-        found = _expand(os.fspath(item), extensions, role or "registered")
+        text, _ = with_selector(os.fspath(item))
+        found = _expand(text, extensions, role or "registered")
         paths += sorted(found, key=lambda path: natural_key(str(path)))
     if not paths:
         raise InputError("no files were given")
-    # A shell expands `folder/*` to the stray files too.
-    images = [path for path in paths if extension_of(path, extensions)]
-    if extensions is EXTENSIONS:
-        is_mixed = bool(images) and len(items) > 1
-        others = [path for path in paths if path.is_dir() or _is_fallback_format(path)]
-        taken = [path for path in others if path.is_dir() or not is_mixed]
-        images = [path for path in paths if path in images or path in taken]
-    if not images:
-        raise InputError(
-            f"{paths[0]}: not a format that is read here ({', '.join(extensions)})"
-            + conversion_advice(paths)
-        )
-    strays = [p for p in paths if p not in images and p.suffix.lower() not in _COMPANIONS]
-    if strays:
-        warn(
-            f"not of a format that is read here, and left out: {listed(strays)}"
-            + conversion_advice(strays)
-        )
-    return _one_per_pair(images if any(map(extension_of, images)) else _whole_series(images))
+    return _among_named(paths, extensions, role or "registered")

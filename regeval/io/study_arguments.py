@@ -8,14 +8,15 @@ from typing import Any
 import xarray as xr
 
 from regeval.core.group import GroupLike
+from regeval.core.ledger import returns_its_ledger
 from regeval.core.stacks import Box, MaskLike
 from regeval.errors import InputError, brief, listed
 from regeval.io.convert import to_image, to_stack, to_subjects
 from regeval.io.fields import fields_of
 from regeval.io.images import open_files
-from regeval.io.landmarks import landmarks_by_subject
+from regeval.io.landmarks import ByPair, landmarks_by_subject, read_landmarks
 from regeval.io.opening import open_labels, open_stack, open_subjects
-from regeval.io.paths import PathLike, find_files
+from regeval.io.paths import PathLike, find_files, with_selector
 from regeval.io.study_file import (
     GROUP_FILES,
     Study,
@@ -72,9 +73,11 @@ def _mask_of(study: Study) -> MaskLike | None:
 def _template(study: Study) -> xr.DataArray | None:
     """The reference, unless it is there for its grid alone, in a file that holds no one image."""
     try:
-        file = find_files(study["reference"])[0]
-        files = {"template": file}
-        (template,) = open_files(files, "image", colour=study.get("colour", False))
+        files = {"template": find_files(study["reference"])[0]}
+        selector = with_selector(str(study["reference"]))[1]
+        (template,) = open_files(
+            files, "image", colour=study.get("colour", False), selector=selector
+        )
     except InputError:
         if not any("fields" in method for method in study["methods"].values()):
             raise
@@ -84,10 +87,13 @@ def _template(study: Study) -> xr.DataArray | None:
 
 def _group_arguments(study: Study) -> Arguments:
     """Its shared `images` and `labels` are the originals, for fields."""
+    if study.get("names"):
+        raise InputError("the names of labels are for pairs; for a group, see regeval metrics")
     fuzzy = study.get("fuzzy", False)
     colour = study.get("colour", False)
     # Opened once for all methods, so that they are read once too.
-    open_originals = cache(partial(open_subjects, colour=colour))
+    frames = study.get("frames", False)
+    open_originals = cache(partial(open_subjects, colour=colour, frames=frames))
     open_stacked_labels = cache(partial(open_labels, fuzzy=fuzzy, colour=colour))
     warped: dict[str, GroupLike] = {}
     stacks: dict[str, GroupLike] = {}
@@ -107,9 +113,11 @@ def _group_arguments(study: Study) -> Arguments:
             raise InputError(f"method {name} has a convention or affines, but no fields")
         else:
             skip_damaged = study["settings"].get("skip_failed", False)
-            stacks[name] = to_stack(files["images"], colour=colour, skip_damaged=skip_damaged)
+            stacks[name] = to_stack(
+                files["images"], colour=colour, skip_damaged=skip_damaged, frames=frames
+            )
         if method.get("warped"):
-            warped[name] = open_stack(method["warped"], colour=colour)
+            warped[name] = open_stack(method["warped"], colour=colour, frames=frames)
         if files.get("labels") and has_fields and not fuzzy:
             labels[name] = open_originals(files["labels"], labels=True)
         elif files.get("labels"):
@@ -153,24 +161,37 @@ def _pair_arguments(study: Study) -> Arguments:
     mask = _box_in(study) or study.get("mask")
     # What is both fixed and moving is opened once, so that it is read once too.
     opened = cache(partial(to_subjects, colour=study.get("colour", False)))
+    frames = study.get("frames", False)
     methods = study["methods"].items()
     fields = {name: transforms_of(one, study) for name, one in methods if "fields" in one}
     arguments = Arguments(fields=fields, mask=mask, **study["settings"])
+    if study.get("names"):
+        arguments["label_names"] = study["names"]
     if study.get("regions"):
         arguments["regions"] = opened(study["regions"], "regions", "hard")
     if warped := {name: method["warped"] for name, method in methods if method.get("warped")}:
         colour = study.get("colour", False)
         arguments["warped"] = {
-            name: to_subjects(files, role="registered", colour=colour)
+            name: to_subjects(files, role="registered", colour=colour, frames=frames)
             for name, files in warped.items()
         }
     content: Any = "fuzzy" if study.get("fuzzy") else "hard"
     for side in ("fixed", "moving"):
-        arguments[side] = opened(study[side]) if study.get(side) else None
+        is_series = {"frames": True} if frames and side == "moving" else {}
+        arguments[side] = opened(study[side], **is_series) if study.get(side) else None
         if labels := study.get(f"{side}_labels"):
-            arguments[f"{side}_labels"] = opened(labels, "labels", content)
-        if points := study.get(f"{side}_landmarks"):
-            space = study.get("landmark_space", "ras")
+            # Left as paths, DICOM's structures are drawn on each pair's own images.
+            is_plain = not (study.get("fuzzy") or study.get("colour") or is_series)
+            arguments[f"{side}_labels"] = (
+                labels if is_plain else opened(labels, "labels", content, **is_series)
+            )
+        space = study.get("landmark_space", "ras")
+        if by_pair := study.get("landmarks_by_pair"):
+            arguments[f"{side}_landmarks"] = ByPair(
+                ((str(fixed), str(moving)), read_landmarks(files[side == "moving"], space))
+                for (fixed, moving), files in by_pair.items()
+            )
+        elif points := study.get(f"{side}_landmarks"):
             arguments[f"{side}_landmarks"] = landmarks_by_subject(points, space)
     if warped_labels := {name: one["labels"] for name, one in methods if one.get("labels")}:
         by_method = dict.fromkeys(fields, arguments.get("moving_labels"))
@@ -189,6 +210,7 @@ def comparison_arguments(study: Study) -> Arguments:
     return _group_arguments(study)
 
 
+@returns_its_ledger
 def open_study(path: PathLike) -> Arguments:
     """The arguments that a study file describes: `compare(**open_study(path))`.
 

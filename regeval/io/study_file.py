@@ -37,10 +37,10 @@ PAIR_FILES = (
     *("fixed", "moving", "fixed_labels", "moving_labels"),
     *("fixed_landmarks", "moving_landmarks", "learn2reg"),
 )
-SHARED_FILES = (*GROUP_FILES, *PAIR_FILES, "mask", "regions")
+SHARED_FILES = (*GROUP_FILES, *PAIR_FILES, "mask", "regions", "names")
 SHARED_WORDS = ("box", "drawn_on", "landmark_space")
 METHOD_FILES = ("images", "labels", "fields", "affines", "warped")
-SWITCHES = ("fuzzy", "colour")
+SWITCHES = ("fuzzy", "colour", "frames")
 NOT_PATHS = ("auto", "none")  # for `affines`
 
 
@@ -99,6 +99,8 @@ def with_task_files(study: Study) -> Study:
     files = task_files(Path(study["learn2reg"]))
     if "box" in study:
         files.pop("mask", None)
+    if study.get("fixed_landmarks"):
+        files.pop("landmarks_by_pair", None)
     given = {key: value for key, value in study.items() if value and key != "learn2reg"}
     methods = {name: {"convention": "voxel", **method} for name, method in study["methods"].items()}
     return {"settings": {}, "landmark_space": "voxel", **files, **given, "methods": methods}
@@ -111,6 +113,8 @@ def _role_of(key: str, has_fields: bool) -> Role | None:
         return "originals" if has_fields else "registered"
     if key.endswith("labels") or key == "regions":
         return "original labels" if has_fields and key != "regions" else "registered labels"
+    if key == "mask":
+        return "registered labels"
     return None if key.endswith("landmarks") else "registered"
 
 
@@ -118,6 +122,7 @@ def files_of(study: Study) -> list[Path]:
     """Every file that a study leads to."""
     study = with_task_files(study)
     files = [Path(one) for one in study.get("learn2reg", ())]
+    files += [file for both in study.get("landmarks_by_pair", {}).values() for file in both]
     for entries in (study, *study["methods"].values()):
         has_fields = entries is study or "fields" in entries
         for key in sorted(entries.keys() & {*SHARED_FILES, *METHOD_FILES} - {"learn2reg"}):
@@ -125,7 +130,9 @@ def files_of(study: Study) -> list[Path]:
             role = _role_of(key, has_fields)
             if column := table_of(source, role):
                 files.append(column.table)
-            if key == "fields":
+            if key == "names":
+                files.append(Path(source))
+            elif key == "fields":
                 transforms = transforms_of(entries, study).values()
                 files += [file for transform in transforms for file in transform.files]
             elif source and key != "affines":

@@ -1,20 +1,25 @@
 """Small text tables, however an editor or a spreadsheet saved them."""
 
 import csv
+import math
 import re
 from collections import Counter
 from collections.abc import Collection
 from dataclasses import dataclass
 from itertools import chain
 from pathlib import Path
+from typing import NamedTuple
 
-from regeval.errors import InputError
+from regeval.core.ledger import leave_out
+from regeval.errors import InputError, listed, warn
 from regeval.io.text import read_text, reading
 
 NO_NUMBER = ("", "na", "n/a", "nan")
 _COLUMN_WORDS = {"id", "index", "name", "label", "class", "x", "y", "z"}
 _COMMENT = re.compile(r'\s*"?#|sep=.\s*$')  # or Excel's note of the delimiter
-_NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?")
+_HASHED_NAME = re.compile(r"#[^\s#]")
+MOST_BYTES = 2**24
+_NUMBER = re.compile(r"[+-]?(\d+([.,]\d*)?|[.,]\d+)([eE][+-]?\d+)?")
 
 
 def as_number(cell: str) -> float | None:
@@ -24,7 +29,8 @@ def as_number(cell: str) -> float | None:
     (-1.5, None)
     """
     cell = cell.replace("−", "-")
-    return float(cell.replace(",", ".")) if _NUMBER.fullmatch(cell) else None
+    number = float(cell.replace(",", ".")) if _NUMBER.fullmatch(cell) else math.nan
+    return number if math.isfinite(number) else None
 
 
 @dataclass(frozen=True)
@@ -60,23 +66,44 @@ def _words(line: str) -> list[str]:
     >>> _words('7  "Left Amygdala" 255')
     ['7', 'Left Amygdala', '255']
     """
-    return [quoted or bare for quoted, bare in re.findall(r'"(.*?)"(?!\S)|(\S+)', line)]
+    return [quoted or bare for quoted, bare in re.findall(r'"(.{0,999}?)"(?!\S)|(\S+)', line)]
 
 
-def _split(lines: list[str], delimiter: str) -> dict[int, list[str]]:
-    """Rows by the line that they start on. A quoted cell may go on over several."""
-    rows = {}
+class _Split(NamedTuple):
+    """Rows of cells, by the line that they start on."""
+
+    rows: dict[int, list[str]]
+    comments: dict[int, list[str]]
+
+
+def _split(lines: list[str], delimiter: str) -> _Split:
+    """A quoted cell may go on over several lines, but not in a comment."""
+    found = _Split({}, {})
     numbered = enumerate(lines, 1)
     for number, line in numbered:
-        if _COMMENT.match(line):
-            continue
+        is_comment = bool(_COMMENT.match(line))
         if delimiter == " ":
-            rows[number] = _words(line)
-            continue
-        rest = chain([line], (later for _, later in numbered))
-        cells = next(csv.reader(rest, delimiter=delimiter, skipinitialspace=True), [])
-        rows[number] = [cell.strip() for cell in cells]
-    return {line: row for line, row in rows.items() if any(row)}
+            cells = _words(line)
+        else:
+            rest = chain([line], () if is_comment else (later for _, later in numbered))
+            cells = next(csv.reader(rest, delimiter=delimiter, skipinitialspace=True), [])
+        if any(cells := [cell.strip() for cell in cells]):
+            found[is_comment][number] = cells
+    return _with_hashed_names(found)
+
+
+def _with_hashed_names(found: _Split) -> _Split:
+    """A row such as `#1,2,3` is no comment, if the others have names and numbers where it has."""
+    usual = Counter(tuple(number_columns(row)) for row in found.rows.values() if _has_a_number(row))
+    columns = usual.most_common(1)[0][0] if usual else None
+    named = {
+        line: row
+        for line, row in found.comments.items()
+        if _HASHED_NAME.match(row[0]) and _has_a_number(row)
+        if columns in (None, tuple(number_columns(row)))
+    }
+    comments = {line: row for line, row in found.comments.items() if line not in named}
+    return _Split(dict(sorted((found.rows | named).items())), comments)
 
 
 def number_columns(row: list[str]) -> list[int]:
@@ -96,6 +123,10 @@ def _names_columns(row: list[str]) -> bool:
     return sum(cell.lower() in _COLUMN_WORDS for cell in row) > 1
 
 
+def _is_a_value(cell: str) -> bool:
+    return as_number(cell) is not None or cell.casefold().lstrip("+-") in (*NO_NUMBER[1:], "inf")
+
+
 def _header_line(rows: dict[int, list[str]]) -> int:
     """The line of the columns' names; without one, a line number just above the first row."""
     n_numbers = {line: len(number_columns(row)) for line, row in rows.items()}
@@ -107,24 +138,56 @@ def _header_line(rows: dict[int, list[str]]) -> int:
     titled = [line for line in above if _names_columns(rows[line])]
     if titled:
         return titled[-1]
+    # A row with a number or a NaN where the others have numbers is one of them, and is faulty.
+    columns = number_columns(rows[first])
+    while above and any(
+        _is_a_value(cell) for i, cell in enumerate(rows[above[-1]]) if i in columns
+    ):
+        first = above.pop()
     return above[-1] if above else first - 1
+
+
+def _best_split(lines: list[str]) -> tuple[_Split, bool]:
+    """And whether it is by spaces."""
+
+    def n_rows(split: _Split) -> int:
+        return _rows_with_numbers(split.rows)
+
+    # Commas come after semicolons and tabs, since beside those they are decimal commas.
+    best = max((_split(lines, delimiter) for delimiter in ";\t|,"), key=n_rows)
+    rows, comments = _split(lines, " ")
+    starts = {*best.rows, *best.comments} if n_rows(best) else rows
+    spaced = _Split({line: row for line, row in rows.items() if line in starts}, comments)
+    return (spaced, True) if n_rows(spaced) > n_rows(best) else (best, False)
+
+
+def _account_for(path: Path, split: _Split, header_line: int) -> None:
+    def with_numbers(rows: dict[int, list[str]]) -> list[str]:
+        return [
+            f"{path}, line {line}" for line, row in rows.items() if len(number_columns(row)) > 1
+        ]
+
+    leave_out(with_numbers(split.comments), "a comment")
+    above = {line: row for line, row in split.rows.items() if line < header_line}
+    leave_out(with_numbers(above), "above the table")
+    firsts = [row[0] for line, row in split.rows.items() if line > header_line]
+    if 0 < len(hashed := [cell for cell in firsts if cell.startswith("#")]) < len(firsts):
+        warn(f"{path}: {listed(hashed)} is taken as a name. In a comment, put a space after the #")
 
 
 def read_table(path: Path) -> Table:
     """Read a table whose rows each hold a number. Titles, comments and empty rows are skipped."""
-    lines = read_text(path).splitlines(keepends=True)
     with reading(path):
-        # Commas come after semicolons and tabs, since beside those they are decimal commas.
-        splits = [_split(lines, delimiter) for delimiter in ";\t|, "]
-    starts = max(splits[:-1], key=_rows_with_numbers).keys()
-    splits[-1] = {line: row for line, row in splits[-1].items() if line in starts}
-    rows = max(splits, key=_rows_with_numbers)
+        if path.stat().st_size > MOST_BYTES:
+            raise InputError(f"{path}: is too large for a table, at over {MOST_BYTES >> 20} MB")
+        split, is_spaced = _best_split([f"{line}\n" for line in read_text(path).split("\n")])
+    rows = split.rows
     if not _rows_with_numbers(rows):
         raise InputError(f"{path}: no rows of a table were found")
     header_line = _header_line(rows)
+    _account_for(path, split, header_line)
     header = [re.sub(r"[\s_]+", " ", cell.casefold()) for cell in rows.get(header_line, [])]
     body = {line: row for line, row in rows.items() if line > header_line}
-    is_spaced = rows is splits[-1]
     for line, row in body.items():
         if (
             header

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Literal
 
+from regeval.core.ledger import leave_out
 from regeval.errors import InputError, listed
 
 Role = Literal["registered", "originals", "registered labels", "original labels", "transforms"]
@@ -13,6 +14,32 @@ _VARYING = re.compile(r"(^|_)(sub|ses|run)-[a-zA-Z0-9]+")
 _NOT_ANATOMY = re.compile(r"_(dseg|mask|probseg|xfm|roi)\.")
 _FROM_ANTS = re.compile(r"(Warp|Warped|WarpedToTemplate|Repaired|template\d(warp)?)\.[\w.]+$")
 _RUNNING_NUMBER = re.compile(r"^.*input\d{4}-(modality\d+-)?")
+
+
+def mcflirt_matrices(folder: Path) -> dict[int, Path]:
+    """By volume, if this is the folder that MCFLIRT writes."""
+    files = (file for file in folder.glob("MAT_*") if re.fullmatch(r"MAT_\d{4,9}", file.name))
+    return {int(file.name[4:]): file for file in files}
+
+
+def name_subjects_without(chosen: list[Path], folders: list[Path], role: Role) -> None:
+    """Of subjects' or sessions' `folders`. Labels may be of a few, but a BIDS result is missed."""
+    with_files = {parent for path in chosen for parent in (path, *path.parents)}
+    empty = [folder for folder in folders if folder not in with_files]
+    missed = [
+        one for one in empty if one.name.startswith(("sub-", "ses-")) and "labels" not in role
+    ]
+    reason = "has no file of the kind that the others have"
+    leave_out(missed, reason, f"no such file as the other subjects have is in {listed(missed)}")
+    leave_out(empty, reason)
+
+
+def bids_folders(folder: Path) -> list[Path]:
+    """Each subject's; or its sessions', if they have anatomy."""
+    subjects = [one for one in sorted(folder.glob("sub-*")) if one.is_dir()]
+    sessions = {one: [anat.parent for anat in sorted(one.glob("ses-*/anat"))] for one in subjects}
+    is_pooled = {one: (one / "anat").is_dir() or not sessions[one] for one in subjects}
+    return [part for one in subjects for part in ([one] if is_pooled[one] else sessions[one])]
 
 
 def is_bids(folder: Path) -> bool:
@@ -64,6 +91,16 @@ def without_by_products(paths: list[Path], role: Role) -> list[Path]:
     if role.startswith("registered"):
         return _preferring(paths, is_warped, lambda name: not _FROM_ANTS.search(name))
     return _preferring(paths, lambda name: not _FROM_ANTS.search(name), is_warped)
+
+
+def without_inverse_images(paths: list[Path]) -> list[Path]:
+    """`*Warped.nii.gz` also matches the template as ANTs has warped it to each subject."""
+    inverses = [path for path in paths if "InverseWarped." in path.name]
+    if len(inverses) == len(paths):
+        return paths
+    warning = f"ANTs' inverse warped images are left out: {listed(inverses, 3)}"
+    leave_out(inverses, "the fixed image, as ANTs has warped it the other way", warning)
+    return [path for path in paths if path not in inverses]
 
 
 def _without_last_number(stems: Sequence[str], is_sure: bool) -> list[str]:

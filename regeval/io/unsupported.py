@@ -1,5 +1,6 @@
 """Formats that regeval does not read, and the commands that convert them."""
 
+import re
 from collections.abc import Iterable
 from pathlib import Path
 
@@ -29,6 +30,7 @@ _FORMATS = {
     (".vtk", ".vti", ".gipl"): ("an image of another ITK format", "c3d IN -o OUT.nii.gz"),
     (".bmp", ".gif", ".webp"): ("a picture of another format", "magick IN OUT.png"),
 }
+_IMAGE = re.compile("image|data set|PAR/REC")
 
 
 def conversion_advice(paths: Iterable[Path]) -> str:
@@ -42,3 +44,9 @@ def conversion_advice(paths: Iterable[Path]) -> str:
             if path.name.lower().endswith(endings):
                 return f". {path.name} is {kind}; convert it with {command}"
     return ""
+
+
+def is_of_an_image(path: Path) -> bool:
+    """Whether it is a volume of one of these formats."""
+    endings = [one for key, (kind, _) in _FORMATS.items() for one in key if _IMAGE.search(kind)]
+    return path.name.lower().endswith(tuple(endings))

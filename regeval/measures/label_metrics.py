@@ -11,15 +11,24 @@ import numpy as np
 import xarray as xr
 from dask.delayed import Delayed
 
-from regeval.core.group import for_each_subject
+from regeval.core.group import Group, for_each_subject
 from regeval.core.labels import integer_labels, label_codes
 from regeval.core.lazy import Voxels, each_subject
 from regeval.core.partners import paired_with
-from regeval.core.stacks import StackLike, as_stack, grid_of, on_grid_of, sources_of, subjects_of
+from regeval.core.stacks import (
+    StackLike,
+    as_stack,
+    grid_of,
+    on_grid_of,
+    sources_of,
+    subjects_of,
+    with_subject_axis,
+)
 from regeval.engine.pending import Pending, finish_all
 from regeval.engine.tasks import task
 from regeval.errors import InputError, check_positive, warn
 from regeval.io.convert import Images, to_stack
+from regeval.io.structures import names_in, renumbered
 from regeval.measures.distance_kernels import boundary, label_boxes, squared_distances
 
 OVERLAPS = ("dice", "jaccard", "target_overlap")
@@ -110,6 +119,18 @@ def _batch(
     return rows
 
 
+def surface_distances(
+    labels: np.ndarray, target: np.ndarray, spacing: np.ndarray
+) -> dict[int, tuple[float, float]]:
+    """The mean surface distance and the pooled HD95 of each of the `target`'s labels."""
+    maps = _boxed(labels, source="the labels"), _boxed(target, source="the labels")
+    rows = ChainMap(
+        *(_batch(*maps, batch=b, spacing=spacing, tolerance=0) for b in range(LABEL_BATCHES))
+    )
+    mean, hd95 = map(METRICS.index, ("boundary_average_hausdorff", "hd95_pooled"))
+    return {label: (row[mean], row[hd95]) for label, row in rows.items()}
+
+
 def _correlations(image: np.ndarray, reference: np.ndarray, target: _Boxed) -> dict[int, float]:
     volumes = [one.reshape(target.labels.shape) for one in (image, reference)]
     found = {}
@@ -177,7 +198,13 @@ def plan_label_metrics(
         return task(_boxed, data, source=source)
 
     targets = for_each_subject(reference, maps, "reference labels", boxed)
-    pairs = zip(map(boxed, each_subject(maps.data), sources_of(maps)), targets, strict=True)
+    subjects = list(Group.of_stack(maps))
+    if structures := isinstance(reference, xr.DataArray) and names_in(
+        Group.of(with_subject_axis(reference))
+    ):
+        subjects = [renumbered(subject, structures) for subject in subjects]
+        names = names or structures
+    pairs = zip([boxed(one.data, one.source) for one in subjects], targets, strict=True)
     how = {"spacing": grid_of(maps).spacing, "tolerance": tolerance}
     batches = [
         [task(_batch, *pair, batch=b, **how) for b in range(LABEL_BATCHES)] for pair in pairs

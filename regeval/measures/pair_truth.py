@@ -1,15 +1,19 @@
 """How well one field carries labels and landmarks from one image to another."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from regeval.core.grid import Grid
 from regeval.core.labels import label_codes
+from regeval.measures.label_metrics import surface_distances
 from regeval.warps.algebra import map_points
 from regeval.warps.fields import transformed, voxel_map
 from regeval.warps.resample import SparseLabels
 from regeval.warps.smoothing import grown
 
 LARGEST_DIRECT = 2**16  # label ids
+Scores = tuple[float, float, float]  # Dice, and in mm the mean surface distance and HD95
 
 
 def _sizes(labels: np.ndarray) -> dict[int, int]:
@@ -21,29 +25,58 @@ def _sizes(labels: np.ndarray) -> dict[int, int]:
     return dict(zip(ids[present].tolist(), counts[present].tolist(), strict=True))
 
 
+def _comparable(
+    fixed: np.ndarray, warped: np.ndarray, moving: np.ndarray, known: np.ndarray, beyond: np.ndarray
+) -> tuple[list[int], np.ndarray, np.ndarray]:
+    """The labels that both originals have, and the two maps where they can be compared.
+
+    A label that the moving image's field of view cuts is not held to what lies `beyond` it.
+    """
+    ids = sorted(_sizes(fixed * known).keys() & _sizes(moving).keys())
+    cut = list(_sizes(warped[grown(beyond)]))
+    maps = [labels * known for labels in (fixed, warped)]
+    for labels in maps if cut else ():
+        labels[beyond & np.isin(labels, cut)] = 0
+    return ids, maps[0], maps[1]
+
+
+def _dice(ids: list[int], fixed: np.ndarray, warped: np.ndarray) -> np.ndarray:
+    in_fixed, in_warped, shared = map(_sizes, (fixed, warped, fixed * (fixed == warped)))
+    sizes = np.array([in_fixed.get(i, 0) + in_warped.get(i, 0) for i in ids])
+    return 2 * np.array([shared.get(i, 0) for i in ids]) / np.maximum(sizes, 1)
+
+
 def dice_by_label(
     fixed: np.ndarray, warped: np.ndarray, moving: np.ndarray, known: np.ndarray, beyond: np.ndarray
 ) -> np.ndarray:
     """For the labels that both originals have, so that one which a warp loses counts as zero.
-
-    A label that the moving image's field of view cuts is not held to what lies `beyond` it.
 
     >>> fixed, warped = np.array([1, 1, 2, 3, 4, 4]), np.array([1, 0, 0, 0, 4, 0])
     >>> known, beyond = np.ones(6, bool), np.arange(6) == 5
     >>> dice_by_label(fixed, warped, np.array([1, 2, 4]), known, beyond).round(2).tolist()
     [0.67, 0.0, 1.0]
     """
+    return _dice(*_comparable(fixed, warped, moving, known, beyond))
 
-    def overlaps(within: np.ndarray, ids: list[int]) -> np.ndarray:
-        in_fixed, in_warped = _sizes(fixed * within), _sizes(warped * within)
-        shared = _sizes(fixed * (within & (fixed == warped)))
-        sizes = np.array([in_fixed.get(i, 0) + in_warped.get(i, 0) for i in ids])
-        return 2 * np.array([shared.get(i, 0) for i in ids]) / np.maximum(sizes, 1)
 
-    ids = sorted(_sizes(fixed * known).keys() & _sizes(moving).keys())
-    is_cut = np.isin(ids, list(_sizes(warped[grown(beyond)])))
-    whole = overlaps(known, ids)
-    return np.where(is_cut, overlaps(known & ~beyond, ids), whole) if is_cut.any() else whole
+def structure_scores(
+    fixed: Sequence[np.ndarray],
+    warped: Sequence[np.ndarray],
+    moving: Sequence[np.ndarray],
+    masks: tuple[np.ndarray, np.ndarray],
+    spacing: np.ndarray,
+) -> dict[int, Scores]:
+    """By label, as `dice_by_label`. Labels that overlap lie in different layers of each side."""
+    found = {}
+    of_fixed = [(layer, _sizes(layer).keys()) for layer in fixed]
+    for pulled, original in zip(warped, moving, strict=True):
+        present = _sizes(original).keys()
+        for layer in (layer for layer, ids in of_fixed if ids & present):
+            ids, target, ours = _comparable(layer, pulled, original, *masks)
+            distances = surface_distances(ours, target, spacing)
+            for label, dice in zip(ids, _dice(ids, target, ours), strict=True):
+                found[label] = dice, *distances.get(label, (np.inf, np.inf))
+    return dict(sorted(found.items()))
 
 
 def landmark_distances(
@@ -58,16 +91,17 @@ def landmark_distances(
     return np.linalg.norm(gaps @ moving.affine[:3, : moving.ndim].T, axis=1)
 
 
-def fuzzy_dice_by_label(
+def fuzzy_structure_scores(
     fixed: np.ndarray,
     warped: SparseLabels,
     moving: np.ndarray,
-    known: np.ndarray,
-    beyond: np.ndarray,
-) -> np.ndarray:
-    """Twice the sum of the lesser memberships, over the sum of both. The originals have their
-    labels on a last axis, and the `fixed` one has none of the background."""
+    masks: tuple[np.ndarray, np.ndarray],
+    spacing: np.ndarray,
+) -> dict[int, Scores]:
+    """By channel. Dice is twice the sum of the lesser memberships, over the sum of both, and the
+    surfaces lie at a membership of a half. The `fixed` labels have none of the background."""
     n_labels = fixed.shape[-1]
+    known, beyond = masks
 
     def overlaps(within: np.ndarray) -> np.ndarray:
         memberships = fixed.reshape(-1, n_labels) * within.reshape(-1, 1)
@@ -79,4 +113,12 @@ def fuzzy_dice_by_label(
     is_in_both = (fixed[known] > 0).any(axis=0) & (moving.reshape(-1, n_labels) > 0).any(axis=0)
     at_the_rim = warped.within(grown(beyond))
     is_cut = np.isin(np.arange(n_labels), at_the_rim.ids[at_the_rim.weights >= 0.5])
-    return np.where(is_cut, overlaps(known & ~beyond), overlaps(known))[is_in_both]
+    dice = np.where(is_cut, overlaps(known & ~beyond), overlaps(known))
+    found = {}
+    for channel in np.flatnonzero(is_in_both).tolist():
+        within = known & ~beyond if is_cut[channel] else known
+        ours = np.zeros(known.shape, bool)
+        ours.flat[warped.voxels[(warped.ids == channel) & (warped.weights >= 0.5)]] = True
+        distances = surface_distances(ours & within, (fixed[..., channel] >= 0.5) & within, spacing)
+        found[channel] = dice[channel], *distances.get(1, (np.nan, np.nan))
+    return found

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from regeval.core.grid import Grid
+from regeval.core.ledger import leave_out
 from regeval.errors import InputError, listed, warn
 from regeval.warps.fields import transformed
 
@@ -57,7 +58,9 @@ def to_world(points: Points, file_grid: Grid) -> pd.DataFrame:
         numbers = transformed(numbers, grid.affine)
     else:
         _warn_if_like_voxels(table, file_grid)
-    return pd.DataFrame(numbers, table.index)
+    in_world = pd.DataFrame(numbers, table.index)
+    in_world.attrs = table.attrs
+    return in_world
 
 
 def is_named(table: pd.DataFrame) -> bool:
@@ -70,8 +73,25 @@ def normalised_names(names: pd.Index) -> pd.Index:
     return names if loose.has_duplicates else loose
 
 
+def named_by_number(tables: list[pd.DataFrame]) -> list[pd.DataFrame]:
+    """Tables that number their rows pair by those numbers, if some lack a few.
+
+    They stay as they are if one counts from 0 and another from 1.
+    """
+    numbers = [table.attrs.get("numbers", []) for table in tables]
+    pairs = list(zip(tables, numbers, strict=True))
+    if any(is_named(table) or len(table) != len(some) for table, some in pairs):
+        return tables
+    is_counted = [some == list(range(some[0], some[0] + len(some))) for some in numbers]
+    starts_differ = all(is_counted) and {some[0] for some in numbers} == {0, 1}
+    if starts_differ or all(some == numbers[0] for some in numbers):
+        return tables
+    return [table.set_axis(list(map(str, some))) for table, some in pairs]
+
+
 def in_reference_order(table: pd.DataFrame, reference: pd.DataFrame, subject: str) -> np.ndarray:
     """A subject's landmarks in the order of the reference's, with NaN for any that it lacks."""
+    table, reference = named_by_number([table, reference])
     if not (is_named(table) and is_named(reference)):
         if len(table) != len(reference):
             raise InputError(
@@ -83,6 +103,6 @@ def in_reference_order(table: pd.DataFrame, reference: pd.DataFrame, subject: st
     if ours.intersection(wanted).empty:
         raise InputError(f"none of the landmarks of {subject} has a name that the reference has")
     unpaired = [*reference.index[~wanted.isin(ours)], *table.index[~ours.isin(wanted)]]
-    if unpaired:
-        warn(f"{subject}: unmatched landmarks are left out: {listed(unpaired)}")
+    warning = f"{subject}: unmatched landmarks are left out: {listed(unpaired)}"
+    leave_out((f"{subject}, landmark {name}" for name in unpaired), "has no partner", warning)
     return table.set_axis(ours).reindex(wanted).to_numpy()

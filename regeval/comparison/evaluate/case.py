@@ -122,8 +122,10 @@ Finish = Callable[[CaseFeatures, MethodFiles, np.ndarray | None], T]  # is given
 
 
 def _label_row(labels: np.ndarray, file: FileRef, layout: Layout) -> np.ndarray | SparseLabels:
-    if file.channels is None:
+    if labels.ndim == file.grid.ndim:
         return layout.row(labels)
+    if file.channels is None:  # layers, one after the other
+        return np.concatenate([layout.row(layer) for layer in np.moveaxis(labels, -1, 0)])
     return sparse_fuzzy(labels, source=file.source, channels=file.channels)
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,8 +25,9 @@ from regeval.comparison.evaluate.reader import (
 )
 from regeval.comparison.evaluate.results import CaseResult, Evaluation, MethodResult, Plan
 from regeval.comparison.request import FixedInput, Landmarks, Options, Request
+from regeval.core.grid import Grid
 from regeval.core.layout import Layout
-from regeval.engine.rows import Row, RowStore, row_store
+from regeval.engine.rows import Row, RowStore, row_store, whole_row
 from regeval.engine.tasks import compute, task
 from regeval.errors import InputError
 from regeval.io.thumbnails.camera import camera_for
@@ -36,7 +38,12 @@ from regeval.measures.misfit.calibration import PAIR_DISTORTION_WEIGHT
 from regeval.measures.misfit.detail import FineLattice, WarpedDetail
 from regeval.measures.misfit.pair import PairMisfit, fixed_detail, inner_part
 from regeval.measures.pair_scorer import Registered, Scorer, scorer_for
-from regeval.measures.pair_truth import dice_by_label, fuzzy_dice_by_label, landmark_distances
+from regeval.measures.pair_truth import (
+    Scores,
+    fuzzy_structure_scores,
+    landmark_distances,
+    structure_scores,
+)
 from regeval.measures.residual import Patches
 from regeval.models.context import foreground_radius, scale_for
 from regeval.warps.fields import voxel_map
@@ -106,6 +113,8 @@ def _prepare_fixed(
     if files.labels and labels is not None and files.labels.channels is not None:
         labels = without_background(labels, files.labels.source, files.labels.channels)
         outlined = (labels.argmax(axis=-1) + 1) * (labels.sum(axis=-1) >= 0.5)
+    elif labels is not None and labels.ndim > image.ndim:
+        outlined = reduce(lambda below, top: np.where(top, top, below), _layers(labels, given_grid))
     mask = files.mask and reader.read_mask(files.mask)
     regions = files.regions and reader.read_labels(files.regions)
     scale = options.scale or scale_for(
@@ -138,14 +147,23 @@ class _Method(NamedTuple):
     labels: FileRef | None
 
 
-def _dice(reader: Reader, method: _Method, fixed: _Fixed, *masks: np.ndarray) -> np.ndarray | None:
+def _layers(labels: np.ndarray, grid: Grid) -> list[np.ndarray]:
+    return [labels] if labels.ndim == grid.ndim else list(np.moveaxis(labels, -1, 0))
+
+
+def _structures(
+    reader: Reader, method: _Method, fixed: _Fixed, masks: tuple[np.ndarray, np.ndarray]
+) -> dict[int, Scores]:
     warped = method.features.labels
     if warped is None or fixed.labels is None or method.labels is None:
-        return None
+        return {}
     moving = reader.original_labels(method.labels)
+    grid = fixed.frame.grid
     if isinstance(warped, SparseLabels):
-        return fuzzy_dice_by_label(fixed.labels, warped, moving, *masks)
-    return dice_by_label(fixed.labels, fixed.frame.image_of(warped), moving, *masks)
+        return fuzzy_structure_scores(fixed.labels, warped, moving, masks, grid.spacing)
+    pulled = list(map(fixed.frame.image_of, whole_row(warped).reshape(-1, grid.size)))
+    layers = _layers(fixed.labels, grid), pulled, _layers(moving, grid)
+    return structure_scores(*layers, masks, grid.spacing)
 
 
 def _unpacked(bits: np.ndarray, frame: Frame) -> np.ndarray:
@@ -174,7 +192,7 @@ def _reduce(
             coverage=covered[fixed.lattice.spans][anatomy].mean(),
             values=features.case_values(frame, counted & covered, covered),
             folded_share=features.folded_share(frame.layout.row(counted), counted.size),
-            dice=_dice(reader, method, fixed, ~missing, ~expected),
+            structures=_structures(reader, method, fixed, (~missing, ~expected)),
         )
         if patches:
             result = replace(result, residual=patches.residual(misfit.fixed.detail, detail))

@@ -150,9 +150,10 @@ class Reader:
         return inside
 
     def read_labels(self, file: FileRef) -> np.ndarray:
-        if file.channels is not None:
-            return self.read(file)
-        labels = integer_labels(self.read(file), file.source)
+        labels = self.read(file)
+        if labels.ndim > file.grid.ndim:  # fuzzy, or in layers
+            return labels
+        labels = integer_labels(labels, file.source)
         layout = Layout.of(labels)
         return layout.image(narrowed(layout.row(labels)), labels.shape)
 

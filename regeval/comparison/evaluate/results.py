@@ -18,6 +18,7 @@ from regeval.measures.image_stats import ImageStats
 from regeval.measures.misfit.group import MisfitTerms
 from regeval.measures.misregistration import Parts
 from regeval.measures.overlap import OverlapParts
+from regeval.measures.pair_truth import Scores
 from regeval.measures.residual import Residual
 from regeval.measures.similarity import similarities
 from regeval.models.pooling import Pooled
@@ -84,9 +85,13 @@ class CaseResult:
     misalignment: MisfitTerms | None = None
     shared_anatomy: float = np.nan
     error: CaseError | None = None
-    dice: np.ndarray | None = None
+    structures: Mapping[int, Scores] = field(default_factory=dict)
     landmark_errors: np.ndarray | None = None
     region_misfit: Mapping[int, float] = field(default_factory=dict)
+
+    @property
+    def dice(self) -> np.ndarray:
+        return np.array([dice for dice, _, _ in self.structures.values()])
 
 
 @dataclass(frozen=True, eq=False)

@@ -118,3 +118,7 @@ def landmark_voxels(points: np.ndarray, image: Subject, grid: Grid) -> np.ndarra
             f"a landmark lies outside {image.source}; is it in RAS millimetres? {IN_VOXELS}"
         )
     return voxels
+
+
+def sources_of_tables(*tables: pd.DataFrame) -> tuple[str, ...]:
+    return tuple(table.attrs["source"] for table in tables if "source" in table.attrs)

@@ -3,13 +3,18 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from regeval.comparison.inputs.annotations import AnnotatedImages, landmark_voxels
+from regeval.comparison.inputs.annotations import (
+    AnnotatedImages,
+    landmark_voxels,
+    sources_of_tables,
+)
 from regeval.comparison.inputs.grids import common_frame, cut_to, fields_on, from_any_grid
 from regeval.comparison.inputs.masks import drawn_masks, mask_on, open_mask
 from regeval.comparison.inputs.matching import Opened, by_method, find_missing_results
@@ -26,6 +31,7 @@ from regeval.comparison.request import (
 from regeval.core.grid import Grid
 from regeval.core.group import Group, Subject, for_each_subject
 from regeval.core.labels import integer_labels
+from regeval.core.ledger import leave_out
 from regeval.core.names import Named
 from regeval.core.partners import is_unnamed, partner_order, partners, warn_of_unused
 from regeval.core.stacks import (
@@ -41,7 +47,7 @@ from regeval.errors import InputError, listed, warn
 from regeval.io.convert import materialised, to_group, to_image, to_stack, to_subject
 from regeval.io.convert_fields import DEFAULT_CONVENTION, FieldSet, field_sets, is_plain_array
 from regeval.measures.convention_check import Probe
-from regeval.measures.points import in_reference_order, is_named, normalised_names
+from regeval.measures.points import in_reference_order, is_named, named_by_number, normalised_names
 from regeval.models.texture import check_group_size
 from regeval.warps.fields import voxel_map
 from regeval.warps.pairing import pair_with_fields
@@ -159,8 +165,13 @@ def _labels(
     is_shared = np.logical_and.reduce(has_labels)
     if is_shared.sum() < 2:
         raise InputError(f"{listed(labels)} do not have labels for the same two subjects")
-    if partly := np.array(names)[has_labels.any(axis=0) & ~is_shared].tolist():
-        warn(f"only some methods have labels for {listed(partly)}, so those labels are left out")
+    is_partly = has_labels.any(axis=0) & ~is_shared
+    partly = np.array(names)[is_partly].tolist()
+    files = [
+        one.subject.source for maps in labels.values() for one in compress(maps, is_partly) if one
+    ]
+    warning = f"only some methods have labels for {listed(partly)}, so those labels are left out"
+    leave_out(files, "only some methods have this subject's labels", warning)
     return {
         method: [one if is_kept else None for one, is_kept in zip(maps, is_shared, strict=True)]
         for method, maps in labels.items()
@@ -174,6 +185,7 @@ def _landmarks(given: Any, originals: AnnotatedImages, grid: Grid) -> dict[int, 
     names = originals.cases.names
     if len(tables) < 2:
         raise InputError('give the landmarks of at least two subjects, as in {"sub-01": points}')
+    tables = dict(zip(tables, named_by_number(list(tables.values())), strict=True))
     order = next(iter(tables.values()))
     if all(map(is_named, tables.values())):
         titles = np.concatenate([normalised_names(table.index) for table in tables.values()])
@@ -185,7 +197,8 @@ def _landmarks(given: Any, originals: AnnotatedImages, grid: Grid) -> dict[int, 
     landmarks = {}
     for index, table in tables.items():
         points = in_reference_order(table, order, names[index])
-        landmarks[index] = Landmarks(landmark_voxels(points, originals.images[index], grid))
+        voxels = landmark_voxels(points, originals.images[index], grid)
+        landmarks[index] = Landmarks(voxels, sources=sources_of_tables(table))
     return landmarks
 
 

@@ -6,8 +6,10 @@ from pathlib import Path
 from typing import NamedTuple
 
 from regeval.comparison.inputs.matching import find_partners
+from regeval.core.ledger import leave_out
 from regeval.core.names import Named
-from regeval.errors import InputError, listed, warn
+from regeval.core.partners import anatomy_for_each
+from regeval.errors import InputError, listed
 from regeval.io.learn2reg import images_of_field
 
 
@@ -23,7 +25,12 @@ class Match(NamedTuple):
 def _fixed_for_each(fixed: Named, moving: Named) -> list[int]:
     if len(fixed.names) == 1:
         return [0] * len(moving.names)
-    places = find_partners(fixed, moving, "fixed images", by_number=True)
+    by_entities = anatomy_for_each(moving.sources, fixed.sources)
+    is_shared = len(set(by_entities) - {None}) < len(by_entities) - by_entities.count(None)
+    if set(fixed.names) != set(moving.names) and (is_shared or None not in by_entities):
+        places = {index: place for index, place in enumerate(by_entities) if place is not None}
+    else:
+        places = find_partners(fixed, moving, "fixed images", by_number=True)
     if unmatched := [source for index, source in enumerate(moving.sources) if index not in places]:
         raise InputError(
             f"no fixed image matches {listed(unmatched, 3)}. Give one for all, or one each"
@@ -80,8 +87,10 @@ def find_pairs(fixed: Named, moving: Named, results: dict[str, Named], what: str
     # A pattern for a group often takes in the subject that served as its template.
     of_one_file = [match.name for match in matches if is_one_file(match)]
     if 0 < len(of_one_file) < len(matches):
-        warn(f"an image that is its own fixed image is left out: {listed(of_one_file)}")
+        warning = f"an image that is its own fixed image is left out: {listed(of_one_file)}"
+        leave_out((f"the pair {name}" for name in of_one_file), "of an image with itself", warning)
         matches = [match for match in matches if match.name not in of_one_file]
-    if unused := [moving.sources[match.moving] for match in matches if not match.results]:
-        warn(f"{len(unused)} of the images have no {what} and are left out: {listed(unused, 3)}")
+    unused = [moving.sources[match.moving] for match in matches if not match.results]
+    warning = f"{len(unused)} of the images have no {what} and are left out: {listed(unused, 3)}"
+    leave_out(unused, f"has no {what}", warning)
     return [match for match in matches if match.results]

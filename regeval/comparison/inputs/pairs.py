@@ -1,25 +1,28 @@
 """The request for pairs: each one's images, fields and annotations, from headers alone."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
-import numpy as np
-
-from regeval.comparison.inputs.annotations import AnnotatedImages, described, landmark_voxels
+from regeval.comparison.inputs.annotations import AnnotatedImages, described
 from regeval.comparison.inputs.masks import inside_box, is_box
 from regeval.comparison.inputs.matching import (
     Opened,
     by_method,
     find_missing_results,
 )
+from regeval.comparison.inputs.pair_annotations import (
+    Sides,
+    label_names_for,
+    labels_by_method,
+    pair_landmarks,
+)
 from regeval.comparison.inputs.pairing import Match, find_pairs
 from regeval.comparison.request import (
     Case,
     FixedInput,
     Labels,
-    Landmarks,
     MethodInput,
     Options,
     Request,
@@ -30,15 +33,9 @@ from regeval.errors import InputError, listed, warn
 from regeval.io.convert import spatial_ndim, to_group_or_image
 from regeval.io.convert_fields import DEFAULT_CONVENTION, FieldSet, field_sets
 from regeval.measures.convention_check import Probe
-from regeval.measures.points import in_reference_order
 from regeval.warps.pair_field import pair_field
 
 BY_METHOD = 'give the fields by method, as in {"ants": fields, "elastix": fields}'
-
-
-class _Sides(NamedTuple):
-    fixed: AnnotatedImages
-    moving: AnnotatedImages
 
 
 def _open_images(
@@ -81,78 +78,6 @@ def _masks(given: Any, fixed: AnnotatedImages, opened: Opened) -> list[Subject |
     return [boxes[place] for place in fixed.places]
 
 
-def _of_both(
-    fixed: Any, moving: Any, what: str, match: Callable[[], tuple[list[Any], list[Any]]]
-) -> dict[int, tuple[Any, Any]]:
-    """By pair, for those that have them of both images, which `match` finds if any are given."""
-    if fixed is None and moving is None:
-        return {}
-    if fixed is None or moving is None:
-        raise InputError(f"{what} are needed of both the fixed and the moving images")
-    pairs = enumerate(zip(*match(), strict=True))
-    found = {index: both for index, both in pairs if both[0] is not None and both[1] is not None}
-    if not found:
-        raise InputError(f"no pair has {what} of both its images")
-    return found
-
-
-def _labels(
-    fixed: Any, moving: Any, sides: _Sides, opened: Opened
-) -> dict[int, tuple[Labels, Labels]]:
-    def match() -> tuple[list[Any], list[Any]]:
-        groups = opened(fixed, "fixed labels", "hard"), opened(moving, "moving labels", "hard")
-        channels = [None if group.channels is None else list(group.channels) for group in groups]
-        if channels[0] != channels[1]:
-            raise InputError(
-                "fixed and moving labels must both be hard, or be fuzzy with the same labels"
-            )
-        of_fixed = sides.fixed.labels(groups[0], "fixed labels", are_warped=False)
-        return of_fixed, sides.moving.labels(groups[1], "moving labels", are_warped=True)
-
-    return _of_both(fixed, moving, "labels", match)
-
-
-def _labels_by_method(
-    fixed: Any, moving: Any, sides: dict[str, _Sides], only_warped: list[str], opened: Opened
-) -> tuple[list[Labels | None], dict[str, list[Labels | None]]]:
-    """By pair, the fixed labels and each method's moving ones, where every method has them."""
-    first = next(iter(sides))
-    if not only_warped or moving is None:
-        found = dict.fromkeys(sides, _labels(fixed, moving, sides[first], opened))
-    elif isinstance(moving, Mapping) and set(moving) == set(sides):
-        found = {name: _labels(fixed, moving[name], sides[name], opened) for name in sides}
-    else:
-        raise InputError(
-            f"{only_warped[0]} has no fields to warp labels with, so give every method's moving "
-            "labels by its name, and for such a method as it has warped them"
-        )
-    places = range(len(sides[first].fixed.images))
-    with_all = set(places).intersection(*found.values())
-
-    def column(name: str, side: int) -> list[Labels | None]:
-        return [found[name][i][side] if i in with_all else None for i in places]
-
-    return column(first, 0), {name: column(name, 1) for name in sides}
-
-
-def _landmarks(fixed: Any, moving: Any, sides: _Sides) -> dict[int, Landmarks]:
-    """Of each pair, those that both images have."""
-
-    def match() -> tuple[list[Any], list[Any]]:
-        starts = sides.fixed.landmarks(fixed, "fixed landmarks")
-        return starts, sides.moving.landmarks(moving, "moving landmarks")
-
-    landmarks = {}
-    for index, (starts, ends) in _of_both(fixed, moving, "landmarks", match).items():
-        targets = in_reference_order(ends, starts, f"pair {sides.fixed.cases.names[index]}")
-        known = np.isfinite(targets).all(axis=1)
-        fixed_image, moving_image = (side.images[index] for side in sides)
-        in_fixed = landmark_voxels(starts.to_numpy()[known], fixed_image, fixed_image.grid)
-        in_moving = landmark_voxels(targets[known], moving_image, moving_image.grid)
-        landmarks[index] = Landmarks(in_moving, in_fixed)
-    return landmarks
-
-
 def _fixed_inputs(
     fixed: AnnotatedImages,
     labels: Sequence[Labels | None],
@@ -167,9 +92,7 @@ def _fixed_inputs(
     return inputs
 
 
-def _warped(
-    given: Any, sides: _Sides, ndim: int | None, has_failures: bool
-) -> list[Subject | None]:
+def _warped(given: Any, sides: Sides, ndim: int | None, has_failures: bool) -> list[Subject | None]:
     """A warped image belongs to a pair, whichever of the two images gave the pair its name."""
     pairs = sides.moving.cases
     if given is None:
@@ -185,7 +108,7 @@ def _method_inputs(
     method: str,
     fields: FieldSet,
     matches: Sequence[Match],
-    sides: _Sides,
+    sides: Sides,
     labels: Sequence[Labels | None],
     warped: Sequence[Subject | None],
 ) -> list[MethodInput]:
@@ -209,7 +132,7 @@ def _method_inputs(
     return inputs
 
 
-def _warped_inputs(sides: _Sides, labels: Sequence[Labels | None]) -> list[MethodInput]:
+def _warped_inputs(sides: Sides, labels: Sequence[Labels | None]) -> list[MethodInput]:
     """A warped image lies on its fixed image's voxels, or else anywhere in its world."""
 
     def placed(subject: Subject) -> Subject:
@@ -236,6 +159,7 @@ def match_pairs(
     regions: Any = None,
     warped: Any = None,
     convention: Any = DEFAULT_CONVENTION,
+    label_names: Any = None,
 ) -> Request:
     """From the arguments of `compare_pairs`."""
     if len(by_method(fields, "fields")) < len(() if fields is None else fields):
@@ -275,7 +199,7 @@ def match_pairs(
     if not matches:
         raise InputError("no pair has a result of every method")
     names = [match.name for match in matches]
-    sides = _Sides(
+    sides = Sides(
         _side(fixed_group, "fixed image", [match.fixed for match in matches], names),
         _side(moving_group, "moving image", [match.moving for match in matches], names),
     )
@@ -288,8 +212,10 @@ def match_pairs(
     atlases: list[Subject | None] = [None] * len(names)
     if regions is not None and options.diagnose:
         atlases = _for_every_pair(opened(regions, "regions", "hard"), sides.fixed, "region map")
-    of_fixed, labels = _labels_by_method(fixed_labels, moving_labels, sides_of, only_warped, opened)
-    landmarks = _landmarks(fixed_landmarks, moving_landmarks, sides)
+    both = fixed_labels, moving_labels
+    label_names = label_names_for(*both, label_names, opened, are_by_method=bool(only_warped))
+    of_fixed, labels = labels_by_method(*both, label_names, sides_of, only_warped, opened)
+    landmarks = pair_landmarks(fixed_landmarks, moving_landmarks, sides)
     inputs = {name: _warped_inputs(sides_of[name], labels[name]) for name in only_warped}
     for name, transforms in methods.items():
         by_tool = _warped(warped.get(name), sides, ndim, any(failures.values()))
@@ -305,4 +231,4 @@ def match_pairs(
         )
         for i, name in enumerate(names)
     ]
-    return Request(cases, options, failures)
+    return Request(cases, options, failures, label_names=label_names)

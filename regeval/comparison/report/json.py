@@ -7,8 +7,9 @@ import numpy as np
 import xarray as xr
 
 from regeval.comparison.registry import decided_by, truths_in
+from regeval.comparison.report.left_out import left_out
 from regeval.comparison.report.quality import cases_of
-from regeval.comparison.report.tables import ENDS, regional_measure, scores_in
+from regeval.comparison.report.tables import ENDS, OF_STRUCTURES, regional_measure, scores_in
 from regeval.comparison.report.verdict import advice, cases_to_label, verdict
 
 OF_THE_TEMPLATE = ("off_template", "template_residual")
@@ -39,6 +40,9 @@ def _method_json(method: xr.Dataset, keys: tuple[str, ...]) -> dict[str, Any]:
     entries |= {key: plain(method[key]) for key in OF_THE_TEMPLATE if key in method}
     if regional := regional_measure(method):
         entries["regions"] = _by_name(method[regional.name])
+    if "structure" in method.dims:
+        means = method[list(OF_STRUCTURES)].mean("pair")
+        entries["structures"] = {name: _by_name(means[name]) for name in OF_STRUCTURES}
     return entries
 
 
@@ -67,7 +71,11 @@ def score_json(result: xr.Dataset) -> dict[str, Any]:
     scores = _method_json(result.isel(registration=0), ("stderr", "subject_stderr"))
     scores |= _quality_json(result, result.registration.item(0))
     scores |= {"warnings": plain(result.warning)} if "warning" in result else {}
-    return {**scores, "settings": _settings_json(result)}
+    return {
+        **scores,
+        "left_out": dict(left_out(result).to_numpy()),
+        "settings": _settings_json(result),
+    }
 
 
 def comparison_json(result: xr.Dataset) -> dict[str, Any]:
@@ -91,5 +99,6 @@ def comparison_json(result: xr.Dataset) -> dict[str, Any]:
         "advice": advice(result),
         "worth_labelling": cases_to_label(result),
         "warnings": plain(result.get("warning", [])),
+        "left_out": dict(left_out(result).to_numpy()),
         "settings": _settings_json(result),
     }

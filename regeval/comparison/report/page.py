@@ -19,6 +19,7 @@ from regeval.comparison.report import figures, tables
 from regeval.comparison.report.clicking import clicking_if_open
 from regeval.comparison.report.error import error_summary
 from regeval.comparison.report.gallery import gallery_of
+from regeval.comparison.report.left_out import by_reason, left_out
 from regeval.comparison.report.settlement import settled_footnote, settled_table, settled_verdict
 from regeval.comparison.report.verdict import BY_CLICKING, advice, verdict
 from regeval.comparison.settling.rounds import COMPARISON, is_a_settlement
@@ -33,6 +34,7 @@ from regeval.io.table_text import cell_text, save_table
 
 PACKAGE = "regeval.comparison.report"
 MOST_FLAGGED = 10  # in a notebook
+MOST_LEFT_OUT = 200  # for each reason
 # What `regeval settle` replaces. Users' text cannot imitate these, since it is escaped.
 _SUMMARY = re.compile(r"<!-- summary -->.*<!-- end of summary -->", re.DOTALL)
 _CLICKING_HASH = re.compile(r"(?<=script-src ')sha256-[^']*")
@@ -123,6 +125,8 @@ def comparison_page(result: xr.Dataset, summary: str | None = None) -> str:
         script=script,
         script_hashes=[_hash(_script("clicking.js")), _hash(script)],
         regions=(regional.title, tables.regions_table(result)) if regional else None,
+        structures=tables.structure_summary(result) if "structure" in result.dims else None,
+        left_out=by_reason(left_out(result), MOST_LEFT_OUT),
         settings=pd.DataFrame(settings, columns=["setting", "value"]),
     )
 

@@ -16,6 +16,7 @@ from regeval.comparison.registry import (
     ranked_by,
     truths_in,
 )
+from regeval.comparison.report.left_out import left_out
 from regeval.comparison.report.quality import case_texts, cases_of
 from regeval.comparison.stats.decision import case_dim, in_order, n_cases
 from regeval.comparison.stats.ranking import DIM
@@ -27,6 +28,7 @@ FOOTNOTE = (
     f"{FOOLED} Easy to fool: bending the images to fit noise improves it; or for folds, doing "
     "nothing does. ↓ lower is better, ↑ higher."
 )
+OF_STRUCTURES = ("structure_dice", "mean_surface_distance", "hd95")
 ENDS = ("difference", "difference_low", "difference_high")
 
 
@@ -91,6 +93,26 @@ def regions_table(result: xr.Dataset) -> pd.DataFrame:
     measure = regional_measure(result)
     assert measure
     return result[measure.name].to_pandas().T.rename_axis(columns=None).reset_index()
+
+
+def structures_table(result: xr.Dataset) -> pd.DataFrame:
+    """A row for each method, pair and structure that both images have."""
+    table = result[list(OF_STRUCTURES)].to_dataframe([DIM, "pair", "structure"])
+    return table.dropna(how="all").rename(columns={"structure_dice": "dice"}).reset_index()
+
+
+def structure_summary(result: xr.Dataset) -> pd.DataFrame:
+    """Each structure's means over the pairs. A method that lost it has infinite distances."""
+    groups = structures_table(result).drop(columns="pair").groupby(["structure", DIM], sort=False)
+    means = groups.mean().loc[result.structure.to_numpy()]
+    unit = length_unit(result)
+    titles = "Dice", f"Mean surface distance ({unit})", f"HD95 ({unit})"
+    texts = {
+        title: means[column].map(f"{{:.{n}f}}".format)
+        for title, column, n in zip(titles, means, (3, 2, 2), strict=True)
+    }
+    table = pd.DataFrame(texts | {"Pairs": groups.size()}, index=means.index)
+    return table.rename_axis(["Structure", "Method"]).reset_index()
 
 
 def _standings(ordered: xr.Dataset, measure: Measure) -> list[str]:
@@ -185,4 +207,8 @@ def saved_tables(result: xr.Dataset) -> dict[str, pd.DataFrame]:
         tables["quality"] = quality_table(result)
     if "region" in result.dims:
         tables["regions"] = regions_table(result)
+    if "structure" in result.dims:
+        tables["structures"] = structures_table(result)
+    if len(record := left_out(result)):
+        tables["left_out"] = record
     return tables

@@ -13,6 +13,7 @@ from regeval.errors import listed
 from regeval.io.table_text import to_text, with_error
 
 MOST_CASES = 10  # in a printed table, unless more are flagged
+MOST_ROWS = 24  # of structures
 
 
 def _quality_text(result: xr.Dataset) -> list[str]:
@@ -52,6 +53,12 @@ def _closing_blocks(result: xr.Dataset) -> list[str]:
     blocks = []
     if regional := tables.regional_measure(result):
         blocks.append(f"{regional.title}\n{to_text(tables.regions_table(result))}")
+    if "structure" in result.dims:
+        table = tables.structure_summary(result)
+        rest = f"\n... and {len(table) - MOST_ROWS} more; --out saves all" * (
+            len(table) > MOST_ROWS
+        )
+        blocks.append(to_text(table[:MOST_ROWS]) + rest)
     if case_dim(result) == "pair":
         return blocks + _quality_text(result)
     for name, cases in tables.outliers_table(result).groupby("registration", sort=False):

@@ -15,10 +15,15 @@ MAX_VOXELS = 1_000_000_000
 
 
 class ReadOptions(NamedTuple):
-    """Of a file: an "image", "labels" or a "field"; and whether `colour` may be turned to grey."""
+    """Of a file: an "image", "labels" or a "field"; and whether `colour` may be turned to grey.
+
+    Of DICOM's structures: the id and name of each that is wanted, and whether `as_channels`.
+    """
 
     kind: str = "image"
     colour: bool = False
+    structures: tuple[tuple[int, str], ...] = ()
+    as_channels: bool = False
 
 
 AN_IMAGE = ReadOptions()
@@ -46,6 +51,7 @@ class Header:
     placed: bool = True
     intent: Intent | None = None  # of NIfTI files
     places: Places = field(default_factory=dict)
+    n_times: int = 0  # of a TIFF that says so: its pages are so many frames or volumes
 
 
 def check_size(path: Path, shape: tuple[int, ...]) -> None:

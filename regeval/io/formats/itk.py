@@ -1,25 +1,23 @@
-"""NRRD, MetaImage and DICOM, by SimpleITK."""
+"""NRRD, MetaImage and plain DICOM files, by SimpleITK."""
 
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from regeval.io.dicom import is_dicom, series_slices, slice_reader
+from regeval.io.dicom.files import is_dicom
 from regeval.io.formats.colour import grey
 from regeval.io.formats.header import Header, ReadOptions, check_size
-from regeval.io.orientation import RAS_TO_LPS, itk_affine
+from regeval.io.orientation import itk_affine
 from regeval.io.paths import extension_of
 
 
 def _itk_reader(path: Path) -> Any:
     import SimpleITK as sitk
 
-    if is_dicom(path):
-        return slice_reader(path)
     reader = sitk.ImageFileReader()
-    is_meta_image = extension_of(path) in (".mha", ".mhd")
-    reader.SetImageIO("MetaImageIO" if is_meta_image else "NrrdImageIO")
+    kind = "MetaImageIO" if extension_of(path) in (".mha", ".mhd") else "NrrdImageIO"
+    reader.SetImageIO("GDCMImageIO" if is_dicom(path) else kind)
     reader.SetFileName(str(path))
     return reader
 
@@ -53,19 +51,3 @@ def itk_voxels(path: Path, wanted: ReadOptions, volumes: slice | None) -> np.nda
     elif voxels.ndim > ndim and is_dicom(path):
         voxels = grey(path, voxels, wanted)
     return voxels if volumes is None else voxels[:, :, :, volumes]
-
-
-def series_header(folder: Path, wanted: ReadOptions) -> Header:
-    readers, step = series_slices(folder)
-    shape = (*readers[0].GetSize()[:2], len(readers))
-    check_size(folder, shape)
-    affine = itk_affine(readers[0])
-    affine[:3, 2] = RAS_TO_LPS[:3, :3] @ step
-    return Header(folder, shape, np.dtype(np.float32), affine)
-
-
-def series_voxels(folder: Path, wanted: ReadOptions, volumes: slice | None) -> np.ndarray:
-    """Slice by slice, since each may be scaled in its own way."""
-    readers, _ = series_slices(folder)
-    slices = [itk_voxels(Path(reader.GetFileName()), wanted, None).T for reader in readers]
-    return np.concatenate(slices).T

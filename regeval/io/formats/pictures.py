@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from regeval.core.grid import PICTURE_AFFINE
-from regeval.errors import InputError
+from regeval.core.ledger import leave_out
+from regeval.errors import InputError, listed
 from regeval.io.formats.colour import grey, through_palette
 from regeval.io.formats.header import Header, ReadOptions, check_size
 from regeval.io.orientation import picture_places
@@ -24,6 +25,8 @@ def picture_header(path: Path, wanted: ReadOptions) -> Header:
         stream.seek(0)
         plugin = PngImagePlugin.PngImageFile if is_png else JpegImagePlugin.JpegImageFile
         picture = plugin(stream)
+        if is_png and getattr(picture, "n_frames", 1) > 1:
+            raise InputError(f"{path}: an animated PNG is not read; save its frames as a TIFF")
         shape = (picture.height, picture.width)
     check_size(path, shape)
     return Header(
@@ -60,15 +63,25 @@ def _tiff_layout(path: Path, tiff: Any) -> tuple[list[Any], str, tuple[int, ...]
     return series, first.axes, (sizes["Y"], sizes["X"], n_pages)
 
 
+def _account_for_pages(path: Path, tiff: Any, series: list[Any]) -> None:
+    others = [index for index, item in enumerate(tiff.series) if item not in series]
+    names = [f"{path}, series {index + 1}" for index in others]
+    # A lone smaller picture is a thumbnail.
+    is_doubtful = len(series) > 1 or any(tiff.series[i].size >= series[0].size for i in others)
+    warning = f"pages of another shape than the first are left out: {listed(names, 3)}"
+    leave_out(names, "has another shape than the first", warning if is_doubtful else "")
+
+
 def tiff_header(path: Path, wanted: ReadOptions) -> Header:
     import tifffile
 
     with tifffile.TiffFile(path) as tiff:
-        series, _, shape = _tiff_layout(path, tiff)
+        series, axes, shape = _tiff_layout(path, tiff)
         check_size(path, shape)
-        return Header(
-            path, shape, series[0].dtype, PICTURE_AFFINE, False, places=picture_places(path)
-        )
+        _account_for_pages(path, tiff, series)
+        n_times = series[0].shape[axes.index("T")] if "T" in axes else 0
+        places = picture_places(path)
+        return Header(path, shape, series[0].dtype, PICTURE_AFFINE, False, None, places, n_times)
 
 
 def tiff_voxels(path: Path, wanted: ReadOptions, volumes: slice | None) -> np.ndarray:

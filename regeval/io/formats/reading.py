@@ -6,10 +6,12 @@ from pathlib import Path
 import numpy as np
 
 from regeval.errors import InputError
-from regeval.io.dicom import is_dicom
+from regeval.io.dicom.files import is_dicom
+from regeval.io.dicom.structures import holds_structures, structures_header, structures_voxels
+from regeval.io.dicom.volumes import file_header, file_voxels, series_header, series_voxels
 from regeval.io.formats.arrays import npy_header, npy_voxels
 from regeval.io.formats.header import AN_IMAGE, Header, ReadOptions
-from regeval.io.formats.itk import itk_header, itk_voxels, series_header, series_voxels
+from regeval.io.formats.itk import itk_header, itk_voxels
 from regeval.io.formats.nifti import nibabel_header, nibabel_voxels
 from regeval.io.formats.objects import ImageObject
 from regeval.io.formats.pictures import picture_header, picture_voxels, tiff_header, tiff_voxels
@@ -28,7 +30,8 @@ def _readers(path: Path) -> tuple[Callable[..., Header], Callable[..., np.ndarra
     if path.is_dir():
         return series_header, series_voxels
     if extension_of(path) is None and is_dicom(path):
-        return itk_header, itk_voxels
+        is_drawn = holds_structures(path)
+        return (structures_header, structures_voxels) if is_drawn else (file_header, file_voxels)
     match path.suffix.lower():
         case ".nrrd" | ".nhdr" | ".mha" | ".mhd":
             return itk_header, itk_voxels

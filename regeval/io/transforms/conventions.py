@@ -10,7 +10,7 @@ from regeval.io.formats.nifti import FSL_COEFFICIENTS
 from regeval.io.paths import extension_of
 from regeval.warps.spaces import MEANINGS, Meaning
 
-CONVENTIONS = tuple(MEANINGS)
+CONVENTIONS = (*MEANINGS, "opencv")
 ITK_FAMILY = ("ants", "itk", "elastix", "greedy")
 FREESURFER = ("freesurfer", "synthmorph")
 FSL = ("fsl", "fsl-absolute")
@@ -24,7 +24,7 @@ FNIRTFILEUTILS = "fnirtfileutils --in=IN --ref=REFERENCE --out=OUT --withaff"
 NIFTYREG_VELOCITIES = (3, 4)
 
 
-def _refuse_non_warps(header: Header) -> None:
+def refuse_non_warps(header: Header) -> None:
     intent = header.intent or Intent()
     is_niftyreg = intent.name == "NREG_TRANS"
     words = f"{intent.name} {intent.description}".lower()
@@ -74,9 +74,11 @@ def override_convention(header: Header, convention: str, shown: str, instead: st
 
 def checked_convention(header: Header, convention: str) -> str:
     """The convention to read a field in. A file that only one tool writes is read as that does."""
+    if convention == "opencv":
+        raise InputError(f"{header.path}: opencv is for matrices. Its optical flow is voxel-zyx")
     if header.intent is None and extension_of(header.path) == ".hdr":
         raise InputError(f"{header.path}: Analyze files do not say how a field lies; use NIfTI")
-    _refuse_non_warps(header)
+    refuse_non_warps(header)
     intent = header.intent or Intent()
     is_mgh = (extension_of(header.path) or "").startswith(".mg")
     if is_mgh and convention in ITK_FAMILY:

@@ -59,7 +59,9 @@ def _stored_vectors(file: ImageFile, sizes: list[int], components_first: bool) -
 def _holds_mrtrix_positions(file: ImageFile, header: Header, convention: str) -> bool:
     """MRtrix signs every file that it converts, so the values must be looked at too."""
     is_signed = header.intent is not None and header.intent.description.startswith("MRtrix")
-    if not is_signed or MEANINGS[convention].positions or header.shape[3:] != (3,):
+    if not is_signed or convention not in MEANINGS:
+        return False
+    if MEANINGS[convention].positions or header.shape[3:] != (3,):
         return False
     places = lattice_points(Grid(header.shape[:3], header.affine)).reshape(-1, 3)
     vectors = read_voxels(file).reshape(-1, 3)

@@ -1,5 +1,6 @@
 """elastix's `TransformParameters` files, rebuilt as SimpleITK transforms."""
 
+import os
 import re
 import shlex
 from collections.abc import Sequence
@@ -9,12 +10,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from regeval.errors import InputError
+from regeval.errors import InputError, warn
 from regeval.io.text import read_text, reading
 from regeval.io.transforms.itk_files import header_from_itk, lattice_of, linear_part
-from regeval.io.transforms.steps import Affine, ItkStep, Transform
+from regeval.io.transforms.steps import ItkStep, Transform, checked_affine
 
-_ENTRY = re.compile(r"^\s*\((\w+)\s+(.*)\)", re.MULTILINE)
+_ENTRY = re.compile(r"^[ \t]*\((\w+)[ \t](.*)\)", re.MULTILINE)
 _SPLINES = ("BSplineTransform", "RecursiveBSplineTransform")
 
 
@@ -34,7 +35,10 @@ class _Stage(NamedTuple):
     def numbers(self, key: str) -> np.ndarray:
         if key not in self.entries:
             raise self.refusal(f"it has no {key}")
-        return np.array(self.entries[key], float)
+        numbers = np.array(self.entries[key], float)
+        if not np.isfinite(numbers).all():
+            raise InputError(f"{self.path}: its {key} are not all finite")
+        return numbers
 
     def direction(self, key: str, ndim: int) -> np.ndarray:
         """elastix writes a direction column by column."""
@@ -46,10 +50,45 @@ def is_elastix(path: Path) -> bool:
         return b'(Transform "' in stream.read()
 
 
+def _initial_file(path: Path, initial: str) -> Path:
+    """The name is the one that elastix was given, from any folder, and all may have moved since.
+    So the longest ending of it that leads anywhere, from a folder above the file, is taken."""
+    named = PureWindowsPath(initial)
+    parts = named.parts[1:] if named.anchor else named.parts
+    homes = [path.parent, *path.parents, *path.absolute().parents]
+    endings = [Path(*parts[start:]) for start in range(len(parts))]
+    candidates = [Path(initial)] if Path(initial).is_absolute() else []
+    candidates += [home / ending for ending in endings if len(ending.parts) > 1 for home in homes]
+    beside = path.with_name(named.name)
+    for file in (*candidates, beside, Path(initial)):
+        if not os.path.isfile(file) or file.samefile(path):
+            continue
+        numbers = [re.findall(r"\.(\d+)\.txt$", name) for name in (path.name, named.name)]
+        is_next = all(numbers) and int(numbers[0][0]) == int(numbers[1][0]) + 1
+        if (
+            file is beside
+            and len(parts) > 1
+            and not is_next
+            and parts[-2] != path.absolute().parent.name
+        ):
+            warn(f"{path}: it starts from {initial}, which is not there, so {beside} is taken")
+        return file
+    raise InputError(f"{path}: it starts from {initial}, which is not there")
+
+
+def initial_files(path: Path) -> list[Path]:
+    """Those that it starts from, as far as they can be told."""
+    try:
+        with reading(path):
+            return [stage.path for stage in _stages(path)[:-1]]
+    except InputError:
+        return []
+
+
 def _stages(path: Path) -> list[_Stage]:
     """This file, and before it those that it starts from."""
     stages: list[_Stage] = []
-    while all(path != stage.path for stage in stages):
+    while all(not path.samefile(stage.path) for stage in stages):
         text = read_text(path).replace("\\", "/")
         entries = {
             key: shlex.split(values) if '"' in values else values.split()
@@ -63,13 +102,7 @@ def _stages(path: Path) -> list[_Stage]:
             return stages
         if stage.word("HowToCombineTransforms", "Compose") != "Compose":
             raise stage.refusal("its transforms are added, not composed")
-        # The name is the one that elastix was given, and the folder may have moved since.
-        name = PureWindowsPath(initial).name
-        candidates = (path.with_name(name), path.parent / initial, Path(initial))
-        found = next((one for one in candidates if one != path and one.is_file()), None)
-        if found is None:
-            raise InputError(f"{path}: it starts from {initial}, which is not there")
-        path = found
+        path = _initial_file(path, initial)
     raise InputError(f"{path}: its initial transforms run in a circle")
 
 
@@ -78,6 +111,8 @@ def _spline(stage: _Stage, ndim: int) -> Any:
 
     if stage.word("UseCyclicTransform") == "true" or stage.numbers("GridIndex").any():
         raise stage.refusal("its B-spline is cyclic, or does not start at index 0")
+    if ndim * stage.numbers("GridSize").prod() != len(stage.numbers("TransformParameters")):
+        raise stage.refusal("its parameters do not fit the grid of its B-spline")
     spline = sitk.BSplineTransform(ndim, int(stage.word("BSplineTransformSplineOrder", "3")))
     pieces = [stage.numbers(f"Grid{name}") for name in ("Size", "Origin", "Spacing")]
     fixed = np.concatenate([*pieces, stage.direction("GridDirection", ndim).ravel()])
@@ -137,6 +172,8 @@ def read_elastix(path: Path) -> Transform:
     files = tuple(stage.path for stage in reversed(stages))
     kinds = ", then ".join(stage.word("Transform") for stage in stages)
     if composite.IsLinear():
-        return Transform(files, (Affine(linear_part(composite)),), "itk", kinds, header)
+        return Transform(
+            files, (checked_affine(path, linear_part(composite)),), "itk", kinds, header
+        )
     step = ItkStep(path, partial(_composite, stages), lattice_of(header))
     return Transform(files, (step,), "itk", kinds, header)

@@ -2,25 +2,27 @@
 
 import os
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cache, partial
 from pathlib import Path
 from typing import NamedTuple
 
+from regeval.core.ledger import leave_out
 from regeval.core.names import words_of
 from regeval.core.partners import partner_order
 from regeval.errors import InputError, listed, warn
+from regeval.io.dicom.files import is_dicom
 from regeval.io.file_table import FileColumn
 from regeval.io.formats.header import A_FIELD
 from regeval.io.formats.reading import read_header
-from regeval.io.images import names_for
+from regeval.io.images import names_for, volume_names
 from regeval.io.paths import Source, extension_of, find_files, stem_of, table_of
 from regeval.io.tool_folders import of_one_kind, without_running_numbers
 from regeval.io.transforms import ants
-from regeval.io.transforms.conventions import FSL, ITK_FAMILY, OF_ARRAYS
+from regeval.io.transforms.conventions import FSL, ITK_FAMILY, OF_ARRAYS, refuse_non_warps
 from regeval.io.transforms.dense import sizes_and_components
-from regeval.io.transforms.elastix import is_elastix
+from regeval.io.transforms.elastix import initial_files, is_elastix
 from regeval.io.transforms.itk_files import is_itk_transform
 from regeval.io.transforms.matrices import plain_matrix
 from regeval.io.transforms.reading import (
@@ -32,6 +34,7 @@ from regeval.io.transforms.reading import (
     inverse_of,
     read_transform,
 )
+from regeval.io.transforms.series import series_in
 from regeval.io.transforms.steps import Transform, product
 
 INVERSE_PREFIX = "inverse:"  # of a file in a table's cell
@@ -58,10 +61,25 @@ def _could_be_a_field(path: Path, convention: str) -> bool:
         header = read_header(path, A_FIELD)
     except InputError:
         return True
+    if header.shape in ((3, 3), (2, 3)):
+        return True
     try:
         sizes_and_components(header, convention)
     except InputError:
         return len(header.shape) > 4
+    return True
+
+
+def _is_dense(path: Path) -> bool:
+    """As opposed to control points or velocities."""
+    try:
+        header = read_header(path, A_FIELD)
+    except InputError:
+        return True
+    try:
+        refuse_non_warps(header)
+    except InputError:
+        return False
     return True
 
 
@@ -75,9 +93,12 @@ def _last_elastix_stages(paths: list[Path]) -> list[Path]:
     last = {}
     for path in paths:  # in natural order
         stage = _ELASTIX_STAGE.fullmatch(stem_of(path))
-        if stage or (path.suffix == ".txt" and ".R" not in path.name and is_elastix(path)):
+        if stage or (
+            path.is_file() and path.suffix == ".txt" and ".R" not in path.name and is_elastix(path)
+        ):
             last[path.with_name(stage[1]) if stage else path] = path
-    return list(last.values())
+    earlier = {file.resolve() for path in last.values() for file in initial_files(path)}
+    return [path for path in last.values() if path.resolve() not in earlier] or list(last.values())
 
 
 def _most_complete_transforms(found: list[Path], convention: str) -> list[Path]:
@@ -87,12 +108,16 @@ def _most_complete_transforms(found: list[Path], convention: str) -> list[Path]:
         return found
     images = [path for path in found if extension_of(path, FIELD_EXTENSIONS)]
     warps = list(filter(ants.is_warp, images))
+    if numbered := [path for path in warps if re.search(r"\d(Inverse)?Warp$", stem_of(path))]:
+        return numbered
+    fields = [path for path in images if _could_be_a_field(path, convention)]
     return (
-        [path for path in warps if re.search(r"\d(Inverse)?Warp$", stem_of(path))]
-        or [path for path in images if _could_be_a_field(path, convention)]
+        (list(filter(_is_dense, fields)) if len(fields) > 1 else [])
+        or fields
+        or list(filter(is_dicom, found))
         or [path for path in found if extension_of(path, COMPOSITE_EXTENSIONS)]
         or _last_elastix_stages(found)
-        or list(filter(_is_a_matrix, found))
+        or [path for path in found if series_in(path, convention) or _is_a_matrix(path)]
         or found
     )
 
@@ -111,8 +136,9 @@ def _of_one_direction(paths: list[Path], wants_inverses: bool) -> list[Path]:
 
     with_forward = [whose(path) for path in forward]
     strays = [path for path in inverses if whose(path) not in with_forward]
-    if strays and len(inverses) != len(forward):
-        warn(f"inverses by name among forward transforms, and left out: {listed(strays, 3)}")
+    warning = f"inverses by name among forward transforms, and left out: {listed(strays, 3)}"
+    leave_out(strays if len(inverses) != len(forward) else (), "an inverse, by its name", warning)
+    leave_out(inverses, "an inverse, by its name")
     return forward
 
 
@@ -233,6 +259,8 @@ def _by_name(
     if all("_xfm." in path.name for path in chosen):
         chosen = of_one_kind(chosen, Path(os.path.commonpath(chosen)))
     found = _with_earlier_stages(chosen, listing)
+    taken = {file for one in found for file in one.files}
+    leave_out((path for path in every if path not in taken), "not part of the fullest transforms")
     return dict(zip(_names(found, listing), found, strict=True)), every
 
 
@@ -254,6 +282,19 @@ def _read(
     return _with_unapplied_affine(transform, matrix, convention) if matrix else transform
 
 
+def _by_volume(
+    readers: Mapping[str, Callable[[], Transform]], found: dict[str, _Found], convention: str
+) -> dict[str, Callable[[], Transform]]:
+    """With each series of transforms under the names that its volumes have."""
+    by_name: dict[str, Callable[[], Transform]] = {}
+    for name, read in readers.items():
+        files = found[name].files if name in found else ()
+        volumes = series_in(files[0], convention) if len(files) == 1 else []
+        names = volume_names(len(volumes), name if len(readers) > 1 else "")
+        by_name |= dict(zip(names, volumes, strict=True)) or {name: read}
+    return by_name
+
+
 def transform_readers(
     source: Source, convention: str, affines: Source | None, *, wants_inverses: bool = False
 ) -> dict[str, Callable[[], Transform]]:
@@ -268,7 +309,7 @@ def transform_readers(
         len(one.files) == 1 and extension_of(one.files[0], FIELD_EXTENSIONS)
         for one in found.values()
     )
-    matrices = [path for path in every if path.suffix in (".mat", ".tfm")]
+    matrices = [path for path in every if path.suffix in (".mat", ".tfm") and path.is_file()]
     if affines == "auto" and convention in ITK_FAMILY and are_lone_fields:
         affines = [path for path in matrices if is_itk_transform(path)] or "auto"
     if affines is not None and affines != "auto":
@@ -276,8 +317,8 @@ def transform_readers(
         found = _with_given_affines(found, given, convention)
     readers = {name: partial(_read, name, found, convention, affines, listing) for name in found}
     if column := table_of(source, "transforms"):
-        return {
+        readers = {
             name: readers.get(name) or partial(_from_cell, cell, column, convention)
             for name, cell in column.cells.items()
         }
-    return dict(readers)
+    return _by_volume(readers, found, convention)

@@ -11,10 +11,10 @@ import numpy as np
 
 from regeval.core.grid import Grid
 from regeval.errors import InputError
-from regeval.io.formats.header import Header
+from regeval.io.formats.header import Header, check_size
 from regeval.io.formats.nifti import GZIP_MARK
 from regeval.io.text import read_text, reading
-from regeval.io.transforms.steps import Affine, Dense, Transform
+from regeval.io.transforms.steps import Dense, Transform, checked_affine
 
 VOXEL_TO_VOXEL, RAS_TO_RAS = 0, 1
 WARP_INTENTS = (3, 4)
@@ -22,11 +22,13 @@ DATA_START = 284
 FLOAT_TYPE = 3
 GEOMETRY_TAG, FORMAT_TAG = 10, 13
 GEOMETRY_BYTES = 588
+_ENTRY = re.compile(r"^[ \t]*(\w+)[ \t]*=([^#\n]*)", re.MULTILINE)
 FORMATS = ("voxel positions", "voxel displacements", "RAS positions", "RAS displacements")
 
 
 def _header(path: Path, shape: np.ndarray, numbers: np.ndarray) -> Header:
     """From FreeSurfer's 15 numbers: voxel sizes, the three axes' directions, and the centre."""
+    check_size(path, tuple(shape.tolist()))
     affine = np.eye(4)
     affine[:3, :3] = numbers[3:12].reshape(3, 3).T * numbers[:3]
     affine[:3, 3] = numbers[12:] - affine[:3, :3] @ shape / 2
@@ -35,7 +37,7 @@ def _header(path: Path, shape: np.ndarray, numbers: np.ndarray) -> Header:
 
 def _volume_info(path: Path, text: str, which: str) -> Header | None:
     block = text.partition(f"{which} volume info")[2].partition("dst volume info")[0]
-    entries = {key: value.split() for key, value in re.findall(r"(\w+)\s*=\s*([^#\n]*)", block)}
+    entries = {key: value.split() for key, value in _ENTRY.findall(block)}
     if entries.get("valid") != ["1"]:
         return None
     keys = ("voxelsize", "xras", "yras", "zras", "cras")
@@ -51,6 +53,8 @@ def read_lta(path: Path) -> Transform:
         rows = re.search(r"^1 4 4\s+((?:\S+\s+){16})", text, re.MULTILINE)
         if not (kind and rows):
             raise InputError(f"{path}: not an LTA file, since it has no type or no matrix")
+        if (count := len(re.findall(r"^1 4 4", text, re.MULTILINE))) > 1:
+            raise InputError(f"{path}: holds {count} matrices, where one is needed")
         matrix = np.array(rows[1].split(), float).reshape(4, 4)
         matrix[3] = 0, 0, 0, 1
         moving, fixed = _volume_info(path, text, "src"), _volume_info(path, text, "dst")
@@ -61,7 +65,7 @@ def read_lta(path: Path) -> Transform:
                 f"{path}: an LTA of type {kind[1]} is not read here. Convert it with lta_convert "
                 "--inlta IN --outlta OUT --src MOVING --trg REFERENCE"
             )
-        step = Affine(np.linalg.inv(matrix))
+        step = checked_affine(path, np.linalg.inv(matrix))
     return Transform((path,), (step,), "ras", "an LTA", fixed, reading={"matrix": step.matrix})
 
 

@@ -1,6 +1,7 @@
 """ITK's transform files: ANTs' affines, and the composites that it and fMRIPrep write."""
 
 import re
+import tempfile
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -8,11 +9,12 @@ from typing import Any
 import numpy as np
 
 from regeval.core.grid import Grid
-from regeval.io.formats.header import Header
+from regeval.errors import InputError
+from regeval.io.formats.header import Header, check_size
 from regeval.io.images import grid_from
 from regeval.io.orientation import RAS_TO_LPS, ras_affine
-from regeval.io.text import reading
-from regeval.io.transforms.steps import Affine, ItkStep, Transform
+from regeval.io.text import read_text, reading
+from regeval.io.transforms.steps import ItkStep, Transform, checked_affine
 
 HDF5_MARK = b"\x89HDF"
 
@@ -21,6 +23,11 @@ def is_itk_transform(path: Path) -> bool:
     with reading(path), path.open("rb") as stream:
         start = stream.read(64)
     return b"Insight Transform" in start or b"Transform_" in start or start.startswith(HDF5_MARK)
+
+
+def is_itk_text(path: Path) -> bool:
+    with reading(path), path.open("rb") as stream:
+        return b"Insight Transform" in stream.read(64)
 
 
 def linear_part(transform: Any) -> np.ndarray:
@@ -38,6 +45,7 @@ def header_from_itk(
     path: Path, size: np.ndarray, origin: np.ndarray, spacing: np.ndarray, direction: np.ndarray
 ) -> Header:
     shape = (*(int(length) for length in size), 1)[:3]
+    check_size(path, shape)
     return Header(path, shape, np.dtype(np.float32), ras_affine(origin, spacing, direction))
 
 
@@ -60,6 +68,8 @@ def _first_field(path: Path) -> tuple[Header | None, bool]:
 
     with h5py.File(path) as file:
         groups = file["TransformGroup"]
+        if len(groups) > 1 and "Composite" not in str(groups["0"]["TransformType"][0]):
+            raise InputError(f"{path}: holds {len(groups)} separate transforms; save them as text")
         for n_before, key in enumerate(sorted(groups, key=int, reverse=True)):
             parts = groups[key]
             if "DisplacementField" in str(parts["TransformType"][0]):
@@ -69,10 +79,22 @@ def _first_field(path: Path) -> tuple[Header | None, bool]:
     return None, False
 
 
+def from_text(text: str) -> Any:
+    """SimpleITK reads only files, and not the kind of affine that c3d and fMRIPrep write."""
+    import SimpleITK as sitk
+
+    with tempfile.TemporaryDirectory() as folder:
+        file = Path(folder, "transform.tfm")
+        file.write_text(text.replace("MatrixOffsetTransformBase", "AffineTransform"), "utf-8")
+        return sitk.ReadTransform(str(file))
+
+
 def _load(path: Path) -> Any:
     import SimpleITK as sitk
 
-    return sitk.ReadTransform(str(path))
+    if not is_itk_text(path) or "MatrixOffsetTransformBase" not in read_text(path):
+        return sitk.ReadTransform(str(path))
+    return from_text(read_text(path))
 
 
 def _written_inverse(path: Path) -> Path | None:
@@ -85,7 +107,7 @@ def _written_inverse(path: Path) -> Path | None:
 
 
 def _affine(transform: Any, path: Path) -> Transform:
-    step = Affine(linear_part(transform))
+    step = checked_affine(path, linear_part(transform))
     return Transform((path,), (step,), "itk", "an ITK affine", reading={"matrix": step.matrix})
 
 

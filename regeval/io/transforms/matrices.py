@@ -1,13 +1,14 @@
-"""Affines as plain text: FLIRT's, AFNI's, NiftyReg's, Greedy's and MRtrix's."""
+"""Matrices as plain text: FLIRT's, AFNI's, NiftyReg's, Greedy's and MRtrix's, and homographies."""
 
+import re
 from pathlib import Path
 
 import numpy as np
 
 from regeval.errors import InputError
 from regeval.io.tables import as_number
-from regeval.io.text import read_text
-from regeval.io.transforms.steps import Affine, Transform
+from regeval.io.text import read_text, reading
+from regeval.io.transforms.steps import Projective, Transform, checked_affine
 from regeval.warps.spaces import MEANINGS, matrix_in_space
 
 TOOLS = {
@@ -18,31 +19,87 @@ TOOLS = {
     "greedy": "a RAS matrix",
     "mrtrix": "a RAS matrix",
 }
-MOST_BYTES = 100_000
+OF_PIXELS = {
+    "opencv": "a matrix from the moving image's columns and rows to the fixed one's",
+    "voxel": "a matrix from the fixed image's pixels to the moving one's",
+    "voxel-zyx": "a matrix from the fixed image's columns and rows to the moving one's",
+}
+MOST_BYTES = 10**7
+_PLANE = np.ix_([0, 1, 3], [0, 1, 3])
 
 
 def _number(word: str) -> float | None:
     try:
         return float.fromhex(word) if "0x" in word else as_number(word)  # FLIRT may write either
-    except ValueError:
+    except (ValueError, OverflowError):
         return None
 
 
-def plain_matrix(path: Path) -> np.ndarray | None:
-    """The 4x4 matrix, if that is what the file holds: whole, without its last row, or in 2D."""
-    if path.stat().st_size > MOST_BYTES or b"\0\0" in path.read_bytes():
-        return None
-    lines = [line.partition("#")[0].split() for line in read_text(path).splitlines()]
-    numbers = [_number(word) for line in lines for word in line]
-    if None in numbers or len(numbers) not in (9, 12, 16):
+def _words(line: str) -> list[str]:
+    """Brackets are as NumPy prints them. A comma between spaces' words is a decimal one."""
+    words = line.partition("#")[0].translate(str.maketrans("[];", "   ")).split()
+    has_commas = len(words) == 1 or any(word.endswith(",") for word in words)
+    return re.findall(r"[^, ]+", " ".join(words)) if has_commas else words
+
+
+def rows_of_numbers(path: Path) -> list[list[float]] | None:
+    """If the file holds nothing else."""
+    with reading(path):
+        if path.stat().st_size > MOST_BYTES or b"\0\0" in path.read_bytes():
+            return None
+    rows = []
+    for words in filter(None, map(_words, read_text(path).splitlines())):
+        numbers = [number for number in map(_number, words) if number is not None]
+        if len(numbers) < len(words):
+            return None
+        rows.append(numbers)
+    return rows
+
+
+def as_matrix(numbers: list[float]) -> np.ndarray | None:
+    """A 4x4 matrix, from all its rows or three, or from a 3x3 one of a plane."""
+    if len(numbers) not in (9, 12, 16):
         return None
     matrix = np.eye(4)
     if len(numbers) == 9:
-        matrix[np.ix_([0, 1, 3], [0, 1, 3])] = np.reshape(np.array(numbers), (3, 3))
+        matrix[_PLANE] = np.reshape(numbers, (3, 3)) / (numbers[8] or 1)
     else:
-        matrix[: len(numbers) // 4] = np.reshape(np.array(numbers), (-1, 4))
-    is_affine = np.allclose(matrix[3], [0, 0, 0, 1], atol=1e-4)
-    return matrix if is_affine and np.linalg.matrix_rank(matrix) == 4 else None
+        matrix[: len(numbers) // 4] = np.reshape(numbers, (-1, 4))
+    is_known = len(numbers) == 9 or np.allclose(matrix[3], [0, 0, 0, 1], atol=1e-4)
+    is_sound = np.isfinite(matrix).all() and np.linalg.matrix_rank(matrix) == 4
+    return matrix if is_known and is_sound else None
+
+
+def plain_matrix(path: Path) -> np.ndarray | None:
+    """If that is what the file holds."""
+    rows = rows_of_numbers(path) or []
+    if list(map(len, rows)) == [3, 3]:  # a plane's affine, as OpenCV has it
+        rows.append([0, 0, 1])
+    return as_matrix([number for row in rows for number in row])
+
+
+def matrix_transform(stored: np.ndarray, path: Path, convention: str) -> Transform:
+    is_planar = (stored[2] == [0, 0, 1, 0]).all() and not stored[[0, 1, 3], 2].any()
+    # A homography's last row is small, and counts all the same.
+    is_projective = is_planar and np.abs(stored[3] - [0, 0, 0, 1]).max() > 1e-12
+    if convention in OF_PIXELS and is_planar:
+        order = [0, 1, 2, 3] if convention == "voxel" else [1, 0, 2, 3]
+        matrix = (np.linalg.inv(stored) if convention == "opencv" else stored)[np.ix_(order, order)]
+        step = Projective(path, matrix) if is_projective else checked_affine(path, matrix)
+        return Transform((path,), (step,), "voxel", OF_PIXELS[convention])
+    if convention not in TOOLS:
+        planar = "opencv for a homography as OpenCV or scikit-image finds it, " * bool(is_planar)
+        raise InputError(
+            f"{path}: a bare matrix does not say which tool wrote it. Name the convention: {planar}"
+            "fsl for FLIRT's, or greedy, niftyreg, mrtrix or afni"
+        )
+    space = MEANINGS[convention].space
+    if is_projective:
+        steps = (Projective(path, matrix_in_space(stored, space)),)
+        return Transform((path,), steps, space, "a homography in millimetres")
+    affine = checked_affine(path, matrix_in_space(stored, space))
+    reading = {"matrix": affine.matrix, "stored": stored}
+    return Transform((path,), (affine,), space, TOOLS[convention], reading=reading)
 
 
 def read_plain_matrix(path: Path, convention: str) -> Transform:
@@ -51,19 +108,13 @@ def read_plain_matrix(path: Path, convention: str) -> Transform:
         raise InputError(
             f"{path}: not an ITK or ANTs transform file, nor one matrix of 3 or 4 rows as text"
         )
-    if path.suffix.lower() == ".1d":
-        convention = "afni"
-    if convention not in TOOLS:
-        raise InputError(
-            f"{path}: a bare matrix does not say which tool wrote it. Name the convention: fsl for "
-            "FLIRT's, or greedy, niftyreg, mrtrix or afni"
-        )
-    space = MEANINGS[convention].space
-    step = Affine(matrix_in_space(stored, space))
-    return Transform(
-        (path,),
-        (step,),
-        space,
-        TOOLS[convention],
-        reading={"matrix": step.matrix, "stored": stored},
-    )
+    return matrix_transform(stored, path, "afni" if path.suffix.lower() == ".1d" else convention)
+
+
+def array_transform(array: np.ndarray, path: Path, convention: str) -> Transform:
+    """From a 3x3 matrix, or from its first two rows."""
+    rows = np.vstack([array, [0, 0, 1]])[:3]
+    stored = as_matrix(rows.ravel().tolist())
+    if stored is None:
+        raise InputError(f"{path}: its matrix is singular or not finite")
+    return matrix_transform(stored, path, convention)

@@ -9,17 +9,20 @@ import numpy as np
 
 from regeval.core.grid import Grid
 from regeval.errors import InputError
+from regeval.io.dicom.files import is_dicom
 from regeval.io.formats.header import A_FIELD
-from regeval.io.formats.reading import read_header
+from regeval.io.formats.reading import read_header, read_voxels
 from regeval.io.paths import extension_of
 from regeval.io.transforms.conventions import FNIRT_CUBIC, FNIRTFILEUTILS, FSL
 from regeval.io.transforms.dense import read_dense
+from regeval.io.transforms.dicom import read_registration
 from regeval.io.transforms.elastix import is_elastix, read_elastix
 from regeval.io.transforms.fnirt import read_coefficients
 from regeval.io.transforms.freesurfer import is_mgz_warp, read_lta, read_mgz_warp
 from regeval.io.transforms.itk_files import is_itk_transform, lattice_of, read_itk_transform
-from regeval.io.transforms.matrices import read_plain_matrix
-from regeval.io.transforms.steps import Affine, Dense, InverseStep, Transform, product
+from regeval.io.transforms.matrices import array_transform, read_plain_matrix
+from regeval.io.transforms.series import series_in
+from regeval.io.transforms.steps import Affine, Dense, InverseStep, Projective, Transform, product
 from regeval.io.unsupported import conversion_advice
 from regeval.warps.spaces import WORLDS
 
@@ -35,6 +38,8 @@ TRANSFORM_EXTENSIONS = (*FIELD_EXTENSIONS, *COMPOSITE_EXTENSIONS, *AFFINE_EXTENS
 def _read_vectors(path: Path, convention: str) -> Transform:
     if path.suffix.lower() in (".mgz", ".mgh") and is_mgz_warp(path):
         return read_mgz_warp(path)
+    if path.suffix.lower() == ".npy" and read_header(path, A_FIELD).shape in ((3, 3), (2, 3)):
+        return array_transform(read_voxels(path, wanted=A_FIELD), path, convention)
     if convention in FSL:
         intent = read_header(path, A_FIELD).intent
         if intent and intent.code == FNIRT_CUBIC and intent.p1:
@@ -46,6 +51,14 @@ def read_transform(path: Path, convention: str) -> Transform:
     """A file that says what it is is read as that, and any other by the `convention`."""
     if advice := conversion_advice([path]):
         raise InputError(f"{path}: not a format that is read here{advice}")
+    if volumes := series_in(path, convention):
+        if len(volumes) > 1:
+            raise InputError(f"{path}: holds {len(volumes)} transforms, where one is needed")
+        return volumes[0]()
+    if path.is_dir():
+        raise InputError(f"{path}: this is a folder, where one transform is needed")
+    if extension_of(path, TRANSFORM_EXTENSIONS) is None and is_dicom(path):
+        return read_registration(path)
     if extension_of(path, FIELD_EXTENSIONS):
         return _read_vectors(path, convention)
     if path.suffix.lower() == ".lta":
@@ -82,10 +95,13 @@ def _native_lattice(transform: Transform) -> Grid:
 def inverse_of(transform: Transform) -> Transform:
     """The inverse that the tool wrote, if there is one; else it is solved for."""
     if transform.backward:
-        return transform.backward()
+        return replace(transform.backward(), is_turned_round=True)
+    description = f"the inverse of {transform.description}"
     inverse = replace(
-        transform, description=f"the inverse of {transform.description}", reference=None, reading={}
+        transform, description=description, reference=None, reading={}, is_turned_round=True
     )
+    if isinstance(first := transform.steps[0], Projective) and len(transform.steps) == 1:
+        return replace(inverse, steps=(replace(first, matrix=np.linalg.inv(first.matrix)),))
     if transform.is_affine:
         step = Affine(np.linalg.inv(product(transform.steps)))
         return replace(inverse, steps=(step,), reading={"matrix": step.matrix})
@@ -95,8 +111,6 @@ def inverse_of(transform: Transform) -> Transform:
 def missing_grid(transform: Transform) -> InputError:
     what = "an affine alone has" if transform.is_affine else f"{transform.description}: there is"
     message = f"{transform.files[0]}: {what} no grid; give the reference image too"
-    if isinstance(
-        transform.steps[0], Dense
-    ):  # only FNIRT's splines have a lattice and no reference grid
+    if isinstance(transform.steps[0], Dense):  # only FNIRT's splines come here with a lattice
         message += f", or write out a dense field with {FNIRTFILEUTILS}"
     return InputError(message)

@@ -35,6 +35,29 @@ class Affine:
         return transformed(points, self.matrix)
 
 
+def checked_affine(path: Path, matrix: np.ndarray) -> Affine:
+    if not np.isfinite(matrix).all() or np.linalg.cond(matrix[:3, :3]) > 1e10:
+        raise InputError(f"{path}: its matrix is singular or not finite")
+    return Affine(matrix)
+
+
+@dataclass(frozen=True, eq=False)
+class Projective:
+    """A homography of a plane, as a 4x4 matrix. What lies beyond its horizon has no match."""
+
+    path: Path
+    matrix: np.ndarray
+
+    def apply(self, points: np.ndarray) -> np.ndarray:
+        if points.ndim > 3 and min(points.shape[:3]) > 1:
+            raise InputError(f"{self.path}: a homography cannot move a volume")
+        depths = points @ self.matrix[3, :3] + self.matrix[3, 3]
+        depths = np.where(depths * np.sign(np.median(depths)) > 0, depths, np.nan)
+        ends = np.array(points)
+        ends[..., :2] = (points @ self.matrix[:2, :3].T + self.matrix[:2, 3]) / depths[..., None]
+        return ends
+
+
 @dataclass(frozen=True, eq=False)
 class Dense:
     """The stored vector v at voxel i leads to `by_vector @ v + by_index @ (i, 1)`.
@@ -129,7 +152,7 @@ class InverseStep:
         return transformed(voxels, self.lattice.affine)
 
 
-Step = Affine | Dense | ItkStep | InverseStep
+Step = Affine | Projective | Dense | ItkStep | InverseStep
 
 
 def product(steps: Sequence[Step]) -> np.ndarray:
@@ -162,7 +185,7 @@ class Transform:
     """`reference` is what the files say of the grid that they were made on, if anything.
 
     `backward` is the inverse that the tool left beside them. `reading` says how a lone field or
-    matrix was read, so that other readings of it can be tried.
+    matrix was read, so that other readings of it can be tried. One of a series is called `volume`.
     """
 
     files: tuple[Path, ...]
@@ -172,6 +195,13 @@ class Transform:
     reference: Header | None = None
     backward: Callable[[], "Transform"] | None = None
     reading: dict[str, Any] = field(default_factory=dict)
+    volume: str = ""
+    is_turned_round: bool = False  # on request
+
+    @property
+    def source(self) -> str:
+        """What a message calls it."""
+        return self.volume or str(self.files[0])
 
     @property
     def is_affine(self) -> bool:

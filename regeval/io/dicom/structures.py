@@ -1,0 +1,284 @@
+"""RTSTRUCT and SEG: named structures, which may overlap, drawn on any grid in their world."""
+
+import unicodedata
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import islice
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import ndimage
+
+from regeval.core.grid import Grid
+from regeval.core.ledger import leave_out
+from regeval.errors import InputError, listed, warn
+from regeval.io.dicom.contours import contour_grid, contours_of, drawn_contours
+from regeval.io.dicom.files import (
+    Contents,
+    dataset_of,
+    entries_of,
+    entry_of,
+    group_of,
+    is_dicom,
+    place_of_frame,
+)
+from regeval.io.dicom.geometry import SAME_PLACE, affine_of, normal_of
+from regeval.io.dicom.volumes import file_header, header_of_slices, measures_of, stored_frames
+from regeval.io.formats.header import Header, ReadOptions, check_size
+
+MOST_FOLDERS = 50  # in which the images of a structure set are looked for
+
+
+class Drawn(NamedTuple):
+    """A structure's voxels within a box of a grid."""
+
+    box: tuple[slice, ...]
+    inside: np.ndarray
+
+
+def holds_structures(path: object) -> bool:
+    return isinstance(path, Path) and is_dicom(path) and entry_of(path).kind == "structures"
+
+
+def name_key(name: str) -> str:
+    """What two spellings of a structure's name share.
+
+    >>> name_key("Parotid_L") == name_key(" parotid l")
+    True
+    """
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().replace("_", " ").split())
+
+
+def _listed_names(dataset: Any) -> dict[int, str]:
+    if "StructureSetROISequence" in dataset:
+        items = [(one.ROINumber, one.get("ROIName")) for one in dataset.StructureSetROISequence]
+    else:
+        items = [(one.SegmentNumber, one.get("SegmentLabel")) for one in dataset.SegmentSequence]
+    is_map = dataset.get("SegmentationType") == "LABELMAP"
+    return {int(number): str(name or number) for number, name in items if number or not is_map}
+
+
+def _segment_of(dataset: Any, frame: int) -> int | None:
+    number = group_of(dataset, frame, "SegmentIdentificationSequence").get(
+        "ReferencedSegmentNumber"
+    )
+    return None if number is None else int(number)
+
+
+def structure_names(path: Path, chosen: Sequence[str] = ()) -> dict[int, str]:
+    """By the file's own numbers: those that are `chosen`, or else all that have a volume."""
+    with dataset_of(path) as dataset:
+        names = _listed_names(dataset)
+        if "StructureSetROISequence" in dataset:
+            filled: set = set(contours_of(dataset, path, names))
+        else:
+            frames = range(int(dataset.get("NumberOfFrames") or 1))
+            filled = {_segment_of(dataset, frame) for frame in frames}
+    empty = [name for number, name in names.items() if not {number, None} & filled]
+    leave_out([f"{path}:{name}" for name in empty], "a structure with no volume, such as a point")
+    names = {number: name for number, name in names.items() if {number, None} & filled}
+    keys = list(map(name_key, chosen))
+    if not names or (keys and not set(keys) & set(map(name_key, names.values()))):
+        wanted = f"structure named {listed(chosen)}" if keys else "structure with a volume"
+        raise InputError(f"{path}: has no {wanted}. It has {listed(names.values(), 20) or 'none'}")
+    if lacking := [one for one in chosen if name_key(one) not in map(name_key, names.values())]:
+        reason = "the file has no such structure"
+        leave_out([f"{path}:{one}" for one in lacking], reason, f"{path} has no {listed(lacking)}")
+    return {number: name for number, name in names.items() if not keys or name_key(name) in keys}
+
+
+def shared_ids(files: Sequence[Mapping[int, str]], known: Mapping[int, str]) -> dict[int, str]:
+    """One id for each name: the `known` one, or else its first file's if that is free.
+
+    >>> shared_ids([{1: "Body", 2: "Cord"}, {1: "cord", 2: "Liver"}], {})
+    {1: 'Body', 2: 'Cord', 3: 'Liver'}
+    """
+    names = dict(known)
+    keys = set(map(name_key, names.values()))
+    for number, name in (item for file in files for item in file.items()):
+        if name_key(name) not in keys:
+            names[number if number > 0 and number not in names else max([0, *names]) + 1] = name
+            keys.add(name_key(name))
+    return names
+
+
+def _referenced_series(dataset: Any) -> tuple[set[str], str]:
+    """The series that it names anywhere, and its frame of reference."""
+    series = {one.get("SeriesInstanceUID") for one in dataset.get("ReferencedSeriesSequence", ())}
+    frame = dataset.get("FrameOfReferenceUID", "")
+    for reference in dataset.get("ReferencedFrameOfReferenceSequence", ()):
+        frame = reference.get("FrameOfReferenceUID", frame)
+        for study in reference.get("RTReferencedStudySequence", ()):
+            items = study.get("RTReferencedSeriesSequence", ())
+            series |= {one.get("SeriesInstanceUID") for one in items}
+    return set(map(str, filter(None, series))), str(frame)
+
+
+def _folders_near(path: Path) -> Iterator[Path]:
+    home = path.absolute().parent
+    yield home
+    for parent in (home, home.parent):
+        try:
+            yield from sorted(one for one in parent.iterdir() if one.is_dir() and one != home)
+        except OSError:
+            continue
+
+
+def _images_of(path: Path, series: set[str], frame: str) -> Header | None:
+    """Those that it was drawn on, if they lie in its folder, below it or next to it."""
+    for index, folder in enumerate(islice(_folders_near(path), MOST_FOLDERS)):
+        try:
+            files = sorted(folder.iterdir())
+            sample = entries_of(files if index == 0 else files[:: len(files) // 4 + 1])
+            if not any(one.series in series or one.frame_of_reference == frame for one in sample):
+                continue
+            images = Contents.of(entries_of(files)).images
+            named = [one for one in images if one.series in series]
+            found = named or [
+                one for one in images if not series and one.frame_of_reference == frame
+            ]
+            if len(found) > 1:
+                return header_of_slices(folder, found)
+            if found:
+                return file_header(found[0].path, ReadOptions())
+        except (InputError, OSError):
+            continue
+    return None
+
+
+def _segmentation_grid(path: Path, dataset: Any) -> tuple[Grid, np.ndarray]:
+    """And each frame's slice. Empty slices are usually left out of the file."""
+    places = [place_of_frame(dataset, i) for i in range(int(dataset.get("NumberOfFrames") or 1))]
+    axes = places[0].axes
+    if axes is None or any(one.position is None for one in places):
+        raise InputError(f"{path}: its frames do not say where they lie in the patient")
+    positions = np.array([one.position for one in places])
+    heights = positions @ normal_of(axes)
+    spacing, stated = measures_of(dataset)
+    rises = np.diff(np.sort(heights))
+    least = rises[rises > 10 * SAME_PLACE].min(initial=np.inf)
+    is_stated = abs(least / stated - round(least / stated)) < 0.05 if least < np.inf else True
+    slices = np.rint(
+        (heights - heights.min()) / (stated if is_stated and stated < 1.05 * least else least)
+    )
+    first, last = positions[heights.argmin()], positions[heights.argmax()]
+    step = (last - first) / slices.max() if slices.max() else stated * normal_of(axes)
+    if np.abs(first + slices[:, None] * step - positions).max() > 0.25 * min(*spacing, stated):
+        raise InputError(f"{path}: its frames do not lie on one evenly spaced grid")
+    shape = (*places[0].size, int(slices.max()) + 1)
+    check_size(path, shape)
+    return Grid(shape, affine_of(first, axes, spacing, step)), slices.astype(int)
+
+
+def structures_header(path: Path, wanted: ReadOptions) -> Header:
+    """On the grid of its images; or if those are not found, on one of its own."""
+    with dataset_of(path) as dataset:
+        images = _images_of(path, *_referenced_series(dataset))
+        if images:
+            grid = Grid(images.shape, images.affine)
+        elif "StructureSetROISequence" in dataset:
+            grid = contour_grid(contours_of(dataset, path))
+        else:
+            grid, _ = _segmentation_grid(path, dataset)
+    check_size(path, grid.shape)
+    channels = (len(wanted.structures),) if wanted.as_channels else ()
+    return Header(path, (*grid.shape, *channels), np.dtype(np.int16), grid.affine)
+
+
+def _resampled(inside: np.ndarray, own: Grid, grid: Grid) -> Drawn:
+    """By nearest neighbour, which changes nothing between grids of the same points."""
+    (spans,) = ndimage.find_objects(inside.view(np.uint8)) or [(slice(0, 1),) * 3]
+    to_grid = np.linalg.solve(grid.affine, own.affine)
+    ends = np.meshgrid(*([span.start - 0.5, span.stop - 0.5] for span in spans), [1])
+    corners = (to_grid @ np.reshape(ends, (4, -1)))[:3]
+    first = np.clip(np.floor(corners.min(axis=1)), 0, grid.shape).astype(int)
+    stop = np.clip(np.ceil(corners.max(axis=1)) + 1, 0, grid.shape).astype(int)
+    to_own = np.linalg.inv(to_grid)
+    to_own[:3, 3] += to_own[:3, :3] @ first
+    found = np.zeros(stop - first, np.uint8)
+    if found.size:
+        ndimage.affine_transform(
+            inside.view(np.uint8), to_own, output=found, order=0, mode="grid-constant"
+        )
+    return Drawn(tuple(map(slice, first, stop)), found > 0)
+
+
+def _drawn_segments(
+    path: Path, dataset: Any, numbers: Sequence[int], grid: Grid
+) -> Iterator[Drawn]:
+    own, slices = _segmentation_grid(path, dataset)
+    frames = stored_frames(dataset)
+    segments = [_segment_of(dataset, frame) for frame in range(len(frames))]
+    is_fractional = dataset.get("SegmentationType") == "FRACTIONAL"
+    least = float(dataset.get("MaximumFractionalValue") or 255) / 2 if is_fractional else 1
+    for number in numbers:
+        inside = np.zeros(own.shape, bool)
+        for frame, segment, place in zip(frames, segments, slices, strict=True):
+            if segment in (number, None):
+                inside[..., place] |= (frame == number if segment is None else frame >= least).T
+        yield _resampled(inside, own, grid)
+
+
+def _drawn(path: Path, grid: Grid, names: Mapping[int, str]) -> dict[int, Drawn]:
+    """By the ids of the `names`, the largest first. Structures of one name are one."""
+    ids = {name_key(name): label for label, name in names.items()}
+    volume = grid.as_volume()
+    with dataset_of(path) as dataset:
+        listed_names = _listed_names(dataset).items()
+        wanted = {
+            number: ids[name_key(one)] for number, one in listed_names if name_key(one) in ids
+        }
+        if "StructureSetROISequence" in dataset:
+            contours = contours_of(dataset, path)
+            wanted = {number: label for number, label in wanted.items() if number in contours}
+            parts = [Drawn(*one) for one in drawn_contours(path, contours, list(wanted), volume)]
+        else:
+            parts = list(_drawn_segments(path, dataset, list(wanted), volume))
+    if not any(part.inside.any() for part in parts):
+        raise InputError(f"{path}: none of its structures lies within its image")
+    found: dict[int, Drawn] = {}
+    for label, part in zip(wanted.values(), parts, strict=True):
+        if label in found:
+            whole = np.zeros(volume.shape, bool)
+            for one in (part, found[label]):
+                whole[one.box] |= one.inside
+            part = Drawn((slice(None),) * 3, whole)
+        found[label] = part
+    return dict(sorted(found.items(), key=lambda item: -np.count_nonzero(item[1].inside)))
+
+
+def structure_layers(*, path: Path, grid: Grid, names: Mapping[int, str]) -> np.ndarray:
+    """Label maps (*grid, layers), of which each structure lies whole in one."""
+    shape = grid.as_volume().shape
+    dtype = np.min_scalar_type(max(names))
+    layers: list[np.ndarray] = []
+    for label, (box, inside) in _drawn(path, grid, names).items():
+        free = next((layer for layer in layers if not layer[box][inside].any()), None)
+        if free is None:
+            free = np.zeros(shape, dtype)
+            layers.append(free)
+        free[box][inside] = label
+    return np.moveaxis(np.reshape(layers, (-1, *grid.shape)), 0, -1)
+
+
+def structures_voxels(path: Path, wanted: ReadOptions, volumes: slice | None) -> np.ndarray:
+    """One label map, in which the smaller structure lies on top; or one channel for each name."""
+    header = structures_header(path, ReadOptions())
+    names = dict(wanted.structures) or shared_ids([structure_names(path)], {})
+    drawn = _drawn(path, Grid(header.shape, header.affine), names)
+    if wanted.as_channels:
+        channels = np.zeros((*header.shape, len(names)), bool)
+        for label, (box, inside) in drawn.items():
+            channels[..., list(names).index(label)][box] = inside
+        return channels
+    labels = np.zeros(header.shape, np.min_scalar_type(max(names)))
+    covered: set[int] = set()
+    for label, (box, inside) in drawn.items():
+        covered.update(np.unique(labels[box][inside]).tolist())
+        labels[box][inside] = label
+    if wanted.kind == "labels" and (cut := [names[label] for label in sorted(covered - {0})]):
+        warn(
+            f"{path.name}: in one label map, smaller structures take voxels from {listed(cut)}. "
+            "Fuzzy labels keep all whole, and FILE:NAME,NAME chooses among them"
+        )
+    return labels if wanted.kind == "labels" else np.minimum(labels, 1)
