@@ -3,9 +3,9 @@
     python benchmarks/clicks.py FOLDER [--design] [--csv FILE]
 
 The user clicks each true match with a Gaussian error of 0.7 voxels along each axis, and skips none.
-The careless one also puts one click in ten anywhere within 20 voxels. The good methods are the
-better half by their true mean error over the foreground. The registrations are kept in the folder,
-and the curve is drawn there as clicks.png.
+The careless one also puts one click in ten anywhere within 20 voxels, and the precise one errs by
+0.2 voxels. The good methods are the better half by their true mean error over the foreground. The
+registrations are kept in the folder, and the curve is drawn there as clicks.png.
 """
 
 from collections.abc import Callable, Iterator
@@ -34,12 +34,16 @@ CLICK_ERROR = 0.7  # voxels
 WILD_SHARE = 0.1
 WILD_REACH = 20  # voxels
 LEAST_GAP = 0.1  # of the lower error
-N_TRIALS = 40
+N_TRIALS = 30
 N_CLICKS = (15, 30, 60, 120, 180)
 ROUNDS = (60, 120, 180)
 N_FOR_TRUTH = 60_000  # points of a set
 SUGGESTED, RANDOM = "suggested", "random"
-USERS = {"careful": 0, "careless": WILD_SHARE}
+USERS = {  # the error of a click in voxels, and the share of wild ones
+    "careful": (CLICK_ERROR, 0),
+    "careless": (CLICK_ERROR, WILD_SHARE),
+    "precise": (0.2, 0),
+}
 UNEQUAL = "errors differ by over 10%"
 SWAPPED = "equal: the two methods' errors, swapped at half of the points"
 SCALED = "equal means: the worse one's errors scaled down"
@@ -121,10 +125,12 @@ def _foreground_points(images: Registered) -> Points:
     return Points(case, other, np.concatenate(voxels))
 
 
-def _slips(shape: tuple[int, ...], wild_share: float, rng: np.random.Generator) -> np.ndarray:
+def _slips(
+    shape: tuple[int, ...], error: float, wild_share: float, rng: np.random.Generator
+) -> np.ndarray:
     is_wild = rng.random((shape[0], 1)) < wild_share
     wild = rng.uniform(-WILD_REACH, WILD_REACH, shape)
-    return np.where(is_wild, wild, rng.normal(0, CLICK_ERROR, shape))
+    return np.where(is_wild, wild, rng.normal(0, error, shape))
 
 
 def _winners(sample: Sample, rows: np.ndarray, chances: np.ndarray, slips: np.ndarray) -> dict:
@@ -151,8 +157,8 @@ def _trials(sample: Sample, drawing: str, rng: np.random.Generator) -> Iterator[
         chances = sampling.chances_of(cases, disagreement, sample.preference)
     for _ in range(N_TRIALS):
         rows = sampling.draw(cases, chances, max(N_CLICKS), rng)
-        for user, wild_share in USERS.items():
-            slips = _slips(sample.misses[0, rows].shape, wild_share, rng)
+        for user, habits in USERS.items():
+            slips = _slips(sample.misses[0, rows].shape, *habits, rng)
             for clicks, winner in _winners(sample, rows, chances, slips).items():
                 yield {"user": user, "clicks": clicks, "right": winner == 0, "wrong": winner == 1}
 
@@ -194,7 +200,7 @@ def _played(folder: Path) -> pd.DataFrame:
 
 
 def _curve(by_set: pd.DataFrame) -> Figure:
-    figure = Figure(figsize=(6, 3.8), layout="constrained")
+    figure = Figure(figsize=(8, 3.8), layout="constrained")
     axes = figure.subplots()
     for (drawing, user), rows in by_set.groupby(["drawing", "user"]):
         rates = (
@@ -202,7 +208,7 @@ def _curve(by_set: pd.DataFrame) -> Figure:
             * rows.pivot(index="set", columns="clicks", values="right")[list(map(str, N_CLICKS))]
         )
         colour = "#0072b2" if drawing == SUGGESTED else "#d55e00"
-        style = {"fmt": "o-"} if user == "careful" else {"fmt": "s--", "markerfacecolor": "white"}
+        style = {"careful": "o-", "careless": "s--", "precise": "^:"}[user]
         label = f"{drawing} points, {user} user"
         axes.errorbar(
             N_CLICKS,
@@ -212,12 +218,14 @@ def _curve(by_set: pd.DataFrame) -> Figure:
             capsize=2,
             markersize=4,
             label=label,
-            **style,
+            fmt=style,
         )
     axes.set(xlabel="Clicks of a simulated user", ylabel="Duels with the right winner (%)")
     axes.set(xticks=N_CLICKS, ylim=(0, 100))
     axes.spines[["top", "right"]].set_visible(False)
-    axes.legend(title="Mean ± standard error over the sets", frameon=False, loc="lower right")
+    figure.legend(
+        title="Mean ± standard error over the sets", frameon=False, loc="outside right center"
+    )
     return figure
 
 

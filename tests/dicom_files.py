@@ -111,7 +111,7 @@ def box(first, stop, shape=SHAPE):
 
 
 def write_structure_set(path, slices, structures, affine=AFFINE):
-    """Each structure is some boxes (first, stop) of voxels, of which one inside another is a hole."""
+    """Each structure is some boxes (first, stop) of voxels, and one inside another a hole."""
     frame = slices[0].FrameOfReferenceUID
     dataset = new_object(pydicom.uid.RTStructureSetStorage, "RTSTRUCT", generate_uid(), frame)
     series = item(SeriesInstanceUID=slices[0].SeriesInstanceUID)

@@ -12,7 +12,8 @@ import xarray as xr
 
 from regeval.comparison.result import Settlement
 from regeval.comparison.settling.markups import markup_files, rows_of_markups
-from regeval.comparison.settling.rounds import N_POINTS, Review
+from regeval.comparison.settling.rounds import Review
+from regeval.comparison.settling.sampling import N_POINTS
 from regeval.comparison.settling.table import (
     Row,
     checked_table,

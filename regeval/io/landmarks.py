@@ -3,6 +3,7 @@
 import csv
 import json
 import re
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -17,7 +18,7 @@ from regeval.core.ledger import leave_out, returns_its_ledger
 from regeval.errors import InputError, check_choice, listed, warn
 from regeval.io.images import named_files
 from regeval.io.paths import PathLike, Source
-from regeval.io.tables import NO_NUMBER, Table, as_number, number_columns, read_table
+from regeval.io.tables import NO_NUMBER, Table, is_a_value, number_columns, read_table
 from regeval.io.text import read_text, reading
 
 TABLES = (".csv", ".tsv", ".txt", ".fcsv", ".json", ".pts")
@@ -66,6 +67,13 @@ def _leave_out_unplaced(path: Path, names: list[str], is_expected: bool = False)
 
 def _first_row(table: Table) -> list[str]:
     return next(iter(table.rows.values()))
+
+
+def _usual_number_columns(table: Table) -> list[int]:
+    """Those in which at least half of the rows with numbers have one."""
+    by_row = list(filter(None, map(number_columns, table.rows.values())))
+    counts = Counter(column for columns in by_row for column in columns)
+    return sorted(column for column, count in counts.items() if 2 * count >= len(by_row))
 
 
 def _space_and_scale(
@@ -124,8 +132,10 @@ def _name_column(table: Table) -> int | None:
     )
     if named is not None or is_ants:
         return named
-    words = (i for i, cell in enumerate(_first_row(table)) if cell and as_number(cell) is None)
-    return next(words, None)
+    cells = enumerate(_first_row(table))
+    words = [i for i, cell in cells if cell and not is_a_value(cell)]
+    # A stray word in a column of numbers is a fault, and no name.
+    return next((i for i in words if i not in _usual_number_columns(table)), None)
 
 
 def _placed_lines(table: Table, columns: list[int], name_column: int) -> list[int]:
@@ -211,7 +221,7 @@ def _from_table(path: Path, asked: str) -> _Points:
         return _Points([], None, None)
     columns, space, scale = _titled_columns(table, asked) or (None, None, 1)
     if columns is None:
-        columns = number_columns(_first_row(table))
+        columns = _usual_number_columns(table)
         counters = [i for i, title in enumerate(table.header) if title in _COUNTERS]
         columns = [column for column in columns if column not in counters]
         if len(columns) not in (2, 3):

@@ -123,7 +123,7 @@ def _names_columns(row: list[str]) -> bool:
     return sum(cell.lower() in _COLUMN_WORDS for cell in row) > 1
 
 
-def _is_a_value(cell: str) -> bool:
+def is_a_value(cell: str) -> bool:
     return as_number(cell) is not None or cell.casefold().lstrip("+-") in (*NO_NUMBER[1:], "inf")
 
 
@@ -140,9 +140,7 @@ def _header_line(rows: dict[int, list[str]]) -> int:
         return titled[-1]
     # A row with a number or a NaN where the others have numbers is one of them, and is faulty.
     columns = number_columns(rows[first])
-    while above and any(
-        _is_a_value(cell) for i, cell in enumerate(rows[above[-1]]) if i in columns
-    ):
+    while above and any(is_a_value(cell) for i, cell in enumerate(rows[above[-1]]) if i in columns):
         first = above.pop()
     return above[-1] if above else first - 1
 

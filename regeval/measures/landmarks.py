@@ -39,7 +39,12 @@ def _file_grids_for(fields: xr.DataArray, images: Group | None, given: list[Poin
     """Those along which each subject's voxel indices count."""
     if images is not None:
         return [subject.file_grid for subject in images]
-    if grid_of(fields).unit == "mm" and any(map(is_in_voxels, given)):
+    if fields.attrs.get("relative_to") in ("fsl", "afni"):
+        warn(
+            "these fields are relative to each subject's own image, which is taken to lie on the "
+            "reference's grid. If it does not, give the images too (--images)"
+        )
+    elif grid_of(fields).unit == "mm" and any(map(is_in_voxels, given)):
         warn(
             "the subjects' landmarks are in voxels, which are taken to be the reference's. If the "
             "subjects' images lie on other grids, give those too"

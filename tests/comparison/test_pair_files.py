@@ -242,3 +242,29 @@ def test_bad_input_exits_with_2_and_one_line(cli, files, line, message):
     status, out, err = cli("compare", *line.split())
     assert (status, out, err.count("\n")) == (2, "", 1)
     assert message in err
+
+
+@pytest.mark.parametrize("key", ["registration_val", "validation"])
+def test_learn2reg_has_a_folder_of_keypoints_for_each_two_modalities(
+    cli, tmp_path, monkeypatch, key
+):
+    """The one moving image has other keypoints in each. Fields of zeros miss by 1 and by 2."""
+    monkeypatch.chdir(tmp_path)
+    image = phantom((20, 22, 18))[0]
+    save_group(Path("task/imagesTr"), [image] * 3, np.eye(4), "T_0011_000{}.nii.gz")
+    listed = []
+    for modality in (2, 3):
+        folder = Path(f"task/keypoints1{modality}Tr")
+        folder.mkdir()
+        points = np.array([[8, 9, 8], [10, 12, 9]]) + modality
+        np.savetxt(folder / f"T_0011_000{modality}.csv", points, delimiter=",")
+        np.savetxt(
+            folder / "T_0011_0001.csv", points + np.array([modality - 1, 0, 0]), delimiter=","
+        )
+        np.save(f"disp_0011_000{modality}_0011_0001.npy", np.zeros((*image.shape, 3)))
+        names = (f"./imagesTr/T_0011_000{one}.nii.gz" for one in (modality, 1))
+        listed.append(dict(zip(("fixed", "moving"), names, strict=True)))
+    Path("task/T_dataset.json").write_text(json.dumps({key: listed}))
+    status, _, err = cli("compare", "--learn2reg", "task", "--fields", "a=*.npy", "--out", "out")
+    assert status == 0, err
+    np.testing.assert_allclose(regeval.open_results("out").landmark_error, [[1, 2]])

@@ -74,7 +74,7 @@ def test_a_point_is_recorded_and_a_wrong_name_is_refused(slices):
     write_structure_set("plan/RS.dcm", slices, {"Iso": [], "Body": BOXES["Body"]})
     record = dict(regeval.left_out(regeval.open_labels("plan")).to_numpy())
     assert "no volume" in record["plan/RS.dcm:Iso"]
-    with pytest.raises(InputError, match="has no structure named Liver. It has Body"):
+    with pytest.raises(InputError, match=r"has no structure named Liver. It has Body"):
         regeval.open_labels("plan/RS.dcm:Liver")
 
 
@@ -177,8 +177,8 @@ def test_patients_pair_by_their_folders_whatever_their_files_are_called(cli):
             uid = made[0].SeriesInstanceUID
             write_structures("RTSTRUCT", f"{name}/{side}/RS.{uid}.dcm", made, list(BOXES)[index:])
         write_rigid(f"{name}/cbct/RE.{uid}.dcm", np.eye(4))
-    words = "--fixed */ct --moving */cbct --fixed-labels */ct/RS* --moving-labels */cbct --fields a=*/cbct"
-    status, out, err = cli("compare", *words.split(), "--json")
+    words = "--fixed */ct --moving */cbct --fixed-labels */ct/RS* --moving-labels */cbct"
+    status, out, err = cli("compare", *words.split(), "--fields", "a=*/cbct", "--json")
     assert status == 0, err
     method = json.loads(out)["methods"]["a"]
     assert sorted(case["pair"] for case in method["quality"]) == ["ann", "bo"]

@@ -1,6 +1,7 @@
 """Where points are drawn, and what clicks on them say, against the true mean errors."""
 
 import pickle
+from itertools import combinations
 
 import numpy as np
 import pandas as pd
@@ -99,7 +100,7 @@ def test_the_interval_for_new_cases_allows_for_points_that_share_a_case():
     settled = regeval.settle(result, clicked(regeval.suggest_points(result, 600), BY_CASE))
     pair = settled.sel(registration="a", against="b")
     by_case = (shifts[:, 0] - shifts[:, 1]) * np.linalg.norm(SPACING)
-    expected = stats.t.interval(1 - 0.05 / 3, N - 1, by_case.mean(), stats.sem(by_case))
+    expected = stats.t.interval(0.95, N - 1, by_case.mean(), stats.sem(by_case))
     np.testing.assert_allclose([pair.new_cases_low, pair.new_cases_high], expected, atol=0.1)
     assert settled.winner == "b" and pair.new_cases_low < 0 < pair.difference_low
     assert "On new pairs it might not be ahead" in settled._repr_html_()
@@ -131,6 +132,18 @@ def test_equal_methods_seldom_get_a_winner_in_three_looks_even_with_wild_clicks(
         ]
         n_winners += any(len(sampling.unbeaten(found, [0, 1])) == 1 for found in looks)
     assert 0 < n_winners <= 0.05 * 500
+
+
+def test_any_three_looks_stay_within_the_allowed_rate_of_error():
+    sizes = np.array([10, 20, 30, 40, 50, 60, 75, 90, 120, 180, 300, 600])
+    steps = (
+        np.random.default_rng(0).normal(size=(400_000, len(sizes))) * np.diff([0, *sizes]) ** 0.5
+    )
+    limits = stats.norm.isf([sampling.error_rate(0.95, size) / 2 for size in sizes])
+    errs = np.abs(steps.cumsum(axis=1) / sizes**0.5) > limits
+    errs = errs[errs.any(axis=1)]
+    worst = max(errs[:, three].any(axis=1).sum() for three in combinations(range(len(sizes)), 3))
+    assert 0.045 < worst / len(steps) <= 0.05
 
 
 def test_rounds_add_up_and_an_open_one_says_what_is_needed():

@@ -264,6 +264,8 @@ def test_ants_inverses_are_noticed_unless_they_were_asked_for():
     niftis("t1/{}.nii")
     for ending in ("1Warp", "1InverseWarp"):
         fields(f"ants/{{}}_{ending}.nii")
+    for name in NAMES:
+        sitk.WriteTransform(sitk.AffineTransform(3), f"ants/{name}_0GenericAffine.mat")
     for ending in ("Warped", "InverseWarped"):
         niftis(f"ants/{{}}_{ending}.nii")
     with pytest.warns(InputWarning, match="inverse warped images are left out"):

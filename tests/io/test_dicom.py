@@ -73,9 +73,7 @@ def test_echoes_time_points_and_gaps_are_refused_by_name(order, echoes, message)
 def test_two_echoes_of_a_series_of_files_are_refused_by_name():
     for echo in (1, 2):
         write_series("s", VOLUME, prefix=f"e{echo}_", series="1.2.3", EchoNumbers=echo)
-    with pytest.raises(
-        InputError, match="e1_0.dcm and e2_0.dcm lie in one place.*echoes|e1_.*e2_.*echoes"
-    ):
+    with pytest.raises(InputError, match=r"e1_\d.dcm and e2_\d.dcm lie in one place.*echoes"):
         regeval.open_stack("s")
 
 

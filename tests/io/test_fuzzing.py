@@ -28,7 +28,10 @@ VOLUME = (
 MATRIX = "1 0 0 2\n0 1 0 3\n0 0 1 4\n0 0 0 1\n"
 GRID = "(Size 20 22)\n(Spacing 2 2)\n(Origin 1 2)\n(Direction 1 0 0 1)\n"
 MARKUP = {"coordinateSystem": "LPS", "controlPoints": [{"label": "a", "position": [1, 2, 3]}]}
-ITK = "#Transform {}\nTransform: AffineTransform_double_2_2\nParameters: 1 0 0 1 2 3\nFixedParameters: 0 0\n"
+ITK = (
+    "#Transform {}\nTransform: AffineTransform_double_2_2\nParameters: 1 0 0 1 2 3\n"
+    "FixedParameters: 0 0\n"
+)
 
 
 def transforms(path):

@@ -195,3 +195,41 @@ def test_rows_that_sum_up_the_others_are_no_points(text):
 def test_a_landmark_may_be_called_max():
     Path("a.csv").write_text("name,i,j\nNas,1,2\nMand,3,8\nMax,2,4\n")
     assert read_landmarks("a.csv").index.tolist() == ["Nas", "Mand", "Max"]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (",0,1,2\n0,1.5,2,3\n1,4,5,6\n", "numbered header"),
+        ("0 1 2\n1.5 2 3\n4 5 6\n", "numbered header"),
+        ("name,x,y,z\n#1,1.5,2,3\nAC,4,5,6\n# B,7,8,9\n", "#1 is taken as a name"),
+        ("label,r,a,s,defined\nA,1.5,2,3,1\nB,0,0,0,0\nC,4,5,6,1\n", "never placed.*: B"),
+    ],
+)
+def test_rows_that_are_and_are_not_points(tmp_path, text, message):
+    (tmp_path / "points.csv").write_text(text)
+    with pytest.warns(InputWarning, match=message):
+        points = regeval.read_landmarks(tmp_path / "points.csv")
+    assert points.to_numpy().tolist() == [[1.5, 2, 3], [4, 5, 6]]
+    assert len(regeval.left_out(points)) == 1
+
+
+def test_only_the_placed_points_of_an_fcsv_file_are_read(tmp_path):
+    rows = [f"{i},{i},0,0,0,0,0,1,1,1,0,F-{i},,,{status},0" for i, status in enumerate("2013")]
+    columns = "# columns = id,x,y,z,ow,ox,oy,oz,vis,sel,lock,label,desc,associatedNodeID"
+    (tmp_path / "points.fcsv").write_text("\n".join([columns, *rows]))
+    with pytest.warns(InputWarning, match="F-1, F-2, F-3"):
+        assert regeval.read_landmarks(tmp_path / "points.fcsv").index.tolist() == ["F-0"]
+
+
+@pytest.mark.parametrize("kept", [[1, 2, 3], [1, 3, 4], [4, 2]])
+def test_numbered_landmarks_pair_by_number(tmp_path, kept):
+    for name, numbers in (("all", [1, 2, 3, 4]), ("some", kept)):
+        rows = "".join(f"{number},{number}.5,3\n" for number in numbers)
+        (tmp_path / f"{name}.csv").write_text(f",i,j\n{rows}")
+    with pytest.warns(InputWarning, match="unmatched landmarks"):
+        found = regeval.landmark_error(
+            np.zeros((1, 8, 8, 2)), tmp_path / "all.csv", tmp_path / "some.csv"
+        )
+    expected = [0 if number in kept else np.nan for number in (1, 2, 3, 4)]
+    np.testing.assert_array_equal(found.landmark_error[0], expected)

@@ -438,3 +438,34 @@ def test_a_real_ants_composite_of_one_affine(real_data, pair):
     point = sitk.ReadTransform(path).TransformPoint((X[3, 4, 5] * [-1, -1, 1]).tolist())
     found = apply_affine(FIXED, INDICES[3, 4, 5] + fields[3, 4, 5])
     np.testing.assert_allclose(found * [-1, -1, 1], point, atol=1e-3)
+
+
+def elastix_shift(path, z, initial="NoInitialTransform"):
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_text(
+        f'(Transform "TranslationTransform")\n(TransformParameters 0 0 {z})\n'
+        f'(InitialTransformParameterFileName "{initial}")\n'
+        "(Size 4 4 4)\n(Spacing 1 1 1)\n(Origin 0 0 0)\n"
+    )
+
+
+@pytest.mark.parametrize("start", ["{}/affine", "./affine", "../affine", "C:\\moved\\affine"])
+def test_an_elastix_file_starts_from_the_file_that_it_names_and_not_its_namesake(tmp_path, start):
+    stage = "TransformParameters.0.txt"
+    elastix_shift(tmp_path / "affine" / stage, 2)
+    for name in (stage, "for_labels.txt"):
+        elastix_shift(tmp_path / "spline" / name, 4, f"{start.format(tmp_path)}/{stage}")
+    for source in ("spline/for_labels.txt", f"*/{stage}"):
+        fields = open_fields(tmp_path / source, "elastix")
+        np.testing.assert_allclose(fields[..., 2], np.full((1, 4, 4, 4), 6))
+
+
+def test_niftyregs_control_points_beside_its_field_are_passed_over(tmp_path):
+    for name, kind in (("a_cpp", 2), ("a_disp", 1)):
+        image = nib.Nifti1Image(np.ones((4, 4, 4, 1, 3), np.float32), np.eye(4))
+        image.header.set_intent(1007, name="NREG_TRANS")
+        image.header["intent_p1"] = kind
+        nib.save(image, tmp_path / f"{name}.nii")
+    fields = open_fields(tmp_path, "niftyreg")
+    np.testing.assert_allclose(fields, np.ones((1, 4, 4, 4, 3)))
+    assert regeval.left_out(fields).item.tolist() == [str(tmp_path / "a_cpp.nii")]

@@ -293,3 +293,18 @@ def test_grid_sample(tmp_path, at_corners):
     convention = "grid-sample-corners" if at_corners else "grid-sample"
     fields = open_fields(tmp_path / "grid.npy", convention, reference=fixed)
     assert_warps_alike(moving, fields, expected.numpy())
+
+
+@pytest.mark.parametrize("grid", GRIDS)
+@pytest.mark.parametrize("kind", ["-def", "-disp"])
+def test_niftyreg(tmp_path, grid, kind, monkeypatch):
+    fixed, moving = pair(tmp_path, grid)
+    monkeypatch.chdir(tmp_path / "out")
+    images = "-ref", fixed, "-flo", moving
+    run("reg_aladin", *images, "-aff", "s1_affine.txt", "-ln", 2, "-voff")
+    run("reg_f3d", *images, "-aff", "s1_affine.txt", "-cpp", "s1_cpp.nii", "-maxit", 10, "-voff")
+    run("reg_transform", "-ref", fixed, kind, "s1_cpp.nii", "s1_dense.nii")
+    for transform, source in (("s1_cpp.nii", "."), ("s1_affine.txt", "s1_affine.txt")):
+        run("reg_resample", *images, "-trans", transform, "-inter", 1, "-res", "../warped.nii")
+        fields = open_fields(source, "niftyreg", reference=fixed, affines=None)
+        assert_warps_alike(moving, fields, "../warped.nii")

@@ -12,6 +12,7 @@ from regeval.comparison.registry import decided_by, is_a_whole_comparison, lengt
 from regeval.comparison.settling import sampling
 from regeval.comparison.settling.candidates import find_candidates
 from regeval.comparison.settling.inputs import Inputs
+from regeval.comparison.settling.sampling import N_POINTS
 from regeval.comparison.settling.table import (
     click_columns,
     last_number,
@@ -23,7 +24,6 @@ from regeval.comparison.stats.decision import case_dim, in_order, leaders
 from regeval.comparison.stats.ranking import DIM
 from regeval.errors import InputError, warn
 
-N_POINTS = 60
 MOST_ADVISED = 300  # further clicks; beyond that the methods are as good as equal
 MOST_SKIPPED = 1 / 3
 WILD = 8  # voxels from every prediction

@@ -16,7 +16,9 @@ from scipy import stats
 ANYWHERE = 0.1  # the share of points that ignore the disagreement, for each method's own error
 EVEN_OVER_CASES = 0.25  # the share that is spread over the cases however little they disagree
 GOLDEN = (5**0.5 - 1) / 2
-N_ROUNDS = 3  # of clicking and looking, which share the allowed rate of error equally
+N_POINTS = 60  # of a round
+N_ROUNDS = 3  # of clicking and looking
+MOST_SPENT, LEAST_SPENT = 0.55, 1 / 6  # shares of the allowed rate of error, on one look
 LEAST_CLICKS = 10
 POWER = 0.8  # of the further clicks that are advised
 
@@ -62,9 +64,20 @@ class Estimates(NamedTuple):
     new_case_margins: np.ndarray
 
 
+def error_rate(confidence: float, n_clicks: int) -> float:
+    """Of one look. Most is spent on a round of the usual size, and less the further a look is from
+    that. Looks that lie close tend to err together, so any three stay within the whole rate.
+
+    >>> [round(error_rate(0.95, n), 4) for n in (15, 60, 120, 180)]
+    [0.0083, 0.0275, 0.0138, 0.0092]
+    """
+    nearness = min(n_clicks / N_POINTS, N_POINTS / n_clicks)
+    return (1 - confidence) * max(MOST_SPENT * nearness, LEAST_SPENT)
+
+
 @cache
-def _quantile(confidence: float, n_free: int) -> float:
-    return float(stats.t.isf((1 - confidence) / 2 / N_ROUNDS, n_free))
+def _quantile(rate: float, n_free: int) -> float:
+    return float(stats.t.isf(rate / 2, n_free))
 
 
 def _point_squares(gaps: np.ndarray, cases: np.ndarray, missing_share: float) -> np.ndarray:
@@ -117,11 +130,13 @@ def estimate(
         astray = ((distances / chances) ** 2).mean(axis=-1)
         squares = _point_squares(gaps, owners[:, 0], missing_share) + astray
         n_free = n_clicks - max(int(np.count_nonzero(np.bincount(owners[:, 0]) > 1)), 1)
-        margins = _quantile(confidence, n_free) * np.sqrt(squares / (n_clicks - 1) / n_clicks)
+        margins = _quantile(error_rate(confidence, n_clicks), n_free) * np.sqrt(
+            squares / (n_clicks - 1) / n_clicks
+        )
     n_clicked_cases = len(np.unique(owners))
     if n_clicked_cases > owners.shape[1]:
         deviations = np.sqrt(_case_variance(gaps / n_clicks, owners, n_cases))
-        quantile = _quantile(confidence, n_clicked_cases - 1)
+        quantile = _quantile(1 - confidence, n_clicked_cases - 1)
         new_case_margins = np.maximum(quantile * deviations, margins)
     return Estimates(levels, stderrs, differences, margins, new_case_margins)
 
@@ -130,13 +145,15 @@ def clicks_needed(difference: float, margin: float, n_clicks: int, confidence: f
     """How many more would probably show a difference, if it is as large as it now seems.
 
     >>> clicks_needed(0.1, 0.1, 60, 0.95), clicks_needed(0, 0.1, 60, 0.95)
-    (50, inf)
+    (70, inf)
     """
     if not difference:
         return math.inf
-    for_power = 1 + stats.norm.ppf(POWER) / _quantile(confidence, n_clicks - 1)
-    total = n_clicks * (for_power * margin / difference) ** 2
-    return 10 * math.ceil((total - n_clicks) / 10)
+    spread = (
+        margin / _quantile(error_rate(confidence, n_clicks), n_clicks - 1) * math.sqrt(n_clicks)
+    )
+    needed = stats.norm.isf(error_rate(confidence, 2 * N_POINTS) / 2) + stats.norm.ppf(POWER)
+    return 10 * max(math.ceil(((needed * spread / difference) ** 2 - n_clicks) / 10), 1)
 
 
 def unbeaten(found: Estimates, leaders: list[int]) -> list[int]:

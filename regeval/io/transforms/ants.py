@@ -87,7 +87,9 @@ def read_stages(files: Sequence[Path], convention: str) -> Transform:
     parts = [read_transform(file, convention) for file in files]
     if is_inverse_warp(files[-1]):
         undone = [inverse_of(part) if part.is_affine else part for part in parts]
-        transform = replace(compose_transforms(undone), files=tuple(reversed(files)))
+        transform = replace(
+            compose_transforms(undone), files=tuple(reversed(files)), is_turned_round=False
+        )
     else:
         transform = compose_transforms(parts[::-1])
     other_way = [_opposite_warp(file) if is_warp(file) else file for file in files]

@@ -38,7 +38,7 @@ def _itk_block(path: Path, index: int, text: str) -> Transform:
 
 def _itk_blocks(path: Path) -> list[Reader]:
     text = read_text(path)
-    blocks = re.split(r"^(?=Transform:)", text, flags=re.MULTILINE)[1:]
+    blocks = re.split(r"^[ \t]*(?=Transform[ \t]*:)", text, flags=re.MULTILINE)[1:]
     n_marks = len(re.findall(r"^#Transform \d", text, re.MULTILINE))
     if "CompositeTransform" in text[:200] or max(len(blocks), n_marks) < 2:
         return []
