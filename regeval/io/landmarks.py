@@ -18,7 +18,7 @@ from regeval.core.ledger import leave_out, returns_its_ledger
 from regeval.errors import InputError, check_choice, listed, warn
 from regeval.io.images import named_files
 from regeval.io.paths import PathLike, Source
-from regeval.io.tables import NO_NUMBER, Table, is_a_value, number_columns, read_table
+from regeval.io.tables import NO_NUMBER, Table, as_number, is_a_value, number_columns, read_table
 from regeval.io.text import read_text, reading
 
 TABLES = (".csv", ".tsv", ".txt", ".fcsv", ".json", ".pts")
@@ -115,7 +115,8 @@ def _titled_columns(table: Table, asked: str) -> tuple[list[int], str | None, fl
 
 def _tool_of(table: Table, asked: str) -> str | None:
     """The space that a tool's layout of plain x, y and z implies."""
-    if table.header[:1] == [""] and "z" not in table.header and asked == "ras":
+    is_counted = table.column([""]) in _usual_number_columns(table)
+    if (table.header[:1] == [""] or is_counted) and "z" not in table.header and asked == "ras":
         warn(f"{table.path}: read as ImageJ's table, in pixels with X the column")
         return "imagej"
     if table.header[:4] == list("xyzt") and asked == "ras":
@@ -135,7 +136,16 @@ def _name_column(table: Table) -> int | None:
     cells = enumerate(_first_row(table))
     words = [i for i, cell in cells if cell and not is_a_value(cell)]
     # A stray word in a column of numbers is a fault, and no name.
-    return next((i for i in words if i not in _usual_number_columns(table)), None)
+    words = [i for i in words if i not in _usual_number_columns(table)]
+    # Nor is a remark that all rows share.
+    return next(
+        (
+            i
+            for i in words
+            if len({table.text(line, i) for line in table.rows}) >= min(len(table.rows), 2)
+        ),
+        None,
+    )
 
 
 def _placed_lines(table: Table, columns: list[int], name_column: int) -> list[int]:
@@ -156,9 +166,8 @@ def _without_undefined(table: Table) -> Table:
     column = table.column(["defined"])
     if column is None:
         return table
-    unplaced = [
-        line for line in table.rows if table.text(line, column).casefold() in ("0", "false")
-    ]
+    cells = {line: table.text(line, column).casefold() for line in table.rows}
+    unplaced = [line for line, cell in cells.items() if cell == "false" or as_number(cell) == 0]
     _leave_out_unplaced(
         table.path, [table.text(line, table.column(["label"]) or 0) for line in unplaced]
     )
@@ -185,9 +194,9 @@ def _row_numbers(table: Table, lines: list[int], columns: list[int]) -> list[int
     column = table.column(_COUNTERS)
     if column is None or column in columns:
         return None
-    cells = [table.text(line, column) for line in lines]
-    are_numbers = all(re.fullmatch(r"[0-9]{1,9}", cell) for cell in cells)
-    return list(map(int, cells)) if are_numbers and len(set(cells)) == len(cells) else None
+    cells = (as_number(table.text(line, column)) for line in lines)
+    numbers = [int(number) for number in cells if number is not None and number.is_integer()]
+    return numbers if len(set(numbers)) == len(lines) else None
 
 
 def _without_summaries(table: Table, columns: list[int], lines: list[int]) -> list[int]:

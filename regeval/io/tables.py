@@ -18,6 +18,7 @@ NO_NUMBER = ("", "na", "n/a", "nan")
 _COLUMN_WORDS = {"id", "index", "name", "label", "class", "x", "y", "z"}
 _COMMENT = re.compile(r'\s*"?#|sep=.\s*$')  # or Excel's note of the delimiter
 _HASHED_NAME = re.compile(r"#[^\s#]")
+_FAILED_FORMULA = re.compile(r"#(N/A|NAME\?|[A-Z/0]+!)")  # as a spreadsheet shows it
 MOST_BYTES = 2**24
 _NUMBER = re.compile(r"[+-]?(\d+([.,]\d*)?|[.,]\d+)([eE][+-]?\d+)?")
 
@@ -81,7 +82,7 @@ def _split(lines: list[str], delimiter: str) -> _Split:
     found = _Split({}, {})
     numbered = enumerate(lines, 1)
     for number, line in numbered:
-        is_comment = bool(_COMMENT.match(line))
+        is_comment = bool(_COMMENT.match(line)) and not _FAILED_FORMULA.match(line.lstrip('" '))
         if delimiter == " ":
             cells = _words(line)
         else:
@@ -124,7 +125,11 @@ def _names_columns(row: list[str]) -> bool:
 
 
 def is_a_value(cell: str) -> bool:
-    return as_number(cell) is not None or cell.casefold().lstrip("+-") in (*NO_NUMBER[1:], "inf")
+    """A number, or what stands for one that could not be had."""
+    is_lacking = cell.casefold().lstrip("+-") in (*NO_NUMBER[1:], "inf") or _FAILED_FORMULA.match(
+        cell
+    )
+    return as_number(cell) is not None or bool(is_lacking)
 
 
 def _header_line(rows: dict[int, list[str]]) -> int:
@@ -169,7 +174,11 @@ def _account_for(path: Path, split: _Split, header_line: int) -> None:
     above = {line: row for line, row in split.rows.items() if line < header_line}
     leave_out(with_numbers(above), "above the table")
     firsts = [row[0] for line, row in split.rows.items() if line > header_line]
-    if 0 < len(hashed := [cell for cell in firsts if cell.startswith("#")]) < len(firsts):
+    if (
+        0
+        < len(hashed := [cell for cell in firsts if cell.startswith("#") and not is_a_value(cell)])
+        < len(firsts)
+    ):
         warn(f"{path}: {listed(hashed)} is taken as a name. In a comment, put a space after the #")
 
 

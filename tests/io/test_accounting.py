@@ -234,7 +234,13 @@ def test_a_damaged_row_changes_nothing_or_is_named(name):
     assert len(expected) == len(POINTS)
     for row in (0, 1, 3):
         for columns in ([1], [3], [2, 3], [1, 2, 3]):
-            for value in ("nan", "NA", "inf", "1e999", "?" if len(columns) < 3 or head else "nan"):
+            for value in (
+                "nan",
+                "NA",
+                "inf",
+                "#DIV/0!",
+                "?" if len(columns) < 3 or head else "nan",
+            ):
                 found, said = with_cells(row, columns, value)
                 assert name in said and found != expected, (row, columns, value, found)
 

@@ -204,6 +204,7 @@ def test_a_landmark_may_be_called_max():
         ("0 1 2\n1.5 2 3\n4 5 6\n", "numbered header"),
         ("name,x,y,z\n#1,1.5,2,3\nAC,4,5,6\n# B,7,8,9\n", "#1 is taken as a name"),
         ("label,r,a,s,defined\nA,1.5,2,3,1\nB,0,0,0,0\nC,4,5,6,1\n", "never placed.*: B"),
+        ("r,a,s,defined\n1.5,2,3,1.0\n0,0,0,0.0\n4,5,6,1.0\n", "never placed"),
     ],
 )
 def test_rows_that_are_and_are_not_points(tmp_path, text, message):

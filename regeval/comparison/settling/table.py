@@ -6,6 +6,7 @@ row vouches for itself, in whatever order or company it returns.
 
 import math
 import re
+import unicodedata
 from collections.abc import Iterator, Mapping
 from itertools import product
 from pathlib import Path
@@ -110,19 +111,27 @@ def _check_inside(row: Row, what: str, point: np.ndarray, image: ShownImage) -> 
         )
 
 
+def _as_saved(name: str) -> str:
+    return unicodedata.normalize("NFC", name).strip()
+
+
 class _RowReader:
     def __init__(self, inputs: Inputs) -> None:
         self._inputs = inputs
         names = inputs.request.case_names
         self._places = {name: index for index, name in enumerate(names)}
-        self._by_cell = {name.strip(): name for name in names} | {name: name for name in names}
+        self._by_cell = {_as_saved(name): name for name in names} | {name: name for name in names}
         self._convertible = [name for name in names if _CONVERTIBLE.fullmatch(name.strip())]
         self.columns = ["point", *_case_columns(inputs), *axes_of(inputs), "chance"]
         self.columns += click_columns(inputs)
 
     def _names_for(self, cell: str) -> list[str]:
         """The cases that a cell may once have named, the likeliest first."""
-        exact = [self._by_cell[text] for text in (cell, as_typed(cell)) if text in self._by_cell]
+        exact = [
+            self._by_cell[text]
+            for text in (cell, _as_saved(as_typed(cell)))
+            if text in self._by_cell
+        ]
         number = as_number(cell)
         equal = [
             one for one in self._convertible if number is not None and as_number(one) == number
