@@ -3,9 +3,14 @@
 import numbers
 import reprlib
 import warnings
-from collections.abc import Collection, Iterable
+from collections.abc import Callable, Collection, Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from difflib import get_close_matches
 from typing import Any
+
+MOST_CASES = 250_000  # over twice UK Biobank's imaging study
+MOST_METHODS = 500
 
 
 class InputError(ValueError):
@@ -16,8 +21,24 @@ class InputWarning(UserWarning):
     """The input can be used, but may not be what was meant."""
 
 
+_listener: ContextVar[Callable[[str], None] | None] = ContextVar("listener", default=None)
+
+
 def warn(message: str) -> None:
-    warnings.warn(message, InputWarning, stacklevel=3)
+    if listener := _listener.get():
+        listener(message)
+    else:
+        warnings.warn(message, InputWarning, stacklevel=3)
+
+
+@contextmanager
+def warnings_sent_to(listener: Callable[[str], None]) -> Iterator[None]:
+    """Those of this thread alone, which Python's own filters cannot tell from the others'."""
+    token = _listener.set(listener)
+    try:
+        yield
+    finally:
+        _listener.reset(token)
 
 
 def listed(items: Iterable[object], most: int = 5) -> str:
@@ -58,6 +79,14 @@ def check_count(what: str, value: Any, least: int) -> int:
     if is_number and value % 1 == 0 and value >= least:
         return int(value)
     raise InputError(f"{what} must be a whole number of at least {least}, not {brief(value)}")
+
+
+def check_at_most(count: int, most: int, what: str) -> None:
+    if count > most:
+        raise InputError(
+            f"there are {count:,} {what}, and regeval takes up to {most:,} at a time. "
+            "Split them over several runs"
+        )
 
 
 def check_positive(what: str, value: object, *, or_zero: bool = False) -> float:

@@ -1,6 +1,7 @@
 """The `regeval` command. Nothing heavy is imported until a command runs."""
 
 import gc
+import logging
 import os
 import sys
 import warnings
@@ -28,10 +29,14 @@ def _one_line_warnings() -> None:
 
     warnings.showwarning = show
     warnings.simplefilter("always", InputWarning)
+    # Without a home it says so at length, and does as well with a temporary folder.
+    logging.getLogger("matplotlib").addFilter(
+        lambda record: "config_or_cache" not in record.funcName
+    )
 
 
 def _cluster(address: str | None) -> AbstractContextManager:
-    return import_module("regeval.engine.cluster").connect(address) if address else nullcontext()
+    return import_module("regeval.engine.cluster").connected(address) if address else nullcontext()
 
 
 @contextmanager
@@ -64,12 +69,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     except BrokenPipeError:  # as when `head` has read enough
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
-    except (InputError, OSError) as error:
-        print(f"regeval: error: {error}", file=sys.stderr)
+    except (InputError, OSError, MemoryError) as error:
+        cause = "out of memory" if isinstance(error, MemoryError) else error
+        print("regeval: error:", cause, *getattr(error, "__notes__", ()), file=sys.stderr)
         return 2 if isinstance(error, InputError) else 1
-    except MemoryError:
-        print("regeval: error: out of memory", file=sys.stderr)
-        return 1
     except KeyboardInterrupt:
         print("regeval: interrupted", file=sys.stderr)
         return 130

@@ -198,6 +198,14 @@ def _compare(parser: Parser) -> None:
     )
     add("--confidence", type=float, help="confidence level of the intervals (default 0.95)")
     add("--out", type=Path, metavar="DIR", help=_OUT_HELP)
+    add = parser.add_mutually_exclusive_group().add_argument
+    add(
+        "--cache",
+        type=Path,
+        metavar="DIR",
+        help="of pairs: keep the finished ones here, to resume from (default: inside --out)",
+    )
+    add("--no-cache", action="store_true", help="keep none")
     _measure_options(parser)
 
 

@@ -20,7 +20,7 @@ from regeval.comparison.request import Request
 from regeval.comparison.run import run_comparison
 from regeval.core.ledger import keeping_ledger
 from regeval.errors import InputError, listed
-from regeval.io.output_folder import OutputFolder
+from regeval.io.output_folder import PRIVATE, OutputFolder
 from regeval.io.results_folder import RESULTS, comparison_files
 from regeval.io.study_arguments import FOR_PAIRS, comparison_arguments
 from regeval.io.study_file import (
@@ -114,6 +114,15 @@ def request_for(study: Study, *, pictures: bool = False) -> Request:
         return make_request(comparison_arguments(study) | {"pictures": pictures})
 
 
+def _cache_folder(request: Request, arguments: Namespace) -> Path | None:
+    named = getattr(arguments, "cache", None)
+    if named and request.space:
+        raise InputError(f"--cache is {FOR_PAIRS}")
+    if request.space or arguments.no_cache:
+        return None
+    return named or (arguments.out and arguments.out / PRIVATE / "cache")
+
+
 def run_and_report(
     study: Study,
     request: Request,
@@ -129,6 +138,8 @@ def run_and_report(
         raise InputError(f"--error-maps is {FOR_PAIRS}")
     if saves_maps and not arguments.out:
         raise InputError("--error-maps needs --out")
+    options = replace(request.options, cache=_cache_folder(request, arguments)).checked()
+    request = replace(request, options=options)
     if not arguments.out:
         show(run_comparison(request))
         return

@@ -135,6 +135,7 @@ def compare_pairs(
     diagnose: bool = True,
     tolerance: float | None = None,
     label_names: Mapping[int, str] | PathLike | None = None,
+    cache: PathLike | None = None,
 ) -> xr.Dataset:
     """Score and rank registrations of moving images to fixed ones, and flag the failed cases.
 
@@ -184,6 +185,9 @@ def compare_pairs(
     label_names
         By id, or a table as for `read_label_names`. DICOM's structures bring their own names, and
         match by them.
+    cache
+        A folder in which each finished pair is kept, under the content of its inputs. A later call
+        then works only on the pairs and methods that are new.
 
     Returns
     -------

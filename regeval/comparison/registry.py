@@ -329,6 +329,7 @@ _OTHERS = {
     "error_picture": ("estimated error, as PNG in base 64", ""),
     "scale": ("feature size", LENGTH),
     "component": ("modality that the subject is assigned to", ""),
+    "is_modelled": ("whether the subject is in the sample that specificity is measured on", ""),
     "has_reference": ("whether block matching found a reference to score the pair by", ""),
     "has_labels": ("whether the case has labels", ""),
     "has_landmarks": ("whether the case has landmarks", ""),

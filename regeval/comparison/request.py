@@ -1,5 +1,6 @@
 """What is to be compared, checked and matched. Code that is given a `Request` trusts it."""
 
+import os
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -9,7 +10,7 @@ import numpy as np
 from regeval.core.grid import Grid
 from regeval.core.group import Subject
 from regeval.core.layout import Layout
-from regeval.errors import InputError, check_choice, check_positive
+from regeval.errors import InputError, brief, check_choice, check_positive
 from regeval.measures.convention_check import Probe
 from regeval.measures.mixture import check_components
 from regeval.measures.overlap import WEIGHTINGS
@@ -31,6 +32,7 @@ class Options:
     # Of pairs.
     tolerance: float | None = None
     error_maps: Path | None = None
+    cache: Path | None = None
     # Of a group.
     weighting: str = "inverse_volume"
     components: Any = 1
@@ -45,7 +47,10 @@ class Options:
         if tolerance and not self.diagnose:
             raise InputError("a tolerance needs diagnose=True")
         pictures = bool(self.pictures and self.diagnose)
-        return replace(self, scale=scale, tolerance=tolerance, pictures=pictures)
+        if not isinstance(self.cache, str | os.PathLike | None):
+            raise InputError(f"cache must be a folder, not {brief(self.cache)}")
+        cache = Path(self.cache).expanduser().absolute() if self.cache else None
+        return replace(self, scale=scale, tolerance=tolerance, pictures=pictures, cache=cache)
 
     def for_group(self, n_subjects: int) -> "Options":
         specificity = self.specificity.checked(n_subjects)

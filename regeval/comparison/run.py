@@ -7,12 +7,13 @@ import numpy as np
 import xarray as xr
 
 from regeval.comparison.evaluate.group import evaluate_group
-from regeval.comparison.evaluate.pair import evaluate_pairs
+from regeval.comparison.evaluate.pairs import evaluate_pairs
 from regeval.comparison.evaluate.results import Evaluation, Plan
 from regeval.comparison.inputs.record import InputRecord
 from regeval.comparison.measure import Measure, Variables
 from regeval.comparison.qc.cautions import cautions_for
 from regeval.comparison.qc.flags import flag_variables
+from regeval.comparison.qc.pictures import picture_store, picture_variables
 from regeval.comparison.registry import RANKING, describe, measures_for, ranked_by, truths_in
 from regeval.comparison.report.left_out import with_left_out
 from regeval.comparison.request import Request
@@ -21,17 +22,20 @@ from regeval.comparison.stats.decision import decide, worth_labelling
 from regeval.comparison.stats.label_free import mean_over_cases
 from regeval.comparison.stats.ranking import DIM
 from regeval.engine.cache import digest
+from regeval.engine.rows import IN_MEMORY, RowStore
 from regeval.errors import warn
 from regeval.models.pca import principal_parameters
 
 
-def evaluate(request: Request, measures: Sequence[Measure]) -> Evaluation:
+def evaluate(
+    request: Request, measures: Sequence[Measure], for_pictures: RowStore = IN_MEMORY
+) -> Evaluation:
     """Read the files, for what these measures use."""
     case_measures = {measure.name: measure.of_case for measure in measures if measure.of_case}
     features = {feature for measure in measures for feature in measure.features}
     if any(measure.of_case and "fields" in measure.needs for measure in measures):
         features.add("field")
-    plan = Plan(frozenset(features), case_measures)
+    plan = Plan(frozenset(features), case_measures, for_pictures)
     return evaluate_group(request, plan) if request.space else evaluate_pairs(request, plan)
 
 
@@ -48,6 +52,18 @@ def scores_of(evaluation: Evaluation, measures: Sequence[Measure]) -> Comparison
     return result
 
 
+def about_the_model(evaluation: Evaluation) -> dict[str, Any]:
+    """Nothing, unless the group is so large that the model is of a sample."""
+    n_modelled = len(evaluation.modelled)
+    if n_modelled == len(evaluation.request.cases):
+        return {}
+    note = (
+        f"specificity and generalisation are those of a sample of {n_modelled} subjects, drawn "
+        "by their names; each subject's score and TRE are against a batch of that size"
+    )
+    return {"n_modelled": n_modelled, "modelled": note}
+
+
 def _settings(evaluation: Evaluation) -> dict[str, Any]:
     request = evaluation.request
     attrs: dict[str, Any] = {
@@ -59,7 +75,7 @@ def _settings(evaluation: Evaluation) -> dict[str, Any]:
         return attrs | ({"tolerance": tolerance} if tolerance else {})
     settings = request.options.specificity
     modes = [principal_parameters(one, settings.n_modes) for one in evaluation.products()]
-    attrs |= {"n_voxels": evaluation.n_voxels, **settings.attrs()}
+    attrs |= {"n_voxels": evaluation.n_voxels, **settings.attrs(), **about_the_model(evaluation)}
     attrs["n_modes"] = max(parameters.shape[1] for parameters in modes)
     attrs["n_components"] = int(evaluation.members.max()) + 1
     if "labels" in request.provides:
@@ -77,11 +93,8 @@ def _about_the_cases(evaluation: Evaluation) -> Variables:
         variables["has_reference"] = "pair", [one.has_reference for one in parts]
     if evaluation.members.any():
         variables["component"] = "subject", evaluation.members
-    if request.options.pictures:
-        thumbnails = np.array(evaluation.by_case(lambda case: case.thumbnails), object)
-        variables["picture"] = (DIM, request.case_dim), thumbnails[..., 0]
-        variables["jacobian_picture"] = (DIM, request.case_dim), thumbnails[..., 1]
-        variables["scene"] = DIM if request.space else "pair", np.array(evaluation.scenes, object)
+    if 0 < len(evaluation.modelled) < len(cases):
+        variables["is_modelled"] = "subject", np.isin(range(len(cases)), evaluation.modelled)
     return variables
 
 
@@ -98,12 +111,15 @@ def _input_record(evaluation: Evaluation, scores: xr.DataArray) -> InputRecord:
 
 
 def run_comparison(request: Request) -> xr.Dataset:
-    evaluation = evaluate(request, measures_for(request))
-    request = evaluation.request
-    result = scores_of(evaluation, measures_for(request))
-    result.update(_about_the_cases(evaluation))
-    if request.options.diagnose:
-        result.update(flag_variables(evaluation, result))
+    with picture_store(request) as for_pictures:
+        evaluation = evaluate(request, measures_for(request), for_pictures)
+        request = evaluation.request
+        result = scores_of(evaluation, measures_for(request))
+        result.update(_about_the_cases(evaluation))
+        if request.options.diagnose:
+            result.update(flag_variables(evaluation, result))
+        if request.options.pictures:
+            result.update(picture_variables(evaluation, result))
 
     score = next(name for name in RANKING if name in result)
     result.attrs = _settings(evaluation) | result.attrs | {"ranked_by": score}

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from regeval.comparison.evaluate.results import Evaluation
@@ -11,7 +12,7 @@ from regeval.comparison.inputs.arguments import make_request
 from regeval.comparison.qc.cautions import convention_check
 from regeval.comparison.qc.outliers import subject_scores
 from regeval.comparison.registry import describe, measures_for
-from regeval.comparison.run import evaluate, scores_of
+from regeval.comparison.run import about_the_model, evaluate, scores_of
 from regeval.comparison.stats.ranking import DIM
 from regeval.core.stacks import Box
 from regeval.errors import InputError, warn
@@ -131,8 +132,10 @@ def robust_specificity(
     method = evaluation.methods[NAME]
     assert method.context is not None
     estimate = gaussian_estimate(principal_parameters(method.context), settings)
-    result = estimate_dataset(estimate, settings, request.case_names)
-    result.update(subject_scores(method.context))
+    result = estimate_dataset(estimate, settings, evaluation.modelled_names)
+    result = result.reindex(subject=request.case_names, fill_value=0)
+    result.attrs |= {"n_subjects": len(request.cases), **about_the_model(evaluation)}
+    result.update(subject_scores(np.asarray(method.distances), evaluation.members))
     result["coverage"] = "subject", [case.coverage for case in method.cases]
     describe(result)
     result.value.attrs["long_name"] = "robust specificity"
@@ -172,7 +175,8 @@ def regional_specificity(
     """
     arguments = dict(locals())
     arguments["stacks"] = {NAME: arguments.pop("stack")}
-    _, scores = _evaluate({"mean_image", "region_specificity"}, **arguments)
+    evaluation, scores = _evaluate({"mean_image", "region_specificity"}, **arguments)
     if regions is None:
         return scores
+    scores.attrs |= about_the_model(evaluation)
     return scores.rename(region_specificity="value", region_specificity_stderr="stderr")

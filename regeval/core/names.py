@@ -1,5 +1,6 @@
 """Subject names from paths."""
 
+import hashlib
 import re
 import unicodedata
 from collections.abc import Sequence
@@ -26,6 +27,12 @@ def natural_key(text: str) -> list[tuple[int, str]]:
     """Sort key that puts s2 before s10."""
     parts = re.split(r"(\d+)", text)
     return [(int(part), part) if part.isdecimal() else (-1, part) for part in parts]
+
+
+def drawn_order(names: Sequence[str]) -> list[int]:
+    """As if at random, but set by the names: a further one leaves the others in their order."""
+    draws = [hashlib.sha256(name.encode(errors="replace")).digest() for name in names]
+    return sorted(range(len(names)), key=draws.__getitem__)
 
 
 def words_of(name: str) -> list[str]:

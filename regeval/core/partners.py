@@ -2,8 +2,8 @@
 
 import re
 from collections import Counter
-from collections.abc import Sequence
-from itertools import takewhile
+from collections.abc import Hashable, Sequence
+from itertools import combinations, takewhile
 from typing import Literal
 
 import xarray as xr
@@ -13,6 +13,7 @@ from regeval.core.names import words_of
 from regeval.core.stacks import Unnamed, numbered_names, sources_of, subjects_of
 from regeval.errors import InputError, listed, warn
 
+Entities = dict[str, tuple[str, ...]]
 Spare = Literal["warn", "ignore"]  # what is done about files that are left over
 _ENTITY = re.compile(r"(?:^|[^a-zA-Z])(sub|ses|run|task|acq|dir|echo|vol)-([a-zA-Z0-9]+)")
 _SUBJECT_TAG = re.compile(
@@ -40,23 +41,32 @@ def _core_words(names: Sequence[str]) -> list[tuple[str, ...]]:
     return cores
 
 
-def _entities(name: str) -> dict[str, tuple[str, ...]]:
+def _entities(name: str) -> Entities:
     """What a BIDS name says of the subject, the session and the run."""
     return {key: tuple(words_of(label)) for key, label in _ENTITY.findall(name)}
 
 
+def _by_subject(names: Sequence[str]) -> dict[object, dict[int, Entities]]:
+    """The entities of the names that have a subject, under their places among the `names`."""
+    by_subject: dict[object, dict[int, Entities]] = {}
+    for index, entities in enumerate(map(_entities, names)):
+        if "sub" in entities:
+            by_subject.setdefault(entities["sub"], {})[index] = entities
+    return by_subject
+
+
+def _agree(ours: Entities, theirs: Entities) -> bool:
+    return all(ours[key] == theirs[key] for key in ours.keys() & theirs.keys())
+
+
 def _by_bids_entities(names: Sequence[str], candidates: Sequence[str]) -> list[int | None]:
     """The one candidate of the same subject that differs in no entity that both names have."""
-    theirs = [_entities(name) for name in candidates]
+    by_subject = _by_subject(candidates)
 
-    def partner_of(entities: dict[str, tuple[str, ...]]) -> int | None:
-        fits = [
-            index
-            for index, other in enumerate(theirs)
-            if "sub" in entities.keys() & other.keys()
-            and all(entities[key] == other[key] for key in entities.keys() & other.keys())
-        ]
-        fits = [index for index in fits if theirs[index] == entities] or fits
+    def partner_of(ours: Entities) -> int | None:
+        theirs = by_subject.get(ours.get("sub"), {})
+        fits = [index for index, other in theirs.items() if _agree(ours, other)]
+        fits = [index for index in fits if theirs[index] == ours] or fits
         return fits[0] if len(fits) == 1 else None
 
     found = [partner_of(_entities(name)) for name in names]
@@ -71,17 +81,14 @@ def anatomy_for_each(sources: Sequence[str], anatomies: Sequence[str]) -> list[i
     >>> anatomy_for_each(["sub-2_run-1", "sub-2_run-2", "sub-3"], ["sub-1_T1w", "sub-2_ses-1_T1w"])
     [1, 1, None]
     """
-    by_subject: dict[object, dict[int, dict]] = {}
-    for index, entities in enumerate(map(_entities, anatomies)):
-        if "sub" in entities:
-            by_subject.setdefault(entities["sub"], {})[index] = entities
+    by_subject = _by_subject(anatomies)
 
-    def best_for(ours: dict[str, tuple[str, ...]]) -> int | None:
+    def best_for(ours: Entities) -> int | None:
         theirs = by_subject.get(ours.get("sub"), {})
         counts = {
             index: len(ours.keys() & other.keys())
             for index, other in theirs.items()
-            if all(ours[key] == other[key] for key in ours.keys() & other.keys())
+            if _agree(ours, other)
         }
         best = [index for index in counts if counts[index] == max(counts.values())] or list(theirs)
         return best[0] if len(best) == 1 else None
@@ -211,19 +218,22 @@ def partner_order(
             f"and the {what} are named {listed(other_names)}"
         )
     _check_same_subject(sources, other_sources, names_agree=set(names) <= set(other_names))
-    unused = [source for index, source in enumerate(other_sources) if index not in found]
+    unused = [other_sources[index] for index in sorted(set(range(len(other_names))) - set(found))]
     if spare == "warn":
         warn_of_unused(unused, what)
     return [index for index in found if index is not None]
 
 
-def _holds(words: tuple[str, ...], part: tuple[str, ...]) -> bool:
-    return any(words[start : start + len(part)] == part for start in range(len(words)))
+def _places_of(keys: Sequence[Hashable]) -> dict[Hashable, list[int]]:
+    places: dict[Hashable, list[int]] = {}
+    for place, key in enumerate(keys):
+        places.setdefault(key, []).append(place)
+    return places
 
 
-def _only_one_named_in(name: str, cores: list[tuple[str, ...]]) -> int | None:
-    words = tuple(words_of(name))
-    found = [index for index, core in enumerate(cores) if core and _holds(words, core)]
+def _only_one_named_in(words: tuple[str, ...], cores: dict[Hashable, list[int]]) -> int | None:
+    parts = {words[start:stop] for start, stop in combinations(range(len(words) + 1), 2)}
+    found = [place for part in parts for place in cores.get(part, ())]
     return found[0] if len(found) == 1 else None
 
 
@@ -243,13 +253,15 @@ def places_among(
     [3, 2]
     """
     if set(names) <= set(subjects):
-        return [subjects.index(name) for name in names]
-    whole = _all_words(subjects)
-    cores = _core_words(subjects)
+        by_name = _places_of(subjects)
+        return [by_name[name][0] for name in names]
+    whole = _places_of(_all_words(subjects))
+    cores = _places_of(_core_words(subjects))
     places = [
-        whole.index(words) if whole.count(words) == 1 else _only_one_named_in(name, cores)
-        for name, words in zip(names, _all_words(names), strict=True)
+        whole[words][0] if len(whole.get(words, ())) == 1 else _only_one_named_in(words, cores)
+        for words in _all_words(names)
     ]
+    n_claims = Counter(places)
     are_numbers = all(name.isdecimal() for name in names)
     if is_unnamed(subjects, subject_sources) and not are_numbers:
         raise InputError(
@@ -257,7 +269,7 @@ def places_among(
             f"its subjects are {listed(subjects, 3)}"
         )
     for source, place in zip(sources, places, strict=True):
-        if place is None or places.count(place) > 1:
+        if place is None or n_claims[place] > 1:
             raise InputError(
                 f"cannot tell whose {what} are in {source}. Files pair by subject name, and the "
                 f"subjects are named {listed(subjects)}"

@@ -2,21 +2,33 @@
 
 import dataclasses
 import hashlib
+import io
 import os
+import pickle
 import re
 import zipfile
-from collections.abc import Callable
-from contextlib import suppress
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import scipy
 from dask.delayed import Delayed
 
 from regeval.engine.tasks import task
+from regeval.errors import warn
 
 _CACHED_NAME = re.compile(r"(\.[0-9a-f]{8}\.)?[0-9a-f]{64}\.npz")
+# What NumPy pickles an array or a number as.
+_ARRAY_PARTS = {
+    ("numpy", "dtype"),
+    ("numpy", "ndarray"),
+    ("numpy._core.multiarray", "_reconstruct"),
+    ("numpy._core.multiarray", "scalar"),
+}
 
 
 def digest(*values: Any) -> str:
@@ -45,6 +57,37 @@ def code_digest() -> str:
     return digest(*(file.read_bytes() for file in files))
 
 
+@contextmanager
+def _replacing(path: Path) -> Iterator[Path]:
+    """Another process sees the whole file or none, and may write the same one meanwhile."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    partial = path.with_name(f".{os.urandom(4).hex()}.{path.name}")
+    try:
+        yield partial
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def _checksum(content: bytes) -> bytes:
+    return zlib.crc32(content).to_bytes(4)
+
+
+def write_entry(path: Path, content: bytes) -> None:
+    with _replacing(path) as partial:
+        partial.write_bytes(_checksum(content) + content)
+
+
+def read_entry(path: Path) -> bytes | None:
+    """None if it is missing or damaged."""
+    try:
+        stored = path.read_bytes()
+    except OSError:
+        return None
+    content = stored[4:]
+    return content if content and stored[:4] == _checksum(content) else None
+
+
 def _load_or_compute(
     *, folder: Path, work: Callable[..., np.ndarray], inputs: dict[str, Any]
 ) -> np.ndarray:
@@ -54,13 +97,8 @@ def _load_or_compute(
             return stored["result"]
     except (OSError, EOFError, ValueError, KeyError, zipfile.BadZipFile):
         result = work(**inputs)
-    folder.mkdir(parents=True, exist_ok=True)
-    partial = folder / f".{os.urandom(4).hex()}.{path.name}"
-    try:
+    with _replacing(path) as partial:
         np.savez(partial, result=result)
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
     return result
 
 
@@ -85,3 +123,58 @@ def cached_call(folder: Path | None, work: Callable[..., np.ndarray], **inputs: 
     if folder is None:
         return work(**inputs)
     return _load_or_compute(folder=folder, work=work, inputs=inputs)
+
+
+class _Unpickler(pickle.Unpickler):
+    """A cache may come from someone else, so it can hold arrays and these `kinds`, and no code."""
+
+    kinds: tuple[type, ...]
+
+    def find_class(self, module: str, name: str) -> Any:
+        if (module, name) in _ARRAY_PARTS:
+            return super().find_class(module, name)
+        for kind in self.kinds:
+            if (kind.__module__, kind.__name__) == (module, name):
+                return kind
+        raise pickle.UnpicklingError(f"{module}.{name} has no place in a cache")
+
+
+@dataclasses.dataclass(frozen=True)
+class ResultCache:
+    """Values under keys, for this code alone. Any number of processes may share the `folder`.
+
+    Without one, nothing is kept.
+    """
+
+    folder: Path | None
+    kinds: tuple[type, ...]
+
+    def _file(self, key: str | None) -> Path | None:
+        if self.folder is None or key is None:
+            return None
+        name = digest(key, code_digest(), np.__version__, scipy.__version__)
+        return self.folder / name[:2] / name[2:40]
+
+    def get(self, key: str | None) -> Any:
+        """None if there is no such entry, or it is damaged."""
+        file = self._file(key)
+        content = file and read_entry(file)
+        if not content:
+            return None
+        unpickler = _Unpickler(io.BytesIO(content))
+        unpickler.kinds = self.kinds
+        try:
+            return unpickler.load()
+        except (pickle.UnpicklingError, EOFError):
+            return None
+
+    def put(self, key: str | None, value: object) -> None:
+        """The work goes on if it cannot be kept."""
+        try:
+            if file := self._file(key):
+                write_entry(file, pickle.dumps(value, protocol=4))
+        except OSError as error:
+            warn(
+                f"{self.folder}: cannot keep the finished cases there: {error.strerror}. "
+                "Name another folder with --cache"
+            )

@@ -44,17 +44,19 @@ def deferred(items: Sequence[Voxels]) -> list[Voxels | Deferred]:
     return found
 
 
-class _Remembered:
+class Remembered:
+    """Gives the voxels of its `steps`, which it runs only once."""
+
     def __init__(self, steps: Deferred) -> None:
-        self._steps = steps
+        self.steps = steps
         self._voxels: np.ndarray | None = None
 
     def __call__(self) -> np.ndarray:
         if self._voxels is None:
-            self._voxels = load(self._steps)
+            self._voxels = load(self.steps)
         return self._voxels
 
 
 def remembered(items: Sequence[Voxels]) -> list[Voxels]:
     """As lazy as they were, but each that can be deferred stays in memory once it is read."""
-    return [task(_Remembered(one)) if isinstance(one, Deferred) else one for one in deferred(items)]
+    return [task(Remembered(one)) if isinstance(one, Deferred) else one for one in deferred(items)]

@@ -2,16 +2,20 @@
 
 import math
 import os
+import pickle
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any, TypeVar
 
 import numpy as np
 
 from regeval.core.layout import Layout
 from regeval.engine.jit import kernel
 from regeval.engine.scratch import scratch_folder
+
+T = TypeVar("T")
 
 MEMORY_BYTES = 2**28  # rows beyond this go through scratch files
 RUN = 64  # voxels
@@ -95,6 +99,21 @@ def _filled_runs(words: np.ndarray) -> np.ndarray:
     return filled
 
 
+class Parked:
+    """Any object, in a scratch file."""
+
+    def __init__(self, value: object, folder: Path) -> None:
+        self._path = folder / os.urandom(12).hex()
+        self._path.write_bytes(pickle.dumps(value))
+
+    def load(self) -> Any:
+        return pickle.loads(self._path.read_bytes())
+
+
+def unparked(value: T | Parked) -> T:
+    return value.load() if isinstance(value, Parked) else value
+
+
 @dataclass(frozen=True)
 class RowStore:
     """Without a `folder`, rows stay in memory."""
@@ -115,12 +134,18 @@ class RowStore:
     def keep_array(self, array: np.ndarray) -> KeptArray:
         return KeptArray(array, self)
 
+    def park(self, value: T) -> T | Parked:
+        return value if self.folder is None or not value else Parked(value, self.folder)
+
+
+IN_MEMORY = RowStore(None)
+
 
 @contextmanager
 def row_store(n_bytes: int) -> Iterator[RowStore]:
     """A store for rows that would take `n_bytes` of new memory."""
     if n_bytes <= MEMORY_BYTES:
-        yield RowStore(None)
+        yield IN_MEMORY
         return
     with scratch_folder() as folder:
         yield RowStore(folder)

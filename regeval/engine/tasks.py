@@ -4,7 +4,7 @@ import os
 import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from functools import cache, partial
 from typing import Any, TypeVar
 
@@ -15,6 +15,9 @@ from dask.callbacks import Callback
 from dask.delayed import Delayed
 from threadpoolctl import ThreadpoolController
 from tqdm.auto import tqdm
+
+from regeval.engine.cluster import TOPIC, active_client, raising_as_filters_ask, warnings_relayed
+from regeval.errors import InputError
 
 T = TypeVar("T")
 
@@ -48,21 +51,36 @@ def single_threaded_blas() -> Iterator[None]:
                 limiter.restore_original_limits()
 
 
-def _run(function: Callable[..., T], *args: Any) -> T:
+def _run(function: Callable[..., T], topic: str, case: str, *args: Any) -> T:
     nested = getattr(_state, "in_task", False)
     _state.in_task = True
     try:
-        with single_threaded_blas():
+        with single_threaded_blas(), nullcontext() if nested else warnings_relayed(topic):
             return function(*args)
+    except Exception as error:
+        if case and not isinstance(error, InputError):  # which names its file already
+            error.add_note(f"while working on {case}")
+        raise
     finally:
         _state.in_task = nested
 
 
+def task_for(case: str, function: Callable[..., Any], /, *args: Any, **settings: Any) -> Delayed:
+    """A `task` that names its `case` if it fails, or if a cluster's workers die of it."""
+    name = getattr(function, "__name__", "task").strip("_")
+    run = partial(_run, partial(function, **settings), TOPIC, case)
+    key = f"{name}-{os.urandom(16).hex()} {case}".rstrip()
+    return dask.delayed(run, name=name, pure=False)(*args, dask_key_name=key)
+
+
 def task(function: Callable[..., Any], *args: Any, **settings: Any) -> Delayed:
     """`function(*args, **settings)` as a dask task; only `args` may hold lazy values."""
-    name = getattr(function, "__name__", "task").strip("_")
-    work = dask.delayed(partial(_run, partial(function, **settings)), name=name, pure=False)
-    return work(*args, dask_key_name=f"{name}-{os.urandom(16).hex()}")
+    return task_for("", function, *args, **settings)
+
+
+def work_of(runner: object) -> partial | None:
+    """The function and the settings, if this is what a `task` calls."""
+    return runner.args[0] if isinstance(runner, partial) and runner.func is _run else None
 
 
 def sent_once(value: object) -> Any:
@@ -101,18 +119,20 @@ def compute(tasks: Sequence[Any], description: str | None = None) -> list[Any]:
     if getattr(_state, "in_task", False):
         # The outer tasks already fill the cores.
         return list(dask.compute(*tasks, scheduler="synchronous"))
-    if description is None:
-        return list(dask.compute(*tasks))
+    client = active_client()
     keys = {item.key for item in tasks if isinstance(item, Delayed)}
-    client = getattr(dask.base.get_scheduler(), "__self__", None)
-    with progress(None, description, len(keys)) as bar:
-        if hasattr(client, "gather") and keys:
-            return _compute_on_cluster(tasks, client, bar)
-        with Callback(posttask=lambda key, *_: bar.update(key in keys)):
+    with raising_as_filters_ask():
+        if description is None:
             return list(dask.compute(*tasks))
+        with progress(None, description, len(keys)) as bar:
+            if client and keys:
+                return _compute_on_cluster(tasks, client, bar)
+            with Callback(posttask=lambda key, *_: bar.update(key in keys)):
+                return list(dask.compute(*tasks))
 
 
 def lazy_stack(tasks: Sequence[Delayed], shape: tuple[int, ...], dtype: Any) -> da.Array:
     """Join tasks that each give one subject's array."""
+    active_client()  # the user may compute the array
     meta = np.empty((0,) * len(shape), dtype)
     return da.stack([da.from_delayed(item, shape, dtype, meta=meta) for item in tasks])

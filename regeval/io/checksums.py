@@ -12,23 +12,47 @@ from regeval.io.paths import extension_of, sibling
 from regeval.io.text import reading
 from regeval.io.tool_folders import mcflirt_matrices
 
-CLOCK_TICK = 3  # seconds: a file that changed this lately could change again unseen
+# Seconds: a file that changed this lately could change again unseen.
+CLOCK_TICK = 0.05
+COARSE_TICK = 3  # on a file system that counts whole seconds
+HEADER_BYTES = 2**16
+_DATA_FILE = re.compile(r"(?im)^(?:ElementDataFile\s*=|data ?file:)\s*(.+?)\s*$")
+
+
+def _data_files(path: Path) -> list[Path]:
+    """As a MetaImage or NRRD header names them. A list or a pattern of files is no file."""
+    if extension_of(path) not in (".mhd", ".mha", ".nhdr", ".nrrd"):
+        return []
+    with path.open("rb") as stream:
+        names = _DATA_FILE.findall(stream.read(HEADER_BYTES).decode(errors="replace"))
+    return [path.parent / name for name in names[:1] if name.upper() != "LOCAL"]
 
 
 def parts_of(path: Path) -> list[Path]:
     """A file, and the files that hold its voxels or its orientation."""
     if path.is_dir():
         return sorted([*filter(is_dicom, path.iterdir()), *mcflirt_matrices(path).values()])
-    extension = extension_of(path) or ""
-    if extension.startswith(".hdr"):
+    if (extension_of(path) or "").startswith(".hdr"):
         return [path, *filter(None, (sibling(path, ".img"), sibling(path, ".mat")))]
-    if extension in (".mhd", ".nhdr"):
-        named = re.findall(
-            r"(?im)^(?:ElementDataFile\s*=|data ?file:)\s*(.+?)\s*$",
-            path.read_text(errors="replace"),
-        )
-        return [path, *(file for name in named if (file := path.parent / name).is_file())]
-    return [path]
+    return [path, *filter(os.path.isfile, _data_files(path))]
+
+
+def _has_settled(stat: os.stat_result) -> bool:
+    return time.time() - stat.st_ctime > (CLOCK_TICK if stat.st_ctime_ns % 10**9 else COARSE_TICK)
+
+
+def state_of(path: Path) -> tuple[tuple[int, ...], ...] | None:
+    """It changes whenever a file or its parts do. None if that cannot be relied on.
+
+    On POSIX, no program can write to a file and keep its ctime.
+    """
+    try:
+        stats = [part.stat() for part in (*parts_of(path), *_data_files(path))]
+    except OSError:
+        return None
+    if os.name != "posix" or not all(map(_has_settled, stats)):
+        return None
+    return tuple((stat.st_ino, stat.st_size, stat.st_ctime_ns) for stat in stats)
 
 
 def _hashed(parts: tuple[Path, ...]) -> str:
@@ -49,9 +73,5 @@ def checksum(path: Path) -> str:
     """SHA-256 of a file and its parts. A sweep's runs share inputs, which are read only once."""
     with reading(path):
         parts = tuple(part.absolute() for part in parts_of(path))
-        stats = [part.stat() for part in parts]
-        if any(time.time() - stat.st_ctime < CLOCK_TICK for stat in stats) or os.name != "posix":
-            return _hashed(parts)
-        # On POSIX, no program can write to a file and keep its ctime.
-        states = tuple((stat.st_ino, stat.st_size, stat.st_ctime_ns) for stat in stats)
-        return _remembered(parts, states)
+        state = state_of(path)
+        return _hashed(parts) if state is None else _remembered(parts, state)

@@ -50,6 +50,7 @@ from regeval.io.transforms import ants
 from regeval.io.transforms.conventions import CONVENTIONS, OF_ARRAYS
 from regeval.io.transforms.dense import dense_transform, read_dense
 from regeval.io.transforms.itk_files import from_simpleitk
+from regeval.io.transforms.listing import Listing
 from regeval.io.transforms.matrices import OF_PIXELS, array_transform
 from regeval.io.transforms.reading import compose_transforms, inverse_of
 from regeval.io.transforms.steps import Transform
@@ -142,7 +143,7 @@ def _as_transform(field: _ArrayField, image: Subject | None) -> Transform:
 
 
 def _warn_of_affines_beside(file: Path) -> None:
-    stages = ants.stages_of(file, sorted(file.parent.iterdir()))
+    stages = ants.stages_of(file, Listing(file.parent))
     if stages and len(stages.files) > 1:
         warn(
             f"{file} was given as an image in memory, so {stages.files[0].name} beside it is not "

@@ -20,7 +20,7 @@ from regeval.core.ledger import leave_out
 from regeval.core.names import subject_names
 from regeval.core.stacks import different_grids, joined, make_stack, numbered_names, on_grid_of
 from regeval.engine.tasks import lazy_stack, task
-from regeval.errors import InputError, listed, warn
+from regeval.errors import MOST_CASES, InputError, check_at_most, listed, warn
 from regeval.io.dicom.files import is_dicom
 from regeval.io.dicom.structures import holds_structures, name_key, shared_ids, structure_names
 from regeval.io.formats.header import Header, ReadOptions
@@ -115,6 +115,7 @@ def _layout(
             "Give one file a subject, or a single 4-D file for the whole group; or for time "
             "series, --frames"
         )
+    check_at_most(volumes, MOST_CASES, f"volumes in {header.path}")
     grid = grid_from(header.path, shape, header.affine, header.placed)
     return _Layout(file, header, grid, volumes, options, is_paged=header is not stored)
 

@@ -3,7 +3,6 @@
 import json
 import re
 from collections.abc import Sequence
-from functools import lru_cache
 from itertools import product
 from pathlib import Path
 from typing import Any
@@ -23,9 +22,9 @@ _LISTS_OF_PAIRS = (
 _BESIDE = {"labels": ("labels",), "mask": ("masks",), "landmarks": ("landmarks", "keypoints")}
 
 Image = tuple[int, int | None]  # a case, and its modality or phase
+Places = dict[int, list[tuple[Image, int]]]  # of each case's images, among some files
 
 
-@lru_cache(4096)
 def _image_of(source: str) -> Image | None:
     found = _IMAGE.fullmatch(stem_of(Path(source)))
     return found and (int(found[1]), int(found[2]) if found[2] else None)
@@ -42,29 +41,35 @@ def _readings(field: re.Match[str]) -> list[tuple[Image, Image]]:
     return [((fixed, first), (moving, second)) for first, second in modalities]
 
 
-def images_of_field(
-    source: str, fixed: Sequence[str], moving: Sequence[str]
-) -> tuple[int, int] | None:
-    """The places of a field's two images; None if these files are not named in this way.
+def places_by_case(sources: Sequence[str]) -> Places | None:
+    """None if these files are not named in this way."""
+    places: Places = {}
+    for place, source in enumerate(sources):
+        image = _image_of(source)
+        if image is None:
+            return None
+        places.setdefault(image[0], []).append((image, place))
+    return places
 
-    >>> images = ["Lung_0007_0000.nii.gz", "Lung_0007_0001.nii.gz"]
+
+def images_of_field(source: str, fixed: Places, moving: Places) -> tuple[int, int] | None:
+    """The places of a field's two images; None if it is not named in this way.
+
+    >>> images = places_by_case(["Lung_0007_0000.nii.gz", "Lung_0007_0001.nii.gz"])
     >>> images_of_field("disp_0007_0007.npz", images, images)
     (0, 1)
     """
     field = _FIELD.fullmatch(stem_of(Path(source)))
-    ours, theirs = ([_image_of(one) for one in side] for side in (fixed, moving))
-    if not field or None in ours or None in theirs:
+    if not field:
         return None
+    ours = fixed.get(int(field[1]), [])
+    theirs = moving.get(int(field[3] if field[2] else field[4]), [])
+    of_ours, of_theirs = dict(reversed(ours)), dict(reversed(theirs))
     found = [
-        (ours.index(a), theirs.index(b)) for a, b in _readings(field) if a in ours and b in theirs
+        (of_ours[a], of_theirs[b]) for a, b in _readings(field) if a in of_ours and b in of_theirs
     ]
     if not found and not field[2]:  # the user has chosen the modalities, with two patterns
-        found = [
-            (a, b)
-            for a, first in enumerate(ours)
-            for b, second in enumerate(theirs)
-            if first and second and (first[0], second[0]) == (int(field[1]), int(field[4]))
-        ]
+        found = [(a, b) for _, a in ours for _, b in theirs]
     if len(found) != 1:
         cause = "several pairs of images fit" if found else "no pair of images fits"
         raise InputError(

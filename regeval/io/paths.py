@@ -11,7 +11,7 @@ from pathlib import Path
 
 from regeval.core.ledger import leave_out
 from regeval.core.names import natural_key
-from regeval.errors import InputError, listed
+from regeval.errors import MOST_CASES, InputError, check_at_most, listed
 from regeval.io.dicom.files import dicom_among, is_dicom
 from regeval.io.file_table import FileColumn, file_column
 from regeval.io.tool_folders import (
@@ -35,6 +35,7 @@ EXTENSIONS = (
     *(".nrrd", ".nhdr", ".mha", ".mhd", ".png", ".tiff", ".tif", ".jpeg", ".jpg", ".npy"),
 )
 MOST_LOOKED_AT = 5000  # files, for a hint when a folder holds no image
+FILES_A_TRANSFORM = 5  # as ANTs leaves for one subject
 _COLUMNS = {  # that a table of files has, by the role of the files
     "registered": ("image", "images", "file", "path"),
     "originals": ("image", "images", "file", "path"),
@@ -110,6 +111,8 @@ def _with_dicom(found: list[Path], others: list[Path], role: Role) -> list[Path]
 def _readable_among(paths: list[Path], extensions: Sequence[str], role: Role) -> list[Path]:
     """Beside other images, an .npz file is more likely a field."""
     found = [path for path in paths if _is_wanted(path, extensions) or _is_mcflirts(path, role)]
+    most = MOST_CASES * (FILES_A_TRANSFORM if role == "transforms" else 1)
+    check_at_most(len(found), most, f"files such as {found[0] if found else ''}")
     others = sorted(set(paths).difference(found))
     if role == "transforms":
         folders = dict.fromkeys(path.parent for path in others if path.name.startswith("MAT_"))
@@ -300,12 +303,15 @@ def _among_named(paths: list[Path], extensions: Sequence[str], role: Role) -> li
 
 def _one_per_pair(paths: Iterable[Path]) -> list[Path]:
     """Let the header stand for an Analyze pair."""
-    kept: list[Path] = []
+    kept = []
+    headers = set()
     for path in paths:
         if extension_of(path) in (".img", ".img.gz") and not path.is_dir():
             path = sibling(path, ".hdr") or path
-        if extension_of(path) not in (".hdr", ".hdr.gz") or path not in kept:
+        if path not in headers:
             kept.append(path)
+        if extension_of(path) in (".hdr", ".hdr.gz"):
+            headers.add(path)
     return kept
 
 
@@ -332,6 +338,7 @@ def find_files(
     """
     items = [source] if isinstance(source, str | os.PathLike) else list(source)
     if column := table_of(items, role):
+        check_at_most(len(column.cells), MOST_CASES, f"rows in {column.table}")
         cells = map(column.path, column.cells.values())
         return [_one_image_in(path, extensions, role) if path.is_dir() else path for path in cells]
     paths = []

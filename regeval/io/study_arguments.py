@@ -10,7 +10,7 @@ import xarray as xr
 from regeval.core.group import GroupLike
 from regeval.core.ledger import returns_its_ledger
 from regeval.core.stacks import Box, MaskLike
-from regeval.errors import InputError, brief, listed
+from regeval.errors import MOST_METHODS, InputError, brief, check_at_most, listed
 from regeval.io.convert import to_image, to_stack, to_subjects
 from regeval.io.fields import fields_of
 from regeval.io.images import open_files
@@ -203,6 +203,7 @@ def _pair_arguments(study: Study) -> Arguments:
 
 def comparison_arguments(study: Study) -> Arguments:
     """Open a study's files."""
+    check_at_most(len(study["methods"]), MOST_METHODS, "methods")
     if is_of_pairs(study):
         return _pair_arguments(with_task_files(study))
     if "tolerance" in study["settings"]:

@@ -60,8 +60,8 @@ def _preferring(paths: list[Path], *tests: Callable[[str], object]) -> list[Path
 def of_one_kind(paths: list[Path], folder: Path) -> list[Path]:
     """BIDS files that differ in nothing but subject, session and run."""
     kinds = sorted({_VARYING.sub("", path.name) for path in paths})
-    subjects = [{m[0] for m in _VARYING.finditer(path.name)} for path in paths]
-    if len(kinds) > 1 and any(subjects.count(subject) > 1 for subject in subjects):
+    subjects = {frozenset(m[0] for m in _VARYING.finditer(path.name)) for path in paths}
+    if len(kinds) > 1 and len(subjects) < len(paths):
         raise InputError(
             f"{folder}: this BIDS folder holds several kinds of file ({listed(kinds)}). Choose one "
             f"with a pattern such as '{folder / '**' / ('*' + kinds[0])}'"
@@ -100,21 +100,22 @@ def without_inverse_images(paths: list[Path]) -> list[Path]:
         return paths
     warning = f"ANTs' inverse warped images are left out: {listed(inverses, 3)}"
     leave_out(inverses, "the fixed image, as ANTs has warped it the other way", warning)
-    return [path for path in paths if path not in inverses]
+    return [path for path in paths if "InverseWarped." not in path.name]
 
 
 def _without_last_number(stems: Sequence[str], is_sure: bool) -> list[str]:
     """The template script used to add each input's number, from 0, straight after its name."""
     for step in (1, 2, 3) if is_sure else (1,):  # the number of modalities
-        free = set(range(0, step * (len(stems) + 3 * is_sure), step))
+        free = set(map(str, range(0, step * (len(stems) + 3 * is_sure), step)))
         cut: dict[str, str] = {}
         # The lowest free number fits first, since 11 also ends in 1.
         for stem in sorted(stems):
-            number = min((n for n in free if stem.endswith(str(n))), default=None)
-            if number is None or (not is_sure and number != len(cut)):
+            endings = (stem[-length:] for length in range(1, len(stem) + 1))
+            number = next((ending for ending in endings if ending in free), None)
+            if number is None or (not is_sure and int(number) != len(cut)):
                 break
             free.remove(number)
-            cut[stem] = stem.removesuffix(str(number))
+            cut[stem] = stem.removesuffix(number)
         if len(set(cut.values()) - {""}) == len(stems):
             return [cut[stem] for stem in stems]
     return list(stems)

@@ -11,6 +11,7 @@ from scipy import ndimage
 
 from regeval.core.grid import Grid
 from regeval.core.group import Group, Subject
+from regeval.core.names import drawn_order
 from regeval.engine.tasks import task
 from regeval.errors import listed
 from regeval.warps.algebra import fit_affine
@@ -32,15 +33,22 @@ SAME_IMAGE = 0.02  # the mismatch that interpolation can leave between two resam
 
 
 class Samples(NamedTuple):
-    """One subject's values under each reading, and what they should match, if that is known.
+    """One subject under each reading that was `tried`, and turned out plausible.
 
-    `alike` names the readings that move points the way that the present one does.
+    With a target, there are its `mismatches` with that, and how `unlike` it is as an image.
+    Without, there are its `details`, to hold against the other subjects'. `alike` names the
+    readings that move points the way that the present one does.
     """
 
     source: str
-    values: dict[str, np.ndarray]
+    tried: set[str]
     alike: set[str]
-    target: np.ndarray | None
+    mismatches: dict[str, float]
+    unlike: dict[str, float]
+    details: dict[str, np.ndarray]
+
+    def has(self, reading: str) -> bool:
+        return reading in self.mismatches or reading in self.details
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,13 +110,34 @@ class Probe:
             name: self._values(image, self.image_grid, points, is_labels)
             for name, points in readings.items()
         }
-        wanted = target and self._values(*target, starts, is_labels)
-        return Samples(self.source, values, alike, wanted)
+        found = Samples(self.source, set(self.alternatives), alike, {}, {}, {})
+        if target is None:  # in half precision, since every subject's are kept
+            details = {name: _detail(one).astype(np.float16) for name, one in values.items()}
+            return found._replace(details=details)
+        wanted = self._values(*target, starts, is_labels)
+        if is_labels:
+            mismatches = {name: _label_mismatch(one, wanted) for name, one in values.items()}
+        else:
+            detail = _detail(wanted)
+            mismatches = {name: _mismatch(_detail(one), detail) for name, one in values.items()}
+        unlike = {name: _unlike(one, wanted) for name, one in values.items()}
+        return found._replace(mismatches=mismatches, unlike=unlike)
+
+    def part_of(self, samples: Samples) -> Samples | None:
+        """What this probe would give, from one of the same images that tried as much or more."""
+        tried = set(self.alternatives)
+        if not tried <= samples.tried:
+            return None
+        mismatches, unlike = (
+            {name: value for name, value in values.items() if name in (AS_READ, *tried)}
+            for values in (samples.mismatches, samples.unlike)
+        )
+        return Samples(self.source, tried, samples.alike & tried, mismatches, unlike, {})
 
 
 def thoroughly_probed(names: Sequence[str]) -> set[str]:
     """Which subjects get every reading depends on their names, and not on their order."""
-    return set(sorted(names)[:: math.ceil(len(names) / MOST_SUBJECTS)])
+    return {names[index] for index in drawn_order(names)[:MOST_SUBJECTS]}
 
 
 def _is_plausible(starts: np.ndarray, ends: np.ndarray) -> bool:
@@ -135,33 +164,28 @@ def _detail(values: np.ndarray) -> np.ndarray:
     return detail / (np.linalg.norm(detail) or 1)
 
 
-def _label_mismatch(found: np.ndarray, wanted: np.ndarray | None) -> float:
-    assert wanted is not None
+def _label_mismatch(found: np.ndarray, wanted: np.ndarray) -> float:
     n_labelled = np.count_nonzero(found) + np.count_nonzero(wanted)
     return 1 - 2 * np.count_nonzero((found == wanted) & (wanted != 0)) / max(int(n_labelled), 1)
 
 
-def _of_the_others(details: Sequence[np.ndarray]) -> np.ndarray:
-    return np.sum(details, axis=0) - np.array(details)
+def _mismatch(detail: np.ndarray, target: np.ndarray) -> float:
+    """A target of another contrast may be the negative."""
+    return 1 - abs(_correlation(detail, target))
 
 
-def _lacks_targets(samples: Sequence[Samples]) -> bool:
-    """Pairs never do, and only they may differ in shape."""
-    return any(sample.target is None for sample in samples)
+def _mismatches(samples: Sequence[Samples], name: str, others_as: str = "") -> np.ndarray:
+    """Of each subject under a reading: with its target, or else with the other subjects. Those
+    are under the same reading, unless `others_as` names another. NaN if it lacks the reading."""
+    others_as = others_as or name
+    total = sum(np.float64(one.details[others_as]) for one in samples if one.details)
 
+    def mismatch_of(sample: Samples) -> float:
+        if name not in sample.details:
+            return sample.mismatches.get(name, np.nan)
+        return _mismatch(sample.details[name].astype(float), total - sample.details[others_as])
 
-def _mismatches(samples: Sequence[Samples], name: str, is_labels: bool) -> np.ndarray:
-    """Of each subject under a reading: with its target, or else with the others under it."""
-    if is_labels:
-        return np.array([_label_mismatch(sample.values[name], sample.target) for sample in samples])
-    details = [_detail(sample.values[name]) for sample in samples]
-    others = _of_the_others(details) if _lacks_targets(samples) else np.empty(0)
-    targets = [
-        others[index] if sample.target is None else _detail(sample.target)
-        for index, sample in enumerate(samples)
-    ]
-    # A target of another contrast may be the negative.
-    return 1 - np.abs(list(map(_correlation, details, targets)))
+    return np.array(list(map(mismatch_of, samples)))
 
 
 def _is_better(theirs: np.ndarray, ours: np.ndarray, is_alike: bool) -> bool:
@@ -170,56 +194,48 @@ def _is_better(theirs: np.ndarray, ours: np.ndarray, is_alike: bool) -> bool:
     return bool(is_far_better and np.mean(theirs <= ours) >= 0.75)
 
 
-def _better_reading(samples: Sequence[Samples], is_labels: bool) -> tuple[str, float, float] | None:
+def _better_reading(samples: Sequence[Samples]) -> tuple[str, float, float] | None:
     """Its name, and the mismatch under it and as read."""
     found = []
-    for name in dict.fromkeys(
-        name for sample in samples for name in sample.values if name != AS_READ
-    ):
-        tried = [sample for sample in samples if name in sample.values]
+    names = dict.fromkeys(name for one in samples for name in (*one.mismatches, *one.details))
+    for name in list(names)[1:]:  # the first is as read
+        tried = [sample for sample in samples if sample.has(name)]
         if len(tried) < min(len(samples), 3):
             continue
-        ours = _mismatches(tried, AS_READ, is_labels)
-        theirs = _mismatches(tried, name, is_labels)
+        ours = _mismatches(tried, AS_READ)
+        theirs = _mismatches(tried, name)
         if _is_better(theirs, ours, any(name in sample.alike for sample in tried)):
             found.append((name, float(theirs.mean()), float(ours.mean())))
     # Readings that differ only by rounding are told by their order, the usual ones first.
     return min(found, key=lambda one: round(one[1] / one[2], 2), default=None)
 
 
-def _reversed_ones(samples: Sequence[Samples], is_labels: bool) -> list[str]:
+def _reversed_ones(samples: Sequence[Samples]) -> list[str]:
     """The subjects that match the rest, or their target, far better the other way round."""
-    if _lacks_targets(samples):
-        details = [_detail(sample.values[AS_READ]) for sample in samples]
-        samples = [
-            sample._replace(target=others) if sample.target is None else sample
-            for sample, others in zip(samples, _of_the_others(details), strict=True)
-        ]
-    as_read = _mismatches(samples, AS_READ, is_labels)
-    found = []
-    for sample, ours in zip(samples, as_read[:, None], strict=True):
-        is_suspect = OPPOSITE in sample.values and ours > STANDS_OUT * np.median(as_read)
-        if is_suspect and _is_better(
-            _mismatches([sample], OPPOSITE, is_labels), ours, is_alike=False
-        ):
-            found.append(sample.source)
-    return found
+    as_read = _mismatches(samples, AS_READ)
+    opposite = _mismatches(samples, OPPOSITE, others_as=AS_READ)
+    suspects = np.flatnonzero(as_read > STANDS_OUT * np.median(as_read)).tolist()
+    return [
+        samples[index].source
+        for index in suspects
+        if _is_better(opposite[[index]], as_read[[index]], is_alike=False)
+    ]
 
 
 def convention_warnings(
     samples: Sequence[Samples], what: str, is_labels: bool = False
 ) -> list[str]:
     """Warnings about the transforms that `what` names."""
-    if len(samples) < 3 and _lacks_targets(samples):
+    if len(samples) < 3 and any(sample.details for sample in samples):
         return []
-    if better := _better_reading(samples, is_labels):
+    if better := _better_reading(samples):
         name, theirs, ours = better
         return [
             f"{what} may be misread: the {'labels' if is_labels else 'images'} match better if "
             f"{samples[0].source} and its like are read {name}. The mismatch falls from {ours:.2f} "
             f"to {theirs:.2f}"
         ]
-    if reversed_ones := _reversed_ones(samples, is_labels):
+    if reversed_ones := _reversed_ones(samples):
         return [f"{listed(reversed_ones, 3)} may be an inverse, as it matches better {OPPOSITE}"]
     return []
 
@@ -234,12 +250,7 @@ def _unlike(found: np.ndarray, warped: np.ndarray) -> float:
 
 def warped_image_warnings(samples: Sequence[Samples], what: str) -> list[str]:
     """Warnings, for samples whose targets are the images as the tool itself warped them."""
-    differing = {}
-    for sample in samples:
-        if sample.target is not None:
-            gaps = {name: _unlike(values, sample.target) for name, values in sample.values.items()}
-            if gaps[AS_READ] > SAME_IMAGE:
-                differing[sample.source] = gaps
+    differing = {one.source: one.unlike for one in samples if one.unlike[AS_READ] > SAME_IMAGE}
     if not differing:
         return []
     gaps = max(differing.values(), key=len)

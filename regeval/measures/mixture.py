@@ -51,12 +51,26 @@ def component_of(
 ) -> np.ndarray:
     """Each subject's component: as named, or by Ward's clustering into a given number."""
     members = _clustered(products, components) if isinstance(components, int) else components
-    alone = [sources[i] for i, component in enumerate(members) if (members == component).sum() < 2]
+    alone = [sources[index] for index in np.flatnonzero(np.bincount(members)[members] < 2)]
     if alone:
         raise InputError(
             f"{listed(alone)} would be alone in a component, which needs at least two images"
         )
     return members
+
+
+def nearest_components(products: np.ndarray, known: np.ndarray) -> np.ndarray:
+    """The first subjects' components are `known`. Each of the rest joins the one of nearest mean.
+
+    >>> points = np.array([[0.0], [1.0], [8.0], [10.0], [7.0], [4.0]])
+    >>> nearest_components(points @ points.T, np.array([0, 0, 1, 1])).tolist()
+    [1, 0]
+    """
+    n_known = len(known)
+    shares = np.eye(known.max() + 1)[known] / np.bincount(known)
+    with_means = products[:, :n_known] @ shares
+    squared_means = (shares * with_means[:n_known]).sum(axis=0)
+    return (squared_means - 2 * with_means[n_known:]).argmin(axis=1)
 
 
 def _on_component_axes(

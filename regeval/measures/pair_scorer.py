@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Iterator, Set
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ from regeval.core.grid import Grid
 from regeval.engine.rows import KeptArray, RowStore, whole_row
 from regeval.measures.coverage import Coverage, coverage_of
 from regeval.measures.error.estimator import ErrorEstimator
+from regeval.measures.error.reference import Reference
 from regeval.measures.error.result import ErrorMap
 from regeval.measures.misfit.detail import FineLattice, WarpedDetail, pose_of, warp_detail
 from regeval.measures.misfit.group import MisfitTerms
@@ -37,7 +39,10 @@ class MovingImage:
 
 
 class PairScores(NamedTuple):
-    """`shared_anatomy` is the share of the smaller foreground that lies on the other's."""
+    """`shared_anatomy` is the share of the smaller foreground that lies on the other's.
+
+    `misalignment` is not yet `charged_for_loss`, which needs what every method has `shown`.
+    """
 
     moving: View
     shared_anatomy: float
@@ -45,6 +50,7 @@ class PairScores(NamedTuple):
     misfit: MisfitTerms | None = None
     misregistration: Parts | None = None
     misalignment: MisfitTerms | None = None
+    shown: float = np.nan
 
 
 def _shared_anatomy(misfit: PairMisfit, warped: WarpedDetail, n_foreground: float) -> float:
@@ -55,7 +61,8 @@ def _shared_anatomy(misfit: PairMisfit, warped: WarpedDetail, n_foreground: floa
 class Registered(NamedTuple):
     """One method's result. Originals of one `key` are the same, and on the same `grid`.
 
-    The `warped` image is on the fixed one's grid, and has data where it is `covered`.
+    The `warped` image is on the fixed one's grid, and has data where it is `covered`. The
+    original's `searches` are used, and added to.
     """
 
     original: np.ndarray
@@ -64,12 +71,14 @@ class Registered(NamedTuple):
     field: np.ndarray
     warped: np.ndarray
     covered: np.ndarray
+    searches: dict
 
 
 class Scorer(ABC):
     """Takes each method's result in turn, and then scores them all.
 
-    `seen` has the fixed image's voxels that are not NaN, nor outside an aperture.
+    `seen` has the fixed image's voxels that are not NaN, nor outside an aperture. Scores do not
+    depend on the order of the methods.
     """
 
     def __init__(
@@ -89,6 +98,10 @@ class Scorer(ABC):
     @abstractmethod
     def scores(self, misfit: PairMisfit) -> Iterator[PairScores]:
         """In the order that the methods were added."""
+
+    def reference_key(self) -> object:
+        """It tells which reference the methods are scored against, if any."""
+        return None
 
 
 class _Field(NamedTuple):
@@ -111,8 +124,8 @@ class FieldScorer(Scorer):
         lattice, store = self._lattice, self._store
         moving = self._images().get(registered.key)
         moving = moving or MovingImage(self._fixed, registered.original, registered.grid, lattice)
-        if not self._added:
-            self.seen = moving.estimator.with_data[0]
+        moving.estimator.searches = registered.searches
+        self.seen &= moving.estimator.with_data[0]
         vectors = lattice.vectors(registered.field)
         warped = warp_detail(moving.detail, vectors, lattice, store, with_intensity=True)
         coverage = coverage_of(moving.estimator.with_data[1], vectors, moving.from_lattice)
@@ -124,13 +137,16 @@ class FieldScorer(Scorer):
             moving.estimator.reference_for(registered.field)
         return None
 
-    def _reference(self) -> tuple[MovingImage, ReferenceField] | None:
+    def _best(self) -> tuple[MovingImage, Reference] | None:
         images = self._images().values() if "misregistration" in self._wanted else ()
         found = [(image, best) for image in images if (best := image.estimator.best())]
         if not any(best.is_confirmed for _, best in found):
             return None
-        image, best = max(found, key=lambda one: one[1].merit)
-        return image, ReferenceField(image.estimator, best, self._lattice)
+        return max(found, key=lambda one: one[1].merit)
+
+    def reference_key(self) -> object:
+        best = self._best()
+        return best and (best[0].from_lattice, best[1].found.warp, best[1].merit)
 
     def _vectors_for(self, searched: MovingImage, field: _Field) -> np.ndarray:
         """Tools may place one file differently, and their fields then differ by as much."""
@@ -142,7 +158,8 @@ class FieldScorer(Scorer):
         return transformed(indices + vectors, matrix) - indices
 
     def scores(self, misfit: PairMisfit) -> Iterator[PairScores]:
-        searched, reference = self._reference() or (None, None)
+        searched, best = self._best() or (None, None)
+        reference = searched and best and ReferenceField(searched.estimator, best, self._lattice)
         emphasis = reference.emphasis(misfit.weights) if reference else 1.0
         for field in self._added:
             covered, scored = field.coverage
@@ -189,19 +206,25 @@ class WarpedScorer(Scorer):
         return search.estimate(identity_field(lattice.grid)) if "error" in self._wanted else None
 
     def scores(self, misfit: PairMisfit) -> Iterator[PairScores]:
-        def shown(image: _Warped) -> np.ndarray:
-            return whole_row(image.detail.in_foreground).reshape(self._lattice.shape) > 0
-
-        shares = [float(misfit.weights[shown(image)].sum()) for image in self._added]
-        for image, share in zip(self._added, shares, strict=True):
-            kept = min(share / (KEPT * max(shares) or 1), 1)
-            weights = misfit.weights_within(shown(image), 0)
-            logs = kept * image.logs.load() + (1 - kept) * FAR
-            patches = misfit.sums(weights if share else misfit.weights, logs, np.zeros_like(logs))
+        for image in self._added:
+            is_shown = whole_row(image.detail.in_foreground).reshape(self._lattice.shape) > 0
+            shown = float(misfit.weights[is_shown].sum())
+            weights = misfit.weights_within(is_shown, 0) if shown else misfit.weights
+            logs = image.logs.load()
+            patches = misfit.sums(weights, logs, np.zeros_like(logs))
             _, mean, distortion = patches.sum(axis=1, keepdims=True)
             terms = MisfitTerms(mean, distortion, image.detail.fineness**BLUR_POWER, patches)
             shared = _shared_anatomy(misfit, image.detail, image.n_foreground)
-            yield PairScores(misfit.view(image.detail), shared, misalignment=terms)
+            yield PairScores(misfit.view(image.detail), shared, misalignment=terms, shown=shown)
+
+
+def charged_for_loss(misalignment: MisfitTerms, shown: float, most_shown: float) -> MisfitTerms:
+    """What a warped image has lost, of the anatomy that the fullest one shows, is far off."""
+    kept = min(shown / (KEPT * most_shown or 1), 1)
+    sizes, logs, distortion = misalignment.patches
+    logs = kept * logs + (1 - kept) * FAR * sizes
+    patches = np.array([sizes, logs, distortion])
+    return replace(misalignment, log_mismatch=logs.sum(keepdims=True), patches=patches)
 
 
 def scorer_for(

@@ -52,14 +52,15 @@ def transfer_errors(
     return np.linalg.norm((ends - points) @ grid.affine[:3, : grid.ndim].T, axis=-1)
 
 
-def mean_transfer_error(errors: np.ndarray) -> np.ndarray:
-    """From errors (to, from, K): the mean over pairs of subjects, and then without each one."""
+def transfer_sums(errors: np.ndarray) -> np.ndarray:
+    """From errors (to, from, K): the sum and the count (2, subjects) of those that each is in."""
     counted = np.isfinite(errors) & ~np.eye(len(errors), dtype=bool)[..., None]
+    by_pair = np.array([np.where(counted, errors, 0).sum(axis=-1), counted.sum(axis=-1)])
+    return by_pair.sum(axis=1) + by_pair.sum(axis=2)
 
-    def totals(values: np.ndarray) -> np.ndarray:
-        by_pair = values.sum(axis=-1)
-        by_subject = by_pair.sum(axis=0) + by_pair.sum(axis=1)
-        return np.append(by_pair.sum(), by_pair.sum() - by_subject)
 
-    counts = totals(counted)
-    return totals(np.where(counted, errors, 0)) / np.where(counts > 0, counts, np.nan)
+def mean_transfer_error(sums: np.ndarray) -> np.ndarray:
+    """From `transfer_sums`: the mean over pairs of subjects, and then without each subject."""
+    whole = sums.sum(axis=1, keepdims=True) / 2
+    totals, counts = np.hstack([whole, whole - sums])
+    return totals / np.where(counts > 0, counts, np.nan)

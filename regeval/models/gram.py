@@ -157,12 +157,14 @@ def without_missing(counted: np.ndarray, gaps: Mapping[str, np.ndarray]) -> np.n
     return left
 
 
-def check_images(gram: Gram, sources: list[str], normalise: bool, is_masked: bool) -> None:
-    """Refuse constant images, which cannot be normalised, and warn of duplicates."""
-    constant = [source for source, size in zip(sources, gram.deviations, strict=True) if size == 0]
-    if normalise and constant:
+def check_not_constant(deviations: np.ndarray, sources: list[str], is_masked: bool) -> None:
+    """Such an image cannot be normalised."""
+    if constant := [source for source, size in zip(sources, deviations, strict=True) if size == 0]:
         where = " over the voxels that are scored" if is_masked else ""
         raise InputError(f"{listed(constant)}: the image is constant{where}, so it shows nothing")
+
+
+def warn_of_duplicates(gram: Gram, sources: list[str], normalise: bool) -> None:
     products = gram.products(normalise)
     sizes = np.add.outer(np.diag(products), np.diag(products))
     twins = np.argwhere(np.triu(sizes - 2 * products <= RELATIVE_ZERO * sizes, 1))
@@ -208,5 +210,7 @@ def gram_of(
     if in_mask is not None:
         used = np.zeros_like(in_mask)
         used[in_mask] = counted
-    check_images(gram, sources, normalise, is_masked=not used.all())
+    if normalise:
+        check_not_constant(gram.deviations, sources, is_masked=not used.all())
+    warn_of_duplicates(gram, sources, normalise)
     return gram, np.ascontiguousarray(layout.image(used, stack.shape[1:]))

@@ -35,3 +35,19 @@ def mixing_weights(training: np.ndarray, parameters: np.ndarray) -> np.ndarray:
     """Weights (M, N) on the training examples that give the points at `parameters` (M, modes)."""
     eigenvalues = (training**2).sum(axis=0)
     return 1 / len(training) + (parameters / eigenvalues) @ training.T
+
+
+def distances_to_the_rest(products: np.ndarray, members: np.ndarray) -> np.ndarray:
+    """Each subject's from the mean of the others of its component.
+
+    >>> points = np.array([[0.0], [1.0], [5.0]])
+    >>> distances_to_the_rest(points @ points.T, np.zeros(3)).round(6).tolist()
+    [3.0, 1.5, 4.5]
+    """
+    distances = np.zeros(len(products))
+    for component in np.unique(members):
+        is_member = members == component
+        block = products[np.ix_(is_member, is_member)]
+        to_mean = np.diag(block) - 2 * block.mean(axis=0) + block.mean()
+        distances[is_member] = np.sqrt(np.maximum(to_mean, 0)) * len(block) / (len(block) - 1)
+    return distances

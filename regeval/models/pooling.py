@@ -106,3 +106,22 @@ def pool(
     sums, *maps = compute([total, *(block[1] for block in blocks)], "Pooling")
     grams = {region: Gram.from_sums(part, means) for region, part in sums.items()}
     return Pooled(grams.pop(WHOLE), grams, None if deviations is None else np.hstack(maps))
+
+
+class MapSums:
+    """The mean and the variance images of a group, from those of its batches."""
+
+    def __init__(self) -> None:
+        self._count = 0
+        self._sums: Any = 0.0
+
+    def add(self, maps: np.ndarray, count: int) -> None:
+        mean, variance = maps.astype(float)
+        self._sums += np.array([count * mean, (count - 1) * variance + count * mean**2])
+        self._count += count
+
+    def maps(self) -> np.ndarray:
+        total, squares = self._sums
+        mean = total / self._count
+        variance = np.maximum(squares - total * mean, 0) / (self._count - 1)
+        return np.array([mean, variance], np.float32)

@@ -11,7 +11,7 @@ from regeval.comparison.qc.flags import LOST
 from regeval.comparison.registry import measures_for
 from regeval.comparison.run import evaluate
 from regeval.measures.coverage import coverage_of
-from regeval.measures.pair_truth import dice_by_label, fuzzy_dice_by_label
+from regeval.measures.pair_truth import dice_by_label, fuzzy_structure_scores
 from regeval.warps.resample import SparseLabels
 
 pytestmark = pytest.mark.filterwarnings("ignore::regeval.InputWarning")
@@ -188,4 +188,5 @@ def test_only_a_label_that_the_field_of_view_cuts_is_excused_be_it_hard_or_fuzzy
     voxels = np.flatnonzero(warped)
     sparse = SparseLabels(voxels, warped.ravel()[voxels] - 1, np.ones(len(voxels)))
     one_hot = np.eye(3)[fixed][..., 1:]
-    assert fuzzy_dice_by_label(one_hot, sparse, one_hot, *masks).tolist() == [0.8, 1]
+    by_structure = fuzzy_structure_scores(one_hot, sparse, one_hot, masks, np.ones(2))
+    assert [dice for dice, _, _ in by_structure.values()] == [0.8, 1]

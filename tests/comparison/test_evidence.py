@@ -154,7 +154,7 @@ def test_a_mask_settles_what_depends_on_the_region_and_is_asked_for():
     ramp = np.clip((np.arange(64) - 24) / 16, 0, 1)[:, None, None].astype(np.float32)
     fields = {"top": (1 - ramp) * TRUE, "bottom": ramp * TRUE}
     whole = compared(fields)
-    assert not whole.winner and advice(whole)[0].startswith("A mask would help")
+    assert not whole.winner and advice(whole)[1].startswith("A mask would help")
     assert compared(fields, mask=np.s_[8:24, 10:60]).winner == "top"
     rough = np.zeros(SHAPE)
     rough[40:56, 10:60] = 1

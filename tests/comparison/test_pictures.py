@@ -16,6 +16,7 @@ from regeval import InputError, InputWarning
 from regeval.comparison.report.verdict import verdict
 from regeval.core.grid import Grid
 from regeval.io.thumbnails.camera import FOLD_COLOUR, JACOBIAN_COLOURS, camera_for
+from regeval.io.thumbnails.shrinking import room_for_an_image, shrunk_thumbnails
 
 ORIGINALS, TRUE = aligned_group((48, 52), 4)
 FIXED, _ = phantom((48, 52))
@@ -32,7 +33,7 @@ def test_each_side_is_labelled_as_it_lies_however_the_file_is_stored(codes):
     turn = nib.orientations.ornt_transform(*map(nib.orientations.axcodes2ornt, ("RAS", codes)))
     for letter, ramp in ramps.items():
         stored = nib.Nifti1Image(ramp, np.diag([2.0, 1, 3, 1])).as_reoriented(turn)
-        camera = camera_for(Grid(stored.shape, stored.affine), None, None, 1, 1)
+        camera = camera_for(Grid(stored.shape, stored.affine), None, None)
         scene = json.loads(camera.scene("fixed", stored.get_fdata(), None, None))
         panels = scene["panels"]
         assert [own["name"] for own in panels] == ["axial", "coronal", "sagittal"]
@@ -56,8 +57,9 @@ def test_one_folded_voxel_shows_however_small_the_picture(n_cases):
     jacobian = np.full((600, 600), 4, np.float32)
     jacobian[:, :300] = 0.25
     jacobian[451, 101] = -0.1
-    camera = camera_for(Grid.unplaced((600, 600)), None, None, n_cases, 9)
-    picture = decoded(camera.thumbnails(jacobian, None, jacobian).jacobian)
+    camera = camera_for(Grid.unplaced((600, 600)), None, None)
+    thumbnails = camera.thumbnails(jacobian, None, jacobian)
+    picture = decoded(shrunk_thumbnails(thumbnails, room_for_an_image(n_cases, 9)).jacobian)
     folded = np.argwhere((picture == FOLD_COLOUR).all(axis=-1)) / picture.shape[:2]
     np.testing.assert_allclose(folded.mean(axis=0), [451 / 600, 101 / 600], atol=0.02)
     np.testing.assert_array_equal(picture[0, [0, -1]], JACOBIAN_COLOURS[[0, -1]])

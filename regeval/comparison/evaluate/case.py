@@ -182,7 +182,7 @@ def _warp(
     return CaseFeatures(result, row, missing_bits(row), labels, folds, kept_field, detail, context)
 
 
-def _evaluate_method(
+def _features_of(
     reader: Reader, files: MethodFiles, frame: Frame, store: RowStore, finish: Finish[T]
 ) -> T:
     if files.field is None and not frame.is_pair:
@@ -194,30 +194,31 @@ def _evaluate_method(
     return finish(_warp(reader, files, field, frame, store), files, field)
 
 
-def evaluate_case(
-    reader: Reader, methods: Sequence[MethodFiles], frame: Frame, store: RowStore, finish: Finish[T]
-) -> list[T | InputError]:
-    """What `finish` keeps of each method's features. Only one field is in memory at a time.
+def evaluate_method(
+    reader: Reader,
+    files: MethodFiles,
+    frame: Frame,
+    store: RowStore,
+    finish: Finish[T],
+    *,
+    has_rivals: bool,
+) -> T | InputError:
+    """What `finish` keeps of a method's features, so that only one field is in memory at a time.
 
     A fault in an original is raised. One in a method's result is returned, if failures are skipped.
     """
-    found: list[T | InputError] = []
-    for files in methods:
-        if files.field:
-            reader.original(files.image, may_be_constant=frame.allows_blanks)
-        if files.field and files.labels:
-            reader.original_labels(files.labels)
-        try:
-            found.append(_evaluate_method(reader, files, frame, store, finish))
-        except InputError as error:
-            if frame.options.skip_failed:
-                found.append(error.with_traceback(None))
-            elif len(methods) > 1:
-                message = f"{error}. It is a result of {files.method}. {SKIP_HINT}"
-                raise InputError(message) from None
-            else:
-                raise
-    return found
+    if files.field:
+        reader.original(files.image, may_be_constant=frame.allows_blanks)
+    if files.field and files.labels:
+        reader.original_labels(files.labels)
+    try:
+        return _features_of(reader, files, frame, store, finish)
+    except InputError as error:
+        if frame.options.skip_failed:
+            return error.with_traceback(None)
+        if has_rivals:
+            raise InputError(f"{error}. It is a result of {files.method}. {SKIP_HINT}") from None
+        raise
 
 
 def without_failures(

@@ -10,17 +10,17 @@ from regeval.comparison.evaluate.case import (
     BYTES_A_VOXEL,
     CaseFeatures,
     Frame,
-    evaluate_case,
+    evaluate_method,
     without_failures,
 )
+from regeval.comparison.evaluate.pairwise import MethodRows, landmark_transfers, models_of
 from regeval.comparison.evaluate.prepare import prepare_group
 from regeval.comparison.evaluate.reader import MethodFiles, Reader, Stored, files_of_cases
 from regeval.comparison.evaluate.results import Evaluation, MethodResult, Plan
 from regeval.comparison.request import Request
-from regeval.core.grid import Grid
 from regeval.core.group import Group
-from regeval.engine.rows import KeptArray, RowStore, row_store, whole_row
-from regeval.engine.tasks import compute, sent_once, task
+from regeval.engine.rows import RowStore, row_store, whole_row
+from regeval.engine.tasks import compute, sent_once, task, task_for
 from regeval.errors import InputError
 from regeval.measures.agreement import agreement_of
 from regeval.measures.image_stats import CountedVoxels, image_stats, mean_and_deviation
@@ -33,13 +33,10 @@ from regeval.measures.label_sums import (
 )
 from regeval.measures.misfit.detail import detail_on_grid
 from regeval.measures.misfit.group import counted_points, group_misfit_terms, weights_of
-from regeval.measures.mixture import component_of
 from regeval.measures.overlap import WEIGHTINGS, OverlapParts
 from regeval.measures.residual import Patches
-from regeval.measures.transfer import fill_gaps, reference_points, transfer_errors
-from regeval.models.context import Matches, Surroundings, context_products, surroundings_of
-from regeval.models.gram import check_images, without_missing
-from regeval.models.pooling import pool
+from regeval.models.context import Matches, Surroundings, surroundings_of
+from regeval.models.gram import without_missing
 from regeval.warps.resample import SparseLabels
 from regeval.warps.smoothing import cell_sums
 
@@ -120,12 +117,16 @@ def _evaluate_subject(
             features = replace(features, image=None)
         if has_landmarks and field is not None:  # it will carry the other subjects' landmarks
             features = replace(features, field=features.field or scope.store.keep_array(field))
+        thumbnails = plan.for_pictures.park(features.result.thumbnails)
+        features = replace(features, result=replace(features.result, thumbnails=thumbnails))
         subject = _Subject(features)
         if features.missing is None:  # or else the sums must wait until all that is NaN is known
             subject = _summarise(scope, features=features)
         return subject._replace(features=subject.features.kept(scope.store))
 
-    return evaluate_case(Reader(files), methods, scope.frame, scope.store, finish)
+    reader = Reader(files)
+    how = scope.frame, scope.store, finish
+    return [evaluate_method(reader, one, *how, has_rivals=len(methods) > 1) for one in methods]
 
 
 def _without_nan(request: Request, subjects: dict[str, list[_Subject]], scope: _Scope) -> _Scope:
@@ -174,63 +175,31 @@ def _overlap(
     return OverlapParts.of(sums, gradients, Group(files, channels[0]), is_fuzzy, is_masked)
 
 
-def _to_reference(*, field: KeptArray, points: np.ndarray) -> np.ndarray:
-    return reference_points(fill_gaps(field.load()), points)
-
-
-def _to_subject(
-    *, field: KeptArray, points: np.ndarray, places: np.ndarray, grid: Grid
-) -> np.ndarray:
-    return transfer_errors(fill_gaps(field.load()), points, places, grid)
-
-
-def _landmark_errors(request: Request, subjects: list[_Subject], grid: Grid) -> np.ndarray | None:
-    """Each subject's landmarks go to the reference, and from there to every other subject."""
-    carriers = [
-        {"field": subject.features.field, "points": case.landmarks.moving}
-        for subject, case in zip(subjects, request.cases, strict=True)
-        if case.landmarks
-    ]
-    if not carriers:
-        return None
-    places = np.array(compute([task(_to_reference, **carrier) for carrier in carriers]))
-    return np.array(
-        compute([task(_to_subject, places=places, grid=grid, **one) for one in carriers])
-    )
-
-
-def _reduce(request: Request, method: str, subjects: list[_Subject], scope: _Scope) -> MethodResult:
+def _rows(request: Request, method: str, subjects: list[_Subject], scope: _Scope) -> MethodRows:
     frame = scope.frame
-    texture = None
-    if "texture" in frame.plan.features:
-        rows: list[Any] = [subject.features.image for subject in subjects]
-        means = np.array([subject.mean for subject in subjects])
-        deviations = np.array([subject.deviation for subject in subjects])
-        regions = request.reference.regions
-        region_row = frame.layout.row(regions) if isinstance(regions, np.ndarray) else None
-        counted = scope.voxels.counted.ravel()
-        texture = pool(
-            rows, means, deviations if frame.options.diagnose else None, counted, region_row
-        )
-        sources = [given.image.source for given in request.inputs_of(method)]
-        check_images(texture.gram, sources, frame.options.specificity.normalise, not counted.all())
-    surroundings = [subject.surroundings for subject in subjects if subject.surroundings]
-    return MethodResult(
-        [subject.features.result for subject in subjects],
-        texture=texture,
-        context=context_products(surroundings) if surroundings else None,
-        overlap=_overlap(request, method, subjects, scope),
-        landmark_errors=_landmark_errors(request, subjects, frame.grid),
+    regions = request.reference.regions
+    return MethodRows(
+        images=[subject.features.image for subject in subjects],
+        means=np.array([subject.mean for subject in subjects]),
+        deviations=np.array([subject.deviation for subject in subjects]),
+        surroundings=[subject.surroundings for subject in subjects],
+        sources=[given.image.source for given in request.inputs_of(method)],
+        counted=scope.voxels.counted.ravel(),
+        regions=frame.layout.row(regions) if isinstance(regions, np.ndarray) else None,
+        options=request.options,
     )
 
 
-def _components(request: Request, first: MethodResult) -> np.ndarray:
-    """Each subject's, by the first method's images."""
-    if first.texture is None:
-        return np.zeros(len(request.cases), int)
-    products = first.texture.gram.products(request.options.specificity.normalise)
-    sources = [given.image.source for given in request.inputs_of(request.methods[0])]
-    return component_of(request.options.components, products, sources)
+def _reduce(
+    request: Request, method: str, subjects: list[_Subject], model: MethodResult, scope: _Scope
+) -> MethodResult:
+    fields = [subject.features.field for subject in subjects]
+    return replace(
+        model,
+        cases=[subject.features.result for subject in subjects],
+        overlap=_overlap(request, method, subjects, scope),
+        transfers=landmark_transfers(request, fields, scope.frame.grid),
+    )
 
 
 def _with_misfit(
@@ -277,7 +246,7 @@ def _with_residuals(
     return found
 
 
-def _scenes(results: list[MethodResult], frame: Frame) -> list[str]:
+def _scenes(results: list[MethodResult], frame: Frame) -> list[Any]:
     """Subjects are shown against the template, or else against their own method's mean."""
     if frame.camera is None:
         return []
@@ -299,7 +268,8 @@ def evaluate_group(request: Request, plan: Plan) -> Evaluation:
         scope.check_lattice()
         shared = sent_once(scope)
         tasks = [
-            task(
+            task_for(
+                f"subject {case.name}",
                 _evaluate_subject,
                 one.files,
                 shared,
@@ -322,8 +292,12 @@ def evaluate_group(request: Request, plan: Plan) -> Evaluation:
             ]
             subjects = dict(zip(subjects, compute(again), strict=True))
 
-        results = [_reduce(request, method, group, scope) for method, group in subjects.items()]
-        members = _components(request, results[0])
+        rows = [_rows(request, method, group, scope) for method, group in subjects.items()]
+        models, members, modelled = models_of(rows, request.case_names, plan)
+        results = [
+            _reduce(request, method, group, model, scope)
+            for (method, group), model in zip(subjects.items(), models, strict=True)
+        ]
         details = [[subject.features.detail for subject in group] for group in subjects.values()]
         if "misfit" in plan.features:
             results = _with_misfit(results, details, members, scope)
@@ -336,5 +310,6 @@ def evaluate_group(request: Request, plan: Plan) -> Evaluation:
         scenes=_scenes(results, frame),
         is_masked=frame.mask is not None,
         members=members,
+        modelled=modelled,
         n_voxels=int(np.count_nonzero(scope.voxels.counted)),
     )

@@ -113,7 +113,7 @@ def prepare_group(
     mask = find_mask(space, subjects, store)
     template = space.template and _read_template(space.template, grid)
     if options.pictures:
-        camera = camera_for(grid, template, mask, len(subjects), len(request.methods))
+        camera = camera_for(grid, template, mask)
     return Frame(
         grid,
         space.layout,

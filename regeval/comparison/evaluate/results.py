@@ -1,6 +1,6 @@
 """What an evaluation is asked for, and what it leaves for the measures: numbers, and no voxels."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -10,6 +10,7 @@ import numpy as np
 from regeval.comparison.inputs.record import Signature
 from regeval.comparison.request import Request
 from regeval.core.grid import Grid
+from regeval.engine.rows import IN_MEMORY, Parked, RowStore
 from regeval.io.thumbnails.camera import Thumbnails
 from regeval.measures.agreement import Agreement
 from regeval.measures.convention_check import Samples
@@ -46,10 +47,14 @@ class WarpedCase:
 
 
 class Plan(NamedTuple):
-    """The costly `features` that the measures use, and the functions of those that take a case."""
+    """The costly `features` that the measures use, and the functions of those that take a case.
+
+    Pictures wait in the store `for_pictures` until it is known which cases the page will show.
+    """
 
     features: frozenset[str]
     case_measures: Mapping[str, Callable[[WarpedCase], float]]
+    for_pictures: RowStore = IN_MEMORY
 
 
 class CaseError(NamedTuple):
@@ -58,7 +63,6 @@ class CaseError(NamedTuple):
     summary: ErrorSummary
     resolution: float
     reason: str
-    picture: str
 
     @property
     def in_resolutions(self) -> float:
@@ -70,7 +74,7 @@ class CaseResult:
     """Of one method on one case. `values` are those of the plan's `case_measures`."""
 
     is_identity: bool = False
-    thumbnails: Thumbnails | None = None
+    thumbnails: Thumbnails | Parked | None = None
     samples: Samples | None = None
     signature: Signature | None = None
     values: Mapping[str, float] = field(default_factory=dict)
@@ -83,6 +87,7 @@ class CaseResult:
     misfit: MisfitTerms | None = None
     misregistration: Parts | None = None
     misalignment: MisfitTerms | None = None
+    shown: float = np.nan
     shared_anatomy: float = np.nan
     error: CaseError | None = None
     structures: Mapping[int, Scores] = field(default_factory=dict)
@@ -96,7 +101,11 @@ class CaseResult:
 
 @dataclass(frozen=True, eq=False)
 class MethodResult:
-    """`agreement` is of cases that share a grid. The rest is of a group as a whole."""
+    """`agreement` is of cases that share a grid. The rest is of a group as a whole.
+
+    The inner products of `texture` and `context` are of the modelled subjects. `distances` has each
+    subject's from the mean of the others, and `transfers` are the `transfer_sums` of the landmarks.
+    """
 
     cases: list[CaseResult]
     agreement: Agreement | None = None
@@ -104,7 +113,8 @@ class MethodResult:
     context: np.ndarray | None = None
     misfit: MisfitTerms | None = None
     overlap: OverlapParts | None = None
-    landmark_errors: np.ndarray | None = None
+    distances: np.ndarray | None = None
+    transfers: np.ndarray | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,21 +122,31 @@ class Evaluation:
     """Its `request` is without the cases on which a method has turned out to have failed.
 
     `scales` and `scenes`, the pictures that cases are shown against, are by pair; or else of the
-    group, and by method. `members` has each subject's component.
+    group, and by method. `members` has each subject's component, and `modelled` the indices of
+    those that the texture models are built on.
     """
 
     request: Request
     methods: dict[str, MethodResult]
     scales: list[float]
-    scenes: list[str]
+    scenes: list[str | Parked]
     is_masked: bool
     members: np.ndarray
+    modelled: Sequence[int] = ()
     n_voxels: int = 0
     pairs_with_nan: list[str] = field(default_factory=list)
 
     def by_case(self, value_of: Callable[[Any], object]) -> list[list]:
         """Of each `CaseResult`: by method, and then by case."""
         return [list(map(value_of, method.cases)) for method in self.methods.values()]
+
+    @property
+    def modelled_members(self) -> np.ndarray:
+        return self.members[list(self.modelled)]
+
+    @property
+    def modelled_names(self) -> list[str]:
+        return [self.request.cases[index].name for index in self.modelled]
 
     def products(self, *, of_context: bool = False) -> list[np.ndarray]:
         """Each method's N x N inner products of its registered images, or of their context."""

@@ -11,7 +11,7 @@ from regeval.comparison.inputs.group import match_group
 from regeval.comparison.inputs.pairs import match_pairs
 from regeval.comparison.request import Options, Request
 from regeval.core.ledger import carried_by, keeping_ledger, leave_out, mark_used
-from regeval.errors import listed
+from regeval.errors import MOST_CASES, MOST_METHODS, check_at_most, listed
 from regeval.io.dicom.files import series_files
 from regeval.io.fields import warn_of_inverses
 from regeval.io.paths import stem_of
@@ -59,6 +59,19 @@ def _account_for_the_rest(request: Request, unused: list[str], used: set[str]) -
         leave_out(items, "none were found, so the scores by them leave that case out")
 
 
+def _check_sizes(inputs: Mapping[str, Any]) -> None:
+    """Before anything is opened. Files are counted as they are found."""
+    for name in ("warped", "stacks" if inputs.get("fields") is None else "fields"):
+        if isinstance(by_method := inputs.get(name), Mapping):
+            check_at_most(len(by_method), MOST_METHODS, "methods")
+    for given in inputs.values():
+        for one in (given, *given.values()) if isinstance(given, Mapping) else (given,):
+            if isinstance(one, Mapping | list | tuple):
+                check_at_most(len(one), MOST_CASES, "cases")
+            elif getattr(one, "ndim", 0) > 2:
+                check_at_most(one.shape[0], MOST_CASES, "cases")
+
+
 def make_request(arguments: Mapping[str, Any]) -> Request:
     """From the keywords of `compare`; or, if `fixed` is among them, of `compare_pairs`."""
     inputs = dict(arguments)
@@ -67,6 +80,7 @@ def make_request(arguments: Mapping[str, Any]) -> Request:
         return {one.name: inputs.pop(one.name) for one in fields(record) if one.name in inputs}
 
     options = Options(**taken(Options), specificity=Settings(**taken(Settings))).checked()
+    _check_sizes(inputs)
     with keeping_ledger() as ledger:
         ledger.reasons |= carried_by(inputs)
         request = (match_pairs if "fixed" in inputs else match_group)(options, **inputs)

@@ -54,7 +54,8 @@ def _by_first_number(wanted: Sequence[str], given: Sequence[str]) -> dict[int, i
     are_distinct = all(len(set(numbers) - {""}) == len(numbers) for numbers in sides)
     if not are_distinct or set(wanted_numbers) != set(given_numbers):
         return {}
-    return {index: given_numbers.index(number) for index, number in enumerate(wanted_numbers)}
+    places = {number: place for place, number in enumerate(given_numbers)}
+    return {index: places[number] for index, number in enumerate(wanted_numbers)}
 
 
 def _by_file_name(wanted: Sequence[str], given: Sequence[str]) -> dict[int, int]:

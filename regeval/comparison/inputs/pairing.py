@@ -10,7 +10,7 @@ from regeval.core.ledger import leave_out
 from regeval.core.names import Named
 from regeval.core.partners import anatomy_for_each
 from regeval.errors import InputError, listed
-from regeval.io.learn2reg import images_of_field
+from regeval.io.learn2reg import images_of_field, places_by_case
 
 
 class Match(NamedTuple):
@@ -61,10 +61,14 @@ def _by_subject(fixed: Named, moving: Named, results: dict[str, Named], what: st
 
 def _by_learn2reg(fixed: Named, moving: Named, results: dict[str, Named]) -> list[Match]:
     """Its fields name both images, so one image may be in several pairs."""
+    of_fixed = places_by_case(fixed.sources)
+    of_moving = places_by_case(moving.sources)
+    if of_fixed is None or of_moving is None:
+        return []
     matches: dict[tuple[int, int], Match] = {}
     for method, named in results.items():
         for place, source in enumerate(named.sources):
-            images = images_of_field(source, fixed.sources, moving.sources)
+            images = images_of_field(source, of_fixed, of_moving)
             if images is None:
                 return []
             name = re.sub(r"^disp_|\..*", "", Path(source).name)
@@ -89,7 +93,7 @@ def find_pairs(fixed: Named, moving: Named, results: dict[str, Named], what: str
     if 0 < len(of_one_file) < len(matches):
         warning = f"an image that is its own fixed image is left out: {listed(of_one_file)}"
         leave_out((f"the pair {name}" for name in of_one_file), "of an image with itself", warning)
-        matches = [match for match in matches if match.name not in of_one_file]
+        matches = [match for match in matches if not is_one_file(match)]
     unused = [moving.sources[match.moving] for match in matches if not match.results]
     warning = f"{len(unused)} of the images have no {what} and are left out: {listed(unused, 3)}"
     leave_out(unused, f"has no {what}", warning)

@@ -17,12 +17,15 @@ from regeval.engine.deferred import remembered
 from regeval.engine.rows import MEMORY_BYTES
 from regeval.errors import InputError
 
-# A large group's fields take longer to read again than to compare, so its points wait to be asked.
+# Points need every field again. That takes long in a large study, so there they wait to be asked.
+MOST_CASES = 300
 MOST_GROUP_VOXELS = 3e7
 
 
 def ready_for_clicking(request: Request) -> Request:
     """Its images and fields will stay in memory for the points, if all of them fit."""
+    if len(request.cases) > MOST_CASES:
+        return request
     inputs = [given for case in request.cases for given in case.inputs.values()]
     fixed = {case.fixed: None for case in request.cases if case.fixed}
     subjects = [one for given in inputs for one in (given.image, given.field)]
@@ -79,8 +82,11 @@ def clicking_if_open(result: xr.Dataset, settlement: xr.Dataset | None) -> dict[
         review = Review.of(result if settlement is None else settlement)
         request = review.inputs.request
         n_voxels = request.reference.grid.size * len(request.cases)
-        if request.space and settlement is None and n_voxels > MOST_GROUP_VOXELS:
-            return "This group is large, so its points are drawn on request: regeval settle FOLDER."
+        is_large = len(request.cases) > MOST_CASES or (
+            request.space and n_voxels > MOST_GROUP_VOXELS
+        )
+        if is_large and settlement is None:
+            return "This study is large, so its points are drawn on request: regeval settle FOLDER."
         return clicking_for(review)
     except InputError as error:
         return f"There are no points to click: {error}."

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
+from regeval.comparison.qc.pictures import MOST_PICTURED
 from regeval.comparison.registry import PICTURES, decided_by, length_unit
 from regeval.comparison.report.quality import case_measures, case_texts, cases_of
 from regeval.comparison.report.tables import FOOLED, brief_columns, heading
@@ -13,6 +14,8 @@ from regeval.comparison.stats.decision import case_dim, in_order
 from regeval.engine.cache import digest
 from regeval.io.thumbnails.camera import ERROR_COLOURS, JACOBIAN_COLOURS, MOST_GROWTH
 from regeval.io.thumbnails.contours import UNITS_A_PIXEL
+
+ROWS_AT_ONCE = 500  # a browser takes seconds to lay out many more
 
 
 class Number(NamedTuple):
@@ -67,7 +70,7 @@ def gallery_of(result: xr.Dataset) -> dict[str, Any]:
             }
             outcome = ": ".join(filter(None, (row.get("outcome"), row.get("error_note"))))
             found = shown.get(row[dim], {})
-            scene = scenes.setdefault(found["scene"], len(scenes)) if found else None
+            scene = scenes.setdefault(found["scene"], len(scenes)) if found.get("picture") else None
             reviews.append(Review(row[dim], method, row["reason"], numbers, outcome, scene, found))
     levels = result.error_picture.attrs["levels"] if "error_picture" in result else []
     brief = brief_columns(result)
@@ -76,6 +79,9 @@ def gallery_of(result: xr.Dataset) -> dict[str, Any]:
         "methods": methods,
         "listed": [key for key, measure in measures.items() if measure.truth or key in brief],
         "reviews": reviews,
+        "n_pictured": len({review.case for review in reviews if review.scene is not None}),
+        "is_large": result.sizes[dim] > MOST_PICTURED,
+        "rows_at_once": ROWS_AT_ONCE,
         "marks_key": _marks_key(reviews),
         "scenes": [json.loads(text) for text in scenes],
         "units_a_pixel": UNITS_A_PIXEL,

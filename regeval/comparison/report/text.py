@@ -46,6 +46,8 @@ def settings_line(result: xr.Dataset) -> str:
         line += f"; feature size {result.attrs['scale']:.3g} {length_unit(result)}"
     if "weighting" in result.attrs:
         line += f"; {result.attrs['weighting']} label weights"
+    if "modelled" in result.attrs:
+        line += f"\nThe group is large: {result.attrs['modelled']}."
     return line
 
 

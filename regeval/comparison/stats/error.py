@@ -3,7 +3,6 @@
 import numpy as np
 import pandas as pd
 
-from regeval.comparison.evaluate.error import error_levels
 from regeval.comparison.evaluate.results import Evaluation
 from regeval.comparison.measure import Measure, Variables
 from regeval.comparison.stats.ranking import BY_PAIR, DIM
@@ -26,8 +25,4 @@ def estimated_error(evaluation: Evaluation, measure: Measure) -> Variables:
     if tolerance := options.tolerance:
         outcomes = evaluation.by_case(lambda case: judge(case.error.summary, tolerance))
         variables["outcome"] = BY_PAIR, outcomes
-    if options.pictures:
-        pictures = np.array(evaluation.by_case(lambda case: case.error.picture), object)
-        levels = error_levels(evaluation.request).tolist()
-        variables["error_picture"] = BY_PAIR, pictures, {"levels": levels}
     return variables

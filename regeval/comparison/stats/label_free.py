@@ -135,19 +135,20 @@ def specificity(evaluation: Evaluation, measure: Measure) -> Variables:
     request = evaluation.request
     settings = request.options.specificity
     matrices = evaluation.products(of_context="context" in measure.features)
-    estimates = [mixture_estimate(matrix, evaluation.members, settings) for matrix in matrices]
-    replicates = subject_replicates(matrices, evaluation.members, request.case_names, settings)
+    members = evaluation.modelled_members
+    estimates = [mixture_estimate(matrix, members, settings) for matrix in matrices]
+    replicates = subject_replicates(matrices, members, evaluation.modelled_names, settings)
     values = np.array([estimate.value for estimate in estimates])
     variables = ranked(measure.name, estimates, higher_is_better=False)
     variables[f"{measure.name}_subject_stderr"] = DIM, values * replicates.std(axis=1, ddof=1)
     if "fields" not in request.provides:
         confidence = request.options.confidence
-        variables |= paired_intervals(estimates, replicates, len(request.cases), confidence)
+        variables |= paired_intervals(estimates, replicates, len(members), confidence)
     return variables
 
 
 def generalisation(evaluation: Evaluation, measure: Measure) -> Variables:
-    members = evaluation.members
+    members = evaluation.modelled_members
     if members.any():  # it is not defined for a mixture
         return {}
     settings = replace(evaluation.request.options.specificity, measure="generalisation")
@@ -186,7 +187,8 @@ def region_specificity(evaluation: Evaluation, measure: Measure) -> Variables:
         whole, regions, _ = method.texture
         matrices = [gram.products(settings.normalise, whole) for gram in regions.values()]
         tasks = [
-            task(mixture_estimate, one, evaluation.members, settings=settings) for one in matrices
+            task(mixture_estimate, one, evaluation.modelled_members, settings=settings)
+            for one in matrices
         ]
         for column, estimate in zip(
             np.searchsorted(ids, list(regions)), compute(tasks), strict=True

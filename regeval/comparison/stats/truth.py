@@ -59,8 +59,8 @@ def group_dice(evaluation: Evaluation, measure: Measure) -> Variables:
 
 def group_landmark_error(evaluation: Evaluation, measure: Measure) -> Variables:
     request = evaluation.request
-    errors = [np.asarray(method.landmark_errors) for method in evaluation.methods.values()]
-    values = np.array(list(map(mean_transfer_error, errors)))
+    sums = [np.asarray(method.transfers) for method in evaluation.methods.values()]
+    values = np.array(list(map(mean_transfer_error, sums)))
     variables = _by_jackknife(measure, values, request.options.confidence)
     return variables | {"has_landmarks": ("subject", [bool(c.landmarks) for c in request.cases])}
 

@@ -53,19 +53,17 @@ def outlines(labels: np.ndarray, corner: tuple) -> Iterator[np.ndarray]:
         yield from _lines_at(labels == label, [0.5], corner)
 
 
-def path_data(lines: Iterable[np.ndarray], most_characters: float) -> str:
-    """The longest lines that fit.
+def path_data(lines: Iterable[np.ndarray]) -> str:
+    """The longest line first.
 
-    >>> path_data([np.transpose([np.arange(13), np.ones(13)])], 100)
+    >>> path_data([np.transpose([np.arange(13), np.ones(13)])])
     'M0 4l8 0 8 0 8 0 8 0 8 0 8 0'
     """
-    data = ""
+    pieces = []
     for line in sorted(lines, key=len, reverse=True):
         if len(line) < SHORTEST:
             break
         points = np.rint(UNITS_A_PIXEL * np.vstack([line[:-1:2], line[-1]])).astype(int)
         steps = " ".join(map(str, np.diff(points, axis=0).ravel().tolist())).replace(" -", "-")
-        piece = f"M{points[0, 0]} {points[0, 1]}l{steps}"
-        if len(data) + len(piece) <= most_characters:
-            data += piece
-    return data
+        pieces.append(f"M{points[0, 0]} {points[0, 1]}l{steps}")
+    return "".join(pieces)

@@ -4,10 +4,12 @@ import re
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
+from string import digits
 from typing import NamedTuple
 
 from regeval.errors import InputError, listed
 from regeval.io.paths import extension_of, stem_of
+from regeval.io.transforms.listing import Listing
 from regeval.io.transforms.reading import (
     FIELD_EXTENSIONS,
     compose_transforms,
@@ -42,11 +44,11 @@ def _opposite_warp(warp: Path) -> Path:
     return warp.with_name(before + ("Warp" if is_inverse_warp(warp) else "InverseWarp") + extension)
 
 
-def _numbered_beside(path: Path, prefix: str, beside: Sequence[Path]) -> dict[int, list[Path]]:
+def _numbered_beside(path: Path, prefix: str, beside: Listing) -> dict[int, list[Path]]:
     """By stage number: the linear files, and the warps that run as `path` does."""
     stages: dict[int, list[Path]] = {}
-    for other in beside:
-        match = _STAGE.fullmatch(stem_of(other)) if other.name.startswith(prefix) else None
+    for other in beside.starting_with(*(prefix + digit for digit in digits)):
+        match = _STAGE.fullmatch(stem_of(other))
         if not match or match[1] != prefix:
             continue
         is_like = is_inverse_warp(other) == is_inverse_warp(path)
@@ -56,7 +58,7 @@ def _numbered_beside(path: Path, prefix: str, beside: Sequence[Path]) -> dict[in
     return stages
 
 
-def stages_of(path: Path, beside: Sequence[Path]) -> Stages | None:
+def stages_of(path: Path, beside: Listing) -> Stages | None:
     """The stages that end with this file, if its name and the files `beside` it are ANTs'.
 
     A digit before `Warp` may be a stage or the end of a name; only a stage 0 tells which.
@@ -65,8 +67,8 @@ def stages_of(path: Path, beside: Sequence[Path]) -> Stages | None:
     if is_warp(path):
         prefix = stem.removesuffix("Warp").removesuffix("Inverse")
         for ending in _UNNUMBERED:
-            if (affine := path.with_name(prefix + ending)) in beside:
-                return Stages(prefix, (affine, path))
+            if prefix + ending in beside:
+                return Stages(prefix, (path.with_name(prefix + ending), path))
     match = _STAGE.fullmatch(stem)
     if not match:
         return None

@@ -2,7 +2,8 @@
 
 import os
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections import Counter
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import cache, partial
 from pathlib import Path
@@ -24,6 +25,7 @@ from regeval.io.transforms.conventions import FSL, ITK_FAMILY, OF_ARRAYS, refuse
 from regeval.io.transforms.dense import sizes_and_components
 from regeval.io.transforms.elastix import initial_files, is_elastix
 from regeval.io.transforms.itk_files import is_itk_transform
+from regeval.io.transforms.listing import Listing
 from regeval.io.transforms.matrices import plain_matrix
 from regeval.io.transforms.reading import (
     AFFINE_EXTENSIONS,
@@ -45,7 +47,7 @@ _INVERSE = re.compile(
 _OF_THE_TEMPLATE = re.compile(r"template\d*(warp|0?GenericAffine|Affine)$")
 _ELASTIX_STAGE = re.compile(r"(.*TransformParameters)\.(\d+)")
 
-Listing = Callable[[Path], list[Path]]
+Listings = Callable[[Path], Listing]
 
 
 class _Found(NamedTuple):
@@ -124,17 +126,17 @@ def _most_complete_transforms(found: list[Path], convention: str) -> list[Path]:
 
 def _of_one_direction(paths: list[Path], wants_inverses: bool) -> list[Path]:
     inverses = [path for path in paths if _INVERSE.search(path.name)]
-    forward = [path for path in paths if path not in inverses]
+    forward = [path for path in paths if not _INVERSE.search(path.name)]
     if not (inverses and forward):
         return paths
     if wants_inverses:
         return inverses
 
-    def whose(path: Path) -> tuple[Path, list[str]]:
+    def whose(path: Path) -> tuple[Path | str, ...]:
         without = _INVERSE.sub("_", re.sub(r"_from-.*", "", stem_of(path)))
-        return path.parent, words_of(re.sub(r"(?i)(?<![a-z])(fwd|forward)", "", without))
+        return path.parent, *words_of(re.sub(r"(?i)(?<![a-z])(fwd|forward)", "", without))
 
-    with_forward = [whose(path) for path in forward]
+    with_forward = set(map(whose, forward))
     strays = [path for path in inverses if whose(path) not in with_forward]
     warning = f"inverses by name among forward transforms, and left out: {listed(strays, 3)}"
     leave_out(strays if len(inverses) != len(forward) else (), "an inverse, by its name", warning)
@@ -142,7 +144,7 @@ def _of_one_direction(paths: list[Path], wants_inverses: bool) -> list[Path]:
     return forward
 
 
-def _with_earlier_stages(paths: list[Path], listing: Listing) -> list[_Found]:
+def _with_earlier_stages(paths: list[Path], listing: Listings) -> list[_Found]:
     found = []
     for path in paths:
         stages = ants.stages_of(path, listing(path.parent))
@@ -157,7 +159,7 @@ def _with_earlier_stages(paths: list[Path], listing: Listing) -> list[_Found]:
     return [one for one in found if one.files[-1] not in earlier]
 
 
-def _names(found: Sequence[_Found], listing: Listing) -> list[str]:
+def _names(found: Sequence[_Found], listing: Listings) -> list[str]:
     """Without the endings and running numbers that ANTs adds to a prefix."""
     paths = [one.files[-1] for one in found]
     is_bare = [one.stem == stem_of(path) for one, path in zip(found, paths, strict=True)]
@@ -169,7 +171,7 @@ def _names(found: Sequence[_Found], listing: Listing) -> list[str]:
         ]
     elif all(is_bare):
         return names_for(paths)
-    is_from_template = any("template0" in other.name for other in listing(paths[0].parent))
+    is_from_template = any("template0" in name for name in listing(paths[0].parent).names)
     stems = without_running_numbers(stems, is_from_template)
     return names_for(paths, [stem or "warp" for stem in stems])
 
@@ -191,23 +193,17 @@ def _with_given_affines(
     }
 
 
-def _adjacent_affine(
-    name: str, path: Path, found: dict[str, _Found], listing: Listing
-) -> Path | None:
+def _adjacent_affine(name: str, beside: Listing, is_alone: bool) -> Path | None:
     """An affine that seems to be this subject's, by its name or by their folder."""
-    is_alone = sum(one.files[-1].parent == path.parent for one in found.values()) == 1
-    numbers = [word for word in words_of(name) if word.isdecimal()][:1] or words_of(name)[:1]
-    for other in listing(path.parent):
-        is_this_subjects = is_alone or set(numbers) <= set(
-            words_of(other.name)[: len(words_of(name)) + 1]
-        )
+    words = words_of(name)
+    candidates: Iterable[Path] = beside.affines
+    if words and not is_alone:
+        key = next(filter(str.isdecimal, words), words[0])
+        with_key = beside.affines_by_word.get(key, ())
+        candidates = (one for one in with_key if key in words_of(one.name)[: len(words) + 1])
+    for other in candidates:
         is_included = "_Allin" in other.name  # 3dQwarp -allineate has put it into the warp
-        if (
-            is_this_subjects
-            and not is_included
-            and not _INVERSE.search(other.name)
-            and _is_a_matrix(other)
-        ):
+        if not is_included and not _INVERSE.search(other.name) and _is_a_matrix(other):
             return other
     return None
 
@@ -238,15 +234,8 @@ def _is_a_chain(cell: str) -> bool:
     return ";" in cell or cell.startswith(INVERSE_PREFIX)
 
 
-def _listing(folder: Path) -> list[Path]:
-    try:
-        return sorted(folder.iterdir())
-    except OSError:
-        return []
-
-
 def _by_name(
-    source: Source, extensions: Sequence[str], convention: str, listing: Listing, inverses: bool
+    source: Source, extensions: Sequence[str], convention: str, listing: Listings, inverses: bool
 ) -> tuple[dict[str, _Found], list[Path]]:
     """Each subject's files, and the other files that the source holds."""
     if column := table_of(source, "transforms"):
@@ -264,22 +253,30 @@ def _by_name(
     return dict(zip(_names(found, listing), found, strict=True)), every
 
 
-def _read(
-    name: str, found: dict[str, _Found], convention: str, affines: Source | None, listing: Listing
-) -> Transform:
-    files = found[name].files
-    others_have_stages = any(len(other.files) > 1 for other in found.values())
-    if affines is None:
-        files = tuple(file for file in files if extension_of(file, FIELD_EXTENSIONS)) or files
-    elif others_have_stages and len(files) == 1 and ants.is_warp(files[0]):
-        raise InputError(f"{files[0]} has no 0GenericAffine.mat beside it, though other warps do")
-    transform = ants.read_stages(files, convention)
-    meaning = transform.reading.get("meaning")
-    is_complete = len(files) > 1 or not meaning or meaning.positions or convention in OF_ARRAYS
-    if affines is None or is_complete:
-        return transform
-    matrix = _adjacent_affine(name, files[0], found, listing)
-    return _with_unapplied_affine(transform, matrix, convention) if matrix else transform
+def _readers(
+    found: dict[str, _Found], convention: str, affines: Source | None, listing: Listings
+) -> dict[str, Callable[[], Transform]]:
+    some_have_stages = any(len(one.files) > 1 for one in found.values())
+    n_in_folder = Counter(one.files[-1].parent for one in found.values())
+
+    def read(name: str) -> Transform:
+        files = found[name].files
+        if affines is None:
+            files = tuple(file for file in files if extension_of(file, FIELD_EXTENSIONS)) or files
+        elif some_have_stages and len(files) == 1 and ants.is_warp(files[0]):
+            raise InputError(
+                f"{files[0]} has no 0GenericAffine.mat beside it, though other warps do"
+            )
+        transform = ants.read_stages(files, convention)
+        meaning = transform.reading.get("meaning")
+        is_complete = len(files) > 1 or not meaning or meaning.positions or convention in OF_ARRAYS
+        if affines is None or is_complete:
+            return transform
+        folder = files[0].parent
+        matrix = _adjacent_affine(name, listing(folder), is_alone=n_in_folder[folder] == 1)
+        return _with_unapplied_affine(transform, matrix, convention) if matrix else transform
+
+    return {name: partial(read, name) for name in found}
 
 
 def _by_volume(
@@ -302,7 +299,7 @@ def transform_readers(
 
     Where the source holds both directions, the forward one is taken unless it `wants_inverses`.
     """
-    listing = cache(_listing)
+    listing = cache(Listing)
     source = source if isinstance(source, str | os.PathLike) else list(source)
     found, every = _by_name(source, TRANSFORM_EXTENSIONS, convention, listing, wants_inverses)
     are_lone_fields = all(
@@ -315,7 +312,7 @@ def transform_readers(
     if affines is not None and affines != "auto":
         given, _ = _by_name(affines, (*AFFINE_EXTENSIONS, ".h5"), convention, listing, False)
         found = _with_given_affines(found, given, convention)
-    readers = {name: partial(_read, name, found, convention, affines, listing) for name in found}
+    readers = _readers(found, convention, affines, listing)
     if column := table_of(source, "transforms"):
         readers = {
             name: readers.get(name) or partial(_from_cell, cell, column, convention)

@@ -1,5 +1,6 @@
 """The reference: a pair's registration by block matching, and whether it can be believed."""
 
+from dataclasses import replace
 from functools import cached_property
 from itertools import product
 from typing import NamedTuple
@@ -12,6 +13,7 @@ from regeval.measures.error.matcher import GLOBAL_REACH, Matcher
 from regeval.measures.error.pyramid import (
     Apertures,
     Image,
+    Level,
     build_pyramid,
     has_structure,
     nominal,
@@ -72,6 +74,15 @@ def _is_confirmed(found: Found, consistent_share: float) -> bool:
     return significance(found) >= (SIGNIFICANT if is_consistent else OUTSTANDING)
 
 
+def _with_pyramids(
+    reference: Reference | None, fixed: list[Level], moving: list[Level]
+) -> Reference | None:
+    if reference is None:
+        return None
+    matcher = replace(reference.found.matcher, fixed=fixed, moving=moving)
+    return reference._replace(found=reference.found._replace(matcher=matcher))
+
+
 def _obstacle(image: Image | None, side: str) -> str:
     """Why an image cannot be matched, if so."""
     if image is None:
@@ -85,13 +96,15 @@ class PairSearch:
     """Searches a pair from its headers' pose, and again from a field's if that may find more.
 
     If the images cannot be matched at all, `obstacle` says why. Each image's voxels
-    `with_data` are neither NaN nor outside an aperture that the two plainly share.
+    `with_data` are neither NaN nor outside an aperture that the two plainly share. `searches` has
+    what was found from each pose, and may be filled from an earlier run on the same images.
     """
 
     def __init__(
         self, fixed: np.ndarray, fixed_grid: Grid, moving: np.ndarray, moving_grid: Grid
     ) -> None:
         self.grid = fixed_grid
+        self.searches: dict[bytes, Reference | None] = {}
         self._from_fields: Reference | None = None
         self.with_data = np.isfinite(fixed), np.isfinite(moving)
         fixed_image, self.foreground = on_unit_scale(fixed, fixed_grid.spacing)
@@ -141,6 +154,12 @@ class PairSearch:
         return nearest(self.foreground, np.minimum(points, np.array(self.grid.shape) - 1))
 
     def _reference_from(self, pose: np.ndarray) -> Reference | None:
+        key = pose.tobytes()
+        if key not in self.searches:
+            self.searches[key] = _with_pyramids(self._search_from(pose), [], [])
+        return _with_pyramids(self.searches[key], self.matcher.fixed, self.matcher.moving)
+
+    def _search_from(self, pose: np.ndarray) -> Reference | None:
         """None if the images do not overlap in that pose."""
         centres = Blocks.of(self.matcher.fixed[0]).centres()
         overlap = self.is_covered(transformed(centres, pose)).sum()

@@ -1,16 +1,18 @@
 // Turns the list of cases and their pictures into a viewer. Users' text is only ever set as text.
 
 const FLICKER_MILLISECONDS = 600;
+const naturalOrder = new Intl.Collator(undefined, { numeric: true });
 const section = byId("cases");
 const list = section.querySelector(".list");
 const headings = [...list.querySelectorAll("thead th")];
 const methodNames = [...byId("method").options].map((option) => option.textContent);
 const storageKey = `regeval-marks-${section.dataset.marksKey}`;
+const rowsAtOnce = Number(section.dataset.rowsAtOnce);
 
 const reviews = [...list.querySelectorAll("tbody tr")].map((row, index) => ({
   index,
   row,
-  article: byId(`r${index}`),
+  article: byId(`r${index}`) ?? byId("unpictured"),
   case: row.cells[0].textContent,
   method: Number(row.dataset.method),
   reason: row.querySelector(".reason").textContent,
@@ -18,6 +20,8 @@ const reviews = [...list.querySelectorAll("tbody tr")].map((row, index) => ({
   comment: "",
 }));
 let ordered = [...reviews];
+let filtered = [];
+let inView = reviews.slice(0, rowsAtOnce);
 let current = null;
 let flickerTimer = null;
 
@@ -44,7 +48,7 @@ function rememberMarks() {
 }
 
 function showMarks() {
-  for (const review of reviews) {
+  for (const review of inView) {
     review.row.querySelector(".mark").textContent = review.mark;
   }
   const count = (mark) => reviews.filter((review) => review.mark === mark).length;
@@ -143,33 +147,39 @@ function sortBy(heading) {
   ordered = [...reviews].sort((first, second) => {
     const [a, b] = [keys.get(first), keys.get(second)];
     if (Number.isNaN(a) || Number.isNaN(b)) return Number.isNaN(a) - Number.isNaN(b);
-    const gap = typeof a === "string" ? a.localeCompare(b, undefined, { numeric: true }) : a - b;
+    const gap = typeof a === "string" ? naturalOrder.compare(a, b) : a - b;
     return ascending ? gap : -gap;
   });
-  list.querySelector("tbody").append(...ordered.map((review) => review.row));
-  select(visible()[0]);
+  applyFilters();
+  select(filtered[0]);
 }
 
-function isVisible(review) {
+function applyFilters() {
   const method = byId("method").value;
-  const isOfTheMethod = method === "" || Number(method) === review.method;
-  const isWanted = review.reason !== "" || !byId("only-flagged").checked;
-  return isOfTheMethod && isWanted;
+  const name = byId("find").value.trim().toLowerCase();
+  const tests = [
+    method !== "" && ((review) => review.method === Number(method)),
+    name !== "" && ((review) => review.case.toLowerCase().includes(name)),
+    byId("only-flagged").checked && ((review) => review.reason !== ""),
+    byId("only-pictured").checked && ((review) => review.article.id !== "unpictured"),
+  ].filter(Boolean);
+  section.classList.toggle("one-method", method !== "");
+  filtered = ordered.filter((review) => tests.every((test) => test(review)));
+  showRowsFrom(0);
 }
 
-function visible() {
-  return ordered.filter(isVisible);
-}
-
-function showRows() {
-  section.classList.toggle("one-method", byId("method").value !== "");
-  reviews.forEach((review) => review.row.classList.toggle("left-out", !isVisible(review)));
+function showRowsFrom(start) {
+  for (const review of inView) review.row.hidden = true;
+  inView = filtered.slice(start, start + rowsAtOnce);
+  for (const review of inView) Object.assign(review.row, { hidden: false, title: review.reason });
+  list.querySelector("tbody").prepend(...inView.map((review) => review.row));
+  byId("paging").hidden = filtered.length <= rowsAtOnce;
+  byId("rows-shown").textContent = `${start + 1} to ${start + inView.length} of ${filtered.length}`;
 }
 
 function filter() {
-  showRows();
-  const shown = visible();
-  select(shown.find((review) => review.case === current?.case) ?? shown[0]);
+  applyFilters();
+  select(filtered.find((review) => review.case === current?.case) ?? filtered[0]);
 }
 
 function scrollListTo(row) {
@@ -178,10 +188,21 @@ function scrollListTo(row) {
   list.scrollTop = Math.min(Math.max(list.scrollTop, bottom), top);
 }
 
+function describeUnpictured() {
+  const [title, numbers] = current.article.children;
+  title.textContent = [current.case, current.reason].filter(Boolean).join(": ");
+  const columns = headings.map((heading, column) => [heading, current.row.cells[column]]);
+  const texts = columns.map(([heading, cell]) => `${heading.textContent} ${cell.textContent}`);
+  numbers.textContent = texts.slice(1, -2).join(", ");
+}
+
 function select(review) {
   current?.row.removeAttribute("aria-current");
   current?.article.classList.remove("current");
   current = review ?? null;
+  const place = filtered.indexOf(current);
+  if (place >= 0 && current.row.hidden) showRowsFrom(place - (place % rowsAtOnce));
+  if (current?.article.id === "unpictured") describeUnpictured();
   current?.row.setAttribute("aria-current", "true");
   current?.article.classList.add("current");
   if (current) scrollListTo(current.row);
@@ -191,9 +212,8 @@ function select(review) {
 }
 
 function step(count) {
-  const shown = visible();
-  const place = Math.min(Math.max(shown.indexOf(current) + count, 0), shown.length - 1);
-  select(shown[place]);
+  const place = Math.min(Math.max(filtered.indexOf(current) + count, 0), filtered.length - 1);
+  select(filtered[place]);
 }
 
 // The same case under another method, whether or not it is flagged there.
@@ -202,7 +222,7 @@ function stepMethod(count) {
   const nMethods = methodNames.length - 1;
   const method = (current.method + count + nMethods) % nMethods;
   if (byId("method").value !== "") byId("method").value = method;
-  showRows();
+  applyFilters();
   select(reviews.find((review) => review.method === method && review.case === current.case));
 }
 
@@ -234,6 +254,8 @@ function swapByHand() {
 const actions = {
   previous: () => step(-1),
   next: () => step(1),
+  earlier: () => step(-rowsAtOnce),
+  later: () => step(rowsAtOnce),
   "other-method": () => stepMethod(1),
   pass: () => setMark("pass"),
   fail: () => setMark("fail"),
@@ -261,7 +283,7 @@ const keys = {
 
 function onKey(event) {
   if (document.querySelector("dialog[open]")) return;
-  if (event.target === byId("comment")) {
+  if ([byId("comment"), byId("find")].includes(event.target)) {
     if (event.key === "Enter" || event.key === "Escape") event.target.blur();
     return;
   }
@@ -282,18 +304,17 @@ for (const heading of headings) {
   heading.append(button);
   heading.addEventListener("click", () => sortBy(heading));
 }
-for (const review of reviews) {
-  review.row.title = review.reason;
-  review.row.addEventListener("click", (event) => {
-    event.preventDefault();
-    select(review);
-  });
-}
+list.querySelector("tbody").addEventListener("click", (event) => {
+  event.preventDefault();
+  select(inView.find((review) => review.row.contains(event.target)) ?? current);
+});
 byId("method").addEventListener("change", (event) => {
   filter();
   event.target.blur();
 });
 byId("only-flagged").addEventListener("change", filter);
+byId("only-pictured").addEventListener("change", filter);
+byId("find").addEventListener("input", filter);
 byId("flicker").addEventListener("change", (event) => {
   setFlicker(event.target.checked);
   showSwapped(false);
