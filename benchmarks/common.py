@@ -23,11 +23,13 @@ def real_data(name: str) -> Path:
     return folder
 
 
-def centred(volume: np.ndarray, like: np.ndarray | None = None) -> np.ndarray:
-    """The brains are not aligned, so each is cropped to SHAPE round its own centre."""
+def centred(
+    volume: np.ndarray, like: np.ndarray | None = None, shape: tuple[int, ...] = SHAPE
+) -> np.ndarray:
+    """The brains are not aligned, so each is cropped to the shape round its own centre."""
     centre = np.rint(center_of_mass((volume if like is None else like) > 0)).astype(int)
-    padded = np.pad(volume, [(size // 2, size // 2) for size in SHAPE])
-    return padded[tuple(slice(c, c + size) for c, size in zip(centre, SHAPE, strict=True))]
+    padded = np.pad(volume, [(size // 2, size // 2) for size in shape])
+    return padded[tuple(slice(c, c + size) for c, size in zip(centre, shape, strict=True))]
 
 
 def seconds(work: Callable[[], object], repeats: int = 5) -> float:

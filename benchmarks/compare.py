@@ -1,9 +1,10 @@
 """`regeval compare --out` at 1 mm, against inflating all of its files once.
 
-    python benchmarks/compare.py FOLDER [--noisy] [--sizes N...]
+    python benchmarks/compare.py FOLDER [--noisy] [--labels] [--sizes N...] [--shape X Y Z]
 
 The subjects are simulated from the 30 MICCAI brains by shifts and gains, and two methods' fields
-are smooth noise. They are kept in FOLDER, and take 10 GB. With --noisy, no voxel is empty.
+are smooth noise. They are kept in FOLDER, and take 160 MB a subject.
+With --noisy, no voxel is empty.
 """
 
 import argparse
@@ -26,7 +27,7 @@ from scipy import ndimage
 
 from regeval.cli import main as regeval_command
 
-SIZES = (6, 24, 60)
+SIZES = (24,)
 FIELD_SIZES = {"stiff": 1.0, "loose": 2.5}  # mm
 
 
@@ -37,16 +38,16 @@ def save(voxels: np.ndarray, path: Path, intent: str = "none") -> None:
     path.write_bytes(imagecodecs.gzip_encode(image.to_bytes(), level=1))
 
 
-def smooth_field(rng: np.random.Generator, size: float) -> np.ndarray:
+def smooth_field(rng: np.random.Generator, size: float, shape: tuple[int, ...]) -> np.ndarray:
     vectors = size * rng.standard_normal((3, 11, 13, 15), np.float32)
-    for length in SHAPE:
+    for length in shape:
         nodes = vectors.shape[1]
         spline = ndimage.zoom(np.eye(nodes, dtype=np.float32), (1, length / nodes), order=3)
         vectors = np.tensordot(vectors, spline, (1, 0))
     return np.moveaxis(vectors, 0, -1)[:, :, :, None]
 
 
-def make_subject(folder: Path, index: int) -> None:
+def make_subject(folder: Path, shape: tuple[int, ...], index: int) -> None:
     name = f"s{index:02d}.nii.gz"
     if (folder / "labels" / name).exists():
         return
@@ -56,20 +57,19 @@ def make_subject(folder: Path, index: int) -> None:
     brain = np.asarray(nib.load(file).dataobj)
     labels = np.asarray(nib.load(str(file).replace("_SS", "_glm")).dataobj)
     shift = rng.integers(-3, 4, 3)
-    image = np.roll(centred(brain), shift, (0, 1, 2)) * rng.uniform(0.8, 1.2)
+    image = np.roll(centred(brain, shape=shape), shift, (0, 1, 2)) * rng.uniform(0.8, 1.2)
     save(image.astype(np.int16), folder / "images" / name)
-    noise = np.abs(rng.normal(0, 0.03 * image.max(), SHAPE))
+    noise = np.abs(rng.normal(0, 0.03 * image.max(), shape))
     save((image + noise).astype(np.int16), folder / "noisy" / name)
     for method, size in FIELD_SIZES.items():
-        save(smooth_field(rng, size), folder / method / name, "vector")
-    labels = np.roll(centred(labels, like=brain), shift, (0, 1, 2))
+        save(smooth_field(rng, size, shape), folder / method / name, "vector")
+    labels = np.roll(centred(labels, like=brain, shape=shape), shift, (0, 1, 2))
     save(labels.astype(np.uint8), folder / "labels" / name)
 
 
-def linked_subset(folder: Path, images: str, n_subjects: int) -> Path:
-    subset = folder / f"{images}-{n_subjects}"
+def linked_subset(folder: Path, parts: dict[str, str], n_subjects: int) -> Path:
+    subset = folder / "subset"
     shutil.rmtree(subset, ignore_errors=True)
-    parts = {"images": images, "labels": "labels"} | {name: name for name in FIELD_SIZES}
     for part, source in parts.items():
         (subset / part).mkdir(parents=True)
         for file in sorted((folder / source).iterdir())[:n_subjects]:
@@ -84,7 +84,8 @@ def inflate_all(subset: Path, inflate: Callable[[bytes], bytes]) -> None:
 
 def compare(subset: Path) -> tuple[float, float]:
     """Seconds, imports included, and peak gigabytes. Call it in a process of its own."""
-    words = ["compare", "--originals", subset / "images", "--original-labels", subset / "labels"]
+    words = ["compare", "--originals", subset / "images"]
+    words += ["--original-labels", subset / "labels"] if (subset / "labels").exists() else []
     words += [f"--fields={name}={subset / name}" for name in FIELD_SIZES]
     words += ["--out", subset / "out"]
 
@@ -108,13 +109,18 @@ def main() -> None:
     parser.add_argument("folder", type=Path)
     parser.add_argument("--noisy", action="store_true")
     parser.add_argument("--sizes", type=int, nargs="+", default=SIZES, metavar="N")
+    parser.add_argument("--labels", action="store_true")
+    parser.add_argument("--shape", type=int, nargs=3, default=SHAPE, metavar="N")
     arguments = parser.parse_args()
-    images = "noisy" if arguments.noisy else "images"
+    shape = tuple(arguments.shape)
+    folder = arguments.folder / "x".join(map(str, shape))
+    parts = {name: name for name in [*FIELD_SIZES, *["labels"] * arguments.labels]}
+    parts["images"] = "noisy" if arguments.noisy else "images"
     with ThreadPoolExecutor(THREADS) as pool:
-        list(pool.map(partial(make_subject, arguments.folder), range(max(arguments.sizes))))
-    in_a_new_process(linked_subset(arguments.folder, images, 3))  # compile
+        list(pool.map(partial(make_subject, folder, shape), range(max(arguments.sizes))))
+    in_a_new_process(linked_subset(folder, parts, 3))  # compile
     for n_subjects in arguments.sizes:
-        subset = linked_subset(arguments.folder, images, n_subjects)
+        subset = linked_subset(folder, parts, n_subjects)
         by_zlib = seconds(partial(inflate_all, subset, gzip.decompress), 1)
         # The better of two turns each, as the first may find the files out of the page cache.
         floors, runs = [], []

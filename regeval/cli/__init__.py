@@ -1,5 +1,6 @@
 """The `regeval` command. Nothing heavy is imported until a command runs."""
 
+import atexit
 import gc
 import logging
 import os
@@ -52,6 +53,7 @@ def _command(name: str) -> Iterator[ModuleType]:
         yield module
     finally:
         gc.unfreeze()
+        atexit.register(gc.freeze)
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -5,12 +5,14 @@ from argparse import Namespace
 from regeval.cli.comparing import request_for, run_and_report, with_flags
 from regeval.comparison.report.json import score_json
 from regeval.comparison.report.text import score_text
+from regeval.engine.memory import reuse_freed_memory
 from regeval.errors import InputError, listed
 
 NAME = "the registration"
 
 
 def run(arguments: Namespace) -> None:
+    reuse_freed_memory()
     options = {
         "images": tuple(arguments.images),
         "labels": tuple(arguments.labels or ()),

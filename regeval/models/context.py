@@ -34,7 +34,7 @@ LEAST_STRENGTH = 0.8  # of the original's contrast: dwelling on flat parts gains
 def foreground_radius(image: np.ndarray, grid: Grid, source: str) -> float:
     """The root mean square distance of the foreground from its centre, along one axis."""
     voxel_size = (grid.spacing * grid.shape).max() / 128
-    coarse = working_image(image, grid=grid, source=source, voxel_size=voxel_size)
+    coarse = working_image(image, grid=grid, source=source, voxel_size=voxel_size, order="K")
     foreground = coarse.foreground()
     variances = []
     for axis, step in enumerate(coarse.spacing):

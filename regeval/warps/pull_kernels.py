@@ -58,6 +58,27 @@ def _between(image: np.ndarray, index: np.uint32, step: np.uint32, fraction: flo
 
 
 @kernel
+def _cells_with_values(image: np.ndarray, strides: np.ndarray) -> np.ndarray:
+    """False for a voxel if it is zero, and so is every neighbour that it is interpolated with."""
+    flags = image != 0
+    for stride in strides:
+        here, ahead = flags[: len(flags) - stride], flags[stride:].copy()
+        for i in range(len(here)):
+            here[i] |= ahead[i]
+    return flags
+
+
+@inlined
+def _span_with_values(corners: np.ndarray, has_values: np.ndarray) -> tuple[np.uint64, np.uint64]:
+    start, stop = 0, len(corners)
+    while start < stop and not has_values[corners[start]]:
+        start += 1
+    while start < stop and not has_values[corners[stop - 1]]:
+        stop -= 1
+    return np.uint64(start), np.uint64(stop)
+
+
+@kernel
 def _pull_linear(
     image: np.ndarray,
     sizes: np.ndarray,
@@ -73,6 +94,7 @@ def _pull_linear(
     corners, values = np.empty(length, np.uint32), np.empty(length, image.dtype)
     nx, ny, nz = sizes[0], sizes[1], sizes[2]
     sx, sy, sz, none = strides[0], strides[1], strides[2], np.uint32(0)
+    has_values = _cells_with_values(image, strides)
     for a in range(out.shape[0]):
         for b in range(out.shape[1]):
             _line_of_points(planes, a, b, to_grid, matrix, points)
@@ -81,7 +103,9 @@ def _pull_linear(
                 y, fractions[1, c] = _cell(points[1, c], ny)
                 z, fractions[2, c] = _cell(points[2, c], nz)
                 corners[c] = x * sx + y * sy + z * sz
-            for c in range(length):
+            values[:] = 0  # the background, which is often most of a line, needs no reading
+            start, stop = _span_with_values(corners, has_values)
+            for c in range(start, stop):
                 fx, fy = np.float64(fractions[0, c]), np.float64(fractions[1, c])
                 fz = np.float64(fractions[2, c])
                 # A neighbour without weight is not touched, as it may be NaN or not exist.

@@ -1,6 +1,7 @@
 """Gaussian smoothing, as `scipy.ndimage` does it, but only at the voxels that are kept."""
 
 import math
+from typing import Literal
 
 import numpy as np
 
@@ -88,12 +89,12 @@ def blurred(image: np.ndarray, widths: np.ndarray) -> np.ndarray:
     return image
 
 
-def shrunk(image: np.ndarray, steps: np.ndarray) -> np.ndarray:
-    """Every `steps`-th voxel, after smoothing away what would alias."""
+def shrunk(image: np.ndarray, steps: np.ndarray, order: Literal["C", "K"] = "C") -> np.ndarray:
+    """Every `steps`-th voxel, after smoothing away what would alias, in this `order` in memory."""
     for axis, step in enumerate(steps):
         if step > 1:
             image = smoothed_along(image, axis, 0.4 * step, step=step, reach=3, edge="edge")
-    return np.ascontiguousarray(image)
+    return np.asarray(image, order=order)
 
 
 def cell_sums(image: np.ndarray, sizes: np.ndarray) -> np.ndarray:

@@ -1,10 +1,10 @@
 """The coordinates in which each tool measures an image, and what its vectors mean in them."""
 
 from collections.abc import Mapping
+from itertools import permutations
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import linear_sum_assignment
 
 from regeval.core.grid import Grid
 
@@ -71,7 +71,9 @@ def fsl_scaling(grid: Grid, voxel_sizes: np.ndarray) -> np.ndarray:
 def _cardinal(grid: Grid) -> np.ndarray:
     """AFNI's: each axis along the world's nearest, from the same first voxel."""
     directions = grid.affine[:3, :3] / grid.spacing
-    rows, columns = linear_sum_assignment(-np.abs(directions))
+    rows = np.arange(3)
+    choices = np.array(list(permutations(rows)))
+    columns = choices[np.abs(directions[rows, choices]).sum(axis=1).argmax()]
     cardinal = grid.affine.copy()
     cardinal[:3, :3] = 0
     cardinal[rows, columns] = np.sign(directions[rows, columns]) * grid.spacing[columns]

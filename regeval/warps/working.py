@@ -4,6 +4,7 @@ Results are mapped back to the original images, which are resampled only once.
 """
 
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 
@@ -88,7 +89,12 @@ def shrunk_mask(mask: np.ndarray | None, steps: np.ndarray) -> np.ndarray | None
 
 
 def working_image(
-    image: np.ndarray, *, grid: Grid, source: str, voxel_size: float | None
+    image: np.ndarray,
+    *,
+    grid: Grid,
+    source: str,
+    voxel_size: float | None,
+    order: Literal["C", "K"] = "C",
 ) -> WorkingImage:
     image = without_padding(image)
     values, background = _on_unit_scale(image, levels_of(image, source))
@@ -96,7 +102,9 @@ def working_image(
     first = np.maximum(first, 0)
     steps = np.maximum((voxel_size or 0) / grid.spacing + 0.01, 1).astype(int)
     cropped = values[tuple(map(slice, first, stop))]
-    return WorkingImage(shrunk(cropped, steps), grid, scale_and_shift(steps, first), background)
+    return WorkingImage(
+        shrunk(cropped, steps, order), grid, scale_and_shift(steps, first), background
+    )
 
 
 def local_detail(

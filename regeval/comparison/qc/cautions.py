@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from scipy.stats import spearmanr
 
 from regeval.comparison.evaluate.results import Evaluation
 from regeval.comparison.qc.flags import template_warnings
@@ -37,7 +36,7 @@ def _disagreement(result: xr.Dataset) -> list[str]:
     misfit = result.misfit.to_series()
     if min(plain.nunique(), misfit.nunique()) < 2:
         return []
-    correlation = round(spearmanr(plain, misfit).statistic, 2)  # as the warning prints it
+    correlation = round(plain.rank().corr(misfit.rank()), 2)  # as the warning prints it
     could_be_best = result.standing.sel(registration=plain.idxmin()) == 1
     all_are_tied = result.standing.max() == 1
     if could_be_best and (correlation >= AGREEMENT or all_are_tied):

@@ -11,7 +11,7 @@ from functools import cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy import stats
+from scipy.special import ndtri, stdtrit
 
 ANYWHERE = 0.1  # the share of points that ignore the disagreement, for each method's own error
 EVEN_OVER_CASES = 0.25  # the share that is spread over the cases however little they disagree
@@ -77,7 +77,7 @@ def error_rate(confidence: float, n_clicks: int) -> float:
 
 @cache
 def _quantile(rate: float, n_free: int) -> float:
-    return float(stats.t.isf(rate / 2, n_free))
+    return float(-stdtrit(n_free, rate / 2))
 
 
 def _point_squares(gaps: np.ndarray, cases: np.ndarray, missing_share: float) -> np.ndarray:
@@ -152,7 +152,7 @@ def clicks_needed(difference: float, margin: float, n_clicks: int, confidence: f
     spread = (
         margin / _quantile(error_rate(confidence, n_clicks), n_clicks - 1) * math.sqrt(n_clicks)
     )
-    needed = stats.norm.isf(error_rate(confidence, 2 * N_POINTS) / 2) + stats.norm.ppf(POWER)
+    needed = ndtri(POWER) - ndtri(error_rate(confidence, 2 * N_POINTS) / 2)
     return 10 * max(math.ceil(((needed * spread / difference) ** 2 - n_clicks) / 10), 1)
 
 

@@ -11,7 +11,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy import stats
+from scipy.special import stdtrit
 
 from regeval.comparison.stats.ranking import DIM
 from regeval.engine.tasks import compute, task
@@ -92,5 +92,5 @@ def paired_intervals(
     by_sampling = np.add.outer(relative_errors**2, relative_errors**2)
     np.fill_diagonal(by_sampling, 0)
     n_pairs = max(math.comb(len(values), 2), 1)
-    quantile = stats.t.ppf(1 - (1 - confidence) / (2 * n_pairs), n_subjects - 1)
+    quantile = stdtrit(n_subjects - 1, 1 - (1 - confidence) / (2 * n_pairs))
     return interval_variables(gaps, quantile * np.sqrt(by_subjects + by_sampling))

@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.stats import rankdata
 
 # Not `method`, which `sel` would take for its own argument.
 DIM = "registration"
@@ -34,7 +33,7 @@ def ranks(values: np.ndarray, higher_is_better: bool) -> tuple[np.ndarray, np.nd
     merit = np.round((merit - np.nanmin(merit)) / (np.nanmax(np.abs(merit)) or 1), 6)
     best = np.nanmax(merit)
     relative = np.round(100 * merit / best, 3) if best else merit + 100
-    return rankdata(-merit, "min", nan_policy="omit").astype(float), relative
+    return pd.Series(-merit).rank(method="min").to_numpy(copy=True), relative
 
 
 def ranked(name: str, results: Sequence[Any], higher_is_better: bool) -> dict[str, Any]:

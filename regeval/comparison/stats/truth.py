@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-from scipy import stats
+from scipy.special import stdtrit
 
 from regeval.comparison.evaluate.results import Evaluation
 from regeval.comparison.measure import Measure, Variables
@@ -19,7 +19,7 @@ def _by_jackknife(measure: Measure, values: np.ndarray, confidence: float) -> Va
     scores = [Score(row[0], float(jackknife_error(row[1:]))) for row in values]
     n_cases = values.shape[1] - 1
     gaps = values[:, None] - values
-    quantile = stats.t.ppf((1 + confidence) / 2, n_cases - 1)
+    quantile = stdtrit(n_cases - 1, (1 + confidence) / 2)
     margin = quantile * jackknife_error(gaps[..., 1:], axis=-1)
     gap = gaps[..., 0]
     shortfall = -gap if measure.higher_is_better else gap

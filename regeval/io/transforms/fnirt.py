@@ -4,7 +4,6 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-from scipy.interpolate import BSpline
 
 from regeval.core.grid import Grid
 from regeval.io.formats.nifti import nibabel_image
@@ -14,6 +13,8 @@ from regeval.io.transforms.steps import Dense, Transform
 
 
 def _displacements(path: Path, shape: tuple[int, ...], knot_spacing: np.ndarray) -> np.ndarray:
+    from scipy.interpolate import BSpline
+
     values = read_voxels(path).astype(np.float32)
     cubic = BSpline.basis_element(np.arange(-2, 3), extrapolate=False)
     for size, spacing in zip(shape, knot_spacing, strict=True):

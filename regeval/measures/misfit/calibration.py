@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy import stats
+from scipy.special import ndtri, stdtrit
 
 from regeval.measures.misfit.group import MisfitTerms
 
@@ -143,9 +143,9 @@ def margins(
     """Half of each interval's width: for the choice of cases alone, and in all."""
     for_cases = np.zeros_like(gaps.gap)  # the verdict on one pair is about that pair alone
     if n_cases > 1:
-        for_cases = stats.t.ppf((1 + confidence) / 2, n_cases - 1) * gaps.by_cases
+        for_cases = stdtrit(n_cases - 1, (1 + confidence) / 2) * gaps.by_cases
     # The score's error is fitted to how often a leader is wrong, which is a question of one side.
-    for_the_score = max(stats.norm.ppf(confidence), 0) * score_error(gaps, calibration)
+    for_the_score = max(ndtri(confidence), 0) * score_error(gaps, calibration)
     whole = np.hypot(for_cases, for_the_score) + np.abs(gaps.blur)
     np.fill_diagonal(whole, 0)
     return for_cases, whole
