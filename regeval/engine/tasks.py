@@ -13,6 +13,8 @@ import dask.array as da
 import numpy as np
 from dask.callbacks import Callback
 from dask.delayed import Delayed
+from dask.highlevelgraph import HighLevelGraph
+from dask.optimization import cull
 from threadpoolctl import ThreadpoolController
 from tqdm.auto import tqdm
 
@@ -88,7 +90,7 @@ def sent_once(value: object) -> Any:
     return task(lambda: value)
 
 
-def progress(items: Iterable[T] | None, description: str, total: int | None = None) -> tqdm:
+def progress(items: Iterable[T] | None, description: str | None, total: int | None = None) -> tqdm:
     """A progress bar, on stderr or as a notebook's widget, if the work takes a while."""
     hidden = os.environ.get("REGEVAL_PROGRESS") == "0" or getattr(_state, "in_task", False)
     return tqdm(
@@ -98,20 +100,43 @@ def progress(items: Iterable[T] | None, description: str, total: int | None = No
         file=sys.stderr,
         delay=2,
         mininterval=1,
-        disable=hidden,
+        disable=hidden or description is None,
     )
 
 
-def _compute_on_cluster(tasks: Sequence[Any], client: Any, bar: tqdm) -> list[Any]:
-    """A cluster calls no local callbacks, so its futures are counted instead."""
-    from distributed import Future, as_completed
+def _is_a_task(item: object) -> bool:
+    return isinstance(item, Delayed) and isinstance(item.dask, HighLevelGraph)
 
-    futures = client.compute(list(tasks))
-    for future in as_completed([item for item in futures if isinstance(item, Future)]):
+
+def _one_graph(tasks: Sequence[Delayed]) -> dict:
+    """Dask's own merging of many collections takes time by the square of their number."""
+    graphs: list[Any] = [item.dask for item in tasks]
+    layers = {id(layer): layer for graph in graphs for layer in graph.layers.values()}
+    steps = {key: step for layer in layers.values() for key, step in layer.items()}
+    return cull(steps, [item.key for item in tasks])[0]
+
+
+def _compute_on_cluster(graph: dict, keys: list, client: Any, bar: tqdm) -> list[Any]:
+    """A cluster calls no local callbacks, so its futures are counted instead."""
+    from distributed import as_completed
+
+    futures = client.get(graph, keys, sync=False)
+    for future in as_completed(futures):
         bar.update()
         if future.status == "error":
             future.result()
     return client.gather(futures)
+
+
+def _compute_tasks(tasks: Sequence[Delayed], client: Any, bar: tqdm) -> list[Any]:
+    graph = _one_graph(tasks)
+    keys = [item.key for item in tasks]
+    if client:
+        return _compute_on_cluster(graph, keys, client, bar)
+    run: Any = dask.base.get_scheduler(collections=tasks[:1])
+    wanted = set(keys)
+    with Callback(posttask=lambda key, *_: bar.update(key in wanted)):
+        return list(run(graph, keys))
 
 
 def compute(tasks: Sequence[Any], description: str | None = None) -> list[Any]:
@@ -120,15 +145,11 @@ def compute(tasks: Sequence[Any], description: str | None = None) -> list[Any]:
         # The outer tasks already fill the cores.
         return list(dask.compute(*tasks, scheduler="synchronous"))
     client = active_client()
-    keys = {item.key for item in tasks if isinstance(item, Delayed)}
     with raising_as_filters_ask():
-        if description is None:
+        if not tasks or not all(map(_is_a_task, tasks)):
             return list(dask.compute(*tasks))
-        with progress(None, description, len(keys)) as bar:
-            if client and keys:
-                return _compute_on_cluster(tasks, client, bar)
-            with Callback(posttask=lambda key, *_: bar.update(key in keys)):
-                return list(dask.compute(*tasks))
+        with progress(None, description, len(tasks)) as bar:
+            return _compute_tasks(tasks, client, bar)
 
 
 def lazy_stack(tasks: Sequence[Delayed], shape: tuple[int, ...], dtype: Any) -> da.Array:

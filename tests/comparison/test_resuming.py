@@ -1,0 +1,259 @@
+"""Finished pairs are not worked on again, and the result is that of a fresh run."""
+
+import os
+import pickle
+import shutil
+import warnings
+from collections import Counter
+from pathlib import Path
+
+import dask.array
+import nibabel as nib
+import numpy as np
+import pytest
+import xarray as xr
+from duels import astray, textured_pairs
+from helpers import pulled
+
+import regeval
+from regeval import InputWarning
+from regeval.comparison.evaluate.pair import PairEvaluator
+from regeval.comparison.evaluate.resuming import cache_in
+from regeval.core.grid import Grid
+from regeval.engine.cache import write_entry
+from regeval.io.write import save_field, save_image
+from regeval.measures.error.reference import PairSearch
+
+SHAPE = (40, 44)
+GRID = Grid(SHAPE, np.diag([1.0, 1.5, 1, 1]))
+FIXED, MOVING, TRUE = textured_pairs(SHAPE, 3)
+HOLED = astray(TRUE, 0.3, 30)
+HOLED[:, :6] = np.nan
+FIELDS = {"near": astray(TRUE, 0.1, 10), "far": astray(TRUE, 1.2, 20), "holed": HOLED}
+NAMES = ["s1", "s2", "s3"]
+
+
+def save(folder, arrays, names=NAMES):
+    for name, array in zip(names, arrays, strict=True):
+        write = save_field if array.ndim == 3 else save_image
+        write(np.float32(array), GRID, Path(folder, f"{name}.nii.gz"))
+
+
+@pytest.fixture
+def work(reads, monkeypatch):
+    """Counts the files that are read, the searches, and each method's evaluations."""
+    monkeypatch.setattr("regeval.io.checksums._has_settled", lambda _: True)
+    for folder, arrays in {"fixed": FIXED, "moving": MOVING, **FIELDS}.items():
+        save(folder, arrays)
+    counts = Counter()
+    add, search = PairEvaluator.add, PairSearch._search_from
+
+    def counted_add(evaluator, files):
+        counts[files.method] += 1
+        return add(evaluator, files)
+
+    def counted_search(*arguments):
+        counts["searches"] += 1
+        return search(*arguments)
+
+    monkeypatch.setattr(PairEvaluator, "add", counted_add)
+    monkeypatch.setattr(PairSearch, "_search_from", counted_search)
+
+    def since_last_asked():
+        found = dict(counts), sorted(reads)
+        counts.clear()
+        reads.clear()
+        return found
+
+    return since_last_asked
+
+
+def compared(*methods, fixed="fixed", moving="moving", cache="cache", **settings):
+    fields = {name: name for name in methods}
+    with warnings.catch_warnings(action="ignore", category=InputWarning):
+        return regeval.compare_pairs(fixed, moving, fields, cache=cache, **settings)
+
+
+def assert_as_fresh(result, *methods, **settings):
+    xr.testing.assert_identical(result, compared(*methods, cache=None, **settings))
+
+
+def test_a_second_run_reads_nothing(work):
+    compared("near", "far")
+    assert work()[0] == {"near": 3, "far": 3, "searches": 3}
+    again = compared("far", "near")
+    assert work() == ({}, [])
+    assert_as_fresh(again, "far", "near")
+
+
+def test_an_added_case_costs_only_itself(work, monkeypatch):
+    monkeypatch.setattr("regeval.measures.convention_check.MOST_SUBJECTS", 2)
+    compared("near", "far")
+    for name in ("s4", "s5"):
+        for folder, arrays in {"fixed": FIXED, "moving": MOVING, **FIELDS}.items():
+            save(folder, arrays[:1, ::-1] + (name == "s5"), [name])
+    work()
+    result = compared("near", "far")
+    counts, files = work()
+    assert counts["near"] == counts["far"] == 2
+    assert {Path(file).name for file in files} == {"s4.nii.gz", "s5.nii.gz"}
+    assert_as_fresh(result, "near", "far")
+
+
+def test_an_added_method_costs_only_itself(work):
+    compared("near")
+    work()
+    result = compared("near", "far")
+    counts, files = work()
+    assert counts == {"far": 3} and not any(file.startswith("near") for file in files)
+    assert_as_fresh(result, "near", "far")
+
+
+def test_a_method_that_changes_what_is_scored_changes_the_others_scores_too(work):
+    before = compared("near")
+    work()
+    with_holes = compared("near", "holed")
+    assert work()[0] == {"near": 3, "holed": 3}
+    assert (with_holes.score[0] != before.score[0]).all()
+    assert_as_fresh(with_holes, "near", "holed")
+    assert_as_fresh(compared("far", "near", "holed"), "far", "near", "holed")
+    xr.testing.assert_identical(compared("near"), before)
+
+
+def test_a_method_whose_pose_leads_to_a_better_search_changes_the_others_scores_too(work):
+    far_off = np.pad(MOVING, [(0, 0), (0, 0), (60, 0)], constant_values=100)
+    for name, image in zip(NAMES, far_off, strict=True):
+        save_image(np.float32(image), Grid(image.shape, GRID.affine), Path(f"moving/{name}.nii.gz"))
+    save("shifted", TRUE + np.array([0, 60]))
+    save("half", TRUE + np.array([0, 12]))
+    before = compared("half")
+    after = compared("half", "shifted")
+    assert after.has_reference.all() and not before.has_reference.any()
+    assert_as_fresh(after, "half", "shifted")
+    xr.testing.assert_identical(compared("half"), before)
+
+
+def test_an_added_set_of_warped_images_costs_only_itself(work):
+    save("whole", map(pulled, MOVING, TRUE))
+    save("cut", np.array(list(map(pulled, MOVING, TRUE))) * (np.arange(SHAPE[1]) < 20))
+    before = compared(moving=None, warped={"cut": "cut"})
+    work()
+    both = {"moving": None, "warped": {"cut": "cut", "whole": "whole"}}
+    result = compared(**both)
+    assert work()[0].keys() == {"whole", "searches"}
+    assert (result.score[0] > before.score[0]).all()  # it is now known to have lost anatomy
+    assert_as_fresh(result, **both)
+
+
+def test_pairs_are_known_by_their_content_and_not_by_their_names_or_dates(work):
+    compared("near", "far")
+    shutil.copytree("near", "copy")
+    work()
+    compared("copy", "far")
+    assert work()[0] == {}
+
+    file = Path("fixed/s2.nii.gz")
+    before = file.stat()
+    save("fixed", FIXED[1:2] ** 2, ["s2"])
+    os.utime(file, ns=(before.st_atime_ns, before.st_mtime_ns))
+    result = compared("near", "far")
+    assert work()[0] == {"near": 1, "far": 1, "searches": 1}
+    assert_as_fresh(result, "near", "far")
+
+
+def test_a_change_in_the_other_half_of_a_file_is_seen(work):
+    Path("halves").mkdir()
+    for name, image in zip(NAMES, MOVING, strict=True):
+        nib.save(nib.Nifti1Pair(np.float32(image), GRID.affine), f"halves/{name}.img")
+    compared("near", moving="halves")
+    Path("halves/s1.img").write_bytes(np.float32(MOVING[0] ** 2).tobytes("F"))
+    assert_as_fresh(compared("near", moving="halves"), "near", moving="halves")
+
+
+def test_a_users_own_lazy_reader_is_run_again(work):
+    def lazily():
+        images = dask.array.from_delayed(
+            dask.delayed(np.load, pure=True)("m.npy"), MOVING.shape, "f8"
+        )
+        return {"fixed": FIXED, "moving": images, "fields": {"a": TRUE}}
+
+    np.save("m.npy", MOVING)
+    regeval.compare_pairs(**lazily(), cache="cache")
+    np.save("m.npy", MOVING**2)
+    result = regeval.compare_pairs(**lazily(), cache="cache")
+    xr.testing.assert_identical(result, regeval.compare_pairs(**lazily()))
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"scale": 5},
+        {"mask": np.s_[5:30, 5:30]},
+        {"convention": "afni"},
+        {"tolerance": 0.3},
+        {"diagnose": False},
+        {"fixed_landmarks": {"s1": [[10, 15, 0]]}, "moving_landmarks": {"s1": [[11, 15, 0]]}},
+        {"fixed_labels": FIXED > 100, "moving_labels": MOVING > 100},
+    ],
+    ids=lambda settings: next(iter(settings)),
+)
+def test_other_settings_give_their_own_results(work, settings):
+    compared("near")
+    assert_as_fresh(compared("near", **settings), "near", **settings)
+
+
+def test_pairs_of_one_fixed_image_resume_as_a_group(work):
+    one = {"fixed": "fixed/s1.nii.gz"}
+    compared("near", **one)
+    work()
+    result = compared("near", **one)
+    assert work() == ({}, ["fixed/s1.nii.gz"]) and "off_template" in result
+    assert_as_fresh(result, "near", **one)
+
+
+def test_a_warning_from_reading_a_finished_pair_is_given_again(work):
+    save("doubled", [GRID.indices()] * 3)
+    for _ in range(2):
+        with pytest.warns(InputWarning) as caught:
+            regeval.compare_pairs("fixed", "moving", {"a": "doubled"}, cache="cache")
+        assert sum("s2.nii.gz: doubles every" in str(one.message) for one in caught) == 1
+    assert work()[0]["a"] == 3
+
+
+def test_damaged_entries_are_made_again(work):
+    fresh = compared("near", "far")
+    for index, file in enumerate(sorted(Path("cache").glob("*/*"))):
+        content = file.read_bytes()
+        file.write_bytes([content, content[:-9], b"", content[:-9] + bytes(9)][index % 4])
+    xr.testing.assert_identical(compared("near", "far"), fresh)
+
+
+def test_an_entry_cannot_call_anything(tmp_path):
+    class Call:
+        def __reduce__(self):
+            return os.mkdir, (str(tmp_path / "called"),)
+
+    cache = cache_in(tmp_path)
+    write_entry(cache._file("key"), pickle.dumps(Call()))
+    assert cache.get("key") is None and not (tmp_path / "called").exists()
+
+
+COMPARE = "compare --fixed fixed --moving moving --fields near=near --out out"
+
+
+def test_the_command_resumes_by_itself_error_maps_and_all(work, cli):
+    first = cli(*COMPARE.split(), "--error-maps")
+    maps = {file: file.read_bytes() for file in Path("out/error_maps").glob("*/*")}
+    shutil.rmtree("out/error_maps")
+    work()
+    assert cli(*COMPARE.split(), "--error-maps") == first and work() == ({}, [])
+    assert len(maps) == 6 and all(file.read_bytes() == maps[file] for file in maps)
+    cli(*COMPARE.split(), "--error-maps", "--no-cache")
+    assert work()[0]["near"] == 3
+
+
+def test_a_cache_that_cannot_be_written_is_said_once_and_costs_nothing_else(work, cli):
+    Path("taken").touch()
+    status, out, err = cli(*COMPARE.split(), "--cache", "taken")
+    assert (status, out) == cli(*COMPARE.split())[:2]
+    assert err.count("Name another folder with --cache") == 1
