@@ -24,8 +24,8 @@ class Layout:
     @classmethod
     def of(cls, array: np.ndarray, ndim: int | None = None) -> "Layout":
         """That of the first `ndim` axes of an array."""
-        strides = np.abs(array.strides[:ndim])
-        return cls(tuple(np.argsort(-strides, kind="stable").tolist()))
+        strides = array.strides[:ndim]
+        return cls(tuple(sorted(range(len(strides)), key=lambda axis: -abs(strides[axis]))))
 
     @classmethod
     def of_files(cls, ndim: int) -> "Layout":
@@ -53,7 +53,8 @@ class Layout:
 
     def image(self, row: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
         """A `row` or a `volume` as a view of the grid's own `shape`."""
-        return row.reshape([shape[axis] for axis in self.axes]).transpose(np.argsort(self.axes))
+        back = [self.axes.index(axis) for axis in range(len(self.axes))]
+        return row.reshape([shape[axis] for axis in self.axes]).transpose(back)
 
     def field(self, planes: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
         """`planes` as a view (*shape, components)."""

@@ -40,6 +40,8 @@ class _Describer:
         work = work_of(node.func)
         if work is None and node.func not in _INDEXING:
             raise _UnknownStepError
+        if work and isinstance(work.func, Remembered):
+            return self(work.func.steps)
         return self(work), self(node.args), self(node.kwargs)
 
     def _file(self, path: Path) -> object:
@@ -60,8 +62,6 @@ class _Describer:
                 return self(value.args)
             case Task():
                 return self._step(value)
-            case Remembered():
-                return self(value.steps)
             case Deferred():
                 return _Describer(value.graph, self.state_of)(TaskRef(value.key))
             case Path():

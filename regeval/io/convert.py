@@ -118,11 +118,16 @@ def names_of_objects(objects: list[Any]) -> list[str]:
     return names_for(files) if len(set(files)) == len(objects) else numbered_names(len(objects))
 
 
+def _role_for(role: Role, what: str, content: Content) -> Role:
+    """Labels and masks are found among other files than the images that they are drawn on."""
+    is_drawn = content != "image" or "mask" in what
+    return _ROLES_OF_LABELS[role] if is_drawn else role
+
+
 def _one_file(given: Any, what: str, label: str, content: Content, colour: bool) -> ImageFile:
     if is_image_object(given):
         return image_object(given, label, read_options(content, colour))
-    is_drawn = content != "image" or "mask" in what
-    first, *others = find_files(given, role="registered labels" if is_drawn else "registered")
+    first, *others = find_files(given, role=_role_for("registered", what, content))
     if others:
         raise InputError(f"{given}: one file is needed as the {what}, but {1 + len(others)} match")
     return first
@@ -165,8 +170,7 @@ def _open(
     if not is_source(given):
         files = _files(given, what, content, colour)
     else:
-        is_drawn = content != "image" or "mask" in what
-        files = named_files(given, _ROLES_OF_LABELS[role] if is_drawn else role)
+        files = named_files(given, _role_for(role, what, content))
     stacks = open_files(
         readable(files) if skip_damaged else files,
         content,

@@ -66,7 +66,7 @@ def voxel_map(origin: Grid, target: Grid, source: str = "the image") -> np.ndarr
 
 def transformed(points: np.ndarray, matrix: np.ndarray) -> np.ndarray:
     """Apply a homogeneous matrix to points (..., ndim)."""
-    if np.allclose(matrix, np.eye(len(matrix)), rtol=0, atol=1e-9):
+    if np.abs(matrix - np.eye(len(matrix))).max() <= 1e-9:
         return points
     flat = points.reshape(-1, points.shape[-1]) @ matrix[:-1, :-1].T.astype(points.dtype)
     flat += matrix[:-1, -1].astype(points.dtype)

@@ -174,7 +174,7 @@ def pull_image(
     in_bytes = [0, *source.image(flat, image.shape).strides][-3:]
     strides = np.array([stride // flat.itemsize for stride in in_bytes], np.uint32)
     sizes = np.array([1, *image.shape][-3:], np.float32)
-    if np.allclose(matrix, np.eye(ndim + 1), rtol=0, atol=1e-9):
+    if np.abs(matrix - np.eye(ndim + 1)).max() <= 1e-9:
         matrix = np.eye(ndim + 1)
     to_image = np.zeros((3, 4), np.float32)
     to_image[-ndim:, [*range(ndim), 3]] = matrix[:-1]

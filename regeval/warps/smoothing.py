@@ -1,7 +1,8 @@
 """Gaussian smoothing, as `scipy.ndimage` does it, but only at the voxels that are kept."""
 
 import math
-from typing import Literal
+from functools import lru_cache
+from typing import Any, Literal
 
 import numpy as np
 
@@ -59,6 +60,16 @@ def _along_lines(
             out[a, c] = totals[np.uint64(c * step)]
 
 
+@lru_cache(maxsize=1024, typed=True)
+def _weights_and_sources(
+    length: int, width: float, reach: float, edge: Any
+) -> tuple[np.ndarray, np.ndarray]:
+    """On a small image, making these takes longer than the smoothing."""
+    radius = int(reach * width + 0.5)
+    weights = np.exp(-0.5 / width**2 * np.arange(-radius, radius + 1) ** 2)
+    return (weights / weights.sum())[radius:], np.pad(np.arange(length), radius, edge)
+
+
 def smoothed_along(
     image: np.ndarray, axis: int, width: float, *, step: int = 1, reach: float = 4, edge: str
 ) -> np.ndarray:
@@ -66,11 +77,8 @@ def smoothed_along(
 
     The Gaussian is cut off at `reach` widths, and `edge` is a mode of `numpy.pad`.
     """
-    radius = int(reach * width + 0.5)
-    weights = np.exp(-0.5 / width**2 * np.arange(-radius, radius + 1) ** 2)
-    weights = (weights / weights.sum())[radius:]
     length = image.shape[axis]
-    sources = np.pad(np.arange(length), radius, edge)  # type: ignore[call-overload]
+    weights, sources = _weights_and_sources(length, width, reach, edge)
     layout = Layout.of(image)
     before = math.prod(image.shape[slower] for slower in layout.axes[: layout.axes.index(axis)])
     volume = layout.row(image).reshape(before, length, -1)

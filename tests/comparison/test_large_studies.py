@@ -47,13 +47,13 @@ def test_a_large_group_is_modelled_on_a_sample_and_says_so(in_batches):
     assert large.specificity[1] == pytest.approx(by_itself, rel=1e-4)
     for name in ("misfit", "mean_image", "variance_image", "residual"):
         np.testing.assert_allclose(large[name], whole[name], rtol=1e-4, atol=1e-6)
-    assert large.outlier_z[0].argmax() == 17 and large.flagged[0, 17]
+    assert large.outlier_z[0].argmax("subject") == 17 and large.flagged[0, 17]
     np.testing.assert_allclose(large.subject_score, whole.subject_score, rtol=0.3)
     np.testing.assert_allclose(large.landmark_error, whole.landmark_error, rtol=0.15)
 
     robust = regeval.robust_specificity(IMAGES, fields["half"], 2000)
-    assert robust.value == pytest.approx(large.robust_specificity[1].item()) and robust.n_modelled == 10
-    assert robust.voronoi_count[chosen].sum() == 2000
+    assert robust.value.item() == pytest.approx(large.robust_specificity[1].item())
+    assert robust.n_modelled == 10 and robust.voronoi_count[chosen].sum() == 2000
 
 
 def test_components_and_duplicates_are_found_across_batches(in_batches):

@@ -11,6 +11,7 @@ import dask.array
 import nibabel as nib
 import numpy as np
 import pytest
+import SimpleITK as sitk
 import xarray as xr
 from duels import astray, textured_pairs
 from helpers import pulled
@@ -257,3 +258,19 @@ def test_a_cache_that_cannot_be_written_is_said_once_and_costs_nothing_else(work
     status, out, err = cli(*COMPARE.split(), "--cache", "taken")
     assert (status, out) == cli(*COMPARE.split())[:2]
     assert err.count("Name another folder with --cache") == 1
+
+
+@pytest.mark.parametrize("kind", ["mha", "tfm", "series"])
+def test_other_kinds_of_file_are_not_read_again_either(work, kind, monkeypatch):
+    Path("affines").mkdir()
+    Path("mha").mkdir()
+    for name in NAMES:
+        sitk.WriteTransform(sitk.TranslationTransform(2, [0.5, 0]), f"affines/{name}.tfm")
+        sitk.WriteImage(sitk.ReadImage(f"moving/{name}.nii.gz"), f"mha/{name}.mha")
+    in_time = np.moveaxis(np.float32(MOVING), 0, -1)[:, :, None]
+    nib.save(nib.Nifti1Image(in_time, GRID.affine), "4d.nii")
+    arguments = {"mha": ("near", "mha"), "tfm": ("affines", "moving"), "series": ("near", "4d.nii")}
+    method, moving = arguments[kind]
+    first = compared(method, moving=moving)
+    monkeypatch.setattr("regeval.comparison.evaluate.pairs.prepare_fixed", None)
+    xr.testing.assert_identical(compared(method, moving=moving), first)

@@ -233,4 +233,4 @@ def test_numbered_landmarks_pair_by_number(tmp_path, kept):
             np.zeros((1, 8, 8, 2)), tmp_path / "all.csv", tmp_path / "some.csv"
         )
     expected = [0 if number in kept else np.nan for number in (1, 2, 3, 4)]
-    np.testing.assert_array_equal(found.landmark_error[0], expected)
+    np.testing.assert_array_equal(found[0], expected)

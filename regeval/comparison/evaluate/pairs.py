@@ -99,6 +99,11 @@ def _finished(pair: PairFiles, cache: PairCache, run: _Run) -> _Pair | None:
     return _assembled(pair, found, common, run) if is_whole else None
 
 
+def _terms_of_all(pair: PairFiles, cache: PairCache) -> str | None:
+    common = cache.common(pair.methods)
+    return common and common.terms
+
+
 def _add_what_is_new(
     evaluator: PairEvaluator, pair: PairFiles, cache: PairCache, run: _Run
 ) -> dict[str, Scored]:
@@ -121,7 +126,7 @@ def _add_what_is_new(
         else:
             add(files)
     while cached and not evaluator.errors:
-        terms = evaluator.terms() or ((common := cache.common(pair.methods)) and common.terms)
+        terms = evaluator.terms() or _terms_of_all(pair, cache)
         outdated = [name for name, scored in cached.items() if scored.terms != terms]
         if not outdated:
             break
@@ -142,9 +147,8 @@ def _evaluated(pair: PairFiles, fixed: Fixed, cache: PairCache, run: _Run) -> _P
         results = evaluator.results()
     for files in (files for files in pair.methods if files.method in results):
         result, detail = results[files.method]
-        error_maps = [
-            one.read_bytes() for one in error_map_files(run.options, files.method, pair.name)
-        ]
+        paths = error_map_files(run.options, files.method, pair.name)
+        error_maps = [path.read_bytes() for path in paths]
         kept_detail = detail.ravel() if run.for_details else None
         found[files.method] = Scored(terms, result, kept_detail, error_maps)
         cache.keep_scored(files, found[files.method])
@@ -226,9 +230,11 @@ def _all_pairs(request: Request, run: _Run, *, needs_fixed: bool) -> tuple[list[
     first = sides[request.cases[0].fixed].task
     computed = compute([*tasks.values(), *[first] * needs_fixed], "Pairs")
     pairs |= zip(tasks, computed, strict=False)
-    for fixed in () if needs_fixed else sides.keys() - {case.fixed for case in tasks}:
-        sides[fixed].known.give_warnings()
-    return list(pairs.values()), computed[-1][0] if needs_fixed else None
+    if needs_fixed:
+        return list(pairs.values()), computed[-1][0]
+    for unread in sides.keys() - {case.fixed for case in tasks}:
+        sides[unread].known.give_warnings()
+    return list(pairs.values()), None
 
 
 def evaluate_pairs(request: Request, plan: Plan) -> Evaluation:

@@ -96,17 +96,20 @@ class HashingReader(Reader):
             return None
         return Content(digest(voxels.shape, voxels.strides, voxels.ravel("K")), warnings)
 
+    def _recalled_or_read(self, file: FileRef) -> Content | None:
+        recipe = self._recipes[file.place]
+        key = recipe and digest(recipe, file.grid)
+        content = self._results.get(key)
+        if content or not self._files:
+            return content
+        if content := self._read_and_hash(file):
+            self._results.put(key, content)
+        return content
+
     def _content(self, file: FileRef) -> Content | None:
-        if not self._results.folder:
-            return None
-        if file.place not in self._contents:
-            recipe = self._recipes[file.place]
-            key = recipe and digest(recipe, file.grid)
-            content = key and self._results.get(key)
-            if not content and self._files and (content := self._read_and_hash(file)) and key:
-                self._results.put(key, content)
-            self._contents[file.place] = content or None
-        return self._contents[file.place]
+        if self._results.folder and file.place not in self._contents:
+            self._contents[file.place] = self._recalled_or_read(file)
+        return self._contents.get(file.place)
 
     def key_of(self, *files: FileRef | None) -> str | None:
         """None if some file's content is not known."""
