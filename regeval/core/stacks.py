@@ -192,6 +192,29 @@ def _computable(data: Any) -> Any:
     return data
 
 
+def _is_tidy(stack: xr.DataArray, dims: list[str]) -> bool:
+    """Whether it is as `make_stack` gives it, with or without its files."""
+    coords = stack.coords.variables
+    spatial = spatial_dims(stack)
+    by_subject = coords.keys() - set(dims[1:])
+    return (
+        stack.dims == tuple(dims)
+        and {"subject", *spatial} <= coords.keys()
+        and by_subject <= {"subject", *FILE_COORDS}
+        and all(coords[name].dims == ("subject",) for name in by_subject)
+        and coords["subject"].dtype == object
+        and all(type(name) is str for name in coords["subject"].values)
+        and all(np.array_equal(coords[dim], np.arange(stack.sizes[dim])) for dim in spatial)
+        and spatial == list(SPATIAL_DIMS[: len(spatial)])
+        and {"affine", "placed"} <= stack.attrs.keys()
+        and getattr(stack.attrs["affine"], "shape", None) == (16,)
+        and stack.dtype.isnative
+        and stack.dtype != np.float16
+        and stack.name is None
+        and not stack.encoding
+    )
+
+
 def as_stack(stack: Any, what: str = "images", last_dim: str | None = None) -> xr.DataArray:
     """Bring an array or DataArray to the layout that the rest of the package relies on."""
     if not isinstance(stack, xr.DataArray):
@@ -208,6 +231,8 @@ def as_stack(stack: Any, what: str = "images", last_dim: str | None = None) -> x
         raise InputError(f"the {what} have dims ({listed(stack.dims)}); expected ({expected})")
     if stack.size == 0:
         raise InputError(f"the {what} are empty: their shape is {stack.shape}")
+    if _is_tidy(stack, dims):  # making a stack takes milliseconds, and each case has several
+        return stack.copy(deep=False)
     stack = stack.transpose(*dims)
     data = _computable(stack.data)
     grid = grid_of(stack)

@@ -23,6 +23,7 @@ from regeval.core.stacks import (
     joined,
     numbered_names,
     on_grid_of,
+    subjects_of,
     with_subject_axis,
 )
 from regeval.errors import InputError, listed, warn
@@ -256,7 +257,9 @@ def _each_image(given: Any, what: str, content: Content, colour: bool) -> dict[s
             raise InputError(
                 f"the {what} must be one image for each subject, but {key!r} holds {len(stack)}"
             )
-        stacks[name] = as_handed_out(stack).assign_coords(subject=np.array([name], object))
+        stacks[name] = as_handed_out(stack)
+        if subjects_of(stack) != [name]:
+            stacks[name] = stacks[name].assign_coords(subject=np.array([name], object))
     return stacks
 
 
