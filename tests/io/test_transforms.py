@@ -469,3 +469,12 @@ def test_niftyregs_control_points_beside_its_field_are_passed_over(tmp_path):
     fields = open_fields(tmp_path, "niftyreg")
     np.testing.assert_allclose(fields, np.ones((1, 4, 4, 4, 3)))
     assert regeval.left_out(fields).item.tolist() == [str(tmp_path / "a_cpp.nii")]
+
+
+def test_many_composites_are_read_at_once(tmp_path):
+    warp = sitk.ReadImage(itk_field(tmp_path / "w.nii", SHIFTS), sitk.sitkVectorFloat64)
+    composite = sitk.CompositeTransform([itk_affine(AFFINE), sitk.DisplacementFieldTransform(warp)])
+    for index in range(60):
+        sitk.WriteTransform(composite, tmp_path / f"s{index}_Composite.h5")
+    fields = open_fields(tmp_path / "*.h5").compute(scheduler="threads", num_workers=8)
+    assert np.isfinite(fields).all() and (fields == fields.values[0]).all()

@@ -2,6 +2,7 @@
 
 import re
 import tempfile
+import threading
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -17,6 +18,8 @@ from regeval.io.text import read_text, reading
 from regeval.io.transforms.steps import ItkStep, Transform, checked_affine
 
 HDF5_MARK = b"\x89HDF"
+# ITK's HDF5 library is not thread-safe: two reads at once can crash the process.
+_ONE_READER = threading.Lock()
 
 
 def is_itk_transform(path: Path) -> bool:
@@ -79,21 +82,24 @@ def _first_field(path: Path) -> tuple[Header | None, bool]:
     return None, False
 
 
-def from_text(text: str) -> Any:
-    """SimpleITK reads only files, and not the kind of affine that c3d and fMRIPrep write."""
+def _read(path: Path) -> Any:
     import SimpleITK as sitk
 
+    with _ONE_READER:
+        return sitk.ReadTransform(str(path))
+
+
+def from_text(text: str) -> Any:
+    """SimpleITK reads only files, and not the kind of affine that c3d and fMRIPrep write."""
     with tempfile.TemporaryDirectory() as folder:
         file = Path(folder, "transform.tfm")
         file.write_text(text.replace("MatrixOffsetTransformBase", "AffineTransform"), "utf-8")
-        return sitk.ReadTransform(str(file))
+        return _read(file)
 
 
 def _load(path: Path) -> Any:
-    import SimpleITK as sitk
-
     if not is_itk_text(path) or "MatrixOffsetTransformBase" not in read_text(path):
-        return sitk.ReadTransform(str(path))
+        return _read(path)
     return from_text(read_text(path))
 
 
