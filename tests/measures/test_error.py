@@ -10,6 +10,7 @@ from scipy import ndimage
 
 import regeval
 from regeval.core.grid import Grid
+from regeval.io.compendium import DATA
 from regeval.measures.error import cost_volume
 from regeval.measures.error.estimator import ErrorEstimator
 from regeval.measures.error.result import ErrorSummary, judge
@@ -133,6 +134,13 @@ def test_plain_shapes_are_judged_by_their_outlines():
     box = np.zeros(SHAPE, np.uint8)
     box[30:60, 35:70] = 200
     assert estimate(box, np.roll(box, 4, 0)).summary().error == pytest.approx(4, 0.2)
+
+
+def test_a_shared_outline_does_not_make_opposite_contrasts_pass_for_alike():
+    template = regeval.open_stack(DATA / "template_t1.nii.gz").values[0].astype(float)
+    t1 = np.pad(ndimage.gaussian_filter(template, 1.2)[::4, ::4, ::4], 3)
+    t2 = ndimage.gaussian_filter((t1 > 40) * (320 - t1), 0.5)
+    assert regeval.estimate_error(t1, t2).attrs["mean_error"] < 1
 
 
 def test_padding_in_ct_is_not_anatomy():

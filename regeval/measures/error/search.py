@@ -87,9 +87,14 @@ def search(matcher: Matcher, pose: np.ndarray) -> Found:
     similarities, gradients = np.transpose([matcher.correlations(one, warp) for one in depths])
     finest = int(np.argmax(similarities >= FADED * similarities.max()))
 
-    # Gradients help only between like contrasts, and a weak match must lean more on its neighbours.
+    # Gradients help only between like contrasts. A coarse level may show little but an outline,
+    # which is alike in any two, so the finest is asked too.
+    ratios = gradients / np.maximum(similarities, 0.2)
+    is_inner_detail_unlike = similarities[finest] > GOOD_MATCH and ratios[finest] < ratios[depth]
+    ratio = ratios[finest if is_inner_detail_unlike else depth]
+    gradient_weight = float(np.clip(2 * ratio - 1, 0, 1))
+    # A weak match must lean more on its neighbours.
     similarity = max(float(similarities[depth]), 0.2)
-    gradient_weight = float(np.clip(2 * gradients[depth] / similarity - 1, 0, 1))
     stiffness = matcher.stiffness * (GOOD_MATCH / similarity) ** 2
     matcher = replace(matcher, gradient_weight=gradient_weight, stiffness=stiffness)
     depth = max(depth, finest)
