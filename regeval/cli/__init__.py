@@ -6,15 +6,18 @@ import logging
 import os
 import sys
 import warnings
+from argparse import Namespace
 from collections.abc import Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from importlib import import_module
 from types import ModuleType
-from typing import Any
+from typing import Any, TextIO
 
 from regeval.cli.arguments import parse
 from regeval.engine.signals import unwinding_before_exit
 from regeval.errors import InputError, InputWarning
+
+CLOSED_PIPE = 141  # the status of a program that SIGPIPE ends
 
 
 def _one_line_warnings() -> None:
@@ -26,7 +29,8 @@ def _one_line_warnings() -> None:
             show_other(message, category, *details, **more)
         elif str(message) not in seen:
             seen.add(str(message))
-            print(f"regeval: warning: {message}", file=sys.stderr)
+            with suppress(BrokenPipeError):  # the results are still to be saved
+                print(f"regeval: warning: {message}", file=sys.stderr)
 
     warnings.showwarning = show
     warnings.simplefilter("always", InputWarning)
@@ -56,21 +60,14 @@ def _command(name: str) -> Iterator[ModuleType]:
         atexit.register(gc.freeze)
 
 
-def main(argv: Sequence[str] | None = None) -> int:
-    """Exit with 0 when done, 2 for bad input, and 1 when the work itself fails."""
-    arguments = parse(argv)
-    if hasattr(sys.stdout, "reconfigure"):
-        sys.stdout.reconfigure(errors="backslashreplace")
+def _run(arguments: Namespace) -> int:
     try:
         with unwinding_before_exit(), warnings.catch_warnings(), _cluster(arguments.scheduler):
             _one_line_warnings()
             with _command(arguments.command) as command:
-                status = command.run(arguments)
-            sys.stdout.flush()
-            return status or 0
-    except BrokenPipeError:  # as when `head` has read enough
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 1
+                return command.run(arguments) or 0
+    except BrokenPipeError:
+        raise
     except (InputError, OSError, MemoryError) as error:
         cause = "out of memory" if isinstance(error, MemoryError) else error
         print("regeval: error:", cause, *getattr(error, "__notes__", ()), file=sys.stderr)
@@ -78,3 +75,28 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         print("regeval: interrupted", file=sys.stderr)
         return 130
+
+
+def _discard(*streams: TextIO) -> None:
+    """Or Python would try again to flush them at exit, and complain."""
+    for stream in streams:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Exit with 0 when done, 2 for bad input, and 1 when the work itself fails."""
+    if hasattr(sys.stdout, "reconfigure"):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        try:
+            return _run(parse(argv))
+        finally:
+            sys.stdout.flush()
+            sys.stderr.flush()
+    except BrokenPipeError:  # as when `head` has read enough
+        _discard(sys.stdout, sys.stderr)
+        return CLOSED_PIPE
+    except OSError as error:  # the output goes to a full disk
+        print("regeval: error:", error, file=sys.stderr)
+        _discard(sys.stdout)
+        return 1

@@ -35,6 +35,11 @@ class _BriefParser(Parser):
         self.exit(2, f"regeval: error: {message} (see {self.prog} --help)\n")
 
 
+def _verbose_option(parser: Parser) -> None:
+    about = "print everything, and not only what fits one screen"
+    parser.add_argument("-v", "--verbose", action="store_true", help=about)
+
+
 def _measure_options(parser: Parser) -> None:
     add = parser.add_argument
     add("--mask", metavar="FILE", help="score only the voxels where this image is not zero")
@@ -68,6 +73,7 @@ def _measure_options(parser: Parser) -> None:
         help="the image that the subjects were registered to, and are checked against",
     )
     add("--json", action="store_true", help="print JSON instead of a table")
+    _verbose_option(parser)
     add = parser.add_argument_group("the measures").add_argument
     add("--n-samples", type=float, metavar="M", help=f"samples to draw (default {N_SAMPLES})")
     add("--norm", metavar="l1|l2", help="distance between parameters (default l1)")
@@ -205,7 +211,7 @@ def _compare(parser: Parser) -> None:
         metavar="DIR",
         help="of pairs: keep the finished ones here, to resume from (default: inside --out)",
     )
-    add("--no-cache", action="store_true", help="keep none")
+    add("--no-cache", action="store_true", help="keep no finished pairs")
     _measure_options(parser)
 
 
@@ -287,6 +293,7 @@ def _metrics(parser: Parser) -> None:
         help="tolerance of surface Dice (default 1)",
     )
     add("--out", type=Path, metavar="DIR", help="save every number here, as CSV and results.nc")
+    _verbose_option(parser)
 
 
 def _parameter_option(parser: Parser, about: str) -> None:
@@ -380,6 +387,7 @@ def _verify(parser: Parser) -> None:
     add("--rtol", type=float, default=1e-4, help="relative tolerance (default 1e-4)")
     add("--atol", type=float, default=1e-6, help="absolute tolerance (default 1e-6)")
     _parameter_option(parser, "say where inputs are now, as in -p images PATTERN")
+    _verbose_option(parser)
 
 
 COMMANDS = {

@@ -45,7 +45,7 @@ def _by_name(items: list[str]) -> dict[str, str]:
     for item in items:
         name, _, pattern = item.partition("=")
         if not name or not pattern:
-            raise InputError(f"{item!r} is not NAME=PATTERN, as in ants='ants/*.nii.gz'")
+            raise InputError(f'{item!r} is not NAME=PATTERN, as in ants="ants/*.nii.gz"')
         if name in patterns:
             raise InputError(f"the name {name!r} is given twice")
         patterns[name] = pattern
@@ -123,6 +123,14 @@ def _cache_folder(request: Request, arguments: Namespace) -> Path | None:
     return named or (arguments.out and arguments.out / PRIVATE / "cache")
 
 
+def _point_to_more(arguments: Namespace, page: Path | None) -> None:
+    where = f"Report: {page}" if page else "--out DIR saves a report of every case"
+    if not arguments.json:
+        print(f"\n{where}{'' if arguments.verbose else ' (--verbose prints every score)'}")
+    elif page:
+        print(where, file=sys.stderr)
+
+
 def run_and_report(
     study: Study,
     request: Request,
@@ -142,6 +150,7 @@ def run_and_report(
     request = replace(request, options=options)
     if not arguments.out:
         show(run_comparison(request))
+        _point_to_more(arguments, None)
         return
     study_file = getattr(arguments, "study", None)
     inputs = files_of(study) + ([Path(study_file)] if study_file else [])
@@ -161,4 +170,4 @@ def run_and_report(
             output.commit(staged)
         finally:  # neither a full disk nor a closed pipe may cost the other output
             show(result)
-    print(f"Report: {arguments.out / page.name}", file=sys.stderr)
+    _point_to_more(arguments, arguments.out / page.name)

@@ -16,6 +16,8 @@ from regeval.errors import listed, warn
 from regeval.io.table_text import to_text
 from regeval.measures.convention_check import MOST_SUBJECTS, plan_sample
 
+MOST_ROWS = 12  # of each table
+
 
 def _chain(field: Subject) -> str:
     first, *later = map(Path, [field.source, *field.notes.get("files", [])[1:]])
@@ -56,10 +58,10 @@ def _describe(request: Request, method: str) -> dict[str, Any]:
     }
 
 
-def _text(name: str, method: dict[str, Any]) -> str:
+def _text(name: str, method: dict[str, Any], most_rows: int | None) -> str:
     lines = [f"{name}: {'; '.join(method['read_as'])}", f"Images: {method['images']}"]
     lines += [f"Failed on {subject}: {cause}" for subject, cause in method["failed"].items()]
-    return "\n".join([*lines, to_text(pd.DataFrame(method["subjects"]).fillna("-"))])
+    return "\n".join([*lines, to_text(pd.DataFrame(method["subjects"]).fillna("-"), most_rows)])
 
 
 def _check_convention(request: Request, method: str) -> list[str]:
@@ -91,10 +93,13 @@ def run(arguments: Namespace) -> None:
         found["grid"] = request.space.grid.describe()
         summary = f"{len(request.cases)} subjects, on a grid of {found['grid']}"
     found["left_out"] = request.left_out
-    blocks = [_text(name, method) for name, method in found["methods"].items()]
+    most_rows = None if arguments.verbose else MOST_ROWS
+    if most_rows and max(len(request.cases), len(request.left_out)) > most_rows:
+        summary += " (--verbose lists every file)"
+    blocks = [_text(name, method, most_rows) for name, method in found["methods"].items()]
     if request.left_out:
         table = pd.DataFrame(list(request.left_out.items()), columns=["left out", "reason"])
-        blocks.append(to_text(table))
+        blocks.append(to_text(table, most_rows))
     blocks.append(summary)
     print(json.dumps(found, indent=2) if arguments.json else "\n\n".join(blocks))
     for method in request.methods if arguments.check else ():

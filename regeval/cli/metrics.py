@@ -38,6 +38,7 @@ from regeval.measures.landmarks import plan_landmark_error
 from regeval.warps.pairing import pair_with_fields
 from regeval.warps.pull import warp
 
+MOST_SUBJECTS = 16  # that fit one screen
 _NEEDS = {
     "labels": "reference",
     "affines": "fields",
@@ -229,12 +230,17 @@ def _measured(arguments: Namespace) -> dict[str, xr.Dataset]:
     return parts
 
 
-def _printed(parts: dict[str, xr.Dataset]) -> xr.Dataset:
+def _printed(parts: dict[str, xr.Dataset], is_verbose: bool) -> xr.Dataset:
     results = xr.merge(parts.values(), combine_attrs="no_conflicts", join="exact")
     summary = results[[name for name in _SUMMARY + _SUMMARY_IF_GIVEN if name in results]]
     by_subject = summary.mean(set(summary.dims) - {"subject"})
     unit = results["field_sd" if "fields" in parts else "hd95_pooled"].attrs["units"]
-    print(to_text(by_subject.to_dataframe().reset_index()))
+    table = by_subject.to_dataframe().reset_index()
+    if len(table) > MOST_SUBJECTS and not is_verbose:
+        first = table.columns[1]
+        table = table.sort_values(first, ascending=first == "volume_dice", na_position="first")
+        print(f"The worst subjects by {first}; --verbose prints all.")
+    print(to_text(table, None if is_verbose else MOST_SUBJECTS))
     print(f"\nMeans over labels and landmarks; distances in {unit}. --out saves every metric.")
     return results
 
@@ -248,14 +254,14 @@ def _input_files(arguments: Namespace) -> list[Path]:
 def run(arguments: Namespace) -> None:
     _check_options(arguments)
     if not arguments.out:
-        _printed(_measured(arguments))
+        _printed(_measured(arguments), arguments.verbose)
         return
     output = OutputFolder(arguments.out, RESULTS, "metrics", _input_files(arguments))
     tables = [name for name in METRICS_TABLES if getattr(arguments, name)]
     with output.opened(["results.nc", *table_files(tables)]):
         with keeping_ledger() as ledger:
             parts = _measured(arguments)
-        results = _printed(parts)
+        results = _printed(parts, arguments.verbose)
         with_left_out(results, ledger.reasons)
         with output.staging() as staged:
             save_results(results, staged / "results.nc")

@@ -3,6 +3,7 @@
 from argparse import Namespace
 
 from regeval.cli.comparing import request_for, run_and_report, with_flags
+from regeval.comparison.report.brief import brief_score
 from regeval.comparison.report.json import score_json
 from regeval.comparison.report.text import score_text
 from regeval.engine.memory import reuse_freed_memory
@@ -31,4 +32,5 @@ def run(arguments: Namespace) -> None:
         raise InputError(
             f"none of the labels matches {listed(unlabelled, 3)}. Files pair by subject name"
         )
-    run_and_report(study, request, arguments, score_text, score_json)
+    as_text = score_text if arguments.verbose else brief_score
+    run_and_report(study, request, arguments, as_text, score_json)

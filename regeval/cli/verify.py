@@ -11,6 +11,8 @@ from regeval.runner.notebooks import check_names
 from regeval.runner.runs import perform_all
 from regeval.runner.verify import changes, differences, notebook_of, repeat_of
 
+MOST_LINES = 20
+
 
 def run(arguments: Namespace) -> int:
     rtol = check_positive("--rtol", arguments.rtol, or_zero=True)
@@ -33,7 +35,10 @@ def run(arguments: Namespace) -> int:
             count, lines = differences(before, load_results(repeat.folder), rtol, atol)
             tolerance = f"{atol:g} + {rtol:g} |stored|"
             print(f"{folder}: {len(lines):,} of {count:,} values differ beyond {tolerance}")
-            for line in lines:
+            shown = lines if arguments.verbose else lines[:MOST_LINES]
+            for line in shown:
                 print(f"  {line}")
+            if len(shown) < len(lines):
+                print("  ... --verbose lists them all")
             status = max(status, 1 if lines else 0)
     return status

@@ -102,5 +102,5 @@ class Measure:
         if math.isnan(value):
             return "-"
         if abs(value) >= 1000:
-            return f"{value:,.0f}"
+            return f"{value:,.0f}" if abs(value) < 1e7 else f"{value:.2g}"
         return length_text(value, resolution) if self.resolution else self.form.format(value)

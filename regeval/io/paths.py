@@ -167,7 +167,7 @@ def _in_subfolders(folder: Path, extensions: Sequence[str], role: Role) -> list[
     if crowded and role != "transforms":
         raise InputError(
             f"{folder}: its subfolders hold several images ({listed(p.name for p in crowded)}). "
-            f"Choose one with a pattern such as '{folder / '*' / crowded[0].name}'"
+            f'Choose one with a pattern such as "{folder / "*" / crowded[0].name}"'
         )
     found = [path for group in nested for path in group]
     if found:
@@ -208,7 +208,7 @@ def _in_folder(folder: Path, extensions: Sequence[str], role: Role) -> list[Path
             stars = ["*"] * (len(path.relative_to(folder).parts) - 1)
             raise InputError(
                 f"{message}. Some lie deeper, such as {path}; give a pattern such as "
-                f"'{folder.joinpath(*stars)}'"
+                f'"{folder.joinpath(*stars)}"'
             )
     raise InputError(message + conversion_advice(below))
 

@@ -46,7 +46,7 @@ def with_error(value: float, error: float) -> str:
     if not error > 0:
         return f"{value:.4g}"
     decimals = max(1 - math.floor(math.log10(error)), 0)
-    if decimals > 8:
+    if decimals > 8 or abs(value) >= 1e7:
         return f"{value:.4g} ± {error:.2g}"
     return f"{value:.{decimals}f} ± {error:.{decimals}f}"
 
@@ -114,11 +114,13 @@ def to_latex(table: pd.DataFrame) -> str:
     return "\n".join([start, r"\toprule", head, r"\midrule", *body, r"\bottomrule", end, ""])
 
 
-def to_text(table: pd.DataFrame) -> str:
-    rows = _rows(table)
+def to_text(table: pd.DataFrame, most_rows: int | None = None) -> str:
+    rows = _rows(table[:most_rows])
     widths = _widths(rows)
     rows.insert(1, ["-" * width for width in widths])
     lines = ["  ".join(map(str.ljust, row, widths)) for row in rows]
+    if most_rows and len(table) > most_rows:
+        lines.append(f"... and {len(table) - most_rows:,} more")
     return "\n".join(line.rstrip() for line in lines)
 
 

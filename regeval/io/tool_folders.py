@@ -64,7 +64,7 @@ def of_one_kind(paths: list[Path], folder: Path) -> list[Path]:
     if len(kinds) > 1 and len(subjects) < len(paths):
         raise InputError(
             f"{folder}: this BIDS folder holds several kinds of file ({listed(kinds)}). Choose one "
-            f"with a pattern such as '{folder / '**' / ('*' + kinds[0])}'"
+            f'with a pattern such as "{folder / "**" / ("*" + kinds[0])}"'
         )
     return paths
 

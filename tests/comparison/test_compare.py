@@ -73,7 +73,7 @@ def test_compare_prints_a_table_and_keeps_names_as_text(cli, tmp_path):
     save_group(tmp_path / "a=1", IMAGES)
     save_group(tmp_path / "b", tightened(0.5))
     methods = f"@SUM(1)={tmp_path / 'a=1'}", f"50%_é&co={tmp_path / 'b'}"
-    status, out, _ = cli("compare", *methods, "--out", tmp_path / "out")
+    status, out, _ = cli("compare", *methods, "--out", tmp_path / "out", "--verbose")
     assert status == 0
     assert out.index("50%_é&co") < out.index("@SUM(1)") and "100.0%" in out
     assert pd.read_csv(tmp_path / "out/tables/comparison.csv").registration.tolist() == [

@@ -75,7 +75,7 @@ def test_one_record_adds_a_measure_to_the_result_the_tables_and_the_page(
         [2 * np.linalg.norm(one, axis=-1).mean(axis=(1, 2)) for one in FIELDS.values()]
     )
 
-    text, _ = compare_files(f"{DESIGNS[dim]} --out out")
+    text, _ = compare_files(f"{DESIGNS[dim]} --out out --verbose")
     assert "Mean <step>" in text
     result = regeval.open_results("out")
     np.testing.assert_allclose(result.step_by_case.transpose(..., dim), expected, rtol=1e-4)

@@ -7,13 +7,18 @@ from regeval.comparison.registry import decided_by, length_unit
 from regeval.comparison.stats.decision import in_order
 
 MOST_METHODS = 4  # the table has them all
+FOR_RESEARCH = (
+    "Errors are estimated from the images alone, for research and not for clinical decisions."
+)
 CAVEAT = (
-    "Errors are estimated from the images alone, for research and not for clinical decisions. They "
-    "assume one anatomy in both images: between two people there may be no true match."
+    f"{FOR_RESEARCH} They assume one anatomy in both images: between two people there may be no "
+    "true match."
 )
 
 
-def _sentence(method: xr.Dataset, name: str, unit: str) -> str:
+def error_sentence(result: xr.Dataset, name: str) -> str:
+    method = result.sel(registration=name)
+    unit = length_unit(result)
     n_cases = method.sizes["pair"]
     resolution = float(method.error_resolution.to_series().median())
     parts = []
@@ -40,8 +45,7 @@ def error_summary(result: xr.Dataset) -> list[str]:
     if "error" not in result:
         return []
     names = in_order(result, decided_by(result))[:MOST_METHODS]
-    unit = length_unit(result)
-    lines = [_sentence(result.sel(registration=name), name, unit) for name in names]
+    lines = [error_sentence(result, name) for name in names]
     notes = result.error_note.to_series()
     if (notes != "").any():
         lines.append(f"Where there is none, it is mostly because {notes[notes != ''].mode()[0]}.")

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from regeval.comparison.measure import Measure
 from regeval.comparison.qc.outliers import OUTLIER_Z
 from regeval.comparison.registry import decided_by, ranked_by, truths_in
-from regeval.comparison.report.tables import ENDS, heading, without_images
+from regeval.comparison.report.tables import ENDS, FAR_BEHIND, heading, rough_gap, without_images
 from regeval.comparison.stats.decision import in_order
 from regeval.core.stacks import middle_slice
 from regeval.io.figures import COLOURS, MARKERS, brightest, new_figure, series_style, show, styled
@@ -20,7 +20,7 @@ from regeval.measures.misfit.calibration import OF_A_GROUP, PAIR_DISTORTION_WEIG
 
 MOST_COLUMNS = 5
 # Beyond these a method is written in and not drawn, or it would squash the rest.
-FAR_BEHIND = 1000  # per cent
+FAR_BEYOND_THE_REST = 10  # times the upper end of the median rival's interval
 FAR_DISTORTED = 2
 FAR_OFF_THE_SCALE = 1000  # times the best score
 
@@ -39,12 +39,13 @@ def _draw_gaps(axes: Axes, result: xr.Dataset, measure: Measure, names: list[str
     gap, low, high = (gaps[measure.prefix + end].values for end in ENDS)
     rows = np.arange(len(names))
     reach = np.nan_to_num([gap - low, high - gap], posinf=0)
-    near = gap <= max(FAR_BEHIND, np.sort(gap)[:2].max())  # the runner-up is always drawn
+    ends_of_rivals = np.abs(gap + reach[1])[np.array(names) != best]
+    usual = np.quantile(ends_of_rivals, 0.5, method="lower") if len(names) > 1 else 0
+    near = ~(gap >= min(FAR_BEHIND, FAR_BEYOND_THE_REST * usual or FAR_BEHIND))
     axes.errorbar(gap[near], rows[near], xerr=reach[:, near], fmt="o", color=COLOURS[0], ms=5)
-    unit = "" if measure.truth else "%"
     across_and_row = axes.get_yaxis_transform()
     for row in rows[~near]:
-        text = f"{gap[row]:+,.0f}{unit} →"
+        text = f"{rough_gap(gap[row], measure)} →"
         axes.text(1, row, text, color=COLOURS[0], transform=across_and_row, ha="right", va="center")
     axes.axvline(0, color="0.5", linestyle="--", linewidth=0.8)
     label = (

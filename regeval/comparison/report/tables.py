@@ -23,6 +23,7 @@ from regeval.comparison.stats.ranking import DIM
 from regeval.core.stacks import SPATIAL_DIMS
 from regeval.io.table_text import cell_text, with_error
 
+FAR_BEHIND = 1000  # per cent, or lengths
 FOOLED = "†"
 FOOTNOTE = (
     f"{FOOLED} Easy to fool: bending the images to fit noise improves it; or for folds, doing "
@@ -120,10 +121,22 @@ def _standings(ordered: xr.Dataset, measure: Measure) -> list[str]:
     return [f"{rank} (tie)" if ranks.count(rank) > 1 else str(rank) for rank in ranks]
 
 
+def rough_gap(gap: float, measure: Measure) -> str:
+    """Of a method that is far behind, whose digits and interval would tell nothing."""
+    if measure.truth:
+        return f"{gap:+,.0f}" if gap >= 10 else f"{gap:+.2g}"
+    if gap < FAR_BEHIND:
+        return f"{gap:+.0f}%"
+    times = 1 + gap / 100
+    return f"{times:.0f}× the best" if times < 1000 else "over 1,000× the best"
+
+
 def _gap_text(gap: float, low: float, high: float, measure: Measure) -> str:
+    if gap >= FAR_BEHIND:
+        return rough_gap(gap, measure)
     if not measure.truth:
-        form = "+.1f" if gap < 1000 else "+,.0f"
-        return f"{gap:{form}}% ({low:{form}} to {high:{form}})"
+        form = "+.1f" if high < FAR_BEHIND else "+,.0f"
+        return f"{gap:+.1f}% ({low:{form}} to {high:{form}})"
     return f"{gap:+.3f}" if math.isnan(low) else f"{gap:+.3f} ({low:+.3f} to {high:+.3f})"
 
 
@@ -170,7 +183,16 @@ def _column(ordered: xr.Dataset, measure: Measure) -> dict[str, list[str]]:
     return {} if np.isnan(means).all() else {title: [measure.text(m, resolution) for m in means]}
 
 
-def overview_table(result: xr.Dataset) -> pd.DataFrame:
+def _counted(ordered: xr.Dataset) -> dict[str, xr.DataArray]:
+    counted = {}
+    if "error" in ordered and ordered.error.isnull().any():
+        counted["No estimate"] = ordered.error.isnull()
+    if "outcome" in ordered:
+        counted[f"Over {ordered.tolerance:g} {length_unit(ordered)}"] = ordered.outcome == "fail"
+    return counted
+
+
+def overview_table(result: xr.Dataset, only: list[Measure] | None = None) -> pd.DataFrame:
     """A row for each method, in the order of the measure that decided."""
     deciding = decided_by(result)
     ordered = without_images(result).sel(registration=in_order(result, deciding))
@@ -184,18 +206,17 @@ def overview_table(result: xr.Dataset) -> pd.DataFrame:
             ordered, deciding
         )
     beside = [measure for measure in measures_in(result) if measure.role == "beside"]
-    for measure in shown_scores(result) + beside:
+    measures = only or shown_scores(result) + beside
+    for measure in (one for one in measures if not one.caution):
         columns |= _column(ordered, measure)
-    counted = {}
-    if "error" in ordered and ordered.error.isnull().any():
-        counted["No estimate"] = ordered.error.isnull()
-    if "outcome" in ordered:
-        counted[f"Over {result.tolerance:g} {length_unit(result)}"] = ordered.outcome == "fail"
+    counted = {} if only else _counted(ordered)
     if "flagged" in ordered:
         counted["Flagged"] = ordered.flagged
     for title, flags in counted.items():
         counts = flags.sum(case_dim(ordered)).values
         columns[title] = [f"{count} of {n_cases(ordered)}" for count in counts]
+    for measure in (one for one in measures if one.caution):
+        columns |= _column(ordered, measure)
     return pd.DataFrame(columns)
 
 

@@ -1,4 +1,4 @@
-"""A result as the commands print it."""
+"""A result in full, as --verbose prints it."""
 
 import pandas as pd
 import xarray as xr
@@ -13,7 +13,6 @@ from regeval.errors import listed
 from regeval.io.table_text import to_text, with_error
 
 MOST_CASES = 10  # in a printed table, unless more are flagged
-MOST_ROWS = 24  # of structures
 
 
 def _quality_text(result: xr.Dataset) -> list[str]:
@@ -51,16 +50,18 @@ def settings_line(result: xr.Dataset) -> str:
     return line
 
 
-def _closing_blocks(result: xr.Dataset) -> list[str]:
+def blocks_by_part(result: xr.Dataset, most_rows: int | None = None) -> list[str]:
+    """The scores of each region, and of each structure."""
     blocks = []
     if regional := tables.regional_measure(result):
-        blocks.append(f"{regional.title}\n{to_text(tables.regions_table(result))}")
+        blocks.append(f"{regional.title}\n{to_text(tables.regions_table(result), most_rows)}")
     if "structure" in result.dims:
-        table = tables.structure_summary(result)
-        rest = f"\n... and {len(table) - MOST_ROWS} more; --out saves all" * (
-            len(table) > MOST_ROWS
-        )
-        blocks.append(to_text(table[:MOST_ROWS]) + rest)
+        blocks.append(to_text(tables.structure_summary(result), most_rows))
+    return blocks
+
+
+def _closing_blocks(result: xr.Dataset) -> list[str]:
+    blocks = blocks_by_part(result)
     if case_dim(result) == "pair":
         return blocks + _quality_text(result)
     for name, cases in tables.outliers_table(result).groupby("registration", sort=False):
@@ -70,14 +71,17 @@ def _closing_blocks(result: xr.Dataset) -> list[str]:
     return [*blocks, *_quality_text(result), settings_line(result)]
 
 
-def score_text(result: xr.Dataset) -> str:
+def scores_table(result: xr.Dataset) -> pd.DataFrame:
     only = result.isel(registration=0)
     rows = []
     for measure in tables.scores_in(result):
         score = with_error(float(only[measure.name]), float(only[f"{measure.name}_stderr"]))
         rows.append((tables.heading(result, measure), score, measure.better, measure.error))
-    table = pd.DataFrame(rows, columns=["measure", "score ± error", "better", "error is"])
-    return "\n\n".join([to_text(table), *_closing_blocks(result)])
+    return pd.DataFrame(rows, columns=["measure", "score ± error", "better", "error is"])
+
+
+def score_text(result: xr.Dataset) -> str:
+    return "\n\n".join([to_text(scores_table(result)), *_closing_blocks(result)])
 
 
 def ranking_title(measure: Measure) -> str:

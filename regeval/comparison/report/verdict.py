@@ -17,7 +17,9 @@ from regeval.comparison.stats.decision import (
     winner_by,
 )
 
+MOST_NAMES = 8  # in a sentence
 BLURRIER = 0.9  # of the other originals' fineness
+SMOOTHER = 0.001  # a gap in distortion; two affines differ by rounding alone
 SPLIT = 0.15  # a share of the image: a method that is ahead on this much has a region of its own
 WITHOUT_FIELDS = (
     "Only the warped images were scored: folds cannot be seen without the fields, and a warp that "
@@ -30,6 +32,8 @@ BY_CLICKING = (
 
 
 def joined(names: list[str]) -> str:
+    if len(names) > MOST_NAMES:
+        return f"{', '.join(names[: MOST_NAMES - 1])} and {len(names) - MOST_NAMES + 1} others"
     return f"{', '.join(names[:-1])} and {names[-1]}" if len(names) > 1 else names[0]
 
 
@@ -78,7 +82,7 @@ def _why_it_is_open(result: xr.Dataset, best: str, rival: str) -> str:
     if "mismatch" in table and table.mismatch.max() > 1.02 * table.mismatch.min():
         closer, smoother = table.mismatch.idxmin(), table.distortion.idxmin()
         trade = f"{closer} matches the images more closely and {smoother} is smoother"
-        if closer != smoother:
+        if closer != smoother and np.ptp(table.distortion) > SMOOTHER:
             return f"{trade}; {unsettled}"
     if n_cases(result) > 1 and pair.difference <= pair.subject_margin:
         return (
@@ -187,13 +191,13 @@ def advice(result: xr.Dataset) -> list[str]:
             "Specificity can be fooled by blur and by over-fitting, and its intervals leave that "
             "out. Give the originals and every method's fields for a calibrated verdict."
         )
-    if "share_ahead" in result and not decided_by(result).truth:
-        lines += _mask_advice(result)
     if n_without := int((result.get("has_reference", np.True_) == 0).sum()):
         lines.append(
             f"Block matching confirmed no match in {n_without} of the pairs, so their scores are "
             "misfit alone, which can mislead between unlike contrasts."
         )
+    if "share_ahead" in result and not decided_by(result).truth:
+        lines += _mask_advice(result)
     names = cases_to_label(result)
     if names and n_cases(result) > 1:
         lines.append(
