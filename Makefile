@@ -2,17 +2,22 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+OWN_KERNEL := PATH="$(abspath $(BIN)):$$PATH" JUPYTER_PREFER_ENV_PATH=1
 
-.PHONY: run test lab lint install test-peers lock clean
+.PHONY: run test lab docs lint install test-peers lock clean
 
 run: install
 	$(BIN)/regeval run $(ARGS)
 
 test: install
-	$(BIN)/pytest -n auto --maxprocesses 4 $(ARGS)
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal $(ARGS)
 
 lab: install
-	PATH="$(abspath $(BIN)):$$PATH" JUPYTER_PREFER_ENV_PATH=1 $(BIN)/jupyter lab notebooks $(ARGS)
+	$(OWN_KERNEL) $(BIN)/jupyter lab notebooks $(ARGS)
+
+docs: install
+	$(OWN_KERNEL) $(BIN)/sphinx-build --fail-on-warning --quiet docs docs/_build/html $(ARGS)
+	@echo "Open docs/_build/html/index.html"
 
 lint: install
 	$(BIN)/ruff check .
@@ -24,17 +29,17 @@ install: $(VENV)/.installed
 $(VENV)/.installed: requirements.txt pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: make PYTHON=python3.12")'
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/pip install --quiet -r requirements.txt
+	$(BIN)/pip install --quiet --no-compile -r requirements.txt
 	$(BIN)/pip install --quiet --no-deps --editable .
 	touch $@
 
 # ANTsPy caps NumPy and SciPy, so the peers and the benchmarks have an environment of their own.
 test-peers: .venv-peers/.installed
-	.venv-peers/bin/pytest tests/peers $(ARGS)
+	.venv-peers/bin/pytest tests/peers -k "$(PEERS)" $(ARGS)
 
 .venv-peers/.installed: pyproject.toml
 	$(PYTHON) -m venv .venv-peers
-	.venv-peers/bin/pip install --quiet --editable ".[peers]"
+	.venv-peers/bin/pip install --quiet --no-compile --editable ".[peers]"
 	touch $@
 
 # Needs uv.
@@ -43,4 +48,4 @@ lock:
 		--no-header --no-annotate --quiet --output-file requirements.txt
 
 clean:
-	rm -rf $(VENV) .venv-peers
+	rm -rf $(VENV) .venv-peers docs/_build docs/generated

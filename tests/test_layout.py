@@ -117,7 +117,7 @@ def test_a_type_checker_sees_the_public_names(tmp_path):
         "import regeval\nreveal_type(regeval.specificity)\nregeval.specifcity\n"
         'regeval.compare(**regeval.open_study("study.yaml"))\n'
     )
-    command = [sys.executable, "-m", "mypy", "--follow-imports=silent", tmp_path / "script.py"]
+    command = [sys.executable, "-m", "mypy", tmp_path / "script.py"]
     done = subprocess.run(
         command, cwd=PACKAGE.parent, capture_output=True, text=True, timeout=PATIENCE
     )

@@ -1,6 +1,5 @@
 """The set-up files agree with one another."""
 
-import inspect
 import re
 import tomllib
 from pathlib import Path
@@ -34,20 +33,6 @@ def test_the_citation_has_this_version():
         yaml.safe_load((ROOT / "CITATION.cff").read_text(encoding="utf-8"))["version"]
         == regeval.__version__
     )
-
-
-def call_of(name):
-    """A public call as the reference shows it: its signature, without types."""
-    signature = inspect.signature(getattr(regeval, name))
-    bare = [one.replace(annotation=one.empty) for one in signature.parameters.values()]
-    return name + str(inspect.Signature(bare)).replace("'", '"')
-
-
-def test_the_reference_has_every_public_name_with_its_true_signature():
-    reference = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
-    for name in regeval.__all__:
-        shown = name if name.startswith("Input") else call_of(name)
-        assert f"`{shown}`" in reference
 
 
 def test_the_counts_of_claims_are_those_of_the_table():

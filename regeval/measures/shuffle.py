@@ -152,7 +152,7 @@ def shuffle_distance(
 ) -> float | xr.DataArray:
     """The mean over the pixels of `a` of the least difference to a nearby pixel of `b`.
 
-    D(a, b) = mean over x of min over |y - x| < radius of |a(x) - b(y)|
+    `D(a, b) = mean over x of min over |y - x| < radius of |a(x) - b(y)|`
 
     Parameters
     ----------

@@ -79,7 +79,7 @@ def specificity(
 ) -> xr.Dataset:
     """How far a model's samples fall from the images that built it. Lower is better.
 
-    S = mean over samples y of min over images x of (|x - y| / sqrt(voxel count)) ** power
+    `S = mean over samples y of min over images x of (|x - y| / sqrt(voxel count)) ** power`
 
     Parameters
     ----------
@@ -141,7 +141,7 @@ def generalisation(
 ) -> xr.Dataset:
     """How far the images fall from the samples of their model. Lower is better.
 
-    G = mean over images x of min over samples y of (|x - y| / sqrt(voxel count)) ** power
+    `G = mean over images x of min over samples y of (|x - y| / sqrt(voxel count)) ** power`
 
     G falls as `n_samples` grows, so compare values only at one sample count.
 

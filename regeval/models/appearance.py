@@ -190,7 +190,7 @@ class AppearanceModel:
         self._texture_modes = np.tensordot(weights, textures, axes=1)
 
     def synthesise(self, parameters: np.ndarray) -> np.ndarray:
-        """The images at some parameters: shape (M, *grid).
+        """The images at some parameters: shape `(M, *grid)`.
 
         Parameters
         ----------
@@ -212,7 +212,7 @@ class AppearanceModel:
         return images
 
     def sample(self, n_samples: int, rng: np.random.Generator) -> np.ndarray:
-        """Draw images from the model: shape (n_samples, *grid).
+        """Draw images from the model: shape `(n_samples, *grid)`.
 
         Parameters
         ----------

@@ -70,7 +70,7 @@ class TextureModel:
         self.variances = mode_variances(self.parameters)
 
     def synthesise(self, parameters: np.ndarray) -> np.ndarray:
-        """The images at some parameters: shape (M, *grid), NaN outside `voxels`.
+        """The images at some parameters: shape `(M, *grid)`, NaN outside `voxels`.
 
         Parameters
         ----------
@@ -86,7 +86,7 @@ class TextureModel:
         return np.where(self.voxels, (images.T - offsets).T, np.nan)
 
     def sample(self, n_samples: int, rng: np.random.Generator) -> np.ndarray:
-        """Draw images from the model: shape (n_samples, *grid), NaN outside `voxels`.
+        """Draw images from the model: shape `(n_samples, *grid)`, NaN outside `voxels`.
 
         Parameters
         ----------

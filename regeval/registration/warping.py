@@ -134,7 +134,7 @@ def perturb(
 ) -> xr.Dataset:
     """Push each image, and its labels, through its own random clamped-plate spline.
 
-    perturbed(p + push(p)) = image(p), where the mean of |push| is exactly `displacement`.
+    `perturbed(p + push(p)) = image(p)`, where the mean of `|push|` is exactly `displacement`.
 
     Parameters
     ----------

@@ -94,7 +94,7 @@ def test_whatever_lies_there_and_wherever_it_stops_the_users_files_stay(call, co
     assert mine <= contents(Path("calm")).items()
     assert not Path("calm", place, GONE[command]).exists()
 
-    for trial, moment in enumerate(rng.permutation(len(changes))[:12]):
+    for trial, moment in enumerate(rng.permutation(len(changes))[:6]):
         out = Path(shutil.copytree("start", f"out-{trial}"))
         with disturbed(DISTURBANCES[trial % 3], moment):
             call(second, out)

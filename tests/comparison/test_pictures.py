@@ -65,6 +65,7 @@ def test_one_folded_voxel_shows_however_small_the_picture(n_cases):
     np.testing.assert_array_equal(picture[0, [0, -1]], JACOBIAN_COLOURS[[0, -1]])
 
 
+@pytest.mark.slow
 def test_a_hundred_noisy_cases_fit_in_20_mb(tmp_path):
     shape = (256, 256)
     fixed, moving = np.random.default_rng(0).random((2, 100, *shape), np.float32)

@@ -157,6 +157,7 @@ def test_the_pairwise_variant_leaves_its_reference_still():
     assert abs(fields).max(["x", "y", "axis"]).round(3).values.nonzero()[0].tolist() == [0, 1, 3]
 
 
+@pytest.mark.slow
 def test_mdl_reaches_an_overlap_of_052_on_real_slices(oasis):
     images, labels = oasis
     warped = regeval.warp(labels, regeval.register(images, "mdl"))

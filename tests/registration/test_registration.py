@@ -229,6 +229,7 @@ def test_an_interrupted_run_goes_on_and_other_results_are_kept(cli, tmp_path, mo
     assert status == 2 and "is an input" in err
 
 
+@pytest.mark.slow
 def test_overlap_on_oasis(oasis, tmp_path):
     images, labels = oasis
     found = {

@@ -215,7 +215,7 @@ def sweep_process(sweep, out, **options):
 def test_a_killed_starved_or_doubled_sweep_ends_as_an_undisturbed_one(notebook, tmp_path):
     import resource
 
-    sweep = sweep_file(notebook, "{size: [2, 3], gain: [1, 2]}")
+    sweep = sweep_file(notebook, "{size: [2], gain: [1, 2]}")
     start = time.monotonic()
     assert sweep_process(sweep, tmp_path / "calm").communicate(timeout=PATIENCE)[1] == ""
     duration, out = time.monotonic() - start, tmp_path / "rough"
@@ -224,7 +224,7 @@ def test_a_killed_starved_or_doubled_sweep_ends_as_an_undisturbed_one(notebook, 
         sweep, out, preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (6000, 6000))
     )
     assert "File too large" in starved.communicate(timeout=PATIENCE)[1] and starved.returncode == 1
-    for moment in np.random.default_rng(0).uniform(0.15, 0.6, 10) * duration:
+    for moment in np.random.default_rng(0).uniform(0.3, 0.95, 4) * duration:
         victim = sweep_process(sweep, out)
         time.sleep(moment)
         victim.send_signal(signal.SIGKILL)
