@@ -230,7 +230,7 @@ def test_a_plain_array_pairs_by_order_whatever_the_others_are_called():
 
 def test_a_folder_without_images_says_what_it_does_hold():
     save(Path("deep/a/b/c.nii"), IMAGES[0])
-    with pytest.raises(InputError, match=r"lie deeper.*'deep/\*/\*'"):
+    with pytest.raises(InputError, match=r'lie deeper.*"deep/\*/\*"'):
         regeval.open_stack("deep")
     Path("other").mkdir()
     Path("other/a.mif").touch()
