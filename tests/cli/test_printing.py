@@ -55,6 +55,7 @@ def test_the_verdict_comes_first_and_all_fits_one_screen(cli, form, tmp_path):
     verdict, *_, last = brief.splitlines()
     assert verdict.startswith("No clear winner") and str(tmp_path / "report.html") in last
     assert "... and 1 more" in brief and brief.count("matches better shifted") == 5
+    assert form == "pairs" or f"{N_CASES} subjects" in brief
     _, full, _ = cli(*words, "--verbose")
     assert full.startswith(verdict) and all(f"\nm{index} " in full for index in range(7))
 

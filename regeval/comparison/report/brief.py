@@ -5,7 +5,7 @@ import xarray as xr
 from regeval.comparison.registry import decided_by, ranked_by
 from regeval.comparison.report import tables
 from regeval.comparison.report.error import FOR_RESEARCH, error_sentence
-from regeval.comparison.report.text import blocks_by_part, scores_table
+from regeval.comparison.report.text import blocks_by_part, scores_table, settings_line
 from regeval.comparison.report.verdict import advice, verdict
 from regeval.comparison.stats.decision import case_dim, in_order
 from regeval.io.table_text import to_text
@@ -24,8 +24,8 @@ def _methods(result: xr.Dataset) -> str:
     if "error" in result:
         names = in_order(result, decided_by(result))[:2]
         lines += [*(error_sentence(result, name) for name in names), FOR_RESEARCH]
-    if "modelled" in result.attrs:
-        lines.append(f"The group is large: {result.attrs['modelled']}.")
+    if case_dim(result) == "subject":
+        lines.append(settings_line(result))
     return "\n".join(lines)
 
 
@@ -56,5 +56,6 @@ def brief_comparison(result: xr.Dataset) -> str:
 
 
 def brief_score(result: xr.Dataset) -> str:
-    blocks = [verdict(result), to_text(scores_table(result)), *blocks_by_part(result, MOST_PARTS)]
+    scores = f"{to_text(scores_table(result))}\n{settings_line(result)}"
+    blocks = [verdict(result), scores, *blocks_by_part(result, MOST_PARTS)]
     return "\n\n".join([*blocks, _worst_cases(result)])
