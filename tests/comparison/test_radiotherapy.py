@@ -108,7 +108,7 @@ def test_each_structure_is_scored_by_its_name_and_no_identifying_tag_is_kept(cli
     status, out, err = cli(
         *("compare", "--fixed", "plan", "--moving", "daily", "--mask", "plan/RS.dcm:Body"),
         *("--fixed-labels", "plan", "--moving-labels", "daily"),
-        *("--fields", "exact=daily", "--fields", "off=off", "--out", "out"),
+        *("--fields", "exact=daily", "--fields", "off=off", "--out", "out", "--verbose"),
     )
     assert status == 0 and "warning" not in err
     table = pd.read_csv("out/tables/structures.csv").set_index(["registration", "structure"])
@@ -117,7 +117,7 @@ def test_each_structure_is_scored_by_its_name_and_no_identifying_tag_is_kept(cli
         expected = (inside & moved).sum() / inside.sum(), *surface_distances(moved, inside)
         np.testing.assert_allclose(table.loc["off", name][1:].astype(float), expected, rtol=1e-4)
         assert table.loc["exact", name][1:].tolist() == [1, 0, 0]
-    assert "HD95 (mm)" in out and "PTV &lt;b&gt;" in Path("out/report.html").read_text()
+    assert "Ring_L" in out and "PTV &lt;b&gt;" in Path("out/report.html").read_text()
     assert regeval.left_out(regeval.open_results("out")).empty
     assert cli("settle", "out", "--slicer", "out/markups", "-n", 3)[0] == 0
     written = b"".join(file.read_bytes() for file in Path("out").rglob("*") if file.is_file())
