@@ -94,7 +94,9 @@ def _pull_linear(
     corners, values = np.empty(length, np.uint32), np.empty(length, image.dtype)
     nx, ny, nz = sizes[0], sizes[1], sizes[2]
     sx, sy, sz, none = strides[0], strides[1], strides[2], np.uint32(0)
-    has_values = _cells_with_values(image, strides)
+    # For a few points, finding the background would cost more than it saves.
+    are_few = 50 * out.size < len(image)
+    has_values = np.ones(len(image), np.bool_) if are_few else _cells_with_values(image, strides)
     for a in range(out.shape[0]):
         for b in range(out.shape[1]):
             _line_of_points(planes, a, b, to_grid, matrix, points)

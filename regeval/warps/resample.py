@@ -7,7 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from regeval.engine.jit import inlined, kernel
+from regeval.engine.jit import inlined, kernel, summing_kernel
+
+RUN = 256  # points that are worked on together
 
 
 class SparseLabels(NamedTuple):
@@ -43,8 +45,8 @@ def _inside(points: np.ndarray, index: int, shape: tuple[int, ...]) -> bool:
 
 @inlined
 def _between(flat: np.ndarray, index: int, step: int, fraction: float) -> float:
-    lower = flat[np.uint64(index)]
-    return lower + (flat[np.uint64(index + step)] - lower) * fraction
+    lower = flat[np.uint32(index)]
+    return lower + (flat[np.uint32(index + step)] - lower) * fraction
 
 
 @kernel
@@ -96,58 +98,65 @@ def linear(image: np.ndarray, points: np.ndarray, *, extend: bool = False) -> np
     return out.reshape(points.shape[:-1] + image.shape[ndim:])
 
 
-@kernel
+@summing_kernel
 def _around(
-    image: np.ndarray, centres: np.ndarray, offsets: np.ndarray, out: np.ndarray
+    padded: np.ndarray, centres: np.ndarray, offsets: np.ndarray, out: np.ndarray
 ) -> tuple[float, float]:
-    """A slice comes as a volume with a first axis of length 1."""
-    flat, sizes = image.ravel(), np.array(image.shape)
-    strides = np.array([sizes[1] * sizes[2], sizes[2], 1])
-    reach = np.array([np.abs(offsets[axis]).max() + 1 for axis in range(3)])
-    n_offsets = offsets.shape[1]
-    corners, fractions = np.empty(n_offsets, np.int64), np.empty((3, n_offsets), np.float32)
+    """Of a volume with one more voxel along each axis, so that no neighbour needs a test.
+
+    `centres` has a row for each axis. Loops over a run of them, with indices of 32 bits, vectorise.
+    """
+    flat = padded.ravel()
+    strides = np.array([padded[0].size, padded.shape[2], 1], np.uint32)
+    sx, sy, sz = strides[0], strides[1], strides[2]
+    corners, fractions = np.empty(RUN, np.uint32), np.empty((3, RUN), np.float32)
+    is_inside, values = np.empty(RUN, np.bool_), np.empty(RUN, np.float32)
     total = squares = 0.0
-    for p in range(len(centres)):
-        is_near = True
-        for axis in range(3):
-            is_near &= -reach[axis] < centres[p, axis] < sizes[axis] + reach[axis]
-        if not is_near:
-            continue
-        corners[:] = 0
-        for axis in range(3):
-            centre, stride, last = centres[p, axis], strides[axis], np.float32(sizes[axis] - 1)
-            for k in range(n_offsets):
-                position = centre + offsets[axis, k]
-                clamped = min(max(position, np.float32(0)), last)
-                lower = np.int32(clamped)
-                fractions[axis, k] = clamped - np.float32(lower)
-                is_inside = (position >= np.float32(-0.5)) & (position < last + np.float32(0.5))
-                corners[k] += lower * stride if is_inside else -len(flat)
-        for k in range(n_offsets):
-            corner = corners[k]
-            if corner < 0:
-                continue
-            fx, fy, fz = fractions[0, k], fractions[1, k], fractions[2, k]
-            dx, dy, dz = strides[0] * (fx > 0), strides[1] * (fy > 0), np.int64(fz > 0)
-            v00, v01 = _between(flat, corner, dz, fz), _between(flat, corner + dy, dz, fz)
-            v10, v11 = _between(flat, corner + dx, dz, fz), _between(flat, corner + dx + dy, dz, fz)
-            low, high = v00 + (v01 - v00) * fy, v10 + (v11 - v10) * fy
-            value = low + (high - low) * fx
-            out[p, k] = value
-            total += value
-            squares += value * value
+    for start in range(0, len(out), RUN):
+        rows = out[start : start + RUN]
+        for k in range(len(offsets)):
+            corners[:] = 0
+            is_inside[:] = True
+            for axis in range(3):
+                line, fraction = centres[axis, start:], fractions[axis]
+                offset, stride = offsets[k, axis], strides[axis]
+                last = np.float32(padded.shape[axis] - 2)
+                for p in range(len(rows)):
+                    at = line[p] + offset
+                    clamped = min(at, last) if at > 0 else np.float32(0)
+                    lower = np.int32(clamped)
+                    fraction[p] = clamped - np.float32(lower)
+                    corners[p] += np.uint32(np.uint32(lower) * stride)
+                    is_inside[p] &= (at >= np.float32(-0.5)) & (at < last + np.float32(0.5))
+            for p in range(len(rows)):
+                fx, fy, fz = fractions[0, p], fractions[1, p], fractions[2, p]
+                near, far = corners[p], np.uint32(corners[p] + sx)
+                v00, v01 = _between(flat, near, sz, fz), _between(flat, near + sy, sz, fz)
+                v10, v11 = _between(flat, far, sz, fz), _between(flat, far + sy, sz, fz)
+                low, high = v00 + (v01 - v00) * fy, v10 + (v11 - v10) * fy
+                values[p] = low + (high - low) * fx if is_inside[p] else np.float32(0)
+            for p in range(len(rows)):
+                total += values[p]
+                squares += values[p] * values[p]
+            for p in range(len(rows)):
+                rows[p, k] = values[p]
     return total, squares
 
 
 def linear_around(
     image: np.ndarray, centres: np.ndarray, offsets: np.ndarray
 ) -> tuple[np.ndarray, float, float]:
-    """`linear(image, centres[:, None] + offsets)` in float32, with its sum and sum of squares."""
-    padding = [(0, 0), (3 - image.ndim, 0)]
-    volume = np.ascontiguousarray(image, np.float32).reshape(-1, *image.shape[-2:])
-    by_axis = np.ascontiguousarray(np.pad(offsets, padding).T, np.float32)
-    out = np.zeros((len(centres), len(offsets)), np.float32)
-    total, squares = _around(volume, _flat_points(np.pad(centres, padding)), by_axis, out)
+    """`linear(image, centres[:, None] + offsets)` in float32, with its sum and sum of squares.
+
+    The image must be finite.
+    """
+    padded = np.zeros(np.add((1, *image.shape)[-3:], 1), np.float32)
+    padded[:-1, :-1, :-1] = image
+    by_axis = np.zeros((3, len(centres)), np.float32)
+    by_axis[-image.ndim :] = centres.T
+    offsets = np.pad(offsets, [(0, 0), (3 - image.ndim, 0)])
+    out = np.empty((len(centres), len(offsets)), np.float32)
+    total, squares = _around(padded, by_axis, np.ascontiguousarray(offsets, np.float32), out)
     return out, total, squares
 
 

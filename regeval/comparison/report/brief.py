@@ -18,7 +18,7 @@ MOST_ADVICE = 2
 
 def _methods(result: xr.Dataset) -> str:
     measures = list(dict.fromkeys([decided_by(result), ranked_by(result)]))
-    table = tables.overview_table(result, measures)
+    table = tables.overview_table(result, measures, with_error_counts=False)
     table.columns = table.columns.str.removesuffix(tables.FOOLED)  # the advice says so
     lines = [to_text(table, MOST_METHODS)]
     if "error" in result:

@@ -192,7 +192,9 @@ def _counted(ordered: xr.Dataset) -> dict[str, xr.DataArray]:
     return counted
 
 
-def overview_table(result: xr.Dataset, only: list[Measure] | None = None) -> pd.DataFrame:
+def overview_table(
+    result: xr.Dataset, measures: list[Measure] | None = None, *, with_error_counts: bool = True
+) -> pd.DataFrame:
     """A row for each method, in the order of the measure that decided."""
     deciding = decided_by(result)
     ordered = without_images(result).sel(registration=in_order(result, deciding))
@@ -206,10 +208,10 @@ def overview_table(result: xr.Dataset, only: list[Measure] | None = None) -> pd.
             ordered, deciding
         )
     beside = [measure for measure in measures_in(result) if measure.role == "beside"]
-    measures = only or shown_scores(result) + beside
+    measures = measures or shown_scores(result) + beside
     for measure in (one for one in measures if not one.caution):
         columns |= _column(ordered, measure)
-    counted = {} if only else _counted(ordered)
+    counted = _counted(ordered) if with_error_counts else {}
     if "flagged" in ordered:
         counted["Flagged"] = ordered.flagged
     for title, flags in counted.items():
