@@ -28,6 +28,7 @@ from scipy import ndimage
 from regeval.cli import main as regeval_command
 
 SIZES = (24,)
+TURNS = 3
 FIELD_SIZES = {"stiff": 1.0, "loose": 2.5}  # mm
 
 
@@ -121,19 +122,20 @@ def main() -> None:
     in_a_new_process(linked_subset(folder, parts, 3))  # compile
     for n_subjects in arguments.sizes:
         subset = linked_subset(folder, parts, n_subjects)
-        by_zlib = seconds(partial(inflate_all, subset, gzip.decompress), 1)
-        # The better of two turns each, as the first may find the files out of the page cache.
+        by_zlib = seconds(
+            partial(inflate_all, subset, gzip.decompress), 1
+        )  # and into the page cache
+        # In turns, since a machine's speed wanders.
         floors, runs = [], []
-        for _ in range(2):
+        for _ in range(TURNS):
             floors.append(seconds(partial(inflate_all, subset, imagecodecs.gzip_decode), 1))
             runs.append(in_a_new_process(subset))
-        by_libdeflate = min(floors)
-        ours = min(time for time, _ in runs)
-        peak = max(gigabytes for _, gigabytes in runs)
+        times, peaks = np.transpose(runs)
+        ratios = times / floors
         print(
-            f"{n_subjects} subjects: {ours:.1f} s and {peak:.2f} GB; "
-            f"{ours / by_libdeflate:.2f}x libdeflate ({by_libdeflate:.1f} s), "
-            f"{ours / by_zlib:.2f}x zlib ({by_zlib:.1f} s)"
+            f"{n_subjects} subjects: {np.median(times):.1f} s and {peaks.max():.2f} GB; "
+            f"{np.median(ratios):.2f}x libdeflate ({ratios.min():.2f} to {ratios.max():.2f}; "
+            f"{np.median(floors):.1f} s), {np.median(times) / by_zlib:.2f}x zlib ({by_zlib:.1f} s)"
         )
 
 
