@@ -40,24 +40,33 @@ class Residual(NamedTuple):
 def _squared_correlations(
     target: np.ndarray, padded: np.ndarray, starts: np.ndarray, size: np.ndarray, moves: np.ndarray
 ) -> np.ndarray:
-    """(patches, moves). A move includes the padding of the second volume."""
+    """(patches, moves), of finite volumes. A move includes the padding of the second.
+
+    A patch is laid out as the window that it moves in, so each move is one long, vectorised loop.
+    """
     out = np.empty((len(starts), len(moves)))
+    wx, wy, wz = size + np.array(padded.shape) - np.array(target.shape)
     for p in range(len(starts)):
         x0, y0, z0 = starts[p]
         patch = target[x0 : x0 + size[0], y0 : y0 + size[1], z0 : z0 + size[2]]
+        window = padded[x0 : x0 + wx, y0 : y0 + wy, z0 : z0 + wz].copy()
+        nx, ny, nz = patch.shape
+        laid_out = np.zeros((2, *window.shape), np.float32)
+        laid_out[0, :nx, :ny, :nz] = patch - np.float32(patch.mean())
+        laid_out[1, :nx, :ny, :nz] = 1
+        centred, in_patch, values = laid_out[0].ravel(), laid_out[1].ravel(), window.ravel()
+        _, n_lines, length = window.shape
+        span = ((nx - 1) * n_lines + ny - 1) * length + nz
         floor = FAINT * patch.size
-        mean = patch.mean()
-        centred = patch - np.float32(mean)
         patch_squares = (centred**2).sum()
         for m in range(len(moves)):
+            moved = values[(moves[m, 0] * n_lines + moves[m, 1]) * length + moves[m, 2] :]
             products = total = squares = np.float32(0)
-            for x in range(patch.shape[0]):
-                for y in range(patch.shape[1]):
-                    line = padded[x0 + x + moves[m, 0], y0 + y + moves[m, 1], z0 + moves[m, 2] :]
-                    for z in range(patch.shape[2]):
-                        products += centred[x, y, z] * line[z]
-                        total += line[z]
-                        squares += line[z] * line[z]
+            for i in range(span):
+                value = moved[i] * in_patch[i]
+                products += centred[i] * value
+                total += value
+                squares += value * value
             squares -= total * total / patch.size
             out[p, m] = products**2 / ((patch_squares + floor) * (squares + floor))
     return out

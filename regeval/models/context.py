@@ -7,6 +7,7 @@ surroundings, which are read at fixed offsets in the original.
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -109,9 +110,16 @@ class Lattice:
         pairs = zip(self.grid.shape, strides.tolist(), strict=True)
         return tuple(slice((size - 1) % stride // 2, size, stride) for size, stride in pairs)
 
+    @cached_property
     def indices(self) -> np.ndarray:
         axes = [np.arange(s.start, s.stop, s.step, dtype=np.float32) for s in self.spans]
         return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)
+
+    @cached_property
+    def jitter(self) -> np.ndarray:
+        """(points, ndim). Shared by all subjects, it makes every field interpolate alike."""
+        draws = np.random.default_rng(0).random(self.indices.shape, np.float32)
+        return (draws - 0.5).reshape(-1, self.grid.ndim)
 
     def matches(self, field: np.ndarray) -> Matches:
         on_lattice = np.array(field[self.spans], np.float32, order="C")
@@ -128,7 +136,7 @@ def _turned_axes(affine: np.ndarray, spacing: np.ndarray) -> np.ndarray:
 def _coverage(contrast: Contrast, points: np.ndarray, scale: float) -> float:
     """The share of the image's contrast that has a matched point in its neighbourhood."""
     cell = np.maximum(np.rint(2 * scale / contrast.spacing), 1).astype(int)
-    energy = cell_sums(contrast.values.astype(float) ** 2, cell)
+    energy = cell_sums(np.square(contrast.values, dtype=float), cell)
     numbers = np.arange(1, energy.size + 1).reshape(energy.shape)
     visits = nearest(numbers, (points + 0.5) / cell - 0.5)
     reached = np.bincount(visits.ravel(), minlength=energy.size + 1)[1:] > 0
@@ -158,7 +166,7 @@ def surroundings_of(
     known = slice(None) if unmapped is None else ~unmapped.sparse
     voxels = sparse_voxels(lattice.grid.shape)[known]
     affine = fit_affine(voxels, voxels + matches.sparse[known])
-    indices = lattice.indices()
+    indices = lattice.indices
     ends = indices + matches.on_lattice
     if unmapped is not None:  # a gap is not held against any field's coverage
         ends[unmapped.on_lattice] = transformed(indices[unmapped.on_lattice], affine)
@@ -168,11 +176,9 @@ def surroundings_of(
     in_reference = lattice.scale * _turned_axes(affine, lattice.grid.spacing)
     axes = (in_reference @ to_working[:-1, :-1].T).astype(np.float32)
     offsets = np.concatenate([sign * size * axes for size in OFFSETS for sign in (1, -1)])
-    # The same jitter for all subjects makes every field interpolate, and so blur, alike.
-    jitter = np.random.default_rng(0).random(points.shape, np.float32) - 0.5
     chosen = slice(None) if counted.all() else counted.ravel()
     centres = points.reshape(-1, len(axes))[chosen]
-    jittered = centres + jitter.reshape(-1, len(axes))[chosen] @ axes / 2
+    jittered = centres + lattice.jitter[chosen] @ axes / 2
     readings, total, squares = linear_around(contrast.values, jittered, offsets)
     in_foreground = max(int(np.count_nonzero(nearest(contrast.foreground, centres))), 1)
     return Surroundings(

@@ -135,12 +135,11 @@ def without_padding(image: np.ndarray) -> np.ndarray:
     return np.where(image < dark - 0.05 * (dark - marker), image.dtype.type(dark), image)
 
 
-def _dark_and_bright(sample: np.ndarray) -> tuple[float, float]:
+def _dark_and_bright(sample: np.ndarray, least: float, most: float) -> tuple[float, float]:
     """The 1st percentile, and the 98th of what is brighter than the mean."""
-    least = sample.min()
     is_mostly_least = np.count_nonzero(sample == least) > 0.01 * len(sample) + 2
     dark = float(least) if is_mostly_least else _percentile(sample, 1)
-    if dark == sample.max():
+    if dark == most:
         dark = float(least)
     threshold = np.float64(max(sample.mean(dtype=float), dark))
     return dark, _percentile(sample[sample > threshold], 98)
@@ -150,11 +149,14 @@ def levels_if_any(image: np.ndarray, sample: np.ndarray | None = None) -> Levels
     """Of an image without padding, from a `sample` of its voxels; None if they are all alike."""
     if sample is None:
         sample = _finite_sample(image)
-    if not sample.size or sample.min() == sample.max():
+    if not sample.size:
+        return None
+    least, most = sample.min(), sample.max()
+    if least == most:
         return None
     if _is_in_hounsfield_units(sample):
         return Levels(AIR, _percentile(sample[sample > BODY], 98), AIR, AIR)
-    dark, bright = _dark_and_bright(sample)
+    dark, bright = _dark_and_bright(sample, least, most)
     border = _border(image).astype(float)
     level = float(np.median(border)) if border.size else dark
     tolerance = FOREGROUND * (bright - dark)

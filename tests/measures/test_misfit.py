@@ -14,6 +14,7 @@ from regeval.measures.jackknife import jackknife_error
 from regeval.measures.misfit.calibration import OF_A_GROUP
 from regeval.measures.misfit.detail import STRETCH_WEIGHT, FineLattice, WarpedDetail, strain_of
 from regeval.measures.misfit.group import ENERGY_WINDOW, FLOOR, group_misfit_terms
+from regeval.measures.residual import FAINT, Patches
 from regeval.studies.your_data import rank_shuffle
 
 
@@ -200,3 +201,25 @@ def test_equal_methods_tie_and_twice_the_error_loses():
     assert winners[20:] == ["a"] * 3
     rounded = np.round(true * 500) / 500
     assert not compared({"a": true, "rounded": rounded, "copy": true.copy()}, originals).winner
+
+
+@pytest.mark.parametrize("shape", [(23, 31), (14, 17, 12)])
+def test_the_patches_match_after_each_move_is_that_of_brute_force(shape):
+    rng = np.random.default_rng(0)
+    target, image = rng.normal(size=(2, *shape)).astype(np.float32)
+    image += np.roll(target, 1, axis=0)
+    patches = Patches.of(FineLattice(Grid.unplaced(shape), 2), np.ones(shape))
+    margin = np.abs(patches.moves).max()
+    padded = np.pad(image, margin)
+
+    def squared_correlation(start, move):
+        stop = np.minimum(start + patches.size, shape)
+        fixed = target[tuple(map(slice, start, stop))]
+        moved = padded[tuple(map(slice, start + move + margin, stop + move + margin))]
+        covariance = np.mean((fixed - fixed.mean()) * moved)
+        return covariance**2 / ((fixed.var() + FAINT) * (moved.var() + FAINT))
+
+    expected = [[squared_correlation(s, move) for move in patches.moves] for s in patches.starts]
+    found = patches.residual(target, image)
+    np.testing.assert_allclose(found.shifted, patches.shares @ expected, atol=1e-5)
+    assert found.distance == pytest.approx(1, abs=0.05)

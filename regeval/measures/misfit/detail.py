@@ -193,7 +193,8 @@ def strain_of(
     moves, steps = (layout.by_volume_axes(sizes, 1) for sizes in (resolved * spacing, spacing))
     scaling = np.divide.outer(np.float32(moves), np.float32(steps))
     _squared_gradients(planes, undo, scaling, np.float32(STRETCH_WEIGHT), out)
-    return np.log1p(out, out=out).reshape(vectors.shape[:-1])
+    out += 1  # NumPy's log1p is not vectorised, and its precision near zero is not needed
+    return np.log(out, out=out).reshape(vectors.shape[:-1])
 
 
 class WarpedDetail(NamedTuple):
