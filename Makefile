@@ -4,10 +4,14 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 OWN_KERNEL := PATH="$(abspath $(BIN)):$$PATH" JUPYTER_PREFER_ENV_PATH=1
 
-.PHONY: run test lab docs lint install test-peers lock clean
+.PHONY: run paper test lab docs lint install test-peers lock clean
 
 run: install
 	$(BIN)/regeval run $(ARGS)
+
+# As in: make paper MICCAI=folder
+paper: install
+	$(BIN)/python papermill_runs/publish.py "$(MICCAI)"
 
 test: install
 	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal $(ARGS)

@@ -2,13 +2,17 @@
 
 import io
 import os
+import re
 from contextlib import redirect_stdout, suppress
+from pathlib import Path
 
+import pandas as pd
 from docutils import nodes
 from docutils.parsers.rst import Directive
 
 import regeval
 from regeval.cli.arguments import parse
+from regeval.io.table_text import as_typed, cell_text
 
 project = "regeval"
 release = regeval.__version__
@@ -45,6 +49,9 @@ copybutton_selector = "div:not(.highlight-text, .highlight-myst-ansi) > div.high
 os.environ["REGEVAL_PROGRESS"] = "0"
 os.environ["COLUMNS"] = "96"  # of the commands' help
 
+LONE_TABLE_LINK = re.compile(r"^\[.+\]\((\S+\.csv)\)$", re.MULTILINE)
+MOST_ROWS = 25  # of a table that is not folded away
+
 
 class CommandHelp(Directive):
     """What `regeval COMMAND --help` prints."""
@@ -59,5 +66,27 @@ class CommandHelp(Directive):
         return [nodes.literal_block(text=printed.getvalue(), language="text")]
 
 
+def table_html(file):
+    cells = pd.read_csv(file).map(cell_text).map(as_typed)
+    table = cells.to_html(index=False, border=0, justify="left", classes="docutils of-a-run")
+    table = table.replace("<td>no</td>", "<td><strong>no</strong></td>")
+    table = f'<div class="table-wrapper">{table}</div>'
+    if len(cells) > MOST_ROWS:
+        return f"<details><summary>Show its {len(cells)} rows</summary>{table}</details>"
+    return table
+
+
+def show_linked_tables(app, page, source):
+    """A link to a CSV file that has a line to itself is followed by the table."""
+
+    def with_table(link):
+        file = Path(app.env.doc2path(page)).parent / link[1]
+        app.env.note_dependency(str(file))
+        return f"{link[0]}\n\n```{{raw}} html\n{table_html(file)}\n```"
+
+    source[0] = LONE_TABLE_LINK.sub(with_table, source[0])
+
+
 def setup(app):
+    app.connect("source-read", show_linked_tables)
     app.add_directive("command-help", CommandHelp)
