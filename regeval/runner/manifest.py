@@ -17,6 +17,7 @@ from regeval.io.compendium import DATA
 from regeval.io.schema import json_text, read_json
 from regeval.runner.inputs import MOST_FILES
 from regeval.runner.notebooks import Notebook, cells_digest
+from regeval.runner.processor import this_processor
 
 FORMAT_VERSION = 1
 NAME = "manifest.json"
@@ -83,6 +84,7 @@ def plan_manifest(
         "seed": parameters.get("seed"),
         "versions": _versions(),
         "platform": f"{platform.system()} {platform.machine()}",
+        "processor": this_processor(),
     }
 
 

@@ -7,7 +7,7 @@ import time
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from contextvars import Context
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
@@ -39,12 +39,16 @@ _THREAD_VARIABLES = (
 
 @dataclass(frozen=True, eq=False)
 class Run:
-    """`sweep` is the folder of the sweep that the run belongs to, if it does."""
+    """`sweep` is the folder of the sweep that the run belongs to, if it does.
+
+    `environment` is what its kernel has beyond that of the other runs.
+    """
 
     notebook: Notebook
     parameters: dict[str, Any]
     folder: Path
     sweep: Path | None = None
+    environment: dict[str, str] = field(default_factory=dict)
 
     def failed_folders(self) -> list[Path]:
         """Where a failure goes: to the first that holds none of the user's files in the way."""
@@ -116,6 +120,7 @@ def perform(
             return Outcome("up to date")
         started = datetime.now(UTC).isoformat(timespec="seconds")
         clock = time.monotonic()
+        environment = {**environment, **run.environment}
         try:
             cautions = execute(run.notebook, run.parameters, staged, environment, show_progress)
             manifest["started"] = started

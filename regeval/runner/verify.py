@@ -13,6 +13,7 @@ from regeval.io.checksums import checksum
 from regeval.runner.inputs import is_path_parameter, located, texts_in
 from regeval.runner.manifest import read_manifest
 from regeval.runner.notebooks import Notebook, bundled_notebooks, find_notebook, parameters_for
+from regeval.runner.processor import can_imitate, imitating
 from regeval.runner.runs import Run
 from regeval.runner.scrubbing import REMOVED
 
@@ -55,7 +56,8 @@ def repeat_of(folder: Path, given: Mapping[str, Any], scratch: Path) -> Run:
                 f"with -p {name} PATTERN"
             )
     parameters = parameters_for(notebook, "quick", parameters)
-    return Run(notebook, parameters, scratch / Path(manifest["notebook"]["name"]).name)
+    target = scratch / Path(manifest["notebook"]["name"]).name
+    return Run(notebook, parameters, target, environment=imitating(manifest.get("processor")))
 
 
 def changes(stored: Mapping[str, Any], now: Mapping[str, Any]) -> Iterator[str]:
@@ -71,6 +73,8 @@ def changes(stored: Mapping[str, Any], now: Mapping[str, Any]) -> Iterator[str]:
             yield f"the input files of {name} are not the same{example}"
     if stored["code"] != now["code"]:
         yield "regeval's code has changed"
+    if (processor := stored.get("processor")) and not can_imitate(processor):
+        yield f"this processor lacks instructions of the run's {processor['name']}"
     for name, version in stored["versions"].items():
         if now["versions"].get(name, version) != version:
             yield f"{name} was {version} and is {now['versions'][name]}"
