@@ -31,6 +31,7 @@ default_role = "literal"
 myst_heading_anchors = 3
 autodoc_typehints = "none"
 autodoc_default_options = {"members": True}
+napoleon_use_param = False  # or a description that parameters share is repeated for each
 napoleon_use_rtype = False
 napoleon_use_ivar = True
 
@@ -50,7 +51,7 @@ os.environ["REGEVAL_PROGRESS"] = "0"
 os.environ["COLUMNS"] = "96"  # of the commands' help
 
 LONE_TABLE_LINK = re.compile(r"^\[.+\]\((\S+\.csv)\)$", re.MULTILINE)
-MOST_ROWS = 25  # of a table that is not folded away
+MOST_ROWS = 20  # of a table that is not folded away
 
 
 class CommandHelp(Directive):

@@ -10,7 +10,7 @@ from manual import BLOCK, ROOT, blocks_of, guide, printed_by, without_numbers
 import regeval
 from regeval.cli.arguments import COMMANDS, parse
 
-PAGES = [ROOT / "README.md", *ROOT.glob("docs/*.md"), *ROOT.glob("docs/guides/*.md")]
+PAGES = [ROOT / "README.md", *ROOT.glob("docs/*.md"), *ROOT.glob("docs/*/*.md")]
 
 
 @pytest.fixture(autouse=True)
