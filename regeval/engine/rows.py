@@ -4,7 +4,7 @@ import math
 import os
 import pickle
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
@@ -12,13 +12,14 @@ from typing import Any, TypeVar
 import numpy as np
 
 from regeval.core.layout import Layout
+from regeval.engine.cluster import active_client
 from regeval.engine.jit import kernel
 from regeval.engine.scratch import scratch_folder
 
 T = TypeVar("T")
 
 MEMORY_BYTES = 2**28  # rows beyond this go through scratch files
-RUN = 64  # voxels
+RUN = 32  # voxels: shorter runs skip more background, but each has a bit in memory
 CUT = 8 * RUN  # a row in a file can be cut at multiples of this
 
 
@@ -137,15 +138,21 @@ class RowStore:
     def park(self, value: T) -> T | Parked:
         return value if self.folder is None or not value else Parked(value, self.folder)
 
+    def for_one_step(self, n_bytes: int) -> AbstractContextManager["RowStore"]:
+        """For rows that are made after the files are read, in the memory that the reading took."""
+        fits = n_bytes <= 2 * MEMORY_BYTES and not active_client()
+        return nullcontext(IN_MEMORY) if fits or self.folder is None else _scratch_store()
+
 
 IN_MEMORY = RowStore(None)
 
 
 @contextmanager
-def row_store(n_bytes: int) -> Iterator[RowStore]:
-    """A store for rows that would take `n_bytes` of new memory."""
-    if n_bytes <= MEMORY_BYTES:
-        yield IN_MEMORY
-        return
+def _scratch_store() -> Iterator[RowStore]:
     with scratch_folder() as folder:
         yield RowStore(folder)
+
+
+def row_store(n_bytes: int) -> AbstractContextManager[RowStore]:
+    """A store for rows that would take `n_bytes` of new memory."""
+    return nullcontext(IN_MEMORY) if n_bytes <= MEMORY_BYTES else _scratch_store()

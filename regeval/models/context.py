@@ -39,7 +39,7 @@ def foreground_radius(image: np.ndarray, grid: Grid, source: str) -> float:
     foreground = coarse.foreground()
     variances = []
     for axis, step in enumerate(coarse.spacing):
-        counts = np.count_nonzero(foreground, axis=tuple(set(range(foreground.ndim)) - {axis}))
+        counts = foreground.sum(tuple(set(range(foreground.ndim)) - {axis}), np.int32)
         places = step * np.arange(len(counts))
         centre = np.average(places, weights=counts)
         variances.append(np.average((places - centre) ** 2, weights=counts))
@@ -109,6 +109,10 @@ class Lattice:
         strides = np.maximum(np.rint(LATTICE * self.scale / self.grid.spacing), 1).astype(int)
         pairs = zip(self.grid.shape, strides.tolist(), strict=True)
         return tuple(slice((size - 1) % stride // 2, size, stride) for size, stride in pairs)
+
+    @property
+    def n_offsets(self) -> int:
+        return 2 * len(OFFSETS) * self.grid.ndim
 
     @cached_property
     def indices(self) -> np.ndarray:

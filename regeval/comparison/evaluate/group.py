@@ -13,7 +13,12 @@ from regeval.comparison.evaluate.case import (
     evaluate_method,
     without_failures,
 )
-from regeval.comparison.evaluate.pairwise import MethodRows, landmark_transfers, models_of
+from regeval.comparison.evaluate.pairwise import (
+    ContextScope,
+    MethodRows,
+    landmark_transfers,
+    models_of,
+)
 from regeval.comparison.evaluate.prepare import prepare_group
 from regeval.comparison.evaluate.reader import MethodFiles, Reader, Stored, files_of_cases
 from regeval.comparison.evaluate.results import Evaluation, MethodResult, Plan
@@ -35,7 +40,7 @@ from regeval.measures.misfit.detail import detail_on_grid
 from regeval.measures.misfit.group import counted_points, group_misfit_terms, weights_of
 from regeval.measures.overlap import WEIGHTINGS, OverlapParts
 from regeval.measures.residual import Patches
-from regeval.models.context import Matches, Surroundings, surroundings_of
+from regeval.models.context import Matches
 from regeval.models.gram import without_missing
 from regeval.warps.resample import SparseLabels
 from regeval.warps.smoothing import cell_sums
@@ -55,9 +60,17 @@ class _Scope:
     def counted(self) -> np.ndarray:
         return self.frame.image_of(self.voxels.counted)
 
-    def check_lattice(self) -> None:
+    @property
+    def context(self) -> ContextScope | None:
         lattice = self.frame.context_lattice
-        if lattice and not self.counted[lattice.spans].any():
+        if lattice is None:
+            return None
+        return ContextScope(lattice, self.counted[lattice.spans], self.unmapped)
+
+    def check_lattice(self) -> None:
+        context = self.context
+        if context and not context.counted.any():
+            lattice = context.lattice
             cause = "the mask is" if self.known is None else "the voxels that are not NaN are"
             raise InputError(
                 f"{cause} too small for a scale of {lattice.scale:.3g} {lattice.grid.unit}"
@@ -71,7 +84,6 @@ class _Subject(NamedTuple):
     mean: float = np.nan
     deviation: float = np.nan
     gradients: GradientSums | None = None
-    surroundings: Surroundings | None = None
 
 
 def _gradients(image: np.ndarray, labels: Any, scope: _Scope) -> GradientSums:
@@ -97,13 +109,6 @@ def _summarise(scope: _Scope, *, features: CaseFeatures) -> _Subject:
             result = replace(result, image_stats=image_stats(image, deviation, scope.voxels))
         if features.labels is not None and WEIGHTINGS[frame.options.weighting][1]:
             subject = subject._replace(gradients=_gradients(image, features.labels, scope))
-    if (lattice := frame.context_lattice) and (context := features.context):
-        matches = Matches(context.on_lattice.load(), context.sparse)
-        counted = scope.counted[lattice.spans]
-        found = surroundings_of(context.contrast.load(), matches, lattice, counted, scope.unmapped)
-        readings = scope.store.keep(whole_row(found.readings))
-        subject = subject._replace(surroundings=found._replace(readings=readings))
-        result = replace(result, coverage=found.coverage)
     return subject._replace(features=replace(features, result=result))
 
 
@@ -179,14 +184,15 @@ def _rows(request: Request, method: str, subjects: list[_Subject], scope: _Scope
     frame = scope.frame
     regions = request.reference.regions
     return MethodRows(
-        images=[subject.features.image for subject in subjects],
+        features=[subject.features for subject in subjects],
         means=np.array([subject.mean for subject in subjects]),
         deviations=np.array([subject.deviation for subject in subjects]),
-        surroundings=[subject.surroundings for subject in subjects],
         sources=[given.image.source for given in request.inputs_of(method)],
         counted=scope.voxels.counted.ravel(),
         regions=frame.layout.row(regions) if isinstance(regions, np.ndarray) else None,
         options=request.options,
+        context=scope.context,
+        store=scope.store,
     )
 
 
@@ -196,7 +202,6 @@ def _reduce(
     fields = [subject.features.field for subject in subjects]
     return replace(
         model,
-        cases=[subject.features.result for subject in subjects],
         overlap=_overlap(request, method, subjects, scope),
         transfers=landmark_transfers(request, fields, scope.frame.grid),
     )

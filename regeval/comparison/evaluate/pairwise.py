@@ -10,15 +10,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from regeval.comparison.evaluate.case import CaseFeatures, KeptContext
 from regeval.comparison.evaluate.results import MethodResult, Plan
 from regeval.comparison.request import Options, Request
 from regeval.core.grid import Grid
-from regeval.engine.rows import KeptArray
-from regeval.engine.tasks import compute, task
+from regeval.engine.rows import KeptArray, RowStore, whole_row
+from regeval.engine.tasks import compute, sent_once, task
 from regeval.measures.mixture import component_of, nearest_components
 from regeval.measures.transfer import fill_gaps, reference_points, transfer_errors, transfer_sums
 from regeval.models.batches import MOST_MODELLED, batches_of
-from regeval.models.context import context_products
+from regeval.models.context import (
+    Lattice,
+    Matches,
+    Surroundings,
+    context_products,
+    surroundings_of,
+)
 from regeval.models.gram import Gram, check_not_constant, gram_of_rows, warn_of_duplicates
 from regeval.models.pca import distances_to_the_rest
 from regeval.models.pooling import MapSums, Pooled, pool
@@ -29,21 +36,41 @@ def _some(items: Sequence, indices: Sequence[int]) -> list:
 
 
 @dataclass(frozen=True, eq=False)
+class ContextScope:
+    """The points round whose matches the contrast is read, as `surroundings_of` takes them."""
+
+    lattice: Lattice
+    counted: np.ndarray
+    unmapped: Matches | None
+
+
+def _read_surroundings(scope: ContextScope, *, kept: KeptContext, store: RowStore) -> Surroundings:
+    contrast = kept.contrast.load()
+    matches = Matches(kept.on_lattice.load(), kept.sparse)
+    found = surroundings_of(contrast, matches, scope.lattice, scope.counted, scope.unmapped)
+    return found._replace(readings=store.keep(whole_row(found.readings)))
+
+
+@dataclass(frozen=True, eq=False)
 class MethodRows:
     """One method's, by subject. `counted` and `regions` are rows too."""
 
-    images: list[Any]
+    features: list[CaseFeatures]
     means: np.ndarray
     deviations: np.ndarray
-    surroundings: list[Any]
     sources: list[str]
     counted: np.ndarray
     regions: np.ndarray | None
     options: Options
+    context: ContextScope | None
+    store: RowStore
 
     @property
     def normalise(self) -> bool:
         return self.options.specificity.normalise
+
+    def _images(self, batch: list[int]) -> list[Any]:
+        return [self.features[index].image for index in batch]
 
     def _checked(self, gram: Gram, batch: list[int]) -> Gram:
         if self.normalise:
@@ -51,17 +78,30 @@ class MethodRows:
         return gram
 
     def gram(self, batch: list[int]) -> Gram:
-        gram = gram_of_rows(_some(self.images, batch), self.means[batch], self.counted)
+        gram = gram_of_rows(self._images(batch), self.means[batch], self.counted)
         return self._checked(gram, batch)
 
     def pooled(self, batch: list[int], *, with_regions: bool) -> Pooled:
         deviations = self.deviations[batch] if self.options.diagnose else None
         regions = self.regions if with_regions else None
-        found = pool(
-            _some(self.images, batch), self.means[batch], deviations, self.counted, regions
-        )
+        found = pool(self._images(batch), self.means[batch], deviations, self.counted, regions)
         self._checked(found.gram, batch)
         return found
+
+    def context_products(self, batch: list[int]) -> tuple[np.ndarray, list[float]]:
+        """With each subject's coverage.
+
+        The readings are several times the size of what they are read from, so they are made only
+        now, for one method and one batch at a time.
+        """
+        assert self.context
+        n_readings = np.count_nonzero(self.context.counted) * self.context.lattice.n_offsets
+        shared = sent_once(self.context)
+        with self.store.for_one_step(4 * int(n_readings) * len(batch)) as store:
+            kept = [self.features[index].context for index in batch]
+            tasks = [task(_read_surroundings, shared, kept=one, store=store) for one in kept]
+            found = compute(tasks, "Surroundings")
+            return context_products(found), [one.coverage for one in found]
 
     def warn_of_duplicates(self) -> None:
         """In any batches. Only images of the same mean and deviation need be multiplied."""
@@ -93,6 +133,7 @@ def _model(
 ) -> MethodResult:
     model = None
     distances = np.zeros(len(members))
+    cases = [features.result for features in rows.features]
     sums = MapSums()
     for batch in batches:
         texture = products = context = None
@@ -102,10 +143,13 @@ def _model(
             if texture.maps is not None and len(batches) > 1:
                 sums.add(texture.maps, len(batch))
         if "context" in plan.features:
-            products = context = context_products(_some(rows.surroundings, batch))
+            context, coverages = rows.context_products(batch)
+            products = context
+            for index, coverage in zip(batch, coverages, strict=True):
+                cases[index] = replace(cases[index], coverage=coverage)
         if products is not None:
             distances[batch] = distances_to_the_rest(products, members[batch])
-        model = model or MethodResult([], texture=texture, context=context, distances=distances)
+        model = model or MethodResult(cases, texture=texture, context=context, distances=distances)
     assert model
     if model.texture is None:
         return model
@@ -120,7 +164,7 @@ def _model(
 def models_of(
     methods: list[MethodRows], names: list[str], plan: Plan
 ) -> tuple[list[MethodResult], np.ndarray, list[int]]:
-    """Each method's, without its cases; each subject's component; and the modelled subjects."""
+    """Each method's; each subject's component; and the modelled subjects."""
     members = np.zeros(len(names), int)
     if "texture" in plan.features:
         members = _components(methods[0], names)

@@ -17,6 +17,7 @@ from regeval.io.thumbnails.planes import Planes
 from regeval.warps.foreground import Levels, levels_if_any
 
 JPEG_QUALITY = 88
+PNG_EFFORT = 4  # the default of 6 takes over twice as long, and saves 6%
 MOST_GROWTH = 4  # the Jacobian's colours run from its inverse to this
 # From blue through white to orange, which stay apart under colour blindness.
 JACOBIAN_COLOURS = np.transpose(
@@ -50,7 +51,8 @@ def jpeg_of(picture: Image.Image, quality: int) -> str:
 
 def png_of(picture: Image.Image) -> str:
     """Of up to 16 colours."""
-    return base64.b64encode(encoded(picture, format="png", bits=4)).decode()
+    file = encoded(picture, format="png", bits=4, compress_level=PNG_EFFORT)
+    return base64.b64encode(file).decode()
 
 
 def jacobian_picture(steps: np.ndarray, folded: np.ndarray) -> Image.Image:
