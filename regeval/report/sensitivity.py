@@ -148,5 +148,5 @@ def controls_figure(results: xr.Dataset, data: str) -> Figure:
         axes.axvline(float(mean[0]), color="black", linestyle="--", linewidth=0.8)
         axes.set_xlabel(label)
     row[0].invert_yaxis()
-    row[0].set_ylabel("What is spoilt")
+    row[0].set_ylabel("What is perturbed")
     return figure

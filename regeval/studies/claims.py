@@ -108,7 +108,7 @@ def steps_claim(claim: str, curves: xr.DataArray, dim: str, *, rising: bool) -> 
     """That every curve moves one way at every step along `dim`, by a t-test over its instances."""
     steps = (curves if rising else -curves).diff(dim).transpose(..., "instance")
     outcomes = list(map(mean_above_zero, steps.values.reshape(-1, steps.sizes["instance"])))
-    ours = f"surely at {outcomes.count(True)} of {len(outcomes)} steps"
+    ours = f"significant at {outcomes.count(True)} of {len(outcomes)} steps"
     if n_against := outcomes.count(False):
-        ours += f", and surely not at {n_against}"
+        ours += f", and significantly reversed at {n_against}"
     return Claim(claim, "every step", ours, all_of(outcomes))

@@ -20,7 +20,7 @@ from regeval.studies.sensitivity_claims import (
     BOTH,
     CORRESPONDENCE_ALONE,
     IMAGES_ALONE,
-    UNSPOILT,
+    UNPERTURBED,
     sensitivity_claims,
 )
 from regeval.warps.algebra import compose
@@ -91,7 +91,7 @@ def _controls(results: xr.Dataset, n_instances: int, settings: dict[str, Any]) -
     """At the largest displacement, with either half of the papers' perturbation alone."""
     largest = float(results.displacement[-1])
     found = {
-        UNSPOILT: results.isel(displacement=0, drop=True),
+        UNPERTURBED: results.isel(displacement=0, drop=True),
         BOTH: results.isel(displacement=-1, drop=True),
     }
     for condition in (IMAGES_ALONE, CORRESPONDENCE_ALONE):

@@ -21,7 +21,7 @@ PAPERS_INSTANCES = 10
 SIGMA_WORDS = {"own": "own errors", "spread": "spread over warps"}
 
 # What a perturbation changes. In the papers it is both.
-UNSPOILT = "neither"
+UNPERTURBED = "neither"
 BOTH = "images and correspondence"
 IMAGES_ALONE = "images alone"
 CORRESPONDENCE_ALONE = "correspondence alone"
@@ -92,17 +92,17 @@ def _ranking_claims(results: xr.Dataset, sigmas: Sequence[str]) -> list[Claim]:
 
 def _control_claim(title: str, values: xr.DataArray) -> Claim:
     """Deformed images with the correspondence corrected are as well registered as before."""
-    unspoilt, both, corrected, wrong = (
+    unperturbed, both, corrected, wrong = (
         values.sel(condition=name).values
-        for name in (UNSPOILT, BOTH, IMAGES_ALONE, CORRESPONDENCE_ALONE)
+        for name in (UNPERTURBED, BOTH, IMAGES_ALONE, CORRESPONDENCE_ALONE)
     )
     ours = (
-        f"{unspoilt.mean():.3f} to {both.mean():.3f}; {corrected.mean():.3f} with it corrected, "
-        f"and {wrong.mean():.3f} with it alone spoilt"
+        f"{unperturbed.mean():.3f} to {both.mean():.3f}; {corrected.mean():.3f} with it corrected, "
+        f"and {wrong.mean():.3f} with it alone perturbed"
     )
     claim = f"The rise of {title} comes from the correspondence (correcting that undoes over half)"
     return Claim(
-        claim, "assumed", ours, mean_above_zero((both - corrected) - (both - unspoilt) / 2)
+        claim, "assumed", ours, mean_above_zero((both - corrected) - (both - unperturbed) / 2)
     )
 
 
