@@ -5,9 +5,12 @@
 The folder holds the MICCAI 2012 brains, as `*_SS.nii.gz` with labels `*_glm.nii.gz`. The slices are
 the data set `oasis-2d`. The whole runs stay in `executed/paper/`, from where a second call resumes.
 Pictures of the subjects may not be shared, so only what is named here is published.
+The runs keep to the instructions of the processor that made the published ones, if this one has
+them. So the numbers come out the same, and older processors can verify them too.
 """
 
 import argparse
+import os
 import shutil
 import subprocess
 import sys
@@ -20,6 +23,7 @@ from regeval.core.stacks import SPATIAL_DIMS
 from regeval.io.atomic import make_folder
 from regeval.io.results import load_results
 from regeval.runner.manifest import NAME, manifest_if_valid, read_manifest, write_manifest
+from regeval.runner.processor import imitating
 
 HERE = Path(__file__).parent
 EXECUTED = HERE / "executed" / "paper"
@@ -99,6 +103,8 @@ def main() -> None:
     folder = parser.parse_args().miccai
     if not any(folder.glob("*_SS.nii.gz")):
         parser.error(f"{folder} has no file named *_SS.nii.gz")
+    earlier = manifest_if_valid(PUBLISHED / "slices" / ON_SLICES[0])
+    os.environ.update(imitating(earlier.get("processor")))
     brains = ["--images", folder / "*_SS.nii.gz", "--labels", folder / "*_glm.nii.gz"]
     brains += ["-p", "label_groups", "neuromorphometrics"]
     run_and_publish("slices", ON_SLICES, "--data", "oasis-2d")
