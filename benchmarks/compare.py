@@ -28,7 +28,7 @@ from scipy import ndimage
 from regeval.cli import main as regeval_command
 
 SIZES = (24,)
-TURNS = 3
+TURNS = 7
 FIELD_SIZES = {"stiff": 1.0, "loose": 2.5}  # mm
 
 

@@ -2,6 +2,7 @@
 
 import warnings
 from pathlib import Path
+from unittest.mock import Mock
 
 import dask
 import nibabel as nib
@@ -13,6 +14,7 @@ from helpers import group, oblique_affine, phantom, pulled, save_group, smooth_f
 import regeval
 from regeval import InputWarning
 from regeval.core.grid import Grid
+from regeval.engine.scratch import scratch_folder
 from regeval.io.write import save_field
 
 SHAPE = (26, 30, 22)
@@ -124,6 +126,18 @@ def test_the_numbers_are_those_of_the_plain_measures_on_warped_images(rows_kept)
         squares = sum(np.nansum(step**2, axis=(1, 2, 3)) for step in steps)
         assert float(own.sharpness) == pytest.approx(np.sqrt(squares / mask.sum()).mean())
     assert result.folded_share.sel(registration="wild") > 0
+
+
+@pytest.mark.parametrize(("room", "n_folders"), [(2**19, 1), (0, 1 + len(FIELDS))])
+def test_the_surroundings_go_to_scratch_files_only_if_they_must(monkeypatch, room, n_folders):
+    in_memory = compared(FIELDS)
+    spy = Mock(wraps=scratch_folder)
+    monkeypatch.setattr("regeval.engine.rows.scratch_folder", spy)
+    monkeypatch.setattr("regeval.engine.rows.MEMORY_BYTES", room)
+    result = compared(FIELDS)
+    assert spy.call_count == n_folders
+    for name in ("robust_specificity", "subject_score", "misfit"):
+        np.testing.assert_allclose(result[name], in_memory[name], rtol=1e-9)
 
 
 def test_files_in_any_order_of_subjects_give_what_arrays_do(reads, rows_kept):
