@@ -68,7 +68,7 @@ class CommandHelp(Directive):
 
 
 def table_html(file):
-    cells = pd.read_csv(file).map(cell_text).map(as_typed)
+    cells = pd.read_csv(file).round(12).map(cell_text).map(as_typed)  # 4e-17 is rounding
     table = cells.to_html(index=False, border=0, justify="left", classes="docutils of-a-run")
     table = table.replace("<td>no</td>", "<td><strong>no</strong></td>")
     table = f'<div class="table-wrapper">{table}</div>'
