@@ -4,7 +4,7 @@
 
 Each pair's figures are kept while regeval's code stays the same, so a second call goes on where the
 first stopped. A voxel is the finest spacing. A case without an estimate counts as a miss, but
-has no rank. Coverage is over the landmarks that were judged.
+has no rank. Coverage is over the landmarks that were judged. FOLDER gets the plot `error.png`.
 """
 
 from functools import cache, partial
@@ -15,9 +15,11 @@ import pandas as pd
 from error_pairs import SETS
 from labelled_pairs import Pair
 from long_runs import judging_arguments, kept, workers
+from matplotlib.figure import Figure
 from scipy import ndimage
 from scipy.stats import spearmanr
 
+from regeval.io.figures import new_figure, png_of, series_style, styled
 from regeval.measures.error.estimator import ErrorEstimator
 from regeval.measures.error.result import ErrorMap, judge
 from regeval.warps.fields import endpoints
@@ -25,6 +27,7 @@ from regeval.warps.resample import linear, nearest
 
 TOLERANCE = 3  # voxels
 MASK_MARGIN = 5  # voxels round the labels
+DRAWN = np.array([0.1, 200])  # voxels; a case beyond is drawn on the edge
 
 
 @cache
@@ -138,6 +141,28 @@ def print_tables(cases: pd.DataFrame) -> None:
                 print(f"\n{title}\n{table.astype({'cases': int}).round(2).to_string()}")
 
 
+@styled()
+def against_the_truth(cases: pd.DataFrame) -> Figure:
+    title = "Estimated against true error; a point is one registration of one pair"
+    figure, (row,) = new_figure(1, 2, 4.4, title, sharex=True, sharey=True)
+    for index, (name, rows) in enumerate(cases.dropna(subset="truth").groupby("set", sort=False)):
+        label = name + ", simulated warps" * (SETS[name].kind == "simulated")
+        look = series_style(index) | {"linestyle": "", "markersize": 2.5, "alpha": 0.7}
+        lengths = rows[["truth", "error"]].clip(*DRAWN)
+        row[int(SETS[name].held_out)].plot(lengths["truth"], lengths["error"], label=label, **look)
+    for axes, part in zip(row, ("Design sets", "Held-out sets"), strict=True):
+        axes.fill_between(DRAWN, DRAWN / 2, DRAWN * 2, color="0.9", zorder=0)
+        axes.plot(DRAWN, DRAWN, color="0.5", linewidth=0.8, zorder=1)
+        axes.text(0.04, 0.94, "grey: within a factor of two", transform=axes.transAxes)
+        axes.set(xscale="log", yscale="log", xlim=DRAWN, ylim=DRAWN, title=part)
+        axes.set(xlabel="Mean target registration error (voxels)")
+        axes.xaxis.set_major_formatter("{x:g}")
+        axes.yaxis.set_major_formatter("{x:g}")
+        axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.16), markerscale=2)
+    row[0].set(ylabel="Estimated error (voxels)")
+    return figure
+
+
 def main() -> None:
     arguments = judging_arguments(__doc__)
     names = [name for name, one in SETS.items() if not (arguments.design and one.held_out)]
@@ -145,6 +170,7 @@ def main() -> None:
     with workers() as pool:
         cases = pd.DataFrame([row for rows in pool.map(_kept_scores, files) for row in rows])
     print_tables(cases)
+    (arguments.folder / "error.png").write_bytes(png_of(against_the_truth(cases), 150))
     if arguments.csv:
         cases.to_csv(arguments.csv, index=False, float_format="%.4g")
 
