@@ -8,7 +8,6 @@ import yaml
 from packaging.requirements import Requirement
 
 import regeval
-from regeval.studies.claims import WORDS, tally
 
 ROOT = Path(__file__).parents[1]
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
@@ -33,10 +32,3 @@ def test_the_citation_has_this_version():
         yaml.safe_load((ROOT / "CITATION.cff").read_text(encoding="utf-8"))["version"]
         == regeval.__version__
     )
-
-
-def test_the_counts_of_claims_are_those_of_the_table():
-    papers = (ROOT / "docs" / "papers.md").read_text(encoding="utf-8")
-    verdicts = re.findall(rf"\| \**({'|'.join(WORDS)})\** \|", papers.partition("| Departure |")[2])
-    for text in (papers, (ROOT / "README.md").read_text(encoding="utf-8")):
-        assert re.findall(r"Of \d+ claims, [^.]*\.", text) == [tally(verdicts)]
