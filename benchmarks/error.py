@@ -170,7 +170,8 @@ def main() -> None:
     with workers() as pool:
         cases = pd.DataFrame([row for rows in pool.map(_kept_scores, files) for row in rows])
     print_tables(cases)
-    (arguments.folder / "error.png").write_bytes(png_of(against_the_truth(cases), 150))
+    if "truth" in cases:  # only the sets with landmarks have one
+        (arguments.folder / "error.png").write_bytes(png_of(against_the_truth(cases), 150))
     if arguments.csv:
         cases.to_csv(arguments.csv, index=False, float_format="%.4g")
 
