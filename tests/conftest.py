@@ -3,10 +3,10 @@ from collections import Counter
 from pathlib import Path
 
 import pytest
+from reading import watch_voxel_reads
 
 from regeval import open_labels, open_stack
 from regeval.cli import main
-from regeval.io.formats import reading
 
 os.environ["REGEVAL_PROGRESS"] = "0"
 
@@ -46,11 +46,9 @@ def reads(tmp_path, monkeypatch):
     """Works in an empty folder, and counts how often each file's voxels are read."""
     monkeypatch.chdir(tmp_path)
     counts = Counter()
-    read = reading.nibabel_voxels
 
-    def counted(path, *more):
-        counts[path.absolute().relative_to(tmp_path).as_posix()] += 1
-        return read(path, *more)
+    def count(path):
+        counts[path.relative_to(tmp_path).as_posix()] += 1
 
-    monkeypatch.setattr(reading, "nibabel_voxels", counted)
+    watch_voxel_reads(monkeypatch.setattr, count)
     return counts

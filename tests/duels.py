@@ -4,11 +4,8 @@ from pathlib import Path
 
 import nibabel as nib
 import numpy as np
-from helpers import oblique_affine, pulled, smooth_field, smooth_noise
+from helpers import oblique_affine, pulled, save_field, smooth_field, smooth_noise
 from scipy import ndimage
-
-from regeval.core.grid import Grid
-from regeval.io.write import save_field
 
 SHAPE = (30, 26, 22)
 AFFINE = oblique_affine((1.0, 1.5, 2.5))
@@ -41,7 +38,7 @@ def save_duel(folder):
             Path(folder, side).mkdir(exist_ok=True)
             nib.save(nib.Nifti1Image(np.float32(image), affine), Path(folder, side, f"{name}.nii"))
         for method, some in fields.items():
-            save_field(some[index], Grid(SHAPE, AFFINE), Path(folder, method, f"{name}.nii"))
+            save_field(some[index], AFFINE, Path(folder, method, f"{name}.nii"))
     return dict(zip(NAMES, true, strict=True))
 
 

@@ -13,11 +13,10 @@ import dicom_files
 import nibabel as nib
 import numpy as np
 import SimpleITK as sitk
-from helpers import pulled, smooth_field
+from helpers import DATA, pulled, smooth_field
 from scipy import ndimage
 
 import regeval
-from regeval.io.compendium import DATA
 
 TO_LPS = np.array([-1, -1, 1])
 STEP = 4  # mm

@@ -1,12 +1,22 @@
 """Small synthetic groups and files for the tests."""
 
+from pathlib import Path
+
 import nibabel as nib
 import numpy as np
+import xarray as xr
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 import regeval
-from regeval.core.grid import Grid
+
+ROOT = Path(__file__).parents[1]
+DATA = ROOT / "data"
+
+
+def voxel_indices(shape):
+    """Every voxel's index, shape (*shape, ndim)."""
+    return np.moveaxis(np.indices(shape, dtype=np.float32), 0, -1)
 
 
 def oblique_affine(spacing=(1.0, 1.5, 2.0), angles=(10, -15, 20), origin=(-11.3, 7.9, 4.2)):
@@ -46,6 +56,38 @@ def save_group(folder, arrays, affine=None, name="sub-{:02d}.nii.gz"):
     return paths
 
 
+def save_image(values, affine, path, intent="none"):
+    image = nib.Nifti1Image(values, affine)
+    image.set_qform(affine, "scanner")
+    image.set_sform(affine, "scanner")
+    image.header.set_xyzt_units("mm")
+    image.header.set_intent(intent)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    nib.save(image, path)
+
+
+def save_field(field, affine, path):
+    """A field in voxels, as `regeval register` writes it: in LPS millimetres, like ANTs."""
+    ndim = field.shape[-1]
+    to_lps = np.diag([-1, -1, 1]) @ affine[:3, :ndim]
+    vectors = field @ np.float32(to_lps.T)
+    if ndim == 2 and np.abs(affine[2, :2]).max() < 1e-4:
+        vectors = vectors[:, :, None, :2]
+    elif ndim == 2:  # a slice that is not axial is a volume, thin along its second axis
+        vectors = vectors[:, None]
+        affine = affine[:, [0, 2, 1, 3]]
+    save_image(vectors[:, :, :, None], affine, path, "vector")
+
+
+def placed_stack(arrays, affine, names=None):
+    """A stack of arrays, subject first, that lie where the `affine` says."""
+    stack = regeval.open_stack(np.asarray(arrays))
+    subjects = stack.subject.values if names is None else np.array(names, object)
+    coords = {dim: stack[dim].values for dim in stack.dims} | {"subject": subjects}
+    attrs = {"affine": np.ravel(affine).astype(float), "placed": 1}
+    return xr.DataArray(np.asarray(arrays), coords, stack.dims, attrs=attrs)
+
+
 FIELD_GRIDS = {
     "RAS": np.diag([1.2, 1.5, 2.0, 1]),
     "LAS": np.diag([-1.2, 1.5, 2.0, 1]),
@@ -76,7 +118,7 @@ def aligned_group(shape, n=8):
 
 def zoomed(fields, factor):
     shape = fields.shape[1:-1]
-    offsets = Grid.unplaced(shape).indices() - (np.array(shape) - 1) / 2
+    offsets = voxel_indices(shape) - (np.array(shape) - 1) / 2
     return regeval.compose((factor - 1) * offsets[None], fields).values
 
 

@@ -1,0 +1,138 @@
+"""The compendium itself, run from a wheel outside the checkout."""
+
+import ast
+import json
+import os
+import shutil
+import subprocess
+import sys
+import zipfile
+
+import pandas as pd
+import pytest
+from folders import PATIENCE
+from hatchling.builders.wheel import WheelBuilder
+from helpers import ROOT
+
+import regeval
+
+BUNDLED = sorted(ROOT.glob("notebooks/[0-9]*.ipynb"))
+SMALL = {
+    "group_sizes": "5",
+    "n_instances": "3",
+    "n_subjects": "4",
+    "n_model_subjects": "4",
+    "n_samples": "50",
+    "n_model_samples": "30",
+    "displacements": "0.1,1,3",
+    "n_subjects_3d": "3",
+    "size": "48",
+    "fractions": "0.5",
+    "mdl_stiffness": "6",
+    "n_copies": "3",
+    "seed_size": "48",
+    "n_refined_knots": "30",
+    "n_trials": "2",
+}
+
+
+def made_small(names):
+    return [word for name in SMALL if name in names for word in ("-p", name, SMALL[name])]
+
+
+def code_cells(notebook):
+    cells = json.loads(notebook.read_text(encoding="utf-8"))["cells"]
+    return [cell for cell in cells if cell["cell_type"] == "code"]
+
+
+def code_of(notebook):
+    return ["".join(cell["source"]) for cell in code_cells(notebook)]
+
+
+def parameters_of(notebook):
+    (cell,) = [
+        one for one in code_cells(notebook) if "parameters" in one["metadata"].get("tags", [])
+    ]
+    nodes = ast.walk(ast.parse("".join(cell["source"])))
+    return {node.id for node in nodes if isinstance(node, ast.Name)}
+
+
+def lend_compiled_kernels(site):
+    """Or they would all be compiled again. numba knows a source file by its time and size."""
+    for source in site.glob("regeval/**/*.py"):
+        if (ours := ROOT / source.relative_to(site)).exists():
+            shutil.copystat(ours, source)
+    for compiled in ROOT.glob("regeval/**/[!.]*.nbc"):
+        copy = site / compiled.relative_to(ROOT)
+        copy.parent.mkdir(parents=True, exist_ok=True)
+        shutil.copy(compiled, copy)
+
+
+@pytest.mark.timeout(3 * PATIENCE)
+def test_the_wheel_runs_all_six_notebooks(tmp_path):
+    (wheel,) = WheelBuilder(str(ROOT)).build(directory=str(tmp_path), versions=["standard"])
+    zipfile.ZipFile(wheel).extractall(tmp_path / "site")
+    lend_compiled_kernels(tmp_path / "site")
+    environment = os.environ | {"PYTHONPATH": str(tmp_path / "site")}
+
+    def python(*arguments):
+        done = subprocess.run(
+            [sys.executable, *arguments],
+            cwd=tmp_path,
+            env=environment,
+            capture_output=True,
+            text=True,
+            timeout=2 * PATIENCE,
+        )
+        assert done.returncode == 0, done.stderr
+        return done.stdout
+
+    # With no checkout beside it, the package can have its notebooks only from the wheel.
+    assert str(tmp_path) in python("-c", "import regeval; print(regeval.__file__)")
+    python("-m", "regeval", "run", *made_small(SMALL), "--out", "out")
+    python("-m", "regeval", "export", "out")
+    assert len(BUNDLED) == 6
+    for notebook in BUNDLED:
+        name = notebook.stem.partition("_")[2]
+        folder = tmp_path / "supplement" / name
+        claims = pd.read_csv(folder / "tables/claims.csv")
+        assert claims.holds.tolist() == regeval.open_results(folder).claim_holds.values.tolist()
+        if name == "metric_study":  # all its claims need thousands of regions
+            assert set(claims.holds) == {"undecided"}
+        else:
+            assert set(claims.holds) & {"yes", "no"}
+        assert "nan" not in " ".join(claims.ours)
+        assert (
+            len(list(folder.glob("figures/*.png"))) == len(list(folder.glob("figures/*.pdf"))) > 0
+        )
+        page = (folder / "notebook.html").read_text(encoding="utf-8")
+        assert "simulated" in page and "widget-view+json" not in page
+
+
+@pytest.mark.parametrize(
+    "released",
+    sorted(ROOT.glob("tests/stored/*/notebooks/*.ipynb")),
+    ids=lambda path: f"{path.parts[-3]}-{path.stem}",
+)
+def test_a_copy_of_a_released_notebook_still_runs(cli, released, tmp_path):
+    if any(code_of(own) == code_of(released) for own in BUNDLED):
+        pytest.skip("its code is that of a bundled notebook, which the wheel's test runs")
+    words = made_small(parameters_of(released))
+    status, _, err = cli("run", released, *words, "--out", tmp_path)
+    assert status == 0, err
+
+
+@pytest.mark.slow
+def test_validation_on_real_slices(cli, real_data, tmp_path):
+    subjects = real_data / "oasis-2d" / "*_00[01]?_MR1"
+    files = (
+        "--images",
+        subjects / "slice_norm.nii.gz",
+        "--labels",
+        subjects / "slice_seg24.nii.gz",
+    )
+    assert cli("run", "validation", *files, "-p", "group_sizes", "10", "--out", tmp_path)[0] == 0
+    assert (
+        regeval.open_results(tmp_path / "validation").correlation.sel(weighting="complexity")
+        < -0.95
+    )

@@ -1,0 +1,37 @@
+"""Coverage, and the structures that a field has lost, against brute force."""
+
+import numpy as np
+import pytest
+from helpers import smooth_field
+
+from regeval.measures.coverage import coverage_of
+from regeval.measures.pair_truth import dice_by_label, fuzzy_structure_scores
+from regeval.warps.resample import SparseLabels
+
+pytestmark = pytest.mark.filterwarnings("ignore::regeval.InputWarning")
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_coverage_is_that_of_brute_force_and_an_affine_owes_no_more(seed):
+    rng = np.random.default_rng(seed)
+    shape, seen = (20, 24), np.ones(rng.integers(10, 20, 2), bool)
+    points = np.moveaxis(np.indices(shape), 0, -1)
+    affine = np.float32(points @ rng.normal(0, 0.1, (2, 2)) + rng.normal(0, 2, 2))
+    bent = np.float32(affine + smooth_field(shape, 1, 3, seed))
+    covered, expected = coverage_of(seen, bent, np.eye(3))
+    inside = ((points + bent >= -0.5) & (points + bent < np.subtract(seen.shape, 0.5))).all(axis=-1)
+    np.testing.assert_array_equal(covered, inside)
+    assert (expected >= covered).all()
+    np.testing.assert_array_equal(*coverage_of(seen, affine, np.eye(3)))
+
+
+def test_only_a_label_that_the_field_of_view_cuts_is_excused_be_it_hard_or_fuzzy():
+    fixed = np.array([[1, 1, 0, 0, 2, 2, 2, 1]])
+    warped = np.array([[1, 1, 0, 0, 2, 2, 0, 0]])
+    masks = np.ones((1, 8), bool), np.arange(8)[None] >= 6
+    assert dice_by_label(fixed, warped, warped, *masks).tolist() == [0.8, 1]
+    voxels = np.flatnonzero(warped)
+    sparse = SparseLabels(voxels, warped.ravel()[voxels] - 1, np.ones(len(voxels)))
+    one_hot = np.eye(3)[fixed][..., 1:]
+    by_structure = fuzzy_structure_scores(one_hot, sparse, one_hot, masks, np.ones(2))
+    assert [dice for dice, _, _ in by_structure.values()] == [0.8, 1]
