@@ -1,13 +1,22 @@
 """How often equal methods give a winner, and how often a perturbed subject is the top outlier."""
 
+import argparse
+
 import numpy as np
-from anatomies import OASIS
-from labelled_groups import as_supplied
 
 import regeval
+from benchmarks.shared.anatomies import OASIS
+from benchmarks.shared.groups import as_supplied
+from benchmarks.shared.settings import sized
 from regeval.engine.tasks import compute, task
 
-N_COMPARISONS, N_TRIALS, GROUP = 200, 10, 20
+N_EQUAL = sized(200, tiny=2)  # comparisons
+N_UNEQUAL = sized(20, tiny=2)
+N_OUTLIER_TRIALS = sized(10, tiny=1)
+N_ERRORS = sized(200, tiny=16)
+GROUP = sized(20, tiny=8)
+FOR_WINNERS = sized(slice(120, 200), tiny=slice(10))
+FOR_OUTLIERS = sized(slice(200, 236), tiny=slice(8, 16))
 
 
 def winners(
@@ -32,42 +41,43 @@ def winners(
     return tuple(bool(result.winner) for result in results)
 
 
-def main() -> None:
-    images, _ = as_supplied(OASIS, slice(120, 200))
-    fields = regeval.register(images, "groupwise", align="always").to_numpy()
-    errors = regeval.perturb(np.zeros((200, *images.shape[1:]), np.float32), 1.0).pull.to_numpy()
-    settings = {"images": images, "fields": fields, "errors": errors}
-    for title, worse, count in (
-        ("equal methods", 1, N_COMPARISONS),
-        ("errors twice as large", 2, 20),
-    ):
-        plain, misfit = np.sum(
-            compute([task(winners, seed=s, worse=worse, **settings) for s in range(count)]), axis=0
-        )
+def _registered(subjects: slice) -> tuple[np.ndarray, np.ndarray]:
+    images, _ = as_supplied(OASIS, subjects)
+    return images, regeval.register(images, "groupwise", align="always").to_numpy()
+
+
+def _count_winners() -> None:
+    images, fields = _registered(FOR_WINNERS)
+    blank = np.zeros((N_ERRORS, *images.shape[1:]), np.float32)
+    errors = regeval.perturb(blank, 1.0).pull.to_numpy()
+    pools = {"images": images, "fields": fields, "errors": errors}
+    trials = (("equal methods", 1, N_EQUAL), ("errors twice as large", 2, N_UNEQUAL))
+    for title, worse, count in trials:
+        tasks = [task(winners, seed=seed, worse=worse, **pools) for seed in range(count)]
+        plain, misfit = np.sum(compute(tasks), axis=0)
         print(
             f"{title}: a winner in {plain} (plain) and {misfit} (misfit) of {count} comparisons",
             flush=True,
         )
 
-    images, _ = as_supplied(OASIS, slice(200, 236))
-    fields, found = (
-        regeval.register(images, "groupwise", align="always").to_numpy(),
-        np.zeros(2, int),
-    )
-    for trial in range(N_TRIALS):
-        subject, perturbed = np.random.default_rng(trial).integers(len(images)), fields.copy()
+
+def _count_outliers() -> None:
+    images, fields = _registered(FOR_OUTLIERS)
+    found = np.zeros(2, int)
+    for trial in range(N_OUTLIER_TRIALS):
+        subject = np.random.default_rng(trial).integers(len(images))
         pull = regeval.perturb(images[:1], 3.0, seed=trial).pull.to_numpy()
+        perturbed = fields.copy()
         perturbed[subject] = regeval.compose(pull, fields[subject][None])[0]
         plain = regeval.compare({"a": regeval.warp(images, perturbed)}, diagnose=False)
-        found += [
-            result.subject_score.to_numpy().argmax() == subject
-            for result in (plain, regeval.robust_specificity(images, perturbed))
-        ]
+        robust = regeval.robust_specificity(images, perturbed)
+        found += [one.subject_score.to_numpy().argmax() == subject for one in (plain, robust)]
     print(
         f"the perturbed subject is the top outlier in {found[0]} (plain) and {found[1]} "
-        f"(robust) of {N_TRIALS} trials"
+        f"(robust) of {N_OUTLIER_TRIALS} trials"
     )
 
 
-if __name__ == "__main__":
-    main()
+def run(options: argparse.Namespace) -> None:
+    _count_winners()
+    _count_outliers()

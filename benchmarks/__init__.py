@@ -1,0 +1,1 @@
+"""Measurements of regeval's speed and accuracy. `python -m benchmarks` lists them."""

@@ -1,0 +1,1 @@
+"""How often clicks settle an open verdict."""

@@ -1,0 +1,1 @@
+"""How often the verdict on a group is right, judged by labels."""

@@ -1,0 +1,1 @@
+"""The overlap and time of regeval's registration methods."""

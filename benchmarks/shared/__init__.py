@@ -1,0 +1,1 @@
+"""The data, peers, timing and tables that several benchmarks use."""
