@@ -1,4 +1,7 @@
-"""What a program can depend on, as plain data. Run it to print the surface of a release."""
+"""What a program can depend on, as plain data. This prints the surface of a release:
+
+PYTHONPATH=tests python -m release.surface notebooks/*.ipynb
+"""
 
 import argparse
 import ast
@@ -6,18 +9,18 @@ import dataclasses
 import inspect
 import json
 import sys
-from importlib import import_module
+from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from pkgutil import resolve_name
+from unittest import mock
+
+import pandas as pd
+import xarray as xr
+from release.returned import RETURNED
 
 import regeval
-from regeval.cli.arguments import COMMANDS, parse
-
-# The notebooks never name these classes, but use their instances.
-RETURNED = {
-    "cohort": lambda: import_module("regeval.datasets").simulated(1),
-    "cohort on one grid": lambda: import_module("regeval.datasets").simulated(1).on_one_grid(),
-}
+from regeval.cli import main
 
 
 def parameters_of(function):
@@ -33,10 +36,26 @@ def members_of(kind):
     """Each public method's parameters, and None for an attribute."""
     fields = dataclasses.fields(kind) if dataclasses.is_dataclass(kind) else ()
     members = {field.name: None for field in fields}
-    for name, member in vars(kind).items():
+    own = [base for base in reversed(kind.__mro__) if base.__module__.startswith("regeval")]
+    for name, member in [item for base in own for item in vars(base).items()]:
         if not name.startswith("_"):
             members[name] = parameters_of(member) if inspect.isfunction(member) else None
     return members
+
+
+def exposed_by(value):
+    """As `members_of`, of an instance; or what is looked up by name in a container."""
+    if isinstance(value, xr.Dataset):
+        names = [f"{name}({', '.join(one.dims)})" for name, one in value.variables.items()]
+        return dict.fromkeys([*names, *(f"attrs[{name}]" for name in value.attrs)])
+    if isinstance(value, xr.DataArray):
+        return exposed_by(value.to_dataset(name="values", promote_attrs=True))
+    if isinstance(value, pd.DataFrame):
+        return dict.fromkeys([*value.columns, *(f"index[{name}]" for name in value.index.names)])
+    if isinstance(value, Mapping):
+        return dict.fromkeys(f"[{key}]" for key in value)
+    attributes = [name for name in getattr(value, "__dict__", ()) if not name.startswith("_")]
+    return dict.fromkeys(attributes) | members_of(type(value))
 
 
 def described(value):
@@ -67,13 +86,30 @@ def names_used_by(notebook):
     return {*imported.values(), *read}
 
 
+def parser_of(*words):
+    """The parser that `main` would give these words to."""
+    parsers = []
+
+    def keep(parser, *_):
+        parsers.append(parser)
+        raise SystemExit
+
+    with (
+        mock.patch.object(argparse.ArgumentParser, "parse_args", keep),
+        mock.patch.object(argparse.ArgumentParser, "parse_intermixed_args", keep),
+        suppress(SystemExit),
+    ):
+        main([*words, "--help"])
+    return parsers[0]
+
+
+def commands():
+    return next(action.choices for action in parser_of()._actions if action.choices)
+
+
 def flags_of(command):
-    parser = argparse.ArgumentParser(add_help=False)
-    COMMANDS[command](parser)
-    required = ["x", "--out", "y"] if command == "register" else ["x"]
-    defaults = vars(parse([command, *required]))
-    flags = {"--scheduler": {"default": str(defaults["scheduler"])}}
-    for action in parser._actions:
+    flags = {}
+    for action in parser_of(command)._actions:
         for flag in action.option_strings or ["positional"]:
             flags[flag] = {
                 "action": type(action).__name__,
@@ -82,7 +118,8 @@ def flags_of(command):
                 "default": Path(str(action.default)).as_posix(),
                 "required": action.required and action.nargs != "*",
             }
-    return flags
+    del flags["-h"], flags["--help"]
+    return flags | {"--scheduler": {"default": flags["--scheduler"]["default"]}}
 
 
 def surface(notebooks):
@@ -90,8 +127,8 @@ def surface(notebooks):
     names = names.union(*map(names_used_by, notebooks))
     return {
         "names": {name: described(resolve_name(name)) for name in sorted(names)},
-        "returned": {name: members_of(type(make())) for name, make in RETURNED.items()},
-        "commands": {command: flags_of(command) for command in COMMANDS},
+        "returned": {name: exposed_by(make()) for name, make in RETURNED.items()},
+        "commands": {command: flags_of(command) for command in commands()},
     }
 
 

@@ -10,9 +10,10 @@ import pandas as pd
 import pytest
 from folders import contents, plant
 from helpers import group
+from release.comparing import assert_same_variables, commands_in
 
 import regeval
-from regeval.runner.verify import differences, repeat_of
+from regeval.runner.verify import repeat_of
 
 STORED = Path(__file__).parents[1] / "stored" / "1"
 REGISTER = "register t1 --labels seg --method affine --out registration"
@@ -21,21 +22,13 @@ REGISTER = "register t1 --labels seg --method affine --out registration"
 @pytest.fixture
 def call(cli, tmp_path, monkeypatch):
     """Runs a command in a copy of the stored study, and returns what it printed."""
-    monkeypatch.chdir(shutil.copytree(STORED / "study", tmp_path / "study"))
-
-    def run(line, status=0):
-        found, out, err = cli(*line.split())
-        assert found == status, err
-        return out + err
-
-    return run
+    run = commands_in(STORED, cli, tmp_path, monkeypatch)
+    return lambda line, status=0: "".join(run(line, status))
 
 
 def assert_same_values(folder, but=()):
     before = regeval.open_results(STORED / "study" / folder).drop_vars(but)
-    count, lines = differences(before, regeval.open_results(folder), 1e-4, 1e-5)
-    assert count > 0
-    assert lines == []
+    assert_same_variables(before, regeval.open_results(folder))
 
 
 def test_a_comparison_opens_whole():

@@ -1,6 +1,5 @@
 """What release fa232f4 wrote and printed, of groups and of pairs, opens and comes out again."""
 
-import json
 import re
 import shutil
 from pathlib import Path
@@ -10,9 +9,14 @@ import pandas as pd
 import pytest
 import xarray as xr
 from folders import contents, plant
+from release.comparing import (
+    assert_opens_whole,
+    assert_same_json,
+    assert_same_variables,
+    commands_in,
+)
 
 import regeval
-from regeval.runner.verify import differences
 
 STORED = Path(__file__).parents[1] / "stored" / "1-fa232f4"
 COMPARISONS = {
@@ -22,8 +26,6 @@ COMPARISONS = {
     "--fields half=half/sub-01.npy --convention voxel",
     "scored": "score t1 --labels seg --n-samples 2000",
 }
-# Sentences may be reworded. The numbers, the names and the decisions may not change.
-PROSE = ("verdict", "advice", "warnings", "reason")
 # Of pairs, what the moving image does not cover is left out, and misregistration ranks.
 CORRECTED = re.compile("misfit|mismatch|score|correlation|mutual|^difference|^standing|ed_by$")
 
@@ -31,24 +33,8 @@ CORRECTED = re.compile("misfit|mismatch|score|correlation|mutual|^difference|^st
 @pytest.fixture
 def call(cli, tmp_path, monkeypatch):
     """Runs a command in a copy of the stored study, and returns its stdout."""
-    monkeypatch.chdir(shutil.copytree(STORED / "study", tmp_path / "study"))
-
-    def run(line):
-        status, out, err = cli(*line.split())
-        assert status == 0, err
-        return out
-
-    return run
-
-
-def leaves(tree, path=()):
-    if isinstance(tree, list):  # pairs are listed by their score, so they go by name
-        are_pairs = path[-1] == "quality" and "pair" in tree[0]
-        tree = {row["pair"]: row for row in tree} if are_pairs else dict(enumerate(tree))
-    if not isinstance(tree, dict):
-        return {path: tree}
-    branches = [leaves(branch, (*path, key)) for key, branch in tree.items() if key not in PROSE]
-    return {key: leaf for branch in branches for key, leaf in branch.items()}
+    run = commands_in(STORED, cli, tmp_path, monkeypatch)
+    return lambda line: run(line)[0]
 
 
 def is_corrected(*names):
@@ -56,14 +42,8 @@ def is_corrected(*names):
 
 
 def assert_prints_as_before(printed, name):
-    before = leaves(json.loads((STORED / "printed" / f"{name}.json").read_text(encoding="utf-8")))
-    now = leaves(json.loads(printed))
-    assert before.keys() <= now.keys()
-    for key, value in before.items():
-        if "pair" in name and is_corrected(*key):
-            continue
-        expected = pytest.approx(value, 1e-4, 1e-5) if isinstance(value, float) else value
-        assert now[key] == expected, key
+    file = STORED / "printed" / f"{name}.json"
+    assert_same_json(file, printed, lambda *key: "pair" in name and is_corrected(*key))
 
 
 def assert_same_values(folder):
@@ -75,25 +55,12 @@ def assert_same_values(folder):
         np.testing.assert_allclose(now.pair_misfit, before.score, rtol=0.04)
         by_the_score = ["subject_margin", "share_ahead", *filter(is_corrected, numbers)]
         numbers = numbers.drop_vars(by_the_score)
-    count, lines = differences(numbers, now, 1e-4, 1e-5)
-    assert count > 0
-    assert lines == []
+    assert_same_variables(numbers, now)
 
 
 @pytest.mark.parametrize("name", COMPARISONS)
 def test_a_stored_comparison_opens_whole_and_gives_its_page(name, tmp_path):
-    folder = STORED / "study" / name
-    result = regeval.open_results(folder)
-    assert result.identical(xr.load_dataset(folder / "results.nc", engine="h5netcdf"))
-
-    stored = pd.read_csv(folder / "tables/quality.csv", keep_default_na=False)
-    first = stored[stored.registration == stored.registration[0]]
-    table = regeval.quality_control(result, first.registration[0])
-    pd.testing.assert_frame_equal(table, first.drop(columns="registration"), check_dtype=False)
-
-    page = regeval.save_page(result, tmp_path / "page.html").read_text(encoding="utf-8")
-    assert all(case in page for case in table.iloc[:, 0])
-    assert 'class="verdict"' in result._repr_html_()
+    assert_opens_whole(STORED / "study" / name, tmp_path)
 
 
 @pytest.mark.parametrize(("name", "line"), COMPARISONS.items(), ids=COMPARISONS)

@@ -5,10 +5,15 @@ from pathlib import Path
 from pkgutil import resolve_name
 
 import pytest
-from release.surface import RETURNED, described, flags_of, members_of, names_used_by
+from release.returned import RETURNED
+from release.surface import described, exposed_by, flags_of, names_used_by
 
 STORED = Path(__file__).parents[1] / "stored"
-FOLDERS = {"cff01be": STORED / "1", "fa232f4": STORED / "1-fa232f4"}
+FOLDERS = {
+    "cff01be": STORED / "1",
+    "fa232f4": STORED / "1-fa232f4",
+    "49de983": STORED / "1-49de983",
+}
 SURFACES = {
     release: json.loads((folder / "surface.json").read_text(encoding="utf-8"))
     for release, folder in FOLDERS.items()
@@ -71,8 +76,8 @@ def test_a_released_name_takes_the_same_calls(name, released):
 
 
 @each_released("returned")
-def test_what_the_notebooks_are_given_keeps_its_members(name, released):
-    assert_members_kept(released, members_of(type(RETURNED[name]())))
+def test_what_a_call_returns_keeps_its_members(name, released):
+    assert_members_kept(released, exposed_by(RETURNED[name]()))
 
 
 @each_released("commands")
