@@ -23,10 +23,10 @@ from benchmarks.clicks.sets import DESIGN, HELD_OUT, Registered
 from benchmarks.shared.experiments import add_csv_option, add_set_options, kept, workers
 from benchmarks.shared.settings import sized
 from benchmarks.shared.tables import print_table
-from regeval.comparison.settling import sampling
 from regeval.comparison.settling.candidates import find_candidates
 from regeval.comparison.settling.inputs import Inputs, Points, by_case
 from regeval.comparison.settling.rounds import Review
+from regeval.comparison.settling.sampling import chances_of, draw, estimate, unbeaten
 from regeval.core.stacks import make_stack
 from regeval.io.figures import png_of
 from regeval.measures.error.pyramid import on_unit_scale
@@ -143,8 +143,8 @@ def _winners(sample: Sample, rows: np.ndarray, chances: np.ndarray, slips: np.nd
     winners = {}
     for n in N_CLICKS:
         so_far = (values[..., :n] for values in by_click)
-        found = sampling.estimate(*so_far, owners[:n], len(sample.inputs.cases), 0.95)
-        best, *tied = sampling.unbeaten(found, [0, 1])
+        found = estimate(*so_far, owners[:n], len(sample.inputs.cases), 0.95)
+        best, *tied = unbeaten(found, [0, 1])
         winners[str(n)] = None if tied else best
     named = [winners[str(n)] for n in ROUNDS if winners[str(n)] is not None]
     return winners | {"3 rounds": named[0] if named else None}
@@ -155,9 +155,9 @@ def _trials(sample: Sample, drawing: str, rng: np.random.Generator) -> Iterator[
     chances = np.ones(len(cases))
     if drawing == SUGGESTED:
         disagreement = sample.lengths(sample.misses[0] - sample.misses[1])
-        chances = sampling.chances_of(cases, disagreement, sample.preference)
+        chances = chances_of(cases, disagreement, sample.preference)
     for _ in range(N_TRIALS):
-        rows = sampling.draw(cases, chances, max(N_CLICKS), rng)
+        rows = draw(cases, chances, max(N_CLICKS), rng)
         for user, habits in USERS.items():
             slips = _slips(sample.misses[0, rows].shape, *habits, rng)
             for clicks, winner in _winners(sample, rows, chances, slips).items():

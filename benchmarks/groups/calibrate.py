@@ -15,6 +15,7 @@ from benchmarks.groups.figures import WRONG_BY, by_misfit, tallies
 from benchmarks.groups.scores import Scored, scored
 from benchmarks.shared.experiments import check_constants
 from benchmarks.shared.groups import GROUPS
+from benchmarks.shared.settings import sized
 from regeval.measures.misfit.calibration import (
     OF_A_GROUP,
     Calibration,
@@ -23,7 +24,9 @@ from regeval.measures.misfit.calibration import (
     score_error,
 )
 
-WEIGHTS = np.arange(0.5, 2.51, 0.05)
+WEIGHTS = np.arange(0.5, 2.51, sized(0.05, tiny=0.5))
+# A tiny run stops the fit early, since its constants mean nothing.
+FIT_OPTIONS = sized({}, tiny={"maxiter": 5})
 
 
 def best_weight(merit: Callable[[float], float]) -> float:
@@ -45,7 +48,8 @@ def fitted_errors(trials: list[tuple[Gaps, np.ndarray]], weight: float) -> Calib
             total -= stats.norm.logcdf(z[gaps.gap < 0]).sum()
         return total
 
-    errors = np.abs(optimize.minimize(surprise, [0.3, 0.2], method="Nelder-Mead").x)
+    fit = optimize.minimize(surprise, [0.3, 0.2], method="Nelder-Mead", options=FIT_OPTIONS)
+    errors = np.abs(fit.x)
     return Calibration(*(round(float(value), 2) for value in (weight, *errors)))
 
 

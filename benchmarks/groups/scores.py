@@ -13,6 +13,7 @@ from benchmarks.groups.register import nearest_to_the_mean
 from benchmarks.groups.rivals import rival_scores
 from benchmarks.shared.contenders import contenders
 from benchmarks.shared.experiments import kept, require_registered
+from benchmarks.shared.settings import sized
 from regeval.comparison.evaluate.group import evaluate_group
 from regeval.comparison.evaluate.results import Evaluation, Plan
 from regeval.comparison.inputs.arguments import make_request
@@ -26,7 +27,7 @@ from regeval.measures.settings import Settings
 
 CONFIDENCE = 0.95
 MASK_MARGIN = 4  # voxels
-N_SPLITS = 20
+N_SPLITS = sized(20, tiny=2)
 REGIONS = ("no mask", "mask")
 
 

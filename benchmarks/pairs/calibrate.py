@@ -17,6 +17,7 @@ from benchmarks.groups.figures import tallies
 from benchmarks.groups.scores import CONFIDENCE, Judged
 from benchmarks.pairs.scores import AS_WARPED, DESIGN, WITH_FIELDS, Scored, scored
 from benchmarks.shared.experiments import check_constants
+from benchmarks.shared.settings import sized
 from regeval.measures.misfit.calibration import (
     OF_PAIRS,
     PAIR_DISTORTION_WEIGHT,
@@ -29,7 +30,9 @@ from regeval.measures.misfit.calibration import (
 )
 from regeval.measures.misregistration import WEIGHTS, Weights
 
-TRIED = Weights(np.arange(0, 1.25, 0.2), np.arange(1, 4.1, 0.5))
+TRIED = sized(
+    Weights(np.arange(0, 1.25, 0.2), np.arange(1, 4.1, 0.5)), tiny=Weights([0.2, 0.6], [2, 3])
+)
 
 Trial = tuple[ByPair, np.ndarray]  # with the truth (methods, pairs)
 

@@ -32,8 +32,8 @@ AS_WARPED = [name for name in WITH_FIELDS if name != SHUFFLE]
 BLURRED = [(name, width) for name in ("none", STIFF) for width in sized((0.7, 1.5, 3), tiny=(1.5,))]
 SIMILARITIES = ("correlation", "local_correlation", "mutual_information")
 PIXELS_A_DICE = 50  # so that a gap of 0.02 in Dice stands for one of a pixel in landmark error
-MOST_TO_A_TEMPLATE = 10
-MOST_WARPED = sized(4, tiny=2)  # pairs of slices, since each warped image takes a search of its own
+MOST_TO_A_TEMPLATE = sized(10, tiny=2)
+MOST_WARPED = sized(4, tiny=1)  # pairs of slices, since each warped image takes a search of its own
 
 KINDS = {name: one.kind for name, one in SETS.items()}
 KINDS |= {name: GROUPS[name].anatomy for name in TO_A_TEMPLATE}

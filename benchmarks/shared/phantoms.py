@@ -87,7 +87,7 @@ def _pairs_with_landmarks(folder: Path) -> None:
 WRITERS = {
     "oasis-2d": _brain_slices,
     "miccai2012-3d": _brain_volumes,
-    "acdc-2d": partial(_heartbeats, n_patients=16),
+    "acdc-2d": partial(_heartbeats, n_patients=8),
     "sunnybrook-2d": partial(_heartbeats, n_patients=4),
     "histology-2d": partial(_heartbeats, n_patients=2),
     "retina-2d": _pairs_with_landmarks,
