@@ -12,7 +12,7 @@ from docutils.parsers.rst import Directive
 
 import regeval
 from regeval.cli.arguments import parse
-from regeval.io.table_text import as_typed, cell_text
+from regeval.output.text import as_typed, cell_text
 
 project = "regeval"
 release = regeval.__version__

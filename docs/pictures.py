@@ -18,7 +18,7 @@ from PIL import Image
 from playwright.sync_api import Page, sync_playwright
 
 import regeval
-from regeval.io.figures import new_figure, png_of, series_style, styled
+from regeval.output.figures import new_figure, png_of, series_style, styled
 
 DOCS = Path(__file__).parent
 FIGURES = DOCS / "figures"

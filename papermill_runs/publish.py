@@ -19,11 +19,16 @@ from pathlib import Path
 
 import nbformat
 
-from regeval.core.stacks import SPATIAL_DIMS
-from regeval.io.atomic import make_folder
-from regeval.io.results import load_results
-from regeval.runner.manifest import NAME, manifest_if_valid, read_manifest, write_manifest
-from regeval.runner.processor import imitating
+from regeval.output.files import make_folder
+from regeval.output.results import load_results
+from regeval.runner.manifest import (
+    NAME,
+    imitating,
+    manifest_if_valid,
+    read_manifest,
+    write_manifest,
+)
+from regeval.stack.stacks import SPATIAL_DIMS
 
 HERE = Path(__file__).parent
 EXECUTED = HERE / "executed" / "paper"

@@ -7,12 +7,12 @@ from pathlib import Path
 
 import xarray as xr
 
-from regeval.core.group import Group
+from regeval.api.opening import open_labels, open_stack, open_subjects
 from regeval.errors import InputError, check_choice, check_count, check_positive
-from regeval.io.atomic import make_folder
-from regeval.io.compendium import DATA
-from regeval.io.label_tables import read_label_names
-from regeval.io.opening import open_labels, open_stack, open_subjects
+from regeval.io.paths import DATA
+from regeval.io.tables import read_label_names
+from regeval.output.files import make_folder
+from regeval.stack.group import Group
 from regeval.studies.cohort import Cohort, by_subject
 from regeval.studies.simulate import SLICE_LEVEL, simulate_cohort, slices_at
 

@@ -5,35 +5,26 @@ import inspect
 import re
 import subprocess
 import sys
+from collections import Counter
 from graphlib import TopologicalSorter
 from pathlib import Path
 
+import dask
 import pytest
+from duels import textured_pairs
 from folders import PATIENCE
 
 import regeval
+from regeval.scores.pair_scorer import FieldScorer
 
 PACKAGE = Path(regeval.__file__).parent
 # A part may import from those before it. Those of one tier may import each other.
 TIERS = [
-    {"errors"},
-    {"core"},
-    {"engine"},
-    {"warps"},
-    {"io"},
-    {"models"},
-    {"measures"},
-    {"registration"},
-    {"comparison"},
-    {"studies", "report", "datasets"},
-    {"runner"},
-    {"cli", "__main__"},
+    *("errors", "stack", "engine", "kernels", "core", "warps", "models", "matching", "metrics"),
+    *("scores", "registration", "io", "output", "comparison", "clicks", "api"),
+    *("studies report datasets", "runner", "cli __main__"),
 ]
-TIER_OF = {part: tier for tier, parts in enumerate(TIERS) for part in parts}
-IN_COMPARISON = [
-    *("request", "inputs", "evaluate", "measure", "stats", "qc", "registry", "settling"),
-    *("report", "result", "run", "api", "scores", "clicks"),
-]
+TIER_OF = {part: tier for tier, parts in enumerate(TIERS) for part in parts.split()}
 
 
 def module_name(file):
@@ -75,19 +66,87 @@ def upward_imports(package, tier_of):
 def test_imports_are_found_wherever_they_stand():
     source = (
         "import regeval.io.text\ndef f():\n    from regeval import cli\n"
-        "    from regeval.core.grid import Grid"
+        "    from regeval.stack.grid import Grid"
     )
-    assert set(imported_modules(source)) == {"regeval.io.text", "regeval.cli", "regeval.core.grid"}
+    assert set(imported_modules(source)) == {"regeval.io.text", "regeval.cli", "regeval.stack.grid"}
 
 
 def test_imports_run_one_way():
     assert upward_imports("regeval.", TIER_OF) == []
-    in_comparison = {part: tier for tier, part in enumerate(IN_COMPARISON)}
-    assert upward_imports("regeval.comparison.", in_comparison) == []
 
 
 def test_no_modules_import_each_other():
     assert len(list(TopologicalSorter(IMPORTS).static_order())) == len(FILES)
+
+
+def nodes_of(kind):
+    trees = (ast.parse(file.read_text(encoding="utf-8")) for file in FILES.values())
+    return [node for tree in trees for node in ast.walk(tree) if isinstance(node, kind)]
+
+
+def test_a_class_name_stands_once():
+    counts = Counter(node.name for node in nodes_of(ast.ClassDef) if not node.name.startswith("_"))
+    assert [name for name, count in counts.items() if count > 1] == []
+
+
+def test_arguments_are_passed_by_name_and_never_as_locals():
+    assert "locals" not in {node.id for node in nodes_of(ast.Name)}
+
+
+def test_the_core_stays_small():
+    files = [file for name, file in FILES.items() if name.startswith("regeval.core")]
+    assert 0 < sum(len(file.read_bytes().splitlines()) for file in files) <= 2000
+
+
+def modules_loaded_by(script):
+    listing = "print(*(name for name in sys.modules if name.startswith('regeval')))"
+    script = f"import sys, numpy as np, regeval\n{script}\n{listing}"
+    done = subprocess.run(
+        [sys.executable, "-c", script], capture_output=True, text=True, timeout=PATIENCE
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout.split()
+
+
+def test_the_specificity_of_an_array_loads_few_modules():
+    loaded = modules_loaded_by("regeval.specificity(np.random.default_rng(0).random((4, 5, 6)))")
+    assert "regeval.core.specificity" in loaded
+    assert len(loaded) <= 30
+
+
+def test_measures_of_arrays_load_no_reader_and_no_writer():
+    loaded = modules_loaded_by("""
+images = np.random.default_rng(0).random((3, 24, 24))
+labels = (images > 0.5).astype(int)
+fields = np.zeros((3, 24, 24, 2))
+regeval.TextureModel(images, mask=labels[0])
+regeval.generalised_overlap(labels, fields=fields)
+regeval.shuffle_distance(images[0], images[1])
+regeval.label_metrics(labels, labels[0])
+regeval.field_metrics(fields)
+regeval.warp(images, fields)
+regeval.register, regeval.estimate_error
+""")
+    assert "regeval.core.overlap" in loaded
+    assert [name for name in loaded if name.startswith(("regeval.io", "regeval.output"))] == []
+
+
+@pytest.mark.parametrize("has_cache", [False, True])
+def test_a_pair_reaches_its_scorer_within_eight_frames(has_cache, tmp_path, monkeypatch):
+    class Reached(Exception):
+        pass
+
+    def stop(*_):
+        ours = [one for one in inspect.stack() if Path(one.filename).is_relative_to(PACKAGE)]
+        raise Reached([frame.function for frame in reversed(ours)])
+
+    monkeypatch.setattr(FieldScorer, "add", stop)
+    fixed, moving, fields = textured_pairs((40, 44), 1)
+    with dask.config.set(scheduler="synchronous"), pytest.raises(Reached) as reached:
+        regeval.compare_pairs(fixed, moving, {"a": fields}, cache=tmp_path if has_cache else None)
+    (callers,) = reached.value.args
+    assert (callers[0], callers[-1]) == ("compare_pairs", "score_pair")
+    assert len([*callers, "add"]) <= 8
 
 
 def public_callables():

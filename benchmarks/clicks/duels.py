@@ -23,13 +23,13 @@ from benchmarks.clicks.sets import DESIGN, HELD_OUT, Registered
 from benchmarks.shared.experiments import add_csv_option, add_set_options, kept, workers
 from benchmarks.shared.settings import sized
 from benchmarks.shared.tables import print_table
-from regeval.comparison.settling.candidates import find_candidates
-from regeval.comparison.settling.inputs import Inputs, Points, by_case
-from regeval.comparison.settling.rounds import Review
-from regeval.comparison.settling.sampling import chances_of, draw, estimate, unbeaten
-from regeval.core.stacks import make_stack
-from regeval.io.figures import png_of
-from regeval.measures.error.pyramid import on_unit_scale
+from regeval.clicks.candidates import find_candidates
+from regeval.clicks.inputs import CasePoints, Inputs, by_case
+from regeval.clicks.rounds import ClickingRound
+from regeval.clicks.sampling import chances_of, draw, estimate, unbeaten
+from regeval.matching.pyramid import on_unit_scale
+from regeval.output.figures import png_of
+from regeval.stack.stacks import make_stack
 
 CLICK_ERROR = 0.7  # voxels
 WILD_SHARE = 0.1
@@ -69,13 +69,13 @@ class Sample:
     """Points that may be drawn, with their `preference`; and how far each method `misses` there."""
 
     inputs: Inputs
-    points: Points
+    points: CasePoints
     preference: np.ndarray
     misses: np.ndarray
 
     @classmethod
     def of(
-        cls, images: Registered, review: Review, points: Points, preference: np.ndarray
+        cls, images: Registered, review: ClickingRound, points: CasePoints, preference: np.ndarray
     ) -> "Sample":
         """Without those whose match is not known, or lies outside the moving image."""
         inputs = review.inputs
@@ -110,7 +110,7 @@ class Sample:
         return replace(self, misses=np.array(misses[kind]))
 
 
-def _foreground_points(images: Registered) -> Points:
+def _foreground_points(images: Registered) -> CasePoints:
     """Evenly over each case's foreground, with or without a feature."""
     rng = np.random.default_rng(0)
     n_cases = len(images.moving)
@@ -123,7 +123,7 @@ def _foreground_points(images: Registered) -> Points:
         voxels.append(rng.choice(np.argwhere(region), count))
     case = np.repeat(np.arange(n_cases), count)
     other = case if images.fixed else (case + rng.integers(1, n_cases, len(case))) % n_cases
-    return Points(case, other, np.concatenate(voxels))
+    return CasePoints(case, other, np.concatenate(voxels))
 
 
 def _slips(
@@ -167,7 +167,7 @@ def _trials(sample: Sample, drawing: str, rng: np.random.Generator) -> Iterator[
 def _play(folder: Path, *, load: Callable[[Path], Registered]) -> pd.DataFrame:
     images = load(folder)
     result = _compared(images)
-    review = Review.of(result)
+    review = ClickingRound.of(result)
     everywhere = _foreground_points(images)
     samples = {RANDOM: Sample.of(images, review, everywhere, np.ones(len(everywhere.case)))}
     errors = samples[RANDOM].true_errors()

@@ -17,7 +17,7 @@ from benchmarks.shared.data import files_of
 from benchmarks.shared.experiments import save_arrays
 from benchmarks.shared.pairs import Pair, supplied, unit_scale, voxels
 from benchmarks.shared.settings import sized, sized_table
-from regeval.core.grid import Grid
+from regeval.stack.grid import Grid
 from regeval.warps.algebra import unmap_points
 from regeval.warps.fields import endpoints
 from regeval.warps.resample import linear

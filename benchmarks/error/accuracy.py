@@ -19,9 +19,8 @@ from benchmarks.error.sets import SETS
 from benchmarks.shared.experiments import add_csv_option, kept, sets_to_register, workers
 from benchmarks.shared.pairs import Pair
 from benchmarks.shared.tables import print_table
-from regeval.io.figures import new_figure, png_of, series_style, styled
-from regeval.measures.error.estimator import ErrorEstimator
-from regeval.measures.error.result import ErrorMap, judge
+from regeval.output.figures import new_figure, png_of, series_style, styled
+from regeval.scores.error import ErrorEstimator, ErrorMap, judge
 from regeval.warps.fields import endpoints
 from regeval.warps.resample import linear, nearest
 

@@ -17,8 +17,8 @@ from benchmarks.shared.experiments import require_registered, workers
 from benchmarks.shared.pairs import Pair, other_contrast, unit_scale
 from benchmarks.shared.settings import sized
 from benchmarks.shared.tables import print_table
-from regeval.core.grid import Grid
-from regeval.measures.error.estimator import ErrorEstimator
+from regeval.scores.error import ErrorEstimator
+from regeval.stack.grid import Grid
 from regeval.warps.resample import linear
 
 Fields = dict[str, np.ndarray]

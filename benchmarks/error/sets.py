@@ -24,7 +24,7 @@ from benchmarks.shared.pairs import (
     voxels,
 )
 from benchmarks.shared.settings import sized, sized_table
-from regeval.core.grid import Grid
+from regeval.stack.grid import Grid
 from regeval.warps.fields import endpoints
 from regeval.warps.resample import linear
 from regeval.warps.smoothing import shrunk

@@ -16,7 +16,7 @@ from benchmarks.groups.scores import Scored, scored
 from benchmarks.shared.experiments import check_constants
 from benchmarks.shared.groups import GROUPS
 from benchmarks.shared.settings import sized
-from regeval.measures.misfit.calibration import (
+from regeval.comparison.stats.intervals import (
     OF_A_GROUP,
     Calibration,
     Gaps,

@@ -19,11 +19,11 @@ from benchmarks.shared.experiments import sets_to_judge
 from benchmarks.shared.groups import GROUPS
 from benchmarks.shared.settings import sized
 from benchmarks.shared.tables import print_table
-from regeval.core.grid import Grid
-from regeval.core.group import Group
 from regeval.engine.tasks import compute
-from regeval.io.write import save_field
-from regeval.measures.convention_check import convention_warnings, plan_samples
+from regeval.output.files import save_field
+from regeval.scores.convention_check import convention_warnings, plan_samples
+from regeval.stack.grid import Grid
+from regeval.stack.group import Group
 from regeval.warps.pairing import pair_with_fields
 
 N_SUBJECTS = sized(8, tiny=4)

@@ -4,8 +4,8 @@ import numpy as np
 from scipy.stats import spearmanr
 
 from benchmarks.groups.scores import CONFIDENCE, Judged
-from regeval.measures.misfit.calibration import Calibration, gaps_between, margins
-from regeval.measures.misfit.group import MisfitTerms
+from regeval.comparison.stats.intervals import Calibration, gaps_between, margins
+from regeval.scores.group_misfit import MisfitTerms
 
 WRONG_BY = 0.01  # a declared winner whose overlap is lower by more than this is wrong
 WORTH_FINDING = 0.02

@@ -15,11 +15,11 @@ from benchmarks.groups.figures import WRONG_BY, better_half
 from benchmarks.groups.scores import CONFIDENCE, REGIONS, open_group, scored
 from benchmarks.shared.experiments import sets_to_judge
 from benchmarks.shared.groups import GROUPS
+from regeval.api.measures import overlap_parts
 from regeval.comparison.registry import MEASURES
-from regeval.comparison.stats.decision import N_TO_LABEL, winner_by, worth_labelling
 from regeval.comparison.stats.label_free import group_misfit_variables
+from regeval.comparison.stats.ranking import N_TO_LABEL, winner_by, worth_labelling
 from regeval.comparison.stats.truth import overlap_variables
-from regeval.measures.overlap import overlap_parts
 
 N_DRAWS = 4
 OF_GROUPS = {measure.name: measure for measure in MEASURES if "group" in measure.needs}

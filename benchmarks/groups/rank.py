@@ -18,7 +18,7 @@ from benchmarks.shared.contenders import SHUFFLE
 from benchmarks.shared.experiments import add_csv_option, sets_to_judge
 from benchmarks.shared.groups import GROUPS
 from benchmarks.shared.tables import print_table
-from regeval.measures.misfit.calibration import OF_A_GROUP, Calibration
+from regeval.comparison.stats.intervals import OF_A_GROUP, Calibration
 
 POOLED = "all groups"
 OF_MRI = {group.anatomy for group in GROUPS.values() if not group.held_out}

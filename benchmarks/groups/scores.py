@@ -14,16 +14,16 @@ from benchmarks.groups.rivals import rival_scores
 from benchmarks.shared.contenders import contenders
 from benchmarks.shared.experiments import kept, require_registered
 from benchmarks.shared.settings import sized
-from regeval.comparison.evaluate.group import evaluate_group
-from regeval.comparison.evaluate.results import Evaluation, Plan
-from regeval.comparison.inputs.arguments import make_request
+from regeval.api.group_request import group_request
+from regeval.comparison.evaluation import Evaluation, Plan
+from regeval.comparison.group import score_group
+from regeval.comparison.request import Options
 from regeval.comparison.stats.intervals import paired_intervals, subject_replicates
+from regeval.core.neighbours import Settings
+from regeval.core.overlap import OverlapSums, jackknife_error, overlap_sums
 from regeval.engine.tasks import compute, task
-from regeval.measures.jackknife import jackknife_error
-from regeval.measures.misfit.group import MisfitTerms
-from regeval.measures.mixture import mixture_estimate
-from regeval.measures.overlap import OverlapSums, overlap_sums
-from regeval.measures.settings import Settings
+from regeval.models.mixture import mixture_estimate
+from regeval.scores.group_misfit import MisfitTerms
 
 CONFIDENCE = 0.95
 MASK_MARGIN = 4  # voxels
@@ -128,10 +128,10 @@ def _score(folder: Path) -> Scored:
     insides = dict(zip(REGIONS, (np.ones_like(rough), rough), strict=True))
     how = {"images": images, "reference": reference, "insides": insides}
     rivals = compute([task(_rivals_of, fields=own, **how) for own in fields.values()])
-    shared = {"stacks": images, "fields": fields, "diagnose": False}
+    options = Options(diagnose=False)
     plan = Plan(frozenset({"texture", "context", "misfit"}), {})
     evaluations = [
-        evaluate_group(make_request(shared | more), plan)
+        score_group(group_request(options, stacks=images, fields=fields, **more), plan)
         for more in ({"labels": labels}, {"mask": {str(reference): rough}})
     ]
     subjects = evaluations[0].request.case_names

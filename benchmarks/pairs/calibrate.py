@@ -18,23 +18,23 @@ from benchmarks.groups.scores import CONFIDENCE, Judged
 from benchmarks.pairs.scores import AS_WARPED, DESIGN, WITH_FIELDS, Scored, scored
 from benchmarks.shared.experiments import check_constants
 from benchmarks.shared.settings import sized
-from regeval.measures.misfit.calibration import (
+from regeval.comparison.stats.intervals import (
     OF_PAIRS,
     PAIR_DISTORTION_WEIGHT,
-    ByPair,
     Calibration,
+    TermsByPair,
     case_log_misfits,
     joined_pairs,
     margins,
     pair_gaps,
 )
-from regeval.measures.misregistration import WEIGHTS, Weights
+from regeval.scores.pair_scorer import WEIGHTS, Weights
 
 TRIED = sized(
     Weights(np.arange(0, 1.25, 0.2), np.arange(1, 4.1, 0.5)), tiny=Weights([0.2, 0.6], [2, 3])
 )
 
-Trial = tuple[ByPair, np.ndarray]  # with the truth (methods, pairs)
+Trial = tuple[TermsByPair, np.ndarray]  # with the truth (methods, pairs)
 
 
 class Constants(NamedTuple):
@@ -42,7 +42,7 @@ class Constants(NamedTuple):
     calibrations: dict[str, tuple[Calibration, Calibration]]
 
 
-def judged_by(terms: ByPair, calibration: Calibration) -> Judged:
+def judged_by(terms: TermsByPair, calibration: Calibration) -> Judged:
     gaps = pair_gaps(terms, calibration.distortion_weight)
     _, whole = margins(gaps, calibration, len(terms[0]), CONFIDENCE)
     return Judged(gaps.gap[:, 0], gaps.gap < -whole)
@@ -58,7 +58,7 @@ def as_warped(one: Scored) -> Trial:
     return terms, one.truth[list(map(WITH_FIELDS.index, AS_WARPED)), : len(terms[0])]
 
 
-def each_pair_alone(terms: ByPair, truth: np.ndarray) -> list[Trial]:
+def each_pair_alone(terms: TermsByPair, truth: np.ndarray) -> list[Trial]:
     return [([[pairs[i]] for pairs in terms], truth[:, [i]]) for i in range(truth.shape[1])]
 
 

@@ -19,7 +19,7 @@ from benchmarks.shared.experiments import without_input_warnings
 from benchmarks.shared.groups import as_supplied
 from benchmarks.shared.settings import sized, sized_table, uses_peers
 from benchmarks.shared.tables import print_table
-from regeval.core.grid import Grid
+from regeval.stack.grid import Grid
 
 N_CASES = sized(36, tiny=10)
 N_TRIALS = sized(10, tiny=1)

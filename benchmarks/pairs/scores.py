@@ -16,14 +16,17 @@ from benchmarks.shared.experiments import kept, require_registered, workers
 from benchmarks.shared.groups import GROUPS
 from benchmarks.shared.pairs import SETS, Pair
 from benchmarks.shared.settings import sized
-from regeval.comparison.evaluate.results import CaseResult
-from regeval.comparison.inputs.arguments import make_request
+from regeval.api.pair_request import pair_request
+from regeval.comparison.evaluation import CaseResult
+from regeval.comparison.pairs import score_pairs
 from regeval.comparison.registry import measures_for
-from regeval.comparison.run import evaluate
-from regeval.core.stacks import make_stack
-from regeval.measures.pair_truth import dice_by_label, landmark_distances
+from regeval.comparison.request import Options
+from regeval.comparison.run import plan_for
+from regeval.metrics.labels import dice_by_label
+from regeval.metrics.landmarks import landmark_distances
+from regeval.stack.stacks import make_stack
 from regeval.warps.foreground import fill_for
-from regeval.warps.pull_kernels import pull_image
+from regeval.warps.pull import pull_image
 
 LOST = "lost"  # a shift that leaves three tenths of the image in the frame
 WITH_FIELDS = [*METHODS, LOST]
@@ -87,11 +90,12 @@ def truth_of(pair: Pair, field: np.ndarray) -> float:
     return dice_by_label(fixed, warped, moving, everywhere, ~everywhere).mean()
 
 
-def _cases(pair: Pair, **arguments: object) -> list[CaseResult]:
+def _cases(pair: Pair, diagnose: bool = True, **inputs: object) -> list[CaseResult]:
     fixed = make_stack(pair.fixed[None], pair.grid)
-    request = make_request({"fixed": fixed, **arguments})
+    request = pair_request(Options(diagnose=diagnose), fixed=fixed, **inputs)
     wanted = ("misregistration", "misalignment", *SIMILARITIES)
-    evaluation = evaluate(request, [one for one in measures_for(request) if one.name in wanted])
+    measures = [one for one in measures_for(request) if one.name in wanted]
+    evaluation = score_pairs(request, plan_for(measures))
     return [method.cases[0] for method in evaluation.methods.values()]
 
 

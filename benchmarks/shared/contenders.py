@@ -11,7 +11,7 @@ import numpy as np
 import regeval
 from benchmarks.shared.peers import ants_field, greedy_field, level_steps, tv_l1_field
 from benchmarks.shared.settings import sized, uses_peers
-from regeval.registration.demons import register_demons
+from regeval.studies.metric_study import register_demons
 from regeval.studies.your_data import rank_shuffle
 
 Contender = Callable[[np.ndarray, int], np.ndarray]

@@ -16,7 +16,7 @@ from scipy import ndimage
 
 from benchmarks.shared.data import data_set, unit_noise
 from benchmarks.shared.settings import sized_table
-from regeval.core.grid import Grid
+from regeval.stack.grid import Grid
 from regeval.warps.foreground import levels_of
 
 PHASE_SUFFIXES = {"diastole": "", "systole": "_es"}

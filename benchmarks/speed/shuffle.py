@@ -65,7 +65,7 @@ def _time_matrix(training: np.ndarray, samples: np.ndarray, plain: np.ndarray, p
 def _time_search(training: np.ndarray, samples: np.ndarray, plain: np.ndarray, peer: float) -> None:
     # No public function searches among samples that are already made. The import is here so that
     # --matrix-only works with any version of regeval.
-    from regeval.measures.appearance import shuffle_scores
+    from regeval.models.appearance import shuffle_scores
 
     def draw(numbers: range) -> np.ndarray:
         return samples[numbers.start : numbers.stop]

@@ -7,10 +7,9 @@ import os
 import sys
 import warnings
 from argparse import Namespace
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
-from importlib import import_module
-from types import ModuleType
+from pkgutil import resolve_name
 from typing import Any, TextIO
 
 from regeval.cli.arguments import parse
@@ -18,6 +17,19 @@ from regeval.engine.signals import unwinding_before_exit
 from regeval.errors import InputError, InputWarning
 
 CLOSED_PIPE = 141  # the status of a program that SIGPIPE ends
+
+
+FUNCTIONS = {
+    "score": "compare:score",
+    "compare": "compare:compare",
+    "settle": "settle:settle_by_clicks",
+    "inspect": "inspect:inspect",
+    "register": "register:register_group",
+    "metrics": "metrics:metrics",
+    "run": "run:run",
+    "export": "run:export",
+    "verify": "run:verify",
+}
 
 
 def _one_line_warnings() -> None:
@@ -41,20 +53,24 @@ def _one_line_warnings() -> None:
 
 
 def _cluster(address: str | None) -> AbstractContextManager:
-    return import_module("regeval.engine.cluster").connected(address) if address else nullcontext()
+    if not address:
+        return nullcontext()
+    from regeval.engine.tasks import connected
+
+    return connected(address)
 
 
 @contextmanager
-def _command(name: str) -> Iterator[ModuleType]:
-    """Its module. Imports make many lasting objects, which the garbage collector need not visit."""
+def _command(name: str) -> Iterator[Callable[[Namespace], int | None]]:
+    """Imports make many lasting objects, which the garbage collector need not visit."""
     gc.disable()
     try:
-        module = import_module(f"regeval.cli.{name}")
+        command = resolve_name(f"regeval.cli.{FUNCTIONS[name]}")
     finally:
         gc.enable()
     gc.freeze()
     try:
-        yield module
+        yield command
     finally:
         gc.unfreeze()
         atexit.register(gc.freeze)
@@ -65,7 +81,7 @@ def _run(arguments: Namespace) -> int:
         with unwinding_before_exit(), warnings.catch_warnings(), _cluster(arguments.scheduler):
             _one_line_warnings()
             with _command(arguments.command) as command:
-                return command.run(arguments) or 0
+                return command(arguments) or 0
     except BrokenPipeError:
         raise
     except (InputError, OSError, MemoryError) as error:

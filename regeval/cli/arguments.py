@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from regeval import __version__
-from regeval.measures.settings import N_SAMPLES
+from regeval.core.neighbours import N_SAMPLES
 
 Parser = argparse.ArgumentParser
 

@@ -7,14 +7,15 @@ from typing import Any
 
 import pandas as pd
 
-from regeval.cli.comparing import request_for, study_from
-from regeval.comparison.qc.cautions import convention_messages
+from regeval.api.study import study_request
+from regeval.cli.compare import study_from
+from regeval.comparison.flags import convention_messages
 from regeval.comparison.request import Case, Request
-from regeval.core.group import Subject
 from regeval.engine.tasks import compute
 from regeval.errors import listed, warn
-from regeval.io.table_text import to_text
-from regeval.measures.convention_check import MOST_SUBJECTS, plan_sample
+from regeval.output.text import to_text
+from regeval.scores.convention_check import MOST_SUBJECTS, plan_sample
+from regeval.stack.group import Subject
 
 MOST_ROWS = 12  # of each table
 
@@ -77,14 +78,14 @@ def _check_convention(request: Request, method: str) -> list[str]:
     return convention_messages(method, inputs, compute(tasks))
 
 
-def run(arguments: Namespace) -> None:
+def inspect(arguments: Namespace) -> None:
     # Paths without a name are one method's images.
     unnamed = [item for item in arguments.methods if "=" not in item or Path(item).exists()]
     if len(unnamed) == 1:
         arguments.methods[arguments.methods.index(unnamed[0])] = f"images={unnamed[0]}"
     study = study_from(arguments)
     study["settings"]["skip_failed"] = True  # so that all that is missing is listed
-    request = request_for(study)
+    request = study_request(study)
     found: dict[str, Any] = {
         "methods": {name: _describe(request, name) for name in request.methods}
     }

@@ -8,33 +8,28 @@ from typing import Any, NamedTuple
 
 import xarray as xr
 
-from regeval.comparison.report.left_out import with_left_out
-from regeval.core.group import Group, GroupLike, Subject
-from regeval.core.ledger import keeping_ledger
-from regeval.core.partners import partner_order
-from regeval.core.stacks import grid_of, on_grid_of, sources_of, subjects_of
-from regeval.engine.pending import Pending, finish_all
+from regeval.api.inputs import to_image, to_landmarks
+from regeval.api.opening import open_labels, open_stack, open_subjects
+from regeval.comparison.run import with_left_out
+from regeval.engine.tasks import Pending, finish_all
 from regeval.errors import InputError, warn
-from regeval.io.convert import to_image
 from regeval.io.fields import fields_of, read_transforms, warn_of_inverses
 from regeval.io.images import reference_header
-from regeval.io.label_tables import read_label_names
 from regeval.io.landmarks import TABLES, landmarks_by_subject, read_landmarks
-from regeval.io.opening import open_labels, open_stack, open_subjects
-from regeval.io.output_folder import OutputFolder
 from regeval.io.paths import find_files
-from regeval.io.results import save_results
-from regeval.io.results_folder import METRICS_TABLES, RESULTS, table_files
-from regeval.io.table_text import save_table, to_text
+from regeval.io.tables import read_label_names
 from regeval.io.transforms.steps import Transform
-from regeval.measures.convention_check import (
-    convention_warnings,
-    plan_samples,
-    warped_image_warnings,
-)
-from regeval.measures.field_metrics import plan_field_metrics
-from regeval.measures.label_metrics import plan_label_metrics
-from regeval.measures.landmarks import plan_landmark_error
+from regeval.metrics.fields import plan_field_metrics
+from regeval.metrics.labels import plan_label_metrics
+from regeval.metrics.landmarks import plan_landmark_error
+from regeval.output.folder import OutputFolder
+from regeval.output.results import METRICS_TABLES, RESULTS, save_results, table_files
+from regeval.output.text import save_table, to_text
+from regeval.scores.convention_check import convention_warnings, plan_samples, warped_image_warnings
+from regeval.stack.group import Group, GroupLike, Subject
+from regeval.stack.names import matching_order
+from regeval.stack.skipped import recording_skipped
+from regeval.stack.stacks import grid_of, on_grid_of, sources_of, subjects_of
 from regeval.warps.pairing import pair_with_fields
 from regeval.warps.pull import warp
 
@@ -98,7 +93,7 @@ def _inverses(arguments: Namespace, fields: xr.DataArray) -> dict[str, xr.DataAr
     transforms = _transforms(arguments, arguments.inverse, wants_inverses=True)
     names = list(transforms)
     files = [transform.source for transform in transforms.values()]
-    order = partner_order(subjects_of(fields), sources_of(fields), names, files, "inverse fields")
+    order = matching_order(subjects_of(fields), sources_of(fields), names, files, "inverse fields")
     if set(files) & set(sources_of(fields)):
         raise InputError(f"--inverse names the same files as --fields, such as {files[0]}")
     inverses = {}
@@ -167,7 +162,7 @@ def _plan_landmarks(
 ) -> Pending:
     landmarks = landmarks_by_subject(arguments.landmarks, arguments.landmark_space)
     reference = read_landmarks(arguments.reference_landmarks, arguments.landmark_space)
-    return plan_landmark_error(fields, reference, landmarks, originals)
+    return plan_landmark_error(fields, reference, to_landmarks(landmarks), originals)
 
 
 def _plan_fields(
@@ -251,7 +246,7 @@ def _input_files(arguments: Namespace) -> list[Path]:
     return tables + (find_files(arguments.landmarks, TABLES, None) if arguments.landmarks else [])
 
 
-def run(arguments: Namespace) -> None:
+def metrics(arguments: Namespace) -> None:
     _check_options(arguments)
     if not arguments.out:
         _printed(_measured(arguments), arguments.verbose)
@@ -259,7 +254,7 @@ def run(arguments: Namespace) -> None:
     output = OutputFolder(arguments.out, RESULTS, "metrics", _input_files(arguments))
     tables = [name for name in METRICS_TABLES if getattr(arguments, name)]
     with output.opened(["results.nc", *table_files(tables)]):
-        with keeping_ledger() as ledger:
+        with recording_skipped() as ledger:
             parts = _measured(arguments)
         results = _printed(parts, arguments.verbose)
         with_left_out(results, ledger.reasons)

@@ -8,18 +8,16 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from regeval.core.grid import Grid
-from regeval.core.group import Group
-from regeval.core.lazy import each_subject
-from regeval.core.stacks import grid_of, subjects_of
+from regeval.api.opening import open_subjects
+from regeval.api.registration import masks_for, register
 from regeval.engine.cache import clear_cache, code_digest, digest
 from regeval.engine.tasks import compute, task
 from regeval.errors import InputError, check_choice, listed, warn
 from regeval.io.checksums import checksum
-from regeval.io.opening import open_subjects
-from regeval.io.output_folder import OutputFolder
 from regeval.io.paths import find_files
-from regeval.io.registration_folder import (
+from regeval.output.files import save_field, save_image
+from regeval.output.folder import OutputFolder
+from regeval.output.registration_folder import (
     SUMMARY,
     is_readable,
     read_summary,
@@ -27,10 +25,11 @@ from regeval.io.registration_folder import (
     subject_files,
     write_summary,
 )
-from regeval.io.write import save_field, save_image
 from regeval.registration.frame import ALIGNMENTS
-from regeval.registration.masks import masks_for
-from regeval.registration.methods import METHODS, register
+from regeval.registration.methods import METHODS
+from regeval.stack.grid import Grid
+from regeval.stack.group import Group
+from regeval.stack.stacks import each_subject, grid_of, subjects_of
 from regeval.warps.pull import warp
 
 STEPS = ".steps"
@@ -73,7 +72,7 @@ def _save(stacks: dict[str, xr.DataArray], folder: Path) -> None:
     compute(tasks, "Writing")
 
 
-def run(arguments: Namespace) -> None:
+def register_group(arguments: Namespace) -> None:
     check_choice("method", arguments.method, METHODS)
     check_choice("alignment", arguments.align, ALIGNMENTS)
     groups = {"images": Group.of(open_subjects(arguments.images, colour=arguments.colour))}

@@ -1,22 +1,26 @@
-"""`regeval run`."""
+"""The commands of the compendium: `regeval run`, `regeval export` and `regeval verify`."""
 
 import sys
 from argparse import Namespace
 from collections.abc import Sequence
 from typing import Any
 
-from regeval.errors import InputError, check_count, warn
-from regeval.io.output_folder import OutputFolder
+from regeval.engine.scratch import scratch_folder
+from regeval.errors import InputError, check_count, check_positive, warn
+from regeval.output.folder import OutputFolder
+from regeval.output.results import load_results
+from regeval.runner.export import export_site
 from regeval.runner.inputs import located
-from regeval.runner.joining import STATUS_TABLE, join_sweep
-from regeval.runner.kinds import SWEEP
-from regeval.runner.manifest import manifest_if_valid
+from regeval.runner.manifest import manifest_if_valid, read_manifest, run_folders
 from regeval.runner.notebooks import bundled_notebooks, check_names, find_notebook, parameters_for
-from regeval.runner.runs import Outcome, Run, perform_all
-from regeval.runner.sweeps import read_sweep
+from regeval.runner.runs import SWEEP, Run, RunOutcome, perform_all
+from regeval.runner.sweeps import STATUS_TABLE, join_sweep, read_sweep
+from regeval.runner.verify import changes, differences, notebook_of, repeat_of
+
+MOST_LINES = 20
 
 
-def _perform(runs: Sequence[Run], arguments: Namespace) -> list[Outcome]:
+def _perform(runs: Sequence[Run], arguments: Namespace) -> list[RunOutcome]:
     jobs = None if arguments.jobs is None else check_count("--jobs", arguments.jobs, 1)
     outcomes = perform_all(runs, arguments.out / ".cache", jobs, arguments.scheduler)
     for message in (message for outcome in outcomes for message in outcome.warnings):
@@ -24,7 +28,7 @@ def _perform(runs: Sequence[Run], arguments: Namespace) -> list[Outcome]:
     return outcomes
 
 
-def report_failures(runs: Sequence[Run], outcomes: Sequence[Outcome]) -> int:
+def report_failures(runs: Sequence[Run], outcomes: Sequence[RunOutcome]) -> int:
     """The exit status: 0 if all went well, 2 if nothing did because of the input, and else 1."""
     failures = [
         (run, outcome) for run, outcome in zip(runs, outcomes, strict=True) if outcome.error
@@ -83,3 +87,37 @@ def run(arguments: Namespace) -> int:
         if not outcome.error:
             print(f"{one.folder}: {outcome.status}")
     return report_failures(runs, outcomes)
+
+
+def export(arguments: Namespace) -> None:
+    print(export_site(arguments.runs, arguments.out, arguments.title))
+
+
+def verify(arguments: Namespace) -> int:
+    rtol = check_positive("--rtol", arguments.rtol, or_zero=True)
+    atol = check_positive("--atol", arguments.atol, or_zero=True)
+    given = dict(arguments.parameters)
+    folders = [folder for path in arguments.runs for folder in run_folders(path)]
+    check_names(list(given), [notebook_of(folder) for folder in folders])
+    stored = [load_results(folder) for folder in folders]
+    with scratch_folder() as scratch:
+        repeats = [repeat_of(folder, given, scratch / str(i)) for i, folder in enumerate(folders)]
+        for folder, repeat in zip(folders, repeats, strict=True):
+            for change in changes(read_manifest(folder), repeat.manifest()):
+                warn(f"{folder}: {change}")
+        # A new cache, so that the registrations are repeated too.
+        outcomes = perform_all(repeats, scratch / "cache", None, arguments.scheduler)
+        status = report_failures(repeats, outcomes)
+        for folder, before, repeat, outcome in zip(folders, stored, repeats, outcomes, strict=True):
+            if outcome.error:
+                continue
+            count, lines = differences(before, load_results(repeat.folder), rtol, atol)
+            tolerance = f"{atol:g} + {rtol:g} |stored|"
+            print(f"{folder}: {len(lines):,} of {count:,} values differ beyond {tolerance}")
+            shown = lines if arguments.verbose else lines[:MOST_LINES]
+            for line in shown:
+                print(f"  {line}")
+            if len(shown) < len(lines):
+                print("  ... --verbose lists them all")
+            status = max(status, 1 if lines else 0)
+    return status

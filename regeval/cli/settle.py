@@ -9,23 +9,26 @@ from pathlib import Path
 import pandas as pd
 import xarray as xr
 
-from regeval.comparison.clicks import check_point_count, save_markups, settle
-from regeval.comparison.report.clicking import clicking_for, wants_more_clicks
-from regeval.comparison.report.page import with_clicking
-from regeval.comparison.report.settlement import settled_json, settled_table, settled_text
-from regeval.comparison.result import open_results
-from regeval.comparison.settling.rounds import COMPARISON, Review, clicks_of
-from regeval.comparison.settling.table import click_columns
+from regeval.api.results import check_point_count, open_results, save_markups, settle
+from regeval.clicks.page import (
+    clicking_for,
+    settled_json,
+    settled_table,
+    settled_text,
+    wants_more_clicks,
+    with_clicking,
+)
+from regeval.clicks.rounds import COMPARISON, ClickingRound, clicks_of
+from regeval.clicks.table import click_columns
 from regeval.errors import InputError, check_count
-from regeval.io.atomic import write_text
-from regeval.io.output_folder import Kind, OutputFolder
-from regeval.io.results import load_results, save_results
-from regeval.io.results_folder import RESULTS, table_files
-from regeval.io.table_text import save_table, to_csv
+from regeval.output.files import write_text
+from regeval.output.folder import FolderKind, OutputFolder
+from regeval.output.results import RESULTS, load_results, save_results, table_files
+from regeval.output.text import save_table, to_csv
 
 PAGE = "report.html"
 SETTLED = "settled"
-SETTLEMENT = Kind("settlement", unrecorded=lambda _: {}, seal="results.nc")
+SETTLEMENT = FolderKind("settlement", unrecorded=lambda _: {}, seal="results.nc")
 FILES = ["results.nc", "tables/clicks.csv", *table_files(["settlement"])]
 MOST_IN_A_PAGE = 200
 
@@ -52,7 +55,7 @@ def _save(settlement: xr.Dataset, output: OutputFolder) -> None:
 
 def _export(result: xr.Dataset, points: pd.DataFrame, arguments: Namespace) -> None:
     if arguments.csv:
-        blank = dict.fromkeys(click_columns(Review.of(result).inputs), "")
+        blank = dict.fromkeys(click_columns(ClickingRound.of(result).inputs), "")
         write_text(arguments.csv, to_csv(points.assign(**blank)))
         print(f"Points to fill in: {arguments.csv}", file=sys.stderr)
     if arguments.slicer:
@@ -60,7 +63,7 @@ def _export(result: xr.Dataset, points: pd.DataFrame, arguments: Namespace) -> N
         print(f"Markups to place: {arguments.slicer}", file=sys.stderr)
 
 
-def _update_page(folder: Path, review: Review, points: pd.DataFrame | None) -> None:
+def _update_page(folder: Path, review: ClickingRound, points: pd.DataFrame | None) -> None:
     clicking = "" if points is None else clicking_for(review, points[:MOST_IN_A_PAGE])
     output = OutputFolder(folder, RESULTS, "compare")
     with output.opened([PAGE]), output.staging() as staged:
@@ -70,7 +73,7 @@ def _update_page(folder: Path, review: Review, points: pd.DataFrame | None) -> N
     print(f"{'Points to click' if clicking else 'Report'}: {folder / PAGE}", file=sys.stderr)
 
 
-def run(arguments: Namespace) -> None:
+def settle_by_clicks(arguments: Namespace) -> None:
     folder = arguments.folder
     n_points = check_point_count(arguments.n)
     seed = check_count("seed", arguments.seed, 0)
@@ -80,7 +83,7 @@ def run(arguments: Namespace) -> None:
         raise InputError(f"{arguments.csv} exists, and may hold clicks; choose another name")
     comparison = open_results(folder)
     try:
-        identity = Review.of(comparison).inputs.record.identity
+        identity = ClickingRound.of(comparison).inputs.record.identity
     except InputError as error:
         raise InputError(f"{folder}: {error}") from None
     # As a command of its own, so that another comparison's clicks are moved aside and not replaced.
@@ -90,7 +93,7 @@ def run(arguments: Namespace) -> None:
         with output.opened(FILES):
             result = settle(_so_far(folder, comparison, identity), arguments.points)
             _save(result, output)
-    review = Review.of(result)
+    review = ClickingRound.of(result)
     if review.earlier is not None:
         print(
             json.dumps(settled_json(result), indent=2) if arguments.json else settled_text(result)

@@ -5,14 +5,12 @@ from dataclasses import replace
 
 import xarray as xr
 
-from regeval.comparison.measure import LENGTH, Measure
-from regeval.comparison.qc.outliers import subject_distance
+from regeval.comparison.evaluation import LENGTH, Measure
 from regeval.comparison.request import Request
 from regeval.comparison.stats import label_free, truth
-from regeval.comparison.stats.decision import case_dim, n_annotated
-from regeval.comparison.stats.error import estimated_error
-from regeval.comparison.stats.label_free import mean_of
-from regeval.comparison.stats.structures import by_structure
+from regeval.comparison.stats.label_free import estimated_error, mean_of
+from regeval.comparison.stats.ranking import case_dim, n_annotated, subject_distance
+from regeval.comparison.stats.truth import by_structure
 
 TRE = "target registration error (TRE)"
 FITS_NOISE = "easy to fool: a warp that fits noise improves it, and a shuffle of pixels wins"

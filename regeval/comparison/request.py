@@ -1,23 +1,26 @@
 """What is to be compared, checked and matched. Code that is given a `Request` trusts it."""
 
-import os
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from regeval.core.grid import Grid
-from regeval.core.group import Subject
-from regeval.core.layout import Layout
-from regeval.errors import InputError, brief, check_choice, check_positive
-from regeval.measures.convention_check import Probe
-from regeval.measures.mixture import check_components
-from regeval.measures.overlap import WEIGHTINGS
-from regeval.measures.settings import Settings
-from regeval.models.texture import check_group_size
+from regeval.core.neighbours import Settings
+from regeval.core.overlap import WEIGHTINGS
+from regeval.core.texture import check_group_size
+from regeval.errors import InputError, check_choice, check_positive
+from regeval.models.mixture import check_components
+from regeval.scores.convention_check import Probe
+from regeval.stack.grid import Grid
+from regeval.stack.group import Subject
+from regeval.stack.layout import Layout
 
 Failures = dict[str, dict[str, str]]  # the cause, by method and then by case
+
+SKIP_HINT = "To go on with the other subjects and count this against it, pass --skip-failed"
+
+MOST_PICTURED = 300  # cases; beyond that, this many flagged ones at most
 
 
 @dataclass(frozen=True)
@@ -47,10 +50,7 @@ class Options:
         if tolerance and not self.diagnose:
             raise InputError("a tolerance needs diagnose=True")
         pictures = bool(self.pictures and self.diagnose)
-        if not isinstance(self.cache, str | os.PathLike | None):
-            raise InputError(f"cache must be a folder, not {brief(self.cache)}")
-        cache = Path(self.cache).expanduser().absolute() if self.cache else None
-        return replace(self, scale=scale, tolerance=tolerance, pictures=pictures, cache=cache)
+        return replace(self, scale=scale, tolerance=tolerance, pictures=pictures)
 
     def for_group(self, n_subjects: int) -> "Options":
         specificity = self.specificity.checked(n_subjects)
@@ -66,7 +66,7 @@ class Labels(NamedTuple):
     channels: np.ndarray | None
 
 
-class Landmarks(NamedTuple):
+class CaseLandmarks(NamedTuple):
     """Points (K, ndim). A pair's are in each image's voxels; a subject's, as its fields point."""
 
     moving: np.ndarray
@@ -112,7 +112,7 @@ class Case:
 
     name: str
     inputs: dict[str, MethodInput]
-    landmarks: Landmarks | None = None
+    landmarks: CaseLandmarks | None = None
     fixed: FixedInput | None = None
     moving: Subject | None = None
 

@@ -1,52 +1,150 @@
 """The one way from a request to its result."""
 
 from collections.abc import Sequence
+from contextlib import AbstractContextManager
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from regeval.comparison.evaluate.group import evaluate_group
-from regeval.comparison.evaluate.pairs import evaluate_pairs
-from regeval.comparison.evaluate.results import Evaluation, Plan
-from regeval.comparison.inputs.record import InputRecord
-from regeval.comparison.measure import Measure, Variables
-from regeval.comparison.qc.cautions import cautions_for
-from regeval.comparison.qc.flags import flag_variables
-from regeval.comparison.qc.pictures import picture_store, picture_variables
+from regeval.comparison.evaluation import Evaluation, Measure, Plan, Variables
+from regeval.comparison.flags import REASONS, cautions_for, flag_variables
+from regeval.comparison.group import score_group
+from regeval.comparison.pair import error_levels
+from regeval.comparison.pairs import score_pairs
+from regeval.comparison.record import InputRecord
 from regeval.comparison.registry import RANKING, describe, measures_for, ranked_by, truths_in
-from regeval.comparison.report.left_out import with_left_out
-from regeval.comparison.request import Request
-from regeval.comparison.result import Comparison
-from regeval.comparison.stats.decision import decide, worth_labelling
+from regeval.comparison.reporting.tables import LEFT_OUT_DIM, REASON
+from regeval.comparison.request import MOST_PICTURED, Request
 from regeval.comparison.stats.label_free import mean_over_cases
-from regeval.comparison.stats.ranking import DIM
+from regeval.comparison.stats.ranking import DIM, decide, worth_labelling
+from regeval.core.texture import principal_parameters
 from regeval.engine.cache import digest
-from regeval.engine.rows import IN_MEMORY, RowStore
+from regeval.engine.rows import IN_MEMORY, Parked, RowStore, row_store, unparked
+from regeval.engine.tasks import compute, task
 from regeval.errors import warn
-from regeval.models.pca import principal_parameters
+from regeval.output.thumbnails import Thumbnails, room_for_an_image, shrunk_scene, shrunk_thumbnails
+from regeval.stack.names import drawn_order
+
+N_WORST = 50  # of those that are not flagged
+N_SAMPLED = 50
+BYTES_A_CASE = 50_000  # of one method's pictures at full size
 
 
-def evaluate(
-    request: Request, measures: Sequence[Measure], for_pictures: RowStore = IN_MEMORY
-) -> Evaluation:
-    """Read the files, for what these measures use."""
+def run_comparison(request: Request) -> xr.Dataset:
+    """Score the cases, compute each measure, flag what needs a look, and decide the winner."""
+    with picture_store(request) as for_pictures:
+        plan = plan_for(measures_for(request), for_pictures)
+        evaluation = score_group(request, plan) if request.space else score_pairs(request, plan)
+        request = evaluation.request
+        result = scores_of(evaluation, measures_for(request))
+        result.update(_about_the_cases(evaluation))
+        if request.options.diagnose:
+            result.update(flag_variables(evaluation, result))
+        if request.options.pictures:
+            result.update(picture_variables(evaluation, result))
+
+    score = next(name for name in RANKING if name in result)
+    result.attrs = _settings(evaluation) | result.attrs | {"ranked_by": score}
+    truths = truths_in(result)
+    winner, deciding = decide(result, ranked_by(result), truths)
+    result.attrs |= {
+        "decided_by": deciding.name,
+        "winner": winner,
+        "confidence": request.options.confidence,
+    }
+    result["worth_labelling"] = request.case_dim, worth_labelling(result, winner, deciding, truths)
+
+    if "fields" in request.provides and len(request.methods) > 1:
+        _input_record(evaluation, result[score]).attach_to(result)
+
+    cautions = cautions_for(evaluation, result)
+    if request.options.diagnose:
+        result["warning"] = "warning_number", np.array(cautions, dtype=str)
+    failed = {
+        f"{request.case_dim} {case}": f"{method} failed on it: {cause}"
+        for method, causes in request.failures.items()
+        for case, cause in causes.items()
+    }
+    with_left_out(result, request.left_out | failed)
+    describe(result)
+    for message in cautions:
+        warn(message)
+    return result
+
+
+def plan_for(measures: Sequence[Measure], for_pictures: RowStore = IN_MEMORY) -> Plan:
+    """What must be kept of each case, for these measures."""
     case_measures = {measure.name: measure.of_case for measure in measures if measure.of_case}
     features = {feature for measure in measures for feature in measure.features}
     if any(measure.of_case and "fields" in measure.needs for measure in measures):
         features.add("field")
-    plan = Plan(frozenset(features), case_measures, for_pictures)
-    return evaluate_group(request, plan) if request.space else evaluate_pairs(request, plan)
+    return Plan(frozenset(features), case_measures, for_pictures)
 
 
-def scores_of(evaluation: Evaluation, measures: Sequence[Measure]) -> Comparison:
+def picture_store(request: Request) -> AbstractContextManager[RowStore]:
+    n_sets = len(request.cases) * (len(request.methods) + 1)
+    return row_store(request.options.pictures * BYTES_A_CASE * n_sets)
+
+
+def pictured_cases(names: list[str], reasons: np.ndarray, scores: np.ndarray) -> list[int]:
+    """From `reasons` and `scores` (methods, cases). The methods take turns, so that one which fails
+    everywhere does not hide the few failures of another."""
+    if len(names) <= MOST_PICTURED:
+        return list(range(len(names)))
+    doubts = np.vectorize((*REASONS, "").index)(reasons)
+    worst_first = np.lexsort((-scores, doubts))
+    is_flagged = np.take_along_axis(reasons != "", worst_first, axis=1)
+    flagged = list(dict.fromkeys(worst_first.T[is_flagged.T].tolist()))[:MOST_PICTURED]
+    chosen = set(flagged)
+    by_score = np.argsort(-scores, axis=1).T.ravel().tolist()
+    for candidates, count in ((by_score, N_WORST), (drawn_order(names), N_SAMPLED)):
+        chosen.update([one for one in dict.fromkeys(candidates) if one not in chosen][:count])
+    return sorted(chosen)
+
+
+def _thumbnails(*, by_method: list[Thumbnails | Parked], room: float) -> list[Thumbnails]:
+    return [shrunk_thumbnails(unparked(one), room) for one in by_method]
+
+
+def _scene(*, scene: str | Parked, room: float) -> str:
+    return shrunk_scene(unparked(scene), room)
+
+
+def picture_variables(evaluation: Evaluation, result: xr.Dataset) -> Variables:
+    """A case that is not shown has empty ones."""
+    request = evaluation.request
+    scores = result.subject_score if request.space else result.score
+    shown = pictured_cases(request.case_names, result.reason.to_numpy(), scores.to_numpy())
+    room = room_for_an_image(len(shown), len(request.methods))
+    by_case = list(zip(*evaluation.by_case(lambda case: case.thumbnails), strict=True))
+    tasks = [task(_thumbnails, by_method=by_case[index], room=room) for index in shown]
+    pictures = np.full((len(by_case), len(request.methods), 3), "", object)
+    pictures[shown] = np.array(compute(tasks), object)
+    images, jacobians, errors = pictures.T
+
+    scenes = np.full(len(evaluation.scenes), "", object)
+    needed = list(range(len(scenes))) if request.space else shown
+    scenes[needed] = compute([task(_scene, scene=evaluation.scenes[i], room=room) for i in needed])
+    dims = DIM, request.case_dim
+    variables: Variables = {
+        "picture": (dims, images),
+        "jacobian_picture": (dims, jacobians),
+        "scene": (DIM if request.space else "pair", scenes),
+    }
+    if "error" in result:
+        variables["error_picture"] = dims, errors, {"levels": error_levels(request).tolist()}
+    return variables
+
+
+def scores_of(evaluation: Evaluation, measures: Sequence[Measure]) -> xr.Dataset:
     request = evaluation.request
     coords = {
         DIM: request.methods,
         "against": request.methods,
         request.case_dim: request.case_names,
     }
-    result = Comparison(coords=coords, attrs={"length_unit": request.reference.grid.unit})
+    result = xr.Dataset(coords=coords, attrs={"length_unit": request.reference.grid.unit})
     for measure in measures:
         result.update((measure.compute or mean_over_cases)(evaluation, measure))
     return result
@@ -110,41 +208,9 @@ def _input_record(evaluation: Evaluation, scores: xr.DataArray) -> InputRecord:
     return InputRecord(identity[:16], signatures, request)
 
 
-def run_comparison(request: Request) -> xr.Dataset:
-    with picture_store(request) as for_pictures:
-        evaluation = evaluate(request, measures_for(request), for_pictures)
-        request = evaluation.request
-        result = scores_of(evaluation, measures_for(request))
-        result.update(_about_the_cases(evaluation))
-        if request.options.diagnose:
-            result.update(flag_variables(evaluation, result))
-        if request.options.pictures:
-            result.update(picture_variables(evaluation, result))
-
-    score = next(name for name in RANKING if name in result)
-    result.attrs = _settings(evaluation) | result.attrs | {"ranked_by": score}
-    truths = truths_in(result)
-    winner, deciding = decide(result, ranked_by(result), truths)
-    result.attrs |= {
-        "decided_by": deciding.name,
-        "winner": winner,
-        "confidence": request.options.confidence,
-    }
-    result["worth_labelling"] = request.case_dim, worth_labelling(result, winner, deciding, truths)
-
-    if "fields" in request.provides and len(request.methods) > 1:
-        _input_record(evaluation, result[score]).attach_to(result)
-
-    cautions = cautions_for(evaluation, result)
-    if request.options.diagnose:
-        result["warning"] = "warning_number", np.array(cautions, dtype=str)
-    failed = {
-        f"{request.case_dim} {case}": f"{method} failed on it: {cause}"
-        for method, causes in request.failures.items()
-        for case, cause in causes.items()
-    }
-    with_left_out(result, request.left_out | failed)
-    describe(result)
-    for message in cautions:
-        warn(message)
-    return result
+def with_left_out(result: xr.Dataset, reasons: dict[str, str]) -> None:
+    if reasons:
+        about = {"long_name": "file, frame or row that was given and is not used"}
+        result.coords[LEFT_OUT_DIM] = LEFT_OUT_DIM, np.array(list(reasons), object), about
+        about = {"long_name": "why it is left out"}
+        result[REASON] = LEFT_OUT_DIM, np.array(list(reasons.values()), object), about

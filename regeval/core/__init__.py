@@ -1,1 +1,5 @@
-"""The stack, its grid, labels, names, and the group of subjects."""
+"""The small module: the papers' measures, on stacks, with no files and no pages.
+
+`texture`, `specificity`, `shuffle` and `overlap` each open with their formula in a few lines of
+NumPy. Below it stands the chunked form that does the work, and a test holds the two equal.
+"""

@@ -6,10 +6,9 @@ import io
 import os
 import pickle
 import re
-import zipfile
 import zlib
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -21,7 +20,8 @@ from dask.delayed import Delayed
 from regeval.engine.tasks import task
 from regeval.errors import warn
 
-_CACHED_NAME = re.compile(r"(\.[0-9a-f]{8}\.)?[0-9a-f]{64}\.npz")
+# An entry, whole or half written, below the cache's folder. Older releases wrote the second form.
+_ENTRY = re.compile(r"[0-9a-f]{2}/[0-9a-f]{38}(\.[0-9a-f]{8})?|(\.[0-9a-f]{8}\.)?[0-9a-f]{64}\.npz")
 # What NumPy pickles an array or a number as.
 _ARRAY_PARTS = {
     ("numpy", "dtype"),
@@ -43,7 +43,8 @@ def digest(*values: Any) -> str:
         elif isinstance(value, dict):
             state.update(digest(*sorted(value.items())).encode())
         elif dataclasses.is_dataclass(value):
-            members = [getattr(value, field.name) for field in dataclasses.fields(value)]
+            names = [field.name for field in dataclasses.fields(value) if field.compare]
+            members = [getattr(value, name) for name in names]
             state.update(digest(*members).encode())
         else:
             state.update(f"{value!r},".encode())
@@ -55,74 +56,6 @@ def code_digest() -> str:
     """A hash of the package's source."""
     files = sorted(Path(__file__).parents[1].rglob("*.py"))
     return digest(*(file.read_bytes() for file in files))
-
-
-@contextmanager
-def _replacing(path: Path) -> Iterator[Path]:
-    """Another process sees the whole file or none, and may write the same one meanwhile."""
-    path.parent.mkdir(parents=True, exist_ok=True)
-    partial = path.with_name(f".{os.urandom(4).hex()}.{path.name}")
-    try:
-        yield partial
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
-
-
-def _checksum(content: bytes) -> bytes:
-    return zlib.crc32(content).to_bytes(4)
-
-
-def write_entry(path: Path, content: bytes) -> None:
-    with _replacing(path) as partial:
-        partial.write_bytes(_checksum(content) + content)
-
-
-def read_entry(path: Path) -> bytes | None:
-    """None if it is missing or damaged."""
-    try:
-        stored = path.read_bytes()
-    except OSError:
-        return None
-    content = stored[4:]
-    return content if content and stored[:4] == _checksum(content) else None
-
-
-def _load_or_compute(
-    *, folder: Path, work: Callable[..., np.ndarray], inputs: dict[str, Any]
-) -> np.ndarray:
-    path = folder / f"{digest(work.__name__, code_digest(), inputs)}.npz"
-    try:
-        with np.load(path) as stored:  # a zip file, whose checksum shows up any damage
-            return stored["result"]
-    except (OSError, EOFError, ValueError, KeyError, zipfile.BadZipFile):
-        result = work(**inputs)
-    with _replacing(path) as partial:
-        np.savez(partial, result=result)
-    return result
-
-
-def clear_cache(folder: Path) -> None:
-    """Remove the cached results, and the folder too if it holds nothing else."""
-    for file in folder.glob("*.npz"):
-        if _CACHED_NAME.fullmatch(file.name):
-            file.unlink()
-    with suppress(OSError):
-        folder.rmdir()
-
-
-def cached_task(folder: Path | None, work: Callable[..., np.ndarray], **inputs: Any) -> Delayed:
-    """A task for `work(**inputs)` that keeps its array in `folder`, if there is one."""
-    if folder is None:
-        return task(work, **inputs)
-    return task(_load_or_compute, folder=folder.absolute(), work=work, inputs=inputs)
-
-
-def cached_call(folder: Path | None, work: Callable[..., np.ndarray], **inputs: Any) -> np.ndarray:
-    """As `cached_task`, but at once, for work that has tasks of its own."""
-    if folder is None:
-        return work(**inputs)
-    return _load_or_compute(folder=folder, work=work, inputs=inputs)
 
 
 class _Unpickler(pickle.Unpickler):
@@ -139,42 +72,82 @@ class _Unpickler(pickle.Unpickler):
         raise pickle.UnpicklingError(f"{module}.{name} has no place in a cache")
 
 
+def _checksum(content: bytes) -> bytes:
+    return zlib.crc32(content).to_bytes(4)
+
+
+def write_entry(file: Path, content: bytes) -> None:
+    """Another process sees the whole file or none, and may write the same one meanwhile."""
+    file.parent.mkdir(parents=True, exist_ok=True)
+    unfinished = file.with_suffix(f".{os.urandom(4).hex()}")
+    try:
+        unfinished.write_bytes(_checksum(content) + content)
+        unfinished.replace(file)
+    finally:
+        unfinished.unlink(missing_ok=True)
+
+
 @dataclasses.dataclass(frozen=True)
 class ResultCache:
     """Values under keys, for this code alone. Any number of processes may share the `folder`.
 
-    Without one, nothing is kept.
+    A value is made of arrays, plain values and the classes in `kinds`. Nothing is found or kept
+    under a key that is None. The `advice` ends the warning that a value cannot be kept.
     """
 
-    folder: Path | None
-    kinds: tuple[type, ...]
+    folder: Path
+    kinds: tuple[type, ...] = ()
+    advice: str = "An interrupted run will have to start again"
 
-    def _file(self, key: str | None) -> Path | None:
-        if self.folder is None or key is None:
-            return None
+    def file_of(self, key: str) -> Path:
         name = digest(key, code_digest(), np.__version__, scipy.__version__)
         return self.folder / name[:2] / name[2:40]
 
     def get(self, key: str | None) -> Any:
         """None if there is no such entry, or it is damaged."""
-        file = self._file(key)
-        content = file and read_entry(file)
-        if not content:
+        if key is None:
             return None
-        unpickler = _Unpickler(io.BytesIO(content))
-        unpickler.kinds = self.kinds
         try:
-            return unpickler.load()
-        except (pickle.UnpicklingError, EOFError):
+            stored = self.file_of(key).read_bytes()
+            checksum, content = stored[:4], stored[4:]
+            unpickler = _Unpickler(io.BytesIO(content))
+            unpickler.kinds = self.kinds
+            return unpickler.load() if checksum == _checksum(content) else None
+        except (OSError, pickle.UnpicklingError, EOFError):
             return None
 
     def put(self, key: str | None, value: object) -> None:
         """The work goes on if it cannot be kept."""
         try:
-            if file := self._file(key):
-                write_entry(file, pickle.dumps(value, protocol=4))
+            if key is not None:
+                write_entry(self.file_of(key), pickle.dumps(value, protocol=4))
         except OSError as error:
-            warn(
-                f"{self.folder}: cannot keep the finished cases there: {error.strerror}. "
-                "Name another folder with --cache"
-            )
+            warn(f"{self.folder}: cannot keep finished work there: {error.strerror}. {self.advice}")
+
+
+def cached_call(folder: Path | None, work: Callable[..., np.ndarray], **inputs: Any) -> np.ndarray:
+    """The array of `work(**inputs)`, which is kept in the `folder` if there is one."""
+    if folder is None:
+        return work(**inputs)
+    results = ResultCache(folder)
+    key = digest(work.__name__, inputs)
+    result = results.get(key)
+    if result is None:
+        result = work(**inputs)
+        results.put(key, result)
+    return result
+
+
+def cached_task(folder: Path | None, work: Callable[..., np.ndarray], **inputs: Any) -> Delayed:
+    """A task for `cached_call`."""
+    return task(cached_call, folder=folder and folder.absolute(), work=work, **inputs)
+
+
+def clear_cache(folder: Path) -> None:
+    """Remove the entries, and each folder too if it holds nothing else."""
+    for file in [*folder.glob("*/*"), *folder.glob("*")]:
+        if _ENTRY.fullmatch(file.relative_to(folder).as_posix()):
+            file.unlink()
+    for emptied in [*folder.glob("[0-9a-f][0-9a-f]"), folder]:
+        with suppress(OSError):
+            emptied.rmdir()

@@ -6,51 +6,23 @@ a callee in another file, so kernels call only kernels of their own file.
 """
 
 import pickle
+import threading
 from collections.abc import Callable
-from functools import cache
+from contextlib import ExitStack, suppress
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
 import numba
-from numba.core.caching import FunctionCache
-from numba.core.serialize import dumps
+from filelock import FileLock
 
-from regeval.engine.cache import digest, read_entry, write_entry
 from regeval.errors import warn
 
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
 
 
-class _CodeFiles:
-    """A file for each signature and processor, in the place of numba's index. That numbers the
-    files, so processes that compile at the same time can be given each other's code."""
-
-    def __init__(self, stem: Path, source_stamp: object) -> None:
-        self._stem = stem
-        self._versions = source_stamp, numba.__version__
-
-    def _file(self, key: object) -> Path:
-        return Path(f"{self._stem}.{digest(repr((key, self._versions)))[:20]}.nbc")
-
-    def load(self, key: object) -> Any:
-        content = read_entry(self._file(key))
-        return content and pickle.loads(content)
-
-    def save(self, key: object, code: object) -> None:
-        write_entry(self._file(key), dumps(code))
-
-
-class _KernelCache(FunctionCache):
-    def __init__(self, function: Callable[..., Any]) -> None:
-        super().__init__(function)
-        stem = Path(self.cache_path, self._impl.filename_base)
-        self._cache_file = _CodeFiles(stem, self._impl.locator.get_source_stamp())
-
-    def save_overload(self, signature: object, compiled: object) -> None:
-        try:
-            super().save_overload(signature, compiled)
-        except OSError:  # as when the disk is full
-            _warn_of_no_cache()
+# Taken before any kernel's own lock, so that no two threads can wait for each other.
+_compiling = threading.RLock()
 
 
 @cache
@@ -61,16 +33,54 @@ def _warn_of_no_cache() -> None:
     )
 
 
+def _take_turns(dispatcher: Any, name: str) -> None:
+    """Let one process at a time load or compile this kernel, and mend a cache that is damaged.
+
+    numba numbers a kernel's files in an index, so processes that compile at the same time can be
+    given each other's code.
+    """
+    folder = Path(dispatcher.stats.cache_path)
+    lock = FileLock(folder / f"{name}.lock")
+    load_or_compile = dispatcher.compile
+
+    def compile_in_turn(signature: object) -> Any:
+        with _compiling, ExitStack() as held:
+            with suppress(OSError, NotImplementedError):  # a file system without locks
+                held.enter_context(lock)
+            for _ in range(2):  # loading may fail, and then saving
+                try:
+                    return load_or_compile(signature)
+                except (EOFError, pickle.UnpicklingError):
+                    _remove_index(folder, name)
+                except OSError:  # on a full disk, the index may name a file that was not written
+                    _remove_index(folder, name)
+                    _warn_of_no_cache()
+            return load_or_compile(signature)
+
+    dispatcher.compile = compile_in_turn
+
+
+def _remove_index(folder: Path, name: str) -> None:
+    for index in folder.glob(f"{name}-*.nbi"):
+        with suppress(OSError):
+            index.unlink()
+
+
 def _compiler(**options: Any) -> Decorator:
-    def compile_on_call(function: Callable[..., Any]) -> Callable[..., Any]:
-        dispatcher: Any = numba.njit(nogil=True, error_model="numpy", **options)(function)
+    compile_on_call = partial(numba.njit, nogil=True, error_model="numpy", **options)
+
+    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
         try:
-            dispatcher._cache = _KernelCache(function)
+            dispatcher = compile_on_call(cache=True)(function)
         except RuntimeError:  # numba has found no folder to write to
             _warn_of_no_cache()
+            return compile_on_call()(function)
+        if dispatcher is not function:  # as it is under NUMBA_DISABLE_JIT
+            module = function.__module__.rpartition(".")[2]
+            _take_turns(dispatcher, f"{module}.{function.__name__}")
         return dispatcher
 
-    return compile_on_call
+    return decorate
 
 
 kernel = _compiler()

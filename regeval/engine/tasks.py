@@ -1,12 +1,13 @@
-"""Running work on dask: whichever scheduler is active, with BLAS held to one thread."""
+"""Running work on dask: on threads or on a cluster, with BLAS held to one thread."""
 
 import os
 import sys
 import threading
+import weakref
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import cache, partial
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import dask
 import dask.array as da
@@ -18,14 +19,85 @@ from dask.optimization import cull
 from threadpoolctl import ThreadpoolController
 from tqdm.auto import tqdm
 
-from regeval.engine.cluster import TOPIC, active_client, raising_as_filters_ask, warnings_relayed
-from regeval.errors import InputError
+from regeval.errors import InputError, InputWarning, warn, warnings_sent_to
+from regeval.stack.origins import inherit_origin
+from regeval.stack.stacks import Voxels
+
+TIMEOUT = 10  # seconds
+# Of the events that carry this process's warnings. Other users of the cluster have their own.
+TOPIC = f"regeval-warnings-{os.urandom(8).hex()}"
+
+_listening: weakref.WeakSet = weakref.WeakSet()
+_turned_into_errors: list[InputWarning] = []
 
 T = TypeVar("T")
 
 _state = threading.local()
 _blas_lock = threading.Lock()
 _blas_users: list[Any] = []
+
+
+def connect(address: str) -> Any:
+    """A client, to which all later work goes until it is closed."""
+    from distributed import Client
+
+    try:
+        client = Client(address, timeout=TIMEOUT)
+    except (OSError, ValueError) as error:
+        raise InputError(f"no dask scheduler answers at {address}: {error}") from error
+    if not client.nthreads():
+        print(f"Waiting for a worker to join {address}", file=sys.stderr)
+    return client
+
+
+@contextmanager
+def connected(address: str) -> Iterator[None]:
+    """For a command, which has one line for an error."""
+    from distributed import KilledWorker
+
+    with connect(address):
+        try:
+            yield
+        except KilledWorker as error:
+            name, _, case = str(error.task).partition(" ")
+            raise OSError(
+                f"each worker that took on {case or name} died. Have they enough memory?"
+            ) from error
+
+
+def _repeat_warning(event: tuple[float, str]) -> None:
+    """In the client's own thread, which hears of a task's warnings before it does of its end."""
+    try:
+        warn(event[1])
+    except InputWarning as error:
+        _turned_into_errors.append(error)
+
+
+def active_client() -> Any:
+    """If work goes to a cluster. From now on, the client listens for the workers' warnings."""
+    client = getattr(dask.base.get_scheduler(), "__self__", None)
+    if not hasattr(client, "subscribe_topic"):
+        return None
+    if client not in _listening:
+        client.subscribe_topic(TOPIC, _repeat_warning)  # type: ignore[union-attr]
+        _listening.add(client)
+    return client
+
+
+@contextmanager
+def raising_as_filters_ask() -> Iterator[None]:
+    """A warning that the user's filters make an error is raised here, in the user's thread."""
+    _turned_into_errors.clear()
+    yield
+    if _turned_into_errors:
+        raise _turned_into_errors[0]
+
+
+def warnings_relayed(topic: str) -> AbstractContextManager:
+    """On a worker, to the process that listens to the `topic`."""
+    module = sys.modules.get("distributed.worker")
+    state = module and getattr(module.thread_state, "execution_state", None)
+    return warnings_sent_to(partial(state["worker"].log_event, topic)) if state else nullcontext()
 
 
 @cache
@@ -80,9 +152,9 @@ def task(function: Callable[..., Any], *args: Any, **settings: Any) -> Delayed:
     return task_for("", function, *args, **settings)
 
 
-def work_of(runner: object) -> partial | None:
-    """The function and the settings, if this is what a `task` calls."""
-    return runner.args[0] if isinstance(runner, partial) and runner.func is _run else None
+def derived(function: Callable[..., np.ndarray], voxels: Voxels, **settings: Any) -> Delayed:
+    """A `task` on one subject's voxels, which keeps their origin if they come from files."""
+    return inherit_origin(task(function, voxels, **settings), voxels, function.__name__, settings)
 
 
 def sent_once(value: object) -> Any:
@@ -128,17 +200,6 @@ def _compute_on_cluster(graph: dict, keys: list, client: Any, bar: tqdm) -> list
     return client.gather(futures)
 
 
-def _compute_tasks(tasks: Sequence[Delayed], client: Any, bar: tqdm) -> list[Any]:
-    graph = _one_graph(tasks)
-    keys = [item.key for item in tasks]
-    if client:
-        return _compute_on_cluster(graph, keys, client, bar)
-    run: Any = dask.base.get_scheduler(collections=tasks[:1])
-    wanted = set(keys)
-    with Callback(posttask=lambda key, *_: bar.update(key in wanted)):
-        return list(run(graph, keys))
-
-
 def compute(tasks: Sequence[Any], description: str | None = None) -> list[Any]:
     """Compute tasks together; with a `description`, count them off on a progress bar."""
     if getattr(_state, "in_task", False):
@@ -148,8 +209,15 @@ def compute(tasks: Sequence[Any], description: str | None = None) -> list[Any]:
     with raising_as_filters_ask():
         if not tasks or not all(map(_is_a_task, tasks)):
             return list(dask.compute(*tasks))
+        graph = _one_graph(tasks)
+        keys = [item.key for item in tasks]
         with progress(None, description, len(tasks)) as bar:
-            return _compute_tasks(tasks, client, bar)
+            if client:
+                return _compute_on_cluster(graph, keys, client, bar)
+            run: Any = dask.base.get_scheduler(collections=tasks[:1])
+            wanted = set(keys)
+            with Callback(posttask=lambda key, *_: bar.update(key in wanted)):
+                return list(run(graph, keys))
 
 
 def lazy_stack(tasks: Sequence[Delayed], shape: tuple[int, ...], dtype: Any) -> da.Array:
@@ -157,3 +225,22 @@ def lazy_stack(tasks: Sequence[Delayed], shape: tuple[int, ...], dtype: Any) -> 
     active_client()  # the user may compute the array
     meta = np.empty((0,) * len(shape), dtype)
     return da.stack([da.from_delayed(item, shape, dtype, meta=meta) for item in tasks])
+
+
+class Pending(NamedTuple):
+    """The tasks of each subject, and what makes the result from their values."""
+
+    by_subject: list[Any]
+    finish: Callable[[list[Any]], Any]
+
+
+def _together(*values: Any) -> tuple[Any, ...]:
+    return values
+
+
+def finish_all(measures: Sequence[Pending], description: str | None = None) -> list[Any]:
+    """The measures must have the same subjects. Each is done with before the next is read."""
+    subjects = zip(*(measure.by_subject for measure in measures), strict=True)
+    values = compute([task(_together, *tasks) for tasks in subjects], description)
+    by_measure = zip(measures, zip(*values, strict=True), strict=True)
+    return [measure.finish(list(outputs)) for measure, outputs in by_measure]

@@ -37,12 +37,12 @@ def parts_of(path: Path) -> list[Path]:
     return [path, *filter(os.path.isfile, _data_files(path))]
 
 
-def _has_settled(stat: os.stat_result) -> bool:
-    return time.time() - stat.st_ctime > (CLOCK_TICK if stat.st_ctime_ns % 10**9 else COARSE_TICK)
+def _has_settled(stat: os.stat_result, by: float) -> bool:
+    return by - stat.st_ctime > (CLOCK_TICK if stat.st_ctime_ns % 10**9 else COARSE_TICK)
 
 
-def state_of(path: Path) -> tuple[tuple[int, ...], ...] | None:
-    """It changes whenever a file or its parts do. None if that cannot be relied on.
+def state_of(path: Path, since: float) -> tuple[tuple[int, ...], ...] | None:
+    """It changes whenever a file or its parts do. None unless it has held `since` that time.
 
     On POSIX, no program can write to a file and keep its ctime.
     """
@@ -50,7 +50,7 @@ def state_of(path: Path) -> tuple[tuple[int, ...], ...] | None:
         stats = [part.stat() for part in (*parts_of(path), *_data_files(path))]
     except OSError:
         return None
-    if os.name != "posix" or not all(map(_has_settled, stats)):
+    if os.name != "posix" or not all(_has_settled(stat, since) for stat in stats):
         return None
     return tuple((stat.st_ino, stat.st_size, stat.st_ctime_ns) for stat in stats)
 
@@ -73,5 +73,5 @@ def checksum(path: Path) -> str:
     """SHA-256 of a file and its parts. A sweep's runs share inputs, which are read only once."""
     with reading(path):
         parts = tuple(part.absolute() for part in parts_of(path))
-        state = state_of(path)
+        state = state_of(path, time.time())
         return _hashed(parts) if state is None else _remembered(parts, state)

@@ -1,30 +1,88 @@
 """Other tools' transforms as one kind of stack: displacement fields on one grid."""
 
 import re
+import time
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 
 import numpy as np
 import xarray as xr
 
-from regeval.core.common_grid import box_of, corners_in, crop_onto, shared_part
-from regeval.core.grid import Grid
-from regeval.core.group import Subject
-from regeval.core.ledger import leave_out, mark_used
 from regeval.engine.tasks import lazy_stack, task
 from regeval.errors import InputError, check_choice, listed, warn
-from regeval.io.formats.header import Header
+from regeval.io.header import Header
 from regeval.io.images import commonest_grid, grid_from, reference_header, with_file_grids
-from regeval.io.paths import PathLike, Source
-from regeval.io.transforms.conventions import CONVENTIONS
+from regeval.io.paths import Source
+from regeval.io.transforms.dense import CONVENTIONS
 from regeval.io.transforms.finding import transform_readers
 from regeval.io.transforms.reading import inverse_of, missing_grid
-from regeval.io.transforms.sampling import field_on
-from regeval.io.transforms.steps import Dense, Transform, n_leading_affines, product
-from regeval.warps.fields import make_fields
+from regeval.io.transforms.steps import Dense, Transform, map_grid, n_leading_affines, product
+from regeval.stack.grid import Grid, box_of, corners_in, crop_onto, shared_part
+from regeval.stack.group import Subject
+from regeval.stack.inputs import PathLike
+from regeval.stack.origins import Origin, note_origins
+from regeval.stack.skipped import leave_out, mark_used
+from regeval.warps.algebra import overall_affine
+from regeval.warps.fields import make_fields, transformed
 from regeval.warps.spaces import INDEX_SPACES, WORLDS, world_to
 
 MOST_GROWTH = 8  # of the one grid that holds all subjects' inverse warps, over one of theirs
+
+
+def _sample_directly(transform: Transform, lattice: Grid) -> np.ndarray | None:
+    """If the transform is affines round one field, and that field has the lattice's voxels."""
+    n_before = n_leading_affines(transform.steps)
+    if transform.is_affine:
+        return None
+    step, *after = transform.steps[n_before:]
+    if not isinstance(step, Dense) or n_leading_affines(after) < len(after):
+        return None
+    long_axes = [axis for axis, size in enumerate(step.lattice.shape) if size > 1]
+    field_grid = step.lattice.thin_last()
+    field_grid = Grid(field_grid.shape[: len(long_axes)], field_grid.affine)
+    reorient = field_grid.reorientation_onto(lattice.moved(product(transform.steps[:n_before])))
+    if reorient is None:
+        return None
+    # A displacement is where a voxel points, less the voxel's own index on the lattice.
+    index = np.zeros((lattice.ndim, 4))
+    index[:, [*long_axes, 3]] = reorient.index_map(field_grid.shape)
+    to_voxels = np.linalg.solve(lattice.affine, product(after))[: lattice.ndim]
+    return reorient(step.combined(to_voxels, index).reshape(*field_grid.shape, -1))
+
+
+def _sample_by_steps(transform: Transform, lattice: Grid) -> np.ndarray:
+    ends = transformed(map_grid(transform.steps, lattice), np.linalg.inv(lattice.affine))
+    field = ends[..., : lattice.ndim] - lattice.indices()
+    if isinstance(first := transform.steps[0], Dense) and transform.reference is not None:
+        field[~first.lattice.holds(lattice)] = np.nan
+    return field
+
+
+def _check_kind(field: np.ndarray, transform: Transform) -> None:
+    """Positions read as displacements double every length, and the reverse leaves none."""
+    meaning = transform.reading["meaning"]
+    path = transform.files[0]
+    stretches = np.linalg.svd(overall_affine(field)[:-1, :-1], compute_uv=False)
+    if meaning.positions and stretches.max() < 0.3:
+        raise InputError(
+            f"{path}: read as positions, but its values look like displacements. "
+            "Name the convention that it was written in (fsl, not fsl-absolute?)"
+        )
+    # Along an axis whose sign is mistaken too, the two cancel.
+    is_doubled = (np.abs(stretches - 2) < 0.25) | (stretches < 0.25)
+    if not meaning.positions and is_doubled.all():
+        names = "fsl-absolute" if meaning.space == "fsl" else "mrtrix, spm or grid-sample"
+        warn(f"{path}: doubles every length, so it may hold positions. Is its convention {names}?")
+
+
+def field_on(*, transform: Transform, lattice: Grid) -> np.ndarray:
+    """Displacements in the voxels of a `lattice`, whose affine leads to the transform's space."""
+    field = _sample_directly(transform, lattice)
+    if field is None:
+        field = _sample_by_steps(transform, lattice)
+    if "meaning" in transform.reading:
+        _check_kind(field, transform)
+    return field
 
 
 def _grid_of(header: Header) -> Grid:
@@ -175,12 +233,16 @@ def fields_of(
     else:
         grid, headers = _reference_grid(chains, reference)
     tasks = []
+    origins = []
     for transform, header in zip(chains, headers, strict=True):
         to_space = world_to(transform.space, Grid(header.shape, header.affine), header.places)
         # A field without orientation metadata is matched with the others by index.
         lattice = (grid if header.placed else _grid_of(header)).moved(to_space)
         tasks.append(task(field_on, transform=transform, lattice=lattice))
+        how = transform.source, transform.steps, transform.reading, lattice
+        origins.append(transform.origin and transform.origin.then(*how))
     data = lazy_stack(tasks, (*grid.shape, grid.ndim), np.float32)
+    note_origins(data, origins)
     files = np.array([transform.source for transform in chains], dtype=object)
     fields = make_fields(data, grid, list(transforms)).assign_coords(file=("subject", files))
     fields = with_file_grids(fields, headers, list(map(_notes, chains)))
@@ -204,7 +266,9 @@ def read_transforms(
     readers = transform_readers(source, convention, affines, wants_inverses=wants_inverses)
     for name, read in readers.items():
         try:
-            transforms[name] = inverse_of(read()) if invert else read()
+            opened_at = time.time()
+            transform = inverse_of(read()) if invert else read()
+            transforms[name] = replace(transform, origin=Origin.of(transform.files, opened_at))
         except InputError as error:
             if not passes_over_damage:
                 raise

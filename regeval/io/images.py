@@ -4,31 +4,39 @@ import json
 import math
 import os
 import re
+import time
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 import dask.array as da
 import numpy as np
 import xarray as xr
 
-from regeval.core.grid import Grid, Reorientation
-from regeval.core.labels import integer_labels, memberships
-from regeval.core.ledger import leave_out
-from regeval.core.names import subject_names
-from regeval.core.stacks import different_grids, joined, make_stack, numbered_names, on_grid_of
 from regeval.engine.tasks import lazy_stack, task
 from regeval.errors import MOST_CASES, InputError, check_at_most, listed, warn
 from regeval.io.dicom.files import is_dicom
-from regeval.io.dicom.structures import holds_structures, name_key, shared_ids, structure_names
-from regeval.io.formats.header import Header, ReadOptions
+from regeval.io.dicom.structures import holds_structures, shared_ids, structure_names
 from regeval.io.formats.reading import ImageFile, absolute, read_header, read_voxels
+from regeval.io.header import Header, ReadOptions
 from regeval.io.paths import EXTENSIONS, Source, find_files, stem_of, table_of
-from regeval.io.tool_folders import Role, without_running_numbers
-
-Content = Literal["image", "hard", "fuzzy"]
+from regeval.io.tool_folders import without_running_numbers
+from regeval.stack.grid import Grid, Reorientation
+from regeval.stack.inputs import Content, Role
+from regeval.stack.labels import integer_labels, memberships
+from regeval.stack.names import name_key, subject_names
+from regeval.stack.origins import Origin, note_origins
+from regeval.stack.skipped import leave_out
+from regeval.stack.stacks import (
+    different_grids,
+    joined,
+    make_stack,
+    numbered_names,
+    on_grid_of,
+    one_subject,
+)
 
 GROUP_CHUNK_VOXELS = 2**26  # a 4-D file is read in runs of volumes of about this size
 
@@ -42,7 +50,8 @@ class _Layout:
     grid: Grid
     volumes: int
     options: ReadOptions
-    is_paged: bool = False  # its volumes follow one another along its third axis
+    is_paged: bool  # its volumes follow one another along its third axis
+    origin: Origin | None  # None for an image in memory
 
 
 def grid_from(path: Path, shape: Sequence[int], affine: np.ndarray, placed: bool = True) -> Grid:
@@ -102,6 +111,7 @@ def _in_time(header: Header, frames: bool) -> Header:
 def _layout(
     file: ImageFile, content: Content, options: ReadOptions, *, alone: bool, frames: bool
 ) -> _Layout:
+    origin = Origin.of([file], time.time()) if isinstance(file, Path) else None
     stored = read_header(file, options)
     header = _in_time(stored, frames)
     alone = alone or frames
@@ -117,7 +127,9 @@ def _layout(
         )
     check_at_most(volumes, MOST_CASES, f"volumes in {header.path}")
     grid = grid_from(header.path, shape, header.affine, header.placed)
-    return _Layout(file, header, grid, volumes, options, is_paged=header is not stored)
+    return _Layout(
+        file, header, grid, volumes, options, is_paged=header is not stored, origin=origin
+    )
 
 
 def converted(voxels: np.ndarray, content: Content, source: str, dtype: Any) -> np.ndarray:
@@ -202,6 +214,9 @@ def _open_group_file(layout: _Layout, content: Content, series: str) -> xr.DataA
     stack = make_stack(
         da.concatenate(chunks), grid, volume_names(layout.volumes, series), files=files
     )
+    if origin := layout.origin:
+        origin = origin.then(settings, layout.options, layout.is_paged)
+        note_origins(stack.data, [origin.then(index) for index in range(layout.volumes)])
     return stack if _is_array(path) else with_file_grids(stack, [layout.header] * layout.volumes)
 
 
@@ -223,6 +238,7 @@ def _stack_of(layouts: Sequence[_Layout], names: Sequence[str], content: Content
     dtype = _dtype_for(layouts, content)
     settings = {"options": first.options, "content": content, "dtype": dtype}
     tasks = []
+    origins = []
     for layout in layouts:
         path = layout.header.path
         reorient = layout.grid.reorientation_onto(first.grid)
@@ -237,6 +253,7 @@ def _stack_of(layouts: Sequence[_Layout], names: Sequence[str], content: Content
         tasks.append(
             task(_read_subject, file=file, path=path, shape=shape, reorient=reorient, **settings)
         )
+        origins.append(layout.origin and layout.origin.then(path, shape, reorient, settings))
     stack = make_stack(
         lazy_stack(tasks, (*first.grid.shape, *channels), dtype),
         first.grid,
@@ -244,6 +261,7 @@ def _stack_of(layouts: Sequence[_Layout], names: Sequence[str], content: Content
         last_dim="label" if channels else None,
         files=[str(layout.header.path) for layout in layouts],
     )
+    note_origins(stack.data, origins)
     headers = [layout.header for layout in layouts]
     if not first.options.structures:
         return with_file_grids(stack, headers)
@@ -351,7 +369,7 @@ def _selected(stack: xr.DataArray, selector: str, layout: _Layout) -> xr.DataArr
             f"{layout.header.path}: has no {selector!r} to choose. It holds {layout.volumes} "
             "volume(s), counted from 0, and no named structures"
         )
-    return stack[int(selector) : int(selector) + 1]
+    return one_subject(stack, int(selector))
 
 
 def open_files(

@@ -14,12 +14,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from regeval.core.ledger import leave_out, returns_its_ledger
 from regeval.errors import InputError, check_choice, listed, warn
 from regeval.io.images import named_files
-from regeval.io.paths import PathLike, Source
+from regeval.io.paths import Source
 from regeval.io.tables import NO_NUMBER, Table, as_number, is_a_value, number_columns, read_table
 from regeval.io.text import read_text, reading
+from regeval.stack.inputs import PathLike
+from regeval.stack.skipped import leave_out, reports_skipped
 
 TABLES = (".csv", ".tsv", ".txt", ".fcsv", ".json", ".pts")
 SPACES = ("ras", "lps", "voxel", "voxel1", "imagej")
@@ -342,7 +343,7 @@ def _points_in(path: Path, asked: str) -> _Points:
     return _from_table(path, asked)
 
 
-@returns_its_ledger
+@reports_skipped
 def read_landmarks(path: PathLike, space: str = "ras") -> pd.DataFrame:
     """Landmarks, indexed by name if the file has names.
 

@@ -7,10 +7,10 @@ from itertools import product
 from pathlib import Path
 from typing import Any
 
-from regeval.core.ledger import leave_out
 from regeval.errors import InputError, listed
 from regeval.io.paths import stem_of
 from regeval.io.text import read_text, reading
+from regeval.stack.skipped import leave_out
 
 _FIELD = re.compile(r"disp_(\d+)(?:_(\d+)_(\d+))?_(\d+)")
 _IMAGE = re.compile(r".*?(\d{4})(?:_(\d{4}))?")
@@ -21,16 +21,16 @@ _LISTS_OF_PAIRS = (
 # Each of a pair's files, and the words that stand for "images" in its folder's name.
 _BESIDE = {"labels": ("labels",), "mask": ("masks",), "landmarks": ("landmarks", "keypoints")}
 
-Image = tuple[int, int | None]  # a case, and its modality or phase
-Places = dict[int, list[tuple[Image, int]]]  # of each case's images, among some files
+ImageId = tuple[int, int | None]  # a case, and its modality or phase
+CasePlaces = dict[int, list[tuple[ImageId, int]]]  # of each case's images, among some files
 
 
-def _image_of(source: str) -> Image | None:
+def _image_of(source: str) -> ImageId | None:
     found = _IMAGE.fullmatch(stem_of(Path(source)))
     return found and (int(found[1]), int(found[2]) if found[2] else None)
 
 
-def _readings(field: re.Match[str]) -> list[tuple[Image, Image]]:
+def _readings(field: re.Match[str]) -> list[tuple[ImageId, ImageId]]:
     """A short name leaves out modalities that are the same, or else are 0 and 1."""
     if field[2]:
         return [((int(field[1]), int(field[2])), (int(field[3]), int(field[4])))]
@@ -41,9 +41,9 @@ def _readings(field: re.Match[str]) -> list[tuple[Image, Image]]:
     return [((fixed, first), (moving, second)) for first, second in modalities]
 
 
-def places_by_case(sources: Sequence[str]) -> Places | None:
+def places_by_case(sources: Sequence[str]) -> CasePlaces | None:
     """None if these files are not named in this way."""
-    places: Places = {}
+    places: CasePlaces = {}
     for place, source in enumerate(sources):
         image = _image_of(source)
         if image is None:
@@ -52,7 +52,7 @@ def places_by_case(sources: Sequence[str]) -> Places | None:
     return places
 
 
-def images_of_field(source: str, fixed: Places, moving: Places) -> tuple[int, int] | None:
+def images_of_field(source: str, fixed: CasePlaces, moving: CasePlaces) -> tuple[int, int] | None:
     """The places of a field's two images; None if it is not named in this way.
 
     >>> images = places_by_case(["Lung_0007_0000.nii.gz", "Lung_0007_0001.nii.gz"])

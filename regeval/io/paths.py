@@ -1,5 +1,6 @@
-"""From what the user typed to a list of image files."""
+"""From what the user typed, or from a table of files, to a list of image files."""
 
+import csv
 import glob
 import os
 import re
@@ -8,26 +9,36 @@ from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import islice
 from pathlib import Path
+from typing import NamedTuple
 
-from regeval.core.ledger import leave_out
-from regeval.core.names import natural_key
 from regeval.errors import MOST_CASES, InputError, check_at_most, listed
 from regeval.io.dicom.files import dicom_among, is_dicom
-from regeval.io.file_table import FileColumn, file_column
+from regeval.io.text import read_text
 from regeval.io.tool_folders import (
-    Role,
     bids_candidates,
     bids_folders,
     chosen_from_bids,
+    conversion_advice,
     is_bids,
+    is_of_an_image,
     mcflirt_matrices,
     name_subjects_without,
     without_by_products,
     without_inverse_images,
 )
-from regeval.io.unsupported import conversion_advice, is_of_an_image
+from regeval.stack.inputs import PathLike, Role
+from regeval.stack.names import natural_key
+from regeval.stack.skipped import leave_out
 
-PathLike = str | os.PathLike[str]
+_PACKAGE = Path(__file__).parents[1]
+ROOT = _PACKAGE / "_compendium" if (_PACKAGE / "_compendium").is_dir() else _PACKAGE.parent
+
+DATA = ROOT / "data"
+NOTEBOOKS = ROOT / "notebooks"
+PROFILES = ROOT / "papermill_runs" / "profiles"
+
+_SOURCE = re.compile(r"(.+\.(?:csv|tsv))(?::(.+))?", re.IGNORECASE | re.DOTALL)
+_SUBJECT_COLUMNS = ("subject", "participant_id", "subject_id", "name", "id")
 Source = PathLike | Iterable[PathLike]
 
 EXTENSIONS = (
@@ -47,6 +58,78 @@ _COMPANIONS = (".raw", ".zraw", ".mat", ".json")
 _PICTURES = (".png", ".tiff", ".tif", ".jpeg", ".jpg")
 _VOXEL_FILES = (".raw", ".zraw", ".img", ".img.gz")
 NOT_READ = "not of a format that is read here"
+
+
+class FileColumn(NamedTuple):
+    """Each subject's cell. Paths in the cells are taken from the table's own folder."""
+
+    table: Path
+    cells: dict[str, str]
+
+    def path(self, text: str) -> Path:
+        path = self.table.parent / os.path.expanduser(text.strip())
+        if not os.path.exists(path):
+            # A table that was written on Windows.
+            path = self.table.parent / text.strip().replace("\\", "/")
+        if not os.path.exists(path):
+            raise InputError(f"{self.table}: it names {text.strip()}, which is not there")
+        return path
+
+
+def _rows(table: Path) -> list[list[str]]:
+    lines = [line for line in read_text(table).splitlines() if not re.match(r"#\s|sep=", line)]
+    try:
+        splits = [
+            [[cell.strip() for cell in row] for row in csv.reader(lines, delimiter=delimiter)]
+            for delimiter in ",\t;"
+        ]
+    except csv.Error as error:
+        raise InputError(f"{table}: not a table ({error})") from None
+    splits = [[row for row in rows if sum(map(bool, row))] for rows in splits]
+
+    def from_the_header(rows: list[list[str]]) -> list[list[str]]:
+        is_header = [any(cell.casefold() in _SUBJECT_COLUMNS for cell in row) for row in rows]
+        return rows[is_header.index(True) :] if any(is_header) else []
+
+    rows = max(map(from_the_header, splits), key=lambda rows: len(rows[0]) if rows else 0)
+    if len(rows) < 2:
+        raise InputError(f"{table}: a table of files needs a column named subject, and rows below")
+    return rows
+
+
+def file_column(source: object, usual: Sequence[str]) -> FileColumn | None:
+    """What `TABLE:COLUMN` stands for, or `TABLE` alone if it has one of the `usual` columns."""
+    text = os.fspath(source) if isinstance(source, str | os.PathLike) else ""
+    match = _SOURCE.fullmatch(os.path.expanduser(text))
+    if not match or not (match[2] or usual) or not os.path.isfile(match[1]):
+        return None
+    table = Path(match[1])
+    titles, *rows = _rows(table)
+    header = [title.casefold() for title in titles]
+    subject = next(header.index(name) for name in _SUBJECT_COLUMNS if name in header)
+    wanted = [match[2].casefold()] if match[2] else usual
+    column = next((header.index(name) for name in wanted if name in header), None)
+    if column is None:
+        raise InputError(
+            f"{table}: has no column {wanted[0]!r}. Name one of {listed(filter(None, titles), 9)}, "
+            f"as in {table}:{titles[-1]}"
+        )
+    cells: dict[str, str] = {}
+    for row in rows:
+        if row[0].startswith("#") and len(row) < len(header):  # a comment, and not a name
+            continue
+        padded = row + [""] * len(header)
+        name = unicodedata.normalize("NFC", padded[subject])  # as names from paths are
+        if not name or name in cells:
+            raise InputError(f"{table}: the subject {name!r} is blank or listed twice")
+        cells[name] = padded[column]
+    filled = {name: cell for name, cell in cells.items() if cell not in ("", "n/a")}
+    leave_out(
+        (f"{table}:{titles[column]}, {one}" for one in cells if one not in filled), "an empty cell"
+    )
+    if not filled:
+        raise InputError(f"{table}: the column {titles[column]!r} is empty")
+    return FileColumn(table, filled)
 
 
 def extension_of(path: Path, extensions: Sequence[str] = EXTENSIONS) -> str | None:

@@ -8,10 +8,10 @@ from regeval.errors import InputError
 from regeval.io.fields import read_transforms
 from regeval.io.landmarks import TABLES
 from regeval.io.learn2reg import task_files
-from regeval.io.paths import EXTENSIONS, PathLike, find_files, located_from, table_of
+from regeval.io.paths import EXTENSIONS, find_files, located_from, table_of
 from regeval.io.settings import read_yaml, typed
-from regeval.io.tool_folders import Role
 from regeval.io.transforms.steps import Transform
+from regeval.stack.inputs import PathLike, Role
 
 # What to compare, as a study file or the command line says it.
 Study = Mapping[str, Any]

@@ -1,19 +1,64 @@
-"""Telling the wanted files from the rest, in BIDS folders and in those that ANTs fills."""
+"""Formats that regeval does not read, and the commands that convert them."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
-from typing import Literal
 
-from regeval.core.ledger import leave_out
 from regeval.errors import InputError, listed
+from regeval.stack.inputs import Role
+from regeval.stack.skipped import leave_out
 
-Role = Literal["registered", "originals", "registered labels", "original labels", "transforms"]
+_FORMATS = {
+    (".mif", ".mif.gz", ".mih"): ("an MRtrix image", "mrconvert IN OUT.nii.gz"),
+    (".head", ".brik", ".brik.gz"): ("an AFNI data set", "3dAFNItoNIFTI -prefix OUT.nii.gz IN"),
+    (".mnc", ".mnc.gz"): ("a MINC image", "mnc2nii IN OUT.nii"),
+    (".par", ".rec"): ("a Philips PAR/REC pair", "dcm2niix IN"),
+    (".m3z", ".m3d"): (
+        "a FreeSurfer morph",
+        "mri_warp_convert --inm3z IN --outitk OUT.nii.gz --insrcgeom MOVING",
+    ),
+    (".xfm",): (
+        "an MNI transform",
+        "lta_convert --inmni IN --outlta OUT.lta --src MOVING --trg REFERENCE",
+    ),
+    ("register.dat",): (
+        "a tkregister matrix",
+        "lta_convert --inreg IN --outlta OUT.lta --src MOVING --trg REFERENCE",
+    ),
+    ("_sn.mat", "_seg8.mat"): (
+        "a set of SPM parameters",
+        "SPM's Deformations utility, to a y_ file",
+    ),
+    (".x5",): ("an X5 transform", "fsl_convert_x5 fnirt IN OUT.nii.gz"),
+    (".pt", ".pth"): ("a PyTorch tensor", "numpy.save(OUT, torch.load(IN).cpu().numpy())"),
+    (".vtk", ".vti", ".gipl"): ("an image of another ITK format", "c3d IN -o OUT.nii.gz"),
+    (".bmp", ".gif", ".webp"): ("a picture of another format", "magick IN OUT.png"),
+}
+_IMAGE = re.compile("image|data set|PAR/REC")
 
 _VARYING = re.compile(r"(^|_)(sub|ses|run)-[a-zA-Z0-9]+")
 _NOT_ANATOMY = re.compile(r"_(dseg|mask|probseg|xfm|roi)\.")
 _FROM_ANTS = re.compile(r"(Warp|Warped|WarpedToTemplate|Repaired|template\d(warp)?)\.[\w.]+$")
 _RUNNING_NUMBER = re.compile(r"^.*input\d{4}-(modality\d+-)?")
+
+
+def conversion_advice(paths: Iterable[Path]) -> str:
+    """A sentence on the first of these files that is of a known kind, or else nothing.
+
+    >>> conversion_advice([Path("notes.md"), Path("t1.mif")])
+    '. t1.mif is an MRtrix image; convert it with mrconvert IN OUT.nii.gz'
+    """
+    for path in paths:
+        for endings, (kind, command) in _FORMATS.items():
+            if path.name.lower().endswith(endings):
+                return f". {path.name} is {kind}; convert it with {command}"
+    return ""
+
+
+def is_of_an_image(path: Path) -> bool:
+    """Whether it is a volume of one of these formats."""
+    endings = [one for key, (kind, _) in _FORMATS.items() for one in key if _IMAGE.search(kind)]
+    return path.name.lower().endswith(tuple(endings))
 
 
 def mcflirt_matrices(folder: Path) -> dict[int, Path]:

@@ -1,1 +1,1 @@
-"""Generative models of a group of images."""
+"""The appearance model, the model of the matched points' surroundings, and mixtures."""

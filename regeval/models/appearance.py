@@ -1,30 +1,38 @@
-"""The combined shape and texture appearance model of Cootes, Edwards and Taylor (1998)."""
+"""The appearance model of Cootes, Edwards and Taylor (1998), and its scores in image space."""
 
 from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from itertools import pairwise
 
 import numpy as np
 import xarray as xr
 
-from regeval.core.grid import Grid
-from regeval.core.group import Group
-from regeval.core.lazy import each_subject
-from regeval.core.stacks import grid_of, make_stack, subjects_of, with_data
+from regeval.core.neighbours import Direction, Settings, Tally, estimate
+from regeval.core.texture import (
+    RELATIVE_ZERO,
+    mode_variances,
+    principal_parameters,
+)
 from regeval.engine.tasks import compute, task
-from regeval.errors import InputError, check_choice, check_count
-from regeval.io.convert import Images, to_group
-from regeval.io.convert_fields import Fields, to_fields
-from regeval.models.gram import RELATIVE_ZERO
-from regeval.models.pca import mode_variances, principal_parameters
-from regeval.models.texture import check_group_size
-from regeval.warps.algebra import fit_affine
+from regeval.errors import InputError, check_positive
+from regeval.kernels.normals import standard_normals
+from regeval.kernels.shuffle import FAR, Neighbourhoods
+from regeval.stack.grid import Grid
+from regeval.stack.group import Group
+from regeval.stack.stacks import each_subject, grid_of, make_stack, subjects_of, with_data
+from regeval.warps.algebra import fit_affine, preimages
 from regeval.warps.fields import endpoints, transformed, voxel_map
-from regeval.warps.inverse import preimages
-from regeval.warps.pairing import pair_with_fields
 from regeval.warps.pull import subject_points
 from regeval.warps.resample import linear
 
 POSES = ("affine", "similarity", "none")
 FOREGROUND = 0.1  # of the way from the mean texture's darkest value to its bright level
+
+BLOCK_VALUES = 2**18
+TASK_SAMPLES = 250  # each task finds its own nearest samples, and prunes better the more it sees
+MEASURES: tuple[Direction, ...] = ("specificity", "generalisation")
 
 
 def _fit_similarity(points: np.ndarray, images: np.ndarray, spacing: np.ndarray) -> np.ndarray:
@@ -108,43 +116,11 @@ def _scaled_products(centred: np.ndarray, least_variance: float) -> np.ndarray:
     return 0 * products
 
 
-class AppearanceModel:
-    """PCA of shape and texture together: `x = mean + Qs c` and `g = mean + Qg c`.
+class AppearanceFit:
+    """The modes of shape and texture together, of images that are paired with their fields."""
 
-    Shape and texture are scaled to the same total variance, and all images are held in memory.
-
-    Parameters
-    ----------
-    images
-        At least three original images, each on any grid.
-    fields
-        Any registration's fields for them, which give the correspondence.
-    n_modes
-        The most modes to keep. By default every non-zero mode is kept.
-    pose
-        What is taken out of each shape, and of its image: "affine", "similarity" or "none".
-
-    Attributes
-    ----------
-    images : xarray.DataArray
-        The training images on the model's grid, normalised in pose and intensity. Samples are
-        comparable with these.
-    parameters : numpy.ndarray
-        Their parameters `c`, shape (N, modes).
-    variances : numpy.ndarray
-        Each mode's variance, with N - 1 in the denominator.
-    """
-
-    def __init__(
-        self, images: Images, fields: Fields, n_modes: int | None = None, pose: str = "affine"
-    ) -> None:
-        check_choice("pose", pose, POSES)
-        if n_modes is not None:
-            n_modes = check_count("n_modes", n_modes, 1)
-        group = to_group(images)
-        fields, members = pair_with_fields(group, to_fields(fields, group), "images")
-        check_group_size(members.sources)
-        shapes, textures = self._separate(members, fields, pose)
+    def __init__(self, images: Group, fields: xr.DataArray, n_modes: int | None, pose: str) -> None:
+        shapes, textures = self._separate(images, fields, pose)
         self._find_modes(shapes, textures, n_modes)
 
     def _separate(
@@ -234,3 +210,73 @@ class AppearanceModel:
         """
         tasks = [task(self.synthesise, parameters=row[:n_modes]) for row in self.parameters]
         return with_data(self.images, np.concatenate(compute(tasks)))
+
+
+def _tally_samples(
+    training: np.ndarray,
+    *,
+    draw: Callable[[range], np.ndarray],
+    samples: range,
+    layout: Neighbourhoods,
+    searches: list[Settings],
+) -> list[list[Tally]]:
+    tallies = [[Tally(search, len(training)) for _ in layout.ends] for search in searches]
+    row_best = np.full((len(layout.ends), len(training)), FAR)
+    step = max(BLOCK_VALUES // layout.size, 1)
+    for first in range(0, len(samples), step):
+        block = layout.laid_out(draw(samples[first : first + step]))
+        distances = layout.nearest_distances(training, block, row_best)
+        for by_radius in tallies:
+            for tally, matrix in zip(by_radius, distances, strict=True):
+                tally.add_matrix(matrix)
+    return tallies
+
+
+def shuffle_scores(
+    training: np.ndarray,
+    draw: Callable[[range], np.ndarray],
+    n_samples: int,
+    radii: Sequence[float],
+    power: float = 1,
+) -> xr.Dataset:
+    """Both measures at each radius, for samples that `draw` makes from their numbers."""
+    radii = sorted({check_positive("a radius", radius) for radius in np.atleast_1d(radii).tolist()})
+    if not radii:
+        raise InputError("at least one radius is needed")
+    searches = [
+        Settings(measure, n_samples, power=power).checked(len(training)) for measure in MEASURES
+    ]
+    n_samples = searches[0].n_samples
+    layout = Neighbourhoods(training.shape[1:], radii)
+    laid_out = task(layout.laid_out, images=training)
+    n_tasks = 2 * math.ceil(n_samples / (2 * TASK_SAMPLES))
+    bounds = np.linspace(0, n_samples, n_tasks + 1).astype(int)
+    tasks = [
+        task(
+            _tally_samples,
+            laid_out,
+            draw=draw,
+            samples=range(*span),
+            layout=layout,
+            searches=searches,
+        )
+        for span in pairwise(bounds)
+    ]
+    parts = compute(tasks, "Synthesising")
+    variables: dict[str, tuple] = {}
+    for m, measure in enumerate(MEASURES):
+        found = [estimate([part[m][r] for part in parts]) for r in range(len(radii))]
+        variables[measure] = ("radius", [one.value for one in found])
+        variables[f"{measure}_stderr"] = ("radius", [one.stderr for one in found])
+        if measure == "specificity":
+            counts = np.array([one.per_subject for one in found])
+    return xr.Dataset(
+        {**variables, "voronoi_count": (("radius", "subject"), counts)},
+        coords={"radius": ("radius", radii, {"units": "voxels"})},
+        attrs={"n_samples": n_samples, "power": searches[0].power},
+    )
+
+
+def model_samples(model: AppearanceFit, n_modes: int, seed: int, samples: range) -> np.ndarray:
+    normals = standard_normals(seed, samples.start, samples.stop, n_modes)
+    return model.synthesise(normals * np.sqrt(model.variances[:n_modes]))

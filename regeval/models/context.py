@@ -13,10 +13,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import polar
 
-from regeval.core.grid import Grid
-from regeval.core.group import Group
+from regeval.core.texture import gram_of_rows
 from regeval.engine.rows import Row
-from regeval.models.gram import gram_of_rows
+from regeval.stack.grid import Grid
+from regeval.stack.group import Group
 from regeval.warps.algebra import fit_affine, sparse_voxels
 from regeval.warps.fields import transformed, voxel_map
 from regeval.warps.resample import linear_around, nearest

@@ -1,17 +1,21 @@
 """One sweep over a method's image rows, for its Gram matrices and its mean and variance images."""
 
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from regeval.engine.blocks import Block, block_spans, tree_sum
+from regeval.core.texture import RELATIVE_ZERO, Gram
 from regeval.engine.jit import summing_kernel
-from regeval.engine.rows import Row
+from regeval.engine.rows import Block, Row, block_spans, tree_sum
 from regeval.engine.tasks import compute, task
-from regeval.models.gram import RELATIVE_ZERO, Gram, ProductSums, add_sums, block_sums, product_sums
+from regeval.kernels.gram import ProductSums, add_sums, block_sums, product_sums
+from regeval.stack.names import drawn_order
 
 WHOLE = 0  # in place of a region's id
+
+MOST_MODELLED = 500  # subjects
 
 
 class Pooled(NamedTuple):
@@ -125,3 +129,37 @@ class MapSums:
         mean = total / self._count
         variance = np.maximum(squares - total * mean, 0) / (self._count - 1)
         return np.array([mean, variance], np.float32)
+
+
+def batches_of(names: Sequence[str], members: np.ndarray | None = None) -> list[list[int]]:
+    """The subjects' indices, dealt out as if at random. The models are built on the first batch.
+
+    That has every component of the `members`, and no batch has one subject of a component alone.
+
+    >>> [len(batch) for batch in batches_of([str(number) for number in range(1001)])]
+    [334, 334, 333]
+    """
+    n_batches = math.ceil(len(names) / MOST_MODELLED)
+    order = np.array(drawn_order(names))
+    components = np.zeros(len(names), int) if members is None else members[order]
+    dealt_to = np.zeros(len(names), int)
+    for component in np.unique(components):
+        subjects = order[components == component]
+        dealt_to[subjects] = np.arange(len(subjects)) % min(n_batches, max(len(subjects) // 2, 1))
+    return [np.flatnonzero(dealt_to == batch).tolist() for batch in np.unique(dealt_to)]
+
+
+def distances_to_the_rest(products: np.ndarray, members: np.ndarray) -> np.ndarray:
+    """Each subject's from the mean of the others of its component.
+
+    >>> points = np.array([[0.0], [1.0], [5.0]])
+    >>> distances_to_the_rest(points @ points.T, np.zeros(3)).round(6).tolist()
+    [3.0, 1.5, 4.5]
+    """
+    distances = np.zeros(len(products))
+    for component in np.unique(members):
+        is_member = members == component
+        block = products[np.ix_(is_member, is_member)]
+        to_mean = np.diag(block) - 2 * block.mean(axis=0) + block.mean()
+        distances[is_member] = np.sqrt(np.maximum(to_mean, 0)) * len(block) / (len(block) - 1)
+    return distances

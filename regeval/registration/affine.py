@@ -9,7 +9,7 @@ from itertools import product
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from regeval.registration.pose_fit import Level, Pair
+from regeval.matching.pose_fit import Pair, PoseLevel
 from regeval.warps.fields import transformed, voxel_map
 from regeval.warps.working import WorkingImage, scale_and_shift
 
@@ -52,14 +52,14 @@ def _rotations(ndim: int) -> np.ndarray:
     return about_z.as_matrix()[:, :2, :2]
 
 
-def _best_turn(centred: np.ndarray, level: Level) -> np.ndarray:
+def _best_turn(centred: np.ndarray, level: PoseLevel) -> np.ndarray:
     rotations = _rotations(len(centred) - 1)
     turned = np.repeat(centred[None], len(rotations), axis=0)
     turned[:, :-1, :-1] = turned[:, :-1, :-1] @ rotations
     return min(turned, key=level.cost)
 
 
-def _search(levels: list[Level], centred: np.ndarray, turns_at: int = 1) -> np.ndarray:
+def _search(levels: list[PoseLevel], centred: np.ndarray, turns_at: int = 1) -> np.ndarray:
     """From the headers' pose, the one that matches the centres, and the best turn of that."""
     coarsest, *finer = levels
     starts = [np.eye(len(centred)), centred, _best_turn(centred, levels[turns_at])]
@@ -71,7 +71,7 @@ def _search(levels: list[Level], centred: np.ndarray, turns_at: int = 1) -> np.n
     return pose
 
 
-def _is_convincing(pose: np.ndarray, judge: Level, pair: Pair) -> bool:
+def _is_convincing(pose: np.ndarray, judge: PoseLevel, pair: Pair) -> bool:
     n_across = DETAIL_LEVELS[-1][1]
     patch = pair.size / n_across
     # A thick slice is one patch, however thick.
@@ -81,7 +81,7 @@ def _is_convincing(pose: np.ndarray, judge: Level, pair: Pair) -> bool:
     return after < before * np.exp(-LEAST_GAIN * n_across / np.sqrt(n_patches))
 
 
-def _rms_move(pose: np.ndarray, level: Level) -> float:
+def _rms_move(pose: np.ndarray, level: PoseLevel) -> float:
     moves = transformed(level.points, pose) - level.points
     return float(np.sqrt((moves**2).sum(axis=1).mean()))
 
@@ -90,8 +90,8 @@ def _convincing_pose(
     pair: Pair, centred: np.ndarray, by_intensity: np.ndarray
 ) -> np.ndarray | None:
     """Intensities reach further and are more exact, but bias and surroundings mislead them."""
-    detail = [Level(pair, *level, most_points=SEARCH_POINTS) for level in DETAIL_LEVELS[:-1]]
-    judge = Level(pair, *DETAIL_LEVELS[-1], most_points=3 * SEARCH_POINTS)
+    detail = [PoseLevel(pair, *level, most_points=SEARCH_POINTS) for level in DETAIL_LEVELS[:-1]]
+    judge = PoseLevel(pair, *DETAIL_LEVELS[-1], most_points=3 * SEARCH_POINTS)
     candidates = (_search(detail, centred, turns_at=0), by_intensity)
     by_detail = judge.refine(min(candidates, key=judge.cost), 8)
     shortfall = judge.correlation(by_detail) - judge.correlation(by_intensity)
@@ -115,7 +115,7 @@ def register_affine(
     moving_centre, moving_radius = _centre_and_radius(moving, np.linalg.inv(to_moving), both_masked)
     centred = scale_and_shift(1 if is_rigid else moving_radius / radius, moving_centre)
     pair = Pair(fixed, moving, to_mm, to_moving, is_rigid)
-    levels = [Level(pair, size) for size in INTENSITY_LEVELS]
+    levels = [PoseLevel(pair, size) for size in INTENSITY_LEVELS]
     by_intensity = _search(levels, centred)
     is_slight = _rms_move(by_intensity, levels[0]) < SLIGHT * pair.size
     needs_no_evidence = align == "always" or (takes_slight and is_slight)

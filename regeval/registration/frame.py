@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -9,24 +10,34 @@ import numpy as np
 import xarray as xr
 from scipy.linalg import polar
 
-from regeval.core.grid import Grid
-from regeval.core.group import Group
-from regeval.core.partners import partners
 from regeval.engine.cache import cached_task
 from regeval.engine.tasks import compute, lazy_stack, task
-from regeval.errors import InputError, listed
-from regeval.registration.affine import by_headers, register_affine
-from regeval.registration.masks import Aligned, shared_weights, with_mask
+from regeval.errors import InputError, listed, warn
+from regeval.registration.affine import DETAIL_LEVELS, by_headers, register_affine
+from regeval.stack.grid import Grid
+from regeval.stack.group import Group
+from regeval.stack.names import match_names
 from regeval.warps.fields import endpoints, make_fields, transformed, voxel_map
-from regeval.warps.unfold import unfolded
-from regeval.warps.working import WorkingImage, scale_and_shift, working_image
+from regeval.warps.jacobian import unfolded
+from regeval.warps.working import (
+    Aligned,
+    WorkingImage,
+    level_steps,
+    local_detail,
+    scale_and_shift,
+    shared_weights,
+    with_mask,
+    working_image,
+)
 
 ALIGNMENTS = ("affine", "rigid", "always", "none")
 LEAST_SPREAD = 0.25  # of the values in a mask: about that of a whole working image
 
+NOTICEABLE = 0.02  # a fall in correlation
+
 
 @dataclass(frozen=True, eq=False)
-class Frame:
+class AlignedFrame:
     """Deformable methods work on a `box` cut from the output `grid` at `corner`.
 
     `matrices` map the box's voxels to each subject's working image.
@@ -150,7 +161,7 @@ def _distances_to_mean(images: list[WorkingImage], align: str, cache: Path | Non
 def _named_reference(reference: str, names: list[str]) -> int | None:
     if reference in ("nearest", "farthest") and reference not in names:
         return None
-    (index,) = partners([reference], names)
+    (index,) = match_names([reference], names)
     if index is None:
         raise InputError(
             f"the reference must be nearest, farthest or a subject ({listed(names)}), not "
@@ -180,7 +191,7 @@ def aligned_frame(
     *,
     align: str = "affine",
     masks: Group | None = None,
-) -> Frame:
+) -> AlignedFrame:
     """`masks` holds one mask for each subject, in their order, or one for the reference."""
     index = _named_reference(reference, subjects.names)
     images = _working_images(subjects, masks, voxel_size)
@@ -204,10 +215,10 @@ def aligned_frame(
     box = Grid(tuple((stop - corner).tolist()), grid.affine)
     from_box = to_fixed @ scale_and_shift(1, corner)
     matrices = [matrix @ from_box for matrix in _affines_to(index, images, align, cache)]
-    return Frame(subjects.names, images, index, grid, corner, box, matrices)
+    return AlignedFrame(subjects.names, images, index, grid, corner, box, matrices)
 
 
-def mean_frame(frame: Frame) -> Frame:
+def mean_frame(frame: AlignedFrame) -> AlignedFrame:
     """Give the frame the group's mean size and shape, in place of the reference's.
 
     Subjects that already lie together also keep their mean position. Otherwise the reference's
@@ -227,3 +238,71 @@ def mean_frame(frame: Frame) -> Frame:
         mean[:-1, :-1] = np.mean([polar(pose[:-1, :-1])[1] for pose in poses], axis=0)
     correction = np.linalg.solve(mean @ to_mm, to_mm)
     return replace(frame, matrices=[matrix @ correction for matrix in frame.matrices])
+
+
+def _detail_correlation(first: Aligned, second: Aligned, spacing: np.ndarray) -> float:
+    """Much as the affine stage judges a pose."""
+    n_across, n_patches = DETAIL_LEVELS[-1 if len(spacing) == 2 else -2]
+    weights = shared_weights(first.mask, second.mask)
+    n_voxels = first.image.size if weights is None else weights.sum()
+    if not n_voxels > 1:
+        return 0.0
+    size = (n_voxels * spacing.prod()) ** (1 / len(spacing))
+    steps = level_steps(first.image.shape, spacing, size / n_across / spacing.min())
+    details = []
+    for subject in (first, second):
+        coarse = Aligned(subject.image, weights).shrunk(steps)
+        details.append(
+            local_detail(coarse.image, size / n_patches / (spacing * steps), coarse.mask)
+        )
+    sizes = np.linalg.norm(details[0]) * np.linalg.norm(details[1])
+    return float(np.vdot(*details) / sizes) if sizes else 0.0
+
+
+def _match(
+    reference: Aligned,
+    *,
+    image: WorkingImage,
+    matrix: np.ndarray,
+    deformation: np.ndarray | None,
+    spacing: np.ndarray,
+) -> float:
+    warped = _on_the_box(image, matrix, deformation, reference.image.shape)
+    return _detail_correlation(reference, warped, spacing)
+
+
+def _on_the_box(
+    image: WorkingImage, matrix: np.ndarray, deformation: np.ndarray | None, shape: tuple[int, ...]
+) -> Aligned:
+    points = Grid.unplaced(shape).indices() if deformation is None else endpoints(deformation)
+    return on_points(image, transformed(points, matrix))
+
+
+def _matches(
+    frame: AlignedFrame, matrices: list[np.ndarray], deformations: Sequence[np.ndarray | None]
+) -> list[float]:
+    """Each subject's correlation with the reference, when all are moved so."""
+    moves = list(zip(frame.images, matrices, deformations, strict=True))
+    reference = _on_the_box(*moves[frame.reference], frame.box.shape)
+    work = partial(_match, reference, spacing=frame.grid.spacing)
+    return compute([task(work, image=i, matrix=m, deformation=d) for i, m, d in moves])
+
+
+def warn_of_losses(frame: AlignedFrame, deformations: Sequence[np.ndarray | None]) -> None:
+    fixed = frame.images[frame.reference]
+    as_supplied = [
+        by_headers(fixed, image) @ frame.matrices[frame.reference] for image in frame.images
+    ]
+    before = _matches(frame, as_supplied, [None] * len(as_supplied))
+    after = _matches(frame, frame.matrices, deformations)
+    losses = [
+        f"{name} ({start:.2f} to {end:.2f})"
+        for name, start, end in zip(frame.names, before, after, strict=True)
+        if end < start - NOTICEABLE
+    ]
+    if losses:
+        warn(
+            f"the registration ended worse than it began, by correlation of local detail with "
+            f"{frame.names[frame.reference]}, for {', '.join(losses)}. Look at the result, and try "
+            "a mask or another method"
+        )

@@ -1,27 +1,28 @@
 """Piecewise-affine registration on ever finer meshes: to a reference, or to the evolving mean.
 
+The nodes are the corners and the centres of a lattice of boxes. A triangle joins a box's centre
+to one of its sides. A tetrahedron joins two neighbouring centres to an edge of the face between.
+
 The cost is the sum of absolute differences, plus each cell's strain and a barrier against its
 collapse. L-BFGS moves all nodes at once.
 """
 
 import math
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
+from itertools import permutations, product
 from pathlib import Path
 
 import numpy as np
 from scipy import sparse
 from scipy.optimize import minimize
 
-from regeval.core.grid import Grid
 from regeval.engine.cache import cached_task
 from regeval.engine.tasks import compute, progress, task
-from regeval.registration.masks import Aligned, shared_weights
-from regeval.warps.jacobian import determinants_and_cofactors
-from regeval.warps.mesh import Mesh
+from regeval.stack.grid import Grid
+from regeval.warps.jacobian import determinants_and_cofactors, unfolded
 from regeval.warps.resample import linear_with_slopes
-from regeval.warps.unfold import unfolded
-from regeval.warps.working import level_steps
+from regeval.warps.working import Aligned, level_steps, shared_weights
 
 # The mesh's box and the images' stride, in voxels.
 LEVELS = {2: ((32, 4), (16, 2), (8, 1), (5, 1)), 3: ((16, 4), (8, 2), (5, 1))}
@@ -35,24 +36,122 @@ LEAST_VOLUME = 0.05
 ROUNDED_BELOW = 0.02  # |difference| is rounded off this near zero, so that it has a slope
 
 
+class Mesh:
+    """A mesh over a grid of `shape`, with boxes of `spacing` voxels along each axis."""
+
+    def __init__(self, shape: tuple[int, ...], spacing: np.ndarray) -> None:
+        self.ndim = len(shape)
+        extent = np.array(shape) - 1
+        self.spacing = np.broadcast_to(spacing, self.ndim).astype(float)
+        self.boxes = np.maximum(np.ceil(extent / self.spacing), 1).astype(int)
+        self.origin = (extent - self.boxes * self.spacing) / 2
+        corners = np.argwhere(np.ones(self.boxes + 1))
+        # Tetrahedra at the border reach to the centres of boxes outside.
+        self._rim = self.ndim - 2
+        centres = np.argwhere(np.ones(self.boxes + 2 * self._rim)) + 0.5 - self._rim
+        self.nodes = self.origin + np.concatenate([corners, centres]) * self.spacing
+
+    def _corner(self, box: np.ndarray) -> np.ndarray:
+        return np.ravel_multi_index(tuple(box.T), tuple(self.boxes + 1))
+
+    def _centre(self, box: np.ndarray) -> np.ndarray:
+        counts = tuple(self.boxes + 2 * self._rim)
+        n_corners = np.prod(self.boxes + 1)
+        return n_corners + np.ravel_multi_index(tuple((box + self._rim).T), counts)
+
+    def locate(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The nodes of each point's cell and its barycentric weights, both (P, ndim + 1)."""
+        inside = np.clip((points - self.origin) / self.spacing, 0, self.boxes)
+        box = np.minimum(inside.astype(int), self.boxes - 1)
+        offset = inside - box - 0.5
+        order = np.argsort(-np.abs(offset), axis=1)
+        ranked = np.take_along_axis(offset, order, axis=1)
+        units = np.eye(self.ndim, dtype=int)
+        # The cell's edge on the box runs along the axis on which the point is most central.
+        edge = units[order[:, -1]]
+        low = box + (offset > 0) * (1 - edge)
+        nodes = [self._corner(low), self._corner(low + edge), self._centre(box)]
+        largest = np.abs(ranked[:, 0])
+        middle = np.abs(ranked[:, -2])
+        along = ranked[:, -1]
+        weights = [middle - along, middle + along, 1 - largest - middle]
+        if self.ndim == 3:
+            side = np.where(ranked[:, :1] > 0, 1, -1)
+            neighbour = box + units[order[:, 0]] * side
+            nodes.append(self._centre(neighbour))
+            weights.append(largest - middle)
+        return np.stack(nodes, axis=1), np.stack(weights, axis=1)
+
+    def _node_matrix(self, nodes: np.ndarray, weights: np.ndarray) -> sparse.csr_array:
+        """A matrix (rows, nodes) in which each row weights the ndim + 1 nodes of one cell."""
+        starts = np.arange(0, nodes.size + 1, self.ndim + 1, dtype=np.int32)
+        values = weights.ravel().astype(np.float32)
+        columns = nodes.ravel().astype(np.int32)
+        shape = (len(starts) - 1, len(self.nodes))
+        return sparse.csr_array((values, columns, starts), shape=shape)
+
+    def basis(self, points: np.ndarray) -> sparse.csr_array:
+        """The matrix (P, nodes) from the nodes' moves to the displacement of `points`."""
+        nodes, weights = self.locate(points.reshape(-1, self.ndim))
+        return self._node_matrix(nodes, weights)
+
+    @cached_property
+    def cells(self) -> np.ndarray:
+        """Each cell's nodes, shape (cells, ndim + 1)."""
+        centres = np.argwhere(np.ones(self.boxes)) + 0.5
+        # A point in one cell of a box; its mirror images lie in all the others.
+        within = (0.4, 0.0) if self.ndim == 2 else (0.4, 0.2, 0.0)
+        signs = np.array(list(product((-1, 1), repeat=self.ndim)))
+        mirrored = [sign * order for sign in signs for order in permutations(within)]
+        offsets = np.unique(mirrored, axis=0)
+        probes = (centres[:, None] + offsets).reshape(-1, self.ndim)
+        found = self.locate(self.origin + probes * self.spacing)[0]
+        # Both boxes of a tetrahedron find it; its edge and the sum of its centres identify it.
+        n_nodes = len(self.nodes)
+        edge_keys = found[:, 0] * n_nodes + found[:, 1]
+        keys = edge_keys * 2 * n_nodes + found[:, 2:].sum(axis=1)
+        first_found = np.unique(keys, return_index=True)[1]
+        return found[first_found]
+
+    @cached_property
+    def slopes(self) -> sparse.csr_array:
+        """The matrix (cells * ndim, nodes) from moves to each cell's derivative along each axis."""
+        edges = self.nodes[self.cells[:, 1:]] - self.nodes[self.cells[:, :1]]
+        inverse = np.linalg.inv(edges)
+        entries = np.concatenate([-inverse.sum(axis=2, keepdims=True), inverse], axis=2)
+        columns = np.broadcast_to(self.cells[:, None], entries.shape)
+        matrix = self._node_matrix(columns, entries)
+        matrix.data[np.abs(matrix.data) < 1e-9] = 0
+        matrix.eliminate_zeros()
+        return matrix
+
+    def gradients(self, moves: np.ndarray) -> np.ndarray:
+        """The displacement gradient in each cell, shape (cells, ndim, ndim)."""
+        return (self.slopes @ moves.astype(np.float32)).reshape(-1, self.ndim, self.ndim)
+
+    def volume_ratios(self, moves: np.ndarray) -> np.ndarray:
+        """Each cell's Jacobian determinant, which is negative where the cell is inverted."""
+        return determinants_and_cofactors(self.gradients(moves))[0]
+
+
 @dataclass(frozen=True)
-class Level:
+class MeshLevel:
     shape: tuple[int, ...]
     box: tuple[float, ...]
     steps: tuple[int, ...]
 
 
-def _levels(shape: tuple[int, ...], spacing: np.ndarray) -> list[Level]:
+def _levels(shape: tuple[int, ...], spacing: np.ndarray) -> list[MeshLevel]:
     levels = []
     for box, stride in LEVELS[len(shape)]:
         sides = np.maximum(box * spacing.min() / spacing, 2)
         steps = level_steps(shape, spacing, stride)
-        levels.append(Level(shape, tuple(sides.tolist()), tuple(steps.tolist())))
+        levels.append(MeshLevel(shape, tuple(sides.tolist()), tuple(steps.tolist())))
     return levels
 
 
 @lru_cache(maxsize=8)
-def _geometry(level: Level) -> tuple[Mesh, np.ndarray, sparse.csr_array]:
+def _geometry(level: MeshLevel) -> tuple[Mesh, np.ndarray, sparse.csr_array]:
     """The mesh, the level's own voxel indices (P, ndim), and the basis at those voxels."""
     mesh = Mesh(level.shape, np.array(level.box))
     sizes_and_steps = zip(level.shape, level.steps, strict=True)
@@ -113,7 +212,7 @@ def _fit(
     fixed: Aligned,
     moving: Aligned,
     start: np.ndarray,
-    level: Level,
+    level: MeshLevel,
     stiffness: float,
     n_steps: int,
 ) -> np.ndarray:
@@ -149,7 +248,7 @@ def _fit(
     return uninverted(mesh, moves, start)
 
 
-def _carried_over(moves: np.ndarray, previous: Level | None, level: Level) -> np.ndarray:
+def _carried_over(moves: np.ndarray, previous: MeshLevel | None, level: MeshLevel) -> np.ndarray:
     """The moves that the previous level's warp gives the nodes of this level."""
     mesh = _geometry(level)[0]
     still = np.zeros(mesh.nodes.shape, np.float32)
@@ -159,14 +258,14 @@ def _carried_over(moves: np.ndarray, previous: Level | None, level: Level) -> np
     return uninverted(mesh, coarser_mesh.basis(mesh.nodes) @ moves, still)
 
 
-def _pulled(*, image: Aligned, moves: np.ndarray, level: Level) -> Aligned:
+def _pulled(*, image: Aligned, moves: np.ndarray, level: MeshLevel) -> Aligned:
     _, indices, basis = _geometry(level)
     level_moves = moves / np.asarray(level.steps, np.float32)
     points = indices + basis @ level_moves
     return image.at(points.reshape(*image.image.shape, -1))
 
 
-def _dense(*, moves: np.ndarray, level: Level) -> np.ndarray:
+def _dense(*, moves: np.ndarray, level: MeshLevel) -> np.ndarray:
     _, _, basis = _geometry(level)
     field = (basis @ moves).reshape(*level.shape, -1)
     # Voxels straddle cells, so their finite differences can fold where no cell does.
@@ -175,7 +274,7 @@ def _dense(*, moves: np.ndarray, level: Level) -> np.ndarray:
 
 def pairwise_moves(
     fixed: Aligned, moving: Aligned, spacing: np.ndarray, stiffness: float
-) -> tuple[np.ndarray, Level]:
+) -> tuple[np.ndarray, MeshLevel]:
     moves = np.empty(0)
     previous = None
     for level in _levels(fixed.image.shape, spacing):
@@ -221,7 +320,7 @@ def _means_of_the_others(pulled: list[Aligned]) -> list[Aligned]:
 def _groupwise_round(
     images: list[Aligned],
     moves: list[np.ndarray],
-    level: Level,
+    level: MeshLevel,
     stiffness: float,
     cache: Path | None,
 ) -> list[np.ndarray]:

@@ -9,10 +9,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from regeval.comparison.stats.ranking import ranks
-from regeval.io.figures import brightest, new_figure, series_style, show, spoken, styled
-from regeval.studies.algorithm_claims import PAPER_SCORES
-from regeval.studies.algorithms import PAPER_VOLUMES
-from regeval.studies.appearance_claims import BASELINE, MDL_VARIANTS, RARELY, WITHOUT_REFERENCES
+from regeval.output.figures import brightest, new_figure, series_style, show, spoken, styled
+from regeval.studies.algorithms import PAPER_SCORES, PAPER_VOLUMES
+from regeval.studies.appearance_comparison import BASELINE, MDL_VARIANTS, RARELY, WITHOUT_REFERENCES
 
 TITLES = {
     "overlap": "overlap, inverse volume",

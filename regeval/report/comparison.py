@@ -1,6 +1,6 @@
 """The figures of `compare`, under the names that notebooks import."""
 
-from regeval.comparison.report.figures import (
+from regeval.comparison.reporting.figures import (
     images_figure,
     pairs_figure,
     ranking_figure,

@@ -7,7 +7,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
-from regeval.io.figures import brightest, new_figure, show, styled
+from regeval.output.figures import brightest, new_figure, show, styled
 
 UNKNOWN: dict[str, Any] = {
     "facecolor": "white",

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
-from regeval.io.figures import brightest, new_figure, png_of, show, styled
+from regeval.output.figures import brightest, new_figure, png_of, show, styled
 
 DPI = 110
 

@@ -7,9 +7,9 @@ import pandas as pd
 import xarray as xr
 from matplotlib.figure import Figure
 
-from regeval.core.stacks import grid_of, with_data
-from regeval.io.figures import COLOURS, new_figure, series_style, show, spoken, styled
-from regeval.studies.explained_variance import FAMILIES, PAPER_R2
+from regeval.output.figures import COLOURS, new_figure, series_style, show, spoken, styled
+from regeval.stack.stacks import grid_of, with_data
+from regeval.studies.metric_study import FAMILIES, PAPER_R2
 from regeval.warps.jacobian import central_determinant
 
 FOLLOWED = (

@@ -7,8 +7,7 @@ import pandas as pd
 import xarray as xr
 from matplotlib.figure import Figure
 
-from regeval.core.stacks import grid_of, with_data
-from regeval.io.figures import (
+from regeval.output.figures import (
     COLOURS,
     PAGE_WIDTH,
     brightest,
@@ -18,8 +17,8 @@ from regeval.io.figures import (
     show,
     styled,
 )
-from regeval.studies.missing_data_claims import TOLERANCE
-from regeval.studies.sharpening import sharpening
+from regeval.stack.stacks import grid_of, with_data
+from regeval.studies.missing_data import TOLERANCE, sharpening
 
 GREYS = {"vmin": 0, "vmax": 255}
 WITH_MASKS = "mean with masks"

@@ -10,12 +10,12 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from regeval.comparison.registry import PICTURES
-from regeval.engine.cluster import connect
-from regeval.io.atomic import atomic, make_folder
-from regeval.io.figures import png_of, styled
-from regeval.io.paths import PathLike
-from regeval.io.results import save_results
-from regeval.io.table_text import cell_text, save_table
+from regeval.engine.tasks import connect
+from regeval.output.figures import png_of, styled
+from regeval.output.files import atomic, make_folder
+from regeval.output.results import save_results
+from regeval.output.text import cell_text, save_table
+from regeval.stack.inputs import PathLike
 from regeval.studies.claims import Claim, claims_dataset, tally
 
 

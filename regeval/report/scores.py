@@ -3,9 +3,8 @@
 import xarray as xr
 
 from regeval.comparison import registry
-from regeval.comparison.report import text
-from regeval.comparison.report.json import comparison_json, score_json
-from regeval.comparison.report.tables import (
+from regeval.comparison.reporting import text
+from regeval.comparison.reporting.tables import (
     comparison_table,
     differences_table,
     outliers_table,
@@ -13,8 +12,14 @@ from regeval.comparison.report.tables import (
     regions_table,
     scores_in,
 )
-from regeval.comparison.report.text import comparison_text, score_text, settings_line
-from regeval.comparison.report.verdict import advice, verdict
+from regeval.comparison.reporting.text import (
+    comparison_json,
+    comparison_text,
+    score_json,
+    score_text,
+    settings_line,
+)
+from regeval.comparison.reporting.verdict import advice, verdict
 
 __all__ = [
     "MEASURES",

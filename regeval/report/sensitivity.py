@@ -9,11 +9,11 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from regeval.io.figures import COLOURS, brightest, new_figure, show, styled
+from regeval.output.figures import COLOURS, brightest, new_figure, show, styled
 from regeval.report.validation import plot_against_displacement
 from regeval.studies.perturbed import mean_and_error
 from regeval.studies.sensitivities import SIGMAS, checked_sigmas
-from regeval.studies.sensitivity_claims import BEST_RADII
+from regeval.studies.sensitivity import BEST_RADII
 
 
 @styled()

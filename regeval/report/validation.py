@@ -11,8 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import Circle
 
-from regeval.core.stacks import grid_of, with_data
-from regeval.io.figures import (
+from regeval.output.figures import (
     COLOURS,
     MARKERS,
     displayed_points,
@@ -22,8 +21,9 @@ from regeval.io.figures import (
     spoken,
     styled,
 )
+from regeval.stack.stacks import grid_of, with_data
 from regeval.studies.perturbed import mean_and_error
-from regeval.studies.validation_claims import LINEAR_FROM, PAPER_WEIGHTING
+from regeval.studies.validation import LINEAR_FROM, PAPER_WEIGHTING
 
 DISPLACEMENT = "Mean displacement d (pixels)"
 SPECIFICITY = "Specificity (intensity s.d.)"

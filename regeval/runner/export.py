@@ -11,18 +11,20 @@ from typing import Any
 
 import nbformat
 import pandas as pd
+from latex2mathml.converter import convert
+from nbconvert import HTMLExporter
+from nbconvert.filters.markdown_mistune import IPythonRenderer, MarkdownWithMath
+from pygments.formatters import HtmlFormatter
 
 from regeval.errors import InputError, warn
-from regeval.io.atomic import make_folder, write_text
-from regeval.io.output_folder import OutputFolder
-from regeval.io.pages import render
-from regeval.io.results import load_results, save_results
-from regeval.io.table_text import latex_text
 from regeval.io.text import reading
-from regeval.runner.kinds import SITE
+from regeval.output.files import make_folder, write_text
+from regeval.output.folder import OutputFolder
+from regeval.output.results import load_results, save_results
+from regeval.output.text import latex_text, render
 from regeval.runner.manifest import NAME, read_manifest, run_folders, write_manifest
-from regeval.runner.notebook_html import notebook_html
 from regeval.runner.notebooks import cells_digest
+from regeval.runner.runs import SITE
 from regeval.runner.scrubbing import REMOVED, Scrubber, input_paths, is_folder
 from regeval.runner.sweeps import name_part
 
@@ -30,6 +32,33 @@ _STAND_INS = {
     **dict.fromkeys((".html", ".htm", ".svg", ".xml"), html.escape(REMOVED)),
     ".tex": latex_text(REMOVED),
 }
+
+
+class _MathMLRenderer(IPythonRenderer):
+    def block_math(self, body: str) -> str:
+        return convert(body, display="block")
+
+    def inline_math(self, body: str) -> str:
+        return convert(body)
+
+
+class _Exporter(HTMLExporter):
+    def markdown2html(self, source: str) -> str:
+        return MarkdownWithMath(
+            renderer=_MathMLRenderer(escape=False, exclude_anchor_links=True)
+        ).render(source)
+
+
+def notebook_html(notebook: Any) -> dict[str, str]:
+    """The `body` and its `style`."""
+    exporter = _Exporter(
+        template_name="basic", exclude_input_prompt=True, exclude_output_prompt=True
+    )
+    exporter.log.setLevel("ERROR")
+    return {
+        "body": exporter.from_notebook_node(notebook)[0],
+        "style": HtmlFormatter().get_style_defs(".highlight"),
+    }
 
 
 def _as_text(content: bytes) -> str | None:

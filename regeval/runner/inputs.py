@@ -9,8 +9,7 @@ from typing import Any
 
 from regeval.datasets import fetch_oasis
 from regeval.errors import InputError
-from regeval.io.compendium import DATA
-from regeval.io.paths import find_files, located_from, matches
+from regeval.io.paths import DATA, find_files, located_from, matches
 from regeval.io.settings import typed
 from regeval.io.study_file import files_of, read_study_file
 from regeval.runner.notebooks import Notebook

@@ -14,7 +14,7 @@ from typing import Any
 
 from regeval.engine.cache import digest
 from regeval.errors import InputError, check_choice
-from regeval.io.compendium import NOTEBOOKS, PROFILES
+from regeval.io.paths import NOTEBOOKS, PROFILES
 from regeval.io.settings import read_yaml, typed
 from regeval.io.text import reading
 

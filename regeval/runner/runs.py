@@ -1,5 +1,6 @@
 """Runs: a notebook and its parameters, whose folder appears whole or not at all."""
 
+import json
 import os
 import sys
 import threading
@@ -17,13 +18,15 @@ from dask.system import CPU_COUNT
 from papermill.iorw import local_file_io_cwd
 
 from regeval.errors import InputError, warn
-from regeval.io.output_folder import PRIVATE, Kind, OutputFolder
 from regeval.io.paths import files_below
+from regeval.output.folder import PRIVATE, FolderKind, OutputFolder, WrittenFiles
+from regeval.output.results import load_results
 from regeval.runner.execute import RunError, execute, kill_kernels
 from regeval.runner.inputs import input_files
-from regeval.runner.kinds import FAILED_RUN, RUN
 from regeval.runner.manifest import NAME, manifest_if_valid, plan_manifest, write_manifest
 from regeval.runner.notebooks import Notebook
+
+SITE_MARKER = ".regeval-site"
 
 CLEANING_SECONDS = 15  # a batch system allows about twice this between SIGTERM and SIGKILL
 MOST_FAILED_FOLDERS = 9
@@ -35,6 +38,78 @@ _THREAD_VARIABLES = (
     "MKL_NUM_THREADS",
     "ITK_GLOBAL_DEFAULT_NUMBER_OF_THREADS",
 )
+
+
+def _files_of_run(folder: Path) -> WrittenFiles:
+    """The manifest gives each output's size."""
+    manifest = manifest_if_valid(folder)
+    site_records = (folder.parent / SITE_MARKER, folder.parent / PRIVATE / f"{SITE.name}.json")
+    is_exported = (folder / "notebook.html").exists() and any(map(Path.exists, site_records))
+    if not manifest or is_exported:
+        return {}
+    sizes = manifest["outputs"]
+    present = [name for name in sizes if (folder / name).is_file()]
+    return {NAME: True} | {name: (folder / name).stat().st_size == sizes[name] for name in present}
+
+
+def _files_of_failed_run(folder: Path) -> WrittenFiles:
+    """Only the notebook can be told, by the hidden folder that papermill wrote it in."""
+    listing = {}
+    for file in folder.glob("*.ipynb"):
+        try:
+            written_to = json.loads(file.read_bytes())["metadata"]["papermill"]["output_path"]
+        except (OSError, ValueError, KeyError, TypeError):
+            continue
+        if ".partial-" in str(written_to) and Path(written_to).name == file.name:
+            listing[file.name] = True
+    return listing
+
+
+def _files_of_sweep(folder: Path) -> WrittenFiles:
+    """The table of runs names their folders, whose tables are those that were joined."""
+    table = folder / "tables" / "runs.csv"
+    header, *rows = table.read_text("utf-8", "replace").split("\n") if table.is_file() else [""]
+    if not header.endswith(",status,error,folder") or not (folder / "runs").is_dir():
+        return {}
+    listing = {"tables/runs.csv": True}
+    for run in (folder / "runs").iterdir():
+        for name in manifest_if_valid(run).get("outputs", ()):
+            if name.startswith("tables/") and name.endswith(".csv"):
+                listing[name] = True
+            elif name == "results.nc" and any(run.name in row for row in rows):
+                listing[name] = _holds_results(folder)
+    return listing
+
+
+def _holds_results(folder: Path) -> bool:
+    try:
+        load_results(folder)
+    except InputError:
+        return False
+    return True
+
+
+def _files_of_site(folder: Path) -> WrittenFiles:
+    """The marker names the exported runs, and their manifests the files."""
+    marker = folder / SITE_MARKER
+    entries = marker.read_text("utf-8", "replace").splitlines() if marker.is_file() else []
+    if "index.html" not in entries:
+        return {}
+    listing = {SITE_MARKER: True, "index.html": True}
+    for run in folder.iterdir():
+        manifest = manifest_if_valid(run) if run.name in entries else {}
+        # A run that was made here in its place has no page, or has a record of its own.
+        is_exported = (run / "notebook.html").is_file() and not (run / PRIVATE).exists()
+        if manifest and is_exported:
+            names = (NAME, "notebook.html", *manifest["outputs"])
+            listing |= {f"{run.name}/{name}": True for name in names}
+    return listing
+
+
+RUN = FolderKind("run", _files_of_run, seal=NAME, is_whole=True)
+FAILED_RUN = FolderKind("failure", _files_of_failed_run, is_whole=True)
+SWEEP = FolderKind("sweep", _files_of_sweep, seal="tables/runs.csv")
+SITE = FolderKind("export", _files_of_site, seal="index.html")
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +138,7 @@ class Run:
         """As the notebook and the input files are at this moment."""
         return plan_manifest(self.notebook, self.parameters, self.inputs())
 
-    def output(self, folder: Path, kind: Kind) -> OutputFolder:
+    def output(self, folder: Path, kind: FolderKind) -> OutputFolder:
         inputs = [file for files in self.inputs().values() for file in files]
         return OutputFolder(folder, kind, "run", [self.notebook.path, *inputs])
 
@@ -75,7 +150,7 @@ class Run:
 
 
 @dataclass(frozen=True)
-class Outcome:
+class RunOutcome:
     status: str  # "done", "up to date" or "failed"
     error: str = ""
     bad_input: bool = False
@@ -111,13 +186,13 @@ def _clear_failures(run: Run) -> None:
 
 def perform(
     run: Run, environment: Mapping[str, str], show_progress: bool, stopping: threading.Event
-) -> Outcome:
+) -> RunOutcome:
     """Execute a run unless it is up to date. A failed one leaves its notebook in `NAME.failed`."""
     output = run.output(run.folder, RUN)
     with output.opened(), output.staging() as staged:
         manifest = run.manifest()
         if _is_finished(output, manifest):
-            return Outcome("up to date")
+            return RunOutcome("up to date")
         started = datetime.now(UTC).isoformat(timespec="seconds")
         clock = time.monotonic()
         environment = {**environment, **run.environment}
@@ -133,9 +208,9 @@ def perform(
         except (InputError, RunError) as error:
             if not stopping.is_set():
                 _keep_failure(run, staged)
-            return Outcome("failed", str(error), isinstance(error, InputError))
+            return RunOutcome("failed", str(error), isinstance(error, InputError))
         _clear_failures(run)
-    return Outcome("done", warnings=tuple(cautions))
+    return RunOutcome("done", warnings=tuple(cautions))
 
 
 def _count_unfinished(runs: Sequence[Run], most: int) -> int:
@@ -157,7 +232,7 @@ def _end_kernels(active: set[int]) -> None:
 
 def perform_all(
     runs: Sequence[Run], cache: Path, jobs: int | None, scheduler: str | None
-) -> list[Outcome]:
+) -> list[RunOutcome]:
     """Run several at once, with the cores shared out between them. A failure stops no other."""
     for run in runs:
         run.check()
@@ -171,16 +246,16 @@ def perform_all(
     active: set[int] = set()
     finished: list[int] = []
 
-    def one(index: int) -> Outcome:
+    def one(index: int) -> RunOutcome:
         run = runs[index]
         active.add(index)
         try:
             if stopping.is_set():
-                return Outcome("failed", "interrupted")
+                return RunOutcome("failed", "interrupted")
             # An empty context, or Jupyter would hand every run the event loop of an earlier one.
             outcome = Context().run(perform, run, environment, verbose and jobs == 1, stopping)
         except (InputError, OSError) as error:  # such as a full disk
-            outcome = Outcome("failed", str(error), isinstance(error, InputError))
+            outcome = RunOutcome("failed", str(error), isinstance(error, InputError))
         finally:
             active.discard(index)
         finished.append(index)

@@ -18,9 +18,9 @@ import xarray as xr
 from markupsafe import escape
 
 from regeval.errors import InputError
-from regeval.io.compendium import ROOT
+from regeval.io.paths import ROOT
 from regeval.io.study_file import files_of, read_study_file
-from regeval.io.table_text import latex_text
+from regeval.output.text import latex_text
 from regeval.runner.inputs import is_path_parameter, texts_in
 
 REMOVED = "<local>"  # what stands for a folder

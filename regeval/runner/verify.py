@@ -11,9 +11,8 @@ import xarray as xr
 from regeval.errors import InputError, brief
 from regeval.io.checksums import checksum
 from regeval.runner.inputs import is_path_parameter, located, texts_in
-from regeval.runner.manifest import read_manifest
+from regeval.runner.manifest import can_imitate, imitating, read_manifest
 from regeval.runner.notebooks import Notebook, bundled_notebooks, find_notebook, parameters_for
-from regeval.runner.processor import can_imitate, imitating
 from regeval.runner.runs import Run
 from regeval.runner.scrubbing import REMOVED
 

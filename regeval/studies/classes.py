@@ -3,8 +3,8 @@
 import re
 from collections.abc import Collection, Mapping
 
-from regeval.io.compendium import DATA
-from regeval.io.label_tables import read_label_groups, read_label_names
+from regeval.io.paths import DATA
+from regeval.io.tables import read_label_groups, read_label_names
 
 # Each is divided into left and right.
 APPEARANCE_PAPERS = ("cerebral white matter", "cerebral cortex", "lateral ventricle", "caudate")

@@ -8,32 +8,32 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from regeval.core.labels import integer_labels
-from regeval.core.stacks import grid_of, on_grid_of, subjects_of, with_data
 from regeval.engine.tasks import compute, task
 from regeval.errors import InputError, check_count, check_positive
-from regeval.io.label_tables import read_label_groups
+from regeval.io.tables import read_label_groups
+from regeval.stack.labels import integer_labels
+from regeval.stack.stacks import grid_of, on_grid_of, subjects_of, with_data
 from regeval.studies.classes import sided_classes
 
 VOLUME_VOXEL_SIZE = 2.0  # mm
 
 # What users pass to the public functions: one stack, or one image by each subject's name.
-Images = xr.DataArray | dict[str, xr.DataArray]
+CohortImages = xr.DataArray | dict[str, xr.DataArray]
 
 
-def by_subject(images: Images) -> dict[str, xr.DataArray]:
+def by_subject(images: CohortImages) -> dict[str, xr.DataArray]:
     if isinstance(images, dict):
         return images
     return {name: images[i : i + 1] for i, name in enumerate(subjects_of(images))}
 
 
-def _stacked(images: Images, like: xr.DataArray) -> xr.DataArray:
+def _stacked(images: CohortImages, like: xr.DataArray) -> xr.DataArray:
     subjects = by_subject(images)
     stack = xr.concat([on_grid_of(one, like) for one in subjects.values()], "subject")
     return stack.assign_coords(subject=np.array(list(subjects), dtype=object))
 
 
-def _first(images: Images, count: int) -> Images:
+def _first(images: CohortImages, count: int) -> CohortImages:
     if isinstance(images, dict):
         return dict(islice(images.items(), count))
     return images[:count]
@@ -68,12 +68,12 @@ def _merged_labels(
 class Cohort:
     """Each subject's image and label map, in one order: by name, or stacked if on one grid."""
 
-    images: Images
-    labels: Images | None
+    images: CohortImages
+    labels: CohortImages | None
     description: str
     label_names: dict[int, str] = field(default_factory=dict)
 
-    def __iter__(self) -> Iterator[Images | str | None]:
+    def __iter__(self) -> Iterator[CohortImages | str | None]:
         return iter((self.images, self.labels, self.description))
 
     def _first_image(self) -> xr.DataArray:

@@ -1,34 +1,37 @@
 """The metrics paper: how much of the true error does each common metric explain?"""
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import partial
+from itertools import combinations
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy import stats
 
-from regeval.core.grid import Grid
-from regeval.core.group import Group, GroupLike, Subject
-from regeval.core.labels import integer_labels
-from regeval.core.stacks import grid_of, make_stack
+from regeval.api.metrics import label_metrics
 from regeval.engine.tasks import compute, task
 from regeval.errors import InputError, check_count, check_positive
-from regeval.io.label_tables import read_label_groups
-from regeval.measures.field_metrics import region_table
-from regeval.measures.label_metrics import label_metrics
-from regeval.registration.demons import register_demons
+from regeval.io.tables import read_label_groups
+from regeval.metrics.fields import region_table
+from regeval.metrics.labels import DISTANCES, OVERLAPS
 from regeval.registration.fluid import register_fluid
-from regeval.registration.masks import Aligned
 from regeval.registration.piecewise import register_pairwise
+from regeval.stack.grid import Grid
+from regeval.stack.group import Group, GroupLike, Subject
+from regeval.stack.labels import integer_labels
+from regeval.stack.stacks import grid_of, make_stack
+from regeval.studies.claims import Claim, if_enough, is_enough
 from regeval.studies.classes import WHITE_MATTER, sided_classes
 from regeval.studies.cohort import Cohort
-from regeval.studies.explained_variance import ALPHA, METRICS, by_error_size, explained_variance
-from regeval.studies.metric_claims import metric_claims
 from regeval.warps.fields import make_fields, transformed, voxel_map
+from regeval.warps.perturbation import PAPERS_VARIANCES, Variances, regional_field
 from regeval.warps.pull import warp
-from regeval.warps.regional import PAPERS_VARIANCES, Variances, regional_field
-from regeval.warps.resample import nearest
-from regeval.warps.working import level_steps, working_image
+from regeval.warps.resample import linear, nearest
+from regeval.warps.smoothing import shrunk
+from regeval.warps.working import Aligned, level_steps, working_image
+
+STRIDES = (4, 2, 1)
 
 __all__ = [
     "ALPHA",
@@ -42,6 +45,56 @@ __all__ = [
 ]
 
 LEFT_OUT = -1  # the label of what is brain, but no region
+
+PAIRED = OVERLAPS + DISTANCES
+FAMILIES = {
+    "volume": [*(f"volume_{name}" for name in PAIRED), "pearson"],
+    "boundary": [f"boundary_{name}" for name in PAIRED],
+    "field": ["field_sd", "field_laplacian", "jacobian_sd", "jacobian_laplacian"],
+}
+METRICS = [name for names in FAMILIES.values() for name in names]
+PAPER_R2 = {
+    "volume_jaccard": 0.17,
+    "boundary_jaccard": 0.32,
+    "volume_average_hausdorff": 0.29,
+    "boundary_average_hausdorff": 0.40,
+    "volume_hausdorff": 0.11,
+    "boundary_hausdorff": 0.11,
+    "field_sd": 0.08,
+}
+ALPHA = 0.05
+WORST = 0.01  # a share of the regions
+POOLS = ("all regions", "without the worst 1%")
+
+PAPERS_GROUP_SIZE = 2000
+
+
+def register_demons(
+    *, fixed: np.ndarray, moving: np.ndarray, sigma: float = 1.0, n_steps: int = 40
+) -> np.ndarray:
+    """The field in voxels that pulls `moving` onto `fixed`; `sigma` smooths it at each step."""
+    import SimpleITK as sitk
+
+    demons = sitk.DiffeomorphicDemonsRegistrationFilter()
+    demons.SetNumberOfThreads(1)
+    demons.SetNumberOfWorkUnits(1)
+    demons.SetNumberOfIterations(n_steps)
+    demons.SetStandardDeviations(sigma)
+    smallest_grid = (2,) * fixed.ndim
+    field = np.zeros((*smallest_grid, fixed.ndim), np.float32)
+    for stride in STRIDES:
+        steps = np.full(fixed.ndim, stride)
+        small_fixed = shrunk(fixed, steps)
+        small_moving = shrunk(moving, steps)
+        on_coarser_grid = Grid.unplaced(small_fixed.shape).indices() / 2
+        field = 2 * linear(field, on_coarser_grid, extend=True)
+        # ITK's axes are NumPy's in reverse.
+        start = sitk.GetImageFromArray(field[..., ::-1].astype(float), isVector=True)
+        itk_fixed = sitk.GetImageFromArray(small_fixed)
+        itk_moving = sitk.GetImageFromArray(small_moving)
+        found = demons.Execute(itk_fixed, itk_moving, start)
+        field = sitk.GetArrayFromImage(found)[..., ::-1].astype(np.float32)
+    return field
 
 
 def _working_pair(
@@ -217,3 +270,124 @@ def measure_regions(
             cases[name, simulation] = task(measure, entropy=[seed, index, simulation])
     tables = compute(list(cases.values()), "Simulating and registering")
     return pd.concat(tables, keys=list(cases), names=["subject", "simulation"])
+
+
+def _usable(regions: pd.DataFrame) -> pd.DataFrame:
+    return regions[np.isfinite(regions).all(axis="columns")]
+
+
+def _paired_p_value(gaps: np.ndarray) -> float:
+    # Dice and Jaccard rank regions alike, so their ρ² differ by nothing.
+    return stats.ttest_1samp(gaps, 0).pvalue if np.ptp(gaps) > 1e-9 else 1.0
+
+
+def _corrected_p_values(explained: xr.DataArray) -> xr.DataArray:
+    """Paired t-tests between all metrics, after Bonferroni: dims (statistic, metric, other)."""
+    pairs = list(combinations(METRICS, 2))
+    blank = xr.full_like(explained.isel(group=0), np.nan)
+    p_values = blank.expand_dims(other=METRICS, axis=2).copy()
+    for a, b in pairs:
+        gaps = explained.sel(metric=a).values - explained.sel(metric=b).values
+        found = np.array([_paired_p_value(row) for row in gaps])
+        corrected = np.minimum(found * len(pairs), 1)
+        p_values.loc[:, a, b] = corrected
+        p_values.loc[:, b, a] = corrected
+    return p_values
+
+
+def explained_variance(
+    regions: pd.DataFrame, n_groups: int, group_size: int, seed: int
+) -> xr.Dataset:
+    """r² and ρ² of each metric against the true error, in random groups of regions.
+
+    Regions where a metric is undefined or infinite, such as a lost label, are counted and left
+    out. A group holds at most half of the rest.
+    """
+    usable = _usable(regions)
+    size = min(check_count("group_size", group_size, 3), len(usable) // 2)
+    if size < 3:
+        raise InputError(
+            f"only {len(usable)} regions could be measured; use more subjects or labels"
+        )
+    rng = np.random.default_rng(seed)
+    n_groups = check_count("n_groups", n_groups, 2)
+    groups = [usable.iloc[rng.choice(len(usable), size, replace=False)] for _ in range(n_groups)]
+    squares = [
+        [group.corr(kind).true_error[METRICS] ** 2 for group in groups]
+        for kind in ("pearson", "spearman")
+    ]
+    explained = xr.DataArray(
+        np.array(squares),
+        dims=("statistic", "group", "metric"),
+        coords={"statistic": ["r²", "ρ²"], "metric": METRICS},
+    )
+    p_values = _corrected_p_values(explained)
+    attrs = {
+        "n_regions": len(usable),
+        "n_left_out": len(regions) - len(usable),
+        "group_size": size,
+        "median_error": float(usable.true_error.median()),
+        "seed": seed,
+    }
+    return xr.Dataset({"explained": explained, "p_value": p_values}, attrs=attrs)
+
+
+def by_error_size(pools: Mapping[float, pd.DataFrame]) -> xr.Dataset:
+    """Each metric's r² over all the regions of each working size, and without the worst of them."""
+    rows = []
+    for regions in map(_usable, pools.values()):
+        rest = regions[regions.true_error <= regions.true_error.quantile(1 - WORST)]
+        squares = [part[METRICS].corrwith(part.true_error) ** 2 for part in (regions, rest)]
+        row = {"pooled_r2": (("pool", "metric"), squares), "size_n_regions": len(regions)}
+        rows.append(xr.Dataset(row | {"size_median_error": regions.true_error.median()}))
+    coords = {"working_size": list(pools), "pool": list(POOLS), "metric": METRICS}
+    return xr.concat(rows, "working_size").assign_coords(coords).sortby("working_size")
+
+
+def metric_claims(results: xr.Dataset) -> list[Claim]:
+    means = results.explained.mean("group")
+    r2 = means.sel(statistic="r²").to_series()
+    boundary_r2 = r2[FAMILIES["boundary"]].mean()
+    volume_r2 = r2[[f"volume_{name}" for name in PAIRED]].mean()
+    ratio = boundary_r2 / volume_r2
+    best = str(r2.idxmax())
+    top = means.max("statistic").to_series()
+    rival = r2[[name for name in METRICS if "average_hausdorff" not in name]].idxmax()
+    champion = r2[[name for name in METRICS if "average_hausdorff" in name]].idxmax()
+    p_value = float(results.p_value.sel(statistic="r²", metric=champion, other=rival))
+    smoothness = r2[FAMILIES["field"]]
+    overlaps = r2[[f"{part}_{name}" for part in ("volume", "boundary") for name in OVERLAPS]]
+    has_enough = is_enough(results.group_size, PAPERS_GROUP_SIZE)
+
+    def said(name: object) -> str:
+        return str(name).replace("_", " ")
+
+    return [
+        Claim(
+            "No metric explains half the variance of the true error",
+            "all r² and ρ² below 0.5",
+            f"at most {top.max():.2f} ({said(top.idxmax())})",
+            if_enough(top.max() < 0.5, has_enough),
+        ),
+        Claim(
+            "Surface metrics explain about twice what volume metrics do (1.5 to 2.5 times "
+            "the mean r²)",
+            "about twice",
+            f"{ratio:.2f} times",
+            if_enough(1.5 <= ratio <= 2.5, has_enough),
+        ),
+        Claim(
+            f"Average Hausdorff is the best metric (by r², corrected p < {ALPHA})",
+            "r² = 0.40 on the surface",
+            f"{r2[champion]:.2f} ({said(champion)}) against {r2[rival]:.2f} ({said(rival)}), "
+            + ("p < 0.001" if p_value < 0.001 else f"p = {p_value:.2g}"),
+            if_enough(best == champion and p_value < ALPHA, has_enough),
+        ),
+        Claim(
+            "The field's smoothness explains little (r² below that of every overlap)",
+            "r² at most 0.08",
+            f"at most {smoothness.max():.2f} ({said(smoothness.idxmax())}), against "
+            f"{overlaps.min():.2f} ({said(overlaps.idxmin())})",
+            if_enough(smoothness.max() < overlaps.min(), has_enough),
+        ),
+    ]

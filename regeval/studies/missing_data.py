@@ -1,4 +1,8 @@
-"""Section 4 of the MDL paper: five slices, copies with parts hidden, and one reference or two."""
+"""Section 4 of the MDL paper: five slices, copies with parts hidden, and one reference or two.
+
+The code's own reference starts from images that have not been interpolated, and ends with ones
+that linear interpolation has blurred. That hides what their alignment has gained.
+"""
 
 from collections.abc import Mapping, Sequence
 
@@ -6,20 +10,22 @@ import numpy as np
 import xarray as xr
 from scipy import ndimage
 
-from regeval.core.grid import Grid
-from regeval.core.group import Group, GroupLike
-from regeval.core.stacks import grid_of, make_stack, middle_slice, with_data
+from regeval.api.registration import fit_mdl, select_references
+from regeval.core.overlap import jackknife_error
 from regeval.engine.tasks import compute, task
 from regeval.errors import InputError, check_count, check_positive
 from regeval.registration.frame import aligned_frame
-from regeval.registration.mdl.api import fit_mdl
-from regeval.registration.mdl.message import GroupCode
-from regeval.registration.mdl.selection import select_references
+from regeval.registration.mdl.message import GroupCode, decode
+from regeval.stack.grid import Grid
+from regeval.stack.group import Group, GroupLike
+from regeval.stack.stacks import grid_of, make_stack, middle_slice, with_data
 from regeval.studies import PAPERS_ALIGN
-from regeval.studies.missing_data_claims import PAPERS_MEDIAN, missing_data_claims
-from regeval.studies.sharpening import sharpening
-from regeval.warps.knots import WarpFamily
+from regeval.studies.claims import Claim, above_zero, as_a_property, mean_above_zero
 from regeval.warps.resample import linear
+from regeval.warps.splines import WarpFamily
+
+STAGES = ("start", "end")
+MESSAGE = ("reference_levels", "knots", "moves", "discrepancy")
 
 __all__ = [
     "REFERENCES",
@@ -34,6 +40,7 @@ __all__ = [
 
 LARGEST_SHIFT = 4.0  # pixels along each axis
 FILL = 0.88  # of a slice's width that the working box takes up, which leaves room to shift
+PAPERS_MEDIAN = "median, mean's warps"
 
 # The settings of `fit_mdl` for each kind of reference. Only the last is told what is hidden.
 REFERENCES: dict[str, dict] = {
@@ -44,6 +51,41 @@ REFERENCES: dict[str, dict] = {
     "refined median": {"reference": "median", "refine": True},
     "mean with masks": {"reference": "mean"},
 }
+
+TOLERANCE = 0.25  # pixels: our reading of the paper's "correct relative alignment"
+FORMS = {"length": "{:,.0f} nats", "image_error": "{:.1f} levels", "shift_error": "{:.2f} pixels"}
+
+
+def _resampled(image: np.ndarray, field: np.ndarray) -> np.ndarray:
+    """By a quintic spline, which hardly blurs; half a pixel on, so that all interpolate."""
+    points = np.indices(image.shape) + np.moveaxis(field, -1, 0) + 0.5
+    return ndimage.map_coordinates(image.astype(float), points, order=5, mode="nearest")
+
+
+def _sharpness(image: np.ndarray) -> float:
+    """The root mean square gradient, in levels a pixel."""
+    return float(np.sqrt(sum((np.diff(image, axis=axis) ** 2).mean() for axis in (0, 1))))
+
+
+def sharpening(fit: xr.Dataset) -> xr.Dataset:
+    """The images' mean and spread, and the mean's `sharpness`, at the start and end of a fit."""
+    images = decode(*(fit[name].values for name in MESSAGE))
+    fields = fit.fields.values
+    stages = np.array([list(map(_resampled, images, stage)) for stage in (0 * fields, fields)])
+
+    def sharpnesses(chosen: np.ndarray) -> np.ndarray:
+        return np.array([_sharpness(mean) for mean in chosen.mean(axis=1)])
+
+    left_out = [np.diff(sharpnesses(np.delete(stages, i, axis=1))) for i in range(len(images))]
+    dims = ("stage", *fit.reference.dims)
+    variables = {
+        "mean_image": (dims, stages.mean(axis=1), fit.reference.attrs),
+        "spread_image": (dims, stages.std(axis=1), fit.reference.attrs),
+        "sharpness": ("stage", sharpnesses(stages)),
+        "sharpening_stderr": float(jackknife_error(np.ravel(left_out))),
+        "n_slices": len(images),
+    }
+    return xr.Dataset(variables, coords={"stage": list(STAGES), **fit.reference.coords})
 
 
 def small_slices(images: GroupLike, size: int) -> xr.DataArray:
@@ -194,3 +236,107 @@ def missing_data_results(five: xr.Dataset, sweep: xr.Dataset, counts: xr.Dataset
             "origin": counts.origin.rename(subject="copy"),
         }
     )
+
+
+def _alignment_claims(results: xr.Dataset) -> list[Claim]:
+    start, end = results.nats_a_pixel.values[[0, -1]]
+    blurred, sharp = results.sharpness.values
+    error = float(results.sharpening_stderr)
+    return [
+        Claim(
+            "The description never lengthens as the images align",
+            "falls (Figure 2)",
+            f"{start:.3f} to {end:.3f} nats a pixel",
+            as_a_property(float(results.largest_rise) <= 0),
+        ),
+        Claim(
+            "The reference sharpens",
+            "visibly",
+            f"its gradient changes by {sharp / blurred - 1:+.1%} ± {error / blurred:.1%}",
+            above_zero(sharp - blurred, error, int(results.n_slices)),
+        ),
+    ]
+
+
+def _lower_claim(claim: str, paper: str, values: xr.DataArray, lower: str, higher: str) -> Claim:
+    """By a paired t-test over the trials."""
+    ours, theirs = values.sel(kind=lower).values, values.sel(kind=higher).values
+    form = FORMS[str(values.name)]
+    found = f"{form.format(ours.mean())} against {form.format(theirs.mean())}"
+    return Claim(claim, paper, found, mean_above_zero(theirs - ours))
+
+
+def _reference_claims(results: xr.Dataset, fraction: float) -> list[Claim]:
+    trials = results.sel(fraction=fraction)
+    shifts = trials.shift_error
+    by_the_mean = shifts.sel(kind="mean").values
+    lengths = trials["length"]
+    refined, plain = lengths.sel(kind="refined median"), lengths.sel(kind="median")
+    aligns = f"With {fraction:.0%} hidden, the mean aligns the copies (within {TOLERANCE} pixels)"
+    return [
+        Claim(
+            aligns,
+            "correct relative alignment",
+            f"the worst pair is {by_the_mean.mean():.2f} pixels out, on average over trials",
+            mean_above_zero(TOLERANCE - by_the_mean),
+        ),
+        _lower_claim(
+            "The mean aligns them better than a fixed training image does",
+            "a fixed one gives poor results",
+            *(shifts, "mean", "fixed image"),
+        ),
+        _lower_claim(
+            "The mean is closer to the seed than a fixed training image is",
+            "none has all the structures",
+            *(trials.image_error, "mean", "fixed image"),
+        ),
+        _lower_claim(
+            "With the mean's warps, the median gives a shorter description",
+            "much shorter",
+            *(lengths, PAPERS_MEDIAN, "mean"),
+        ),
+        _lower_claim(
+            "With the mean's warps, the median is closer to the seed",
+            "much closer",
+            *(trials.image_error, PAPERS_MEDIAN, "mean"),
+        ),
+        Claim(
+            "Refining the reference never lengthens the description",
+            "future work",
+            f"{float(refined.mean()):,.0f} against {float(plain.mean()):,.0f} nats",
+            as_a_property(bool((refined <= plain).all())),
+        ),
+    ]
+
+
+def _selection_claims(results: xr.Dataset) -> list[Claim]:
+    lengths = results.selection_length
+    saving = 1 - lengths.sel(n_references=2) / lengths.sel(n_references=1)
+    one_seed_saving = float(saving.sel(n_seeds=1))
+    two_seed_saving = float(saving.sel(n_seeds=2))
+    two = results.sel(n_seeds=2, n_references=2)
+    n_copies = two.origin.size
+    n_agreeing = int((two.assignment == two.origin).sum())
+    n_right = max(n_agreeing, n_copies - n_agreeing)  # the groups may be numbered either way
+    return [
+        Claim(
+            "Two references win for two seed images",
+            "4% shorter",
+            f"{two_seed_saving:.1%} shorter; {n_right} of {n_copies} copies rightly assigned",
+            two_seed_saving > 0,
+        ),
+        Claim(
+            "One reference wins for one seed image",
+            "implied",
+            f"two are {-one_seed_saving:.1%} longer",
+            one_seed_saving < 0,
+        ),
+    ]
+
+
+def missing_data_claims(results: xr.Dataset, fraction: float) -> list[Claim]:
+    return [
+        *_alignment_claims(results),
+        *_reference_claims(results, fraction),
+        *_selection_claims(results),
+    ]

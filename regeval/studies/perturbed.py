@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from regeval.core.stacks import grid_of, sources_of, subjects_of
+from regeval.api.registration import register
+from regeval.core.texture import check_group_size
 from regeval.engine.tasks import compute, task
 from regeval.errors import InputError, check_count, check_positive
-from regeval.models.texture import check_group_size
-from regeval.registration.methods import register
+from regeval.stack.stacks import grid_of, sources_of, subjects_of
 from regeval.studies import PAPERS_ALIGN
 from regeval.studies.claims import Claim, steps_claim
 from regeval.warps.fields import make_fields

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import xarray as xr
 
+from regeval.core.overlap import jackknife_error
 from regeval.errors import InputError, check_choice
-from regeval.measures.jackknife import jackknife_error
 
 SIGMAS = {
     "own": "each measure's own standard error, as in the papers",

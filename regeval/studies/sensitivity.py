@@ -6,22 +6,31 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from regeval.core.stacks import grid_of, make_stack, with_data
+from regeval.api.measures import (
+    AppearanceModel,
+    appearance_scores,
+    overlap_parts,
+    shuffle_difference,
+)
+from regeval.api.specificity import specificity
+from regeval.core.neighbours import N_SAMPLES, Settings
+from regeval.core.overlap import WEIGHTINGS, overlaps_by_weighting
 from regeval.errors import check_count, check_positive
-from regeval.measures.appearance import appearance_scores
-from regeval.measures.overlap import WEIGHTINGS, overlap_parts, overlaps_by_weighting
-from regeval.measures.settings import N_SAMPLES, Settings
-from regeval.measures.shuffle import shuffle_difference
-from regeval.measures.specificity import specificity
-from regeval.models.appearance import AppearanceModel
-from regeval.studies.perturbed import checked_levels, instance_fields, over_instances
-from regeval.studies.sensitivities import with_sensitivities
-from regeval.studies.sensitivity_claims import (
-    BOTH,
-    CORRESPONDENCE_ALONE,
-    IMAGES_ALONE,
-    UNPERTURBED,
-    sensitivity_claims,
+from regeval.stack.stacks import grid_of, make_stack, with_data
+from regeval.studies.claims import (
+    Claim,
+    above_zero,
+    is_enough,
+    mean_above_zero,
+    significant,
+    steps_claim,
+)
+from regeval.studies.perturbed import checked_levels, instance_fields, over_instances, overlap_claim
+from regeval.studies.sensitivities import (
+    SIGMAS,
+    checked_sigmas,
+    error_over_instances,
+    with_sensitivities,
 )
 from regeval.warps.algebra import compose
 from regeval.warps.pull import warp
@@ -33,6 +42,17 @@ __all__ = [
     "sensitivity_claims",
     "sensitivity_study",
 ]
+
+BEST_RADII = (1.5, 2.1)
+PAPERS_SUBJECTS = 36
+PAPERS_INSTANCES = 10
+SIGMA_WORDS = {"own": "own errors", "spread": "spread over warps"}
+
+# What a perturbation changes. In the papers it is both.
+UNPERTURBED = "neither"
+BOTH = "images and correspondence"
+IMAGES_ALONE = "images alone"
+CORRESPONDENCE_ALONE = "correspondence alone"
 
 
 def _images_and_correspondence(
@@ -178,3 +198,97 @@ def degradations(images: xr.DataArray, displacements: Sequence[float], seed: int
     levels = checked_levels(displacements)
     perturbed = [warp(first, instance_fields(first, level, 0, seed))[0] for level in levels]
     return xr.concat(perturbed, "displacement").assign_coords(displacement=levels).compute()
+
+
+def _measures_in(results: xr.Dataset, family: str) -> list[str]:
+    return results.measure.values[results.family.values == family].tolist()
+
+
+def _better_claim(
+    claim: str, paper: str, results: xr.Dataset, ours: list[str], rivals: list[str]
+) -> Claim:
+    """That the most sensitive of `ours` beats the most sensitive of `rivals`, under one sigma."""
+    claim += f" ({SIGMA_WORDS[results.sigma.item()]})"
+    if not ours or not rivals:
+        return Claim(claim, paper, "not among the measures that were run", None)
+    best, rival = (
+        results.sel(measure=results.sensitivities.sel(measure=names).idxmax().item())
+        for names in (ours, rivals)
+    )
+    gap = float(best.sensitivities - rival.sensitivities)
+    error = float(error_over_instances(best.sensitivities_left_out - rival.sensitivities_left_out))
+    found = (
+        f"{float(best.sensitivities):.1f} ({best.measure.item()}) against "
+        f"{float(rival.sensitivities):.1f} ({rival.measure.item()}): "
+        f"a gap of {gap:.1f} ± {error:.1f}"
+    )
+    n_instances = results.sizes["instance"]
+    has_enough = is_enough(n_instances, PAPERS_INSTANCES)
+    has_enough &= is_enough(results.n_subjects, PAPERS_SUBJECTS)
+    return Claim(claim, paper, found, significant(above_zero(gap, error, n_instances), has_enough))
+
+
+def _response_claims(results: xr.Dataset) -> list[Claim]:
+    claims = []
+    for name in ("specificity", "generalisation"):
+        rises = f"{name.capitalize()} rises with displacement, at every radius"
+        claims.append(steps_claim(rises, results[name], "displacement", rising=True))
+    return [*claims, overlap_claim(results)]
+
+
+def _ranking_claims(results: xr.Dataset, sigmas: Sequence[str]) -> list[Claim]:
+    specificities = _measures_in(results, "specificity")
+    generalisations = _measures_in(results, "generalisation")
+    overlaps = _measures_in(results, "overlap")
+    at_best_radii = [f"specificity, r = {radius}" for radius in BEST_RADII]
+    favoured = [name for name in specificities if name in at_best_radii]
+    others = [name for name in specificities if name not in favoured]
+    tanimoto = [name for name in overlaps if name.startswith("Tanimoto")]
+    dice = [name for name in overlaps if name.startswith("Dice")]
+    contests = {
+        "Specificity is more sensitive than generalisation": (specificities, generalisations),
+        "Specificity is more sensitive than overlap": (specificities, tanimoto),
+        "Radii 1.5 and 2.1 are the most sensitive": (favoured, others),
+        "Tanimoto overlap is more sensitive than Dice": (["Tanimoto, inverse volume"], dice),
+    }
+    return [
+        _better_claim(
+            claim,
+            "Dice is inferior" if "Dice" in claim else "significantly",
+            results.sel(sigma=sigma),
+            *sides,
+        )
+        for claim, sides in contests.items()
+        for sigma in sigmas
+    ]
+
+
+def _control_claim(title: str, values: xr.DataArray) -> Claim:
+    """Deformed images with the correspondence corrected are as well registered as before."""
+    unperturbed, both, corrected, wrong = (
+        values.sel(condition=name).values
+        for name in (UNPERTURBED, BOTH, IMAGES_ALONE, CORRESPONDENCE_ALONE)
+    )
+    ours = (
+        f"{unperturbed.mean():.3f} to {both.mean():.3f}; {corrected.mean():.3f} with it corrected, "
+        f"and {wrong.mean():.3f} with it alone perturbed"
+    )
+    claim = f"The rise of {title} comes from the correspondence (correcting that undoes over half)"
+    return Claim(
+        claim, "assumed", ours, mean_above_zero((both - corrected) - (both - unperturbed) / 2)
+    )
+
+
+def _control_claims(results: xr.Dataset) -> list[Claim]:
+    if "condition" not in results.dims:
+        return []
+    at_radius = results.control_specificity.sel(radius=BEST_RADII[0], method="nearest")
+    return [
+        _control_claim("appearance specificity", at_radius),
+        _control_claim("texture specificity", results.control_texture_specificity),
+    ]
+
+
+def sensitivity_claims(results: xr.Dataset, sigmas: Sequence[str] = tuple(SIGMAS)) -> list[Claim]:
+    ranking = _ranking_claims(results, checked_sigmas(sigmas))
+    return [*_response_claims(results), *ranking, *_control_claims(results)]

@@ -4,9 +4,9 @@ import numpy as np
 import xarray as xr
 from scipy import ndimage
 
-from regeval.core.grid import Grid
-from regeval.core.stacks import grid_of, make_stack
 from regeval.engine.tasks import compute, task
+from regeval.stack.grid import Grid
+from regeval.stack.stacks import grid_of, make_stack
 from regeval.warps import resample
 
 SLICE_LEVEL = 88  # the template's axial slice through the caudate, putamen and thalamus

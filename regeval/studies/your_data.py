@@ -7,10 +7,9 @@ import numpy as np
 import xarray as xr
 from scipy.stats import spearmanr
 
-from regeval.core.lazy import each_subject
-from regeval.core.stacks import with_data
+from regeval.api.registration import register
 from regeval.engine.tasks import lazy_stack, progress, task
-from regeval.registration.methods import register
+from regeval.stack.stacks import each_subject, with_data
 from regeval.studies.claims import Claim, if_enough
 from regeval.studies.cohort import Cohort
 from regeval.warps.algebra import compose

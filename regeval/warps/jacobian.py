@@ -1,14 +1,19 @@
-"""Jacobian determinants of one displacement field (*grid, ndim) in voxels."""
+"""Jacobian determinants of one displacement field in voxels, and removing its folds."""
 
 import math
+from itertools import count
 
 import numpy as np
+from scipy import ndimage
 
-from regeval.core.layout import Layout
 from regeval.engine.jit import inlined, kernel
 from regeval.errors import InputError
+from regeval.stack.layout import Layout
 
 Vector = tuple[float, float, float]
+
+LEAST_DETERMINANT = 0.02
+LOCAL_ROUNDS = 60
 
 
 @kernel
@@ -199,3 +204,40 @@ def folded_volume(field: np.ndarray) -> np.ndarray:
     volume = np.ascontiguousarray(field, np.float32).reshape(*field.shape[:2], -1, ndim)
     padded = np.pad(simplices, [(0, 0), (0, 0), (0, 3 - ndim)])
     return _inverted_volumes(volume, padded, signs).reshape(field.shape[:-1])
+
+
+def _voxels_near(squeezed: np.ndarray, reach: int) -> np.ndarray:
+    """The indices (P, ndim) of the voxels within `reach` of a squeezed one, each once."""
+    shape = np.array(squeezed.shape)
+    window = np.ones((2 * reach + 1,) * squeezed.ndim)
+    offsets = np.argwhere(window) - reach
+    near = np.argwhere(squeezed)[:, None] + offsets
+    near = np.clip(near, 0, shape - 1).reshape(-1, squeezed.ndim)
+    flat = np.unique(np.ravel_multi_index(tuple(near.T), shape))
+    return np.stack(np.unravel_index(flat, shape), axis=1)
+
+
+def _smooth_near(field: np.ndarray, squeezed: np.ndarray, reach: int) -> None:
+    """Average the field with its neighbours within `reach` voxels of the squeezed ones."""
+    near = _voxels_near(squeezed, reach)
+    last = np.array(squeezed.shape) - 1
+    units = np.eye(squeezed.ndim, dtype=int)
+    steps = np.concatenate([units, -units])
+    neighbours = (np.clip(near + step, 0, last) for step in steps)
+    around = sum(field[tuple(voxels.T)] for voxels in neighbours)
+    here = tuple(near.T)
+    field[here] = (field[here] + around) / (len(steps) + 1)
+
+
+def unfolded(field: np.ndarray, least: float = LEAST_DETERMINANT) -> np.ndarray:
+    """A copy of `field` (*grid, ndim) in which no one-sided Jacobian is below `least`."""
+    field = np.array(field, np.float32)
+    for attempt in count():
+        squeezed = least_corner_determinant(field) < least
+        if not squeezed.any():
+            break
+        if attempt < LOCAL_ROUNDS and squeezed.mean() < 0.02:
+            _smooth_near(field, squeezed, 1 + attempt // 20)
+        else:  # smoothing the whole ends, at worst, in a translation
+            field = ndimage.gaussian_filter(field, 0.6, axes=range(field.ndim - 1), mode="nearest")
+    return field

@@ -3,27 +3,12 @@
 As in ITK, an image reaches half a voxel beyond its outer voxel centres, and is zero outside.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
 from regeval.engine.jit import inlined, kernel, summing_kernel
+from regeval.stack.labels import SparseLabels
 
 RUN = 256  # points that are worked on together
-
-
-class SparseLabels(NamedTuple):
-    """One subject's fuzzy labels: a row for each non-zero membership, in voxel order."""
-
-    voxels: np.ndarray
-    ids: np.ndarray
-    weights: np.ndarray
-
-    def within(self, mask: np.ndarray | None) -> "SparseLabels":
-        return self if mask is None else self.rows(mask.ravel()[self.voxels])
-
-    def rows(self, chosen: slice | np.ndarray) -> "SparseLabels":
-        return SparseLabels(*(column[chosen] for column in self))
 
 
 @inlined

@@ -6,8 +6,8 @@ from typing import Any, Literal
 
 import numpy as np
 
-from regeval.core.layout import Layout
 from regeval.engine.jit import kernel
+from regeval.stack.layout import Layout
 
 
 @kernel

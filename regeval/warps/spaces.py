@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from regeval.core.grid import Grid
+from regeval.stack.grid import Grid
 
 LPS = np.diag([-1.0, -1.0, 1.0])
 

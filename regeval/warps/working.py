@@ -3,20 +3,25 @@
 Results are mapped back to the original images, which are resampled only once.
 """
 
-from dataclasses import dataclass
-from typing import Literal
+from dataclasses import dataclass, replace
+from typing import Literal, NamedTuple
 
 import numpy as np
 
-from regeval.core.grid import Grid
-from regeval.core.layout import Layout
 from regeval.engine.jit import kernel
+from regeval.errors import InputError
+from regeval.stack.grid import Grid
+from regeval.stack.layout import Layout
+from regeval.warps.fields import endpoints, transformed, voxel_map
 from regeval.warps.foreground import FOREGROUND, Levels, levels_of, without_padding
+from regeval.warps.resample import linear
 from regeval.warps.smoothing import blurred, shrunk
 
 MARGIN = 0.07  # of the foreground's size, on each side
 BRIGHTEST = 1.5  # markers and remnants are clipped to this many times the bright level
 FAINT = 0.05  # of the bright level: fainter contrast is not amplified
+
+LEAST_VOXELS = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,3 +124,45 @@ def local_detail(
     detail = values - local_mean(values)
     detail /= np.sqrt(local_mean(detail**2) + np.float32(FAINT**2))
     return detail if mask is None else mask * detail
+
+
+class Aligned(NamedTuple):
+    """One subject's image in a frame. Where there is a `mask`, only that part counts."""
+
+    image: np.ndarray
+    mask: np.ndarray | None = None
+
+    def shrunk(self, steps: np.ndarray) -> "Aligned":
+        return Aligned(shrunk(self.image, steps), shrunk_mask(self.mask, steps))
+
+    def at(self, points: np.ndarray) -> "Aligned":
+        mask = None if self.mask is None else linear(self.mask, points, extend=True)
+        return Aligned(linear(self.image, points, extend=True), mask)
+
+    def pulled(self, field: np.ndarray) -> "Aligned":
+        return self.at(endpoints(field))
+
+
+def with_mask(image: WorkingImage, mask: np.ndarray, *, grid: Grid, source: str) -> WorkingImage:
+    """The mask may lie on any grid in the image's world; an array must have the image's shape."""
+    name = f"the mask of {source}" if source.startswith("subject ") else source
+    to_mask = np.eye(grid.ndim + 1)
+    if grid.placed and image.grid.placed:
+        to_mask = voxel_map(image.grid, grid, name)
+    elif grid.shape != image.grid.shape:
+        raise InputError(f"{name} has {grid.describe()}, but its image {image.grid.describe()}")
+    inside = ((mask != 0) & ~np.isnan(mask)).astype(np.float32)
+    indices = Grid.unplaced(image.values.shape).indices()
+    weights = linear(inside, transformed(indices, to_mask @ image.to_original))
+    if weights.sum() < LEAST_VOXELS:
+        raise InputError(
+            f"{name} covers next to nothing of its image. Is it empty, or is it for another image?"
+        )
+    return replace(image, mask=weights)
+
+
+def shared_weights(first: np.ndarray | None, second: np.ndarray | None) -> np.ndarray | None:
+    """A voxel counts as far as it lies in both masks."""
+    if first is None or second is None:
+        return second if first is None else first
+    return first * second

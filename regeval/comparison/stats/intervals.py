@@ -3,25 +3,34 @@
 Every method is scored on the same random halves of the group. A bootstrap would not do: it
 repeats subjects, and a repeated subject is its own nearest neighbour. Specificity grows with the
 group's size, so the halves are compared on a log scale, where that factor drops out.
+
+Labels would weigh the parts of the image, and a match against its distortion, in ways that misfit
+cannot know. So a gap is in doubt as far as it varies over the image, or rests on distortion.
 """
 
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import stdtrit
+from scipy.special import ndtri, stdtrit
 
 from regeval.comparison.stats.ranking import DIM
+from regeval.core.neighbours import Estimate, Settings
 from regeval.engine.tasks import compute, task
-from regeval.measures.mixture import mixture_estimate
-from regeval.measures.neighbours import Estimate
-from regeval.measures.settings import Settings
+from regeval.models.mixture import mixture_estimate
+from regeval.scores.group_misfit import MisfitTerms
 
 N_HALVES = 120
 HALF_SAMPLES = 4096
 TINY = 1e-300
+
+LEAST_ERROR = 0.01  # so that methods that hardly differ tie, however steadily they do
+LEAST_WEIGHT = 1e-6  # of a patch that has a say
+PAIR_DISTORTION_WEIGHT = 1.15
+
+TermsByPair = Sequence[Sequence[MisfitTerms]]  # by method, and then by pair
 
 
 def random_halves(members: np.ndarray, names: Sequence[str], seed: int) -> list[np.ndarray]:
@@ -94,3 +103,136 @@ def paired_intervals(
     n_pairs = max(math.comb(len(values), 2), 1)
     quantile = stdtrit(n_subjects - 1, 1 - (1 - confidence) / (2 * n_pairs))
     return interval_variables(gaps, quantile * np.sqrt(by_subjects + by_sampling))
+
+
+class Calibration(NamedTuple):
+    """The weight of distortion, and the score's error for a unit of each of these two gaps."""
+
+    distortion_weight: float
+    regional: float
+    distortion_gap: float
+
+
+# Printed by `python -m benchmarks groups --steps calibrate`.
+OF_A_GROUP = Calibration(distortion_weight=1.1, regional=0.52, distortion_gap=0.21)
+# Printed by `python -m benchmarks pairs --steps calibrate`: for one pair, and for many,
+# whose errors partly cancel.
+OF_PAIRS = {
+    "misregistration": (
+        Calibration(PAIR_DISTORTION_WEIGHT, regional=0.6, distortion_gap=0.44),
+        Calibration(PAIR_DISTORTION_WEIGHT, regional=0.22, distortion_gap=0.41),
+    ),
+    "misalignment": (
+        Calibration(0, regional=5.34, distortion_gap=0),
+        Calibration(0, regional=3.32, distortion_gap=0),
+    ),
+}
+
+
+class Gaps(NamedTuple):
+    """Arrays (methods, against), on the scale of log misfit."""
+
+    gap: np.ndarray
+    by_cases: np.ndarray  # a standard error
+    regional: np.ndarray  # the gap's spread over the patches of the image
+    distortion_gap: np.ndarray  # the part of the gap that is due to distortion
+    blur: np.ndarray  # the part that makes up for blurrier originals
+    share_ahead: np.ndarray  # of the image, where the method fits better than the other
+
+
+def _blur_handicaps(methods: Sequence[MisfitTerms]) -> np.ndarray:
+    """Mismatch falls with the originals' fineness, so blurrier ones than the rest get it back.
+
+    There is a column for each pair, or one for a whole group.
+    """
+    fineness = [np.atleast_1d(terms.fineness) for terms in methods]
+    logs = np.log(np.maximum(fineness, np.finfo(float).tiny))
+    return logs.max(axis=0) - logs
+
+
+def case_log_misfits(methods: Sequence[MisfitTerms], distortion_weight: float) -> np.ndarray:
+    """(methods, cases). A row's mean is the log misfit, and its spread gives the error."""
+    distortions = np.array([terms.distortion for terms in methods])
+    log_mismatches = np.array([terms.log_mismatch for terms in methods])
+    return log_mismatches + _blur_handicaps(methods) + distortion_weight * distortions
+
+
+def standard_error(values: np.ndarray) -> np.ndarray:
+    if values.shape[-1] == 1:
+        return np.full(values.shape[:-1], np.nan)
+    return values.std(axis=-1, ddof=1) / np.sqrt(values.shape[-1])
+
+
+def _over_the_image(
+    methods: Sequence[MisfitTerms], distortion_weight: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each pair's `regional` and `share_ahead`."""
+    patches = np.array([terms.patches.reshape(3, -1) for terms in methods])
+    weights, log_mismatches, distortions = np.moveaxis(patches, 1, 0)
+    sizes = np.maximum(weights, LEAST_WEIGHT)
+    local = (log_mismatches + distortion_weight * distortions) / sizes
+    gaps = local[:, None] - local
+    shares = np.minimum(sizes[:, None], sizes)
+    shares /= shares.sum(axis=-1, keepdims=True)
+    mean = (shares * gaps).sum(axis=-1, keepdims=True)
+    spread = np.sqrt((shares * (gaps - mean) ** 2).sum(axis=-1))
+    return spread, (shares * (gaps < 0)).sum(axis=-1)
+
+
+def gaps_between(methods: Sequence[MisfitTerms], distortion_weight: float) -> Gaps:
+    by_case = case_log_misfits(methods, distortion_weight)
+    paired = by_case[:, None] - by_case
+    charges = distortion_weight * np.array([terms.distortion.mean() for terms in methods])
+    handicaps = _blur_handicaps(methods).mean(axis=1)
+    regional, share_ahead = _over_the_image(methods, distortion_weight)
+    return Gaps(
+        gap=paired.mean(axis=-1),
+        by_cases=standard_error(paired),
+        regional=regional,
+        distortion_gap=np.subtract.outer(charges, charges),
+        blur=np.subtract.outer(handicaps, handicaps),
+        share_ahead=share_ahead,
+    )
+
+
+def joined_pairs(methods: TermsByPair) -> list[MisfitTerms]:
+    """One for each method, with the pairs in the place of subjects."""
+    return [
+        MisfitTerms(
+            np.concatenate([terms.log_mismatch for terms in pairs]),
+            np.concatenate([terms.distortion for terms in pairs]),
+            fineness=np.hstack([terms.fineness for terms in pairs]),
+            patches=pairs[0].patches,
+        )
+        for pairs in methods
+    ]
+
+
+def pair_gaps(methods: TermsByPair, distortion_weight: float) -> Gaps:
+    """No two pairs need show the same anatomy, so each has its own patches."""
+    by_pair = [_over_the_image(pair, distortion_weight) for pair in zip(*methods, strict=True)]
+    spreads, shares_ahead = np.moveaxis(np.array(by_pair), 1, 0)
+    regional = np.sqrt(np.mean(spreads**2, axis=0))
+    gaps = gaps_between(joined_pairs(methods), distortion_weight)
+    return gaps._replace(regional=regional, share_ahead=shares_ahead.mean(axis=0))
+
+
+def score_error(gaps: Gaps, calibration: Calibration) -> np.ndarray:
+    fitted = np.hypot(
+        calibration.regional * gaps.regional, calibration.distortion_gap * gaps.distortion_gap
+    )
+    return np.hypot(fitted, LEAST_ERROR)
+
+
+def margins(
+    gaps: Gaps, calibration: Calibration, n_cases: int, confidence: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Half of each interval's width: for the choice of cases alone, and in all."""
+    for_cases = np.zeros_like(gaps.gap)  # the verdict on one pair is about that pair alone
+    if n_cases > 1:
+        for_cases = stdtrit(n_cases - 1, (1 + confidence) / 2) * gaps.by_cases
+    # The score's error is fitted to how often a leader is wrong, which is a question of one side.
+    for_the_score = max(ndtri(confidence), 0) * score_error(gaps, calibration)
+    whole = np.hypot(for_cases, for_the_score) + np.abs(gaps.blur)
+    np.fill_diagonal(whole, 0)
+    return for_cases, whole

@@ -8,19 +8,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from regeval.comparison.evaluate.results import Evaluation
-from regeval.comparison.measure import Measure, Variables
+from regeval.comparison.evaluation import Evaluation, Measure, Variables
 from regeval.comparison.stats.intervals import (
-    interval_variables,
-    paired_intervals,
-    percent_variable,
-    subject_replicates,
-)
-from regeval.comparison.stats.ranking import BY_PAIR, DIM, Score, ranked, ranks
-from regeval.core.stacks import make_stack
-from regeval.engine.tasks import compute, task
-from regeval.errors import InputError
-from regeval.measures.misfit.calibration import (
     OF_A_GROUP,
     OF_PAIRS,
     PAIR_DISTORTION_WEIGHT,
@@ -28,13 +17,22 @@ from regeval.measures.misfit.calibration import (
     Gaps,
     case_log_misfits,
     gaps_between,
+    interval_variables,
     joined_pairs,
     margins,
     pair_gaps,
+    paired_intervals,
+    percent_variable,
     standard_error,
+    subject_replicates,
 )
-from regeval.measures.misfit.group import MisfitTerms
-from regeval.measures.mixture import mixture_estimate
+from regeval.comparison.stats.ranking import BY_PAIR, DIM, Score, ranked, ranks
+from regeval.engine.tasks import compute, task
+from regeval.errors import InputError
+from regeval.models.mixture import mixture_estimate
+from regeval.scores.error import judge
+from regeval.scores.group_misfit import MisfitTerms
+from regeval.stack.stacks import make_stack
 
 
 def _from_cases(evaluation: Evaluation, measure: Measure, values: list[list[float]]) -> Variables:
@@ -211,3 +209,22 @@ def region_misfit(evaluation: Evaluation, measure: Measure) -> Variables:
     logs = [[[pair.get(i, np.nan) for i in ids] for pair in pairs] for pairs in by_pair]
     values = np.exp([pd.DataFrame(pairs).mean() for pairs in logs])
     return {measure.name: xr.DataArray(values, {"region": ids}, (DIM, "region"))}
+
+
+def estimated_error(evaluation: Evaluation, measure: Measure) -> Variables:
+    options = evaluation.request.options
+    summaries = np.array(evaluation.by_case(lambda case: case.error.summary.as_reported()))
+    errors, lows, highs, _ = np.moveaxis(summaries, -1, 0)
+    long_name = f"median {measure.long_name} of the pairs that have one"
+    variables: Variables = {
+        measure.name: (DIM, pd.DataFrame(errors).median(axis=1), {"long_name": long_name}),
+        measure.by_case: (BY_PAIR, errors),
+        "error_low": (BY_PAIR, lows),
+        "error_high": (BY_PAIR, highs),
+        "error_resolution": (BY_PAIR, evaluation.by_case(lambda case: case.error.resolution)),
+        "error_note": (BY_PAIR, evaluation.by_case(lambda case: case.error.reason)),
+    }
+    if tolerance := options.tolerance:
+        outcomes = evaluation.by_case(lambda case: judge(case.error.summary, tolerance))
+        variables["outcome"] = BY_PAIR, outcomes
+    return variables

@@ -7,14 +7,14 @@ from functools import lru_cache
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
-from regeval.core.ledger import leave_out
-from regeval.core.names import natural_key
 from regeval.errors import InputError, listed, warn
 from regeval.io.text import reading
+from regeval.stack.names import natural_key
+from regeval.stack.skipped import leave_out
 
 EXTENSIONS = (".dcm", ".dicom", ".ima")
-Kind = Literal["slice", "volume", "structures", "rigid", "deformable", "other", "damaged"]
-_KINDS: dict[str, Kind] = {
+DicomKind = Literal["slice", "volume", "structures", "rigid", "deformable", "other", "damaged"]
+_KINDS: dict[str, DicomKind] = {
     "1.2.840.10008.5.1.4.1.1.481.3": "structures",
     "1.2.840.10008.5.1.4.1.1.66.4": "structures",
     "1.2.840.10008.5.1.4.1.1.66.7": "structures",
@@ -49,7 +49,7 @@ class Entry(NamedTuple):
     """One file. `is_aside` marks a localiser, a screen capture or a dose."""
 
     path: Path
-    kind: Kind
+    kind: DicomKind
     series: str = ""
     instance: str = ""
     frame_of_reference: str = ""

@@ -11,9 +11,7 @@ from typing import IO, Any
 import numpy as np
 
 from regeval.errors import InputError, warn
-from regeval.io.formats.colour import grey
-from regeval.io.formats.header import Header, Intent, ReadOptions, check_size
-from regeval.io.orientation import volume_places
+from regeval.io.header import Header, Intent, ReadOptions, check_size, grey, volume_places
 from regeval.io.paths import extension_of, sibling
 
 FSL_COEFFICIENTS = (2007, 2008, 2009, 2016, 2017)  # intent codes

@@ -1,4 +1,4 @@
-"""Other libraries' images, transforms and tensors, recognised without importing the libraries."""
+"""Images that come through another library: objects in memory, and the files that ITK reads."""
 
 import os
 from collections.abc import Callable
@@ -9,11 +9,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from regeval.errors import InputError
-from regeval.io.formats.colour import grey
-from regeval.io.formats.header import Header, ReadOptions
+from regeval.io.dicom.files import is_dicom
 from regeval.io.formats.nifti import header_of_image, without_colour
-from regeval.io.orientation import itk_affine, ras_affine
+from regeval.io.header import Header, ReadOptions, check_size, grey, itk_affine, ras_affine
+from regeval.io.paths import extension_of
 from regeval.io.text import reading
+from regeval.stack.inputs import image_library, is_instance
 
 
 class ImageObject(NamedTuple):
@@ -23,41 +24,9 @@ class ImageObject(NamedTuple):
     load: Callable[[], np.ndarray]
 
 
-def _is_instance(given: object, library: str, name: str) -> bool:
-    return any(
-        kind.__name__ == name and kind.__module__.partition(".")[0] == library
-        for kind in type(given).__mro__
-    )
-
-
-def is_tensor(given: object) -> bool:
-    return all(hasattr(given, name) for name in ("detach", "cpu", "numpy"))
-
-
-def is_transform_object(given: object) -> bool:
-    return _is_instance(given, "SimpleITK", "Transform")
-
-
-def is_array(given: object) -> bool:
-    """ITK's own images turn into arrays too, but would lose their geometry on the way."""
-    if type(given).__module__.partition(".")[0] == "itk" or is_image_object(given):
-        return False
-    has_numpy_dtype = isinstance(getattr(given, "dtype", None), np.dtype)
-    converts = hasattr(given, "__array__") or hasattr(given, "__array_interface__")
-    return is_tensor(given) or converts or (has_numpy_dtype and hasattr(given, "shape"))
-
-
-def array_of(given: Any) -> Any:
-    """A tensor may be on a GPU, in a graph of gradients, or of a type that NumPy lacks."""
-    if is_tensor(given):
-        tensor = given.detach().cpu()
-        return tensor.float().numpy() if "bfloat" in str(tensor.dtype) else tensor.numpy()
-    return given if isinstance(getattr(given, "dtype", None), np.dtype) else np.asarray(given)
-
-
 def file_of(given: Any) -> Path | None:
     """The file that a nibabel image was loaded from."""
-    name = given.get_filename() if _is_instance(given, "nibabel", "SpatialImage") else None
+    name = given.get_filename() if is_instance(given, "nibabel", "SpatialImage") else None
     return Path(name) if name and os.path.isfile(name) else None
 
 
@@ -100,22 +69,55 @@ def _from_ants(image: Any, path: Path, options: ReadOptions) -> ImageObject:
     return _itk_object(image.numpy(), image.dimension, affine, path, options)
 
 
-_CONVERTERS = {
-    ("nibabel", "SpatialImage"): _from_nibabel,
-    ("SimpleITK", "Image"): _from_simpleitk,
-    ("ants", "ANTsImage"): _from_ants,
-}
-
-
-def is_image_object(given: object) -> bool:
-    return any(_is_instance(given, *kind) for kind in _CONVERTERS)
+_CONVERTERS = {"nibabel": _from_nibabel, "SimpleITK": _from_simpleitk, "ants": _from_ants}
 
 
 def image_object(given: Any, label: str, options: ReadOptions) -> ImageObject:
     """Messages call it by its file, if it has one, and else by the `label`."""
-    convert = next(convert for kind, convert in _CONVERTERS.items() if _is_instance(given, *kind))
+    convert = _CONVERTERS[str(image_library(given))]
     image = convert(given, file_of(given) or Path(label), options)
     header = image.header
     if header.dtype.kind not in "biuf":
         raise InputError(f"{header.path}: holds {header.dtype} values; real numbers are needed")
     return image
+
+
+def _itk_reader(path: Path) -> Any:
+    import SimpleITK as sitk
+
+    reader = sitk.ImageFileReader()
+    kind = "MetaImageIO" if extension_of(path) in (".mha", ".mhd") else "NrrdImageIO"
+    reader.SetImageIO("GDCMImageIO" if is_dicom(path) else kind)
+    reader.SetFileName(str(path))
+    return reader
+
+
+def itk_header(path: Path, wanted: ReadOptions) -> Header:
+    import SimpleITK as sitk
+
+    reader = _itk_reader(path)
+    reader.ReadImageInformation()
+    shape = tuple(reader.GetSize())
+    ndim = reader.GetDimension()
+    check_size(path, shape)
+    dtype = sitk.GetArrayViewFromImage(sitk.Image([1, 1], reader.GetPixelID())).dtype
+    channels = reader.GetNumberOfComponents()
+    is_picture = (ndim == 2 and dtype == np.uint8) or is_dicom(path)
+    if channels > 1 and not is_picture:
+        grid_shape = (*shape, 1)[:3]
+        shape = (*grid_shape, channels)
+    return Header(path, shape, dtype, itk_affine(reader))
+
+
+def itk_voxels(path: Path, wanted: ReadOptions, volumes: slice | None) -> np.ndarray:
+    import SimpleITK as sitk
+
+    image = _itk_reader(path).Execute()
+    voxels = sitk.GetArrayFromImage(image)
+    ndim = image.GetDimension()
+    voxels = voxels.transpose(*reversed(range(ndim)), *range(ndim, voxels.ndim))
+    if ndim == 2 and voxels.ndim == 3:
+        voxels = grey(path, voxels, wanted) if voxels.dtype == np.uint8 else voxels[:, :, None]
+    elif voxels.ndim > ndim and is_dicom(path):
+        voxels = grey(path, voxels, wanted)
+    return voxels if volumes is None else voxels[:, :, :, volumes]

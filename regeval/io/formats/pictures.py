@@ -6,12 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from regeval.core.grid import PICTURE_AFFINE
-from regeval.core.ledger import leave_out
 from regeval.errors import InputError, listed
-from regeval.io.formats.colour import grey, through_palette
-from regeval.io.formats.header import Header, ReadOptions, check_size
-from regeval.io.orientation import picture_places
+from regeval.io.header import Header, ReadOptions, check_size, grey, picture_places, through_palette
+from regeval.stack.grid import PICTURE_AFFINE
+from regeval.stack.skipped import leave_out
 
 DEEP_PNG_MODES = ("RGB;16B", "RGBA;16B", "LA;16B")  # several channels of 16 bits
 

@@ -1,27 +1,67 @@
 """The files that ANTs leaves under one prefix, as the stages of one transform."""
 
 import re
+from bisect import bisect_left
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
 from pathlib import Path
 from string import digits
 from typing import NamedTuple
 
 from regeval.errors import InputError, listed
 from regeval.io.paths import extension_of, stem_of
-from regeval.io.transforms.listing import Listing
 from regeval.io.transforms.reading import (
+    AFFINE_EXTENSIONS,
     FIELD_EXTENSIONS,
     compose_transforms,
     inverse_of,
     read_transform,
 )
 from regeval.io.transforms.steps import Transform
+from regeval.stack.names import words_of
 
 _LINEAR = "GenericAffine|Affine|Rigid|Similarity|Translation|DerivedInitialMovingTranslation"
 _STAGE = re.compile(rf"(.*)(\d)((?:Inverse)?Warp|{_LINEAR})")
 _WARP = re.compile(r"(.*?)(Inverse)?Warp")
 _UNNUMBERED = ("Affine.txt", "Affine.mat", "GenericAffine.mat")
+
+
+class Listing:
+    """A folder's entries, in the order of their names."""
+
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
+        try:
+            self.names = sorted(entry.name for entry in folder.iterdir())
+        except OSError:
+            self.names = []
+
+    def __contains__(self, name: str) -> bool:
+        place = bisect_left(self.names, name)
+        return self.names[place : place + 1] == [name]
+
+    def starting_with(self, *prefixes: str) -> list[Path]:
+        spans = [
+            slice(bisect_left(self.names, prefix), bisect_left(self.names, prefix + "\U0010ffff"))
+            for prefix in prefixes
+        ]
+        return [self._folder / name for span in spans for name in self.names[span]]
+
+    @cached_property
+    def affines(self) -> list[Path]:
+        """The files that may be, by their endings."""
+        paths = (self._folder / name for name in self.names)
+        return [path for path in paths if extension_of(path, AFFINE_EXTENSIONS)]
+
+    @cached_property
+    def affines_by_word(self) -> dict[str, list[Path]]:
+        by_word = defaultdict(list)
+        for path in self.affines:
+            for word in set(words_of(path.name)):
+                by_word[word].append(path)
+        return dict(by_word)
 
 
 class Stages(NamedTuple):

@@ -9,13 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from regeval.core.grid import Grid
 from regeval.errors import InputError
 from regeval.io.dicom.files import dataset_of, entry_of, refusal_as
-from regeval.io.dicom.geometry import affine_of, normal_of
-from regeval.io.formats.header import check_size
-from regeval.io.orientation import RAS_TO_LPS
+from regeval.io.dicom.volumes import affine_of, normal_of
+from regeval.io.header import RAS_TO_LPS, check_size
 from regeval.io.transforms.steps import Affine, Dense, Transform, checked_affine
+from regeval.stack.grid import Grid
 
 
 def _matrix(items: Any) -> np.ndarray:

@@ -9,24 +9,24 @@ from functools import cache, partial
 from pathlib import Path
 from typing import NamedTuple
 
-from regeval.core.ledger import leave_out
-from regeval.core.names import words_of
-from regeval.core.partners import partner_order
 from regeval.errors import InputError, listed, warn
 from regeval.io.dicom.files import is_dicom
-from regeval.io.file_table import FileColumn
-from regeval.io.formats.header import A_FIELD
 from regeval.io.formats.reading import read_header
+from regeval.io.header import A_FIELD
 from regeval.io.images import names_for, volume_names
-from regeval.io.paths import Source, extension_of, find_files, stem_of, table_of
+from regeval.io.paths import FileColumn, Source, extension_of, find_files, stem_of, table_of
 from regeval.io.tool_folders import of_one_kind, without_running_numbers
 from regeval.io.transforms import ants
-from regeval.io.transforms.conventions import FSL, ITK_FAMILY, OF_ARRAYS, refuse_non_warps
-from regeval.io.transforms.dense import sizes_and_components
-from regeval.io.transforms.elastix import initial_files, is_elastix
-from regeval.io.transforms.itk_files import is_itk_transform
-from regeval.io.transforms.listing import Listing
-from regeval.io.transforms.matrices import plain_matrix
+from regeval.io.transforms.ants import Listing
+from regeval.io.transforms.dense import (
+    FSL,
+    ITK_FAMILY,
+    OF_ARRAYS,
+    refuse_non_warps,
+    sizes_and_components,
+)
+from regeval.io.transforms.itk_files import initial_files, is_elastix, is_itk_transform
+from regeval.io.transforms.matrices import plain_matrix, series_in
 from regeval.io.transforms.reading import (
     AFFINE_EXTENSIONS,
     COMPOSITE_EXTENSIONS,
@@ -36,8 +36,9 @@ from regeval.io.transforms.reading import (
     inverse_of,
     read_transform,
 )
-from regeval.io.transforms.series import series_in
 from regeval.io.transforms.steps import Transform, product
+from regeval.stack.names import matching_order, words_of
+from regeval.stack.skipped import leave_out
 
 INVERSE_PREFIX = "inverse:"  # of a file in a table's cell
 _INVERSE = re.compile(
@@ -186,7 +187,7 @@ def _with_given_affines(
         return list(these), [str(one.files[-1]) for one in these.values()]
 
     matrices = list(affines.values())
-    order = partner_order(*sides(found), *sides(affines), "affines")
+    order = matching_order(*sides(found), *sides(affines), "affines")
     return {
         name: one._replace(files=(*matrices[index].files, one.files[-1]))
         for (name, one), index in zip(found.items(), order, strict=True)

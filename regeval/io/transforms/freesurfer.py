@@ -9,12 +9,12 @@ from typing import IO
 
 import numpy as np
 
-from regeval.core.grid import Grid
 from regeval.errors import InputError
-from regeval.io.formats.header import Header, check_size
 from regeval.io.formats.nifti import GZIP_MARK
+from regeval.io.header import Header, check_size
 from regeval.io.text import read_text, reading
 from regeval.io.transforms.steps import Dense, Transform, checked_affine
+from regeval.stack.grid import Grid
 
 VOXEL_TO_VOXEL, RAS_TO_RAS = 0, 1
 WARP_INTENTS = (3, 4)

@@ -7,23 +7,31 @@ from pathlib import Path
 
 import numpy as np
 
-from regeval.core.grid import Grid
 from regeval.errors import InputError
 from regeval.io.dicom.files import is_dicom
-from regeval.io.formats.header import A_FIELD
 from regeval.io.formats.reading import read_header, read_voxels
+from regeval.io.header import A_FIELD
 from regeval.io.paths import extension_of
-from regeval.io.transforms.conventions import FNIRT_CUBIC, FNIRTFILEUTILS, FSL
-from regeval.io.transforms.dense import read_dense
+from regeval.io.tool_folders import conversion_advice
+from regeval.io.transforms.dense import (
+    FNIRT_CUBIC,
+    FNIRTFILEUTILS,
+    FSL,
+    read_coefficients,
+    read_dense,
+)
 from regeval.io.transforms.dicom import read_registration
-from regeval.io.transforms.elastix import is_elastix, read_elastix
-from regeval.io.transforms.fnirt import read_coefficients
 from regeval.io.transforms.freesurfer import is_mgz_warp, read_lta, read_mgz_warp
-from regeval.io.transforms.itk_files import is_itk_transform, lattice_of, read_itk_transform
-from regeval.io.transforms.matrices import array_transform, read_plain_matrix
-from regeval.io.transforms.series import series_in
+from regeval.io.transforms.itk_files import (
+    is_elastix,
+    is_itk_transform,
+    lattice_of,
+    read_elastix,
+    read_itk_transform,
+)
+from regeval.io.transforms.matrices import array_transform, read_plain_matrix, series_in
 from regeval.io.transforms.steps import Affine, Dense, InverseStep, Projective, Transform, product
-from regeval.io.unsupported import conversion_advice
+from regeval.stack.grid import Grid
 from regeval.warps.spaces import WORLDS
 
 FIELD_EXTENSIONS = (

@@ -8,15 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from regeval.core.grid import Grid
 from regeval.errors import InputError
-from regeval.io.formats.header import Header
-from regeval.io.orientation import RAS_TO_LPS
+from regeval.io.header import RAS_TO_LPS, Header
 from regeval.io.text import reading
+from regeval.stack.grid import Grid
+from regeval.stack.origins import Origin
 from regeval.warps.algebra import unmap_points
-from regeval.warps.fields import transformed
+from regeval.warps.fields import affine_of_vectors, transformed
 from regeval.warps.resample import linear
-from regeval.warps.vectors import affine_of_vectors
 
 LONGEST_VECTOR = 1e4  # millimetres or voxels; tools mark unmapped voxels with far larger ones
 
@@ -68,7 +67,7 @@ class Dense:
 
     path: Path
     lattice: Grid
-    load: Callable[[], np.ndarray]
+    load: Callable[[], np.ndarray] = field(compare=False)
     by_vector: np.ndarray
     by_index: np.ndarray
     extends: bool
@@ -102,7 +101,7 @@ class ItkStep:
     """A transform that SimpleITK evaluates. Away from a grid it is sampled on its own `lattice`."""
 
     path: Path
-    load: Callable[[], Any]
+    load: Callable[[], Any] = field(compare=False)
     lattice: Grid | None
 
     def on_grid(self, grid: Grid) -> np.ndarray:
@@ -197,6 +196,7 @@ class Transform:
     reading: dict[str, Any] = field(default_factory=dict)
     volume: str = ""
     is_turned_round: bool = False  # on request
+    origin: Origin | None = None  # if all of it was read from its files
 
     @property
     def source(self) -> str:
@@ -216,5 +216,6 @@ class Transform:
             steps=self.steps + other.steps,
             description=f"{self.description}, then {other.description}",
             backward=None,
+            origin=self.origin and other.origin and self.origin.joined(other.origin),
             reading=self.reading | {"then": product(self.steps + other.steps)} if is_simple else {},
         )

@@ -3,15 +3,17 @@
 Nothing here decides: a proposal is kept only if the true description gets shorter.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import linalg, ndimage, optimize
 
-from regeval.registration.mdl.message import GroupCode
+from regeval.engine.tasks import compute, sent_once, task
+from regeval.registration.mdl.message import GroupCode, Pose
 from regeval.warps.jacobian import determinants_and_cofactors
-from regeval.warps.knots import ACCURACY
 from regeval.warps.resample import linear
+from regeval.warps.splines import ACCURACY
 
 N_STEPS = 12
 SOFTNESS = 0.7  # of the mean absolute discrepancy: where the cost turns from square to linear
@@ -23,6 +25,9 @@ MARGIN = 1.25  # the Jacobian is pushed back this far within its limits
 LEAST_AIMED_AT = 0.25  # and within this and its inverse, however wide they are
 WALL = 30.0  # nats a voxel, for a Jacobian that is twice too large
 MOST_PROBES = 12_000  # voxels
+
+QUANTUM = 4  # of the accuracy: finer moves cost more to send than they save
+SHARES = (1, 0.7, 0.4, 0.2)  # of a proposed step, until one keeps within the Jacobian's limits
 
 
 def _ahead(axis: int, ndim: int) -> tuple[slice, ...]:
@@ -152,3 +157,39 @@ class Landscape:
         options = {"maxiter": N_STEPS, "maxfun": 2 * N_STEPS}
         found = optimize.minimize(cost, 0.0 * start, jac=True, method="L-BFGS-B", options=options)
         return moved(found.x).reshape(moves.shape) / ACCURACY
+
+
+def _proposal(
+    landscape: Landscape, code: GroupCode, *, index: int
+) -> tuple[np.ndarray, Pose] | None:
+    shape = code.warper.shape
+    before = code.moves[index]
+    in_play = slice(len(landscape.basis))
+    image = code.images[index].reshape(shape)
+    found = landscape.descend(image, code.visible[index].reshape(shape), before[in_play])
+    for share in SHARES:
+        moves = before.copy()
+        steps = np.rint(share * (found - before[in_play]) / QUANTUM)
+        moves[in_play] += QUANTUM * steps.astype(moves.dtype)
+        displacement = code.warper.displacement(moves)
+        if steps.any() and code.allows(displacement):
+            return moves, code.pose(index, displacement)
+    return None
+
+
+def sweep(code: GroupCode, n_knots: int) -> Iterator[None]:
+    """Propose for every image against the present reference; yield after each accepted step.
+
+    All proposals are taken together if that is shorter, and else one by one where it is.
+    """
+    shared = sent_once(code)
+    landscape = task(Landscape.of, shared, n_knots=n_knots)
+    movers = [index for index in range(len(code.images)) if index != code.average]
+    found = compute([task(_proposal, landscape, shared, index=index) for index in movers])
+    proposals = {index: proposal for index, proposal in zip(movers, found, strict=True) if proposal}
+    if code.try_poses(proposals):
+        yield
+        return
+    for index, (moves, pose) in proposals.items():
+        if code.try_pose(index, moves, pose):
+            yield

@@ -10,8 +10,8 @@ from scipy import ndimage
 from regeval.registration.mdl.codes import LEVELS
 from regeval.registration.mdl.message import GroupCode
 from regeval.warps.jacobian import determinants_and_cofactors
-from regeval.warps.knots import ACCURACY
 from regeval.warps.resample import linear
+from regeval.warps.splines import ACCURACY
 
 PROBES = 1200  # voxels that a knot's local cost looks at
 SUPPORT = 0.03  # a knot's reach ends where it moves voxels by less than this share

@@ -303,3 +303,50 @@ def test_other_kinds_of_file_are_not_read_again_either(work, kind):
     work()
     xr.testing.assert_identical(compared(method, moving=moving), first)
     assert work() == Work()
+
+
+def test_opened_stacks_are_not_read_again_either(work):
+    def opened():
+        wait_for_the_clock()
+        fields = {"near": regeval.open_fields("near")}
+        return regeval.open_stack("fixed"), regeval.open_subjects("moving"), fields
+
+    first = regeval.compare_pairs(*opened(), cache="cache")
+    work()
+    xr.testing.assert_identical(regeval.compare_pairs(*opened(), cache="cache"), first)
+    assert work() == Work()
+
+
+def squared_in_place(stack):
+    stack.data[:, :, :] = stack.data**2
+    return stack
+
+
+@pytest.mark.parametrize(
+    "change",
+    [lambda stack: stack**2, lambda stack: stack.copy(data=stack.data[::-1]), squared_in_place],
+    ids=["computed on", "given other data", "changed in place"],
+)
+def test_a_stack_that_the_user_has_changed_is_not_taken_for_its_files(work, change):
+    before = compared("near", moving=regeval.open_stack("moving"))
+    moving = change(regeval.open_stack("moving"))
+    result = compared("near", moving=moving)
+    assert (result.score != before.score).any()
+    assert_as_fresh(result, "near", moving=moving)
+    xr.testing.assert_identical(compared("near"), before)
+
+
+def test_what_was_read_before_its_file_changed_is_not_kept_for_that_file(work):
+    held = regeval.open_stack("moving").persist()
+    save("moving", MOVING**2)
+    compared("near", moving=held)
+    assert_as_fresh(compared("near"), "near")
+
+
+def test_a_method_that_is_taken_away_costs_one_evaluation_a_pair(work):
+    save("third", astray(TRUE, 0.5, 40))
+    compared("near", "far", "third")
+    work()
+    result = compared("near", "far")
+    assert work()[:2] == (3, 0)
+    assert_as_fresh(result, "near", "far")

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from regeval.comparison.settling.sampling import chances_of, draw, error_rate, estimate, unbeaten
+from regeval.clicks.sampling import chances_of, draw, error_rate, estimate, unbeaten
 
 
 @pytest.mark.parametrize(("n_cases", "skipped"), [(1, 0), (4, 0), (4, 0.4), (20, 0), (500, 0)])

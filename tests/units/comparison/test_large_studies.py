@@ -9,10 +9,10 @@ from helpers import aligned_group, phantom
 
 import regeval
 from regeval import InputWarning
-from regeval.comparison.qc.flags import FOLDED, MIRRORED
-from regeval.comparison.qc.pictures import pictured_cases
-from regeval.comparison.report.text import comparison_text
-from regeval.models.batches import batches_of
+from regeval.comparison.flags import FOLDED, MIRRORED
+from regeval.comparison.reporting.text import comparison_text
+from regeval.comparison.run import pictured_cases
+from regeval.models.pooling import batches_of
 
 SHAPE = (32, 36)
 N = 30
@@ -21,7 +21,7 @@ IMAGES, TRUE = aligned_group(SHAPE, N)
 
 @pytest.fixture
 def in_batches(monkeypatch):
-    return lambda: monkeypatch.setattr("regeval.models.batches.MOST_MODELLED", 12)
+    return lambda: monkeypatch.setattr("regeval.models.pooling.MOST_MODELLED", 12)
 
 
 def quietly(function, *arguments, **settings):
@@ -95,9 +95,9 @@ def test_a_method_that_fails_everywhere_leaves_room_for_the_others_pictures():
 
 def test_a_large_page_lists_every_case_and_shows_the_flagged_ones(monkeypatch, tmp_path):
     for name, value in {"MOST_PICTURED": 5, "N_WORST": 2, "N_SAMPLED": 2}.items():
-        monkeypatch.setattr(f"regeval.comparison.qc.pictures.{name}", value)
-    monkeypatch.setattr("regeval.comparison.report.gallery.MOST_PICTURED", 5)
-    monkeypatch.setattr("regeval.comparison.report.gallery.ROWS_AT_ONCE", 8)
+        monkeypatch.setattr(f"regeval.comparison.run.{name}", value)
+    monkeypatch.setattr("regeval.comparison.reporting.page.MOST_PICTURED", 5)
+    monkeypatch.setattr("regeval.comparison.reporting.page.ROWS_AT_ONCE", 8)
     monkeypatch.setattr("regeval.engine.rows.MEMORY_BYTES", 0)
     fields = TRUE[:20].copy()
     fields[13] += 3

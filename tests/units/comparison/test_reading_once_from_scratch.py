@@ -13,4 +13,4 @@ from public.comparison.test_reading_once import (  # noqa: F401
 @pytest.fixture(autouse=True)
 def no_room_in_memory(monkeypatch):
     monkeypatch.setattr("regeval.engine.rows.MEMORY_BYTES", 0)
-    monkeypatch.setattr("regeval.engine.blocks.BLOCK_VALUES", 2**14)
+    monkeypatch.setattr("regeval.engine.rows.BLOCK_VALUES", 2**14)

@@ -18,7 +18,7 @@ from public.comparison.test_one_pipeline import (
 )
 
 import regeval
-from regeval.comparison.measure import LENGTH, Measure
+from regeval.comparison.evaluation import LENGTH, Measure
 from regeval.comparison.registry import MEASURES
 
 pytestmark = pytest.mark.filterwarnings("ignore::regeval.InputWarning")

@@ -23,13 +23,19 @@ from public.io.test_accounting import (
 
 import regeval
 from regeval import InputWarning
-from regeval.comparison.inputs.arguments import make_request
+from regeval.api.group_request import group_request
+from regeval.api.pair_request import pair_request
+from regeval.comparison.request import Options
 from regeval.engine.tasks import compute
 
 
 @pytest.fixture(autouse=True)
 def in_an_empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+
+
+def make_request(inputs):
+    return (pair_request if "fixed" in inputs else group_request)(Options(), **inputs)
 
 
 def a_group(images="t1", **more):

@@ -5,9 +5,11 @@ import pytest
 from helpers import pulled, smooth_noise
 from scipy import ndimage
 
-from regeval.comparison.inputs.arguments import make_request
+from regeval.api.pair_request import pair_request
+from regeval.comparison.pairs import score_pairs
 from regeval.comparison.registry import measures_for
-from regeval.comparison.run import evaluate
+from regeval.comparison.request import Options
+from regeval.comparison.run import plan_for
 
 pytestmark = pytest.mark.filterwarnings("ignore::regeval.InputWarning")
 
@@ -27,8 +29,9 @@ def test_sliding_is_not_charged_as_distortion():
     smoothed = ndimage.gaussian_filter1d(sliding, 4, axis=0)
     fixed = pulled(moving, sliding)
     fields = {"sliding": sliding, "smoothed": smoothed}
-    request = make_request({"fixed": fixed, "moving": moving, "fields": fields, "diagnose": False})
-    (sharp,), (smooth,) = evaluate(request, measures_for(request)).by_case(lambda case: case)
+    request = pair_request(Options(diagnose=False), fixed=fixed, moving=moving, fields=fields)
+    evaluation = score_pairs(request, plan_for(measures_for(request)))
+    (sharp,), (smooth,) = evaluation.by_case(lambda case: case)
     terms = sharp.misregistration.terms()
     assert terms.distortion < 0.2 * sharp.misfit.distortion
     assert terms.log_mismatch < smooth.misregistration.terms().log_mismatch

@@ -5,7 +5,7 @@ import pytest
 import xarray as xr
 
 from regeval import compare
-from regeval.comparison.qc.cautions import _disagreement
+from regeval.comparison.flags import _disagreement
 
 
 def test_equally_good_methods_rarely_give_a_winner(monkeypatch):

@@ -5,8 +5,8 @@ import pytest
 
 import regeval
 from regeval import shuffle_distance
-from regeval.measures.appearance import shuffle_scores
-from regeval.measures.shuffle import Neighbourhoods
+from regeval.kernels.shuffle import Neighbourhoods
+from regeval.models.appearance import shuffle_scores
 
 RADII = [1, 1.5, 2.1, 2.9, 3.7]
 
@@ -26,7 +26,7 @@ def test_the_papers_radii_have_their_counts_and_never_raise_the_distance():
 
 
 def test_stacks_give_a_lazy_matrix_in_chunks(monkeypatch):
-    monkeypatch.setattr("regeval.measures.shuffle.BLOCK_VALUES", 150)
+    monkeypatch.setattr("regeval.core.shuffle.BLOCK_VALUES", 150)
     images = np.random.default_rng(0).normal(size=(8, 7, 9))
     expected = [[brute_force(a, b, 2.1).mean() for b in images[3:]] for a in images[:3]]
     matrix = shuffle_distance(regeval.open_stack(images[:3]), regeval.open_stack(images[3:]), 2.1)

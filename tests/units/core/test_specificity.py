@@ -9,7 +9,7 @@ from scipy.spatial.distance import cdist
 
 import regeval
 from regeval import generalisation, specificity
-from regeval.models.normals import standard_normals
+from regeval.kernels.normals import standard_normals
 
 
 def svd_parameters(images, normalise=True):

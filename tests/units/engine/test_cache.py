@@ -3,7 +3,7 @@
 import os
 import pickle
 
-from regeval.comparison.evaluate.resuming import cache_in
+from regeval.comparison.resuming import cache_in
 from regeval.engine.cache import write_entry
 
 
@@ -13,5 +13,5 @@ def test_an_entry_cannot_call_anything(tmp_path):
             return os.mkdir, (str(tmp_path / "called"),)
 
     cache = cache_in(tmp_path)
-    write_entry(cache._file("key"), pickle.dumps(Call()))
+    write_entry(cache.file_of("key"), pickle.dumps(Call()))
     assert cache.get("key") is None and not (tmp_path / "called").exists()

@@ -117,7 +117,7 @@ def test_the_same_numbers_on_one_thread_on_two_and_on_a_cluster_that_loses_a_wor
 
 
 def test_no_scheduler_is_bad_input(cli, monkeypatch):
-    monkeypatch.setattr("regeval.engine.cluster.TIMEOUT", 0.3)
+    monkeypatch.setattr("regeval.engine.tasks.TIMEOUT", 0.3)
     with socket.socket() as unused:
         unused.bind(("127.0.0.1", 0))
         status, _, err = cli(

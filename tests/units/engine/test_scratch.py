@@ -12,9 +12,9 @@ from helpers import group, save_group
 
 # Goes through scratch files, and stays among them.
 STALL = """
-import time, regeval, regeval.engine.rows, regeval.models.gram
+import time, regeval, regeval.engine.rows, regeval.core.texture
 regeval.engine.rows.MEMORY_BYTES = 0
-regeval.models.gram._sums_of_rows = lambda **_: time.sleep(600)
+regeval.core.texture.sums_of_rows = lambda **_: time.sleep(600)
 """
 IN_PYTHON = STALL + "regeval.specificity(regeval.open_stack(IMAGES))"
 COMMAND = STALL + "from regeval.cli import main; main(['score', IMAGES])"

@@ -16,8 +16,8 @@ import numpy as np
 import pytest
 
 import regeval
+from regeval.io.transforms.matrices import series_in
 from regeval.io.transforms.reading import read_transform
-from regeval.io.transforms.series import series_in
 
 SECONDS_A_FILE = 20
 SPARE_BYTES = 2**30

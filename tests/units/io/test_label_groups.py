@@ -2,7 +2,7 @@
 
 import pytest
 
-from regeval.io.label_tables import read_label_groups
+from regeval.io.tables import read_label_groups
 
 STYLES = {
     "plain": lambda text: text.encode(),

@@ -4,7 +4,7 @@ import json
 
 from jsonschema import Draft202012Validator
 
-from regeval.io.schema import SCHEMAS
+from regeval.io.settings import SCHEMAS
 from regeval.io.study_file import METHOD_FILES, SETTINGS, read_study_file
 
 

@@ -6,10 +6,15 @@ import numpy as np
 import pytest
 from helpers import smooth_noise
 
-from regeval.measures.error.cost_volume import best_shifts, block_correlations, shifts_within
-from regeval.measures.error.descriptors import N_SIMILARITIES, describe
-from regeval.measures.error.propagation import ROUNDING, beliefs
-from regeval.measures.error.warp import fit_affine
+from regeval.matching.cost_volume import (
+    ROUNDING,
+    beliefs,
+    best_shifts,
+    block_correlations,
+    shifts_within,
+)
+from regeval.matching.matcher import fit_block_affine
+from regeval.matching.pyramid import N_SIMILARITIES, describe
 from regeval.warps.smoothing import cell_sums
 
 
@@ -67,4 +72,6 @@ def test_an_affine_is_recovered_from_the_points_that_have_weight():
     matrix = np.array([[0.9, 0.3, 5], [-0.2, 1.1, -8], [0, 0, 1]])
     matches = points @ matrix[:2, :2].T + matrix[:2, 2]
     matches[:5] = 0
-    np.testing.assert_allclose(fit_affine(points, matches, np.arange(30) >= 5), matrix, atol=1e-3)
+    np.testing.assert_allclose(
+        fit_block_affine(points, matches, np.arange(30) >= 5), matrix, atol=1e-3
+    )

@@ -12,13 +12,13 @@ import pytest
 from folders import DISTURBANCES, contents, disturbed, plant
 
 from regeval import InputError, InputWarning
-from regeval.io.output_folder import Kind, OutputFolder
+from regeval.output.folder import FolderKind, OutputFolder
 
 NAMES = ["seal", "a", "b.csv", "tables/a", "tables/é b", "tables/deep/a", "figures/a", ".hidden"]
 
 
 def write(folder, files, is_whole=False, inputs=(), command="test"):
-    kind = Kind("test", lambda _: {}, seal="seal", is_whole=is_whole)
+    kind = FolderKind("test", lambda _: {}, seal="seal", is_whole=is_whole)
     output = OutputFolder(folder, kind, command, inputs)
     with output.opened(files), output.staging() as staged:
         plant(staged, files)
@@ -57,7 +57,7 @@ def test_wherever_it_stops_other_files_stay_and_one_whole_result_does(tmp_path, 
         assert encoded(others).items() <= contents(out).items()
         if disturbance != "death" or (out / "seal").exists():
             assert contents(out) in wholes
-        with OutputFolder(out, Kind("test", lambda _: {}, "seal", is_whole), "test").opened():
+        with OutputFolder(out, FolderKind("test", lambda _: {}, "seal", is_whole), "test").opened():
             assert contents(out) in wholes
         write(out, new, is_whole)
         assert contents(out) == encoded(others | new)

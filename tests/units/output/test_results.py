@@ -3,7 +3,7 @@
 import xarray as xr
 
 import regeval
-from regeval.io.results import save_results
+from regeval.output.results import save_results
 
 
 def test_saving_keeps_longer_names_and_awkward_attributes(tmp_path):

@@ -9,9 +9,14 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from regeval.core.grid import Grid
-from regeval.io.thumbnails.camera import FOLD_COLOUR, JACOBIAN_COLOURS, camera_for
-from regeval.io.thumbnails.shrinking import room_for_an_image, shrunk_thumbnails
+from regeval.output.thumbnails import (
+    FOLD_COLOUR,
+    JACOBIAN_COLOURS,
+    camera_for,
+    room_for_an_image,
+    shrunk_thumbnails,
+)
+from regeval.stack.grid import Grid
 
 
 def decoded(text):

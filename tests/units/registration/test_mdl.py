@@ -7,11 +7,10 @@ from helpers import phantom, pulled, smooth_field
 
 import regeval
 from regeval.registration.mdl.codes import fitted_length, quantised
-from regeval.registration.mdl.consensus import Consensus
 from regeval.registration.mdl.descent import Landscape
-from regeval.registration.mdl.message import GroupCode, decode
+from regeval.registration.mdl.message import Consensus, GroupCode, decode
 from regeval.warps.jacobian import least_corner_determinant
-from regeval.warps.knots import WarpFamily, place_knots
+from regeval.warps.splines import WarpFamily, place_knots
 
 
 def warped_phantoms(shape, n=4):

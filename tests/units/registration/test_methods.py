@@ -9,14 +9,11 @@ from helpers import phantom, pulled, save_group, smooth_field, smooth_noise
 from scipy import ndimage
 
 import regeval
-from regeval.registration.fluid import BULK, ViscousFluid
-from regeval.registration.local_correlation import window_mean
-from regeval.registration.masks import Aligned
+from regeval.registration.fluid import BULK, ViscousFluid, window_mean
 from regeval.registration.methods import TO_REFERENCE
-from regeval.registration.piecewise import pairwise_moves
-from regeval.warps.jacobian import least_corner_determinant
-from regeval.warps.mesh import Mesh
-from regeval.warps.unfold import unfolded
+from regeval.registration.piecewise import Mesh, pairwise_moves
+from regeval.warps.jacobian import least_corner_determinant, unfolded
+from regeval.warps.working import Aligned
 
 SHAPES = [(72, 80), (36, 40, 34)]
 

@@ -2,7 +2,7 @@
 
 import json
 
-from regeval.io.compendium import PROFILES
+from regeval.io.paths import PROFILES
 from regeval.io.settings import read_yaml
 from regeval.runner.notebooks import (
     bundled_notebooks,

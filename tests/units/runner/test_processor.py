@@ -9,7 +9,7 @@ import nbformat
 import pytest
 from folders import PATIENCE
 
-from regeval.runner.processor import imitating, this_processor
+from regeval.runner.manifest import imitating, this_processor
 
 AN_OLD_PROCESSOR = {
     "OPENBLAS_CORETYPE": "Nehalem",

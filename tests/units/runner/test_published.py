@@ -12,7 +12,7 @@ from helpers import ROOT
 
 import regeval
 from regeval.cli import main
-from regeval.io.results import save_results
+from regeval.output.results import save_results
 from regeval.runner.notebooks import find_notebook, parameters_for
 from regeval.studies.claims import tally
 

@@ -11,7 +11,7 @@ from folders import PATIENCE
 from papermill import iorw
 from public.runner.test_runs import BODY, PARAMETERS, sweep_file
 
-from regeval.runner.runs import Outcome
+from regeval.runner.runs import RunOutcome
 
 
 @pytest.fixture
@@ -50,7 +50,7 @@ def test_overlapping_runs_never_take_the_process_to_an_earlier_folder(
             assert (second_began if is_first else first_ended).wait(PATIENCE)
             iorw.papermill_io.write("{}", str(tmp_path / "saved.ipynb"))
         first_ended.set()
-        return Outcome("failed", "a mock")
+        return RunOutcome("failed", "a mock")
 
     monkeypatch.setattr("regeval.runner.runs.perform", perform)
     monkeypatch.setattr(os, "chdir", visited.append)

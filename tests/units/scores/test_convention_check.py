@@ -8,7 +8,7 @@ from chains import itk_field, save
 from helpers import aligned_group, centred, oblique_affine, smooth_field
 
 import regeval
-from regeval.measures.convention_check import _is_plausible
+from regeval.scores.convention_check import _is_plausible
 
 SHAPE = (28, 32, 26)
 N = 6

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from helpers import smooth_field
 
-from regeval.measures.coverage import coverage_of
-from regeval.measures.pair_truth import dice_by_label, fuzzy_structure_scores
-from regeval.warps.resample import SparseLabels
+from regeval.metrics.labels import dice_by_label, fuzzy_structure_scores
+from regeval.scores.pair_misfit import coverage_of
+from regeval.stack.labels import SparseLabels
 
 pytestmark = pytest.mark.filterwarnings("ignore::regeval.InputWarning")
 

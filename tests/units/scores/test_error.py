@@ -6,9 +6,8 @@ import pytest
 from helpers import oblique_affine
 from public.measures.test_error import SHAPE, STILL, sampled, shifted_pair, texture
 
-from regeval.core.grid import Grid
-from regeval.measures.error.estimator import ErrorEstimator
-from regeval.measures.error.result import ErrorSummary, judge
+from regeval.scores.error import ErrorEstimator, ErrorSummary, judge
+from regeval.stack.grid import Grid
 from regeval.warps.fields import transformed, voxel_map
 
 GRID = Grid.unplaced(SHAPE)
@@ -117,7 +116,7 @@ def test_the_verdict_heeds_the_bounds_and_the_share_judged(summary, verdict):
 def test_the_answer_does_not_depend_on_workers_memory_order_or_earlier_fields(monkeypatch):
     fixed, moving = shifted_pair((2, 3))
     expected = estimate(fixed, moving).error
-    monkeypatch.setattr("regeval.measures.error.cost_volume.PRODUCTS_A_TASK", 10**6)
+    monkeypatch.setattr("regeval.matching.cost_volume.PRODUCTS_A_TASK", 10**6)
     with dask.config.set(scheduler="threads", num_workers=3):
         estimator = ErrorEstimator(np.asfortranarray(fixed), GRID, np.asfortranarray(moving), GRID)
         estimator.estimate(STILL + 40)

@@ -9,12 +9,12 @@ from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 import regeval
-from regeval.core.grid import Grid
-from regeval.measures.jackknife import jackknife_error
-from regeval.measures.misfit.calibration import OF_A_GROUP
-from regeval.measures.misfit.detail import STRETCH_WEIGHT, FineLattice, WarpedDetail, strain_of
-from regeval.measures.misfit.group import ENERGY_WINDOW, FLOOR, group_misfit_terms
-from regeval.measures.residual import FAINT, Patches
+from regeval.comparison.stats.intervals import OF_A_GROUP
+from regeval.core.overlap import jackknife_error
+from regeval.scores.detail import STRETCH_WEIGHT, FineLattice, WarpedDetail, strain_of
+from regeval.scores.group_misfit import ENERGY_WINDOW, FLOOR, group_misfit_terms
+from regeval.scores.residual import FAINT, Patches
+from regeval.stack.grid import Grid
 
 
 def compared(fields, originals, **settings):

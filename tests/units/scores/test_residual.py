@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from helpers import smooth_noise
 
-from regeval.core.grid import Grid
-from regeval.measures.misfit.detail import FineLattice
-from regeval.measures.residual import Patches
+from regeval.scores.detail import FineLattice
+from regeval.scores.residual import Patches
+from regeval.stack.grid import Grid
 
 
 @pytest.mark.parametrize("shape", [(60, 66), (30, 33, 28)])

@@ -1,8 +1,7 @@
 import pytest
 
 from regeval import InputError, InputWarning
-from regeval.core.names import subject_names
-from regeval.core.partners import partner_order
+from regeval.stack.names import matching_order, subject_names
 
 
 def names(*paths):
@@ -35,12 +34,12 @@ def test_names_come_from_what_differs(paths, expected):
     ],
 )
 def test_files_pair_by_name(images, labels):
-    assert partner_order(names(*images), images, names(*labels), labels, "labels") == [1, 2, 0]
+    assert matching_order(names(*images), images, names(*labels), labels, "labels") == [1, 2, 0]
 
 
 def test_a_missing_partner_is_an_error_even_when_the_counts_agree():
     images, labels = ["s1", "s2", "s3"], ["s1", "s3", "s4"]
     with pytest.raises(InputError, match="none of the labels matches s2"):
-        partner_order(images, images, labels, labels, "labels")
+        matching_order(images, images, labels, labels, "labels")
     with pytest.warns(InputWarning, match="left out: s4"):
-        assert partner_order(images[::2], images[::2], labels, labels, "labels") == [0, 1]
+        assert matching_order(images[::2], images[::2], labels, labels, "labels") == [0, 1]

@@ -6,13 +6,12 @@ import pytest
 import xarray as xr
 from scipy import stats
 
-from regeval.measures.overlap import WEIGHTINGS
-from regeval.studies.appearance_claims import appearance_claims
+from regeval.core.overlap import WEIGHTINGS
+from regeval.studies.appearance_comparison import appearance_claims
 from regeval.studies.claims import UNDECIDED, all_of, mean_above_zero, steps_claim
-from regeval.studies.explained_variance import METRICS, by_error_size, explained_variance
-from regeval.studies.metric_claims import metric_claims
+from regeval.studies.metric_study import METRICS, by_error_size, explained_variance, metric_claims
 from regeval.studies.sensitivities import mean_sensitivity
-from regeval.studies.validation_claims import validation_claims
+from regeval.studies.validation import validation_claims
 
 
 def verdict_on(words, claims):

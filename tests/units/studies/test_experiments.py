@@ -6,11 +6,10 @@ from scipy.spatial.distance import cdist
 
 import regeval
 from regeval.datasets import neighbouring_slices, simulated
-from regeval.measures.appearance import model_samples
+from regeval.models.appearance import model_samples
 from regeval.studies import classes, metric_study, missing_data
-from regeval.studies.appearance_comparison import _models, by_modes
-from regeval.studies.sharpening import sharpening
-from regeval.studies.voronoi import nearest_counts, with_gains
+from regeval.studies.appearance_comparison import _models, by_modes, nearest_counts, with_gains
+from regeval.studies.missing_data import sharpening
 
 
 @pytest.fixture(scope="module")

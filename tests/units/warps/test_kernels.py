@@ -4,13 +4,12 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from regeval.warps.fields import endpoints, transformed
+from regeval.warps.fields import endpoints, followed_by, transformed
 from regeval.warps.foreground import levels_of
 from regeval.warps.jacobian import central_determinant
-from regeval.warps.pull_kernels import pull_image
+from regeval.warps.pull import pull_image
 from regeval.warps.resample import linear, linear_around
 from regeval.warps.smoothing import blurred, shrunk
-from regeval.warps.vectors import followed_by
 
 pytestmark = [pytest.mark.parametrize("seed", range(6)), pytest.mark.parametrize("ndim", [2, 3])]
 

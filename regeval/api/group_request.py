@@ -1,0 +1,446 @@
+"""The request for a group: its registrations on the same subjects and grid, from headers alone.
+
+Fields are interpolated and images only cut, so every image is still resampled once.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from itertools import compress
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from regeval.api.annotations import AnnotatedImages, landmark_voxels, sources_of_tables
+from regeval.api.inputs import to_group, to_image, to_stack, to_subject
+from regeval.api.matching import (
+    Opened,
+    accounted,
+    by_method,
+    drawn_masks,
+    find_missing_results,
+    mask_on,
+    open_mask,
+)
+from regeval.comparison.request import (
+    Case,
+    CaseLandmarks,
+    Failures,
+    GroupSpace,
+    Labels,
+    MethodInput,
+    Options,
+    Request,
+)
+from regeval.core.texture import check_group_size
+from regeval.engine.rows import layout_of
+from regeval.engine.tasks import compute
+from regeval.errors import InputError, listed, warn
+from regeval.io.field_sets import FieldSet, field_sets, is_plain_array
+from regeval.metrics.landmarks import (
+    in_reference_order,
+    is_named,
+    named_by_number,
+    normalised_names,
+)
+from regeval.scores.convention_check import Probe
+from regeval.stack.grid import Grid, coarsest, crop_onto, shared_part
+from regeval.stack.group import Group, Subject, for_each_subject
+from regeval.stack.inputs import DEFAULT_CONVENTION, materialised
+from regeval.stack.labels import integer_labels
+from regeval.stack.names import is_unnamed, match_names, matching_order, warn_of_unused
+from regeval.stack.skipped import leave_out
+from regeval.stack.stacks import (
+    Named,
+    as_stack,
+    described_as,
+    grid_of,
+    make_stack,
+    on_grid_of,
+    sources_of,
+    spatial_dims,
+    subjects_of,
+)
+from regeval.warps.algebra import compose, reorient_fields
+from regeval.warps.fields import as_fields, identity_field, make_fields, voxel_map
+from regeval.warps.pairing import pair_with_fields
+from regeval.warps.pull import pull_image
+
+
+def _is_fields(stack: xr.DataArray) -> bool:
+    return "axis" in stack.dims
+
+
+def _lies_on(stack: xr.DataArray, leader: xr.DataArray) -> bool:
+    if _is_fields(stack):
+        return grid_of(stack).reorientation_onto(grid_of(leader)) is not None
+    try:
+        on_grid_of(stack, leader)
+    except InputError:
+        return False
+    return True
+
+
+def _blank(grid: Grid, like: xr.DataArray) -> xr.DataArray:
+    values = np.broadcast_to(np.uint8(0), (len(like), *grid.shape))
+    return make_stack(values, grid, subjects_of(like), files=sources_of(like))
+
+
+def common_frame(results: Mapping[str, xr.DataArray]) -> xr.DataArray:
+    """A stack with the first method's subjects, on the grid that all will be brought onto."""
+    first = next(iter(results.values()))
+    if all(_lies_on(stack, first) for stack in results.values()):
+        return first
+    grids = [grid_of(stack) for stack in results.values()]
+    fixed = [grid_of(stack) for stack in results.values() if not _is_fields(stack)]
+    grid = shared_part(fixed[0] if fixed else coarsest(grids), grids)
+    if grid is None or not all(crop_onto(other, grid) for other in fixed):
+        return first  # and the method that differs is refused
+    warn(
+        f"the methods' grids differ, so all are scored on the part that they share "
+        f"({grid.describe()}). That is right only if their templates lie alike in the world"
+    )
+    return _blank(grid, first)
+
+
+def cut_to(stack: xr.DataArray, grid: Grid) -> xr.DataArray:
+    """If the grid is a crop of the stack's; else the stack as it is."""
+    spans = None if grid_of(stack).shape == grid.shape else crop_onto(grid_of(stack), grid)
+    if spans is None:
+        return stack
+    return stack.isel(dict(zip(spatial_dims(stack), spans, strict=True)))
+
+
+def fields_on(fields: xr.DataArray, frame: xr.DataArray, name: str) -> xr.DataArray:
+    grid = grid_of(frame)
+    if _is_fields(frame) or "file_grid" in frame.coords or _lies_on(fields, frame):
+        cut = fields
+    else:
+        cut = as_fields(cut_to(fields, grid))
+        if not _lies_on(cut, frame) and shared_part(grid, [grid_of(fields)]):
+            identity = make_fields(np.zeros((1, *grid.shape, grid.ndim), np.float32), grid)
+            cut = described_as(compose(identity, fields), fields)
+    if not _lies_on(cut, frame):
+        raise InputError(
+            f"the fields of {name} ({sources_of(fields)[0]}) are on the wrong grid, "
+            f"{grid_of(fields).describe()}: all methods must share one reference grid, here "
+            f"{grid.describe()}, or at least one world"
+        )
+    return reorient_fields(cut, grid)
+
+
+def from_any_grid(
+    read: Callable[[xr.DataArray], np.ndarray], frame: xr.DataArray, results: Sequence[xr.DataArray]
+) -> np.ndarray:
+    """A mask or an atlas, which `read` lays on a stack's grid, from the first that it fits."""
+    grid = grid_of(frame)
+    errors = []
+    for stack in (*results, frame):
+        try:
+            image = read(stack)
+        except InputError as error:
+            errors.append(error)
+            continue
+        if stack is frame:
+            return image
+        matrix = voxel_map(grid, grid_of(stack))
+        whole = image.view(np.uint8) if image.dtype == bool else image
+        return pull_image(whole, identity_field(grid), matrix, "nearest").view(image.dtype)
+    raise errors[0]
+
+
+class _Results(NamedTuple):
+    """Each method's fields, with their originals; or else its registered images."""
+
+    stacks: dict[str, xr.DataArray]
+    originals: dict[str, Group]
+    failures: Failures
+
+
+def _named(stack: xr.DataArray) -> Named:
+    return Named(subjects_of(stack), sources_of(stack))
+
+
+def _shared_or_by_method(given: Any, what: str, methods: Sequence[str]) -> dict[str, Any]:
+    """One set of originals or labels stands for that of every method."""
+    is_by_method = isinstance(given, Mapping) and (not given or set(map(str, given)) & set(methods))
+    if given is None or is_by_method:
+        return by_method(given, what, methods)
+    return dict.fromkeys(methods, materialised(given))
+
+
+def _images_by_method(stacks: Any, fields: Any) -> dict[str, Any]:
+    by_method(fields, "fields")  # refuses what is no mapping
+    methods = list(map(str, fields or ()))
+    names = list(map(str, stacks)) if isinstance(stacks, Mapping) else []
+    if methods and not set(methods) & set(names):
+        return dict.fromkeys(methods, materialised(stacks))
+    if not names:
+        raise InputError(
+            'give the registered images by name, as in {"ants": images, "elastix": images}; or the '
+            'originals, and their fields by name, as in fields={"ants": fields}'
+        )
+    return dict(zip(names, stacks.values(), strict=True))
+
+
+def _match_results(subjects: Named, results: Named, what: str) -> list[int | None]:
+    """Where each subject is among a method's `results`. Sets that hardly match are refused."""
+    found = match_names(subjects.names, results.names)
+    n_found = len(found) - found.count(None)
+    is_by_order = is_unnamed(*subjects) or is_unnamed(*results)
+    if is_by_order or n_found == len(found) or 2 * n_found <= len(results.names):
+        return list(matching_order(*subjects, *results, what, spare="ignore"))
+    return found
+
+
+def _shared_subjects(
+    results: Mapping[str, Named], skip_failed: bool
+) -> tuple[dict[str, list[int]], Failures]:
+    """For each method, where the shared subjects are among its results, in the first's order."""
+    fullest = max(results.values(), key=lambda named: len(named.names))
+    places = {
+        method: _match_results(fullest, named, f"results of {method}")
+        for method, named in results.items()
+    }
+    unmatched = [
+        named.names[index]
+        for method, named in results.items()
+        for index in sorted(set(range(len(named.names))).difference(places[method]))
+    ]
+    missing = {}
+    for method, named in results.items():
+        pairs = zip(fullest.names, places[method], strict=True)
+        missing[method] = [name for name, place in pairs if place is None]
+        missing[method] += [
+            name for name in unmatched if match_names([name], named.names) == [None]
+        ]
+    failures = find_missing_results(missing, results, skip_failed)
+    rows = sorted(row for row in zip(*places.values(), strict=True) if None not in row)
+    return {method: [row[i] for row in rows] for i, method in enumerate(results)}, failures
+
+
+def _renamed(group: Group, names: Sequence[str]) -> Group:
+    pairs = zip(group, names, strict=True)
+    return replace(group, subjects=tuple(subject._replace(name=name) for subject, name in pairs))
+
+
+def _inputs_on(
+    frame: xr.DataArray, result: xr.DataArray, originals: Group | None, method: str
+) -> list[MethodInput]:
+    """A method's fields and originals, or else its images, on the frame and under its names."""
+    grid = grid_of(frame)
+    names = subjects_of(frame)
+    if originals is None:
+        images = Group.of_stack(on_grid_of(cut_to(result, grid), frame))
+        return [MethodInput(image) for image in _renamed(images, names)]
+    for image in originals:
+        voxel_map(grid, image.grid, image.source)  # refuses a grid that no map reaches
+    fields = Group.of_stack(fields_on(result, frame, method))
+    pairs = zip(_renamed(originals, names), _renamed(fields, names), strict=True)
+    return [MethodInput(image, field, probe=Probe.of(field, image)) for image, field in pairs]
+
+
+def _labels(
+    given: Mapping[str, Any], results: _Results, images: Mapping[str, AnnotatedImages]
+) -> dict[str, list[Labels | None]]:
+    """Of the subjects that have them in all methods, since overlaps are compared on those."""
+    open_originals = Opened(to_group)
+    open_registered = Opened(partial(to_group, role="registered"))
+    labels = {}
+    for method, source in given.items():
+        are_warped = method in results.originals
+        group = (open_originals if are_warped else open_registered)(source, "labels", "hard")
+        if len(group) == 1:
+            raise InputError(
+                f"overlap needs the labels of at least two subjects, but got only {group[0].source}"
+            )
+        group = group.placed_by(results.stacks[method].attrs.get("placed_by", ""))
+        labels[method] = images[method].labels(group, "labels", are_warped=are_warped)
+    if not labels:
+        return {}
+    names = images[method].cases.names
+    has_labels = np.array([[one is not None for one in maps] for maps in labels.values()])
+    is_shared = np.logical_and.reduce(has_labels)
+    if is_shared.sum() < 2:
+        raise InputError(f"{listed(labels)} do not have labels for the same two subjects")
+    is_partly = has_labels.any(axis=0) & ~is_shared
+    partly = np.array(names)[is_partly].tolist()
+    files = [
+        one.subject.source for maps in labels.values() for one in compress(maps, is_partly) if one
+    ]
+    warning = f"only some methods have labels for {listed(partly)}, so those labels are left out"
+    leave_out(files, "only some methods have this subject's labels", warning)
+    return {
+        method: [one if is_kept else None for one, is_kept in zip(maps, is_shared, strict=True)]
+        for method, maps in labels.items()
+    }
+
+
+def _landmarks(given: Any, originals: AnnotatedImages, grid: Grid) -> dict[int, CaseLandmarks]:
+    """Named landmarks match by name, with NaN for those that a subject lacks; others by order."""
+    found = enumerate(originals.landmarks(given, "landmarks"))
+    tables = {index: table for index, table in found if table is not None}
+    names = originals.cases.names
+    if len(tables) < 2:
+        raise InputError('give the landmarks of at least two subjects, as in {"sub-01": points}')
+    tables = dict(zip(tables, named_by_number(list(tables.values())), strict=True))
+    order = next(iter(tables.values()))
+    if all(map(is_named, tables.values())):
+        titles = np.concatenate([normalised_names(table.index) for table in tables.values()])
+        is_repeat = pd.Index(titles).duplicated()
+        if not is_repeat.any():
+            subjects = listed(names[index] for index in tables)
+            raise InputError(f"no two of {subjects} have a landmark of the same name")
+        order = pd.concat(tables.values())[~is_repeat]
+    landmarks = {}
+    for index, table in tables.items():
+        points = in_reference_order(table, order, names[index])
+        voxels = landmark_voxels(points, originals.images[index], grid)
+        landmarks[index] = CaseLandmarks(voxels, sources=sources_of_tables(table))
+    return landmarks
+
+
+def _regions_on(regions: Any, stack: xr.DataArray) -> np.ndarray:
+    (atlas,) = compute(for_each_subject(regions, stack[:1], "regions"))
+    return integer_labels(np.asarray(atlas), "the regions")
+
+
+def _if_it_fits(template: Subject, grid: Grid) -> Subject | None:
+    is_by_index = not (grid.placed and template.grid.placed)
+    if template.grid.ndim == grid.ndim and not (is_by_index and template.grid.shape != grid.shape):
+        return template
+    warn(
+        f"the template ({template.grid.describe()}) does not fit the images ({grid.describe()}), "
+        "so they are not checked against it"
+    )
+    return None
+
+
+def _space(
+    frame: xr.DataArray,
+    results: Sequence[xr.DataArray],
+    originals: Group,
+    mask: Any,
+    regions: Any,
+    template: Subject | None,
+) -> GroupSpace:
+    grid = grid_of(frame)
+    other_grids = [] if frame is results[0] else results
+    drawn = drawn_masks(mask, originals) if isinstance(mask, Mapping) else []
+    inside = atlas = None
+    if mask is not None and not drawn:
+        inside = from_any_grid(partial(mask_on, open_mask(mask)), frame, other_grids)
+    if regions is not None:
+        labels = to_image(regions, "regions", "hard")
+        atlas = from_any_grid(partial(_regions_on, labels), frame, other_grids)
+        atlas = atlas if inside is None else atlas * inside
+        if not atlas.any():
+            raise InputError("the regions hold no label other than 0")
+    tool = results[0].attrs.get("placed_by", "")
+    template = template and _if_it_fits(template.placed_by(tool), grid)
+    return GroupSpace(grid, layout_of(results[0]), inside, drawn, atlas, template)
+
+
+def _match_methods(
+    images: Mapping[str, Any],
+    fields: Mapping[str, FieldSet],
+    template: Subject | None,
+    skip_failed: bool,
+) -> _Results:
+    """Of the subjects that all methods have, in one order."""
+    reference = None if template is None or is_plain_array(template) else template
+    opened = Opened(to_group)
+    stacks = {}
+    originals = {}
+    every_original: list[Subject] = []
+    for method, given in images.items():
+        what = f"images of {method}"
+        if method in fields:
+            group = opened(given, what)
+            every_original += group
+            stack = fields[method].on_grid(reference, group)
+            stacks[method], originals[method] = pair_with_fields(group, stack, what, spare="ignore")
+        else:
+            stacks[method] = as_stack(to_stack(given, what, skip_damaged=skip_failed), what)
+
+    named = {method: _named(stack) for method, stack in stacks.items()}
+    orders, failures = _shared_subjects(named, skip_failed)
+    used = {name for group in originals.values() for name in group.names}
+    unused = dict.fromkeys(image.source for image in every_original if image.name not in used)
+    warn_of_unused(list(unused), "images")
+    originals = {method: group.select(orders[method]) for method, group in originals.items()}
+    for method, order in orders.items():
+        if order != list(range(len(stacks[method]))):
+            stacks[method] = stacks[method].isel(subject=order)
+    first = next(iter(images))
+    check_group_size(originals[first].sources if first in originals else sources_of(stacks[first]))
+    return _Results(stacks, originals, failures)
+
+
+@accounted
+def group_request(
+    options: Options,
+    *,
+    stacks: Any,
+    labels: Any = None,
+    fields: Any = None,
+    landmarks: Any = None,
+    mask: Any = None,
+    regions: Any = None,
+    warped: Any = None,
+    template: Any = None,
+    convention: Any = DEFAULT_CONVENTION,
+) -> Request:
+    """From the arguments of `compare`. The first method gives the subjects' names and the grid."""
+    if template is not None and not options.diagnose:
+        raise InputError("a template needs diagnose=True")
+    images = _images_by_method(stacks, fields)
+    methods = list(images)
+    fields = by_method(fields, "fields", methods)
+    if not fields and len(methods) > 1:  # each method's labels are then registered ones
+        labels = by_method(labels, "labels", methods)
+    labels = _shared_or_by_method(labels, "labels", methods)
+    warped = by_method(warped, "warped images", methods)
+    if lacking := [method for method in warped if method not in fields]:
+        raise InputError(f"warped images are checked against fields, and {lacking[0]} has none")
+    if landmarks is not None and len(fields) < len(methods):
+        raise InputError("landmarks are carried by the fields, so every method needs its fields")
+    template = None if template is None else to_subject(template, "template")
+
+    transforms = field_sets(fields, convention, skip_damaged=options.skip_failed)
+    results = _match_methods(images, transforms, template, options.skip_failed)
+    frame = common_frame(results.stacks)
+    subjects = _named(frame)
+    everyone = range(len(frame))
+    inputs = {
+        method: _inputs_on(frame, stack, results.originals.get(method), method)
+        for method, stack in results.stacks.items()
+    }
+    has_failures = any(results.failures.values())
+    annotated = {
+        method: AnnotatedImages(
+            [one.image for one in given], subjects, subjects, everyone, True, has_failures
+        )
+        for method, given in inputs.items()
+    }
+
+    for method, maps in _labels(labels, results, annotated).items():
+        inputs[method] = [replace(inputs[method][i], labels=maps[i]) for i in everyone]
+    for method, given in warped.items():
+        group = to_group(given, "warped images", role="registered")
+        matched = annotated[method].matched(group, "warped images")
+        inputs[method] = [replace(inputs[method][i], warped=matched[i]) for i in everyone]
+
+    # Masks and landmarks are taken to be drawn on the originals of the first method with fields.
+    drawn_on = annotated[next(iter(results.originals), methods[0])]
+    points = {} if landmarks is None else _landmarks(landmarks, drawn_on, grid_of(frame))
+    cases = [
+        Case(name, {method: inputs[method][index] for method in methods}, points.get(index))
+        for index, name in enumerate(subjects.names)
+    ]
+    regions = regions if options.diagnose else None
+    originals = Group(tuple(drawn_on.images))
+    space = _space(frame, list(results.stacks.values()), originals, mask, regions, template)
+    return Request(cases, options.for_group(len(cases)), results.failures, space)

@@ -1,0 +1,320 @@
+"""Registering a group of images, and describing it in the fewest nats."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Any, TypedDict, Unpack
+
+import numpy as np
+import xarray as xr
+
+from regeval.api.inputs import to_group, to_group_or_image, to_stack
+from regeval.errors import InputError, check_choice, check_count, check_positive
+from regeval.registration.frame import ALIGNMENTS, aligned_frame
+from regeval.registration.mdl.codes import integer_length, quantised
+from regeval.registration.mdl.fit import _assignment, fit_dataset, shorten, visits
+from regeval.registration.mdl.message import KNOT_CODES, LEAST_JACOBIAN, GroupCode
+from regeval.registration.methods import (
+    METHODS,
+    register_in_frame,
+)
+from regeval.stack.group import Group
+from regeval.stack.inputs import Images, PathLike
+from regeval.stack.names import paired_with
+from regeval.stack.stacks import as_stack, grid_of, on_grid_of, subjects_of, with_data
+from regeval.warps.pull import warp
+from regeval.warps.splines import WarpFamily, place_knots
+
+WARPS = ("spline", "translation")
+SEARCHES = ("knots", "gradient")
+
+
+def masks_for(subjects: Group, given: Any) -> Group:
+    """One mask for the reference, or each subject's own in their order."""
+    masks = to_group_or_image(given, "masks", "image", subjects[0].grid.ndim)
+    return masks if len(masks) == 1 else masks.paired_with(subjects, "masks")
+
+
+def _made_folder(path: PathLike) -> Path:
+    from regeval.output.files import make_folder
+
+    return make_folder(Path(path))
+
+
+def register(
+    stack: Images,
+    method: str = "fluid",
+    *,
+    reference: str = "nearest",
+    voxel_size: float | None = None,
+    stiffness: float = 1.0,
+    cache: str | Path | None = None,
+    align: str = "affine",
+    mask: Images | None = None,
+) -> xr.DataArray:
+    """Register a group of images. Every method starts from the affine one, and none folds.
+
+    A warning names each subject that ends less like the reference than it began.
+
+    Parameters
+    ----------
+    stack
+        A stack; or, for images on different grids, their files or what `open_subjects` returns.
+    method
+        "affine", "fluid", "plain-fluid" (without its search for large moves), "pairwise" or
+        "block-matching", to a reference; "groupwise", to the evolving mean; or by description
+        length, "mdl" or "mdl-constrained" to the mean, or "mdl-pairwise". Only
+        "block-matching" suits images of different contrasts.
+    reference
+        A subject's name, or "nearest" to or "farthest" from the mean image. Its grid is the
+        grid of the fields.
+    voxel_size
+        Work and answer on voxels of this many millimetres, in place of the reference's own.
+    stiffness
+        Above 1 the deformable methods are smoother; below 1 they follow the images more closely.
+    cache
+        A folder that keeps each finished step, so that a second call goes on from there.
+    align
+        The first stage. "affine" and "rigid" leave the headers' alignment only on good evidence;
+        "always" takes the affine of best correlation, however slight the gain; "none" skips it.
+    mask
+        Only where this is not zero do the images count. One image is the reference's; a stack,
+        files or a mapping give one for each subject.
+
+    Returns
+    -------
+    xarray.DataArray
+        Pull fields for `warp`. `attrs["reference"]` names the reference.
+
+    References
+    ----------
+    Twining et al., Evaluating Registration Without Ground Truth, section V-B.
+
+    Examples
+    --------
+    >>> x, y = np.indices((40, 40))
+    >>> blobs = np.array([np.exp(-((x - c) ** 2 + (y - 20) ** 2) / 50) for c in (20, 23)])
+    >>> round(float(register(blobs, "affine", reference="0")[1, 20, 20, 0]), 1)
+    3.0
+    """
+    check_choice("method", method, METHODS)
+    check_choice("alignment", align, ALIGNMENTS)
+    stiffness = check_positive("stiffness", stiffness)
+    if voxel_size is not None:
+        voxel_size = check_positive("voxel_size", voxel_size)
+    subjects = to_group(stack)
+    if len(subjects) < 2:
+        raise InputError(
+            f"registration needs at least two images, but got only {subjects[0].source}"
+        )
+    masks = None if mask is None else masks_for(subjects, mask)
+    folder = None if cache is None else _made_folder(cache)
+    frame = aligned_frame(subjects, str(reference), voxel_size, folder, align=align, masks=masks)
+    return register_in_frame(frame, method, stiffness, folder)
+
+
+def _visible(images: xr.DataArray, values: np.ndarray, masks: Images | None) -> np.ndarray:
+    visible = np.isfinite(values)
+    if masks is not None:
+        stack = paired_with(as_stack(to_stack(masks, "masks"), "masks"), images, "masks")
+        visible &= on_grid_of(stack, images).to_numpy() > 0
+    return visible
+
+
+def fit_mdl(
+    stack: Images,
+    warps: str = "spline",
+    reference: str = "mean",
+    *,
+    n_knots: int = 10,
+    n_passes: int = 2,
+    constrained: bool = False,
+    masks: Images | None = None,
+    refine: bool = False,
+    seed: int = 0,
+    knot_code: str = "flat",
+    search: str = "knots",
+) -> xr.Dataset:
+    """Find the shortest description of roughly aligned images, and keep every part of it.
+
+    L = L(reference) + L(warps) + sum over images of L(discrepancy), in nats
+
+    For images that each lack a part, `fit_mdl(stack, "translation", "median").reference` is the
+    union of their structures.
+
+    Parameters
+    ----------
+    stack
+        Images on one grid, 2D or 3D. Whole numbers that span at most 256 levels are coded
+        exactly; other values are mapped linearly from the group's range onto 256 levels.
+    warps
+        "spline" or "translation".
+    reference
+        "mean", "median", or the name of a subject to hold fixed as the reference.
+    n_knots
+        The most knots of a spline. The first ten (twenty in 3D) go round the head, and the rest
+        are added inside it in stages.
+    n_passes
+        Passes over the images at each stage.
+    constrained
+        Keep the Jacobian within [1/2, 2]. Otherwise it stays within [1/20, 20].
+    masks
+        One image a subject that is above zero where there are data. NaN voxels count as missing.
+    refine
+        Optimise the reference's own pixels at the end.
+    seed
+        Fixes the order in which each pass visits the images.
+    knot_code
+        How the knots' moves are sent: "flat" over the whole image, as in the paper; or "fitted",
+        from coarse to fine under fitted distributions, which makes many knots affordable.
+    search
+        "knots" moves one knot of one image at a time, as in the paper. "gradient" proposes all of a
+        spline's knots for all images at once, and is far faster for many. `register` takes that,
+        with the fitted code.
+
+    Returns
+    -------
+    xarray.Dataset
+        `value` and `length` by `part`; `reference`, in the images' intensities; `fields` for
+        `warp`; the message (`reference_levels`, `knots`, `moves`, `discrepancy`); `step_length`
+        after each accepted step; and `iteration_length` and `iteration_reference` after each
+        visit to an image, or by gradient after each pass.
+
+    References
+    ----------
+    Twining, Marsland and Taylor, BMVC 2004, sections 3 and 4.
+    """
+    images = as_stack(to_stack(stack))
+    grid = grid_of(images)
+    subjects = subjects_of(images)
+    check_choice("kind of warp", warps, WARPS)
+    check_choice("reference", reference, ("mean", "median", *subjects))
+    check_choice("knot code", knot_code, KNOT_CODES)
+    check_choice("search", search, SEARCHES if warps == "spline" else SEARCHES[:1])
+    n_knots = check_count("n_knots", n_knots, 1)
+    n_passes = check_count("n_passes", n_passes, 0)
+    if min(grid.shape) < 2:
+        raise InputError(f"images of {grid.describe()} are too thin to warp")
+    values = images.to_numpy()
+    visible = _visible(images, values, masks)
+    levels, offset, step = quantised(values)
+    if warps == "spline":
+        knots = place_knots(levels.mean(axis=0), n_knots)
+    else:
+        knots = np.empty((0, grid.ndim))
+    family = WarpFamily(grid.shape, knots)
+    average = reference if reference in ("mean", "median") else subjects.index(reference)
+    least_jacobian = LEAST_JACOBIAN[bool(constrained)]
+    code = GroupCode(levels, family, average, None, visible, least_jacobian, knot_code)
+    if len(levels) == 1:
+        n_passes = 0  # there is nothing to align it with
+    passes = visits(family, len(levels), n_passes, check_count("seed", seed, 0))
+    history = shorten(code, passes, search == "gradient", refine)
+    fit = fit_dataset(code, history, grid, subjects, offset, step)
+    return fit.assign_attrs(
+        warps=warps,
+        average=reference,
+        offset=offset,
+        level_step=step,
+        seed=seed,
+        knot_code=knot_code,
+    )
+
+
+def description_length(
+    stack: Images, reference: str = "mean", *, masks: Images | None = None
+) -> xr.Dataset:
+    """The nats that it takes to send images as they lie: a reference, and each one's difference.
+
+    Parameters
+    ----------
+    stack, reference, masks
+        As for `fit_mdl`.
+
+    Returns
+    -------
+    xarray.Dataset
+        `value`, its `length` by `part`, and a `stderr` of zero.
+
+    Examples
+    --------
+    >>> same = np.tile([[0, 0], [255, 255]], (3, 1, 1))
+    >>> float(description_length(same).length.sel(part="discrepancy pixels"))
+    0.0
+    """
+    fit = fit_mdl(stack, "translation", reference, n_passes=0, masks=masks)
+    return fit[["value", "stderr", "length"]]
+
+
+class FitSettings(TypedDict, total=False):
+    """The arguments of `fit_mdl` that `select_references` passes on."""
+
+    reference: str
+    n_knots: int
+    n_passes: int
+    constrained: bool
+    refine: bool
+    seed: int
+    knot_code: str
+    search: str
+
+
+def select_references(
+    stack: Images, most: int = 2, warps: str = "translation", **settings: Unpack[FitSettings]
+) -> xr.Dataset:
+    """Compare describing a group by one reference and by several.
+
+    The length for k references is the sum of the subgroups' lengths, plus the cost of sending k
+    and, at ln k nats an image, who belongs where.
+
+    Parameters
+    ----------
+    stack
+        Roughly aligned images on one grid, as for `fit_mdl`.
+    most
+        The most references to try, up to the number of images.
+    warps
+        "translation" or "spline".
+    **settings
+        As for `fit_mdl`, but without `masks`, and with a `reference` of "mean" or "median".
+
+    Returns
+    -------
+    xarray.Dataset
+        Along `n_references`: `length`, the `assignment_length` within it, each subject's
+        `assignment`, and each `group`'s `reference`. `best` is the count with the least length.
+
+    References
+    ----------
+    Twining, Marsland and Taylor, BMVC 2004, section 4.3.
+    """
+    images = as_stack(to_stack(stack))
+    if check_count("most", most, 1) > len(images):
+        raise InputError(f"{len(images)} images cannot have {most} references")
+    is_average = settings.get("reference", "mean") in ("mean", "median")
+    if settings.get("masks") is not None or not is_average:
+        raise InputError("references can be selected only for the mean or median, without masks")
+    # One quantisation for all the subgroups, or their lengths could not be compared.
+    levels, offset, step = quantised(images.to_numpy())
+    images = with_data(images, levels)
+    joint = fit_mdl(images, warps, **settings)
+    aligned = warp(images, joint.fields, interpolation="linear").to_numpy()
+    rows = []
+    for count in range(1, most + 1):
+        members = _assignment(aligned, count)
+        if count == 1:
+            fits = [joint]
+        else:
+            fits = [fit_mdl(images[members == group], warps, **settings) for group in range(count)]
+        overhead = float(integer_length(count)) + len(images) * np.log(count)
+        references = xr.concat([offset + step * fit.reference for fit in fits], "group")
+        row = {
+            "length": overhead + sum(float(fit.value) for fit in fits),
+            "assignment_length": overhead,
+            "assignment": ("subject", members),
+            "reference": references.assign_coords(group=range(count)),
+        }
+        coords = {"subject": images.subject.values, "n_references": count}
+        rows.append(xr.Dataset(row, coords=coords))
+    result = xr.concat(rows, "n_references", join="outer")
+    return result.assign(best=int(result.length.idxmin()))

@@ -1,0 +1,257 @@
+"""What is done with a result: showing, saving and opening it, and settling it by clicks."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import Self, TypeAlias
+
+import pandas as pd
+import xarray as xr
+
+from regeval.api.study import study_request
+from regeval.clicks.page import clicking_if_open, comparison_page, summary_with_clicking
+from regeval.clicks.rounds import COMPARISON, ClickingRound, is_a_settlement
+from regeval.clicks.sampling import N_POINTS
+from regeval.clicks.table import (
+    ClickRow,
+    checked_table,
+    click_columns,
+    markup_files,
+    rows_of_file,
+    rows_of_frame,
+    rows_of_markups,
+)
+from regeval.comparison.record import STORED_AS, InputRecord
+from regeval.comparison.registry import PICTURES, is_a_whole_comparison
+from regeval.comparison.reporting import tables
+from regeval.errors import InputError, brief, check_count
+from regeval.output import results
+from regeval.output.files import write_text
+from regeval.output.results import save_results
+from regeval.output.text import SIGNATURE, save_table
+from regeval.stack.inputs import PathLike
+
+MOST_POINTS = 10_000
+PointsInput: TypeAlias = pd.DataFrame | PathLike
+
+
+class _Result(xr.Dataset):
+    """A Dataset like any other, but that it shows its verdict in a notebook."""
+
+    __slots__ = ()
+
+    @classmethod
+    def of(cls, plain: xr.Dataset) -> Self:
+        result = cls(plain.data_vars, plain.coords, plain.attrs)
+        result.encoding = plain.encoding
+        return result
+
+
+class Comparison(_Result):
+    """Of `compare` and `compare_pairs`."""
+
+    __slots__ = ()
+
+    def _repr_html_(self) -> str:
+        from regeval.comparison.reporting.page import notebook_summary  # loads matplotlib
+
+        variables = super()._repr_html_()
+        if is_a_whole_comparison(self):
+            with suppress(AttributeError, KeyError):  # some of its variables have been dropped
+                return notebook_summary(self, variables)
+        return variables
+
+
+class Settlement(_Result):
+    """Of `settle`."""
+
+    __slots__ = ()
+
+    def _repr_html_(self) -> str:
+        from regeval.clicks.page import settlement_summary
+
+        variables = super()._repr_html_()
+        is_whole = self.sizes.get("registration", -1) == self.sizes.get("against")
+        with suppress(AttributeError, KeyError):
+            return settlement_summary(self, variables) if is_whole else variables
+        return variables
+
+
+def open_results(path: PathLike) -> xr.Dataset:
+    """Load the `results.nc` of a run or a comparison, from any release up to this one.
+
+    Parameters
+    ----------
+    path
+        The file, or the folder that holds it.
+    """
+    stored = results.load_results(path)
+    if not is_a_whole_comparison(stored):
+        return stored
+    comparison = Comparison.of(stored)
+    if text := comparison.attrs.pop(STORED_AS, ""):
+        folder = Path(path) if Path(path).is_dir() else Path(path).parent
+        InputRecord.from_json(text, folder, study_request).attach_to(comparison)
+    return comparison
+
+
+def save_page(result: xr.Dataset, path: PathLike) -> Path:
+    """Write a comparison as one HTML file: its verdict, its scores, and every case to look at.
+
+    If the verdict is open, the page has points to click for `settle`.
+
+    Parameters
+    ----------
+    result
+        Of `compare_pairs`; or of `compare`, which needs `pictures=True` to show its subjects; or
+        of `settle`.
+    path
+        The file. It replaces only an earlier page of regeval's.
+
+    Returns
+    -------
+    pathlib.Path
+        The file.
+    """
+    settlement = result if isinstance(result, xr.Dataset) and is_a_settlement(result) else None
+    if settlement is not None:
+        result = settlement.encoding.get(COMPARISON, result)
+    if not isinstance(result, xr.Dataset) or not is_a_whole_comparison(result):
+        raise InputError("a page needs the whole result of compare or compare_pairs")
+    file = Path(os.path.expanduser(path))
+    if os.path.lexists(file) and not (file.is_file() and SIGNATURE in file.read_bytes()):
+        raise InputError(f"{file} exists and is not a page of regeval's; choose another name")
+    summary = summary_with_clicking(result, settlement, clicking_if_open(result, settlement))
+    write_text(file, comparison_page(result, summary))
+    return file
+
+
+def save_comparison(result: xr.Dataset, folder: Path, inputs: str | None = None) -> Path:
+    """Write the results, the tables and the page, which alone has the pictures; return its path.
+
+    `inputs` is their record, as JSON.
+    """
+    stored = result.drop_vars(PICTURES, errors="ignore").assign_attrs({STORED_AS: inputs})
+    save_results(stored, folder / "results.nc")
+    for name, table in tables.saved_tables(result).items():
+        save_table(table, folder / "tables" / name)
+    write_text(folder / "report.html", comparison_page(result))
+    return folder / "report.html"
+
+
+def check_point_count(n: object) -> int:
+    count = check_count("n", n, 1)
+    if count > MOST_POINTS:
+        raise InputError(f"n can be at most {MOST_POINTS:,} points, not {count:,}")
+    return count
+
+
+def suggest_points(result: xr.Dataset, n: int = N_POINTS, *, seed: int = 0) -> pd.DataFrame:
+    """Points whose matches would tell most about which of the leading methods is best.
+
+    They are drawn where those methods disagree and the image has a feature, over all cases, and
+    within the mask, or else the foreground. The images and fields are read again.
+
+    Parameters
+    ----------
+    result
+        Of `compare` or `compare_pairs` with every method's fields, or of `open_results`; or a
+        selection of its methods. Give the result of `settle` for the next round's points.
+    n, seed
+        With one seed, more points go on where fewer stop.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each `point`: its `case`; `i`, `j` and in 3D `k`, its voxel indices along the axes
+        of the fixed image's file; and its `chance` of being drawn, relative to drawing evenly. In a
+        group the point lies in the subject `case`, and is to be found in the `moving_case`.
+    """
+    n = check_point_count(n)
+    return ClickingRound.of(result).suggested(n, check_count("seed", seed, 0))
+
+
+def _rows(review: ClickingRound, points: object) -> list[ClickRow]:
+    if isinstance(points, pd.DataFrame):
+        return list(rows_of_frame(points))
+    if isinstance(points, str | os.PathLike):
+        path = Path(os.path.expanduser(points))
+        return list(rows_of_markups(review.inputs, path) if path.is_dir() else rows_of_file(path))
+    if isinstance(points, list | tuple):
+        return [row for part in points for row in _rows(review, part)]
+    raise InputError(f"the points must be a DataFrame, a file or a folder, not {brief(points)}")
+
+
+def settle(result: xr.Dataset, points: PointsInput | Sequence[PointsInput]) -> xr.Dataset:
+    """Judge the methods by clicks on the matches of suggested points.
+
+    The winner is about these cases. Its intervals hold over three rounds of clicking and looking.
+
+    Parameters
+    ----------
+    result
+        As for `suggest_points`. An earlier result of `settle` adds its clicks.
+    points
+        The suggested points, with the matches' voxel indices in the moving image as `moving_i`,
+        `moving_j` and in 3D `moving_k`. A point with none of these counts as skipped. It may be a
+        DataFrame, a CSV file, a folder of `save_markups`, or a list of those.
+
+    Returns
+    -------
+    xarray.Dataset
+        Along `registration`: `landmark_error`, the target registration error (TRE) in mm as a mean
+        over the region, with `_stderr`. `against` each method: the `difference`, between
+        `difference_low` and `difference_high` on these cases, and between `new_cases_low` and
+        `new_cases_high` on others like them. Along `point`: the table, and each `click_error`.
+        Its attributes have the `winner`, `n_clicks` and `n_skipped`. Without a winner, the methods
+        that are `unbeaten` are `equal_within` so many mm, and `n_more_clicks` would probably part
+        them; that is 0 if it would take too many.
+
+    Examples
+    --------
+    >>> import numpy as np, regeval
+    >>> from scipy.ndimage import gaussian_filter
+    >>> image = gaussian_filter(np.random.default_rng(0).normal(size=(64, 64)), 2)
+    >>> fields = {"near": np.full((64, 64, 2), 0.2), "far": np.full((64, 64, 2), -0.4)}
+    >>> result = regeval.compare_pairs(image, image, fields)
+    >>> points = suggest_points(result, 20)
+    >>> settle(result, points.assign(moving_i=points.i, moving_j=points.j)).winner
+    'near'
+    """
+    review = ClickingRound.of(result)
+    rows = _rows(review, points)
+    if not rows:
+        raise InputError("the table of points is empty")
+    return Settlement.of(review.settled(checked_table(review.inputs, rows)))
+
+
+def save_markups(result: xr.Dataset, points: pd.DataFrame, folder: PathLike) -> Path:
+    """Write suggested points as Slicer's markups, to be placed there and given to `settle`.
+
+    Each case has a locked list for its fixed image, and one of unplaced points for its moving one.
+
+    Parameters
+    ----------
+    result, points
+        A comparison, and what `suggest_points` gave for it.
+    folder
+        A new or empty one.
+
+    Returns
+    -------
+    pathlib.Path
+        The folder.
+    """
+    review = ClickingRound.of(result)
+    path = Path(os.path.expanduser(folder))
+    if os.path.lexists(path) and (not path.is_dir() or any(path.iterdir())):
+        raise InputError(f"{path} exists, and may hold clicks; choose another folder")
+    blank = dict.fromkeys(click_columns(review.inputs), "")
+    rows = [ClickRow({**row.cells, **blank}, row.where) for row in _rows(review, points)]
+    table = checked_table(review.inputs, rows).drop(columns=list(blank))
+    for name, text in markup_files(review.inputs, table).items():
+        write_text(path / name, text)
+    return path

@@ -1,0 +1,196 @@
+"""Applying, combining and simulating displacement fields.
+
+They convert their input, which `warps` cannot, since `io` is built on it.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+import xarray as xr
+
+from regeval.api.inputs import to_fields, to_group, to_stack
+from regeval.engine.tasks import compute
+from regeval.stack.group import Group
+from regeval.stack.inputs import Fields, Images, has_headers, materialised
+from regeval.warps import algebra, perturbation, pull
+from regeval.warps import perturbation as regional
+
+
+def _look_like_labels(images: Group) -> bool:
+    """Scans are stored as whole numbers too, but few of their voxels equal their neighbours."""
+    (image,) = compute([images[0].data])
+    if (image % 1 != 0).any():
+        return False
+    is_foreground = image[1:] != image.flat[0]
+    is_even = is_foreground & (image[1:] == image[:-1])
+    return bool(2 * np.count_nonzero(is_even) >= np.count_nonzero(is_foreground))
+
+
+def warp(
+    stack: Images, fields: Fields, *, interpolation: str = "auto", fill: float | None = None
+) -> xr.DataArray:
+    """Resample each subject's image onto the fields' grid, once.
+
+    out(i) = image(i + field(i)), matched through world space, and NaN where the field is.
+
+    Parameters
+    ----------
+    stack
+        Images or labels. They pair with the fields by subject name.
+    fields
+        Pull displacements in voxels, with a last `axis` dim.
+    interpolation
+        "linear" or "nearest". "auto" gives labels nearest neighbour: arrays of integers, as
+        from `open_labels`, and files or other libraries' images of even regions of whole numbers.
+    fill
+        The value outside the image. By default it is each image's own background, such as air in
+        CT or a light border; and zero for labels, and for an image that shows no background.
+
+    Returns
+    -------
+    xarray.DataArray
+        A lazy stack on the fields' grid.
+
+    Examples
+    --------
+    >>> image = np.array([[[0.0, 2.0, 4.0], [0.0, 2.0, 4.0]]])
+    >>> warp(image, np.full((1, 2, 3, 2), [0, 0.25])).values[0, 0].tolist()
+    [0.5, 2.5, 4.0]
+    """
+    stack = materialised(stack)
+    images = to_group(stack)
+    if interpolation != "linear" and has_headers(stack) and _look_like_labels(images):
+        images = to_group(stack, "labels", "hard")
+    return pull.warp(images, to_fields(fields, images), interpolation=interpolation, fill=fill)
+
+
+def compose(first: Fields, second: Fields) -> xr.DataArray:
+    """The fields that map a point by `first`, then by `second`.
+
+    warp(images, compose(first, second)) is warp(warp(images, second), first), in one resampling.
+
+    Parameters
+    ----------
+    first
+        Fields on the grid of the result: one a subject, or one for all.
+    second
+        Fields on any grid, one a subject. The result has their subjects, in their order.
+
+    Examples
+    --------
+    >>> shift = np.full((1, 4, 4, 2), 0.5)
+    >>> compose(shift, shift).values[0, 0, 0].round(4).tolist()
+    [1.0, 1.0]
+    """
+    return algebra.compose(to_fields(first, what="first"), to_fields(second, what="second"))
+
+
+def invert(fields: Fields, like: Images | None = None) -> xr.DataArray:
+    """The fields that undo `fields`, to a thousandth of a voxel where they do not fold.
+
+    Parameters
+    ----------
+    fields
+        Finite fields, one a subject.
+    like
+        A stack whose grid the inverses should lie on. By default it is the fields' own.
+
+    Examples
+    --------
+    >>> invert(np.full((1, 4, 4, 2), 0.5)).values[0, 0, 0].round(4).tolist()
+    [-0.5, -0.5]
+    """
+    return algebra.invert(to_fields(fields), None if like is None else to_stack(like))
+
+
+def into_frame(fields: Fields, target: Fields, through: str) -> xr.DataArray:
+    """The same correspondence as `fields`, but from the frame of another registration.
+
+    One map joins the frames, and it passes through one subject: from the `target` frame into
+    that subject's image, and back out to the frame of `fields`.
+
+    Parameters
+    ----------
+    fields, target
+        Two registrations of one group.
+    through
+        A subject's name in `fields`; the reference of `target` is the natural choice.
+
+    References
+    ----------
+    Twining et al., Evaluating Registration Without Ground Truth, section V-D.
+    """
+    return algebra.into_frame(to_fields(fields), to_fields(target, what="target"), through)
+
+
+def perturb(
+    stack: Images,
+    displacement: float,
+    labels: Images | None = None,
+    *,
+    n_knots: int = 25,
+    seed: int = 0,
+) -> xr.Dataset:
+    """Push each image, and its labels, through its own random clamped-plate spline.
+
+    `perturbed(p + push(p)) = image(p)`, where the mean of `|push|` is exactly `displacement`.
+
+    Parameters
+    ----------
+    stack
+        Registered images, 2D or 3D. Only the inscribed ball moves, unless it is too small to
+        carry the displacement without folding: then a larger ball is used.
+    displacement
+        The mean displacement over the whole image, in voxels. No warp folds.
+    labels
+        Label maps to carry along: hard ones by nearest neighbour, fuzzy ones linearly.
+    n_knots
+        Knots in each spline.
+    seed
+        One seed gives one set of warps, scaled to any displacement up to 3 voxels.
+
+    Returns
+    -------
+    xarray.Dataset
+        `images`, `labels` if given, the forward fields `push`, and their inverses `pull`, which
+        `warp` and `generalised_overlap` take.
+
+    References
+    ----------
+    Twining et al., Evaluating Registration Without Ground Truth, section IV-B.
+
+    Examples
+    --------
+    >>> push = perturb(np.zeros((1, 64, 64)), 1.5).push
+    >>> round(float(np.linalg.norm(push, axis=-1).mean()), 4)
+    1.5
+    """
+    maps = None if labels is None else to_stack(labels, "labels", "hard")
+    return perturbation.perturb(to_stack(stack), displacement, maps, n_knots=n_knots, seed=seed)
+
+
+def simulate_fields(
+    labels: Images, seed: int = 0, *, variances: Sequence[float] = (1, 1, 0.1, 0.1)
+) -> xr.DataArray:
+    """Simulate a true field for each subject, driven by its own anatomy.
+
+    Each region gets a random affine about its centre, of 12 parameters in 3D. The field is then
+    smoothed, only where it must be, until its Jacobian lies in [0.125, 8] and no component
+    changes by over 0.5 mm a millimetre. The outside of the brain stays still.
+
+    Parameters
+    ----------
+    labels
+        Hard label maps that fill the brain.
+    seed
+        With a subject's place in the stack, it fixes that subject's field.
+    variances
+        Of each region's translation in mm, rotation in degrees, scale and shear; the paper's.
+
+    References
+    ----------
+    Ribeiro, Nutt and McGonigle, MICCAI 2015, section 2.2.
+    """
+    return regional.simulate_fields(to_stack(labels, "labels", "hard"), seed, variances=variances)

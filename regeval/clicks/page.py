@@ -1,0 +1,342 @@
+"""Clicking as users see it: the points on a page, and what the clicks have settled."""
+
+import json
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from regeval.clicks.inputs import Inputs, ShownImage, by_case
+from regeval.clicks.rounds import ClickingRound
+from regeval.clicks.sampling import LEAST_CLICKS, N_ROUNDS
+from regeval.clicks.table import click_columns, points_of
+from regeval.comparison.reader import FileRef, Reader, Stored, TaskFiles, defer_files, remembered
+from regeval.comparison.record import record_of
+from regeval.comparison.reporting.page import (
+    PACKAGE,
+    opening_of,
+    page_around,
+    page_script,
+    script_hash,
+)
+from regeval.comparison.reporting.text import plain
+from regeval.comparison.reporting.verdict import BY_CLICKING, joined
+from regeval.comparison.request import Request
+from regeval.engine.rows import MEMORY_BYTES
+from regeval.engine.tasks import compute, task
+from regeval.errors import InputError
+from regeval.output.planes import crop_view
+from regeval.output.text import render, to_text, with_error
+from regeval.stack.grid import Grid, Reorientation
+
+PAGE_BYTES = 2.4e6  # for all the points; as text they take a third more
+FIXED_SHARE = 0.25  # of a volume's bytes, for its three planes
+REACH = {2: 40, 3: 22}  # voxels from a view's centre to its edge, at the least
+MOST_REACH = {2: 200, 3: 44}
+LARGE_SLICE = 16  # a larger slice's view reaches one part in so many of its side
+OFF_CENTRE = 0.25  # of the reach: how far a view may be moved from the predictions' mean
+N_TRIES = 16
+
+# Points need every field again. That takes long in a large study, so there they wait to be asked.
+MOST_CASES = 300
+MOST_GROUP_VOXELS = 3e7
+
+ENDS = ("difference", "difference_low", "difference_high", "new_cases_low", "new_cases_high")
+# What `regeval settle` replaces. Users' text cannot imitate these, since it is escaped.
+_SUMMARY = re.compile(r"<!-- summary -->.*<!-- end of summary -->", re.DOTALL)
+_CLICKING_HASH = re.compile(r"(?<=script-src ')sha256-[^']*")
+
+
+def _centre(ends: np.ndarray, spacing: np.ndarray, reach: float, seed: int) -> np.ndarray:
+    """Near the predictions (methods, ndim), at random, and on none: a click may follow the eye."""
+    rng = np.random.default_rng(seed)
+    offsets = rng.uniform(-1, 1, (N_TRIES, len(spacing))) * OFF_CENTRE * reach
+    centres = ends.mean(axis=0) + offsets / spacing
+    clearances = np.linalg.norm((centres[:, None] - ends) * spacing, axis=-1).min(axis=1)
+    return centres[np.minimum(clearances, OFF_CENTRE * reach / 2).argmax()]
+
+
+def _spacing(image: ShownImage) -> np.ndarray:
+    return np.linalg.norm(image.to_millimetres, axis=0)
+
+
+def _reach(fixed: ShownImage, moving: ShownImage, ends: np.ndarray) -> float:
+    """In mm, and alike for both images."""
+    ndim = ends.shape[1]
+    voxel = max(_spacing(fixed).min(), _spacing(moving).min())
+    least = max(REACH[ndim], max(moving.grid.shape) / LARGE_SLICE if ndim == 2 else 0) * voxel
+    farthest = np.abs((ends - ends.mean(axis=0)) * _spacing(moving)).max()
+    return min(max(least, 2 * farthest), MOST_REACH[ndim] * _spacing(moving).min())
+
+
+def _crops(
+    files: Sequence[Stored],
+    *,
+    image: FileRef,
+    turn: Reorientation,
+    grid: Grid,
+    wanted: list[dict[str, Any]],
+) -> list[dict]:
+    values = turn(Reader(files).original(image, may_be_constant=True))
+    return [crop_view(values, grid, **how) for how in wanted]
+
+
+def _views(images: list[ShownImage], cases: np.ndarray, wanted: list[dict]) -> list[dict]:
+    rows_of = by_case(cases)
+    files = {case: TaskFiles() for case in rows_of}
+    references = {case: found.add(images[case].subject) for case, found in files.items()}
+    defer_files(list(files.values()))
+    tasks = []
+    for case, rows in rows_of.items():
+        how = {"image": references[case], "turn": images[case].turn, "grid": images[case].grid}
+        tasks.append(task(_crops, files[case].files, wanted=[wanted[row] for row in rows], **how))
+    views: dict[int, dict] = {}
+    for rows, found in zip(rows_of.values(), compute(tasks), strict=True):
+        views |= dict(zip(rows.tolist(), found, strict=True))
+    return [views[row] for row in range(len(cases))]
+
+
+def views_of(inputs: Inputs, table: pd.DataFrame, methods: Sequence[str]) -> list[dict]:
+    """For each point: planes through it, and the moving image round the `methods`' predictions."""
+    points = points_of(inputs, table)
+    ends = inputs.predictions(points, methods, fills=True)
+    share = PAGE_BYTES / len(table)
+    for_fixed = share * (FIXED_SHARE if points.voxels.shape[1] == 3 else 0.5)
+    of_fixed, of_moving = [], []
+    for row, (case, moving_case, voxel) in enumerate(zip(*points, strict=True)):
+        fixed, moving = inputs.fixed[case], inputs.moving[moving_case]
+        reach = _reach(fixed, moving, ends[:, row])
+        centre = _centre(ends[:, row], _spacing(moving), reach, row)
+        centre = np.clip(centre, 0, np.array(moving.grid.shape) - 1)
+        how = {"centre": voxel, "spacing": _spacing(fixed), "most_bytes": for_fixed}
+        of_fixed.append(how | {"reach": reach, "is_whole": False})
+        how = {"centre": centre, "spacing": _spacing(moving), "most_bytes": share - for_fixed}
+        of_moving.append(how | {"reach": reach, "is_whole": True})
+    fixed_views = _views(inputs.fixed, points.case, of_fixed)
+    moving_views = _views(inputs.moving, points.moving_case, of_moving)
+    pairs = zip(fixed_views, moving_views, strict=True)
+    return [{"fixed": fixed, "moving": moving} for fixed, moving in pairs]
+
+
+def ready_for_clicking(request: Request) -> Request:
+    """Its images and fields will stay in memory for the points, if all of them fit."""
+    if len(request.cases) > MOST_CASES:
+        return request
+    inputs = [given for case in request.cases for given in case.inputs.values()]
+    fixed = {case.fixed: None for case in request.cases if case.fixed}
+    subjects = [one for given in inputs for one in (given.image, given.field)]
+    subjects += [one for side in fixed for one in (side.image, side.mask)]
+    distinct = {id(one.data): one for one in subjects if one}
+    n_values = sum(one.grid.size * one.grid.ndim for one in distinct.values())
+    if len(request.methods) < 2 or "fields" not in request.provides or 4 * n_values > MEMORY_BYTES:
+        return request
+    voxels = dict(zip(distinct, remembered([one.data for one in distinct.values()]), strict=True))
+
+    def kept(subject: Any) -> Any:
+        return subject and subject._replace(data=voxels[id(subject.data)])
+
+    sides = {side: replace(side, image=kept(side.image), mask=kept(side.mask)) for side in fixed}
+    cases = []
+    for case in request.cases:
+        by_method = {
+            method: replace(given, image=kept(given.image), field=kept(given.field))
+            for method, given in case.inputs.items()
+        }
+        side = case.fixed and sides[case.fixed]
+        cases.append(replace(case, inputs=by_method, fixed=side, moving=kept(case.moving)))
+    return replace(request, cases=cases)
+
+
+def _records(table: pd.DataFrame) -> list[dict]:
+    """As JSON has them, with null for NaN."""
+    return json.loads(table.to_json(orient="records"))
+
+
+def clicking_for(review: ClickingRound, points: pd.DataFrame | None = None) -> dict[str, Any]:
+    """The next round's `points`, by default the suggested ones, and the earlier rounds' clicks."""
+    points = review.suggested() if points is None else points
+    views = views_of(review.inputs, points, review.contenders)
+    return {
+        "key": review.inputs.record.identity,
+        "columns": list(points),
+        "click_columns": click_columns(review.inputs),
+        "earlier": [row for table in review.earlier_clicks for row in _records(table)],
+        "points": [{"row": row, **one} for row, one in zip(_records(points), views, strict=True)],
+    }
+
+
+def wants_more_clicks(settlement: xr.Dataset) -> bool:
+    return bool(settlement.unbeaten.sum() > 1 and settlement.n_rounds < N_ROUNDS)
+
+
+def clicking_if_open(result: xr.Dataset, settlement: xr.Dataset | None) -> dict[str, Any] | str:
+    """Or else a note on why there are no points, which is empty if none are needed."""
+    is_open = not result.winner if settlement is None else wants_more_clicks(settlement)
+    if not is_open or record_of(result) is None:
+        return ""
+    try:
+        review = ClickingRound.of(result if settlement is None else settlement)
+        request = review.inputs.request
+        n_voxels = request.reference.grid.size * len(request.cases)
+        is_large = len(request.cases) > MOST_CASES or (
+            request.space and n_voxels > MOST_GROUP_VOXELS
+        )
+        if is_large and settlement is None:
+            return "This study is large, so its points are drawn on request: regeval settle FOLDER."
+        return clicking_for(review)
+    except InputError as error:
+        return f"There are no points to click: {error}."
+
+
+def _in_order(settlement: xr.Dataset) -> list[str]:
+    return settlement.landmark_error.to_series().sort_values(kind="stable").index.tolist()
+
+
+def _span(low: Any, high: Any) -> str:
+    """Both ends with the decimals that the interval's width calls for.
+
+    >>> _span(-0.0312, 0.2049), _span(1.2, 30), _span(np.nan, np.nan)
+    ('-0.03 to 0.20', '1 to 30', '-')
+    """
+    if np.isnan(low):
+        return "-"
+    decimals = int(np.clip(1 - np.floor(np.log10(float(high - low) or 1)), 0, 6))
+    return f"{float(low):.{decimals}f} to {float(high):.{decimals}f}"
+
+
+def _win(settlement: xr.Dataset) -> list[str]:
+    best, second = _in_order(settlement)[:2]
+    pair = settlement.sel(registration=second, against=best)
+    cases = f"{settlement.case_kind}s"
+    these = f"these {settlement.n_cases} {cases}" if settlement.n_cases > 1 else "this pair"
+    interval = f"{100 * settlement.confidence:g}% interval"
+    sentences = [
+        f"{best} is the best registration of {these}, by {settlement.n_clicks} clicks: its target "
+        f"registration error is {float(pair.difference):.2g} {settlement.length_unit} lower than "
+        f"that of {second} ({interval} {_span(pair.difference_low, pair.difference_high)})."
+    ]
+    span = _span(pair.new_cases_low, pair.new_cases_high)
+    if pair.new_cases_low > 0:
+        sentences.append(f"It should be ahead on new {cases} too ({span}).")
+    elif span != "-":
+        sentences.append(f"On new {cases} it might not be ahead ({span}).")
+    return sentences
+
+
+def _still_open(settlement: xr.Dataset) -> list[str]:
+    tied = [name for name in _in_order(settlement) if settlement.unbeaten.loc[name]]
+    start = f"No winner after {settlement.n_clicks} click{'' if settlement.n_clicks == 1 else 's'}"
+    if settlement.n_clicks < LEAST_CLICKS:
+        return [f"{start}: a verdict needs {LEAST_CLICKS}, and usually about 60."]
+    if len(tied) == 1:
+        return [f"{start}: {tied[0]} is the best only where it worked."]
+    within = f"{settlement.equal_within:.2g} {settlement.length_unit}"
+    sentences = [f"{start}: {joined(tied)} are equal to within {within} in mean error."]
+    if not settlement.n_more_clicks:
+        sentences.append("If the gap is as small as it now seems, hundreds more would not show it.")
+    elif settlement.n_rounds < N_ROUNDS:
+        more = f"About {settlement.n_more_clicks} more clicks would settle it"
+        sentences.append(f"{more}, if {tied[0]} is as far ahead as it now seems.")
+    return sentences
+
+
+def settled_verdict(settlement: xr.Dataset) -> str:
+    sentences = _win(settlement) if settlement.winner else _still_open(settlement)
+    if settlement.n_skipped:
+        n_points = settlement.n_clicks + settlement.n_skipped
+        sentences.append(f"Skipped: {settlement.n_skipped} of the {n_points} points.")
+    return " ".join(sentences)
+
+
+def settled_table(settlement: xr.Dataset) -> pd.DataFrame:
+    """Each method against the one with the lowest error."""
+    order = _in_order(settlement)
+    rows = []
+    for name in order:
+        method = settlement.sel(registration=name, against=order[0])
+        gaps = [
+            f"{float(method.difference):.2g}",
+            _span(method.difference_low, method.difference_high),
+            _span(method.new_cases_low, method.new_cases_high),
+        ]
+        error = with_error(float(method.landmark_error), float(method.landmark_error_stderr))
+        rows.append([name, error, *(["-"] * 3 if name == order[0] else gaps)])
+    unit = settlement.length_unit
+    cases = f"{settlement.case_kind}s"
+    titles = f"TRE ({unit})", f"Behind by ({unit})", f"On these {cases}", f"On new {cases}"
+    return pd.DataFrame(rows, columns=["Method", *titles])
+
+
+def settled_footnote(settlement: xr.Dataset) -> str:
+    intervals = f"{100 * settlement.confidence:g}% intervals"
+    return (
+        f"Each TRE includes the error of the clicks. The {intervals} allow for {N_ROUNDS} rounds "
+        f"of clicking, and this is round {settlement.n_rounds}."
+    )
+
+
+def settled_text(settlement: xr.Dataset) -> str:
+    table = f"{to_text(settled_table(settlement))}\n{settled_footnote(settlement)}"
+    return f"{settled_verdict(settlement)}\n\n{table}"
+
+
+def settled_json(settlement: xr.Dataset) -> dict[str, Any]:
+    methods = {}
+    for name in _in_order(settlement):
+        method = settlement.sel(registration=name)
+        others = [other for other in _in_order(settlement) if other != name]
+        methods[name] = {
+            "landmark_error": plain(method.landmark_error),
+            "landmark_error_stderr": plain(method.landmark_error_stderr),
+            "against": {one: {end: plain(method[end].loc[one]) for end in ENDS} for one in others},
+        }
+    attrs = {key: plain(value) for key, value in settlement.attrs.items()}
+    outcome = {"winner": settlement.winner or None, "verdict": settled_verdict(settlement)}
+    return {"methods": methods, **attrs, **outcome}
+
+
+def _settled(settlement: xr.Dataset) -> dict[str, Any]:
+    return {
+        "verdict": settled_verdict(settlement),
+        "table": settled_table(settlement),
+        "footnote": settled_footnote(settlement),
+    }
+
+
+def summary_with_clicking(
+    result: xr.Dataset, settlement: xr.Dataset | None, clicking: dict | str
+) -> str:
+    """`clicking` is the points to click, or a note on why there are none."""
+    opening = opening_of(result)
+    if settlement is not None:
+        opening["advice"] = []
+    elif isinstance(clicking, dict):
+        opening["advice"] = [line for line in opening["advice"] if line != BY_CLICKING]
+    settled = None if settlement is None else _settled(settlement)
+    shown = {"settled": settled, "clicking": clicking, "script": page_script("clicking.js")}
+    return render(PACKAGE, "summary.html", **opening, **shown)
+
+
+def comparison_page(result: xr.Dataset, summary: str | None = None) -> str:
+    """The whole page. By default its `summary` has points to click if the verdict is open."""
+    summary = summary or summary_with_clicking(result, None, clicking_if_open(result, None))
+    return page_around(result, summary)
+
+
+def with_clicking(
+    page: str, result: xr.Dataset, settlement: xr.Dataset | None, clicking: dict | str
+) -> str:
+    """A saved page with a new summary. It alone has the cases' pictures, so the rest stays."""
+    summary = summary_with_clicking(result, settlement, clicking)
+    if not _SUMMARY.search(page):
+        return comparison_page(result, summary)
+    page = _CLICKING_HASH.sub(script_hash(page_script("clicking.js")), page, count=1)
+    return _SUMMARY.sub(lambda _: summary, page)
+
+
+def settlement_summary(settlement: xr.Dataset, variables: str) -> str:
+    return render(PACKAGE, "in_notebook.html", settled=_settled(settlement), variables=variables)

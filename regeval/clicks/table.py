@@ -1,0 +1,272 @@
+"""The table of points: making it, and checking it when it comes back with the clicks.
+
+A point's name ends in letters that are computed from the comparison, its cases and its voxel. So a
+row vouches for itself, in whatever order or company it returns.
+"""
+
+import math
+import re
+import unicodedata
+from collections.abc import Iterator, Mapping
+from itertools import product
+from pathlib import Path
+from typing import Any, NamedTuple
+from urllib.parse import quote
+
+import numpy as np
+import pandas as pd
+
+from regeval.clicks.inputs import CasePoints, Inputs, ShownImage
+from regeval.engine.cache import digest
+from regeval.errors import InputError, brief, listed, warn
+from regeval.io.landmarks import markups_text, placed_markups
+from regeval.io.tables import NO_NUMBER, as_number, read_table
+from regeval.output.text import as_typed, to_csv
+from regeval.warps.fields import transformed
+
+_LETTERS = str.maketrans("0123456789abcdef", "bcdfghjkmnpqrstv")
+_POINT = re.compile(r"p(\d{1,9})-[a-z]{6}")
+# What a spreadsheet or pandas may turn into a number, a date, a truth value or a blank.
+_CONVERTIBLE = re.compile(
+    r"(?:[\d\s.,:/%+$e-]|jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)+"
+    r"|true|false|n/?a|nan|null|none",
+    re.IGNORECASE,
+)
+
+TABLE = "points.csv"
+FIXED = "_fixed.mrk.json"
+
+
+def axes_of(inputs: Inputs) -> list[str]:
+    return list("ijk"[: inputs.request.reference.grid.ndim])
+
+
+def click_columns(inputs: Inputs) -> list[str]:
+    return [f"moving_{axis}" for axis in axes_of(inputs)]
+
+
+def _case_columns(inputs: Inputs) -> list[str]:
+    return ["case", "moving_case"] if inputs.is_group else ["case"]
+
+
+def _point_name(inputs: Inputs, number: int, cases: tuple[str, ...], voxel: Any) -> str:
+    check = digest(inputs.record.identity, number, cases, [int(index) for index in voxel])
+    return f"p{number}-{check[:6].translate(_LETTERS)}"
+
+
+def table_of(inputs: Inputs, points: CasePoints, chances: np.ndarray, first: int) -> pd.DataFrame:
+    """Numbered from `first`."""
+    names = np.array(inputs.request.case_names, object)
+    cases = {column: names[getattr(points, column)] for column in _case_columns(inputs)}
+    voxels = np.rint(points.voxels).astype(int)
+    rows = enumerate(zip(zip(*cases.values(), strict=True), voxels, strict=True), first)
+    table = pd.DataFrame({"point": [_point_name(inputs, i, *row) for i, row in rows], **cases})
+    table[axes_of(inputs)] = voxels
+    table["chance"] = [float(f"{chance:.4g}") for chance in chances]
+    return table
+
+
+def points_of(inputs: Inputs, table: pd.DataFrame) -> CasePoints:
+    places = {name: index for index, name in enumerate(inputs.request.case_names)}
+    cases = [table[column].map(places).to_numpy(int) for column in _case_columns(inputs)]
+    return CasePoints(cases[0], cases[-1], table[axes_of(inputs)].to_numpy(int))
+
+
+def last_number(table: pd.DataFrame) -> int:
+    return max((int(name[1:].partition("-")[0]) for name in table.point), default=0)
+
+
+class ClickRow(NamedTuple):
+    """The cells of one point as text, by column; and what a message calls it."""
+
+    cells: Mapping[str, str]
+    where: str
+
+    def number(self, column: str) -> float:
+        """NaN if the cell is blank."""
+        text = self.cells[column].strip()
+        if text.casefold() in NO_NUMBER:
+            return math.nan
+        if (number := as_number(text)) is None:
+            raise InputError(f"{self.where}: {column} should be a number, but is {brief(text)}")
+        return number
+
+
+def rows_of_file(path: Path) -> Iterator[ClickRow]:
+    table = read_table(path)
+    titles = [title.replace(" ", "_") for title in table.header]
+    for line in table.rows:
+        cells = {title: table.text(line, column) for column, title in enumerate(titles)}
+        yield ClickRow(cells, f"{path}, line {line}")
+
+
+def rows_of_frame(table: pd.DataFrame) -> Iterator[ClickRow]:
+    table = table.reset_index() if table.index.name == "point" else table
+    for label, row in zip(table.index, table.to_dict("records"), strict=True):
+        cells = {str(key): "" if pd.isna(value) else str(value) for key, value in row.items()}
+        yield ClickRow(cells, f"row {label} of the points")
+
+
+def _check_inside(row: ClickRow, what: str, point: np.ndarray, image: ShownImage) -> None:
+    if not image.holds(point):
+        place = ", ".join(f"{index:g}" for index in point)
+        size = "x".join(map(str, image.grid.shape))
+        raise InputError(
+            f"{row.where}: the {what} ({place}) lies outside {image.subject.source}, which has "
+            f"{size} voxels. Give voxel indices, counted from 0"
+        )
+
+
+def _as_saved(name: str) -> str:
+    return unicodedata.normalize("NFC", name).strip()
+
+
+class _RowReader:
+    def __init__(self, inputs: Inputs) -> None:
+        self._inputs = inputs
+        names = inputs.request.case_names
+        self._places = {name: index for index, name in enumerate(names)}
+        self._by_cell = {_as_saved(name): name for name in names} | {name: name for name in names}
+        self._convertible = [name for name in names if _CONVERTIBLE.fullmatch(name.strip())]
+        self.columns = ["point", *_case_columns(inputs), *axes_of(inputs), "chance"]
+        self.columns += click_columns(inputs)
+
+    def _names_for(self, cell: str) -> list[str]:
+        """The cases that a cell may once have named, the likeliest first."""
+        exact = [
+            self._by_cell[text]
+            for text in (cell, _as_saved(as_typed(cell)))
+            if text in self._by_cell
+        ]
+        number = as_number(cell)
+        equal = [
+            one for one in self._convertible if number is not None and as_number(one) == number
+        ]
+        is_converted = not cell or _CONVERTIBLE.fullmatch(cell)
+        return exact + equal or (self._convertible if is_converted else [])
+
+    def _cases(self, row: ClickRow, voxel: np.ndarray) -> tuple[str, ...]:
+        name = row.cells["point"].strip().lower()
+        number = _POINT.fullmatch(name)
+        if not number:
+            raise InputError(f"{row.where}: {brief(name)} is not the name of a suggested point")
+        cells = [row.cells[column] for column in _case_columns(self._inputs)]
+        choices = list(map(self._names_for, cells))
+        for cases in product(*choices) if (voxel % 1 == 0).all() else ():
+            if _point_name(self._inputs, int(number[1]), cases, voxel) == name:
+                return cases
+        for cell, names in zip(cells, choices, strict=True):
+            if not names:
+                raise InputError(
+                    f"{row.where}: this comparison has no case {brief(cell)}. Is the table from "
+                    "another comparison?"
+                )
+        _check_inside(row, "point", voxel, self._inputs.fixed[self._places[choices[0][0]]])
+        raise InputError(
+            f"{row.where}: {name} is not a point of this comparison. The table is from another "
+            "comparison, or the row's case or voxel was changed"
+        )
+
+    def _numbers(
+        self, row: ClickRow, columns: list[str], *, may_lack_all: bool = False
+    ) -> np.ndarray:
+        numbers = np.array([row.number(column) for column in columns])
+        blank = [column for column, one in zip(columns, numbers, strict=True) if np.isnan(one)]
+        if blank and not (may_lack_all and blank == columns):
+            hint = f" To skip a point, leave {listed(columns)} all blank" * may_lack_all
+            raise InputError(f"{row.where}: the row is half filled, without {listed(blank)}.{hint}")
+        return numbers
+
+    def read(self, row: ClickRow) -> list:
+        """The values of the `columns`, and the comment."""
+        inputs = self._inputs
+        if lacking := [column for column in self.columns if column not in row.cells]:
+            raise InputError(
+                f"{row.where}: there is no column {listed(lacking)}. Keep the columns of the "
+                f"suggested points, and add {listed(click_columns(inputs))}"
+            )
+        voxel = self._numbers(row, axes_of(inputs))
+        cases = self._cases(row, voxel)
+        (chance,) = self._numbers(row, ["chance"])
+        if not 0 < chance < math.inf:
+            raise InputError(f"{row.where}: the chance must be positive, not {chance:g}")
+        click = self._numbers(row, click_columns(inputs), may_lack_all=True)
+        if not np.isnan(click).any():
+            _check_inside(row, "click", click, inputs.moving[self._places[cases[-1]]])
+        name = row.cells["point"].strip().lower()
+        comment = as_typed(row.cells.get("comment", ""))
+        return [name, *cases, *voxel.astype(int), chance, *click, comment]
+
+
+def checked_table(inputs: Inputs, rows: list[ClickRow]) -> pd.DataFrame:
+    reader = _RowReader(inputs)
+    return pd.DataFrame(list(map(reader.read, rows)), columns=[*reader.columns, "comment"])
+
+
+def merged(tables: list[pd.DataFrame]) -> pd.DataFrame:
+    """Each point once. Its last click counts, and a skip never takes the place of a click."""
+    table = pd.concat([one for one in tables if len(one)], ignore_index=True)
+    is_clicked = table.moving_i.notna()
+    clicks = table[is_clicked].set_index("point").filter(regex="^moving_[ijk]$")
+    spans = clicks.groupby("point").max() - clicks.groupby("point").min()
+    if repeated := spans.index[(spans > 0.01).any(axis=1)].tolist():
+        warn(f"points that were clicked twice count by their last click: {listed(repeated, 3)}")
+    latest = pd.concat([table[~is_clicked], table[is_clicked]]).drop_duplicates(
+        "point", keep="last"
+    )
+    return latest.set_index("point").loc[table.point.unique()].reset_index()
+
+
+def _to_slicer(image: ShownImage) -> np.ndarray:
+    """From the file's voxels to RAS. Slicer places an image as ITK does."""
+    return image.subject.places.get("itk", np.eye(4)) @ image.grid.affine
+
+
+def _file_stem(inputs: Inputs, case: int, moving_case: int) -> str:
+    names = dict.fromkeys(inputs.cases[index].name for index in (case, moving_case))
+    return " in ".join(quote(name, safe="+=") for name in names)
+
+
+def markup_files(inputs: Inputs, table: pd.DataFrame) -> dict[str, str]:
+    """The text of each file, by its name."""
+    files = {TABLE: to_csv(table)}
+    points = points_of(inputs, table)
+    in_volumes = np.pad(points.voxels.astype(float), [(0, 0), (0, 3 - points.voxels.shape[1])])
+    for case, moving_case in set(zip(points.case, points.moving_case, strict=True)):
+        rows = (points.case == case) & (points.moving_case == moving_case)
+        fixed, moving = inputs.fixed[case], inputs.moving[moving_case]
+        positions = transformed(in_volumes[rows], _to_slicer(fixed))
+        names = table.point[rows].tolist()
+        stem = _file_stem(inputs, case, moving_case)
+        files[stem + FIXED] = markups_text(names, positions, f"on {fixed.subject.source}")
+        files[f"{stem}_moving.mrk.json"] = markups_text(names, None, f"on {moving.subject.source}")
+    return files
+
+
+def _placed_points(folder: Path) -> Iterator[tuple[str, np.ndarray, Path]]:
+    files = [*folder.glob("*.mrk.json"), *folder.glob("*.fcsv")]
+    for file in sorted(files, key=lambda file: file.stat().st_mtime):
+        if not file.name.startswith(".") and "_fixed." not in file.name:
+            yield from ((name, position, file) for name, position in placed_markups(file))
+
+
+def rows_of_markups(inputs: Inputs, folder: Path) -> Iterator[ClickRow]:
+    """Of a folder of `markup_files`. A point that was not placed counts as skipped."""
+    if not (folder / TABLE).is_file():
+        raise InputError(f"{folder} has no {TABLE}, so it is not a folder of suggested markups")
+    columns = click_columns(inputs)
+    blank = dict.fromkeys(columns, "")
+    rows = [ClickRow(blank | dict(row.cells), row.where) for row in rows_of_file(folder / TABLE)]
+    table = checked_table(inputs, rows)
+    places = {name: index for index, name in enumerate(table.point)}
+    moving_cases = points_of(inputs, table).moving_case
+    yield from rows
+    for name, position, file in _placed_points(folder):
+        if name not in places:
+            raise InputError(
+                f"{file}: {name!r} is not among the points of {TABLE}. Place the points that are "
+                "listed, and add none"
+            )
+        from_slicer = np.linalg.inv(_to_slicer(inputs.moving[moving_cases[places[name]]]))
+        click = dict(zip(columns, map(str, transformed(position, from_slicer)), strict=False))
+        yield ClickRow({**rows[places[name]].cells, **click}, f"{file}, point {name}")

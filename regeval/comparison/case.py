@@ -1,0 +1,220 @@
+"""Reading and warping one case, be it a subject or a pair, under each method in turn."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from regeval.comparison.evaluation import CaseResult, Plan, WarpedCase
+from regeval.comparison.reader import FileRef, KeptContrast, MethodFiles, Reader, check_not_blank
+from regeval.comparison.record import Signature, signature_of
+from regeval.comparison.request import SKIP_HINT, Failures, Options, Request
+from regeval.engine.rows import KeptArray, Row, RowStore, whole_row
+from regeval.errors import InputError
+from regeval.kernels.gram import missing_bits
+from regeval.models.context import Lattice
+from regeval.output.thumbnails import Camera
+from regeval.scores.detail import FineLattice, WarpedDetail, detail_on_grid, warp_detail
+from regeval.stack.grid import Grid
+from regeval.stack.labels import SparseLabels, sparse_fuzzy
+from regeval.stack.layout import Layout
+from regeval.warps.fields import identity_field, is_identity
+from regeval.warps.foreground import levels_if_any
+from regeval.warps.jacobian import central_determinant
+
+BYTES_A_VOXEL = 8  # of the rows that a method leaves of a case, roughly
+
+
+@dataclass(frozen=True, eq=False)
+class Frame:
+    """What cases are warped onto: a group's grid, or a fixed image's.
+
+    `fixed` is that image, or a group's template. Detail is kept with a `detail_lattice`, the
+    surroundings of the matched points with a `context_lattice`, and pictures with a `camera`.
+    """
+
+    grid: Grid
+    layout: Layout
+    plan: Plan
+    options: Options
+    is_pair: bool
+    mask: np.ndarray | None
+    fixed: np.ndarray | None
+    detail_lattice: FineLattice | None
+    context_lattice: Lattice | None
+    camera: Camera | None
+
+    def image_of(self, row: Row) -> np.ndarray:
+        return self.layout.image(whole_row(row), self.grid.shape)
+
+    @property
+    def allows_blanks(self) -> bool:
+        is_normalised = "texture" in self.plan.features and self.options.specificity.normalise
+        return not (self.is_pair or is_normalised or self.options.skip_failed)
+
+
+class KeptContext(NamedTuple):
+    """An original's local contrast, and where a field points in it."""
+
+    contrast: KeptContrast
+    on_lattice: KeptArray
+    sparse: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class CaseFeatures:
+    """What one method leaves of one case, as rows in the frame's layout.
+
+    `folds` and `missing`, the voxels that are NaN, are packed bits.
+    """
+
+    result: CaseResult
+    image: Row | None
+    missing: np.ndarray | None
+    labels: Row | SparseLabels | None
+    folds: Row | None = None
+    field: KeptArray | None = None
+    detail: WarpedDetail | None = None
+    context: KeptContext | None = None
+
+    def kept(self, store: RowStore) -> "CaseFeatures":
+        rows = {"image": self.image, "labels": self.labels, "folds": self.folds}
+        kept: dict[str, Any] = {
+            name: store.keep(row) for name, row in rows.items() if isinstance(row, np.ndarray)
+        }
+        return replace(self, **kept)
+
+    def folded_share(self, counted: np.ndarray | None, n_voxels: int) -> float:
+        """Of the voxels that a row has `counted`, or else of all."""
+        if self.folds is None:
+            return np.nan
+        folds = whole_row(self.folds)
+        if counted is not None:
+            folds = folds & np.packbits(counted)
+            n_voxels = int(np.count_nonzero(counted))
+        return int(np.bitwise_count(folds).sum()) / n_voxels
+
+    def case_values(
+        self, frame: Frame, counted: np.ndarray, covered: np.ndarray | None = None
+    ) -> dict[str, float]:
+        if not frame.plan.case_measures or self.image is None:
+            return {}
+        field = self.field.load() if self.field and "field" in frame.plan.features else None
+        if not counted.any():
+            return dict.fromkeys(frame.plan.case_measures, np.nan)
+        image = frame.image_of(self.image)
+        image = image if covered is None else np.where(covered, image, np.float32(np.nan))
+        case = WarpedCase(frame.grid, image, counted, frame.fixed, field)
+        return {name: float(of_case(case)) for name, of_case in frame.plan.case_measures.items()}
+
+
+def _label_row(labels: np.ndarray, file: FileRef, layout: Layout) -> np.ndarray | SparseLabels:
+    if labels.ndim == file.grid.ndim:
+        return layout.row(labels)
+    if file.channels is None:  # layers, one after the other
+        return np.concatenate([layout.row(layer) for layer in np.moveaxis(labels, -1, 0)])
+    return sparse_fuzzy(labels, source=file.source, channels=file.channels)
+
+
+def _read_registered(
+    reader: Reader, files: MethodFiles, frame: Frame, store: RowStore
+) -> CaseFeatures:
+    image = reader.read_image(files.image)
+    row = frame.layout.row(image)
+    check_not_blank(row, files.image.source, may_be_constant=frame.allows_blanks)
+    labels = files.labels and _label_row(
+        reader.read_labels(files.labels), files.labels, frame.layout
+    )
+    detail = detail_on_grid(image, frame.detail_lattice, store) if frame.detail_lattice else None
+    camera = frame.camera
+    thumbnails = camera.thumbnails(image, levels_if_any(image), None) if camera else None
+    return CaseFeatures(
+        CaseResult(thumbnails=thumbnails), row, missing_bits(row), labels, detail=detail
+    )
+
+
+def _warp(
+    reader: Reader, files: MethodFiles, field: np.ndarray, frame: Frame, store: RowStore
+) -> CaseFeatures:
+    grid = frame.grid
+    layout = frame.layout
+    image = reader.warped_image(files.image, field, grid)
+    labels = jacobian = folds = detail = context = thumbnails = samples = None
+    if files.labels:
+        labels = _label_row(reader.warped_labels(files.labels, field, grid), files.labels, layout)
+    if frame.options.diagnose and files.field:
+        jacobian = central_determinant(field)
+        folds = np.packbits(layout.row(jacobian) <= 0)
+    if lattice := frame.context_lattice:
+        contrast = reader.contrast(files.image, lattice.scale, store)
+        on_lattice, sparse = lattice.matches(field)
+        context = KeptContext(contrast, store.keep_array(on_lattice), sparse)
+    if (fine := frame.detail_lattice) and "misfit" in frame.plan.features:
+        original = reader.detail(files.image, fine.scale)
+        detail = warp_detail(original, fine.vectors(field), fine, store)
+    elif fine:  # as for the other methods, which have no fields
+        detail = detail_on_grid(image, fine, store)
+    if frame.camera:
+        thumbnails = frame.camera.thumbnails(image, reader.levels(files.image), jacobian)
+    if files.probe:
+        target = files.warped and (reader.read(files.warped), files.warped.grid)
+        if frame.is_pair and frame.fixed is not None:
+            target = target or (frame.fixed, files.probe.grid)
+        samples = files.probe.sample(field, reader.original(files.image), target)
+    originals = [reader.original(files.image), *([frame.fixed] if frame.is_pair else [])]
+    signature = Signature(signature_of(*originals), signature_of(field))
+    result = CaseResult(bool(files.field) and is_identity(field), thumbnails, samples, signature)
+    row = layout.row(image)
+    kept_field = store.keep_array(field) if "field" in frame.plan.features else None
+    return CaseFeatures(result, row, missing_bits(row), labels, folds, kept_field, detail, context)
+
+
+def read_originals(reader: Reader, files: MethodFiles, frame: Frame) -> None:
+    """Before the method's own files, since a fault in an original is no failure of the method."""
+    if files.field:
+        reader.original(files.image, may_be_constant=frame.allows_blanks)
+    if files.field and files.labels:
+        reader.original_labels(files.labels)
+
+
+def warp_case(
+    reader: Reader, files: MethodFiles, frame: Frame, store: RowStore
+) -> tuple[CaseFeatures, np.ndarray | None]:
+    """One method's features of a case, and its field. Registered images of a group have none."""
+    if files.field is None and not frame.is_pair:
+        return _read_registered(reader, files, frame, store), None
+    given = reader.read(files.field) if files.field else identity_field(frame.grid)
+    # Laid out once as the rows are, so that all that is warped by it is too.
+    field = frame.layout.field(frame.layout.planes(given), frame.grid.shape)
+    del given
+    return _warp(reader, files, field, frame, store), field
+
+
+@contextmanager
+def blamed_on(
+    method: str, failures: dict[str, InputError], options: Options, *, has_rivals: bool
+) -> Iterator[None]:
+    """An error in here is put among the `failures` if those are skipped, and is raised if not."""
+    try:
+        yield
+    except InputError as error:
+        if options.skip_failed:
+            failures[method] = InputError(str(error))  # whose traceback holds no voxels
+        elif has_rivals:
+            raise InputError(f"{error}. It is a result of {method}. {SKIP_HINT}") from None
+        else:
+            raise
+
+
+def without_failures(
+    request: Request, by_case: Sequence[Mapping[str, InputError]]
+) -> tuple[Request, list[int]]:
+    """From each case's failures: the request for the cases that have none, and their indices."""
+    failures: Failures = {method: {} for method in request.methods}
+    for case, errors in zip(request.case_names, by_case, strict=True):
+        for method, error in errors.items():
+            failures[method][case] = str(error)
+    kept = [index for index, errors in enumerate(by_case) if not errors]
+    return request if len(kept) == len(by_case) else request.without(failures), kept

@@ -1,0 +1,325 @@
+"""Scoring a group: from its subjects' files to a few small matrices. See `score_group`."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from regeval.comparison.case import (
+    BYTES_A_VOXEL,
+    CaseFeatures,
+    Frame,
+    blamed_on,
+    read_originals,
+    warp_case,
+    without_failures,
+)
+from regeval.comparison.evaluation import Evaluation, MethodResult, Plan
+from regeval.comparison.pairwise import ContextScope, MethodRows, landmark_transfers, models_of
+from regeval.comparison.prepare import prepare_group
+from regeval.comparison.reader import MethodFiles, Reader, Stored, files_of_cases
+from regeval.comparison.request import Request
+from regeval.core.overlap import WEIGHTINGS, OverlapParts
+from regeval.core.texture import without_missing
+from regeval.engine.rows import RowStore, row_store, whole_row
+from regeval.engine.tasks import compute, sent_once, task, task_for
+from regeval.errors import InputError
+from regeval.kernels.label_sums import GradientSums, fuzzy_sums, gradient_sums, hard_sums_of_rows
+from regeval.models.context import Matches
+from regeval.scores.detail import detail_on_grid
+from regeval.scores.group_misfit import counted_points, group_misfit_terms, weights_of
+from regeval.scores.image_stats import CountedVoxels, image_stats, mean_and_deviation
+from regeval.scores.residual import Patches, agreement_of
+from regeval.stack.group import Group
+from regeval.stack.labels import SparseLabels, sparse_hard
+from regeval.warps.smoothing import cell_sums
+
+
+@dataclass(frozen=True, eq=False)
+class _Scope:
+    """The voxels that count. `known` and `unmapped` are set once some have turned out to be NaN."""
+
+    frame: Frame
+    store: RowStore
+    voxels: CountedVoxels
+    known: np.ndarray | None = None
+    unmapped: Matches | None = None
+
+    @property
+    def counted(self) -> np.ndarray:
+        return self.frame.image_of(self.voxels.counted)
+
+    @property
+    def context(self) -> ContextScope | None:
+        lattice = self.frame.context_lattice
+        if lattice is None:
+            return None
+        return ContextScope(lattice, self.counted[lattice.spans], self.unmapped)
+
+    def check_lattice(self) -> None:
+        context = self.context
+        if context and not context.counted.any():
+            lattice = context.lattice
+            cause = "the mask is" if self.known is None else "the voxels that are not NaN are"
+            raise InputError(
+                f"{cause} too small for a scale of {lattice.scale:.3g} {lattice.grid.unit}"
+            )
+
+
+class _Subject(NamedTuple):
+    """One method's features of a subject, and their sums over the voxels that count."""
+
+    features: CaseFeatures
+    mean: float = np.nan
+    deviation: float = np.nan
+    gradients: GradientSums | None = None
+
+
+_ByMethod = dict[str, list[_Subject]]
+
+
+def score_group(request: Request, plan: Plan) -> Evaluation:
+    """Read every file once, in one task a subject, and then reduce the rows method by method."""
+    grid = request.reference.grid
+    files = files_of_cases(request.cases)
+    with row_store(BYTES_A_VOXEL * grid.size * len(files) * len(request.methods)) as store:
+        frame = prepare_group(request, plan, files, store)
+        counted = np.ones(grid.shape, bool) if frame.mask is None else frame.mask
+        scope = _Scope(frame, store, CountedVoxels.of(counted, grid, frame.layout))
+        scope.check_lattice()
+
+        # Warp each subject by every method.
+        shared = sent_once(scope)
+        tasks = []
+        for case, one in zip(request.cases, files, strict=True):
+            how = {"methods": one.methods, "has_landmarks": bool(case.landmarks)}
+            tasks.append(task_for(f"subject {case.name}", _warp_subject, one.files, shared, **how))
+        warped, failures = zip(*compute(tasks, "Subjects"), strict=True)
+
+        # Put the methods on equal terms: the same subjects, and the same voxels.
+        request, kept = without_failures(request, failures)
+        subjects = {method: [warped[index][method] for index in kept] for method in request.methods}
+        scope = _without_nan(request, subjects, scope)
+        if scope.known is not None:
+            subjects = _summarised_again(subjects, scope)
+
+        # Build each method's models, and measure what the plan asks for.
+        rows = [_rows(request, method, group, scope) for method, group in subjects.items()]
+        models, members, modelled = models_of(rows, request.case_names, plan)
+        results = [
+            _with_truth(request, method, group, model, scope)
+            for (method, group), model in zip(subjects.items(), models, strict=True)
+        ]
+        details = [[subject.features.detail for subject in group] for group in subjects.values()]
+        if "misfit" in plan.features:
+            results = _with_misfit(results, details, members, scope)
+        if "residual" in plan.features:
+            results = _with_residuals(results, details, members, scope)
+
+    return Evaluation(
+        request,
+        dict(zip(request.methods, results, strict=True)),
+        scales=[frame.context_lattice.scale] if frame.context_lattice else [],
+        scenes=_scenes(results, frame),
+        is_masked=frame.mask is not None,
+        members=members,
+        modelled=modelled,
+        n_voxels=int(np.count_nonzero(scope.voxels.counted)),
+    )
+
+
+def _gradients(image: np.ndarray, labels: Any, scope: _Scope) -> GradientSums:
+    frame = scope.frame
+    row = image if scope.known is None else np.where(scope.known, image, np.nan)
+    labels = labels if isinstance(labels, SparseLabels) else sparse_hard(frame.image_of(labels))
+    return gradient_sums(labels.within(scope.counted), frame.image_of(row), frame.grid.spacing)
+
+
+def _summarise(scope: _Scope, *, features: CaseFeatures) -> _Subject:
+    frame = scope.frame
+    subject = _Subject(features)
+    result = replace(
+        features.result,
+        values=features.case_values(frame, scope.counted),
+        folded_share=features.folded_share(scope.known, frame.grid.size),
+    )
+    if features.image is not None:
+        image = whole_row(features.image)
+        mean, deviation = mean_and_deviation(image, scope.voxels.counted.ravel())
+        subject = subject._replace(mean=mean, deviation=deviation)
+        if frame.options.diagnose:
+            result = replace(result, image_stats=image_stats(image, deviation, scope.voxels))
+        if features.labels is not None and WEIGHTINGS[frame.options.weighting][1]:
+            subject = subject._replace(gradients=_gradients(image, features.labels, scope))
+    return subject._replace(features=replace(features, result=result))
+
+
+def _warp_subject(
+    stored: Sequence[Stored], scope: _Scope, *, methods: list[MethodFiles], has_landmarks: bool
+) -> tuple[dict[str, _Subject], dict[str, InputError]]:
+    """By method: what is kept of the subject, and the failures. One field is held at a time."""
+    frame = scope.frame
+    reader = Reader(stored)
+    kept = {}
+    failures: dict[str, InputError] = {}
+    for files in methods:
+        read_originals(reader, files, frame)
+        with blamed_on(files.method, failures, frame.options, has_rivals=len(methods) > 1):
+            features, field = warp_case(reader, files, frame, scope.store)
+            if has_landmarks and field is not None:  # it will carry the other subjects' landmarks
+                features = replace(features, field=features.field or scope.store.keep_array(field))
+            kept[files.method] = _set_aside(features, scope)
+            del features, field
+    return kept, failures
+
+
+def _set_aside(features: CaseFeatures, scope: _Scope) -> _Subject:
+    plan = scope.frame.plan
+    if "texture" not in plan.features and not plan.case_measures:
+        features = replace(features, image=None)
+    thumbnails = plan.for_pictures.park(features.result.thumbnails)
+    features = replace(features, result=replace(features.result, thumbnails=thumbnails))
+    subject = _Subject(features)
+    if features.missing is None:  # or else the sums must wait until all that is NaN is known
+        subject = _summarise(scope, features=features)
+    return subject._replace(features=subject.features.kept(scope.store))
+
+
+def _summarised_again(subjects: _ByMethod, scope: _Scope) -> _ByMethod:
+    """Over the voxels that are not NaN, from the rows and not from the files."""
+    scope.check_lattice()
+    shared = sent_once(scope)
+    tasks = [
+        [task(_summarise, shared, features=one.features) for one in group]
+        for group in subjects.values()
+    ]
+    return dict(zip(subjects, compute(tasks), strict=True))
+
+
+def _without_nan(request: Request, subjects: _ByMethod, scope: _Scope) -> _Scope:
+    """A voxel that is NaN for one method, or one subject, is left out for all."""
+    gaps: dict[str, np.ndarray] = {}
+    holes = []
+    for method, found in subjects.items():
+        where = f" in {method}" if len(subjects) > 1 else ""
+        for given, (features, *_) in zip(request.inputs_of(method), found, strict=True):
+            if features.missing is None:
+                continue
+            source = given.image.source + where
+            gaps[source] = features.missing | gaps.get(source, 0)
+            if context := features.context:
+                vectors = context.on_lattice.load(), context.sparse
+                holes.append([~np.isfinite(part).all(axis=-1) for part in vectors])
+    if not gaps:
+        return scope
+    frame = scope.frame
+    counted = frame.image_of(without_missing(scope.voxels.counted.ravel(), gaps))
+    missing = np.unpackbits(np.bitwise_or.reduce(list(gaps.values())), count=frame.grid.size)
+    unmapped = [np.logical_or.reduce(flags) for flags in zip(*holes, strict=True)]
+    voxels = CountedVoxels.of(counted, frame.grid, frame.layout)
+    return replace(
+        scope, voxels=voxels, known=missing == 0, unmapped=Matches(*unmapped) if holes else None
+    )
+
+
+def _overlap(
+    request: Request, method: str, subjects: list[_Subject], scope: _Scope
+) -> OverlapParts | None:
+    maps = [given.labels for given in request.inputs_of(method)]
+    labelled = [subject for subject, labels in zip(subjects, maps, strict=True) if labels]
+    if not labelled:
+        return None
+    files, channels = zip(*filter(None, maps), strict=True)
+    rows: list[Any] = [subject.features.labels for subject in labelled]
+    is_masked = not scope.voxels.counted.all()
+    is_fuzzy = channels[0] is not None
+    if is_fuzzy:
+        counted = np.ascontiguousarray(scope.counted)
+        sums = fuzzy_sums([row.within(counted) for row in rows], counted.size)
+    else:
+        sums = hard_sums_of_rows(rows, scope.voxels.counted.ravel() if is_masked else None)
+    gradients = [subject.gradients for subject in labelled if subject.gradients]
+    return OverlapParts.of(sums, gradients, Group(files, channels[0]), is_fuzzy, is_masked)
+
+
+def _rows(request: Request, method: str, subjects: list[_Subject], scope: _Scope) -> MethodRows:
+    frame = scope.frame
+    regions = request.reference.regions
+    return MethodRows(
+        features=[subject.features for subject in subjects],
+        means=np.array([subject.mean for subject in subjects]),
+        deviations=np.array([subject.deviation for subject in subjects]),
+        sources=[given.image.source for given in request.inputs_of(method)],
+        counted=scope.voxels.counted.ravel(),
+        regions=frame.layout.row(regions) if isinstance(regions, np.ndarray) else None,
+        options=request.options,
+        context=scope.context,
+        store=scope.store,
+    )
+
+
+def _with_truth(
+    request: Request, method: str, subjects: list[_Subject], model: MethodResult, scope: _Scope
+) -> MethodResult:
+    fields = [subject.features.field for subject in subjects]
+    return replace(
+        model,
+        overlap=_overlap(request, method, subjects, scope),
+        transfers=landmark_transfers(request, fields, scope.frame.grid),
+    )
+
+
+def _with_misfit(
+    results: list[MethodResult], details: list[list[Any]], members: np.ndarray, scope: _Scope
+) -> list[MethodResult]:
+    frame = scope.frame
+    assert frame.detail_lattice
+    missing = None if scope.known is None else frame.image_of(~scope.known)
+    counted, known = counted_points(frame.detail_lattice, scope.counted, missing)
+    shared = {
+        "lattice": frame.detail_lattice,
+        "members": members,
+        "counted": counted,
+        "known": known,
+    }
+    tasks = []
+    for result, subjects in zip(results, details, strict=True):
+        coverage = np.array([case.coverage for case in result.cases])
+        how = {"subjects": subjects, "coverage": coverage, "is_masked": frame.mask is not None}
+        tasks.append(task(group_misfit_terms, **how, **shared))
+    found = zip(results, compute(tasks, "Misfit"), strict=True)
+    return [replace(result, misfit=terms) for result, terms in found]
+
+
+def _with_residuals(
+    results: list[MethodResult], details: list[list[Any]], members: np.ndarray, scope: _Scope
+) -> list[MethodResult]:
+    frame = scope.frame
+    lattice = frame.detail_lattice
+    assert lattice
+    counted = cell_sums(scope.counted, lattice.strides) > 0
+    template = None
+    if frame.fixed is not None:
+        row = detail_on_grid(frame.fixed, lattice, RowStore(None)).detail
+        template = whole_row(row).reshape(lattice.shape)
+    found = []
+    for result, subjects in zip(results, details, strict=True):
+        weights = weights_of(subjects, lattice, counted, frame.mask is not None)
+        rows = [subject.detail for subject in subjects]
+        agreement = agreement_of(rows, members, Patches.of(lattice, weights), weights, template)
+        pairs = zip(result.cases, agreement.subjects, strict=True)
+        cases = [replace(case, residual=residual) for case, residual in pairs]
+        found.append(replace(result, cases=cases, agreement=agreement))
+    return found
+
+
+def _scenes(results: list[MethodResult], frame: Frame) -> list[Any]:
+    """Subjects are shown against the template, or else against their own method's mean."""
+    if frame.camera is None:
+        return []
+    if frame.fixed is not None:
+        return [frame.camera.scene("template", frame.fixed, None, frame.mask)] * len(results)
+    maps: list[Any] = [result.texture.maps for result in results if result.texture]
+    means = [frame.image_of(mean) for mean, _ in maps]
+    return [frame.camera.scene("mean of the group", mean, None, frame.mask) for mean in means]

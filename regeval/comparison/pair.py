@@ -1,0 +1,245 @@
+"""Scoring one pair: every method against the fixed image, on equal terms. See `score_pair`."""
+
+from collections.abc import Hashable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import NamedTuple
+from urllib.parse import quote
+
+import numpy as np
+
+from regeval.comparison.case import (
+    BYTES_A_VOXEL,
+    CaseFeatures,
+    Frame,
+    blamed_on,
+    read_originals,
+    warp_case,
+)
+from regeval.comparison.evaluation import CaseError, CaseResult
+from regeval.comparison.prepare import Fixed, label_layers
+from regeval.comparison.reader import FileRef, MethodFiles, Reader, Stored
+from regeval.comparison.request import CaseLandmarks, Options, Request
+from regeval.comparison.stats.intervals import PAIR_DISTORTION_WEIGHT
+from regeval.engine.cache import digest
+from regeval.engine.rows import RowStore, row_store, whole_row
+from regeval.errors import InputError
+from regeval.metrics.labels import Scores, fuzzy_structure_scores, structure_scores
+from regeval.metrics.landmarks import landmark_distances
+from regeval.output.files import save_image
+from regeval.output.thumbnails import Thumbnails
+from regeval.scores.error import ErrorMap
+from regeval.scores.pair_misfit import Coverage, coverage_of
+from regeval.scores.pair_scorer import Registered, Scorer, scorer_for
+from regeval.scores.residual import Patches
+from regeval.stack.labels import SparseLabels
+from regeval.warps.fields import voxel_map
+
+MAPS = ("error", "error_high")
+
+
+class PairFiles(NamedTuple):
+    """A pair without its voxels. `levels` lie between the colours of its error maps."""
+
+    name: str
+    methods: list[MethodFiles]
+    landmarks: CaseLandmarks | None
+    levels: np.ndarray
+
+
+@dataclass
+class Settled:
+    """What the methods so far have settled for each other's scores.
+
+    `searches` has the block matching of each moving image, by its key. The `fingerprint` is a hash
+    of the voxels that are left out, and of the reference that those searches have found.
+    """
+
+    searches: dict[Hashable, dict]
+    fingerprint: str | None = None
+
+
+class SharedTerms(NamedTuple):
+    """What a pair has for all its methods, with the `fingerprint` of what they settled."""
+
+    fingerprint: str | None
+    scale: float
+    scene: str
+    has_nan: bool
+
+
+class MethodScores(NamedTuple):
+    """The `detail` of the warped image is kept if the pairs are a group too."""
+
+    result: CaseResult
+    detail: np.ndarray | None
+
+
+class ScoredPair(NamedTuple):
+    """By method. If any has failed, no method is scored."""
+
+    scores: dict[str, MethodScores]
+    failures: dict[str, InputError]
+    terms: SharedTerms | None = None
+
+
+class _Method(NamedTuple):
+    """What is kept of a method until all have been warped. `coverage` is in packed bits."""
+
+    features: CaseFeatures
+    coverage: Coverage
+    labels: FileRef | None
+
+
+def score_pair(
+    stored: Sequence[Stored],
+    fixed: Fixed,
+    *,
+    pair: PairFiles,
+    methods: Iterable[MethodFiles],
+    settled: Settled | None = None,
+) -> ScoredPair:
+    """Warp the moving image by each of the `methods` in turn, and then score them together.
+
+    Only one field is in memory at a time. `settled` is brought up to date after each method.
+    """
+    frame = fixed.frame
+    reader = Reader(stored)
+    settled = settled or Settled({})
+    missing = ~np.isfinite(fixed.image)
+    warped: dict[str, _Method] = {}
+    failures: dict[str, InputError] = {}
+
+    with row_store(BYTES_A_VOXEL * frame.grid.size * len(pair.methods)) as store:
+        scorer = scorer_for(frame.plan.features, fixed.image, fixed.lattice, store)
+        for files in methods:
+            read_originals(reader, files, frame)
+            with blamed_on(files.method, failures, frame.options, has_rivals=len(pair.methods) > 1):
+                method, registered = _warp_method(reader, files, frame, pair.landmarks, store)
+                missing |= ~np.isfinite(registered.field).all(axis=-1)
+                error = scorer.add(registered, settled.searches.setdefault(registered.key, {}))
+                features = _with_error(method.features, error, frame, pair, files.method)
+                warped[files.method] = method._replace(features=features.kept(store))
+                del method, registered, error, features
+                left_out = np.packbits(missing), np.packbits(scorer.seen)
+                settled.fingerprint = digest(left_out, scorer.reference_key())
+        if failures or not warped:
+            return ScoredPair({}, failures)
+
+        terms = SharedTerms(
+            settled.fingerprint, fixed.lattice.scale, fixed.scene, bool(missing.any())
+        )
+        try:
+            scores = list(_reduce(reader, list(warped.values()), fixed, scorer, missing))
+        except InputError as cause:
+            raise InputError(f"{pair.methods[0].image.source}: {cause}") from None
+    return ScoredPair(dict(zip(warped, scores, strict=True)), {}, terms)
+
+
+def _warp_method(
+    reader: Reader,
+    files: MethodFiles,
+    frame: Frame,
+    landmarks: CaseLandmarks | None,
+    store: RowStore,
+) -> tuple[_Method, Registered]:
+    """What is kept of one method, and what the scorer needs of it."""
+    features, field = warp_case(reader, files, frame, store)
+    assert field is not None and features.image is not None
+    image = frame.image_of(features.image)
+    original = reader.original(files.image)
+    grid = files.image.grid
+    coverage = coverage_of(np.isfinite(original), field, voxel_map(frame.grid, grid))
+    if landmarks and landmarks.fixed is not None:
+        distances = landmark_distances(field, landmarks.fixed, landmarks.moving, frame.grid, grid)
+        features = replace(features, result=replace(features.result, landmark_errors=distances))
+    bits = Coverage(*(np.packbits(frame.layout.row(one)) for one in coverage))
+    registered = Registered(original, grid, files.image.key, field, image, coverage.covered)
+    return _Method(features, bits, files.labels), registered
+
+
+def _with_error(
+    features: CaseFeatures, found: ErrorMap | None, frame: Frame, pair: PairFiles, method: str
+) -> CaseFeatures:
+    """With the summary and the picture of the estimated error. Its maps are saved, if asked for."""
+    if found is None:
+        return features
+    for name, file in zip(MAPS, error_map_files(frame.options, method, pair.name), strict=False):
+        save_image(getattr(found, name), frame.grid, file)
+    thumbnails = features.result.thumbnails
+    if frame.camera and isinstance(thumbnails, Thumbnails):
+        thumbnails = thumbnails._replace(error=frame.camera.error_png(found.error, pair.levels))
+    summary = found.summary(frame.mask)
+    error = CaseError(summary, found.resolution, found.reason_for(summary))
+    return replace(features, result=replace(features.result, error=error, thumbnails=thumbnails))
+
+
+def _reduce(
+    reader: Reader, methods: list[_Method], fixed: Fixed, scorer: Scorer, missing: np.ndarray
+) -> Iterator[MethodScores]:
+    """What is `missing` for any method is left out for all."""
+    frame = fixed.frame
+    misfit = fixed.misfit(missing, scorer.seen)
+    counted = fixed.counted(missing)
+    patches = "residual" in frame.plan.features and Patches.of(fixed.lattice, misfit.weights)
+    anatomy = misfit.weights > 0 if frame.mask is not None else misfit.foreground
+    for method, scores in zip(methods, scorer.scores(misfit), strict=True):
+        features = method.features
+        covered, expected = (_unpacked(bits, frame) for bits in method.coverage)
+        detail = scores.moving.detail
+        result = replace(
+            features.result,
+            misfit=scores.misfit,
+            misregistration=scores.misregistration,
+            misalignment=scores.misalignment,
+            shown=scores.shown,
+            shared_anatomy=scores.shared_anatomy,
+            coverage=covered[fixed.lattice.spans][anatomy].mean(),
+            values=features.case_values(frame, counted & covered, covered),
+            folded_share=features.folded_share(frame.layout.row(counted), counted.size),
+            structures=_structures(reader, method, fixed, (~missing, ~expected)),
+        )
+        if patches:
+            result = replace(result, residual=patches.residual(misfit.fixed.detail, detail))
+        if fixed.regions is not None and scores.maps:
+            regions = fixed.regions * (counted & expected)
+            by_region = misfit.by_region(scores.maps, regions, PAIR_DISTORTION_WEIGHT)
+            result = replace(result, region_misfit=by_region)
+        yield MethodScores(result, detail.ravel() if frame.plan.keeps_details else None)
+
+
+def _structures(
+    reader: Reader, method: _Method, fixed: Fixed, masks: tuple[np.ndarray, np.ndarray]
+) -> dict[int, Scores]:
+    warped = method.features.labels
+    if warped is None or fixed.labels is None or method.labels is None:
+        return {}
+    moving = reader.original_labels(method.labels)
+    grid = fixed.frame.grid
+    if isinstance(warped, SparseLabels):
+        return fuzzy_structure_scores(fixed.labels, warped, moving, masks, grid.spacing)
+    pulled = list(map(fixed.frame.image_of, whole_row(warped).reshape(-1, grid.size)))
+    layers = label_layers(fixed.labels, grid), pulled, label_layers(moving, grid)
+    return structure_scores(*layers, masks, grid.spacing)
+
+
+def _unpacked(bits: np.ndarray, frame: Frame) -> np.ndarray:
+    return frame.image_of(np.unpackbits(bits, count=frame.grid.size).view(bool))
+
+
+def error_map_names(method: str, pair: str) -> list[str]:
+    """The files of the `MAPS`. Names are escaped, so that none can lead out of the folder."""
+    folder = quote(method, safe=" +=").replace(".", "%2E")
+    return [f"{folder}/{quote(pair, safe=' +=')}_{name}.nii.gz" for name in MAPS]
+
+
+def error_map_files(options: Options, method: str, pair: str) -> list[Path]:
+    """None, unless they are asked for."""
+    folder = options.error_maps
+    return [folder / name for name in error_map_names(method, pair)] if folder else []
+
+
+def error_levels(request: Request) -> np.ndarray:
+    """Between the colours of the maps. One of them is the tolerance, or else about two voxels."""
+    middle = request.options.tolerance or float(f"{2 * request.reference.grid.spacing.min():.1g}")
+    return middle * 2.0 ** np.arange(-2, 4)

@@ -1,1 +1,0 @@
-"""Quality control: flags, outliers and warnings."""

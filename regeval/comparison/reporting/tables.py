@@ -1,0 +1,337 @@
+"""A result's tables, as the terminal, the page and the output folder show them."""
+
+import math
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from regeval.comparison.evaluation import Measure
+from regeval.comparison.flags import REASONS, STORED_WORDINGS
+from regeval.comparison.registry import (
+    decided_by,
+    length_unit,
+    measure_named,
+    measures_in,
+    ranked_by,
+    truths_in,
+)
+from regeval.comparison.stats.ranking import DIM, case_dim, in_order, n_cases, outliers
+from regeval.errors import InputError, check_choice, listed
+from regeval.output.text import cell_text, with_error
+from regeval.stack.skipped import carried_by
+from regeval.stack.stacks import SPATIAL_DIMS
+
+LEFT_OUT_DIM = "left_out"
+REASON = "left_out_reason"
+
+FAR_BEHIND = 1000  # per cent, or lengths
+FOOLED = "†"
+FOOTNOTE = (
+    f"{FOOLED} Easy to fool: bending the images to fit noise improves it; or for folds, doing "
+    "nothing does. ↓ lower is better, ↑ higher."
+)
+OF_STRUCTURES = ("structure_dice", "mean_surface_distance", "hd95")
+ENDS = ("difference", "difference_low", "difference_high")
+
+
+def left_out(found: object) -> pd.DataFrame:
+    """Each file, frame or row that was given and is not used, with the reason.
+
+    Parameters
+    ----------
+    found
+        A comparison; or what `open_stack`, `open_labels`, `open_subjects`, `open_fields`,
+        `open_study` or `read_landmarks` returned.
+
+    Returns
+    -------
+    pandas.DataFrame
+        With the columns `item` and `reason`. It is empty if everything was used.
+    """
+    reasons = carried_by(found)
+    if isinstance(found, xr.Dataset) and REASON in found:
+        reasons = found[REASON].to_series().to_dict()
+    return pd.DataFrame(list(reasons.items()), columns=["item", "reason"])
+
+
+def by_reason(table: pd.DataFrame, most: int) -> list[tuple[str, str]]:
+    """Each reason, and up to `most` of its items."""
+    groups = table.groupby("reason", sort=False).item
+    return [(str(reason), listed(items, most)) for reason, items in groups]
+
+
+def case_measures(result: xr.Dataset) -> dict[str, Measure]:
+    """Those that have a value for some case, by their column in the table. That a length could not
+    be measured at all is worth a column too."""
+    measures = [measure for measure in measures_in(result) if measure.case_name in result]
+    known = [one for one in measures if one.resolution or result[one.case_name].notnull().any()]
+    return {measure.case_name.removeprefix("subject_"): measure for measure in known}
+
+
+def cases_of(result: xr.Dataset, name: str) -> pd.DataFrame:
+    method = result.sel({DIM: name}, drop=True)
+    table = method[["flagged", "reason"]].to_dataframe().astype({"flagged": bool})
+    for column, measure in case_measures(method).items():
+        table[column] = method[measure.case_name].values
+        for part in measure.parts:
+            if part in method and method[part].dims == (case_dim(result),):
+                table[part] = method[part].values
+    reasons = [STORED_WORDINGS.get(reason, reason) for reason in table.reason]
+    # The four gross faults rank alike.
+    doubts = [max((*REASONS, "").index(reason), 3) for reason in reasons]
+    return table.iloc[np.lexsort((-table.score.to_numpy(), doubts))].reset_index()
+
+
+def case_texts(result: xr.Dataset, name: str) -> pd.DataFrame:
+    """`cases_of`, with each measure as it is shown."""
+    table = cases_of(result, name)
+    method = result.sel({DIM: name, case_dim(result): table.iloc[:, 0].to_numpy()})
+    for key, measure in case_measures(result).items():
+        values = method[measure.case_name]
+        resolutions = method.get(measure.resolution, xr.zeros_like(values))
+        table[key] = list(map(measure.text, values.values, resolutions.values))
+    return table
+
+
+def quality_control(result: xr.Dataset, registration: str | None = None) -> pd.DataFrame:
+    """One method's cases, worst first, each with a flag and its reason.
+
+    Flagged cases come first, the surest reasons before the others, and then the higher scores.
+
+    Parameters
+    ----------
+    result
+        Of `compare` or `compare_pairs`, which may have been given one method alone.
+    registration
+        The method's name. By default it is the one that ranks first.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each `subject` or `pair`: `flagged`, `reason`, `score`, and the `residual`, which
+        is how far its parts would move to match best; then the result's other numbers for it.
+
+    Examples
+    --------
+    >>> import regeval
+    >>> from scipy.ndimage import gaussian_filter
+    >>> fixed = gaussian_filter(np.random.default_rng(0).normal(size=(64, 64)), 2)
+    >>> fields = np.zeros((3, 64, 64, 2))
+    >>> fields[1] += 3
+    >>> result = regeval.compare_pairs(fixed, np.array([fixed] * 3), {"mine": fields})
+    >>> quality_control(result).loc[0, ["pair", "reason"]].tolist()
+    ['1', 'matches better shifted as a whole']
+    """
+    if not isinstance(result, xr.Dataset) or not {"flagged", "against"} <= result.variables.keys():
+        raise InputError(
+            "quality control needs the result of compare_pairs, or of compare with diagnose=True"
+        )
+    if registration is None:
+        return cases_of(result, in_order(result, decided_by(result))[0])
+    check_choice("registration", registration, result[DIM].to_numpy().tolist())
+    return cases_of(result, registration)
+
+
+def without_images(result: xr.Dataset) -> xr.Dataset:
+    """Sorting a result would copy its mean and variance images, which can be large."""
+    return result.drop_dims(SPATIAL_DIMS, errors="ignore")
+
+
+def scores_in(result: xr.Dataset) -> list[Measure]:
+    """The ranked measures of which some method has a value."""
+    ranked = [measure for measure in measures_in(result) if measure.is_ranked]
+    return [measure for measure in ranked if result[measure.name].notnull().any()]
+
+
+def shown_scores(result: xr.Dataset) -> list[Measure]:
+    """Those that lead the verdict first."""
+    measures = dict.fromkeys([*truths_in(result), *scores_in(result)])
+    return [measure for measure in measures if measure.role == "score"]
+
+
+def heading(result: xr.Dataset, measure: Measure, title: str = "") -> str:
+    unit = measure.unit_in(length_unit(result))
+    return (title or measure.title) + (f" ({unit})" if unit else "")
+
+
+def comparison_table(result: xr.Dataset) -> pd.DataFrame:
+    """One row a method, with every number at full precision."""
+    columns = [name for name in result.data_vars if result[name].dims == (DIM,)]
+    return result[columns].to_dataframe().reset_index()
+
+
+def differences_table(result: xr.Dataset) -> pd.DataFrame:
+    prefixes = ["", *(measure.prefix for measure in truths_in(result))]
+    table = (
+        result[[prefix + end for prefix in prefixes for end in ENDS]].to_dataframe().reset_index()
+    )
+    return table[table.registration != table.against]
+
+
+def outliers_table(result: xr.Dataset) -> pd.DataFrame:
+    return outliers(result).to_series().rename("robust z-score").reset_index()
+
+
+def quality_table(result: xr.Dataset, *, as_text: bool = False) -> pd.DataFrame:
+    """Each method's cases, worst first."""
+    of_method = case_texts if as_text else cases_of
+    tables = {name: of_method(result, name) for name in result.registration.values.tolist()}
+    return pd.concat(tables, names=[DIM]).reset_index(level=0).reset_index(drop=True)
+
+
+def brief_columns(result: xr.Dataset) -> list[str]:
+    """Of the quality table, where only a few fit."""
+    is_partial = "pair" in result.dims and "coverage" in result and result.coverage.min() < 0.9
+    return ["score", *["error"] * ("error" in result), "residual", *["coverage"] * bool(is_partial)]
+
+
+def regional_measure(result: xr.Dataset) -> Measure | None:
+    return next((measure for measure in measures_in(result) if "regions" in measure.needs), None)
+
+
+def regions_table(result: xr.Dataset) -> pd.DataFrame:
+    measure = regional_measure(result)
+    assert measure
+    return result[measure.name].to_pandas().T.rename_axis(columns=None).reset_index()
+
+
+def structures_table(result: xr.Dataset) -> pd.DataFrame:
+    """A row for each method, pair and structure that both images have."""
+    table = result[list(OF_STRUCTURES)].to_dataframe([DIM, "pair", "structure"])
+    return table.dropna(how="all").rename(columns={"structure_dice": "dice"}).reset_index()
+
+
+def structure_summary(result: xr.Dataset) -> pd.DataFrame:
+    """Each structure's means over the pairs. A method that lost it has infinite distances."""
+    groups = structures_table(result).drop(columns="pair").groupby(["structure", DIM], sort=False)
+    means = groups.mean().loc[result.structure.to_numpy()]
+    unit = length_unit(result)
+    titles = "Dice", f"Mean surface distance ({unit})", f"HD95 ({unit})"
+    texts = {
+        title: means[column].map(f"{{:.{n}f}}".format)
+        for title, column, n in zip(titles, means, (3, 2, 2), strict=True)
+    }
+    table = pd.DataFrame(texts | {"Pairs": groups.size()}, index=means.index)
+    return table.rename_axis(["Structure", "Method"]).reset_index()
+
+
+def _standings(ordered: xr.Dataset, measure: Measure) -> list[str]:
+    ranks = ordered[f"{measure.prefix}standing"].values.tolist()
+    return [f"{rank} (tie)" if ranks.count(rank) > 1 else str(rank) for rank in ranks]
+
+
+def rough_gap(gap: float, measure: Measure) -> str:
+    """Of a method that is far behind, whose digits and interval would tell nothing."""
+    if measure.truth:
+        return f"{gap:+,.0f}" if gap >= 10 else f"{gap:+.2g}"
+    if gap < FAR_BEHIND:
+        return f"{gap:+.0f}%"
+    times = 1 + gap / 100
+    return f"{times:.0f}× the best" if times < 1000 else "over 1,000× the best"
+
+
+def _gap_text(gap: float, low: float, high: float, measure: Measure) -> str:
+    if gap >= FAR_BEHIND:
+        return rough_gap(gap, measure)
+    if not measure.truth:
+        form = "+.1f" if high < FAR_BEHIND else "+,.0f"
+        return f"{gap:+.1f}% ({low:{form}} to {high:{form}})"
+    return f"{gap:+.3f}" if math.isnan(low) else f"{gap:+.3f} ({low:+.3f} to {high:+.3f})"
+
+
+def _from_the_first(ordered: xr.Dataset, measure: Measure) -> list[str]:
+    rest = ordered.sel(against=ordered.registration.item(0)).isel(registration=slice(1, None))
+    gaps = zip(*(rest[measure.prefix + end].values for end in ENDS), strict=True)
+    return ["-", *(_gap_text(gap, low, high, measure) for gap, low, high in gaps)]
+
+
+def ranking_table(result: xr.Dataset, name: str) -> pd.DataFrame:
+    """One measure's scores, best first. A measure that can decide shows its ties and intervals."""
+    measure = measure_named(result, name)
+    ordered = without_images(result).sortby(f"{name}_rank")
+    table = pd.DataFrame({DIM: ordered.registration.values})
+    table["score ± error"] = list(
+        map(with_error, ordered[name].values, ordered[f"{name}_stderr"].values)
+    )
+    for part in measure.parts:
+        table[part] = [f"{one:.3f}" if one < 10 else f"{one:,.0f}" for one in ordered[part].values]
+    if not measure.parts and f"{name}_subject_stderr" in result:
+        table["subject error"] = [f"{one:.2g}" for one in ordered[f"{name}_subject_stderr"].values]
+    table["rank"] = [cell_text(rank) for rank in ordered[f"{name}_rank"].values]
+    if not measure.parts:
+        shares = ordered[f"{name}_relative_rank"].values
+        table["relative rank"] = ["-" if math.isnan(one) else f"{one:.1f}%" for one in shares]
+    if measure in (ranked_by(result), *truths_in(result)):
+        table["rank"] = _standings(ordered, measure)
+        title = "below the highest" if measure.higher_is_better else "above the lowest"
+        table[title] = _from_the_first(ordered, measure)
+    return table
+
+
+def _column(ordered: xr.Dataset, measure: Measure) -> dict[str, list[str]]:
+    """A score with its error over the cases; or the mean of what stands beside the scores."""
+    arrow = "↑" if measure.higher_is_better else "↓"
+    title = f"{heading(ordered, measure)} {arrow}{FOOLED if measure.caution else ''}"
+    values = ordered[measure.name if measure.name in ordered else measure.case_name]
+    if measure.is_ranked:
+        errors = ordered.get(f"{measure.name}_subject_stderr", ordered[f"{measure.name}_stderr"])
+        return {title: list(map(with_error, values.values, errors.values))}
+    by_case = values.values.reshape(ordered.sizes[DIM], -1)
+    means = pd.DataFrame(by_case).mean(axis=1)
+    resolution = ordered[measure.resolution].to_series().median() if measure.resolution else 0
+    return {} if np.isnan(means).all() else {title: [measure.text(m, resolution) for m in means]}
+
+
+def _counted(ordered: xr.Dataset) -> dict[str, xr.DataArray]:
+    counted = {}
+    if "error" in ordered and ordered.error.isnull().any():
+        counted["No estimate"] = ordered.error.isnull()
+    if "outcome" in ordered:
+        counted[f"Over {ordered.tolerance:g} {length_unit(ordered)}"] = ordered.outcome == "fail"
+    return counted
+
+
+def overview_table(
+    result: xr.Dataset, measures: list[Measure] | None = None, *, with_error_counts: bool = True
+) -> pd.DataFrame:
+    """A row for each method, in the order of the measure that decided."""
+    deciding = decided_by(result)
+    ordered = without_images(result).sel(registration=in_order(result, deciding))
+    has_rivals = result.sizes[DIM] > 1
+    columns = {"Method": ordered.registration.values.tolist()}
+    columns |= {"Rank": _standings(ordered, deciding)} if has_rivals else {}
+    columns |= _column(ordered, deciding)
+    if has_rivals:
+        gap = "Below the best" if deciding.higher_is_better else "Above the best"
+        columns[f"{gap} ({100 * result.confidence:g}% interval)"] = _from_the_first(
+            ordered, deciding
+        )
+    beside = [measure for measure in measures_in(result) if measure.role == "beside"]
+    measures = measures or shown_scores(result) + beside
+    for measure in (one for one in measures if not one.caution):
+        columns |= _column(ordered, measure)
+    counted = _counted(ordered) if with_error_counts else {}
+    if "flagged" in ordered:
+        counted["Flagged"] = ordered.flagged
+    for title, flags in counted.items():
+        counts = flags.sum(case_dim(ordered)).values
+        columns[title] = [f"{count} of {n_cases(ordered)}" for count in counts]
+    for measure in (one for one in measures if one.caution):
+        columns |= _column(ordered, measure)
+    return pd.DataFrame(columns)
+
+
+def saved_tables(result: xr.Dataset) -> dict[str, pd.DataFrame]:
+    tables = {"comparison": comparison_table(result), "differences": differences_table(result)}
+    if "subject" in result.dims:
+        tables["subjects"] = result[["subject_score", "outlier_z"]].to_dataframe().reset_index()
+    if "flagged" in result:
+        tables["quality"] = quality_table(result)
+    if "region" in result.dims:
+        tables["regions"] = regions_table(result)
+    if "structure" in result.dims:
+        tables["structures"] = structures_table(result)
+    if len(record := left_out(result)):
+        tables["left_out"] = record
+    return tables

@@ -1,0 +1,269 @@
+"""A result as the commands print it: on one screen, in full, or as JSON."""
+
+import math
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from regeval.comparison.evaluation import Measure
+from regeval.comparison.registry import decided_by, length_unit, ranked_by, truths_in
+from regeval.comparison.reporting import tables
+from regeval.comparison.reporting.tables import (
+    ENDS,
+    OF_STRUCTURES,
+    cases_of,
+    left_out,
+    regional_measure,
+    scores_in,
+)
+from regeval.comparison.reporting.verdict import (
+    FOR_RESEARCH,
+    advice,
+    cases_to_label,
+    error_sentence,
+    error_summary,
+    verdict,
+)
+from regeval.comparison.stats.ranking import case_dim, in_order
+from regeval.errors import listed
+from regeval.output.text import to_text, with_error
+
+MOST_LISTED_CASES = 10  # in a printed table, unless more are flagged
+
+MOST_METHODS = 6
+MOST_WORST_CASES = 5
+MOST_PARTS = 4  # rows of regions or structures
+MOST_ADVICE = 2
+
+OF_THE_TEMPLATE = ("off_template", "template_residual")
+
+
+def _quality_text(result: xr.Dataset) -> list[str]:
+    """Of one method, the worst cases; of several, the flagged ones."""
+    if "flagged" not in result:
+        return []
+    table = tables.quality_table(result, as_text=True)
+    dim = case_dim(result)
+    n_flagged = int(table.flagged.sum())
+    columns = [dim, *tables.brief_columns(result), "reason"]
+    if result.sizes["registration"] == 1:
+        title = f"The worst {dim}s ({n_flagged} of {len(table)} flagged"
+        table = table[columns][: max(n_flagged, MOST_LISTED_CASES)]
+    elif n_flagged:
+        shown = (
+            table[table.flagged].groupby("registration", sort=False).head(MOST_LISTED_CASES // 2)
+        )
+        title = f"Flagged {dim}s ({len(shown)} shown, of {n_flagged}"
+        table = shown[["registration", *columns]]
+    else:
+        return [f"No {dim} is flagged."]
+    residual = f"residual: how far its parts would move to match best, in {length_unit(result)}"
+    return [f"{title}; {residual})\n{to_text(table)}"]
+
+
+def settings_line(result: xr.Dataset) -> str:
+    line = "{n_subjects} subjects, {n_voxels:,} voxels, {n_modes} modes, {n_samples:,} samples"
+    line = line.format(**result.attrs) + f", {result.attrs['norm'].upper()} norm"
+    if result.n_components > 1:
+        line += f", {result.n_components} components"
+    if "scale" in result.attrs:
+        line += f"; feature size {result.attrs['scale']:.3g} {length_unit(result)}"
+    if "weighting" in result.attrs:
+        line += f"; {result.attrs['weighting']} label weights"
+    if "modelled" in result.attrs:
+        line += f"\nThe group is large: {result.attrs['modelled']}."
+    return line
+
+
+def blocks_by_part(result: xr.Dataset, most_rows: int | None = None) -> list[str]:
+    """The scores of each region, and of each structure."""
+    blocks = []
+    if regional := tables.regional_measure(result):
+        blocks.append(f"{regional.title}\n{to_text(tables.regions_table(result), most_rows)}")
+    if "structure" in result.dims:
+        blocks.append(to_text(tables.structure_summary(result), most_rows))
+    return blocks
+
+
+def _closing_blocks(result: xr.Dataset) -> list[str]:
+    blocks = blocks_by_part(result)
+    if case_dim(result) == "pair":
+        return blocks + _quality_text(result)
+    for name, cases in tables.outliers_table(result).groupby("registration", sort=False):
+        rows = cases.itertuples(index=False)
+        subjects = listed(f"{subject} (z = {z:.1f})" for _, subject, z in rows)
+        blocks.append(f"Far from the other subjects in {name}: {subjects}")
+    return [*blocks, *_quality_text(result), settings_line(result)]
+
+
+def scores_table(result: xr.Dataset) -> pd.DataFrame:
+    only = result.isel(registration=0)
+    rows = []
+    for measure in tables.scores_in(result):
+        score = with_error(float(only[measure.name]), float(only[f"{measure.name}_stderr"]))
+        rows.append((tables.heading(result, measure), score, measure.better, measure.error))
+    return pd.DataFrame(rows, columns=["measure", "score ± error", "better", "error is"])
+
+
+def score_text(result: xr.Dataset) -> str:
+    return "\n\n".join([to_text(scores_table(result)), *_closing_blocks(result)])
+
+
+def ranking_title(measure: Measure) -> str:
+    return f"{measure.title} ({measure.better} is better; error: {measure.error})"
+
+
+def _overview_blocks(result: xr.Dataset) -> list[str]:
+    """What is easy to fool stands apart."""
+    table = tables.overview_table(result).set_index("Method")
+    is_fooled = table.columns.str.endswith(tables.FOOLED)
+    scores, beside = (to_text(table.loc[:, one].reset_index()) for one in (~is_fooled, is_fooled))
+    return [scores, f"{beside}\n{tables.FOOTNOTE}"] if is_fooled.any() else [scores]
+
+
+def comparison_text(result: xr.Dataset) -> str:
+    if case_dim(result) == "pair":
+        errors = error_summary(result)
+        blocks = ["\n".join(errors)] * bool(errors) + _overview_blocks(result)
+    else:
+        blocks = [
+            f"{ranking_title(measure)}\n{to_text(tables.ranking_table(result, measure.name))}"
+            for measure in tables.shown_scores(result)
+        ]
+    return "\n\n".join([verdict(result), *advice(result), *blocks, *_closing_blocks(result)])
+
+
+def _methods(result: xr.Dataset) -> str:
+    measures = list(dict.fromkeys([decided_by(result), ranked_by(result)]))
+    table = tables.overview_table(result, measures, with_error_counts=False)
+    table.columns = table.columns.str.removesuffix(tables.FOOLED)  # the advice says so
+    lines = [to_text(table, MOST_METHODS)]
+    if "error" in result:
+        names = in_order(result, decided_by(result))[:2]
+        lines += [*(error_sentence(result, name) for name in names), FOR_RESEARCH]
+    if case_dim(result) == "subject":
+        lines.append(settings_line(result))
+    return "\n".join(lines)
+
+
+def _worst_cases(result: xr.Dataset) -> str:
+    """Each method's flagged cases in turn, from the best method on; or else that one's worst."""
+    dim = case_dim(result)
+    names = in_order(result, decided_by(result))
+    cases = tables.quality_table(
+        tables.without_images(result).sel(registration=names), as_text=True
+    )
+    columns = [dim, *tables.brief_columns(result)]
+    flagged = cases[cases.flagged]
+    of_the_best = cases[cases.registration == names[0]]
+    if flagged.empty:
+        whose = f" of {names[0]}" * (len(names) > 1)
+        return f"No {dim} is flagged. The worst{whose}:\n{to_text(of_the_best[columns][:3])}"
+    turns = flagged.groupby("registration", sort=False).cumcount()
+    shown = flagged.loc[turns.sort_values(kind="stable").index[:MOST_WORST_CASES]].sort_index()
+    columns = [*["registration"] * (len(names) > 1), *columns, "reason"]
+    count = f"{len(flagged)} of {len(cases)}" if len(names) == 1 else len(flagged)
+    return f"The worst {dim}s ({count} flagged):\n{to_text(shown[columns])}"
+
+
+def brief_comparison(result: xr.Dataset) -> str:
+    blocks = [verdict(result), _methods(result), *blocks_by_part(result, MOST_PARTS)]
+    blocks += [_worst_cases(result), "\n".join(advice(result)[:MOST_ADVICE])]
+    return "\n\n".join(filter(None, blocks))
+
+
+def brief_score(result: xr.Dataset) -> str:
+    scores = f"{to_text(scores_table(result))}\n{settings_line(result)}"
+    blocks = [verdict(result), scores, *blocks_by_part(result, MOST_PARTS)]
+    return "\n\n".join([*blocks, _worst_cases(result)])
+
+
+def plain(value: Any) -> Any:
+    """A value as JSON has it: no NumPy types, and null for NaN."""
+    value = np.asarray(value).tolist()
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _by_name(values: xr.DataArray) -> dict[str, Any]:
+    return {str(name): plain(value) for name, value in values.to_series().items()}
+
+
+def _method_json(method: xr.Dataset, keys: tuple[str, ...]) -> dict[str, Any]:
+    entries: dict[str, Any] = {}
+    for measure in scores_in(method):
+        name = measure.name
+        entry = entries[name] = {"value": plain(method[name])}
+        entry |= {key: plain(method[f"{name}_{key}"]) for key in keys if f"{name}_{key}" in method}
+        entry |= {"rank": int(entry["rank"])} if "rank" in entry else {}
+        entry |= {part: plain(method[part]) for part in measure.parts}
+    if "median_error" in method:
+        entries["median_error"] = plain(method.median_error)
+    if "outlier_z" in method:
+        entries["outlier_z"] = _by_name(method.outlier_z)
+    entries |= {key: plain(method[key]) for key in OF_THE_TEMPLATE if key in method}
+    if regional := regional_measure(method):
+        entries["regions"] = _by_name(method[regional.name])
+    if "structure" in method.dims:
+        means = method[list(OF_STRUCTURES)].mean("pair")
+        entries["structures"] = {name: _by_name(means[name]) for name in OF_STRUCTURES}
+    return entries
+
+
+def _settings_json(result: xr.Dataset) -> dict[str, Any]:
+    outcome = ("winner", "ranked_by", "decided_by")
+    return {key: plain(value) for key, value in result.attrs.items() if key not in outcome}
+
+
+def _gaps(method: xr.Dataset, prefix: str = "") -> dict[str, Any]:
+    others = [str(name) for name in method.against.values if name != method.registration]
+    keys = dict(zip(("value", "low", "high"), ENDS, strict=True))
+    return {
+        other: {key: plain(method[prefix + end].sel(against=other)) for key, end in keys.items()}
+        for other in others
+    }
+
+
+def _quality_json(result: xr.Dataset, name: str) -> dict[str, Any]:
+    if "flagged" not in result:
+        return {}
+    rows = cases_of(result, name).to_dict("records")
+    return {"quality": [{key: plain(value) for key, value in row.items()} for row in rows]}
+
+
+def score_json(result: xr.Dataset) -> dict[str, Any]:
+    scores = _method_json(result.isel(registration=0), ("stderr", "subject_stderr"))
+    scores |= _quality_json(result, result.registration.item(0))
+    scores |= {"warnings": plain(result.warning)} if "warning" in result else {}
+    return {
+        **scores,
+        "left_out": dict(left_out(result).to_numpy()),
+        "settings": _settings_json(result),
+    }
+
+
+def comparison_json(result: xr.Dataset) -> dict[str, Any]:
+    methods = {}
+    for name in map(str, result.registration.values):
+        method = result.sel(registration=name)
+        entries = _method_json(method, ("stderr", "subject_stderr", "rank", "relative_rank"))
+        entries["standing"] = int(method.standing)
+        entries["n_failed"] = int(method.get("n_failed", 0))
+        entries["difference_percent"] = _gaps(method)
+        for measure in truths_in(result):
+            entries[f"{measure.prefix}standing"] = int(method[f"{measure.prefix}standing"])
+            entries[f"{measure.prefix}difference"] = _gaps(method, measure.prefix)
+        methods[name] = entries | _quality_json(result, name)
+    return {
+        "methods": methods,
+        "ranked_by": result.ranked_by,
+        "decided_by": decided_by(result).name,
+        "winner": result.winner or None,
+        "verdict": verdict(result),
+        "advice": advice(result),
+        "worth_labelling": cases_to_label(result),
+        "warnings": plain(result.get("warning", [])),
+        "left_out": dict(left_out(result).to_numpy()),
+        "settings": _settings_json(result),
+    }

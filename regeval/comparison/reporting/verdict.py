@@ -1,0 +1,252 @@
+"""The verdict of `compare` in plain words, and what would make it surer."""
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from regeval.comparison.evaluation import Measure, length_text
+from regeval.comparison.record import record_of
+from regeval.comparison.registry import decided_by, length_unit, ranked_by, truths_in
+from regeval.comparison.stats.ranking import (
+    case_dim,
+    in_order,
+    is_better,
+    leaders,
+    n_annotated,
+    n_cases,
+    winner_by,
+)
+
+MOST_NAMES = 8  # in a sentence
+BLURRIER = 0.9  # of the other originals' fineness
+SMOOTHER = 0.001  # a gap in distortion; two affines differ by rounding alone
+SPLIT = 0.15  # a share of the image: a method that is ahead on this much has a region of its own
+WITHOUT_FIELDS = (
+    "Only the warped images were scored: folds cannot be seen without the fields, and a warp that "
+    "bends to fit looks perfect."
+)
+BY_CLICKING = (
+    "A few minutes of clicking may settle it: match 60 points in the page or in Slicer, and give "
+    "them to regeval settle; in Python, use suggest_points and settle."
+)
+
+MOST_METHODS = 4  # the table has them all
+FOR_RESEARCH = (
+    "Errors are estimated from the images alone, for research and not for clinical decisions."
+)
+CAVEAT = (
+    f"{FOR_RESEARCH} They assume one anatomy in both images: between two people there may be no "
+    "true match."
+)
+
+
+def joined(names: list[str]) -> str:
+    if len(names) > MOST_NAMES:
+        return f"{', '.join(names[: MOST_NAMES - 1])} and {len(names) - MOST_NAMES + 1} others"
+    return f"{', '.join(names[:-1])} and {names[-1]}" if len(names) > 1 else names[0]
+
+
+def _lead(result: xr.Dataset, measure: Measure) -> str:
+    """By how much the best method is ahead of the second."""
+    best, second = in_order(result, measure)[:2]
+    pair = result.sel(registration=best, against=second)
+    ends = ("difference", "difference_low", "difference_high")
+    gap, *interval = (abs(float(pair[measure.prefix + end])) for end in ends)
+    low, high = sorted(interval)
+    level = f"{100 * result.confidence:g}% interval"
+    if measure.higher_is_better:
+        size = f"overlap is {gap:.3f} higher"
+        return f"its {size} than that of {second} ({level} {low:.3f} to {high:.3f})"
+    if measure.truth:
+        size = f"error is {gap:.3g} {length_unit(result)} lower"
+        return f"its {size} than that of {second} ({level} {low:.2g} to {high:.2g})"
+    covers = "with the score's own error" if "share_ahead" in pair else "for the choice of subjects"
+    size = f"score is {gap:.1f}% lower"
+    return f"its {size} than that of {second} ({level} {low:.1f}% to {high:.1f}%, {covers})"
+
+
+def _evidence(result: xr.Dataset, measure: Measure) -> str:
+    everyone = f"{n_cases(result)} {case_dim(result)}s"
+    if not measure.truth:
+        return f"these {everyone}"
+    if n_cases(result) == 1:
+        return f"the {measure.truth} of this pair"
+    count = n_annotated(result, measure)
+    among = "all" if count == n_cases(result) else f"{count} of the"
+    return f"the {measure.truth} of {among} {everyone}"
+
+
+def _is_split(pair: xr.Dataset) -> bool:
+    return SPLIT <= float(pair.share_ahead) <= 1 - SPLIT
+
+
+def _why_it_is_open(result: xr.Dataset, best: str, rival: str) -> str:
+    parts = result.keys() & {"mismatch", "distortion", "fineness"}
+    table = pd.DataFrame({name: result[name].to_series()[[best, rival]] for name in parts})
+    pair = result.sel(registration=rival, against=best)
+    unsettled = "without labels this cannot be settled"
+    if "fineness" in table and table.fineness.min() < BLURRIER * table.fineness.max():
+        blurrier = table.fineness.idxmin()
+        return f"{blurrier} was given blurrier originals, which are easier to match; {unsettled}"
+    if "mismatch" in table and table.mismatch.max() > 1.02 * table.mismatch.min():
+        closer, smoother = table.mismatch.idxmin(), table.distortion.idxmin()
+        trade = f"{closer} matches the images more closely and {smoother} is smoother"
+        if closer != smoother and np.ptp(table.distortion) > SMOOTHER:
+            return f"{trade}; {unsettled}"
+    if n_cases(result) > 1 and pair.difference <= pair.subject_margin:
+        return (
+            f"With {_evidence(result, ranked_by(result))}, {best} and {rival} cannot be told apart"
+        )
+    if _is_split(pair):
+        return f"{best} fits better in some parts of the image and {rival} in others; {unsettled}"
+    return f"The lead of {best} over {rival} is within the score's own error; {unsettled}"
+
+
+def _failure_counts(result: xr.Dataset) -> dict[str, int]:
+    counts = result.n_failed.to_series() if "n_failed" in result else {}
+    return {str(name): int(count) for name, count in counts.items() if count}
+
+
+def _open_verdict(result: xr.Dataset, measure: Measure) -> str:
+    tied = leaders(result, measure)
+    start = f"No clear winner by {measure.long_name}"
+    if len(tied) == 1 and _failure_counts(result).get(tied[0]):
+        return (
+            f"No clear winner: {tied[0]} is the best by {measure.long_name} only where it worked."
+        )
+    if len(tied) == 1:
+        return f"No clear winner: the labels and the landmarks disagree about {tied[0]}."
+    if measure.truth or "share_ahead" not in result:
+        return f"{start}: with {_evidence(result, measure)}, {joined(tied)} cannot be told apart."
+    return f"{start}: {joined(tied)} are tied. {_why_it_is_open(result, *tied[:2])}."
+
+
+def _label_free_view(result: xr.Dataset) -> str:
+    """What the label-free score makes of the method that the labels or landmarks put first."""
+    truth = decided_by(result) if decided_by(result).truth else truths_in(result)[0]
+    first = in_order(result, truth)[0]
+    score = ranked_by(result)
+    preferred = in_order(result, score)[0]
+    subject = f"The label-free score, {score.long_name},"
+    if decided_by(result) == score:
+        return f"With {_evidence(result, truth)}, it comes first too, though not significantly."
+    if is_better(result, score).sel(registration=preferred, against=first):
+        return f"{subject} disagrees: it finds {preferred} significantly better than {first}."
+    if result.winner and preferred != first:
+        return f"{subject} disagrees, though not significantly: it leans to {preferred}."
+    verb = "favours" if winner_by(result, score) else "leans to"
+    return f"{subject} {'also ' if result.winner else ''}{verb} {preferred}."
+
+
+def _lone_verdict(result: xr.Dataset) -> str:
+    text = "Only one method was scored, so there is nothing to rank."
+    if "flagged" in result:
+        text += f" Cases flagged: {int(result.flagged.sum())} of {result.flagged.size}."
+    if "off_template" in result and result.off_template.any():
+        text += " The group as a whole is off its template."
+    return text
+
+
+def verdict(result: xr.Dataset) -> str:
+    """The outcome in a few plain sentences."""
+    measure = decided_by(result)
+    caveats = [WITHOUT_FIELDS] * (result.ranked_by == "misalignment")
+    if result.sizes["registration"] == 1:
+        return " ".join([_lone_verdict(result), *caveats])
+    if result.winner:
+        basis = f", with {_evidence(result, measure)}" if measure.truth else ""
+        title = measure.long_name + basis
+        text = f"{result.winner} is the best registration by {title}: {_lead(result, measure)}."
+    else:
+        text = _open_verdict(result, measure)
+    sentences = [text]
+    if failed := [f"{name} failed on {count}" for name, count in _failure_counts(result).items()]:
+        cases = f"{case_dim(result)}s"
+        sentences.append(f"{joined(failed)} of the {cases}, which are left out for all.")
+    if truths_in(result):
+        sentences.append(_label_free_view(result))
+    return " ".join(sentences + caveats)
+
+
+def _mask_advice(result: xr.Dataset) -> list[str]:
+    best, second = in_order(result, ranked_by(result))[:2]
+    pair = result.sel(registration=second, against=best)
+    if result.masked or not _is_split(pair):
+        return []
+    rough_mask = "drawn on one subject (--mask with --drawn-on)"
+    if case_dim(result) == "pair":
+        rough_mask = "of the fixed image (--mask)"
+    return [
+        f"A mask would help: {second} fits better than {best} in {float(pair.share_ahead):.0%} of "
+        "the image. If one organ matters most, give a box round it (--box), or a rough mask "
+        f"{rough_mask}."
+    ]
+
+
+def cases_to_label(result: xr.Dataset) -> list[str]:
+    if "worth_labelling" not in result:
+        return []
+    names = result[case_dim(result)].to_numpy()
+    return [str(name) for name in names[result.worth_labelling.to_numpy() > 0]]
+
+
+def advice(result: xr.Dataset) -> list[str]:
+    """What the user could give for a surer verdict."""
+    if result.sizes["registration"] == 1:
+        return []
+    lines = [BY_CLICKING] if not result.winner and record_of(result) else []
+    if decided_by(result).name == "specificity":
+        lines.append(
+            "Specificity can be fooled by blur and by over-fitting, and its intervals leave that "
+            "out. Give the originals and every method's fields for a calibrated verdict."
+        )
+    if n_without := int((result.get("has_reference", np.True_) == 0).sum()):
+        lines.append(
+            f"Block matching confirmed no match in {n_without} of the pairs, so their scores are "
+            "misfit alone, which can mislead between unlike contrasts."
+        )
+    if "share_ahead" in result and not decided_by(result).truth:
+        lines += _mask_advice(result)
+    names = cases_to_label(result)
+    if names and n_cases(result) > 1:
+        lines.append(
+            f"Labels or landmarks would tell most on the {case_dim(result)}s where the leading "
+            f"methods differ most: {joined(names)}."
+        )
+    return lines
+
+
+def error_sentence(result: xr.Dataset, name: str) -> str:
+    method = result.sel(registration=name)
+    unit = length_unit(result)
+    n_cases = method.sizes["pair"]
+    resolution = float(method.error_resolution.to_series().median())
+    parts = []
+    if method.error.notnull().any():
+        size = length_text(float(method.median_error), resolution)
+        parts.append(f"{'median ' * (n_cases > 1)}{size} {unit}")
+    if "outcome" in method:
+        tolerance = f"{method.attrs['tolerance']:g} {unit}"
+        fails = method.outcome == "fail"
+        n_over = int((fails & method.error.notnull()).sum())
+        verb = "exceeds" if 1 in (n_over, n_cases) else "exceed"
+        parts.append(f"{n_over} of {n_cases} case{'s' * (n_cases > 1)} {verb} {tolerance}")
+        if n_unmatched := int(fails.sum()) - n_over:
+            parts.append(f"{n_unmatched} failed because no match was found")
+        if n_undecided := int((method.outcome == "undecided").sum()):
+            parts.append(f"{n_undecided} undecided")
+    if n_unknown := int(method.error.isnull().sum()):
+        parts.append(f"no estimate for {n_unknown} of {n_cases}")
+    return f"Estimated error of {name}: {'; '.join(parts)}."
+
+
+def error_summary(result: xr.Dataset) -> list[str]:
+    """A sentence for each of the best methods, and what they rest on."""
+    if "error" not in result:
+        return []
+    names = in_order(result, decided_by(result))[:MOST_METHODS]
+    lines = [error_sentence(result, name) for name in names]
+    notes = result.error_note.to_series()
+    if (notes != "").any():
+        lines.append(f"Where there is none, it is mostly because {notes[notes != ''].mode()[0]}.")
+    return [*lines, CAVEAT]

@@ -1,0 +1,387 @@
+"""Whatever a user gives as transforms, as displacement fields in voxels."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property, partial
+from pathlib import Path
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+import xarray as xr
+
+from regeval.errors import InputError, check_choice, listed, warn
+from regeval.io.fields import check_one_space, fields_of, read_transforms
+from regeval.io.formats.objects import ImageObject, file_of, image_object
+from regeval.io.header import A_FIELD, Header
+from regeval.io.opening import names_of_objects
+from regeval.io.transforms import ants
+from regeval.io.transforms.ants import Listing
+from regeval.io.transforms.dense import CONVENTIONS, OF_ARRAYS, dense_transform, read_dense
+from regeval.io.transforms.itk_files import from_simpleitk
+from regeval.io.transforms.matrices import OF_PIXELS, array_transform
+from regeval.io.transforms.reading import compose_transforms, inverse_of
+from regeval.io.transforms.steps import Transform
+from regeval.stack.group import Group, Subject
+from regeval.stack.inputs import (
+    ACCEPTED,
+    DEFAULT_CONVENTION,
+    are_alike_arrays,
+    array_of,
+    field_array,
+    is_array_like,
+    is_collection,
+    is_image_object,
+    is_source,
+    is_transform_object,
+    items_of,
+    materialised,
+    refusal,
+)
+from regeval.stack.skipped import hand_on
+from regeval.stack.stacks import (
+    Named,
+    StackLike,
+    grid_of,
+    joined,
+    numbered_names,
+    sources_of,
+    subjects_of,
+)
+from regeval.warps.algebra import reorient_fields
+from regeval.warps.fields import as_fields
+from regeval.warps.spaces import INDEX_SPACES, WORLDS
+
+
+class _ArrayField(NamedTuple):
+    """Vectors (*grid, ndim) in a named convention, which get their geometry from an image."""
+
+    vectors: Any
+    convention: str
+    label: str
+    is_inverse: bool
+
+
+_Entry: TypeAlias = Transform | _ArrayField | xr.DataArray
+
+
+def is_plain_array(image: Subject) -> bool:
+    return not image.grid.placed and not image.places
+
+
+def _header_of(image: Subject) -> Header:
+    places = {space: np.reshape(matrix, (4, 4)) for space, matrix in image.places.items()}
+    grid = image.file_grid
+    return Header(
+        Path(image.source), grid.shape, image.dtype, grid.affine, image.grid.placed, None, places
+    )
+
+
+def _is_opened(given: object) -> bool:
+    """A stack of fields says itself what its vectors mean."""
+    return isinstance(given, xr.DataArray) and "affine" in given.attrs
+
+
+def _as_transform(field: _ArrayField, image: Subject | None) -> Transform:
+    """The array is read as a file of its convention would be, on the grid of the `image`."""
+    vectors, convention, label, is_inverse = field
+    sizes = vectors.shape[:-1]
+    shape = (*(*sizes, 1)[:3], len(sizes))
+    header = Header(Path(label), shape, vectors.dtype, np.eye(4), placed=False)
+    if convention == "ants" and image and is_plain_array(image):
+        convention = "voxel"  # `ants.from_numpy` gives an array unit voxels along its axes
+    elif convention not in OF_ARRAYS:
+        if image is None or is_plain_array(image):
+            raise InputError(
+                f"{label}: an array in the {convention} convention needs a reference image with "
+                f"orientation metadata. Without one, use {' or '.join(OF_ARRAYS)}"
+            )
+        if sizes != image.grid.shape:
+            raise InputError(
+                f"{label} is on the wrong grid: {sizes} against {image.grid.shape} of "
+                f"{image.source}. An array must run along the reference image's axes"
+            )
+        like = _header_of(image.as_array())
+        header = Header(Path(label), shape, vectors.dtype, like.affine, places=like.places)
+    array = ImageObject(header, partial(np.asarray, vectors.reshape(shape)))
+    transform = dense_transform(array, header, convention)
+    return inverse_of(transform) if is_inverse else transform
+
+
+def _warn_of_affines_beside(file: Path) -> None:
+    stages = ants.stages_of(file, Listing(file.parent))
+    if stages and len(stages.files) > 1:
+        warn(
+            f"{file} was given as an image in memory, so {stages.files[0].name} beside it is not "
+            "applied. Give the path to have both"
+        )
+
+
+@dataclass(frozen=True)
+class _Parser:
+    convention: str
+    affines: Any
+    invert: bool
+    skip_damaged: bool
+
+    def files(self, source: Any) -> dict[str, Transform]:
+        how = (self.convention, self.affines, self.invert)
+        return read_transforms(source, *how, passes_over_damage=self.skip_damaged)
+
+    def reads_as_it_is(self, given: Any) -> bool:
+        """Whether an array or a stack holds pull displacements in voxels already."""
+        is_as_it_is = self.convention is DEFAULT_CONVENTION or _is_opened(given)
+        if is_as_it_is and self.invert:
+            raise InputError("an array of displacements in voxels is inverted by regeval.invert")
+        return is_as_it_is
+
+    def is_matrix(self, given: Any, n_axes: int) -> bool:
+        """Or with three axes, a stack of them. They are of a plane, with or without a last row."""
+        if self.convention not in OF_PIXELS or not (
+            is_array_like(given) or are_alike_arrays(given)
+        ):
+            return False
+        return np.ndim(given) == n_axes and np.shape(given)[-2:] in ((3, 3), (2, 3))
+
+    def array_field(self, vectors: Any, label: str) -> _ArrayField:
+        return _ArrayField(vectors, self.convention, label, self.invert)
+
+    def _stage(self, given: Any, label: str) -> Transform:
+        if isinstance(given, Transform):
+            return given
+        if is_transform_object(given):
+            return from_simpleitk(given, label)
+        if is_image_object(given):
+            return read_dense(image_object(given, label, A_FIELD), self.convention)
+        if not is_source(given):
+            raise refusal(given, "fields", f"a SimpleITK transform, {ACCEPTED}")
+        first, *others = read_transforms(given, self.convention, None).values()
+        return compose_transforms([first, *others])
+
+    def entry(self, given: Any, label: str) -> _Entry:
+        """One case's transform. Several in a list are applied in turn, as ANTs lists them."""
+        if is_source(given):
+            first, *others = self.files(given).values()
+            if others:
+                raise InputError(f"{label} must be one transform, but {1 + len(others)} match")
+            return first
+        if self.is_matrix(given, n_axes=2):
+            matrix = array_transform(
+                np.asarray(array_of(given), float), Path(label), self.convention
+            )
+            return inverse_of(matrix) if self.invert else matrix
+        if is_array_like(given):
+            stack = as_fields(field_array(given, may_be_single=True))
+            if len(stack) != 1:
+                raise InputError(f"{label} must be one field, but holds {len(stack)}")
+            return stack if self.reads_as_it_is(given) else self.array_field(stack.data[0], label)
+        if file := file_of(given):
+            _warn_of_affines_beside(file)
+        stages = given if isinstance(given, list | tuple) else [given]
+        transform = compose_transforms([self._stage(stage, label) for stage in stages])
+        return inverse_of(transform) if self.invert else transform
+
+
+@dataclass(frozen=True, eq=False)
+class FieldSet:
+    """One method's transforms, which become fields once the reference grid is known.
+
+    They are either the `entries`, one for each name, or a `stack` of fields in voxels.
+    """
+
+    named: Named
+    entries: list[_Entry]
+    stack: StackLike | None = None
+
+    @classmethod
+    def of(
+        cls,
+        given: Any,
+        convention: str = DEFAULT_CONVENTION,
+        what: str = "fields",
+        *,
+        affines: Any = "auto",
+        invert: bool = False,
+        skip_damaged: bool = False,
+        may_be_single: bool = False,
+    ) -> "FieldSet":
+        check_choice("convention", convention, CONVENTIONS)
+        parser = _Parser(convention, affines, invert, skip_damaged)
+        given = materialised(given)
+        if is_source(given):
+            given = parser.files(given)
+        elif parser.is_matrix(given, n_axes=2) or parser.is_matrix(given, n_axes=3):
+            given = list(np.reshape(np.asarray(given), (-1, *np.shape(given)[-2:])))
+        elif is_array_like(given) or (are_alike_arrays(given) and not may_be_single):
+            return cls._of_array(given, parser, what, may_be_single)
+        return cls._of_items(given, parser, what)
+
+    @classmethod
+    def _of_items(cls, given: Any, parser: _Parser, what: str) -> "FieldSet":
+        items = items_of(given) if is_collection(given) else [given]
+        names = list(map(str, given)) if isinstance(given, Mapping) else names_of_objects(items)
+        if not names:
+            raise InputError(f"no {what} were given")
+        is_by_order = not isinstance(given, Mapping) and names == numbered_names(len(names))
+        keys = range(len(names)) if is_by_order else map(repr, names)
+        labels = [f"{what}[{key}]" for key in keys]
+        entries = [
+            item if isinstance(item, Transform) else parser.entry(item, label)
+            for item, label in zip(items, labels, strict=True)
+        ]
+        if is_by_order:
+            return cls(Named.numbered(len(names)), entries)
+        hand_on(entry.source for entry in entries if isinstance(entry, Transform))
+        return cls(Named(names, list(map(_source_of, entries, labels))), entries)
+
+    @classmethod
+    def _of_array(cls, given: Any, parser: _Parser, what: str, may_be_single: bool) -> "FieldSet":
+        stack = field_array(given, may_be_single=may_be_single)
+        tidy = as_fields(stack)
+        names = subjects_of(tidy)
+        if parser.reads_as_it_is(given):
+            return cls(Named(names, sources_of(tidy)), [], stack)
+        labels = [f"{what}[{index}]" for index in range(len(names))]
+        return cls(Named(names, labels), list(map(parser.array_field, tidy.data, labels)))
+
+    @property
+    def ndim(self) -> int | None:
+        """Of the images that they are for, if they tell."""
+        first = self.entries[0] if self.entries else self.stack
+        if isinstance(first, Transform):
+            return sum(size > 1 for size in first.reference.shape) if first.reference else None
+        if isinstance(first, _ArrayField):
+            return first.vectors.shape[-1]
+        return grid_of(as_fields(first)).ndim
+
+    @property
+    def _first_label(self) -> str:
+        first = self.entries[0]
+        return first.label if isinstance(first, _ArrayField) else _source_of(first, "")
+
+    def on_grid(self, reference: Subject | Header | None, images: Group | None = None) -> StackLike:
+        """As one stack. Without a `reference`, those in memory that have no grid take the one
+        that the `images` share, as in SimpleITK's Resample."""
+        if self.stack is not None:
+            return self.stack
+        stacks = [entry for entry in self.entries if isinstance(entry, xr.DataArray)]
+        if stacks and len(stacks) < len(self.entries):
+            raise InputError(
+                f"{listed(self.named.sources, 3)} mix arrays with other transforms; give one kind"
+            )
+        if stacks:
+            fields = joined([reorient_fields(stack, grid_of(stacks[0])) for stack in stacks])
+        else:
+            fields = self._sampled(reference, images)
+        names, sources = (np.array(list(texts), object) for texts in self.named)
+        return fields.assign_coords(subject=names, file=("subject", sources))
+
+    def _sampled(self, reference: Subject | Header | None, images: Group | None) -> xr.DataArray:
+        if reference is None and images and any(map(_needs_an_image, self.entries)):
+            reference = _shared_by(images, self._first_label)
+        image = reference if isinstance(reference, Subject) else None
+        if image and is_plain_array(image) and any(map(_is_object_in_mm, self.entries)):
+            raise InputError(
+                f"{self._first_label} is in millimetres, but {image.source} has no orientation "
+                "metadata. Give the images as files, or as nibabel, SimpleITK or ANTsPy images"
+            )
+        has_arrays = any(isinstance(entry, _ArrayField) for entry in self.entries)
+        if image:
+            reference = _header_of(image.as_array() if has_arrays else image)
+        assert not isinstance(reference, Subject)
+        transforms = [
+            entry if isinstance(entry, Transform) else _as_transform(entry, image)
+            for entry in self.entries
+            if not isinstance(entry, xr.DataArray)
+        ]
+        check_one_space(transforms)
+        fields = fields_of(dict(zip(self.named.names, transforms, strict=True)), reference)
+        return fields.assign_attrs(from_arrays=1) if has_arrays else fields
+
+    @cached_property
+    def _of_the_stack(self) -> tuple[Group, Mapping[str, Any]]:
+        stack = as_fields(self.stack)
+        return Group.of_stack(stack), stack.attrs
+
+    def for_pair(self, index: int, fixed: Subject) -> tuple[Subject, Mapping[str, Any]]:
+        """One field and its stack's attributes. One without a grid takes the fixed image's."""
+        if self.stack is not None:
+            fields, attrs = self._of_the_stack
+            return fields[index], attrs
+        entry = self.entries[index]
+        if isinstance(entry, Transform):
+            has_grid = entry.space in (*WORLDS, *INDEX_SPACES) and entry.reference is not None
+        else:
+            has_grid = not _needs_an_image(entry)
+        named = Named([self.named.names[index]], [self.named.sources[index]])
+        stack = as_fields(FieldSet(named, [entry]).on_grid(None if has_grid else fixed))
+        return Group.of_stack(stack)[0], stack.attrs
+
+
+def _source_of(entry: _Entry, label: str) -> str:
+    if isinstance(entry, Transform):
+        return entry.source
+    if isinstance(entry, xr.DataArray) and "file" in entry.coords:
+        return sources_of(entry)[0]
+    return label
+
+
+def _is_object_in_mm(entry: _Entry) -> bool:
+    return _is_gridless_object(entry) and getattr(entry, "space", "") != "voxel"
+
+
+def _is_gridless_object(entry: _Entry) -> bool:
+    """A transform that came from no file, and has no grid."""
+    return (
+        isinstance(entry, Transform) and not entry.reference and not os.path.exists(entry.files[0])
+    )
+
+
+def _needs_an_image(entry: _Entry) -> bool:
+    if isinstance(entry, _ArrayField):
+        return entry.convention not in OF_ARRAYS or entry.is_inverse
+    return _is_gridless_object(entry)
+
+
+def _shared_by(images: Group, source: str) -> Subject:
+    first = images[0]
+    if any(image.grid.reorientation_onto(first.grid) is None for image in images):
+        raise InputError(
+            f"{source} has no grid, and the images do not share one. Give the reference image too, "
+            "as the template of compare or the reference of open_fields"
+        )
+    return first
+
+
+def _holds_arrays(given: Any) -> bool:
+    return any(map(is_array_like, items_of(given) if is_collection(given) else [given]))
+
+
+def field_sets(
+    fields: Mapping[str, Any], convention: str | Mapping[str, str] | None, **how: bool
+) -> dict[str, FieldSet]:
+    """Each method's, under one `convention` for all or one for each."""
+    if convention is None or isinstance(convention, Mapping):
+        conventions = dict(convention or {})
+    else:
+        conventions = dict.fromkeys(fields, convention)
+        arrays = [name for name, given in fields.items() if _holds_arrays(given)]
+        is_for_files = convention not in (*OF_ARRAYS, *OF_PIXELS) and len(arrays) < len(fields)
+        if is_for_files:
+            conventions = {name: convention for name in fields if name not in arrays}
+        plain = [name for name in arrays if not _is_opened(fields[name])]
+        if is_for_files and plain and convention != "ants":
+            warn(
+                f"the {convention} convention is taken for the files, and the arrays of "
+                f"{listed(plain)} as displacements in voxels. To say otherwise, give it by method"
+            )
+    if unknown := set(conventions) - set(fields):
+        raise InputError(
+            f"a convention is given for {listed(unknown)}, but the methods are {listed(fields)}"
+        )
+    return {
+        str(name): FieldSet.of(
+            given, conventions.get(name, DEFAULT_CONVENTION), f"fields[{name!r}]", **how
+        )
+        for name, given in fields.items()
+    }

@@ -1,1 +1,0 @@
-"""Small pictures of images for a page: their planes, contours and encoding."""

@@ -1,0 +1,1 @@
+"""Block search and pose fits, which the error estimate and the registrations share."""

@@ -1,1 +1,0 @@
-"""The error of a registration in millimetres, estimated from its two images alone."""

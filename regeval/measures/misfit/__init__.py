@@ -1,1 +1,0 @@
-"""Misfit: the detail that a registration leaves unexplained, and the distortion that it takes."""

@@ -1,0 +1,1 @@
+"""Measures that need ground truth, and those of a displacement field alone."""

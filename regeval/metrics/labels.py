@@ -1,0 +1,379 @@
+"""Overlaps and distances between a registered label map and the reference's, label by label."""
+
+from __future__ import annotations
+
+from collections import ChainMap
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+from dask.delayed import Delayed
+
+from regeval.core.overlap import OverlapParts, parts_of_fuzzy
+from regeval.engine.tasks import Pending, derived, task
+from regeval.errors import InputError, check_positive, warn
+from regeval.kernels.distances import boundary, label_boxes, squared_distances
+from regeval.stack.group import Group, Subject, for_each_subject
+from regeval.stack.labels import SparseLabels, integer_labels, label_codes
+from regeval.stack.names import name_key, paired_with
+from regeval.stack.stacks import (
+    StackLike,
+    Voxels,
+    as_stack,
+    each_subject,
+    grid_of,
+    on_grid_of,
+    sources_of,
+    subjects_of,
+    with_subject_axis,
+)
+from regeval.warps.fields import voxel_map
+from regeval.warps.pull import subject_points
+from regeval.warps.resample import linear_labels
+from regeval.warps.smoothing import grown
+
+OVERLAPS = ("dice", "jaccard", "target_overlap")
+DISTANCES = ("hausdorff", "average_hausdorff")
+METRICS = (
+    *(f"{part}_{name}" for part in ("volume", "boundary") for name in OVERLAPS + DISTANCES),
+    "hd95_pooled",
+    "hd95_directed",
+    "surface_dice",
+)
+LABEL_BATCHES = 4  # of each subject, so that a single pair also uses several cores
+
+LARGEST_DIRECT = 2**16  # label ids
+Scores = tuple[float, float, float]  # Dice, and in mm the mean surface distance and HD95
+
+
+class _Boxed(NamedTuple):
+    """A label map as a volume, and each of its labels' first index and stop along each axis."""
+
+    labels: np.ndarray
+    boxes: dict[int, np.ndarray]
+
+
+def _is_distance(metric: str) -> bool:
+    return "hausdorff" in metric or "hd95" in metric
+
+
+def _set_metrics(
+    ours: np.ndarray, target: np.ndarray, there: np.ndarray, back: np.ndarray
+) -> list[float]:
+    """`there` and `back` are the distances between the sets, and may leave out the zeros."""
+    size = int(np.count_nonzero(ours))
+    target_size = int(np.count_nonzero(target))
+    shared = int(np.count_nonzero(ours & target))
+    mean_there = float(there.sum(dtype=float)) / size
+    mean_back = float(back.sum(dtype=float)) / target_size
+    return [
+        2 * shared / (size + target_size),
+        shared / (size + target_size - shared),
+        shared / target_size,
+        max(there.max(initial=0), back.max(initial=0)),
+        (mean_there + mean_back) / 2,
+    ]
+
+
+def _one_label(
+    ours: np.ndarray, target: np.ndarray, spacing: np.ndarray, is_slice: bool, tolerance: float
+) -> list[float]:
+    edges = boundary(ours, is_slice), boundary(target, is_slice)
+    outside = ours & ~target, target & ~ours
+    by_volume = []
+    by_edge = []
+    # The nearest voxel of a set, seen from outside it, is on its boundary.
+    for edge, beyond, other_edge in zip(edges, outside, edges[::-1], strict=True):
+        squares = squared_distances(other_edge, edge | beyond, spacing)
+        by_volume.append(np.sqrt(squares[beyond]))
+        by_edge.append(np.sqrt(squares[edge]))
+    pooled = np.concatenate(by_edge)
+    return [
+        *_set_metrics(ours, target, *by_volume),
+        *_set_metrics(*edges, *by_edge),
+        np.percentile(pooled, 95),
+        max(np.percentile(distances, 95) for distances in by_edge),
+        float(np.mean(pooled <= tolerance * (1 + 1e-5))),
+    ]
+
+
+def _boxed(labels: np.ndarray, *, source: str) -> _Boxed:
+    labels = integer_labels(labels, source)
+    volume = np.ascontiguousarray(labels.reshape(-1, *labels.shape[-2:]))
+    ids, codes = label_codes(volume, 2**16 - 1)
+    boxes = zip(ids.tolist(), label_boxes(codes, len(ids)), strict=True)
+    return _Boxed(volume, {label: box for label, box in boxes if box[1].any()})
+
+
+def _batch(
+    ours: _Boxed, target: _Boxed, *, batch: int, spacing: np.ndarray, tolerance: float
+) -> dict[int, list[float]]:
+    lost = [np.inf if _is_distance(metric) else 0.0 for metric in METRICS]
+    is_slice = len(spacing) == 2
+    sizes = np.asarray([1, *spacing][-3:], np.float32)
+    rows = {}
+    for label in sorted(target.boxes)[batch::LABEL_BATCHES]:
+        if label not in ours.boxes:
+            rows[label] = lost
+            continue
+        starts, stops = np.stack([ours.boxes[label], target.boxes[label]], axis=1)
+        box = tuple(map(slice, starts.min(axis=0), stops.max(axis=0)))
+        sets = ours.labels[box] == label, target.labels[box] == label
+        rows[label] = _one_label(*sets, sizes, is_slice, tolerance)
+    return rows
+
+
+def surface_distances(
+    labels: np.ndarray, target: np.ndarray, spacing: np.ndarray
+) -> dict[int, tuple[float, float]]:
+    """The mean surface distance and the pooled HD95 of each of the `target`'s labels."""
+    maps = _boxed(labels, source="the labels"), _boxed(target, source="the labels")
+    rows = ChainMap(
+        *(_batch(*maps, batch=b, spacing=spacing, tolerance=0) for b in range(LABEL_BATCHES))
+    )
+    mean, hd95 = map(METRICS.index, ("boundary_average_hausdorff", "hd95_pooled"))
+    return {label: (row[mean], row[hd95]) for label, row in rows.items()}
+
+
+def _correlations(image: np.ndarray, reference: np.ndarray, target: _Boxed) -> dict[int, float]:
+    volumes = [one.reshape(target.labels.shape) for one in (image, reference)]
+    found = {}
+    for label, corners in target.boxes.items():
+        box = tuple(map(slice, *corners))
+        inside = target.labels[box] == label
+        pair = np.array([volume[box][inside] for volume in volumes], float)
+        pair = pair[:, np.isfinite(pair).all(axis=0)]
+        varies = pair.size and np.ptp(pair, axis=1).all()
+        found[label] = np.corrcoef(pair)[0, 1] if varies else np.nan
+    return found
+
+
+def _warn_if_sheared(maps: xr.DataArray) -> None:
+    grid = grid_of(maps)
+    directions = grid.affine[:3, : grid.ndim] / grid.spacing
+    if np.abs(directions.T @ directions - np.eye(grid.ndim)).max() > 0.01:
+        source = sources_of(maps)[0]
+        warn(f"{source}: its axes are not at right angles, so distances are approximate")
+
+
+def _as_dataset(
+    found: list[Any],
+    subjects: list[str],
+    names: Mapping[int, str] | None,
+    tolerance: float,
+    unit: str,
+) -> xr.Dataset:
+    """From each subject's batches of rows by label, and its correlations if there are any."""
+    rows = [ChainMap(*batches) for batches, _ in found]
+    ids = sorted(set().union(*rows))
+    if not ids:
+        raise InputError("the reference has no label other than 0")
+    absent = [np.nan] * len(METRICS)
+    table = np.array([[row.get(label, absent) for label in ids] for row in rows], float)
+    result = xr.Dataset(coords={"subject": subjects, "label": ids}, attrs={"tolerance": tolerance})
+    dims = ("subject", "label")
+    for column, metric in enumerate(METRICS):
+        result[metric] = dims, table[..., column], {"units": unit if _is_distance(metric) else "1"}
+    if found[0][1] is not None:
+        result["pearson"] = (
+            dims,
+            [[pearson.get(label, np.nan) for label in ids] for _, pearson in found],
+        )
+    if names is not None:
+        result.coords["name"] = "label", np.array([names.get(i, "") for i in ids], dtype=object)
+    return result
+
+
+def _sizes(labels: np.ndarray) -> dict[int, int]:
+    if not labels.size:
+        return {}
+    ids, codes = label_codes(labels.ravel("K"), LARGEST_DIRECT)
+    counts = np.bincount(codes, minlength=len(ids))
+    present = np.flatnonzero(counts * (ids != 0))
+    return dict(zip(ids[present].tolist(), counts[present].tolist(), strict=True))
+
+
+def _comparable(
+    fixed: np.ndarray, warped: np.ndarray, moving: np.ndarray, known: np.ndarray, beyond: np.ndarray
+) -> tuple[list[int], np.ndarray, np.ndarray]:
+    """The labels that both originals have, and the two maps where they can be compared.
+
+    A label that the moving image's field of view cuts is not held to what lies `beyond` it.
+    """
+    ids = sorted(_sizes(fixed * known).keys() & _sizes(moving).keys())
+    cut = list(_sizes(warped[grown(beyond)]))
+    maps = [labels * known for labels in (fixed, warped)]
+    for labels in maps if cut else ():
+        labels[beyond & np.isin(labels, cut)] = 0
+    return ids, maps[0], maps[1]
+
+
+def _dice(ids: list[int], fixed: np.ndarray, warped: np.ndarray) -> np.ndarray:
+    in_fixed, in_warped, shared = map(_sizes, (fixed, warped, fixed * (fixed == warped)))
+    sizes = np.array([in_fixed.get(i, 0) + in_warped.get(i, 0) for i in ids])
+    return 2 * np.array([shared.get(i, 0) for i in ids]) / np.maximum(sizes, 1)
+
+
+def dice_by_label(
+    fixed: np.ndarray, warped: np.ndarray, moving: np.ndarray, known: np.ndarray, beyond: np.ndarray
+) -> np.ndarray:
+    """For the labels that both originals have, so that one which a warp loses counts as zero.
+
+    >>> fixed, warped = np.array([1, 1, 2, 3, 4, 4]), np.array([1, 0, 0, 0, 4, 0])
+    >>> known, beyond = np.ones(6, bool), np.arange(6) == 5
+    >>> dice_by_label(fixed, warped, np.array([1, 2, 4]), known, beyond).round(2).tolist()
+    [0.67, 0.0, 1.0]
+    """
+    return _dice(*_comparable(fixed, warped, moving, known, beyond))
+
+
+def structure_scores(
+    fixed: Sequence[np.ndarray],
+    warped: Sequence[np.ndarray],
+    moving: Sequence[np.ndarray],
+    masks: tuple[np.ndarray, np.ndarray],
+    spacing: np.ndarray,
+) -> dict[int, Scores]:
+    """By label, as `dice_by_label`. Labels that overlap lie in different layers of each side."""
+    found = {}
+    of_fixed = [(layer, _sizes(layer).keys()) for layer in fixed]
+    for pulled, original in zip(warped, moving, strict=True):
+        present = _sizes(original).keys()
+        for layer in (layer for layer, ids in of_fixed if ids & present):
+            ids, target, ours = _comparable(layer, pulled, original, *masks)
+            distances = surface_distances(ours, target, spacing)
+            for label, dice in zip(ids, _dice(ids, target, ours), strict=True):
+                found[label] = dice, *distances.get(label, (np.inf, np.inf))
+    return dict(sorted(found.items()))
+
+
+def fuzzy_structure_scores(
+    fixed: np.ndarray,
+    warped: SparseLabels,
+    moving: np.ndarray,
+    masks: tuple[np.ndarray, np.ndarray],
+    spacing: np.ndarray,
+) -> dict[int, Scores]:
+    """By channel. Dice is twice the sum of the lesser memberships, over the sum of both, and the
+    surfaces lie at a membership of a half. The `fixed` labels have none of the background."""
+    n_labels = fixed.shape[-1]
+    known, beyond = masks
+
+    def overlaps(within: np.ndarray) -> np.ndarray:
+        memberships = fixed.reshape(-1, n_labels) * within.reshape(-1, 1)
+        part = warped.within(within)
+        lesser = np.minimum(memberships[part.voxels, part.ids], part.weights)
+        sizes = memberships.sum(axis=0, dtype=float) + np.bincount(part.ids, part.weights, n_labels)
+        return 2 * np.bincount(part.ids, lesser, n_labels) / np.maximum(sizes, 1e-12)
+
+    is_in_both = (fixed[known] > 0).any(axis=0) & (moving.reshape(-1, n_labels) > 0).any(axis=0)
+    at_the_rim = warped.within(grown(beyond))
+    is_cut = np.isin(np.arange(n_labels), at_the_rim.ids[at_the_rim.weights >= 0.5])
+    dice = np.where(is_cut, overlaps(known & ~beyond), overlaps(known))
+    found = {}
+    for channel in np.flatnonzero(is_in_both).tolist():
+        within = known & ~beyond if is_cut[channel] else known
+        ours = np.zeros(known.shape, bool)
+        ours.flat[warped.voxels[(warped.ids == channel) & (warped.weights >= 0.5)]] = True
+        distances = surface_distances(ours & within, (fixed[..., channel] >= 0.5) & within, spacing)
+        found[channel] = dice[channel], *distances.get(1, (np.nan, np.nan))
+    return found
+
+
+def names_in(labels: Subject | Group) -> dict[int, str]:
+    """By id, of labels that were read from DICOM structures."""
+    notes = (labels[0] if isinstance(labels, Group) else labels).notes
+    return {int(label): name for label, name in notes.get("structures", {}).items()}
+
+
+def ids_among(labels: Subject, names: Mapping[int, str]) -> dict[int, int]:
+    ids = {name_key(name): label for label, name in names.items()}
+    return {own: ids.get(name_key(name), 0) for own, name in names_in(labels).items()}
+
+
+def _looked_up(labels: np.ndarray, *, ids: Mapping[int, int]) -> np.ndarray:
+    found = np.zeros_like(labels)
+    for own, shared in ids.items():
+        found[labels == own] = shared
+    return found
+
+
+def renumbered(labels: Subject, names: Mapping[int, str]) -> Subject:
+    """With the ids that these `names` have, and 0 for a structure that is not among them."""
+    ids = ids_among(labels, names)
+    if all(own == shared for own, shared in ids.items()):
+        return labels
+    return labels._replace(data=derived(_looked_up, labels.data, ids=ids))
+
+
+def plan_label_metrics(
+    labels: StackLike,
+    reference: StackLike,
+    images: StackLike | None,
+    reference_image: StackLike | None,
+    names: Mapping[int, str] | None,
+    tolerance: float,
+) -> Pending:
+    maps = as_stack(labels, "labels")
+    tolerance = check_positive("tolerance", tolerance, or_zero=True)
+    if (images is None) != (reference_image is None):
+        raise InputError("Pearson correlation needs both the images and the reference image")
+    _warn_if_sheared(maps)
+
+    def boxed(data: Voxels, source: str) -> Delayed:
+        return task(_boxed, data, source=source)
+
+    targets = for_each_subject(reference, maps, "reference labels", boxed)
+    subjects = list(Group.of_stack(maps))
+    if structures := isinstance(reference, xr.DataArray) and names_in(
+        Group.of(with_subject_axis(reference))
+    ):
+        subjects = [renumbered(subject, structures) for subject in subjects]
+        names = names or structures
+    pairs = zip([boxed(one.data, one.source) for one in subjects], targets, strict=True)
+    how = {"spacing": grid_of(maps).spacing, "tolerance": tolerance}
+    batches = [
+        [task(_batch, *pair, batch=b, **how) for b in range(LABEL_BATCHES)] for pair in pairs
+    ]
+    correlations: list[Delayed | None] = [None] * len(maps)
+    if images is not None and reference_image is not None:
+        moving = on_grid_of(paired_with(as_stack(images), maps, "images"), maps)
+        fixed = for_each_subject(reference_image, maps, "reference images")
+        inputs = zip(each_subject(moving.data), fixed, targets, strict=True)
+        correlations = [task(_correlations, *stacks) for stacks in inputs]
+    finish = partial(
+        _as_dataset,
+        subjects=subjects_of(maps),
+        names=names,
+        tolerance=tolerance,
+        unit=grid_of(maps).unit,
+    )
+    return Pending(list(zip(batches, correlations, strict=True)), finish)
+
+
+def _pulled_linearly(
+    labels: np.ndarray,
+    field: np.ndarray,
+    *,
+    source: str,
+    matrix: np.ndarray,
+    mask: np.ndarray | None,
+) -> SparseLabels:
+    labels = integer_labels(labels, source)
+    return linear_labels(labels, subject_points(field, matrix, labels.shape, source)).within(mask)
+
+
+def parts_of_warped(
+    labels: Group, fields: xr.DataArray, images: xr.DataArray | None, mask: np.ndarray | None
+) -> OverlapParts:
+    """The overlap of hard labels that are pulled by linear interpolation, as in the papers."""
+    grid = grid_of(fields)
+    sparse = []
+    for one, field in zip(labels, each_subject(fields.data), strict=True):
+        matrix = voxel_map(grid, one.grid, one.source)
+        sparse.append(
+            task(_pulled_linearly, one.data, field, source=one.source, matrix=matrix, mask=mask)
+        )
+    return parts_of_fuzzy(sparse, labels, grid.size, images, is_masked=mask is not None)

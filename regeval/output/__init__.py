@@ -1,0 +1,1 @@
+"""Writing: folders, results, images, tables, pages and their pictures."""

@@ -1,0 +1,79 @@
+"""Files that appear whole or not at all: text, and one subject's image, labels or field."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+import nibabel as nib
+import numpy as np
+
+from regeval.errors import InputError
+from regeval.io.header import RAS_TO_LPS
+from regeval.stack.grid import Grid
+
+
+def make_folder(folder: Path) -> Path:
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except (FileExistsError, NotADirectoryError, PermissionError) as error:
+        raise InputError(f"{folder}: cannot be used as a folder: {error.strerror}") from error
+    return folder
+
+
+@contextmanager
+def atomic(path: Path) -> Iterator[Path]:
+    """Yield a hidden path with the same ending, which replaces `path` if all goes well."""
+    partial = make_folder(path.parent) / f".{os.urandom(4).hex()}.{path.name}"
+    try:
+        yield partial
+        partial.replace(path)
+    finally:
+        with suppress(FileNotFoundError):
+            partial.unlink()
+
+
+def write_text(path: Path, text: str) -> None:
+    with atomic(path) as partial:
+        partial.write_text(text, encoding="utf-8", newline="")
+
+
+def _save(values: np.ndarray, affine: np.ndarray, path: Path, intent: str = "none") -> None:
+    image = nib.Nifti1Image(values, affine)
+    image.set_qform(affine, "scanner")
+    if not np.allclose(image.get_qform(), affine, atol=1e-3):
+        image.set_qform(None)  # a sheared grid has no qform
+    image.set_sform(affine, "scanner")
+    image.header.set_xyzt_units("mm")
+    image.header.set_intent(intent)
+    with atomic(path) as partial:
+        image.to_filename(partial)
+
+
+def _is_axial(grid: Grid) -> bool:
+    return grid.ndim == 2 and np.abs(grid.affine[2, :2]).max() < 1e-4
+
+
+def save_image(values: np.ndarray, grid: Grid, path: Path) -> None:
+    """A slice that is not axial is a volume one voxel thick, since ITK's 2D space is axial."""
+    if values.dtype.kind in "iu":
+        kinds = (np.uint8, np.int16, np.int32)
+        smallest = next(kind for kind in kinds if (values.astype(kind) == values).all())
+        values = values.astype(smallest)
+    if grid.ndim != 3 and not _is_axial(grid):
+        values = values[..., None]
+    _save(values, grid.affine, path)
+
+
+def save_field(field: np.ndarray, grid: Grid, path: Path) -> None:
+    """As ANTs writes a warp: displacements in LPS millimetres, shape (X, Y, Z, 1, components)."""
+    to_lps = (RAS_TO_LPS @ grid.affine)[:3, : grid.ndim]
+    vectors = field @ np.float32(to_lps.T)
+    affine = grid.affine
+    if _is_axial(grid):
+        vectors = vectors[:, :, None, :2]
+    elif grid.ndim == 2:
+        # ITK would take a last axis of length 1 for a 2D field, and lose the slice's plane.
+        vectors = vectors[:, None]
+        affine = affine[:, [0, 2, 1, 3]]
+    _save(vectors[:, :, :, None], affine, path, "vector")

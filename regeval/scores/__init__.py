@@ -1,0 +1,1 @@
+"""Measures that need no ground truth: misfit, misregistration, coverage and the estimated error."""

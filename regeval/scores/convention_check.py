@@ -1,0 +1,395 @@
+"""Does another reading of a transform's file match the images better? Headers cannot tell.
+
+Each other reading is an affine function of a voxel and of where that voxel leads now, so no file
+need be read again.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from dask.delayed import Delayed
+from scipy import ndimage
+
+from regeval.engine.tasks import task
+from regeval.errors import listed
+from regeval.stack.grid import Grid
+from regeval.stack.group import Group, Subject
+from regeval.stack.names import drawn_order
+from regeval.warps.algebra import fit_affine
+from regeval.warps.fields import transformed, voxel_map
+from regeval.warps.pairing import world_to_space_of
+from regeval.warps.pull import pull_image
+from regeval.warps.spaces import MEANINGS, WORLDS, Meaning, matrix_in_space, world_to
+
+OPPOSITE = "in the opposite direction (--invert)"
+# One name for each way of reading a field, and a matrix.
+_OF_FIELDS = (
+    *("ants", "freesurfer", "mrtrix", "afni", "fsl", "fsl-absolute"),
+    *("voxel", "voxel-zyx", "grid-sample", "grid-sample-corners"),
+)
+_OF_MATRICES = ("fsl", "greedy", "afni")
+_ONE = np.diag([0.0, 0, 0, 1])
+
+AS_READ = "as read"
+POINTS = {2: 80, 3: 20}  # along each axis
+MOST_SUBJECTS = 8  # on which every reading is tried; the rest are only tried the other way round
+EDGE_MARGIN = 1  # voxels past an image that still take the value at its edge
+MOST_GROWTH = 1.7  # the most by which a reading may enlarge or shrink the subject
+MOST_BENDING = 0.35  # how far a reading may stray from its affine, over the spread of its points
+STANDS_OUT = 1.15  # an inverse among forward fields has this much more mismatch than the median
+BETTER = 0.8  # the share of the mismatch that another reading must get below
+BETTER_IF_ALIKE = 0.4  # if it only goes further the same way, as a stiffer method's would have to
+LEAST_GAIN = 0.02
+SAME_IMAGE = 0.02  # the mismatch that interpolation can leave between two resamplings
+
+
+class Reading(NamedTuple):
+    """Homogeneous matrices: a voxel x that leads to y would lead to `by_end @ y + by_start @ x`."""
+
+    by_end: np.ndarray
+    by_start: np.ndarray
+
+    def then(self, matrix: np.ndarray) -> "Reading":
+        return Reading(matrix @ self.by_end, matrix @ self.by_start)
+
+    def ends(self, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
+        ndim = starts.shape[-1]
+        moved = ends @ self.by_end[:ndim, :ndim].T + starts @ self.by_start[:ndim, :ndim].T
+        return (moved + (self.by_end + self.by_start)[:ndim, 3]).astype(np.float32)
+
+
+class _Spaces(NamedTuple):
+    field: Subject
+    image: Subject
+    grid: Grid
+
+    def of_reference(self, space: str) -> np.ndarray:
+        return world_to(space, self.field.file_grid, self.field.places) @ self.grid.affine
+
+    def of_subject(self, space: str) -> np.ndarray:
+        return world_to_space_of(self.image, space, self.field.file_grid) @ self.grid.affine
+
+    def in_voxels(self, alternative: Reading, space: str) -> Reading:
+        return alternative.then(np.linalg.inv(self.of_subject(space)))
+
+
+def _of_a_matrix(reading: dict, spaces: _Spaces) -> dict[str, Reading]:
+    def by_matrix(matrix: np.ndarray, space: str) -> Reading:
+        return spaces.in_voxels(Reading(0 * _ONE, matrix @ spaces.of_reference(space)), space)
+
+    alternatives = {OPPOSITE: by_matrix(np.linalg.inv(reading["matrix"]), reading["space"])}
+    for name in _OF_MATRICES if reading.get("stored") else ():
+        space = MEANINGS[name].space
+        matrix = matrix_in_space(np.array(reading["stored"]), space)
+        alternatives[f"under the {name} convention"] = by_matrix(matrix, space)
+        alternatives[f"under the {name} convention, {OPPOSITE}"] = by_matrix(
+            np.linalg.inv(matrix), space
+        )
+    return alternatives
+
+
+def _of_a_field(reading: dict, spaces: _Spaces) -> dict[str, Reading]:
+    meaning = Meaning(*reading["meaning"])
+    space = meaning.space
+    affine = np.array(reading.get("then", np.eye(4)))
+    start = spaces.of_reference(space)
+    warp_alone = Reading(np.linalg.solve(affine, spaces.of_subject(space)), 0 * _ONE)
+    opposite = Reading(-warp_alone.by_end, np.linalg.solve(affine, start) + start)
+    alternatives = {OPPOSITE: spaces.in_voxels(opposite, space)}
+    if "then" in reading:
+        alternatives["without its affine (affines none)"] = spaces.in_voxels(warp_alone, space)
+        inverted = warp_alone.then(np.linalg.inv(affine))
+        alternatives["with the inverse of its affine"] = spaces.in_voxels(inverted, space)
+    if "beside" in reading:
+        with_it = warp_alone.then(np.array(reading["beside"]))
+        alternatives["with the matrix beside it (--affines)"] = spaces.in_voxels(with_it, space)
+
+    vector = Reading(warp_alone.by_end, -(_ONE if meaning.positions else start))
+    to_stored = meaning.by_vector(reading["n_components"]).T
+    for name in _OF_FIELDS:
+        other = MEANINGS[name]
+        turn = 0 * _ONE
+        turn[:3, :3] = other.by_vector(reading["n_components"]) @ to_stored
+        by_end, by_start = vector.then(turn)
+        origin = _ONE if other.positions else spaces.of_reference(other.space)
+        alternative = Reading(by_end, by_start + origin)
+        if other.space == space or {other.space, space} <= set(WORLDS):
+            alternative = alternative.then(affine)
+        alternatives[f"under the {name} convention"] = spaces.in_voxels(alternative, other.space)
+    return alternatives
+
+
+def alternative_readings(field: Subject, image: Subject, grid: Grid) -> dict[str, Reading]:
+    """By what a message calls each. A field that is not from one file or matrix has none."""
+    reading = field.notes.get("reading")
+    if not reading:
+        return {}
+    spaces = _Spaces(field, image, grid)
+    return _of_a_field(reading, spaces) if "meaning" in reading else _of_a_matrix(reading, spaces)
+
+
+class ProbeSamples(NamedTuple):
+    """One subject under each reading that was `tried`, and turned out plausible.
+
+    With a target, there are its `mismatches` with that, and how `unlike` it is as an image.
+    Without, there are its `details`, to hold against the other subjects'. `alike` names the
+    readings that move points the way that the present one does.
+    """
+
+    source: str
+    tried: set[str]
+    alike: set[str]
+    mismatches: dict[str, float]
+    unlike: dict[str, float]
+    details: dict[str, np.ndarray]
+
+    def has(self, reading: str) -> bool:
+        return reading in self.mismatches or reading in self.details
+
+
+@dataclass(frozen=True, eq=False)
+class Probe:
+    """Samples one subject at a few thousand voxels of the `grid`."""
+
+    source: str
+    grid: Grid
+    image_grid: Grid
+    alternatives: dict[str, Reading]
+
+    @classmethod
+    def of(cls, field: Subject, image: Subject) -> "Probe":
+        alternatives = alternative_readings(field, image, field.grid)
+        return cls(field.source, field.grid, image.grid, alternatives)
+
+    def direction_only(self) -> "Probe":
+        kept = self.alternatives.keys() & {OPPOSITE}
+        return replace(self, alternatives={name: self.alternatives[name] for name in kept})
+
+    def _starts(self) -> np.ndarray:
+        most = POINTS[self.grid.ndim]
+        axes = [np.linspace(0, size - 1, min(size, most)).round() for size in self.grid.shape]
+        return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).astype(np.float32)
+
+    def _values(
+        self, image: np.ndarray, grid: Grid, points: np.ndarray, is_labels: bool
+    ) -> np.ndarray:
+        ends = transformed(points, voxel_map(self.grid, grid))
+        # A sound transform may just miss an outer slice, whose blank would outweigh all else.
+        inside = np.clip(ends, 0, np.array(image.shape) - 1)
+        if not is_labels:
+            ends = np.where(np.abs(ends - inside) <= EDGE_MARGIN, inside, ends)
+        vectors = ends - Grid.unplaced(points.shape[:-1]).indices()
+        values = pull_image(
+            image, vectors, np.eye(grid.ndim + 1), "nearest" if is_labels else "linear"
+        )
+        return np.nan_to_num(values)
+
+    def sample(
+        self,
+        field: np.ndarray,
+        image: np.ndarray,
+        target: tuple[np.ndarray, Grid] | None,
+        is_labels: bool = False,
+    ) -> ProbeSamples:
+        starts = self._starts()
+        ends = starts + field[tuple(np.moveaxis(starts.astype(int), -1, 0))]
+        known = np.isfinite(ends).all(axis=-1)
+        readings = {AS_READ: ends}
+        alike = set()
+        for name, alternative in self.alternatives.items():
+            others = alternative.ends(starts, ends)
+            if _is_plausible(starts[known], others[known]):
+                readings[name] = others
+            if _correlation((ends - starts)[known], (others - starts)[known]) > 0.9:
+                alike.add(name)
+        values = {
+            name: self._values(image, self.image_grid, points, is_labels)
+            for name, points in readings.items()
+        }
+        found = ProbeSamples(self.source, set(self.alternatives), alike, {}, {}, {})
+        if target is None:  # in half precision, since every subject's are kept
+            details = {name: _detail(one).astype(np.float16) for name, one in values.items()}
+            return found._replace(details=details)
+        wanted = self._values(*target, starts, is_labels)
+        if is_labels:
+            mismatches = {name: _label_mismatch(one, wanted) for name, one in values.items()}
+        else:
+            detail = _detail(wanted)
+            mismatches = {name: _mismatch(_detail(one), detail) for name, one in values.items()}
+        unlike = {name: _unlike(one, wanted) for name, one in values.items()}
+        return found._replace(mismatches=mismatches, unlike=unlike)
+
+    def part_of(self, samples: ProbeSamples) -> ProbeSamples | None:
+        """What this probe would give, from one of the same images that tried as much or more."""
+        tried = set(self.alternatives)
+        if not tried <= samples.tried:
+            return None
+        mismatches, unlike = (
+            {name: value for name, value in values.items() if name in (AS_READ, *tried)}
+            for values in (samples.mismatches, samples.unlike)
+        )
+        return ProbeSamples(self.source, tried, samples.alike & tried, mismatches, unlike, {})
+
+
+def thoroughly_probed(names: Sequence[str]) -> set[str]:
+    """Which subjects get every reading depends on their names, and not on their order."""
+    return {names[index] for index in drawn_order(names)[:MOST_SUBJECTS]}
+
+
+def _is_plausible(starts: np.ndarray, ends: np.ndarray) -> bool:
+    """Whether a registration could have given this map: it is near an affine of a fair size."""
+    stride = max(len(starts) // 500, 1) | 1
+    starts, ends = starts[::stride], ends[::stride]
+    affine = fit_affine(starts, ends)
+    linear = affine[:-1, :-1]
+    size = float(abs(np.linalg.det(linear)) ** (1 / len(linear)))
+    is_sized = abs(math.log(size or 1e-9)) < math.log(MOST_GROWTH) and np.linalg.cond(linear) < 50
+    off_the_affine = (ends - transformed(starts, affine)).var(axis=0).sum()
+    return bool(is_sized and off_the_affine < MOST_BENDING**2 * ends.var(axis=0).sum())
+
+
+def _correlation(a: np.ndarray, b: np.ndarray) -> float:
+    """About zero, and not about the means."""
+    norms = np.linalg.norm(a) * np.linalg.norm(b)
+    return float(np.vdot(a, b) / norms) if norms else 0.0
+
+
+def _detail(values: np.ndarray) -> np.ndarray:
+    clipped = np.minimum(values, np.percentile(values, 99.5)).astype(float)
+    detail = clipped - ndimage.gaussian_filter(clipped, 3)
+    return detail / (np.linalg.norm(detail) or 1)
+
+
+def _label_mismatch(found: np.ndarray, wanted: np.ndarray) -> float:
+    n_labelled = np.count_nonzero(found) + np.count_nonzero(wanted)
+    return 1 - 2 * np.count_nonzero((found == wanted) & (wanted != 0)) / max(int(n_labelled), 1)
+
+
+def _mismatch(detail: np.ndarray, target: np.ndarray) -> float:
+    """A target of another contrast may be the negative."""
+    return 1 - abs(_correlation(detail, target))
+
+
+def _mismatches(samples: Sequence[ProbeSamples], name: str, others_as: str = "") -> np.ndarray:
+    """Of each subject under a reading: with its target, or else with the other subjects. Those
+    are under the same reading, unless `others_as` names another. NaN if it lacks the reading."""
+    others_as = others_as or name
+    total = sum(np.float64(one.details[others_as]) for one in samples if one.details)
+
+    def mismatch_of(sample: ProbeSamples) -> float:
+        if name not in sample.details:
+            return sample.mismatches.get(name, np.nan)
+        return _mismatch(sample.details[name].astype(float), total - sample.details[others_as])
+
+    return np.array(list(map(mismatch_of, samples)))
+
+
+def _is_better(theirs: np.ndarray, ours: np.ndarray, is_alike: bool) -> bool:
+    share = BETTER_IF_ALIKE if is_alike else BETTER
+    is_far_better = theirs.mean() < min(share * ours.mean(), ours.mean() - LEAST_GAIN)
+    return bool(is_far_better and np.mean(theirs <= ours) >= 0.75)
+
+
+def _better_reading(samples: Sequence[ProbeSamples]) -> tuple[str, float, float] | None:
+    """Its name, and the mismatch under it and as read."""
+    found = []
+    names = dict.fromkeys(name for one in samples for name in (*one.mismatches, *one.details))
+    for name in list(names)[1:]:  # the first is as read
+        tried = [sample for sample in samples if sample.has(name)]
+        if len(tried) < min(len(samples), 3):
+            continue
+        ours = _mismatches(tried, AS_READ)
+        theirs = _mismatches(tried, name)
+        if _is_better(theirs, ours, any(name in sample.alike for sample in tried)):
+            found.append((name, float(theirs.mean()), float(ours.mean())))
+    # Readings that differ only by rounding are told by their order, the usual ones first.
+    return min(found, key=lambda one: round(one[1] / one[2], 2), default=None)
+
+
+def _reversed_ones(samples: Sequence[ProbeSamples]) -> list[str]:
+    """The subjects that match the rest, or their target, far better the other way round."""
+    as_read = _mismatches(samples, AS_READ)
+    opposite = _mismatches(samples, OPPOSITE, others_as=AS_READ)
+    suspects = np.flatnonzero(as_read > STANDS_OUT * np.median(as_read)).tolist()
+    return [
+        samples[index].source
+        for index in suspects
+        if _is_better(opposite[[index]], as_read[[index]], is_alike=False)
+    ]
+
+
+def convention_warnings(
+    samples: Sequence[ProbeSamples], what: str, is_labels: bool = False
+) -> list[str]:
+    """Warnings about the transforms that `what` names."""
+    if len(samples) < 3 and any(sample.details for sample in samples):
+        return []
+    if better := _better_reading(samples):
+        name, theirs, ours = better
+        return [
+            f"{what} may be misread: the {'labels' if is_labels else 'images'} match better if "
+            f"{samples[0].source} and its like are read {name}. The mismatch falls from {ours:.2f} "
+            f"to {theirs:.2f}"
+        ]
+    if reversed_ones := _reversed_ones(samples):
+        return [f"{listed(reversed_ones, 3)} may be an inverse, as it matches better {OPPOSITE}"]
+    return []
+
+
+def _unlike(found: np.ndarray, warped: np.ndarray) -> float:
+    """Where the tool's image is not zero, since it may have been masked."""
+    kept = warped != 0
+    if not kept.any():
+        return 1.0
+    return 1 - _correlation(found[kept] - found[kept].mean(), warped[kept] - warped[kept].mean())
+
+
+def warped_image_warnings(samples: Sequence[ProbeSamples], what: str) -> list[str]:
+    """Warnings, for samples whose targets are the images as the tool itself warped them."""
+    differing = {one.source: one.unlike for one in samples if one.unlike[AS_READ] > SAME_IMAGE}
+    if not differing:
+        return []
+    gaps = max(differing.values(), key=len)
+    best = min(gaps, key=lambda name: round(gaps[name], 3))
+    advice = f"they agree if it is read {best}"
+    if gaps[best] > SAME_IMAGE:
+        advice = "check that they are of the same registration, and that no stage is missing"
+    return [
+        f"{what} may be misread: {listed(differing, 3)} does not give the tool's own warped image "
+        f"(correlation {1 - gaps[AS_READ]:.2f}); {advice}"
+    ]
+
+
+def _sample(
+    field: np.ndarray,
+    image: np.ndarray,
+    target: np.ndarray | None,
+    *,
+    probe: Probe,
+    target_grid: Grid,
+    is_labels: bool,
+) -> ProbeSamples:
+    return probe.sample(field, image, None if target is None else (target, target_grid), is_labels)
+
+
+def plan_sample(
+    probe: Probe, field: Subject, image: Subject, target: Subject | None, is_labels: bool = False
+) -> Delayed:
+    settings = {"probe": probe, "target_grid": (target or image).grid, "is_labels": is_labels}
+    return task(_sample, field.data, image.data, target and target.data, **settings)
+
+
+def plan_samples(
+    fields: Group, images: Group, targets: Sequence[Subject | None], is_labels: bool = False
+) -> list[Delayed]:
+    """A task for each subject's `ProbeSamples`. All three are in one order."""
+    thorough = thoroughly_probed(fields.names)
+    tasks = []
+    for field, image, target in zip(fields, images, targets, strict=True):
+        probe = Probe.of(field, image)
+        probe = probe if field.name in thorough else probe.direction_only()
+        tasks.append(plan_sample(probe, field, image, target, is_labels))
+    return tasks
