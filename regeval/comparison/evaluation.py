@@ -1,4 +1,4 @@
-"""What an evaluation is asked for, and what it leaves for the measures: numbers, and no voxels."""
+"""The record of a measure, and what scoring leaves for the measures: numbers, and no voxels."""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -173,7 +173,7 @@ def length_text(length: float, resolution: float = 0) -> str:
 
 @dataclass(frozen=True)
 class Measure:
-    """The results, tables, JSON and page all follow these records.
+    """The results, tables, JSON and page all follow these records, which `registry.py` lists.
 
     Attributes
     ----------

@@ -1,7 +1,4 @@
-"""What is made ready before any case is warped: a pair's fixed image, or a group's template.
-
-A file that is read here is kept, and takes its own place among the files, so it is read once.
-"""
+"""What is made ready before any case is warped: a pair's fixed image, or a group's template."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -12,7 +9,7 @@ import numpy as np
 
 from regeval.comparison.case import Frame
 from regeval.comparison.evaluation import Plan
-from regeval.comparison.reader import Deferred, FileRef, Reader, Stored, TaskFiles, load
+from regeval.comparison.reader import FileRef, Reader, Stored, TaskFiles, load
 from regeval.comparison.request import DrawnMask, FixedInput, GroupSpace, Options, Request
 from regeval.engine.rows import KeptArray, RowStore
 from regeval.engine.tasks import compute, task
@@ -37,9 +34,7 @@ from regeval.warps.foreground import fill_for, levels_if_any, without_padding
 from regeval.warps.pull import pull_image
 
 
-def _measure_radius(
-    stored: np.ndarray | Deferred, *, file: FileRef, store: RowStore
-) -> tuple[float, KeptArray]:
+def _measure_radius(stored: Stored, *, file: FileRef, store: RowStore) -> tuple[float, KeptArray]:
     image = load(stored)
     return foreground_radius(image, file.grid, file.source), store.keep_array(image)
 
@@ -63,7 +58,7 @@ def _warp_mask(drawn: DrawnMask, field: np.ndarray, grid: Grid) -> np.ndarray:
 
 
 def _carry_mask(
-    stored: np.ndarray | Deferred, *, drawn: DrawnMask, grid: Grid, store: RowStore
+    stored: Stored, *, drawn: DrawnMask, grid: Grid, store: RowStore
 ) -> tuple[np.ndarray, KeptArray]:
     field = load(stored)
     return _warp_mask(drawn, field, grid), store.keep_array(field)
@@ -107,6 +102,7 @@ def _read_template(template: Subject, grid: Grid) -> np.ndarray | None:
 def prepare_group(
     request: Request, plan: Plan, subjects: list[TaskFiles], store: RowStore
 ) -> Frame:
+    """A file that is read here is kept in its own place among the files, so it is read once."""
     space = request.space
     assert space
     grid = space.grid

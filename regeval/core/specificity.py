@@ -36,10 +36,10 @@ from regeval.kernels.nearest import (
 from regeval.kernels.normals import TILE, fill_normal_tiles, key_for
 from regeval.stack.stacks import subjects_of
 
+# The sizes of blocks and tasks: among a texture model's parameters, and among whole images.
 BLOCK_VALUES = 2**17
 TASK_OPERATIONS = 2**27
 MOST_TASKS = 256
-
 IMAGE_BLOCK_VALUES = 2**21
 MOST_IMAGE_TASKS = 64
 

@@ -1,11 +1,11 @@
 """Distances from samples to training points, and the nearest of them.
 
-numba has no word for it, and LLVM finds it only in loops of a shape that would waste most of the
-gain, so the loop is written out here in LLVM's own terms.
+`fill_distances` measures them all. Samples lie side by side in tiles, and it takes four points by
+four modes at once, so that one load feeds many sums.
 
-Every coordinate is rounded to one of 256 steps across the points' range. A distance in steps is
-off by no more than the two roundings, so only a few points can be the nearest, and only those are
-measured exactly.
+`bounded_nearest` finds the same nearest point under L1, and is faster among many points. It rounds
+every coordinate to one of 256 steps across the points' range. A distance in steps is off by no
+more than the two roundings, so only a few points can be the nearest, and only those are measured.
 """
 
 import math
@@ -25,6 +25,7 @@ Four = tuple[np.float32, np.float32, np.float32, np.float32]
 OCTET = 8  # bytes that one lane sums
 PANEL = 32  # points that are taken together
 
+# Of the bounded search.
 SPEED_UP = 6  # roughly, over measuring every distance
 LEAST_POINTS = 80  # with fewer, measuring them all is as fast
 MOST_LEVELS = 10
@@ -148,7 +149,11 @@ _LANES, _INSTRUCTION, _SAMPLES = (
 
 
 def _panel_code(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    """For a few samples against one panel, with every sum in a register until the end."""
+    """For a few samples against one panel, with every sum in a register until the end.
+
+    An x86 instruction sums the absolute differences of 8 bytes in each lane. numba does not offer
+    it, and LLVM finds it only in loops that waste most of the gain, so this is in LLVM's own terms.
+    """
     panel, samples, ends, out = (
         context.make_array(kind)(context, builder, value)
         for kind, value in zip(signature.args, arguments, strict=True)
