@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 OWN_KERNEL := PATH="$(abspath $(BIN)):$$PATH" JUPYTER_PREFER_ENV_PATH=1
 
-.PHONY: run paper test lab docs lint install test-peers lock clean
+.PHONY: run paper test lab docs lint install test-peers test-oldest lock clean
 
 run: install
 	$(BIN)/regeval run $(ARGS)
@@ -46,10 +46,22 @@ test-peers: .venv-peers/.installed
 	.venv-peers/bin/pip install --quiet --editable ".[peers]"
 	touch $@
 
+# The public tests, with the oldest version of each dependency that pyproject.toml allows.
+test-oldest: .venv-oldest/.installed
+	.venv-oldest/bin/pytest tests/public -n auto --maxprocesses 4 --dist worksteal $(ARGS)
+
+# The test tools come second, so that they leave those versions as they are.
+.venv-oldest/.installed: pyproject.toml
+	$(PYTHON) -m venv --clear .venv-oldest
+	.venv-oldest/bin/pip install --quiet uv
+	.venv-oldest/bin/uv pip install --quiet --python .venv-oldest --resolution lowest-direct --editable .
+	.venv-oldest/bin/uv pip install --quiet --python .venv-oldest --editable ".[dev]"
+	touch $@
+
 # Needs uv.
 lock:
 	uv pip compile pyproject.toml --extra lab --extra dev --universal --python-version 3.11 \
 		--no-header --no-annotate --quiet --output-file requirements.txt
 
 clean:
-	rm -rf $(VENV) .venv-peers docs/_build docs/generated
+	rm -rf $(VENV) .venv-peers .venv-oldest docs/_build docs/generated
