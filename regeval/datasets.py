@@ -13,6 +13,7 @@ from regeval.io.paths import DATA
 from regeval.io.tables import read_label_names
 from regeval.output.files import make_folder
 from regeval.stack.group import Group
+from regeval.studies.classes import ATLAS_TABLE
 from regeval.studies.cohort import Cohort, by_subject
 from regeval.studies.simulate import SLICE_LEVEL, simulate_cohort, slices_at
 
@@ -25,12 +26,6 @@ DESCRIPTIONS = {
     "real-slices": "real slices (ANTsPy)",
     "oasis-2d": "real slices (OASIS-1)",
 }
-
-
-def cache_folder() -> Path:
-    import pooch
-
-    return Path(os.environ.get("REGEVAL_CACHE") or pooch.os_cache("regeval")).expanduser()
 
 
 def _download_oasis(url: str, checksum: str, folder: Path) -> str:
@@ -64,9 +59,12 @@ def fetch_oasis(url: str = OASIS_URL, checksum: str = OASIS_CHECKSUM) -> Path:
     """The folder of OASIS subjects: the user's, the cached one, or one downloaded now."""
     if supplied := os.environ.get("REGEVAL_OASIS_2D"):
         return Path(supplied).expanduser()
-    folder = make_folder(cache_folder()) / "oasis-2d"
+    import pooch
+
+    cache = Path(os.environ.get("REGEVAL_CACHE") or pooch.os_cache("regeval")).expanduser()
+    folder = make_folder(cache) / "oasis-2d"
     if not folder.is_dir():
-        archive = _download_oasis(url, checksum, folder.parent)
+        archive = _download_oasis(url, checksum, cache)
         _unpack(archive, folder)
     return folder
 
@@ -87,7 +85,7 @@ def simulated(
     voxel_size = check_positive("voxel_size", voxel_size or default_size)
     seed = check_count("seed", seed, 0)
     images, labels = simulate_cohort(template, atlas, n_subjects, ndim, voxel_size, seed)
-    names = read_label_names(DATA / "groupings" / "cerebra.csv")
+    names = read_label_names(ATLAS_TABLE)
     return Cohort(by_subject(images), by_subject(labels), DESCRIPTIONS[f"simulated-{ndim}d"], names)
 
 

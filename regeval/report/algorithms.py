@@ -18,7 +18,12 @@ TITLES = {
     "complexity_overlap": "overlap, inverse volume and complexity",
     "specificity": "specificity",
 }
-
+SCORE_COLUMNS = {
+    "": "score",
+    "_stderr": "error",
+    "_rank": "rank",
+    "_relative_rank": "relative rank (%)",
+}
 MODEL_MEASURES = {
     "specificity": "Specificity",
     WITHOUT_REFERENCES: "Specificity, without references",
@@ -34,25 +39,17 @@ def volumes_table(volumes: xr.DataArray) -> pd.DataFrame:
     return table.sort_values("volume (%)", ascending=False).dropna(axis="columns", how="all")
 
 
-def _measure_rows(results: xr.Dataset, name: str) -> pd.DataFrame:
-    """One measure's scores and ranks for each method, beside the paper's."""
-    paper = PAPER_SCORES[[name]].rename(columns={name: "paper's score"})
-    order, relative = ranks(PAPER_SCORES[name].to_numpy(), higher_is_better=name != "specificity")
-    paper["paper's rank"] = order
-    paper["paper's relative rank (%)"] = relative
-    columns = {
-        name: "score",
-        f"{name}_stderr": "error",
-        f"{name}_rank": "rank",
-        f"{name}_relative_rank": "relative rank (%)",
-    }
-    ours = results[list(columns)].to_dataframe().rename(columns=columns)
-    return ours.join(paper).reset_index().assign(measure=TITLES[name])
-
-
 def scores_table(results: xr.Dataset) -> pd.DataFrame:
-    """Table III, one row for each measure and method."""
-    blocks = [_measure_rows(results, name) for name in TITLES if name in results]
+    """Table III, one row for each measure and method, beside the paper's scores and ranks."""
+    blocks = []
+    for name in (name for name in TITLES if name in results):
+        paper = PAPER_SCORES[[name]].rename(columns={name: "paper's score"})
+        order, relative = ranks(PAPER_SCORES[name].values, higher_is_better=name != "specificity")
+        paper["paper's rank"] = order
+        paper["paper's relative rank (%)"] = relative
+        columns = {name + ending: heading for ending, heading in SCORE_COLUMNS.items()}
+        ours = results[list(columns)].to_dataframe().rename(columns=columns)
+        blocks.append(ours.join(paper).reset_index().assign(measure=TITLES[name]))
     table = pd.concat(blocks)
     return table[["measure", *table.columns[:-1]]]
 
@@ -122,11 +119,9 @@ def _draw_against(
     axes.fill_between(places, -band, band, color=look["color"], alpha=0.15, linewidth=0)
     axes.plot(places, 0 * places, label=base, **look)
     for name, nudge in zip(names, np.linspace(-0.12, 0.12, len(names)), strict=True):
-        selection = {"registration": name}
+        gaps = values.sel(registration=name)
         look = series_style(every.index(name))
-        axes.errorbar(
-            places + nudge, values.sel(selection), errors.sel(selection), label=name, **look
-        )
+        axes.errorbar(places + nudge, gaps, errors.sel(registration=name), label=name, **look)
     axes.set_xticks(places, results.n_modes.values)
 
 

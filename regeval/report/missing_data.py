@@ -18,26 +18,10 @@ from regeval.output.figures import (
     styled,
 )
 from regeval.stack.stacks import grid_of, with_data
-from regeval.studies.missing_data import TOLERANCE, sharpening
+from regeval.studies.missing_data import TOLERANCE, WITH_MASKS, sharpening
 
 GREYS = {"vmin": 0, "vmax": 255}
-WITH_MASKS = "mean with masks"
 NOT_COMPARABLE = "length not comparable"  # it leaves out the masks
-
-
-def _show_iterations(row: np.ndarray, fit: xr.Dataset, unit: str) -> None:
-    steps = np.linspace(0, fit.sizes["iteration"] - 1, len(row)).astype(int)
-    for axes, step in zip(row, steps, strict=True):
-        show(axes, fit.iteration_reference[step], f"Iteration {step}", **GREYS)
-        axes.set_xlabel(unit.format(float(fit.iteration_length[step])))
-
-
-def _show_means(row: np.ndarray, ends: list[tuple[str, xr.Dataset]]) -> None:
-    start = float(ends[0][1].sharpness)
-    for axes, (title, state) in zip(row, ends, strict=True):
-        show(axes, state.mean_image, title, vmin=0, vmax=brightest(ends[0][1].mean_image))
-        axes.set_xlabel(f"gradient {float(state.sharpness) / start:.0%}")
-    row[0].set_ylabel("Mean")
 
 
 @styled()
@@ -62,14 +46,16 @@ def five_slices_figure(
     axes.set_title(f"With {fit.sizes['knot']} knots")
     fits = [fit] if refined is None else [fit, refined]
     stages = {f"{fit.sizes['knot']} knots": sharpening(fit) for fit in fits}
-    ends = [("Affine", next(iter(stages.values())).sel(stage="start"))]
-    ends += [(title, fit.sel(stage="end")) for title, fit in stages.items()]
-    means, spreads = right.subplots(2, len(ends))
-    _show_means(means, ends)
-    most = brightest(ends[0][1].spread_image)
-    for axes, (_, state) in zip(spreads, ends, strict=True):
-        drawn = show(axes, state.spread_image, cmap="magma", vmin=0, vmax=most)
-        axes.set_xlabel(f"mean {float(state.spread_image.mean()):.1f}")
+    start = next(iter(stages.values())).sel(stage="start")
+    states = {"Affine": start} | {title: one.sel(stage="end") for title, one in stages.items()}
+    means, spreads = right.subplots(2, len(states))
+    most = brightest(start.spread_image)
+    for upper, lower, (title, state) in zip(means, spreads, states.items(), strict=True):
+        show(upper, state.mean_image, title, vmin=0, vmax=brightest(start.mean_image))
+        upper.set_xlabel(f"gradient {float(state.sharpness / start.sharpness):.0%}")
+        drawn = show(lower, state.spread_image, cmap="magma", vmin=0, vmax=most)
+        lower.set_xlabel(f"mean {float(state.spread_image.mean()):.1f}")
+    means[0].set_ylabel("Mean")
     spreads[0].set_ylabel("Spread")
     right.colorbar(drawn, ax=spreads, label="s.d. (grey levels)", location="bottom", shrink=0.6)
     return figure
@@ -82,7 +68,10 @@ def hidden_copies_figure(copies: xr.DataArray, fit: xr.Dataset, data: str) -> Fi
     figure, (top, bottom) = new_figure(2, len(copies), 1 + 14.5 / len(copies), title)
     for axes, image in zip(top, copies, strict=True):
         show(axes, image, f"Copy {image.subject.item()}", **GREYS)
-    _show_iterations(bottom, fit, "{:,.0f} nats")
+    steps = np.linspace(0, fit.sizes["iteration"] - 1, len(bottom)).astype(int)
+    for axes, step in zip(bottom, steps, strict=True):
+        show(axes, fit.iteration_reference[step], f"Iteration {step}", **GREYS)
+        axes.set_xlabel(f"{float(fit.iteration_length[step]):,.0f} nats")
     return figure
 
 
@@ -103,12 +92,6 @@ def references_figure(seed_image: xr.DataArray, fits: dict[str, xr.Dataset]) -> 
     return figure
 
 
-def _groups_by_seed(two: xr.Dataset) -> tuple[int, int]:
-    """The groups are numbered as their copies happen to come."""
-    n_agreeing = int((two.assignment == two.origin).sum())
-    return (0, 1) if 2 * n_agreeing >= two.origin.size else (1, 0)
-
-
 @styled()
 def selection_figure(slices: xr.DataArray, counts: xr.Dataset) -> Figure:
     """The paper's Figure 5, with each reference under the seed that its copies came from."""
@@ -121,13 +104,12 @@ def selection_figure(slices: xr.DataArray, counts: xr.Dataset) -> Figure:
     drawn = show(top[2], with_data(slices[0], difference), "Absolute difference", cmap="magma")
     figure.colorbar(drawn, ax=top[2], label="grey levels", shrink=0.8)
     one, two = (counts.sel(n_seeds=2, n_references=count) for count in (1, 2))
-    for number, group in enumerate(_groups_by_seed(two)):
-        show(
-            bottom[number],
-            two.reference.sel(group=group),
-            f"Reference for seed {number + 1}",
-            **GREYS,
-        )
+    # The groups are numbered as their copies happen to come.
+    n_agreeing = int((two.assignment == two.origin).sum())
+    groups = (0, 1) if 2 * n_agreeing >= two.origin.size else (1, 0)
+    for number, group in enumerate(groups):
+        caption = f"Reference for seed {number + 1}"
+        show(bottom[number], two.reference.sel(group=group), caption, **GREYS)
         bottom[number].set_xlabel(f"{float(two.length):,.0f} nats with both")
     show(bottom[2], one.reference.sel(group=0), "One for all", **GREYS)
     bottom[2].set_xlabel(f"{float(one.length):,.0f} nats")

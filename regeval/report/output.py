@@ -16,7 +16,7 @@ from regeval.output.files import atomic, make_folder
 from regeval.output.results import save_results
 from regeval.output.text import cell_text, save_table
 from regeval.stack.inputs import PathLike
-from regeval.studies.claims import Claim, claims_dataset, tally
+from regeval.studies.claims import Claim, tally
 
 
 class Output:
@@ -53,12 +53,14 @@ class Output:
 
     def finish(self, results: xr.Dataset, claims: list[Claim]) -> Any:
         """Save the results with the claims, and show the claims and their count."""
-        numbers = results.drop_vars(PICTURES, errors="ignore")
-        save_results(numbers.merge(claims_dataset(claims)), self.folder / "results.nc")
         rows = [(claim.claim, claim.paper, claim.ours, claim.verdict) for claim in claims]
-        shown = self.table(
-            "claims", pd.DataFrame(rows, columns=["claim", "paper", "ours", "holds"])
-        )
+        table = pd.DataFrame(rows, columns=["claim", "paper", "ours", "holds"])
+        columns = {name: ("claim", table[name].to_numpy(object)) for name in table}
+        coords = {"claim": columns.pop("claim")}
+        stored = xr.Dataset({f"claim_{name}": texts for name, texts in columns.items()}, coords)
+        numbers = results.drop_vars(PICTURES, errors="ignore")
+        save_results(numbers.merge(stored), self.folder / "results.nc")
+        shown = self.table("claims", table)
         if claims:
-            shown.data += f"<p>{html.escape(tally(claim.verdict for claim in claims))}</p>"
+            shown.data += f"<p>{html.escape(tally(table.holds))}</p>"
         return shown

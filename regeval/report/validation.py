@@ -131,10 +131,8 @@ def _enlarge_the_dip(axes: Axes, change: xr.DataArray) -> None:
     """The rise that follows is many times deeper, and would flatten it."""
     depth = -float(change.min())
     if depth > 0:
-        deepest = float(change.min("group_size").idxmin())
-        risen = change.displacement[
-            (change.min("group_size") > 0) & (change.displacement > deepest)
-        ]
+        lowest = change.min("group_size")
+        risen = change.displacement[(lowest > 0) & (change.displacement > float(lowest.idxmin()))]
         axes.set_ylim(-1.5 * depth, 2 * depth)
         axes.set_xlim(-0.005, 1.05 * float(risen[0] if risen.size else change.displacement[-1]))
 

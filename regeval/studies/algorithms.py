@@ -1,8 +1,8 @@
 """Section V of the texture paper: five registrations, ranked with and without labels."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -35,8 +35,6 @@ from regeval.studies.claims import (
 from regeval.warps.algebra import into_frame
 from regeval.warps.jacobian import least_corner_determinant
 from regeval.warps.pull import warp
-
-__all__ = ["comparison_claims", "comparison_study", "label_volumes", "registrations"]
 
 METHODS: dict[str, dict[str, Any]] = {
     "fluid": {"method": "plain-fluid"},
@@ -136,22 +134,12 @@ def _least_jacobian(field: np.ndarray) -> float:
     return float(least_corner_determinant(field).min())
 
 
-def _least_jacobian_of_all(fields: xr.DataArray) -> float:
-    tasks = [task(_least_jacobian, field) for field in each_subject(fields.data)]
-    return min(compute(tasks))
-
-
 def _mean_slice(warped: xr.DataArray) -> xr.DataArray:
     """The mean of the subjects' middle slices, each at a mean intensity of 1."""
     middle = middle_slice(warped)
     within_a_slice = [dim for dim in middle.dims if dim != "subject"]
     levelled = middle / middle.mean(within_a_slice)
     return levelled.mean("subject").assign_attrs(middle.attrs)
-
-
-def _gap_errors(replicates: np.ndarray, error_of: Callable) -> tuple:
-    """For the choice of subjects, from each method's values on the same parts of the group."""
-    return ("registration", "against"), error_of(replicates[:, None] - replicates, axis=-1)
 
 
 def comparison_study(
@@ -168,20 +156,17 @@ def comparison_study(
     All methods are scored in the frame of the first, with every image resampled once.
     """
     leading = next(iter(fields.values()))
-    scores: dict[str, list] = {"specificity": []}
-    if labels is not None:
-        scores |= {name: [] for name in OVERLAPS}
+    scores = defaultdict(list)
+    left_out = defaultdict(list)
     products = []
-    left_out: dict[str, list] = {name: [] for name in OVERLAPS}
     mean_slices = []
     least_jacobians = []
     for method_fields in progress(fields.values(), "Scoring"):
-        least_jacobians.append(_least_jacobian_of_all(method_fields))
-        common = (
-            method_fields
-            if method_fields is leading
-            else into_frame(method_fields, leading, leading.attrs["reference"])
-        )
+        tasks = [task(_least_jacobian, field) for field in each_subject(method_fields.data)]
+        least_jacobians.append(min(compute(tasks)))
+        common = method_fields
+        if method_fields is not leading:
+            common = into_frame(method_fields, leading, leading.attrs["reference"])
         warped = warp(images, common).compute()
         scores["specificity"].append(specificity(warped, n_samples, norm, seed=seed))
         parameters = TextureModel(warped).parameters
@@ -197,10 +182,13 @@ def comparison_study(
         variables |= ranked(name, results, higher_is_better=name != "specificity")
     settings = Settings(norm=norm, seed=seed).checked(len(leading))
     logs = subject_replicates(products, np.zeros(len(leading), int), subjects_of(leading), settings)
-    variables["specificity_log_gap_stderr"] = _gap_errors(logs, partial(np.std, ddof=1))
-    for name in scores.keys() & OVERLAPS:
-        variables[f"{name}_gap_stderr"] = _gap_errors(np.array(left_out[name]), jackknife_error)
-    coords = {"registration": list(fields), "against": list(fields)}
+    # A gap's error comes from both methods' values on the same parts of the group.
+    dims = ("registration", "against")
+    variables["specificity_log_gap_stderr"] = dims, np.std(logs[:, None] - logs, axis=-1, ddof=1)
+    for name, overlaps in left_out.items():
+        gaps = np.array(overlaps)[:, None] - overlaps
+        variables[f"{name}_gap_stderr"] = dims, jackknife_error(gaps, axis=-1)
+    coords = {dim: list(fields) for dim in dims}
     attrs = {"n_subjects": len(leading), "n_samples": n_samples, "norm": norm, "seed": seed}
     means = xr.concat(mean_slices, "registration").assign_coords(registration=list(fields))
     return xr.Dataset(variables, coords, attrs), means

@@ -13,25 +13,14 @@ from regeval.errors import check_count, check_positive
 from regeval.models.appearance import model_samples, shuffle_scores
 from regeval.stack.group import GroupLike
 from regeval.stack.stacks import spatial_dims, subjects_of
-from regeval.studies.claims import (
-    Claim,
-    Outcome,
-    above_zero,
-    all_of,
-    if_enough,
-    is_enough,
-    significant,
-)
+from regeval.studies.claims import Claim, above_zero, all_of, if_enough, is_enough
 from regeval.warps.algebra import into_frame
 from regeval.warps.foreground import levels_of, without_padding
 from regeval.warps.pull import warp
 from regeval.warps.working import box_round
 
-TASK_SAMPLES = 20
-
+TASK_SAMPLES = 20  # the samples that one task synthesises
 MOST_VOXELS = 150_000  # volumes are strided down to this, or synthesis would take hours
-
-__all__ = ["appearance_claims", "by_modes", "voronoi_populations"]
 
 PAPERS_SLICES = 104
 PAPERS_VOLUMES = 36
@@ -106,29 +95,6 @@ def _models(images: GroupLike, fields: Mapping[str, xr.DataArray]) -> Iterator[A
         yield AppearanceModel(images, common)
 
 
-def _scores(
-    model: AppearanceModel,
-    n_modes: int,
-    references: list[str],
-    radius: float,
-    n_samples: int,
-    seed: int,
-) -> xr.Dataset:
-    """A pairwise method bends all images to look like its reference, and so its samples do too.
-    That is a training image, so the control leaves it out of those that a sample may be nearest."""
-    scores = appearance_scores(model, [radius], n_samples, n_modes=n_modes, seed=seed)
-    share = scores.voronoi_count.sel(subject=references).sum("subject") / n_samples
-    scores = scores.drop_dims("subject").assign(share_of_references=share)
-    others = model.images.drop_sel(subject=references).to_numpy()
-    if len(others) < 3:
-        return scores
-    draw = partial(model_samples, model, scores.n_modes, seed)
-    control = shuffle_scores(others, draw, n_samples, [radius])
-    scores[WITHOUT_REFERENCES] = control.specificity
-    scores[f"{WITHOUT_REFERENCES}_stderr"] = control.specificity_stderr
-    return scores
-
-
 def by_modes(
     images: GroupLike,
     fields: Mapping[str, xr.DataArray],
@@ -141,10 +107,24 @@ def by_modes(
     n_subjects = len(next(iter(fields.values())))
     counts = sorted({min(count, n_subjects - 1) for count in mode_counts})
     references = sorted({stack.attrs["reference"] for stack in fields.values()})
+
+    def scores_of(model: AppearanceModel, n_modes: int) -> xr.Dataset:
+        scores = appearance_scores(model, [radius], n_samples, n_modes=n_modes, seed=seed)
+        share = scores.voronoi_count.sel(subject=references).sum("subject") / n_samples
+        scores = scores.drop_dims("subject").assign(share_of_references=share)
+        # A pairwise method bends all images to look like its reference, and so its samples do too.
+        # That is a training image, so in the control no sample may count it as its nearest.
+        others = model.images.drop_sel(subject=references).to_numpy()
+        if len(others) >= 3:
+            draw = partial(model_samples, model, scores.n_modes, seed)
+            control = shuffle_scores(others, draw, n_samples, [radius])
+            scores[WITHOUT_REFERENCES] = control.specificity
+            scores[f"{WITHOUT_REFERENCES}_stderr"] = control.specificity_stderr
+        return scores
+
     rows = []
     for model in _models(images, fields):
-        by_count = [_scores(model, count, references, radius, n_samples, seed) for count in counts]
-        rows.append(xr.concat(by_count, "n_modes"))
+        rows.append(xr.concat([scores_of(model, count) for count in counts], "n_modes"))
     results = xr.concat(rows, "registration").squeeze("radius", drop=True).drop_attrs()
     results = results.rename({name: f"model_{name}" for name in results.data_vars})
     results = results.assign_coords(registration=list(fields), n_modes=counts)
@@ -189,22 +169,18 @@ def _leads(results: xr.Dataset, measure: str, names: list[str], rival: str) -> x
     return gaps / both**0.5
 
 
-def _outcomes(results: xr.Dataset, leads: xr.DataArray) -> list[Outcome]:
-    return [above_zero(lead, 1, results.n_model_subjects) for lead in leads.values.ravel()]
-
-
 def _ahead_claim(
     words: tuple[str, str], results: xr.Dataset, measure: str, names: list[str], rival: str
 ) -> Claim:
     if not names or rival not in results.registration or f"model_{measure}" not in results:
         return Claim(*words, f"needs mode counts, {rival} and a method to set against it", None)
-    outcomes = _outcomes(results, _leads(results, measure, names, rival))
+    leads = _leads(results, measure, names, rival).values.ravel()
+    outcomes = [above_zero(lead, 1, results.n_model_subjects) for lead in leads]
     ours = f"ahead in {outcomes.count(True)} of {len(outcomes)} comparisons"
     ours += f", and behind in {outcomes.count(False)}"
     # These errors leave out the choice of subjects, which decides much in a small group.
     has_enough = is_enough(results.n_model_subjects, PAPERS_SLICES)
-    holds = significant(all_of(outcomes), has_enough)
-    return Claim(*words, ours, if_enough(bool(holds), has_enough))
+    return Claim(*words, ours, if_enough(all_of(outcomes) is True, has_enough))
 
 
 def _alike_claim(
@@ -216,33 +192,6 @@ def _alike_claim(
     is_apart = above_zero(float(leads.max()), 1, results.n_model_subjects, leads.size) is True
     holds = if_enough(not is_apart, is_enough(results.n_model_subjects, PAPERS_SLICES))
     return Claim(*words, f"at most {float(leads.max()):.1f} standard errors apart", holds)
-
-
-def _distinct_variants(results: xr.Dataset) -> list[str]:
-    """With few knots the constraint may never bind, and one registration would count twice."""
-    names = [name for name in MDL_VARIANTS if name in results.registration]
-    scores = results.specificity.sel(registration=names).to_series()
-    return scores.drop_duplicates().index.tolist()
-
-
-def _modes_claims(results: xr.Dataset) -> list[Claim]:
-    variants = _distinct_variants(results)
-    non_rigid = results.specificity.to_series().drop_duplicates().index.difference(["affine"])
-    ahead = "By appearance specificity: groupwise MDL beats pairwise", "at every number of modes"
-    control = "It does so if no sample may count a reference as its nearest", "not tried"
-    alike = "Appearance generalisation cannot tell them apart", "too insensitive"
-    close = (
-        "Appearance specificity cannot tell the two groupwise variants apart",
-        "no significant gap",
-    )
-    affine = "By appearance specificity: non-rigid beats affine", "assumed"
-    return [
-        _ahead_claim(ahead, results, "specificity", variants, BASELINE),
-        _ahead_claim(control, results, WITHOUT_REFERENCES, variants, BASELINE),
-        _alike_claim(alike, results, "generalisation", variants, BASELINE),
-        _alike_claim(close, results, "specificity", variants[1:], MDL_VARIANTS[0]),
-        _ahead_claim(affine, results, "specificity", non_rigid.tolist(), "affine"),
-    ]
 
 
 def _voronoi_claims(counts: xr.DataArray) -> list[Claim]:
@@ -278,4 +227,23 @@ def _voronoi_claims(counts: xr.DataArray) -> list[Claim]:
 
 
 def appearance_claims(results: xr.Dataset) -> list[Claim]:
-    return [*_modes_claims(results), *_voronoi_claims(results.voronoi_count)]
+    scores = results.specificity.to_series()
+    # With few knots the constraint may never bind, and one registration would count twice.
+    variants = scores.filter(MDL_VARIANTS).drop_duplicates().index.tolist()
+    non_rigid = scores.drop_duplicates().index.difference(["affine"])
+    ahead = "By appearance specificity: groupwise MDL beats pairwise", "at every number of modes"
+    control = "It does so if no sample may count a reference as its nearest", "not tried"
+    alike = "Appearance generalisation cannot tell them apart", "too insensitive"
+    close = (
+        "Appearance specificity cannot tell the two groupwise variants apart",
+        "no significant gap",
+    )
+    affine = "By appearance specificity: non-rigid beats affine", "assumed"
+    return [
+        _ahead_claim(ahead, results, "specificity", variants, BASELINE),
+        _ahead_claim(control, results, WITHOUT_REFERENCES, variants, BASELINE),
+        _alike_claim(alike, results, "generalisation", variants, BASELINE),
+        _alike_claim(close, results, "specificity", variants[1:], MDL_VARIANTS[0]),
+        _ahead_claim(affine, results, "specificity", non_rigid.tolist(), "affine"),
+        *_voronoi_claims(results.voronoi_count),
+    ]

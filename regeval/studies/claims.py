@@ -1,7 +1,7 @@
 """A paper's claim, beside what a run measured, and the tests that decide it."""
 
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,12 +12,13 @@ CONFIDENCE = 0.95
 ENOUGH = 0.75  # of the paper's subjects or instances
 UNDECIDED = "undecided"  # there are too few data to say
 PROPERTY = "property"  # the method enforces it, so it is no evidence for the paper
+# What is said of one claim with each verdict, and of several.
 WORDS = {
-    "yes": "hold",
-    "no": "fail",
-    UNDECIDED: "are undecided",
-    PROPERTY: "are true by construction",
-    "not tested": "were not tested",
+    "yes": ("holds", "hold"),
+    "no": ("fails", "fail"),
+    UNDECIDED: ("is undecided", "are undecided"),
+    PROPERTY: ("is true by construction", "are true by construction"),
+    "not tested": ("was not tested", "were not tested"),
 }
 
 Outcome = bool | np.bool_ | str | None  # None where the run's data or settings cannot test it
@@ -45,26 +46,12 @@ def tally(verdicts: Iterable[str]) -> str:
     'Of 4 claims, 2 hold, 1 fails and 1 is undecided.'
     """
     counts = Counter(verdicts)
-    for_one = {"hold": "holds", "fail": "fails"}
     parts = []
-    for verdict, words in WORDS.items():
-        if counts[verdict] == 1:
-            words = for_one.get(words, words.replace("are ", "is ").replace("were ", "was "))
-        if counts[verdict]:
-            parts.append(f"{counts[verdict]} {words}")
+    for verdict, (singular, plural) in WORDS.items():
+        if count := counts[verdict]:
+            parts.append(f"{count} {singular if count == 1 else plural}")
     listed = " and ".join(filter(None, [", ".join(parts[:-1]), *parts[-1:]]))
     return f"Of {counts.total()} claims, {listed}."
-
-
-def claims_dataset(claims: Sequence[Claim]) -> xr.Dataset:
-    columns = {
-        "claim_paper": [claim.paper for claim in claims],
-        "claim_ours": [claim.ours for claim in claims],
-        "claim_holds": [claim.verdict for claim in claims],
-    }
-    variables = {name: ("claim", np.array(texts, dtype=object)) for name, texts in columns.items()}
-    statements = np.array([claim.claim for claim in claims], dtype=object)
-    return xr.Dataset(variables, coords={"claim": statements})
 
 
 def above_zero(estimate: float, error: float, n_items: int, n_tests: int = 1) -> Outcome:
@@ -93,11 +80,6 @@ def is_enough(count: int, papers_count: int) -> bool:
 def if_enough(holds: bool | np.bool_, has_enough_data: bool) -> Outcome:
     """For a figure that has no error to test it by."""
     return holds if has_enough_data else UNDECIDED
-
-
-def significant(outcome: Outcome, has_enough_data: bool) -> Outcome:
-    """A paper that calls a gap significant is wrong if as many data as its own do not show it."""
-    return False if outcome == UNDECIDED and has_enough_data else outcome
 
 
 def as_a_property(is_kept: bool | np.bool_) -> Outcome:

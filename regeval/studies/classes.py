@@ -6,17 +6,11 @@ from collections.abc import Collection, Mapping
 from regeval.io.paths import DATA
 from regeval.io.tables import read_label_groups, read_label_names
 
+ATLAS_TABLE = DATA / "groupings" / "cerebra.csv"
 # Each is divided into left and right.
 APPEARANCE_PAPERS = ("cerebral white matter", "cerebral cortex", "lateral ventricle", "caudate")
 TEXTURE_PAPER = (*APPEARANCE_PAPERS, "thalamus", "putamen")
 WHITE_MATTER = "cerebral white matter"
-
-
-def _classes_of_the_bundled_atlas() -> dict[str, str]:
-    """By name, since those of its cortical parcels do not say that they are cortex."""
-    table = DATA / "groupings" / "cerebra.csv"
-    classes = read_label_groups(table)
-    return {name: classes[i] for i, name in read_label_names(table).items() if i in classes}
 
 
 def sided_classes(names: Mapping[int, str], classes: Collection[str]) -> dict[int, str]:
@@ -25,7 +19,9 @@ def sided_classes(names: Mapping[int, str], classes: Collection[str]) -> dict[in
     >>> sided_classes({3: "Left-Lateral-Ventricle", 4: "Left-Inf-Lat-Vent"}, APPEARANCE_PAPERS)
     {3: 'left lateral ventricle'}
     """
-    bundled = _classes_of_the_bundled_atlas()
+    # The names of the bundled atlas's cortical parcels do not say that they are cortex.
+    groups = read_label_groups(ATLAS_TABLE)
+    bundled = {name: groups[i] for i, name in read_label_names(ATLAS_TABLE).items() if i in groups}
     found = {}
     for label, name in names.items():
         side, *words = re.split(r"[\s_-]+", name.casefold())

@@ -45,25 +45,6 @@ def _merge(labels: np.ndarray, *, ids: np.ndarray, classes: np.ndarray) -> np.nd
     return np.where(ids[places] == labels, classes[places], 0).astype(classes.dtype)
 
 
-def _merged_labels(
-    labels: Mapping[str, xr.DataArray], groups: Mapping[int, str]
-) -> tuple[dict[str, xr.DataArray], dict[int, str]]:
-    """Labels merged into classes, and the classes' names. Labels in no class become background."""
-    ids = np.array(sorted(set(groups) - {0}))
-    codes, names = pd.factorize(np.array([groups[label] for label in ids]))
-    classes = (codes + 1).astype(np.min_scalar_type(len(names)))
-    tasks = [task(_merge, one.data, ids=ids, classes=classes) for one in labels.values()]
-    merged = compute(tasks, "Merging labels")
-    if not any(array.any() for array in merged):
-        raise InputError("the label grouping names none of the labels")
-    stacks = {
-        name: with_data(one, array)
-        for (name, one), array in zip(labels.items(), merged, strict=True)
-    }
-    class_names = {number: str(name) for number, name in enumerate(names, 1)}
-    return stacks, class_names
-
-
 @dataclass(frozen=True, eq=False)
 class Cohort:
     """Each subject's image and label map, in one order: by name, or stacked if on one grid."""
@@ -93,16 +74,27 @@ class Cohort:
         """With labels merged by a table of classes, if one is named."""
         if not grouping or self.labels is None:
             return self
-        labels, names = _merged_labels(by_subject(self.labels), read_label_groups(grouping))
-        return replace(self, labels=labels, label_names=names)
+        return self._merged(self.labels, read_label_groups(grouping))
 
     def in_classes(self, classes: Collection[str]) -> "Cohort":
         """With labels merged into these classes, left and right apart, if their names tell."""
         groups = sided_classes(self.label_names, classes)
         if self.labels is None or not groups:
             return self
-        labels, names = _merged_labels(by_subject(self.labels), groups)
-        return replace(self, labels=labels, label_names=names)
+        return self._merged(self.labels, groups)
+
+    def _merged(self, labels: CohortImages, groups: Mapping[int, str]) -> "Cohort":
+        """With labels merged into classes. Labels in no class become background."""
+        maps = by_subject(labels)
+        ids = np.array(sorted(set(groups) - {0}))
+        codes, names = pd.factorize(np.array([groups[label] for label in ids]))
+        classes = (codes + 1).astype(np.min_scalar_type(len(names)))
+        tasks = [task(_merge, one.data, ids=ids, classes=classes) for one in maps.values()]
+        merged = dict(zip(maps, compute(tasks, "Merging labels"), strict=True))
+        if not any(array.any() for array in merged.values()):
+            raise InputError("the label grouping names none of the labels")
+        stacks = {name: with_data(one, merged[name]) for name, one in maps.items()}
+        return replace(self, labels=stacks, label_names=dict(enumerate(map(str, names), 1)))
 
     def working_size(self, voxel_size: float) -> float | None:
         """The voxel size to register at. 0 means the images' own, but 2 mm for finer volumes."""

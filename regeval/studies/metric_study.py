@@ -31,19 +31,7 @@ from regeval.warps.resample import linear, nearest
 from regeval.warps.smoothing import shrunk
 from regeval.warps.working import Aligned, level_steps, working_image
 
-STRIDES = (4, 2, 1)
-
-__all__ = [
-    "ALPHA",
-    "by_error_size",
-    "explained_variance",
-    "measure_regions",
-    "metric_claims",
-    "simulated_case",
-    "white_matter",
-    "working_pairs",
-]
-
+DEMONS_STRIDES = (4, 2, 1)
 LEFT_OUT = -1  # the label of what is brain, but no region
 
 PAIRED = OVERLAPS + DISTANCES
@@ -65,12 +53,13 @@ PAPER_R2 = {
 ALPHA = 0.05
 WORST = 0.01  # a share of the regions
 POOLS = ("all regions", "without the worst 1%")
-
 PAPERS_GROUP_SIZE = 2000
+
+ImageAndLabels = tuple[xr.DataArray, xr.DataArray]
 
 
 def register_demons(
-    *, fixed: np.ndarray, moving: np.ndarray, sigma: float = 1.0, n_steps: int = 40
+    fixed: np.ndarray, moving: np.ndarray, sigma: float, n_steps: int
 ) -> np.ndarray:
     """The field in voxels that pulls `moving` onto `fixed`; `sigma` smooths it at each step."""
     import SimpleITK as sitk
@@ -82,7 +71,7 @@ def register_demons(
     demons.SetStandardDeviations(sigma)
     smallest_grid = (2,) * fixed.ndim
     field = np.zeros((*smallest_grid, fixed.ndim), np.float32)
-    for stride in STRIDES:
+    for stride in DEMONS_STRIDES:
         steps = np.full(fixed.ndim, stride)
         small_fixed = shrunk(fixed, steps)
         small_moving = shrunk(moving, steps)
@@ -105,7 +94,7 @@ def _working_pair(
     label_map: Subject,
     voxel_size: float | None,
     left_out: Collection[int],
-) -> tuple[xr.DataArray, xr.DataArray]:
+) -> ImageAndLabels:
     working = working_image(image, grid=subject.grid, source=subject.source, voxel_size=voxel_size)
     kept = [*range(subject.grid.ndim), 3]
     to_original = np.eye(4)
@@ -136,7 +125,7 @@ def _enlarged(field: np.ndarray, steps: np.ndarray, grid: Grid) -> np.ndarray:
 
 
 def simulated_case(
-    pair: tuple[xr.DataArray, xr.DataArray],
+    pair: ImageAndLabels,
     entropy: list[int],
     *,
     working_size: float | None = None,
@@ -169,25 +158,15 @@ def simulated_case(
     return xr.Dataset(case).compute(scheduler="synchronous")
 
 
-def _demons(*, fixed: Aligned, moving: Aligned) -> np.ndarray:
-    return register_demons(fixed=fixed.image, moving=moving.image, sigma=1, n_steps=15)
-
-
-def _measure_case(
-    pair: tuple[xr.DataArray, xr.DataArray],
-    *,
-    entropy: list[int],
-    working_size: float | None,
-    variances: Sequence[float],
-) -> pd.DataFrame:
-    case = simulated_case(pair, entropy, working_size=working_size, variances=variances)
+def _measure_case(case: xr.Dataset, working_size: float | None) -> pd.DataFrame:
     grid = grid_of(case.image)
     steps = _steps(grid, working_size)
     fixed, moving = (Aligned(stack.values[0]).shrunk(steps) for stack in (case.target, case.image))
+    demons = partial(register_demons, sigma=1, n_steps=15)
     methods: dict[str, Callable[..., np.ndarray]] = {
         "fluid": partial(register_fluid, spacing=grid.spacing * steps, stiffness=1),
         "pairwise": partial(register_pairwise, spacing=grid.spacing * steps, stiffness=1),
-        "demons": _demons,
+        "demons": lambda fixed, moving: demons(fixed.image, moving.image),
     }
     tables = {}
     for name, method in methods.items():
@@ -211,9 +190,8 @@ def _measure_case(
 def white_matter(cohort: Cohort, grouping: str) -> list[int]:
     """The labels of the cerebral white matter, by a table of classes or else by their names."""
     if grouping:
-        return [
-            label for label, group in read_label_groups(grouping).items() if group == WHITE_MATTER
-        ]
+        groups = read_label_groups(grouping)
+        return [label for label, group in groups.items() if group == WHITE_MATTER]
     return list(sided_classes(cohort.label_names, [WHITE_MATTER]))
 
 
@@ -223,7 +201,7 @@ def working_pairs(
     voxel_size: float | None,
     *,
     left_out: Collection[int] = (),
-) -> dict[str, tuple[xr.DataArray, xr.DataArray]]:
+) -> dict[str, ImageAndLabels]:
     """Each subject's image and labels, cut to the head, at about `voxel_size`.
 
     The labels that are `left_out` get no transform of their own, and are not measured.
@@ -231,6 +209,7 @@ def working_pairs(
     if labels is None:
         raise InputError("the metric study needs labels, since they drive its simulated fields")
     subjects = Group.of(images)
+    label_maps = Group.of(labels, "labels").paired_with(subjects, "labels")
     tasks = [
         task(
             _working_pair,
@@ -241,16 +220,14 @@ def working_pairs(
             voxel_size=voxel_size,
             left_out=left_out,
         )
-        for subject, label_map in zip(
-            subjects, Group.of(labels, "labels").paired_with(subjects, "labels"), strict=True
-        )
+        for subject, label_map in zip(subjects, label_maps, strict=True)
     ]
     pairs = compute(tasks, "Reading")
     return dict(zip(subjects.names, pairs, strict=True))
 
 
 def measure_regions(
-    pairs: dict[str, tuple[xr.DataArray, xr.DataArray]],
+    pairs: dict[str, ImageAndLabels],
     n_simulations: int,
     seed: int,
     *,
@@ -263,11 +240,15 @@ def measure_regions(
     of the errors. They are measured on the images' own voxels.
     """
     Variances.of(variances)
+
+    def measure(pair: ImageAndLabels, entropy: list[int]) -> pd.DataFrame:
+        case = simulated_case(pair, entropy, working_size=working_size, variances=variances)
+        return _measure_case(case, working_size)
+
     cases = {}
     for index, (name, pair) in enumerate(pairs.items()):
-        measure = partial(_measure_case, pair, working_size=working_size, variances=variances)
         for simulation in range(check_count("n_simulations", n_simulations, 1)):
-            cases[name, simulation] = task(measure, entropy=[seed, index, simulation])
+            cases[name, simulation] = task(measure, pair=pair, entropy=[seed, index, simulation])
     tables = compute(list(cases.values()), "Simulating and registering")
     return pd.concat(tables, keys=list(cases), names=["subject", "simulation"])
 

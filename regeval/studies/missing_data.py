@@ -1,8 +1,4 @@
-"""Section 4 of the MDL paper: five slices, copies with parts hidden, and one reference or two.
-
-The code's own reference starts from images that have not been interpolated, and ends with ones
-that linear interpolation has blurred. That hides what their alignment has gained.
-"""
+"""Section 4 of the MDL paper: five slices, copies with parts hidden, and one reference or two."""
 
 from collections.abc import Mapping, Sequence
 
@@ -26,21 +22,10 @@ from regeval.warps.splines import WarpFamily
 
 STAGES = ("start", "end")
 MESSAGE = ("reference_levels", "knots", "moves", "discrepancy")
-
-__all__ = [
-    "REFERENCES",
-    "damaged_copies",
-    "hidden_sweep",
-    "missing_data_claims",
-    "missing_data_results",
-    "reconstruct",
-    "reference_counts",
-    "small_slices",
-]
-
 LARGEST_SHIFT = 4.0  # pixels along each axis
 FILL = 0.88  # of a slice's width that the working box takes up, which leaves room to shift
 PAPERS_MEDIAN = "median, mean's warps"
+WITH_MASKS = "mean with masks"
 
 # The settings of `fit_mdl` for each kind of reference. Only the last is told what is hidden.
 REFERENCES: dict[str, dict] = {
@@ -49,7 +34,7 @@ REFERENCES: dict[str, dict] = {
     PAPERS_MEDIAN: {"reference": "mean"},
     "median": {"reference": "median"},
     "refined median": {"reference": "median", "refine": True},
-    "mean with masks": {"reference": "mean"},
+    WITH_MASKS: {"reference": "mean"},
 }
 
 TOLERANCE = 0.25  # pixels: our reading of the paper's "correct relative alignment"
@@ -68,7 +53,11 @@ def _sharpness(image: np.ndarray) -> float:
 
 
 def sharpening(fit: xr.Dataset) -> xr.Dataset:
-    """The images' mean and spread, and the mean's `sharpness`, at the start and end of a fit."""
+    """The images' mean and spread, and the mean's `sharpness`, at the start and end of a fit.
+
+    The fit's own reference starts from images that have not been interpolated, and ends with ones
+    that linear interpolation has blurred. That hides what their alignment has gained.
+    """
     images = decode(*(fit[name].values for name in MESSAGE))
     fields = fit.fields.values
     stages = np.array([list(map(_resampled, images, stage)) for stage in (0 * fields, fields)])
@@ -154,7 +143,7 @@ def _with_the_median(fit: xr.Dataset, images: xr.DataArray) -> xr.Dataset:
 
 def reconstruct(copies: xr.Dataset, seed_image: xr.DataArray, kind: str, seed: int) -> xr.Dataset:
     """Fit translations with one kind of reference, and measure the result against the truth."""
-    masks = copies.visible if kind == "mean with masks" else None
+    masks = copies.visible if kind == WITH_MASKS else None
     settings = REFERENCES[kind]
     fit = fit_mdl(copies.images, "translation", n_passes=4, masks=masks, seed=seed, **settings)
     if kind == PAPERS_MEDIAN:
@@ -168,28 +157,21 @@ def reconstruct(copies: xr.Dataset, seed_image: xr.DataArray, kind: str, seed: i
     return fit.assign(shift_error=errors.max(), image_error=error)
 
 
-def _trial(
-    *, seed_image: xr.DataArray, n_copies: int, fraction: float, seed: int, trial: int
-) -> xr.Dataset:
-    rng = np.random.default_rng([seed, trial])
-    copies = damaged_copies(seed_image, n_copies, fraction, rng)
-    fits = [reconstruct(copies, seed_image, kind, seed) for kind in REFERENCES]
-    numbers = [fit[["value", "shift_error", "image_error"]] for fit in fits]
-    return xr.concat(numbers, "kind", combine_attrs="drop").rename(value="length")
-
-
 def hidden_sweep(
     seed_image: xr.DataArray, n_copies: int, fractions: Sequence[float], n_trials: int, seed: int
 ) -> xr.Dataset:
     """`shift_error` (the worst pair's), `image_error` and `length`, by fraction, trial and kind."""
     fractions = sorted(set(fractions))
     trials = range(check_count("n_trials", n_trials, 2))
-    settings = {"seed_image": seed_image, "n_copies": n_copies, "seed": seed}
-    tasks = [
-        task(_trial, fraction=fraction, trial=trial, **settings)
-        for fraction in fractions
-        for trial in trials
-    ]
+
+    def measure(fraction: float, trial: int) -> xr.Dataset:
+        rng = np.random.default_rng([seed, trial])
+        copies = damaged_copies(seed_image, n_copies, fraction, rng)
+        fits = [reconstruct(copies, seed_image, kind, seed) for kind in REFERENCES]
+        numbers = [fit[["value", "shift_error", "image_error"]] for fit in fits]
+        return xr.concat(numbers, "kind", combine_attrs="drop").rename(value="length")
+
+    tasks = [task(measure, fraction, trial) for fraction in fractions for trial in trials]
     found = iter(compute(tasks, "Hiding"))
     rows = [xr.concat([next(found) for _ in trials], "trial") for _ in fractions]
     sweep = xr.concat(rows, "fraction")
@@ -214,9 +196,8 @@ def reference_counts(slices: xr.DataArray, n_copies: int, seed: int) -> xr.Datas
 def savings_by_gap(pairs: Mapping[float, xr.DataArray], n_copies: int, seed: int) -> xr.DataArray:
     """The share of the length that a second reference saves, for seeds that lie so far apart."""
     settings = {"seeds": [0, 1], "n_copies": n_copies, "seed": seed}
-    found = compute(
-        [task(_selected, slices=slices, **settings) for slices in pairs.values()], "Gaps"
-    )
+    tasks = [task(_selected, slices=slices, **settings) for slices in pairs.values()]
+    found = compute(tasks, "Gaps")
     savings = [1 - float(selection.length[1] / selection.length[0]) for selection in found]
     return xr.DataArray(savings, {"gap": list(pairs)}).sortby("gap")
 
@@ -236,26 +217,6 @@ def missing_data_results(five: xr.Dataset, sweep: xr.Dataset, counts: xr.Dataset
             "origin": counts.origin.rename(subject="copy"),
         }
     )
-
-
-def _alignment_claims(results: xr.Dataset) -> list[Claim]:
-    start, end = results.nats_a_pixel.values[[0, -1]]
-    blurred, sharp = results.sharpness.values
-    error = float(results.sharpening_stderr)
-    return [
-        Claim(
-            "The description never lengthens as the images align",
-            "falls (Figure 2)",
-            f"{start:.3f} to {end:.3f} nats a pixel",
-            as_a_property(float(results.largest_rise) <= 0),
-        ),
-        Claim(
-            "The reference sharpens",
-            "visibly",
-            f"its gradient changes by {sharp / blurred - 1:+.1%} ± {error / blurred:.1%}",
-            above_zero(sharp - blurred, error, int(results.n_slices)),
-        ),
-    ]
 
 
 def _lower_claim(claim: str, paper: str, values: xr.DataArray, lower: str, higher: str) -> Claim:
@@ -335,8 +296,22 @@ def _selection_claims(results: xr.Dataset) -> list[Claim]:
 
 
 def missing_data_claims(results: xr.Dataset, fraction: float) -> list[Claim]:
+    start, end = results.nats_a_pixel.values[[0, -1]]
+    blurred, sharp = results.sharpness.values
+    error = float(results.sharpening_stderr)
     return [
-        *_alignment_claims(results),
+        Claim(
+            "The description never lengthens as the images align",
+            "falls (Figure 2)",
+            f"{start:.3f} to {end:.3f} nats a pixel",
+            as_a_property(float(results.largest_rise) <= 0),
+        ),
+        Claim(
+            "The reference sharpens",
+            "visibly",
+            f"its gradient changes by {sharp / blurred - 1:+.1%} ± {error / blurred:.1%}",
+            above_zero(sharp - blurred, error, int(results.n_slices)),
+        ),
         *_reference_claims(results, fraction),
         *_selection_claims(results),
     ]

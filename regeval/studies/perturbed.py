@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -49,15 +48,11 @@ def instance_fields(
 
 
 def over_instances(
-    measure: Callable[..., xr.Dataset], levels: list[float], n_instances: int, **settings: Any
+    measure: Callable[[float, int], xr.Dataset], levels: list[float], n_instances: int
 ) -> xr.Dataset:
-    """Run `measure(displacement=, instance=, **settings)` as one task for each combination."""
+    """Run `measure(displacement, instance)` as one task for each combination."""
     instances = range(check_count("n_instances", n_instances, 2))
-    tasks = [
-        task(measure, displacement=level, instance=instance, **settings)
-        for level in levels
-        for instance in instances
-    ]
+    tasks = [task(measure, level, instance) for level in levels for instance in instances]
     results = iter(compute(tasks, "Perturbing"))
     rows = [xr.concat([next(results) for _ in instances], "instance") for _ in levels]
     joined = xr.concat(rows, "displacement")

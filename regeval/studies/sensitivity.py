@@ -1,7 +1,7 @@
 """The appearance papers' sensitivity analysis: how small a misregistration can each measure see?"""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 import xarray as xr
@@ -18,11 +18,11 @@ from regeval.core.overlap import WEIGHTINGS, overlaps_by_weighting
 from regeval.errors import check_count, check_positive
 from regeval.stack.stacks import grid_of, make_stack, with_data
 from regeval.studies.claims import (
+    UNDECIDED,
     Claim,
     above_zero,
     is_enough,
     mean_above_zero,
-    significant,
     steps_claim,
 )
 from regeval.studies.perturbed import checked_levels, instance_fields, over_instances, overlap_claim
@@ -34,14 +34,6 @@ from regeval.studies.sensitivities import (
 )
 from regeval.warps.algebra import compose
 from regeval.warps.pull import warp
-
-__all__ = [
-    "degradations",
-    "difference_images",
-    "mode_images",
-    "sensitivity_claims",
-    "sensitivity_study",
-]
 
 BEST_RADII = (1.5, 2.1)
 PAPERS_SUBJECTS = 36
@@ -56,9 +48,12 @@ CORRESPONDENCE_ALONE = "correspondence alone"
 
 
 def _images_and_correspondence(
-    images: xr.DataArray, fields: xr.DataArray, condition: str, *warps: Any
+    images: xr.DataArray, fields: xr.DataArray, condition: str, warps: tuple[float, int, int]
 ) -> tuple[xr.DataArray, xr.DataArray, xr.DataArray]:
-    """What the model is built from, and the fields that then lead to the original labels."""
+    """What the model is built from, and the fields that then lead to the original labels.
+
+    `warps` are the displacement, the instance and the seed of the perturbation.
+    """
     pulls = instance_fields(images, *warps)
     if condition == CORRESPONDENCE_ALONE:
         wrong = compose(fields, pulls).compute()
@@ -70,44 +65,7 @@ def _images_and_correspondence(
     return deformed, fields, compose(fields, pulls)
 
 
-def _measure_instance(
-    *,
-    images: xr.DataArray,
-    labels: xr.DataArray | None,
-    fields: xr.DataArray,
-    condition: str,
-    radii: Sequence[float],
-    n_modes: int,
-    n_samples: int,
-    noise: float,
-    norm: str,
-    seed: int,
-    displacement: float,
-    instance: int,
-) -> xr.Dataset:
-    warps = (displacement, instance, seed)
-    images, fields, to_labels = _images_and_correspondence(images, fields, condition, *warps)
-    rng = np.random.default_rng([seed, instance, round(displacement * 1e6)])
-    if noise:
-        added = noise * rng.standard_normal(images.shape, np.float32)
-        images = with_data(images, images.values + added)
-    model_seed = int(rng.integers(2**31))
-    model = AppearanceModel(images, fields, n_modes)
-    scores = appearance_scores(model, radii, n_samples, seed=model_seed)
-    textures = warp(images, fields).compute(scheduler="synchronous")
-    row = scores.drop_dims("subject").drop_attrs()
-    texture = specificity(textures, N_SAMPLES, norm, seed=model_seed)
-    row["texture_specificity"] = float(texture.value)
-    row["texture_specificity_stderr"] = float(texture.stderr)
-    if labels is not None:
-        parts = overlap_parts(labels, textures, fields=to_labels)
-        overlap = overlaps_by_weighting(parts, list(WEIGHTINGS))
-        row.update(overlap[["value", "stderr"]].rename(value="overlap", stderr="overlap_stderr"))
-        row.update(overlap[["dice", "dice_stderr"]].sel(weighting="inverse_volume", drop=True))
-    return row
-
-
-def _controls(results: xr.Dataset, n_instances: int, settings: dict[str, Any]) -> xr.Dataset:
+def _controls(results: xr.Dataset, measure: Callable[..., xr.Dataset]) -> xr.Dataset:
     """At the largest displacement, with either half of the papers' perturbation alone."""
     largest = float(results.displacement[-1])
     found = {
@@ -115,9 +73,7 @@ def _controls(results: xr.Dataset, n_instances: int, settings: dict[str, Any]) -
         BOTH: results.isel(displacement=-1, drop=True),
     }
     for condition in (IMAGES_ALONE, CORRESPONDENCE_ALONE):
-        scores = over_instances(
-            _measure_instance, [largest], n_instances, condition=condition, **settings
-        )
+        scores = over_instances(partial(measure, condition), [largest], results.sizes["instance"])
         found[condition] = scores.squeeze("displacement", drop=True)
     names = [name for name in ("specificity", "texture_specificity", "overlap") if name in results]
     controls = xr.concat([scores[names] for scores in found.values()], "condition")
@@ -151,20 +107,35 @@ def sensitivity_study(
     n_instances = check_count("n_instances", n_instances, 3)
     noise_share = check_positive("noise", noise, or_zero=True)
     Settings(norm=norm).checked(len(images))
-    settings = {
-        "images": images,
-        "labels": None if labels is None else labels.compute(),
-        "fields": fields.compute(),
-        "radii": radii,
-        "n_modes": n_modes,
-        "n_samples": n_samples,
-        "noise": noise_share * float(np.nanpercentile(images, 99)),
-        "norm": norm,
-        "seed": seed,
-    }
-    results = over_instances(_measure_instance, levels, n_instances, condition=BOTH, **settings)
+    labels = None if labels is None else labels.compute()
+    fields = fields.compute()
+    noise_level = noise_share * float(np.nanpercentile(images, 99))
+
+    def measure(condition: str, displacement: float, instance: int) -> xr.Dataset:
+        warps = (displacement, instance, seed)
+        scans, pulls, to_labels = _images_and_correspondence(images, fields, condition, warps)
+        rng = np.random.default_rng([seed, instance, round(displacement * 1e6)])
+        if noise_level:
+            added = noise_level * rng.standard_normal(scans.shape, np.float32)
+            scans = with_data(scans, scans.values + added)
+        model_seed = int(rng.integers(2**31))
+        model = AppearanceModel(scans, pulls, n_modes)
+        scores = appearance_scores(model, radii, n_samples, seed=model_seed)
+        textures = warp(scans, pulls).compute(scheduler="synchronous")
+        row = scores.drop_dims("subject").drop_attrs()
+        texture = specificity(textures, N_SAMPLES, norm, seed=model_seed)
+        row["texture_specificity"] = float(texture.value)
+        row["texture_specificity_stderr"] = float(texture.stderr)
+        if labels is not None:
+            parts = overlap_parts(labels, textures, fields=to_labels)
+            found = overlaps_by_weighting(parts, list(WEIGHTINGS))
+            row.update(found[["value", "stderr"]].rename(value="overlap", stderr="overlap_stderr"))
+            row.update(found[["dice", "dice_stderr"]].sel(weighting="inverse_volume", drop=True))
+        return row
+
+    results = over_instances(partial(measure, BOTH), levels, n_instances)
     if controls:
-        results.update(_controls(results, n_instances, settings))
+        results.update(_controls(results, measure))
     sizes = {"n_subjects": len(images), "n_modes": min(n_modes, len(images) - 1)}
     return with_sensitivities(results).assign_attrs(
         sizes, n_samples=n_samples, noise=noise, norm=norm, seed=seed
@@ -200,10 +171,6 @@ def degradations(images: xr.DataArray, displacements: Sequence[float], seed: int
     return xr.concat(perturbed, "displacement").assign_coords(displacement=levels).compute()
 
 
-def _measures_in(results: xr.Dataset, family: str) -> list[str]:
-    return results.measure.values[results.family.values == family].tolist()
-
-
 def _better_claim(
     claim: str, paper: str, results: xr.Dataset, ours: list[str], rivals: list[str]
 ) -> Claim:
@@ -225,21 +192,16 @@ def _better_claim(
     n_instances = results.sizes["instance"]
     has_enough = is_enough(n_instances, PAPERS_INSTANCES)
     has_enough &= is_enough(results.n_subjects, PAPERS_SUBJECTS)
-    return Claim(claim, paper, found, significant(above_zero(gap, error, n_instances), has_enough))
-
-
-def _response_claims(results: xr.Dataset) -> list[Claim]:
-    claims = []
-    for name in ("specificity", "generalisation"):
-        rises = f"{name.capitalize()} rises with displacement, at every radius"
-        claims.append(steps_claim(rises, results[name], "displacement", rising=True))
-    return [*claims, overlap_claim(results)]
+    holds = above_zero(gap, error, n_instances)
+    # A paper that calls a gap significant is wrong if as many data as its own do not show it.
+    return Claim(claim, paper, found, False if holds == UNDECIDED and has_enough else holds)
 
 
 def _ranking_claims(results: xr.Dataset, sigmas: Sequence[str]) -> list[Claim]:
-    specificities = _measures_in(results, "specificity")
-    generalisations = _measures_in(results, "generalisation")
-    overlaps = _measures_in(results, "overlap")
+    specificities, generalisations, overlaps = (
+        results.measure.values[results.family.values == family].tolist()
+        for family in ("specificity", "generalisation", "overlap")
+    )
     at_best_radii = [f"specificity, r = {radius}" for radius in BEST_RADII]
     favoured = [name for name in specificities if name in at_best_radii]
     others = [name for name in specificities if name not in favoured]
@@ -251,16 +213,12 @@ def _ranking_claims(results: xr.Dataset, sigmas: Sequence[str]) -> list[Claim]:
         "Radii 1.5 and 2.1 are the most sensitive": (favoured, others),
         "Tanimoto overlap is more sensitive than Dice": (["Tanimoto, inverse volume"], dice),
     }
-    return [
-        _better_claim(
-            claim,
-            "Dice is inferior" if "Dice" in claim else "significantly",
-            results.sel(sigma=sigma),
-            *sides,
-        )
-        for claim, sides in contests.items()
-        for sigma in sigmas
-    ]
+    claims = []
+    for claim, sides in contests.items():
+        paper = "Dice is inferior" if "Dice" in claim else "significantly"
+        for sigma in sigmas:
+            claims.append(_better_claim(claim, paper, results.sel(sigma=sigma), *sides))
+    return claims
 
 
 def _control_claim(title: str, values: xr.DataArray) -> Claim:
@@ -279,16 +237,15 @@ def _control_claim(title: str, values: xr.DataArray) -> Claim:
     )
 
 
-def _control_claims(results: xr.Dataset) -> list[Claim]:
-    if "condition" not in results.dims:
-        return []
-    at_radius = results.control_specificity.sel(radius=BEST_RADII[0], method="nearest")
-    return [
-        _control_claim("appearance specificity", at_radius),
-        _control_claim("texture specificity", results.control_texture_specificity),
-    ]
-
-
 def sensitivity_claims(results: xr.Dataset, sigmas: Sequence[str] = tuple(SIGMAS)) -> list[Claim]:
-    ranking = _ranking_claims(results, checked_sigmas(sigmas))
-    return [*_response_claims(results), *ranking, *_control_claims(results)]
+    claims = []
+    for name in ("specificity", "generalisation"):
+        rises = f"{name.capitalize()} rises with displacement, at every radius"
+        claims.append(steps_claim(rises, results[name], "displacement", rising=True))
+    claims.append(overlap_claim(results))
+    claims += _ranking_claims(results, checked_sigmas(sigmas))
+    if "condition" in results.dims:
+        at_radius = results.control_specificity.sel(radius=BEST_RADII[0], method="nearest")
+        claims.append(_control_claim("appearance specificity", at_radius))
+        claims.append(_control_claim("texture specificity", results.control_texture_specificity))
+    return claims

@@ -60,23 +60,6 @@ def _scanned(rng: np.random.Generator, anatomy: np.ndarray, bias: np.ndarray) ->
     return (gain * np.abs(noisy)).astype(np.float32)
 
 
-def _subject(
-    *, template: np.ndarray, atlas: np.ndarray, grid: Grid, voxel_size: float, entropy: list[int]
-) -> tuple[np.ndarray, np.ndarray]:
-    rng = np.random.default_rng(entropy)
-    extent = template.shape[: grid.ndim]
-    lattice = tuple(int(size / LATTICE) + 2 for size in extent)
-    points = grid.indices() * voxel_size
-    bias = resample.linear(_smooth_noise(rng, lattice, 40.0), points / LATTICE, extend=True)
-    points = _flowed(points, _random_flow(rng, lattice))
-    points = _posed(rng, points, centre=np.array(extent) / 2)
-    if grid.ndim == 2:
-        level = SLICE_LEVEL + SLICE_SPREAD * rng.standard_normal()
-        points = np.concatenate([points, np.full((*grid.shape, 1), level)], axis=-1)
-    image = _scanned(rng, resample.linear(template, points), bias)
-    return image, resample.nearest(atlas, points)
-
-
 def simulate_cohort(
     template: xr.DataArray,
     atlas: xr.DataArray,
@@ -95,11 +78,23 @@ def simulate_cohort(
     intensities = template.to_numpy()[0] / 255
     if voxel_size > 1:
         intensities = ndimage.gaussian_filter(intensities, (voxel_size - 1) / 2)
-    settings = {"template": intensities, "atlas": atlas.to_numpy()[0], "grid": grid}
-    tasks = [
-        task(_subject, voxel_size=voxel_size, entropy=[seed, i], **settings)
-        for i in range(n_subjects)
-    ]
+    regions = atlas.to_numpy()[0]
+    extent = intensities.shape[:ndim]
+    lattice = tuple(int(size / LATTICE) + 2 for size in extent)
+
+    def subject(index: int) -> tuple[np.ndarray, np.ndarray]:
+        rng = np.random.default_rng([seed, index])
+        points = grid.indices() * voxel_size
+        bias = resample.linear(_smooth_noise(rng, lattice, 40.0), points / LATTICE, extend=True)
+        points = _flowed(points, _random_flow(rng, lattice))
+        points = _posed(rng, points, centre=np.array(extent) / 2)
+        if ndim == 2:
+            level = SLICE_LEVEL + SLICE_SPREAD * rng.standard_normal()
+            points = np.concatenate([points, np.full((*shape, 1), level)], axis=-1)
+        image = _scanned(rng, resample.linear(intensities, points), bias)
+        return image, resample.nearest(regions, points)
+
+    tasks = [task(subject, index) for index in range(n_subjects)]
     images, labels = zip(*compute(tasks, "Simulating"), strict=True)
     names = [f"simulated-{index:03d}" for index in range(n_subjects)]
     return (

@@ -36,14 +36,6 @@ from regeval.warps.foreground import levels_of
 from regeval.warps.jacobian import least_corner_determinant
 from regeval.warps.pull import warp
 
-__all__ = [
-    "central_crop",
-    "example_warp",
-    "registered_cohort",
-    "validation_claims",
-    "validation_study",
-]
-
 LINEAR_FROM = 0.375  # pixels: the paper fits its line from here up
 STRONG_CORRELATION = 0.95  # our reading of its "very good linear relationship"
 PAPER_WEIGHTING = "complexity"
@@ -81,40 +73,11 @@ def central_crop(cohort: Cohort, size: int) -> Cohort:
     return Cohort(images.isel(box), None if labels is None else labels.isel(box), str(description))
 
 
-def _measure_instance(
-    *,
-    images: xr.DataArray,
-    labels: xr.DataArray | None,
-    sizes: list[int],
-    n_samples: int,
-    norm: str,
-    seed: int,
-    displacement: float,
-    instance: int,
-) -> xr.Dataset:
-    fields = instance_fields(images, displacement, instance, seed)
-    perturbed = warp(images, fields).compute(scheduler="synchronous")
-    rows = []
-    for size in sizes:
-        score = specificity(perturbed[:size], n_samples, norm, seed=seed + instance)
-        row = xr.Dataset({"specificity": score.value, "specificity_stderr": score.stderr})
-        if labels is not None:
-            parts = overlap_parts(labels[:size], perturbed[:size], fields=fields[:size])
-            overlap = overlaps_by_weighting(parts, list(WEIGHTINGS))
-            row = row.assign(overlap=overlap.value, overlap_stderr=overlap.stderr)
-        rows.append(row.drop_attrs())
-    least = min(least_corner_determinant(field).min() for field in fields.to_numpy())
-    return xr.concat(rows, "group_size").assign(least_jacobian=float(least))
-
-
 def _line_fit(results: xr.Dataset) -> xr.Dataset:
     fitted = results.sel(displacement=slice(LINEAR_FROM, None))
-    points = ["displacement", "instance"]
-    overlaps = fitted.overlap
-    specificities = fitted.specificity
-    correlation = xr.corr(overlaps, specificities, points)
-    slope = xr.cov(overlaps, specificities, points) / overlaps.var(points, ddof=1)
-    intercept = specificities.mean(points) - slope * overlaps.mean(points)
+    correlation = xr.corr(fitted.overlap, fitted.specificity, POINTS)
+    slope = xr.cov(fitted.overlap, fitted.specificity, POINTS) / fitted.overlap.var(POINTS, ddof=1)
+    intercept = fitted.specificity.mean(POINTS) - slope * fitted.overlap.mean(POINTS)
     return xr.Dataset({"correlation": correlation, "slope": slope, "intercept": intercept})
 
 
@@ -145,17 +108,26 @@ def validation_study(
     sizes = _capped_sizes(group_sizes, len(images))
     largest = max(sizes)
     specificity(images[:largest], n_samples, norm, seed=seed)  # bad input fails here, and only once
-    results = over_instances(
-        _measure_instance,
-        checked_levels(displacements),
-        n_instances,
-        images=images[:largest].compute(),
-        labels=None if labels is None else labels[:largest].compute(),
-        sizes=sizes,
-        n_samples=n_samples,
-        norm=norm,
-        seed=seed,
-    )
+    levels = checked_levels(displacements)
+    images = images[:largest].compute()
+    labels = None if labels is None else labels[:largest].compute()
+
+    def measure(displacement: float, instance: int) -> xr.Dataset:
+        fields = instance_fields(images, displacement, instance, seed)
+        perturbed = warp(images, fields).compute(scheduler="synchronous")
+        rows = []
+        for size in sizes:
+            score = specificity(perturbed[:size], n_samples, norm, seed=seed + instance)
+            row = xr.Dataset({"specificity": score.value, "specificity_stderr": score.stderr})
+            if labels is not None:
+                parts = overlap_parts(labels[:size], perturbed[:size], fields=fields[:size])
+                overlap = overlaps_by_weighting(parts, list(WEIGHTINGS))
+                row = row.assign(overlap=overlap.value, overlap_stderr=overlap.stderr)
+            rows.append(row.drop_attrs())
+        least = min(least_corner_determinant(field).min() for field in fields.to_numpy())
+        return xr.concat(rows, "group_size").assign(least_jacobian=float(least))
+
+    results = over_instances(measure, levels, n_instances)
     results = results.assign_coords(group_size=sizes)
     if labels is not None and (results.displacement >= LINEAR_FROM).sum() > 1:
         results = results.merge(_line_fit(results))
@@ -187,16 +159,16 @@ def _strength(overlaps: xr.DataArray, other: xr.DataArray) -> xr.DataArray:
     return -xr.apply_ufunc(np.arctanh, correlation.clip(-1 + 1e-12, 1 - 1e-12))
 
 
-def _lead_over_displacement(fitted: xr.Dataset) -> xr.DataArray:
-    by_specificity = _strength(fitted.overlap, fitted.specificity)
-    return by_specificity - _strength(fitted.overlap, fitted.displacement)
+def _beats_displacement(fitted: xr.Dataset) -> list[Outcome]:
+    """Whether overlap follows specificity more closely, by a jackknife over the warp instances."""
 
+    def leads(part: xr.Dataset) -> np.ndarray:
+        by_specificity = _strength(part.overlap, part.specificity)
+        return np.ravel(by_specificity - _strength(part.overlap, part.displacement))
 
-def _outcomes(whole: xr.DataArray, left_out: list[xr.DataArray]) -> list[Outcome]:
-    """Whether each value is above zero, by a jackknife over the warp instances."""
-    errors = np.ravel(jackknife_error(np.array(left_out)))
-    pairs = zip(np.ravel(whole), errors, strict=True)
-    return [above_zero(value, error, len(left_out)) for value, error in pairs]
+    left_out = np.array([leads(fitted.drop_sel(instance=i)) for i in fitted.instance.values])
+    pairs = zip(leads(fitted), jackknife_error(left_out), strict=True)
+    return [above_zero(lead, error, len(left_out)) for lead, error in pairs]
 
 
 def _linear_claim(claim: str, results: xr.Dataset, **selection: object) -> Claim:
@@ -209,14 +181,12 @@ def _linear_claim(claim: str, results: xr.Dataset, **selection: object) -> Claim
     if chosen.sizes.get("group_size") == 1:
         return Claim(claim, paper, "one group size was run", None)
     fitted = chosen.sel(displacement=slice(LINEAR_FROM, None))
-    without_each = [fitted.drop_sel(instance=i) for i in fitted.instance.values]
-    leads = list(map(_lead_over_displacement, without_each))
     place = chosen.correlation.to_numpy().argmax()
     weakest = chosen.correlation.to_numpy().flat[place]
     rivals = _strength(fitted.overlap, fitted.displacement).transpose(*chosen.correlation.dims)
     ours = f"r = {weakest:.3f}{' at the weakest' * bool(chosen.correlation.ndim)}, "
     ours += f"against {-np.tanh(rivals.to_numpy().flat[place]):.3f} for displacement"
-    outcomes = [weakest <= -STRONG_CORRELATION, *_outcomes(_lead_over_displacement(fitted), leads)]
+    outcomes = [weakest <= -STRONG_CORRELATION, *_beats_displacement(fitted)]
     return Claim(claim, paper, ours, all_of(outcomes))
 
 

@@ -67,13 +67,9 @@ def _agreement_claims(result: xr.Dataset, measure: str, title: str, source: str)
     rho = spearmanr(-table[measure], table.overlap).statistic
     loss = table.overlap.max() - table.overlap[picked]
     agreement = f"ρ = {rho:.2f} over {len(table)} methods"
+    agrees = if_enough(rho >= GOOD_AGREEMENT, len(table) >= LEAST_METHODS)
     return [
-        Claim(
-            ranks_alike,
-            source,
-            agreement,
-            if_enough(rho >= GOOD_AGREEMENT, len(table) >= LEAST_METHODS),
-        ),
+        Claim(ranks_alike, source, agreement, agrees),
         Claim(picks_well, source, f"{picked}, {loss:.3f} below the best", loss <= NEAR_BEST),
     ]
 
@@ -90,10 +86,9 @@ def your_data_claims(result: xr.Dataset) -> list[Claim]:
     if "pair" in result.dims:
         score = result.ranked_by
         of_methods = result[[name for name in (score, "mean_dice") if name in result]]
-        as_a_groups = (
-            of_methods.rename(mean_dice="overlap") if "mean_dice" in result else of_methods
-        )
-        return _agreement_claims(as_a_groups, score, score.capitalize(), EXTENSION)
+        if "mean_dice" in result:
+            of_methods = of_methods.rename(mean_dice="overlap")
+        return _agreement_claims(of_methods, score, score.capitalize(), EXTENSION)
     claims = _agreement_claims(result, "specificity", "Specificity", "the texture paper: it does")
     for measure, title in {"robust_specificity": "Robust specificity", "misfit": "Misfit"}.items():
         claims += _agreement_claims(result, measure, title, EXTENSION)
