@@ -2,7 +2,7 @@
 
 import sys
 from argparse import Namespace
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from regeval.engine.scratch import scratch_folder
@@ -20,24 +20,22 @@ from regeval.runner.verify import changes, differences, notebook_of, repeat_of
 MOST_LINES = 20
 
 
-def _perform(runs: Sequence[Run], arguments: Namespace) -> list[RunOutcome]:
+def _perform(runs: Sequence[Run], arguments: Namespace) -> dict[Run, RunOutcome]:
     jobs = None if arguments.jobs is None else check_count("--jobs", arguments.jobs, 1)
     outcomes = perform_all(runs, arguments.out / ".cache", jobs, arguments.scheduler)
-    for message in (message for outcome in outcomes for message in outcome.warnings):
+    for message in (message for outcome in outcomes.values() for message in outcome.warnings):
         warn(message)
     return outcomes
 
 
-def report_failures(runs: Sequence[Run], outcomes: Sequence[RunOutcome]) -> int:
+def _report_failures(outcomes: Mapping[Run, RunOutcome]) -> int:
     """The exit status: 0 if all went well, 2 if nothing did because of the input, and else 1."""
-    failures = [
-        (run, outcome) for run, outcome in zip(runs, outcomes, strict=True) if outcome.error
-    ]
-    for run, outcome in failures:
-        print(f"regeval: error: {run.folder.name} failed: {outcome.error}", file=sys.stderr)
-    if all(outcome.bad_input for outcome in outcomes):
+    errors = {run: outcome.error for run, outcome in outcomes.items() if outcome.error}
+    for run, error in errors.items():
+        print(f"regeval: error: {run.folder.name} failed: {error}", file=sys.stderr)
+    if all(outcome.bad_input for outcome in outcomes.values()):
         return 2
-    return 1 if failures else 0
+    return 1 if errors else 0
 
 
 def _sweep(arguments: Namespace, given: dict[str, Any]) -> int:
@@ -55,21 +53,18 @@ def _sweep(arguments: Namespace, given: dict[str, Any]) -> int:
     output = OutputFolder(folder, SWEEP, "run", [sweep.path, sweep.notebook.path, *inputs])
     output.check([STATUS_TABLE, "results.nc"])
     outcomes = _perform(runs, arguments)
-    status = report_failures(runs, outcomes)
+    status = _report_failures(outcomes)
     with output.opened(), output.staging() as staged:
-        join_sweep(sweep, runs, outcomes, staged)
+        join_sweep(sweep, outcomes, staged)
         output.commit(staged)
     print(folder)
     return status
 
 
 def run(arguments: Namespace) -> int:
-    given = {
-        name: value
-        for name in ("data", "images", "labels")
-        if (value := getattr(arguments, name)) is not None
-    }
-    given = given | dict(arguments.parameters)
+    flags = {"data": arguments.data, "images": arguments.images, "labels": arguments.labels}
+    given = {name: value for name, value in flags.items() if value is not None}
+    given |= dict(arguments.parameters)
     if arguments.sweep:
         return _sweep(arguments, given)
     found = [find_notebook(name) for name in arguments.notebooks] or bundled_notebooks()
@@ -83,10 +78,10 @@ def run(arguments: Namespace) -> int:
         for one in notebooks
     ]
     outcomes = _perform(runs, arguments)
-    for one, outcome in zip(runs, outcomes, strict=True):
+    for one, outcome in outcomes.items():
         if not outcome.error:
             print(f"{one.folder}: {outcome.status}")
-    return report_failures(runs, outcomes)
+    return _report_failures(outcomes)
 
 
 def export(arguments: Namespace) -> None:
@@ -107,9 +102,9 @@ def verify(arguments: Namespace) -> int:
                 warn(f"{folder}: {change}")
         # A new cache, so that the registrations are repeated too.
         outcomes = perform_all(repeats, scratch / "cache", None, arguments.scheduler)
-        status = report_failures(repeats, outcomes)
-        for folder, before, repeat, outcome in zip(folders, stored, repeats, outcomes, strict=True):
-            if outcome.error:
+        status = _report_failures(outcomes)
+        for folder, before, repeat in zip(folders, stored, repeats, strict=True):
+            if outcomes[repeat].error:
                 continue
             count, lines = differences(before, load_results(repeat.folder), rtol, atol)
             tolerance = f"{atol:g} + {rtol:g} |stored|"

@@ -44,21 +44,8 @@ class _MathMLRenderer(IPythonRenderer):
 
 class _Exporter(HTMLExporter):
     def markdown2html(self, source: str) -> str:
-        return MarkdownWithMath(
-            renderer=_MathMLRenderer(escape=False, exclude_anchor_links=True)
-        ).render(source)
-
-
-def notebook_html(notebook: Any) -> dict[str, str]:
-    """The `body` and its `style`."""
-    exporter = _Exporter(
-        template_name="basic", exclude_input_prompt=True, exclude_output_prompt=True
-    )
-    exporter.log.setLevel("ERROR")
-    return {
-        "body": exporter.from_notebook_node(notebook)[0],
-        "style": HtmlFormatter().get_style_defs(".highlight"),
-    }
+        renderer = _MathMLRenderer(escape=False, exclude_anchor_links=True)
+        return MarkdownWithMath(renderer=renderer).render(source)
 
 
 def _as_text(content: bytes) -> str | None:
@@ -94,8 +81,13 @@ def _export_notebook(source: Path, target: Path, scrubber: Scrubber) -> str | No
         notebook = nbformat.from_dict(scrubber.value(nbformat.read(source, 4)))
     notebook.metadata.pop("papermill", None)
     write_text(target, nbformat.writes(notebook))
-    parts = notebook_html(notebook)
-    page = render("regeval.runner", "notebook.html", title=target.parent.name, **parts)
+    exporter = _Exporter(
+        template_name="basic", exclude_input_prompt=True, exclude_output_prompt=True
+    )
+    exporter.log.setLevel("ERROR")
+    body, _ = exporter.from_notebook_node(notebook)
+    css = HtmlFormatter().get_style_defs(".highlight")
+    page = render("regeval.runner", "notebook.html", title=target.parent.name, body=body, style=css)
     write_text(target.with_name("notebook.html"), page)
     opening = notebook.cells[0].source if notebook.cells else ""
     title = re.search(r"^# (.+)", opening, re.MULTILINE)
@@ -105,13 +97,6 @@ def _export_notebook(source: Path, target: Path, scrubber: Scrubber) -> str | No
 def _stems(names: Sequence[str], folder: str, ending: str) -> list[str]:
     chosen = (name for name in names if name.startswith(f"{folder}/") and name.endswith(ending))
     return [name.removesuffix(ending) for name in chosen]
-
-
-def _data_of(run: Path) -> str:
-    try:
-        return load_results(run).attrs.get("data", "")
-    except InputError:
-        return ""
 
 
 def _export_run(folder: Path, target: Path) -> dict[str, Any]:
@@ -130,6 +115,9 @@ def _export_run(folder: Path, target: Path) -> dict[str, Any]:
     if stored["notebook"].get("cells") == cells_digest(folder / notebook):
         manifest["notebook"]["cells"] = cells_digest(target / notebook)
     write_manifest(manifest, target)
+    data = ""
+    with suppress(InputError):
+        data = load_results(target).attrs.get("data", "")
     claims = None
     if "tables/claims.csv" in names:
         with reading(folder / "tables/claims.csv"):
@@ -138,7 +126,7 @@ def _export_run(folder: Path, target: Path) -> dict[str, Any]:
         "name": target.name,
         "title": title or manifest["notebook"]["name"],
         "manifest": manifest,
-        "data": _data_of(target),
+        "data": data,
         "claims": claims,
         "figures": _stems(names, "figures", ".png"),
         "tables": _stems(names, "tables", ".csv"),

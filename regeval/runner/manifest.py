@@ -1,7 +1,7 @@
 """A run's manifest: all that decided its results, and so all that is needed to repeat it.
 
-OpenBLAS, NumPy and numba choose their instructions by it. That changes the rounding, which
-registration amplifies. So a repeat is held to the choices of the run that it checks.
+That includes the processor, by which OpenBLAS, NumPy and numba choose their instructions. These
+change the rounding, which registration amplifies. So a repeat is held to the run's own choices.
 """
 
 import os
@@ -28,9 +28,6 @@ from regeval.output.files import write_text
 from regeval.runner.inputs import MOST_FILES
 from regeval.runner.notebooks import Notebook, cells_digest
 
-_FOR_ARITHMETIC = ("sse", "ssse", "avx", "fma", "neon", "sve", "sme")
-_DISPENSABLE = "sse4a"  # AMD's alone, and for moving bits
-
 FORMAT_VERSION = 1
 NAME = "manifest.json"
 LIBRARIES = (
@@ -44,6 +41,8 @@ LIBRARIES = (
     "simpleitk",
     "papermill",
 )
+ARITHMETIC_FEATURES = ("sse", "ssse", "avx", "fma", "neon", "sve", "sme")
+DISPENSABLE_FEATURE = "sse4a"  # AMD's alone, and for moving bits
 
 
 def _numba_features() -> dict[str, bool]:
@@ -73,8 +72,8 @@ def this_processor() -> dict[str, Any]:
 def can_imitate(other: Mapping[str, str]) -> bool:
     """Whether this processor has every instruction that the other's arithmetic may have used."""
     present = this_processor()
-    lacking = set(other["features"].split()) - {*present["features"].split(), _DISPENSABLE}
-    lacks_arithmetic = any(name.startswith(_FOR_ARITHMETIC) for name in lacking)
+    lacking = set(other["features"].split()) - {*present["features"].split(), DISPENSABLE_FEATURE}
+    lacks_arithmetic = any(name.startswith(ARITHMETIC_FEATURES) for name in lacking)
     return other["machine"] == present["machine"] and not lacks_arithmetic
 
 

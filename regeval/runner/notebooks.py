@@ -43,11 +43,7 @@ def _tags(cell: dict[str, Any]) -> list[str]:
     return cell.get("metadata", {}).get("tags", [])
 
 
-def _short_name(path: Path) -> str:
-    return re.sub(r"^\d+_", "", path.stem)
-
-
-def _defaults(path: Path) -> dict[str, Any]:
+def _read_notebook(path: Path) -> Notebook:
     with reading(path):
         cells = json.loads(path.read_text(encoding="utf-8"))["cells"]
     tagged = [cell for cell in cells if "parameters" in _tags(cell)]
@@ -61,18 +57,18 @@ def _defaults(path: Path) -> dict[str, Any]:
                     defaults[name] = ast.literal_eval(value)
     except (SyntaxError, ValueError) as error:
         raise InputError(f"{path}: its parameter cell may hold only literals") from error
-    return defaults
+    return Notebook(re.sub(r"^\d+_", "", path.stem), path.absolute(), defaults)
 
 
 def bundled_notebooks() -> list[Notebook]:
-    return [Notebook(_short_name(p), p, _defaults(p)) for p in sorted(NOTEBOOKS.glob("*.ipynb"))]
+    return [_read_notebook(path) for path in sorted(NOTEBOOKS.glob("*.ipynb"))]
 
 
 def find_notebook(name: str) -> Notebook:
     """A notebook file, or a bundled one by `validation`, `01`, `01_validation` or its file name."""
     path = Path(name)
     if path.suffix == ".ipynb" and path.is_file():
-        return Notebook(_short_name(path), path.absolute(), _defaults(path))
+        return _read_notebook(path)
     notebooks = bundled_notebooks()
     wanted = name.removesuffix(".ipynb").replace("-", "_")
     for notebook in notebooks:

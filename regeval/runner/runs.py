@@ -10,6 +10,7 @@ from contextlib import suppress
 from contextvars import Context
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -26,8 +27,7 @@ from regeval.runner.inputs import input_files
 from regeval.runner.manifest import NAME, manifest_if_valid, plan_manifest, write_manifest
 from regeval.runner.notebooks import Notebook
 
-SITE_MARKER = ".regeval-site"
-
+SITE_MARKER = ".regeval-site"  # regeval 0.1 listed the entries of an exported site in it
 CLEANING_SECONDS = 15  # a batch system allows about twice this between SIGTERM and SIGKILL
 MOST_FAILED_FOLDERS = 9
 
@@ -138,6 +138,10 @@ class Run:
         """As the notebook and the input files are at this moment."""
         return plan_manifest(self.notebook, self.parameters, self.inputs())
 
+    def has_changed(self) -> bool:
+        """Whether its folder lacks a run of this very notebook, parameters and inputs."""
+        return manifest_if_valid(self.folder).get("fingerprint") != self.manifest()["fingerprint"]
+
     def output(self, folder: Path, kind: FolderKind) -> OutputFolder:
         inputs = [file for files in self.inputs().values() for file in files]
         return OutputFolder(folder, kind, "run", [self.notebook.path, *inputs])
@@ -157,13 +161,6 @@ class RunOutcome:
     warnings: tuple[str, ...] = ()
 
 
-def _is_finished(output: OutputFolder, manifest: Mapping[str, Any]) -> bool:
-    if manifest_if_valid(output.path).get("fingerprint") != manifest["fingerprint"]:
-        return False
-    # The notebook may have been opened and saved since.
-    return output.is_complete(may_change=lambda name: name.endswith(".ipynb"))
-
-
 def _keep_failure(run: Run, staged: Path) -> None:
     # With these it would pass for a finished run.
     (staged / NAME).unlink(missing_ok=True)
@@ -177,13 +174,6 @@ def _keep_failure(run: Run, staged: Path) -> None:
             return
 
 
-def _clear_failures(run: Run) -> None:
-    for folder in filter(Path.is_dir, run.failed_folders()):
-        output = run.output(folder, FAILED_RUN)
-        with suppress(InputError), output.opened():
-            output.remove()
-
-
 def perform(
     run: Run, environment: Mapping[str, str], show_progress: bool, stopping: threading.Event
 ) -> RunOutcome:
@@ -191,7 +181,9 @@ def perform(
     output = run.output(run.folder, RUN)
     with output.opened(), output.staging() as staged:
         manifest = run.manifest()
-        if _is_finished(output, manifest):
+        is_same = manifest_if_valid(run.folder).get("fingerprint") == manifest["fingerprint"]
+        # The notebook may have been opened and saved since.
+        if is_same and output.is_complete(may_change=lambda name: name.endswith(".ipynb")):
             return RunOutcome("up to date")
         started = datetime.now(UTC).isoformat(timespec="seconds")
         clock = time.monotonic()
@@ -209,35 +201,22 @@ def perform(
             if not stopping.is_set():
                 _keep_failure(run, staged)
             return RunOutcome("failed", str(error), isinstance(error, InputError))
-        _clear_failures(run)
+        for folder in filter(Path.is_dir, run.failed_folders()):
+            failure = run.output(folder, FAILED_RUN)
+            with suppress(InputError), failure.opened():
+                failure.remove()
     return RunOutcome("done", warnings=tuple(cautions))
-
-
-def _count_unfinished(runs: Sequence[Run], most: int) -> int:
-    count = 0
-    for run in runs:
-        count += manifest_if_valid(run.folder).get("fingerprint") != run.manifest()["fingerprint"]
-        if count == most:
-            break
-    return count
-
-
-def _end_kernels(active: set[int]) -> None:
-    """Wait for the runs' threads too, which remove their scratch files as they end."""
-    deadline = time.monotonic() + CLEANING_SECONDS
-    while active and time.monotonic() < deadline:
-        kill_kernels()
-        time.sleep(0.05)
 
 
 def perform_all(
     runs: Sequence[Run], cache: Path, jobs: int | None, scheduler: str | None
-) -> list[RunOutcome]:
+) -> dict[Run, RunOutcome]:
     """Run several at once, with the cores shared out between them. A failure stops no other."""
     for run in runs:
         run.check()
     cores = int(dask.config.get("num_workers", None) or CPU_COUNT)
-    jobs = max(_count_unfinished(runs, jobs or cores), 1)
+    first_to_run = list(islice(filter(Run.has_changed, runs), jobs or cores))
+    jobs = max(len(first_to_run), 1)
     environment = dict.fromkeys(_THREAD_VARIABLES, str(max(cores // jobs, 1)))
     environment["REGEVAL_RUN_CACHE"] = str(cache.absolute())
     environment["REGEVAL_SCHEDULER"] = scheduler or ""
@@ -269,8 +248,13 @@ def perform_all(
         # papermill's threads share one folder to change to, and each puts back the one it found.
         # Set it first, or a thread could move the whole process to a folder of an earlier call.
         with local_file_io_cwd():
-            return list(dask.compute(*tasks, scheduler="threads", num_workers=jobs, chunksize=1))
+            outcomes = dask.compute(*tasks, scheduler="threads", num_workers=jobs, chunksize=1)
     except KeyboardInterrupt:
         stopping.set()
-        _end_kernels(active)
+        # Wait for the runs' threads too, which remove their scratch files as they end.
+        deadline = time.monotonic() + CLEANING_SECONDS
+        while active and time.monotonic() < deadline:
+            kill_kernels()
+            time.sleep(0.05)
         raise
+    return dict(zip(runs, outcomes, strict=True))

@@ -24,6 +24,7 @@ from regeval.output.text import latex_text
 from regeval.runner.inputs import is_path_parameter, texts_in
 
 REMOVED = "<local>"  # what stands for a folder
+PICTURE_TYPES = ("image/png", "image/jpeg", "image/gif", "image/webp", "application/pdf")
 
 # The folders of any absolute path, though not those of a URL or what follows a closing tag.
 _FOLDERS = re.compile(
@@ -107,7 +108,7 @@ class Scrubber:
         if not isinstance(value, dict):
             return value
         keys = numbered_if_repeated([self.value(key) for key in value])
-        items = [item if _is_picture(key) else self.value(item) for key, item in value.items()]
+        items = [item if key in PICTURE_TYPES else self.value(item) for key, item in value.items()]
         return dict(zip(keys, items, strict=True))
 
     def dataset(self, results: xr.Dataset) -> xr.Dataset:
@@ -133,10 +134,6 @@ class Scrubber:
         encodings = ("utf-8", "utf-16-le", "utf-32-le")
         spellings = (text.encode(encoding, "replace") for text in telling for encoding in encodings)
         return any(spelling in content for spelling in spellings)
-
-
-def _is_picture(key: object) -> bool:
-    return key in ("image/png", "image/jpeg", "image/gif", "image/webp", "application/pdf")
 
 
 def numbered_if_repeated(names: list[str]) -> list[str]:

@@ -29,7 +29,6 @@ from regeval.runner.notebooks import Notebook, check_names, find_notebook, param
 from regeval.runner.runs import Run, RunOutcome
 
 MOST_RUNS = 10_000
-
 STATUS_TABLE = "tables/runs.csv"
 
 Point = Mapping[str, Any]
@@ -161,32 +160,28 @@ def _with_point(table: pd.DataFrame, point: Point) -> pd.DataFrame:
     return table.assign(**columns)[[*columns, *table.columns]]
 
 
-def _as_written(file: Path) -> pd.DataFrame | None:
-    """A table with its cells as text, so that no digit changes."""
-    try:
-        return pd.read_csv(io.StringIO(read_text(file)), dtype=str, keep_default_na=False)
-    except (InputError, ValueError, csv.Error) as error:
-        warn(f"{file} is not joined, as it is not a table: {error}")
-        return None
-
-
 def _tables_of(run: Run, outputs: Sequence[str]) -> dict[str, pd.DataFrame]:
+    """The run's tables with their cells as text, so that no digit changes."""
     tables = {}
     for name in outputs:
         path = PurePosixPath(name)
-        is_table = path.parent.as_posix() == "tables" and path.suffix == ".csv"
-        if is_table and (table := _as_written(run.folder / name)) is not None:
+        if path.parent.as_posix() != "tables" or path.suffix != ".csv":
+            continue
+        file = run.folder / name
+        try:
+            table = pd.read_csv(io.StringIO(read_text(file)), dtype=str, keep_default_na=False)
+        except (InputError, ValueError, csv.Error) as error:
+            warn(f"{file} is not joined, as it is not a table: {error}")
+        else:
             tables["tables/notebook_runs.csv" if name == STATUS_TABLE else name] = table
     return tables
 
 
-def join_sweep(
-    sweep: Sweep, runs: Sequence[Run], outcomes: Sequence[RunOutcome], folder: Path
-) -> None:
+def join_sweep(sweep: Sweep, outcomes: Mapping[Run, RunOutcome], folder: Path) -> None:
     """Write `results.nc`, `tables/runs.csv`, and each of the notebook's tables over all runs."""
     parts: dict[str, list[pd.DataFrame]] = {}
     with_results = []
-    for point, run, outcome in zip(sweep.points(), runs, outcomes, strict=True):
+    for point, (run, outcome) in zip(sweep.points(), outcomes.items(), strict=True):
         outputs = [] if outcome.error else list(read_manifest(run.folder)["outputs"])
         status = {
             "status": "failed" if outcome.error else "done",
