@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from pathlib import Path
 from typing import Any, TypedDict, Unpack
 
@@ -11,19 +12,16 @@ import xarray as xr
 from regeval.api.inputs import to_group, to_group_or_image, to_stack
 from regeval.errors import InputError, check_choice, check_count, check_positive
 from regeval.registration.frame import ALIGNMENTS, aligned_frame
-from regeval.registration.mdl.codes import integer_length, quantised
-from regeval.registration.mdl.fit import _assignment, fit_dataset, shorten, visits
-from regeval.registration.mdl.message import KNOT_CODES, LEAST_JACOBIAN, GroupCode
+from regeval.registration.mdl.fit import MdlFit, compare_reference_counts
+from regeval.registration.mdl.message import AVERAGES, KNOT_CODES
 from regeval.registration.methods import (
     METHODS,
     register_in_frame,
 )
 from regeval.stack.group import Group
-from regeval.stack.inputs import Images, PathLike
+from regeval.stack.inputs import Images
 from regeval.stack.names import paired_with
-from regeval.stack.stacks import as_stack, grid_of, on_grid_of, subjects_of, with_data
-from regeval.warps.pull import warp
-from regeval.warps.splines import WarpFamily, place_knots
+from regeval.stack.stacks import as_stack, grid_of, on_grid_of, subjects_of
 
 WARPS = ("spline", "translation")
 SEARCHES = ("knots", "gradient")
@@ -33,12 +31,6 @@ def masks_for(subjects: Group, given: Any) -> Group:
     """One mask for the reference, or each subject's own in their order."""
     masks = to_group_or_image(given, "masks", "image", subjects[0].grid.ndim)
     return masks if len(masks) == 1 else masks.paired_with(subjects, "masks")
-
-
-def _made_folder(path: PathLike) -> Path:
-    from regeval.output.files import make_folder
-
-    return make_folder(Path(path))
 
 
 def register(
@@ -108,17 +100,13 @@ def register(
             f"registration needs at least two images, but got only {subjects[0].source}"
         )
     masks = None if mask is None else masks_for(subjects, mask)
-    folder = None if cache is None else _made_folder(cache)
+    folder = None
+    if cache is not None:
+        from regeval.output.files import make_folder
+
+        folder = make_folder(Path(cache))
     frame = aligned_frame(subjects, str(reference), voxel_size, folder, align=align, masks=masks)
     return register_in_frame(frame, method, stiffness, folder)
-
-
-def _visible(images: xr.DataArray, values: np.ndarray, masks: Images | None) -> np.ndarray:
-    visible = np.isfinite(values)
-    if masks is not None:
-        stack = paired_with(as_stack(to_stack(masks, "masks"), "masks"), images, "masks")
-        visible &= on_grid_of(stack, images).to_numpy() > 0
-    return visible
 
 
 def fit_mdl(
@@ -186,39 +174,24 @@ def fit_mdl(
     """
     images = as_stack(to_stack(stack))
     grid = grid_of(images)
-    subjects = subjects_of(images)
     check_choice("kind of warp", warps, WARPS)
-    check_choice("reference", reference, ("mean", "median", *subjects))
+    check_choice("reference", reference, (*AVERAGES, *subjects_of(images)))
     check_choice("knot code", knot_code, KNOT_CODES)
     check_choice("search", search, SEARCHES if warps == "spline" else SEARCHES[:1])
     n_knots = check_count("n_knots", n_knots, 1)
     n_passes = check_count("n_passes", n_passes, 0)
+    seed = check_count("seed", seed, 0)
     if min(grid.shape) < 2:
         raise InputError(f"images of {grid.describe()} are too thin to warp")
-    values = images.to_numpy()
-    visible = _visible(images, values, masks)
-    levels, offset, step = quantised(values)
-    if warps == "spline":
-        knots = place_knots(levels.mean(axis=0), n_knots)
-    else:
-        knots = np.empty((0, grid.ndim))
-    family = WarpFamily(grid.shape, knots)
-    average = reference if reference in ("mean", "median") else subjects.index(reference)
-    least_jacobian = LEAST_JACOBIAN[bool(constrained)]
-    code = GroupCode(levels, family, average, None, visible, least_jacobian, knot_code)
-    if len(levels) == 1:
-        n_passes = 0  # there is nothing to align it with
-    passes = visits(family, len(levels), n_passes, check_count("seed", seed, 0))
-    history = shorten(code, passes, search == "gradient", refine)
-    fit = fit_dataset(code, history, grid, subjects, offset, step)
-    return fit.assign_attrs(
-        warps=warps,
-        average=reference,
-        offset=offset,
-        level_step=step,
-        seed=seed,
-        knot_code=knot_code,
-    )
+    in_masks: np.ndarray | bool = True
+    if masks is not None:
+        paired = paired_with(as_stack(to_stack(masks, "masks"), "masks"), images, "masks")
+        in_masks = on_grid_of(paired, images).to_numpy() > 0
+    most_knots = n_knots if warps == "spline" else 0
+    fit = MdlFit(images, in_masks, reference, most_knots, bool(constrained), knot_code)
+    fit.shorten(n_passes, seed, by_gradient=search == "gradient", refine=refine)
+    dataset = fit.dataset()
+    return dataset.assign_attrs(warps=warps, average=reference, seed=seed, knot_code=knot_code)
 
 
 def description_length(
@@ -291,30 +264,7 @@ def select_references(
     images = as_stack(to_stack(stack))
     if check_count("most", most, 1) > len(images):
         raise InputError(f"{len(images)} images cannot have {most} references")
-    is_average = settings.get("reference", "mean") in ("mean", "median")
+    is_average = settings.get("reference", "mean") in AVERAGES
     if settings.get("masks") is not None or not is_average:
         raise InputError("references can be selected only for the mean or median, without masks")
-    # One quantisation for all the subgroups, or their lengths could not be compared.
-    levels, offset, step = quantised(images.to_numpy())
-    images = with_data(images, levels)
-    joint = fit_mdl(images, warps, **settings)
-    aligned = warp(images, joint.fields, interpolation="linear").to_numpy()
-    rows = []
-    for count in range(1, most + 1):
-        members = _assignment(aligned, count)
-        if count == 1:
-            fits = [joint]
-        else:
-            fits = [fit_mdl(images[members == group], warps, **settings) for group in range(count)]
-        overhead = float(integer_length(count)) + len(images) * np.log(count)
-        references = xr.concat([offset + step * fit.reference for fit in fits], "group")
-        row = {
-            "length": overhead + sum(float(fit.value) for fit in fits),
-            "assignment_length": overhead,
-            "assignment": ("subject", members),
-            "reference": references.assign_coords(group=range(count)),
-        }
-        coords = {"subject": images.subject.values, "n_references": count}
-        rows.append(xr.Dataset(row, coords=coords))
-    result = xr.concat(rows, "n_references", join="outer")
-    return result.assign(best=int(result.length.idxmin()))
+    return compare_reference_counts(images, most, partial(fit_mdl, warps=warps, **settings))

@@ -4,7 +4,6 @@ Nothing here decides: a proposal is kept only if the true description gets short
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 import numpy as np
 from scipy import linalg, ndimage, optimize
@@ -61,7 +60,6 @@ def _with_gradient(image: np.ndarray, blur: float) -> np.ndarray:
     return np.stack([smooth, *np.gradient(smooth)], axis=-1)
 
 
-@dataclass(frozen=True, eq=False)
 class Landscape:
     """What the proposals of all images share, for one reference and the knots in play.
 
@@ -69,41 +67,30 @@ class Landscape:
     under which the cost curves alike in all directions to one of the moves.
     """
 
-    points: np.ndarray
-    stride: int
-    basis: np.ndarray
-    reference: np.ndarray
-    blur: float
-    usual_error: float
-    precisions: np.ndarray
-    whitening: np.ndarray
-    least_jacobian: float
-
-    @classmethod
-    def of(cls, code: GroupCode, n_knots: int) -> "Landscape":
+    def __init__(self, code: GroupCode, n_knots: int) -> None:
         shape = code.warper.shape
         ndim = len(shape)
         stride = int(np.ceil((np.prod(shape) / MOST_PROBES) ** (1 / ndim)))
-        stride = min(stride, min(shape) - 1)
-        lattice = (slice(None, None, stride),) * ndim
+        self.stride = min(stride, min(shape) - 1)
+        lattice = (slice(None, None, self.stride),) * ndim
+        self.points = code.warper.indices[lattice]
         basis = code.warper.basis[:n_knots].reshape(n_knots, *shape)[:, *lattice]
-        basis = basis.reshape(n_knots, -1)
+        self.basis = basis.reshape(n_knots, -1)
+        self.least_jacobian = code.least_jacobian
         spacings = code.warper.family.spacings()[:n_knots]
-        blur = BLUR * float(spacings[-1])
-        reference = _with_gradient(code.reference.reshape(shape), blur)[lattice]
+        self.blur = BLUR * float(spacings[-1])
+        layers = _with_gradient(code.reference.reshape(shape), self.blur)[lattice]
+        self.reference = layers[..., 0]
         errors = np.abs(code.discrepancies[code.visible & (code.discrepancies != 0)])
-        usual_error = max(float(errors.mean()), 1) if errors.size else 1.0
+        self.usual_error = max(float(errors.mean()), 1) if errors.size else 1.0
         spreads = np.maximum(code.warper.spreads(code.moves)[:n_knots], FIRST_SPREAD * spacings)
-        precisions = np.repeat(spreads**-2.0, ndim)
+        self.precisions = np.repeat(spreads**-2.0, ndim)
 
-        gradients = reference[..., 1:].reshape(-1, ndim) * np.float32(stride ** (ndim / 2))
-        changes = (basis[:, None] * gradients.T).reshape(n_knots * ndim, -1)
-        curvature = changes @ changes.T / usual_error**2 + np.diag(precisions)
+        gradients = layers[..., 1:].reshape(-1, ndim) * np.float32(self.stride ** (ndim / 2))
+        changes = (self.basis[:, None] * gradients.T).reshape(n_knots * ndim, -1)
+        curvature = changes @ changes.T / self.usual_error**2 + np.diag(self.precisions)
         factor = linalg.cholesky(curvature + 1e-5 * np.diag(np.diag(curvature)))
-        whitening = linalg.solve_triangular(factor, np.eye(len(factor))).astype(np.float32)
-        points = code.warper.indices[lattice]
-        parts = (reference[..., 0], blur, usual_error, precisions, whitening)
-        return cls(points, stride, basis, *parts, code.least_jacobian)
+        self.whitening = linalg.solve_triangular(factor, np.eye(len(factor))).astype(np.float32)
 
     def _discrepancy(
         self, image: np.ndarray, seen: np.ndarray | None, field: np.ndarray
@@ -159,9 +146,7 @@ class Landscape:
         return moved(found.x).reshape(moves.shape) / ACCURACY
 
 
-def _proposal(
-    landscape: Landscape, code: GroupCode, *, index: int
-) -> tuple[np.ndarray, Pose] | None:
+def _proposal(landscape: Landscape, code: GroupCode, *, index: int) -> Pose | None:
     shape = code.warper.shape
     before = code.moves[index]
     in_play = slice(len(landscape.basis))
@@ -173,7 +158,7 @@ def _proposal(
         moves[in_play] += QUANTUM * steps.astype(moves.dtype)
         displacement = code.warper.displacement(moves)
         if steps.any() and code.allows(displacement):
-            return moves, code.pose(index, displacement)
+            return code.pose(index, moves, displacement)
     return None
 
 
@@ -183,13 +168,13 @@ def sweep(code: GroupCode, n_knots: int) -> Iterator[None]:
     All proposals are taken together if that is shorter, and else one by one where it is.
     """
     shared = sent_once(code)
-    landscape = task(Landscape.of, shared, n_knots=n_knots)
+    landscape = task(Landscape, shared, n_knots=n_knots)
     movers = [index for index in range(len(code.images)) if index != code.average]
     found = compute([task(_proposal, landscape, shared, index=index) for index in movers])
-    proposals = {index: proposal for index, proposal in zip(movers, found, strict=True) if proposal}
+    proposals = {index: pose for index, pose in zip(movers, found, strict=True) if pose}
     if code.try_poses(proposals):
         yield
         return
-    for index, (moves, pose) in proposals.items():
-        if code.try_pose(index, moves, pose):
+    for index, pose in proposals.items():
+        if code.try_pose(index, pose):
             yield

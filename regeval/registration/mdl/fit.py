@@ -1,9 +1,10 @@
-"""Groupwise registration by minimum description length."""
+"""Groupwise registration by minimum description length, and the choice of how many references."""
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,95 +12,110 @@ import xarray as xr
 
 from regeval.engine.cache import cached_call
 from regeval.engine.tasks import progress
-from regeval.registration.mdl.codes import LEVELS, coded_length, quantised
+from regeval.registration.mdl.codes import LEVELS, coded_length, integer_length, quantised
 from regeval.registration.mdl.descent import sweep
-from regeval.registration.mdl.message import LEAST_JACOBIAN, PARTS, GroupCode, Warper
-from regeval.registration.mdl.search import (
-    Proposer,
-    improve_image,
-    realign_together,
-    refine_reference,
-)
+from regeval.registration.mdl.message import AVERAGES, LEAST_JACOBIAN, PARTS, GroupCode, Warper
+from regeval.registration.mdl.search import KnotSearch, refine_reference
 from regeval.stack.grid import Grid
-from regeval.stack.stacks import make_stack
+from regeval.stack.stacks import grid_of, make_stack, subjects_of, with_data
 from regeval.warps.fields import make_fields
 from regeval.warps.foreground import FOREGROUND
 from regeval.warps.jacobian import unfolded
+from regeval.warps.pull import warp
 from regeval.warps.resample import linear
 from regeval.warps.splines import ACCURACY, WarpFamily, place_knots
 from regeval.warps.working import Aligned, level_steps
 
-MOST_ROUNDS = 6
+MOST_ROUNDS = 6  # of assigning images to references
 
+# The settings of `register_mdl`.
 N_KNOTS = {2: 400, 3: 300}
 MOST_KNOTS = 1000
 N_SWEEPS = 4  # at each stage
 MOST_VOXELS = 2**17  # larger images are strided through
 
 
-def visits(
-    family: WarpFamily, n_images: int, n_passes: int, seed: int
-) -> list[tuple[np.ndarray, range]]:
-    """For each pass: the images in a random order, and the knots in play."""
-    rng = np.random.default_rng(seed)
-    passes = []
-    for n_knots in family.stages:
-        passes += [(rng.permutation(n_images), range(n_knots)) for _ in range(n_passes)]
-    return passes
+class MdlFit:
+    """The description of a stack, and a record of how it was shortened.
 
+    `reference` is "mean", "median" or a subject's name. With no knots, the warps are translations.
+    """
 
-class _History(NamedTuple):
-    """The length after each accepted step; the length and reference after each visit."""
+    def __init__(
+        self,
+        images: xr.DataArray,
+        in_masks: np.ndarray | bool,
+        reference: str,
+        n_knots: int,
+        constrained: bool,
+        knot_code: str,
+    ) -> None:
+        self.grid = grid_of(images)
+        self.subjects = subjects_of(images)
+        values = images.to_numpy()
+        visible = np.isfinite(values) & in_masks
+        levels, self.offset, self.level_step = quantised(values)
+        if n_knots:
+            knots = place_knots(levels.mean(axis=0), n_knots)
+        else:
+            knots = np.empty((0, self.grid.ndim))
+        family = WarpFamily(self.grid.shape, knots)
+        average = reference if reference in AVERAGES else self.subjects.index(reference)
+        least_jacobian = LEAST_JACOBIAN[constrained]
+        self.code = GroupCode(levels, family, average, None, visible, least_jacobian, knot_code)
+        self.step_lengths = [self.code.length]
+        self.visit_lengths = [self.code.length]
+        self.visit_references = [self.code.reference]
 
-    step_lengths: list[float]
-    visit_lengths: list[float]
-    visit_references: list[np.ndarray]
+    def _take(self, steps: Iterator[None]) -> None:
+        """Run a search, and note the length after each step that it accepts."""
+        self.step_lengths += [self.code.length for _ in steps]
 
+    def shorten(self, n_passes: int, seed: int, *, by_gradient: bool, refine: bool) -> None:
+        """At each stage of the knots, make `n_passes` over the images in a random order."""
+        code = self.code
+        search = KnotSearch(code)
+        rng = np.random.default_rng(seed)
+        if len(self.subjects) == 1:
+            n_passes = 0  # there is nothing to align it with
+        passes = np.repeat(code.warper.family.stages, n_passes).tolist()
+        for n_knots in progress(passes, "MDL passes"):
+            self._take(search.realign_together())
+            order = rng.permutation(len(self.subjects))
+            each_image = (search.improve_image(index, n_knots) for index in order)
+            for visit in [sweep(code, n_knots)] if by_gradient else each_image:
+                self._take(visit)
+                self.visit_lengths.append(code.length)
+                self.visit_references.append(code.reference)
+        if refine:
+            self._take(refine_reference(code))
 
-def shorten(
-    code: GroupCode, passes: list[tuple[np.ndarray, range]], by_gradient: bool, refine: bool
-) -> _History:
-    proposer = Proposer(code)
-    step_lengths = [code.length]
-    visit_lengths = [code.length]
-    visit_references = [code.reference]
-    for order, in_play in progress(passes, "MDL passes"):
-        step_lengths += [code.length for _ in realign_together(code, proposer)]
-        each_image = (improve_image(code, proposer, index, in_play) for index in order)
-        for visit in [sweep(code, len(in_play))] if by_gradient else each_image:
-            step_lengths += [code.length for _ in visit]
-            visit_lengths.append(code.length)
-            visit_references.append(code.reference)
-    if refine:
-        step_lengths += [code.length for _ in refine_reference(code)]
-    return _History(step_lengths, visit_lengths, visit_references)
-
-
-def fit_dataset(
-    code: GroupCode, history: _History, grid: Grid, subjects: list[str], offset: float, step: float
-) -> xr.Dataset:
-    """What `fit_mdl` returns. `offset` and `step` turn levels back into intensities."""
-    discrepancy = make_stack(code.discrepancies.reshape(-1, *grid.shape), grid, subjects)
-    dims = discrepancy.dims[1:]
-    placement = discrepancy.attrs
-    reference_levels = code.reference.reshape(grid.shape)
-    intensities = [offset + step * levels for levels in history.visit_references]
-    references = np.asarray(intensities, np.float32).reshape(-1, *grid.shape)
-    variables: dict[str, Any] = {
-        "value": ((), code.length, {"units": "nats"}),
-        "stderr": 0.0,
-        "length": ("part", code.parts, {"units": "nats"}),
-        "reference": (dims, offset + step * reference_levels, placement),
-        "fields": make_fields(code.fields(), grid, subjects),
-        "reference_levels": (dims, reference_levels, placement),
-        "knots": (("knot", "axis"), code.warper.family.knots),
-        "moves": (("subject", "move", "axis"), code.moves, {"units": f"{ACCURACY} voxels"}),
-        "discrepancy": discrepancy,
-        "step_length": ("step", history.step_lengths),
-        "iteration_length": ("iteration", history.visit_lengths),
-        "iteration_reference": (("iteration", *dims), references, placement),
-    }
-    return xr.Dataset(variables, coords={"part": list(PARTS)})
+    def dataset(self) -> xr.Dataset:
+        """What `fit_mdl` returns."""
+        code = self.code
+        grid = self.grid
+        discrepancy = make_stack(code.discrepancies.reshape(-1, *grid.shape), grid, self.subjects)
+        dims = discrepancy.dims[1:]
+        placement = discrepancy.attrs
+        reference_levels = code.reference.reshape(grid.shape)
+        intensities = [self.offset + self.level_step * levels for levels in self.visit_references]
+        references = np.asarray(intensities, np.float32).reshape(-1, *grid.shape)
+        variables: dict[str, Any] = {
+            "value": ((), code.length, {"units": "nats"}),
+            "stderr": 0.0,
+            "length": ("part", code.parts, {"units": "nats"}),
+            "reference": (dims, self.offset + self.level_step * reference_levels, placement),
+            "fields": make_fields(code.fields(), grid, self.subjects),
+            "reference_levels": (dims, reference_levels, placement),
+            "knots": (("knot", "axis"), code.warper.family.knots),
+            "moves": (("subject", "move", "axis"), code.moves, {"units": f"{ACCURACY} voxels"}),
+            "discrepancy": discrepancy,
+            "step_length": ("step", self.step_lengths),
+            "iteration_length": ("iteration", self.visit_lengths),
+            "iteration_reference": (("iteration", *dims), references, placement),
+        }
+        attrs = {"offset": self.offset, "level_step": self.level_step}
+        return xr.Dataset(variables, coords={"part": list(PARTS)}, attrs=attrs)
 
 
 def _difference_lengths(aligned: np.ndarray, reference: np.ndarray) -> np.ndarray:
@@ -133,6 +149,36 @@ def _assignment(aligned: np.ndarray, count: int) -> np.ndarray:
             break
         members = better
     return pd.factorize(members)[0]
+
+
+def compare_reference_counts(
+    images: xr.DataArray, most: int, describe: Callable[[xr.DataArray], xr.Dataset]
+) -> xr.Dataset:
+    """The length with each number of references up to `most`. `describe` fits one subgroup."""
+    # One quantisation for all the subgroups, or their lengths could not be compared.
+    levels, offset, step = quantised(images.to_numpy())
+    images = with_data(images, levels)
+    joint = describe(images)
+    aligned = warp(images, joint.fields, interpolation="linear").to_numpy()
+    rows = []
+    for count in range(1, most + 1):
+        members = _assignment(aligned, count)
+        if count == 1:
+            fits = [joint]
+        else:
+            fits = [describe(images[members == group]) for group in range(count)]
+        overhead = float(integer_length(count)) + len(images) * np.log(count)
+        references = xr.concat([offset + step * fit.reference for fit in fits], "group")
+        row = {
+            "length": overhead + sum(float(fit.value) for fit in fits),
+            "assignment_length": overhead,
+            "assignment": ("subject", members),
+            "reference": references.assign_coords(group=range(count)),
+        }
+        coords = {"subject": images.subject.values, "n_references": count}
+        rows.append(xr.Dataset(row, coords=coords))
+    result = xr.concat(rows, "n_references", join="outer")
+    return result.assign(best=int(result.length.idxmin()))
 
 
 def _at_one_gain(images: np.ndarray, visible: np.ndarray | None) -> np.ndarray:

@@ -25,6 +25,7 @@ from regeval.warps.splines import ACCURACY, WarpFamily
 
 BINS = 2 * LEVELS
 LEAST_JACOBIAN = {False: 0.05, True: 0.5}  # by whether it is constrained; the most is its inverse
+AVERAGES = ("mean", "median")
 KNOT_CODES = ("flat", "fitted")
 BLOCK = 64  # knots
 PARTS = ("reference", "warps", "discrepancy histograms", "discrepancy pixels", "hidden pixels")
@@ -148,6 +149,7 @@ class Warper:
 class Pose:
     """One image under one warp. `aligned` is in the reference's frame, and -1 where hidden."""
 
+    moves: np.ndarray
     displacement: np.ndarray
     aligned: np.ndarray
     stencil: Stencil
@@ -184,19 +186,18 @@ class GroupCode:
         self._hidden_length = float(coded_length(np.array(hidden_counts)).sum())
         if moves is None:
             moves = np.zeros((len(images), len(self.warper.basis), images.ndim - 1), np.int32)
-        self._set_moves(moves.copy())
+        self._set_poses(self.poses_for(moves))
 
-    def _set_moves(self, moves: np.ndarray) -> None:
-        poses = [self.pose(i, self.warper.displacement(row)) for i, row in enumerate(moves)]
-        self._set_poses(moves, poses)
-
-    def _set_poses(self, moves: np.ndarray, poses: list[Pose]) -> None:
-        self.moves = moves
+    def _set_poses(self, poses: list[Pose]) -> None:
         self.poses = poses
+        self.moves = np.array([pose.moves for pose in poses])
         self._focus: tuple[int, Consensus] | None = None
         self.set_reference(self.consensus_without(0).joined_by(self.poses[0].aligned))
 
-    def pose(self, index: int, displacement: np.ndarray) -> Pose:
+    def poses_for(self, moves: np.ndarray) -> list[Pose]:
+        return [self.pose(i, row, self.warper.displacement(row)) for i, row in enumerate(moves)]
+
+    def pose(self, index: int, moves: np.ndarray, displacement: np.ndarray) -> Pose:
         field = self.warper.field(displacement)
         resampler = self.warper.resampler
         forward = resampler.stencil(self.warper.indices + field)
@@ -205,7 +206,7 @@ class GroupCode:
             touching = Stencil(forward.starts, np.abs(forward.weights))
             hidden = np.int16(LEVELS - 1) * ~self.visible[index]
             aligned[resampler.resample(hidden, touching) > 0] = -1
-        return Pose(displacement, aligned, self.warper.stencil(field))
+        return Pose(moves, displacement, aligned, self.warper.stencil(field))
 
     def consensus_without(self, index: int) -> Consensus:
         if self._focus is None or self._focus[0] != index:
@@ -245,17 +246,16 @@ class GroupCode:
             ]
         )
 
-    def _too_far(self, displacement: np.ndarray) -> bool:
+    def is_too_far(self, displacement: np.ndarray) -> bool:
         """An image that left the grid would stop spoiling the reference, and never come back."""
         return np.abs(displacement).max() * ACCURACY > max(self.warper.shape) / 4
 
-    def _too_strained(self, displacement: np.ndarray) -> bool:
+    def allows(self, displacement: np.ndarray) -> bool:
+        if self.is_too_far(displacement):
+            return False
         determinants = least_corner_determinant(self.warper.field(displacement))
         most_jacobian = 1 / self.least_jacobian
-        return determinants.min() < self.least_jacobian or determinants.max() > most_jacobian
-
-    def allows(self, displacement: np.ndarray) -> bool:
-        return not (self._too_far(displacement) or self._too_strained(displacement))
+        return not (determinants.min() < self.least_jacobian or determinants.max() > most_jacobian)
 
     def _recounted(
         self, index: int, pose: Pose, reference: np.ndarray
@@ -293,12 +293,12 @@ class GroupCode:
             return False
         moves = self.moves[index].copy()
         moves[knot] += step
-        return self.try_pose(index, moves, self.pose(index, displacement))
+        return self.try_pose(index, self.pose(index, moves, displacement))
 
-    def try_pose(self, index: int, new_moves: np.ndarray, pose: Pose) -> bool:
-        """Give one image these moves, whose `pose` this is, if that shortens the description."""
+    def try_pose(self, index: int, pose: Pose) -> bool:
+        """Give one image this pose, if that shortens the description."""
         moves = self.moves.copy()
-        moves[index] = new_moves
+        moves[index] = pose.moves
         reference = self.consensus_without(index).joined_by(pose.aligned)
         discrepancies, counts = self._recounted(index, pose, reference)
         parts = self._parts(reference, counts, moves)
@@ -313,26 +313,14 @@ class GroupCode:
         self.discrepancies = discrepancies
         return True
 
-    def try_poses(self, proposals: Mapping[int, tuple[np.ndarray, Pose]]) -> bool:
-        """Give several images their moves and poses together, if that shortens the description."""
-        before = self.moves, self.poses
+    def try_poses(self, proposals: Mapping[int, Pose]) -> bool:
+        """Give several images their poses together, if that shortens the description."""
+        before = self.poses
         length = self.length
-        moves = self.moves.copy()
-        poses = list(self.poses)
-        for index, (new_moves, pose) in proposals.items():
-            moves[index] = new_moves
-            poses[index] = pose
-        self._set_poses(moves, poses)
+        self._set_poses([proposals.get(index, pose) for index, pose in enumerate(before)])
         if self.length >= length:
-            self._set_poses(*before)
+            self._set_poses(before)
         return self.length < length
-
-    def try_all(self, moves: np.ndarray) -> bool:
-        """Take new translations for every image, if that shortens the whole description."""
-        if self._too_far(moves):
-            return False
-        poses = [self.pose(i, self.warper.displacement(row)) for i, row in enumerate(moves)]
-        return self.try_poses(dict(enumerate(zip(moves, poses, strict=True))))
 
     def fields(self) -> np.ndarray:
         return np.array([self.warper.field(pose.displacement) for pose in self.poses])

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator
 from itertools import product
-from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
@@ -18,26 +17,25 @@ SUPPORT = 0.03  # a knot's reach ends where it moves voxels by less than this sh
 HISTOGRAM_SMOOTHING = 4.0  # levels
 LEAST_GAIN = 20.0  # nats, about a knot's own cost, before the whole length is worked out
 DIRECT_SEARCH = 10**6  # knots times the group's voxels, up to which a direct search is affordable
+N_REFINEMENTS = 3  # sweeps over the reference's pixels
 
 
-class _Probes(NamedTuple):
-    """A sample of the voxels that one knot moves."""
+class _Probes:
+    """A sample of the `voxels` that one knot moves, each of which stands for `weight` voxels.
 
-    voxels: np.ndarray
-    weight: float  # how many voxels each stands for
-    reach: float  # the width, in voxels, of what moves by over half as much as the knot
+    `reach` is the width, in voxels, of what moves by over half as much as the knot.
+    """
 
-
-def _probes_of(function: np.ndarray, ndim: int) -> _Probes:
-    support = np.flatnonzero(np.abs(function) > SUPPORT)
-    shuffled = np.random.default_rng(0).permutation(support)
-    voxels = np.sort(shuffled[:PROBES])
-    reach = np.count_nonzero(function > 0.5) ** (1 / ndim)
-    return _Probes(voxels, len(support) / len(voxels), reach)
+    def __init__(self, function: np.ndarray, ndim: int) -> None:
+        support = np.flatnonzero(np.abs(function) > SUPPORT)
+        shuffled = np.random.default_rng(0).permutation(support)
+        self.voxels = np.sort(shuffled[:PROBES])
+        self.weight = len(support) / len(self.voxels)
+        self.reach = np.count_nonzero(function > 0.5) ** (1 / ndim)
 
 
-class Proposer:
-    """Suggests a move from a cheap local cost: the one image against the others' reference."""
+class KnotSearch:
+    """Proposes moves from a cheap local cost: the one image against the others' reference."""
 
     def __init__(self, code: GroupCode) -> None:
         self.code = code
@@ -45,7 +43,7 @@ class Proposer:
         most_axes = 2 if ndim == 2 else 1  # diagonals are tried in 2D only
         neighbours = product((-1, 0, 1), repeat=ndim)
         self.directions = np.array([d for d in neighbours if 0 < np.abs(d).sum() <= most_axes])
-        self.probes = [_probes_of(function, ndim) for function in code.warper.basis]
+        self.probes = [_Probes(function, ndim) for function in code.warper.basis]
 
     def _code_lengths(self, index: int) -> np.ndarray:
         """The cost of each discrepancy, smoothed, and without the background's spike at zero."""
@@ -60,7 +58,7 @@ class Proposer:
         warper = self.code.warper
         pose = self.code.poses[index]
         others = self.code.consensus_without(index)
-        voxels, weight, _ = self.probes[knot]
+        voxels = self.probes[knot].voxels
         seen_by_both = (pose.aligned[voxels] >= 0) & (others.count[voxels] > 0)
         voxels = voxels[seen_by_both]
         levels = others.alone if shared is None else shared
@@ -77,11 +75,11 @@ class Proposer:
             slid = np.asarray(steps, np.float32) @ slides
             points = here - slid.reshape(len(steps), *here.shape)
             bins = (shifted_levels - linear(reference, points, extend=True)).astype(int)
-            return weight * lengths[bins] @ volumes
+            return self.probes[knot].weight * lengths[bins] @ volumes
 
         return costs
 
-    def propose(self, index: int, knot: int, shared: np.ndarray | None = None) -> np.ndarray | None:
+    def _propose(self, index: int, knot: int, shared: np.ndarray | None) -> np.ndarray | None:
         """The image's voxels stay put and the reference slides beneath them, as in the code.
 
         Against a `shared` reference the search goes on down to the accuracy.
@@ -102,47 +100,46 @@ class Proposer:
                 stride //= 2
         return step if start - best > least_gain else None
 
+    def _polish(self, index: int, knot: int, strides: tuple[int, ...]) -> Iterator[None]:
+        """Search one knot's position under the whole length, with no local cost between."""
+        units = np.eye(self.code.moves.shape[-1], dtype=int)
+        for stride in strides:
+            steps = [sign * stride * unit for unit in units for sign in (1, -1)]
+            while any(self.code.try_move(index, knot, step) for step in steps):
+                yield
 
-def _polish(code: GroupCode, index: int, knot: int, strides: tuple[int, ...]) -> Iterator[None]:
-    """Search one knot's position under the whole length, with no local cost between."""
-    units = np.eye(code.moves.shape[-1], dtype=int)
-    for stride in strides:
-        steps = [sign * stride * unit for unit in units for sign in (1, -1)]
-        while any(code.try_move(index, knot, step) for step in steps):
+    def improve_image(self, index: int, n_knots: int) -> Iterator[None]:
+        """Visit one image's first knots in turn, and yield after each accepted move."""
+        code = self.code
+        if code.average == index:
+            return
+        for knot in range(n_knots):
+            step = self._propose(index, knot, None)
+            trials = () if step is None else (step, step // 2)
+            if any(code.try_move(index, knot, trial) for trial in trials):
+                yield
+            if not len(code.warper.family.knots):
+                yield from self._polish(index, knot, (8, 4, 2, 1))
+            elif code.images.size * n_knots <= DIRECT_SEARCH:
+                yield from self._polish(index, knot, (20, 8))
+
+    def realign_together(self) -> Iterator[None]:
+        """Propose new translations for all images at once, each against one smoothed reference.
+
+        Under a median, two images that agree with each other hold one another in a wrong place.
+        """
+        code = self.code
+        if len(code.warper.family.knots) or code.average != "median":
+            return
+        reference = np.asarray(code.reference, np.float32).reshape(code.warper.shape)
+        shared = ndimage.gaussian_filter(reference, 0.7)
+        moves = code.moves.copy()
+        for index, row in enumerate(moves):
+            step = self._propose(index, 0, shared)
+            if step is not None:
+                row += step
+        if not code.is_too_far(moves) and code.try_poses(dict(enumerate(code.poses_for(moves)))):
             yield
-
-
-def improve_image(code: GroupCode, proposer: Proposer, index: int, knots: range) -> Iterator[None]:
-    """Visit one image's knots in turn, and yield after each accepted move."""
-    if code.average == index:
-        return
-    for knot in knots:
-        step = proposer.propose(index, knot)
-        trials = () if step is None else (step, step // 2)
-        if any(code.try_move(index, knot, trial) for trial in trials):
-            yield
-        if not len(code.warper.family.knots):
-            yield from _polish(code, index, knot, (8, 4, 2, 1))
-        elif code.images.size * len(knots) <= DIRECT_SEARCH:
-            yield from _polish(code, index, knot, (20, 8))
-
-
-def realign_together(code: GroupCode, proposer: Proposer) -> Iterator[None]:
-    """Propose new translations for all images at once, each against one smoothed reference.
-
-    Under a median, two images that agree with each other hold one another in a wrong place.
-    """
-    if len(code.warper.family.knots) or code.average != "median":
-        return
-    reference = np.asarray(code.reference, np.float32).reshape(code.warper.shape)
-    shared = ndimage.gaussian_filter(reference, 0.7)
-    moves = code.moves.copy()
-    for index, row in enumerate(moves):
-        step = proposer.propose(index, 0, shared)
-        if step is not None:
-            row += step
-    if code.try_all(moves):
-        yield
 
 
 def _better_pixels(code: GroupCode, lattice: np.ndarray, candidate: np.ndarray) -> np.ndarray:
@@ -171,11 +168,11 @@ def _changed(reference: np.ndarray, change: np.ndarray | int) -> np.ndarray:
     return reference + change
 
 
-def refine_reference(code: GroupCode, n_sweeps: int = 3) -> Iterator[None]:
+def refine_reference(code: GroupCode) -> Iterator[None]:
     """Optimise the reference's own pixels under the description length; yield at each gain."""
     parities = code.warper.indices.reshape(len(code.reference), -1).astype(int) % 2
     lattices = [(parities == parity).all(axis=1) for parity in np.unique(parities, axis=0)]
-    for _ in range(n_sweeps):
+    for _ in range(N_REFINEMENTS):
         images = [pose.aligned for pose in code.poses[:8]]
         changes: list[np.ndarray | int] = [*images, 8, -8, 3, -3, 1, -1]
         for lattice, change in product(lattices, changes):

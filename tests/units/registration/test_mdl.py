@@ -91,7 +91,7 @@ def test_an_entropy_coder_sends_the_moves_in_their_fitted_length():
 def test_the_strain_penalty_has_its_own_gradient(shape):
     levels = quantised(warped_phantoms(shape))[0]
     code = GroupCode(levels, WarpFamily(shape, place_knots(levels[0], 10)), least_jacobian=0.5)
-    strain = Landscape.of(code, 5)._strain
+    strain = Landscape(code, 5)._strain
     field, nudge = smooth_field(shape, 1, 2), smooth_field(shape, 0.005, 2, seed=1)
     change = (strain(field + nudge)[0] - strain(field - nudge)[0]) / 2
     assert np.vdot(strain(field)[1], nudge) == pytest.approx(change, rel=0.01)
