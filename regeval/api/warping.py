@@ -1,7 +1,4 @@
-"""Applying, combining and simulating displacement fields.
-
-They convert their input, which `warps` cannot, since `io` is built on it.
-"""
+"""Applying, combining and simulating displacement fields."""
 
 from __future__ import annotations
 
@@ -12,10 +9,15 @@ import xarray as xr
 
 from regeval.api.inputs import to_fields, to_group, to_stack
 from regeval.engine.tasks import compute
+from regeval.errors import check_choice, check_count, check_positive
 from regeval.stack.group import Group
 from regeval.stack.inputs import Fields, Images, has_headers, materialised
-from regeval.warps import algebra, perturbation, pull
-from regeval.warps import perturbation as regional
+from regeval.stack.labels import as_labels
+from regeval.stack.names import paired_with
+from regeval.stack.stacks import as_stack, grid_of, on_grid_of
+from regeval.warps import algebra, pull
+from regeval.warps.fields import as_fields
+from regeval.warps.perturbation import Variances, perturbed, regional_fields
 
 
 def _look_like_labels(images: Group) -> bool:
@@ -59,6 +61,7 @@ def warp(
     >>> warp(image, np.full((1, 2, 3, 2), [0, 0.25])).values[0, 0].tolist()
     [0.5, 2.5, 4.0]
     """
+    check_choice("interpolation", interpolation, ("auto", "linear", "nearest"))
     stack = materialised(stack)
     images = to_group(stack)
     if interpolation != "linear" and has_headers(stack) and _look_like_labels(images):
@@ -102,7 +105,11 @@ def invert(fields: Fields, like: Images | None = None) -> xr.DataArray:
     >>> invert(np.full((1, 4, 4, 2), 0.5)).values[0, 0, 0].round(4).tolist()
     [-0.5, -0.5]
     """
-    return algebra.invert(to_fields(fields), None if like is None else to_stack(like))
+    tidy = as_fields(to_fields(fields))
+    target = tidy if like is None else to_stack(like)
+    if not isinstance(target, xr.DataArray):
+        target = as_stack(target)
+    return algebra.invert(tidy, grid_of(target))
 
 
 def into_frame(fields: Fields, target: Fields, through: str) -> xr.DataArray:
@@ -167,8 +174,15 @@ def perturb(
     >>> round(float(np.linalg.norm(push, axis=-1).mean()), 4)
     1.5
     """
-    maps = None if labels is None else to_stack(labels, "labels", "hard")
-    return perturbation.perturb(to_stack(stack), displacement, maps, n_knots=n_knots, seed=seed)
+    images = as_stack(to_stack(stack))
+    displacement = check_positive("displacement", displacement, or_zero=True)
+    seed = check_count("seed", seed, 0)
+    n_knots = check_count("n_knots", n_knots, 1)
+    maps = None
+    if labels is not None:
+        maps = paired_with(as_labels(to_stack(labels, "labels", "hard")), images, "labels")
+        maps = on_grid_of(maps, images)
+    return perturbed(images, maps, displacement, n_knots, seed)
 
 
 def simulate_fields(
@@ -193,4 +207,5 @@ def simulate_fields(
     ----------
     Ribeiro, Nutt and McGonigle, MICCAI 2015, section 2.2.
     """
-    return regional.simulate_fields(to_stack(labels, "labels", "hard"), seed, variances=variances)
+    maps = as_stack(to_stack(labels, "labels", "hard"), "labels")
+    return regional_fields(maps, check_count("seed", seed, 0), Variances.of(variances))

@@ -12,7 +12,6 @@ from regeval.engine.jit import finite_kernel
 from regeval.engine.tasks import compute, task
 
 PRODUCTS_A_TASK = 10**8
-
 ROUNDING = np.float32(0.5)  # voxels: smaller differences cost by their square
 
 

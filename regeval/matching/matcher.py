@@ -14,7 +14,6 @@ from regeval.warps.resample import linear
 from regeval.warps.smoothing import blurred, cell_sums
 
 BLOCK = {2: 4, 3: 3}  # a block's side, in a level's finest voxels
-
 REACH = {2: 4, 3: 2}  # of one step, in a level's finest voxels
 WINDOW = {2: 0.6, 3: 0.5}  # blocks: the Gaussian width over which scores are pooled
 STRAIN_WEIGHT = 0.3  # in correlation, at a stiffness of 1
@@ -164,7 +163,7 @@ class Matcher:
         reach = np.ceil(REACH[ndim] / aspect - 0.01).astype(int) * np.greater(level.shape, 1)
         moving = self._warped(depth, warp, reach)
         fixed = level.descriptors[: len(moving)]
-        # No evidence scores as chance does, or what has no partner would crowd into the overlap.
+        # No evidence scores as chance does, or what has no match would crowd into the overlap.
         fixed = np.concatenate([fixed, [BY_CHANCE / 2 * fixed.any(axis=0)] * 2], dtype=np.float32)
         moving = np.concatenate([moving, [~moving.any(axis=0)] * 2], dtype=np.float32)
         scores = block_correlations(fixed, moving, blocks.size, reach)

@@ -13,14 +13,7 @@ from scipy.linalg import block_diag, polar
 
 from regeval.warps.fields import transformed
 from regeval.warps.resample import linear, linear_with_slopes
-from regeval.warps.smoothing import shrunk
-from regeval.warps.working import (
-    WorkingImage,
-    level_steps,
-    local_detail,
-    shared_weights,
-    shrunk_mask,
-)
+from regeval.warps.working import Aligned, WorkingImage, level_steps, local_detail, shared_weights
 
 MOST_POINTS = 50_000
 MOST_STEPS = 30
@@ -47,16 +40,13 @@ class Pair:
         return float(whole * share ** (1 / fixed.grid.ndim))
 
 
-def _coarse(
-    image: WorkingImage, voxel: float, detail: float | None
-) -> tuple[np.ndarray, np.ndarray | None, np.ndarray]:
-    """The values, the mask and the strides on voxels of about that size."""
+def _coarse(image: WorkingImage, voxel: float, detail: float | None) -> tuple[Aligned, np.ndarray]:
+    """The image on voxels of about that size, and their strides."""
     steps = level_steps(image.values.shape, image.spacing, voxel / image.spacing.min())
-    values = shrunk(image.values, steps)
-    mask = shrunk_mask(image.mask, steps)
+    values, mask = Aligned(image.values, image.mask).shrunk(steps)
     if detail:
         values = local_detail(values, detail / (image.spacing * steps), mask)
-    return values, mask, steps
+    return Aligned(values, mask), steps
 
 
 def _rigid_moves(pose: np.ndarray) -> np.ndarray:
@@ -85,7 +75,7 @@ class PoseLevel:
         self.is_rigid = pair.is_rigid
         self.voxel = pair.size / n_across
         detail = pair.size / n_patches if n_patches else None
-        values, mask, steps = _coarse(pair.fixed, self.voxel, detail)
+        (values, mask), steps = _coarse(pair.fixed, self.voxel, detail)
         chosen = (
             np.arange(values.size) if mask is None else np.flatnonzero(mask > 0.05 * mask.max())
         )
@@ -96,20 +86,20 @@ class PoseLevel:
         self.weights = None if mask is None else mask.ravel()[chosen]
         self.fixed = values.ravel()[chosen]
         self.target = _standardised(self.fixed, self.weights)
-        self.moving, self.moving_mask, moving_steps = _coarse(pair.moving, self.voxel, detail)
+        self.moving, moving_steps = _coarse(pair.moving, self.voxel, detail)
         self.to_voxels = np.diag([*(1 / moving_steps), 1]) @ pair.to_moving
 
     def _target_at(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
         """The fixed values and their weights, which with two masks depend on the pose."""
-        if self.moving_mask is None:
+        if self.moving.mask is None:
             return self.target, self.weights
-        weights = shared_weights(self.weights, linear(self.moving_mask, points, extend=True))
+        weights = shared_weights(self.weights, linear(self.moving.mask, points, extend=True))
         return _standardised(self.fixed, weights), weights
 
     def correlation(self, pose: np.ndarray) -> float:
         points = transformed(self.points, self.to_voxels @ pose)
         target, weights = self._target_at(points)
-        values = _centred(linear(self.moving, points, extend=True), weights)
+        values = _centred(linear(self.moving.image, points, extend=True), weights)
         correlation = float(values @ target) / (float(np.linalg.norm(values)) or 1)
         if weights is None or self.weights is None:
             return correlation
@@ -132,7 +122,7 @@ class PoseLevel:
         roots = (
             np.ones((len(points), 1), np.float32) if weights is None else np.sqrt(weights)[:, None]
         )
-        values, slopes = linear_with_slopes(self.moving, points)
+        values, slopes = linear_with_slopes(self.moving.image, points)
         values = _centred(values, weights)
         gain = (values @ target) / (values @ values + 1e-20)
         slopes = roots * (slopes @ (gain * self.to_voxels[:-1, :-1]).astype(np.float32))

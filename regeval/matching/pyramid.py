@@ -17,10 +17,12 @@ from regeval.warps.pull import pull_image
 from regeval.warps.resample import linear
 from regeval.warps.smoothing import blurred, grown, shrunk
 
+# The descriptors.
 FAINT = 0.004  # of the bright level: fainter contrast is not amplified
 MARGIN = 2  # voxels that a descriptor reaches on each side
 N_SIMILARITIES = {2: 8, 3: 6}  # the first channels; the gradient's come after them
 
+# The images and their levels.
 MOST_VOXELS = {2: 400**2, 3: 110**3}  # of the finest level
 COARSEST = 24  # the least number of voxels along the coarsest level's longest side
 THINNEST = 4  # voxels that an axis keeps when it is shrunk

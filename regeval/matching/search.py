@@ -25,6 +25,7 @@ from regeval.warps.fields import transformed, voxel_map
 from regeval.warps.resample import nearest
 from regeval.warps.smoothing import smoothed_along
 
+# The search from several starts.
 MOST_FOR_STARTS = {2: 200**2, 3: 64**3}  # voxels of the level on which the starts compete
 MOST_FOR_POSES = {2: 200**2, 3: 36**3}
 TURNS = np.radians(np.arange(-30, 31, 5))  # tried in a slice whose match is not good
@@ -34,6 +35,7 @@ SMOOTH_ENOUGH = {2: 2.0, 3: 1.5}  # blocks: a warp this smooth can fit little by
 FADED = 0.3  # of the best level's correlation: a level with less holds little but noise
 SWITCH = 0.03  # the gain in log-likelihood a voxel for which a place leaves the best start
 
+# Whether a match can be believed.
 LEAST_SIDE = 16  # voxels, along two axes
 LEAST_OVERLAP = 0.02  # of the fixed image's foreground
 RESOLUTION = 0.25  # of a working voxel
@@ -44,6 +46,7 @@ OUTSTANDING = 16  # a match that stands out this far needs no round trip
 LEAST_AGREEMENT = 0.08  # where neither match correlates better, the images cannot tell
 LEAST_IN_NOISE = 0.3  # the same where the fixed image looks like noise, which fits by chance
 WINDOW = 3  # blocks, over which agreement is averaged
+
 THICK = 2  # a slice is thick beyond this many times the finest spacing
 ACROSS_SLICES = 3  # mm of in-plane smoothing, for each millimetre that it is thicker than that
 
@@ -76,16 +79,12 @@ def _turned(pose: np.ndarray, level: PyramidLevel, angle: float) -> np.ndarray:
     return pose @ turn
 
 
-def log_likelihood(correlation: np.ndarray) -> np.ndarray:
-    """Of a match against none, but for a factor: gains count more among good matches."""
-    return -np.log(1 - np.clip(correlation, 0, 0.95) ** 2)
-
-
 def _fused(matcher: Matcher, depth: int, warps: list[Warp]) -> Warp:
     """The best of the warps, but another where that is clearly better, as when organs slide."""
     blocks = Blocks.of(matcher.fixed[depth])
     agreements = np.array([blocks.smoothed(matcher.agreement(depth, warp), 1) for warp in warps])
-    gains = log_likelihood(np.maximum(agreements, CHANCE))
+    # The log-likelihood of a match against none, but for a factor: it favours gains in good ones.
+    gains = -np.log(1 - np.clip(agreements, CHANCE, 0.95) ** 2)
     gains[np.argmax([matcher.merit(depth, warp) for warp in warps])] += SWITCH
     matches = np.array([warp(blocks.centres()) for warp in warps])
     chosen = np.take_along_axis(matches, gains.argmax(axis=0)[None, ..., None], axis=0)[0]

@@ -93,11 +93,6 @@ def _without_pose(
     return shape, linear(np.nan_to_num(image), points, extend=True)
 
 
-def _foreground(mean_texture: np.ndarray) -> np.ndarray:
-    dark, bright = np.percentile(mean_texture, [1, 99.5])
-    return mean_texture >= dark + FOREGROUND * (bright - dark)
-
-
 def _stacked_results(tasks: list) -> list[np.ndarray]:
     """One array, subject first, for each of the values that the subjects' tasks return."""
     results = compute(tasks)
@@ -121,7 +116,15 @@ class AppearanceFit:
 
     def __init__(self, images: Group, fields: xr.DataArray, n_modes: int | None, pose: str) -> None:
         shapes, textures = self._separate(images, fields, pose)
-        self._find_modes(shapes, textures, n_modes)
+        # Fields are arbitrary in the background, so only the foreground's shape counts.
+        shape_products = _scaled_products(shapes[:, self._foreground], 1e-6)
+        texture_products = _scaled_products(textures, RELATIVE_ZERO)
+        self.parameters = principal_parameters(shape_products + texture_products, n_modes)
+        self.variances = mode_variances(self.parameters)
+        eigenvalues = (self.parameters**2).sum(axis=0)
+        weights = np.asarray(self.parameters / eigenvalues, np.float32).T
+        self._shape_modes = np.tensordot(weights, shapes, axes=1)
+        self._texture_modes = np.tensordot(weights, textures, axes=1)
 
     def _separate(
         self, members: Group, fields: xr.DataArray, pose: str
@@ -137,7 +140,8 @@ class AppearanceFit:
         ]
         textures, means, deviations = _stacked_results(texture_tasks)
         self._mean_texture = textures.mean(axis=0)
-        self._foreground = _foreground(self._mean_texture)
+        dark, bright = np.percentile(self._mean_texture, [1, 99.5])
+        self._foreground = self._mean_texture >= dark + FOREGROUND * (bright - dark)
 
         settings = {"grid": grid, "foreground": self._foreground, "pose": pose}
         pose_tasks = [
@@ -153,17 +157,6 @@ class AppearanceFit:
         shapes -= self._mean_shape
         textures -= self._mean_texture
         return shapes, textures
-
-    def _find_modes(self, shapes: np.ndarray, textures: np.ndarray, n_modes: int | None) -> None:
-        # Fields are arbitrary in the background, so only the foreground's shape counts.
-        shape_products = _scaled_products(shapes[:, self._foreground], 1e-6)
-        texture_products = _scaled_products(textures, RELATIVE_ZERO)
-        self.parameters = principal_parameters(shape_products + texture_products, n_modes)
-        self.variances = mode_variances(self.parameters)
-        eigenvalues = (self.parameters**2).sum(axis=0)
-        weights = np.asarray(self.parameters / eigenvalues, np.float32).T
-        self._shape_modes = np.tensordot(weights, shapes, axes=1)
-        self._texture_modes = np.tensordot(weights, textures, axes=1)
 
     def synthesise(self, parameters: np.ndarray) -> np.ndarray:
         """The images at some parameters: shape `(M, *grid)`.

@@ -1,4 +1,7 @@
-"""One sweep over a method's image rows, for its Gram matrices and its mean and variance images."""
+"""One sweep over a method's image rows, for its Gram matrices and its mean and variance images.
+
+A large group is swept in batches.
+"""
 
 import math
 from collections.abc import Sequence
@@ -14,7 +17,6 @@ from regeval.kernels.gram import ProductSums, add_sums, block_sums, product_sums
 from regeval.stack.names import drawn_order
 
 WHOLE = 0  # in place of a region's id
-
 MOST_MODELLED = 500  # subjects
 
 

@@ -44,16 +44,11 @@ def _centre_and_radius(
     return centre, np.sqrt(np.average(squares, weights=weights))
 
 
-def _rotations(ndim: int) -> np.ndarray:
-    if ndim == 3:
-        angles = list(product(START_ANGLES, repeat=3))
-        return Rotation.from_euler("xyz", angles, degrees=True).as_matrix()
-    about_z = Rotation.from_euler("z", np.array(START_ANGLES)[:, None], degrees=True)
-    return about_z.as_matrix()[:, :2, :2]
-
-
 def _best_turn(centred: np.ndarray, level: PoseLevel) -> np.ndarray:
-    rotations = _rotations(len(centred) - 1)
+    ndim = len(centred) - 1
+    axes = "xyz" if ndim == 3 else "z"
+    angles = list(product(START_ANGLES, repeat=len(axes)))
+    rotations = Rotation.from_euler(axes, angles, degrees=True).as_matrix()[:, :ndim, :ndim]
     turned = np.repeat(centred[None], len(rotations), axis=0)
     turned[:, :-1, :-1] = turned[:, :-1, :-1] @ rotations
     return min(turned, key=level.cost)
@@ -79,11 +74,6 @@ def _is_convincing(pose: np.ndarray, judge: PoseLevel, pair: Pair) -> bool:
     before = judge.cost(np.eye(len(pose)))
     after = judge.cost(pose)
     return after < before * np.exp(-LEAST_GAIN * n_across / np.sqrt(n_patches))
-
-
-def _rms_move(pose: np.ndarray, level: PoseLevel) -> float:
-    moves = transformed(level.points, pose) - level.points
-    return float(np.sqrt((moves**2).sum(axis=1).mean()))
 
 
 def _convincing_pose(
@@ -117,7 +107,9 @@ def register_affine(
     pair = Pair(fixed, moving, to_mm, to_moving, is_rigid)
     levels = [PoseLevel(pair, size) for size in INTENSITY_LEVELS]
     by_intensity = _search(levels, centred)
-    is_slight = _rms_move(by_intensity, levels[0]) < SLIGHT * pair.size
+    moves = transformed(levels[0].points, by_intensity) - levels[0].points
+    rms_move = float(np.sqrt((moves**2).sum(axis=1).mean()))
+    is_slight = rms_move < SLIGHT * pair.size
     needs_no_evidence = align == "always" or (takes_slight and is_slight)
     pose = by_intensity if needs_no_evidence else _convincing_pose(pair, centred, by_intensity)
     return by_headers(fixed, moving) if pose is None else to_moving @ pose @ to_mm

@@ -1,11 +1,12 @@
-"""Viscous-fluid registration, after Christensen, Rabbitt and Miller (1996), and its start.
+"""Viscous-fluid registration, after Christensen, Rabbitt and Miller (1996), and block matching.
 
 The velocity v answers the force f as a slow, compressible fluid with drag does:
 
     v - l^2 (laplacian v + BULK grad div v) = f
 
 which is solved in Fourier space. The flow is integrated until its Jacobian falls to one half.
-Then the image is regridded from its source, and a new flow starts.
+Then the image is regridded from its source, and a new flow starts. The force comes from local
+correlation. Block matching is a method by itself, and also gives the fluid a second start.
 """
 
 import numpy as np
@@ -21,10 +22,12 @@ from regeval.warps.jacobian import least_corner_determinant, unfolded
 from regeval.warps.resample import linear
 from regeval.warps.working import Aligned, level_steps, shared_weights
 
-RADIUS = 2
+# The local correlation.
+RADIUS = 2  # of its window, in voxels
 NOISE_VARIANCE = np.float32(0.005)  # in bright levels squared: fainter contrast hardly pulls
 DIFFERENCE_WEIGHT = np.float32(1)  # plain difference pulls where a window is flat
 
+# The flow.
 LEVELS = {2: ((4, 40), (2, 40), (1, 25)), 3: ((4, 30), (2, 30), (1, 15))}  # (stride, steps)
 CHOICE_AT = 2  # the stride after which only the better start goes on
 CLEARLY_BETTER = 1.03  # times the local correlation, for the second start to be kept
@@ -219,16 +222,15 @@ def _on_level(
     return linear(total, Grid.unplaced(shape).indices() * ratio, extend=True) / ratio
 
 
-def _best_match(fixed: Aligned, moving: Aligned, totals: list[np.ndarray]) -> np.ndarray:
-    if len(totals) == 1:
-        return totals[0]
+def _better_match(
+    fixed: Aligned, moving: Aligned, from_rest: np.ndarray, started: np.ndarray
+) -> np.ndarray:
     similarity = LocalCorrelation(fixed.image, np.ones(fixed.image.ndim))
 
     def match(total: np.ndarray) -> float:
         warped = moving.pulled(total)
         return similarity.mean(warped.image, shared_weights(fixed.mask, warped.mask))
 
-    from_rest, started = totals
     return started if match(started) > CLEARLY_BETTER * match(from_rest) else from_rest
 
 
@@ -256,8 +258,8 @@ def register_fluid(
         fluid = ViscousFluid(shape, relative, VISCOUS_LENGTH * stiffness)
         totals = [_on_level(total, last_steps, shape, steps) for total in totals]
         totals = [_flow(*level, total, fluid, n_steps) for total in totals]
-        if factor == CHOICE_AT:
-            totals = [_best_match(*level, totals)]
+        if factor == CHOICE_AT and start is not None:
+            totals = [_better_match(*level, *totals)]
         last_steps = steps
     return totals[0]
 

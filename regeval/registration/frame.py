@@ -1,4 +1,7 @@
-"""The aligned frame: a reference, every subject's affine to it, and the way back to fields."""
+"""The aligned frame: a reference, every subject's affine to it, and the way back to fields.
+
+It also warns of any subject that a registration leaves less like the reference than it was.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -11,13 +14,14 @@ import xarray as xr
 from scipy.linalg import polar
 
 from regeval.engine.cache import cached_task
-from regeval.engine.tasks import compute, lazy_stack, task
+from regeval.engine.tasks import compute, task
 from regeval.errors import InputError, listed, warn
 from regeval.registration.affine import DETAIL_LEVELS, by_headers, register_affine
 from regeval.stack.grid import Grid
 from regeval.stack.group import Group
 from regeval.stack.names import match_names
-from regeval.warps.fields import endpoints, make_fields, transformed, voxel_map
+from regeval.warps.algebra import lazy_fields
+from regeval.warps.fields import endpoints, transformed, voxel_map
 from regeval.warps.jacobian import unfolded
 from regeval.warps.working import (
     Aligned,
@@ -32,8 +36,7 @@ from regeval.warps.working import (
 
 ALIGNMENTS = ("affine", "rigid", "always", "none")
 LEAST_SPREAD = 0.25  # of the values in a mask: about that of a whole working image
-
-NOTICEABLE = 0.02  # a fall in correlation
+NOTICEABLE = 0.02  # a fall in correlation that is worth a warning
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,18 +58,17 @@ class AlignedFrame:
         """Each working image on the box, on the reference's scale of intensities."""
         indices = self.box.indices()
         pairs = zip(self.images, self.matrices, strict=True)
-        subjects = [on_points(image, transformed(indices, matrix)) for image, matrix in pairs]
+        subjects = [image.at(transformed(indices, matrix)) for image, matrix in pairs]
         return [_matched(subject, subjects[self.reference]) for subject in subjects]
 
     def fields(self, deformations: Sequence[np.ndarray | None]) -> xr.DataArray:
         """Lazy fields on the whole grid, from each subject's deformation of the box."""
-        shared = {"corner": self.corner, "shape": self.grid.shape}
+        shared = {"corner": self.corner, "grid": self.grid}
         tasks = [
             task(_whole_field, deformation=deformation, matrix=matrix, **shared)
             for deformation, matrix in zip(deformations, self.reference_points(), strict=True)
         ]
-        data = lazy_stack(tasks, (*self.grid.shape, self.grid.ndim), np.float32)
-        return make_fields(data, self.grid, self.names)
+        return lazy_fields(tasks, self.grid, self.names)
 
     def reference_points(self) -> list[np.ndarray]:
         """Each subject's affine as a map from the grid's voxels to the grid's voxels."""
@@ -75,10 +77,6 @@ class AlignedFrame:
             np.linalg.solve(voxel_map(self.grid, image.grid), image.to_original @ matrix @ to_box)
             for image, matrix in zip(self.images, self.matrices, strict=True)
         ]
-
-
-def on_points(image: WorkingImage, points: np.ndarray) -> Aligned:
-    return Aligned(image.values, image.mask).at(points)
 
 
 def _mean_and_spread(image: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
@@ -105,15 +103,11 @@ def _matched(subject: Aligned, reference: Aligned) -> Aligned:
 
 
 def _whole_field(
-    *,
-    deformation: np.ndarray | None,
-    corner: np.ndarray,
-    shape: tuple[int, ...],
-    matrix: np.ndarray,
+    *, deformation: np.ndarray | None, corner: np.ndarray, grid: Grid, matrix: np.ndarray
 ) -> np.ndarray:
-    indices = points = Grid.unplaced(shape).indices()
+    indices = points = grid.indices()
     if deformation is not None:
-        beyond = np.array(shape) - corner - deformation.shape[:-1]
+        beyond = np.array(grid.shape) - corner - deformation.shape[:-1]
         padded = np.pad(deformation, [*zip(corner, beyond, strict=True), (0, 0)], "edge")
         points = endpoints(unfolded(padded))
     return np.ascontiguousarray(transformed(points, matrix) - indices)
@@ -151,7 +145,7 @@ def _distances_to_mean(images: list[WorkingImage], align: str, cache: Path | Non
     # Who is typical is a question of shape, so slight poses are taken out too.
     matrices = _affines_to(0, images, align, cache, takes_slight=True)
     pairs = zip(images, matrices, strict=True)
-    pulled = [on_points(image, transformed(indices, matrix)).image for image, matrix in pairs]
+    pulled = [image.at(transformed(indices, matrix)).image for image, matrix in pairs]
     vectors = np.reshape(pulled, (len(images), -1))
     vectors -= vectors.mean(axis=1, keepdims=True)
     vectors /= np.linalg.norm(vectors, axis=1, keepdims=True) + 1e-12
@@ -240,52 +234,38 @@ def mean_frame(frame: AlignedFrame) -> AlignedFrame:
     return replace(frame, matrices=[matrix @ correction for matrix in frame.matrices])
 
 
-def _detail_correlation(first: Aligned, second: Aligned, spacing: np.ndarray) -> float:
+def _detail_correlation(subject: Aligned, *, reference: Aligned, spacing: np.ndarray) -> float:
     """Much as the affine stage judges a pose."""
     n_across, n_patches = DETAIL_LEVELS[-1 if len(spacing) == 2 else -2]
-    weights = shared_weights(first.mask, second.mask)
-    n_voxels = first.image.size if weights is None else weights.sum()
+    weights = shared_weights(reference.mask, subject.mask)
+    n_voxels = reference.image.size if weights is None else weights.sum()
     if not n_voxels > 1:
         return 0.0
     size = (n_voxels * spacing.prod()) ** (1 / len(spacing))
-    steps = level_steps(first.image.shape, spacing, size / n_across / spacing.min())
-    details = []
-    for subject in (first, second):
-        coarse = Aligned(subject.image, weights).shrunk(steps)
-        details.append(
-            local_detail(coarse.image, size / n_patches / (spacing * steps), coarse.mask)
-        )
-    sizes = np.linalg.norm(details[0]) * np.linalg.norm(details[1])
-    return float(np.vdot(*details) / sizes) if sizes else 0.0
+    steps = level_steps(reference.image.shape, spacing, size / n_across / spacing.min())
+    widths = size / n_patches / (spacing * steps)
+    coarse = (Aligned(one.image, weights).shrunk(steps) for one in (reference, subject))
+    first, second = (local_detail(one.image, widths, one.mask) for one in coarse)
+    sizes = np.linalg.norm(first) * np.linalg.norm(second)
+    return float(np.vdot(first, second) / sizes) if sizes else 0.0
 
 
-def _match(
-    reference: Aligned,
-    *,
-    image: WorkingImage,
-    matrix: np.ndarray,
-    deformation: np.ndarray | None,
-    spacing: np.ndarray,
-) -> float:
-    warped = _on_the_box(image, matrix, deformation, reference.image.shape)
-    return _detail_correlation(reference, warped, spacing)
-
-
-def _on_the_box(
-    image: WorkingImage, matrix: np.ndarray, deformation: np.ndarray | None, shape: tuple[int, ...]
+def _on_box(
+    image: WorkingImage, matrix: np.ndarray, deformation: np.ndarray | None, box: Grid
 ) -> Aligned:
-    points = Grid.unplaced(shape).indices() if deformation is None else endpoints(deformation)
-    return on_points(image, transformed(points, matrix))
+    points = box.indices() if deformation is None else endpoints(deformation)
+    return image.at(transformed(points, matrix))
 
 
-def _matches(
+def _correlations(
     frame: AlignedFrame, matrices: list[np.ndarray], deformations: Sequence[np.ndarray | None]
 ) -> list[float]:
     """Each subject's correlation with the reference, when all are moved so."""
     moves = list(zip(frame.images, matrices, deformations, strict=True))
-    reference = _on_the_box(*moves[frame.reference], frame.box.shape)
-    work = partial(_match, reference, spacing=frame.grid.spacing)
-    return compute([task(work, image=i, matrix=m, deformation=d) for i, m, d in moves])
+    reference = _on_box(*moves[frame.reference], frame.box)
+    moved = [task(_on_box, image=i, matrix=m, deformation=d, box=frame.box) for i, m, d in moves]
+    correlation = partial(_detail_correlation, reference=reference, spacing=frame.grid.spacing)
+    return compute([task(correlation, subject) for subject in moved])
 
 
 def warn_of_losses(frame: AlignedFrame, deformations: Sequence[np.ndarray | None]) -> None:
@@ -293,8 +273,8 @@ def warn_of_losses(frame: AlignedFrame, deformations: Sequence[np.ndarray | None
     as_supplied = [
         by_headers(fixed, image) @ frame.matrices[frame.reference] for image in frame.images
     ]
-    before = _matches(frame, as_supplied, [None] * len(as_supplied))
-    after = _matches(frame, frame.matrices, deformations)
+    before = _correlations(frame, as_supplied, [None] * len(as_supplied))
+    after = _correlations(frame, frame.matrices, deformations)
     losses = [
         f"{name} ({start:.2f} to {end:.2f})"
         for name, start, end in zip(frame.names, before, after, strict=True)

@@ -136,6 +136,8 @@ class Mesh:
 
 @dataclass(frozen=True)
 class MeshLevel:
+    """For images of `shape`: the sides of the mesh's boxes, and the images' strides, in voxels."""
+
     shape: tuple[int, ...]
     box: tuple[float, ...]
     steps: tuple[int, ...]
@@ -173,24 +175,20 @@ def uninverted(mesh: Mesh, moves: np.ndarray, safe: np.ndarray) -> np.ndarray:
 
 
 def _image_cost(
-    moves: np.ndarray,
-    target: np.ndarray,
-    moving: np.ndarray,
-    indices: np.ndarray,
-    basis: sparse.csr_array,
-    to_level: np.ndarray,
-    weights: np.ndarray | None,
+    moves: np.ndarray, level: MeshLevel, fixed: Aligned, moving: np.ndarray
 ) -> tuple[float, np.ndarray]:
-    """The sum of absolute differences from the flat `target`, and its gradient by the moves."""
+    """The sum of absolute differences, weighted by the mask of `fixed`, and its gradient."""
+    _, indices, basis = _geometry(level)
+    to_level = 1 / np.array(level.steps, np.float32)
     # Off the voxel centres, where the interpolant has no slope.
     points = basis @ (moves * to_level) + indices + np.float32(1e-4)
     values, slopes = linear_with_slopes(moving, points)
-    differences = values - target
+    differences = values - fixed.image.ravel()
     absolute = np.sqrt(differences**2 + np.float32(ROUNDED_BELOW**2))
     by_voxel = slopes * (differences / absolute)[:, None]
-    if weights is not None:
-        absolute *= weights
-        by_voxel *= weights[:, None]
+    if fixed.mask is not None:
+        absolute *= fixed.mask.ravel()
+        by_voxel *= fixed.mask.reshape(-1, 1)
     return absolute.sum(dtype=float), (basis.T @ by_voxel) * to_level
 
 
@@ -217,25 +215,19 @@ def _fit(
     n_steps: int,
 ) -> np.ndarray:
     """Better moves than `start`, for images that are already at the level's stride."""
-    mesh, indices, basis = _geometry(level)
-    to_level = 1 / np.array(level.steps, np.float32)
-    target = fixed.image.ravel()
-    # Held still during a fit, or else it would pay to move the subject's mask out of the way.
-    moved_mask = (
-        None if moving.mask is None else _pulled(image=moving, moves=start, level=level).mask
-    )
-    shared = shared_weights(fixed.mask, moved_mask)
-    weights = None if shared is None else shared.ravel()
+    mesh = _geometry(level)[0]
+    if moving.mask is not None:
+        # Held still during a fit, or else it would pay to move the subject's mask out of the way.
+        moved = _pulled(image=moving, moves=start, level=level)
+        fixed = fixed._replace(mask=shared_weights(fixed.mask, moved.mask))
     # Costs are a node's worth, which gives L-BFGS steps of about a voxel from the start.
-    voxel_weight = len(start) / len(target)
+    voxel_weight = len(start) / fixed.image.size
     cell_weight = len(start) / len(mesh.cells)
     strain_weight = STRAIN_WEIGHT[mesh.ndim] * stiffness**2
 
     def cost(flat: np.ndarray) -> tuple[float, np.ndarray]:
         moves = flat.reshape(start.shape).astype(np.float32)
-        image_cost, by_image = _image_cost(
-            moves, target, moving.image, indices, basis, to_level, weights
-        )
+        image_cost, by_image = _image_cost(moves, level, fixed, moving.image)
         shape_cost, by_shape = _shape_cost(moves, mesh, strain_weight)
         total = voxel_weight * image_cost + cell_weight * shape_cost
         gradient = voxel_weight * by_image + cell_weight * by_shape

@@ -12,7 +12,6 @@ from regeval.stack.grid import Grid, Reorientation
 from regeval.stack.names import paired_with
 from regeval.stack.stacks import (
     StackLike,
-    as_stack,
     described_as,
     different_grids,
     each_subject,
@@ -226,7 +225,7 @@ def _undone(
     return points - indices
 
 
-def _lazy_fields(tasks: list, grid: Grid, subjects: list[str]) -> xr.DataArray:
+def lazy_fields(tasks: list, grid: Grid, subjects: list[str]) -> xr.DataArray:
     data = lazy_stack(tasks, (*grid.shape, grid.ndim), np.float32)
     return make_fields(data, grid, subjects)
 
@@ -244,21 +243,17 @@ def compose(first: StackLike, second: StackLike) -> xr.DataArray:
     pairs = zip(firsts, each_subject(second.data), strict=True)
     tasks = [task(composed, *pair, to_second=to_second) for pair in pairs]
     placing = {key: second.attrs[key] for key in second.attrs.keys() & {"placed_by"}}
-    return _lazy_fields(tasks, grid, subjects_of(second)).assign_attrs(placing)
+    return lazy_fields(tasks, grid, subjects_of(second)).assign_attrs(placing)
 
 
-def invert(fields: StackLike, like: StackLike | None = None) -> xr.DataArray:
-    """The fields that undo `fields`, on their grid or on that of `like`."""
-    fields = as_fields(fields)
-    if like is not None and not isinstance(like, xr.DataArray):
-        like = as_stack(like)
-    grid = grid_of(fields if like is None else like)
+def invert(fields: xr.DataArray, grid: Grid) -> xr.DataArray:
+    """The fields on `grid` that undo tidy `fields`."""
     to_field = voxel_map(grid, grid_of(fields), "the field")
     tasks = [
         task(_undone, field, None, shape=grid.shape, to_field=to_field)
         for field in each_subject(fields.data)
     ]
-    return _lazy_fields(tasks, grid, subjects_of(fields))
+    return lazy_fields(tasks, grid, subjects_of(fields))
 
 
 def into_frame(fields: StackLike, target: StackLike, through: str) -> xr.DataArray:
@@ -274,7 +269,7 @@ def into_frame(fields: StackLike, target: StackLike, through: str) -> xr.DataArr
     to_field = voxel_map(grid, grid_of(field))
     pair = each_subject(field.data) + each_subject(other.data)
     link_task = task(_undone, *pair, shape=grid.shape, to_field=to_field)
-    link = _lazy_fields([link_task], grid, [through]).compute()
+    link = lazy_fields([link_task], grid, [through]).compute()
     return compose(link, fields)
 
 

@@ -35,8 +35,8 @@ class Levels(NamedTuple):
     background: float
     fill: float
 
-    def is_foreground(self, image: np.ndarray, margin: float = FOREGROUND) -> np.ndarray:
-        low, high = self.background_band(margin)
+    def is_foreground(self, image: np.ndarray) -> np.ndarray:
+        low, high = self.background_band(FOREGROUND)
         return (image < low) | (image > high)
 
     def background_band(self, margin: float) -> tuple[float, float]:

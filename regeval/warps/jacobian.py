@@ -229,11 +229,11 @@ def _smooth_near(field: np.ndarray, squeezed: np.ndarray, reach: int) -> None:
     field[here] = (field[here] + around) / (len(steps) + 1)
 
 
-def unfolded(field: np.ndarray, least: float = LEAST_DETERMINANT) -> np.ndarray:
-    """A copy of `field` (*grid, ndim) in which no one-sided Jacobian is below `least`."""
+def unfolded(field: np.ndarray) -> np.ndarray:
+    """A copy of `field` (*grid, ndim) in which no one-sided Jacobian is below LEAST_DETERMINANT."""
     field = np.array(field, np.float32)
     for attempt in count():
-        squeezed = least_corner_determinant(field) < least
+        squeezed = least_corner_determinant(field) < LEAST_DETERMINANT
         if not squeezed.any():
             break
         if attempt < LOCAL_ROUNDS and squeezed.mean() < 0.02:

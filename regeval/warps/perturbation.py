@@ -12,19 +12,10 @@ from scipy.optimize import minimize
 from scipy.spatial.transform import Rotation
 
 from regeval.engine.tasks import compute, task
-from regeval.errors import InputError, brief, check_count, check_positive, listed
+from regeval.errors import InputError, brief, check_positive, listed
 from regeval.stack.grid import Grid
-from regeval.stack.labels import as_labels, integer_labels
-from regeval.stack.names import paired_with
-from regeval.stack.stacks import (
-    StackLike,
-    as_stack,
-    each_subject,
-    grid_of,
-    on_grid_of,
-    sources_of,
-    subjects_of,
-)
+from regeval.stack.labels import integer_labels
+from regeval.stack.stacks import each_subject, grid_of, sources_of, subjects_of
 from regeval.warps.algebra import preimages
 from regeval.warps.fields import make_fields
 from regeval.warps.jacobian import (
@@ -35,6 +26,7 @@ from regeval.warps.jacobian import (
 from regeval.warps.pull import warp
 from regeval.warps.splines import ClampedPlate
 
+# The texture paper's perturbations.
 SAFE_DISPLACEMENT = 3.0  # every warp is made fit for this, so smaller ones share its shape
 KNOT_REACH = 0.9  # in radii; a knot at the clamped rim would tear the image
 AIMED_DETERMINANT = 0.3
@@ -42,6 +34,8 @@ LEAST_DETERMINANT = 0.1
 N_PROBES = 1500
 MOST_REPAIRS = 40
 MOST_STRAIN = {2: 0.09, 3: 0.07}  # mean displacement in the ball, in radii, by dimension
+
+# The metrics paper's true fields.
 JACOBIAN_RANGE = (0.125, 8.0)
 STEEPEST = 0.5  # mm a millimetre
 
@@ -193,24 +187,12 @@ def _push_and_pull(
     return drawn.push(displacement), drawn.pull(displacement)
 
 
-def perturb(
-    stack: StackLike,
-    displacement: float,
-    labels: StackLike | None = None,
-    *,
-    n_knots: int = 25,
-    seed: int = 0,
+def perturbed(
+    images: xr.DataArray, labels: xr.DataArray | None, displacement: float, n_knots: int, seed: int
 ) -> xr.Dataset:
     """Push each image, and its labels, through its own random clamped-plate spline."""
-    images = as_stack(stack)
     grid = grid_of(images)
     subjects = subjects_of(images)
-    displacement = check_positive("displacement", displacement, or_zero=True)
-    seed = check_count("seed", seed, 0)
-    n_knots = check_count("n_knots", n_knots, 1)
-    if labels is not None:
-        labels = paired_with(as_labels(labels), images, "labels")
-        labels = on_grid_of(labels, images)
     settings = {"shape": grid.shape, "displacement": displacement, "n_knots": n_knots}
     tasks = [task(_push_and_pull, entropy=[seed, i], **settings) for i in range(len(subjects))]
     pushes, pulls = zip(*compute(tasks, "Drawing warps"), strict=True)
@@ -312,14 +294,10 @@ def _subject_field(labels: np.ndarray, *, source: str, **settings: Any) -> np.nd
     return regional_field(integer_labels(labels, source), **settings)
 
 
-def simulate_fields(
-    labels: StackLike, seed: int = 0, *, variances: Sequence[float] = (1, 1, 0.1, 0.1)
-) -> xr.DataArray:
-    """Simulate a true field for each subject, driven by its own anatomy."""
-    maps = as_stack(labels, "labels")
-    seed = check_count("seed", seed, 0)
+def regional_fields(maps: xr.DataArray, seed: int, variances: Variances) -> xr.DataArray:
+    """Simulate a true field for each subject, driven by its own label map."""
     grid = grid_of(maps)
-    shared = {"spacing": grid.spacing, "variances": Variances.of(variances)}
+    shared = {"spacing": grid.spacing, "variances": variances}
     subjects = zip(each_subject(maps.data), sources_of(maps), strict=True)
     tasks = [
         task(_subject_field, data, source=source, entropy=[seed, index], **shared)

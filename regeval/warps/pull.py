@@ -12,7 +12,7 @@ import xarray as xr
 
 from regeval.engine.jit import inlined, kernel
 from regeval.engine.tasks import lazy_stack, task
-from regeval.errors import InputError, brief, check_choice
+from regeval.errors import InputError, brief
 from regeval.stack.grid import Grid
 from regeval.stack.group import GroupLike
 from regeval.stack.layout import Layout
@@ -21,9 +21,9 @@ from regeval.warps.fields import endpoints, transformed, voxel_map
 from regeval.warps.foreground import fill_for
 from regeval.warps.pairing import pair_with_fields
 
-# Indices are unsigned and of 32 bits, which lets their arithmetic vectorise.
 Interpolation = Literal["linear", "nearest"]
 
+# Indices are unsigned and of 32 bits, which lets their arithmetic vectorise.
 OUTSIDE = np.uint32(2**32 - 1)
 
 
@@ -261,7 +261,6 @@ def warp(
     stack: GroupLike, fields: StackLike, *, interpolation: str = "auto", fill: float | None = None
 ) -> xr.DataArray:
     """Resample each subject's image onto the fields' grid, once."""
-    check_choice("interpolation", interpolation, ("auto", "linear", "nearest"))
     fields, group = pair_with_fields(stack, fields, "images")
     grid = grid_of(fields)
     is_labels = all(subject.dtype.kind in "biu" for subject in group)
@@ -274,16 +273,11 @@ def warp(
         fill = _checked_fill(fill, dtype)
     elif dtype.kind != "f" or group.channels is not None:
         fill = 0
+    pull_task = partial(task, _resampled_as, dtype=dtype, fill=fill, interpolation=interpolation)
     tasks = []
     for subject, field in zip(group, each_subject(fields.data), strict=True):
         matrix = voxel_map(grid, subject.grid, subject.source)
-        how = {
-            "matrix": matrix,
-            "source": subject.source,
-            "interpolation": interpolation,
-            "dtype": dtype,
-        }
-        tasks.append(task(_resampled_as, subject.data, field, fill=fill, **how))
+        tasks.append(pull_task(subject.data, field, matrix=matrix, source=subject.source))
     if group.channels is None:
         return make_stack(lazy_stack(tasks, grid.shape, dtype), grid, subjects_of(fields))
     data = lazy_stack(tasks, (*grid.shape, len(group.channels)), dtype)

@@ -20,8 +20,26 @@ from regeval.warps.smoothing import blurred, shrunk
 MARGIN = 0.07  # of the foreground's size, on each side
 BRIGHTEST = 1.5  # markers and remnants are clipped to this many times the bright level
 FAINT = 0.05  # of the bright level: fainter contrast is not amplified
+LEAST_IN_MASK = 16  # voxels
 
-LEAST_VOXELS = 16
+
+class Aligned(NamedTuple):
+    """One subject's image in a frame. Where there is a `mask`, only that part counts."""
+
+    image: np.ndarray
+    mask: np.ndarray | None = None
+
+    def shrunk(self, steps: np.ndarray) -> "Aligned":
+        """A coarse voxel counts less the more that it has taken in from outside the mask."""
+        mask = None if self.mask is None else shrunk(self.mask, steps) ** 4
+        return Aligned(shrunk(self.image, steps), mask)
+
+    def at(self, points: np.ndarray) -> "Aligned":
+        mask = None if self.mask is None else linear(self.mask, points, extend=True)
+        return Aligned(linear(self.image, points, extend=True), mask)
+
+    def pulled(self, field: np.ndarray) -> "Aligned":
+        return self.at(endpoints(field))
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +61,9 @@ class WorkingImage:
 
     def foreground(self) -> np.ndarray:
         return _is_foreground(self.values, self.background)
+
+    def at(self, points: np.ndarray) -> Aligned:
+        return Aligned(self.values, self.mask).at(points)
 
 
 def _is_foreground(values: np.ndarray, background: float) -> np.ndarray:
@@ -88,11 +109,6 @@ def level_steps(shape: tuple[int, ...], spacing: np.ndarray, factor: float) -> n
     return np.maximum(np.minimum(steps, np.array(shape) // 6), 1).astype(int)
 
 
-def shrunk_mask(mask: np.ndarray | None, steps: np.ndarray) -> np.ndarray | None:
-    """A coarse voxel counts less the more that it has taken in from outside the mask."""
-    return None if mask is None else shrunk(mask, steps) ** 4
-
-
 def working_image(
     image: np.ndarray,
     *,
@@ -126,23 +142,6 @@ def local_detail(
     return detail if mask is None else mask * detail
 
 
-class Aligned(NamedTuple):
-    """One subject's image in a frame. Where there is a `mask`, only that part counts."""
-
-    image: np.ndarray
-    mask: np.ndarray | None = None
-
-    def shrunk(self, steps: np.ndarray) -> "Aligned":
-        return Aligned(shrunk(self.image, steps), shrunk_mask(self.mask, steps))
-
-    def at(self, points: np.ndarray) -> "Aligned":
-        mask = None if self.mask is None else linear(self.mask, points, extend=True)
-        return Aligned(linear(self.image, points, extend=True), mask)
-
-    def pulled(self, field: np.ndarray) -> "Aligned":
-        return self.at(endpoints(field))
-
-
 def with_mask(image: WorkingImage, mask: np.ndarray, *, grid: Grid, source: str) -> WorkingImage:
     """The mask may lie on any grid in the image's world; an array must have the image's shape."""
     name = f"the mask of {source}" if source.startswith("subject ") else source
@@ -154,7 +153,7 @@ def with_mask(image: WorkingImage, mask: np.ndarray, *, grid: Grid, source: str)
     inside = ((mask != 0) & ~np.isnan(mask)).astype(np.float32)
     indices = Grid.unplaced(image.values.shape).indices()
     weights = linear(inside, transformed(indices, to_mask @ image.to_original))
-    if weights.sum() < LEAST_VOXELS:
+    if weights.sum() < LEAST_IN_MASK:
         raise InputError(
             f"{name} covers next to nothing of its image. Is it empty, or is it for another image?"
         )
