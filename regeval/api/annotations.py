@@ -1,6 +1,6 @@
 """Matching labels, landmarks, masks and warped images with the cases. Some may have none."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -17,7 +17,14 @@ from regeval.io.dicom.structures import shared_ids, structure_layers
 from regeval.io.landmarks import ByPair
 from regeval.io.tables import read_label_names
 from regeval.metrics.labels import ids_among, names_in, renumbered
-from regeval.metrics.landmarks import IN_VOXELS, in_reference_order, to_world
+from regeval.metrics.landmarks import (
+    IN_VOXELS,
+    in_reference_order,
+    is_named,
+    named_by_number,
+    normalised_names,
+    to_world,
+)
 from regeval.stack.grid import Grid, Reorientation, crop_onto
 from regeval.stack.group import Group, Subject
 from regeval.stack.inputs import has_headers
@@ -64,7 +71,7 @@ class AnnotatedImages:
     is_group: bool = False
     has_failures: bool = False
 
-    def partners(self, given: Named, what: str) -> list[int | None]:
+    def find_in(self, given: Named, what: str) -> list[int | None]:
         """Each case's index among the `given`: that of its image; or if all share one, its own."""
         if self.has_failures and not is_by_order(given):
             matches = match_names(self.cases.names, given.names)
@@ -82,7 +89,7 @@ class AnnotatedImages:
         return [found.get(place) for place in places]
 
     def matched(self, group: Group, what: str) -> list[Subject | None]:
-        found = self.partners(group.named, what)
+        found = self.find_in(group.named, what)
         return [None if index is None else described(group[index], what) for index in found]
 
     def on_images(
@@ -95,9 +102,8 @@ class AnnotatedImages:
         laid: dict[tuple[int, int], Subject] = {}
         found: list[Subject | None] = []
         for annotation, image, place in zip(annotations, self.images, self.places, strict=True):
-            if annotation is None or (
-                may_keep_grid and annotation.grid.placed and image.grid.placed
-            ):
+            may_differ = may_keep_grid and image.grid.placed
+            if annotation is None or (may_differ and annotation.grid.placed):
                 found.append(annotation)
                 continue
             key = id(annotation.data), place
@@ -115,11 +121,11 @@ class AnnotatedImages:
         named, tables = to_landmarks(given)
         return [
             None if index is None else to_world(tables[index], image.file_grid)
-            for index, image in zip(self.partners(named, what), self.images, strict=True)
+            for index, image in zip(self.find_in(named, what), self.images, strict=True)
         ]
 
 
-def landmark_voxels(points: np.ndarray, image: Subject, grid: Grid) -> np.ndarray:
+def _landmark_voxels(points: np.ndarray, image: Subject, grid: Grid) -> np.ndarray:
     """From RAS millimetres in the `image` to the voxels of `grid`."""
     voxels = transformed(points, np.linalg.inv(grid.affine))[:, : grid.ndim]
     in_image = transformed(voxels, voxel_map(grid, image.grid))
@@ -130,8 +136,31 @@ def landmark_voxels(points: np.ndarray, image: Subject, grid: Grid) -> np.ndarra
     return voxels
 
 
-def sources_of_tables(*tables: pd.DataFrame) -> tuple[str, ...]:
+def _sources_of(*tables: pd.DataFrame) -> tuple[str, ...]:
     return tuple(table.attrs["source"] for table in tables if "source" in table.attrs)
+
+
+def group_landmarks(given: Any, images: AnnotatedImages, grid: Grid) -> dict[int, CaseLandmarks]:
+    """Named landmarks match by name, with NaN for those that a subject lacks; others by order."""
+    found = enumerate(images.landmarks(given, "landmarks"))
+    tables = {index: table for index, table in found if table is not None}
+    if len(tables) < 2:
+        raise InputError('give the landmarks of at least two subjects, as in {"sub-01": points}')
+    names = [images.cases.names[index] for index in tables]
+    tables = dict(zip(tables, named_by_number(list(tables.values())), strict=True))
+    order = next(iter(tables.values()))
+    if all(map(is_named, tables.values())):
+        titles = np.concatenate([normalised_names(table.index) for table in tables.values()])
+        is_repeat = pd.Index(titles).duplicated()
+        if not is_repeat.any():
+            raise InputError(f"no two of {listed(names)} have a landmark of the same name")
+        order = pd.concat(tables.values())[~is_repeat]
+    landmarks = {}
+    for (index, table), name in zip(tables.items(), names, strict=True):
+        points = in_reference_order(table, order, name)
+        voxels = _landmark_voxels(points, images.images[index], grid)
+        landmarks[index] = CaseLandmarks(voxels, sources=_sources_of(table))
+    return landmarks
 
 
 class Sides(NamedTuple):
@@ -139,15 +168,15 @@ class Sides(NamedTuple):
     moving: AnnotatedImages
 
 
-def _of_both(
-    fixed: Any, moving: Any, what: str, match: Callable[[], tuple[list[Any], list[Any]]]
-) -> dict[int, tuple[Any, Any]]:
-    """By pair, for those that have them of both images, which `match` finds if any are given."""
-    if fixed is None and moving is None:
-        return {}
-    if fixed is None or moving is None:
+def _are_given(fixed: Any, moving: Any, what: str) -> bool:
+    if (fixed is None) != (moving is None):
         raise InputError(f"{what} are needed of both the fixed and the moving images")
-    pairs = enumerate(zip(*match(), strict=True))
+    return fixed is not None
+
+
+def _of_both(fixed: list[Any], moving: list[Any], what: str) -> dict[int, tuple[Any, Any]]:
+    """By pair, for those that have them of both images."""
+    pairs = enumerate(zip(fixed, moving, strict=True))
     found = {index: both for index, both in pairs if both[0] is not None and both[1] is not None}
     if not found:
         raise InputError(f"no pair has {what} of both its images")
@@ -181,6 +210,20 @@ def label_names_for(
     return shared_ids(list(map(names_in, groups)), names)
 
 
+def _drawn_on(image: Subject, labels: Subject, names: Mapping[int, str]) -> Subject:
+    """From their file again, on the image's own voxels, and in layers that keep each one whole."""
+    if not image.grid.placed:
+        raise InputError(
+            f"{labels.source} is in millimetres, but {image.source} has no orientation metadata"
+        )
+    wanted = {label: names[label] for label in ids_among(labels, names).values()}
+    data = task(
+        structure_layers, path=Path(labels.source).absolute(), grid=image.grid, names=wanted
+    )
+    inherit_origin(data, labels.data, "drawn on", image.grid, wanted)
+    return image._replace(source=labels.source, data=data)
+
+
 def _side_labels(
     given: Any, group: Group, side: AnnotatedImages, what: str, names: Mapping[int, str]
 ) -> list[Labels | None]:
@@ -192,11 +235,10 @@ def _side_labels(
         return side.labels(group, what, are_warped=are_warped)
     drawn: dict[tuple[str, int], Subject] = {}
     found: list[Labels | None] = []
-    for labels, image, place in zip(
-        side.matched(group, what), side.images, side.places, strict=True
-    ):
+    matched = side.matched(group, what)
+    for labels, image, place in zip(matched, side.images, side.places, strict=True):
         if labels and (labels.source, place) not in drawn:
-            drawn[labels.source, place] = drawn_on(image, labels, names)
+            drawn[labels.source, place] = _drawn_on(image, labels, names)
         found.append(labels and Labels(drawn[labels.source, place], None))
     return found
 
@@ -204,17 +246,17 @@ def _side_labels(
 def _labels(
     fixed: Any, moving: Any, names: Mapping[int, str], sides: Sides, opened: Opened
 ) -> dict[int, tuple[Labels, Labels]]:
-    def match() -> tuple[list[Any], list[Any]]:
-        groups = opened(fixed, "fixed labels", "hard"), opened(moving, "moving labels", "hard")
-        channels = [None if group.channels is None else list(group.channels) for group in groups]
-        if channels[0] != channels[1]:
-            raise InputError(
-                "fixed and moving labels must both be hard, or be fuzzy with the same labels"
-            )
-        of_fixed = _side_labels(fixed, groups[0], sides.fixed, "fixed labels", names)
-        return of_fixed, _side_labels(moving, groups[1], sides.moving, "moving labels", names)
-
-    return _of_both(fixed, moving, "labels", match)
+    if not _are_given(fixed, moving, "labels"):
+        return {}
+    groups = opened(fixed, "fixed labels", "hard"), opened(moving, "moving labels", "hard")
+    channels = [None if group.channels is None else list(group.channels) for group in groups]
+    if channels[0] != channels[1]:
+        raise InputError(
+            "fixed and moving labels must both be hard, or be fuzzy with the same labels"
+        )
+    of_fixed = _side_labels(fixed, groups[0], sides.fixed, "fixed labels", names)
+    of_moving = _side_labels(moving, groups[1], sides.moving, "moving labels", names)
+    return _of_both(of_fixed, of_moving, "labels")
 
 
 def labels_by_method(
@@ -253,33 +295,20 @@ def _by_pair(given: ByPair, sides: Sides, side: AnnotatedImages) -> list[Any]:
 
 def pair_landmarks(fixed: Any, moving: Any, sides: Sides) -> dict[int, CaseLandmarks]:
     """Of each pair, those that both images have."""
-
-    def match() -> tuple[list[Any], list[Any]]:
-        if isinstance(fixed, ByPair):
-            return _by_pair(fixed, sides, sides.fixed), _by_pair(moving, sides, sides.moving)
-        starts = sides.fixed.landmarks(fixed, "fixed landmarks")
-        return starts, sides.moving.landmarks(moving, "moving landmarks")
-
+    if not _are_given(fixed, moving, "landmarks"):
+        return {}
+    if isinstance(fixed, ByPair):
+        of_fixed = _by_pair(fixed, sides, sides.fixed)
+        of_moving = _by_pair(moving, sides, sides.moving)
+    else:
+        of_fixed = sides.fixed.landmarks(fixed, "fixed landmarks")
+        of_moving = sides.moving.landmarks(moving, "moving landmarks")
     landmarks = {}
-    for index, (starts, ends) in _of_both(fixed, moving, "landmarks", match).items():
+    for index, (starts, ends) in _of_both(of_fixed, of_moving, "landmarks").items():
         targets = in_reference_order(ends, starts, f"pair {sides.fixed.cases.names[index]}")
         known = np.isfinite(targets).all(axis=1)
         fixed_image, moving_image = (side.images[index] for side in sides)
-        in_fixed = landmark_voxels(starts.to_numpy()[known], fixed_image, fixed_image.grid)
-        in_moving = landmark_voxels(targets[known], moving_image, moving_image.grid)
-        landmarks[index] = CaseLandmarks(in_moving, in_fixed, sources_of_tables(starts, ends))
+        in_fixed = _landmark_voxels(starts.to_numpy()[known], fixed_image, fixed_image.grid)
+        in_moving = _landmark_voxels(targets[known], moving_image, moving_image.grid)
+        landmarks[index] = CaseLandmarks(in_moving, in_fixed, _sources_of(starts, ends))
     return landmarks
-
-
-def drawn_on(image: Subject, labels: Subject, names: Mapping[int, str]) -> Subject:
-    """From their file again, on the image's own voxels, and in layers that keep each one whole."""
-    if not image.grid.placed:
-        raise InputError(
-            f"{labels.source} is in millimetres, but {image.source} has no orientation metadata"
-        )
-    wanted = {label: names[label] for label in ids_among(labels, names).values()}
-    data = task(
-        structure_layers, path=Path(labels.source).absolute(), grid=image.grid, names=wanted
-    )
-    inherit_origin(data, labels.data, "drawn on", image.grid, wanted)
-    return image._replace(source=labels.source, data=data)

@@ -7,13 +7,12 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import compress
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
-from regeval.api.annotations import AnnotatedImages, landmark_voxels, sources_of_tables
+from regeval.api.annotations import AnnotatedImages, group_landmarks
 from regeval.api.inputs import to_group, to_image, to_stack, to_subject
 from regeval.api.matching import (
     Opened,
@@ -21,12 +20,11 @@ from regeval.api.matching import (
     by_method,
     drawn_masks,
     find_missing_results,
+    is_box,
     mask_on,
-    open_mask,
 )
 from regeval.comparison.request import (
     Case,
-    CaseLandmarks,
     Failures,
     GroupSpace,
     Labels,
@@ -39,12 +37,6 @@ from regeval.engine.rows import layout_of
 from regeval.engine.tasks import compute
 from regeval.errors import InputError, listed, warn
 from regeval.io.field_sets import FieldSet, field_sets, is_plain_array
-from regeval.metrics.landmarks import (
-    in_reference_order,
-    is_named,
-    named_by_number,
-    normalised_names,
-)
 from regeval.scores.convention_check import Probe
 from regeval.stack.grid import Grid, coarsest, crop_onto, shared_part
 from regeval.stack.group import Group, Subject, for_each_subject
@@ -83,11 +75,6 @@ def _lies_on(stack: xr.DataArray, leader: xr.DataArray) -> bool:
     return True
 
 
-def _blank(grid: Grid, like: xr.DataArray) -> xr.DataArray:
-    values = np.broadcast_to(np.uint8(0), (len(like), *grid.shape))
-    return make_stack(values, grid, subjects_of(like), files=sources_of(like))
-
-
 def common_frame(results: Mapping[str, xr.DataArray]) -> xr.DataArray:
     """A stack with the first method's subjects, on the grid that all will be brought onto."""
     first = next(iter(results.values()))
@@ -102,7 +89,8 @@ def common_frame(results: Mapping[str, xr.DataArray]) -> xr.DataArray:
         f"the methods' grids differ, so all are scored on the part that they share "
         f"({grid.describe()}). That is right only if their templates lie alike in the world"
     )
-    return _blank(grid, first)
+    blank = np.broadcast_to(np.uint8(0), (len(first), *grid.shape))
+    return make_stack(blank, grid, subjects_of(first), files=sources_of(first))
 
 
 def cut_to(stack: xr.DataArray, grid: Grid) -> xr.DataArray:
@@ -151,23 +139,11 @@ def from_any_grid(
     raise errors[0]
 
 
-class _Results(NamedTuple):
-    """Each method's fields, with their originals; or else its registered images."""
-
-    stacks: dict[str, xr.DataArray]
-    originals: dict[str, Group]
-    failures: Failures
-
-
-def _named(stack: xr.DataArray) -> Named:
-    return Named(subjects_of(stack), sources_of(stack))
-
-
-def _shared_or_by_method(given: Any, what: str, methods: Sequence[str]) -> dict[str, Any]:
-    """One set of originals or labels stands for that of every method."""
+def _labels_by_method(given: Any, methods: Sequence[str], may_be_shared: bool) -> dict[str, Any]:
+    """If they `may_be_shared`, one set of labels stands for that of every method."""
     is_by_method = isinstance(given, Mapping) and (not given or set(map(str, given)) & set(methods))
-    if given is None or is_by_method:
-        return by_method(given, what, methods)
+    if given is None or is_by_method or not may_be_shared:
+        return by_method(given, "labels", methods)
     return dict.fromkeys(methods, materialised(given))
 
 
@@ -221,11 +197,6 @@ def _shared_subjects(
     return {method: [row[i] for row in rows] for i, method in enumerate(results)}, failures
 
 
-def _renamed(group: Group, names: Sequence[str]) -> Group:
-    pairs = zip(group, names, strict=True)
-    return replace(group, subjects=tuple(subject._replace(name=name) for subject, name in pairs))
-
-
 def _inputs_on(
     frame: xr.DataArray, result: xr.DataArray, originals: Group | None, method: str
 ) -> list[MethodInput]:
@@ -234,29 +205,29 @@ def _inputs_on(
     names = subjects_of(frame)
     if originals is None:
         images = Group.of_stack(on_grid_of(cut_to(result, grid), frame))
-        return [MethodInput(image) for image in _renamed(images, names)]
+        return [MethodInput(image) for image in images.renamed(names)]
     for image in originals:
         voxel_map(grid, image.grid, image.source)  # refuses a grid that no map reaches
     fields = Group.of_stack(fields_on(result, frame, method))
-    pairs = zip(_renamed(originals, names), _renamed(fields, names), strict=True)
+    pairs = zip(originals.renamed(names), fields.renamed(names), strict=True)
     return [MethodInput(image, field, probe=Probe.of(field, image)) for image, field in pairs]
 
 
 def _labels(
-    given: Mapping[str, Any], results: _Results, images: Mapping[str, AnnotatedImages]
+    given: dict[str, Any], results: dict[str, xr.DataArray], images: dict[str, AnnotatedImages]
 ) -> dict[str, list[Labels | None]]:
     """Of the subjects that have them in all methods, since overlaps are compared on those."""
     open_originals = Opened(to_group)
     open_registered = Opened(partial(to_group, role="registered"))
     labels = {}
     for method, source in given.items():
-        are_warped = method in results.originals
+        are_warped = _is_fields(results[method])
         group = (open_originals if are_warped else open_registered)(source, "labels", "hard")
         if len(group) == 1:
             raise InputError(
                 f"overlap needs the labels of at least two subjects, but got only {group[0].source}"
             )
-        group = group.placed_by(results.stacks[method].attrs.get("placed_by", ""))
+        group = group.placed_by(results[method].attrs.get("placed_by", ""))
         labels[method] = images[method].labels(group, "labels", are_warped=are_warped)
     if not labels:
         return {}
@@ -278,30 +249,6 @@ def _labels(
     }
 
 
-def _landmarks(given: Any, originals: AnnotatedImages, grid: Grid) -> dict[int, CaseLandmarks]:
-    """Named landmarks match by name, with NaN for those that a subject lacks; others by order."""
-    found = enumerate(originals.landmarks(given, "landmarks"))
-    tables = {index: table for index, table in found if table is not None}
-    names = originals.cases.names
-    if len(tables) < 2:
-        raise InputError('give the landmarks of at least two subjects, as in {"sub-01": points}')
-    tables = dict(zip(tables, named_by_number(list(tables.values())), strict=True))
-    order = next(iter(tables.values()))
-    if all(map(is_named, tables.values())):
-        titles = np.concatenate([normalised_names(table.index) for table in tables.values()])
-        is_repeat = pd.Index(titles).duplicated()
-        if not is_repeat.any():
-            subjects = listed(names[index] for index in tables)
-            raise InputError(f"no two of {subjects} have a landmark of the same name")
-        order = pd.concat(tables.values())[~is_repeat]
-    landmarks = {}
-    for index, table in tables.items():
-        points = in_reference_order(table, order, names[index])
-        voxels = landmark_voxels(points, originals.images[index], grid)
-        landmarks[index] = CaseLandmarks(voxels, sources=sources_of_tables(table))
-    return landmarks
-
-
 def _regions_on(regions: Any, stack: xr.DataArray) -> np.ndarray:
     (atlas,) = compute(for_each_subject(regions, stack[:1], "regions"))
     return integer_labels(np.asarray(atlas), "the regions")
@@ -321,17 +268,18 @@ def _if_it_fits(template: Subject, grid: Grid) -> Subject | None:
 def _space(
     frame: xr.DataArray,
     results: Sequence[xr.DataArray],
-    originals: Group,
+    originals: AnnotatedImages,
     mask: Any,
     regions: Any,
     template: Subject | None,
 ) -> GroupSpace:
     grid = grid_of(frame)
     other_grids = [] if frame is results[0] else results
-    drawn = drawn_masks(mask, originals) if isinstance(mask, Mapping) else []
+    drawn = drawn_masks(mask, Group(tuple(originals.images))) if isinstance(mask, Mapping) else []
     inside = atlas = None
     if mask is not None and not drawn:
-        inside = from_any_grid(partial(mask_on, open_mask(mask)), frame, other_grids)
+        opened = mask if is_box(mask) else to_image(mask, "mask")
+        inside = from_any_grid(partial(mask_on, opened), frame, other_grids)
     if regions is not None:
         labels = to_image(regions, "regions", "hard")
         atlas = from_any_grid(partial(_regions_on, labels), frame, other_grids)
@@ -348,8 +296,9 @@ def _match_methods(
     fields: Mapping[str, FieldSet],
     template: Subject | None,
     skip_failed: bool,
-) -> _Results:
-    """Of the subjects that all methods have, in one order."""
+) -> tuple[dict[str, xr.DataArray], dict[str, Group], Failures]:
+    """Each method's fields, or else its registered images; the originals of those with fields; and
+    the failures. The first two hold the subjects that all methods have, in one order."""
     reference = None if template is None or is_plain_array(template) else template
     opened = Opened(to_group)
     stacks = {}
@@ -365,7 +314,7 @@ def _match_methods(
         else:
             stacks[method] = as_stack(to_stack(given, what, skip_damaged=skip_failed), what)
 
-    named = {method: _named(stack) for method, stack in stacks.items()}
+    named = {method: Named.of(stack) for method, stack in stacks.items()}
     orders, failures = _shared_subjects(named, skip_failed)
     used = {name for group in originals.values() for name in group.names}
     unused = dict.fromkeys(image.source for image in every_original if image.name not in used)
@@ -376,7 +325,7 @@ def _match_methods(
             stacks[method] = stacks[method].isel(subject=order)
     first = next(iter(images))
     check_group_size(originals[first].sources if first in originals else sources_of(stacks[first]))
-    return _Results(stacks, originals, failures)
+    return stacks, originals, failures
 
 
 @accounted
@@ -399,9 +348,8 @@ def group_request(
     images = _images_by_method(stacks, fields)
     methods = list(images)
     fields = by_method(fields, "fields", methods)
-    if not fields and len(methods) > 1:  # each method's labels are then registered ones
-        labels = by_method(labels, "labels", methods)
-    labels = _shared_or_by_method(labels, "labels", methods)
+    # Without fields, each method's labels are its own registered ones.
+    labels = _labels_by_method(labels, methods, may_be_shared=bool(fields) or len(methods) == 1)
     warped = by_method(warped, "warped images", methods)
     if lacking := [method for method in warped if method not in fields]:
         raise InputError(f"warped images are checked against fields, and {lacking[0]} has none")
@@ -410,15 +358,15 @@ def group_request(
     template = None if template is None else to_subject(template, "template")
 
     transforms = field_sets(fields, convention, skip_damaged=options.skip_failed)
-    results = _match_methods(images, transforms, template, options.skip_failed)
-    frame = common_frame(results.stacks)
-    subjects = _named(frame)
+    results, originals, failures = _match_methods(images, transforms, template, options.skip_failed)
+    frame = common_frame(results)
+    subjects = Named.of(frame)
     everyone = range(len(frame))
     inputs = {
-        method: _inputs_on(frame, stack, results.originals.get(method), method)
-        for method, stack in results.stacks.items()
+        method: _inputs_on(frame, stack, originals.get(method), method)
+        for method, stack in results.items()
     }
-    has_failures = any(results.failures.values())
+    has_failures = any(failures.values())
     annotated = {
         method: AnnotatedImages(
             [one.image for one in given], subjects, subjects, everyone, True, has_failures
@@ -434,13 +382,12 @@ def group_request(
         inputs[method] = [replace(inputs[method][i], warped=matched[i]) for i in everyone]
 
     # Masks and landmarks are taken to be drawn on the originals of the first method with fields.
-    drawn_on = annotated[next(iter(results.originals), methods[0])]
-    points = {} if landmarks is None else _landmarks(landmarks, drawn_on, grid_of(frame))
+    drawn_on = annotated[next(iter(originals), methods[0])]
+    points = {} if landmarks is None else group_landmarks(landmarks, drawn_on, grid_of(frame))
     cases = [
         Case(name, {method: inputs[method][index] for method in methods}, points.get(index))
         for index, name in enumerate(subjects.names)
     ]
     regions = regions if options.diagnose else None
-    originals = Group(tuple(drawn_on.images))
-    space = _space(frame, list(results.stacks.values()), originals, mask, regions, template)
-    return Request(cases, options.for_group(len(cases)), results.failures, space)
+    space = _space(frame, list(results.values()), drawn_on, mask, regions, template)
+    return Request(cases, options.for_group(len(cases)), failures, space)

@@ -51,10 +51,7 @@ from regeval.stack.stacks import (
 def _array(given: Any, what: str) -> Any:
     if not is_array_like(given):
         raise refusal(given, what)
-    try:
-        return array_of(given)
-    except ValueError as error:
-        raise InputError(f"the {what} do not all have one shape") from error
+    return array_of(given, what)
 
 
 def _batch(given: Any, what: str, ndim: int | None = None) -> Any:
@@ -177,8 +174,7 @@ def to_subjects(
         opened = open_given(
             given, what, content, colour=colour, role=role, separately=True, frames=frames
         )
-        singles = [single for stack in opened for single in single_subjects(stack)]
-        return {str(single.subject.item()): single for single in singles}
+        return {name: one for stack in opened for name, one in single_subjects(stack).items()}
     if is_collection(given) and not are_alike_arrays(given):
         return _each_image(given, what, content, colour)
     return to_stack(given, what)

@@ -21,7 +21,7 @@ from regeval.stack.grid import Grid
 from regeval.stack.group import Group
 from regeval.stack.inputs import is_source
 from regeval.stack.names import is_unnamed, match_names, matching_order, places_among, words_of
-from regeval.stack.skipped import carried_by, leave_out, mark_used, recording_skipped
+from regeval.stack.skipped import SkippedInputs, carried_by, leave_out, mark_used, recording_skipped
 from regeval.stack.stacks import (
     Box,
     Named,
@@ -106,7 +106,7 @@ def find_matches(given: Named, wanted: Named, what: str, *, by_number: bool) -> 
     if len(given.names) < len(wanted.names) and not is_by_order(given):
         matches = match_names(given.names, wanted.names)
         is_complete = by_number and None not in matches and len(matches) > 1
-        places = matches if is_complete else places_among(*given, *wanted, what)
+        places = matches if is_complete else places_among(given, wanted, what)
         return {index: place for place, index in enumerate(places) if index is not None}
     have_names = not (is_unnamed(*given) or is_unnamed(*wanted))
     tries_numbers = by_number and have_names and None in match_names(wanted.names, given.names)
@@ -152,22 +152,22 @@ def _beyond_its_folder(source: str) -> str:
     return stem if re.search(r"\d\d", stem) else source
 
 
-def _account_for_the_rest(request: Request, unused: list[str], used: set[str]) -> None:
+def _account_for_the_rest(request: Request, skipped: SkippedInputs, used: set[str]) -> None:
     """A file that is named as one in use is the other side's, and no mistake. Failures leave other
     files unused too, and are reported by themselves."""
+    unused = [one for one in skipped.handed_on if one not in used and one not in skipped.warned_of]
     reason = f"belongs to no {request.case_dim} that is compared"
     in_use = {_beyond_its_folder(source) for source in used}
     strays = [source for source in unused if _beyond_its_folder(source) not in in_use]
     warning = f"files of no {request.case_dim} that is compared are left out: {listed(strays)}"
     leave_out(strays, reason, "" if any(request.failures.values()) else warning)
     leave_out(unused, reason)
-    for what in sorted({"labels", "landmarks"} & request.provides):
-        lacking = [
-            one
-            for one in request.cases
-            if not (one.has_labels if what == "labels" else one.landmarks)
-        ]
-        items = (f"the {what} of {request.case_dim} {case.name}" for case in lacking)
+    lacking = {
+        "labels": [case.name for case in request.cases if not case.has_labels],
+        "landmarks": [case.name for case in request.cases if not case.landmarks],
+    }
+    for what in sorted(lacking.keys() & request.provides):
+        items = (f"the {what} of {request.case_dim} {name}" for name in lacking[what])
         leave_out(items, "none were found, so the scores by them leave that case out")
 
 
@@ -199,7 +199,7 @@ def accounted(
             used = set(_sources(request))
             folders = [Path(source) for source in used if os.path.isdir(source)]
             mark_used([*used, *(file for folder in folders for file in series_files(folder))])
-            _account_for_the_rest(request, skipped.unaccounted(used), used)
+            _account_for_the_rest(request, skipped, used)
         for method in request.methods:
             warn_of_inverses([given.field for given in request.inputs_of(method) if given.field])
         return replace(request, left_out=dict(skipped.reasons))
@@ -225,32 +225,28 @@ def inside_box(box: Box, grid: Grid) -> np.ndarray:
     return inside
 
 
-def open_mask(given: Any) -> Any:
-    return given if is_box(given) else to_image(given, "mask")
-
-
-def mask_on(mask: Any, stack: xr.DataArray) -> np.ndarray:
-    inside = inside_box(mask, grid_of(stack)) if is_box(mask) else as_mask(mask, stack)
+def mask_on(given: Any, stack: xr.DataArray) -> np.ndarray:
+    """A box or an opened image, as booleans on the stack's grid."""
+    inside = inside_box(given, grid_of(stack)) if is_box(given) else as_mask(given, stack)
     assert inside is not None
     return inside
 
 
-def _drawn_on(mask: Any, index: int, images: Group) -> DrawnMask:
-    """A mask with orientation metadata may lie on any grid; others must fit the image."""
-    grid = images[index].grid
-    if not is_box(mask):
-        mask_grid = grid_of(as_stack(with_subject_axis(mask), "mask values"))
-        grid = mask_grid if mask_grid.placed and grid.placed else grid
-    blank = np.broadcast_to(np.uint8(0), (1, *grid.shape))
-    inside = mask_on(mask, make_stack(blank, grid, files=[images[index].source]))
-    return DrawnMask(index, inside, grid)
-
-
 def drawn_masks(masks: Mapping[str, Any], images: Group) -> list[DrawnMask]:
+    """A mask with orientation metadata may lie on any grid; others must fit their image."""
     if not masks or any(mask is None for mask in masks.values()):
         raise InputError('a mask by subject needs a name and an image, as in {"sub-01": mask}')
     names = [str(name) for name in masks]
     sources = [f"the entry {name!r}" for name in names]
-    places = places_among(names, sources, *images.named, "mask values")
-    pairs = zip(masks.values(), places, strict=True)
-    return [_drawn_on(open_mask(mask), index, images) for mask, index in pairs]
+    places = places_among(Named(names, sources), images.named, "mask values")
+    drawn = []
+    for mask, index in zip(masks.values(), places, strict=True):
+        grid = images[index].grid
+        if not is_box(mask):
+            mask = to_image(mask, "mask")
+            mask_grid = grid_of(as_stack(with_subject_axis(mask), "mask values"))
+            grid = mask_grid if mask_grid.placed and grid.placed else grid
+        blank = np.broadcast_to(np.uint8(0), (1, *grid.shape))
+        inside = mask_on(mask, make_stack(blank, grid, files=[images[index].source]))
+        drawn.append(DrawnMask(index, inside, grid))
+    return drawn

@@ -243,17 +243,6 @@ def _check_is_one(n_transforms: int) -> None:
         raise InputError(f"the field must be one transform, not {n_transforms}")
 
 
-def _with_field(
-    field: Any, convention: str, fixed: Subject, moving: Subject
-) -> tuple[Any, Subject]:
-    """The field on the fixed image's voxels, and the moving image as that field sees it."""
-    if field is None:
-        return identity_field(fixed.grid), moving
-    given, attrs = _one_field(field, convention, fixed)
-    found = pair_field(fixed=fixed, moving=moving, field=given, attrs=attrs)
-    return found.field.data, found.seen_from(fixed.grid.as_placed(), moving)
-
-
 def estimate_error(
     fixed: ImageInput,
     moving: ImageInput,
@@ -306,9 +295,15 @@ def estimate_error(
     grid = target.grid
     blank = make_stack(np.broadcast_to(np.uint8(0), (1, *grid.shape)), grid, files=[target.source])
     inside = to_mask(mask, blank)
-    vectors, source = _with_field(field, convention, target, source)
+    frame = grid
+    vectors: Any = identity_field(grid)
+    if field is not None:
+        given, field_attrs = _one_field(field, convention, target)
+        found = pair_field(fixed=target, moving=source, field=given, attrs=field_attrs)
+        frame = grid.as_placed()
+        vectors = found.field.data
+        source = found.seen_from(frame, source)
     fixed_voxels, moving_voxels, vectors = compute([target.data, source.data, vectors])
-    frame = grid if field is None else grid.as_placed()
     estimate = ErrorEstimator(fixed_voxels, frame, moving_voxels, source.grid).estimate(vectors)
     summary = estimate.summary(inside).as_reported()
     maps = {}

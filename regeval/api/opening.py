@@ -23,11 +23,11 @@ from regeval.stack.inputs import (
 from regeval.stack.labels import as_labels
 from regeval.stack.skipped import reports_skipped
 from regeval.stack.stacks import (
+    StackLike,
     as_handed_out,
     as_stack,
     grid_of,
     single_subjects,
-    subjects_of,
     with_data,
 )
 from regeval.warps.fields import as_fields
@@ -41,7 +41,7 @@ def _lazy(stack: xr.DataArray) -> xr.DataArray:
     return with_data(stack, da.from_array(stack.data, (1, *stack.shape[1:]), name=False))
 
 
-def _as_floats(images: xr.DataArray) -> xr.DataArray:
+def _as_floats(images: StackLike) -> xr.DataArray:
     stack = _lazy(as_stack(images))
     return with_data(stack, stack.data.astype(np.result_type(stack.dtype, np.float32)))
 
@@ -50,7 +50,7 @@ def _rounded(block: np.ndarray) -> np.ndarray:
     return converted(block, "hard", "the labels", np.int32)
 
 
-def _as_ids(labels: xr.DataArray) -> xr.DataArray:
+def _as_ids(labels: StackLike) -> xr.DataArray:
     """Fuzzy labels stay as they are."""
     stack = _lazy(as_labels(labels))
     if "label" in stack.dims or stack.dtype == np.int32:
@@ -86,7 +86,7 @@ def open_stack(source: Images, *, colour: bool = False, frames: bool = False) ->
     >>> open_stack(np.zeros((3, 4, 5))).dims
     ('subject', 'x', 'y')
     """
-    return _as_floats(as_stack(to_stack(source, colour=colour, frames=frames)))
+    return _as_floats(to_stack(source, colour=colour, frames=frames))
 
 
 @reports_skipped
@@ -114,7 +114,7 @@ def open_labels(source: Images, *, fuzzy: bool = False, colour: bool = False) ->
         memberships = np.moveaxis(array_of(source), 1, -1) if is_tensor(source) else source
         source = as_stack(memberships, "fuzzy labels", last_dim="label")
     labels = to_stack(source, "labels", "fuzzy" if fuzzy else "hard", colour=colour)
-    return _as_ids(as_labels(labels))
+    return _as_ids(labels)
 
 
 @reports_skipped
@@ -142,8 +142,7 @@ def open_subjects(
         source, what, "hard" if labels else "image", colour=colour, frames=frames
     )
     if not isinstance(subjects, dict):
-        stack = as_stack(subjects, what)
-        subjects = dict(zip(subjects_of(stack), single_subjects(stack), strict=True))
+        subjects = single_subjects(as_stack(subjects, what))
     if is_source(source):
         return subjects
     return {name: _as_ids(one) if labels else _as_floats(one) for name, one in subjects.items()}
@@ -203,11 +202,9 @@ def open_fields(
         fields = transforms.on_grid(reference_header(reference))  # type: ignore[arg-type]
     else:
         fields = transforms.on_grid(to_subject(reference, "reference"))
-    return (
-        as_handed_out(as_fields(fields))
-        if group is None
-        else pair_with_fields(group, fields, "images")[0]
-    )
+    if group is None:
+        return as_handed_out(as_fields(fields))
+    return pair_with_fields(group, fields, "images")[0]
 
 
 def affine_of(stack: Images) -> np.ndarray:

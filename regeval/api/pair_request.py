@@ -214,9 +214,8 @@ def _method_inputs(
         frame = fixed.grid.as_placed()
         maps = maps and maps._replace(subject=found.seen_from(frame, maps.subject))
         probe = Probe.of(found.field, moving.placed_by(found.tool))
-        inputs.append(
-            MethodInput(found.seen_from(frame, moving), found.field, maps, by_tool, probe)
-        )
+        image = found.seen_from(frame, moving)
+        inputs.append(MethodInput(image, found.field, maps, by_tool, probe))
     if interpolated:
         warn(f"fields off their fixed image's grid are interpolated: {listed(interpolated, 3)}")
     return inputs
@@ -313,14 +312,8 @@ def pair_request(
         by_tool = _warped(warped.get(name), sides, ndim, any(failures.values()))
         inputs[name] = _method_inputs(name, transforms, matches, sides, labels[name], by_tool)
     references = _fixed_inputs(sides.fixed, of_fixed, masks, atlases)
-    cases = [
-        Case(
-            name,
-            {method: inputs[method][i] for method in named},
-            landmarks.get(i),
-            references[i],
-            sides.moving.images[i],
-        )
-        for i, name in enumerate(names)
-    ]
+    cases = []
+    for index, (name, image) in enumerate(zip(names, sides.moving.images, strict=True)):
+        of_methods = {method: inputs[method][index] for method in named}
+        cases.append(Case(name, of_methods, landmarks.get(index), references[index], image))
     return Request(cases, options, failures, label_names=label_names)

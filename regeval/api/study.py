@@ -96,8 +96,8 @@ def _group_arguments(study: Study) -> Arguments:
         raise InputError("the names of labels are for pairs; for a group, see regeval metrics")
     fuzzy = study.get("fuzzy", False)
     colour = study.get("colour", False)
-    # Opened once for all methods, so that they are read once too.
     frames = study.get("frames", False)
+    # Opened once for all methods, so that they are read once too.
     open_originals = cache(partial(open_subjects, colour=colour, frames=frames))
     open_stacked_labels = cache(partial(open_labels, fuzzy=fuzzy, colour=colour))
     warped: dict[str, GroupLike] = {}
@@ -163,8 +163,9 @@ def _check_is_for_pairs(study: Study) -> None:
 def _pair_arguments(study: Study) -> Arguments:
     _check_is_for_pairs(study)
     mask = _box_in(study) or study.get("mask")
+    colour = study.get("colour", False)
     # What is both fixed and moving is opened once, so that it is read once too.
-    opened = cache(partial(to_subjects, colour=study.get("colour", False)))
+    opened = cache(partial(to_subjects, colour=colour))
     frames = study.get("frames", False)
     methods = study["methods"].items()
     fields = {name: transforms_of(one, study) for name, one in methods if "fields" in one}
@@ -174,7 +175,6 @@ def _pair_arguments(study: Study) -> Arguments:
     if study.get("regions"):
         arguments["regions"] = opened(study["regions"], "regions", "hard")
     if warped := {name: method["warped"] for name, method in methods if method.get("warped")}:
-        colour = study.get("colour", False)
         arguments["warped"] = {
             name: to_subjects(files, role="registered", colour=colour, frames=frames)
             for name, files in warped.items()
@@ -185,7 +185,7 @@ def _pair_arguments(study: Study) -> Arguments:
         arguments[side] = opened(study[side], **is_series) if study.get(side) else None
         if labels := study.get(f"{side}_labels"):
             # Left as paths, DICOM's structures are drawn on each pair's own images.
-            is_plain = not (study.get("fuzzy") or study.get("colour") or is_series)
+            is_plain = not (study.get("fuzzy") or colour or is_series)
             arguments[f"{side}_labels"] = (
                 labels if is_plain else opened(labels, "labels", content, **is_series)
             )

@@ -120,18 +120,21 @@ class Group:
     def select(self, order: Sequence[int]) -> "Group":
         return replace(self, subjects=tuple(self[index] for index in order))
 
+    def renamed(self, names: Sequence[str]) -> "Group":
+        pairs = zip(self, names, strict=True)
+        return replace(self, subjects=tuple(one._replace(name=name) for one, name in pairs))
+
     def placed_by(self, tool: str) -> "Group":
         """With each image where the `tool` that made a field took it to be."""
         return replace(self, subjects=tuple(one.placed_by(tool) for one in self))
 
     def partners_in(self, other: "Group", what: str) -> list[int]:
         """Where each of these subjects is in `other`, which a message calls `what`."""
-        return matching_order(self.names, self.sources, other.names, other.sources, what)
+        return matching_order(*self.named, *other.named, what)
 
     def paired_with(self, leader: "Group", what: str) -> "Group":
-        """These subjects, in the order of their partners in `leader` and under their names."""
-        partners = zip(self.select(leader.partners_in(self, what)), leader.names, strict=True)
-        return replace(self, subjects=tuple(one._replace(name=name) for one, name in partners))
+        """These subjects, in the order of their matches in `leader` and under their names."""
+        return self.select(leader.partners_in(self, what)).renamed(leader.names)
 
 
 GroupLike = StackLike | Mapping[str, xr.DataArray] | Group

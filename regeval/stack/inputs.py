@@ -10,22 +10,20 @@ import xarray as xr
 
 from regeval.errors import InputError
 from regeval.stack.group import Group
-from regeval.stack.stacks import StackLike, with_subject_axis
+from regeval.stack.stacks import StackLike, one_array, with_subject_axis
 
 PathLike = str | os.PathLike[str]
 
 Content = Literal["image", "hard", "fuzzy"]
+Role = Literal["registered", "originals", "registered labels", "original labels", "transforms"]
 
 ACCEPTED = (
     "a path or a pattern, a NumPy array, a stack, a nibabel, SimpleITK or ANTsPy image, a PyTorch "
     "tensor, or a list or mapping of these"
 )
 
-
 # The library and the class of each kind of image that has a header.
 IMAGE_CLASSES = {"nibabel": "SpatialImage", "SimpleITK": "Image", "ants": "ANTsImage"}
-
-Role = Literal["registered", "originals", "registered labels", "original labels", "transforms"]
 
 
 class Shaped(Protocol):
@@ -41,8 +39,17 @@ class SimpleItkObject(Protocol):
 
 ImageInput: TypeAlias = Shaped | SimpleItkObject | PathLike
 Images: TypeAlias = ImageInput | Iterable[ImageInput] | Mapping[str, ImageInput] | Group
+Fields: TypeAlias = Images | Iterable[Iterable[ImageInput]] | Mapping[str, Iterable[ImageInput]]
 Points: TypeAlias = Shaped | Iterable[Iterable[float]] | PathLike
 Landmarks: TypeAlias = Points | Iterable[Points] | Mapping[str, Points]
+
+
+class _Default(str):
+    """A convention that the user has not named."""
+
+
+# Files are then read as ANTs writes them, and arrays as displacements in voxels.
+DEFAULT_CONVENTION: str = _Default("ants")
 
 
 def refusal(given: object, what: str, accepted: str = ACCEPTED) -> InputError:
@@ -121,12 +128,12 @@ def is_array(given: object) -> bool:
     return is_tensor(given) or converts or (has_numpy_dtype and hasattr(given, "shape"))
 
 
-def array_of(given: Any) -> Any:
+def array_of(given: Any, what: str = "values") -> Any:
     """A tensor may be on a GPU, in a graph of gradients, or of a type that NumPy lacks."""
     if is_tensor(given):
         tensor = given.detach().cpu()
         return tensor.float().numpy() if "bfloat" in str(tensor.dtype) else tensor.numpy()
-    return given if isinstance(getattr(given, "dtype", None), np.dtype) else np.asarray(given)
+    return given if isinstance(getattr(given, "dtype", None), np.dtype) else one_array(given, what)
 
 
 def image_library(given: object) -> str | None:
@@ -137,17 +144,6 @@ def image_library(given: object) -> str | None:
 
 def is_image_object(given: object) -> bool:
     return image_library(given) is not None
-
-
-Fields: TypeAlias = Images | Iterable[Iterable[ImageInput]] | Mapping[str, Iterable[ImageInput]]
-
-
-class _Default(str):
-    """A convention that the user has not named."""
-
-
-# Files are then read as ANTs writes them, and arrays as displacements in voxels.
-DEFAULT_CONVENTION: str = _Default("ants")
 
 
 def _vectors_last(array: Any, *, may_be_single: bool) -> Any:
@@ -173,7 +169,4 @@ def field_array(given: Any, *, may_be_single: bool) -> StackLike:
     if isinstance(given, xr.DataArray):
         stack = given.rename(pair="subject") if "pair" in given.dims else given
         return with_subject_axis(stack) if may_be_single else stack
-    try:
-        return _vectors_last(array_of(given), may_be_single=may_be_single)
-    except ValueError as error:
-        raise InputError("the fields do not all have one shape") from error
+    return _vectors_last(array_of(given, "fields"), may_be_single=may_be_single)

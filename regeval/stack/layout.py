@@ -63,6 +63,6 @@ class Layout:
 
     def by_volume_axes(self, values: np.ndarray, fill: float = 0) -> np.ndarray:
         """Values whose last axis runs over the grid's axes, for the three axes of a `volume`."""
-        turned = np.asarray(values)[..., list(self.axes)]
+        turned = np.take(values, self.axes, axis=-1)
         padding = [(0, 0)] * (turned.ndim - 1) + [(3 - len(self.axes), 0)]
         return np.pad(turned, padding, constant_values=fill)

@@ -12,7 +12,7 @@ import xarray as xr
 
 from regeval.errors import InputError, listed, warn
 from regeval.stack.skipped import leave_out
-from regeval.stack.stacks import Unnamed, numbered_names, sources_of, subjects_of
+from regeval.stack.stacks import Named, Unnamed, numbered_names
 
 _WORD = re.compile(r"\d+|[^\W\d_]+")
 
@@ -132,13 +132,13 @@ def _by_bids_entities(names: Sequence[str], candidates: Sequence[str]) -> list[i
     """The one candidate of the same subject that differs in no entity that both names have."""
     by_subject = _by_subject(candidates)
 
-    def partner_of(ours: Entities) -> int | None:
+    def match_for(ours: Entities) -> int | None:
         theirs = by_subject.get(ours.get("sub"), {})
         fits = [index for index, other in theirs.items() if _agree(ours, other)]
         fits = [index for index in fits if theirs[index] == ours] or fits
         return fits[0] if len(fits) == 1 else None
 
-    found = [partner_of(_entities(name)) for name in names]
+    found = [match_for(_entities(name)) for name in names]
     counts = Counter(found)
     return [index if counts[index] == 1 else None for index in found]
 
@@ -266,7 +266,7 @@ def matching_order(
     *,
     spare: Spare = "warn",
 ) -> list[int]:
-    """Where each of `names` is among `other_names`; an error if one has no partner."""
+    """Where each of `names` is among `other_names`; an error if one has no match."""
     if list(names) == list(other_names) or len(names) == len(other_names) == 1:
         _check_same_subject(sources, other_sources, names_agree=True)
         return list(range(len(names)))
@@ -306,21 +306,17 @@ def _only_one_named_in(words: tuple[str, ...], cores: dict[Hashable, list[int]])
     return found[0] if len(found) == 1 else None
 
 
-def places_among(
-    names: Sequence[str],
-    sources: Sequence[str],
-    subjects: Sequence[str],
-    subject_sources: Sequence[str],
-    what: str,
-) -> list[int]:
-    """Where each of a few `names` is among all the `subjects`; an error if one is not.
+def places_among(few: Named, everyone: Named, what: str) -> list[int]:
+    """Where each of a `few` subjects is among `everyone`; an error if one is not.
 
     A few names can share words that tell the subjects apart, so none of theirs is dropped.
 
-    >>> everyone = ["well_1_T1", "well_2_T1", "ill_1_T1", "ill_2_T1"]
-    >>> places_among(["ill_2_seg", "ill_1_seg"], ["a", "b"], everyone, everyone, "labels")
+    >>> names = ["well_1_T1", "well_2_T1", "ill_1_T1", "ill_2_T1"]
+    >>> places_among(Named(["ill_2_seg", "ill_1_seg"], ["a", "b"]), Named(names, names), "labels")
     [3, 2]
     """
+    names, sources = few
+    subjects = everyone.names
     if set(names) <= set(subjects):
         by_name = _places_of(subjects)
         return [by_name[name][0] for name in names]
@@ -332,7 +328,7 @@ def places_among(
     ]
     n_claims = Counter(places)
     are_numbers = all(name.isdecimal() for name in names)
-    if is_unnamed(subjects, subject_sources) and not are_numbers:
+    if is_unnamed(*everyone) and not are_numbers:
         raise InputError(
             f"the {what} are named {listed(names, 3)}, but an array or a 4-D file has no names: "
             f"its subjects are {listed(subjects, 3)}"
@@ -348,13 +344,7 @@ def places_among(
 
 def paired_with(other: xr.DataArray, stack: xr.DataArray, what: str) -> xr.DataArray:
     """`other`, with the subjects of `stack`, in its order and under its names."""
-    order = matching_order(
-        subjects_of(stack),
-        sources_of(stack),
-        subjects_of(other),
-        sources_of(other),
-        what,
-    )
+    order = matching_order(*Named.of(stack), *Named.of(other), what)
     if order != list(range(other.sizes["subject"])):
         other = other.isel(subject=order)
     return other.assign_coords(subject=stack["subject"].to_numpy())

@@ -5,7 +5,7 @@ case is then found by subtraction, so no step between has to remember to say so.
 """
 
 import json
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import wraps
@@ -23,10 +23,6 @@ class SkippedInputs:
         self.reasons: dict[str, str] = {}
         self.warned_of: set[str] = set()
         self.handed_on: dict[str, None] = {}
-
-    def unaccounted(self, used: Collection[str]) -> list[str]:
-        """What was handed on, but is neither `used` nor warned of."""
-        return [one for one in self.handed_on if one not in used and one not in self.warned_of]
 
 
 _current: ContextVar[SkippedInputs | None] = ContextVar("skipped", default=None)

@@ -171,12 +171,15 @@ def joined(stacks: Sequence[xr.DataArray]) -> xr.DataArray:
     return xr.concat([stack.drop_vars(partial, errors="ignore") for stack in stacks], "subject")
 
 
-def _from_array(array: Any, what: str, last_dim: str | None) -> xr.DataArray:
-    if not hasattr(array, "shape"):
-        try:
-            array = np.asarray(array)
-        except ValueError as error:
-            raise InputError(f"the {what} do not all have one shape") from error
+def one_array(values: Any, what: str) -> np.ndarray:
+    try:
+        return np.asarray(values)
+    except ValueError as error:
+        raise InputError(f"the {what} do not all have one shape") from error
+
+
+def _from_array(given: Any, what: str, last_dim: str | None) -> xr.DataArray:
+    array = given if hasattr(given, "shape") else one_array(given, what)
     if array.dtype.kind in "US":
         raise InputError(f"the {what} must be an array; open files with open_stack or open_labels")
     if isinstance(array, np.ma.MaskedArray):
@@ -193,13 +196,10 @@ def _from_array(array: Any, what: str, last_dim: str | None) -> xr.DataArray:
     return make_stack(array, Grid.unplaced(shape), last_dim=last_dim).assign_attrs(unnamed=1)
 
 
-def _computable(data: Any) -> Any:
-    """The values in a type that numba takes: in native byte order, and not float16."""
-    if not data.dtype.isnative:
-        data = data.astype(data.dtype.newbyteorder("="))
-    if data.dtype == np.float16:
-        data = data.astype(np.float32)
-    return data
+def _computable(dtype: np.dtype) -> np.dtype:
+    """The nearest type that numba takes: in native byte order, and not float16."""
+    native = dtype if dtype.isnative else dtype.newbyteorder("=")
+    return np.dtype(np.float32) if native == np.float16 else native
 
 
 def _is_tidy(stack: xr.DataArray, dims: list[str]) -> bool:
@@ -218,8 +218,7 @@ def _is_tidy(stack: xr.DataArray, dims: list[str]) -> bool:
         and spatial == list(SPATIAL_DIMS[: len(spatial)])
         and {"affine", "placed"} <= stack.attrs.keys()
         and getattr(stack.attrs["affine"], "shape", None) == (16,)
-        and stack.dtype.isnative
-        and stack.dtype != np.float16
+        and stack.dtype == _computable(stack.dtype)
         and stack.name is None
         and not stack.encoding
     )
@@ -244,7 +243,7 @@ def as_stack(stack: Any, what: str = "images", last_dim: str | None = None) -> x
     if _is_tidy(stack, dims):  # making a stack takes milliseconds, and each case has several
         return stack.copy(deep=False)
     stack = stack.transpose(*dims)
-    data = _computable(stack.data)
+    data = stack.data.astype(_computable(stack.dtype), copy=False)
     grid = grid_of(stack)
     subjects = subjects_of(stack) if "subject" in stack.coords else None
     tidy = make_stack(data, grid, subjects, last_dim=last_dim)
@@ -312,6 +311,10 @@ class Named(NamedTuple):
     sources: Sequence[str]
 
     @classmethod
+    def of(cls, stack: xr.DataArray) -> "Named":
+        return cls(subjects_of(stack), sources_of(stack))
+
+    @classmethod
     def numbered(cls, count: int) -> "Named":
         names = numbered_names(count)
         return cls(names, [f"subject {name}" for name in names])
@@ -342,5 +345,6 @@ def one_subject(stack: xr.DataArray, index: int) -> xr.DataArray:
     return single
 
 
-def single_subjects(stack: xr.DataArray) -> list[xr.DataArray]:
-    return [one_subject(stack, index) for index in range(len(stack))]
+def single_subjects(stack: xr.DataArray) -> dict[str, xr.DataArray]:
+    """A stack of one for each subject's name."""
+    return {name: one_subject(stack, index) for index, name in enumerate(subjects_of(stack))}
