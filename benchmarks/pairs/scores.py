@@ -22,7 +22,7 @@ from regeval.comparison.pairs import score_pairs
 from regeval.comparison.registry import measures_for
 from regeval.comparison.request import Options
 from regeval.comparison.run import plan_for
-from regeval.metrics.labels import dice_by_label
+from regeval.metrics.labels import structure_scores
 from regeval.metrics.landmarks import landmark_distances
 from regeval.stack.stacks import make_stack
 from regeval.warps.foreground import fill_for
@@ -87,7 +87,8 @@ def truth_of(pair: Pair, field: np.ndarray) -> float:
     fixed, moving = pair.labels
     warped = pull_image(moving, field, np.eye(fixed.ndim + 1), "nearest")
     everywhere = np.ones(fixed.shape, bool)
-    return dice_by_label(fixed, warped, moving, everywhere, ~everywhere).mean()
+    scores = structure_scores([fixed], [warped], [moving], (everywhere, ~everywhere), pair.spacing)
+    return np.mean([dice for dice, _, _ in scores.values()])
 
 
 def _cases(pair: Pair, diagnose: bool = True, **inputs: object) -> list[CaseResult]:

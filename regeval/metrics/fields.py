@@ -1,7 +1,5 @@
 """How regular a field is, and how far it lies from its inverse or the truth."""
 
-from __future__ import annotations
-
 import numpy as np
 import pandas as pd
 import xarray as xr

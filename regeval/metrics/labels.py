@@ -1,6 +1,5 @@
-"""Overlaps and distances between a registered label map and the reference's, label by label."""
-
-from __future__ import annotations
+"""Measures of registered label maps: overlaps and distances to a reference's, label by label, and
+the overlap of a group whose labels are pulled through fields."""
 
 from collections import ChainMap
 from collections.abc import Mapping, Sequence
@@ -43,8 +42,8 @@ METRICS = (
     "surface_dice",
 )
 LABEL_BATCHES = 4  # of each subject, so that a single pair also uses several cores
+LARGEST_DIRECT = 2**16  # the largest label id that serves as its own index
 
-LARGEST_DIRECT = 2**16  # label ids
 Scores = tuple[float, float, float]  # Dice, and in mm the mean surface distance and HD95
 
 
@@ -108,13 +107,13 @@ def _boxed(labels: np.ndarray, *, source: str) -> _Boxed:
 
 
 def _batch(
-    ours: _Boxed, target: _Boxed, *, batch: int, spacing: np.ndarray, tolerance: float
+    ours: _Boxed, target: _Boxed, *, batch: slice, spacing: np.ndarray, tolerance: float
 ) -> dict[int, list[float]]:
     lost = [np.inf if _is_distance(metric) else 0.0 for metric in METRICS]
     is_slice = len(spacing) == 2
     sizes = np.asarray([1, *spacing][-3:], np.float32)
     rows = {}
-    for label in sorted(target.boxes)[batch::LABEL_BATCHES]:
+    for label in sorted(target.boxes)[batch]:
         if label not in ours.boxes:
             rows[label] = lost
             continue
@@ -130,9 +129,7 @@ def surface_distances(
 ) -> dict[int, tuple[float, float]]:
     """The mean surface distance and the pooled HD95 of each of the `target`'s labels."""
     maps = _boxed(labels, source="the labels"), _boxed(target, source="the labels")
-    rows = ChainMap(
-        *(_batch(*maps, batch=b, spacing=spacing, tolerance=0) for b in range(LABEL_BATCHES))
-    )
+    rows = _batch(*maps, batch=slice(None), spacing=spacing, tolerance=0)
     mean, hd95 = map(METRICS.index, ("boundary_average_hausdorff", "hd95_pooled"))
     return {label: (row[mean], row[hd95]) for label, row in rows.items()}
 
@@ -150,20 +147,8 @@ def _correlations(image: np.ndarray, reference: np.ndarray, target: _Boxed) -> d
     return found
 
 
-def _warn_if_sheared(maps: xr.DataArray) -> None:
-    grid = grid_of(maps)
-    directions = grid.affine[:3, : grid.ndim] / grid.spacing
-    if np.abs(directions.T @ directions - np.eye(grid.ndim)).max() > 0.01:
-        source = sources_of(maps)[0]
-        warn(f"{source}: its axes are not at right angles, so distances are approximate")
-
-
 def _as_dataset(
-    found: list[Any],
-    subjects: list[str],
-    names: Mapping[int, str] | None,
-    tolerance: float,
-    unit: str,
+    found: list[Any], maps: xr.DataArray, names: Mapping[int, str] | None, tolerance: float
 ) -> xr.Dataset:
     """From each subject's batches of rows by label, and its correlations if there are any."""
     rows = [ChainMap(*batches) for batches, _ in found]
@@ -172,15 +157,15 @@ def _as_dataset(
         raise InputError("the reference has no label other than 0")
     absent = [np.nan] * len(METRICS)
     table = np.array([[row.get(label, absent) for label in ids] for row in rows], float)
-    result = xr.Dataset(coords={"subject": subjects, "label": ids}, attrs={"tolerance": tolerance})
+    coords = {"subject": subjects_of(maps), "label": ids}
+    result = xr.Dataset(coords=coords, attrs={"tolerance": tolerance})
     dims = ("subject", "label")
+    unit = grid_of(maps).unit
     for column, metric in enumerate(METRICS):
         result[metric] = dims, table[..., column], {"units": unit if _is_distance(metric) else "1"}
     if found[0][1] is not None:
-        result["pearson"] = (
-            dims,
-            [[pearson.get(label, np.nan) for label in ids] for _, pearson in found],
-        )
+        correlations = [[by_label.get(label, np.nan) for label in ids] for _, by_label in found]
+        result["pearson"] = dims, correlations
     if names is not None:
         result.coords["name"] = "label", np.array([names.get(i, "") for i in ids], dtype=object)
     return result
@@ -210,25 +195,6 @@ def _comparable(
     return ids, maps[0], maps[1]
 
 
-def _dice(ids: list[int], fixed: np.ndarray, warped: np.ndarray) -> np.ndarray:
-    in_fixed, in_warped, shared = map(_sizes, (fixed, warped, fixed * (fixed == warped)))
-    sizes = np.array([in_fixed.get(i, 0) + in_warped.get(i, 0) for i in ids])
-    return 2 * np.array([shared.get(i, 0) for i in ids]) / np.maximum(sizes, 1)
-
-
-def dice_by_label(
-    fixed: np.ndarray, warped: np.ndarray, moving: np.ndarray, known: np.ndarray, beyond: np.ndarray
-) -> np.ndarray:
-    """For the labels that both originals have, so that one which a warp loses counts as zero.
-
-    >>> fixed, warped = np.array([1, 1, 2, 3, 4, 4]), np.array([1, 0, 0, 0, 4, 0])
-    >>> known, beyond = np.ones(6, bool), np.arange(6) == 5
-    >>> dice_by_label(fixed, warped, np.array([1, 2, 4]), known, beyond).round(2).tolist()
-    [0.67, 0.0, 1.0]
-    """
-    return _dice(*_comparable(fixed, warped, moving, known, beyond))
-
-
 def structure_scores(
     fixed: Sequence[np.ndarray],
     warped: Sequence[np.ndarray],
@@ -236,7 +202,10 @@ def structure_scores(
     masks: tuple[np.ndarray, np.ndarray],
     spacing: np.ndarray,
 ) -> dict[int, Scores]:
-    """By label, as `dice_by_label`. Labels that overlap lie in different layers of each side."""
+    """For the labels that both originals have, so that one which a warp loses has a Dice of zero.
+
+    Labels that overlap lie in different layers of each side.
+    """
     found = {}
     of_fixed = [(layer, _sizes(layer).keys()) for layer in fixed]
     for pulled, original in zip(warped, moving, strict=True):
@@ -244,7 +213,10 @@ def structure_scores(
         for layer in (layer for layer, ids in of_fixed if ids & present):
             ids, target, ours = _comparable(layer, pulled, original, *masks)
             distances = surface_distances(ours, target, spacing)
-            for label, dice in zip(ids, _dice(ids, target, ours), strict=True):
+            in_target, in_ours, shared = map(_sizes, (target, ours, target * (target == ours)))
+            for label in ids:
+                size = in_target.get(label, 0) + in_ours.get(label, 0)
+                dice = 2 * shared.get(label, 0) / max(size, 1)
                 found[label] = dice, *distances.get(label, (np.inf, np.inf))
     return dict(sorted(found.items()))
 
@@ -320,7 +292,11 @@ def plan_label_metrics(
     tolerance = check_positive("tolerance", tolerance, or_zero=True)
     if (images is None) != (reference_image is None):
         raise InputError("Pearson correlation needs both the images and the reference image")
-    _warn_if_sheared(maps)
+    grid = grid_of(maps)
+    directions = grid.affine[:3, : grid.ndim] / grid.spacing
+    if np.abs(directions.T @ directions - np.eye(grid.ndim)).max() > 0.01:
+        source = sources_of(maps)[0]
+        warn(f"{source}: its axes are not at right angles, so distances are approximate")
 
     def boxed(data: Voxels, source: str) -> Delayed:
         return task(_boxed, data, source=source)
@@ -333,23 +309,16 @@ def plan_label_metrics(
         subjects = [renumbered(subject, structures) for subject in subjects]
         names = names or structures
     pairs = zip([boxed(one.data, one.source) for one in subjects], targets, strict=True)
-    how = {"spacing": grid_of(maps).spacing, "tolerance": tolerance}
-    batches = [
-        [task(_batch, *pair, batch=b, **how) for b in range(LABEL_BATCHES)] for pair in pairs
-    ]
+    plan_batch = partial(task, _batch, spacing=grid.spacing, tolerance=tolerance)
+    slices = [slice(first, None, LABEL_BATCHES) for first in range(LABEL_BATCHES)]
+    batches = [[plan_batch(*pair, batch=batch) for batch in slices] for pair in pairs]
     correlations: list[Delayed | None] = [None] * len(maps)
     if images is not None and reference_image is not None:
         moving = on_grid_of(paired_with(as_stack(images), maps, "images"), maps)
         fixed = for_each_subject(reference_image, maps, "reference images")
         inputs = zip(each_subject(moving.data), fixed, targets, strict=True)
         correlations = [task(_correlations, *stacks) for stacks in inputs]
-    finish = partial(
-        _as_dataset,
-        subjects=subjects_of(maps),
-        names=names,
-        tolerance=tolerance,
-        unit=grid_of(maps).unit,
-    )
+    finish = partial(_as_dataset, maps=maps, names=names, tolerance=tolerance)
     return Pending(list(zip(batches, correlations, strict=True)), finish)
 
 

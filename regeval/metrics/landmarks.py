@@ -1,7 +1,5 @@
 """Landmarks in RAS millimetres, and the target registration error (TRE) of pairs and groups."""
 
-from __future__ import annotations
-
 import unicodedata
 from collections.abc import Sequence
 from typing import TypeAlias
@@ -17,7 +15,7 @@ from regeval.stack.grid import Grid
 from regeval.stack.group import Group, GroupLike, file_grids
 from regeval.stack.names import matching_order
 from regeval.stack.skipped import leave_out
-from regeval.stack.stacks import Named, StackLike, each_subject, grid_of, sources_of, subjects_of
+from regeval.stack.stacks import Named, StackLike, each_subject, grid_of, subjects_of
 from regeval.warps.algebra import map_points, overall_affine, preimages
 from regeval.warps.fields import as_fields, transformed, voxel_map
 from regeval.warps.pairing import pair_with_fields
@@ -166,16 +164,13 @@ def plan_landmark_error(
     grid = grid_of(fields)
     subjects = subjects_of(fields)
     starts = to_world(reference, file_grids(fields)[0])
-    (names, sources), points = landmarks
-    order = matching_order(subjects, sources_of(fields), names, sources, "landmarks")
+    named, points = landmarks
+    order = matching_order(*Named.of(fields), *named, "landmarks")
     given = [points[index] for index in order]
+    names = [named.names[index] for index in order]
     tables = map(to_world, given, _file_grids_for(fields, group, given))
-    targets = np.array(
-        [
-            in_reference_order(table, starts, names[i])
-            for table, i in zip(tables, order, strict=True)
-        ]
-    )
+    pairs = zip(tables, names, strict=True)
+    targets = np.array([in_reference_order(table, starts, name) for table, name in pairs])
     coords = {"subject": subjects, "landmark": starts.index.to_numpy()}
 
     def finish(ends: list[np.ndarray]) -> xr.Dataset:

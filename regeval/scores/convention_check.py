@@ -64,13 +64,12 @@ class Reading(NamedTuple):
 class _Spaces(NamedTuple):
     field: Subject
     image: Subject
-    grid: Grid
 
     def of_reference(self, space: str) -> np.ndarray:
-        return world_to(space, self.field.file_grid, self.field.places) @ self.grid.affine
+        return world_to(space, self.field.file_grid, self.field.places) @ self.field.grid.affine
 
     def of_subject(self, space: str) -> np.ndarray:
-        return world_to_space_of(self.image, space, self.field.file_grid) @ self.grid.affine
+        return world_to_space_of(self.image, space, self.field.file_grid) @ self.field.grid.affine
 
     def in_voxels(self, alternative: Reading, space: str) -> Reading:
         return alternative.then(np.linalg.inv(self.of_subject(space)))
@@ -122,15 +121,6 @@ def _of_a_field(reading: dict, spaces: _Spaces) -> dict[str, Reading]:
     return alternatives
 
 
-def alternative_readings(field: Subject, image: Subject, grid: Grid) -> dict[str, Reading]:
-    """By what a message calls each. A field that is not from one file or matrix has none."""
-    reading = field.notes.get("reading")
-    if not reading:
-        return {}
-    spaces = _Spaces(field, image, grid)
-    return _of_a_field(reading, spaces) if "meaning" in reading else _of_a_matrix(reading, spaces)
-
-
 class ProbeSamples(NamedTuple):
     """One subject under each reading that was `tried`, and turned out plausible.
 
@@ -146,13 +136,13 @@ class ProbeSamples(NamedTuple):
     unlike: dict[str, float]
     details: dict[str, np.ndarray]
 
-    def has(self, reading: str) -> bool:
-        return reading in self.mismatches or reading in self.details
-
 
 @dataclass(frozen=True, eq=False)
 class Probe:
-    """Samples one subject at a few thousand voxels of the `grid`."""
+    """Samples one subject at a few thousand voxels of the `grid`.
+
+    The `alternatives` are the other readings, by what a message calls each.
+    """
 
     source: str
     grid: Grid
@@ -161,7 +151,11 @@ class Probe:
 
     @classmethod
     def of(cls, field: Subject, image: Subject) -> "Probe":
-        alternatives = alternative_readings(field, image, field.grid)
+        """Only a field that is from one file or matrix has other readings."""
+        alternatives = {}
+        if reading := field.notes.get("reading"):
+            other_readings = _of_a_field if "meaning" in reading else _of_a_matrix
+            alternatives = other_readings(reading, _Spaces(field, image))
         return cls(field.source, field.grid, image.grid, alternatives)
 
     def direction_only(self) -> "Probe":
@@ -298,7 +292,7 @@ def _better_reading(samples: Sequence[ProbeSamples]) -> tuple[str, float, float]
     found = []
     names = dict.fromkeys(name for one in samples for name in (*one.mismatches, *one.details))
     for name in list(names)[1:]:  # the first is as read
-        tried = [sample for sample in samples if sample.has(name)]
+        tried = [one for one in samples if name in one.mismatches or name in one.details]
         if len(tried) < min(len(samples), 3):
             continue
         ours = _mismatches(tried, AS_READ)
@@ -363,23 +357,11 @@ def warped_image_warnings(samples: Sequence[ProbeSamples], what: str) -> list[st
     ]
 
 
-def _sample(
-    field: np.ndarray,
-    image: np.ndarray,
-    target: np.ndarray | None,
-    *,
-    probe: Probe,
-    target_grid: Grid,
-    is_labels: bool,
-) -> ProbeSamples:
-    return probe.sample(field, image, None if target is None else (target, target_grid), is_labels)
-
-
 def plan_sample(
     probe: Probe, field: Subject, image: Subject, target: Subject | None, is_labels: bool = False
 ) -> Delayed:
-    settings = {"probe": probe, "target_grid": (target or image).grid, "is_labels": is_labels}
-    return task(_sample, field.data, image.data, target and target.data, **settings)
+    against = target and (target.data, target.grid)
+    return task(probe.sample, field.data, image.data, against, is_labels=is_labels)
 
 
 def plan_samples(

@@ -1,10 +1,11 @@
 """What misfit needs of one subject: its detail at the matched points, and its field's strain."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy import ndimage
 
 from regeval.engine.jit import kernel
 from regeval.engine.rows import Row, RowStore
@@ -38,6 +39,21 @@ class Detail:
     values: np.ndarray
     foreground: np.ndarray
     fineness: float
+
+    @classmethod
+    def of(
+        cls, image: np.ndarray, grid: Grid, scale: float, seen: np.ndarray | None = None
+    ) -> "Detail":
+        """Of the voxels that are `seen`, so that the edge of the rest is not taken for anatomy."""
+        voxel_size = working_voxel_size(scale, grid.ndim)
+        working = working_image(image, grid=grid, source="an image", voxel_size=voxel_size)
+        if seen is not None and not seen.all():
+            steps = np.diag(working.to_original)[:-1].astype(int)
+            inner = ndimage.minimum_filter(seen.view(np.uint8), 2 * steps - 1)
+            still = np.zeros((*working.values.shape, grid.ndim), np.float32)
+            mask = pull_image(inner, still, working.to_original, "nearest")
+            working = replace(working, mask=mask.astype(np.float32))
+        return detail_of(working, scale)
 
     @cached_property
     def intensity(self) -> np.ndarray:
@@ -102,6 +118,10 @@ class FineLattice:
     def turned_jitter(self, pose: np.ndarray) -> np.ndarray:
         """(*shape, ndim), as it lies in a subject of this `pose`."""
         return np.moveaxis(np.tensordot(pose.astype(np.float32), self._jitter, 1), 0, -1)
+
+    def blurred(self, values: np.ndarray, scales: float) -> np.ndarray:
+        """Values at these points, smoothed by a Gaussian that is this many `scales` wide."""
+        return blurred(values, scales * self.scale / self.spacing)
 
     def map_to(self, grid: Grid) -> np.ndarray:
         """The matrix from these points' indices to a grid's voxels."""
@@ -243,10 +263,8 @@ def warp_detail(
 
 def detail_on_grid(image: np.ndarray, lattice: FineLattice, store: RowStore) -> WarpedDetail:
     """Of an image that lies on the lattice's grid already. A blank one has no detail."""
-    grid = lattice.grid
     if not np.fmin.reduce(image, axis=None) < np.fmax.reduce(image, axis=None):
         blank = np.zeros(np.prod(lattice.shape), np.float32)
         return WarpedDetail(store.keep(blank), store.keep(blank), store.keep(blank), 0.0)
-    voxel_size = working_voxel_size(lattice.scale, grid.ndim)
-    working = working_image(image, grid=grid, source="an image", voxel_size=voxel_size)
-    return warp_detail(detail_of(working, lattice.scale), lattice.still(), lattice, store)
+    detail = Detail.of(image, lattice.grid, lattice.scale)
+    return warp_detail(detail, lattice.still(), lattice, store)

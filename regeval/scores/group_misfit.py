@@ -15,7 +15,7 @@ from regeval.engine.jit import summing_kernel
 from regeval.engine.rows import whole_row
 from regeval.errors import InputError
 from regeval.scores.detail import FineLattice, WarpedDetail
-from regeval.warps.smoothing import blurred, cell_sums
+from regeval.warps.smoothing import cell_sums
 
 ENERGY_WINDOW = 0.7  # scales
 FLOOR = 0.03  # of the detail's mean square: closer agreement than this earns little more
@@ -34,6 +34,12 @@ class MisfitTerms:
     distortion: np.ndarray
     fineness: float | np.ndarray
     patches: np.ndarray
+
+    @classmethod
+    def of_pair(cls, patches: np.ndarray, baseline: float, fineness: float = 1.0) -> "MisfitTerms":
+        """Its terms are the sums over its patches, with log mismatch counted from a `baseline`."""
+        _, log_mismatch, distortion = patches.sum(axis=1, keepdims=True)
+        return cls(baseline + log_mismatch, distortion, fineness, patches)
 
 
 @summing_kernel
@@ -76,7 +82,7 @@ def weights_of(
             share += whole_row(subject.in_foreground).reshape(lattice.shape)
         share *= counted
         if share.any():
-            weights *= _central(share) * blurred(share, lattice.scale / lattice.spacing)
+            weights *= _central(share) * lattice.blurred(share, 1)
     return weights / np.float32(weights.sum(dtype=float))
 
 
@@ -92,12 +98,11 @@ def _log_mismatch(
     variance = ((squares - sums * mean) / (n_subjects - 1)).astype(np.float32)
     variance = variance.reshape(lattice.shape) + FLOOR
     energy = (squares / n_subjects).astype(np.float32).reshape(lattice.shape)
-    widths = ENERGY_WINDOW * lattice.scale / lattice.spacing
-    energy = blurred(known * energy, widths) + FLOOR
+    energy = lattice.blurred(known * energy, ENERGY_WINDOW) + FLOOR
 
     # The derivatives of that mean by a subject's squared residuals, and by its squared detail.
     by_residual = (weights / variance * (n_subjects / (n_subjects - 1))).ravel()
-    by_detail = (known * blurred(weights / energy, widths)).ravel()
+    by_detail = (known * lattice.blurred(weights / energy, ENERGY_WINDOW)).ravel()
     zero = np.zeros_like(mean)
     rows = (whole_row(subject.detail) for subject in subjects)
     influences = np.array(
@@ -157,5 +162,5 @@ def group_misfit_terms(
         distortion[index] = weighted.sum(dtype=float)
         strains += weighted
     patches = patch_sums((weights, weights * log_ratios, strains / len(subjects)), lattice)
-    fineness = float(np.mean([indices.fineness for indices in subjects]))
+    fineness = float(np.mean([subject.fineness for subject in subjects]))
     return MisfitTerms(log_mismatch, distortion, fineness, patches)

@@ -5,7 +5,6 @@ that varies slowly, and may be negative. In the other, one image's intensities a
 the other's in a table.
 """
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -13,30 +12,12 @@ from scipy import ndimage
 
 from regeval.engine.rows import RowStore, whole_row
 from regeval.matching.matcher import fit_block_affine
-from regeval.scores.detail import (
-    BROADEST,
-    Detail,
-    FineLattice,
-    WarpedDetail,
-    detail_of,
-    warp_detail,
-    working_voxel_size,
-)
-from regeval.scores.group_misfit import (
-    ENERGY_WINDOW,
-    FLOOR,
-    MisfitTerms,
-    counted_points,
-    patch_sums,
-    weights_of,
-)
-from regeval.stack.grid import Grid
+from regeval.scores.detail import BROADEST, Detail, FineLattice, WarpedDetail, warp_detail
+from regeval.scores.group_misfit import ENERGY_WINDOW, FLOOR, counted_points, patch_sums, weights_of
 from regeval.warps.pull import pull_image
-from regeval.warps.smoothing import blurred
-from regeval.warps.working import BRIGHTEST, working_image
+from regeval.warps.working import BRIGHTEST
 
-POSE_POINTS = 4000
-
+MOST_POSE_POINTS = 4000  # to which the affine part of a field is fitted
 GAIN_WINDOW = 2.5  # scales
 N_LEVELS = 24
 LEVEL_SMOOTHING = 0.7  # levels
@@ -56,7 +37,8 @@ class Coverage(NamedTuple):
 
 def _pose(field: np.ndarray, covered: np.ndarray) -> np.ndarray:
     places = np.flatnonzero(covered)
-    chosen = np.random.default_rng(0).choice(places, min(len(places), POSE_POINTS), replace=False)
+    n_points = min(len(places), MOST_POSE_POINTS)
+    chosen = np.random.default_rng(0).choice(places, n_points, replace=False)
     indices = np.unravel_index(chosen, covered.shape)
     points = np.transpose(indices).astype(float)
     return fit_block_affine(points, points + field[indices], np.ones(len(points)))
@@ -83,26 +65,9 @@ def coverage_of(seen: np.ndarray, field: np.ndarray, to_moving: np.ndarray) -> C
     return Coverage(covered, covered | posed)
 
 
-def seen_detail(image: np.ndarray, seen: np.ndarray, grid: Grid, scale: float) -> Detail:
-    """Of the voxels that are `seen`, so that the edge of the rest is not taken for anatomy."""
-    voxel_size = working_voxel_size(scale, grid.ndim)
-    working = working_image(image, grid=grid, source="an image", voxel_size=voxel_size)
-    if not seen.all():
-        steps = np.diag(working.to_original)[:-1].astype(int)
-        inner = ndimage.minimum_filter(seen.view(np.uint8), 2 * steps - 1)
-        still = np.zeros((*working.values.shape, grid.ndim), np.float32)
-        mask = pull_image(inner, still, working.to_original, "nearest")
-        working = replace(working, mask=mask.astype(np.float32))
-    return detail_of(working, scale)
-
-
-def unmoved_detail(detail: Detail, lattice: FineLattice, store: RowStore) -> WarpedDetail:
-    return warp_detail(detail, lattice.still(), lattice, store, with_intensity=True)
-
-
 def fixed_detail(image: np.ndarray, seen: np.ndarray, lattice: FineLattice) -> WarpedDetail:
-    detail = seen_detail(image, seen, lattice.grid, lattice.scale)
-    return unmoved_detail(detail, lattice, RowStore(None))
+    detail = Detail.of(image, lattice.grid, lattice.scale, seen)
+    return warp_detail(detail, lattice.still(), lattice, RowStore(None), with_intensity=True)
 
 
 def inner_part(missing: np.ndarray, lattice: FineLattice) -> np.ndarray:
@@ -117,20 +82,16 @@ class View(NamedTuple):
     intensity: np.ndarray
 
 
-def _around(values: np.ndarray, scales: float, lattice: FineLattice) -> np.ndarray:
-    return blurred(values, scales * lattice.scale / lattice.spacing)
-
-
 def _detail_mismatch(
     fixed: np.ndarray, moving: np.ndarray, lattice: FineLattice, known: np.ndarray
 ) -> np.ndarray:
     """The map of log(squared residual / local energy)."""
     moving = moving * known
     fixed = fixed * known
-    energy = _around(moving**2, GAIN_WINDOW, lattice)
-    gain = _around(fixed * moving, GAIN_WINDOW, lattice) / (energy + FLOOR)
+    energy = lattice.blurred(moving**2, GAIN_WINDOW)
+    gain = lattice.blurred(fixed * moving, GAIN_WINDOW) / (energy + FLOOR)
     residual = (fixed - gain * moving) ** 2
-    return np.log((residual + 2 * FLOOR) / (_around(fixed**2, ENERGY_WINDOW, lattice) + 2 * FLOOR))
+    return np.log((residual + 2 * FLOOR) / (lattice.blurred(fixed**2, ENERGY_WINDOW) + 2 * FLOOR))
 
 
 def _looked_up(source: np.ndarray, target: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -158,7 +119,7 @@ def _unexplained(
     if variance < 1e-6:  # a blank is explained by anything, and so says nothing
         return np.full_like(target, 1 - INTENSITY_FLOOR)
     residual = known * (target - (mean if source is None else _looked_up(source, target, weights)))
-    residual -= _around(residual, BROADEST, lattice)
+    residual -= lattice.blurred(residual, BROADEST)
     return residual**2 / variance
 
 
@@ -166,41 +127,34 @@ def _logs(unexplained: np.ndarray) -> np.ndarray:
     return np.log(unexplained + np.float32(INTENSITY_FLOOR))
 
 
-class _ByIntensity(NamedTuple):
+class _ByIntensity:
     """Log mismatch less that of a blank moving image, with the table run in each direction.
 
     A moving image that shows little is easier to predict than the fixed one, by its `plainness`.
     """
 
-    forward: np.ndarray
-    backward: np.ndarray
-    plainness: float
-    explained: float
+    def __init__(
+        self,
+        fixed: np.ndarray,
+        moving: np.ndarray,
+        lattice: FineLattice,
+        weights: np.ndarray,
+        known: np.ndarray,
+    ) -> None:
+        where = lattice, weights, known
+        blank = _unexplained(fixed, None, *where)
+        forward = _unexplained(fixed, moving, *where)
+        baseline = _logs(blank)
+        of_moving = _logs(_unexplained(moving, None, *where))
+        self.forward = _logs(forward) - baseline
+        self.backward = _logs(_unexplained(moving, fixed, *where)) - baseline
+        self.plainness = max(float(np.vdot(weights, baseline - of_moving)), 0)
+        self.explained = max(float(np.vdot(weights, blank - forward)), 0)
 
     def better(self, weights: np.ndarray, handicap: float) -> np.ndarray:
         """Two tissues may look alike in one image only, so the better direction counts."""
         backward = self.backward + np.float32(handicap * self.plainness)
         return min(self.forward, backward, key=lambda logs: np.vdot(weights, logs))
-
-
-def _by_intensity(
-    fixed: np.ndarray,
-    moving: np.ndarray,
-    lattice: FineLattice,
-    weights: np.ndarray,
-    known: np.ndarray,
-) -> _ByIntensity:
-    where = lattice, weights, known
-    blank = _unexplained(fixed, None, *where)
-    forward = _unexplained(fixed, moving, *where)
-    baseline = _logs(blank)
-    of_moving = _logs(_unexplained(moving, None, *where))
-    return _ByIntensity(
-        forward=_logs(forward) - baseline,
-        backward=_logs(_unexplained(moving, fixed, *where)) - baseline,
-        plainness=max(float(np.vdot(weights, baseline - of_moving)), 0),
-        explained=max(float(np.vdot(weights, blank - forward)), 0),
-    )
 
 
 class MisfitMaps(NamedTuple):
@@ -261,7 +215,7 @@ class PairMisfit:
         weights /= np.float32(weights.sum(dtype=float))
         by_detail = _detail_mismatch(fixed.detail, moving.detail, self.lattice, known)
         by_detail -= self._detail_baseline(known)
-        found = _by_intensity(fixed.intensity, moving.intensity, self.lattice, weights, known)
+        found = _ByIntensity(fixed.intensity, moving.intensity, self.lattice, weights, known)
         unrelated = _logs(self._blank + np.float32(found.explained)) - _logs(self._blank)
         on_background = whole_row(warped.in_foreground).reshape(weights.shape) == 0
         lost = np.interp(weights[self.foreground & on_background].sum(), ON_BACKGROUND, [0, 1])
@@ -284,11 +238,6 @@ class PairMisfit:
         """(1 + maps, patches): each patch's weight, and its weighted sum of each map."""
         sums = patch_sums([self.weights, weights, *(weights * one for one in maps)], self.lattice)
         return sums[1:, sums[0] > 0]
-
-    def terms(self, maps: MisfitMaps, weights: np.ndarray) -> MisfitTerms:
-        patches = self.sums(weights, maps.mismatch, maps.strain)
-        _, mismatch, distortion = patches.sum(axis=1, keepdims=True)
-        return MisfitTerms(self.baseline + mismatch, distortion, 1.0, patches)
 
     def by_region(
         self, maps: MisfitMaps, regions: np.ndarray, distortion_weight: float

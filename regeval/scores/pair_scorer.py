@@ -17,18 +17,10 @@ from scipy import ndimage
 
 from regeval.engine.rows import KeptArray, RowStore, whole_row
 from regeval.matching.search import PairSearch, Reference, resolvable
-from regeval.scores.detail import FineLattice, WarpedDetail, pose_of, strain_of, warp_detail
+from regeval.scores.detail import Detail, FineLattice, WarpedDetail, pose_of, strain_of, warp_detail
 from regeval.scores.error import ErrorEstimator, ErrorMap
 from regeval.scores.group_misfit import MisfitTerms
-from regeval.scores.pair_misfit import (
-    Coverage,
-    MisfitMaps,
-    PairMisfit,
-    View,
-    coverage_of,
-    seen_detail,
-    unmoved_detail,
-)
+from regeval.scores.pair_misfit import Coverage, MisfitMaps, PairMisfit, View, coverage_of
 from regeval.stack.grid import Grid
 from regeval.warps.fields import identity_field, transformed
 
@@ -69,8 +61,7 @@ class Parts(NamedTuple):
         sizes, mismatch, strain, discrepancy = self.patches
         weight = np.interp(self.likeness**2, [0, 1], [weights.unlike, weights.like])
         patches = np.array([sizes, mismatch + weight * discrepancy, strain])
-        _, log_mismatch, distortion = patches.sum(axis=1, keepdims=True)
-        return MisfitTerms(self.baseline + log_mismatch, distortion, 1.0, patches)
+        return MisfitTerms.of_pair(patches, self.baseline)
 
 
 def softly_logged(ratios: np.ndarray) -> np.ndarray:
@@ -111,7 +102,7 @@ class ReferenceField:
         surplus = reference.agreement - reference.least_agreement
         by_block = np.stack([surplus, reference.round_trip], axis=-1, dtype=np.float32)
         surplus, round_trip = np.moveaxis(reference.blocks.interpolate(by_block, points), -1, 0)
-        # A search draws what has no partner into the overlap, but not both ways.
+        # A search draws what has no match into the overlap, but not both ways.
         is_covered = search.is_covered(matches)
         is_inner = ndimage.minimum_filter(is_covered, 4 * reach + 1)
         self.is_covered = is_inner | (is_covered & (round_trip < SURE * self._resolution))
@@ -152,7 +143,7 @@ class MovingImage:
         self, fixed: np.ndarray, image: np.ndarray, grid: Grid, lattice: FineLattice
     ) -> None:
         self.estimator = ErrorEstimator(fixed, lattice.grid, image, grid)
-        self.detail = seen_detail(image, self.estimator.with_data[1], grid, lattice.scale)
+        self.detail = Detail.of(image, grid, lattice.scale, seen=self.estimator.with_data[1])
         self.from_lattice = lattice.map_to(grid)
         to_working = np.linalg.solve(self.detail.working.to_original, self.from_lattice)
         self.n_foreground = self.detail.foreground.sum() / abs(np.linalg.det(to_working))
@@ -284,7 +275,8 @@ class FieldScorer(Scorer):
             maps = misfit.maps(field.warped, covered)
             least = LEAST_SCORED * min(field.moving.n_foreground / misfit.foreground.sum(), 1)
             weights = misfit.weights_within(scored, least)
-            terms = misfit.terms(maps, weights)
+            patches = misfit.sums(weights, maps.mismatch, maps.strain)
+            terms = MisfitTerms.of_pair(patches, misfit.baseline)
             if searched and reference:
                 vectors = reference.known(self._vectors_for(searched, field))
                 pose = pose_of(vectors, whole_row(field.warped.in_foreground).reshape(scored.shape))
@@ -312,15 +304,15 @@ class WarpedScorer(Scorer):
     _added: list[_Warped]
 
     def add(self, registered: Registered, searches: dict) -> ErrorMap | None:
-        lattice = self._lattice
+        lattice, store = self._lattice, self._store
         image = np.where(registered.covered, registered.warped, np.nan)
         warped = MovingImage(self._fixed, image, lattice.grid, lattice)
         search = warped.estimator
         logs = np.full(lattice.shape, FAR, np.float32)
         if best := search.best():
             logs = softly_logged(distance_moved(best, lattice) / np.float32(search.sizes[0]))
-        detail = unmoved_detail(warped.detail, lattice, self._store)
-        self._added.append(_Warped(detail, self._store.keep_array(logs), warped.n_foreground))
+        detail = warp_detail(warped.detail, lattice.still(), lattice, store, with_intensity=True)
+        self._added.append(_Warped(detail, store.keep_array(logs), warped.n_foreground))
         return search.estimate(identity_field(lattice.grid)) if "error" in self._wanted else None
 
     def scores(self, misfit: PairMisfit) -> Iterator[PairScores]:
@@ -330,8 +322,7 @@ class WarpedScorer(Scorer):
             weights = misfit.weights_within(is_shown, 0) if shown else misfit.weights
             logs = image.logs.load()
             patches = misfit.sums(weights, logs, np.zeros_like(logs))
-            _, mean, distortion = patches.sum(axis=1, keepdims=True)
-            terms = MisfitTerms(mean, distortion, image.detail.fineness**BLUR_POWER, patches)
+            terms = MisfitTerms.of_pair(patches, 0, image.detail.fineness**BLUR_POWER)
             shared = _shared_anatomy(misfit, image.detail, image.n_foreground)
             yield PairScores(misfit.view(image.detail), shared, misalignment=terms, shown=shown)
 

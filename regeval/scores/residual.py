@@ -14,6 +14,7 @@ from regeval.engine.jit import summing_kernel
 from regeval.engine.rows import Row, whole_row
 from regeval.engine.tasks import compute, task
 from regeval.scores.detail import FineLattice
+from regeval.stack.layout import Layout
 from regeval.warps.smoothing import cell_sums
 
 PATCH = 5  # scales
@@ -75,15 +76,6 @@ def _squared_correlations(
     return out
 
 
-def _as_volume(image: np.ndarray) -> np.ndarray:
-    return np.ascontiguousarray(image, np.float32).reshape((1, *image.shape)[-3:])
-
-
-def _for_a_volume(rows: np.ndarray, fill: int = 0) -> np.ndarray:
-    padding = [(0, 0)] * (rows.ndim - 1) + [(3 - rows.shape[-1], 0)]
-    return np.pad(rows, padding, constant_values=fill)
-
-
 @dataclass(frozen=True, eq=False)
 class Patches:
     """The patches of a lattice that count most, and the `moves` to try, in its steps."""
@@ -116,9 +108,10 @@ class Patches:
     def _correlations(self, target: np.ndarray, image: np.ndarray, moves: np.ndarray) -> np.ndarray:
         reach = np.abs(moves).max(axis=0)
         padded = np.pad(image, np.transpose([reach, reach]))
-        places = _for_a_volume(self.starts), _for_a_volume(self.size, 1)
-        volumes = _as_volume(target), _as_volume(padded)
-        return _squared_correlations(*volumes, *places, _for_a_volume(moves + reach))
+        layout = Layout.of_arrays(image.ndim)
+        volumes = [layout.volume(np.asarray(one, np.float32)) for one in (target, padded)]
+        places = layout.by_volume_axes(self.starts), layout.by_volume_axes(self.size, fill=1)
+        return _squared_correlations(*volumes, *places, layout.by_volume_axes(moves + reach))
 
     def residual(self, target: np.ndarray, image: np.ndarray) -> Residual:
         """Of the details of two images. Correlations are squared, so any contrast will do."""

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from helpers import smooth_field
 
-from regeval.metrics.labels import dice_by_label, fuzzy_structure_scores
+from regeval.metrics.labels import fuzzy_structure_scores, structure_scores
 from regeval.scores.pair_misfit import coverage_of
 from regeval.stack.labels import SparseLabels
 
@@ -29,9 +29,18 @@ def test_only_a_label_that_the_field_of_view_cuts_is_excused_be_it_hard_or_fuzzy
     fixed = np.array([[1, 1, 0, 0, 2, 2, 2, 1]])
     warped = np.array([[1, 1, 0, 0, 2, 2, 0, 0]])
     masks = np.ones((1, 8), bool), np.arange(8)[None] >= 6
-    assert dice_by_label(fixed, warped, warped, *masks).tolist() == [0.8, 1]
+    by_label = structure_scores([fixed], [warped], [warped], masks, np.ones(2))
+    assert [dice for dice, _, _ in by_label.values()] == [0.8, 1]
     voxels = np.flatnonzero(warped)
     sparse = SparseLabels(voxels, warped.ravel()[voxels] - 1, np.ones(len(voxels)))
     one_hot = np.eye(3)[fixed][..., 1:]
     by_structure = fuzzy_structure_scores(one_hot, sparse, one_hot, masks, np.ones(2))
     assert [dice for dice, _, _ in by_structure.values()] == [0.8, 1]
+
+
+def test_a_label_that_a_warp_loses_scores_zero_unless_the_moving_image_lacks_it():
+    fixed = np.array([[1, 1, 2, 3, 4, 4]])
+    warped = np.array([[1, 0, 0, 0, 4, 0]])
+    masks = np.ones((1, 6), bool), np.arange(6)[None] == 5
+    found = structure_scores([fixed], [warped], [np.array([[1, 2, 4]])], masks, np.ones(2))
+    assert {label: dice for label, (dice, _, _) in found.items()} == {1: 2 / 3, 2: 0, 4: 1}
