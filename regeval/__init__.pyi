@@ -22,7 +22,9 @@ from .api.registration import description_length as description_length
 from .api.registration import fit_mdl as fit_mdl
 from .api.registration import register as register
 from .api.registration import select_references as select_references
+from .api.results import left_out as left_out
 from .api.results import open_results as open_results
+from .api.results import quality_control as quality_control
 from .api.results import save_markups as save_markups
 from .api.results import save_page as save_page
 from .api.results import settle as settle
@@ -40,8 +42,6 @@ from .api.warping import invert as invert
 from .api.warping import perturb as perturb
 from .api.warping import simulate_fields as simulate_fields
 from .api.warping import warp as warp
-from .comparison.reporting.tables import left_out as left_out
-from .comparison.reporting.tables import quality_control as quality_control
 from .errors import InputError as InputError
 from .errors import InputWarning as InputWarning
 from .io.landmarks import read_landmarks as read_landmarks

@@ -1,4 +1,4 @@
-"""What is done with a result: showing, saving and opening it, and settling it by clicks."""
+"""What is done with a result: showing, checking, saving, opening, and settling it by clicks."""
 
 from __future__ import annotations
 
@@ -12,25 +12,19 @@ import pandas as pd
 import xarray as xr
 
 from regeval.api.study import study_request
-from regeval.clicks.page import clicking_if_open, comparison_page, summary_with_clicking
+from regeval.clicks import page
+from regeval.clicks.page import comparison_page
 from regeval.clicks.rounds import COMPARISON, ClickingRound, is_a_settlement
 from regeval.clicks.sampling import N_POINTS
-from regeval.clicks.table import (
-    ClickRow,
-    checked_table,
-    click_columns,
-    markup_files,
-    rows_of_file,
-    rows_of_frame,
-    rows_of_markups,
-)
-from regeval.comparison.record import STORED_AS, InputRecord
-from regeval.comparison.registry import PICTURES, is_a_whole_comparison
+from regeval.clicks.table import checked_table, markup_files, rows_of
+from regeval.comparison.record import STORED_AS, InputRecord, left_out_reasons
+from regeval.comparison.registry import PICTURES, decided_by, is_a_whole_comparison
 from regeval.comparison.reporting import tables
-from regeval.errors import InputError, brief, check_count
-from regeval.output import results
+from regeval.comparison.reporting.page import notebook_summary
+from regeval.comparison.stats.ranking import DIM, in_order
+from regeval.errors import InputError, check_choice, check_count
 from regeval.output.files import write_text
-from regeval.output.results import save_results
+from regeval.output.results import load_results, save_results
 from regeval.output.text import SIGNATURE, save_table
 from regeval.stack.inputs import PathLike
 
@@ -56,8 +50,6 @@ class Comparison(_Result):
     __slots__ = ()
 
     def _repr_html_(self) -> str:
-        from regeval.comparison.reporting.page import notebook_summary  # loads matplotlib
-
         variables = super()._repr_html_()
         if is_a_whole_comparison(self):
             with suppress(AttributeError, KeyError):  # some of its variables have been dropped
@@ -71,13 +63,67 @@ class Settlement(_Result):
     __slots__ = ()
 
     def _repr_html_(self) -> str:
-        from regeval.clicks.page import settlement_summary
-
         variables = super()._repr_html_()
         is_whole = self.sizes.get("registration", -1) == self.sizes.get("against")
         with suppress(AttributeError, KeyError):
-            return settlement_summary(self, variables) if is_whole else variables
+            return page.settlement_summary(self, variables) if is_whole else variables
         return variables
+
+
+def quality_control(result: xr.Dataset, registration: str | None = None) -> pd.DataFrame:
+    """One method's cases, worst first, each with a flag and its reason.
+
+    Flagged cases come first, the surest reasons before the others, and then the higher scores.
+
+    Parameters
+    ----------
+    result
+        Of `compare` or `compare_pairs`, which may have been given one method alone.
+    registration
+        The method's name. By default it is the one that ranks first.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each `subject` or `pair`: `flagged`, `reason`, `score`, and the `residual`, which
+        is how far its parts would move to match best; then the result's other numbers for it.
+
+    Examples
+    --------
+    >>> import numpy as np, regeval
+    >>> from scipy.ndimage import gaussian_filter
+    >>> fixed = gaussian_filter(np.random.default_rng(0).normal(size=(64, 64)), 2)
+    >>> fields = np.zeros((3, 64, 64, 2))
+    >>> fields[1] += 3
+    >>> result = regeval.compare_pairs(fixed, np.array([fixed] * 3), {"mine": fields})
+    >>> quality_control(result).loc[0, ["pair", "reason"]].tolist()
+    ['1', 'matches better shifted as a whole']
+    """
+    if not isinstance(result, xr.Dataset) or not {"flagged", "against"} <= result.variables.keys():
+        raise InputError(
+            "quality control needs the result of compare_pairs, or of compare with diagnose=True"
+        )
+    if registration is None:
+        registration = in_order(result, decided_by(result))[0]
+    check_choice("registration", registration, result[DIM].to_numpy().tolist())
+    return tables.cases_of(result, registration)
+
+
+def left_out(found: object) -> pd.DataFrame:
+    """Each file, frame or row that was given and is not used, with the reason.
+
+    Parameters
+    ----------
+    found
+        A comparison; or what `open_stack`, `open_labels`, `open_subjects`, `open_fields`,
+        `open_study` or `read_landmarks` returned.
+
+    Returns
+    -------
+    pandas.DataFrame
+        With the columns `item` and `reason`. It is empty if everything was used.
+    """
+    return pd.DataFrame(list(left_out_reasons(found).items()), columns=["item", "reason"])
 
 
 def open_results(path: PathLike) -> xr.Dataset:
@@ -88,13 +134,13 @@ def open_results(path: PathLike) -> xr.Dataset:
     path
         The file, or the folder that holds it.
     """
-    stored = results.load_results(path)
+    stored = load_results(path)
     if not is_a_whole_comparison(stored):
         return stored
     comparison = Comparison.of(stored)
     if text := comparison.attrs.pop(STORED_AS, ""):
         folder = Path(path) if Path(path).is_dir() else Path(path).parent
-        InputRecord.from_json(text, folder, study_request).attach_to(comparison)
+        comparison.encoding[STORED_AS] = InputRecord.from_json(text, folder, study_request)
     return comparison
 
 
@@ -124,7 +170,8 @@ def save_page(result: xr.Dataset, path: PathLike) -> Path:
     file = Path(os.path.expanduser(path))
     if os.path.lexists(file) and not (file.is_file() and SIGNATURE in file.read_bytes()):
         raise InputError(f"{file} exists and is not a page of regeval's; choose another name")
-    summary = summary_with_clicking(result, settlement, clicking_if_open(result, settlement))
+    clicking = page.clicking_if_open(result, settlement)
+    summary = page.summary_with_clicking(result, settlement, clicking)
     write_text(file, comparison_page(result, summary))
     return file
 
@@ -138,6 +185,8 @@ def save_comparison(result: xr.Dataset, folder: Path, inputs: str | None = None)
     save_results(stored, folder / "results.nc")
     for name, table in tables.saved_tables(result).items():
         save_table(table, folder / "tables" / name)
+    if len(unused := left_out(result)):
+        save_table(unused, folder / "tables" / "left_out")
     write_text(folder / "report.html", comparison_page(result))
     return folder / "report.html"
 
@@ -172,17 +221,6 @@ def suggest_points(result: xr.Dataset, n: int = N_POINTS, *, seed: int = 0) -> p
     """
     n = check_point_count(n)
     return ClickingRound.of(result).suggested(n, check_count("seed", seed, 0))
-
-
-def _rows(review: ClickingRound, points: object) -> list[ClickRow]:
-    if isinstance(points, pd.DataFrame):
-        return list(rows_of_frame(points))
-    if isinstance(points, str | os.PathLike):
-        path = Path(os.path.expanduser(points))
-        return list(rows_of_markups(review.inputs, path) if path.is_dir() else rows_of_file(path))
-    if isinstance(points, list | tuple):
-        return [row for part in points for row in _rows(review, part)]
-    raise InputError(f"the points must be a DataFrame, a file or a folder, not {brief(points)}")
 
 
 def settle(result: xr.Dataset, points: PointsInput | Sequence[PointsInput]) -> xr.Dataset:
@@ -222,7 +260,7 @@ def settle(result: xr.Dataset, points: PointsInput | Sequence[PointsInput]) -> x
     'near'
     """
     review = ClickingRound.of(result)
-    rows = _rows(review, points)
+    rows = rows_of(review.inputs, points)
     if not rows:
         raise InputError("the table of points is empty")
     return Settlement.of(review.settled(checked_table(review.inputs, rows)))
@@ -249,9 +287,6 @@ def save_markups(result: xr.Dataset, points: pd.DataFrame, folder: PathLike) -> 
     path = Path(os.path.expanduser(folder))
     if os.path.lexists(path) and (not path.is_dir() or any(path.iterdir())):
         raise InputError(f"{path} exists, and may hold clicks; choose another folder")
-    blank = dict.fromkeys(click_columns(review.inputs), "")
-    rows = [ClickRow({**row.cells, **blank}, row.where) for row in _rows(review, points)]
-    table = checked_table(review.inputs, rows).drop(columns=list(blank))
-    for name, text in markup_files(review.inputs, table).items():
+    for name, text in markup_files(review.inputs, points).items():
         write_text(path / name, text)
     return path

@@ -17,19 +17,8 @@ from regeval.engine.signals import unwinding_before_exit
 from regeval.errors import InputError, InputWarning
 
 CLOSED_PIPE = 141  # the status of a program that SIGPIPE ends
-
-
-FUNCTIONS = {
-    "score": "compare:score",
-    "compare": "compare:compare",
-    "settle": "settle:settle_by_clicks",
-    "inspect": "inspect:inspect",
-    "register": "register:register_group",
-    "metrics": "metrics:metrics",
-    "run": "run:run",
-    "export": "run:export",
-    "verify": "run:verify",
-}
+# A command is the function of its name, in the module of its name unless it is listed here.
+MODULES = {"score": "compare", "export": "run", "verify": "run"}
 
 
 def _one_line_warnings() -> None:
@@ -65,7 +54,7 @@ def _command(name: str) -> Iterator[Callable[[Namespace], int | None]]:
     """Imports make many lasting objects, which the garbage collector need not visit."""
     gc.disable()
     try:
-        command = resolve_name(f"regeval.cli.{FUNCTIONS[name]}")
+        command = resolve_name(f"regeval.cli.{MODULES.get(name, name)}:{name}")
     finally:
         gc.enable()
     gc.freeze()

@@ -13,7 +13,7 @@ Parser = argparse.ArgumentParser
 
 RUNS = Path("papermill_runs", "executed")
 
-
+_IMAGES_HELP = "files, a quoted pattern, a folder or a 4-D file"
 _CONVENTION_HELP = (
     "the tool that wrote the transforms: ants (default), itk, elastix, greedy, afni, niftyreg, "
     "spm, mrtrix, freesurfer, synthmorph, fsl, fsl-absolute, voxel, voxel-zyx, grid-sample, "
@@ -106,8 +106,9 @@ def _measure_options(parser: Parser) -> None:
     )
 
 
-def _transform_options(parser: Parser) -> None:
+def _transform_options(parser: Parser, convention: str | None = None) -> None:
     add = parser.add_argument
+    add("--convention", default=convention, metavar="NAME", help=_CONVENTION_HELP)
     add("--affines", metavar="PATTERN", help=_AFFINES_HELP)
     add("--invert", action="store_true", help=_INVERT_HELP)
     add("--warped", metavar="PATTERN", help=_WARPED_HELP)
@@ -116,19 +117,13 @@ def _transform_options(parser: Parser) -> None:
 def _score(parser: Parser) -> None:
     """Score one registration of a group of images, and list its worst subjects."""
     add = parser.add_argument
-    add(
-        "images",
-        nargs="+",
-        metavar="IMAGES",
-        help="files, a quoted pattern, a folder or a 4-D file",
-    )
+    add("images", nargs="+", metavar="IMAGES", help=_IMAGES_HELP)
     add("--labels", action="append", metavar="PATTERN", help="label maps, paired by subject name")
     add(
         "--fields",
         metavar="PATTERN",
         help="displacement fields or transforms to apply; images and labels are then the originals",
     )
-    add("--convention", metavar="NAME", help=_CONVENTION_HELP)
     _transform_options(parser)
     add("--out", type=Path, metavar="DIR", help=_OUT_HELP)
     _measure_options(parser)
@@ -218,12 +213,7 @@ def _compare(parser: Parser) -> None:
 def _register(parser: Parser) -> None:
     """Register a group, and write its images, labels and fields."""
     add = parser.add_argument
-    add(
-        "images",
-        nargs="+",
-        metavar="IMAGES",
-        help="files, a quoted pattern, a folder or a 4-D file",
-    )
+    add("images", nargs="+", metavar="IMAGES", help=_IMAGES_HELP)
     add(
         "--method",
         default="fluid",
@@ -273,8 +263,7 @@ def _metrics(parser: Parser) -> None:
     )
     add("--reference", metavar="FILE", help="the reference's label map")
     add("--fields", metavar="PATTERN", help="each subject's displacement field")
-    add("--convention", default="ants", metavar="NAME", help=_CONVENTION_HELP)
-    _transform_options(parser)
+    _transform_options(parser, convention="ants")
     add("--colour", action="store_true", help=_COLOUR_HELP)
     add("--inverse", metavar="PATTERN", help="the inverse fields, for inverse consistency")
     add("--truth", metavar="PATTERN", help="the ground-truth displacement fields")
@@ -296,19 +285,6 @@ def _metrics(parser: Parser) -> None:
     _verbose_option(parser)
 
 
-def _parameter_option(parser: Parser, about: str) -> None:
-    parser.add_argument(
-        "-p",
-        "--parameter",
-        dest="parameters",
-        nargs=2,
-        action="append",
-        default=[],
-        metavar=("NAME", "VALUE"),
-        help=about,
-    )
-
-
 def _settle(parser: Parser) -> None:
     """Settle an open verdict by clicked points. Without any, put points to click in the page."""
     add = parser.add_argument
@@ -325,6 +301,24 @@ def _settle(parser: Parser) -> None:
     add("--csv", type=Path, metavar="FILE", help="also write them as a table to fill in")
     add("--slicer", type=Path, metavar="DIR", help="also write them as Slicer's markups")
     add("--json", action="store_true", help="print JSON")
+
+
+def _parameter_option(parser: Parser, about: str) -> None:
+    parser.add_argument(
+        "-p",
+        "--parameter",
+        dest="parameters",
+        nargs=2,
+        action="append",
+        default=[],
+        metavar=("NAME", "VALUE"),
+        help=about,
+    )
+
+
+def _runs_argument(parser: Parser, what: str) -> None:
+    about = f"{what} that hold runs (default {RUNS})"
+    parser.add_argument("runs", nargs="*", type=Path, default=[RUNS], metavar="RUNS", help=about)
 
 
 def _run(parser: Parser) -> None:
@@ -354,15 +348,8 @@ def _run(parser: Parser) -> None:
 
 def _export(parser: Parser) -> None:
     """Write finished runs as a static site, for a paper's supplement."""
+    _runs_argument(parser, "folders")
     add = parser.add_argument
-    add(
-        "runs",
-        nargs="*",
-        type=Path,
-        default=[RUNS],
-        metavar="RUNS",
-        help=f"folders that hold runs (default {RUNS})",
-    )
     add(
         "--out",
         type=Path,
@@ -375,15 +362,8 @@ def _export(parser: Parser) -> None:
 
 def _verify(parser: Parser) -> None:
     """Repeat runs from their manifests, and report each number that differs."""
+    _runs_argument(parser, "manifests, or folders")
     add = parser.add_argument
-    add(
-        "runs",
-        nargs="*",
-        type=Path,
-        default=[RUNS],
-        metavar="RUNS",
-        help=f"manifests, or folders that hold runs (default {RUNS})",
-    )
     add("--rtol", type=float, default=1e-4, help="relative tolerance (default 1e-4)")
     add("--atol", type=float, default=1e-6, help="absolute tolerance (default 1e-6)")
     _parameter_option(parser, "say where inputs are now, as in -p images PATTERN")

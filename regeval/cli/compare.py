@@ -20,14 +20,7 @@ from regeval.api.study import FOR_PAIRS, study_request
 from regeval.clicks.page import ready_for_clicking
 from regeval.comparison.pair import error_map_names
 from regeval.comparison.record import record_of
-from regeval.comparison.reporting.text import (
-    brief_comparison,
-    brief_score,
-    comparison_json,
-    comparison_text,
-    score_json,
-    score_text,
-)
+from regeval.comparison.reporting import text
 from regeval.comparison.request import Request
 from regeval.comparison.run import run_comparison
 from regeval.errors import InputError, listed
@@ -50,12 +43,9 @@ _ARENA_MAX = -8
 KEPT_BYTES = 2**30
 
 ERROR_MAPS = "error_maps"
-IN_A_STUDY_FILE = (
-    *("methods", "labels", "fields", "convention", "affines", "invert", "warped"),
-    *("originals", "original_labels"),
-)
-
-NAME = "the registration"
+TRANSFORM_FLAGS = ("fields", "convention", "affines", "invert", "warped")
+IN_A_STUDY_FILE = ("methods", "labels", *TRANSFORM_FLAGS, "originals", "original_labels")
+NAME = "the registration"  # of the one method of `regeval score`
 
 
 def reuse_freed_memory() -> None:
@@ -101,23 +91,20 @@ def _methods_of(arguments: Namespace) -> dict[str, Any]:
             "name the methods, as NAME=PATTERN or --fields NAME=PATTERN; for pairs also as "
             "--warped NAME=PATTERN; or give --study"
         )
-    options = {
-        "labels": arguments.labels,
-        "convention": for_one,
-        "affines": arguments.affines,
-        "warped": arguments.warped,
+    options: dict[str, dict[str, Any]] = {
+        "labels": _by_name(arguments.labels),
+        "convention": _by_name(for_one),
+        "affines": _by_name(arguments.affines),
+        "warped": _by_name(arguments.warped),
+        "invert": dict.fromkeys(arguments.invert, True),
     }
-    for key, items in options.items():
-        for name, value in _by_name(items).items():
+    for key, by_name in options.items():
+        for name, value in by_name.items():
             if name not in methods:
                 raise InputError(
                     f"--{key} is given for {name}, but the methods are {listed(methods)}"
                 )
             methods[name][key] = value
-    for name in arguments.invert:
-        if name not in methods:
-            raise InputError(f"--invert is given for {name}, but the methods are {listed(methods)}")
-        methods[name]["invert"] = True
     if (arguments.originals or arguments.original_labels or for_all) and not arguments.fields:
         raise InputError("originals and conventions need each method's --fields")
     return {"methods": methods, "images": arguments.originals, "labels": arguments.original_labels}
@@ -151,14 +138,6 @@ def _cache_folder(request: Request, arguments: Namespace) -> Path | None:
     return checked_cache(named or (arguments.out and arguments.out / PRIVATE / "cache"))
 
 
-def _point_to_more(arguments: Namespace, page: Path | None) -> None:
-    where = f"Report: {page}" if page else "--out DIR saves a report of every case"
-    if not arguments.json:
-        print(f"\n{where}{'' if arguments.verbose else ' (--verbose prints every score)'}")
-    elif page:
-        print(where, file=sys.stderr)
-
-
 def run_and_report(
     study: Study,
     request: Request,
@@ -176,9 +155,11 @@ def run_and_report(
         raise InputError("--error-maps needs --out")
     options = replace(request.options, cache=_cache_folder(request, arguments))
     request = replace(request, options=options)
+    hint = "" if arguments.verbose else " (--verbose prints every score)"
     if not arguments.out:
         show(run_comparison(request))
-        _point_to_more(arguments, None)
+        if not arguments.json:
+            print(f"\n--out DIR saves a report of every case{hint}")
         return
     study_file = getattr(arguments, "study", None)
     inputs = files_of(study) + ([Path(study_file)] if study_file else [])
@@ -198,28 +179,24 @@ def run_and_report(
             output.commit(staged)
         finally:  # neither a full disk nor a closed pipe may cost the other output
             show(result)
-    _point_to_more(arguments, arguments.out / page.name)
+    if arguments.json:
+        print(f"Report: {arguments.out / page.name}", file=sys.stderr)
+    else:
+        print(f"\nReport: {arguments.out / page.name}{hint}")
 
 
 def compare(arguments: Namespace) -> None:
     reuse_freed_memory()
     study = study_from(arguments)
     request = study_request(study, pictures=bool(arguments.out))
-    as_text = comparison_text if arguments.verbose else brief_comparison
-    run_and_report(study, request, arguments, as_text, comparison_json)
+    as_text = text.comparison_text if arguments.verbose else text.brief_comparison
+    run_and_report(study, request, arguments, as_text, text.comparison_json)
 
 
 def score(arguments: Namespace) -> None:
     reuse_freed_memory()
-    options = {
-        "images": tuple(arguments.images),
-        "labels": tuple(arguments.labels or ()),
-        "fields": arguments.fields,
-        "convention": arguments.convention,
-        "affines": arguments.affines,
-        "invert": arguments.invert,
-        "warped": arguments.warped,
-    }
+    options = {"images": tuple(arguments.images), "labels": tuple(arguments.labels or ())}
+    options |= {key: getattr(arguments, key) for key in TRANSFORM_FLAGS}
     method = {key: value for key, value in options.items() if value}
     study = with_flags({"methods": {NAME: method}}, arguments)
     request = study_request(study, pictures=bool(arguments.out))
@@ -229,5 +206,5 @@ def score(arguments: Namespace) -> None:
         raise InputError(
             f"none of the labels matches {listed(unlabelled, 3)}. Files pair by subject name"
         )
-    as_text = score_text if arguments.verbose else brief_score
-    run_and_report(study, request, arguments, as_text, score_json)
+    as_text = text.score_text if arguments.verbose else text.brief_score
+    run_and_report(study, request, arguments, as_text, text.score_json)

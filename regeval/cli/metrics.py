@@ -4,13 +4,13 @@ from argparse import Namespace
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import xarray as xr
 
 from regeval.api.inputs import to_image, to_landmarks
 from regeval.api.opening import open_labels, open_stack, open_subjects
-from regeval.comparison.run import with_left_out
+from regeval.comparison.record import with_left_out
 from regeval.engine.tasks import Pending, finish_all
 from regeval.errors import InputError, warn
 from regeval.io.fields import fields_of, read_transforms, warn_of_inverses
@@ -26,7 +26,7 @@ from regeval.output.folder import OutputFolder
 from regeval.output.results import METRICS_TABLES, RESULTS, save_results, table_files
 from regeval.output.text import save_table, to_text
 from regeval.scores.convention_check import convention_warnings, plan_samples, warped_image_warnings
-from regeval.stack.group import Group, GroupLike, Subject
+from regeval.stack.group import Group, Subject
 from regeval.stack.names import matching_order
 from regeval.stack.skipped import recording_skipped
 from regeval.stack.stacks import grid_of, on_grid_of, sources_of, subjects_of
@@ -76,16 +76,16 @@ def _transforms(arguments: Namespace, source: str, **how: bool) -> dict[str, Tra
     )
 
 
-def _reference_for(transforms: dict[str, Transform], arguments: Namespace) -> str | None:
-    """The image that gives the fields their grid. A mask serves, if they have no orientation."""
-    lacks_orientation = not all(
-        transform.reference and transform.reference.placed for transform in transforms.values()
-    )
+def _fields(arguments: Namespace, source: str, *, invert: bool = False) -> xr.DataArray:
+    """The reference gives the fields their grid. A mask serves, if they have no orientation."""
+    transforms = _transforms(arguments, source, invert=invert)
+    grids = [transform.reference for transform in transforms.values()]
     reference = arguments.reference or arguments.reference_image
     if reference is None:
-        return arguments.mask if lacks_orientation else None
-    lacks_a_grid = not all(transform.reference for transform in transforms.values())
-    return reference if lacks_a_grid or reference_header(reference).placed else None
+        reference = None if all(grid and grid.placed for grid in grids) else arguments.mask
+    elif all(grids) and not reference_header(reference).placed:
+        reference = None
+    return fields_of(transforms, reference)
 
 
 def _inverses(arguments: Namespace, fields: xr.DataArray) -> dict[str, xr.DataArray]:
@@ -107,42 +107,34 @@ def _inverses(arguments: Namespace, fields: xr.DataArray) -> dict[str, xr.DataAr
     return inverses
 
 
-class _Inputs(NamedTuple):
-    """With fields, the labels and images are the originals."""
+class _Inputs:
+    """The opened files. With fields, the labels and images are the originals."""
 
-    fields: xr.DataArray | None
-    labels: GroupLike | None
-    images: GroupLike | None
-    reference: xr.DataArray | None
-    reference_image: xr.DataArray | None
+    def __init__(self, arguments: Namespace) -> None:
+        def opened(opener: Callable[..., Any], source: str | None, **how: bool) -> Any:
+            return opener(source, colour=arguments.colour, **how) if source else None
 
-    @property
-    def originals(self) -> GroupLike | None:
-        return self.images if self.labels is None else self.labels
+        self.reference = opened(open_labels, arguments.reference)
+        self.reference_image = opened(open_stack, arguments.reference_image)
+        self.fields: xr.DataArray | None = None
+        if not arguments.fields:
+            self.labels = opened(open_labels, arguments.labels)
+            self.images = opened(open_stack, arguments.images)
+            return
+        labels = opened(open_subjects, arguments.labels, labels=True)
+        images = opened(open_subjects, arguments.images)
+        self.labels = None if labels is None else Group.of(labels)
+        self.images = None if images is None else Group.of(images)
+        self.originals = self.images if labels is None else self.labels
+        fields = _fields(arguments, arguments.fields, invert=arguments.invert)
+        warn_of_inverses(Group.of_stack(fields))
+        self.fields = self.paired(fields)
 
-
-def _if_given(opener: Callable[..., Any], source: str | None, **how: bool) -> Any:
-    return opener(source, **how) if source else None
-
-
-def _opened(arguments: Namespace) -> _Inputs:
-    colour = arguments.colour
-    reference = _if_given(open_labels, arguments.reference, colour=colour)
-    reference_image = _if_given(open_stack, arguments.reference_image, colour=colour)
-    if not arguments.fields:
-        labels = open_labels(arguments.labels, colour=colour)
-        images = _if_given(open_stack, arguments.images, colour=colour)
-        return _Inputs(None, labels, images, reference, reference_image)
-    labels = _if_given(open_subjects, arguments.labels, labels=True, colour=colour)
-    images = _if_given(open_subjects, arguments.images, colour=colour)
-    groups = [None if given is None else Group.of(given) for given in (labels, images)]
-    inputs = _Inputs(None, groups[0], groups[1], reference, reference_image)
-    transforms = _transforms(arguments, arguments.fields, invert=arguments.invert)
-    fields = fields_of(transforms, _reference_for(transforms, arguments))
-    warn_of_inverses(Group.of_stack(fields))
-    if inputs.originals is not None:
-        fields, _ = pair_with_fields(inputs.originals, fields, "images")
-    return inputs._replace(fields=fields)
+    def paired(self, fields: xr.DataArray) -> xr.DataArray:
+        """The fields as they point into the originals, if there are any."""
+        if self.originals is None:
+            return fields
+        return pair_with_fields(self.originals, fields, "images")[0]
 
 
 def _plan_labels(arguments: Namespace, inputs: _Inputs) -> Pending:
@@ -154,27 +146,18 @@ def _plan_labels(arguments: Namespace, inputs: _Inputs) -> Pending:
         images = None  # they were given for the check alone
     names = read_label_names(arguments.names) if arguments.names else None
     stacks = (labels, inputs.reference, images, inputs.reference_image)
-    return plan_label_metrics(*stacks, names, arguments.tolerance)  # type: ignore[arg-type]
+    return plan_label_metrics(*stacks, names, arguments.tolerance)
 
 
-def _plan_landmarks(
-    arguments: Namespace, fields: xr.DataArray, originals: GroupLike | None
-) -> Pending:
+def _plan_landmarks(arguments: Namespace, inputs: _Inputs, fields: xr.DataArray) -> Pending:
     landmarks = landmarks_by_subject(arguments.landmarks, arguments.landmark_space)
     reference = read_landmarks(arguments.reference_landmarks, arguments.landmark_space)
-    return plan_landmark_error(fields, reference, to_landmarks(landmarks), originals)
+    return plan_landmark_error(fields, reference, to_landmarks(landmarks), inputs.originals)
 
 
-def _plan_fields(
-    arguments: Namespace, fields: xr.DataArray, originals: GroupLike | None
-) -> Pending:
+def _plan_fields(arguments: Namespace, inputs: _Inputs, fields: xr.DataArray) -> Pending:
     inverses = _inverses(arguments, fields) if arguments.inverse else None
-    truth = None
-    if arguments.truth:
-        transforms = _transforms(arguments, arguments.truth)
-        truth = fields_of(transforms, _reference_for(transforms, arguments))
-        if originals is not None:
-            truth = pair_with_fields(originals, truth, "images")[0]
+    truth = inputs.paired(_fields(arguments, arguments.truth)) if arguments.truth else None
     return plan_field_metrics(fields, None, to_image(arguments.mask, "mask"), inverses, truth)
 
 
@@ -209,14 +192,14 @@ def _plan_convention_check(
 
 def _measured(arguments: Namespace) -> dict[str, xr.Dataset]:
     """All parts are computed together, so that each file is read once."""
-    inputs = _opened(arguments)
+    inputs = _Inputs(arguments)
     plans = {}
     if arguments.labels:
         plans["labels"] = _plan_labels(arguments, inputs)
     if inputs.fields is not None:
         if arguments.landmarks:
-            plans["landmarks"] = _plan_landmarks(arguments, inputs.fields, inputs.originals)
-        plans["fields"] = _plan_fields(arguments, inputs.fields, inputs.originals)
+            plans["landmarks"] = _plan_landmarks(arguments, inputs, inputs.fields)
+        plans["fields"] = _plan_fields(arguments, inputs, inputs.fields)
         if check := _plan_convention_check(arguments, inputs, inputs.fields):
             plans["warnings"] = check
     parts = dict(zip(plans, finish_all(list(plans.values()), "Measuring"), strict=True))
@@ -240,24 +223,21 @@ def _printed(parts: dict[str, xr.Dataset], is_verbose: bool) -> xr.Dataset:
     return results
 
 
-def _input_files(arguments: Namespace) -> list[Path]:
-    """Of the inputs, only tables can have the name of a file that is written here."""
-    tables = [Path(path) for path in (arguments.names, arguments.reference_landmarks) if path]
-    return tables + (find_files(arguments.landmarks, TABLES, None) if arguments.landmarks else [])
-
-
 def metrics(arguments: Namespace) -> None:
     _check_options(arguments)
     if not arguments.out:
         _printed(_measured(arguments), arguments.verbose)
         return
-    output = OutputFolder(arguments.out, RESULTS, "metrics", _input_files(arguments))
+    # Of the inputs, only tables can have the name of a file that is written here.
+    inputs = [Path(path) for path in (arguments.names, arguments.reference_landmarks) if path]
+    inputs += find_files(arguments.landmarks, TABLES, None) if arguments.landmarks else []
+    output = OutputFolder(arguments.out, RESULTS, "metrics", inputs)
     tables = [name for name in METRICS_TABLES if getattr(arguments, name)]
     with output.opened(["results.nc", *table_files(tables)]):
-        with recording_skipped() as ledger:
+        with recording_skipped() as skipped:
             parts = _measured(arguments)
         results = _printed(parts, arguments.verbose)
-        with_left_out(results, ledger.reasons)
+        with_left_out(results, skipped.reasons)
         with output.staging() as staged:
             save_results(results, staged / "results.nc")
             for name, part in parts.items():

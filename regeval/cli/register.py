@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from regeval.api import registration
 from regeval.api.opening import open_subjects
-from regeval.api.registration import masks_for, register
 from regeval.engine.cache import clear_cache, code_digest, digest
 from regeval.engine.tasks import compute, task
 from regeval.errors import InputError, check_choice, listed, warn
@@ -72,19 +72,20 @@ def _save(stacks: dict[str, xr.DataArray], folder: Path) -> None:
     compute(tasks, "Writing")
 
 
-def register_group(arguments: Namespace) -> None:
+def register(arguments: Namespace) -> None:
     check_choice("method", arguments.method, METHODS)
     check_choice("alignment", arguments.align, ALIGNMENTS)
-    groups = {"images": Group.of(open_subjects(arguments.images, colour=arguments.colour))}
+    images = Group.of(open_subjects(arguments.images, colour=arguments.colour))
+    groups = {"images": images}
     files = find_files(arguments.images, role="originals")
     labels_by_inputs = {_digest_of(files): False}
     if arguments.labels:
         labels = Group.of(open_subjects(arguments.labels, labels=True, colour=arguments.colour))
-        groups["labels"] = labels.paired_with(groups["images"], "labels")
+        groups["labels"] = labels.paired_with(images, "labels")
         compute([task(np.max, one.data) for one in groups["labels"]])  # fail before the long work
         files += find_files(arguments.labels, role="original labels")
         labels_by_inputs[_digest_of(files)] = True
-    subjects = groups["images"].names
+    subjects = images.names
     settings = {key: getattr(arguments, key) for key in SETTINGS}
     if arguments.align != "affine":  # so that a request from before this option still matches
         settings["align"] = arguments.align
@@ -95,9 +96,10 @@ def register_group(arguments: Namespace) -> None:
         "inputs": _digest_of(files),
     }
     if arguments.mask:
-        settings["mask"] = masks_for(groups["images"], arguments.mask)
-        request["masks"] = _digest_of(find_files(arguments.mask, role="originals"))
-        files += find_files(arguments.mask, role="originals")
+        settings["mask"] = registration.masks_for(images, arguments.mask)
+        mask_files = find_files(arguments.mask, role="originals")
+        request["masks"] = _digest_of(mask_files)
+        files += mask_files
 
     out = arguments.out
     output = OutputFolder(out, registration_kind(labels_by_inputs), "register", files)
@@ -107,12 +109,8 @@ def register_group(arguments: Namespace) -> None:
         wants_it_anew = arguments.overwrite and not is_by_this_code
         if not wants_it_anew and _is_up_to_date(output, request, results):
             clear_cache(out / STEPS)
-            note = (
-                ""
-                if is_by_this_code
-                else ", but another regeval made it; --overwrite makes it anew"
-            )
-            print(f"{out} is up to date{note}", file=sys.stderr)
+            note = ", but another regeval made it; --overwrite makes it anew"
+            print(f"{out} is up to date{'' if is_by_this_code else note}", file=sys.stderr)
             return
         holds_others = output.earlier().keys() - {SUMMARY}
         if holds_others and read_summary(out).get("request") != request and not arguments.overwrite:
@@ -120,7 +118,7 @@ def register_group(arguments: Namespace) -> None:
                 f"{out} holds results of other inputs or settings; choose another --out, or pass "
                 "--overwrite"
             )
-        fields = register(groups["images"], arguments.method, cache=out / STEPS, **settings)
+        fields = registration.register(images, arguments.method, cache=out / STEPS, **settings)
         warped = {part: warp(group, fields) for part, group in groups.items()}
         with output.staging() as staged:
             _save({"fields": fields, **warped}, staged)

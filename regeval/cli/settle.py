@@ -9,17 +9,9 @@ from pathlib import Path
 import pandas as pd
 import xarray as xr
 
-from regeval.api.results import check_point_count, open_results, save_markups, settle
-from regeval.clicks.page import (
-    clicking_for,
-    settled_json,
-    settled_table,
-    settled_text,
-    wants_more_clicks,
-    with_clicking,
-)
+from regeval.api import results
+from regeval.clicks import page
 from regeval.clicks.rounds import COMPARISON, ClickingRound, clicks_of
-from regeval.clicks.table import click_columns
 from regeval.errors import InputError, check_count
 from regeval.output.files import write_text
 from regeval.output.folder import FolderKind, OutputFolder
@@ -49,39 +41,30 @@ def _save(settlement: xr.Dataset, output: OutputFolder) -> None:
     with output.staging() as staged:
         save_results(settlement, staged / "results.nc")
         write_text(staged / "tables" / "clicks.csv", to_csv(clicks_of(settlement)))
-        save_table(settled_table(settlement), staged / "tables" / "settlement")
+        save_table(page.settled_table(settlement), staged / "tables" / "settlement")
         output.commit(staged)
 
 
-def _export(result: xr.Dataset, points: pd.DataFrame, arguments: Namespace) -> None:
-    if arguments.csv:
-        blank = dict.fromkeys(click_columns(ClickingRound.of(result).inputs), "")
-        write_text(arguments.csv, to_csv(points.assign(**blank)))
-        print(f"Points to fill in: {arguments.csv}", file=sys.stderr)
-    if arguments.slicer:
-        save_markups(result, points, arguments.slicer)
-        print(f"Markups to place: {arguments.slicer}", file=sys.stderr)
-
-
 def _update_page(folder: Path, review: ClickingRound, points: pd.DataFrame | None) -> None:
-    clicking = "" if points is None else clicking_for(review, points[:MOST_IN_A_PAGE])
+    clicking = "" if points is None else page.clicking_for(review, points[:MOST_IN_A_PAGE])
     output = OutputFolder(folder, RESULTS, "compare")
     with output.opened([PAGE]), output.staging() as staged:
-        page = (folder / PAGE).read_text("utf-8", "replace") if (folder / PAGE).is_file() else ""
-        write_text(staged / PAGE, with_clicking(page, review.comparison, review.earlier, clicking))
+        saved = (folder / PAGE).read_text("utf-8", "replace") if (folder / PAGE).is_file() else ""
+        updated = page.with_clicking(saved, review.comparison, review.earlier, clicking)
+        write_text(staged / PAGE, updated)
         output.commit(staged, keeps_the_rest=True)
     print(f"{'Points to click' if clicking else 'Report'}: {folder / PAGE}", file=sys.stderr)
 
 
-def settle_by_clicks(arguments: Namespace) -> None:
+def settle(arguments: Namespace) -> None:
     folder = arguments.folder
-    n_points = check_point_count(arguments.n)
+    n_points = results.check_point_count(arguments.n)
     seed = check_count("seed", arguments.seed, 0)
     if not folder.is_dir():
         raise InputError(f"{folder} is not a folder. Give the one that regeval compare --out wrote")
     if arguments.csv and os.path.lexists(arguments.csv):
         raise InputError(f"{arguments.csv} exists, and may hold clicks; choose another name")
-    comparison = open_results(folder)
+    comparison = results.open_results(folder)
     try:
         identity = ClickingRound.of(comparison).inputs.record.identity
     except InputError as error:
@@ -91,15 +74,21 @@ def settle_by_clicks(arguments: Namespace) -> None:
     result = _so_far(folder, comparison, identity)
     if arguments.points:
         with output.opened(FILES):
-            result = settle(_so_far(folder, comparison, identity), arguments.points)
+            result = results.settle(_so_far(folder, comparison, identity), arguments.points)
             _save(result, output)
     review = ClickingRound.of(result)
-    if review.earlier is not None:
-        print(
-            json.dumps(settled_json(result), indent=2) if arguments.json else settled_text(result)
-        )
+    if review.earlier is not None and arguments.json:
+        print(json.dumps(page.settled_json(result), indent=2))
+    elif review.earlier is not None:
+        print(page.settled_text(result))
     points = None
-    if not arguments.points or arguments.csv or arguments.slicer or wants_more_clicks(result):
+    if not arguments.points or arguments.csv or arguments.slicer or page.wants_more_clicks(result):
         points = review.suggested(n_points, seed)
-        _export(result, points, arguments)
+        if arguments.csv:
+            blank = dict.fromkeys(review.inputs.click_columns, "")
+            write_text(arguments.csv, to_csv(points.assign(**blank)))
+            print(f"Points to fill in: {arguments.csv}", file=sys.stderr)
+        if arguments.slicer:
+            results.save_markups(result, points, arguments.slicer)
+            print(f"Markups to place: {arguments.slicer}", file=sys.stderr)
     _update_page(folder, review, points)

@@ -1,25 +1,19 @@
 """A large even sample of the points that could be clicked, and how far methods differ at each."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from functools import partial
 from itertools import combinations, combinations_with_replacement
 from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
 
-from regeval.clicks.inputs import CasePoints, Inputs, MethodField, by_case
+from regeval.clicks.inputs import CasePoints, Inputs, Job, MethodField, by_case, compute_jobs
 from regeval.comparison.prepare import find_mask
-from regeval.comparison.reader import (
-    FileRef,
-    Reader,
-    Stored,
-    TaskFiles,
-    defer_files,
-    files_of_cases,
-)
+from regeval.comparison.reader import FileRef, Reader, Stored, TaskFiles, files_of_cases
 from regeval.comparison.record import check_unchanged
 from regeval.engine.rows import RowStore
-from regeval.engine.tasks import compute, sent_once, task
+from regeval.engine.tasks import sent_once
 from regeval.errors import InputError, listed, warn
 from regeval.matching.pyramid import Apertures, UnitImage, on_unit_scale
 from regeval.warps.fields import transformed, voxel_map
@@ -134,44 +128,37 @@ def _of_a_subject(
     return _with_features(image, ends[is_wanted][:count].astype(int))
 
 
-def _pair_tasks(inputs: Inputs, count: int) -> list:
+def _pair_jobs(inputs: Inputs, count: int) -> Iterator[Job]:
     first = inputs.request.methods[0]
-    files = [TaskFiles() for _ in inputs.cases]
-    settings = []
-    for index, (case, found) in enumerate(zip(inputs.cases, files, strict=True)):
+    of_a_pair = partial(_of_a_pair, count=count)
+    for index, case in enumerate(inputs.cases):
         assert case.fixed
-        images = found.add(case.fixed.image), found.add(case.inputs[first].image)
-        mask = case.fixed.mask and found.add(case.fixed.mask)
+        files = TaskFiles()
+        images = files.add(case.fixed.image), files.add(case.inputs[first].image)
+        mask = case.fixed.mask and files.add(case.fixed.mask)
         signature = inputs.signature(index, first).images
-        settings.append({"images": images, "mask": mask, "signature": signature, "seed": index})
-    defer_files(files)
-    pairs = zip(files, settings, strict=True)
-    return [task(_of_a_pair, found.files, count=count, **how) for found, how in pairs]
+        yield files, partial(of_a_pair, images=images, mask=mask, signature=signature, seed=index)
 
 
-def _subject_tasks(inputs: Inputs, count: int) -> list:
+def _subject_jobs(inputs: Inputs, count: int) -> Iterator[Job]:
     space = inputs.request.space
     assert space
     mask = find_mask(space, files_of_cases(inputs.cases), RowStore(None))
     region = sent_once(np.ones(space.grid.shape, bool) if mask is None else mask)
-    files = [TaskFiles() for _ in inputs.cases]
-    settings = []
-    for index, (shown, found) in enumerate(zip(inputs.moving, files, strict=True)):
-        transform = inputs.transform(index, inputs.request.methods[0], found)
+    of_a_subject = partial(_of_a_subject, region, is_masked=mask is not None, count=count)
+    for index, shown in enumerate(inputs.moving):
+        files = TaskFiles()
+        transform = inputs.transform(index, inputs.request.methods[0], files)
         transform = transform._replace(to_image=np.linalg.solve(shown.to_file, transform.to_image))
-        original = found.add(shown.subject)
-        settings.append({"original": original, "transform": transform, "seed": index})
-    defer_files(files)
-    shared = {"is_masked": mask is not None, "count": count}
-    pairs = zip(files, settings, strict=True)
-    return [task(_of_a_subject, found.files, region, **shared, **how) for found, how in pairs]
+        original = files.add(shown.subject)
+        yield files, partial(of_a_subject, original=original, transform=transform, seed=index)
 
 
 def _findable_points(inputs: Inputs) -> tuple[CasePoints, np.ndarray]:
     n_cases = len(inputs.cases)
     count = max(N_CANDIDATES // n_cases, LEAST_A_CASE)
-    tasks = (_subject_tasks if inputs.is_group else _pair_tasks)(inputs, count)
-    voxels, preference = zip(*compute(tasks, "Points"), strict=True)
+    jobs = (_subject_jobs if inputs.is_group else _pair_jobs)(inputs, count)
+    voxels, preference = zip(*compute_jobs(list(jobs), "Points"), strict=True)
     case = np.repeat(np.arange(n_cases), list(map(len, voxels)))
     moving_case = case
     if inputs.is_group:  # any other subject

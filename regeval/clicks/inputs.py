@@ -1,8 +1,8 @@
 """A comparison's images and fields, read again: where each method expects a point's match."""
 
-from collections.abc import Sequence
-from functools import cached_property
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,6 +14,15 @@ from regeval.stack.grid import Grid, Reorientation
 from regeval.stack.group import Subject
 from regeval.warps.fields import transformed, voxel_map
 from regeval.warps.resample import linear
+
+Job = tuple[TaskFiles, partial]  # a function that takes these files before its other arguments
+
+
+def compute_jobs(jobs: Sequence[Job], description: str | None = None) -> list[Any]:
+    """One task a job, which reads the files that it shares with no other."""
+    defer_files([files for files, _ in jobs])
+    tasks = [task(work.func, files.files, *work.args, **work.keywords) for files, work in jobs]
+    return compute(tasks, description)
 
 
 class CasePoints(NamedTuple):
@@ -60,28 +69,21 @@ class MethodField(NamedTuple):
         check_unchanged(self.file.source, self.signature.field, field)
         return field
 
+    def to_reference(self, reader: Reader, voxels: np.ndarray) -> np.ndarray:
+        targets = transformed(voxels, np.linalg.inv(self.to_image))
+        return reference_points(fill_gaps(self.field(reader)), targets)
 
-def _to_reference(
-    files: Sequence[Stored], *, transforms: list[MethodField], voxels: np.ndarray
-) -> np.ndarray:
-    reader = Reader(files)
-    places = []
-    for transform in transforms:
-        targets = transformed(voxels, np.linalg.inv(transform.to_image))
-        places.append(reference_points(fill_gaps(transform.field(reader)), targets))
-    return np.array(places)
-
-
-def _to_image(
-    files: Sequence[Stored], *, transforms: list[MethodField], places: np.ndarray, fills: bool
-) -> np.ndarray:
-    reader = Reader(files)
-    ends = []
-    for transform, starts in zip(transforms, places, strict=True):
-        field = transform.field(reader)
+    def to_moving(self, reader: Reader, starts: np.ndarray, *, fills: bool) -> np.ndarray:
+        field = self.field(reader)
         vectors = linear(fill_gaps(field) if fills else field, starts, extend=True)
-        ends.append(transformed(starts + vectors, transform.to_image))
-    return np.array(ends)
+        return transformed(starts + vectors, self.to_image)
+
+
+def _carry_points(
+    files: Sequence[Stored], *, carry: Callable, fields: list[MethodField], places: np.ndarray
+) -> np.ndarray:
+    reader = Reader(files)
+    return np.array([carry(one, reader, at) for one, at in zip(fields, places, strict=True)])
 
 
 def by_case(cases: np.ndarray) -> dict[int, np.ndarray]:
@@ -96,13 +98,17 @@ def by_case(cases: np.ndarray) -> dict[int, np.ndarray]:
 
 
 class Inputs:
-    """Cases go by their places in the request."""
+    """The opened inputs of a comparison. A case is known by its index in the request."""
 
     def __init__(self, record: InputRecord) -> None:
         self.record = record
         self.request = record.opened()
         self.cases = self.request.cases
         self.is_group = self.request.space is not None
+        # The columns of the table of points.
+        self.case_columns = ["case", "moving_case"] if self.is_group else ["case"]
+        self.axes = list("ijk"[: self.request.reference.grid.ndim])
+        self.click_columns = [f"moving_{axis}" for axis in self.axes]
 
     @cached_property
     def moving(self) -> list[ShownImage]:
@@ -131,46 +137,32 @@ class Inputs:
         to_image = shown.to_file @ to_voxels
         return MethodField(files.add(given.field), to_image, self.signature(case, method))
 
-    def _fields_of(self, cases: Sequence[int], methods: Sequence[str]) -> list[tuple[list, list]]:
-        """For one task a case: its files, and each method's transform."""
-        files = [TaskFiles() for _ in cases]
-        transforms = [
-            [self.transform(case, method, found) for method in methods]
-            for case, found in zip(cases, files, strict=True)
-        ]
-        defer_files(files)
-        return [(found.files, some) for found, some in zip(files, transforms, strict=True)]
-
-    def _reference_places(self, points: CasePoints, methods: Sequence[str]) -> np.ndarray:
-        places = np.empty((len(methods), *points.voxels.shape))
-        rows_of = by_case(points.case)
-        if not self.is_group:
-            for case, rows in rows_of.items():
-                from_file = np.linalg.inv(self.fixed[case].to_file)
-                places[:, rows] = transformed(points.voxels[rows].astype(float), from_file)
-            return places
-        fields = self._fields_of(list(rows_of), methods)
-        tasks = [
-            task(_to_reference, files, transforms=some, voxels=points.voxels[rows].astype(float))
-            for (files, some), rows in zip(fields, rows_of.values(), strict=True)
-        ]
-        for rows, found in zip(rows_of.values(), compute(tasks), strict=True):
+    def _carry(
+        self, carry: Callable, places: np.ndarray, cases: np.ndarray, methods: Sequence[str]
+    ) -> None:
+        """Move the `places` (methods, K, ndim) by the fields of their `cases`, one task a case."""
+        rows_of = by_case(cases)
+        jobs = []
+        for case, rows in rows_of.items():
+            files = TaskFiles()
+            fields = [self.transform(case, method, files) for method in methods]
+            work = partial(_carry_points, carry=carry, fields=fields, places=places[:, rows])
+            jobs.append((files, work))
+        for rows, found in zip(rows_of.values(), compute_jobs(jobs), strict=True):
             places[:, rows] = found
-        return places
 
     def predictions(self, points: CasePoints, methods: Sequence[str], *, fills: bool) -> np.ndarray:
         """(methods, K, ndim), in the moving images. A field's NaN stays, unless this `fills` it."""
-        places = self._reference_places(points, methods)
-        rows_of = by_case(points.moving_case)
-        fields = self._fields_of(list(rows_of), methods)
-        tasks = [
-            task(_to_image, files, transforms=some, places=places[:, rows], fills=fills)
-            for (files, some), rows in zip(fields, rows_of.values(), strict=True)
-        ]
-        ends = np.empty_like(places)
-        for rows, found in zip(rows_of.values(), compute(tasks), strict=True):
-            ends[:, rows] = found
-        return ends
+        places = np.array([points.voxels] * len(methods), float)
+        if self.is_group:
+            self._carry(MethodField.to_reference, places, points.case, methods)
+        else:
+            for case, rows in by_case(points.case).items():
+                from_file = np.linalg.inv(self.fixed[case].to_file)
+                places[:, rows] = transformed(places[0, rows], from_file)
+        to_moving = partial(MethodField.to_moving, fills=fills)
+        self._carry(to_moving, places, points.moving_case, methods)
+        return places
 
     def lengths(self, points: CasePoints, vectors: np.ndarray) -> np.ndarray:
         """In millimetres, of vectors (..., K, ndim) in the points' moving images."""

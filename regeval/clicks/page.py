@@ -4,30 +4,25 @@ import json
 import re
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from regeval.clicks.inputs import Inputs, ShownImage, by_case
+from regeval.clicks.inputs import Inputs, ShownImage, by_case, compute_jobs
 from regeval.clicks.rounds import ClickingRound
 from regeval.clicks.sampling import LEAST_CLICKS, N_ROUNDS
-from regeval.clicks.table import click_columns, points_of
-from regeval.comparison.reader import FileRef, Reader, Stored, TaskFiles, defer_files, remembered
+from regeval.clicks.table import points_of
+from regeval.comparison.reader import FileRef, Reader, Stored, TaskFiles, remembered
 from regeval.comparison.record import record_of
-from regeval.comparison.reporting.page import (
-    PACKAGE,
-    opening_of,
-    page_around,
-    page_script,
-    script_hash,
-)
+from regeval.comparison.reporting import page
+from regeval.comparison.reporting.tables import interval_name
 from regeval.comparison.reporting.text import plain
 from regeval.comparison.reporting.verdict import BY_CLICKING, joined
 from regeval.comparison.request import Request
 from regeval.engine.rows import MEMORY_BYTES
-from regeval.engine.tasks import compute, task
 from regeval.errors import InputError
 from regeval.output.planes import crop_view
 from regeval.output.text import render, to_text, with_error
@@ -87,15 +82,14 @@ def _crops(
 
 def _views(images: list[ShownImage], cases: np.ndarray, wanted: list[dict]) -> list[dict]:
     rows_of = by_case(cases)
-    files = {case: TaskFiles() for case in rows_of}
-    references = {case: found.add(images[case].subject) for case, found in files.items()}
-    defer_files(list(files.values()))
-    tasks = []
+    jobs = []
     for case, rows in rows_of.items():
-        how = {"image": references[case], "turn": images[case].turn, "grid": images[case].grid}
-        tasks.append(task(_crops, files[case].files, wanted=[wanted[row] for row in rows], **how))
+        files = TaskFiles()
+        shown = images[case]
+        crops = partial(_crops, image=files.add(shown.subject), turn=shown.turn, grid=shown.grid)
+        jobs.append((files, partial(crops, wanted=[wanted[row] for row in rows])))
     views: dict[int, dict] = {}
-    for rows, found in zip(rows_of.values(), compute(tasks), strict=True):
+    for rows, found in zip(rows_of.values(), compute_jobs(jobs), strict=True):
         views |= dict(zip(rows.tolist(), found, strict=True))
     return [views[row] for row in range(len(cases))]
 
@@ -156,14 +150,13 @@ def _records(table: pd.DataFrame) -> list[dict]:
     return json.loads(table.to_json(orient="records"))
 
 
-def clicking_for(review: ClickingRound, points: pd.DataFrame | None = None) -> dict[str, Any]:
-    """The next round's `points`, by default the suggested ones, and the earlier rounds' clicks."""
-    points = review.suggested() if points is None else points
+def clicking_for(review: ClickingRound, points: pd.DataFrame) -> dict[str, Any]:
+    """The next round's `points` and the earlier rounds' clicks, as the page's script takes them."""
     views = views_of(review.inputs, points, review.contenders)
     return {
         "key": review.inputs.record.identity,
         "columns": list(points),
-        "click_columns": click_columns(review.inputs),
+        "click_columns": review.inputs.click_columns,
         "earlier": [row for table in review.earlier_clicks for row in _records(table)],
         "points": [{"row": row, **one} for row, one in zip(_records(points), views, strict=True)],
     }
@@ -174,7 +167,7 @@ def wants_more_clicks(settlement: xr.Dataset) -> bool:
 
 
 def clicking_if_open(result: xr.Dataset, settlement: xr.Dataset | None) -> dict[str, Any] | str:
-    """Or else a note on why there are no points, which is empty if none are needed."""
+    """The points to click; or a note on why there are none, which is empty if none are needed."""
     is_open = not result.winner if settlement is None else wants_more_clicks(settlement)
     if not is_open or record_of(result) is None:
         return ""
@@ -182,12 +175,10 @@ def clicking_if_open(result: xr.Dataset, settlement: xr.Dataset | None) -> dict[
         review = ClickingRound.of(result if settlement is None else settlement)
         request = review.inputs.request
         n_voxels = request.reference.grid.size * len(request.cases)
-        is_large = len(request.cases) > MOST_CASES or (
-            request.space and n_voxels > MOST_GROUP_VOXELS
-        )
-        if is_large and settlement is None:
+        is_large_group = request.space and n_voxels > MOST_GROUP_VOXELS
+        if settlement is None and (len(request.cases) > MOST_CASES or is_large_group):
             return "This study is large, so its points are drawn on request: regeval settle FOLDER."
-        return clicking_for(review)
+        return clicking_for(review, review.suggested())
     except InputError as error:
         return f"There are no points to click: {error}."
 
@@ -213,7 +204,7 @@ def _win(settlement: xr.Dataset) -> list[str]:
     pair = settlement.sel(registration=second, against=best)
     cases = f"{settlement.case_kind}s"
     these = f"these {settlement.n_cases} {cases}" if settlement.n_cases > 1 else "this pair"
-    interval = f"{100 * settlement.confidence:g}% interval"
+    interval = interval_name(settlement)
     sentences = [
         f"{best} is the best registration of {these}, by {settlement.n_clicks} clicks: its target "
         f"registration error is {float(pair.difference):.2g} {settlement.length_unit} lower than "
@@ -271,17 +262,19 @@ def settled_table(settlement: xr.Dataset) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["Method", *titles])
 
 
-def settled_footnote(settlement: xr.Dataset) -> str:
-    intervals = f"{100 * settlement.confidence:g}% intervals"
-    return (
-        f"Each TRE includes the error of the clicks. The {intervals} allow for {N_ROUNDS} rounds "
-        f"of clicking, and this is round {settlement.n_rounds}."
-    )
+def _settled(settlement: xr.Dataset) -> dict[str, Any]:
+    """What the terminal, the page and a notebook show."""
+    return {
+        "verdict": settled_verdict(settlement),
+        "table": settled_table(settlement),
+        "footnote": f"Each TRE includes the error of the clicks. The {interval_name(settlement)}s "
+        f"allow for {N_ROUNDS} rounds of clicking, and this is round {settlement.n_rounds}.",
+    }
 
 
 def settled_text(settlement: xr.Dataset) -> str:
-    table = f"{to_text(settled_table(settlement))}\n{settled_footnote(settlement)}"
-    return f"{settled_verdict(settlement)}\n\n{table}"
+    shown = _settled(settlement)
+    return f"{shown['verdict']}\n\n{to_text(shown['table'])}\n{shown['footnote']}"
 
 
 def settled_json(settlement: xr.Dataset) -> dict[str, Any]:
@@ -299,44 +292,37 @@ def settled_json(settlement: xr.Dataset) -> dict[str, Any]:
     return {"methods": methods, **attrs, **outcome}
 
 
-def _settled(settlement: xr.Dataset) -> dict[str, Any]:
-    return {
-        "verdict": settled_verdict(settlement),
-        "table": settled_table(settlement),
-        "footnote": settled_footnote(settlement),
-    }
-
-
 def summary_with_clicking(
     result: xr.Dataset, settlement: xr.Dataset | None, clicking: dict | str
 ) -> str:
     """`clicking` is the points to click, or a note on why there are none."""
-    opening = opening_of(result)
+    opening = page.opening_of(result)
     if settlement is not None:
         opening["advice"] = []
     elif isinstance(clicking, dict):
         opening["advice"] = [line for line in opening["advice"] if line != BY_CLICKING]
     settled = None if settlement is None else _settled(settlement)
-    shown = {"settled": settled, "clicking": clicking, "script": page_script("clicking.js")}
-    return render(PACKAGE, "summary.html", **opening, **shown)
+    shown = {"settled": settled, "clicking": clicking, "script": page.page_script("clicking.js")}
+    return render(page.PACKAGE, "summary.html", **opening, **shown)
 
 
 def comparison_page(result: xr.Dataset, summary: str | None = None) -> str:
     """The whole page. By default its `summary` has points to click if the verdict is open."""
     summary = summary or summary_with_clicking(result, None, clicking_if_open(result, None))
-    return page_around(result, summary)
+    return page.page_around(result, summary)
 
 
 def with_clicking(
-    page: str, result: xr.Dataset, settlement: xr.Dataset | None, clicking: dict | str
+    saved: str, result: xr.Dataset, settlement: xr.Dataset | None, clicking: dict | str
 ) -> str:
     """A saved page with a new summary. It alone has the cases' pictures, so the rest stays."""
     summary = summary_with_clicking(result, settlement, clicking)
-    if not _SUMMARY.search(page):
+    if not _SUMMARY.search(saved):
         return comparison_page(result, summary)
-    page = _CLICKING_HASH.sub(script_hash(page_script("clicking.js")), page, count=1)
-    return _SUMMARY.sub(lambda _: summary, page)
+    saved = _CLICKING_HASH.sub(page.script_hash(page.page_script("clicking.js")), saved, count=1)
+    return _SUMMARY.sub(lambda _: summary, saved)
 
 
 def settlement_summary(settlement: xr.Dataset, variables: str) -> str:
-    return render(PACKAGE, "in_notebook.html", settled=_settled(settlement), variables=variables)
+    settled = _settled(settlement)
+    return render(page.PACKAGE, "in_notebook.html", settled=settled, variables=variables)

@@ -11,7 +11,7 @@ from regeval.clicks import sampling
 from regeval.clicks.candidates import find_candidates
 from regeval.clicks.inputs import Inputs
 from regeval.clicks.sampling import N_POINTS
-from regeval.clicks.table import click_columns, last_number, merged, points_of, table_of
+from regeval.clicks.table import last_number, merged, points_of, table_of
 from regeval.comparison.record import record_of
 from regeval.comparison.registry import decided_by, is_a_whole_comparison, length_unit
 from regeval.comparison.stats.ranking import DIM, case_dim, in_order, leaders
@@ -21,9 +21,9 @@ MOST_ADVISED = 300  # further clicks; beyond that the methods are as good as equ
 MOST_SKIPPED = 1 / 3
 WILD = 8  # voxels from every prediction
 COMPARISON = "comparison"  # the key of a settlement's encoding
-_TRE = "target registration error (TRE) at the clicks, as a mean over the region"
+# Those along `point` stand in the order of the table's columns.
 _LONG_NAMES = {
-    "landmark_error": _TRE,
+    "landmark_error": "target registration error (TRE) at the clicks, as a mean over the region",
     "landmark_error_stderr": "standard error of that TRE",
     "difference": "difference in TRE from the other method",
     "difference_low": "lower confidence limit of the difference, on these cases",
@@ -38,8 +38,8 @@ _LONG_NAMES = {
     "case": "case whose fixed image has the point",
     "moving_case": "subject in which the point is sought",
     **{axis: f"voxel index of the point along {axis}" for axis in "ijk"},
-    **{f"moving_{axis}": f"voxel index of the click along {axis}" for axis in "ijk"},
     "chance": "chance of being drawn, relative to drawing evenly",
+    **{f"moving_{axis}": f"voxel index of the click along {axis}" for axis in "ijk"},
     "comment": "comment of the person who clicked",
 }
 
@@ -51,18 +51,8 @@ def is_a_settlement(result: xr.Dataset) -> bool:
 def clicks_of(settlement: xr.Dataset) -> pd.DataFrame:
     """The table that it was made from."""
     columns = [name for name, one in settlement.variables.items() if one.dims == ("point",)]
-    order = ["point", "case", "moving_case", *"ijk", "chance", "moving_i", "moving_j", "moving_k"]
-    names = [name for name in (*order, "comment") if name in columns]
+    names = [name for name in _LONG_NAMES if name in columns]
     return pd.DataFrame({name: settlement[name].to_numpy() for name in names})
-
-
-def _whole_comparison(result: object) -> xr.Dataset:
-    """A selection of methods stands for a comparison of those."""
-    if isinstance(result, xr.Dataset) and {DIM, "against"} <= set(result.dims):
-        result = result.sel(against=result[DIM].to_numpy())
-        if is_a_whole_comparison(result):
-            return result
-    raise InputError("points need the result of compare or compare_pairs, with all its cases")
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,9 +67,14 @@ class ClickingRound:
     def of(cls, result: xr.Dataset) -> "ClickingRound":
         """From a comparison, or from a settlement."""
         earlier = result if isinstance(result, xr.Dataset) and is_a_settlement(result) else None
-        comparison = _whole_comparison(
-            result if earlier is None else result.encoding.get(COMPARISON)
-        )
+        comparison = result if earlier is None else result.encoding.get(COMPARISON)
+        if isinstance(comparison, xr.Dataset) and {DIM, "against"} <= set(comparison.dims):
+            # A selection of methods stands for a comparison of those.
+            comparison = comparison.sel(against=comparison[DIM].to_numpy())
+        if not isinstance(comparison, xr.Dataset) or not is_a_whole_comparison(comparison):
+            raise InputError(
+                "points need the result of compare or compare_pairs, with all its cases"
+            )
         if comparison.sizes[DIM] < 2:
             raise InputError("only one method was scored, so there is nothing to settle")
         if comparison.ranked_by in ("specificity", "misalignment"):
@@ -127,7 +122,7 @@ class ClickingRound:
         clicked = table[table.moving_i.notna()]
         points = points_of(inputs, clicked)
         ends = inputs.predictions(points, self.methods, fills=True)
-        misses = ends - clicked[click_columns(inputs)].to_numpy(float)
+        misses = ends - clicked[inputs.click_columns].to_numpy(float)
         n_wild = np.count_nonzero(np.linalg.norm(misses, axis=-1).min(axis=0) > WILD)
         if 2 * n_wild > len(clicked):
             warn(

@@ -5,9 +5,10 @@ row vouches for itself, in whatever order or company it returns.
 """
 
 import math
+import os
 import re
 import unicodedata
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from itertools import product
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -37,18 +38,6 @@ TABLE = "points.csv"
 FIXED = "_fixed.mrk.json"
 
 
-def axes_of(inputs: Inputs) -> list[str]:
-    return list("ijk"[: inputs.request.reference.grid.ndim])
-
-
-def click_columns(inputs: Inputs) -> list[str]:
-    return [f"moving_{axis}" for axis in axes_of(inputs)]
-
-
-def _case_columns(inputs: Inputs) -> list[str]:
-    return ["case", "moving_case"] if inputs.is_group else ["case"]
-
-
 def _point_name(inputs: Inputs, number: int, cases: tuple[str, ...], voxel: Any) -> str:
     check = digest(inputs.record.identity, number, cases, [int(index) for index in voxel])
     return f"p{number}-{check[:6].translate(_LETTERS)}"
@@ -57,19 +46,19 @@ def _point_name(inputs: Inputs, number: int, cases: tuple[str, ...], voxel: Any)
 def table_of(inputs: Inputs, points: CasePoints, chances: np.ndarray, first: int) -> pd.DataFrame:
     """Numbered from `first`."""
     names = np.array(inputs.request.case_names, object)
-    cases = {column: names[getattr(points, column)] for column in _case_columns(inputs)}
+    cases = {column: names[getattr(points, column)] for column in inputs.case_columns}
     voxels = np.rint(points.voxels).astype(int)
     rows = enumerate(zip(zip(*cases.values(), strict=True), voxels, strict=True), first)
     table = pd.DataFrame({"point": [_point_name(inputs, i, *row) for i, row in rows], **cases})
-    table[axes_of(inputs)] = voxels
+    table[inputs.axes] = voxels
     table["chance"] = [float(f"{chance:.4g}") for chance in chances]
     return table
 
 
 def points_of(inputs: Inputs, table: pd.DataFrame) -> CasePoints:
     places = {name: index for index, name in enumerate(inputs.request.case_names)}
-    cases = [table[column].map(places).to_numpy(int) for column in _case_columns(inputs)]
-    return CasePoints(cases[0], cases[-1], table[axes_of(inputs)].to_numpy(int))
+    cases = [table[column].map(places).to_numpy(int) for column in inputs.case_columns]
+    return CasePoints(cases[0], cases[-1], table[inputs.axes].to_numpy(int))
 
 
 def last_number(table: pd.DataFrame) -> int:
@@ -79,20 +68,27 @@ def last_number(table: pd.DataFrame) -> int:
 class ClickRow(NamedTuple):
     """The cells of one point as text, by column; and what a message calls it."""
 
-    cells: Mapping[str, str]
+    cells: dict[str, str]
     where: str
 
-    def number(self, column: str) -> float:
-        """NaN if the cell is blank."""
-        text = self.cells[column].strip()
-        if text.casefold() in NO_NUMBER:
-            return math.nan
-        if (number := as_number(text)) is None:
-            raise InputError(f"{self.where}: {column} should be a number, but is {brief(text)}")
-        return number
+    def numbers(self, columns: list[str], *, may_lack_all: bool = False) -> np.ndarray:
+        """A blank cell is an error, unless all are blank and the row `may_lack_all`: then NaN."""
+        numbers = np.full(len(columns), math.nan)
+        for index, column in enumerate(columns):
+            text = self.cells[column].strip()
+            number = math.nan if text.casefold() in NO_NUMBER else as_number(text)
+            if number is None:
+                raise InputError(f"{self.where}: {column} should be a number, but is {brief(text)}")
+            numbers[index] = number
+        blank = [column for column, one in zip(columns, numbers, strict=True) if np.isnan(one)]
+        if blank and not (may_lack_all and blank == columns):
+            hint = f" To skip a point, leave {listed(columns)} all blank" * may_lack_all
+            fault = f"the row is half filled, without {listed(blank)}"
+            raise InputError(f"{self.where}: {fault}.{hint}")
+        return numbers
 
 
-def rows_of_file(path: Path) -> Iterator[ClickRow]:
+def _rows_of_file(path: Path) -> Iterator[ClickRow]:
     table = read_table(path)
     titles = [title.replace(" ", "_") for title in table.header]
     for line in table.rows:
@@ -100,7 +96,7 @@ def rows_of_file(path: Path) -> Iterator[ClickRow]:
         yield ClickRow(cells, f"{path}, line {line}")
 
 
-def rows_of_frame(table: pd.DataFrame) -> Iterator[ClickRow]:
+def _rows_of_frame(table: pd.DataFrame) -> Iterator[ClickRow]:
     table = table.reset_index() if table.index.name == "point" else table
     for label, row in zip(table.index, table.to_dict("records"), strict=True):
         cells = {str(key): "" if pd.isna(value) else str(value) for key, value in row.items()}
@@ -128,16 +124,13 @@ class _RowReader:
         self._places = {name: index for index, name in enumerate(names)}
         self._by_cell = {_as_saved(name): name for name in names} | {name: name for name in names}
         self._convertible = [name for name in names if _CONVERTIBLE.fullmatch(name.strip())]
-        self.columns = ["point", *_case_columns(inputs), *axes_of(inputs), "chance"]
-        self.columns += click_columns(inputs)
+        self.columns = ["point", *inputs.case_columns, *inputs.axes, "chance"]
+        self.columns += inputs.click_columns
 
     def _names_for(self, cell: str) -> list[str]:
         """The cases that a cell may once have named, the likeliest first."""
-        exact = [
-            self._by_cell[text]
-            for text in (cell, _as_saved(as_typed(cell)))
-            if text in self._by_cell
-        ]
+        texts = cell, _as_saved(as_typed(cell))
+        exact = [self._by_cell[text] for text in texts if text in self._by_cell]
         number = as_number(cell)
         equal = [
             one for one in self._convertible if number is not None and as_number(one) == number
@@ -145,12 +138,11 @@ class _RowReader:
         is_converted = not cell or _CONVERTIBLE.fullmatch(cell)
         return exact + equal or (self._convertible if is_converted else [])
 
-    def _cases(self, row: ClickRow, voxel: np.ndarray) -> tuple[str, ...]:
-        name = row.cells["point"].strip().lower()
+    def _cases(self, row: ClickRow, name: str, voxel: np.ndarray) -> tuple[str, ...]:
         number = _POINT.fullmatch(name)
         if not number:
             raise InputError(f"{row.where}: {brief(name)} is not the name of a suggested point")
-        cells = [row.cells[column] for column in _case_columns(self._inputs)]
+        cells = [row.cells[column] for column in self._inputs.case_columns]
         choices = list(map(self._names_for, cells))
         for cases in product(*choices) if (voxel % 1 == 0).all() else ():
             if _point_name(self._inputs, int(number[1]), cases, voxel) == name:
@@ -167,33 +159,23 @@ class _RowReader:
             "comparison, or the row's case or voxel was changed"
         )
 
-    def _numbers(
-        self, row: ClickRow, columns: list[str], *, may_lack_all: bool = False
-    ) -> np.ndarray:
-        numbers = np.array([row.number(column) for column in columns])
-        blank = [column for column, one in zip(columns, numbers, strict=True) if np.isnan(one)]
-        if blank and not (may_lack_all and blank == columns):
-            hint = f" To skip a point, leave {listed(columns)} all blank" * may_lack_all
-            raise InputError(f"{row.where}: the row is half filled, without {listed(blank)}.{hint}")
-        return numbers
-
     def read(self, row: ClickRow) -> list:
         """The values of the `columns`, and the comment."""
         inputs = self._inputs
         if lacking := [column for column in self.columns if column not in row.cells]:
             raise InputError(
                 f"{row.where}: there is no column {listed(lacking)}. Keep the columns of the "
-                f"suggested points, and add {listed(click_columns(inputs))}"
+                f"suggested points, and add {listed(inputs.click_columns)}"
             )
-        voxel = self._numbers(row, axes_of(inputs))
-        cases = self._cases(row, voxel)
-        (chance,) = self._numbers(row, ["chance"])
+        voxel = row.numbers(inputs.axes)
+        name = row.cells["point"].strip().lower()
+        cases = self._cases(row, name, voxel)
+        (chance,) = row.numbers(["chance"])
         if not 0 < chance < math.inf:
             raise InputError(f"{row.where}: the chance must be positive, not {chance:g}")
-        click = self._numbers(row, click_columns(inputs), may_lack_all=True)
+        click = row.numbers(inputs.click_columns, may_lack_all=True)
         if not np.isnan(click).any():
             _check_inside(row, "click", click, inputs.moving[self._places[cases[-1]]])
-        name = row.cells["point"].strip().lower()
         comment = as_typed(row.cells.get("comment", ""))
         return [name, *cases, *voxel.astype(int), chance, *click, comment]
 
@@ -211,9 +193,8 @@ def merged(tables: list[pd.DataFrame]) -> pd.DataFrame:
     spans = clicks.groupby("point").max() - clicks.groupby("point").min()
     if repeated := spans.index[(spans > 0.01).any(axis=1)].tolist():
         warn(f"points that were clicked twice count by their last click: {listed(repeated, 3)}")
-    latest = pd.concat([table[~is_clicked], table[is_clicked]]).drop_duplicates(
-        "point", keep="last"
-    )
+    skips_first = pd.concat([table[~is_clicked], table[is_clicked]])
+    latest = skips_first.drop_duplicates("point", keep="last")
     return latest.set_index("point").loc[table.point.unique()].reset_index()
 
 
@@ -222,13 +203,11 @@ def _to_slicer(image: ShownImage) -> np.ndarray:
     return image.subject.places.get("itk", np.eye(4)) @ image.grid.affine
 
 
-def _file_stem(inputs: Inputs, case: int, moving_case: int) -> str:
-    names = dict.fromkeys(inputs.cases[index].name for index in (case, moving_case))
-    return " in ".join(quote(name, safe="+=") for name in names)
-
-
-def markup_files(inputs: Inputs, table: pd.DataFrame) -> dict[str, str]:
+def markup_files(inputs: Inputs, suggested: object) -> dict[str, str]:
     """The text of each file, by its name."""
+    blank = dict.fromkeys(inputs.click_columns, "")
+    unclicked = [ClickRow(row.cells | blank, row.where) for row in rows_of(inputs, suggested)]
+    table = checked_table(inputs, unclicked).drop(columns=inputs.click_columns)
     files = {TABLE: to_csv(table)}
     points = points_of(inputs, table)
     in_volumes = np.pad(points.voxels.astype(float), [(0, 0), (0, 3 - points.voxels.shape[1])])
@@ -237,7 +216,8 @@ def markup_files(inputs: Inputs, table: pd.DataFrame) -> dict[str, str]:
         fixed, moving = inputs.fixed[case], inputs.moving[moving_case]
         positions = transformed(in_volumes[rows], _to_slicer(fixed))
         names = table.point[rows].tolist()
-        stem = _file_stem(inputs, case, moving_case)
+        case_names = dict.fromkeys(inputs.cases[index].name for index in (case, moving_case))
+        stem = " in ".join(quote(name, safe="+=") for name in case_names)
         files[stem + FIXED] = markups_text(names, positions, f"on {fixed.subject.source}")
         files[f"{stem}_moving.mrk.json"] = markups_text(names, None, f"on {moving.subject.source}")
     return files
@@ -250,13 +230,13 @@ def _placed_points(folder: Path) -> Iterator[tuple[str, np.ndarray, Path]]:
             yield from ((name, position, file) for name, position in placed_markups(file))
 
 
-def rows_of_markups(inputs: Inputs, folder: Path) -> Iterator[ClickRow]:
+def _rows_of_markups(inputs: Inputs, folder: Path) -> Iterator[ClickRow]:
     """Of a folder of `markup_files`. A point that was not placed counts as skipped."""
     if not (folder / TABLE).is_file():
         raise InputError(f"{folder} has no {TABLE}, so it is not a folder of suggested markups")
-    columns = click_columns(inputs)
+    columns = inputs.click_columns
     blank = dict.fromkeys(columns, "")
-    rows = [ClickRow(blank | dict(row.cells), row.where) for row in rows_of_file(folder / TABLE)]
+    rows = [ClickRow(blank | row.cells, row.where) for row in _rows_of_file(folder / TABLE)]
     table = checked_table(inputs, rows)
     places = {name: index for index, name in enumerate(table.point)}
     moving_cases = points_of(inputs, table).moving_case
@@ -269,4 +249,15 @@ def rows_of_markups(inputs: Inputs, folder: Path) -> Iterator[ClickRow]:
             )
         from_slicer = np.linalg.inv(_to_slicer(inputs.moving[moving_cases[places[name]]]))
         click = dict(zip(columns, map(str, transformed(position, from_slicer)), strict=False))
-        yield ClickRow({**rows[places[name]].cells, **click}, f"{file}, point {name}")
+        yield ClickRow(rows[places[name]].cells | click, f"{file}, point {name}")
+
+
+def rows_of(inputs: Inputs, points: object) -> list[ClickRow]:
+    if isinstance(points, pd.DataFrame):
+        return list(_rows_of_frame(points))
+    if isinstance(points, str | os.PathLike):
+        path = Path(os.path.expanduser(points))
+        return list(_rows_of_markups(inputs, path) if path.is_dir() else _rows_of_file(path))
+    if isinstance(points, list | tuple):
+        return [row for part in points for row in rows_of(inputs, part)]
+    raise InputError(f"the points must be a DataFrame, a file or a folder, not {brief(points)}")

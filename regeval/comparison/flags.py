@@ -52,7 +52,7 @@ AGREEMENT = 0.8  # rank correlation
 
 
 def _far_above(values: np.ndarray, least_excess: float) -> np.ndarray:
-    """Among a few cases, only by twice the least excess."""
+    """Which values lie far above the median. Among a few, that takes twice the least excess."""
     excess = values - np.median(values)
     if len(values) < LEAST_CASES:
         return excess > 2 * least_excess
@@ -60,7 +60,7 @@ def _far_above(values: np.ndarray, least_excess: float) -> np.ndarray:
 
 
 def _gross_fault(residual: Residual) -> str:
-    """One that needs no other case to be seen."""
+    """A fault that shows without any other case to compare with, or an empty reason."""
     enough = max(BETTER * residual.match, MOST_OF_THE_GAIN * residual.attainable)
     if residual.mirrored.max() > max(enough, residual.shifted.max()):
         return MIRRORED
@@ -95,7 +95,7 @@ def reasons_for(cases: Sequence[CaseResult], scores: np.ndarray) -> list[str]:
     return np.select(list(applies.values()), list(applies), "").tolist()
 
 
-def is_off_the_template(agreement: Agreement) -> bool:
+def _is_off_the_template(agreement: Agreement) -> bool:
     """Whether the group's mean is further from the template than its subjects are from it."""
     residual = agreement.with_template
     assert residual is not None
@@ -117,16 +117,16 @@ def flag_variables(evaluation: Evaluation, scores: xr.Dataset) -> Variables:
     agreements = [method.agreement for method in methods if method.agreement]
     if residuals := [one.with_template for one in agreements if one.with_template]:
         variables["template_residual"] = DIM, [residual.distance for residual in residuals]
-        variables["off_template"] = DIM, list(map(is_off_the_template, agreements))
+        variables["off_template"] = DIM, list(map(_is_off_the_template, agreements))
     return variables
 
 
-def template_warnings(evaluation: Evaluation) -> list[str]:
+def _template_warnings(evaluation: Evaluation) -> list[str]:
     unit = evaluation.request.reference.grid.unit
     messages = []
     for name, method in evaluation.methods.items():
         agreement = method.agreement
-        if not (agreement and agreement.with_template and is_off_the_template(agreement)):
+        if not (agreement and agreement.with_template and _is_off_the_template(agreement)):
             continue
         residual = agreement.with_template
         fault = _gross_fault(residual)
@@ -207,7 +207,7 @@ def _lost_labels(evaluation: Evaluation) -> list[str]:
 def convention_messages(
     method: str, inputs: Sequence[MethodInput], samples: Sequence[ProbeSamples | None]
 ) -> list[str]:
-    """If there are any, the tool's own warped images are the test of how its fields were read."""
+    """Warnings of misread fields. The tool's own warped images are the test, if there are any."""
     what = f"the transforms of {method}"
     pairs = zip(inputs, samples, strict=True)
     if of_warped := [found for given, found in pairs if found and given.warped]:
@@ -232,7 +232,7 @@ def cautions_for(evaluation: Evaluation, result: xr.Dataset) -> list[str]:
         for method, causes in request.failures.items()
         for case, cause in causes.items()
     ]
-    messages += convention_check(evaluation) + template_warnings(evaluation)
+    messages += convention_check(evaluation) + _template_warnings(evaluation)
     if names := evaluation.pairs_with_nan:
         messages.append(f"voxels that are NaN for any method are left out for all: {listed(names)}")
     lacking = [name for name, given in request.cases[0].inputs.items() if not given.field]
@@ -248,6 +248,6 @@ def cautions_for(evaluation: Evaluation, result: xr.Dataset) -> list[str]:
         for method, share in zip(request.methods, folded_shares, strict=True)
         if share > FOLDED_METHOD
     ]
-    return (
-        messages + _score_warnings(result) + _lost_labels(evaluation) if request.space else messages
-    )
+    if request.space:
+        messages += _score_warnings(result) + _lost_labels(evaluation)
+    return messages

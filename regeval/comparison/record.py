@@ -1,4 +1,4 @@
-"""What a result was made from, so that its images and fields can be read again."""
+"""What a result was made from, so that it can be read again; and what was given and left out."""
 
 import json
 import math
@@ -15,9 +15,12 @@ import xarray as xr
 from regeval.comparison.request import Request
 from regeval.errors import InputError, InputWarning, listed
 from regeval.io.study_file import Study, located_study
+from regeval.stack.skipped import carried_by
 
 FORMAT_VERSION = 1
 STORED_AS = "regeval_inputs"  # an attribute of results.nc, and a key of a result's encoding
+LEFT_OUT_DIM = "left_out"
+LEFT_OUT_REASON = "left_out_reason"
 SIGNED_VALUES = 50_000  # of an array
 SIGNATURE_TOLERANCE = 1e-3  # another processor may round a composed transform differently
 
@@ -82,9 +85,6 @@ class InputRecord:
         """A pickled result holds no images."""
         return vars(self) | {"request": None}
 
-    def attach_to(self, result: xr.Dataset) -> None:
-        result.encoding[STORED_AS] = self
-
     def to_json(self, study: Study, folder: Path) -> str:
         """For a results.nc in the `folder`, which may be moved along with the study's files."""
         try:
@@ -134,3 +134,17 @@ class InputRecord:
 def record_of(result: xr.Dataset) -> InputRecord | None:
     """There is one if two or more methods were compared, all with their fields."""
     return result.encoding.get(STORED_AS)
+
+
+def with_left_out(result: xr.Dataset, reasons: dict[str, str]) -> None:
+    if reasons:
+        about = {"long_name": "file, frame or row that was given and is not used"}
+        result.coords[LEFT_OUT_DIM] = LEFT_OUT_DIM, np.array(list(reasons), object), about
+        about = {"long_name": "why it is left out"}
+        result[LEFT_OUT_REASON] = LEFT_OUT_DIM, np.array(list(reasons.values()), object), about
+
+
+def left_out_reasons(found: object) -> dict[str, str]:
+    if isinstance(found, xr.Dataset) and LEFT_OUT_REASON in found:
+        return found[LEFT_OUT_REASON].to_series().to_dict()
+    return carried_by(found)

@@ -1,6 +1,5 @@
 """One record for each measure, in the order that reports have; and what each variable means."""
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import xarray as xr
@@ -8,9 +7,8 @@ import xarray as xr
 from regeval.comparison.evaluation import LENGTH, Measure
 from regeval.comparison.request import Request
 from regeval.comparison.stats import label_free, truth
-from regeval.comparison.stats.label_free import estimated_error, mean_of
+from regeval.comparison.stats.label_free import mean_of
 from regeval.comparison.stats.ranking import case_dim, n_annotated, subject_distance
-from regeval.comparison.stats.truth import by_structure
 
 TRE = "target registration error (TRE)"
 FITS_NOISE = "easy to fool: a warp that fits noise improves it, and a shuffle of pixels wins"
@@ -48,12 +46,12 @@ def _folds(design: str, by_case: str) -> Measure:
     )
 
 
-def _pair_score(name: str, need: str, terms_of: Callable) -> Measure:
+def _pair_score(name: str, need: str) -> Measure:
     return Measure(
         name,
         name,
         needs=("pairs", need),
-        compute=label_free.pair_score(terms_of),
+        compute=label_free.pair_score,
         features=(name,),
         by_case="score",
         error="across pairs",
@@ -61,8 +59,8 @@ def _pair_score(name: str, need: str, terms_of: Callable) -> Measure:
 
 
 MEASURES = [
-    _pair_score("misregistration", "fields", lambda case: case.misregistration.terms()),
-    _pair_score("misalignment", "warped", lambda case: case.misalignment),
+    _pair_score("misregistration", "fields"),
+    _pair_score("misalignment", "warped"),
     Measure(
         "misfit",
         "misfit",
@@ -133,7 +131,7 @@ MEASURES = [
         "estimated error",
         LENGTH,
         needs=("pairs", "diagnose"),
-        compute=estimated_error,
+        compute=label_free.estimated_error,
         features=("error",),
         role="beside",
         by_case="error",
@@ -194,7 +192,7 @@ MEASURES = [
         "Dice",
         higher_is_better=True,
         needs=("pairs", "labels"),
-        compute=truth.pair_truth(lambda case: case.dice),
+        compute=truth.pair_truth,
         by_case="dice",
         error="across pairs",
     ),
@@ -203,7 +201,7 @@ MEASURES = [
         "Dice of each structure",
         higher_is_better=True,
         needs=("pairs", "labels"),
-        compute=by_structure,
+        compute=truth.by_structure,
         role="diagnostic",
         parts=("mean_surface_distance", "hd95"),
     ),
@@ -212,7 +210,7 @@ MEASURES = [
         TRE,
         LENGTH,
         needs=("pairs", "landmarks"),
-        compute=truth.pair_truth(lambda case: case.landmark_errors),
+        compute=truth.pair_truth,
         by_case="landmark_error",
         short_name="TRE",
         error="across pairs",
@@ -354,7 +352,7 @@ def measures_for(request: Request) -> list[Measure]:
 
 
 def measures_in(result: xr.Dataset) -> list[Measure]:
-    """Those that it has a variable of. Groups and pairs use some names differently."""
+    """The measures that the result has a variable of. Groups and pairs share some names."""
     other_design = "group" if case_dim(result) == "pair" else "pairs"
     fitting = [measure for measure in MEASURES if other_design not in measure.needs]
     found = [one for one in fitting if one.name in result or one.case_name in result]

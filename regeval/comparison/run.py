@@ -1,7 +1,6 @@
 """The one way from a request to its result."""
 
 from collections.abc import Sequence
-from contextlib import AbstractContextManager
 from typing import Any
 
 import numpy as np
@@ -12,9 +11,8 @@ from regeval.comparison.flags import REASONS, cautions_for, flag_variables
 from regeval.comparison.group import score_group
 from regeval.comparison.pair import error_levels
 from regeval.comparison.pairs import score_pairs
-from regeval.comparison.record import InputRecord
+from regeval.comparison.record import STORED_AS, InputRecord, with_left_out
 from regeval.comparison.registry import RANKING, describe, measures_for, ranked_by, truths_in
-from regeval.comparison.reporting.tables import LEFT_OUT_DIM, REASON
 from regeval.comparison.request import MOST_PICTURED, Request
 from regeval.comparison.stats.label_free import mean_over_cases
 from regeval.comparison.stats.ranking import DIM, decide, worth_labelling
@@ -33,7 +31,8 @@ BYTES_A_CASE = 50_000  # of one method's pictures at full size
 
 def run_comparison(request: Request) -> xr.Dataset:
     """Score the cases, compute each measure, flag what needs a look, and decide the winner."""
-    with picture_store(request) as for_pictures:
+    n_picture_sets = len(request.cases) * (len(request.methods) + 1)
+    with row_store(request.options.pictures * BYTES_A_CASE * n_picture_sets) as for_pictures:
         plan = plan_for(measures_for(request), for_pictures)
         evaluation = score_group(request, plan) if request.space else score_pairs(request, plan)
         request = evaluation.request
@@ -56,7 +55,7 @@ def run_comparison(request: Request) -> xr.Dataset:
     result["worth_labelling"] = request.case_dim, worth_labelling(result, winner, deciding, truths)
 
     if "fields" in request.provides and len(request.methods) > 1:
-        _input_record(evaluation, result[score]).attach_to(result)
+        result.encoding[STORED_AS] = _input_record(evaluation, result[score])
 
     cautions = cautions_for(evaluation, result)
     if request.options.diagnose:
@@ -82,14 +81,9 @@ def plan_for(measures: Sequence[Measure], for_pictures: RowStore = IN_MEMORY) ->
     return Plan(frozenset(features), case_measures, for_pictures)
 
 
-def picture_store(request: Request) -> AbstractContextManager[RowStore]:
-    n_sets = len(request.cases) * (len(request.methods) + 1)
-    return row_store(request.options.pictures * BYTES_A_CASE * n_sets)
-
-
 def pictured_cases(names: list[str], reasons: np.ndarray, scores: np.ndarray) -> list[int]:
-    """From `reasons` and `scores` (methods, cases). The methods take turns, so that one which fails
-    everywhere does not hide the few failures of another."""
+    """The cases to show, from `reasons` and `scores` (methods, cases). The methods take turns, so
+    that one which fails everywhere does not hide the few failures of another."""
     if len(names) <= MOST_PICTURED:
         return list(range(len(names)))
     doubts = np.vectorize((*REASONS, "").index)(reasons)
@@ -206,11 +200,3 @@ def _input_record(evaluation: Evaluation, scores: xr.DataArray) -> InputRecord:
     # The scores tell masks apart. Rounded, they are the same whenever the comparison is repeated.
     identity = digest(repr(signatures), [f"{score:.4g}" for score in scores.to_numpy()])
     return InputRecord(identity[:16], signatures, request)
-
-
-def with_left_out(result: xr.Dataset, reasons: dict[str, str]) -> None:
-    if reasons:
-        about = {"long_name": "file, frame or row that was given and is not used"}
-        result.coords[LEFT_OUT_DIM] = LEFT_OUT_DIM, np.array(list(reasons), object), about
-        about = {"long_name": "why it is left out"}
-        result[REASON] = LEFT_OUT_DIM, np.array(list(reasons.values()), object), about

@@ -11,9 +11,9 @@ from matplotlib.figure import Figure
 
 from regeval.comparison.evaluation import Measure
 from regeval.comparison.registry import decided_by, ranked_by, truths_in
-from regeval.comparison.reporting.tables import ENDS, FAR_BEHIND, heading, rough_gap, without_images
+from regeval.comparison.reporting import tables
 from regeval.comparison.stats.intervals import OF_A_GROUP, PAIR_DISTORTION_WEIGHT
-from regeval.comparison.stats.ranking import OUTLIER_Z, in_order
+from regeval.comparison.stats.ranking import ENDS, OUTLIER_Z, in_order
 from regeval.output.figures import (
     COLOURS,
     MARKERS,
@@ -33,7 +33,7 @@ FAR_OFF_THE_SCALE = 1000  # times the best score
 
 
 def _best_first(result: xr.Dataset) -> xr.Dataset:
-    return without_images(result).sortby(result.ranked_by)
+    return tables.without_images(result).sortby(result.ranked_by)
 
 
 def _wrapped(names: np.ndarray) -> list[str]:
@@ -42,23 +42,22 @@ def _wrapped(names: np.ndarray) -> list[str]:
 
 def _draw_gaps(axes: Axes, result: xr.Dataset, measure: Measure, names: list[str]) -> None:
     best = in_order(result, measure)[0]
-    gaps = without_images(result).sel(registration=names, against=best)
+    gaps = tables.without_images(result).sel(registration=names, against=best)
     gap, low, high = (gaps[measure.prefix + end].values for end in ENDS)
     rows = np.arange(len(names))
     reach = np.nan_to_num([gap - low, high - gap], posinf=0)
     ends_of_rivals = np.abs(gap + reach[1])[np.array(names) != best]
     usual = np.quantile(ends_of_rivals, 0.5, method="lower") if len(names) > 1 else 0
-    near = ~(gap >= min(FAR_BEHIND, FAR_BEYOND_THE_REST * usual or FAR_BEHIND))
+    near = ~(gap >= min(tables.FAR_BEHIND, FAR_BEYOND_THE_REST * usual or tables.FAR_BEHIND))
     axes.errorbar(gap[near], rows[near], xerr=reach[:, near], fmt="o", color=COLOURS[0], ms=5)
     across_and_row = axes.get_yaxis_transform()
     for row in rows[~near]:
-        text = f"{rough_gap(gap[row], measure)} →"
+        text = f"{tables.rough_gap(gap[row], measure)} →"
         axes.text(1, row, text, color=COLOURS[0], transform=across_and_row, ha="right", va="center")
     axes.axvline(0, color="0.5", linestyle="--", linewidth=0.8)
-    label = (
-        f"{measure.title} {'less the highest' if measure.higher_is_better else 'above the lowest'}"
-    )
-    axes.set_xlabel(heading(result, measure, label) if measure.truth else f"{label} (%)")
+    side = "less the highest" if measure.higher_is_better else "above the lowest"
+    label = f"{measure.title} {side}"
+    axes.set_xlabel(tables.heading(result, measure, label) if measure.truth else f"{label} (%)")
 
 
 @styled()
@@ -66,7 +65,7 @@ def ranking_figure(result: xr.Dataset) -> Figure:
     """A panel for each of labels and landmarks, and one for the label-free score."""
     measures = [*truths_in(result), ranked_by(result)]
     names = in_order(result, decided_by(result))
-    title = f"Differences from the best, with {100 * result.confidence:g}% intervals; "
+    title = f"Differences from the best, with {tables.interval_name(result)}s; "
     title += "one that crosses zero is a tie"
     figure, (panels,) = new_figure(1, len(measures), 1.2 + 0.3 * len(names), title, sharey=True)
     for axes, measure in zip(panels, measures, strict=True):

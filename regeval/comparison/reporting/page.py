@@ -3,38 +3,28 @@
 import base64
 import hashlib
 import json
-from collections.abc import Callable
+from collections import defaultdict
 from importlib.resources import files
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from matplotlib.figure import Figure
 
+from regeval.comparison.record import left_out_reasons
 from regeval.comparison.registry import PICTURES, decided_by, length_unit, ranked_by
 from regeval.comparison.reporting import figures, tables
-from regeval.comparison.reporting.tables import (
-    FOOLED,
-    brief_columns,
-    by_reason,
-    case_measures,
-    case_texts,
-    cases_of,
-    heading,
-    left_out,
-)
 from regeval.comparison.reporting.verdict import advice, error_summary, verdict
 from regeval.comparison.request import MOST_PICTURED
 from regeval.comparison.stats.ranking import case_dim, in_order, n_cases
 from regeval.engine.cache import digest
+from regeval.errors import listed
 from regeval.output.figures import png_of
 from regeval.output.text import cell_text, render
 from regeval.output.thumbnails import ERROR_COLOURS, JACOBIAN_COLOURS, MOST_GROWTH, UNITS_A_PIXEL
 
-ROWS_AT_ONCE = 500  # a browser takes seconds to lay out many more
-
 PACKAGE = "regeval.comparison.reporting"
+ROWS_AT_ONCE = 500  # a browser takes seconds to lay out many more
 MOST_FLAGGED = 10  # in a notebook
 MOST_LEFT_OUT = 200  # for each reason
 
@@ -57,12 +47,6 @@ class CaseCard(NamedTuple):
     pictures: dict[str, str]
 
 
-def _marks_key(reviews: list[CaseCard]) -> str:
-    """A browser keeps marks under it, so that they return only to the same results."""
-    cases = [(review.case, review.method, review.numbers["score"].text) for review in reviews]
-    return digest(repr(cases))[:16]
-
-
 def _hex(colours: np.ndarray) -> list[str]:
     return ["#{:02x}{:02x}{:02x}".format(*colour) for colour in colours]
 
@@ -71,17 +55,17 @@ def gallery_of(result: xr.Dataset) -> dict[str, Any]:
     """The best method first, and each one's worst cases first. Equal scenes are sent once."""
     dim = case_dim(result)
     methods = in_order(result, decided_by(result))
-    measures = case_measures(result)
-    titles = {
-        key: heading(result, one) + FOOLED * bool(one.caution) for key, one in measures.items()
-    }
+    measures = tables.case_measures(result)
+    titles = {}
+    for key, measure in measures.items():
+        titles[key] = tables.heading(result, measure) + tables.FOOLED * bool(measure.caution)
     titles["score"] = "Score"
     pictures = result[[name for name in PICTURES if name in result]]
     scenes: dict[str, int] = {}
     reviews = []
     for method in methods:
-        values = cases_of(result, method).to_dict("records")
-        texts = case_texts(result, method).to_dict("records")
+        values = tables.cases_of(result, method).to_dict("records")
+        texts = tables.case_texts(result, method).to_dict("records")
         shown = (
             pictures.sel(registration=method).to_dataframe().to_dict("index") if pictures else {}
         )
@@ -95,8 +79,10 @@ def gallery_of(result: xr.Dataset) -> dict[str, Any]:
             reviews.append(
                 CaseCard(row[dim], method, row["reason"], numbers, outcome, scene, found)
             )
+    # A browser keeps marks under a key of these, so that they return only to the same results.
+    scores = [(review.case, review.method, review.numbers["score"].text) for review in reviews]
     levels = result.error_picture.attrs["levels"] if "error_picture" in result else []
-    brief = brief_columns(result)
+    brief = tables.brief_columns(result)
     return {
         "noun": dim,
         "methods": methods,
@@ -105,7 +91,7 @@ def gallery_of(result: xr.Dataset) -> dict[str, Any]:
         "n_pictured": len({review.case for review in reviews if review.scene is not None}),
         "is_large": result.sizes[dim] > MOST_PICTURED,
         "rows_at_once": ROWS_AT_ONCE,
-        "marks_key": _marks_key(reviews),
+        "marks_key": digest(repr(scores))[:16],
         "scenes": [json.loads(text) for text in scenes],
         "units_a_pixel": UNITS_A_PIXEL,
         "colours": _hex(JACOBIAN_COLOURS),
@@ -116,13 +102,10 @@ def gallery_of(result: xr.Dataset) -> dict[str, Any]:
     }
 
 
-def _inline(figure: Figure) -> str:
-    return "data:image/png;base64," + base64.b64encode(png_of(figure, 150)).decode()
-
-
 def _figures(result: xr.Dataset) -> dict[str, str]:
+    """Each as a data URL."""
     has_rivals = result.sizes["registration"] > 1
-    wanted: dict[str, Callable[[xr.Dataset], Figure]] = {}
+    wanted = {}
     if has_rivals:
         wanted["ranking"] = figures.ranking_figure
     if has_rivals and "misfit" in result:
@@ -131,7 +114,8 @@ def _figures(result: xr.Dataset) -> dict[str, str]:
         wanted["images"] = figures.images_figure
     if n_cases(result) > 1:
         wanted["cases"] = figures.pairs_figure if "pair" in result.dims else figures.subjects_figure
-    return {name: _inline(draw(result)) for name, draw in wanted.items()}
+    pngs = {name: base64.b64encode(png_of(draw(result), 150)) for name, draw in wanted.items()}
+    return {name: f"data:image/png;base64,{png.decode()}" for name, png in pngs.items()}
 
 
 def opening_of(result: xr.Dataset) -> dict[str, Any]:
@@ -145,16 +129,11 @@ def opening_of(result: xr.Dataset) -> dict[str, Any]:
     }
 
 
-def _title(result: xr.Dataset) -> str:
-    return "Which registration is better?" if result.sizes["registration"] > 1 else "Did it work?"
-
-
 def page_script(name: str) -> str:
-    """In a block of its own, with what both scripts use."""
+    """The script of this name after the code that both scripts use, in a block of its own."""
     parts = (files(PACKAGE).joinpath("templates", one) for one in ("csv.js", name))
-    return (
-        '"use strict";\n{\n' + "".join(part.read_text(encoding="utf-8") for part in parts) + "}\n"
-    )
+    code = "".join(part.read_text(encoding="utf-8") for part in parts)
+    return '"use strict";\n{\n' + code + "}\n"
 
 
 def script_hash(script: str) -> str:
@@ -163,6 +142,7 @@ def script_hash(script: str) -> str:
 
 def page_around(result: xr.Dataset, summary: str) -> str:
     """One page that needs no other file. All but the clicking can be read without its scripts."""
+    has_rivals = result.sizes["registration"] > 1
     script = page_script("review.js")
     settings = [
         (key.replace("_", " "), cell_text(value))
@@ -170,10 +150,13 @@ def page_around(result: xr.Dataset, summary: str) -> str:
         if key != "winner"
     ]
     regional = tables.regional_measure(result)
+    left_out = defaultdict(list)
+    for item, reason in left_out_reasons(result).items():
+        left_out[reason].append(item)
     return render(
         PACKAGE,
         "comparison.html",
-        title=_title(result),
+        title="Which registration is better?" if has_rivals else "Did it work?",
         summary=summary,
         score=ranked_by(result),
         figures=_figures(result),
@@ -182,7 +165,7 @@ def page_around(result: xr.Dataset, summary: str) -> str:
         script_hashes=[script_hash(page_script("clicking.js")), script_hash(script)],
         regions=(regional.title, tables.regions_table(result)) if regional else None,
         structures=tables.structure_summary(result) if "structure" in result.dims else None,
-        left_out=by_reason(left_out(result), MOST_LEFT_OUT),
+        left_out=[(reason, listed(items, MOST_LEFT_OUT)) for reason, items in left_out.items()],
         settings=pd.DataFrame(settings, columns=["setting", "value"]),
     )
 
@@ -191,8 +174,7 @@ def notebook_summary(result: xr.Dataset, variables: str) -> str:
     """What the page opens with, the flagged cases, and folded away, xarray's own `variables`."""
     flagged = None
     if "flagged" in result and result.flagged.any():
-        table = tables.quality_table(result, as_text=True)
-        columns = ["registration", table.columns[1], *tables.brief_columns(result), "reason"]
-        flagged = table.loc[table.flagged, columns]
+        cases = tables.brief_cases(result)
+        flagged = cases[cases.reason != ""]
     shown = {"flagged": flagged, "most_flagged": MOST_FLAGGED, "variables": variables}
     return render(PACKAGE, "in_notebook.html", settled=None, **opening_of(result), **shown)

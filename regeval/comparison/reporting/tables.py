@@ -16,14 +16,9 @@ from regeval.comparison.registry import (
     ranked_by,
     truths_in,
 )
-from regeval.comparison.stats.ranking import DIM, case_dim, in_order, n_cases, outliers
-from regeval.errors import InputError, check_choice, listed
+from regeval.comparison.stats.ranking import DIM, ENDS, OUTLIER_Z, case_dim, in_order, n_cases
 from regeval.output.text import cell_text, with_error
-from regeval.stack.skipped import carried_by
 from regeval.stack.stacks import SPATIAL_DIMS
-
-LEFT_OUT_DIM = "left_out"
-REASON = "left_out_reason"
 
 FAR_BEHIND = 1000  # per cent, or lengths
 FOOLED = "†"
@@ -32,33 +27,6 @@ FOOTNOTE = (
     "nothing does. ↓ lower is better, ↑ higher."
 )
 OF_STRUCTURES = ("structure_dice", "mean_surface_distance", "hd95")
-ENDS = ("difference", "difference_low", "difference_high")
-
-
-def left_out(found: object) -> pd.DataFrame:
-    """Each file, frame or row that was given and is not used, with the reason.
-
-    Parameters
-    ----------
-    found
-        A comparison; or what `open_stack`, `open_labels`, `open_subjects`, `open_fields`,
-        `open_study` or `read_landmarks` returned.
-
-    Returns
-    -------
-    pandas.DataFrame
-        With the columns `item` and `reason`. It is empty if everything was used.
-    """
-    reasons = carried_by(found)
-    if isinstance(found, xr.Dataset) and REASON in found:
-        reasons = found[REASON].to_series().to_dict()
-    return pd.DataFrame(list(reasons.items()), columns=["item", "reason"])
-
-
-def by_reason(table: pd.DataFrame, most: int) -> list[tuple[str, str]]:
-    """Each reason, and up to `most` of its items."""
-    groups = table.groupby("reason", sort=False).item
-    return [(str(reason), listed(items, most)) for reason, items in groups]
 
 
 def case_measures(result: xr.Dataset) -> dict[str, Measure]:
@@ -94,45 +62,6 @@ def case_texts(result: xr.Dataset, name: str) -> pd.DataFrame:
     return table
 
 
-def quality_control(result: xr.Dataset, registration: str | None = None) -> pd.DataFrame:
-    """One method's cases, worst first, each with a flag and its reason.
-
-    Flagged cases come first, the surest reasons before the others, and then the higher scores.
-
-    Parameters
-    ----------
-    result
-        Of `compare` or `compare_pairs`, which may have been given one method alone.
-    registration
-        The method's name. By default it is the one that ranks first.
-
-    Returns
-    -------
-    pandas.DataFrame
-        A row for each `subject` or `pair`: `flagged`, `reason`, `score`, and the `residual`, which
-        is how far its parts would move to match best; then the result's other numbers for it.
-
-    Examples
-    --------
-    >>> import regeval
-    >>> from scipy.ndimage import gaussian_filter
-    >>> fixed = gaussian_filter(np.random.default_rng(0).normal(size=(64, 64)), 2)
-    >>> fields = np.zeros((3, 64, 64, 2))
-    >>> fields[1] += 3
-    >>> result = regeval.compare_pairs(fixed, np.array([fixed] * 3), {"mine": fields})
-    >>> quality_control(result).loc[0, ["pair", "reason"]].tolist()
-    ['1', 'matches better shifted as a whole']
-    """
-    if not isinstance(result, xr.Dataset) or not {"flagged", "against"} <= result.variables.keys():
-        raise InputError(
-            "quality control needs the result of compare_pairs, or of compare with diagnose=True"
-        )
-    if registration is None:
-        return cases_of(result, in_order(result, decided_by(result))[0])
-    check_choice("registration", registration, result[DIM].to_numpy().tolist())
-    return cases_of(result, registration)
-
-
 def without_images(result: xr.Dataset) -> xr.Dataset:
     """Sorting a result would copy its mean and variance images, which can be large."""
     return result.drop_dims(SPATIAL_DIMS, errors="ignore")
@@ -155,6 +84,10 @@ def heading(result: xr.Dataset, measure: Measure, title: str = "") -> str:
     return (title or measure.title) + (f" ({unit})" if unit else "")
 
 
+def interval_name(result: xr.Dataset) -> str:
+    return f"{100 * result.confidence:g}% interval"
+
+
 def comparison_table(result: xr.Dataset) -> pd.DataFrame:
     """One row a method, with every number at full precision."""
     columns = [name for name in result.data_vars if result[name].dims == (DIM,)]
@@ -163,14 +96,16 @@ def comparison_table(result: xr.Dataset) -> pd.DataFrame:
 
 def differences_table(result: xr.Dataset) -> pd.DataFrame:
     prefixes = ["", *(measure.prefix for measure in truths_in(result))]
-    table = (
-        result[[prefix + end for prefix in prefixes for end in ENDS]].to_dataframe().reset_index()
-    )
+    columns = [prefix + end for prefix in prefixes for end in ENDS]
+    table = result[columns].to_dataframe().reset_index()
     return table[table.registration != table.against]
 
 
 def outliers_table(result: xr.Dataset) -> pd.DataFrame:
-    return outliers(result).to_series().rename("robust z-score").reset_index()
+    """The subjects that lie far from the others under each method, the farthest first."""
+    scores = result.outlier_z.stack(case=(DIM, "subject"))
+    far = scores[scores > OUTLIER_Z]
+    return far.sortby(-far).to_series().rename("robust z-score").reset_index()
 
 
 def quality_table(result: xr.Dataset, *, as_text: bool = False) -> pd.DataFrame:
@@ -181,9 +116,15 @@ def quality_table(result: xr.Dataset, *, as_text: bool = False) -> pd.DataFrame:
 
 
 def brief_columns(result: xr.Dataset) -> list[str]:
-    """Of the quality table, where only a few fit."""
+    """The measures that are shown for each case where only a few fit."""
     is_partial = "pair" in result.dims and "coverage" in result and result.coverage.min() < 0.9
     return ["score", *["error"] * ("error" in result), "residual", *["coverage"] * bool(is_partial)]
+
+
+def brief_cases(result: xr.Dataset) -> pd.DataFrame:
+    """The quality table as text, with the brief columns. Only a flagged case has a `reason`."""
+    columns = [DIM, case_dim(result), *brief_columns(result), "reason"]
+    return quality_table(result, as_text=True)[columns]
 
 
 def regional_measure(result: xr.Dataset) -> Measure | None:
@@ -250,10 +191,8 @@ def ranking_table(result: xr.Dataset, name: str) -> pd.DataFrame:
     """One measure's scores, best first. A measure that can decide shows its ties and intervals."""
     measure = measure_named(result, name)
     ordered = without_images(result).sortby(f"{name}_rank")
-    table = pd.DataFrame({DIM: ordered.registration.values})
-    table["score ± error"] = list(
-        map(with_error, ordered[name].values, ordered[f"{name}_stderr"].values)
-    )
+    scores = list(map(with_error, ordered[name].values, ordered[f"{name}_stderr"].values))
+    table = pd.DataFrame({DIM: ordered.registration.values, "score ± error": scores})
     for part in measure.parts:
         table[part] = [f"{one:.3f}" if one < 10 else f"{one:,.0f}" for one in ordered[part].values]
     if not measure.parts and f"{name}_subject_stderr" in result:
@@ -283,18 +222,7 @@ def _column(ordered: xr.Dataset, measure: Measure) -> dict[str, list[str]]:
     return {} if np.isnan(means).all() else {title: [measure.text(m, resolution) for m in means]}
 
 
-def _counted(ordered: xr.Dataset) -> dict[str, xr.DataArray]:
-    counted = {}
-    if "error" in ordered and ordered.error.isnull().any():
-        counted["No estimate"] = ordered.error.isnull()
-    if "outcome" in ordered:
-        counted[f"Over {ordered.tolerance:g} {length_unit(ordered)}"] = ordered.outcome == "fail"
-    return counted
-
-
-def overview_table(
-    result: xr.Dataset, measures: list[Measure] | None = None, *, with_error_counts: bool = True
-) -> pd.DataFrame:
+def overview_table(result: xr.Dataset, *, is_brief: bool = False) -> pd.DataFrame:
     """A row for each method, in the order of the measure that decided."""
     deciding = decided_by(result)
     ordered = without_images(result).sel(registration=in_order(result, deciding))
@@ -304,14 +232,16 @@ def overview_table(
     columns |= _column(ordered, deciding)
     if has_rivals:
         gap = "Below the best" if deciding.higher_is_better else "Above the best"
-        columns[f"{gap} ({100 * result.confidence:g}% interval)"] = _from_the_first(
-            ordered, deciding
-        )
+        columns[f"{gap} ({interval_name(result)})"] = _from_the_first(ordered, deciding)
     beside = [measure for measure in measures_in(result) if measure.role == "beside"]
-    measures = measures or shown_scores(result) + beside
+    measures = [deciding, ranked_by(result)] if is_brief else shown_scores(result) + beside
     for measure in (one for one in measures if not one.caution):
         columns |= _column(ordered, measure)
-    counted = _counted(ordered) if with_error_counts else {}
+    counted = {}
+    if not is_brief and "error" in ordered and ordered.error.isnull().any():
+        counted["No estimate"] = ordered.error.isnull()
+    if not is_brief and "outcome" in ordered:
+        counted[f"Over {ordered.tolerance:g} {length_unit(ordered)}"] = ordered.outcome == "fail"
     if "flagged" in ordered:
         counted["Flagged"] = ordered.flagged
     for title, flags in counted.items():
@@ -332,6 +262,4 @@ def saved_tables(result: xr.Dataset) -> dict[str, pd.DataFrame]:
         tables["regions"] = regions_table(result)
     if "structure" in result.dims:
         tables["structures"] = structures_table(result)
-    if len(record := left_out(result)):
-        tables["left_out"] = record
     return tables

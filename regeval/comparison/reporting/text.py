@@ -8,16 +8,9 @@ import pandas as pd
 import xarray as xr
 
 from regeval.comparison.evaluation import Measure
-from regeval.comparison.registry import decided_by, length_unit, ranked_by, truths_in
+from regeval.comparison.record import left_out_reasons
+from regeval.comparison.registry import decided_by, length_unit, truths_in
 from regeval.comparison.reporting import tables
-from regeval.comparison.reporting.tables import (
-    ENDS,
-    OF_STRUCTURES,
-    cases_of,
-    left_out,
-    regional_measure,
-    scores_in,
-)
 from regeval.comparison.reporting.verdict import (
     FOR_RESEARCH,
     advice,
@@ -26,41 +19,35 @@ from regeval.comparison.reporting.verdict import (
     error_summary,
     verdict,
 )
-from regeval.comparison.stats.ranking import case_dim, in_order
+from regeval.comparison.stats.ranking import DIM, ENDS, case_dim, in_order
 from regeval.errors import listed
 from regeval.output.text import to_text, with_error
 
 MOST_LISTED_CASES = 10  # in a printed table, unless more are flagged
-
+# The limits of the brief text, which fits one screen.
 MOST_METHODS = 6
 MOST_WORST_CASES = 5
 MOST_PARTS = 4  # rows of regions or structures
 MOST_ADVICE = 2
-
-OF_THE_TEMPLATE = ("off_template", "template_residual")
 
 
 def _quality_text(result: xr.Dataset) -> list[str]:
     """Of one method, the worst cases; of several, the flagged ones."""
     if "flagged" not in result:
         return []
-    table = tables.quality_table(result, as_text=True)
     dim = case_dim(result)
-    n_flagged = int(table.flagged.sum())
-    columns = [dim, *tables.brief_columns(result), "reason"]
-    if result.sizes["registration"] == 1:
-        title = f"The worst {dim}s ({n_flagged} of {len(table)} flagged"
-        table = table[columns][: max(n_flagged, MOST_LISTED_CASES)]
-    elif n_flagged:
-        shown = (
-            table[table.flagged].groupby("registration", sort=False).head(MOST_LISTED_CASES // 2)
-        )
-        title = f"Flagged {dim}s ({len(shown)} shown, of {n_flagged}"
-        table = shown[["registration", *columns]]
+    cases = tables.brief_cases(result)
+    flagged = cases[cases.reason != ""]
+    if result.sizes[DIM] == 1:
+        shown = cases.drop(columns=DIM)[: max(len(flagged), MOST_LISTED_CASES)]
+        title = f"The worst {dim}s ({len(flagged)} of {len(cases)} flagged"
+    elif len(flagged):
+        shown = flagged.groupby(DIM, sort=False).head(MOST_LISTED_CASES // 2)
+        title = f"Flagged {dim}s ({len(shown)} shown, of {len(flagged)}"
     else:
         return [f"No {dim} is flagged."]
     residual = f"residual: how far its parts would move to match best, in {length_unit(result)}"
-    return [f"{title}; {residual})\n{to_text(table)}"]
+    return [f"{title}; {residual})\n{to_text(shown)}"]
 
 
 def settings_line(result: xr.Dataset) -> str:
@@ -77,7 +64,7 @@ def settings_line(result: xr.Dataset) -> str:
     return line
 
 
-def blocks_by_part(result: xr.Dataset, most_rows: int | None = None) -> list[str]:
+def _blocks_by_part(result: xr.Dataset, most_rows: int | None = None) -> list[str]:
     """The scores of each region, and of each structure."""
     blocks = []
     if regional := tables.regional_measure(result):
@@ -88,7 +75,7 @@ def blocks_by_part(result: xr.Dataset, most_rows: int | None = None) -> list[str
 
 
 def _closing_blocks(result: xr.Dataset) -> list[str]:
-    blocks = blocks_by_part(result)
+    blocks = _blocks_by_part(result)
     if case_dim(result) == "pair":
         return blocks + _quality_text(result)
     for name, cases in tables.outliers_table(result).groupby("registration", sort=False):
@@ -98,17 +85,17 @@ def _closing_blocks(result: xr.Dataset) -> list[str]:
     return [*blocks, *_quality_text(result), settings_line(result)]
 
 
-def scores_table(result: xr.Dataset) -> pd.DataFrame:
+def _scores_text(result: xr.Dataset) -> str:
     only = result.isel(registration=0)
     rows = []
     for measure in tables.scores_in(result):
         score = with_error(float(only[measure.name]), float(only[f"{measure.name}_stderr"]))
         rows.append((tables.heading(result, measure), score, measure.better, measure.error))
-    return pd.DataFrame(rows, columns=["measure", "score ± error", "better", "error is"])
+    return to_text(pd.DataFrame(rows, columns=["measure", "score ± error", "better", "error is"]))
 
 
 def score_text(result: xr.Dataset) -> str:
-    return "\n\n".join([to_text(scores_table(result)), *_closing_blocks(result)])
+    return "\n\n".join([_scores_text(result), *_closing_blocks(result)])
 
 
 def ranking_title(measure: Measure) -> str:
@@ -136,8 +123,7 @@ def comparison_text(result: xr.Dataset) -> str:
 
 
 def _methods(result: xr.Dataset) -> str:
-    measures = list(dict.fromkeys([decided_by(result), ranked_by(result)]))
-    table = tables.overview_table(result, measures, with_error_counts=False)
+    table = tables.overview_table(result, is_brief=True)
     table.columns = table.columns.str.removesuffix(tables.FOOLED)  # the advice says so
     lines = [to_text(table, MOST_METHODS)]
     if "error" in result:
@@ -152,31 +138,28 @@ def _worst_cases(result: xr.Dataset) -> str:
     """Each method's flagged cases in turn, from the best method on; or else that one's worst."""
     dim = case_dim(result)
     names = in_order(result, decided_by(result))
-    cases = tables.quality_table(
-        tables.without_images(result).sel(registration=names), as_text=True
-    )
-    columns = [dim, *tables.brief_columns(result)]
-    flagged = cases[cases.flagged]
-    of_the_best = cases[cases.registration == names[0]]
+    cases = tables.brief_cases(tables.without_images(result).sel(registration=names))
+    flagged = cases[cases.reason != ""]
     if flagged.empty:
         whose = f" of {names[0]}" * (len(names) > 1)
-        return f"No {dim} is flagged. The worst{whose}:\n{to_text(of_the_best[columns][:3])}"
-    turns = flagged.groupby("registration", sort=False).cumcount()
+        shown = cases[cases.registration == names[0]].drop(columns=[DIM, "reason"])
+        return f"No {dim} is flagged. The worst{whose}:\n{to_text(shown[:3])}"
+    turns = flagged.groupby(DIM, sort=False).cumcount()
     shown = flagged.loc[turns.sort_values(kind="stable").index[:MOST_WORST_CASES]].sort_index()
-    columns = [*["registration"] * (len(names) > 1), *columns, "reason"]
+    shown = shown.drop(columns=DIM) if len(names) == 1 else shown
     count = f"{len(flagged)} of {len(cases)}" if len(names) == 1 else len(flagged)
-    return f"The worst {dim}s ({count} flagged):\n{to_text(shown[columns])}"
+    return f"The worst {dim}s ({count} flagged):\n{to_text(shown)}"
 
 
 def brief_comparison(result: xr.Dataset) -> str:
-    blocks = [verdict(result), _methods(result), *blocks_by_part(result, MOST_PARTS)]
+    blocks = [verdict(result), _methods(result), *_blocks_by_part(result, MOST_PARTS)]
     blocks += [_worst_cases(result), "\n".join(advice(result)[:MOST_ADVICE])]
     return "\n\n".join(filter(None, blocks))
 
 
 def brief_score(result: xr.Dataset) -> str:
-    scores = f"{to_text(scores_table(result))}\n{settings_line(result)}"
-    blocks = [verdict(result), scores, *blocks_by_part(result, MOST_PARTS)]
+    scores = f"{_scores_text(result)}\n{settings_line(result)}"
+    blocks = [verdict(result), scores, *_blocks_by_part(result, MOST_PARTS)]
     return "\n\n".join([*blocks, _worst_cases(result)])
 
 
@@ -192,7 +175,7 @@ def _by_name(values: xr.DataArray) -> dict[str, Any]:
 
 def _method_json(method: xr.Dataset, keys: tuple[str, ...]) -> dict[str, Any]:
     entries: dict[str, Any] = {}
-    for measure in scores_in(method):
+    for measure in tables.scores_in(method):
         name = measure.name
         entry = entries[name] = {"value": plain(method[name])}
         entry |= {key: plain(method[f"{name}_{key}"]) for key in keys if f"{name}_{key}" in method}
@@ -202,18 +185,20 @@ def _method_json(method: xr.Dataset, keys: tuple[str, ...]) -> dict[str, Any]:
         entries["median_error"] = plain(method.median_error)
     if "outlier_z" in method:
         entries["outlier_z"] = _by_name(method.outlier_z)
-    entries |= {key: plain(method[key]) for key in OF_THE_TEMPLATE if key in method}
-    if regional := regional_measure(method):
+    of_the_template = "off_template", "template_residual"
+    entries |= {key: plain(method[key]) for key in of_the_template if key in method}
+    if regional := tables.regional_measure(method):
         entries["regions"] = _by_name(method[regional.name])
     if "structure" in method.dims:
-        means = method[list(OF_STRUCTURES)].mean("pair")
-        entries["structures"] = {name: _by_name(means[name]) for name in OF_STRUCTURES}
+        means = method[list(tables.OF_STRUCTURES)].mean("pair")
+        entries["structures"] = {name: _by_name(means[name]) for name in tables.OF_STRUCTURES}
     return entries
 
 
-def _settings_json(result: xr.Dataset) -> dict[str, Any]:
+def _inputs_json(result: xr.Dataset) -> dict[str, Any]:
     outcome = ("winner", "ranked_by", "decided_by")
-    return {key: plain(value) for key, value in result.attrs.items() if key not in outcome}
+    settings = {key: plain(value) for key, value in result.attrs.items() if key not in outcome}
+    return {"left_out": left_out_reasons(result), "settings": settings}
 
 
 def _gaps(method: xr.Dataset, prefix: str = "") -> dict[str, Any]:
@@ -228,7 +213,7 @@ def _gaps(method: xr.Dataset, prefix: str = "") -> dict[str, Any]:
 def _quality_json(result: xr.Dataset, name: str) -> dict[str, Any]:
     if "flagged" not in result:
         return {}
-    rows = cases_of(result, name).to_dict("records")
+    rows = tables.cases_of(result, name).to_dict("records")
     return {"quality": [{key: plain(value) for key, value in row.items()} for row in rows]}
 
 
@@ -236,11 +221,7 @@ def score_json(result: xr.Dataset) -> dict[str, Any]:
     scores = _method_json(result.isel(registration=0), ("stderr", "subject_stderr"))
     scores |= _quality_json(result, result.registration.item(0))
     scores |= {"warnings": plain(result.warning)} if "warning" in result else {}
-    return {
-        **scores,
-        "left_out": dict(left_out(result).to_numpy()),
-        "settings": _settings_json(result),
-    }
+    return scores | _inputs_json(result)
 
 
 def comparison_json(result: xr.Dataset) -> dict[str, Any]:
@@ -264,6 +245,5 @@ def comparison_json(result: xr.Dataset) -> dict[str, Any]:
         "advice": advice(result),
         "worth_labelling": cases_to_label(result),
         "warnings": plain(result.get("warning", [])),
-        "left_out": dict(left_out(result).to_numpy()),
-        "settings": _settings_json(result),
+        **_inputs_json(result),
     }

@@ -7,7 +7,9 @@ import xarray as xr
 from regeval.comparison.evaluation import Measure, length_text
 from regeval.comparison.record import record_of
 from regeval.comparison.registry import decided_by, length_unit, ranked_by, truths_in
+from regeval.comparison.reporting.tables import interval_name
 from regeval.comparison.stats.ranking import (
+    ENDS,
     case_dim,
     in_order,
     is_better,
@@ -18,6 +20,7 @@ from regeval.comparison.stats.ranking import (
 )
 
 MOST_NAMES = 8  # in a sentence
+MOST_METHODS = 4  # whose error gets a sentence; the table has them all
 BLURRIER = 0.9  # of the other originals' fineness
 SMOOTHER = 0.001  # a gap in distortion; two affines differ by rounding alone
 SPLIT = 0.15  # a share of the image: a method that is ahead on this much has a region of its own
@@ -29,8 +32,6 @@ BY_CLICKING = (
     "A few minutes of clicking may settle it: match 60 points in the page or in Slicer, and give "
     "them to regeval settle; in Python, use suggest_points and settle."
 )
-
-MOST_METHODS = 4  # the table has them all
 FOR_RESEARCH = (
     "Errors are estimated from the images alone, for research and not for clinical decisions."
 )
@@ -50,10 +51,9 @@ def _lead(result: xr.Dataset, measure: Measure) -> str:
     """By how much the best method is ahead of the second."""
     best, second = in_order(result, measure)[:2]
     pair = result.sel(registration=best, against=second)
-    ends = ("difference", "difference_low", "difference_high")
-    gap, *interval = (abs(float(pair[measure.prefix + end])) for end in ends)
+    gap, *interval = (abs(float(pair[measure.prefix + end])) for end in ENDS)
     low, high = sorted(interval)
-    level = f"{100 * result.confidence:g}% interval"
+    level = interval_name(result)
     if measure.higher_is_better:
         size = f"overlap is {gap:.3f} higher"
         return f"its {size} than that of {second} ({level} {low:.3f} to {high:.3f})"
@@ -219,24 +219,24 @@ def advice(result: xr.Dataset) -> list[str]:
 def error_sentence(result: xr.Dataset, name: str) -> str:
     method = result.sel(registration=name)
     unit = length_unit(result)
-    n_cases = method.sizes["pair"]
+    n_pairs = n_cases(result)
     resolution = float(method.error_resolution.to_series().median())
     parts = []
     if method.error.notnull().any():
         size = length_text(float(method.median_error), resolution)
-        parts.append(f"{'median ' * (n_cases > 1)}{size} {unit}")
+        parts.append(f"{'median ' * (n_pairs > 1)}{size} {unit}")
     if "outcome" in method:
         tolerance = f"{method.attrs['tolerance']:g} {unit}"
         fails = method.outcome == "fail"
         n_over = int((fails & method.error.notnull()).sum())
-        verb = "exceeds" if 1 in (n_over, n_cases) else "exceed"
-        parts.append(f"{n_over} of {n_cases} case{'s' * (n_cases > 1)} {verb} {tolerance}")
+        verb = "exceeds" if 1 in (n_over, n_pairs) else "exceed"
+        parts.append(f"{n_over} of {n_pairs} case{'s' * (n_pairs > 1)} {verb} {tolerance}")
         if n_unmatched := int(fails.sum()) - n_over:
             parts.append(f"{n_unmatched} failed because no match was found")
         if n_undecided := int((method.outcome == "undecided").sum()):
             parts.append(f"{n_undecided} undecided")
     if n_unknown := int(method.error.isnull().sum()):
-        parts.append(f"no estimate for {n_unknown} of {n_cases}")
+        parts.append(f"no estimate for {n_unknown} of {n_pairs}")
     return f"Estimated error of {name}: {'; '.join(parts)}."
 
 

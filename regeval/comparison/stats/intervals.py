@@ -1,8 +1,8 @@
-"""Would another group of subjects give the same winner?
+"""Intervals for the label-free scores: would other cases give the same winner?
 
-Every method is scored on the same random halves of the group. A bootstrap would not do: it
-repeats subjects, and a repeated subject is its own nearest neighbour. Specificity grows with the
-group's size, so the halves are compared on a log scale, where that factor drops out.
+For specificity, every method is scored on the same random halves of the group. A bootstrap would
+not do: it repeats subjects, and a repeated subject is its own nearest neighbour. Specificity grows
+with the group's size, so the halves are compared on a log scale, where that factor drops out.
 
 Labels would weigh the parts of the image, and a match against its distortion, in ways that misfit
 cannot know. So a gap is in doubt as far as it varies over the image, or rests on distortion.
@@ -72,20 +72,20 @@ def subject_replicates(
     return logs * np.sqrt(n_kept / (n_subjects - n_kept) * n_subjects / (n_subjects - 1))
 
 
-def percent_variable(logs: np.ndarray) -> tuple[Any, ...]:
+def _percent_variable(logs: np.ndarray) -> tuple[Any, ...]:
     with np.errstate(over="ignore"):
         return (DIM, "against"), 100 * np.expm1(logs)
 
 
-def interval_variables(gaps: np.ndarray, margins: np.ndarray) -> dict[str, Any]:
+def _interval_variables(gaps: np.ndarray, margins: np.ndarray) -> dict[str, Any]:
     """From the gaps between log scores, and half of each interval's width.
 
     `standing` is one more than the number of significantly better methods, so ties share it.
     """
     return {
-        "difference": percent_variable(gaps),
-        "difference_low": percent_variable(gaps - margins),
-        "difference_high": percent_variable(gaps + margins),
+        "difference": _percent_variable(gaps),
+        "difference_low": _percent_variable(gaps - margins),
+        "difference_high": _percent_variable(gaps + margins),
         "standing": (DIM, 1 + (gaps > margins).sum(axis=1)),
     }
 
@@ -102,7 +102,7 @@ def paired_intervals(
     np.fill_diagonal(by_sampling, 0)
     n_pairs = max(math.comb(len(values), 2), 1)
     quantile = stdtrit(n_subjects - 1, 1 - (1 - confidence) / (2 * n_pairs))
-    return interval_variables(gaps, quantile * np.sqrt(by_subjects + by_sampling))
+    return _interval_variables(gaps, quantile * np.sqrt(by_subjects + by_sampling))
 
 
 class Calibration(NamedTuple):
@@ -236,3 +236,13 @@ def margins(
     whole = np.hypot(for_cases, for_the_score) + np.abs(gaps.blur)
     np.fill_diagonal(whole, 0)
     return for_cases, whole
+
+
+def misfit_intervals(
+    gaps: Gaps, calibration: Calibration, n_cases: int, confidence: float
+) -> dict[str, Any]:
+    for_cases, whole = margins(gaps, calibration, n_cases, confidence)
+    return _interval_variables(gaps.gap, whole) | {
+        "subject_margin": _percent_variable(for_cases),
+        "share_ahead": ((DIM, "against"), gaps.share_ahead),
+    }

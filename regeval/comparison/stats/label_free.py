@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,16 +14,12 @@ from regeval.comparison.stats.intervals import (
     OF_A_GROUP,
     OF_PAIRS,
     PAIR_DISTORTION_WEIGHT,
-    Calibration,
-    Gaps,
     case_log_misfits,
     gaps_between,
-    interval_variables,
     joined_pairs,
-    margins,
+    misfit_intervals,
     pair_gaps,
     paired_intervals,
-    percent_variable,
     standard_error,
     subject_replicates,
 )
@@ -35,11 +32,16 @@ from regeval.scores.group_misfit import MisfitTerms
 from regeval.stack.stacks import make_stack
 
 
-def _from_cases(evaluation: Evaluation, measure: Measure, values: list[list[float]]) -> Variables:
-    """NaN is left out of a score's mean."""
+def mean_over_cases(
+    evaluation: Evaluation, measure: Measure, value_of: Callable[[Any], float] | None = None
+) -> Variables:
+    """By default of the values of the measure's `of_case`. NaN is left out of the mean."""
+    values = evaluation.by_case(value_of or (lambda case: case.values[measure.name]))
     variables: Variables = {}
     if measure.is_ranked:
-        variables = ranked(measure.name, list(map(Score.mean_of, values)), measure.higher_is_better)
+        by_method = [pd.Series(row, dtype=float) for row in values]
+        scores = [Score(row.mean(), row.sem()) for row in by_method]
+        variables = ranked(measure.name, scores, measure.higher_is_better)
     elif measure.name != measure.case_name:
         variables[measure.name] = DIM, pd.DataFrame(values).mean(axis=1)
     if measure.case_name:
@@ -49,14 +51,7 @@ def _from_cases(evaluation: Evaluation, measure: Measure, values: list[list[floa
 
 def mean_of(value_of: Callable[[Any], float]) -> Callable[[Evaluation, Measure], Variables]:
     """For a measure that the evaluation has left in each `CaseResult`."""
-    return lambda evaluation, measure: _from_cases(
-        evaluation, measure, evaluation.by_case(value_of)
-    )
-
-
-def mean_over_cases(evaluation: Evaluation, measure: Measure) -> Variables:
-    """For a measure that has a function `of_case`."""
-    return mean_of(lambda case: case.values[measure.name])(evaluation, measure)
+    return partial(mean_over_cases, value_of=value_of)
 
 
 def _geometric_mean(name: str, by_case: np.ndarray) -> Variables:
@@ -80,18 +75,10 @@ def _misfit(methods: Sequence[MisfitTerms], distortion_weight: float) -> Variabl
     }
 
 
-def _intervals(gaps: Gaps, calibration: Calibration, n_cases: int, confidence: float) -> Variables:
-    for_cases, whole = margins(gaps, calibration, n_cases, confidence)
-    return interval_variables(gaps.gap, whole) | {
-        "subject_margin": percent_variable(for_cases),
-        "share_ahead": ((DIM, "against"), gaps.share_ahead),
-    }
-
-
 def group_misfit_variables(methods: Sequence[MisfitTerms], confidence: float) -> Variables:
     gaps = gaps_between(methods, OF_A_GROUP.distortion_weight)
     variables = _misfit(methods, OF_A_GROUP.distortion_weight)
-    variables |= _intervals(gaps, OF_A_GROUP, len(methods[0].distortion), confidence)
+    variables |= misfit_intervals(gaps, OF_A_GROUP, len(methods[0].distortion), confidence)
     return variables | {
         "misfit_subject_stderr": variables["misfit_stderr"],
         "fineness": (DIM, [terms.fineness for terms in methods]),
@@ -113,19 +100,18 @@ def pair_misfit(evaluation: Evaluation, measure: Measure) -> Variables:
     }
 
 
-def pair_score(terms_of: Callable[[Any], MisfitTerms]) -> Callable[..., Variables]:
-    """For the score that ranks pairs, from its terms in each `CaseResult`."""
-
-    def variables(evaluation: Evaluation, measure: Measure) -> Variables:
-        n_pairs = len(evaluation.request.cases)
-        calibration = OF_PAIRS[measure.name][n_pairs > 1]
-        by_pair = evaluation.by_case(terms_of)
-        logs = case_log_misfits(joined_pairs(by_pair), calibration.distortion_weight)
-        gaps = pair_gaps(by_pair, calibration.distortion_weight)
-        intervals = _intervals(gaps, calibration, n_pairs, evaluation.request.options.confidence)
-        return _geometric_mean(measure.name, logs) | intervals | {"score": (BY_PAIR, np.exp(logs))}
-
-    return variables
+def pair_score(evaluation: Evaluation, measure: Measure) -> Variables:
+    """The score that ranks pairs: misregistration, or without fields misalignment."""
+    n_pairs = len(evaluation.request.cases)
+    calibration = OF_PAIRS[measure.name][n_pairs > 1]
+    if measure.name == "misalignment":
+        by_pair = evaluation.by_case(lambda case: case.misalignment)
+    else:
+        by_pair = evaluation.by_case(lambda case: case.misregistration.terms())
+    logs = case_log_misfits(joined_pairs(by_pair), calibration.distortion_weight)
+    gaps = pair_gaps(by_pair, calibration.distortion_weight)
+    intervals = misfit_intervals(gaps, calibration, n_pairs, evaluation.request.options.confidence)
+    return _geometric_mean(measure.name, logs) | intervals | {"score": (BY_PAIR, np.exp(logs))}
 
 
 def specificity(evaluation: Evaluation, measure: Measure) -> Variables:
@@ -188,9 +174,8 @@ def region_specificity(evaluation: Evaluation, measure: Measure) -> Variables:
             task(mixture_estimate, one, evaluation.modelled_members, settings=settings)
             for one in matrices
         ]
-        for column, estimate in zip(
-            np.searchsorted(ids, list(regions)), compute(tasks), strict=True
-        ):
+        columns = np.searchsorted(ids, list(regions))
+        for column, estimate in zip(columns, compute(tasks), strict=True):
             values[row, column] = estimate.value
             errors[row, column] = estimate.stderr
     dims = (DIM, "region")
@@ -212,7 +197,6 @@ def region_misfit(evaluation: Evaluation, measure: Measure) -> Variables:
 
 
 def estimated_error(evaluation: Evaluation, measure: Measure) -> Variables:
-    options = evaluation.request.options
     summaries = np.array(evaluation.by_case(lambda case: case.error.summary.as_reported()))
     errors, lows, highs, _ = np.moveaxis(summaries, -1, 0)
     long_name = f"median {measure.long_name} of the pairs that have one"
@@ -224,7 +208,7 @@ def estimated_error(evaluation: Evaluation, measure: Measure) -> Variables:
         "error_resolution": (BY_PAIR, evaluation.by_case(lambda case: case.error.resolution)),
         "error_note": (BY_PAIR, evaluation.by_case(lambda case: case.error.reason)),
     }
-    if tolerance := options.tolerance:
+    if tolerance := evaluation.request.options.tolerance:
         outcomes = evaluation.by_case(lambda case: judge(case.error.summary, tolerance))
         variables["outcome"] = BY_PAIR, outcomes
     return variables

@@ -12,6 +12,7 @@ from regeval.comparison.evaluation import Evaluation, Measure, Variables
 # Not `method`, which `sel` would take for its own argument.
 DIM = "registration"
 BY_PAIR = DIM, "pair"
+ENDS = ("difference", "difference_low", "difference_high")
 
 N_TO_LABEL = 6
 _BY_CASE = ("pair_mismatch", "subject_mismatch", "subject_score", "score")
@@ -22,12 +23,6 @@ OUTLIER_Z = 3.5
 class Score(NamedTuple):
     value: float
     stderr: float
-
-    @classmethod
-    def mean_of(cls, values: Sequence[float]) -> "Score":
-        """Without those that are NaN."""
-        series = pd.Series(values, dtype=float)
-        return cls(series.mean(), series.sem())
 
 
 def ranks(values: np.ndarray, higher_is_better: bool) -> tuple[np.ndarray, np.ndarray]:
@@ -159,10 +154,3 @@ def subject_distance(evaluation: Evaluation, measure: Measure) -> Variables:
     by_method = [np.asarray(method.distances) for method in evaluation.methods.values()]
     scores = [subject_scores(one, evaluation.members)[measure.name] for one in by_method]
     return {measure.name: ((DIM, "subject"), scores)}
-
-
-def outliers(result: xr.Dataset) -> xr.DataArray:
-    """`outlier_z` along one `case` dim of method and subject, for those that stand out."""
-    cases = result.outlier_z.stack(case=("registration", "subject"))
-    far = cases[cases > OUTLIER_Z]
-    return far.sortby(-far)

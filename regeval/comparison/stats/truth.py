@@ -1,7 +1,6 @@
 """The scores by labels and by landmarks, with paired intervals over the cases that have them."""
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 from scipy.special import stdtrit
@@ -71,32 +70,29 @@ def _with_each_left_out(values: np.ndarray) -> np.ndarray:
     return np.hstack([total / n_items, others])
 
 
-def pair_truth(values_of: Callable[[Any], np.ndarray | None]) -> Callable[..., Variables]:
-    """From a `CaseResult`'s values by label or by landmark, of which a pair may have none.
+def pair_truth(evaluation: Evaluation, measure: Measure) -> Variables:
+    """The mean of Dice over the labels, or of TRE over the landmarks. A pair may have none.
 
     The intervals are over the pairs; or if there is but one, over its labels or landmarks.
     """
-
-    def variables(evaluation: Evaluation, measure: Measure) -> Variables:
-        by_method = evaluation.by_case(values_of)
-        items = {}
-        for index, pair in enumerate(zip(*by_method, strict=True)):
-            values = np.array([() if one is None else one for one in pair])
-            known = np.isfinite(values).all(axis=0)
-            if known.any():
-                items[index] = values[:, known]
-        if not items:
-            return {}
-        by_pair = np.full((len(by_method), len(by_method[0])), np.nan)
-        by_pair[:, list(items)] = np.transpose([values.mean(axis=1) for values in items.values()])
-        is_alone = by_pair.shape[1] == 1
-        means = _with_each_left_out(items[0] if is_alone else by_pair[:, list(items)])
-        return _by_jackknife(measure, means, evaluation.request.options.confidence) | {
-            measure.by_case: ((DIM, "pair"), by_pair),
-            f"has_{measure.truth}": ("pair", np.isfinite(by_pair[0])),
-        }
-
-    return variables
+    is_dice = measure.truth == "labels"
+    by_method = evaluation.by_case(lambda case: case.dice if is_dice else case.landmark_errors)
+    items = {}
+    for index, pair in enumerate(zip(*by_method, strict=True)):
+        values = np.array([() if one is None else one for one in pair])
+        known = np.isfinite(values).all(axis=0)
+        if known.any():
+            items[index] = values[:, known]
+    if not items:
+        return {}
+    by_pair = np.full((len(by_method), len(by_method[0])), np.nan)
+    by_pair[:, list(items)] = np.transpose([values.mean(axis=1) for values in items.values()])
+    is_alone = by_pair.shape[1] == 1
+    means = _with_each_left_out(items[0] if is_alone else by_pair[:, list(items)])
+    return _by_jackknife(measure, means, evaluation.request.options.confidence) | {
+        measure.by_case: ((DIM, "pair"), by_pair),
+        f"has_{measure.truth}": ("pair", np.isfinite(by_pair[0])),
+    }
 
 
 def by_structure(evaluation: Evaluation, measure: Measure) -> Variables:
@@ -105,12 +101,12 @@ def by_structure(evaluation: Evaluation, measure: Measure) -> Variables:
     ids = sorted({label for cases in found for case in cases for label in case})
     if not ids:
         return {}
+    places = {label: place for place, label in enumerate(ids)}
     values = np.full((len(found), len(found[0]), len(ids), 3), np.nan)
     for method, cases in enumerate(found):
         for pair, case in enumerate(cases):
-            values[method, pair, np.searchsorted(ids, list(case))] = np.reshape(
-                list(case.values()), (-1, 3)
-            )
+            for label, scores in case.items():
+                values[method, pair, places[label]] = scores
     names = [evaluation.request.label_names.get(label, str(label)) for label in ids]
     names = [
         f"{one} ({label})" if names.count(one) > 1 else one
