@@ -14,7 +14,7 @@ from regeval.errors import InputError, check_choice, listed, warn
 from regeval.io.fields import check_one_space, fields_of, read_transforms
 from regeval.io.formats.objects import ImageObject, file_of, image_object
 from regeval.io.header import A_FIELD, Header
-from regeval.io.opening import names_of_objects
+from regeval.io.opening import names_and_items
 from regeval.io.transforms import ants
 from regeval.io.transforms.ants import Listing
 from regeval.io.transforms.dense import CONVENTIONS, OF_ARRAYS, dense_transform, read_dense
@@ -58,11 +58,12 @@ class _ArrayField(NamedTuple):
 
     vectors: Any
     convention: str
-    label: str
+    source: str  # what a message calls it
     is_inverse: bool
 
 
-_Entry: TypeAlias = Transform | _ArrayField | xr.DataArray
+_Unsampled: TypeAlias = Transform | _ArrayField
+_Entry: TypeAlias = _Unsampled | xr.DataArray
 
 
 def is_plain_array(image: Subject) -> bool:
@@ -72,9 +73,8 @@ def is_plain_array(image: Subject) -> bool:
 def _header_of(image: Subject) -> Header:
     places = {space: np.reshape(matrix, (4, 4)) for space, matrix in image.places.items()}
     grid = image.file_grid
-    return Header(
-        Path(image.source), grid.shape, image.dtype, grid.affine, image.grid.placed, None, places
-    )
+    path = Path(image.source)
+    return Header(path, grid.shape, image.dtype, grid.affine, image.grid.placed, places=places)
 
 
 def _is_opened(given: object) -> bool:
@@ -137,9 +137,8 @@ class _Parser:
 
     def is_matrix(self, given: Any, n_axes: int) -> bool:
         """Or with three axes, a stack of them. They are of a plane, with or without a last row."""
-        if self.convention not in OF_PIXELS or not (
-            is_array_like(given) or are_alike_arrays(given)
-        ):
+        is_numeric = is_array_like(given) or are_alike_arrays(given)
+        if self.convention not in OF_PIXELS or not is_numeric:
             return False
         return np.ndim(given) == n_axes and np.shape(given)[-2:] in ((3, 3), (2, 3))
 
@@ -147,16 +146,13 @@ class _Parser:
         return _ArrayField(vectors, self.convention, label, self.invert)
 
     def _stage(self, given: Any, label: str) -> Transform:
-        if isinstance(given, Transform):
-            return given
         if is_transform_object(given):
             return from_simpleitk(given, label)
         if is_image_object(given):
             return read_dense(image_object(given, label, A_FIELD), self.convention)
         if not is_source(given):
             raise refusal(given, "fields", f"a SimpleITK transform, {ACCEPTED}")
-        first, *others = read_transforms(given, self.convention, None).values()
-        return compose_transforms([first, *others])
+        return compose_transforms(list(read_transforms(given, self.convention, None).values()))
 
     def entry(self, given: Any, label: str) -> _Entry:
         """One case's transform. Several in a list are applied in turn, as ANTs lists them."""
@@ -166,9 +162,8 @@ class _Parser:
                 raise InputError(f"{label} must be one transform, but {1 + len(others)} match")
             return first
         if self.is_matrix(given, n_axes=2):
-            matrix = array_transform(
-                np.asarray(array_of(given), float), Path(label), self.convention
-            )
+            values = np.asarray(array_of(given), float)
+            matrix = array_transform(values, Path(label), self.convention)
             return inverse_of(matrix) if self.invert else matrix
         if is_array_like(given):
             stack = as_fields(field_array(given, may_be_single=True))
@@ -214,14 +209,7 @@ class FieldSet:
             given = list(np.reshape(np.asarray(given), (-1, *np.shape(given)[-2:])))
         elif is_array_like(given) or (are_alike_arrays(given) and not may_be_single):
             return cls._of_array(given, parser, what, may_be_single)
-        return cls._of_items(given, parser, what)
-
-    @classmethod
-    def _of_items(cls, given: Any, parser: _Parser, what: str) -> "FieldSet":
-        items = items_of(given) if is_collection(given) else [given]
-        names = list(map(str, given)) if isinstance(given, Mapping) else names_of_objects(items)
-        if not names:
-            raise InputError(f"no {what} were given")
+        names, items = names_and_items(given, what)
         is_by_order = not isinstance(given, Mapping) and names == numbered_names(len(names))
         keys = range(len(names)) if is_by_order else map(repr, names)
         labels = [f"{what}[{key}]" for key in keys]
@@ -254,45 +242,48 @@ class FieldSet:
             return first.vectors.shape[-1]
         return grid_of(as_fields(first)).ndim
 
-    @property
-    def _first_label(self) -> str:
-        first = self.entries[0]
-        return first.label if isinstance(first, _ArrayField) else _source_of(first, "")
-
     def on_grid(self, reference: Subject | Header | None, images: Group | None = None) -> StackLike:
         """As one stack. Without a `reference`, those in memory that have no grid take the one
         that the `images` share, as in SimpleITK's Resample."""
         if self.stack is not None:
             return self.stack
         stacks = [entry for entry in self.entries if isinstance(entry, xr.DataArray)]
-        if stacks and len(stacks) < len(self.entries):
+        others = [entry for entry in self.entries if not isinstance(entry, xr.DataArray)]
+        if stacks and others:
             raise InputError(
                 f"{listed(self.named.sources, 3)} mix arrays with other transforms; give one kind"
             )
         if stacks:
             fields = joined([reorient_fields(stack, grid_of(stacks[0])) for stack in stacks])
         else:
-            fields = self._sampled(reference, images)
+            fields = self._sampled(others, reference, images)
         names, sources = (np.array(list(texts), object) for texts in self.named)
         return fields.assign_coords(subject=names, file=("subject", sources))
 
-    def _sampled(self, reference: Subject | Header | None, images: Group | None) -> xr.DataArray:
-        if reference is None and images and any(map(_needs_an_image, self.entries)):
-            reference = _shared_by(images, self._first_label)
-        image = reference if isinstance(reference, Subject) else None
-        if image and is_plain_array(image) and any(map(_is_object_in_mm, self.entries)):
+    def _sampled(
+        self, entries: list[_Unsampled], reference: Subject | Header | None, images: Group | None
+    ) -> xr.DataArray:
+        source = entries[0].source
+        if reference is None and images and any(map(_needs_an_image, entries)):
+            reference = images[0]
+            if any(image.grid.reorientation_onto(reference.grid) is None for image in images):
+                raise InputError(
+                    f"{source} has no grid, and the images do not share one. Give the reference "
+                    "image too, as the template of compare or the reference of open_fields"
+                )
+        has_arrays = any(isinstance(entry, _ArrayField) for entry in entries)
+        image = None
+        if isinstance(reference, Subject):
+            image = reference
+            reference = _header_of(image.as_array() if has_arrays else image)
+        if image and is_plain_array(image) and any(map(_is_object_in_mm, entries)):
             raise InputError(
-                f"{self._first_label} is in millimetres, but {image.source} has no orientation "
+                f"{source} is in millimetres, but {image.source} has no orientation "
                 "metadata. Give the images as files, or as nibabel, SimpleITK or ANTsPy images"
             )
-        has_arrays = any(isinstance(entry, _ArrayField) for entry in self.entries)
-        if image:
-            reference = _header_of(image.as_array() if has_arrays else image)
-        assert not isinstance(reference, Subject)
         transforms = [
             entry if isinstance(entry, Transform) else _as_transform(entry, image)
-            for entry in self.entries
-            if not isinstance(entry, xr.DataArray)
+            for entry in entries
         ]
         check_one_space(transforms)
         fields = fields_of(dict(zip(self.named.names, transforms, strict=True)), reference)
@@ -319,11 +310,9 @@ class FieldSet:
 
 
 def _source_of(entry: _Entry, label: str) -> str:
-    if isinstance(entry, Transform):
+    if not isinstance(entry, xr.DataArray):
         return entry.source
-    if isinstance(entry, xr.DataArray) and "file" in entry.coords:
-        return sources_of(entry)[0]
-    return label
+    return sources_of(entry)[0] if "file" in entry.coords else label
 
 
 def _is_object_in_mm(entry: _Entry) -> bool:
@@ -332,25 +321,15 @@ def _is_object_in_mm(entry: _Entry) -> bool:
 
 def _is_gridless_object(entry: _Entry) -> bool:
     """A transform that came from no file, and has no grid."""
-    return (
-        isinstance(entry, Transform) and not entry.reference and not os.path.exists(entry.files[0])
-    )
+    if not isinstance(entry, Transform):
+        return False
+    return not entry.reference and not os.path.exists(entry.files[0])
 
 
 def _needs_an_image(entry: _Entry) -> bool:
     if isinstance(entry, _ArrayField):
         return entry.convention not in OF_ARRAYS or entry.is_inverse
     return _is_gridless_object(entry)
-
-
-def _shared_by(images: Group, source: str) -> Subject:
-    first = images[0]
-    if any(image.grid.reorientation_onto(first.grid) is None for image in images):
-        raise InputError(
-            f"{source} has no grid, and the images do not share one. Give the reference image too, "
-            "as the template of compare or the reference of open_fields"
-        )
-    return first
 
 
 def _holds_arrays(given: Any) -> bool:

@@ -11,11 +11,11 @@ import xarray as xr
 from regeval.engine.tasks import lazy_stack, task
 from regeval.errors import InputError, check_choice, listed, warn
 from regeval.io.header import Header
-from regeval.io.images import commonest_grid, grid_from, reference_header, with_file_grids
+from regeval.io.images import commonest_grid, reference_header, with_file_grids
 from regeval.io.paths import Source
-from regeval.io.transforms.dense import CONVENTIONS
+from regeval.io.transforms.dense import CONVENTIONS, FNIRTFILEUTILS
 from regeval.io.transforms.finding import transform_readers
-from regeval.io.transforms.reading import inverse_of, missing_grid
+from regeval.io.transforms.reading import inverse_of
 from regeval.io.transforms.steps import Dense, Transform, map_grid, n_leading_affines, product
 from regeval.stack.grid import Grid, box_of, corners_in, crop_onto, shared_part
 from regeval.stack.group import Subject
@@ -38,8 +38,7 @@ def _sample_directly(transform: Transform, lattice: Grid) -> np.ndarray | None:
     if not isinstance(step, Dense) or n_leading_affines(after) < len(after):
         return None
     long_axes = [axis for axis, size in enumerate(step.lattice.shape) if size > 1]
-    field_grid = step.lattice.thin_last()
-    field_grid = Grid(field_grid.shape[: len(long_axes)], field_grid.affine)
+    field_grid = step.grid
     reorient = field_grid.reorientation_onto(lattice.moved(product(transform.steps[:n_before])))
     if reorient is None:
         return None
@@ -85,10 +84,6 @@ def field_on(*, transform: Transform, lattice: Grid) -> np.ndarray:
     return field
 
 
-def _grid_of(header: Header) -> Grid:
-    return grid_from(header.path, header.shape, header.affine, header.placed)
-
-
 def _in_tool_space(header: Header, space: str) -> Header:
     if space not in WORLDS or space not in header.places:
         return header
@@ -100,7 +95,11 @@ def _inverse_warp_header(transform: Transform) -> Header:
     n_affines = n_leading_affines(transform.steps)
     step = transform.steps[n_affines] if n_affines < len(transform.steps) else None
     if not isinstance(step, Dense) or transform.space not in WORLDS:
-        raise missing_grid(transform)
+        what = "an affine alone has" if step is None else f"{transform.description}: there is"
+        message = f"{transform.files[0]}: {what} no grid; give the reference image too"
+        if isinstance(transform.steps[0], Dense):  # only FNIRT's splines come here with a lattice
+            message += f", or write out a dense field with {FNIRTFILEUTILS}"
+        raise InputError(message)
     affine = np.linalg.solve(product(transform.steps[:n_affines]), step.lattice.affine)
     return Header(step.path, step.lattice.shape, np.dtype(np.float32), affine)
 
@@ -119,8 +118,8 @@ def _bounding_grid(grids: list[Grid], path: object) -> Grid:
 
 def _wrong_grid(header: Header, owner: Header) -> InputError:
     return InputError(
-        f"{header.path} is on the wrong grid ({_grid_of(header).describe()}) for {owner.path} "
-        f"({_grid_of(owner).describe()}). Fields must lie on the reference's grid: is this an "
+        f"{header.path} is on the wrong grid ({header.grid.describe()}) for {owner.path} "
+        f"({owner.grid.describe()}). Fields must lie on the reference's grid: is this an "
         "inverse, or a coarse control grid?"
     )
 
@@ -131,7 +130,7 @@ def _native_grid(transforms: list[Transform]) -> tuple[Grid, list[Header]]:
         _in_tool_space(transform.reference or _inverse_warp_header(transform), transform.space)
         for transform in transforms
     ]
-    grids = [_grid_of(header) for header in headers]
+    grids = [header.grid for header in headers]
     if transforms[0].reference is None:
         return _bounding_grid(grids, headers[0].path), headers
     usual = commonest_grid(grids)
@@ -152,17 +151,17 @@ def _with_array_axes(reference: Header) -> Header:
 
 def _in_space(header: Header, space: str) -> Grid:
     to_space = world_to(space, Grid(header.shape, header.affine), header.places)
-    return _grid_of(header).moved(to_space)
+    return header.grid.moved(to_space)
 
 
 def _axes_header(transform: Transform, reference: Header) -> tuple[Header, bool]:
     """The file whose axes a transform is measured along: its own, if it has orientation
     metadata. And whether its vectors must be interpolated."""
-    grid = _grid_of(reference)
+    grid = reference.grid
     if transform.reference is None:
         return reference, False
     header = _in_tool_space(transform.reference, transform.space)
-    field_grid = _grid_of(header)
+    field_grid = header.grid
     if field_grid.reorientation_onto(grid) is not None:
         return header if header.placed else _with_array_axes(reference), False
     if transform.space in INDEX_SPACES or shared_part(grid, [field_grid]) is None:
@@ -184,8 +183,8 @@ def _headers_on_reference(transforms: list[Transform], reference: Header) -> lis
     if off_the_grid:
         first, *others = off_the_grid
         message = (
-            f"{first.path} ({_grid_of(first).describe()}) is not on the grid of {reference.path} "
-            f"({_grid_of(reference).describe()}), so its vectors are interpolated"
+            f"{first.path} ({first.grid.describe()}) is not on the grid of {reference.path} "
+            f"({reference.grid.describe()}), so its vectors are interpolated"
         )
         warn(f"{message}, as are those of {len(others)} more" if others else message)
     return [header for header, _ in found]
@@ -198,9 +197,9 @@ def _reference_grid(
     reference = _in_tool_space(header, transforms[0].space)
     is_by_index = not reference.placed and all(transform.reference for transform in transforms)
     if not is_by_index:
-        return _grid_of(reference), _headers_on_reference(transforms, reference)
+        return reference.grid, _headers_on_reference(transforms, reference)
     grid, headers = _native_grid(transforms)
-    if grid.shape != _grid_of(reference).shape:
+    if grid.shape != reference.grid.shape:
         raise _wrong_grid(headers[0], reference)
     return grid, headers
 
@@ -237,7 +236,7 @@ def fields_of(
     for transform, header in zip(chains, headers, strict=True):
         to_space = world_to(transform.space, Grid(header.shape, header.affine), header.places)
         # A field without orientation metadata is matched with the others by index.
-        lattice = (grid if header.placed else _grid_of(header)).moved(to_space)
+        lattice = (grid if header.placed else header.grid).moved(to_space)
         tasks.append(task(field_on, transform=transform, lattice=lattice))
         how = transform.source, transform.steps, transform.reading, lattice
         origins.append(transform.origin and transform.origin.then(*how))
@@ -284,10 +283,8 @@ def read_transforms(
 
 def warn_of_inverses(fields: Iterable[Subject]) -> None:
     """They are right only if each subject was ANTs' fixed image."""
-    by_name = [
-        field for field in fields if re.search("Inverse(Warp|Composite)[^/]*$", field.source)
-    ]
-    if inverses := [field.source for field in by_name if not field.notes.get("is_turned_round")]:
+    as_given = [field.source for field in fields if not field.notes.get("is_turned_round")]
+    if inverses := [one for one in as_given if re.search("Inverse(Warp|Composite)[^/]*$", one)]:
         warn(
             f"ANTs' inverse transforms are taken as the forward ones: {listed(inverses, 3)}. That "
             "is right only if the images to be moved were ANTs' fixed images"

@@ -2,38 +2,27 @@
 
 import math
 import os
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
 from regeval.errors import InputError
 from regeval.io.paths import extension_of
 from regeval.stack.grid import PICTURE_AFFINE, Grid
+from regeval.stack.inputs import Content
 from regeval.warps.spaces import fsl_scaling
 
-RAS_TO_LPS = np.diag([-1.0, -1.0, 1.0, 1.0])
 Places = dict[str, np.ndarray]  # from the file's world to a tool's space
 
+RAS_TO_LPS = np.diag([-1.0, -1.0, 1.0, 1.0])
 MAX_VOXELS = 1_000_000_000
-
 LUMINANCE = np.array([0.2125, 0.7154, 0.0721], np.float32)  # as ITK turns colour to grey
 
 
-@contextmanager
-def quiet_itk() -> Iterator[Any]:
-    """SimpleITK, without the warnings that it prints from C++."""
-    import SimpleITK as sitk
-
-    was_shown = sitk.ProcessObject.GetGlobalWarningDisplay()
-    sitk.ProcessObject.SetGlobalWarningDisplay(False)
-    try:
-        yield sitk
-    finally:
-        sitk.ProcessObject.SetGlobalWarningDisplay(was_shown)
+def is_singular(affine: np.ndarray) -> bool:
+    return not np.isfinite(affine).all() or np.linalg.matrix_rank(affine) < 4
 
 
 def ras_affine(origin: Any, spacing: Any, direction: Any) -> np.ndarray:
@@ -53,14 +42,20 @@ def itk_affine(image: Any) -> np.ndarray:
 
 
 def _as_itk_reads(path: Path) -> np.ndarray | None:
-    with quiet_itk() as sitk:
-        reader = sitk.ImageFileReader()
-        reader.SetFileName(str(path))
-        try:
-            reader.ReadImageInformation()
-        except RuntimeError:
-            return None
-        return itk_affine(reader)
+    """The file's affine by SimpleITK, without the warnings that it prints from C++."""
+    import SimpleITK as sitk
+
+    reader = sitk.ImageFileReader()
+    reader.SetFileName(str(path))
+    was_shown = sitk.ProcessObject.GetGlobalWarningDisplay()
+    sitk.ProcessObject.SetGlobalWarningDisplay(False)
+    try:
+        reader.ReadImageInformation()
+    except RuntimeError:
+        return None
+    finally:
+        sitk.ProcessObject.SetGlobalWarningDisplay(was_shown)
+    return itk_affine(reader)
 
 
 def picture_places(path: Path) -> Places:
@@ -73,7 +68,7 @@ def picture_places(path: Path) -> Places:
 
 def volume_places(path: Path, header: Any, affine: np.ndarray, is_in_doubt: bool) -> Places:
     """For a NIfTI or Analyze header. It `is_in_doubt` with no matrix, or with two that differ."""
-    if not np.isfinite(affine).all() or np.linalg.matrix_rank(affine) < 4:
+    if is_singular(affine):
         return {}
     grid = Grid((*header.get_data_shape(), 1, 1)[:3], affine)
     voxel_sizes = np.abs(header["pixdim"][1:4]).astype(float)
@@ -90,15 +85,15 @@ def volume_places(path: Path, header: Any, affine: np.ndarray, is_in_doubt: bool
 
 
 class ReadOptions(NamedTuple):
-    """Of a file: an "image", "labels" or a "field"; and whether `colour` may be turned to grey.
+    """What a file holds, if `colour` may become grey, and the wanted DICOM `structures` by id."""
 
-    Of DICOM's structures: the id and name of each that is wanted, and whether `as_channels`.
-    """
-
-    kind: str = "image"
+    content: Content | Literal["field"] = "image"
     colour: bool = False
     structures: tuple[tuple[int, str], ...] = ()
-    as_channels: bool = False
+
+    @property
+    def kind(self) -> str:
+        return "labels" if self.content in ("hard", "fuzzy") else self.content
 
 
 AN_IMAGE = ReadOptions()
@@ -127,6 +122,27 @@ class Header:
     intent: Intent | None = None  # of NIfTI files
     places: Places = field(default_factory=dict)
     n_times: int = 0  # of a TIFF that says so: its pages are so many frames or volumes
+
+    def __post_init__(self) -> None:
+        if self.dtype.kind not in "biuf":
+            raise InputError(f"{self.path}: holds {self.dtype} values; real numbers are needed")
+
+    @property
+    def grid(self) -> Grid:
+        """The grid of up to three axes. One of length 1 is dropped, wherever it stands."""
+        padded = (*self.shape, 1, 1)[:3]
+        kept = [axis for axis in range(3) if padded[axis] > 1]
+        if len(kept) < 2:
+            raise InputError(f"{self.path}: shape {self.shape} is not that of a 2D or 3D image")
+        affine = Grid(padded, self.affine).thin_last().affine if self.placed else self.affine
+        if len(kept) == 2 and not affine[:3, 2].any():
+            affine = affine.copy()
+            affine[:3, 2] = np.cross(affine[:3, 0], affine[:3, 1])  # 2D headers may leave it out
+        if is_singular(affine):
+            raise InputError(
+                f"{self.path}: the header's voxel-to-world matrix is singular or not finite"
+            )
+        return Grid(tuple(padded[axis] for axis in kept), affine, self.placed)
 
 
 def check_size(path: Path, shape: tuple[int, ...]) -> None:

@@ -6,10 +6,11 @@ import os
 import re
 import time
 from collections import Counter
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from operator import methodcaller
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import dask.array as da
 import numpy as np
@@ -41,34 +42,15 @@ from regeval.stack.stacks import (
 GROUP_CHUNK_VOXELS = 2**26  # a 4-D file is read in runs of volumes of about this size
 
 
-@dataclass(frozen=True)
-class _Layout:
-    """A file's grid, and how many volumes lie on it."""
+class _OpenedFile(NamedTuple):
+    """A file whose header has been read: its grid, and how many volumes lie on that."""
 
     file: ImageFile
     header: Header
     grid: Grid
     volumes: int
-    options: ReadOptions
     is_paged: bool  # its volumes follow one another along its third axis
     origin: Origin | None  # None for an image in memory
-
-
-def grid_from(path: Path, shape: Sequence[int], affine: np.ndarray, placed: bool = True) -> Grid:
-    """The grid of up to three axes. One of length 1 is dropped, wherever it stands."""
-    padded = (*shape, 1, 1)[:3]
-    kept = [axis for axis in range(3) if padded[axis] > 1]
-    if len(kept) < 2:
-        raise InputError(f"{path}: shape {tuple(shape)} is not that of a 2D or 3D image")
-    if placed:
-        dropped = [axis for axis in range(3) if axis not in kept]
-        affine = affine[:, [*kept, *dropped, 3]]
-    if len(kept) == 2 and not affine[:3, 2].any():
-        affine = affine.copy()
-        affine[:3, 2] = np.cross(affine[:3, 0], affine[:3, 1])  # 2D headers may leave it out
-    if not np.isfinite(affine).all() or np.linalg.matrix_rank(affine) < 4:
-        raise InputError(f"{path}: the header's voxel-to-world matrix is singular or not finite")
-    return Grid(tuple(padded[axis] for axis in kept), affine, placed)
 
 
 def _is_array(path: Path) -> bool:
@@ -76,7 +58,7 @@ def _is_array(path: Path) -> bool:
 
 
 def _grid_and_other_sizes(
-    header: Header, content: Content, alone: bool
+    header: Header, content: str, alone: bool
 ) -> tuple[tuple[int, ...], tuple[int, ...]]:
     """A file's shape in two parts. An .npy file has its subjects first and its labels last."""
     if not _is_array(header.path):
@@ -88,10 +70,6 @@ def _grid_and_other_sizes(
     if alone and len(sizes) > (2 if header.path.suffix.lower() == ".npy" else 3):
         return sizes[1:], sizes[:1]
     return sizes, ()
-
-
-def read_options(content: Content, colour: bool) -> ReadOptions:
-    return ReadOptions("image" if content == "image" else "labels", colour)
 
 
 def _in_time(header: Header, frames: bool) -> Header:
@@ -108,31 +86,26 @@ def _in_time(header: Header, frames: bool) -> Header:
     return header
 
 
-def _layout(
-    file: ImageFile, content: Content, options: ReadOptions, *, alone: bool, frames: bool
-) -> _Layout:
+def _opened(file: ImageFile, options: ReadOptions, *, alone: bool, frames: bool) -> _OpenedFile:
     origin = Origin.of([file], time.time()) if isinstance(file, Path) else None
     stored = read_header(file, options)
     header = _in_time(stored, frames)
-    alone = alone or frames
-    shape, beyond = _grid_and_other_sizes(header, content, alone)
+    shape, beyond = _grid_and_other_sizes(header, options.content, alone)
     volumes = math.prod(beyond)
     if len(shape) > 3 or volumes != max(beyond, default=1):
         raise InputError(f"{header.path}: shape {header.shape} has too many axes for an image")
-    if volumes > 1 and content != "fuzzy" and (not alone or beyond[0] == 1):
+    if volumes > 1 and options.content != "fuzzy" and (not alone or beyond[0] == 1):
         raise InputError(
             f"{header.path}: holds {volumes} values a voxel (shape {header.shape}). "
             "Give one file a subject, or a single 4-D file for the whole group; or for time "
             "series, --frames"
         )
     check_at_most(volumes, MOST_CASES, f"volumes in {header.path}")
-    grid = grid_from(header.path, shape, header.affine, header.placed)
-    return _Layout(
-        file, header, grid, volumes, options, is_paged=header is not stored, origin=origin
-    )
+    grid = replace(header, shape=shape).grid
+    return _OpenedFile(absolute(file), header, grid, volumes, header is not stored, origin)
 
 
-def converted(voxels: np.ndarray, content: Content, source: str, dtype: Any) -> np.ndarray:
+def converted(voxels: np.ndarray, content: str, source: str, dtype: Any) -> np.ndarray:
     if content == "hard":
         voxels = integer_labels(voxels, source)
     elif content == "fuzzy":
@@ -140,46 +113,36 @@ def converted(voxels: np.ndarray, content: Content, source: str, dtype: Any) -> 
     return np.asarray(voxels, dtype=dtype)  # in the file's own memory order, which saves a copy
 
 
-def _read_subject(
-    *,
-    file: ImageFile,
-    path: Path,
-    shape: tuple[int, ...],
-    reorient: Reorientation,
-    options: ReadOptions,
-    content: Content,
-    dtype: Any,
-) -> np.ndarray:
-    voxels = read_voxels(file, wanted=options)
-    if voxels.size != math.prod(shape):
-        raise InputError(f"{path}: the file has changed since it was opened")
-    return converted(reorient(voxels.reshape(shape)), content, str(path), dtype)
+class _Reader(NamedTuple):
+    """How a file's voxels are read. All of it goes into their origin, which resuming relies on."""
+
+    path: Path  # what a message calls the file
+    shape: tuple[int, ...]  # of one subject
+    options: ReadOptions
+    dtype: np.dtype
+
+    def read_subject(self, *, file: ImageFile, reorient: Reorientation) -> np.ndarray:
+        voxels = read_voxels(file, wanted=self.options)
+        if voxels.size != math.prod(self.shape):
+            raise InputError(f"{self.path}: the file has changed since it was opened")
+        voxels = reorient(voxels.reshape(self.shape))
+        return converted(voxels, self.options.content, str(self.path), self.dtype)
+
+    def read_run(self, *, file: ImageFile, run: slice, is_paged: bool) -> np.ndarray:
+        voxels = read_voxels(file, wanted=self.options, volumes=None if is_paged else run)
+        if is_paged:
+            depth = math.prod(self.shape) // math.prod(voxels.shape[:2])
+            voxels = np.moveaxis(voxels.reshape(*voxels.shape[:2], -1, depth)[:, :, run], 2, 0)
+        elif not _is_array(self.path):
+            voxels = np.moveaxis(voxels, 3, 0)
+        voxels = voxels.reshape(-1, *self.shape)
+        return converted(voxels, self.options.content, str(self.path), self.dtype)
 
 
-def _read_run(
-    *,
-    file: ImageFile,
-    path: Path,
-    shape: tuple[int, ...],
-    run: slice,
-    options: ReadOptions,
-    content: Content,
-    dtype: Any,
-    is_paged: bool,
-) -> np.ndarray:
-    voxels = read_voxels(file, wanted=options, volumes=None if is_paged else run)
-    if is_paged:
-        depth = math.prod(shape) // math.prod(voxels.shape[:2])
-        voxels = np.moveaxis(voxels.reshape(*voxels.shape[:2], -1, depth)[:, :, run], 2, 0)
-    elif not _is_array(path):
-        voxels = np.moveaxis(voxels, 3, 0)
-    return converted(voxels.reshape(-1, *shape), content, str(path), dtype)
-
-
-def _dtype_for(layouts: Sequence[_Layout], content: Content) -> np.dtype:
-    if content == "hard":
+def _dtype_for(headers: Sequence[Header], options: ReadOptions) -> np.dtype:
+    if options.content == "hard":
         return np.dtype(np.int32)
-    widest = np.result_type(np.float32, *{layout.header.dtype for layout in layouts})
+    widest = np.result_type(np.float32, *{header.dtype for header in headers})
     return np.dtype(np.float32 if widest == np.float32 else np.float64)
 
 
@@ -192,32 +155,21 @@ def volume_names(count: int, series: str = "") -> list[str]:
     return [f"{series}_vol-{name}" if series else name for name in numbered_names(count)]
 
 
-def _open_group_file(layout: _Layout, content: Content, series: str) -> xr.DataArray:
-    path = layout.header.path
-    grid = layout.grid
-    dtype = _dtype_for([layout], content)
-    settings = {"path": path, "shape": grid.shape, "content": content, "dtype": dtype}
+def _stack_of_volumes(opened: _OpenedFile, options: ReadOptions, series: str) -> xr.DataArray:
+    file, header, grid, n_volumes, is_paged, origin = opened
+    reader = _Reader(header.path, grid.shape, options, _dtype_for([header], options))
     step = max(GROUP_CHUNK_VOXELS // grid.size, 1)
     chunks = []
-    for start in range(0, layout.volumes, step):
-        stop = min(start + step, layout.volumes)
-        read = task(
-            _read_run,
-            file=absolute(layout.file),
-            run=slice(start, stop),
-            options=layout.options,
-            is_paged=layout.is_paged,
-            **settings,
-        )
-        chunks.append(da.from_delayed(read, (stop - start, *grid.shape), dtype))
-    files = [f"{path}[{index}]" for index in range(layout.volumes)]
-    stack = make_stack(
-        da.concatenate(chunks), grid, volume_names(layout.volumes, series), files=files
-    )
-    if origin := layout.origin:
-        origin = origin.then(settings, layout.options, layout.is_paged)
-        note_origins(stack.data, [origin.then(index) for index in range(layout.volumes)])
-    return stack if _is_array(path) else with_file_grids(stack, [layout.header] * layout.volumes)
+    for start in range(0, n_volumes, step):
+        stop = min(start + step, n_volumes)
+        read = task(reader.read_run, file=file, run=slice(start, stop), is_paged=is_paged)
+        chunks.append(da.from_delayed(read, (stop - start, *grid.shape), reader.dtype))
+    files = [f"{header.path}[{index}]" for index in range(n_volumes)]
+    stack = make_stack(da.concatenate(chunks), grid, volume_names(n_volumes, series), files=files)
+    if origin:
+        origin = origin.then(reader, is_paged)
+        note_origins(stack.data, [origin.then(index) for index in range(n_volumes)])
+    return stack if _is_array(header.path) else with_file_grids(stack, [header] * n_volumes)
 
 
 def commonest_grid(grids: Sequence[Grid]) -> int:
@@ -232,47 +184,36 @@ def commonest_grid(grids: Sequence[Grid]) -> int:
     return max(sample, key=n_agreeing)
 
 
-def _stack_of(layouts: Sequence[_Layout], names: Sequence[str], content: Content) -> xr.DataArray:
-    first = layouts[commonest_grid([layout.grid for layout in layouts])]
-    channels = (first.volumes,) if content == "fuzzy" else ()
-    dtype = _dtype_for(layouts, content)
-    settings = {"options": first.options, "content": content, "dtype": dtype}
+def _stack_of_files(files: Mapping[str, _OpenedFile], options: ReadOptions) -> xr.DataArray:
+    opened = list(files.values())
+    headers = [one.header for one in opened]
+    first = opened[commonest_grid([one.grid for one in opened])]
+    channels = (first.volumes,) if options.content == "fuzzy" else ()
+    dtype = _dtype_for(headers, options)
     tasks = []
     origins = []
-    for layout in layouts:
-        path = layout.header.path
-        reorient = layout.grid.reorientation_onto(first.grid)
+    for file, header, grid, n_volumes, _, origin in opened:
+        reorient = grid.reorientation_onto(first.grid)
         if reorient is None:
-            raise different_grids(str(path), layout.grid, str(first.header.path), first.grid)
-        if layout.volumes != first.volumes:
+            raise different_grids(str(header.path), grid, str(first.header.path), first.grid)
+        if n_volumes != first.volumes:
             raise InputError(
-                f"{path} holds {layout.volumes} labels, but {first.header.path} {first.volumes}"
+                f"{header.path} holds {n_volumes} labels, but {first.header.path} {first.volumes}"
             )
-        shape = (*layout.grid.shape, *channels)
-        file = absolute(layout.file)
-        tasks.append(
-            task(_read_subject, file=file, path=path, shape=shape, reorient=reorient, **settings)
-        )
-        origins.append(layout.origin and layout.origin.then(path, shape, reorient, settings))
-    stack = make_stack(
-        lazy_stack(tasks, (*first.grid.shape, *channels), dtype),
-        first.grid,
-        names,
-        last_dim="label" if channels else None,
-        files=[str(layout.header.path) for layout in layouts],
-    )
-    note_origins(stack.data, origins)
-    headers = [layout.header for layout in layouts]
-    if not first.options.structures:
+        reader = _Reader(header.path, (*grid.shape, *channels), options, dtype)
+        tasks.append(task(reader.read_subject, file=file, reorient=reorient))
+        origins.append(origin and origin.then(reader, reorient))
+    data = lazy_stack(tasks, (*first.grid.shape, *channels), dtype)
+    note_origins(data, origins)
+    paths = [str(header.path) for header in headers]
+    last_dim = "label" if channels else None
+    stack = make_stack(data, first.grid, list(files), last_dim=last_dim, files=paths)
+    if not options.structures:
         return with_file_grids(stack, headers)
-    names_by_id = dict(first.options.structures)
+    names_by_id = dict(options.structures)
     if channels:
         stack = stack.assign_coords(label=np.array(list(names_by_id.values()), object))
     return with_file_grids(stack, headers, [{"structures": names_by_id}] * len(headers))
-
-
-def _as_list(value: np.ndarray) -> list:
-    return value.tolist()
 
 
 def with_file_grids(
@@ -283,7 +224,7 @@ def with_file_grids(
     if more_notes:
         notes = [note | more for note, more in zip(notes, more_notes, strict=True)]
     if any(notes):
-        texts = [json.dumps(note, default=_as_list) for note in notes]
+        texts = [json.dumps(note, default=methodcaller("tolist")) for note in notes]
         stack = stack.assign_coords(file_notes=("subject", np.array(texts, dtype=object)))
     if not all(header.placed for header in headers):
         return stack
@@ -325,7 +266,6 @@ def named_files(
     source: Source, role: Role | None, extensions: Sequence[str] = EXTENSIONS
 ) -> dict[str, Path]:
     """Each subject's file, under the name that a table gives it, or else that its path does."""
-    source = source if isinstance(source, str | os.PathLike) else list(source)
     paths = find_files(source, extensions, role)
     column = table_of(source, role)
     return dict(zip(column.cells if column else names_for(paths), paths, strict=True))
@@ -343,7 +283,7 @@ def readable(files: Mapping[str, ImageFile]) -> Mapping[str, ImageFile]:
     return kept or files
 
 
-def _options_for(files: Sequence[ImageFile], options: ReadOptions, selector: str) -> ReadOptions:
+def _options_for(files: Iterable[ImageFile], options: ReadOptions, selector: str) -> ReadOptions:
     """Structures get one id for each name, whatever their numbers in each file."""
     paths = [file for file in files if isinstance(file, Path) and holds_structures(file)]
     if not paths:
@@ -363,15 +303,6 @@ def _options_for(files: Sequence[ImageFile], options: ReadOptions, selector: str
     return options._replace(structures=tuple(names.items()))
 
 
-def _selected(stack: xr.DataArray, selector: str, layout: _Layout) -> xr.DataArray:
-    if not selector.isdecimal() or int(selector) >= layout.volumes:
-        raise InputError(
-            f"{layout.header.path}: has no {selector!r} to choose. It holds {layout.volumes} "
-            "volume(s), counted from 0, and no named structures"
-        )
-    return one_subject(stack, int(selector))
-
-
 def open_files(
     files: Mapping[str, ImageFile],
     content: Content,
@@ -386,28 +317,32 @@ def open_files(
 
     With `frames`, each is a time series. The `selector` names structures, or numbers one volume.
     """
-    options = _options_for(list(files.values()), read_options(content, colour), selector)
-    options = options._replace(as_channels=content == "fuzzy")
-    selector = "" if options.structures else selector
-    how = {"alone": (may_hold_group and len(files) == 1) or bool(selector), "frames": frames}
-    layouts = {name: _layout(file, content, options, **how) for name, file in files.items()}
+    options = _options_for(files.values(), ReadOptions(content, colour), selector)
+    is_fuzzy = content == "fuzzy"  # the volumes of such a file are its labels
+    selector = "" if options.structures or is_fuzzy else selector
+    alone = (may_hold_group and len(files) == 1) or bool(selector) or frames
+    opened = {
+        name: _opened(file, options, alone=alone, frames=frames) for name, file in files.items()
+    }
+    if not separately and (is_fuzzy or not alone):
+        return [_stack_of_files(opened, options)]
     stacks = []
-    for name, layout in layouts.items() if content != "fuzzy" else ():
+    for name, file in opened.items():
+        if file.volumes > 1 and not is_fuzzy:
+            stack = _stack_of_volumes(file, options, series=name if len(files) > 1 else "")
+        else:
+            stack = _stack_of_files({name: file}, options)
         if selector:
-            stack = _open_group_file(layout, content, "") if layout.volumes > 1 else None
-            stack = _stack_of([layout], [name], content) if stack is None else stack
-            stacks.append(_selected(stack, selector, layout).assign_coords(subject=[name]))
-        elif layout.volumes > 1:
-            stacks.append(_open_group_file(layout, content, name if len(files) > 1 else ""))
-        elif frames:
-            stacks.append(_stack_of([layout], [name], content))
-    if stacks and not separately and len(stacks) > 1:
-        return [joined([on_grid_of(stack, stacks[0]) for stack in stacks])]
-    if stacks:
+            if not selector.isdecimal() or int(selector) >= file.volumes:
+                raise InputError(
+                    f"{file.header.path}: has no {selector!r} to choose. It holds {file.volumes} "
+                    "volume(s), counted from 0, and no named structures"
+                )
+            stack = one_subject(stack, int(selector)).assign_coords(subject=[name])
+        stacks.append(stack)
+    if separately or len(stacks) == 1:
         return stacks
-    if separately:
-        return [_stack_of([layout], [name], content) for name, layout in layouts.items()]
-    return [_stack_of(list(layouts.values()), list(layouts), content)]
+    return [joined([on_grid_of(stack, stacks[0]) for stack in stacks])]
 
 
 def reference_header(source: Source) -> Header:
@@ -420,6 +355,6 @@ def reference_header(source: Source) -> Header:
     except InputError:
         if path.suffix.lower() != ".npz":
             raise
-        header = read_header(path, ReadOptions("labels"))
+        header = read_header(path, ReadOptions("hard"))
     sizes = [size for size in header.shape if size > 1] if _is_array(path) else header.shape
     return replace(header, shape=(*sizes, 1, 1)[:3])

@@ -18,7 +18,7 @@ from regeval.errors import InputError, check_choice, listed, warn
 from regeval.io.images import named_files
 from regeval.io.paths import Source
 from regeval.io.tables import NO_NUMBER, Table, as_number, is_a_value, number_columns, read_table
-from regeval.io.text import read_text, reading
+from regeval.io.text import MILLIMETRES, read_text, reading
 from regeval.stack.inputs import PathLike
 from regeval.stack.skipped import leave_out, reports_skipped
 
@@ -31,7 +31,6 @@ _MARKUPS_SCHEMA = (
 )
 _LPS_TO_RAS = np.array([-1, -1, 1])
 _SLICER_SPACES = {"0": "ras", "RAS": "ras", "1": "lps", "LPS": "lps", "2": "voxel", "IJK": "voxel"}
-_MILLIMETRES = {"mm": 1, "cm": 10, "m": 1000, "um": 1e-3, "µm": 1e-3, "μm": 1e-3, "micron": 1e-3}
 _COUNTERS = ("", "id", "index", "no", "no.", "number", "point")
 _IN_VOXELS = re.compile(r"vox(el)?s?|idx|index")
 _IN_PIXELS = re.compile(r"px|pix(el)?s?")
@@ -66,10 +65,6 @@ def _leave_out_unplaced(path: Path, names: list[str], is_expected: bool = False)
     leave_out(items, "was never placed", "" if is_expected else warning)
 
 
-def _first_row(table: Table) -> list[str]:
-    return next(iter(table.rows.values()))
-
-
 def _usual_number_columns(table: Table) -> list[int]:
     """Those in which at least half of the rows with numbers have one."""
     by_row = list(filter(None, map(number_columns, table.rows.values())))
@@ -88,9 +83,9 @@ def _space_and_scale(
         return unit, 1
     if not unit:
         return space, 1
-    if unit not in _MILLIMETRES:
+    if unit not in MILLIMETRES:
         raise InputError(f"{table.path}: the unit {unit!r} is not known; use mm, um or voxels")
-    return space or ("lps" if asked == "lps" else "ras"), _MILLIMETRES[unit]
+    return space or ("lps" if asked == "lps" else "ras"), MILLIMETRES[unit]
 
 
 def _titled_columns(table: Table, asked: str) -> tuple[list[int], str | None, float] | None:
@@ -129,24 +124,19 @@ def _tool_of(table: Table, asked: str) -> str | None:
 def _name_column(table: Table) -> int | None:
     """The column that the header says holds names, or else the first that holds text."""
     is_ants = table.header[:4] == list("xyzt")  # whose `label` is a class, shared by many points
-    named = table.column(
-        ("name", "landmark", "id") if is_ants else ("name", "label", "landmark", "id")
-    )
+    titles = ("name", "landmark", "id") if is_ants else ("name", "label", "landmark", "id")
+    named = table.column(titles)
     if named is not None or is_ants:
         return named
-    cells = enumerate(_first_row(table))
-    words = [i for i, cell in cells if cell and not is_a_value(cell)]
-    # A stray word in a column of numbers is a fault, and no name.
-    words = [i for i in words if i not in _usual_number_columns(table)]
-    # Nor is a remark that all rows share.
-    return next(
-        (
-            i
-            for i in words
-            if len({table.text(line, i) for line in table.rows}) >= min(len(table.rows), 2)
-        ),
-        None,
-    )
+    first_row = next(iter(table.rows.values()))
+    for column, cell in enumerate(first_row):
+        # A stray word in a column of numbers is a fault, and no name.
+        if cell and not is_a_value(cell) and column not in _usual_number_columns(table):
+            # Nor is a remark that all rows share.
+            texts = {table.text(line, column) for line in table.rows}
+            if len(texts) >= min(len(table.rows), 2):
+                return column
+    return None
 
 
 def _placed_lines(table: Table, columns: list[int], name_column: int) -> list[int]:
@@ -169,12 +159,10 @@ def _without_undefined(table: Table) -> Table:
         return table
     cells = {line: table.text(line, column).casefold() for line in table.rows}
     unplaced = [line for line, cell in cells.items() if cell == "false" or as_number(cell) == 0]
-    _leave_out_unplaced(
-        table.path, [table.text(line, table.column(["label"]) or 0) for line in unplaced]
-    )
-    return replace(
-        table, rows={line: table.rows[line] for line in table.rows if line not in unplaced}
-    )
+    name_column = table.column(["label"]) or 0
+    _leave_out_unplaced(table.path, [table.text(line, name_column) for line in unplaced])
+    placed = {line: row for line, row in table.rows.items() if line not in unplaced}
+    return replace(table, rows=placed)
 
 
 def _without_numbered_header(table: Table) -> Table:
@@ -183,11 +171,8 @@ def _without_numbered_header(table: Table) -> Table:
     if table.header or not rest or first[first[0] == "" :] not in (["0", "1"], ["0", "1", "2"]):
         return table
     warning = f"{table.path}: its first row, {', '.join(first)}, is taken for a numbered header"
-    leave_out(
-        [f"{table.path}, line {line}"],
-        "a numbered header",
-        f"{warning}. If it is a point, title the columns x, y and z",
-    )
+    advice = "If it is a point, title the columns x, y and z"
+    leave_out([f"{table.path}, line {line}"], "a numbered header", f"{warning}. {advice}")
     return replace(table, header=first, rows=dict(rest))
 
 
@@ -253,9 +238,8 @@ def _from_fcsv(path: Path, text: str, *, expects_unplaced: bool = False) -> _Poi
     settings = dict(re.findall(r"^#[ \t]*(\w+)[ \t]*=[ \t]*(.*)", text, re.MULTILINE))
     system = settings.get("CoordinateSystem", "RAS").strip(", \t").upper()
     space = _SLICER_SPACES[system]
-    titles = (
-        settings.get("columns", "id,x,y,z,ow,ox,oy,oz,vis,sel,lock,label").strip(", \t").split(",")
-    )
+    columns = settings.get("columns", "id,x,y,z,ow,ox,oy,oz,vis,sel,lock,label")
+    titles = columns.strip(", \t").split(",")
     lines = [line for line in text.splitlines() if line.strip() and not line.startswith("#")]
     rows = list(csv.DictReader(lines, titles, restkey="rest"))
     has_status = titles[-1] == "associatedNodeID"
@@ -274,7 +258,7 @@ def _from_markups(path: Path, text: str, *, expects_unplaced: bool = False) -> _
         raise InputError(f"{path}: holds {len(markups)} lists of Slicer's markups, and not one")
     (markup,) = markups
     unit = markup.get("coordinateUnits", "mm")
-    scale = _MILLIMETRES[unit[0] if isinstance(unit, list) else unit]
+    scale = MILLIMETRES[unit[0] if isinstance(unit, list) else unit]
     points = markup["controlPoints"]
     placed = [one for one in points if one.get("positionStatus", "defined") == "defined"]
     unplaced = [one for one in points if one.get("positionStatus", "defined") != "defined"]
@@ -297,16 +281,13 @@ def placed_markups(path: Path) -> list[tuple[str, np.ndarray]]:
 
 def markups_text(names: list[str], positions: np.ndarray | None, description: str) -> str:
     """A Slicer list of points in RAS, which is locked; or without `positions`, one to be placed."""
-    points: list[dict] = [
-        {"id": str(number), "label": name, "description": description}
-        for number, name in enumerate(names, 1)
-    ]
-    for index, point in enumerate(points):
-        if positions is None:
-            point["positionStatus"] = "undefined"
-        else:
-            position = (positions[index] * _LPS_TO_RAS).tolist()
-            point |= {"position": position, "positionStatus": "defined"}
+    points = []
+    for index, name in enumerate(names):
+        point: dict[str, Any] = {"id": str(index + 1), "label": name, "description": description}
+        if positions is not None:
+            point["position"] = (positions[index] * _LPS_TO_RAS).tolist()
+        point["positionStatus"] = "undefined" if positions is None else "defined"
+        points.append(point)
     markup = {
         "type": "Fiducial",
         "coordinateSystem": "LPS",
@@ -360,7 +341,7 @@ def read_landmarks(path: PathLike, space: str = "ras") -> pd.DataFrame:
     """
     check_choice("landmark space", space, SPACES)
     rows, names, stated, numbers = _points_in(Path(path), space)
-    if not rows or {len(row) for row in rows} - {2, 3} or len({len(row) for row in rows}) > 1:
+    if set(map(len, rows)) not in ({2}, {3}):
         raise InputError(f"{path}: holds no points of 2 or 3 coordinates")
     if not np.isfinite(rows).all():
         raise InputError(f"{path}: a point's coordinates are not finite numbers")

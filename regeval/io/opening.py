@@ -9,7 +9,8 @@ import xarray as xr
 from regeval.errors import InputError, listed
 from regeval.io.formats.objects import file_of, image_object
 from regeval.io.formats.reading import ImageFile
-from regeval.io.images import named_files, names_for, open_files, read_options, readable
+from regeval.io.header import ReadOptions
+from regeval.io.images import named_files, names_for, open_files, readable
 from regeval.io.paths import find_files, table_of, with_selector
 from regeval.stack.inputs import (
     Content,
@@ -29,10 +30,15 @@ _ROLES_OF_LABELS: dict[Role, Role] = {
 }
 
 
-def names_of_objects(objects: list[Any]) -> list[str]:
-    """Images that nibabel has loaded are named as their files are, and others by their order."""
-    files = list(filter(None, map(file_of, objects)))
-    return names_for(files) if len(set(files)) == len(objects) else numbered_names(len(objects))
+def names_and_items(given: Any, what: str) -> tuple[list[str], list[Any]]:
+    """Items are named by their keys, by the files that nibabel loaded them from, or by order."""
+    items = items_of(given) if is_collection(given) else [given]
+    if not items:
+        raise InputError(f"no {what} were given")
+    if isinstance(given, Mapping):
+        return list(map(str, given)), items
+    files = list(filter(None, map(file_of, items)))
+    return names_for(files) if len(set(files)) == len(items) else numbered_names(len(items)), items
 
 
 def _role_for(role: Role, what: str, content: Content) -> Role:
@@ -43,7 +49,7 @@ def _role_for(role: Role, what: str, content: Content) -> Role:
 
 def _one_file(given: Any, what: str, label: str, content: Content, colour: bool) -> ImageFile:
     if is_image_object(given):
-        return image_object(given, label, read_options(content, colour))
+        return image_object(given, label, ReadOptions(content, colour))
     first, *others = find_files(given, role=_role_for("registered", what, content))
     if others:
         raise InputError(f"{given}: one file is needed as the {what}, but {1 + len(others)} match")
@@ -60,18 +66,6 @@ def _selector_of(given: Any) -> str:
     return selectors.pop() if selectors else ""
 
 
-def _files(given: Any, what: str, content: Content, colour: bool) -> dict[str, ImageFile]:
-    items = items_of(given) if is_collection(given) else [given]
-    if not items:
-        raise InputError(f"no {what} were given")
-    names = list(map(str, given)) if isinstance(given, Mapping) else names_of_objects(items)
-    keys = map(repr, names) if isinstance(given, Mapping) else range(len(names))
-    return {
-        name: _one_file(item, what, f"{what}[{key}]", content, colour)
-        for name, key, item in zip(names, keys, items, strict=True)
-    }
-
-
 def open_given(
     given: Any,
     what: str,
@@ -84,10 +78,15 @@ def open_given(
     frames: bool = False,
 ) -> list[xr.DataArray]:
     files: Mapping[str, ImageFile]
-    if not is_source(given):
-        files = _files(given, what, content, colour)
-    else:
+    if is_source(given):
         files = named_files(given, _role_for(role, what, content))
+    else:
+        names, items = names_and_items(given, what)
+        keys = map(repr, names) if isinstance(given, Mapping) else range(len(names))
+        files = {
+            name: _one_file(item, what, f"{what}[{key}]", content, colour)
+            for name, key, item in zip(names, keys, items, strict=True)
+        }
     stacks = open_files(
         readable(files) if skip_damaged else files,
         content,

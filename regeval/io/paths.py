@@ -1,4 +1,4 @@
-"""From what the user typed, or from a table of files, to a list of image files."""
+"""Where the bundled files lie, and which files a path, folder, pattern or table stands for."""
 
 import csv
 import glob
@@ -37,27 +37,28 @@ DATA = ROOT / "data"
 NOTEBOOKS = ROOT / "notebooks"
 PROFILES = ROOT / "papermill_runs" / "profiles"
 
-_SOURCE = re.compile(r"(.+\.(?:csv|tsv))(?::(.+))?", re.IGNORECASE | re.DOTALL)
-_SUBJECT_COLUMNS = ("subject", "participant_id", "subject_id", "name", "id")
 Source = PathLike | Iterable[PathLike]
 
 EXTENSIONS = (
     *(".nii.gz", ".nii", ".hdr.gz", ".hdr", ".img.gz", ".img", ".mgh.gz", ".mgh", ".mgz"),
     *(".nrrd", ".nhdr", ".mha", ".mhd", ".png", ".tiff", ".tif", ".jpeg", ".jpg", ".npy"),
 )
+_PICTURES = (".png", ".tiff", ".tif", ".jpeg", ".jpg")
+_VOXEL_FILES = (".raw", ".zraw", ".img", ".img.gz")
+_COMPANIONS = (".raw", ".zraw", ".mat", ".json")
 MOST_LOOKED_AT = 5000  # files, for a hint when a folder holds no image
 FILES_A_TRANSFORM = 5  # as ANTs leaves for one subject
-_COLUMNS = {  # that a table of files has, by the role of the files
+NOT_READ = "not of a format that is read here"
+
+_TABLE_AND_COLUMN = re.compile(r"(.+\.(?:csv|tsv))(?::(.+))?", re.IGNORECASE | re.DOTALL)
+_SUBJECT_COLUMNS = ("subject", "participant_id", "subject_id", "name", "id")
+_FILE_COLUMNS = {  # that a table of files has, by the role of the files
     "registered": ("image", "images", "file", "path"),
     "originals": ("image", "images", "file", "path"),
     "registered labels": ("labels", "label", "seg"),
     "original labels": ("labels", "label", "seg"),
     "transforms": ("fields", "field", "transform", "warp"),
 }
-_COMPANIONS = (".raw", ".zraw", ".mat", ".json")
-_PICTURES = (".png", ".tiff", ".tif", ".jpeg", ".jpg")
-_VOXEL_FILES = (".raw", ".zraw", ".img", ".img.gz")
-NOT_READ = "not of a format that is read here"
 
 
 class FileColumn(NamedTuple):
@@ -97,10 +98,13 @@ def _rows(table: Path) -> list[list[str]]:
     return rows
 
 
-def file_column(source: object, usual: Sequence[str]) -> FileColumn | None:
-    """What `TABLE:COLUMN` stands for, or `TABLE` alone if it has one of the `usual` columns."""
+def table_of(source: object, role: Role | None) -> FileColumn | None:
+    """What `TABLE:COLUMN` stands for, or `TABLE` alone if it has a usual column for the `role`."""
+    if isinstance(source, list | tuple) and len(source) == 1:
+        source = source[0]
+    usual = _FILE_COLUMNS.get(role or "", ())
     text = os.fspath(source) if isinstance(source, str | os.PathLike) else ""
-    match = _SOURCE.fullmatch(os.path.expanduser(text))
+    match = _TABLE_AND_COLUMN.fullmatch(os.path.expanduser(text))
     if not match or not (match[2] or usual) or not os.path.isfile(match[1]):
         return None
     table = Path(match[1])
@@ -124,9 +128,8 @@ def file_column(source: object, usual: Sequence[str]) -> FileColumn | None:
             raise InputError(f"{table}: the subject {name!r} is blank or listed twice")
         cells[name] = padded[column]
     filled = {name: cell for name, cell in cells.items() if cell not in ("", "n/a")}
-    leave_out(
-        (f"{table}:{titles[column]}, {one}" for one in cells if one not in filled), "an empty cell"
-    )
+    empty = [f"{table}:{titles[column]}, {name}" for name in cells if name not in filled]
+    leave_out(empty, "an empty cell")
     if not filled:
         raise InputError(f"{table}: the column {titles[column]!r} is empty")
     return FileColumn(table, filled)
@@ -261,9 +264,8 @@ def _in_subfolders(folder: Path, extensions: Sequence[str], role: Role) -> list[
 
 def _in_bids(folder: Path, extensions: Sequence[str], role: Role) -> list[Path]:
     candidates = bids_candidates(folder)
-    found = chosen_from_bids(
-        [one for one in candidates if _is_wanted(one, extensions)], role, folder
-    )
+    readable = [one for one in candidates if _is_wanted(one, extensions)]
+    found = chosen_from_bids(readable, role, folder)
     if found:
         name_subjects_without(found, bids_folders(folder), role)
         _account_for(candidates, found, extensions)
@@ -398,15 +400,8 @@ def _one_per_pair(paths: Iterable[Path]) -> list[Path]:
     return kept
 
 
-def table_of(source: object, role: Role | None) -> FileColumn | None:
-    """The column of a table of files that `source` stands for, if it does."""
-    if isinstance(source, list | tuple) and len(source) == 1:
-        source = source[0]
-    return file_column(source, _COLUMNS.get(role or "", ()))
-
-
-def _one_image_in(folder: Path, extensions: Sequence[str], role: Role | None) -> Path:
-    first, *others = _in_folder(folder, extensions, role or "registered")
+def _one_image_in(folder: Path, extensions: Sequence[str], role: Role) -> Path:
+    first, *others = _in_folder(folder, extensions, role)
     if others:
         raise InputError(f"{folder}: a cell of a table stands for one file, but this holds several")
     return first
@@ -420,15 +415,17 @@ def find_files(
     The `role` chooses among the files of a folder that holds several kinds.
     """
     items = [source] if isinstance(source, str | os.PathLike) else list(source)
-    if column := table_of(items, role):
+    column = table_of(items, role)
+    role = role or "registered"
+    if column:
         check_at_most(len(column.cells), MOST_CASES, f"rows in {column.table}")
         cells = map(column.path, column.cells.values())
         return [_one_image_in(path, extensions, role) if path.is_dir() else path for path in cells]
     paths = []
     for item in items:
         text, _ = with_selector(os.fspath(item))
-        found = _expand(text, extensions, role or "registered")
+        found = _expand(text, extensions, role)
         paths += sorted(found, key=lambda path: natural_key(str(path)))
     if not paths:
         raise InputError("no files were given")
-    return _among_named(paths, extensions, role or "registered")
+    return _among_named(paths, extensions, role)

@@ -66,12 +66,12 @@ def _refuse(error: "ValidationError") -> None:
     raise InputError(f"`{place or 'the file'}` must be {expected}, not {brief(instance)}")
 
 
-def check_schema(document: object, schema: str, source: Path) -> None:
+def _check_schema(document: object, schema: str, source: Path, conclusion: str = "") -> None:
     try:
         for error in _validator(schema).iter_errors(document):
             _refuse(error)
     except InputError as error:
-        raise InputError(f"{source}: {error}") from None
+        raise InputError(f"{source}: {error}{conclusion}") from None
 
 
 def read_json(path: Path, schema: str, version: int) -> dict[str, Any]:
@@ -81,10 +81,7 @@ def read_json(path: Path, schema: str, version: int) -> dict[str, Any]:
     stored = record.get("format") if isinstance(record, dict) else None
     if isinstance(stored, int) and stored > version:
         raise InputError(f"{path}: its format, {stored}, is newer than this regeval; upgrade")
-    try:
-        check_schema(record, schema, path)
-    except InputError as error:
-        raise InputError(f"{error}, so this is not a valid {schema} file of regeval's") from None
+    _check_schema(record, schema, path, f", so this is not a valid {schema} file of regeval's")
     return record
 
 
@@ -176,7 +173,7 @@ def read_yaml(path: Path, schema: str) -> dict[str, Any]:
         raise InputError(
             f"{path}: this regeval reads version {FORMAT_VERSION}, not {brief(version)}"
         )
-    check_schema(settings, schema, path)
+    _check_schema(settings, schema, path)
     return settings
 
 

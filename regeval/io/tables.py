@@ -1,4 +1,4 @@
-"""Small text tables, however an editor or a spreadsheet saved them."""
+"""Small text tables, however an editor saved them, such as the names and classes of labels."""
 
 import csv
 import math
@@ -82,6 +82,9 @@ class _Split(NamedTuple):
     rows: dict[int, list[str]]
     comments: dict[int, list[str]]
 
+    def n_rows_with_numbers(self) -> int:
+        return sum(1 for row in self.rows.values() if len(row) > 1 and _has_a_number(row))
+
 
 def _split(lines: list[str], delimiter: str) -> _Split:
     """A quoted cell may go on over several lines, but not in a comment."""
@@ -122,20 +125,14 @@ def _has_a_number(row: list[str]) -> bool:
     return any(as_number(cell) is not None for cell in row)
 
 
-def _rows_with_numbers(rows: dict[int, list[str]]) -> int:
-    return sum(1 for row in rows.values() if len(row) > 1 and _has_a_number(row))
-
-
 def _names_columns(row: list[str]) -> bool:
     return sum(cell.lower() in _COLUMN_WORDS for cell in row) > 1
 
 
 def is_a_value(cell: str) -> bool:
     """A number, or what stands for one that could not be had."""
-    is_lacking = cell.casefold().lstrip("+-") in (*NO_NUMBER[1:], "inf") or _FAILED_FORMULA.match(
-        cell
-    )
-    return as_number(cell) is not None or bool(is_lacking)
+    is_lacking = cell.casefold().lstrip("+-") in (*NO_NUMBER[1:], "inf")
+    return as_number(cell) is not None or is_lacking or bool(_FAILED_FORMULA.match(cell))
 
 
 def _header_line(rows: dict[int, list[str]]) -> int:
@@ -157,17 +154,14 @@ def _header_line(rows: dict[int, list[str]]) -> int:
 
 
 def _best_split(lines: list[str]) -> tuple[_Split, bool]:
-    """And whether it is by spaces."""
-
-    def n_rows(split: _Split) -> int:
-        return _rows_with_numbers(split.rows)
-
+    """The split that gives the most rows with numbers, and whether it is by spaces."""
     # Commas come after semicolons and tabs, since beside those they are decimal commas.
-    best = max((_split(lines, delimiter) for delimiter in ";\t|,"), key=n_rows)
+    best = max((_split(lines, delimiter) for delimiter in ";\t|,"), key=_Split.n_rows_with_numbers)
+    n_best = best.n_rows_with_numbers()
     rows, comments = _split(lines, " ")
-    starts = {*best.rows, *best.comments} if n_rows(best) else rows
+    starts = {*best.rows, *best.comments} if n_best else rows
     spaced = _Split({line: row for line, row in rows.items() if line in starts}, comments)
-    return (spaced, True) if n_rows(spaced) > n_rows(best) else (best, False)
+    return (spaced, True) if spaced.n_rows_with_numbers() > n_best else (best, False)
 
 
 def _account_for(path: Path, split: _Split, header_line: int) -> None:
@@ -180,11 +174,8 @@ def _account_for(path: Path, split: _Split, header_line: int) -> None:
     above = {line: row for line, row in split.rows.items() if line < header_line}
     leave_out(with_numbers(above), "above the table")
     firsts = [row[0] for line, row in split.rows.items() if line > header_line]
-    if (
-        0
-        < len(hashed := [cell for cell in firsts if cell.startswith("#") and not is_a_value(cell)])
-        < len(firsts)
-    ):
+    hashed = [cell for cell in firsts if cell.startswith("#") and not is_a_value(cell)]
+    if 0 < len(hashed) < len(firsts):
         warn(f"{path}: {listed(hashed)} is taken as a name. In a comment, put a space after the #")
 
 
@@ -195,18 +186,15 @@ def read_table(path: Path) -> Table:
             raise InputError(f"{path}: is too large for a table, at over {MOST_BYTES >> 20} MB")
         split, is_spaced = _best_split([f"{line}\n" for line in read_text(path).split("\n")])
     rows = split.rows
-    if not _rows_with_numbers(rows):
+    if not split.n_rows_with_numbers():
         raise InputError(f"{path}: no rows of a table were found")
     header_line = _header_line(rows)
     _account_for(path, split, header_line)
     header = [re.sub(r"[\s_]+", " ", cell.casefold()) for cell in rows.get(header_line, [])]
     body = {line: row for line, row in rows.items() if line > header_line}
     for line, row in body.items():
-        if (
-            header
-            and not (is_spaced and len(number_columns(row)) <= len(header))
-            and _has_a_number(row[len(header) :])
-        ):
+        has_spaced_name = is_spaced and len(number_columns(row)) <= len(header)
+        if header and not has_spaced_name and _has_a_number(row[len(header) :]):
             raise InputError(
                 f"{path}, line {line}: has more cells than the header. With decimal commas, "
                 "separate the cells by semicolons"
@@ -235,14 +223,6 @@ def _n_cells_after_the_name(table: Table, column: int) -> int:
     return min(_n_closing_numbers(row[column + 1 :]) for row in table.rows.values())
 
 
-def _whole_name(table: Table, line: int, column: int, n_after: int) -> str:
-    """Where spaces part the cells, a name runs on to the row's colours or its end."""
-    row = table.rows[line]
-    if not table.is_spaced:
-        return table.text(line, column)
-    return " ".join(row[column : max(len(row) - n_after, column + 1)])
-
-
 def _n_closing_numbers(cells: list[str]) -> int:
     words = [i for i, cell in enumerate(cells) if as_number(cell) is None]
     count = len(cells) - (words[-1] + 1 if words else 0)
@@ -253,9 +233,11 @@ def _by_id(table: Table, wanted: tuple[str, ...]) -> dict[int, str]:
     id_column, text_column = _id_and_text_columns(table, wanted)
     n_after = _n_cells_after_the_name(table, text_column)
     found: dict[int, str] = {}
-    for line in table.rows:
+    for line, row in table.rows.items():
         number = table.number(line, id_column)
-        text = _whole_name(table, line, text_column, n_after)
+        # Where spaces part the cells, a name runs on to the row's colours or its end.
+        stop = len(row) - n_after if table.is_spaced else 0
+        text = " ".join(row[text_column : max(stop, text_column + 1)])
         if not number.is_integer():
             raise InputError(f"{table.path}, line {line}: label {number} is not a whole number")
         if found.setdefault(int(number), text) != text:

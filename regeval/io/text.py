@@ -1,4 +1,4 @@
-"""Reading any file with one clear error, and text in whatever encoding it was saved."""
+"""What all readers share: one clear error, text in any encoding, and units of length."""
 
 import codecs
 from collections.abc import Iterator
@@ -7,6 +7,7 @@ from pathlib import Path
 
 from regeval.errors import InputError, warn
 
+MILLIMETRES = {"mm": 1, "cm": 10, "m": 1000, "um": 1e-3, "µm": 1e-3, "μm": 1e-3, "micron": 1e-3}
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),

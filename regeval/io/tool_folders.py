@@ -1,4 +1,4 @@
-"""Formats that regeval does not read, and the commands that convert them."""
+"""What other tools leave in a folder: formats to convert, and BIDS', ANTs' and FSL's layouts."""
 
 import re
 from collections.abc import Callable, Iterable, Sequence
@@ -8,7 +8,7 @@ from regeval.errors import InputError, listed
 from regeval.stack.inputs import Role
 from regeval.stack.skipped import leave_out
 
-_FORMATS = {
+_UNREAD_FORMATS = {
     (".mif", ".mif.gz", ".mih"): ("an MRtrix image", "mrconvert IN OUT.nii.gz"),
     (".head", ".brik", ".brik.gz"): ("an AFNI data set", "3dAFNItoNIFTI -prefix OUT.nii.gz IN"),
     (".mnc", ".mnc.gz"): ("a MINC image", "mnc2nii IN OUT.nii"),
@@ -49,16 +49,16 @@ def conversion_advice(paths: Iterable[Path]) -> str:
     '. t1.mif is an MRtrix image; convert it with mrconvert IN OUT.nii.gz'
     """
     for path in paths:
-        for endings, (kind, command) in _FORMATS.items():
+        for endings, (kind, command) in _UNREAD_FORMATS.items():
             if path.name.lower().endswith(endings):
                 return f". {path.name} is {kind}; convert it with {command}"
     return ""
 
 
 def is_of_an_image(path: Path) -> bool:
-    """Whether it is a volume of one of these formats."""
-    endings = [one for key, (kind, _) in _FORMATS.items() for one in key if _IMAGE.search(kind)]
-    return path.name.lower().endswith(tuple(endings))
+    """Whether it is a volume in a format that is not read here."""
+    endings = (key for key, (kind, _) in _UNREAD_FORMATS.items() if _IMAGE.search(kind))
+    return any(map(path.name.lower().endswith, endings))
 
 
 def mcflirt_matrices(folder: Path) -> dict[int, Path]:

@@ -198,9 +198,8 @@ class Contents(NamedTuple):
             elif first and first.path.read_bytes() == entry.path.read_bytes():
                 others[entry.path] = f"a copy of {first.path.name}"
             else:
-                images[
-                    entry.path if first or not entry.instance else (entry.instance, entry.place)
-                ] = entry
+                key = entry.path if first or not entry.instance else (entry.instance, entry.place)
+                images[key] = entry
         return cls(list(images.values()), others)
 
     @property

@@ -38,8 +38,14 @@ _CONTOUR_DATA = 0x30060050
 IN_ONE_SLICE = 0.25  # voxels by which a contour's corners may differ across its plane
 SAME_PLANE = 0.05  # mm
 OWN_PIXEL = 1.0  # mm, of a grid for contours whose images are not found
-
 MOST_FOLDERS = 50  # in which the images of a structure set are looked for
+
+
+class Drawn(NamedTuple):
+    """A structure's voxels within a box of a grid."""
+
+    box: tuple[slice, ...]
+    inside: np.ndarray
 
 
 def _corners(contour: Any) -> np.ndarray:
@@ -105,9 +111,8 @@ def enclosed(polygons: Sequence[np.ndarray], shape: tuple[int, int]) -> np.ndarr
     """
     starts = np.concatenate(polygons)
     ends = np.concatenate([np.roll(corners, -1, axis=0) for corners in polygons])
-    first, stop = np.clip(np.ceil(np.sort([starts[:, 0], ends[:, 0]], axis=0)), 0, shape[0]).astype(
-        int
-    )
+    heights = np.sort([starts[:, 0], ends[:, 0]], axis=0)
+    first, stop = np.clip(np.ceil(heights), 0, shape[0]).astype(int)
     counts = stop - first
     edges = np.repeat(np.arange(len(starts)), counts)
     rows = np.arange(len(edges)) - np.repeat(np.cumsum(counts) - stop, counts)
@@ -139,10 +144,9 @@ def _filled(
     return first, inside
 
 
-def drawn_contours(
+def _drawn_contours(
     path: Path, contours: Contours, numbers: Sequence[int], grid: Grid
-) -> Iterator[tuple[tuple[slice, ...], np.ndarray]]:
-    """For each structure: a box of a volume's grid, and its voxels there."""
+) -> Iterator[Drawn]:
     to_voxels = np.linalg.inv(grid.affine)
     normal = _normal(contours)
     rises = normal @ grid.affine[:3, :3]  # mm across the planes, for a voxel along each axis
@@ -160,18 +164,11 @@ def drawn_contours(
         first, inside = _filled(polygons, np.array(grid.shape)[order], reach)
         spans = list(map(slice, first, first + inside.shape))
         back = np.argsort(order)
-        yield tuple(spans[place] for place in back), inside.transpose(back)
+        yield Drawn(tuple(spans[place] for place in back), inside.transpose(back))
 
 
-class Drawn(NamedTuple):
-    """A structure's voxels within a box of a grid."""
-
-    box: tuple[slice, ...]
-    inside: np.ndarray
-
-
-def holds_structures(path: object) -> bool:
-    return isinstance(path, Path) and is_dicom(path) and entry_of(path).kind == "structures"
+def holds_structures(path: Path) -> bool:
+    return is_dicom(path) and entry_of(path).kind == "structures"
 
 
 def _listed_names(dataset: Any) -> dict[int, str]:
@@ -184,9 +181,8 @@ def _listed_names(dataset: Any) -> dict[int, str]:
 
 
 def _segment_of(dataset: Any, frame: int) -> int | None:
-    number = group_of(dataset, frame, "SegmentIdentificationSequence").get(
-        "ReferencedSegmentNumber"
-    )
+    group = group_of(dataset, frame, "SegmentIdentificationSequence")
+    number = group.get("ReferencedSegmentNumber")
     return None if number is None else int(number)
 
 
@@ -259,9 +255,8 @@ def _images_of(path: Path, series: set[str], frame: str) -> Header | None:
                 continue
             images = Contents.of(entries_of(files)).images
             named = [one for one in images if one.series in series]
-            found = named or [
-                one for one in images if not series and one.frame_of_reference == frame
-            ]
+            in_frame = [one for one in images if one.frame_of_reference == frame]
+            found = named if series else in_frame
             if len(found) > 1:
                 return header_of_slices(folder, found)
             if found:
@@ -283,9 +278,8 @@ def _segmentation_grid(path: Path, dataset: Any) -> tuple[Grid, np.ndarray]:
     rises = np.diff(np.sort(heights))
     least = rises[rises > 10 * SAME_PLACE].min(initial=np.inf)
     is_stated = abs(least / stated - round(least / stated)) < 0.05 if least < np.inf else True
-    slices = np.rint(
-        (heights - heights.min()) / (stated if is_stated and stated < 1.05 * least else least)
-    )
+    between = stated if is_stated and stated < 1.05 * least else least
+    slices = np.rint((heights - heights.min()) / between)
     first, last = positions[heights.argmin()], positions[heights.argmax()]
     step = (last - first) / slices.max() if slices.max() else stated * normal_of(axes)
     if np.abs(first + slices[:, None] * step - positions).max() > 0.25 * min(*spacing, stated):
@@ -306,7 +300,7 @@ def structures_header(path: Path, wanted: ReadOptions) -> Header:
         else:
             grid, _ = _segmentation_grid(path, dataset)
     check_size(path, grid.shape)
-    channels = (len(wanted.structures),) if wanted.as_channels else ()
+    channels = (len(wanted.structures),) if wanted.content == "fuzzy" else ()
     return Header(path, (*grid.shape, *channels), np.dtype(np.int16), grid.affine)
 
 
@@ -349,14 +343,12 @@ def _drawn(path: Path, grid: Grid, names: Mapping[int, str]) -> dict[int, Drawn]
     ids = {name_key(name): label for label, name in names.items()}
     volume = grid.as_volume()
     with dataset_of(path) as dataset:
-        listed_names = _listed_names(dataset).items()
-        wanted = {
-            number: ids[name_key(one)] for number, one in listed_names if name_key(one) in ids
-        }
+        keys = {number: name_key(name) for number, name in _listed_names(dataset).items()}
+        wanted = {number: ids[key] for number, key in keys.items() if key in ids}
         if "StructureSetROISequence" in dataset:
             contours = contours_of(dataset, path)
             wanted = {number: label for number, label in wanted.items() if number in contours}
-            parts = [Drawn(*one) for one in drawn_contours(path, contours, list(wanted), volume)]
+            parts = list(_drawn_contours(path, contours, list(wanted), volume))
         else:
             parts = list(_drawn_segments(path, dataset, list(wanted), volume))
     if not any(part.inside.any() for part in parts):
@@ -391,7 +383,7 @@ def structures_voxels(path: Path, wanted: ReadOptions, volumes: slice | None) ->
     header = structures_header(path, ReadOptions())
     names = dict(wanted.structures) or shared_ids([structure_names(path)], {})
     drawn = _drawn(path, Grid(header.shape, header.affine), names)
-    if wanted.as_channels:
+    if wanted.content == "fuzzy":
         channels = np.zeros((*header.shape, len(names)), bool)
         for label, (box, inside) in drawn.items():
             channels[..., list(names).index(label)][box] = inside

@@ -108,12 +108,10 @@ def stored_frames(dataset: Any) -> np.ndarray:
     if syntax not in (*JPEGTransferSyntaxes, *JPEGLSTransferSyntaxes):
         return dataset.pixel_array.reshape(shape)
     # pydicom would need further packages for these.
-    decode = (
-        imagecodecs.jpeg_decode if syntax in JPEGTransferSyntaxes else imagecodecs.jpegls_decode
-    )
-    frames = generate_frames(
-        dataset.PixelData, number_of_frames=int(dataset.get("NumberOfFrames", 1))
-    )
+    is_jpeg = syntax in JPEGTransferSyntaxes
+    decode = imagecodecs.jpeg_decode if is_jpeg else imagecodecs.jpegls_decode
+    n_frames = int(dataset.get("NumberOfFrames", 1))
+    frames = generate_frames(dataset.PixelData, number_of_frames=n_frames)
     values = np.array(list(map(decode, frames)), np.int32).reshape(shape)
     if dataset.PixelRepresentation:
         half = 2 ** (dataset.BitsStored - 1)

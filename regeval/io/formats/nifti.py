@@ -13,9 +13,18 @@ import numpy as np
 from regeval.errors import InputError, warn
 from regeval.io.header import Header, Intent, ReadOptions, check_size, grey, volume_places
 from regeval.io.paths import extension_of, sibling
+from regeval.io.text import MILLIMETRES
 
 FSL_COEFFICIENTS = (2007, 2008, 2009, 2016, 2017)  # intent codes
-GZIP_MARK = b"\x1f\x8b"
+_GZIP_MARK = b"\x1f\x8b"
+_UNITS = {1: "m", 3: "um"}  # by their codes; any other is taken for millimetres
+
+
+def open_unpacked(path: Path) -> Any:
+    """A stream of the file's content, which is inflated if it is gzip's, whatever its name."""
+    with path.open("rb") as stream:
+        is_packed = stream.read(2) == _GZIP_MARK
+    return gzip.open(path) if is_packed else path.open("rb")
 
 
 def _nibabel_class(path: Path, extension: str, stream: IO[bytes]) -> Any:
@@ -41,10 +50,7 @@ def nibabel_image(path: Path) -> Iterator[Any]:
     with ExitStack() as files:
 
         def holder(file: Path) -> Any:
-            stream: Any = files.enter_context(file.open("rb"))
-            if stream.peek(2)[:2] == GZIP_MARK:
-                stream = files.enter_context(gzip.GzipFile(fileobj=stream))
-            return nib.FileHolder(fileobj=stream)
+            return nib.FileHolder(fileobj=files.enter_context(open_unpacked(file)))
 
         extension = (extension_of(path) or "").removesuffix(".gz")
         if extension == ".img":
@@ -69,13 +75,6 @@ def _forms_disagree(image: Any) -> bool:
     corner = np.diag([*(*image.shape, 1, 1)[:3], 1])
     apart = np.abs((header.get_qform() - header.get_sform()) @ corner).max()
     return bool(apart > 0.25 * min(header["pixdim"][1:3]))
-
-
-def _nifti_affine(image: Any) -> np.ndarray:
-    header = image.header
-    unit_code = int(header["xyzt_units"]) % 8
-    millimetres = {1: 1e3, 3: 1e-3}.get(unit_code, 1.0)  # metres and microns
-    return np.diag([millimetres] * 3 + [1.0]) @ image.affine
 
 
 def _intent(header: Any) -> Intent:
@@ -124,7 +123,8 @@ def header_of_image(image: Any, path: Path) -> Header:
             f"{path}: its qform contradicts its sform; the sform is used, except under the "
             "fields of a tool that takes the qform"
         )
-    affine = _nifti_affine(image)
+    unit = _UNITS.get(int(header["xyzt_units"]) % 8, "mm")
+    affine = np.diag([MILLIMETRES[unit]] * 3 + [1.0]) @ image.affine
     lacks_orientation = not (header["qform_code"] or header["sform_code"])
     places = volume_places(path, header, affine, forms_disagree or lacks_orientation)
     return Header(path, shape, dtype, affine, intent=_intent(header), places=places)

@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from regeval.errors import InputError
 from regeval.io.dicom.files import is_dicom
 from regeval.io.formats.nifti import header_of_image, without_colour
 from regeval.io.header import Header, ReadOptions, check_size, grey, itk_affine, ras_affine
@@ -55,13 +54,17 @@ def _itk_object(
     return ImageObject(header, partial(np.asarray, voxels))
 
 
-def _from_simpleitk(image: Any, path: Path, options: ReadOptions) -> ImageObject:
+def _itk_array(image: Any) -> np.ndarray:
+    """A SimpleITK image's voxels along x, y and z, with any components last."""
     import SimpleITK as sitk
 
     voxels = sitk.GetArrayFromImage(image)
     ndim = image.GetDimension()
-    voxels = voxels.transpose(*reversed(range(ndim)), *range(ndim, voxels.ndim))
-    return _itk_object(voxels, ndim, itk_affine(image), path, options)
+    return voxels.transpose(*reversed(range(ndim)), *range(ndim, voxels.ndim))
+
+
+def _from_simpleitk(image: Any, path: Path, options: ReadOptions) -> ImageObject:
+    return _itk_object(_itk_array(image), image.GetDimension(), itk_affine(image), path, options)
 
 
 def _from_ants(image: Any, path: Path, options: ReadOptions) -> ImageObject:
@@ -75,11 +78,7 @@ _CONVERTERS = {"nibabel": _from_nibabel, "SimpleITK": _from_simpleitk, "ants": _
 def image_object(given: Any, label: str, options: ReadOptions) -> ImageObject:
     """Messages call it by its file, if it has one, and else by the `label`."""
     convert = _CONVERTERS[str(image_library(given))]
-    image = convert(given, file_of(given) or Path(label), options)
-    header = image.header
-    if header.dtype.kind not in "biuf":
-        raise InputError(f"{header.path}: holds {header.dtype} values; real numbers are needed")
-    return image
+    return convert(given, file_of(given) or Path(label), options)
 
 
 def _itk_reader(path: Path) -> Any:
@@ -110,12 +109,9 @@ def itk_header(path: Path, wanted: ReadOptions) -> Header:
 
 
 def itk_voxels(path: Path, wanted: ReadOptions, volumes: slice | None) -> np.ndarray:
-    import SimpleITK as sitk
-
     image = _itk_reader(path).Execute()
-    voxels = sitk.GetArrayFromImage(image)
+    voxels = _itk_array(image)
     ndim = image.GetDimension()
-    voxels = voxels.transpose(*reversed(range(ndim)), *range(ndim, voxels.ndim))
     if ndim == 2 and voxels.ndim == 3:
         voxels = grey(path, voxels, wanted) if voxels.dtype == np.uint8 else voxels[:, :, None]
     elif voxels.ndim > ndim and is_dicom(path):

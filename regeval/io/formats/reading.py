@@ -103,10 +103,7 @@ def read_header(path: ImageFile, wanted: ReadOptions = AN_IMAGE) -> Header:
         if path.stat().st_size == 0 and not path.is_dir():
             raise InputError(f"{path}: the file is empty, or truncated to nothing")
         header_reader, _ = _readers(path)
-        header = header_reader(path, wanted)
-    if header.dtype.kind not in "biuf":
-        raise InputError(f"{path}: holds {header.dtype} values; real numbers are needed")
-    return header
+        return header_reader(path, wanted)
 
 
 def read_voxels(

@@ -65,7 +65,7 @@ class Listing:
 
 
 class Stages(NamedTuple):
-    """The files under a prefix, from the first stage to the last."""
+    """The files of one transform from the first stage to the last, and how their names start."""
 
     prefix: str
     files: tuple[Path, ...]

@@ -15,7 +15,6 @@ from regeval.errors import InputError, warn
 from regeval.io.formats.nifti import FSL_COEFFICIENTS, nibabel_image
 from regeval.io.formats.reading import ImageFile, absolute, read_header, read_voxels
 from regeval.io.header import A_FIELD, Header, Intent
-from regeval.io.images import grid_from
 from regeval.io.paths import extension_of
 from regeval.io.text import reading
 from regeval.io.transforms.steps import Dense, Transform, lattice_points
@@ -44,26 +43,22 @@ SPACES = {
 }
 
 
-def refuse_non_warps(header: Header) -> None:
+def other_than_a_warp(header: Header) -> tuple[str, str] | None:
+    """What the file holds if that is no dense field, and what would make one of it."""
     intent = header.intent or Intent()
-    is_niftyreg = intent.name == "NREG_TRANS"
     words = f"{intent.name} {intent.description}".lower()
     is_5d = header.intent is not None and len(header.shape) == 5
     if intent.code in FSL_COEFFICIENTS:
-        what, advice = "spline coefficients", FNIRTFILEUTILS
-    elif is_niftyreg and intent.p1 >= 2:
+        return "spline coefficients", FNIRTFILEUTILS
+    if intent.name == "NREG_TRANS" and intent.p1 >= 2:
         what = "a velocity field" if intent.p1 in NIFTYREG_VELOCITIES else "spline coefficients"
-        advice = "reg_transform -ref REFERENCE -def IN OUT"
-    elif is_5d and header.shape[3:] == (3, 4):
-        what = "MRtrix's four half-way fields"
+        return what, "reg_transform -ref REFERENCE -def IN OUT"
+    if is_5d and header.shape[3:] == (3, 4):
         advice = "warpconvert IN warpfull2deformation OUT -template REFERENCE"
-    elif "velocit" in words or "flow field" in words or (is_5d and header.shape[3] > 1):
-        what, advice = "a velocity field", "the tool that made it"
-    else:
-        return
-    raise InputError(
-        f"{header.path}: holds {what}, not a warp. Write out a dense field with {advice}"
-    )
+        return "MRtrix's four half-way fields", advice
+    if "velocit" in words or "flow field" in words or (is_5d and header.shape[3] > 1):
+        return "a velocity field", "the tool that made it"
+    return None
 
 
 def _written_by(header: Header) -> tuple[str, tuple[str, ...]]:
@@ -87,24 +82,28 @@ def _written_by(header: Header) -> tuple[str, tuple[str, ...]]:
     return "no tool's name", (*ITK_FAMILY, *by_anyone)
 
 
-def override_convention(header: Header, convention: str, shown: str, instead: str) -> str:
+def _overridden(header: Header, convention: str, shown: str, instead: str) -> str:
     warn(f"{header.path}: read under the {instead} convention, not {convention}, as it has {shown}")
     return instead
 
 
-def checked_convention(header: Header, convention: str) -> str:
+def _checked_convention(header: Header, convention: str) -> str:
     """The convention to read a field in. A file that only one tool writes is read as that does."""
     if convention == "opencv":
         raise InputError(f"{header.path}: opencv is for matrices. Its optical flow is voxel-zyx")
     if header.intent is None and extension_of(header.path) == ".hdr":
         raise InputError(f"{header.path}: Analyze files do not say how a field lies; use NIfTI")
-    refuse_non_warps(header)
+    if other := other_than_a_warp(header):
+        what, advice = other
+        raise InputError(
+            f"{header.path}: holds {what}, not a warp. Write out a dense field with {advice}"
+        )
     intent = header.intent or Intent()
     is_mgh = (extension_of(header.path) or "").startswith(".mg")
     if is_mgh and convention in ITK_FAMILY:
-        return override_convention(header, convention, "FreeSurfer's format", "freesurfer")
+        return _overridden(header, convention, "FreeSurfer's format", "freesurfer")
     if intent.description == "Deformation" and len(header.shape) == 5 and convention != "spm":
-        return override_convention(header, convention, "SPM's mark for a field of positions", "spm")
+        return _overridden(header, convention, "SPM's mark for a field of positions", "spm")
     shown, possible = _written_by(header)
     if convention not in possible:
         raise InputError(
@@ -114,7 +113,7 @@ def checked_convention(header: Header, convention: str) -> str:
     return convention
 
 
-def meaning_of(header: Header, convention: str) -> Meaning:
+def _meaning_of(header: Header, convention: str) -> Meaning:
     intent = header.intent or Intent()
     meaning = MEANINGS[convention]
     if convention == "niftyreg":
@@ -126,7 +125,7 @@ def meaning_of(header: Header, convention: str) -> Meaning:
     return meaning
 
 
-def sizes_and_components(header: Header, convention: str) -> tuple[list[int], int, bool]:
+def vector_layout(header: Header, convention: str) -> tuple[list[int], int, bool] | None:
     """The three spatial sizes, the number of components, and whether those come first."""
     shape = header.shape
     is_array = convention in OF_ARRAYS
@@ -140,7 +139,7 @@ def sizes_and_components(header: Header, convention: str) -> tuple[list[int], in
         fits_the_grid = components == 3 or (components == 2 and sizes[-1] == 1)
         if fits_the_grid and math.prod(sizes) * components == math.prod(shape):
             return sizes, components, are_first
-    raise InputError(f"{header.path}: shape {header.shape} is not that of a displacement field")
+    return None
 
 
 def _stored_vectors(file: ImageFile, sizes: list[int], components_first: bool) -> np.ndarray:
@@ -176,20 +175,21 @@ def read_dense(file: ImageFile, convention: str) -> Transform:
     """Under the `convention`, unless the header shows that to be wrong."""
     header = read_header(absolute(file), A_FIELD)
     if _holds_mrtrix_positions(file, header, convention):
-        convention = override_convention(
-            header, convention, "MRtrix's mark, and holds positions", "mrtrix"
-        )
-    return dense_transform(file, header, checked_convention(header, convention))
+        convention = _overridden(header, convention, "MRtrix's mark, and holds positions", "mrtrix")
+    return dense_transform(file, header, _checked_convention(header, convention))
 
 
 def dense_transform(file: ImageFile, header: Header, convention: str) -> Transform:
     path = file if isinstance(file, Path) else header.path
-    meaning = meaning_of(header, convention)
-    sizes, n_components, components_first = sizes_and_components(header, convention)
+    meaning = _meaning_of(header, convention)
+    layout = vector_layout(header, convention)
+    if layout is None:
+        raise InputError(f"{header.path}: shape {header.shape} is not that of a displacement field")
+    sizes, n_components, components_first = layout
     # Networks write an identity affine for want of one.
     is_unplaced = convention in OF_ARRAYS and (header.affine == np.eye(4)).all()
     header = replace(header, shape=tuple(sizes), placed=header.placed and not is_unplaced)
-    grid = grid_from(path, sizes, header.affine, header.placed)
+    grid = replace(header, path=path).grid
     is_axial = np.abs(grid.affine[2, :2]).max() <= 1e-4
     if n_components == 2 and meaning.space in WORLDS and not is_axial:
         raise InputError(f"{path}: its vectors have two components, but its slice is not axial")

@@ -13,7 +13,7 @@ from regeval.errors import InputError
 from regeval.io.dicom.files import dataset_of, entry_of, refusal_as
 from regeval.io.dicom.volumes import affine_of, normal_of
 from regeval.io.header import RAS_TO_LPS, check_size
-from regeval.io.transforms.steps import Affine, Dense, Transform, checked_affine
+from regeval.io.transforms.steps import Affine, Dense, Transform, affine_transform, checked_affine
 from regeval.stack.grid import Grid
 
 
@@ -43,10 +43,7 @@ def _rigid(path: Path, dataset: Any) -> Transform:
     pairs = list(zip(matrices, is_own, strict=True))
     own = next((matrix for matrix, is_so in pairs if is_so), np.eye(4))
     source = _only(path, [matrix for matrix, is_so in pairs if not is_so] or [own])
-    step = checked_affine(path, np.linalg.solve(source, own))
-    return Transform(
-        (path,), (step,), "ras", "a DICOM registration", reading={"matrix": step.matrix}
-    )
+    return affine_transform(path, np.linalg.solve(source, own), "ras", "a DICOM registration")
 
 
 def _item_with_a_grid(path: Path, dataset: Any) -> Any:

@@ -4,10 +4,10 @@ import os
 import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import cache, partial
 from pathlib import Path
-from typing import NamedTuple
 
 from regeval.errors import InputError, listed, warn
 from regeval.io.dicom.files import is_dicom
@@ -17,16 +17,10 @@ from regeval.io.images import names_for, volume_names
 from regeval.io.paths import FileColumn, Source, extension_of, find_files, stem_of, table_of
 from regeval.io.tool_folders import of_one_kind, without_running_numbers
 from regeval.io.transforms import ants
-from regeval.io.transforms.ants import Listing
-from regeval.io.transforms.dense import (
-    FSL,
-    ITK_FAMILY,
-    OF_ARRAYS,
-    refuse_non_warps,
-    sizes_and_components,
-)
+from regeval.io.transforms.ants import Listing, Stages
+from regeval.io.transforms.dense import FSL, ITK_FAMILY, OF_ARRAYS, other_than_a_warp, vector_layout
 from regeval.io.transforms.itk_files import initial_files, is_elastix, is_itk_transform
-from regeval.io.transforms.matrices import plain_matrix, series_in
+from regeval.io.transforms.matrices import TransformReader, plain_matrix, series_in
 from regeval.io.transforms.reading import (
     AFFINE_EXTENSIONS,
     COMPOSITE_EXTENSIONS,
@@ -51,39 +45,20 @@ _ELASTIX_STAGE = re.compile(r"(.*TransformParameters)\.(\d+)")
 Listings = Callable[[Path], Listing]
 
 
-class _Found(NamedTuple):
-    """The files of one subject's transform, from the first stage to the last."""
-
-    stem: str
-    files: tuple[Path, ...]
-
-
-def _could_be_a_field(path: Path, convention: str) -> bool:
-    """Tools leave images beside their fields. A file that cannot be read may be either."""
-    try:
-        header = read_header(path, A_FIELD)
-    except InputError:
-        return True
-    if header.shape in ((3, 3), (2, 3)):
-        return True
-    try:
-        sizes_and_components(header, convention)
-    except InputError:
-        return len(header.shape) > 4
-    return True
-
-
-def _is_dense(path: Path) -> bool:
-    """As opposed to control points or velocities."""
-    try:
-        header = read_header(path, A_FIELD)
-    except InputError:
-        return True
-    try:
-        refuse_non_warps(header)
-    except InputError:
-        return False
-    return True
+def _fields_among(paths: list[Path], convention: str) -> list[Path]:
+    """Tools leave images, control points and velocities beside their dense fields."""
+    images = set()
+    not_dense = set()
+    for path in paths:
+        with suppress(InputError):  # a file that cannot be read may be a dense field
+            header = read_header(path, A_FIELD)
+            is_a_matrix = header.shape in ((3, 3), (2, 3))
+            if not (is_a_matrix or len(header.shape) > 4 or vector_layout(header, convention)):
+                images.add(path)
+            elif other_than_a_warp(header):
+                not_dense.add(path)
+    fields = [path for path in paths if path not in images]
+    return [path for path in fields if path not in not_dense] or fields
 
 
 def _is_a_matrix(path: Path) -> bool:
@@ -96,9 +71,8 @@ def _last_elastix_stages(paths: list[Path]) -> list[Path]:
     last = {}
     for path in paths:  # in natural order
         stage = _ELASTIX_STAGE.fullmatch(stem_of(path))
-        if stage or (
-            path.is_file() and path.suffix == ".txt" and ".R" not in path.name and is_elastix(path)
-        ):
+        may_be_one = path.suffix == ".txt" and ".R" not in path.name
+        if stage or (may_be_one and path.is_file() and is_elastix(path)):
             last[path.with_name(stage[1]) if stage else path] = path
     earlier = {file.resolve() for path in last.values() for file in initial_files(path)}
     return [path for path in last.values() if path.resolve() not in earlier] or list(last.values())
@@ -113,10 +87,8 @@ def _most_complete_transforms(found: list[Path], convention: str) -> list[Path]:
     warps = list(filter(ants.is_warp, images))
     if numbered := [path for path in warps if re.search(r"\d(Inverse)?Warp$", stem_of(path))]:
         return numbered
-    fields = [path for path in images if _could_be_a_field(path, convention)]
     return (
-        (list(filter(_is_dense, fields)) if len(fields) > 1 else [])
-        or fields
+        _fields_among(images, convention)
         or list(filter(is_dicom, found))
         or [path for path in found if extension_of(path, COMPOSITE_EXTENSIONS)]
         or _last_elastix_stages(found)
@@ -145,27 +117,27 @@ def _of_one_direction(paths: list[Path], wants_inverses: bool) -> list[Path]:
     return forward
 
 
-def _with_earlier_stages(paths: list[Path], listing: Listings) -> list[_Found]:
+def _with_earlier_stages(paths: list[Path], listing: Listings) -> list[Stages]:
     found = []
     for path in paths:
         stages = ants.stages_of(path, listing(path.parent))
         sswarper = path.with_name(stem_of(path).removesuffix("_WARP") + ".aff12.1D")
         if stages:
-            found.append(_Found(*stages))
+            found.append(stages)
         elif path.name.startswith("anatQQ.") and path != sswarper and sswarper.is_file():
-            found.append(_Found(stem_of(path), (sswarper, path)))
+            found.append(Stages(stem_of(path), (sswarper, path)))
         else:
-            found.append(_Found(stem_of(path), (path,)))
+            found.append(Stages(stem_of(path), (path,)))
     earlier = {file for one in found for file in one.files[:-1]}
     return [one for one in found if one.files[-1] not in earlier]
 
 
-def _names(found: Sequence[_Found], listing: Listings) -> list[str]:
+def _names(found: Sequence[Stages], listing: Listings) -> list[str]:
     """Without the endings and running numbers that ANTs adds to a prefix."""
     paths = [one.files[-1] for one in found]
-    is_bare = [one.stem == stem_of(path) for one, path in zip(found, paths, strict=True)]
+    is_bare = [one.prefix == stem_of(path) for one, path in zip(found, paths, strict=True)]
     endings = {re.sub(r"^.*?(\d?(Inverse)?Warp)$", r"\1", stem_of(path)) for path in paths}
-    stems = [one.stem for one in found]
+    stems = [one.prefix for one in found]
     if len(endings) == 1 and re.fullmatch(r"[01](Inverse)?Warp", ending := endings.pop()):
         stems = [
             s.removesuffix(ending) if bare else s for s, bare in zip(stems, is_bare, strict=True)
@@ -178,12 +150,12 @@ def _names(found: Sequence[_Found], listing: Listings) -> list[str]:
 
 
 def _with_given_affines(
-    found: dict[str, _Found], affines: dict[str, _Found], convention: str
-) -> dict[str, _Found]:
+    found: dict[str, Stages], affines: dict[str, Stages], convention: str
+) -> dict[str, Stages]:
     if convention in OF_ARRAYS:
         raise InputError(f"separate affines do not belong to the {convention} convention")
 
-    def sides(these: dict[str, _Found]) -> tuple[list[str], list[str]]:
+    def sides(these: dict[str, Stages]) -> tuple[list[str], list[str]]:
         return list(these), [str(one.files[-1]) for one in these.values()]
 
     matrices = list(affines.values())
@@ -237,7 +209,7 @@ def _is_a_chain(cell: str) -> bool:
 
 def _by_name(
     source: Source, extensions: Sequence[str], convention: str, listing: Listings, inverses: bool
-) -> tuple[dict[str, _Found], list[Path]]:
+) -> tuple[dict[str, Stages], list[Path]]:
     """Each subject's files, and the other files that the source holds."""
     if column := table_of(source, "transforms"):
         paths = {
@@ -255,8 +227,8 @@ def _by_name(
 
 
 def _readers(
-    found: dict[str, _Found], convention: str, affines: Source | None, listing: Listings
-) -> dict[str, Callable[[], Transform]]:
+    found: dict[str, Stages], convention: str, affines: Source | None, listing: Listings
+) -> dict[str, TransformReader]:
     some_have_stages = any(len(one.files) > 1 for one in found.values())
     n_in_folder = Counter(one.files[-1].parent for one in found.values())
 
@@ -281,10 +253,10 @@ def _readers(
 
 
 def _by_volume(
-    readers: Mapping[str, Callable[[], Transform]], found: dict[str, _Found], convention: str
-) -> dict[str, Callable[[], Transform]]:
+    readers: Mapping[str, TransformReader], found: dict[str, Stages], convention: str
+) -> dict[str, TransformReader]:
     """With each series of transforms under the names that its volumes have."""
-    by_name: dict[str, Callable[[], Transform]] = {}
+    by_name: dict[str, TransformReader] = {}
     for name, read in readers.items():
         files = found[name].files if name in found else ()
         volumes = series_in(files[0], convention) if len(files) == 1 else []
@@ -295,13 +267,12 @@ def _by_volume(
 
 def transform_readers(
     source: Source, convention: str, affines: Source | None, *, wants_inverses: bool = False
-) -> dict[str, Callable[[], Transform]]:
+) -> dict[str, TransformReader]:
     """For each subject, what reads the headers of its transform.
 
     Where the source holds both directions, the forward one is taken unless it `wants_inverses`.
     """
     listing = cache(Listing)
-    source = source if isinstance(source, str | os.PathLike) else list(source)
     found, every = _by_name(source, TRANSFORM_EXTENSIONS, convention, listing, wants_inverses)
     are_lone_fields = all(
         len(one.files) == 1 and extension_of(one.files[0], FIELD_EXTENSIONS)

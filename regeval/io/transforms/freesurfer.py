@@ -1,16 +1,14 @@
 """FreeSurfer's LTA files, and the `.mgz` warps with a header of their own that surfa writes."""
 
-import gzip
 import re
 import struct
 from functools import partial
 from pathlib import Path
-from typing import IO
 
 import numpy as np
 
 from regeval.errors import InputError
-from regeval.io.formats.nifti import GZIP_MARK
+from regeval.io.formats.nifti import open_unpacked
 from regeval.io.header import Header, check_size
 from regeval.io.text import read_text, reading
 from regeval.io.transforms.steps import Dense, Transform, checked_affine
@@ -69,20 +67,14 @@ def read_lta(path: Path) -> Transform:
     return Transform((path,), (step,), "ras", "an LTA", fixed, reading={"matrix": step.matrix})
 
 
-def _opened(path: Path) -> IO[bytes] | gzip.GzipFile:
-    with path.open("rb") as stream:
-        is_packed = stream.read(2) == GZIP_MARK
-    return gzip.open(path) if is_packed else path.open("rb")
-
-
 def is_mgz_warp(path: Path) -> bool:
     """Its intent is written into the version number, for which nibabel refuses it."""
-    with reading(path), _opened(path) as stream:
+    with reading(path), open_unpacked(path) as stream:
         return int.from_bytes(stream.read(4)) >> 8 in WARP_INTENTS
 
 
 def _vectors(path: Path, shape: tuple[int, ...]) -> np.ndarray:
-    with reading(path), _opened(path) as stream:
+    with reading(path), open_unpacked(path) as stream:
         stream.seek(DATA_START)
         values = np.frombuffer(stream.read(4 * int(np.prod(shape))), ">f4")
         return values.astype(np.float32).reshape(shape, order="F")
@@ -102,7 +94,7 @@ def _tags(content: bytes) -> dict[int, bytes]:
 
 def read_mgz_warp(path: Path) -> Transform:
     """What its vectors are is written after them, so the file is inflated to find that out."""
-    with reading(path), _opened(path) as stream:
+    with reading(path), open_unpacked(path) as stream:
         _, *shape, data_type, _, _ = struct.unpack(">7ih", stream.read(30))
         header = _header(path, np.array(shape[:3]), np.frombuffer(stream.read(60), ">f4"))
         stream.seek(DATA_START + 4 * int(np.prod(shape)) + 20)  # past five scan parameters

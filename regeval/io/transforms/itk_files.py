@@ -14,17 +14,15 @@ import numpy as np
 
 from regeval.errors import InputError, warn
 from regeval.io.header import RAS_TO_LPS, Header, check_size, ras_affine
-from regeval.io.images import grid_from
 from regeval.io.text import read_text, reading
-from regeval.io.transforms.steps import ItkStep, Transform, checked_affine
-from regeval.stack.grid import Grid
+from regeval.io.transforms.steps import ItkStep, Step, Transform, affine_transform, checked_affine
 
 HDF5_MARK = b"\x89HDF"
 # ITK's HDF5 library is not thread-safe: two reads at once can crash the process.
 _ONE_READER = threading.Lock()
 
-_ENTRY = re.compile(r"^[ \t]*\((\w+)[ \t](.*)\)", re.MULTILINE)
-_SPLINES = ("BSplineTransform", "RecursiveBSplineTransform")
+_ELASTIX_ENTRY = re.compile(r"^[ \t]*\((\w+)[ \t](.*)\)", re.MULTILINE)
+_ELASTIX_SPLINES = ("BSplineTransform", "RecursiveBSplineTransform")
 
 
 def is_itk_transform(path: Path) -> bool:
@@ -38,7 +36,7 @@ def is_itk_text(path: Path) -> bool:
         return b"Insight Transform" in stream.read(64)
 
 
-def linear_part(transform: Any) -> np.ndarray:
+def _linear_part(transform: Any) -> np.ndarray:
     """A SimpleITK transform that is linear, as a 4x4 matrix in RAS."""
     ndim = transform.GetDimension()
     origin = np.array(transform.TransformPoint([0.0] * ndim))
@@ -49,7 +47,7 @@ def linear_part(transform: Any) -> np.ndarray:
     return RAS_TO_LPS @ matrix @ RAS_TO_LPS
 
 
-def header_from_itk(
+def _header(
     path: Path, size: np.ndarray, origin: np.ndarray, spacing: np.ndarray, direction: np.ndarray
 ) -> Header:
     shape = (*(int(length) for length in size), 1)[:3]
@@ -60,11 +58,7 @@ def header_from_itk(
 def _field_header(path: Path, fixed_parameters: Any) -> Header:
     numbers = np.asarray(fixed_parameters, float)
     ndim = 3 if len(numbers) == 18 else 2
-    return header_from_itk(path, *np.split(numbers, [ndim, 2 * ndim, 3 * ndim]))
-
-
-def lattice_of(header: Header) -> Grid:
-    return grid_from(header.path, header.shape, header.affine)
+    return _header(path, *np.split(numbers, [ndim, 2 * ndim, 3 * ndim]))
 
 
 def _first_field(path: Path) -> tuple[Header | None, bool]:
@@ -117,22 +111,17 @@ def _written_inverse(path: Path) -> Path | None:
     return other if other != path and other.is_file() else None
 
 
-def _affine(transform: Any, path: Path) -> Transform:
-    step = checked_affine(path, linear_part(transform))
-    return Transform((path,), (step,), "itk", "an ITK affine", reading={"matrix": step.matrix})
-
-
 def from_simpleitk(transform: Any, label: str) -> Transform:
     """A transform in memory. It has a grid if a displacement field is the first to move a point."""
     path = Path(label)
     if transform.IsLinear():
-        return _affine(transform, path)
+        return affine_transform(path, _linear_part(transform), "itk", "an ITK affine")
     first = transform.Downcast()
     while first.GetName() == "CompositeTransform":
         first = first.GetNthTransform(first.GetNumberOfTransforms() - 1).Downcast()
     is_field = first.GetName() == "DisplacementFieldTransform"
     reference = _field_header(path, first.GetFixedParameters()) if is_field else None
-    step = ItkStep(path, transform.Downcast, lattice_of(reference) if reference else None)
+    step = ItkStep(path, transform.Downcast, reference.grid if reference else None)
     return Transform((path,), (step,), "itk", "a SimpleITK transform", reference)
 
 
@@ -142,16 +131,17 @@ def read_itk_transform(path: Path) -> Transform:
         header, is_led = _first_field(path) if stream.read(4) == HDF5_MARK else (None, False)
         transform = None if header else load()
     if transform is not None and transform.IsLinear():
-        return _affine(transform, path)
+        return from_simpleitk(transform, str(path))
     reference = None if is_led else header
-    lattice = lattice_of(reference) if reference else None
     inverse = _written_inverse(path)
     backward = partial(read_itk_transform, inverse) if inverse else None
-    steps = (ItkStep(path, load, lattice),)
+    steps = (ItkStep(path, load, reference.grid if reference else None),)
     return Transform((path,), steps, "itk", "an ITK composite", reference, backward)
 
 
 class _Stage(NamedTuple):
+    """One of elastix's parameter files."""
+
     path: Path
     entries: dict[str, list[str]]
 
@@ -197,12 +187,8 @@ def _initial_file(path: Path, initial: str) -> Path:
             continue
         numbers = [re.findall(r"\.(\d+)\.txt$", name) for name in (path.name, named.name)]
         is_next = all(numbers) and int(numbers[0][0]) == int(numbers[1][0]) + 1
-        if (
-            file is beside
-            and len(parts) > 1
-            and not is_next
-            and parts[-2] != path.absolute().parent.name
-        ):
+        is_from_elsewhere = len(parts) > 1 and parts[-2] != path.absolute().parent.name
+        if file is beside and is_from_elsewhere and not is_next:
             warn(f"{path}: it starts from {initial}, which is not there, so {beside} is taken")
         return file
     raise InputError(f"{path}: it starts from {initial}, which is not there")
@@ -224,7 +210,7 @@ def _stages(path: Path) -> list[_Stage]:
         text = read_text(path).replace("\\", "/")
         entries = {
             key: shlex.split(values) if '"' in values else values.split()
-            for key, values in _ENTRY.findall(text)
+            for key, values in _ELASTIX_ENTRY.findall(text)
         }
         stage = _Stage(path, entries)
         stages.insert(0, stage)
@@ -273,7 +259,7 @@ def _transform_of(stage: _Stage) -> Any:
             transform.SetComputeZYX(True)
     elif kind == "TranslationTransform":
         transform = sitk.TranslationTransform(ndim)
-    elif kind in _SPLINES:
+    elif kind in _ELASTIX_SPLINES:
         transform = _spline(stage, ndim)
     else:
         raise stage.refusal(f"a {kind} is not read here")
@@ -298,14 +284,11 @@ def read_elastix(path: Path) -> Transform:
             raise last.refusal("it was made without the images' directions")
         composite = _composite(stages)
         size, origin, spacing = map(last.numbers, ("Size", "Origin", "Spacing"))
-        header = header_from_itk(
-            path, size, origin, spacing, last.direction("Direction", len(size))
-        )
+        header = _header(path, size, origin, spacing, last.direction("Direction", len(size)))
     files = tuple(stage.path for stage in reversed(stages))
     kinds = ", then ".join(stage.word("Transform") for stage in stages)
     if composite.IsLinear():
-        return Transform(
-            files, (checked_affine(path, linear_part(composite)),), "itk", kinds, header
-        )
-    step = ItkStep(path, partial(_composite, stages), lattice_of(header))
+        step: Step = checked_affine(path, _linear_part(composite))
+    else:
+        step = ItkStep(path, partial(_composite, stages), header.grid)
     return Transform(files, (step,), "itk", kinds, header)

@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from regeval.errors import InputError
+from regeval.io.header import is_singular
 from regeval.io.tables import as_number
 from regeval.io.text import read_text, reading
 from regeval.io.tool_folders import mcflirt_matrices
@@ -73,8 +74,7 @@ def as_matrix(numbers: list[float]) -> np.ndarray | None:
     else:
         matrix[: len(numbers) // 4] = np.reshape(numbers, (-1, 4))
     is_known = len(numbers) == 9 or np.allclose(matrix[3], [0, 0, 0, 1], atol=1e-4)
-    is_sound = np.isfinite(matrix).all() and np.linalg.matrix_rank(matrix) == 4
-    return matrix if is_known and is_sound else None
+    return matrix if is_known and not is_singular(matrix) else None
 
 
 def plain_matrix(path: Path) -> np.ndarray | None:

@@ -13,25 +13,17 @@ from regeval.io.formats.reading import read_header, read_voxels
 from regeval.io.header import A_FIELD
 from regeval.io.paths import extension_of
 from regeval.io.tool_folders import conversion_advice
-from regeval.io.transforms.dense import (
-    FNIRT_CUBIC,
-    FNIRTFILEUTILS,
-    FSL,
-    read_coefficients,
-    read_dense,
-)
+from regeval.io.transforms.dense import FNIRT_CUBIC, FSL, read_coefficients, read_dense
 from regeval.io.transforms.dicom import read_registration
 from regeval.io.transforms.freesurfer import is_mgz_warp, read_lta, read_mgz_warp
 from regeval.io.transforms.itk_files import (
     is_elastix,
     is_itk_transform,
-    lattice_of,
     read_elastix,
     read_itk_transform,
 )
 from regeval.io.transforms.matrices import array_transform, read_plain_matrix, series_in
 from regeval.io.transforms.steps import Affine, Dense, InverseStep, Projective, Transform, product
-from regeval.stack.grid import Grid
 from regeval.warps.spaces import WORLDS
 
 FIELD_EXTENSIONS = (
@@ -88,18 +80,6 @@ def compose_transforms(transforms: Sequence[Transform]) -> Transform:
     return reduce(Transform.then, transforms)
 
 
-def _native_lattice(transform: Transform) -> Grid:
-    first = transform.steps[0]
-    if isinstance(first, Dense):
-        kept = [axis for axis, size in enumerate(first.lattice.shape) if size > 1]
-        others = [axis for axis in range(3) if axis not in kept]
-        shape = tuple(first.lattice.shape[axis] for axis in kept)
-        return Grid(shape, first.lattice.affine[:, [*kept, *others, 3]])
-    if transform.reference is None:
-        raise InputError(f"{transform.files[0]}: has no grid of its own, so it cannot be inverted")
-    return lattice_of(transform.reference)
-
-
 def inverse_of(transform: Transform) -> Transform:
     """The inverse that the tool wrote, if there is one; else it is solved for."""
     if transform.backward:
@@ -108,17 +88,13 @@ def inverse_of(transform: Transform) -> Transform:
     inverse = replace(
         transform, description=description, reference=None, reading={}, is_turned_round=True
     )
-    if isinstance(first := transform.steps[0], Projective) and len(transform.steps) == 1:
+    first, *later = transform.steps
+    if isinstance(first, Projective) and not later:
         return replace(inverse, steps=(replace(first, matrix=np.linalg.inv(first.matrix)),))
     if transform.is_affine:
         step = Affine(np.linalg.inv(product(transform.steps)))
         return replace(inverse, steps=(step,), reading={"matrix": step.matrix})
-    return replace(inverse, steps=(InverseStep(transform.steps, _native_lattice(transform)),))
-
-
-def missing_grid(transform: Transform) -> InputError:
-    what = "an affine alone has" if transform.is_affine else f"{transform.description}: there is"
-    message = f"{transform.files[0]}: {what} no grid; give the reference image too"
-    if isinstance(transform.steps[0], Dense):  # only FNIRT's splines come here with a lattice
-        message += f", or write out a dense field with {FNIRTFILEUTILS}"
-    return InputError(message)
+    owner = first if isinstance(first, Dense) else transform.reference
+    if owner is None:
+        raise InputError(f"{transform.files[0]}: has no grid of its own, so it cannot be inverted")
+    return replace(inverse, steps=(InverseStep(transform.steps, owner.grid),))

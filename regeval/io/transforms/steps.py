@@ -72,6 +72,12 @@ class Dense:
     by_index: np.ndarray
     extends: bool
 
+    @property
+    def grid(self) -> Grid:
+        """The lattice without its axes of length 1."""
+        thin_last = self.lattice.thin_last()
+        return Grid(tuple(size for size in thin_last.shape if size > 1), thin_last.affine)
+
     def combined(self, matrix: np.ndarray, less: np.ndarray) -> np.ndarray:
         """In one sweep: where each voxel i leads, times `matrix`, less `less @ (i, 1)`."""
         by_index = matrix @ np.vstack([self.by_index, [0, 0, 0, 1]]) - less
@@ -219,3 +225,8 @@ class Transform:
             origin=self.origin and other.origin and self.origin.joined(other.origin),
             reading=self.reading | {"then": product(self.steps + other.steps)} if is_simple else {},
         )
+
+
+def affine_transform(path: Path, matrix: np.ndarray, space: str, description: str) -> Transform:
+    step = checked_affine(path, matrix)
+    return Transform((path,), (step,), space, description, reading={"matrix": matrix})
