@@ -1,11 +1,9 @@
 """The one way in which a command writes a folder: under a lock, and all at once or not at all.
 
-The moves are first written to a journal. If the process dies among them, the journal lets the
-next one take them back.
-
 New files are made in a staging folder, and take the place of the earlier ones only when all are
-there. A record in `.regeval/` lists each file that regeval wrote, with its checksum. No other file
-is ever moved, replaced or deleted.
+there. The moves are first written to a journal. If the process dies among them, the journal lets
+the next one take them back. A record in `.regeval/` lists each file that regeval wrote, with its
+checksum. No other file is ever moved, replaced or deleted.
 """
 
 import errno
@@ -37,21 +35,6 @@ PRIVATE = ".regeval"
 
 # Each file of an earlier call, and whether it is still as that call left it.
 WrittenFiles = dict[str, bool]
-
-
-@contextmanager
-def locked(path: Path, what: Path) -> Iterator[None]:
-    make_folder(path.parent)
-    lock = FileLock(path)
-    try:
-        lock.acquire(blocking=False)
-    except Timeout:
-        print(f"Waiting for another regeval to finish with {what}", file=sys.stderr)
-        lock.acquire()
-    try:
-        yield
-    finally:
-        lock.release()
 
 
 class Move(NamedTuple):
@@ -251,8 +234,20 @@ class OutputFolder:
 
     @contextmanager
     def _held(self) -> Iterator[None]:
-        with locked(self._lock, self.path):
-            self._recover()
+        """Take the lock, and put right whatever a call that was killed has left."""
+        make_folder(self._lock.parent)
+        lock = FileLock(self._lock)
+        try:
+            holding = lock.acquire(blocking=False)
+        except Timeout:
+            print(f"Waiting for another regeval to finish with {self.path}", file=sys.stderr)
+            holding = lock.acquire()
+        with holding:
+            take_back(self._home, self._journal)
+            remove_busy_folder(self._parked)
+            for entry in self._home.iterdir():
+                if self._is_staging(entry.name):
+                    remove_busy_folder(entry)
             yield
 
     @contextmanager
@@ -262,14 +257,6 @@ class OutputFolder:
         with self._held():
             self._displaced_by(names, self.earlier())
             yield
-
-    def _recover(self) -> None:
-        """Put right whatever a call that was killed has left."""
-        take_back(self._home, self._journal)
-        remove_busy_folder(self._parked)
-        for entry in self._home.iterdir():
-            if self._is_staging(entry.name):
-                remove_busy_folder(entry)
 
     def _is_staging(self, name: str) -> bool:
         return bool(re.fullmatch(rf"\{PRIVATE}-{self._key}-[0-9a-f]{{8}}", name))
@@ -284,10 +271,6 @@ class OutputFolder:
         finally:
             if not self._journal.exists():  # or else the next call needs it, to take moves back
                 remove_busy_folder(folder)
-
-    def _free_folder_for_kept(self) -> Path:
-        candidates = (self.path / f"kept-{number}" for number in count(1))
-        return next(folder for folder in candidates if not os.path.lexists(folder))
 
     def _move_of(self, source: Path, target: Path, stamp: str = "") -> Move:
         source_name = source.relative_to(self._home).as_posix()
@@ -322,7 +305,8 @@ class OutputFolder:
         if earlier_record:
             leaving.append(self._record_name)
 
-        kept_in = self._free_folder_for_kept()
+        candidates = (self.path / f"kept-{number}" for number in count(1))
+        kept_in = next(folder for folder in candidates if not os.path.lexists(folder))
         moves = [
             self._move_of(self.path / name, (kept_in if name in kept else self._parked) / name)
             for name in leaving

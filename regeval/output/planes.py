@@ -1,4 +1,4 @@
-"""Three planes through a volume, or a slice's one, side by side, upright and with square pixels."""
+"""Upright planes through an image: side by side in one picture, or cropped for the viewer."""
 
 import base64
 import io
@@ -67,10 +67,10 @@ def _spans_and_centre(
 
 def _cuts(grid: Grid, spans: list[slice], centre: np.ndarray, is_masked: bool) -> list[tuple]:
     """For each plane: its index into the grid, the grid's axes that it keeps, and its name."""
-    is_oriented = grid.unit == "mm"
-    along = io_orientation(grid.affine)[:, 0].astype(int) if is_oriented else np.arange(3)
     if grid.ndim == 2:
         return [(tuple(spans), [0, 1, 2], "")]
+    is_oriented = grid.unit == "mm"
+    along = io_orientation(grid.affine)[:, 0].astype(int) if is_oriented else np.arange(3)
     cuts = []
     for axis in np.argsort(-along).tolist():
         place = int(centre[axis])

@@ -83,11 +83,6 @@ def tissue_lines(values: np.ndarray, levels: np.ndarray, corner: tuple) -> list[
     return lines
 
 
-def outlines(labels: np.ndarray, corner: tuple) -> Iterator[np.ndarray]:
-    for label in np.setdiff1d(labels, [0]):
-        yield from _lines_at(labels == label, [0.5], corner)
-
-
 def path_data(lines: Iterable[np.ndarray]) -> str:
     """The longest line first.
 
@@ -112,12 +107,12 @@ class Thumbnails(NamedTuple):
     error: str = ""
 
 
-def jpeg_of(picture: Image.Image, quality: int) -> str:
+def _base64_jpeg(picture: Image.Image, quality: int) -> str:
     file = encoded(picture, format="jpeg", quality=quality, optimize=True)
     return base64.b64encode(file).decode()
 
 
-def png_of(picture: Image.Image) -> str:
+def _base64_png(picture: Image.Image) -> str:
     """Of up to 16 colours."""
     file = encoded(picture, format="png", bits=4, compress_level=PNG_EFFORT)
     return base64.b64encode(file).decode()
@@ -144,17 +139,16 @@ class Camera:
 
     def _jpeg(self, greys: list[np.ndarray]) -> str:
         whole = Image.fromarray(np.rint(255 * self.planes.joined(greys, 0)).astype(np.uint8))
-        return jpeg_of(whole, JPEG_QUALITY)
+        return _base64_jpeg(whole, JPEG_QUALITY)
 
-    def _png(self, jacobian: np.ndarray) -> str:
+    def _jacobian_png(self, jacobian: np.ndarray) -> str:
         planes = self.planes
-        ratios = np.nan_to_num(
-            planes.joined(planes.each(jacobian, Image.Resampling.NEAREST), 1), nan=1
-        )
+        parts = planes.each(jacobian, Image.Resampling.NEAREST)
+        ratios = np.nan_to_num(planes.joined(parts, 1), nan=1)
         folded = planes.joined(planes.each(jacobian <= 0, Image.Resampling.BOX), 0) > 0
         logs = np.log(np.clip(ratios, 1 / MOST_GROWTH, MOST_GROWTH)) / np.log(MOST_GROWTH)
         steps = (logs + 1) / 2 * (len(JACOBIAN_COLOURS) - 1)
-        return png_of(jacobian_picture(steps, ndimage.binary_dilation(folded)))
+        return _base64_png(jacobian_picture(steps, ndimage.binary_dilation(folded)))
 
     def error_png(self, errors: np.ndarray, levels: np.ndarray) -> str:
         """A colour between each two `levels`. It is transparent where the error is NaN."""
@@ -165,19 +159,19 @@ class Camera:
         whole = Image.fromarray(self.planes.joined(colours, between_panels).astype(np.uint8))
         whole.putpalette([*ERROR_COLOURS.ravel().tolist(), *[255] * 3, *[0] * 3])
         whole.info["transparency"] = unknown
-        return png_of(whole)
+        return _base64_png(whole)
 
     def thumbnails(
         self, image: np.ndarray, levels: Levels | None, jacobian: np.ndarray | None
     ) -> Thumbnails:
-        png = "" if jacobian is None else self._png(jacobian)
+        png = "" if jacobian is None else self._jacobian_png(jacobian)
         return Thumbnails(self._jpeg(self._greys(image, levels)), png)
 
-    def _outlines(self, labels: np.ndarray) -> list[np.ndarray]:
-        parts = zip(
-            self.planes.panels, self.planes.each(labels, Image.Resampling.NEAREST), strict=True
-        )
-        return [line for panel, part in parts for line in outlines(part, panel.box[:2])]
+    def _outlines(self, labels: np.ndarray) -> Iterator[np.ndarray]:
+        parts = self.planes.each(labels, Image.Resampling.NEAREST)
+        for panel, part in zip(self.planes.panels, parts, strict=True):
+            for label in np.setdiff1d(part, [0]):
+                yield from _lines_at(part == label, [0.5], panel.box[:2])
 
     def scene(
         self, title: str, fixed: np.ndarray, labels: np.ndarray | None, mask: np.ndarray | None
@@ -192,7 +186,7 @@ class Camera:
                 line for panel, part in parts for line in tissue_lines(part, between, panel.box[:2])
             ]
         else:
-            lines = self._outlines(labels)
+            lines = list(self._outlines(labels))
         scene = {
             "title": title,
             "size": self.planes.size,
@@ -231,7 +225,7 @@ def _resized(picture: Image.Image, share: float, resampling: Image.Resampling) -
 def _smaller_images(text: str) -> Iterator[str]:
     picture = _decoded(text)
     for share, quality in ECONOMIES:
-        yield jpeg_of(_resized(picture, share, Image.Resampling.LANCZOS), quality)
+        yield _base64_jpeg(_resized(picture, share, Image.Resampling.LANCZOS), quality)
 
 
 def _smaller_jacobians(text: str) -> Iterator[str]:
@@ -243,13 +237,13 @@ def _smaller_jacobians(text: str) -> Iterator[str]:
             np.asarray(_resized(Image.fromarray(layer), share, Image.Resampling.BOX))
             for layer in layers
         )
-        yield png_of(jacobian_picture(steps, folds > 0))
+        yield _base64_png(jacobian_picture(steps, folds > 0))
 
 
 def _smaller_errors(text: str) -> Iterator[str]:
     picture = _decoded(text)
     for share in SIZES:
-        yield png_of(_resized(picture, share, Image.Resampling.NEAREST))
+        yield _base64_png(_resized(picture, share, Image.Resampling.NEAREST))
 
 
 def _first_to_fit(text: str, smaller: Iterator[str], room: float) -> str:
