@@ -102,7 +102,7 @@ def neighbouring_slices(gap: float, size: int = 129) -> xr.DataArray:
 def _labels_of(images: dict[str, xr.DataArray], pattern: str) -> dict[str, xr.DataArray]:
     """Each image's label map, under the image's name."""
     labels = open_subjects(pattern, labels=True)
-    order = Group.of(images).partners_in(Group.of(labels), "labels")
+    order = Group.of(images).matches_in(Group.of(labels), "labels")
     maps = list(labels.values())
     return {name: maps[index] for name, index in zip(images, order, strict=True)}
 

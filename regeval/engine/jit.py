@@ -15,6 +15,7 @@ from typing import Any
 
 import numba
 from filelock import FileLock
+from llvmlite import binding
 
 from regeval.errors import warn
 
@@ -23,6 +24,21 @@ Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
 
 # Taken before any kernel's own lock, so that no two threads can wait for each other.
 _compiling = threading.RLock()
+
+
+def processor_features() -> dict[str, bool]:
+    """Whether kernels are compiled with each of LLVM's features, such as "avx2"."""
+    config: Any = numba.config
+    if config.CPU_FEATURES is not None:
+        return {flag[1:]: flag[0] == "+" for flag in config.CPU_FEATURES.split(",") if flag}
+    try:
+        features = binding.get_host_cpu_features()
+    except RuntimeError:
+        return {}
+    banned = () if config.ENABLE_AVX else ("avx",)
+    return {
+        name: bool(has) and not name.startswith(banned) for name, has in sorted(features.items())
+    }
 
 
 @cache

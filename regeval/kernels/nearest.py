@@ -13,11 +13,11 @@ from typing import Any, NamedTuple
 
 import numba
 import numpy as np
-from llvmlite import binding, ir
+from llvmlite import ir
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from regeval.engine.jit import finite_kernel, inlined, kernel
+from regeval.engine.jit import finite_kernel, inlined, kernel, processor_features
 from regeval.kernels.normals import TILE
 
 Four = tuple[np.float32, np.float32, np.float32, np.float32]
@@ -131,12 +131,9 @@ def padded_to_fours(array: np.ndarray) -> np.ndarray:
 def _host_has(feature: str) -> bool:
     config: Any = numba.config
     is_for_another_cpu = config.CPU_NAME or config.CPU_FEATURES is not None
-    if is_for_another_cpu or not config.ENABLE_AVX or config.DISABLE_JIT:
-        return False
-    try:
-        return bool(binding.get_host_cpu_features().get(feature))
-    except RuntimeError:
-        return False
+    return not (is_for_another_cpu or config.DISABLE_JIT) and processor_features().get(
+        feature, False
+    )
 
 
 HAS_BYTE_SUMS = _host_has("avx2")

@@ -15,11 +15,11 @@ from typing import Any
 import numba
 import numpy as np
 from llvmlite import binding
-from numba.core.codegen import get_host_cpu_features
 from threadpoolctl import threadpool_info
 
 from regeval import __version__
 from regeval.engine.cache import code_digest, digest
+from regeval.engine.jit import processor_features
 from regeval.errors import InputError, warn
 from regeval.io.checksums import checksum
 from regeval.io.paths import DATA
@@ -45,12 +45,6 @@ ARITHMETIC_FEATURES = ("sse", "ssse", "avx", "fma", "neon", "sve", "sme")
 DISPENSABLE_FEATURE = "sse4a"  # AMD's alone, and for moving bits
 
 
-def _numba_features() -> dict[str, bool]:
-    chosen = numba.config.CPU_FEATURES  # type: ignore[attr-defined]
-    flags = get_host_cpu_features() if chosen is None else chosen
-    return {flag[1:]: flag.startswith("+") for flag in flags.split(",") if flag}
-
-
 def _numpy_features(state: str) -> list[str]:
     extensions: Any = np.show_config("dicts").get("SIMD Extensions", {})
     return extensions.get(state, [])
@@ -63,7 +57,7 @@ def this_processor() -> dict[str, Any]:
     return {
         "machine": platform.machine(),
         "name": numba.config.CPU_NAME or binding.get_host_cpu_name(),  # type: ignore[attr-defined]
-        "features": " ".join(name for name, is_used in _numba_features().items() if is_used),
+        "features": " ".join(name for name, is_used in processor_features().items() if is_used),
         "openblas": (pools[0]["architecture"] if pools else None) or "",
         "numpy": " ".join(_numpy_features("found")),
     }
@@ -84,7 +78,7 @@ def imitating(other: Mapping[str, str] | None) -> dict[str, str]:
     wanted = other["features"].split()
     flags = [
         ("+" if is_present and name in wanted else "-") + name
-        for name, is_present in _numba_features().items()
+        for name, is_present in processor_features().items()
     ]
     optional = _numpy_features("found") + _numpy_features("not found")
     unused = [name for name in optional if name not in other["numpy"].split()]

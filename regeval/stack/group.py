@@ -128,13 +128,13 @@ class Group:
         """With each image where the `tool` that made a field took it to be."""
         return replace(self, subjects=tuple(one.placed_by(tool) for one in self))
 
-    def partners_in(self, other: "Group", what: str) -> list[int]:
+    def matches_in(self, other: "Group", what: str) -> list[int]:
         """Where each of these subjects is in `other`, which a message calls `what`."""
         return matching_order(*self.named, *other.named, what)
 
     def paired_with(self, leader: "Group", what: str) -> "Group":
         """These subjects, in the order of their matches in `leader` and under their names."""
-        return self.select(leader.partners_in(self, what)).renamed(leader.names)
+        return self.select(leader.matches_in(self, what)).renamed(leader.names)
 
 
 GroupLike = StackLike | Mapping[str, xr.DataArray] | Group

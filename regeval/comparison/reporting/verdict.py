@@ -202,8 +202,8 @@ def advice(result: xr.Dataset) -> list[str]:
         )
     if n_without := int((result.get("has_reference", np.True_) == 0).sum()):
         lines.append(
-            f"Block matching confirmed no match in {n_without} of the pairs, so their scores are "
-            "misfit alone, which can mislead between unlike contrasts."
+            f"Block matching confirmed no match in {n_without} of the pairs, so their scores rest "
+            "on mismatch and distortion alone, which can mislead between unlike contrasts."
         )
     if "share_ahead" in result and not decided_by(result).truth:
         lines += _mask_advice(result)
