@@ -164,18 +164,9 @@ class GenerativeModel(Protocol):
 def model_score(
     stack: xr.DataArray, mask: np.ndarray | None, settings: Settings, model: GenerativeModel
 ) -> xr.Dataset:
-    """The specificity or the generalisation of any model, by distances between whole images."""
+    """Either measure of any model, between whole images. The stack is held; the samples are not."""
     _, voxels = gram_of(stack, mask, settings.normalise)
-    found = sampled_estimate(stack, model, voxels, settings)
-    return estimate_dataset(
-        found, settings, subjects_of(stack), n_voxels=int(voxels.sum()), model=type(model).__name__
-    )
-
-
-def sampled_estimate(
-    stack: xr.DataArray, model: GenerativeModel, voxels: np.ndarray, settings: Settings
-) -> Estimate:
-    """Measure `model` against the stack's `voxels`. The stack is held; the samples are not."""
+    n_voxels = int(voxels.sum())
     training = task(_vectors, stack.data, voxels=voxels, normalise=settings.normalise)
     block = min(max(IMAGE_BLOCK_VALUES // voxels.size, 1), 1024)
     starts = range(0, settings.n_samples, block)
@@ -184,7 +175,9 @@ def sampled_estimate(
         task(_tally_blocks, training, starts=starts[first::MOST_IMAGE_TASKS], **shared)
         for first in range(min(MOST_IMAGE_TASKS, len(starts)))
     ]
-    return estimate(compute(tasks, "Sampling"), 1 / np.sqrt(voxels.sum()))
+    found = estimate(compute(tasks, "Sampling"), 1 / np.sqrt(n_voxels))
+    name = type(model).__name__
+    return estimate_dataset(found, settings, subjects_of(stack), n_voxels=n_voxels, model=name)
 
 
 def _tally_blocks(
