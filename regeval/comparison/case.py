@@ -1,20 +1,21 @@
 """Reading and warping one case, be it a subject or a pair, under each method in turn."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from regeval.comparison.evaluation import CaseResult, Plan, WarpedCase
-from regeval.comparison.reader import FileRef, KeptContrast, MethodFiles, Reader, check_not_blank
+from regeval.comparison.reader import FileRef, MethodFiles, Reader
 from regeval.comparison.record import Signature, signature_of
-from regeval.comparison.request import SKIP_HINT, Failures, Options, Request
-from regeval.engine.rows import KeptArray, Row, RowStore, whole_row
+from regeval.comparison.request import SKIP_HINT, Options
+from regeval.engine.rows import KeptArray, Parked, Row, RowStore, whole_row
 from regeval.errors import InputError
 from regeval.kernels.gram import missing_bits
-from regeval.models.context import Lattice
+from regeval.kernels.label_sums import GradientSums
+from regeval.models.context import Contrast, Lattice, Matches
 from regeval.output.thumbnails import Camera
 from regeval.scores.detail import FineLattice, WarpedDetail, detail_on_grid, warp_detail
 from regeval.stack.grid import Grid
@@ -42,9 +43,9 @@ class Frame:
     is_pair: bool
     mask: np.ndarray | None
     fixed: np.ndarray | None
-    detail_lattice: FineLattice | None
-    context_lattice: Lattice | None
     camera: Camera | None
+    detail_lattice: FineLattice | None = None
+    context_lattice: Lattice | None = None
 
     def image_of(self, row: Row) -> np.ndarray:
         return self.layout.image(whole_row(row), self.grid.shape)
@@ -55,19 +56,12 @@ class Frame:
         return not (self.is_pair or is_normalised or self.options.skip_failed)
 
 
-class KeptContext(NamedTuple):
-    """An original's local contrast, and where a field points in it."""
-
-    contrast: KeptContrast
-    on_lattice: KeptArray
-    sparse: np.ndarray
-
-
 @dataclass(frozen=True, eq=False)
 class CaseFeatures:
     """What one method leaves of one case, as rows in the frame's layout.
 
-    `folds` and `missing`, the voxels that are NaN, are packed bits.
+    `folds` and `missing`, the voxels that are NaN, are packed bits. `contrast` is the original's
+    local contrast, and `matches` are where the field points in it.
     """
 
     result: CaseResult
@@ -77,7 +71,12 @@ class CaseFeatures:
     folds: Row | None = None
     field: KeptArray | None = None
     detail: WarpedDetail | None = None
-    context: KeptContext | None = None
+    contrast: Contrast | Parked | None = None
+    matches: Matches | Parked | None = None
+    # Of a subject of a group, over the voxels that count.
+    mean: float = np.nan
+    deviation: float = np.nan
+    gradients: GradientSums | None = None
 
     def kept(self, store: RowStore) -> "CaseFeatures":
         rows = {"image": self.image, "labels": self.labels, "folds": self.folds}
@@ -121,9 +120,8 @@ def _label_row(labels: np.ndarray, file: FileRef, layout: Layout) -> np.ndarray 
 def _read_registered(
     reader: Reader, files: MethodFiles, frame: Frame, store: RowStore
 ) -> CaseFeatures:
-    image = reader.read_image(files.image)
+    image = reader.read_image(files.image, may_be_constant=frame.allows_blanks)
     row = frame.layout.row(image)
-    check_not_blank(row, files.image.source, may_be_constant=frame.allows_blanks)
     labels = files.labels and _label_row(
         reader.read_labels(files.labels), files.labels, frame.layout
     )
@@ -135,13 +133,21 @@ def _read_registered(
     )
 
 
-def _warp(
-    reader: Reader, files: MethodFiles, field: np.ndarray, frame: Frame, store: RowStore
-) -> CaseFeatures:
+def warp_case(
+    reader: Reader, files: MethodFiles, frame: Frame, store: RowStore
+) -> tuple[CaseFeatures, np.ndarray | None]:
+    """One method's features of a case, and its field. Registered images of a group have none."""
+    if files.field is None and not frame.is_pair:
+        return _read_registered(reader, files, frame, store), None
     grid = frame.grid
     layout = frame.layout
+    given = reader.read(files.field) if files.field else identity_field(grid)
+    # Laid out once as the rows are, so that all that is warped by it is too.
+    field = layout.field(layout.planes(given), grid.shape)
+    del given
+
     image = reader.warped_image(files.image, field, grid)
-    labels = jacobian = folds = detail = context = thumbnails = samples = None
+    labels = jacobian = folds = detail = contrast = matches = thumbnails = samples = None
     if files.labels:
         labels = _label_row(reader.warped_labels(files.labels, field, grid), files.labels, layout)
     if frame.options.diagnose and files.field:
@@ -149,8 +155,7 @@ def _warp(
         folds = np.packbits(layout.row(jacobian) <= 0)
     if lattice := frame.context_lattice:
         contrast = reader.contrast(files.image, lattice.scale, store)
-        on_lattice, sparse = lattice.matches(field)
-        context = KeptContext(contrast, store.keep_array(on_lattice), sparse)
+        matches = store.park(lattice.matches(field))
     if (fine := frame.detail_lattice) and "misfit" in frame.plan.features:
         original = reader.detail(files.image, fine.scale)
         detail = warp_detail(original, fine.vectors(field), fine, store)
@@ -168,53 +173,29 @@ def _warp(
     result = CaseResult(bool(files.field) and is_identity(field), thumbnails, samples, signature)
     row = layout.row(image)
     kept_field = store.keep_array(field) if "field" in frame.plan.features else None
-    return CaseFeatures(result, row, missing_bits(row), labels, folds, kept_field, detail, context)
-
-
-def read_originals(reader: Reader, files: MethodFiles, frame: Frame) -> None:
-    """Before the method's own files, since a fault in an original is no failure of the method."""
-    if files.field:
-        reader.original(files.image, may_be_constant=frame.allows_blanks)
-    if files.field and files.labels:
-        reader.original_labels(files.labels)
-
-
-def warp_case(
-    reader: Reader, files: MethodFiles, frame: Frame, store: RowStore
-) -> tuple[CaseFeatures, np.ndarray | None]:
-    """One method's features of a case, and its field. Registered images of a group have none."""
-    if files.field is None and not frame.is_pair:
-        return _read_registered(reader, files, frame, store), None
-    given = reader.read(files.field) if files.field else identity_field(frame.grid)
-    # Laid out once as the rows are, so that all that is warped by it is too.
-    field = frame.layout.field(frame.layout.planes(given), frame.grid.shape)
-    del given
-    return _warp(reader, files, field, frame, store), field
+    missing = missing_bits(row)
+    kept = CaseFeatures(result, row, missing, labels, folds, kept_field, detail, contrast, matches)
+    return kept, field
 
 
 @contextmanager
 def blamed_on(
-    method: str, failures: dict[str, InputError], options: Options, *, has_rivals: bool
+    files: MethodFiles, reader: Reader, frame: Frame, failures: dict[str, str], *, has_rivals: bool
 ) -> Iterator[None]:
-    """An error in here is put among the `failures` if those are skipped, and is raised if not."""
+    """An error in here is put among the `failures` if those are skipped, and is raised if not.
+
+    The originals are read beforehand, since a fault in one of them is no failure of the method.
+    """
+    if files.field:
+        reader.original(files.image, may_be_constant=frame.allows_blanks)
+    if files.field and files.labels:
+        reader.original_labels(files.labels)
     try:
         yield
     except InputError as error:
-        if options.skip_failed:
-            failures[method] = InputError(str(error))  # whose traceback holds no voxels
+        if frame.options.skip_failed:
+            failures[files.method] = str(error)  # the error's traceback would hold voxels
         elif has_rivals:
-            raise InputError(f"{error}. It is a result of {method}. {SKIP_HINT}") from None
+            raise InputError(f"{error}. It is a result of {files.method}. {SKIP_HINT}") from None
         else:
             raise
-
-
-def without_failures(
-    request: Request, by_case: Sequence[Mapping[str, InputError]]
-) -> tuple[Request, list[int]]:
-    """From each case's failures: the request for the cases that have none, and their indices."""
-    failures: Failures = {method: {} for method in request.methods}
-    for case, errors in zip(request.case_names, by_case, strict=True):
-        for method, error in errors.items():
-            failures[method][case] = str(error)
-    kept = [index for index, errors in enumerate(by_case) if not errors]
-    return request if len(kept) == len(by_case) else request.without(failures), kept

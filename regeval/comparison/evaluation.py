@@ -67,10 +67,6 @@ class CaseError(NamedTuple):
     resolution: float
     reason: str
 
-    @property
-    def in_resolutions(self) -> float:
-        return self.summary.error / self.resolution
-
 
 @dataclass(frozen=True, eq=False)
 class CaseResult:
@@ -96,10 +92,6 @@ class CaseResult:
     structures: Mapping[int, Scores] = field(default_factory=dict)
     landmark_errors: np.ndarray | None = None
     region_misfit: Mapping[int, float] = field(default_factory=dict)
-
-    @property
-    def dice(self) -> np.ndarray:
-        return np.array([dice for dice, _, _ in self.structures.values()])
 
 
 @dataclass(frozen=True, eq=False)

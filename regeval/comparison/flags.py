@@ -81,7 +81,8 @@ def reasons_for(cases: Sequence[CaseResult], scores: np.ndarray) -> list[str]:
     # Noise matches a little better elsewhere too, but nowhere well.
     attainable = np.array([residual.attainable for residual in residuals])
     could_match = attainable >= np.median(attainable) / 2
-    errors = np.array([case.error.in_resolutions if case.error else np.nan for case in cases])
+    estimates = [case.error for case in cases]
+    errors = np.array([one.summary.error / one.resolution if one else np.nan for one in estimates])
     shared = np.array([case.shared_anatomy for case in cases])
     applies = {
         LOST: (shared < LEAST_SHARED) & ~(errors < NEAR),

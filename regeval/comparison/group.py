@@ -1,82 +1,32 @@
 """Scoring a group: from its subjects' files to a few small matrices. See `score_group`."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from regeval.comparison.case import (
-    BYTES_A_VOXEL,
-    CaseFeatures,
-    Frame,
-    blamed_on,
-    read_originals,
-    warp_case,
-    without_failures,
-)
+from regeval.comparison.case import BYTES_A_VOXEL, CaseFeatures, Frame, blamed_on, warp_case
 from regeval.comparison.evaluation import Evaluation, MethodResult, Plan
-from regeval.comparison.pairwise import ContextScope, MethodRows, landmark_transfers, models_of
-from regeval.comparison.prepare import prepare_group
+from regeval.comparison.pairwise import MethodRows, landmark_transfers, models_of
+from regeval.comparison.prepare import GroupScope, prepare_group
 from regeval.comparison.reader import MethodFiles, Reader, Stored, files_of_cases
 from regeval.comparison.request import Request
 from regeval.core.overlap import WEIGHTINGS, OverlapParts
 from regeval.core.texture import without_missing
-from regeval.engine.rows import RowStore, row_store, whole_row
+from regeval.engine.rows import IN_MEMORY, row_store, unparked, whole_row
 from regeval.engine.tasks import compute, sent_once, task, task_for
-from regeval.errors import InputError
 from regeval.kernels.label_sums import GradientSums, fuzzy_sums, gradient_sums, hard_sums_of_rows
 from regeval.models.context import Matches
 from regeval.scores.detail import detail_on_grid
 from regeval.scores.group_misfit import counted_points, group_misfit_terms, weights_of
 from regeval.scores.image_stats import CountedVoxels, image_stats, mean_and_deviation
-from regeval.scores.residual import Patches, agreement_of
+from regeval.scores.residual import agreement_of
 from regeval.stack.group import Group
 from regeval.stack.labels import SparseLabels, sparse_hard
 from regeval.warps.smoothing import cell_sums
 
-
-@dataclass(frozen=True, eq=False)
-class _Scope:
-    """The voxels that count. `known` and `unmapped` are set once some have turned out to be NaN."""
-
-    frame: Frame
-    store: RowStore
-    voxels: CountedVoxels
-    known: np.ndarray | None = None
-    unmapped: Matches | None = None
-
-    @property
-    def counted(self) -> np.ndarray:
-        return self.frame.image_of(self.voxels.counted)
-
-    @property
-    def context(self) -> ContextScope | None:
-        lattice = self.frame.context_lattice
-        if lattice is None:
-            return None
-        return ContextScope(lattice, self.counted[lattice.spans], self.unmapped)
-
-    def check_lattice(self) -> None:
-        context = self.context
-        if context and not context.counted.any():
-            lattice = context.lattice
-            cause = "the mask is" if self.known is None else "the voxels that are not NaN are"
-            raise InputError(
-                f"{cause} too small for a scale of {lattice.scale:.3g} {lattice.grid.unit}"
-            )
-
-
-class _Subject(NamedTuple):
-    """One method's features of a subject, and their sums over the voxels that count."""
-
-    features: CaseFeatures
-    mean: float = np.nan
-    deviation: float = np.nan
-    gradients: GradientSums | None = None
-
-
-_ByMethod = dict[str, list[_Subject]]
+_ByMethod = dict[str, list[CaseFeatures]]
 
 
 def score_group(request: Request, plan: Plan) -> Evaluation:
@@ -86,7 +36,7 @@ def score_group(request: Request, plan: Plan) -> Evaluation:
     with row_store(BYTES_A_VOXEL * grid.size * len(files) * len(request.methods)) as store:
         frame = prepare_group(request, plan, files, store)
         counted = np.ones(grid.shape, bool) if frame.mask is None else frame.mask
-        scope = _Scope(frame, store, CountedVoxels.of(counted, grid, frame.layout))
+        scope = GroupScope(frame, store, CountedVoxels.of(counted, grid, frame.layout))
         scope.check_lattice()
 
         # Warp each subject by every method.
@@ -98,20 +48,21 @@ def score_group(request: Request, plan: Plan) -> Evaluation:
         warped, failures = zip(*compute(tasks, "Subjects"), strict=True)
 
         # Put the methods on equal terms: the same subjects, and the same voxels.
-        request, kept = without_failures(request, failures)
-        subjects = {method: [warped[index][method] for index in kept] for method in request.methods}
+        request = request.without(failures)
+        kept = [one for one, causes in zip(warped, failures, strict=True) if not causes]
+        subjects = {method: [one[method] for one in kept] for method in request.methods}
         scope = _without_nan(request, subjects, scope)
         if scope.known is not None:
             subjects = _summarised_again(subjects, scope)
 
         # Build each method's models, and measure what the plan asks for.
-        rows = [_rows(request, method, group, scope) for method, group in subjects.items()]
-        models, members, modelled = models_of(rows, request.case_names, plan)
+        methods = [MethodRows(request, method, group, scope) for method, group in subjects.items()]
+        models, members, modelled = models_of(methods)
         results = [
-            _with_truth(request, method, group, model, scope)
-            for (method, group), model in zip(subjects.items(), models, strict=True)
+            replace(model, overlap=_overlap(rows), transfers=landmark_transfers(rows))
+            for rows, model in zip(methods, models, strict=True)
         ]
-        details = [[subject.features.detail for subject in group] for group in subjects.values()]
+        details = [[subject.detail for subject in rows.subjects] for rows in methods]
         if "misfit" in plan.features:
             results = _with_misfit(results, details, members, scope)
         if "residual" in plan.features:
@@ -129,43 +80,42 @@ def score_group(request: Request, plan: Plan) -> Evaluation:
     )
 
 
-def _gradients(image: np.ndarray, labels: Any, scope: _Scope) -> GradientSums:
+def _gradients(image: np.ndarray, labels: Any, scope: GroupScope) -> GradientSums:
     frame = scope.frame
     row = image if scope.known is None else np.where(scope.known, image, np.nan)
     labels = labels if isinstance(labels, SparseLabels) else sparse_hard(frame.image_of(labels))
     return gradient_sums(labels.within(scope.counted), frame.image_of(row), frame.grid.spacing)
 
 
-def _summarise(scope: _Scope, *, features: CaseFeatures) -> _Subject:
+def _summarise(scope: GroupScope, *, features: CaseFeatures) -> CaseFeatures:
+    """With its sums over the voxels that count."""
     frame = scope.frame
-    subject = _Subject(features)
     result = replace(
         features.result,
         values=features.case_values(frame, scope.counted),
         folded_share=features.folded_share(scope.known, frame.grid.size),
     )
-    if features.image is not None:
-        image = whole_row(features.image)
-        mean, deviation = mean_and_deviation(image, scope.voxels.counted.ravel())
-        subject = subject._replace(mean=mean, deviation=deviation)
-        if frame.options.diagnose:
-            result = replace(result, image_stats=image_stats(image, deviation, scope.voxels))
-        if features.labels is not None and WEIGHTINGS[frame.options.weighting][1]:
-            subject = subject._replace(gradients=_gradients(image, features.labels, scope))
-    return subject._replace(features=replace(features, result=result))
+    if features.image is None:
+        return replace(features, result=result)
+    image = whole_row(features.image)
+    mean, deviation = mean_and_deviation(image, scope.voxels.counted.ravel())
+    if frame.options.diagnose:
+        result = replace(result, image_stats=image_stats(image, deviation, scope.voxels))
+    needs_gradients = features.labels is not None and WEIGHTINGS[frame.options.weighting][1]
+    gradients = _gradients(image, features.labels, scope) if needs_gradients else None
+    return replace(features, result=result, mean=mean, deviation=deviation, gradients=gradients)
 
 
 def _warp_subject(
-    stored: Sequence[Stored], scope: _Scope, *, methods: list[MethodFiles], has_landmarks: bool
-) -> tuple[dict[str, _Subject], dict[str, InputError]]:
+    stored: Sequence[Stored], scope: GroupScope, *, methods: list[MethodFiles], has_landmarks: bool
+) -> tuple[dict[str, CaseFeatures], dict[str, str]]:
     """By method: what is kept of the subject, and the failures. One field is held at a time."""
     frame = scope.frame
     reader = Reader(stored)
     kept = {}
-    failures: dict[str, InputError] = {}
+    failures: dict[str, str] = {}
     for files in methods:
-        read_originals(reader, files, frame)
-        with blamed_on(files.method, failures, frame.options, has_rivals=len(methods) > 1):
+        with blamed_on(files, reader, frame, failures, has_rivals=len(methods) > 1):
             features, field = warp_case(reader, files, frame, scope.store)
             if has_landmarks and field is not None:  # it will carry the other subjects' landmarks
                 features = replace(features, field=features.field or scope.store.keep_array(field))
@@ -174,42 +124,40 @@ def _warp_subject(
     return kept, failures
 
 
-def _set_aside(features: CaseFeatures, scope: _Scope) -> _Subject:
+def _set_aside(features: CaseFeatures, scope: GroupScope) -> CaseFeatures:
     plan = scope.frame.plan
     if "texture" not in plan.features and not plan.case_measures:
         features = replace(features, image=None)
     thumbnails = plan.for_pictures.park(features.result.thumbnails)
     features = replace(features, result=replace(features.result, thumbnails=thumbnails))
-    subject = _Subject(features)
     if features.missing is None:  # or else the sums must wait until all that is NaN is known
-        subject = _summarise(scope, features=features)
-    return subject._replace(features=subject.features.kept(scope.store))
+        features = _summarise(scope, features=features)
+    return features.kept(scope.store)
 
 
-def _summarised_again(subjects: _ByMethod, scope: _Scope) -> _ByMethod:
+def _summarised_again(subjects: _ByMethod, scope: GroupScope) -> _ByMethod:
     """Over the voxels that are not NaN, from the rows and not from the files."""
     scope.check_lattice()
     shared = sent_once(scope)
     tasks = [
-        [task(_summarise, shared, features=one.features) for one in group]
-        for group in subjects.values()
+        [task(_summarise, shared, features=one) for one in group] for group in subjects.values()
     ]
     return dict(zip(subjects, compute(tasks), strict=True))
 
 
-def _without_nan(request: Request, subjects: _ByMethod, scope: _Scope) -> _Scope:
+def _without_nan(request: Request, subjects: _ByMethod, scope: GroupScope) -> GroupScope:
     """A voxel that is NaN for one method, or one subject, is left out for all."""
     gaps: dict[str, np.ndarray] = {}
     holes = []
     for method, found in subjects.items():
         where = f" in {method}" if len(subjects) > 1 else ""
-        for given, (features, *_) in zip(request.inputs_of(method), found, strict=True):
+        for given, features in zip(request.inputs_of(method), found, strict=True):
             if features.missing is None:
                 continue
             source = given.image.source + where
             gaps[source] = features.missing | gaps.get(source, 0)
-            if context := features.context:
-                vectors = context.on_lattice.load(), context.sparse
+            if features.matches:
+                vectors: Matches = unparked(features.matches)
                 holes.append([~np.isfinite(part).all(axis=-1) for part in vectors])
     if not gaps:
         return scope
@@ -223,15 +171,14 @@ def _without_nan(request: Request, subjects: _ByMethod, scope: _Scope) -> _Scope
     )
 
 
-def _overlap(
-    request: Request, method: str, subjects: list[_Subject], scope: _Scope
-) -> OverlapParts | None:
-    maps = [given.labels for given in request.inputs_of(method)]
-    labelled = [subject for subject, labels in zip(subjects, maps, strict=True) if labels]
+def _overlap(method: MethodRows) -> OverlapParts | None:
+    scope = method.scope
+    maps = [given.labels for given in method.request.inputs_of(method.name)]
+    labelled = [subject for subject, labels in zip(method.subjects, maps, strict=True) if labels]
     if not labelled:
         return None
     files, channels = zip(*filter(None, maps), strict=True)
-    rows: list[Any] = [subject.features.labels for subject in labelled]
+    rows: list[Any] = [subject.labels for subject in labelled]
     is_masked = not scope.voxels.counted.all()
     is_fuzzy = channels[0] is not None
     if is_fuzzy:
@@ -243,46 +190,15 @@ def _overlap(
     return OverlapParts.of(sums, gradients, Group(files, channels[0]), is_fuzzy, is_masked)
 
 
-def _rows(request: Request, method: str, subjects: list[_Subject], scope: _Scope) -> MethodRows:
-    frame = scope.frame
-    regions = request.reference.regions
-    return MethodRows(
-        features=[subject.features for subject in subjects],
-        means=np.array([subject.mean for subject in subjects]),
-        deviations=np.array([subject.deviation for subject in subjects]),
-        sources=[given.image.source for given in request.inputs_of(method)],
-        counted=scope.voxels.counted.ravel(),
-        regions=frame.layout.row(regions) if isinstance(regions, np.ndarray) else None,
-        options=request.options,
-        context=scope.context,
-        store=scope.store,
-    )
-
-
-def _with_truth(
-    request: Request, method: str, subjects: list[_Subject], model: MethodResult, scope: _Scope
-) -> MethodResult:
-    fields = [subject.features.field for subject in subjects]
-    return replace(
-        model,
-        overlap=_overlap(request, method, subjects, scope),
-        transfers=landmark_transfers(request, fields, scope.frame.grid),
-    )
-
-
 def _with_misfit(
-    results: list[MethodResult], details: list[list[Any]], members: np.ndarray, scope: _Scope
+    results: list[MethodResult], details: list[list[Any]], members: np.ndarray, scope: GroupScope
 ) -> list[MethodResult]:
     frame = scope.frame
-    assert frame.detail_lattice
+    lattice = frame.detail_lattice
+    assert lattice
     missing = None if scope.known is None else frame.image_of(~scope.known)
-    counted, known = counted_points(frame.detail_lattice, scope.counted, missing)
-    shared = {
-        "lattice": frame.detail_lattice,
-        "members": members,
-        "counted": counted,
-        "known": known,
-    }
+    counted, known = counted_points(lattice, scope.counted, missing)
+    shared = {"lattice": lattice, "members": members, "counted": counted, "known": known}
     tasks = []
     for result, subjects in zip(results, details, strict=True):
         coverage = np.array([case.coverage for case in result.cases])
@@ -293,7 +209,7 @@ def _with_misfit(
 
 
 def _with_residuals(
-    results: list[MethodResult], details: list[list[Any]], members: np.ndarray, scope: _Scope
+    results: list[MethodResult], details: list[list[Any]], members: np.ndarray, scope: GroupScope
 ) -> list[MethodResult]:
     frame = scope.frame
     lattice = frame.detail_lattice
@@ -301,13 +217,13 @@ def _with_residuals(
     counted = cell_sums(scope.counted, lattice.strides) > 0
     template = None
     if frame.fixed is not None:
-        row = detail_on_grid(frame.fixed, lattice, RowStore(None)).detail
+        row = detail_on_grid(frame.fixed, lattice, IN_MEMORY).detail
         template = whole_row(row).reshape(lattice.shape)
     found = []
     for result, subjects in zip(results, details, strict=True):
         weights = weights_of(subjects, lattice, counted, frame.mask is not None)
         rows = [subject.detail for subject in subjects]
-        agreement = agreement_of(rows, members, Patches.of(lattice, weights), weights, template)
+        agreement = agreement_of(rows, members, lattice, weights, template)
         pairs = zip(result.cases, agreement.subjects, strict=True)
         cases = [replace(case, residual=residual) for case, residual in pairs]
         found.append(replace(result, cases=cases, agreement=agreement))

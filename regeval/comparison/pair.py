@@ -8,21 +8,14 @@ from urllib.parse import quote
 
 import numpy as np
 
-from regeval.comparison.case import (
-    BYTES_A_VOXEL,
-    CaseFeatures,
-    Frame,
-    blamed_on,
-    read_originals,
-    warp_case,
-)
+from regeval.comparison.case import BYTES_A_VOXEL, CaseFeatures, Frame, blamed_on, warp_case
 from regeval.comparison.evaluation import CaseError, CaseResult
 from regeval.comparison.prepare import Fixed, label_layers
 from regeval.comparison.reader import FileRef, MethodFiles, Reader, Stored
 from regeval.comparison.request import CaseLandmarks, Options, Request
 from regeval.comparison.stats.intervals import PAIR_DISTORTION_WEIGHT
 from regeval.engine.cache import digest
-from regeval.engine.rows import RowStore, row_store, whole_row
+from regeval.engine.rows import Parked, Row, RowStore, row_store, whole_row
 from regeval.errors import InputError
 from regeval.metrics.labels import Scores, fuzzy_structure_scores, structure_scores
 from regeval.metrics.landmarks import landmark_distances
@@ -30,7 +23,7 @@ from regeval.output.files import save_image
 from regeval.output.thumbnails import Thumbnails
 from regeval.scores.error import ErrorMap
 from regeval.scores.pair_misfit import Coverage, coverage_of
-from regeval.scores.pair_scorer import Registered, Scorer, scorer_for
+from regeval.scores.pair_scorer import FieldScorer, Registered, Scorer, WarpedScorer
 from regeval.scores.residual import Patches
 from regeval.stack.labels import SparseLabels
 from regeval.warps.fields import voxel_map
@@ -64,7 +57,7 @@ class SharedTerms(NamedTuple):
 
     fingerprint: str | None
     scale: float
-    scene: str
+    scene: str | Parked
     has_nan: bool
 
 
@@ -72,14 +65,14 @@ class MethodScores(NamedTuple):
     """The `detail` of the warped image is kept if the pairs are a group too."""
 
     result: CaseResult
-    detail: np.ndarray | None
+    detail: Row | None
 
 
 class ScoredPair(NamedTuple):
-    """By method. If any has failed, no method is scored."""
+    """By method: its scores, or the cause of its failure. If any has failed, none is scored."""
 
     scores: dict[str, MethodScores]
-    failures: dict[str, InputError]
+    failures: dict[str, str]
     terms: SharedTerms | None = None
 
 
@@ -108,14 +101,14 @@ def score_pair(
     settled = settled or Settled({})
     missing = ~np.isfinite(fixed.image)
     warped: dict[str, _Method] = {}
-    failures: dict[str, InputError] = {}
+    failures: dict[str, str] = {}
 
     with row_store(BYTES_A_VOXEL * frame.grid.size * len(pair.methods)) as store:
-        scorer = scorer_for(frame.plan.features, fixed.image, fixed.lattice, store)
+        kind = WarpedScorer if "misalignment" in frame.plan.features else FieldScorer
+        scorer = kind(frame.plan.features, fixed.image, fixed.lattice, store)
         for files in methods:
-            read_originals(reader, files, frame)
-            with blamed_on(files.method, failures, frame.options, has_rivals=len(pair.methods) > 1):
-                method, registered = _warp_method(reader, files, frame, pair.landmarks, store)
+            with blamed_on(files, reader, frame, failures, has_rivals=len(pair.methods) > 1):
+                method, registered = _warp_method(reader, files, frame, pair, store)
                 missing |= ~np.isfinite(registered.field).all(axis=-1)
                 error = scorer.add(registered, settled.searches.setdefault(registered.key, {}))
                 features = _with_error(method.features, error, frame, pair, files.method)
@@ -137,11 +130,7 @@ def score_pair(
 
 
 def _warp_method(
-    reader: Reader,
-    files: MethodFiles,
-    frame: Frame,
-    landmarks: CaseLandmarks | None,
-    store: RowStore,
+    reader: Reader, files: MethodFiles, frame: Frame, pair: PairFiles, store: RowStore
 ) -> tuple[_Method, Registered]:
     """What is kept of one method, and what the scorer needs of it."""
     features, field = warp_case(reader, files, frame, store)
@@ -150,7 +139,7 @@ def _warp_method(
     original = reader.original(files.image)
     grid = files.image.grid
     coverage = coverage_of(np.isfinite(original), field, voxel_map(frame.grid, grid))
-    if landmarks and landmarks.fixed is not None:
+    if (landmarks := pair.landmarks) and landmarks.fixed is not None:
         distances = landmark_distances(field, landmarks.fixed, landmarks.moving, frame.grid, grid)
         features = replace(features, result=replace(features.result, landmark_errors=distances))
     bits = Coverage(*(np.packbits(frame.layout.row(one)) for one in coverage))
@@ -185,7 +174,8 @@ def _reduce(
     anatomy = misfit.weights > 0 if frame.mask is not None else misfit.foreground
     for method, scores in zip(methods, scorer.scores(misfit), strict=True):
         features = method.features
-        covered, expected = (_unpacked(bits, frame) for bits in method.coverage)
+        rows = (np.unpackbits(bits, count=frame.grid.size).view(bool) for bits in method.coverage)
+        covered, expected = map(frame.image_of, rows)
         detail = scores.moving.detail
         result = replace(
             features.result,
@@ -221,10 +211,6 @@ def _structures(
     pulled = list(map(fixed.frame.image_of, whole_row(warped).reshape(-1, grid.size)))
     layers = label_layers(fixed.labels, grid), pulled, label_layers(moving, grid)
     return structure_scores(*layers, masks, grid.spacing)
-
-
-def _unpacked(bits: np.ndarray, frame: Frame) -> np.ndarray:
-    return frame.image_of(np.unpackbits(bits, count=frame.grid.size).view(bool))
 
 
 def error_map_names(method: str, pair: str) -> list[str]:

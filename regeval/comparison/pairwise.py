@@ -5,19 +5,21 @@ A large group goes through this in batches, so that the cost grows no faster tha
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from regeval.comparison.case import CaseFeatures, KeptContext
-from regeval.comparison.evaluation import MethodResult, Plan
-from regeval.comparison.request import Options, Request
+from regeval.comparison.case import CaseFeatures
+from regeval.comparison.evaluation import MethodResult
+from regeval.comparison.prepare import GroupScope
+from regeval.comparison.request import Request
 from regeval.core.texture import Gram, check_not_constant, gram_of_rows, warn_of_duplicates
-from regeval.engine.rows import KeptArray, RowStore, whole_row
+from regeval.engine.rows import KeptArray, RowStore, unparked, whole_row
 from regeval.engine.tasks import compute, sent_once, task
 from regeval.metrics.landmarks import fill_gaps, reference_points, transfer_errors, transfer_sums
-from regeval.models.context import Lattice, Matches, Surroundings, context_products, surroundings_of
+from regeval.models.context import ContextScope, Surroundings, context_products, surroundings_of
 from regeval.models.mixture import component_of, nearest_components
 from regeval.models.pooling import (
     MOST_MODELLED,
@@ -34,56 +36,50 @@ def _some(items: Sequence, indices: Sequence[int]) -> list:
     return [items[index] for index in indices]
 
 
-@dataclass(frozen=True, eq=False)
-class ContextScope:
-    """The points round whose matches the contrast is read, as `surroundings_of` takes them."""
-
-    lattice: Lattice
-    counted: np.ndarray
-    unmapped: Matches | None
-
-
-def _read_surroundings(scope: ContextScope, *, kept: KeptContext, store: RowStore) -> Surroundings:
-    contrast = kept.contrast.load()
-    matches = Matches(kept.on_lattice.load(), kept.sparse)
-    found = surroundings_of(contrast, matches, scope.lattice, scope.counted, scope.unmapped)
+def _read_surroundings(scope: ContextScope, *, kept: tuple, store: RowStore) -> Surroundings:
+    contrast, matches = map(unparked, kept)
+    found = surroundings_of(contrast, matches, scope)
     return found._replace(readings=store.keep(whole_row(found.readings)))
 
 
 @dataclass(frozen=True, eq=False)
 class MethodRows:
-    """One method's, by subject. `counted` and `regions` are rows too."""
+    """What the method of this `name` has left of each of the request's `subjects`."""
 
-    features: list[CaseFeatures]
-    means: np.ndarray
-    deviations: np.ndarray
-    sources: list[str]
-    counted: np.ndarray
-    regions: np.ndarray | None
-    options: Options
-    context: ContextScope | None
-    store: RowStore
+    request: Request
+    name: str
+    subjects: list[CaseFeatures]
+    scope: GroupScope
 
     @property
     def normalise(self) -> bool:
-        return self.options.specificity.normalise
+        return self.request.options.specificity.normalise
 
-    def _images(self, batch: list[int]) -> list[Any]:
-        return [self.features[index].image for index in batch]
+    @cached_property
+    def sources(self) -> list[str]:
+        return [given.image.source for given in self.request.inputs_of(self.name)]
+
+    def _rows(self, batch: list[int]) -> tuple[list[Any], np.ndarray, np.ndarray]:
+        """The batch's images, their means, and the voxels that count."""
+        subjects = _some(self.subjects, batch)
+        means = np.array([subject.mean for subject in subjects])
+        return [subject.image for subject in subjects], means, self.scope.voxels.counted.ravel()
 
     def _checked(self, gram: Gram, batch: list[int]) -> Gram:
         if self.normalise:
-            check_not_constant(gram.deviations, _some(self.sources, batch), not self.counted.all())
+            is_masked = not self.scope.voxels.counted.all()
+            check_not_constant(gram.deviations, _some(self.sources, batch), is_masked)
         return gram
 
     def gram(self, batch: list[int]) -> Gram:
-        gram = gram_of_rows(self._images(batch), self.means[batch], self.counted)
-        return self._checked(gram, batch)
+        return self._checked(gram_of_rows(*self._rows(batch)), batch)
 
     def pooled(self, batch: list[int], *, with_regions: bool) -> Pooled:
-        deviations = self.deviations[batch] if self.options.diagnose else None
-        regions = self.regions if with_regions else None
-        found = pool(self._images(batch), self.means[batch], deviations, self.counted, regions)
+        frame = self.scope.frame
+        deviations = np.array([self.subjects[index].deviation for index in batch])
+        atlas = self.request.reference.regions if with_regions else None
+        regions = frame.layout.row(atlas) if isinstance(atlas, np.ndarray) else None
+        found = pool(*self._rows(batch), deviations if frame.options.diagnose else None, regions)
         self._checked(found.gram, batch)
         return found
 
@@ -93,32 +89,35 @@ class MethodRows:
         The readings are several times the size of what they are read from, so they are made only
         now, for one method and one batch at a time.
         """
-        assert self.context
-        n_readings = np.count_nonzero(self.context.counted) * self.context.lattice.n_offsets
-        shared = sent_once(self.context)
-        with self.store.for_one_step(4 * int(n_readings) * len(batch)) as store:
-            kept = [self.features[index].context for index in batch]
+        lattice = self.scope.frame.context_lattice
+        assert lattice
+        counted = self.scope.counted[lattice.spans]
+        n_readings = np.count_nonzero(counted) * lattice.n_offsets
+        shared = sent_once(ContextScope(lattice, counted, self.scope.unmapped))
+        with self.scope.store.for_one_step(4 * int(n_readings) * len(batch)) as store:
+            kept = [(one.contrast, one.matches) for one in _some(self.subjects, batch)]
             tasks = [task(_read_surroundings, shared, kept=one, store=store) for one in kept]
             found = compute(tasks, "Surroundings")
             return context_products(found), [one.coverage for one in found]
 
     def warn_of_duplicates(self) -> None:
         """In any batches. Only images of the same mean and deviation need be multiplied."""
-        table = pd.DataFrame({"mean": self.means, "deviation": self.deviations})
+        moments = [(subject.mean, subject.deviation) for subject in self.subjects]
+        table = pd.DataFrame(moments, columns=["mean", "deviation"])
         alike = table[table.duplicated(keep=False)].sort_values(["mean", "deviation"])
         if suspects := alike.index[:MOST_MODELLED].tolist():
             warn_of_duplicates(self.gram(suspects), _some(self.sources, suspects), self.normalise)
 
 
-def _components(rows: MethodRows, names: list[str]) -> np.ndarray:
+def _components(rows: MethodRows) -> np.ndarray:
     """Each subject's: as named, or by clustering one batch and adding the others to that."""
-    components = rows.options.components
+    components = rows.request.options.components
     if not isinstance(components, int):
         return component_of(components, np.empty(0), rows.sources)
-    members = np.zeros(len(names), int)
+    members = np.zeros(len(rows.subjects), int)
     if components == 1:
         return members
-    first, *others = batches_of(names)
+    first, *others = batches_of(rows.request.case_names)
     products = rows.gram(first).products(rows.normalise)
     members[first] = component_of(components, products, _some(rows.sources, first))
     for batch in others:
@@ -127,12 +126,11 @@ def _components(rows: MethodRows, names: list[str]) -> np.ndarray:
     return members
 
 
-def _model(
-    rows: MethodRows, batches: list[list[int]], members: np.ndarray, plan: Plan
-) -> MethodResult:
+def _model(rows: MethodRows, batches: list[list[int]], members: np.ndarray) -> MethodResult:
+    plan = rows.scope.frame.plan
     model = None
     distances = np.zeros(len(members))
-    cases = [features.result for features in rows.features]
+    cases = [subject.result for subject in rows.subjects]
     sums = MapSums()
     for batch in batches:
         texture = products = context = None
@@ -160,15 +158,13 @@ def _model(
     return replace(model, texture=model.texture._replace(maps=maps))
 
 
-def models_of(
-    methods: list[MethodRows], names: list[str], plan: Plan
-) -> tuple[list[MethodResult], np.ndarray, list[int]]:
+def models_of(methods: list[MethodRows]) -> tuple[list[MethodResult], np.ndarray, list[int]]:
     """Each method's; each subject's component; and the modelled subjects."""
-    members = np.zeros(len(names), int)
-    if "texture" in plan.features:
-        members = _components(methods[0], names)
-    batches = batches_of(names, members)
-    return [_model(rows, batches, members, plan) for rows in methods], members, batches[0]
+    first = methods[0]
+    has_texture = "texture" in first.scope.frame.plan.features
+    members = _components(first) if has_texture else np.zeros(len(first.subjects), int)
+    batches = batches_of(first.request.case_names, members)
+    return [_model(rows, batches, members) for rows in methods], members, batches[0]
 
 
 def _to_reference(*, field: KeptArray, points: np.ndarray) -> np.ndarray:
@@ -181,22 +177,20 @@ def _to_subject(
     return transfer_errors(fill_gaps(field.load()), points, places, grid)
 
 
-def _transfers(carriers: list[dict], grid: Grid) -> np.ndarray:
-    places = np.array(compute([task(_to_reference, **carrier) for carrier in carriers]))
-    errors = compute([task(_to_subject, places=places, grid=grid, **one) for one in carriers])
-    return transfer_sums(np.array(errors))
-
-
-def landmark_transfers(
-    request: Request, fields: list[KeptArray | None], grid: Grid
-) -> np.ndarray | None:
+def landmark_transfers(rows: MethodRows) -> np.ndarray | None:
     """Each subject's landmarks go to the reference, and from there to the others of its batch."""
+    grid = rows.scope.frame.grid
     carriers = {
-        case.name: {"field": field, "points": case.landmarks.moving}
-        for field, case in zip(fields, request.cases, strict=True)
+        case.name: {"field": subject.field, "points": case.landmarks.moving}
+        for subject, case in zip(rows.subjects, rows.request.cases, strict=True)
         if case.landmarks
     }
     if not carriers:
         return None
-    batches = (_some(list(carriers.values()), batch) for batch in batches_of(list(carriers)))
-    return np.hstack([_transfers(batch, grid) for batch in batches])
+    sums = []
+    for indices in batches_of(list(carriers)):
+        batch = _some(list(carriers.values()), indices)
+        places = np.array(compute([task(_to_reference, **one) for one in batch]))
+        errors = compute([task(_to_subject, places=places, grid=grid, **one) for one in batch])
+        sums.append(transfer_sums(np.array(errors)))
+    return np.hstack(sums)

@@ -1,11 +1,13 @@
 """What is made ready before any case is warped: a pair's fixed image, or a group's template."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import reduce
-from typing import NamedTuple
+from functools import partial, reduce
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.ndimage import maximum_filter
 
 from regeval.comparison.case import Frame
 from regeval.comparison.evaluation import Plan
@@ -16,62 +18,81 @@ from regeval.engine.tasks import compute, task
 from regeval.errors import InputError, warn
 from regeval.models.context import (
     Lattice,
+    Matches,
     foreground_radius,
-    natural_scale,
     scale_for,
     scale_of_grid,
-    subjects_for_scale,
 )
 from regeval.output.thumbnails import camera_for
 from regeval.scores.detail import FineLattice, WarpedDetail
-from regeval.scores.pair_misfit import PairMisfit, fixed_detail, inner_part
+from regeval.scores.image_stats import CountedVoxels
+from regeval.scores.pair_misfit import PairMisfit, fixed_detail
 from regeval.stack.grid import Grid
-from regeval.stack.group import Group, Subject
+from regeval.stack.group import Subject
 from regeval.stack.labels import without_background
 from regeval.stack.layout import Layout
 from regeval.warps.fields import identity_field, voxel_map
 from regeval.warps.foreground import fill_for, levels_if_any, without_padding
 from regeval.warps.pull import pull_image
 
-
-def _measure_radius(stored: Stored, *, file: FileRef, store: RowStore) -> tuple[float, KeptArray]:
-    image = load(stored)
-    return foreground_radius(image, file.grid, file.source), store.keep_array(image)
+MOST_FOR_SCALE = 40  # subjects
 
 
-def _find_scale(originals: Group, subjects: list[TaskFiles], store: RowStore) -> float:
-    sample = [subjects[index] for index in subjects_for_scale(originals)]
-    images = [subject.methods[0].image for subject in sample]
-    tasks = [
-        task(_measure_radius, subject.files[image.place], file=image, store=store)
-        for subject, image in zip(sample, images, strict=True)
-    ]
+@dataclass(frozen=True, eq=False)
+class GroupScope:
+    """The voxels that count. `known` and `unmapped` are set once some have turned out to be NaN."""
+
+    frame: Frame
+    store: RowStore
+    voxels: CountedVoxels
+    known: np.ndarray | None = None
+    unmapped: Matches | None = None
+
+    @property
+    def counted(self) -> np.ndarray:
+        return self.frame.image_of(self.voxels.counted)
+
+    def check_lattice(self) -> None:
+        lattice = self.frame.context_lattice
+        if lattice and not self.counted[lattice.spans].any():
+            cause = "the mask is" if self.known is None else "the voxels that are not NaN are"
+            raise InputError(
+                f"{cause} too small for a scale of {lattice.scale:.3g} {lattice.grid.unit}"
+            )
+
+
+def _apply_and_keep(stored: Stored, *, work: Callable, store: RowStore) -> tuple[Any, KeptArray]:
+    voxels = load(stored)
+    return work(voxels), store.keep_array(voxels)
+
+
+def _find_scale(request: Request, subjects: list[TaskFiles], store: RowStore) -> float:
+    """In millimetres. It comes from the originals alone, so it is the same for every method."""
+    originals = [given.image for given in request.inputs_of(request.methods[0])]
+    # An even sample, which does not depend on the order of the subjects.
+    by_name = sorted(range(len(originals)), key=lambda index: originals[index].name)
+    sample = [subjects[index] for index in by_name[:: math.ceil(len(by_name) / MOST_FOR_SCALE)]]
+    tasks = []
+    for subject in sample:
+        image = subject.methods[0].image
+        radius = partial(foreground_radius, grid=image.grid, source=image.source)
+        tasks.append(task(_apply_and_keep, subject.files[image.place], work=radius, store=store))
     radii, kept = zip(*compute(tasks, "Scale"), strict=True)
-    for subject, image, voxels in zip(sample, images, kept, strict=True):
-        subject.files[image.place] = voxels
-    return natural_scale(radii, originals)
-
-
-def _warp_mask(drawn: DrawnMask, field: np.ndarray, grid: Grid) -> np.ndarray:
-    matrix = voxel_map(grid, drawn.grid, "the mask")
-    return pull_image(drawn.inside.view(np.uint8), field, matrix, "nearest")
-
-
-def _carry_mask(
-    stored: Stored, *, drawn: DrawnMask, grid: Grid, store: RowStore
-) -> tuple[np.ndarray, KeptArray]:
-    field = load(stored)
-    return _warp_mask(drawn, field, grid), store.keep_array(field)
+    for subject, voxels in zip(sample, kept, strict=True):
+        subject.files[subject.methods[0].image.place] = voxels
+    finest = np.median([original.grid.spacing.min() for original in originals])
+    return scale_for(float(np.median(radii)), float(finest))
 
 
 def _agreed_mask(drawn: DrawnMask, subject: TaskFiles, grid: Grid, store: RowStore) -> np.ndarray:
     """Where at least half put it, of the methods that share the first's originals."""
+    matrix = voxel_map(grid, drawn.grid, "the mask")
+    carry = partial(pull_image, drawn.inside.view(np.uint8), matrix=matrix, interpolation="nearest")
     fields = [(files.image.place, files.field.place) for files in subject.methods if files.field]
     if not fields:
-        return _warp_mask(drawn, identity_field(grid), grid) > 0
+        return carry(identity_field(grid)) > 0
     places = [field for image, field in fields if image == fields[0][0]]
-    settings = {"drawn": drawn, "grid": grid, "store": store}
-    tasks = [task(_carry_mask, subject.files[place], **settings) for place in places]
+    tasks = [task(_apply_and_keep, subject.files[at], work=carry, store=store) for at in places]
     masks, kept = zip(*compute(tasks), strict=True)
     for place, field in zip(places, kept, strict=True):
         subject.files[place] = field
@@ -107,17 +128,14 @@ def prepare_group(
     assert space
     grid = space.grid
     options = request.options
-    context_lattice = detail_lattice = camera = None
+    context_lattice = detail_lattice = None
     if "context" in plan.features:
-        originals = Group(tuple(given.image for given in request.inputs_of(request.methods[0])))
-        context_lattice = Lattice(grid, options.scale or _find_scale(originals, subjects, store))
+        context_lattice = Lattice(grid, options.scale or _find_scale(request, subjects, store))
     if plan.features & {"misfit", "residual"}:
         scale = context_lattice.scale if context_lattice else scale_of_grid(grid)
         detail_lattice = FineLattice(grid, scale)
     mask = find_mask(space, subjects, store)
     template = space.template and _read_template(space.template, grid)
-    if options.pictures:
-        camera = camera_for(grid, template, mask)
     return Frame(
         grid,
         space.layout,
@@ -128,7 +146,7 @@ def prepare_group(
         fixed=template,
         detail_lattice=detail_lattice,
         context_lattice=context_lattice,
-        camera=camera,
+        camera=camera_for(grid, template, mask) if options.pictures else None,
     )
 
 
@@ -151,7 +169,8 @@ class Fixed:
         """Within the aperture that is `seen`, unless the mask lies at its edge."""
         detail = self.detail
         unseen = missing | ~seen
-        if (unseen != missing).any() and self.counted(~inner_part(unseen, self.lattice)).any():
+        window = 4 * self.lattice.strides + 1  # a voxel is scored only if all of this is seen
+        if (unseen != missing).any() and self.counted(maximum_filter(unseen, window)).any():
             missing = unseen
             detail = fixed_detail(self.image, seen, self.lattice)
         is_masked = self.frame.mask is not None
@@ -167,7 +186,7 @@ class FixedFiles(NamedTuple):
     @classmethod
     def of(cls, fixed: FixedInput, found: TaskFiles) -> "FixedFiles":
         mask, regions = (subject and found.add(subject) for subject in (fixed.mask, fixed.regions))
-        return cls(found.add(fixed.image), found.add_labels(fixed.labels), mask, regions)
+        return cls(found.add(fixed.image), fixed.labels and found.add(*fixed.labels), mask, regions)
 
 
 def prepare_fixed(
@@ -203,8 +222,6 @@ def prepare_fixed(
         is_pair=True,
         mask=mask,
         fixed=image,
-        detail_lattice=None,
-        context_lattice=None,
         camera=camera,
     )
     return Fixed(frame, image, lattice, detail, labels, regions, scene)

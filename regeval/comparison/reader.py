@@ -1,16 +1,17 @@
 """One case's files, each read once however many methods use it, and warped by their fields."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from functools import partial
+from typing import Any, NamedTuple, TypeVar
 
 import dask.core
 import numpy as np
 from dask.delayed import Delayed
 from dask.optimization import cull
 
-from regeval.comparison.request import Case, Labels
-from regeval.engine.rows import KeptArray, RowStore, narrowed
+from regeval.comparison.request import Case
+from regeval.engine.rows import KeptArray, Parked, RowStore, narrowed
 from regeval.engine.tasks import task
 from regeval.errors import InputError
 from regeval.models.context import Contrast, local_contrast
@@ -26,6 +27,8 @@ from regeval.warps.fields import voxel_map
 from regeval.warps.foreground import Levels, fill_for, levels_if_any, without_padding
 from regeval.warps.pull import resample
 from regeval.warps.working import WorkingImage, working_image
+
+T = TypeVar("T")
 
 
 class Deferred:
@@ -126,9 +129,6 @@ class TaskFiles:
             known.append(id(subject.data))
         return FileRef(known.index(id(subject.data)), subject.grid, subject.source, channels)
 
-    def add_labels(self, labels: Labels | None) -> FileRef | None:
-        return labels and self.add(*labels)
-
 
 def defer_files(tasks: Sequence[TaskFiles]) -> None:
     """What no two tasks share is left for a `Reader` to read."""
@@ -150,7 +150,7 @@ def files_of_cases(cases: Sequence[Case], others: Sequence[TaskFiles] = ()) -> l
                 method=method,
                 image=found.add(given.image),
                 field=given.field and found.add(given.field),
-                labels=found.add_labels(given.labels),
+                labels=given.labels and found.add(*given.labels),
                 warped=given.warped and found.add(given.warped),
                 probe=probe if probe and (probe.alternatives or given.warped) else None,
             )
@@ -159,50 +159,33 @@ def files_of_cases(cases: Sequence[Case], others: Sequence[TaskFiles] = ()) -> l
     return tasks
 
 
-def check_not_blank(row: np.ndarray, source: str, *, may_be_constant: bool = False) -> None:
-    sample = row[:: max(len(row) // 1000, 1)]
-    if np.fmin.reduce(sample) < np.fmax.reduce(sample):
-        return
-    least = np.fmin.reduce(row)
-    if np.isnan(least):
-        raise InputError(f"{source}: every voxel is NaN")
-    if not may_be_constant and least == np.fmax.reduce(row):
-        raise InputError(f"{source}: the image is constant, so it shows nothing")
-
-
-class KeptContrast(NamedTuple):
-    values: KeptArray
-    foreground: KeptArray
-    grid: Grid
-    to_original: np.ndarray
-
-    @classmethod
-    def of(cls, contrast: Contrast, store: RowStore) -> "KeptContrast":
-        arrays = store.keep_array(contrast.values), store.keep_array(contrast.foreground)
-        return cls(*arrays, contrast.grid, contrast.to_original)
-
-    def load(self) -> Contrast:
-        return Contrast(self.values.load(), self.grid, self.to_original, self.foreground.load())
-
-
 class Reader:
     """Reads a case's files as the methods come to them, and keeps the originals meanwhile."""
 
     def __init__(self, files: Sequence[Stored]) -> None:
         self._files = files
-        self._images: dict[int, np.ndarray] = {}
-        self._labels: dict[int, np.ndarray] = {}
-        self._levels: dict[int, Levels | None] = {}
-        self._fills: dict[int, float] = {}
-        self._workings: dict[tuple[int, str], WorkingImage] = {}
-        self._contrasts: dict[tuple[int, str], KeptContrast] = {}
-        self._details: dict[tuple[int, str], Detail] = {}
+        self._kept: dict[Hashable, Any] = {}
+
+    def _once(self, what: str, key: Hashable, make: Callable[[], T]) -> T:
+        if (what, key) not in self._kept:
+            self._kept[what, key] = make()
+        return self._kept[what, key]
 
     def read(self, file: FileRef) -> np.ndarray:
         return load(self._files[file.place])
 
-    def read_image(self, file: FileRef) -> np.ndarray:
-        return without_padding(self.read(file))
+    def read_image(self, file: FileRef, *, may_be_constant: bool) -> np.ndarray:
+        """Without its padding. A blank image is refused."""
+        image = without_padding(self.read(file))
+        sample = image.flat[:: max(image.size // 1000, 1)]
+        if np.fmin.reduce(sample) < np.fmax.reduce(sample):
+            return image
+        least = np.fmin.reduce(image, axis=None)
+        if np.isnan(least):
+            raise InputError(f"{file.source}: every voxel is NaN")
+        if not may_be_constant and least == np.fmax.reduce(image, axis=None):
+            raise InputError(f"{file.source}: the image is constant, so it shows nothing")
+        return image
 
     def read_mask(self, file: FileRef) -> np.ndarray:
         values = self.read(file)
@@ -220,58 +203,34 @@ class Reader:
         return layout.image(narrowed(layout.row(labels)), labels.shape)
 
     def original(self, file: FileRef, *, may_be_constant: bool = False) -> np.ndarray:
-        if file.place not in self._images:
-            image = self.read_image(file)
-            row = Layout.of(image).row(image)
-            check_not_blank(row, file.source, may_be_constant=may_be_constant)
-            self._images[file.place] = image
-        return self._images[file.place]
+        read = partial(self.read_image, file, may_be_constant=may_be_constant)
+        return self._once("image", file.place, read)
 
     def original_labels(self, file: FileRef) -> np.ndarray:
-        if file.place not in self._labels:
-            self._labels[file.place] = self.read_labels(file)
-        return self._labels[file.place]
+        return self._once("labels", file.place, lambda: self.read_labels(file))
 
     def levels(self, file: FileRef) -> Levels | None:
-        if file.place not in self._levels:
-            self._levels[file.place] = levels_if_any(self.original(file))
-        return self._levels[file.place]
+        return self._once("levels", file.place, lambda: levels_if_any(self.original(file)))
 
     def warped_image(self, file: FileRef, field: np.ndarray, grid: Grid) -> np.ndarray:
         image = self.original(file)
-        matrix = voxel_map(grid, file.grid)
-        if file.place not in self._fills:
-            self._fills[file.place] = fill_for(image)
-        how: dict[str, Any] = {
-            "matrix": matrix,
-            "source": file.source,
-            "fill": self._fills[file.place],
-        }
-        return resample(image, field, interpolation="linear", **how)
+        fill = self._once("fill", file.place, lambda: fill_for(image))
+        warp = partial(resample, matrix=voxel_map(grid, file.grid), source=file.source)
+        return warp(image, field, interpolation="linear", fill=fill)
 
     def warped_labels(self, file: FileRef, field: np.ndarray, grid: Grid) -> np.ndarray:
         labels = self.original_labels(file)
-        matrix = voxel_map(grid, file.grid)
-        how: dict[str, Any] = {"matrix": matrix, "source": file.source, "fill": 0}
-        return resample(
-            labels, field, interpolation="nearest" if file.channels is None else "linear", **how
-        )
+        warp = partial(resample, matrix=voxel_map(grid, file.grid), source=file.source, fill=0)
+        return warp(labels, field, interpolation="nearest" if file.channels is None else "linear")
 
-    def working(self, file: FileRef, scale: float) -> WorkingImage:
-        if file.key not in self._workings:
-            voxel_size = working_voxel_size(scale, file.grid.ndim)
-            self._workings[file.key] = working_image(
-                self.original(file), grid=file.grid, source=file.source, voxel_size=voxel_size
-            )
-        return self._workings[file.key]
+    def _working(self, file: FileRef, scale: float) -> WorkingImage:
+        size = working_voxel_size(scale, file.grid.ndim)
+        make = partial(working_image, grid=file.grid, source=file.source, voxel_size=size)
+        return self._once("working", file.key, lambda: make(self.original(file)))
 
-    def contrast(self, file: FileRef, scale: float, store: RowStore) -> KeptContrast:
-        if file.key not in self._contrasts:
-            contrast = local_contrast(self.working(file, scale), scale)
-            self._contrasts[file.key] = KeptContrast.of(contrast, store)
-        return self._contrasts[file.key]
+    def contrast(self, file: FileRef, scale: float, store: RowStore) -> Contrast | Parked:
+        working = self._working(file, scale)
+        return self._once("contrast", file.key, lambda: store.park(local_contrast(working, scale)))
 
     def detail(self, file: FileRef, scale: float) -> Detail:
-        if file.key not in self._details:
-            self._details[file.key] = detail_of(self.working(file, scale), scale)
-        return self._details[file.key]
+        return self._once("detail", file.key, lambda: detail_of(self._working(file, scale), scale))

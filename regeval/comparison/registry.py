@@ -1,6 +1,7 @@
 """One record for each measure, in the order that reports have; and what each variable means."""
 
 from dataclasses import replace
+from functools import partial
 
 import xarray as xr
 
@@ -58,6 +59,8 @@ def _pair_score(name: str, need: str) -> Measure:
     )
 
 
+_diagnostic = partial(Measure, role="diagnostic")
+
 MEASURES = [
     _pair_score("misregistration", "fields"),
     _pair_score("misalignment", "warped"),
@@ -105,23 +108,21 @@ MEASURES = [
         error="across subjects",
         caution=FITS_NOISE,
     ),
-    Measure(
+    _diagnostic(
         "subject_score",
         "distance to the mean of the other subjects",
         needs=("group",),
         compute=subject_distance,
-        role="diagnostic",
         by_case="subject_score",
         short_name="Score",
     ),
-    Measure(
+    _diagnostic(
         "residual",
         "residual misalignment",
         LENGTH,
         needs=("diagnose",),
         compute=label_free.residual,
         features=("residual",),
-        role="diagnostic",
         by_case="residual",
         short_name="Residual",
         resolution="residual_resolution",
@@ -138,24 +139,22 @@ MEASURES = [
         parts=("error_low", "error_high", "outcome", "error_note"),
         resolution="error_resolution",
     ),
-    Measure(
+    _diagnostic(
         "judged_share",
         "share of the mask where the error could be estimated",
         higher_is_better=True,
         needs=("pairs", "diagnose"),
         compute=mean_of(lambda case: case.error.summary.judged_share),
         features=("error",),
-        role="diagnostic",
         by_case="judged_share",
         short_name="Judged",
         form="{:.0%}",
     ),
-    Measure(
+    _diagnostic(
         "outlier_z",
         "robust z-score of the distance to the other subjects",
         needs=("group",),
         compute=subject_distance,
-        role="diagnostic",
         by_case="outlier_z",
         short_name="Outlier z",
         form="{:.1f}",
@@ -196,13 +195,12 @@ MEASURES = [
         by_case="dice",
         error="across pairs",
     ),
-    Measure(
+    _diagnostic(
         "structure_dice",
         "Dice of each structure",
         higher_is_better=True,
         needs=("pairs", "labels"),
         compute=truth.by_structure,
-        role="diagnostic",
         parts=("mean_surface_distance", "hd95"),
     ),
     Measure(
@@ -221,63 +219,56 @@ MEASURES = [
     _similarity("mutual_information", "nats"),
     _folds("group", by_case="subject_folded_share"),
     _folds("pairs", by_case="folded_share"),
-    Measure(
+    _diagnostic(
         "coverage",
         "share of the originals that the fields reach",
         needs=("group", "fields"),
         compute=mean_of(lambda case: case.coverage),
         features=("context",),
-        role="diagnostic",
     ),
-    Measure(
+    _diagnostic(
         "coverage",
         "share of the mask, or of the foreground, that the moving image covers",
         higher_is_better=True,
         needs=("pairs",),
         compute=mean_of(lambda case: case.coverage),
-        role="diagnostic",
         by_case="coverage",
         short_name="Coverage",
         form="{:.0%}",
     ),
-    Measure(
+    _diagnostic(
         "sharpness",
         "root mean square gradient, over the image's standard deviation",
         f"1/{LENGTH}",
         needs=("group", "diagnose"),
         compute=mean_of(lambda case: case.image_stats.sharpness),
-        role="diagnostic",
     ),
-    Measure(
+    _diagnostic(
         "foreground_share",
         "share of voxels in the foreground",
         needs=("group", "diagnose"),
         compute=mean_of(lambda case: case.image_stats.foreground_share),
-        role="diagnostic",
     ),
-    Measure(
+    _diagnostic(
         "mean_image",
         "mean of the standardised images",
         needs=("group", "diagnose"),
         compute=label_free.image_maps,
         features=("texture",),
-        role="diagnostic",
         parts=("variance_image",),
     ),
-    Measure(
+    _diagnostic(
         "region_specificity",
         "specificity by region",
         needs=("group", "regions"),
         compute=label_free.region_specificity,
         features=("texture",),
-        role="diagnostic",
     ),
-    Measure(
+    _diagnostic(
         "region_misfit",
         "misfit by region",
         needs=("pairs", "regions"),
         compute=label_free.region_misfit,
-        role="diagnostic",
     ),
 ]
 

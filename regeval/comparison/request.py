@@ -1,6 +1,8 @@
 """What is to be compared, checked and matched. Code that is given a `Request` trusts it."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import compress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -193,25 +195,30 @@ class Request:
         }
         return {name for name, is_there in is_provided.items() if is_there}
 
-    def without(self, failures: Failures) -> "Request":
-        """Without the cases of further failures, which came to light as the files were read."""
-        failed = set().union(*failures.values())
-        is_kept = np.array([name not in failed for name in self.case_names])
-        cases = [case for case in self.cases if case.name not in failed]
-        all_failures = {name: self.failures[name] | failures[name] for name in self.methods}
+    def without(self, by_case: Sequence[Mapping[str, str]]) -> "Request":
+        """Without the cases on which a method turned out to have failed when its files were read.
+
+        For each case, `by_case` has the cause of each such failure, by method.
+        """
+        is_kept = np.array([not causes for causes in by_case])
+        if is_kept.all():
+            return self
+        cases = list(compress(self.cases, is_kept))
+        failures = {method: dict(causes) for method, causes in self.failures.items()}
+        for case, causes in zip(self.cases, by_case, strict=True):
+            for method, cause in causes.items():
+                failures[method][case.name] = cause
         if self.space is None and not cases:
-            first = next(cause for causes in all_failures.values() for cause in causes.values())
+            first = next(cause for causes in failures.values() for cause in causes.values())
             raise InputError(f"on every pair some method failed: {first}")
         if self.space is None:
-            return replace(self, cases=cases, failures=all_failures)
+            return replace(self, cases=cases, failures=failures)
         check_group_size([f"subject {case.name}" for case in cases])
         options = self.options
         if not isinstance(options.components, int):
             options = replace(options, components=options.components[is_kept])
         options = options.for_group(len(cases))
-        return replace(
-            self, cases=_without_lone_truth(cases), options=options, failures=all_failures
-        )
+        return replace(self, cases=_without_lone_truth(cases), options=options, failures=failures)
 
 
 def _without_lone_truth(cases: list[Case]) -> list[Case]:

@@ -12,6 +12,7 @@ of entry:
 from collections.abc import Hashable, Iterator, Sequence
 from copy import copy
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -61,13 +62,6 @@ class KeptScores(NamedTuple):
     scores: MethodScores
     fingerprint: str | None
     error_maps: list[bytes]
-
-
-class FixedKeys(NamedTuple):
-    """Of the fixed image alone; and of all its files, with the options."""
-
-    image: str | None
-    whole: str | None
 
 
 _STORED = (
@@ -156,6 +150,13 @@ class HashedFiles(Sequence[Stored]):
             self._waiting.pop(file.place, None)
 
 
+class FixedKeys(NamedTuple):
+    """Of the fixed image alone, and of all its files."""
+
+    image: str | None
+    whole: str | None
+
+
 @dataclass(frozen=True)
 class PairCache:
     """The entries of one pair."""
@@ -171,8 +172,14 @@ class PairCache:
         content = self.files.key_of(files.image, files.field, files.labels, files.warped)
         probe = files.probe and replace(files.probe.direction_only(), source="")
         points = self.pair.landmarks and self.pair.landmarks[:2]
+        options = self.options
+        settings = (
+            *(options.scale, options.diagnose, options.pictures, bool(options.error_maps)),
+            *(sorted(self.plan.features), sorted(self.plan.case_measures)),
+            self.pair.levels if options.pictures else None,
+        )
         fixed = self.fixed.whole
-        return fixed and content and digest("method", fixed, points, content, probe)
+        return fixed and content and digest("method", settings, fixed, points, content, probe)
 
     def _terms_key(self) -> str | None:
         keys: list[Any] = list(map(self._method_key, self.pair.methods))
@@ -281,60 +288,40 @@ def resume_pair(
 
 
 class ResumedTasks:
-    """The tasks of a run with a cache. A pair that is finished needs none."""
+    """The tasks of one fixed image and its pairs, with a cache. A finished pair needs none."""
 
-    def __init__(self, plan: Plan, options: Options, levels: np.ndarray) -> None:
+    def __init__(self, found: TaskFiles, files: FixedFiles, plan: Plan, options: Options) -> None:
         assert options.cache
         self._results = cache_in(options.cache)
         self._plan = plan
         self._options = options
-        self._settings = (
-            *(options.scale, options.diagnose, options.pictures, bool(options.error_maps)),
-            *(sorted(plan.features), sorted(plan.case_measures)),
-            levels if options.pictures else None,
-        )
-        # By the key of a fixed image's task: the keys known without reading, and their task.
-        self._keys: dict[object, tuple[FixedKeys, Delayed]] = {}
-
-    def fixed(self, found: TaskFiles, files: FixedFiles) -> Delayed:
         hashed = HashedFiles(found.origins, self._results)
+        # These are known without reading a file. The task finds those that are not.
+        self._known_keys = FixedKeys(hashed.key_of(files.image), hashed.key_of(*files))
+        prepare = partial(prepare_fixed, files=files, plan=plan, options=options)
         both: Any = task_for(
             files.image.source,
             _prepare_and_hash,
             found.files,
             hashed=hashed,
             files=files,
-            settings=self._settings,
-            plan=self._plan,
-            options=self._options,
+            prepare=prepare,
         )
-        prepared = both[0]
-        self._keys[prepared.key] = _fixed_keys(hashed, files, self._settings), both[1]
-        return prepared
+        self.fixed = both[0]
+        self._keys = both[1]
 
-    def pair(self, found: TaskFiles, fixed: Delayed, pair: PairFiles) -> ScoredPair | Delayed:
-        known_keys, keys = self._keys[fixed.key]
+    def pair(self, found: TaskFiles, pair: PairFiles) -> ScoredPair | Delayed:
         hashed = HashedFiles(found.origins, self._results)
-        cache = PairCache(self._results, hashed, known_keys, pair, self._plan, self._options)
+        cache = PairCache(self._results, hashed, self._known_keys, pair, self._plan, self._options)
         if finished := cache.whole_pair():
             return finished
-        return task_for(f"pair {pair.name}", resume_pair, found.files, fixed, keys, cache=cache)
-
-
-def _fixed_keys(hashed: HashedFiles, files: FixedFiles, settings: tuple) -> FixedKeys:
-    content = hashed.key_of(*files)
-    return FixedKeys(hashed.key_of(files.image), content and digest(content, settings))
+        case = f"pair {pair.name}"
+        return task_for(case, resume_pair, found.files, self.fixed, self._keys, cache=cache)
 
 
 def _prepare_and_hash(
-    stored: Sequence[Stored],
-    *,
-    hashed: HashedFiles,
-    files: FixedFiles,
-    settings: tuple,
-    plan: Plan,
-    options: Options,
+    stored: Sequence[Stored], *, hashed: HashedFiles, files: FixedFiles, prepare: partial[Fixed]
 ) -> tuple[Fixed, FixedKeys]:
     hashed = hashed.with_voxels(stored)
-    keys = _fixed_keys(hashed, files, settings)
-    return prepare_fixed(hashed, files=files, plan=plan, options=options), keys
+    keys = FixedKeys(hashed.key_of(files.image), hashed.key_of(*files))
+    return prepare(hashed), keys

@@ -4,9 +4,8 @@ A registration can make the matched intensities agree by bending; it cannot bend
 surroundings, which are read at fixed offsets in the original.
 """
 
-import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -16,7 +15,6 @@ from scipy.linalg import polar
 from regeval.core.texture import gram_of_rows
 from regeval.engine.rows import Row
 from regeval.stack.grid import Grid
-from regeval.stack.group import Group
 from regeval.warps.algebra import fit_affine, sparse_voxels
 from regeval.warps.fields import transformed, voxel_map
 from regeval.warps.resample import linear_around, nearest
@@ -25,7 +23,6 @@ from regeval.warps.working import WorkingImage, local_detail, working_image
 
 SCALES_A_RADIUS = 9  # the scale is this much smaller than the foreground: about 4 mm for a brain
 LEAST_SCALE = 2  # voxels
-MOST_FOR_SCALE = 40  # subjects
 OFFSETS = (0.5, 1.0, 1.5)  # in scales, both ways along each axis
 SMOOTHING = 0.175  # in scales
 LATTICE = 0.75  # in scales
@@ -46,12 +43,6 @@ def foreground_radius(image: np.ndarray, grid: Grid, source: str) -> float:
     return float(np.sqrt(np.mean(variances)))
 
 
-def subjects_for_scale(originals: Group) -> list[int]:
-    """An even sample, which does not depend on the order of the subjects."""
-    by_name = sorted(range(len(originals)), key=originals.names.__getitem__)
-    return by_name[:: math.ceil(len(originals) / MOST_FOR_SCALE)]
-
-
 def scale_for(radius: float, finest_spacing: float) -> float:
     return float(max(radius / SCALES_A_RADIUS, LEAST_SCALE * finest_spacing))
 
@@ -62,24 +53,11 @@ def scale_of_grid(grid: Grid) -> float:
     return scale_for(radius, grid.spacing.min())
 
 
-def natural_scale(radii: Sequence[float], originals: Group) -> float:
-    """In millimetres. It comes from the originals alone, so it is the same for every method."""
-    finest = np.median([subject.grid.spacing.min() for subject in originals])
-    return scale_for(float(np.median(radii)), float(finest))
+class Contrast(NamedTuple):
+    """A working `image` whose values are the local contrast, and its original `foreground`."""
 
-
-@dataclass(frozen=True, eq=False)
-class Contrast:
-    """`to_original` maps the voxels of `values` and `foreground` to the original's `grid`."""
-
-    values: np.ndarray
-    grid: Grid
-    to_original: np.ndarray
+    image: WorkingImage
     foreground: np.ndarray
-
-    @property
-    def spacing(self) -> np.ndarray:
-        return self.grid.spacing * np.diag(self.to_original)[:-1]
 
 
 def local_contrast(working: WorkingImage, scale: float) -> Contrast:
@@ -87,7 +65,7 @@ def local_contrast(working: WorkingImage, scale: float) -> Contrast:
     contrast = blurred(local_detail(working.values, widths), SMOOTHING * widths)
     foreground = working.foreground()
     contrast /= np.sqrt((contrast**2).sum(dtype=float) / foreground.sum())
-    return Contrast(contrast, working.grid, working.to_original, foreground)
+    return Contrast(replace(working, values=contrast), foreground)
 
 
 class Matches(NamedTuple):
@@ -137,7 +115,7 @@ def _turned_axes(affine: np.ndarray, spacing: np.ndarray) -> np.ndarray:
     return turn.T / spacing
 
 
-def _coverage(contrast: Contrast, points: np.ndarray, scale: float) -> float:
+def _coverage(contrast: WorkingImage, points: np.ndarray, scale: float) -> float:
     """The share of the image's contrast that has a matched point in its neighbourhood."""
     cell = np.maximum(np.rint(2 * scale / contrast.spacing), 1).astype(int)
     energy = cell_sums(np.square(contrast.values, dtype=float), cell)
@@ -156,17 +134,21 @@ class Surroundings(NamedTuple):
     coverage: float
 
 
-def surroundings_of(
-    contrast: Contrast,
-    matches: Matches,
-    lattice: Lattice,
-    counted: np.ndarray,
-    unmapped: Matches | None,
-) -> Surroundings:
-    """Read round the matches of the lattice's `counted` points.
+class ContextScope(NamedTuple):
+    """The points of a `lattice` that are `counted`.
 
     `unmapped` flags the vectors that some field of the comparison lacks, and so none may use.
     """
+
+    lattice: Lattice
+    counted: np.ndarray
+    unmapped: Matches | None
+
+
+def surroundings_of(contrast: Contrast, matches: Matches, scope: ContextScope) -> Surroundings:
+    """Read round the matches of the points that are counted."""
+    image, foreground = contrast
+    lattice, counted, unmapped = scope
     known = slice(None) if unmapped is None else ~unmapped.sparse
     voxels = sparse_voxels(lattice.grid.shape)[known]
     affine = fit_affine(voxels, voxels + matches.sparse[known])
@@ -174,7 +156,7 @@ def surroundings_of(
     ends = indices + matches.on_lattice
     if unmapped is not None:  # a gap is not held against any field's coverage
         ends[unmapped.on_lattice] = transformed(indices[unmapped.on_lattice], affine)
-    to_working = np.linalg.solve(contrast.to_original, voxel_map(lattice.grid, contrast.grid))
+    to_working = np.linalg.solve(image.to_original, voxel_map(lattice.grid, image.grid))
     points = transformed(ends, to_working)
 
     in_reference = lattice.scale * _turned_axes(affine, lattice.grid.spacing)
@@ -183,13 +165,13 @@ def surroundings_of(
     chosen = slice(None) if counted.all() else counted.ravel()
     centres = points.reshape(-1, len(axes))[chosen]
     jittered = centres + lattice.jitter[chosen] @ axes / 2
-    readings, total, squares = linear_around(contrast.values, jittered, offsets)
-    in_foreground = max(int(np.count_nonzero(nearest(contrast.foreground, centres))), 1)
+    readings, total, squares = linear_around(image.values, jittered, offsets)
+    in_foreground = max(int(np.count_nonzero(nearest(foreground, centres))), 1)
     return Surroundings(
         readings.ravel(),
         mean=total / readings.size,
         strength=squares / len(offsets) / in_foreground,
-        coverage=_coverage(contrast, points, lattice.scale),
+        coverage=_coverage(image, points, lattice.scale),
     )
 
 

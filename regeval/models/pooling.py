@@ -92,8 +92,8 @@ def _add_by_region(*parts: dict[int, ProductSums]) -> dict[int, ProductSums]:
 def pool(
     rows: Sequence[Row],
     means: np.ndarray,
-    deviations: np.ndarray | None,
     counted: np.ndarray,
+    deviations: np.ndarray | None,
     regions: np.ndarray | None,
 ) -> Pooled:
     """Over the `counted` voxels. With `deviations`, the maps of all the voxels are made too."""

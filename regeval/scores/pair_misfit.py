@@ -70,11 +70,6 @@ def fixed_detail(image: np.ndarray, seen: np.ndarray, lattice: FineLattice) -> W
     return warp_detail(detail, lattice.still(), lattice, RowStore(None), with_intensity=True)
 
 
-def inner_part(missing: np.ndarray, lattice: FineLattice) -> np.ndarray:
-    """The voxels that are far enough from the `missing` to be scored."""
-    return ~ndimage.maximum_filter(missing, 4 * lattice.strides + 1)
-
-
 class View(NamedTuple):
     """One image at the points of a fine lattice."""
 
@@ -106,14 +101,17 @@ def _looked_up(source: np.ndarray, target: np.ndarray, weights: np.ndarray) -> n
     return np.interp(places, levels, sums[levels] / sizes[levels]).astype(np.float32)
 
 
-def _unexplained(
-    target: np.ndarray,
-    source: np.ndarray | None,
-    lattice: FineLattice,
-    weights: np.ndarray,
-    known: np.ndarray,
-) -> np.ndarray:
+class _WeightedPoints(NamedTuple):
+    """The points of a lattice, with their weights, and those of them that are `known`."""
+
+    lattice: FineLattice
+    weights: np.ndarray
+    known: np.ndarray
+
+
+def _unexplained(target: np.ndarray, source: np.ndarray | None, at: _WeightedPoints) -> np.ndarray:
     """The squared residual, without any bias, over the `target`'s variance."""
+    lattice, weights, known = at
     mean = np.vdot(weights, target)
     variance = np.vdot(weights, (target - mean) ** 2)
     if variance < 1e-6:  # a blank is explained by anything, and so says nothing
@@ -133,23 +131,15 @@ class _ByIntensity:
     A moving image that shows little is easier to predict than the fixed one, by its `plainness`.
     """
 
-    def __init__(
-        self,
-        fixed: np.ndarray,
-        moving: np.ndarray,
-        lattice: FineLattice,
-        weights: np.ndarray,
-        known: np.ndarray,
-    ) -> None:
-        where = lattice, weights, known
-        blank = _unexplained(fixed, None, *where)
-        forward = _unexplained(fixed, moving, *where)
+    def __init__(self, fixed: np.ndarray, moving: np.ndarray, where: _WeightedPoints) -> None:
+        blank = _unexplained(fixed, None, where)
+        forward = _unexplained(fixed, moving, where)
         baseline = _logs(blank)
-        of_moving = _logs(_unexplained(moving, None, *where))
+        of_moving = _logs(_unexplained(moving, None, where))
         self.forward = _logs(forward) - baseline
-        self.backward = _logs(_unexplained(moving, fixed, *where)) - baseline
-        self.plainness = max(float(np.vdot(weights, baseline - of_moving)), 0)
-        self.explained = max(float(np.vdot(weights, blank - forward)), 0)
+        self.backward = _logs(_unexplained(moving, fixed, where)) - baseline
+        self.plainness = max(float(np.vdot(where.weights, baseline - of_moving)), 0)
+        self.explained = max(float(np.vdot(where.weights, blank - forward)), 0)
 
     def better(self, weights: np.ndarray, handicap: float) -> np.ndarray:
         """Two tissues may look alike in one image only, so the better direction counts."""
@@ -190,8 +180,8 @@ class PairMisfit:
         self.fixed = self.view(fixed)
         foreground = whole_row(fixed.in_foreground).reshape(lattice.shape) > 0
         self.foreground = foreground if foreground.any() else points
-        where = lattice, self.weights, self._known
-        self._blank = _unexplained(self.fixed.intensity, None, *where)
+        where = _WeightedPoints(lattice, self.weights, self._known)
+        self._blank = _unexplained(self.fixed.intensity, None, where)
         self._baselines = (self._detail_baseline(self._known) + _logs(self._blank)) / 2
         self.baseline = float(np.vdot(self.weights, self._baselines))
 
@@ -215,7 +205,8 @@ class PairMisfit:
         weights /= np.float32(weights.sum(dtype=float))
         by_detail = _detail_mismatch(fixed.detail, moving.detail, self.lattice, known)
         by_detail -= self._detail_baseline(known)
-        found = _ByIntensity(fixed.intensity, moving.intensity, self.lattice, weights, known)
+        where = _WeightedPoints(self.lattice, weights, known)
+        found = _ByIntensity(fixed.intensity, moving.intensity, where)
         unrelated = _logs(self._blank + np.float32(found.explained)) - _logs(self._blank)
         on_background = whole_row(warped.in_foreground).reshape(weights.shape) == 0
         lost = np.interp(weights[self.foreground & on_background].sum(), ON_BACKGROUND, [0, 1])

@@ -186,6 +186,7 @@ class Registered(NamedTuple):
 class Scorer(ABC):
     """Takes each method's result in turn, and then scores them all.
 
+    Besides misfit, "misregistration" may be `wanted`; or else "misalignment"; and "error".
     `seen` has the fixed image's voxels that are not NaN, nor outside an aperture. Scores do not
     depend on the order of the methods.
     """
@@ -334,11 +335,3 @@ def charged_for_loss(misalignment: MisfitTerms, shown: float, most_shown: float)
     logs = kept * logs + (1 - kept) * FAR * sizes
     patches = np.array([sizes, logs, distortion])
     return replace(misalignment, log_mismatch=logs.sum(keepdims=True), patches=patches)
-
-
-def scorer_for(
-    wanted: Set[str], fixed: np.ndarray, lattice: FineLattice, store: RowStore
-) -> Scorer:
-    """Besides misfit, "misregistration" may be `wanted`; or else "misalignment"; and "error"."""
-    kind = WarpedScorer if "misalignment" in wanted else FieldScorer
-    return kind(wanted, fixed, lattice, store)

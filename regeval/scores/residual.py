@@ -150,11 +150,12 @@ def _against_the_rest(
 def agreement_of(
     details: Sequence[Row],
     members: np.ndarray,
-    patches: Patches,
+    lattice: FineLattice,
     weights: np.ndarray,
     template: np.ndarray | None,
 ) -> Agreement:
     """Each of the group's components has its own mean. The largest is held against the template."""
+    patches = Patches.of(lattice, weights)
     totals = np.zeros((members.max() + 1, *weights.shape), np.float32)
     for row, component in zip(details, members, strict=True):
         totals[component] += whole_row(row).reshape(weights.shape)

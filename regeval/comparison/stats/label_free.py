@@ -23,7 +23,7 @@ from regeval.comparison.stats.intervals import (
     standard_error,
     subject_replicates,
 )
-from regeval.comparison.stats.ranking import BY_PAIR, DIM, Score, ranked, ranks
+from regeval.comparison.stats.ranking import BY_PAIR, DIM, Score, ranked, ranks, score_variables
 from regeval.engine.tasks import compute, task
 from regeval.errors import InputError
 from regeval.models.mixture import mixture_estimate
@@ -59,13 +59,8 @@ def _geometric_mean(name: str, by_case: np.ndarray) -> Variables:
     logs = by_case.mean(axis=1)
     values = np.exp(logs)
     # On a log scale, since one absurd method would make the rest look alike.
-    order, relative = ranks(logs, higher_is_better=False)
-    return {
-        name: (DIM, values),
-        f"{name}_stderr": (DIM, values * standard_error(by_case)),
-        f"{name}_rank": (DIM, order),
-        f"{name}_relative_rank": (DIM, relative),
-    }
+    by_logs = ranks(logs, higher_is_better=False)
+    return score_variables(name, values, values * standard_error(by_case), *by_logs)
 
 
 def _misfit(methods: Sequence[MisfitTerms], distortion_weight: float) -> Variables:

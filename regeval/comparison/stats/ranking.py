@@ -39,17 +39,17 @@ def ranks(values: np.ndarray, higher_is_better: bool) -> tuple[np.ndarray, np.nd
     return pd.Series(-merit).rank(method="min").to_numpy(copy=True), relative
 
 
+def score_variables(name: str, *columns: np.ndarray) -> Variables:
+    """Along `registration`, from a measure's values, standard errors, ranks and relative ranks."""
+    names = name, f"{name}_stderr", f"{name}_rank", f"{name}_relative_rank"
+    return {one: (DIM, column) for one, column in zip(names, columns, strict=True)}
+
+
 def ranked(name: str, results: Sequence[Any], higher_is_better: bool) -> dict[str, Any]:
     """The four variables of one measure along `registration`; NaN for a method without it."""
     values = np.array([np.nan if score is None else float(score.value) for score in results])
     errors = np.array([np.nan if score is None else float(score.stderr) for score in results])
-    order, relative = ranks(values, higher_is_better)
-    return {
-        name: (DIM, values),
-        f"{name}_stderr": (DIM, errors),
-        f"{name}_rank": (DIM, order),
-        f"{name}_relative_rank": (DIM, relative),
-    }
+    return score_variables(name, values, errors, *ranks(values, higher_is_better))
 
 
 def case_dim(result: xr.Dataset) -> str:

@@ -75,8 +75,10 @@ def pair_truth(evaluation: Evaluation, measure: Measure) -> Variables:
 
     The intervals are over the pairs; or if there is but one, over its labels or landmarks.
     """
-    is_dice = measure.truth == "labels"
-    by_method = evaluation.by_case(lambda case: case.dice if is_dice else case.landmark_errors)
+    if measure.truth == "labels":
+        by_method = evaluation.by_case(lambda case: [dice for dice, *_ in case.structures.values()])
+    else:
+        by_method = evaluation.by_case(lambda case: case.landmark_errors)
     items = {}
     for index, pair in enumerate(zip(*by_method, strict=True)):
         values = np.array([() if one is None else one for one in pair])
@@ -101,12 +103,10 @@ def by_structure(evaluation: Evaluation, measure: Measure) -> Variables:
     ids = sorted({label for cases in found for case in cases for label in case})
     if not ids:
         return {}
-    places = {label: place for place, label in enumerate(ids)}
-    values = np.full((len(found), len(found[0]), len(ids), 3), np.nan)
-    for method, cases in enumerate(found):
-        for pair, case in enumerate(cases):
-            for label, scores in case.items():
-                values[method, pair, places[label]] = scores
+    absent = np.nan, np.nan, np.nan
+    values = np.array(
+        [[[case.get(i, absent) for i in ids] for case in cases] for cases in found], float
+    )
     names = [evaluation.request.label_names.get(label, str(label)) for label in ids]
     names = [
         f"{one} ({label})" if names.count(one) > 1 else one
