@@ -33,7 +33,9 @@ def notebook_of(folder: Path) -> Notebook:
 
 def _from_the_runs_folder(value: Any, folder: Path) -> Any:
     """The repeat runs elsewhere, where a path that leads out of the run's folder would not."""
-    if isinstance(value, list):
+    if isinstance(value, dict):
+        return dict(_from_the_runs_folder(list(value.items()), folder))
+    if isinstance(value, list | tuple):
         return [_from_the_runs_folder(item, folder) for item in value]
     leads_out = isinstance(value, str) and value.startswith(f"..{os.sep}")
     return str(folder.absolute() / value) if leads_out else value
