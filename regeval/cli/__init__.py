@@ -7,8 +7,8 @@ import os
 import sys
 import warnings
 from argparse import Namespace
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext, suppress
 from pkgutil import resolve_name
 from typing import Any, TextIO
 
@@ -49,9 +49,9 @@ def _cluster(address: str | None) -> AbstractContextManager:
     return connected(address)
 
 
-@contextmanager
-def _command(name: str) -> Iterator[Callable[[Namespace], int | None]]:
+def _call_command(arguments: Namespace) -> int:
     """Imports make many lasting objects, which the garbage collector need not visit."""
+    name = arguments.command
     gc.disable()
     try:
         command = resolve_name(f"regeval.cli.{MODULES.get(name, name)}:{name}")
@@ -59,7 +59,7 @@ def _command(name: str) -> Iterator[Callable[[Namespace], int | None]]:
         gc.enable()
     gc.freeze()
     try:
-        yield command
+        return command(arguments) or 0
     finally:
         gc.unfreeze()
         atexit.register(gc.freeze)
@@ -69,8 +69,7 @@ def _run(arguments: Namespace) -> int:
     try:
         with unwinding_before_exit(), warnings.catch_warnings(), _cluster(arguments.scheduler):
             _one_line_warnings()
-            with _command(arguments.command) as command:
-                return command(arguments) or 0
+            return _call_command(arguments)
     except BrokenPipeError:
         raise
     except (InputError, OSError, MemoryError) as error:

@@ -2,7 +2,7 @@
 
 import argparse
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -13,6 +13,8 @@ Parser = argparse.ArgumentParser
 
 RUNS = Path("papermill_runs", "executed")
 
+_TYPES = {"DIR": Path, "MM": float, "N": int}  # of an option's value, by its name in the help
+_VERBOSE_HELP = "print everything, and not only what fits one screen"
 _IMAGES_HELP = "files, a quoted pattern, a folder or a 4-D file"
 _CONVENTION_HELP = (
     "the tool that wrote the transforms: ants (default), itk, elastix, greedy, afni, niftyreg, "
@@ -35,146 +37,124 @@ class _BriefParser(Parser):
         self.exit(2, f"regeval: error: {message} (see {self.prog} --help)\n")
 
 
-def _verbose_option(parser: Parser) -> None:
-    about = "print everything, and not only what fits one screen"
-    parser.add_argument("-v", "--verbose", action="store_true", help=about)
+def _adder(parser: argparse._ActionsContainer) -> Callable[..., None]:
+    """Return a function that adds an option, such as `--out DIR`, or a switch, such as `--json`."""
+
+    def add(usage: str, about: str, **details: Any) -> None:
+        names, _, value = usage.partition(" ")
+        kind = {"metavar": value, "type": _TYPES.get(value)} if value else {"action": "store_true"}
+        parser.add_argument(*names.split("/"), help=about, **(kind | details))
+
+    return add
 
 
 def _measure_options(parser: Parser) -> None:
-    add = parser.add_argument
-    add("--mask", metavar="FILE", help="score only the voxels where this image is not zero")
+    add = _adder(parser)
+    add("--mask FILE", "score only the voxels where this image is not zero")
+    add("--box A:B,C:D[,E:F]", "score only these voxels along each axis, counted from 0")
     add(
-        "--box",
-        metavar="A:B,C:D[,E:F]",
-        help="score only these voxels along each axis, counted from 0",
+        "--drawn-on SUBJECT",
+        "the mask or box is on this subject's image, not on the reference grid",
     )
-    add(
-        "--drawn-on",
-        metavar="SUBJECT",
-        help="the mask or box is on this subject's image, not on the reference grid",
-    )
-    add("--landmarks", metavar="PATTERN", help="a table of landmarks for some or all originals")
-    add("--landmark-space", metavar="NAME", help=_SPACE_HELP)
-    add("--colour", action="store_true", help=_COLOUR_HELP)
+    add("--landmarks PATTERN", "a table of landmarks for some or all originals")
+    add("--landmark-space NAME", _SPACE_HELP)
+    add("--colour", _COLOUR_HELP)
     add(
         "--frames",
-        action="store_true",
-        help="each file of moving images, or of a group, is a time series, such as a TIFF movie",
+        "each file of moving images, or of a group, is a time series, such as a TIFF movie",
     )
     add(
-        "--regions",
-        metavar="FILE",
-        help="a label map on the reference grid or the fixed image, for scores by region",
+        "--regions FILE",
+        "a label map on the reference grid or the fixed image, for scores by region",
     )
     add(
-        "--reference",
-        "--template",
-        metavar="FILE",
-        help="the image that the subjects were registered to, and are checked against",
+        "--reference/--template FILE",
+        "the image that the subjects were registered to, and are checked against",
     )
-    add("--json", action="store_true", help="print JSON instead of a table")
-    _verbose_option(parser)
-    add = parser.add_argument_group("the measures").add_argument
-    add("--n-samples", type=float, metavar="M", help=f"samples to draw (default {N_SAMPLES})")
-    add("--norm", metavar="l1|l2", help="distance between parameters (default l1)")
-    add("--power", type=float, help="power of the distances (default 1)")
-    add("--k", type=int, help="nearest neighbours to average (default 1)")
-    add("--n-modes", type=int, metavar="N", help="modes to keep (default all)")
+    add("--json", "print JSON instead of a table")
+    add("-v/--verbose", _VERBOSE_HELP)
+    add = _adder(parser.add_argument_group("the measures"))
+    add("--n-samples M", f"samples to draw (default {N_SAMPLES})", type=float)
+    add("--norm l1|l2", "distance between parameters (default l1)")
+    add("--power POWER", "power of the distances (default 1)", type=float)
+    add("--k K", "nearest neighbours to average (default 1)", type=int)
+    add("--n-modes N", "modes to keep (default all)")
     add(
         "--no-normalise",
+        "keep intensities as they are",
         dest="normalise",
         action="store_false",
         default=None,
-        help="keep intensities as they are",
     )
-    add("--components", type=int, metavar="N", help="modalities in a mixed group (default 1)")
+    add("--components N", "modalities in a mixed group (default 1)")
+    add("--scale MM", "feature size in mm (default: from the size of the foreground)")
+    add("--seed SEED", "seed of the samples (default 0)", type=int)
     add(
-        "--scale",
-        type=float,
-        metavar="MM",
-        help="feature size in mm (default: from the size of the foreground)",
-    )
-    add("--seed", type=int, help="seed of the samples (default 0)")
-    add(
-        "--weighting",
-        metavar="NAME",
-        help="label weights: volume, inverse_volume (default), inverse_volume_squared, "
+        "--weighting NAME",
+        "label weights: volume, inverse_volume (default), inverse_volume_squared, "
         "complexity or inverse_volume_complexity",
     )
-    add(
-        "--fuzzy", action="store_true", help="label files hold one channel in [0, 1] for each label"
-    )
+    add("--fuzzy", "label files hold one channel in [0, 1] for each label")
 
 
 def _transform_options(parser: Parser, convention: str | None = None) -> None:
-    add = parser.add_argument
-    add("--convention", default=convention, metavar="NAME", help=_CONVENTION_HELP)
-    add("--affines", metavar="PATTERN", help=_AFFINES_HELP)
-    add("--invert", action="store_true", help=_INVERT_HELP)
-    add("--warped", metavar="PATTERN", help=_WARPED_HELP)
+    add = _adder(parser)
+    add("--convention NAME", _CONVENTION_HELP, default=convention)
+    add("--affines PATTERN", _AFFINES_HELP)
+    add("--invert", _INVERT_HELP)
+    add("--warped PATTERN", _WARPED_HELP)
 
 
 def _score(parser: Parser) -> None:
     """Score one registration of a group of images, and list its worst subjects."""
-    add = parser.add_argument
-    add("images", nargs="+", metavar="IMAGES", help=_IMAGES_HELP)
-    add("--labels", action="append", metavar="PATTERN", help="label maps, paired by subject name")
+    add = _adder(parser)
+    add("images IMAGES", _IMAGES_HELP, nargs="+")
+    add("--labels PATTERN", "label maps, paired by subject name", action="append")
     add(
-        "--fields",
-        metavar="PATTERN",
-        help="displacement fields or transforms to apply; images and labels are then the originals",
+        "--fields PATTERN",
+        "displacement fields or transforms to apply; images and labels are then the originals",
     )
     _transform_options(parser)
-    add("--out", type=Path, metavar="DIR", help=_OUT_HELP)
+    add("--out DIR", _OUT_HELP)
     _measure_options(parser)
 
 
 def _pair_options(parser: Parser) -> None:
     about = "With these, --fields and --mask take one file for each pair, or the mask one for all."
-    add = parser.add_argument_group("pairs, in place of a group", about).add_argument
-    add("--fixed", metavar="PATTERN", help="one fixed image for all pairs, or one for each")
-    add("--moving", metavar="PATTERN", help="the moving images, before registration")
+    add = _adder(parser.add_argument_group("pairs, in place of a group", about))
+    add("--fixed PATTERN", "one fixed image for all pairs, or one for each")
+    add("--moving PATTERN", "the moving images, before registration")
     for side in ("fixed", "moving"):
-        add(f"--{side}-labels", metavar="PATTERN", help=f"label maps of some or all {side} images")
-        add(
-            f"--{side}-landmarks", metavar="PATTERN", help=f"landmarks of some or all {side} images"
-        )
-    add("--names", metavar="FILE", help="a table that names the labels, for each one's scores")
-    add(
-        "--tolerance",
-        type=float,
-        metavar="MM",
-        help="flag the pairs whose estimated error exceeds this",
-    )
-    add(
-        "--learn2reg",
-        metavar="TASK",
-        help="a Learn2Reg task's folder or dataset.json, in place of these",
-    )
+        add(f"--{side}-labels PATTERN", f"label maps of some or all {side} images")
+        add(f"--{side}-landmarks PATTERN", f"landmarks of some or all {side} images")
+    add("--names FILE", "a table that names the labels, for each one's scores")
+    add("--tolerance MM", "flag the pairs whose estimated error exceeds this")
+    add("--learn2reg TASK", "a Learn2Reg task's folder or dataset.json, in place of these")
 
 
 def _method_options(parser: Parser) -> None:
-    add = parser.add_argument
-    each: dict[str, Any] = {"action": "append", "default": [], "metavar": "NAME=PATTERN"}
-    add("methods", nargs="*", metavar="NAME=PATTERN", help="each method's registered images")
-    add("--labels", **each, help="a method's registered labels")
+    add = _adder(parser)
+    each: dict[str, Any] = {"action": "append", "default": []}
+    add("methods NAME=PATTERN", "each method's registered images", nargs="*")
+    add("--labels NAME=PATTERN", "a method's registered labels", **each)
     add(
-        "--fields",
+        "--fields NAME=PATTERN",
+        "a method's displacement fields or transforms, to apply to the originals",
         **each,
-        help="a method's displacement fields or transforms, to apply to the originals",
     )
-    add("--originals", metavar="PATTERN", help="the images before registration")
-    add("--original-labels", metavar="PATTERN", help="label maps of some or all originals")
-    add("--convention", action="append", default=[], metavar="[NAME=]TOOL", help=_CONVENTION_HELP)
-    add("--affines", **each, help=_AFFINES_HELP)
-    add("--invert", action="append", default=[], metavar="NAME", help=_INVERT_HELP)
-    add("--warped", **each, help=f"{_WARPED_HELP}; for pairs without --fields, to be scored")
-    add("--study", metavar="FILE", help="a YAML file that names the methods, files and settings")
+    add("--originals PATTERN", "the images before registration")
+    add("--original-labels PATTERN", "label maps of some or all originals")
+    add("--convention [NAME=]TOOL", _CONVENTION_HELP, **each)
+    add("--affines NAME=PATTERN", _AFFINES_HELP, **each)
+    add("--invert NAME", _INVERT_HELP, **each)
+    add(
+        "--warped NAME=PATTERN", f"{_WARPED_HELP}; for pairs without --fields, to be scored", **each
+    )
+    add("--study FILE", "a YAML file that names the methods, files and settings")
     add(
         "--skip-failed",
-        action="store_true",
+        "go on without subjects whose result is missing, blank or damaged for a method",
         default=None,
-        help="go on without subjects whose result is missing, blank or damaged for a method",
     )
     _pair_options(parser)
 
@@ -182,125 +162,102 @@ def _method_options(parser: Parser) -> None:
 def _inspect(parser: Parser) -> None:
     """Show what compare would find, how it would read it, and what pairs with what."""
     _method_options(parser)
-    parser.add_argument(
-        "--check", action="store_true", help="also check the transforms' convention on a few cases"
-    )
+    add = _adder(parser)
+    add("--check", "also check the transforms' convention on a few cases")
     _measure_options(parser)
 
 
 def _compare(parser: Parser) -> None:
     """Rank several registrations of one group, or of moving images to fixed ones."""
     _method_options(parser)
-    add = parser.add_argument
+    add = _adder(parser)
+    add("--error-maps", "of pairs: save the estimated error as NIfTI, with --out")
+    add("--confidence CONFIDENCE", "confidence level of the intervals (default 0.95)", type=float)
+    add("--out DIR", _OUT_HELP)
+    add = _adder(parser.add_mutually_exclusive_group())
     add(
-        "--error-maps",
-        action="store_true",
-        help="of pairs: save the estimated error as NIfTI, with --out",
+        "--cache DIR",
+        "of pairs: keep the finished ones here, to resume from (default: inside --out)",
     )
-    add("--confidence", type=float, help="confidence level of the intervals (default 0.95)")
-    add("--out", type=Path, metavar="DIR", help=_OUT_HELP)
-    add = parser.add_mutually_exclusive_group().add_argument
-    add(
-        "--cache",
-        type=Path,
-        metavar="DIR",
-        help="of pairs: keep the finished ones here, to resume from (default: inside --out)",
-    )
-    add("--no-cache", action="store_true", help="keep no finished pairs")
+    add("--no-cache", "keep no finished pairs")
     _measure_options(parser)
 
 
 def _register(parser: Parser) -> None:
     """Register a group, and write its images, labels and fields."""
-    add = parser.add_argument
-    add("images", nargs="+", metavar="IMAGES", help=_IMAGES_HELP)
+    add = _adder(parser)
+    add("images IMAGES", _IMAGES_HELP, nargs="+")
     add(
-        "--method",
-        default="fluid",
-        metavar="NAME",
-        help="affine, fluid (default), plain-fluid, pairwise, block-matching, groupwise, mdl, "
+        "--method NAME",
+        "affine, fluid (default), plain-fluid, pairwise, block-matching, groupwise, mdl, "
         "mdl-constrained or mdl-pairwise",
+        default="fluid",
     )
-    add("--labels", action="append", metavar="PATTERN", help="label maps to carry along")
-    add("--out", type=Path, required=True, metavar="DIR", help="gets images/, labels/ and fields/")
+    add("--labels PATTERN", "label maps to carry along", action="append")
+    add("--out DIR", "gets images/, labels/ and fields/", required=True)
     add(
-        "--reference",
+        "--reference NAME",
+        "a subject, or nearest (default) to or farthest from the mean",
         default="nearest",
-        metavar="NAME",
-        help="a subject, or nearest (default) to or farthest from the mean",
     )
+    add("--voxel-size MM", "voxel size of the results (default: the reference's)")
     add(
-        "--voxel-size",
+        "--stiffness STIFFNESS",
+        "above 1 is smoother, below 1 more flexible",
         type=float,
-        metavar="MM",
-        help="voxel size of the results (default: the reference's)",
+        default=1.0,
     )
-    add("--stiffness", type=float, default=1.0, help="above 1 is smoother, below 1 more flexible")
     add(
-        "--align",
-        default="affine",
-        metavar="NAME",
-        help="the first stage: affine (default) or rigid, which move an image only on good "
+        "--align NAME",
+        "the first stage: affine (default) or rigid, which move an image only on good "
         "evidence; always, an affine however slight its gain; or none",
+        default="affine",
     )
     add(
-        "--mask",
-        metavar="PATTERN",
-        help="the region to register on: one file for the reference, or one for each subject",
+        "--mask PATTERN",
+        "the region to register on: one file for the reference, or one for each subject",
     )
-    add("--colour", action="store_true", help=_COLOUR_HELP)
-    add("--overwrite", action="store_true", help="replace other results in DIR")
+    add("--colour", _COLOUR_HELP)
+    add("--overwrite", "replace other results in DIR")
 
 
 def _metrics(parser: Parser) -> None:
     """Measure registered labels against the reference's, and fields, with every common metric."""
-    add = parser.add_argument
-    add(
-        "labels",
-        nargs="*",
-        metavar="LABELS",
-        help="label maps: registered, or original with --fields",
-    )
-    add("--reference", metavar="FILE", help="the reference's label map")
-    add("--fields", metavar="PATTERN", help="each subject's displacement field")
+    add = _adder(parser)
+    add("labels LABELS", "label maps: registered, or original with --fields", nargs="*")
+    add("--reference FILE", "the reference's label map")
+    add("--fields PATTERN", "each subject's displacement field")
     _transform_options(parser, convention="ants")
-    add("--colour", action="store_true", help=_COLOUR_HELP)
-    add("--inverse", metavar="PATTERN", help="the inverse fields, for inverse consistency")
-    add("--truth", metavar="PATTERN", help="the ground-truth displacement fields")
-    add("--mask", metavar="FILE", help="where to measure the fields")
-    add("--images", metavar="PATTERN", help="the images of the label maps, for Pearson correlation")
-    add("--reference-image", metavar="FILE", help="the reference's image")
-    add("--landmarks", metavar="PATTERN", help="a table of landmarks for each subject")
-    add("--reference-landmarks", metavar="FILE", help="the reference's landmarks")
-    add("--landmark-space", default="ras", metavar="NAME", help=_SPACE_HELP)
-    add("--names", metavar="FILE", help="label names: a FreeSurfer table, a CSV or a BIDS TSV")
-    add(
-        "--tolerance",
-        type=float,
-        default=1.0,
-        metavar="MM",
-        help="tolerance of surface Dice (default 1)",
-    )
-    add("--out", type=Path, metavar="DIR", help="save every number here, as CSV and results.nc")
-    _verbose_option(parser)
+    add("--colour", _COLOUR_HELP)
+    add("--inverse PATTERN", "the inverse fields, for inverse consistency")
+    add("--truth PATTERN", "the ground-truth displacement fields")
+    add("--mask FILE", "where to measure the fields")
+    add("--images PATTERN", "the images of the label maps, for Pearson correlation")
+    add("--reference-image FILE", "the reference's image")
+    add("--landmarks PATTERN", "a table of landmarks for each subject")
+    add("--reference-landmarks FILE", "the reference's landmarks")
+    add("--landmark-space NAME", _SPACE_HELP, default="ras")
+    add("--names FILE", "label names: a FreeSurfer table, a CSV or a BIDS TSV")
+    add("--tolerance MM", "tolerance of surface Dice (default 1)", default=1.0)
+    add("--out DIR", "save every number here, as CSV and results.nc")
+    add("-v/--verbose", _VERBOSE_HELP)
 
 
 def _settle(parser: Parser) -> None:
     """Settle an open verdict by clicked points. Without any, put points to click in the page."""
-    add = parser.add_argument
-    add("folder", type=Path, metavar="FOLDER", help="what regeval compare --out wrote")
+    add = _adder(parser)
+    add("folder FOLDER", "what regeval compare --out wrote", type=Path)
     add(
-        "points",
+        "points POINTS",
+        "clicks as the page saves them, or a folder of markups; earlier rounds' are kept",
         nargs="*",
         type=Path,
-        metavar="POINTS",
-        help="clicks as the page saves them, or a folder of markups; earlier rounds' are kept",
     )
-    add("-n", type=int, default=60, help="points of the next round (default 60)")
-    add("--seed", type=int, default=0, help="for drawing them (default 0)")
-    add("--csv", type=Path, metavar="FILE", help="also write them as a table to fill in")
-    add("--slicer", type=Path, metavar="DIR", help="also write them as Slicer's markups")
-    add("--json", action="store_true", help="print JSON")
+    add("-n N", "points of the next round (default 60)", default=60)
+    add("--seed SEED", "for drawing them (default 0)", type=int, default=0)
+    add("--csv FILE", "also write them as a table to fill in", type=Path)
+    add("--slicer DIR", "also write them as Slicer's markups")
+    add("--json", "print JSON")
 
 
 def _parameter_option(parser: Parser, about: str) -> None:
@@ -323,64 +280,40 @@ def _runs_argument(parser: Parser, what: str) -> None:
 
 def _run(parser: Parser) -> None:
     """Run notebooks that make the papers' tables and figures."""
-    add = parser.add_argument
-    add(
-        "notebooks",
-        nargs="*",
-        metavar="NOTEBOOK",
-        help="a name, such as validation, or a file (default: all)",
-    )
-    add("--profile", metavar="quick|paper", help="sizes of the experiments (default quick)")
-    source = parser.add_mutually_exclusive_group().add_argument
-    source("--data", metavar="NAME", help="simulated-2d, simulated-3d, real-slices or oasis-2d")
-    source("--images", metavar="PATTERN", help="your own images")
-    add("--labels", metavar="PATTERN", help="their label maps")
+    add = _adder(parser)
+    add("notebooks NOTEBOOK", "a name, such as validation, or a file (default: all)", nargs="*")
+    add("--profile quick|paper", "sizes of the experiments (default quick)")
+    source = _adder(parser.add_mutually_exclusive_group())
+    source("--data NAME", "simulated-2d, simulated-3d, real-slices or oasis-2d")
+    source("--images PATTERN", "your own images")
+    add("--labels PATTERN", "their label maps")
     _parameter_option(parser, "set a notebook parameter")
-    add(
-        "--sweep",
-        type=Path,
-        metavar="FILE",
-        help="run a YAML grid of parameters, and join the results",
-    )
-    add("--jobs", type=int, metavar="N", help="notebooks at a time (default: one for each core)")
-    add("--out", type=Path, default=RUNS, metavar="DIR", help=f"where the runs go (default {RUNS})")
+    add("--sweep FILE", "run a YAML grid of parameters, and join the results", type=Path)
+    add("--jobs N", "notebooks at a time (default: one for each core)")
+    add("--out DIR", f"where the runs go (default {RUNS})", default=RUNS)
 
 
 def _export(parser: Parser) -> None:
     """Write finished runs as a static site, for a paper's supplement."""
     _runs_argument(parser, "folders")
-    add = parser.add_argument
-    add(
-        "--out",
-        type=Path,
-        default=Path("supplement"),
-        metavar="DIR",
-        help="the site (default supplement)",
-    )
-    add("--title", default="Supplement", help="title of the index page")
+    add = _adder(parser)
+    add("--out DIR", "the site (default supplement)", default=Path("supplement"))
+    add("--title TITLE", "title of the index page", default="Supplement")
 
 
 def _verify(parser: Parser) -> None:
     """Repeat runs from their manifests, and report each number that differs."""
     _runs_argument(parser, "manifests, or folders")
-    add = parser.add_argument
-    add("--rtol", type=float, default=1e-4, help="relative tolerance (default 1e-4)")
-    add("--atol", type=float, default=1e-6, help="absolute tolerance (default 1e-6)")
+    add = _adder(parser)
+    add("--rtol RTOL", "relative tolerance (default 1e-4)", type=float, default=1e-4)
+    add("--atol ATOL", "absolute tolerance (default 1e-6)", type=float, default=1e-6)
     _parameter_option(parser, "say where inputs are now, as in -p images PATTERN")
-    _verbose_option(parser)
+    add("-v/--verbose", _VERBOSE_HELP)
 
 
-COMMANDS = {
-    "score": _score,
-    "compare": _compare,
-    "settle": _settle,
-    "inspect": _inspect,
-    "register": _register,
-    "metrics": _metrics,
-    "run": _run,
-    "export": _export,
-    "verify": _verify,
-}
+# Each of these functions gives its name and its docstring to a command, and adds the options.
+_DECLARATIONS = (_score, _compare, _settle, _inspect, _register, _metrics, _run, _export, _verify)
+COMMANDS = {function.__name__.removeprefix("_"): function for function in _DECLARATIONS}
 
 
 def parse(argv: Sequence[str] | None) -> argparse.Namespace:
@@ -395,9 +328,8 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         about = add_options.__doc__
         command = commands.add_parser(name, help=about, description=about, allow_abbrev=False)
         add_options(command)
-        command.add_argument(
-            "--scheduler", metavar="ADDRESS", help="a dask scheduler to send the work to"
-        )
+        add = _adder(command)
+        add("--scheduler ADDRESS", "a dask scheduler to send the work to")
     if words and words[0] in COMMANDS:
         # Lets files come before, between and after the options.
         return commands.choices[words[0]].parse_intermixed_args(
