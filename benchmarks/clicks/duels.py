@@ -167,7 +167,7 @@ def _trials(sample: Sample, drawing: str, rng: np.random.Generator) -> Iterator[
 def _play(folder: Path, *, load: Callable[[Path], Registered]) -> pd.DataFrame:
     images = load(folder)
     result = _compared(images)
-    review = ClickingRound.of(result)
+    review = ClickingRound(result)
     everywhere = _foreground_points(images)
     samples = {RANDOM: Sample.of(images, review, everywhere, np.ones(len(everywhere.case)))}
     errors = samples[RANDOM].true_errors()

@@ -14,7 +14,7 @@ import xarray as xr
 from regeval.api.study import study_request
 from regeval.clicks import page
 from regeval.clicks.page import comparison_page
-from regeval.clicks.rounds import COMPARISON, ClickingRound, is_a_settlement
+from regeval.clicks.rounds import ClickingRound, comparison_and_settlement
 from regeval.clicks.sampling import N_POINTS
 from regeval.clicks.table import checked_table, markup_files, rows_of
 from regeval.comparison.record import STORED_AS, InputRecord, left_out_reasons
@@ -162,17 +162,15 @@ def save_page(result: xr.Dataset, path: PathLike) -> Path:
     pathlib.Path
         The file.
     """
-    settlement = result if isinstance(result, xr.Dataset) and is_a_settlement(result) else None
-    if settlement is not None:
-        result = settlement.encoding.get(COMPARISON, result)
-    if not isinstance(result, xr.Dataset) or not is_a_whole_comparison(result):
+    comparison, settlement = comparison_and_settlement(result)
+    if not isinstance(comparison, xr.Dataset) or not is_a_whole_comparison(comparison):
         raise InputError("a page needs the whole result of compare or compare_pairs")
     file = Path(os.path.expanduser(path))
     if os.path.lexists(file) and not (file.is_file() and SIGNATURE in file.read_bytes()):
         raise InputError(f"{file} exists and is not a page of regeval's; choose another name")
-    clicking = page.clicking_if_open(result, settlement)
-    summary = page.summary_with_clicking(result, settlement, clicking)
-    write_text(file, comparison_page(result, summary))
+    clicking = page.clicking_if_open(comparison, settlement)
+    summary = page.summary_with_clicking(comparison, settlement, clicking)
+    write_text(file, comparison_page(comparison, summary))
     return file
 
 
@@ -220,7 +218,7 @@ def suggest_points(result: xr.Dataset, n: int = N_POINTS, *, seed: int = 0) -> p
         group the point lies in the subject `case`, and is to be found in the `moving_case`.
     """
     n = check_point_count(n)
-    return ClickingRound.of(result).suggested(n, check_count("seed", seed, 0))
+    return ClickingRound(result).suggested(n, check_count("seed", seed, 0))
 
 
 def settle(result: xr.Dataset, points: PointsInput | Sequence[PointsInput]) -> xr.Dataset:
@@ -259,7 +257,7 @@ def settle(result: xr.Dataset, points: PointsInput | Sequence[PointsInput]) -> x
     >>> settle(result, points.assign(moving_i=points.i, moving_j=points.j)).winner
     'near'
     """
-    review = ClickingRound.of(result)
+    review = ClickingRound(result)
     rows = rows_of(review.inputs, points)
     if not rows:
         raise InputError("the table of points is empty")
@@ -283,7 +281,7 @@ def save_markups(result: xr.Dataset, points: pd.DataFrame, folder: PathLike) -> 
     pathlib.Path
         The folder.
     """
-    review = ClickingRound.of(result)
+    review = ClickingRound(result)
     path = Path(os.path.expanduser(folder))
     if os.path.lexists(path) and (not path.is_dir() or any(path.iterdir())):
         raise InputError(f"{path} exists, and may hold clicks; choose another folder")

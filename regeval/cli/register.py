@@ -1,30 +1,29 @@
-"""`regeval register`."""
+"""`regeval register`, which writes `images/`, `labels/`, `fields/` and `registration.json`."""
 
 import sys
 from argparse import Namespace
+from collections.abc import Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from regeval import __version__
 from regeval.api import registration
 from regeval.api.opening import open_subjects
 from regeval.engine.cache import clear_cache, code_digest, digest
 from regeval.engine.tasks import compute, task
 from regeval.errors import InputError, check_choice, listed, warn
 from regeval.io.checksums import checksum
+from regeval.io.formats.nifti import nibabel_image
+from regeval.io.formats.reading import read_header, read_voxels
 from regeval.io.paths import find_files
-from regeval.output.files import save_field, save_image
-from regeval.output.folder import OutputFolder
-from regeval.output.registration_folder import (
-    SUMMARY,
-    is_readable,
-    read_summary,
-    registration_kind,
-    subject_files,
-    write_summary,
-)
+from regeval.io.settings import json_text, read_json
+from regeval.io.text import reading
+from regeval.output.files import save_field, save_image, write_text
+from regeval.output.folder import FolderKind, OutputFolder, WrittenFiles
 from regeval.registration.frame import ALIGNMENTS
 from regeval.registration.methods import METHODS
 from regeval.stack.grid import Grid
@@ -32,24 +31,73 @@ from regeval.stack.group import Group
 from regeval.stack.stacks import each_subject, grid_of, subjects_of
 from regeval.warps.pull import warp
 
+FORMAT_VERSION = 1
+SUMMARY = "registration.json"
 STEPS = ".steps"
 SETTINGS = ("reference", "voxel_size", "stiffness")
+
+
+def _subject_files(parts: Sequence[str], subjects: Sequence[str]) -> list[str]:
+    return [f"{part}/{subject}.nii.gz" for part in parts for subject in subjects]
+
+
+def _read_summary(folder: Path) -> dict[str, Any]:
+    """What was asked of the registration in a folder; empty if there is none."""
+    try:
+        return read_json(folder / SUMMARY, "registration", FORMAT_VERSION)
+    except InputError:
+        return {}
+
+
+def _was_written_with(labels: Path, image: Path) -> bool:
+    """Whether a label map has its image's own header, in all but the type of its voxels."""
+    try:
+        read_header(labels)
+        with reading(labels), nibabel_image(labels) as ours, nibabel_image(image) as theirs:
+            expected = theirs.header.copy()
+            expected.set_data_dtype(ours.get_data_dtype())
+            is_whole_numbered = np.issubdtype(ours.get_data_dtype(), np.integer)
+            return is_whole_numbered and ours.header.binaryblock == expected.binaryblock
+    except InputError:
+        return False
+
+
+def _unrecorded(labels_by_inputs: Mapping[str, bool], folder: Path) -> WrittenFiles:
+    """The summary names the subjects, but does not say whether they had labels.
+
+    `labels_by_inputs` says, for each digest of inputs that is known, if it covers labels.
+    """
+    summary = _read_summary(folder)
+    if not summary:
+        return {}
+    subjects = summary["request"]["subjects"]
+    images = _subject_files(["images"], subjects)
+    labels = _subject_files(["labels"], subjects)
+    listing = dict.fromkeys([SUMMARY, *images, *_subject_files(["fields"], subjects)], True)
+    had_labels = labels_by_inputs.get(summary["request"]["inputs"])
+    if had_labels:
+        return listing | dict.fromkeys(labels, True)
+    pairs = zip(labels, images, strict=True)
+    if had_labels is None and all(_was_written_with(folder / a, folder / b) for a, b in pairs):
+        # Likely ours, but not surely: as changed files, they are kept whatever happens.
+        return listing | dict.fromkeys(labels, False)
+    return listing
 
 
 def _digest_of(files: list[Path]) -> str:
     return digest([checksum(file) for file in files])
 
 
-def _is_up_to_date(output: OutputFolder, request: dict[str, Any], names: list[str]) -> bool:
+def _is_intact(output: OutputFolder, names: list[str]) -> bool:
     """A result that the user has corrected is left alone; a damaged one is made again."""
-    summary = read_summary(output.path)
-    if summary.get("request") != request or not summary["finished"]:
-        return False
     earlier = output.earlier()
     if not earlier.keys() >= set(names):
         return False
     changed = [name for name in names if not earlier[name]]
-    if not all(is_readable(output.path / name) for name in changed):
+    try:
+        for name in changed:
+            read_voxels(output.path / name)
+    except InputError:
         return False
     if changed:
         warn(f"{output.path}: changed since the registration: {listed(changed, 3)}")
@@ -67,7 +115,7 @@ def _save(stacks: dict[str, xr.DataArray], folder: Path) -> None:
     arrays = [each_subject(stack.data) for stack in stacks.values()]
     tasks = []
     for subject, *volumes in zip(subjects_of(stacks["fields"]), *arrays, strict=True):
-        paths = [folder.absolute() / name for name in subject_files(list(stacks), [subject])]
+        paths = [folder.absolute() / name for name in _subject_files(list(stacks), [subject])]
         tasks.append(task(_save_subject, *volumes, grid=grid, paths=paths))
     compute(tasks, "Writing")
 
@@ -102,27 +150,38 @@ def register(arguments: Namespace) -> None:
         files += mask_files
 
     out = arguments.out
-    output = OutputFolder(out, registration_kind(labels_by_inputs), "register", files)
-    results = subject_files(["fields", *groups], subjects)
+    kind = FolderKind("registration", partial(_unrecorded, labels_by_inputs), seal=SUMMARY)
+    output = OutputFolder(out, kind, "register", files)
+    results = _subject_files(["fields", *groups], subjects)
     with output.opened([SUMMARY, *results]):
-        is_by_this_code = read_summary(out).get("code") == code_digest()
+        earlier = _read_summary(out)
+        is_same = earlier.get("request") == request
+        is_by_this_code = earlier.get("code") == code_digest()
         wants_it_anew = arguments.overwrite and not is_by_this_code
-        if not wants_it_anew and _is_up_to_date(output, request, results):
+        if is_same and earlier["finished"] and not wants_it_anew and _is_intact(output, results):
             clear_cache(out / STEPS)
             note = ", but another regeval made it; --overwrite makes it anew"
             print(f"{out} is up to date{'' if is_by_this_code else note}", file=sys.stderr)
             return
         holds_others = output.earlier().keys() - {SUMMARY}
-        if holds_others and read_summary(out).get("request") != request and not arguments.overwrite:
+        if holds_others and not is_same and not arguments.overwrite:
             raise InputError(
                 f"{out} holds results of other inputs or settings; choose another --out, or pass "
                 "--overwrite"
             )
         fields = registration.register(images, arguments.method, cache=out / STEPS, **settings)
         warped = {part: warp(group, fields) for part, group in groups.items()}
+        summary = {
+            "format": FORMAT_VERSION,
+            "regeval": __version__,
+            "code": code_digest(),
+            "request": request,
+            "finished": True,
+            "reference": fields.attrs["reference"],
+        }
         with output.staging() as staged:
             _save({"fields": fields, **warped}, staged)
-            write_summary(staged, request, fields.attrs["reference"])
+            write_text(staged / SUMMARY, json_text(summary))
             output.commit(staged)
         clear_cache(out / STEPS)
     print(f"Registered {len(subjects)} subjects on the grid of {fields.attrs['reference']}: {out}")

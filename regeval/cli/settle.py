@@ -37,21 +37,12 @@ def _so_far(folder: Path, comparison: xr.Dataset, identity: str) -> xr.Dataset:
     return earlier
 
 
-def _save(settlement: xr.Dataset, output: OutputFolder) -> None:
-    with output.staging() as staged:
-        save_results(settlement, staged / "results.nc")
-        write_text(staged / "tables" / "clicks.csv", to_csv(clicks_of(settlement)))
-        save_table(page.settled_table(settlement), staged / "tables" / "settlement")
-        output.commit(staged)
-
-
 def _update_page(folder: Path, review: ClickingRound, points: pd.DataFrame | None) -> None:
     clicking = "" if points is None else page.clicking_for(review, points[:MOST_IN_A_PAGE])
     output = OutputFolder(folder, RESULTS, "compare")
     with output.opened([PAGE]), output.staging() as staged:
         saved = (folder / PAGE).read_text("utf-8", "replace") if (folder / PAGE).is_file() else ""
-        updated = page.with_clicking(saved, review.comparison, review.earlier, clicking)
-        write_text(staged / PAGE, updated)
+        write_text(staged / PAGE, page.with_clicking(saved, review, clicking))
         output.commit(staged, keeps_the_rest=True)
     print(f"{'Points to click' if clicking else 'Report'}: {folder / PAGE}", file=sys.stderr)
 
@@ -66,17 +57,20 @@ def settle(arguments: Namespace) -> None:
         raise InputError(f"{arguments.csv} exists, and may hold clicks; choose another name")
     comparison = results.open_results(folder)
     try:
-        identity = ClickingRound.of(comparison).inputs.record.identity
+        identity = ClickingRound(comparison).inputs.record.identity
     except InputError as error:
         raise InputError(f"{folder}: {error}") from None
     # As a command of its own, so that another comparison's clicks are moved aside and not replaced.
     output = OutputFolder(folder / SETTLED, SETTLEMENT, f"settle {identity}")
     result = _so_far(folder, comparison, identity)
     if arguments.points:
-        with output.opened(FILES):
+        with output.opened(FILES), output.staging() as staged:
             result = results.settle(_so_far(folder, comparison, identity), arguments.points)
-            _save(result, output)
-    review = ClickingRound.of(result)
+            save_results(result, staged / "results.nc")
+            write_text(staged / "tables" / "clicks.csv", to_csv(clicks_of(result)))
+            save_table(page.settled_table(result), staged / "tables" / "settlement")
+            output.commit(staged)
+    review = ClickingRound(result)
     if review.earlier is not None and arguments.json:
         print(json.dumps(page.settled_json(result), indent=2))
     elif review.earlier is not None:
@@ -85,8 +79,7 @@ def settle(arguments: Namespace) -> None:
     if not arguments.points or arguments.csv or arguments.slicer or page.wants_more_clicks(result):
         points = review.suggested(n_points, seed)
         if arguments.csv:
-            blank = dict.fromkeys(review.inputs.click_columns, "")
-            write_text(arguments.csv, to_csv(points.assign(**blank)))
+            write_text(arguments.csv, to_csv(points.assign(**review.inputs.no_click)))
             print(f"Points to fill in: {arguments.csv}", file=sys.stderr)
         if arguments.slicer:
             results.save_markups(result, points, arguments.slicer)

@@ -3,7 +3,6 @@
 from collections.abc import Iterator, Sequence
 from functools import partial
 from itertools import combinations, combinations_with_replacement
-from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
@@ -28,6 +27,9 @@ LEAST_PREFERENCE = 0.3
 N_CANDIDATES = 120_000  # over all cases
 LEAST_A_CASE = 50
 SPARE = 5  # times as many places are tried on a group's grid, most of which may be background
+
+# Points, the preference for each, and the largest distance in mm between two predictions of each.
+Candidates = tuple[CasePoints, np.ndarray, np.ndarray]
 
 
 def corner_strengths(image: UnitImage, points: np.ndarray) -> np.ndarray:
@@ -60,14 +62,6 @@ def preferences(strengths: np.ndarray) -> np.ndarray:
         return np.zeros(len(strengths))
     ramp = np.interp(strengths, [flat, np.median(strengths[has_feature])], [LEAST_PREFERENCE, 1])
     return has_feature * ramp
-
-
-class Candidates(NamedTuple):
-    """`disagreement` is the largest distance between two methods' predictions, in mm."""
-
-    points: CasePoints
-    preference: np.ndarray
-    disagreement: np.ndarray
 
 
 def _some_voxels(region: np.ndarray, count: int, seed: int) -> np.ndarray:
@@ -184,4 +178,4 @@ def find_candidates(inputs: Inputs, methods: Sequence[str]) -> Candidates:
     disagreement = np.zeros(len(points.case))
     for first, second in combinations(ends[:, is_kept], 2):
         disagreement = np.maximum(disagreement, inputs.lengths(points, first - second))
-    return Candidates(points, preference[is_kept], disagreement)
+    return points, preference[is_kept], disagreement

@@ -52,6 +52,7 @@ class ShownImage:
         self.to_file = np.eye(ndim + 1)
         self.to_file[:-1] = self.turn.index_map(subject.grid.shape)
         self.to_millimetres = metric.affine[:3, :ndim] @ self.to_file[:-1, :-1].T
+        self.spacing = np.linalg.norm(self.to_millimetres, axis=0)
 
     def holds(self, points: np.ndarray) -> np.ndarray:
         return ((points >= -0.5) & (points <= np.array(self.grid.shape) - 0.5)).all(axis=-1)
@@ -104,11 +105,13 @@ class Inputs:
         self.record = record
         self.request = record.opened()
         self.cases = self.request.cases
+        self.index_of = {case.name: index for index, case in enumerate(self.cases)}
         self.is_group = self.request.space is not None
         # The columns of the table of points.
         self.case_columns = ["case", "moving_case"] if self.is_group else ["case"]
         self.axes = list("ijk"[: self.request.reference.grid.ndim])
         self.click_columns = [f"moving_{axis}" for axis in self.axes]
+        self.no_click = dict.fromkeys(self.click_columns, "")
 
     @cached_property
     def moving(self) -> list[ShownImage]:

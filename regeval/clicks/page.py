@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -26,7 +26,7 @@ from regeval.engine.rows import MEMORY_BYTES
 from regeval.errors import InputError
 from regeval.output.planes import crop_view
 from regeval.output.text import render, to_text, with_error
-from regeval.stack.grid import Grid, Reorientation
+from regeval.stack.grid import Reorientation
 
 PAGE_BYTES = 2.4e6  # for all the points; as text they take a third more
 FIXED_SHARE = 0.25  # of a volume's bytes, for its three planes
@@ -39,6 +39,8 @@ N_TRIES = 16
 # Points need every field again. That takes long in a large study, so there they wait to be asked.
 MOST_CASES = 300
 MOST_GROUP_VOXELS = 3e7
+
+Crop = Callable[[np.ndarray], dict[str, Any]]  # takes one point's view from an image's voxels
 
 ENDS = ("difference", "difference_low", "difference_high", "new_cases_low", "new_cases_high")
 # What `regeval settle` replaces. Users' text cannot imitate these, since it is escaped.
@@ -55,39 +57,28 @@ def _centre(ends: np.ndarray, spacing: np.ndarray, reach: float, seed: int) -> n
     return centres[np.minimum(clearances, OFF_CENTRE * reach / 2).argmax()]
 
 
-def _spacing(image: ShownImage) -> np.ndarray:
-    return np.linalg.norm(image.to_millimetres, axis=0)
-
-
 def _reach(fixed: ShownImage, moving: ShownImage, ends: np.ndarray) -> float:
     """In mm, and alike for both images."""
     ndim = ends.shape[1]
-    voxel = max(_spacing(fixed).min(), _spacing(moving).min())
+    voxel = max(fixed.spacing.min(), moving.spacing.min())
     least = max(REACH[ndim], max(moving.grid.shape) / LARGE_SLICE if ndim == 2 else 0) * voxel
-    farthest = np.abs((ends - ends.mean(axis=0)) * _spacing(moving)).max()
-    return min(max(least, 2 * farthest), MOST_REACH[ndim] * _spacing(moving).min())
+    farthest = np.abs((ends - ends.mean(axis=0)) * moving.spacing).max()
+    return min(max(least, 2 * farthest), MOST_REACH[ndim] * moving.spacing.min())
 
 
-def _crops(
-    files: Sequence[Stored],
-    *,
-    image: FileRef,
-    turn: Reorientation,
-    grid: Grid,
-    wanted: list[dict[str, Any]],
-) -> list[dict]:
+def _crops(files: Sequence[Stored], image: FileRef, turn: Reorientation, crops: list[Crop]) -> list:
     values = turn(Reader(files).original(image, may_be_constant=True))
-    return [crop_view(values, grid, **how) for how in wanted]
+    return [crop(values) for crop in crops]
 
 
-def _views(images: list[ShownImage], cases: np.ndarray, wanted: list[dict]) -> list[dict]:
+def _views(images: list[ShownImage], cases: np.ndarray, crops: Sequence[Crop]) -> list[dict]:
+    """Take each point's crop from the image of its case, one task a case."""
     rows_of = by_case(cases)
     jobs = []
     for case, rows in rows_of.items():
         files = TaskFiles()
-        shown = images[case]
-        crops = partial(_crops, image=files.add(shown.subject), turn=shown.turn, grid=shown.grid)
-        jobs.append((files, partial(crops, wanted=[wanted[row] for row in rows])))
+        of_image = partial(_crops, image=files.add(images[case].subject), turn=images[case].turn)
+        jobs.append((files, partial(of_image, crops=[crops[row] for row in rows])))
     views: dict[int, dict] = {}
     for rows, found in zip(rows_of.values(), compute_jobs(jobs), strict=True):
         views |= dict(zip(rows.tolist(), found, strict=True))
@@ -104,12 +95,12 @@ def views_of(inputs: Inputs, table: pd.DataFrame, methods: Sequence[str]) -> lis
     for row, (case, moving_case, voxel) in enumerate(zip(*points, strict=True)):
         fixed, moving = inputs.fixed[case], inputs.moving[moving_case]
         reach = _reach(fixed, moving, ends[:, row])
-        centre = _centre(ends[:, row], _spacing(moving), reach, row)
+        centre = _centre(ends[:, row], moving.spacing, reach, row)
         centre = np.clip(centre, 0, np.array(moving.grid.shape) - 1)
-        how = {"centre": voxel, "spacing": _spacing(fixed), "most_bytes": for_fixed}
-        of_fixed.append(how | {"reach": reach, "is_whole": False})
-        how = {"centre": centre, "spacing": _spacing(moving), "most_bytes": share - for_fixed}
-        of_moving.append(how | {"reach": reach, "is_whole": True})
+        crop = partial(crop_view, grid=fixed.grid, spacing=fixed.spacing, reach=reach)
+        of_fixed.append(partial(crop, centre=voxel, is_whole=False, most_bytes=for_fixed))
+        crop = partial(crop_view, grid=moving.grid, spacing=moving.spacing, reach=reach)
+        of_moving.append(partial(crop, centre=centre, is_whole=True, most_bytes=share - for_fixed))
     fixed_views = _views(inputs.fixed, points.case, of_fixed)
     moving_views = _views(inputs.moving, points.moving_case, of_moving)
     pairs = zip(fixed_views, moving_views, strict=True)
@@ -172,7 +163,7 @@ def clicking_if_open(result: xr.Dataset, settlement: xr.Dataset | None) -> dict[
     if not is_open or record_of(result) is None:
         return ""
     try:
-        review = ClickingRound.of(result if settlement is None else settlement)
+        review = ClickingRound(result if settlement is None else settlement)
         request = review.inputs.request
         n_voxels = request.reference.grid.size * len(request.cases)
         is_large_group = request.space and n_voxels > MOST_GROUP_VOXELS
@@ -312,13 +303,11 @@ def comparison_page(result: xr.Dataset, summary: str | None = None) -> str:
     return page.page_around(result, summary)
 
 
-def with_clicking(
-    saved: str, result: xr.Dataset, settlement: xr.Dataset | None, clicking: dict | str
-) -> str:
+def with_clicking(saved: str, review: ClickingRound, clicking: dict | str) -> str:
     """A saved page with a new summary. It alone has the cases' pictures, so the rest stays."""
-    summary = summary_with_clicking(result, settlement, clicking)
+    summary = summary_with_clicking(review.comparison, review.earlier, clicking)
     if not _SUMMARY.search(saved):
-        return comparison_page(result, summary)
+        return comparison_page(review.comparison, summary)
     saved = _CLICKING_HASH.sub(page.script_hash(page.page_script("clicking.js")), saved, count=1)
     return _SUMMARY.sub(lambda _: summary, saved)
 

@@ -1,7 +1,6 @@
 """One round of clicking: suggesting its points, and the settlement once they are back."""
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -44,8 +43,11 @@ _LONG_NAMES = {
 }
 
 
-def is_a_settlement(result: xr.Dataset) -> bool:
-    return "n_clicks" in result.attrs and "click_error" in result
+def comparison_and_settlement(result: object) -> tuple[object, xr.Dataset | None]:
+    """A settlement carries its comparison. Any other result is taken for a comparison."""
+    if isinstance(result, xr.Dataset) and "n_clicks" in result.attrs and "click_error" in result:
+        return result.encoding.get(COMPARISON), result
+    return result, None
 
 
 def clicks_of(settlement: xr.Dataset) -> pd.DataFrame:
@@ -55,19 +57,12 @@ def clicks_of(settlement: xr.Dataset) -> pd.DataFrame:
     return pd.DataFrame({name: settlement[name].to_numpy() for name in names})
 
 
-@dataclass(frozen=True, eq=False)
 class ClickingRound:
     """A comparison, its inputs, and the settlement of the rounds so far."""
 
-    comparison: xr.Dataset
-    inputs: Inputs
-    earlier: xr.Dataset | None = None
-
-    @classmethod
-    def of(cls, result: xr.Dataset) -> "ClickingRound":
+    def __init__(self, result: xr.Dataset) -> None:
         """From a comparison, or from a settlement."""
-        earlier = result if isinstance(result, xr.Dataset) and is_a_settlement(result) else None
-        comparison = result if earlier is None else result.encoding.get(COMPARISON)
+        comparison, earlier = comparison_and_settlement(result)
         if isinstance(comparison, xr.Dataset) and {DIM, "against"} <= set(comparison.dims):
             # A selection of methods stands for a comparison of those.
             comparison = comparison.sel(against=comparison[DIM].to_numpy())
@@ -85,29 +80,19 @@ class ClickingRound:
                 "this result does not record its inputs. Compare again; to come back to it later, "
                 "use regeval compare --out"
             )
-        return cls(comparison, Inputs(record), earlier)
-
-    @property
-    def methods(self) -> list[str]:
-        return self.comparison[DIM].to_numpy().tolist()
-
-    @property
-    def leaders(self) -> list[str]:
-        """Those that the comparison could not tell apart, or else its first two."""
-        measure = decided_by(self.comparison)
-        tied = leaders(self.comparison, measure)
-        return tied if len(tied) > 1 else in_order(self.comparison, measure)[:2]
-
-    @property
-    def contenders(self) -> list[str]:
-        """Whose disagreement the next points follow."""
-        if self.earlier is None or self.earlier.unbeaten.sum() < 2:
-            return self.leaders
-        return self.earlier[DIM].to_numpy()[self.earlier.unbeaten.to_numpy() > 0].tolist()
-
-    @property
-    def earlier_clicks(self) -> list[pd.DataFrame]:
-        return [] if self.earlier is None else [clicks_of(self.earlier)]
+        self.comparison = comparison
+        self.inputs = Inputs(record)
+        self.earlier = earlier
+        self.earlier_clicks = [] if earlier is None else [clicks_of(earlier)]
+        self.methods: list[str] = comparison[DIM].to_numpy().tolist()
+        # The leaders are those that the comparison could not tell apart, or else its first two.
+        measure = decided_by(comparison)
+        tied = leaders(comparison, measure)
+        self.leaders = tied if len(tied) > 1 else in_order(comparison, measure)[:2]
+        # The next points follow the disagreement of the contenders.
+        self.contenders = self.leaders
+        if earlier is not None and earlier.unbeaten.sum() > 1:
+            self.contenders = earlier[DIM].to_numpy()[earlier.unbeaten.to_numpy() > 0].tolist()
 
     def suggested(self, n: int = N_POINTS, seed: int = 0) -> pd.DataFrame:
         """Numbered on from the earlier rounds' points."""

@@ -56,8 +56,7 @@ def table_of(inputs: Inputs, points: CasePoints, chances: np.ndarray, first: int
 
 
 def points_of(inputs: Inputs, table: pd.DataFrame) -> CasePoints:
-    places = {name: index for index, name in enumerate(inputs.request.case_names)}
-    cases = [table[column].map(places).to_numpy(int) for column in inputs.case_columns]
+    cases = [table[column].map(inputs.index_of).to_numpy(int) for column in inputs.case_columns]
     return CasePoints(cases[0], cases[-1], table[inputs.axes].to_numpy(int))
 
 
@@ -121,7 +120,6 @@ class _RowReader:
     def __init__(self, inputs: Inputs) -> None:
         self._inputs = inputs
         names = inputs.request.case_names
-        self._places = {name: index for index, name in enumerate(names)}
         self._by_cell = {_as_saved(name): name for name in names} | {name: name for name in names}
         self._convertible = [name for name in names if _CONVERTIBLE.fullmatch(name.strip())]
         self.columns = ["point", *inputs.case_columns, *inputs.axes, "chance"]
@@ -153,7 +151,7 @@ class _RowReader:
                     f"{row.where}: this comparison has no case {brief(cell)}. Is the table from "
                     "another comparison?"
                 )
-        _check_inside(row, "point", voxel, self._inputs.fixed[self._places[choices[0][0]]])
+        _check_inside(row, "point", voxel, self._inputs.fixed[self._inputs.index_of[choices[0][0]]])
         raise InputError(
             f"{row.where}: {name} is not a point of this comparison. The table is from another "
             "comparison, or the row's case or voxel was changed"
@@ -175,7 +173,7 @@ class _RowReader:
             raise InputError(f"{row.where}: the chance must be positive, not {chance:g}")
         click = row.numbers(inputs.click_columns, may_lack_all=True)
         if not np.isnan(click).any():
-            _check_inside(row, "click", click, inputs.moving[self._places[cases[-1]]])
+            _check_inside(row, "click", click, inputs.moving[inputs.index_of[cases[-1]]])
         comment = as_typed(row.cells.get("comment", ""))
         return [name, *cases, *voxel.astype(int), chance, *click, comment]
 
@@ -205,8 +203,7 @@ def _to_slicer(image: ShownImage) -> np.ndarray:
 
 def markup_files(inputs: Inputs, suggested: object) -> dict[str, str]:
     """The text of each file, by its name."""
-    blank = dict.fromkeys(inputs.click_columns, "")
-    unclicked = [ClickRow(row.cells | blank, row.where) for row in rows_of(inputs, suggested)]
+    unclicked = [ClickRow(cells | inputs.no_click, at) for cells, at in rows_of(inputs, suggested)]
     table = checked_table(inputs, unclicked).drop(columns=inputs.click_columns)
     files = {TABLE: to_csv(table)}
     points = points_of(inputs, table)
@@ -235,8 +232,7 @@ def _rows_of_markups(inputs: Inputs, folder: Path) -> Iterator[ClickRow]:
     if not (folder / TABLE).is_file():
         raise InputError(f"{folder} has no {TABLE}, so it is not a folder of suggested markups")
     columns = inputs.click_columns
-    blank = dict.fromkeys(columns, "")
-    rows = [ClickRow(blank | row.cells, row.where) for row in _rows_of_file(folder / TABLE)]
+    rows = [ClickRow(inputs.no_click | cells, at) for cells, at in _rows_of_file(folder / TABLE)]
     table = checked_table(inputs, rows)
     places = {name: index for index, name in enumerate(table.point)}
     moving_cases = points_of(inputs, table).moving_case

@@ -189,13 +189,13 @@ class OutputFolder:
             f"{self.path} exists and is not an earlier {self._kind.name}; choose another --out"
         )
 
-    def is_complete(self, may_change: Callable[[str], bool]) -> bool:
-        """Whether each recorded file is there, and unchanged or of a name that may change."""
+    def is_complete(self, may_change: str) -> bool:
+        """Whether each recorded file is there, and unchanged unless it ends in `may_change`."""
         record = self._record()
         earlier = self.earlier()
         if record is None or earlier.keys() != record["files"].keys():
             return False
-        return all(unchanged or may_change(name) for name, unchanged in earlier.items())
+        return all(unchanged or name.endswith(may_change) for name, unchanged in earlier.items())
 
     def _in_the_way_of(self, name: str, earlier: WrittenFiles) -> list[str]:
         for parent in Path(name).parents[:-1]:

@@ -3,7 +3,6 @@
 import base64
 import io
 import math
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -51,20 +50,6 @@ def _middle(inside: np.ndarray) -> np.ndarray:
     return np.array([np.searchsorted(total, total[-1] / 2) for total in totals])
 
 
-def _spans_and_centre(
-    shape: tuple[int, ...], foreground: np.ndarray | None, mask: np.ndarray | None
-) -> tuple[list[slice], np.ndarray]:
-    first = np.zeros(len(shape), int)
-    stop = np.array(shape)
-    centre = stop // 2
-    if foreground is not None and foreground.any():
-        first, stop = np.clip(box_round(foreground if mask is None else foreground | mask), 0, stop)
-        centre = _middle(foreground)
-    if mask is not None:
-        centre = _middle(mask)
-    return list(map(slice, first.tolist(), stop.tolist())), centre
-
-
 def _cuts(grid: Grid, spans: list[slice], centre: np.ndarray, is_masked: bool) -> list[tuple]:
     """For each plane: its index into the grid, the grid's axes that it keeps, and its name."""
     if grid.ndim == 2:
@@ -84,18 +69,22 @@ def _cuts(grid: Grid, spans: list[slice], centre: np.ndarray, is_masked: bool) -
     return cuts
 
 
-@dataclass(frozen=True, eq=False)
 class Planes:
     """`size` is the width and the height of all the panels together."""
 
-    panels: list[Panel]
-    size: tuple[int, int]
-
-    @classmethod
-    def of(cls, grid: Grid, foreground: np.ndarray | None, mask: np.ndarray | None) -> "Planes":
+    def __init__(self, grid: Grid, foreground: np.ndarray | None, mask: np.ndarray | None) -> None:
         """Cropped to the foreground, and through the middle of the mask, or else of that."""
-        spans, centre = _spans_and_centre(grid.shape, foreground, mask)
-        extents = grid.spacing * [span.stop - span.start for span in spans]
+        first = np.zeros(grid.ndim, int)
+        stop = np.array(grid.shape)
+        centre = stop // 2
+        if foreground is not None and foreground.any():
+            shown = foreground if mask is None else foreground | mask
+            first, stop = np.clip(box_round(shown), 0, stop)
+            centre = _middle(foreground)
+        if mask is not None:
+            centre = _middle(mask)
+        spans = list(map(slice, first.tolist(), stop.tolist()))
+        extents = grid.spacing * (stop - first)
         pixel = max(grid.spacing.min(), extents.max() / MOST_PIXELS[grid.ndim])
         lengths = np.maximum(np.rint(extents / pixel), 2).astype(int).tolist()
         panels = []
@@ -108,11 +97,11 @@ class Planes:
             panels.append(Panel(index, turn, (left, 0, width, height), name, sides))
             left += width + GAP
         tallest = max(panel.box[3] for panel in panels)
-        centred = [
+        self.panels = [
             panel._replace(box=(panel.box[0], (tallest - panel.box[3]) // 2, *panel.box[2:]))
             for panel in panels
         ]
-        return cls(centred, (left - GAP, tallest))
+        self.size = left - GAP, tallest
 
     def each(self, image: np.ndarray, resampling: Image.Resampling) -> list[np.ndarray]:
         """The panels' pixels, as floats."""
@@ -191,7 +180,7 @@ def crop_view(
     margins = np.array([math.ceil(reach / step) + 1 for step in spacing])
     first = np.maximum(middle - margins, 0)
     greys = _greys(image[tuple(map(slice, first, middle + margins + 1))].astype(np.float32))
-    panels = [_panel(panel, grid) for panel in Planes.of(grid, None, None).panels]
+    panels = [_panel(panel, grid) for panel in Planes(grid, None, None).panels]
     blocks = []
     for panel in () if is_whole else panels:
         is_kept = np.isin(np.arange(grid.ndim), panel["axes"])

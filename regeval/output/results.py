@@ -20,7 +20,6 @@ from regeval.stack.stacks import FILE_COORDS
 
 FORMAT_VERSION = 1
 
-COMPARISON_TABLES = ("comparison", "differences", "subjects")
 # Each table of `metrics`, and a variable of results.nc that is there only with that table.
 METRICS_TABLES = {"labels": "volume_dice", "fields": "fold_count", "landmarks": "landmark_error"}
 
@@ -61,6 +60,14 @@ def load_results(path: PathLike) -> xr.Dataset:
     return results
 
 
+def results_if_valid(path: PathLike) -> xr.Dataset:
+    """An empty Dataset stands for results that are missing or cannot be read."""
+    try:
+        return load_results(path)
+    except InputError:
+        return xr.Dataset()
+
+
 def table_files(names: Iterable[str]) -> list[str]:
     return [f"tables/{name}.{ending}" for name in names for ending in ("csv", "tex")]
 
@@ -76,12 +83,10 @@ def _unrecorded(folder: Path) -> WrittenFiles:
     """The results.nc serves as the record: its variables say which files were written with it."""
     if (folder / "manifest.json").exists() and (folder / "tables" / "claims.csv").exists():
         return {}  # a notebook's run
-    try:
-        results = load_results(folder)
-    except InputError:
-        return {}
+    results = results_if_valid(folder)
     if "ranked_by" in results.attrs and "difference" in results:
-        tables = [*COMPARISON_TABLES, *(["regions"] if "region" in results.dims else [])]
+        tables = ["comparison", "differences", "subjects"]
+        tables += ["regions"] if "region" in results.dims else []
     else:
         tables = [name for name, variable in METRICS_TABLES.items() if variable in results]
     # A results.nc that was copied here alone vouches for nothing.

@@ -4,8 +4,7 @@ import base64
 import io
 import json
 import math
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -126,26 +125,24 @@ def jacobian_picture(steps: np.ndarray, folded: np.ndarray) -> Image.Image:
     return picture
 
 
-@dataclass(frozen=True, eq=False)
-class Camera:
-    planes: Planes
+class Camera(Planes):
+    """Takes the pictures of these planes."""
 
     def _greys(self, image: np.ndarray, levels: Levels | None) -> list[np.ndarray]:
         dark, bright = (levels.dark, levels.bright) if levels else (0, 1)
-        panels = self.planes.each(image, Image.Resampling.BILINEAR)
+        panels = self.each(image, Image.Resampling.BILINEAR)
         return [
             np.clip(np.nan_to_num((part - dark) / (1.1 * (bright - dark))), 0, 1) for part in panels
         ]
 
     def _jpeg(self, greys: list[np.ndarray]) -> str:
-        whole = Image.fromarray(np.rint(255 * self.planes.joined(greys, 0)).astype(np.uint8))
+        whole = Image.fromarray(np.rint(255 * self.joined(greys, 0)).astype(np.uint8))
         return _base64_jpeg(whole, JPEG_QUALITY)
 
     def _jacobian_png(self, jacobian: np.ndarray) -> str:
-        planes = self.planes
-        parts = planes.each(jacobian, Image.Resampling.NEAREST)
-        ratios = np.nan_to_num(planes.joined(parts, 1), nan=1)
-        folded = planes.joined(planes.each(jacobian <= 0, Image.Resampling.BOX), 0) > 0
+        parts = self.each(jacobian, Image.Resampling.NEAREST)
+        ratios = np.nan_to_num(self.joined(parts, 1), nan=1)
+        folded = self.joined(self.each(jacobian <= 0, Image.Resampling.BOX), 0) > 0
         logs = np.log(np.clip(ratios, 1 / MOST_GROWTH, MOST_GROWTH)) / np.log(MOST_GROWTH)
         steps = (logs + 1) / 2 * (len(JACOBIAN_COLOURS) - 1)
         return _base64_png(jacobian_picture(steps, ndimage.binary_dilation(folded)))
@@ -154,9 +151,9 @@ class Camera:
         """A colour between each two `levels`. It is transparent where the error is NaN."""
         unknown = len(ERROR_COLOURS)
         between_panels = unknown + 1
-        parts = self.planes.each(errors, Image.Resampling.NEAREST)
+        parts = self.each(errors, Image.Resampling.NEAREST)
         colours = [np.where(np.isnan(part), unknown, np.digitize(part, levels)) for part in parts]
-        whole = Image.fromarray(self.planes.joined(colours, between_panels).astype(np.uint8))
+        whole = Image.fromarray(self.joined(colours, between_panels).astype(np.uint8))
         whole.putpalette([*ERROR_COLOURS.ravel().tolist(), *[255] * 3, *[0] * 3])
         whole.info["transparency"] = unknown
         return _base64_png(whole)
@@ -168,8 +165,8 @@ class Camera:
         return Thumbnails(self._jpeg(self._greys(image, levels)), png)
 
     def _outlines(self, labels: np.ndarray) -> Iterator[np.ndarray]:
-        parts = self.planes.each(labels, Image.Resampling.NEAREST)
-        for panel, part in zip(self.planes.panels, parts, strict=True):
+        parts = self.each(labels, Image.Resampling.NEAREST)
+        for panel, part in zip(self.panels, parts, strict=True):
             for label in np.setdiff1d(part, [0]):
                 yield from _lines_at(part == label, [0.5], panel.box[:2])
 
@@ -178,10 +175,9 @@ class Camera:
     ) -> str:
         """As JSON: the picture that cases are shown against, its contours, and its panels."""
         greys = self._greys(fixed, levels_if_any(fixed))
-        panels = self.planes.panels
         if labels is None:
             between = tissue_levels(np.concatenate([part.ravel() for part in greys]))
-            parts = zip(panels, greys, strict=True)
+            parts = zip(self.panels, greys, strict=True)
             lines = [
                 line for panel, part in parts for line in tissue_lines(part, between, panel.box[:2])
             ]
@@ -189,9 +185,9 @@ class Camera:
             lines = list(self._outlines(labels))
         scene = {
             "title": title,
-            "size": self.planes.size,
+            "size": self.size,
             "panels": [
-                {"box": panel.box, "name": panel.name, "sides": panel.sides} for panel in panels
+                {"box": one.box, "name": one.name, "sides": one.sides} for one in self.panels
             ],
             "image": self._jpeg(greys),
             "contours": path_data(lines),
@@ -204,7 +200,7 @@ class Camera:
 def camera_for(grid: Grid, fixed: np.ndarray | None, mask: np.ndarray | None) -> Camera:
     levels = None if fixed is None else levels_if_any(fixed)
     foreground = None if fixed is None or levels is None else levels.is_foreground(fixed)
-    return Camera(Planes.of(grid, foreground, mask))
+    return Camera(grid, foreground, mask)
 
 
 def room_for_an_image(n_cases: int, n_methods: int) -> float:
@@ -213,24 +209,19 @@ def room_for_an_image(n_cases: int, n_methods: int) -> float:
     return for_the_page / (n_cases * (n_methods * (1 + JACOBIAN_SHARE + ERROR_SHARE) + 2))
 
 
-def _decoded(text: str) -> Image.Image:
-    return Image.open(io.BytesIO(base64.b64decode(text)))
-
-
 def _resized(picture: Image.Image, share: float, resampling: Image.Resampling) -> Image.Image:
     width, height = picture.size
     return picture.resize((math.ceil(share * width), math.ceil(share * height)), resampling)
 
 
-def _smaller_images(text: str) -> Iterator[str]:
-    picture = _decoded(text)
+def _smaller_images(picture: Image.Image) -> Iterator[str]:
     for share, quality in ECONOMIES:
         yield _base64_jpeg(_resized(picture, share, Image.Resampling.LANCZOS), quality)
 
 
-def _smaller_jacobians(text: str) -> Iterator[str]:
+def _smaller_jacobians(picture: Image.Image) -> Iterator[str]:
     """However small the picture, no fold is lost from it."""
-    colours = np.asarray(_decoded(text), np.float32)
+    colours = np.asarray(picture, np.float32)
     layers = colours, np.float32(colours == len(JACOBIAN_COLOURS))
     for share in SIZES:
         steps, folds = (
@@ -240,16 +231,17 @@ def _smaller_jacobians(text: str) -> Iterator[str]:
         yield _base64_png(jacobian_picture(steps, folds > 0))
 
 
-def _smaller_errors(text: str) -> Iterator[str]:
-    picture = _decoded(text)
+def _smaller_errors(picture: Image.Image) -> Iterator[str]:
     for share in SIZES:
         yield _base64_png(_resized(picture, share, Image.Resampling.NEAREST))
 
 
-def _first_to_fit(text: str, smaller: Iterator[str], room: float) -> str:
-    """Or else the smallest."""
-    while len(text) > room and (following := next(smaller, None)):
-        text = following
+def _first_to_fit(text: str, smaller: Callable[[Image.Image], Iterator[str]], room: float) -> str:
+    """The picture or the first of its `smaller` versions that fits, or else the smallest."""
+    if len(text) > room:
+        versions = smaller(Image.open(io.BytesIO(base64.b64decode(text))))
+        while len(text) > room and (following := next(versions, None)):
+            text = following
     return text
 
 
@@ -262,17 +254,16 @@ def _lines_that_fit(path: str, room: float) -> str:
 
 
 def shrunk_thumbnails(thumbnails: Thumbnails, room: float) -> Thumbnails:
-    image, jacobian, error = thumbnails
     return Thumbnails(
-        _first_to_fit(image, _smaller_images(image), room),
-        _first_to_fit(jacobian, _smaller_jacobians(jacobian), JACOBIAN_SHARE * room),
-        _first_to_fit(error, _smaller_errors(error), ERROR_SHARE * room),
+        _first_to_fit(thumbnails.image, _smaller_images, room),
+        _first_to_fit(thumbnails.jacobian, _smaller_jacobians, JACOBIAN_SHARE * room),
+        _first_to_fit(thumbnails.error, _smaller_errors, ERROR_SHARE * room),
     )
 
 
 def shrunk_scene(text: str, room: float) -> str:
     scene = json.loads(text)
-    scene["image"] = _first_to_fit(scene["image"], _smaller_images(scene["image"]), room)
+    scene["image"] = _first_to_fit(scene["image"], _smaller_images, room)
     scene["contours"] = _lines_that_fit(scene["contours"], CONTOUR_SHARE * room)
     scene["mask"] = _lines_that_fit(scene["mask"], MASK_SHARE * room)
     return json.dumps(scene)

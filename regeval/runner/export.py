@@ -20,7 +20,7 @@ from regeval.errors import InputError, warn
 from regeval.io.text import reading
 from regeval.output.files import make_folder, write_text
 from regeval.output.folder import OutputFolder
-from regeval.output.results import load_results, save_results
+from regeval.output.results import load_results, results_if_valid, save_results
 from regeval.output.text import latex_text, render
 from regeval.runner.manifest import NAME, read_manifest, run_folders, write_manifest
 from regeval.runner.notebooks import cells_digest
@@ -115,9 +115,6 @@ def _export_run(folder: Path, target: Path) -> dict[str, Any]:
     if stored["notebook"].get("cells") == cells_digest(folder / notebook):
         manifest["notebook"]["cells"] = cells_digest(target / notebook)
     write_manifest(manifest, target)
-    data = ""
-    with suppress(InputError):
-        data = load_results(target).attrs.get("data", "")
     claims = None
     if "tables/claims.csv" in names:
         with reading(folder / "tables/claims.csv"):
@@ -126,7 +123,7 @@ def _export_run(folder: Path, target: Path) -> dict[str, Any]:
         "name": target.name,
         "title": title or manifest["notebook"]["name"],
         "manifest": manifest,
-        "data": data,
+        "data": results_if_valid(target).attrs.get("data", ""),
         "claims": claims,
         "figures": _stems(names, "figures", ".png"),
         "tables": _stems(names, "tables", ".csv"),
@@ -171,10 +168,8 @@ def export_site(paths: Sequence[Path], out: Path, title: str) -> Path:
     output.check_is_free_or_ours()
     foreseen = [SITE.seal, *(f"{name}/{NAME}" for name in names)]
     with output.opened(foreseen), output.staging() as site:
-        runs = [
-            _export_run(folder, make_folder(site / name))
-            for folder, name in zip(folders, names, strict=True)
-        ]
+        targets = (make_folder(site / name) for name in names)
+        runs = list(map(_export_run, folders, targets))
         index = render("regeval.runner", "supplement.html", title=title, runs=runs)
         write_text(site / SITE.seal, index)
         output.commit(site)

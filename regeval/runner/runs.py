@@ -1,8 +1,11 @@
-"""Runs: a notebook and its parameters, whose folder appears whole or not at all."""
+"""Runs: a notebook executed on this interpreter, in a folder that appears whole or not at all."""
 
 import json
+import logging
 import os
+import re
 import sys
+import tempfile
 import threading
 import time
 from collections.abc import Mapping, Sequence
@@ -10,19 +13,25 @@ from contextlib import suppress
 from contextvars import Context
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
-from itertools import islice
+from itertools import count, islice
 from pathlib import Path
 from typing import Any
+from weakref import WeakSet
 
 import dask
+import papermill
 from dask.system import CPU_COUNT
+from jupyter_client.kernelspec import KernelSpecManager
+from jupyter_client.manager import AsyncKernelManager
+from jupyter_core.utils import run_sync
+from nbclient.exceptions import DeadKernelError
 from papermill.iorw import local_file_io_cwd
 
+from regeval.engine.scratch import scratch_folder
 from regeval.errors import InputError, warn
 from regeval.io.paths import files_below
 from regeval.output.folder import PRIVATE, FolderKind, OutputFolder, WrittenFiles
-from regeval.output.results import load_results
-from regeval.runner.execute import RunError, execute, kill_kernels
+from regeval.output.results import results_if_valid
 from regeval.runner.inputs import input_files
 from regeval.runner.manifest import NAME, manifest_if_valid, plan_manifest, write_manifest
 from regeval.runner.notebooks import Notebook
@@ -77,16 +86,8 @@ def _files_of_sweep(folder: Path) -> WrittenFiles:
             if name.startswith("tables/") and name.endswith(".csv"):
                 listing[name] = True
             elif name == "results.nc" and any(run.name in row for row in rows):
-                listing[name] = _holds_results(folder)
+                listing[name] = "regeval_format" in results_if_valid(folder).attrs
     return listing
-
-
-def _holds_results(folder: Path) -> bool:
-    try:
-        load_results(folder)
-    except InputError:
-        return False
-    return True
 
 
 def _files_of_site(folder: Path) -> WrittenFiles:
@@ -146,12 +147,6 @@ class Run:
         inputs = [file for files in self.inputs().values() for file in files]
         return OutputFolder(folder, kind, "run", [self.notebook.path, *inputs])
 
-    def check(self) -> None:
-        """Refuse missing inputs, and a folder that is someone else's, before anything runs."""
-        output = self.output(self.folder, RUN)
-        output.check_is_free_or_ours()
-        output.check([NAME, self.notebook.path.name])
-
 
 @dataclass(frozen=True)
 class RunOutcome:
@@ -159,6 +154,88 @@ class RunOutcome:
     error: str = ""
     bad_input: bool = False
     warnings: tuple[str, ...] = ()
+
+
+class RunError(RuntimeError):
+    """A notebook stopped in one of its cells."""
+
+
+class _ThisPython(AsyncKernelManager):
+    """Ignores the user's kernelspecs, whose `python3` can be another environment."""
+
+    def __init__(self, *, folder: Path, environment: Mapping[str, str], **options: Any) -> None:
+        # Sockets in the file system cannot clash between parallel runs, as ports can.
+        transport = "ipc" if os.name == "posix" else "tcp"
+        specs = KernelSpecManager(kernel_dirs=[])
+        super().__init__(kernel_spec_manager=specs, transport=transport, **options)
+        self._launch = {"cwd": str(folder), "env": {**os.environ, **environment}}
+
+    async def start_kernel(self, **options: Any) -> None:  # type: ignore[override]
+        await super().start_kernel(**(options | self._launch))
+
+
+_running: WeakSet[_ThisPython] = WeakSet()
+
+
+def _kill_kernels() -> None:
+    """End the notebooks that other threads are running; Ctrl-C does not reach their kernels."""
+    for manager in list(_running):
+        if process := getattr(manager.provisioner, "process", None):
+            process.kill()
+
+
+def execute(
+    notebook: Notebook,
+    parameters: Mapping[str, Any],
+    folder: Path,
+    environment: Mapping[str, str],
+    show_progress: bool,
+) -> list[str]:
+    """Run the notebook with `folder` as its working and output folder; return its warnings."""
+    if "output_dir" in notebook.defaults:
+        parameters = {**parameters, "output_dir": "."}
+    # papermill fills in {names} in paths.
+    source, target = (
+        str(path.absolute()).replace("{", "{{").replace("}", "}}")
+        for path in (notebook.path, folder / notebook.path.name)
+    )
+    logging.getLogger("papermill.translators").setLevel(logging.ERROR)
+    # A kernel that is killed cannot remove its own scratch files. Sockets need a short path.
+    with scratch_folder() as scratch, tempfile.TemporaryDirectory(prefix="regeval-") as sockets:
+        inherited = {
+            "REGEVAL_PROGRESS": "0",
+            "REGEVAL_SLIDERS": "0",
+            "DASK_TEMPORARY_DIRECTORY": str(scratch),
+        }
+        manager = _ThisPython(
+            folder=folder,
+            environment={**inherited, **environment},
+            kernel_name="python3",
+            connection_file=str(Path(sockets, "kernel.json")),
+        )
+        _running.add(manager)
+        try:
+            executed = papermill.execute_notebook(
+                source,
+                target,
+                dict(parameters),
+                kernel_name="python3",
+                language="python",
+                progress_bar={"desc": notebook.name} if show_progress else False,
+                km=manager,
+            )
+        except papermill.PapermillExecutionError as error:
+            if error.ename == "InputError":
+                raise InputError(f"{error.evalue} (cell {error.exec_count})") from None
+            raise RunError(f"{error.ename}: {error.evalue} (cell {error.exec_count})") from None
+        except DeadKernelError:
+            raise RunError("the kernel died, perhaps for want of memory") from None
+        finally:
+            if manager.has_kernel:
+                run_sync(manager.shutdown_kernel)(now=True)
+    outputs = [output for cell in executed.cells for output in cell.get("outputs", [])]
+    streams = "".join(output.get("text", "") for output in outputs)
+    return list(dict.fromkeys(re.findall(r"InputWarning: (.+)", streams)))
 
 
 def _keep_failure(run: Run, staged: Path) -> None:
@@ -183,7 +260,7 @@ def perform(
         manifest = run.manifest()
         is_same = manifest_if_valid(run.folder).get("fingerprint") == manifest["fingerprint"]
         # The notebook may have been opened and saved since.
-        if is_same and output.is_complete(may_change=lambda name: name.endswith(".ipynb")):
+        if is_same and output.is_complete(may_change=".ipynb"):
             return RunOutcome("up to date")
         started = datetime.now(UTC).isoformat(timespec="seconds")
         clock = time.monotonic()
@@ -197,10 +274,10 @@ def perform(
             }
             write_manifest(manifest, staged)
             output.commit(staged)
-        except (InputError, RunError) as error:
+        except (InputError, RunError):
             if not stopping.is_set():
                 _keep_failure(run, staged)
-            return RunOutcome("failed", str(error), isinstance(error, InputError))
+            raise
         for folder in filter(Path.is_dir, run.failed_folders()):
             failure = run.output(folder, FAILED_RUN)
             with suppress(InputError), failure.opened():
@@ -212,8 +289,11 @@ def perform_all(
     runs: Sequence[Run], cache: Path, jobs: int | None, scheduler: str | None
 ) -> dict[Run, RunOutcome]:
     """Run several at once, with the cores shared out between them. A failure stops no other."""
+    # Refuse missing inputs, and a folder that is someone else's, before anything runs.
     for run in runs:
-        run.check()
+        output = run.output(run.folder, RUN)
+        output.check_is_free_or_ours()
+        output.check([NAME, run.notebook.path.name])
     cores = int(dask.config.get("num_workers", None) or CPU_COUNT)
     first_to_run = list(islice(filter(Run.has_changed, runs), jobs or cores))
     jobs = max(len(first_to_run), 1)
@@ -223,7 +303,7 @@ def perform_all(
     verbose = os.environ.get("REGEVAL_PROGRESS") != "0"
     stopping = threading.Event()
     active: set[int] = set()
-    finished: list[int] = []
+    n_finished = count(1)
 
     def one(index: int) -> RunOutcome:
         run = runs[index]
@@ -233,13 +313,12 @@ def perform_all(
                 return RunOutcome("failed", "interrupted")
             # An empty context, or Jupyter would hand every run the event loop of an earlier one.
             outcome = Context().run(perform, run, environment, verbose and jobs == 1, stopping)
-        except (InputError, OSError) as error:  # such as a full disk
+        except (InputError, RunError, OSError) as error:  # the last may be a full disk
             outcome = RunOutcome("failed", str(error), isinstance(error, InputError))
         finally:
             active.discard(index)
-        finished.append(index)
         if verbose and len(runs) > 1:
-            progress = f"[{len(finished)}/{len(runs)}] {run.folder.name}: {outcome.status}"
+            progress = f"[{next(n_finished)}/{len(runs)}] {run.folder.name}: {outcome.status}"
             print(progress, file=sys.stderr)
         return outcome
 
@@ -254,7 +333,7 @@ def perform_all(
         # Wait for the runs' threads too, which remove their scratch files as they end.
         deadline = time.monotonic() + CLEANING_SECONDS
         while active and time.monotonic() < deadline:
-            kill_kernels()
+            _kill_kernels()
             time.sleep(0.05)
         raise
     return dict(zip(runs, outcomes, strict=True))

@@ -77,9 +77,7 @@ def _folder_name(point: Mapping[str, Any]) -> str:
     return f"{words[:60]}-{digest(dict(point))[:6]}"
 
 
-def _notebook_of(path: Path, entries: Mapping[str, Any], given: str | None) -> Notebook:
-    if given:
-        return find_notebook(given)
+def _notebook_of(path: Path, entries: Mapping[str, Any]) -> Notebook:
     if "notebook" not in entries:
         raise InputError("`notebook` must name one notebook")
     beside = path.parent / entries["notebook"]
@@ -102,7 +100,7 @@ def read_sweep(path: Path, notebook: str | None = None, profile: str | None = No
     entries = read_yaml(path, "sweep")
     fixed = entries.get("parameters") or {}
     try:
-        chosen = _notebook_of(path, entries, notebook)
+        chosen = find_notebook(notebook) if notebook else _notebook_of(path, entries)
         check_names([*fixed, *entries["grid"]], [chosen])
         if both := fixed.keys() & entries["grid"].keys():
             raise InputError(f"{min(both)} is under both `parameters` and `grid`")

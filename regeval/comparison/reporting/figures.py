@@ -36,7 +36,7 @@ def _best_first(result: xr.Dataset) -> xr.Dataset:
     return tables.without_images(result).sortby(result.ranked_by)
 
 
-def _wrapped(names: np.ndarray) -> list[str]:
+def _wrapped(names: np.ndarray | list[str]) -> list[str]:
     return [textwrap.fill(str(name), 24, max_lines=3) for name in names]
 
 
@@ -70,7 +70,7 @@ def ranking_figure(result: xr.Dataset) -> Figure:
     figure, (panels,) = new_figure(1, len(measures), 1.2 + 0.3 * len(names), title, sharey=True)
     for axes, measure in zip(panels, measures, strict=True):
         _draw_gaps(axes, result, measure, names)
-    panels[0].set_yticks(np.arange(len(names)), _wrapped(np.array(names)))
+    panels[0].set_yticks(np.arange(len(names)), _wrapped(names))
     panels[0].set_ylim(len(names) - 0.5, -0.5)
     return figure
 

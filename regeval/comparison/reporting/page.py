@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 import xarray as xr
+from matplotlib.colors import to_hex
 
 from regeval.comparison.record import left_out_reasons
 from regeval.comparison.registry import PICTURES, decided_by, length_unit, ranked_by
@@ -29,26 +30,16 @@ MOST_FLAGGED = 10  # in a notebook
 MOST_LEFT_OUT = 200  # for each reason
 
 
-class Number(NamedTuple):
-    title: str
-    value: float
-    text: str
-
-
 class CaseCard(NamedTuple):
     """One case under one method. `scene` is an index, and None if there are no pictures."""
 
     case: str
     method: str
-    reason: str
-    numbers: dict[str, Number]
+    values: dict[str, Any]
+    texts: dict[str, Any]
     outcome: str
     scene: int | None
     pictures: dict[str, str]
-
-
-def _hex(colours: np.ndarray) -> list[str]:
-    return ["#{:02x}{:02x}{:02x}".format(*colour) for colour in colours]
 
 
 def gallery_of(result: xr.Dataset) -> dict[str, Any]:
@@ -70,23 +61,20 @@ def gallery_of(result: xr.Dataset) -> dict[str, Any]:
             pictures.sel(registration=method).to_dataframe().to_dict("index") if pictures else {}
         )
         for row, text in zip(values, texts, strict=True):
-            numbers = {
-                key: Number(titles[key], row.get(key, np.nan), text[key]) for key in measures
-            }
+            numbers = dict.fromkeys(measures, np.nan) | row
             outcome = ": ".join(filter(None, (row.get("outcome"), row.get("error_note"))))
             found = shown.get(row[dim], {})
             scene = scenes.setdefault(found["scene"], len(scenes)) if found.get("picture") else None
-            reviews.append(
-                CaseCard(row[dim], method, row["reason"], numbers, outcome, scene, found)
-            )
+            reviews.append(CaseCard(row[dim], method, numbers, text, outcome, scene, found))
     # A browser keeps marks under a key of these, so that they return only to the same results.
-    scores = [(review.case, review.method, review.numbers["score"].text) for review in reviews]
+    scores = [(review.case, review.method, review.texts["score"]) for review in reviews]
     levels = result.error_picture.attrs["levels"] if "error_picture" in result else []
     brief = tables.brief_columns(result)
     return {
         "noun": dim,
         "methods": methods,
         "listed": [key for key, measure in measures.items() if measure.truth or key in brief],
+        "titles": titles,
         "reviews": reviews,
         "n_pictured": len({review.case for review in reviews if review.scene is not None}),
         "is_large": result.sizes[dim] > MOST_PICTURED,
@@ -94,9 +82,9 @@ def gallery_of(result: xr.Dataset) -> dict[str, Any]:
         "marks_key": digest(repr(scores))[:16],
         "scenes": [json.loads(text) for text in scenes],
         "units_a_pixel": UNITS_A_PIXEL,
-        "colours": _hex(JACOBIAN_COLOURS),
+        "colours": list(map(to_hex, JACOBIAN_COLOURS / 255)),
         "most_growth": MOST_GROWTH,
-        "error_colours": _hex(ERROR_COLOURS),
+        "error_colours": list(map(to_hex, ERROR_COLOURS / 255)),
         "error_levels": [f"{level:g}" for level in levels],
         "unit": length_unit(result),
     }
@@ -172,9 +160,7 @@ def page_around(result: xr.Dataset, summary: str) -> str:
 
 def notebook_summary(result: xr.Dataset, variables: str) -> str:
     """What the page opens with, the flagged cases, and folded away, xarray's own `variables`."""
-    flagged = None
-    if "flagged" in result and result.flagged.any():
-        cases = tables.brief_cases(result)
-        flagged = cases[cases.reason != ""]
+    has_flags = "flagged" in result and result.flagged.any()
+    flagged = tables.brief_cases(result).query("reason != ''") if has_flags else None
     shown = {"flagged": flagged, "most_flagged": MOST_FLAGGED, "variables": variables}
     return render(PACKAGE, "in_notebook.html", settled=None, **opening_of(result), **shown)

@@ -102,36 +102,20 @@ def ranking_title(measure: Measure) -> str:
     return f"{measure.title} ({measure.better} is better; error: {measure.error})"
 
 
-def _overview_blocks(result: xr.Dataset) -> list[str]:
-    """What is easy to fool stands apart."""
-    table = tables.overview_table(result).set_index("Method")
-    is_fooled = table.columns.str.endswith(tables.FOOLED)
-    scores, beside = (to_text(table.loc[:, one].reset_index()) for one in (~is_fooled, is_fooled))
-    return [scores, f"{beside}\n{tables.FOOTNOTE}"] if is_fooled.any() else [scores]
-
-
 def comparison_text(result: xr.Dataset) -> str:
+    blocks = [verdict(result), *advice(result)]
     if case_dim(result) == "pair":
-        errors = error_summary(result)
-        blocks = ["\n".join(errors)] * bool(errors) + _overview_blocks(result)
+        blocks.append("\n".join(error_summary(result)))
+        table = tables.overview_table(result).set_index("Method")
+        is_fooled = table.columns.str.endswith(tables.FOOLED)
+        blocks.append(to_text(table.loc[:, ~is_fooled].reset_index()))
+        if is_fooled.any():  # what is easy to fool stands apart
+            blocks.append(f"{to_text(table.loc[:, is_fooled].reset_index())}\n{tables.FOOTNOTE}")
     else:
-        blocks = [
-            f"{ranking_title(measure)}\n{to_text(tables.ranking_table(result, measure.name))}"
-            for measure in tables.shown_scores(result)
-        ]
-    return "\n\n".join([verdict(result), *advice(result), *blocks, *_closing_blocks(result)])
-
-
-def _methods(result: xr.Dataset) -> str:
-    table = tables.overview_table(result, is_brief=True)
-    table.columns = table.columns.str.removesuffix(tables.FOOLED)  # the advice says so
-    lines = [to_text(table, MOST_METHODS)]
-    if "error" in result:
-        names = in_order(result, decided_by(result))[:2]
-        lines += [*(error_sentence(result, name) for name in names), FOR_RESEARCH]
-    if case_dim(result) == "subject":
-        lines.append(settings_line(result))
-    return "\n".join(lines)
+        for measure in tables.shown_scores(result):
+            table = tables.ranking_table(result, measure.name)
+            blocks.append(f"{ranking_title(measure)}\n{to_text(table)}")
+    return "\n\n".join(filter(None, blocks + _closing_blocks(result)))
 
 
 def _worst_cases(result: xr.Dataset) -> str:
@@ -152,7 +136,15 @@ def _worst_cases(result: xr.Dataset) -> str:
 
 
 def brief_comparison(result: xr.Dataset) -> str:
-    blocks = [verdict(result), _methods(result), *_blocks_by_part(result, MOST_PARTS)]
+    table = tables.overview_table(result, is_brief=True)
+    table.columns = table.columns.str.removesuffix(tables.FOOLED)  # the advice says so
+    lines = [to_text(table, MOST_METHODS)]
+    if "error" in result:
+        names = in_order(result, decided_by(result))[:2]
+        lines += [*(error_sentence(result, name) for name in names), FOR_RESEARCH]
+    if case_dim(result) == "subject":
+        lines.append(settings_line(result))
+    blocks = [verdict(result), "\n".join(lines), *_blocks_by_part(result, MOST_PARTS)]
     blocks += [_worst_cases(result), "\n".join(advice(result)[:MOST_ADVICE])]
     return "\n\n".join(filter(None, blocks))
 
