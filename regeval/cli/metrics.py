@@ -2,6 +2,7 @@
 
 from argparse import Namespace
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -14,6 +15,7 @@ from regeval.comparison.record import with_left_out
 from regeval.engine.tasks import Pending, finish_all
 from regeval.errors import InputError, warn
 from regeval.io.fields import fields_of, read_transforms, warn_of_inverses
+from regeval.io.header import Header
 from regeval.io.images import reference_header
 from regeval.io.landmarks import TABLES, landmarks_by_subject, read_landmarks
 from regeval.io.paths import find_files
@@ -29,9 +31,10 @@ from regeval.scores.convention_check import convention_warnings, plan_samples, w
 from regeval.stack.group import Group, Subject
 from regeval.stack.names import matching_order
 from regeval.stack.skipped import recording_skipped
-from regeval.stack.stacks import grid_of, on_grid_of, sources_of, subjects_of
+from regeval.stack.stacks import Named, grid_of, on_grid_of, sources_of
 from regeval.warps.pairing import pair_with_fields
 from regeval.warps.pull import warp
+from regeval.warps.spaces import WORLDS
 
 MOST_SUBJECTS = 16  # that fit one screen
 _NEEDS = {
@@ -93,17 +96,21 @@ def _inverses(arguments: Namespace, fields: xr.DataArray) -> dict[str, xr.DataAr
     transforms = _transforms(arguments, arguments.inverse, wants_inverses=True)
     names = list(transforms)
     files = [transform.source for transform in transforms.values()]
-    order = matching_order(subjects_of(fields), sources_of(fields), names, files, "inverse fields")
+    order = matching_order(*Named.of(fields), names, files, "inverse fields")
     if set(files) & set(sources_of(fields)):
         raise InputError(f"--inverse names the same files as --fields, such as {files[0]}")
+    grid = grid_of(fields)
     inverses = {}
-    for index, (subject, place) in enumerate(zip(subjects_of(fields), order, strict=True)):
+    for field, place in zip(Group.of_stack(fields), order, strict=True):
         transform = transforms[names[place]]
-        inverse = fields_of({subject: transform}, None, grid_for_affines=grid_of(fields))
+        if transform.is_affine and transform.space in WORLDS:  # it holds on any grid
+            shape = grid.as_volume().shape
+            header = Header(transform.files[0], shape, fields.dtype, grid.affine, grid.placed)
+            transform = replace(transform, reference=header)
+        inverse = fields_of({field.name: transform}, None)
         if grid_of(inverse).placed:  # and it points into the reference's file
-            forward = Group.of_stack(fields[index : index + 1])
-            inverse, _ = pair_with_fields(forward, inverse, "fields")
-        inverses[subject] = inverse
+            inverse, _ = pair_with_fields(Group((field,)), inverse, "fields")
+        inverses[field.name] = inverse
     return inverses
 
 
@@ -149,44 +156,30 @@ def _plan_labels(arguments: Namespace, inputs: _Inputs) -> Pending:
     return plan_label_metrics(*stacks, names, arguments.tolerance)
 
 
-def _plan_landmarks(arguments: Namespace, inputs: _Inputs, fields: xr.DataArray) -> Pending:
-    landmarks = landmarks_by_subject(arguments.landmarks, arguments.landmark_space)
-    reference = read_landmarks(arguments.reference_landmarks, arguments.landmark_space)
-    return plan_landmark_error(fields, reference, to_landmarks(landmarks), inputs.originals)
-
-
-def _plan_fields(arguments: Namespace, inputs: _Inputs, fields: xr.DataArray) -> Pending:
-    inverses = _inverses(arguments, fields) if arguments.inverse else None
-    truth = inputs.paired(_fields(arguments, arguments.truth)) if arguments.truth else None
-    return plan_field_metrics(fields, None, to_image(arguments.mask, "mask"), inverses, truth)
-
-
-def _targets(given: xr.DataArray, fields: xr.DataArray, what: str) -> list[Subject]:
-    targets = Group.of_stack(on_grid_of(given, fields))
-    if len(targets) == 1 and len(fields) > 1 and what != "warped images":
-        return [targets[0]] * len(fields)
-    return list(targets.paired_with(Group.of_stack(fields), what))
-
-
 def _plan_convention_check(
     arguments: Namespace, inputs: _Inputs, fields: xr.DataArray
 ) -> Pending | None:
     """Warnings, if the tool's own images, the labels or the originals suggest a misreading."""
-    what = "the transforms"
     is_labels = inputs.labels is not None and not arguments.warped
     given = inputs.labels if is_labels else inputs.images
     if given is None:
         return None
+    leader = Group.of_stack(fields)
+    reference = inputs.reference if is_labels else inputs.reference_image
     targets: list[Subject | None] = [None] * len(fields)
-    check = partial(convention_warnings, what=what, is_labels=is_labels)
+    check = partial(convention_warnings, what="the transforms", is_labels=is_labels)
     if arguments.warped:
-        theirs = open_stack(arguments.warped, colour=arguments.colour)
-        targets = [*_targets(theirs, fields, "warped images")]
-        check = partial(warped_image_warnings, what=what)
-    elif (reference := inputs.reference if is_labels else inputs.reference_image) is not None:
-        targets = [*_targets(reference, fields, "references")]
+        theirs = on_grid_of(open_stack(arguments.warped, colour=arguments.colour), fields)
+        targets = list(Group.of_stack(theirs).paired_with(leader, "warped images"))
+        check = partial(warped_image_warnings, what="the transforms")
+    elif reference is not None:
+        group = Group.of_stack(on_grid_of(reference, fields))
+        if len(group) == 1 and len(fields) > 1:
+            targets = [group[0]] * len(fields)
+        else:
+            targets = list(group.paired_with(leader, "references"))
     originals = pair_with_fields(given, fields, "images", spare="ignore")[1]
-    samples = plan_samples(Group.of_stack(fields), originals, targets, is_labels)
+    samples = plan_samples(leader, originals, targets, is_labels)
     return Pending(samples, check)
 
 
@@ -196,11 +189,17 @@ def _measured(arguments: Namespace) -> dict[str, xr.Dataset]:
     plans = {}
     if arguments.labels:
         plans["labels"] = _plan_labels(arguments, inputs)
-    if inputs.fields is not None:
+    if (fields := inputs.fields) is not None:
         if arguments.landmarks:
-            plans["landmarks"] = _plan_landmarks(arguments, inputs, inputs.fields)
-        plans["fields"] = _plan_fields(arguments, inputs, inputs.fields)
-        if check := _plan_convention_check(arguments, inputs, inputs.fields):
+            tables = landmarks_by_subject(arguments.landmarks, arguments.landmark_space)
+            reference = read_landmarks(arguments.reference_landmarks, arguments.landmark_space)
+            landmarks = to_landmarks(tables)
+            plans["landmarks"] = plan_landmark_error(fields, reference, landmarks, inputs.originals)
+        inverses = _inverses(arguments, fields) if arguments.inverse else None
+        truth = inputs.paired(_fields(arguments, arguments.truth)) if arguments.truth else None
+        mask = to_image(arguments.mask, "mask")
+        plans["fields"] = plan_field_metrics(fields, None, mask, inverses, truth)
+        if check := _plan_convention_check(arguments, inputs, fields):
             plans["warnings"] = check
     parts = dict(zip(plans, finish_all(list(plans.values()), "Measuring"), strict=True))
     for message in parts.pop("warnings", ()):

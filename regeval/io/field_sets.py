@@ -15,13 +15,11 @@ from regeval.io.fields import check_one_space, fields_of, read_transforms
 from regeval.io.formats.objects import ImageObject, file_of, image_object
 from regeval.io.header import A_FIELD, Header
 from regeval.io.opening import names_and_items
-from regeval.io.transforms import ants
-from regeval.io.transforms.ants import Listing
 from regeval.io.transforms.dense import CONVENTIONS, OF_ARRAYS, dense_transform, read_dense
+from regeval.io.transforms.finding import Listing, ants_stages
 from regeval.io.transforms.itk_files import from_simpleitk
 from regeval.io.transforms.matrices import OF_PIXELS, array_transform
-from regeval.io.transforms.reading import compose_transforms, inverse_of
-from regeval.io.transforms.steps import Transform
+from regeval.io.transforms.steps import Transform, compose_transforms, inverse_of
 from regeval.stack.group import Group, Subject
 from regeval.stack.inputs import (
     ACCEPTED,
@@ -108,15 +106,6 @@ def _as_transform(field: _ArrayField, image: Subject | None) -> Transform:
     return inverse_of(transform) if is_inverse else transform
 
 
-def _warn_of_affines_beside(file: Path) -> None:
-    stages = ants.stages_of(file, Listing(file.parent))
-    if stages and len(stages.files) > 1:
-        warn(
-            f"{file} was given as an image in memory, so {stages.files[0].name} beside it is not "
-            "applied. Give the path to have both"
-        )
-
-
 @dataclass(frozen=True)
 class _Parser:
     convention: str
@@ -170,8 +159,13 @@ class _Parser:
             if len(stack) != 1:
                 raise InputError(f"{label} must be one field, but holds {len(stack)}")
             return stack if self.reads_as_it_is(given) else self.array_field(stack.data[0], label)
-        if file := file_of(given):
-            _warn_of_affines_beside(file)
+        file = file_of(given)
+        on_disk = file and ants_stages(file, Listing(file.parent))
+        if on_disk and len(on_disk.files) > 1:
+            warn(
+                f"{file} was given as an image in memory, so {on_disk.files[0].name} beside it is "
+                "not applied. Give the path to have both"
+            )
         stages = given if isinstance(given, list | tuple) else [given]
         transform = compose_transforms([self._stage(stage, label) for stage in stages])
         return inverse_of(transform) if self.invert else transform
@@ -208,7 +202,13 @@ class FieldSet:
         elif parser.is_matrix(given, n_axes=2) or parser.is_matrix(given, n_axes=3):
             given = list(np.reshape(np.asarray(given), (-1, *np.shape(given)[-2:])))
         elif is_array_like(given) or (are_alike_arrays(given) and not may_be_single):
-            return cls._of_array(given, parser, what, may_be_single)
+            stack = field_array(given, may_be_single=may_be_single)
+            tidy = as_fields(stack)
+            if parser.reads_as_it_is(given):
+                return cls(Named.of(tidy), [], stack)
+            labels = [f"{what}[{index}]" for index in range(len(tidy))]
+            arrays = map(parser.array_field, tidy.data, labels)
+            return cls(Named(subjects_of(tidy), labels), list(arrays))
         names, items = names_and_items(given, what)
         is_by_order = not isinstance(given, Mapping) and names == numbered_names(len(names))
         keys = range(len(names)) if is_by_order else map(repr, names)
@@ -221,16 +221,6 @@ class FieldSet:
             return cls(Named.numbered(len(names)), entries)
         hand_on(entry.source for entry in entries if isinstance(entry, Transform))
         return cls(Named(names, list(map(_source_of, entries, labels))), entries)
-
-    @classmethod
-    def _of_array(cls, given: Any, parser: _Parser, what: str, may_be_single: bool) -> "FieldSet":
-        stack = field_array(given, may_be_single=may_be_single)
-        tidy = as_fields(stack)
-        names = subjects_of(tidy)
-        if parser.reads_as_it_is(given):
-            return cls(Named(names, sources_of(tidy)), [], stack)
-        labels = [f"{what}[{index}]" for index in range(len(names))]
-        return cls(Named(names, labels), list(map(parser.array_field, tidy.data, labels)))
 
     @property
     def ndim(self) -> int | None:
@@ -276,7 +266,8 @@ class FieldSet:
         if isinstance(reference, Subject):
             image = reference
             reference = _header_of(image.as_array() if has_arrays else image)
-        if image and is_plain_array(image) and any(map(_is_object_in_mm, entries)):
+        in_mm = (one for one in entries if isinstance(one, Transform) and one.space != "voxel")
+        if image and is_plain_array(image) and any(map(_needs_an_image, in_mm)):
             raise InputError(
                 f"{source} is in millimetres, but {image.source} has no orientation "
                 "metadata. Give the images as files, or as nibabel, SimpleITK or ANTsPy images"
@@ -315,21 +306,13 @@ def _source_of(entry: _Entry, label: str) -> str:
     return sources_of(entry)[0] if "file" in entry.coords else label
 
 
-def _is_object_in_mm(entry: _Entry) -> bool:
-    return _is_gridless_object(entry) and getattr(entry, "space", "") != "voxel"
-
-
-def _is_gridless_object(entry: _Entry) -> bool:
-    """A transform that came from no file, and has no grid."""
-    if not isinstance(entry, Transform):
-        return False
-    return not entry.reference and not os.path.exists(entry.files[0])
-
-
 def _needs_an_image(entry: _Entry) -> bool:
+    """Whether it is in memory, and cannot become a field on a grid of its own."""
+    if isinstance(entry, Transform):
+        return not entry.reference and not os.path.exists(entry.files[0])
     if isinstance(entry, _ArrayField):
         return entry.convention not in OF_ARRAYS or entry.is_inverse
-    return _is_gridless_object(entry)
+    return False
 
 
 def _holds_arrays(given: Any) -> bool:

@@ -8,22 +8,21 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
-from regeval.engine.tasks import lazy_stack, task
+from regeval.engine.tasks import task
 from regeval.errors import InputError, check_choice, listed, warn
 from regeval.io.header import Header
 from regeval.io.images import commonest_grid, reference_header, with_file_grids
 from regeval.io.paths import Source
 from regeval.io.transforms.dense import CONVENTIONS, FNIRTFILEUTILS
 from regeval.io.transforms.finding import transform_readers
-from regeval.io.transforms.reading import inverse_of
-from regeval.io.transforms.steps import Dense, Transform, map_grid, n_leading_affines, product
+from regeval.io.transforms.steps import Dense, Transform, inverse_of, leading_affine, map_grid
 from regeval.stack.grid import Grid, box_of, corners_in, crop_onto, shared_part
 from regeval.stack.group import Subject
 from regeval.stack.inputs import PathLike
 from regeval.stack.origins import Origin, note_origins
 from regeval.stack.skipped import leave_out, mark_used
-from regeval.warps.algebra import overall_affine
-from regeval.warps.fields import make_fields, transformed
+from regeval.warps.algebra import lazy_fields, overall_affine
+from regeval.warps.fields import transformed
 from regeval.warps.spaces import INDEX_SPACES, WORLDS, world_to
 
 MOST_GROWTH = 8  # of the one grid that holds all subjects' inverse warps, over one of theirs
@@ -31,30 +30,20 @@ MOST_GROWTH = 8  # of the one grid that holds all subjects' inverse warps, over 
 
 def _sample_directly(transform: Transform, lattice: Grid) -> np.ndarray | None:
     """If the transform is affines round one field, and that field has the lattice's voxels."""
-    n_before = n_leading_affines(transform.steps)
-    if transform.is_affine:
-        return None
-    step, *after = transform.steps[n_before:]
-    if not isinstance(step, Dense) or n_leading_affines(after) < len(after):
+    before, rest = leading_affine(transform.steps)
+    after, remaining = leading_affine(rest[1:])
+    if not rest or remaining or not isinstance(step := rest[0], Dense):
         return None
     long_axes = [axis for axis, size in enumerate(step.lattice.shape) if size > 1]
     field_grid = step.grid
-    reorient = field_grid.reorientation_onto(lattice.moved(product(transform.steps[:n_before])))
+    reorient = field_grid.reorientation_onto(lattice.moved(before))
     if reorient is None:
         return None
     # A displacement is where a voxel points, less the voxel's own index on the lattice.
     index = np.zeros((lattice.ndim, 4))
     index[:, [*long_axes, 3]] = reorient.index_map(field_grid.shape)
-    to_voxels = np.linalg.solve(lattice.affine, product(after))[: lattice.ndim]
+    to_voxels = np.linalg.solve(lattice.affine, after)[: lattice.ndim]
     return reorient(step.combined(to_voxels, index).reshape(*field_grid.shape, -1))
-
-
-def _sample_by_steps(transform: Transform, lattice: Grid) -> np.ndarray:
-    ends = transformed(map_grid(transform.steps, lattice), np.linalg.inv(lattice.affine))
-    field = ends[..., : lattice.ndim] - lattice.indices()
-    if isinstance(first := transform.steps[0], Dense) and transform.reference is not None:
-        field[~first.lattice.holds(lattice)] = np.nan
-    return field
 
 
 def _check_kind(field: np.ndarray, transform: Transform) -> None:
@@ -78,7 +67,10 @@ def field_on(*, transform: Transform, lattice: Grid) -> np.ndarray:
     """Displacements in the voxels of a `lattice`, whose affine leads to the transform's space."""
     field = _sample_directly(transform, lattice)
     if field is None:
-        field = _sample_by_steps(transform, lattice)
+        ends = transformed(map_grid(transform.steps, lattice), np.linalg.inv(lattice.affine))
+        field = ends[..., : lattice.ndim] - lattice.indices()
+        if isinstance(first := transform.steps[0], Dense) and transform.reference is not None:
+            field[~first.lattice.holds(lattice)] = np.nan
     if "meaning" in transform.reading:
         _check_kind(field, transform)
     return field
@@ -92,15 +84,15 @@ def _in_tool_space(header: Header, space: str) -> Header:
 
 def _inverse_warp_header(transform: Transform) -> Header:
     """ANTs' inverse warp comes after an affine, so its voxels lie where that affine is undone."""
-    n_affines = n_leading_affines(transform.steps)
-    step = transform.steps[n_affines] if n_affines < len(transform.steps) else None
+    before, rest = leading_affine(transform.steps)
+    step = rest[0] if rest else None
     if not isinstance(step, Dense) or transform.space not in WORLDS:
         what = "an affine alone has" if step is None else f"{transform.description}: there is"
         message = f"{transform.files[0]}: {what} no grid; give the reference image too"
         if isinstance(transform.steps[0], Dense):  # only FNIRT's splines come here with a lattice
             message += f", or write out a dense field with {FNIRTFILEUTILS}"
         raise InputError(message)
-    affine = np.linalg.solve(product(transform.steps[:n_affines]), step.lattice.affine)
+    affine = np.linalg.solve(before, step.lattice.affine)
     return Header(step.path, step.lattice.shape, np.dtype(np.float32), affine)
 
 
@@ -174,34 +166,25 @@ def _axes_header(transform: Transform, reference: Header) -> tuple[Header, bool]
     return reference, not crop_onto(_in_space(header, "afni"), _in_space(reference, "afni"))
 
 
-def _headers_on_reference(transforms: list[Transform], reference: Header) -> list[Header]:
+def _reference_grid(transforms: list[Transform], reference: Header) -> tuple[Grid, list[Header]]:
+    """The reference's grid, and the file that each transform is measured from."""
+    reference = _in_tool_space(reference, transforms[0].space)
+    is_by_index = not reference.placed and all(transform.reference for transform in transforms)
+    if is_by_index:
+        grid, headers = _native_grid(transforms)
+        if grid.shape != reference.grid.shape:
+            raise _wrong_grid(headers[0], reference)
+        return grid, headers
     found = [_axes_header(transform, reference) for transform in transforms]
     pairs = zip(transforms, found, strict=True)
-    off_the_grid = [
-        transform.reference for transform, (_, is_off) in pairs if is_off and transform.reference
-    ]
-    if off_the_grid:
+    if off_the_grid := [one.reference for one, (_, is_off) in pairs if is_off and one.reference]:
         first, *others = off_the_grid
         message = (
             f"{first.path} ({first.grid.describe()}) is not on the grid of {reference.path} "
             f"({reference.grid.describe()}), so its vectors are interpolated"
         )
         warn(f"{message}, as are those of {len(others)} more" if others else message)
-    return [header for header, _ in found]
-
-
-def _reference_grid(
-    transforms: list[Transform], image: PathLike | Header
-) -> tuple[Grid, list[Header]]:
-    header = image if isinstance(image, Header) else reference_header(image)
-    reference = _in_tool_space(header, transforms[0].space)
-    is_by_index = not reference.placed and all(transform.reference for transform in transforms)
-    if not is_by_index:
-        return reference.grid, _headers_on_reference(transforms, reference)
-    grid, headers = _native_grid(transforms)
-    if grid.shape != reference.grid.shape:
-        raise _wrong_grid(headers[0], reference)
-    return grid, headers
+    return reference.grid, [header for header, _ in found]
 
 
 def _notes(transform: Transform) -> dict[str, object]:
@@ -215,22 +198,15 @@ def _notes(transform: Transform) -> dict[str, object]:
 
 
 def fields_of(
-    transforms: Mapping[str, Transform],
-    reference: PathLike | Header | None,
-    grid_for_affines: Grid | None = None,
+    transforms: Mapping[str, Transform], reference: PathLike | Header | None
 ) -> xr.DataArray:
     """Each subject's transform as a lazy field, on the reference's grid or else on their own."""
     chains = list(transforms.values())
-    if grid_for_affines and chains[0].is_affine and chains[0].space in WORLDS:
-        grid = grid_for_affines
-        headers = [
-            Header(transform.files[0], (*grid.shape, 1)[:3], np.dtype(np.float32), grid.affine)
-            for transform in chains
-        ]
-    elif reference is None:
+    if reference is None:
         grid, headers = _native_grid(chains)
     else:
-        grid, headers = _reference_grid(chains, reference)
+        header = reference if isinstance(reference, Header) else reference_header(reference)
+        grid, headers = _reference_grid(chains, header)
     tasks = []
     origins = []
     for transform, header in zip(chains, headers, strict=True):
@@ -240,10 +216,10 @@ def fields_of(
         tasks.append(task(field_on, transform=transform, lattice=lattice))
         how = transform.source, transform.steps, transform.reading, lattice
         origins.append(transform.origin and transform.origin.then(*how))
-    data = lazy_stack(tasks, (*grid.shape, grid.ndim), np.float32)
-    note_origins(data, origins)
+    fields = lazy_fields(tasks, grid, list(transforms))
+    note_origins(fields.data, origins)
     files = np.array([transform.source for transform in chains], dtype=object)
-    fields = make_fields(data, grid, list(transforms)).assign_coords(file=("subject", files))
+    fields = fields.assign_coords(file=("subject", files))
     fields = with_file_grids(fields, headers, list(map(_notes, chains)))
     space = chains[0].space
     return fields.assign_attrs({"placed_by" if space in WORLDS else "relative_to": space})

@@ -8,7 +8,7 @@ import numpy as np
 
 from regeval.stack.grid import Grid
 
-LPS = np.diag([-1.0, -1.0, 1.0])
+RAS_TO_LPS = np.diag([-1.0, -1.0, 1.0, 1.0])
 
 # RAS millimetres, with images without orientation metadata lying where that tool puts them.
 WORLDS = ("ras", "itk", "niftyreg")
@@ -25,21 +25,19 @@ class Meaning(NamedTuple):
 
     def by_vector(self, n_components: int) -> np.ndarray:
         """The matrix (3, components) from a stored vector to one in the space."""
-        matrix = (LPS if self.axes == "lps" else np.eye(3))[:, :n_components]
+        matrix = (RAS_TO_LPS if self.axes == "lps" else np.eye(3))[:3, :n_components]
         return matrix[:, ::-1] if self.axes == "zyx" else matrix
 
 
+ITK_FAMILY = ("ants", "itk", "elastix", "greedy")
+FREESURFER = ("freesurfer", "synthmorph")
 MEANINGS = {
-    "ants": Meaning("itk", "lps"),
-    "itk": Meaning("itk", "lps"),
-    "elastix": Meaning("itk", "lps"),
-    "greedy": Meaning("itk", "lps"),
+    **dict.fromkeys(ITK_FAMILY, Meaning("itk", "lps")),
     "afni": Meaning("afni", "lps"),
     "niftyreg": Meaning("niftyreg", positions=True),
     "spm": Meaning("ras", positions=True),
     "mrtrix": Meaning("ras", positions=True),
-    "freesurfer": Meaning("ras"),
-    "synthmorph": Meaning("ras"),
+    **dict.fromkeys(FREESURFER, Meaning("ras")),
     "fsl": Meaning("fsl"),
     "fsl-absolute": Meaning("fsl", positions=True),
     "voxel": Meaning("voxel"),
@@ -56,8 +54,7 @@ def matrix_in_space(stored: np.ndarray, space: str) -> np.ndarray:
     """
     if space == "fsl":
         return np.linalg.inv(stored)
-    flip = np.diag([-1.0, -1.0, 1.0, 1.0])
-    return flip @ stored @ flip if space == "afni" else stored
+    return RAS_TO_LPS @ stored @ RAS_TO_LPS if space == "afni" else stored
 
 
 def fsl_scaling(grid: Grid, voxel_sizes: np.ndarray) -> np.ndarray:

@@ -19,11 +19,9 @@ from regeval.io.paths import extension_of
 from regeval.io.text import reading
 from regeval.io.transforms.steps import Dense, Transform, lattice_points
 from regeval.stack.grid import Grid
-from regeval.warps.spaces import MEANINGS, WORLDS, Meaning, world_to
+from regeval.warps.spaces import FREESURFER, ITK_FAMILY, MEANINGS, WORLDS, Meaning, world_to
 
 CONVENTIONS = (*MEANINGS, "opencv")
-ITK_FAMILY = ("ants", "itk", "elastix", "greedy")
-FREESURFER = ("freesurfer", "synthmorph")
 FSL = ("fsl", "fsl-absolute")
 OF_ARRAYS = ("voxel", "voxel-zyx", "grid-sample", "grid-sample-corners")
 

@@ -1,13 +1,16 @@
-"""From a folder, a pattern or a table to one transform a subject."""
+"""From a folder, a pattern or a table to one transform a subject, which may be in several files."""
 
 import os
 import re
-from collections import Counter
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from bisect import bisect_left
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from functools import cache, partial
+from functools import cache, cached_property, partial
 from pathlib import Path
+from string import digits
+from typing import NamedTuple
 
 from regeval.errors import InputError, listed, warn
 from regeval.io.dicom.files import is_dicom
@@ -16,9 +19,7 @@ from regeval.io.header import A_FIELD
 from regeval.io.images import names_for, volume_names
 from regeval.io.paths import FileColumn, Source, extension_of, find_files, stem_of, table_of
 from regeval.io.tool_folders import of_one_kind, without_running_numbers
-from regeval.io.transforms import ants
-from regeval.io.transforms.ants import Listing, Stages
-from regeval.io.transforms.dense import FSL, ITK_FAMILY, OF_ARRAYS, other_than_a_warp, vector_layout
+from regeval.io.transforms.dense import FSL, OF_ARRAYS, other_than_a_warp, vector_layout
 from regeval.io.transforms.itk_files import initial_files, is_elastix, is_itk_transform
 from regeval.io.transforms.matrices import TransformReader, plain_matrix, series_in
 from regeval.io.transforms.reading import (
@@ -26,13 +27,12 @@ from regeval.io.transforms.reading import (
     COMPOSITE_EXTENSIONS,
     FIELD_EXTENSIONS,
     TRANSFORM_EXTENSIONS,
-    compose_transforms,
-    inverse_of,
     read_transform,
 )
-from regeval.io.transforms.steps import Transform, product
+from regeval.io.transforms.steps import Transform, compose_transforms, inverse_of, product
 from regeval.stack.names import matching_order, words_of
 from regeval.stack.skipped import leave_out
+from regeval.warps.spaces import ITK_FAMILY
 
 INVERSE_PREFIX = "inverse:"  # of a file in a table's cell
 _INVERSE = re.compile(
@@ -40,9 +40,125 @@ _INVERSE = re.compile(
     r"|(?i:(?<![a-z])inv(erse)?(?![a-z])|(?<![a-z])inv(?=warp))"
 )
 _OF_THE_TEMPLATE = re.compile(r"template\d*(warp|0?GenericAffine|Affine)$")
+_ANTS_LINEAR = "GenericAffine|Affine|Rigid|Similarity|Translation|DerivedInitialMovingTranslation"
+_ANTS_STAGE = re.compile(rf"(.*)(\d)((?:Inverse)?Warp|{_ANTS_LINEAR})")
+_ANTS_WARP = re.compile(r"(.*?)(Inverse)?Warp")
+_UNNUMBERED_AFFINES = ("Affine.txt", "Affine.mat", "GenericAffine.mat")
 _ELASTIX_STAGE = re.compile(r"(.*TransformParameters)\.(\d+)")
 
+
+class Listing:
+    """A folder's entries, in the order of their names."""
+
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
+        try:
+            self.names = sorted(entry.name for entry in folder.iterdir())
+        except OSError:
+            self.names = []
+
+    def __contains__(self, name: str) -> bool:
+        place = bisect_left(self.names, name)
+        return self.names[place : place + 1] == [name]
+
+    def starting_with(self, *prefixes: str) -> list[Path]:
+        spans = [
+            slice(bisect_left(self.names, prefix), bisect_left(self.names, prefix + "\U0010ffff"))
+            for prefix in prefixes
+        ]
+        return [self._folder / name for span in spans for name in self.names[span]]
+
+    @cached_property
+    def affines(self) -> list[Path]:
+        """The files whose endings are those of affines."""
+        paths = (self._folder / name for name in self.names)
+        return [path for path in paths if extension_of(path, AFFINE_EXTENSIONS)]
+
+    @cached_property
+    def affines_by_word(self) -> dict[str, list[Path]]:
+        by_word = defaultdict(list)
+        for path in self.affines:
+            for word in set(words_of(path.name)):
+                by_word[word].append(path)
+        return dict(by_word)
+
+
 Listings = Callable[[Path], Listing]
+
+
+class Stages(NamedTuple):
+    """The files of one transform from the first stage to the last, and how their names start."""
+
+    prefix: str
+    files: tuple[Path, ...]
+
+
+def _is_warp(path: Path) -> bool:
+    return bool(extension_of(path, FIELD_EXTENSIONS) and _ANTS_WARP.fullmatch(stem_of(path)))
+
+
+def _is_inverse_warp(path: Path) -> bool:
+    return stem_of(path).endswith("InverseWarp")
+
+
+def _opposite_warp(warp: Path) -> Path:
+    ours, theirs = ("InverseWarp", "Warp") if _is_inverse_warp(warp) else ("Warp", "InverseWarp")
+    return warp.with_name(theirs.join(warp.name.rsplit(ours, 1)))
+
+
+def _numbered_beside(path: Path, prefix: str, beside: Listing) -> dict[int, list[Path]]:
+    """By stage number: the linear files, and the warps that run as `path` does."""
+    stages: dict[int, list[Path]] = {}
+    for other in beside.starting_with(*(prefix + digit for digit in digits)):
+        match = _ANTS_STAGE.fullmatch(stem_of(other))
+        if not match or match[1] != prefix:
+            continue
+        is_like = _is_inverse_warp(other) == _is_inverse_warp(path)
+        is_like &= other.name.removeprefix(stem_of(other)) == path.name.removeprefix(stem_of(path))
+        if is_like if _is_warp(other) else other.suffix in (".mat", ".txt"):
+            stages.setdefault(int(match[2]), []).append(other)
+    return stages
+
+
+def ants_stages(path: Path, beside: Listing) -> Stages | None:
+    """The stages that end with this file, if its name and the files `beside` it are ANTs'.
+
+    A digit before `Warp` may be a stage or the end of a name; only a stage 0 tells which.
+    """
+    stem = stem_of(path)
+    if _is_warp(path):
+        prefix = stem.removesuffix("Warp").removesuffix("Inverse")
+        for ending in _UNNUMBERED_AFFINES:
+            if prefix + ending in beside:
+                return Stages(prefix, (path.with_name(prefix + ending), path))
+    match = _ANTS_STAGE.fullmatch(stem)
+    if not match:
+        return None
+    prefix, last = match[1], int(match[2])
+    stages = _numbered_beside(path, prefix, beside)
+    earlier = [stages.get(number, []) for number in range(last)]
+    kinds = {stem_of(files[0])[len(prefix) + 1 :] for files in earlier if files} | {match[3]}
+    if not earlier or not all(earlier) or len(kinds) == 1:
+        return Stages(prefix, (path,)) if last == 0 and match[3] != "Affine" else None
+    for files in earlier:
+        if len(files) > 1:
+            raise InputError(f"{listed(files)} are all the same stage; remove the stale ones")
+    return Stages(prefix, (*(files[0] for files in earlier), path))
+
+
+def _read_stages(files: Sequence[Path], convention: str) -> Transform:
+    """A point meets the last stage first. An inverse warp comes after the affines' inverses."""
+    parts = [read_transform(file, convention) for file in files]
+    if _is_inverse_warp(files[-1]):
+        undone = [inverse_of(part) if part.is_affine else part for part in parts]
+        chain = compose_transforms(undone)
+        transform = replace(chain, files=tuple(reversed(files)), is_turned_round=False)
+    else:
+        transform = compose_transforms(parts[::-1])
+    other_way = [_opposite_warp(file) if _is_warp(file) else file for file in files]
+    if other_way == list(files) or not all(file.exists() for file in other_way):
+        return transform
+    return replace(transform, backward=lambda: _read_stages(other_way, convention))
 
 
 def _fields_among(paths: list[Path], convention: str) -> list[Path]:
@@ -84,7 +200,7 @@ def _most_complete_transforms(found: list[Path], convention: str) -> list[Path]:
     if len(found) == 1:
         return found
     images = [path for path in found if extension_of(path, FIELD_EXTENSIONS)]
-    warps = list(filter(ants.is_warp, images))
+    warps = list(filter(_is_warp, images))
     if numbered := [path for path in warps if re.search(r"\d(Inverse)?Warp$", stem_of(path))]:
         return numbered
     return (
@@ -117,32 +233,23 @@ def _of_one_direction(paths: list[Path], wants_inverses: bool) -> list[Path]:
     return forward
 
 
-def _with_earlier_stages(paths: list[Path], listing: Listings) -> list[Stages]:
-    found = []
-    for path in paths:
-        stages = ants.stages_of(path, listing(path.parent))
-        sswarper = path.with_name(stem_of(path).removesuffix("_WARP") + ".aff12.1D")
-        if stages:
-            found.append(stages)
-        elif path.name.startswith("anatQQ.") and path != sswarper and sswarper.is_file():
-            found.append(Stages(stem_of(path), (sswarper, path)))
-        else:
-            found.append(Stages(stem_of(path), (path,)))
-    earlier = {file for one in found for file in one.files[:-1]}
-    return [one for one in found if one.files[-1] not in earlier]
+def _with_earlier_stages(path: Path, listing: Listings) -> Stages:
+    if stages := ants_stages(path, listing(path.parent)):
+        return stages
+    sswarper = path.with_name(stem_of(path).removesuffix("_WARP") + ".aff12.1D")
+    has_affine = path.name.startswith("anatQQ.") and path != sswarper and sswarper.is_file()
+    return Stages(stem_of(path), (sswarper, path) if has_affine else (path,))
 
 
 def _names(found: Sequence[Stages], listing: Listings) -> list[str]:
     """Without the endings and running numbers that ANTs adds to a prefix."""
     paths = [one.files[-1] for one in found]
-    is_bare = [one.prefix == stem_of(path) for one, path in zip(found, paths, strict=True)]
     endings = {re.sub(r"^.*?(\d?(Inverse)?Warp)$", r"\1", stem_of(path)) for path in paths}
     stems = [one.prefix for one in found]
     if len(endings) == 1 and re.fullmatch(r"[01](Inverse)?Warp", ending := endings.pop()):
-        stems = [
-            s.removesuffix(ending) if bare else s for s, bare in zip(stems, is_bare, strict=True)
-        ]
-    elif all(is_bare):
+        pairs = zip(stems, map(stem_of, paths), strict=True)
+        stems = [stem.removesuffix(ending) if stem == whole else stem for stem, whole in pairs]
+    elif stems == list(map(stem_of, paths)):
         return names_for(paths)
     is_from_template = any("template0" in name for name in listing(paths[0].parent).names)
     stems = without_running_numbers(stems, is_from_template)
@@ -154,12 +261,10 @@ def _with_given_affines(
 ) -> dict[str, Stages]:
     if convention in OF_ARRAYS:
         raise InputError(f"separate affines do not belong to the {convention} convention")
-
-    def sides(these: dict[str, Stages]) -> tuple[list[str], list[str]]:
-        return list(these), [str(one.files[-1]) for one in these.values()]
-
     matrices = list(affines.values())
-    order = matching_order(*sides(found), *sides(affines), "affines")
+    sources = [str(one.files[-1]) for one in found.values()]
+    affine_sources = [str(one.files[-1]) for one in matrices]
+    order = matching_order(list(found), sources, list(affines), affine_sources, "affines")
     return {
         name: one._replace(files=(*matrices[index].files, one.files[-1]))
         for (name, one), index in zip(found.items(), order, strict=True)
@@ -203,32 +308,31 @@ def _from_cell(cell: str, column: FileColumn, convention: str) -> Transform:
     return compose_transforms(parts)
 
 
-def _is_a_chain(cell: str) -> bool:
-    return ";" in cell or cell.startswith(INVERSE_PREFIX)
-
-
 def _by_name(
     source: Source, extensions: Sequence[str], convention: str, listing: Listings, inverses: bool
 ) -> tuple[dict[str, Stages], list[Path]]:
     """Each subject's files, and the other files that the source holds."""
     if column := table_of(source, "transforms"):
-        paths = {
-            name: column.path(cell) for name, cell in column.cells.items() if not _is_a_chain(cell)
-        }
-        return {name: _with_earlier_stages([path], listing)[0] for name, path in paths.items()}, []
+        return {
+            name: _with_earlier_stages(column.path(cell), listing)
+            for name, cell in column.cells.items()
+            if ";" not in cell and not cell.startswith(INVERSE_PREFIX)  # those are for `_from_cell`
+        }, []
     every = find_files(source, extensions, "transforms")
     chosen = _of_one_direction(_most_complete_transforms(every, convention), inverses)
     if all("_xfm." in path.name for path in chosen):
         chosen = of_one_kind(chosen, Path(os.path.commonpath(chosen)))
-    found = _with_earlier_stages(chosen, listing)
+    found = [_with_earlier_stages(path, listing) for path in chosen]
+    earlier = {file for one in found for file in one.files[:-1]}
+    found = [one for one in found if one.files[-1] not in earlier]
     taken = {file for one in found for file in one.files}
     leave_out((path for path in every if path not in taken), "not part of the fullest transforms")
     return dict(zip(_names(found, listing), found, strict=True)), every
 
 
-def _readers(
+def _reader_by_name(
     found: dict[str, Stages], convention: str, affines: Source | None, listing: Listings
-) -> dict[str, TransformReader]:
+) -> Callable[[str], Transform]:
     some_have_stages = any(len(one.files) > 1 for one in found.values())
     n_in_folder = Counter(one.files[-1].parent for one in found.values())
 
@@ -236,11 +340,11 @@ def _readers(
         files = found[name].files
         if affines is None:
             files = tuple(file for file in files if extension_of(file, FIELD_EXTENSIONS)) or files
-        elif some_have_stages and len(files) == 1 and ants.is_warp(files[0]):
+        elif some_have_stages and len(files) == 1 and _is_warp(files[0]):
             raise InputError(
                 f"{files[0]} has no 0GenericAffine.mat beside it, though other warps do"
             )
-        transform = ants.read_stages(files, convention)
+        transform = _read_stages(files, convention)
         meaning = transform.reading.get("meaning")
         is_complete = len(files) > 1 or not meaning or meaning.positions or convention in OF_ARRAYS
         if affines is None or is_complete:
@@ -249,20 +353,7 @@ def _readers(
         matrix = _adjacent_affine(name, listing(folder), is_alone=n_in_folder[folder] == 1)
         return _with_unapplied_affine(transform, matrix, convention) if matrix else transform
 
-    return {name: partial(read, name) for name in found}
-
-
-def _by_volume(
-    readers: Mapping[str, TransformReader], found: dict[str, Stages], convention: str
-) -> dict[str, TransformReader]:
-    """With each series of transforms under the names that its volumes have."""
-    by_name: dict[str, TransformReader] = {}
-    for name, read in readers.items():
-        files = found[name].files if name in found else ()
-        volumes = series_in(files[0], convention) if len(files) == 1 else []
-        names = volume_names(len(volumes), name if len(readers) > 1 else "")
-        by_name |= dict(zip(names, volumes, strict=True)) or {name: read}
-    return by_name
+    return read
 
 
 def transform_readers(
@@ -284,10 +375,17 @@ def transform_readers(
     if affines is not None and affines != "auto":
         given, _ = _by_name(affines, (*AFFINE_EXTENSIONS, ".h5"), convention, listing, False)
         found = _with_given_affines(found, given, convention)
-    readers = _readers(found, convention, affines, listing)
-    if column := table_of(source, "transforms"):
-        readers = {
-            name: readers.get(name) or partial(_from_cell, cell, column, convention)
-            for name, cell in column.cells.items()
-        }
-    return _by_volume(readers, found, convention)
+    read = _reader_by_name(found, convention, affines, listing)
+    column = table_of(source, "transforms")
+    names = list(column.cells if column else found)
+    readers: dict[str, TransformReader] = {}
+    for name in names:
+        if column and name not in found:
+            readers[name] = partial(_from_cell, column.cells[name], column, convention)
+            continue
+        first, *later = found[name].files
+        # A series of transforms takes the names that its volumes have.
+        volumes = [] if later else series_in(first, convention)
+        keys = volume_names(len(volumes), name if len(names) > 1 else "")
+        readers |= dict(zip(keys, volumes, strict=True)) or {name: partial(read, name)}
+    return readers

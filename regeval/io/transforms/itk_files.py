@@ -97,9 +97,8 @@ def from_text(text: str) -> Any:
 
 
 def _load(path: Path) -> Any:
-    if not is_itk_text(path) or "MatrixOffsetTransformBase" not in read_text(path):
-        return _read(path)
-    return from_text(read_text(path))
+    text = read_text(path) if is_itk_text(path) else ""
+    return from_text(text) if "MatrixOffsetTransformBase" in text else _read(path)
 
 
 def _written_inverse(path: Path) -> Path | None:
@@ -243,12 +242,11 @@ def _transform_of(stage: _Stage) -> Any:
 
     parameters = stage.numbers("TransformParameters")
     ndim = len(stage.numbers("Size"))
+    is_3d = ndim == 3
     centred = {
         "AffineTransform": partial(sitk.AffineTransform, ndim),
-        "EulerTransform": sitk.Euler3DTransform if ndim == 3 else sitk.Euler2DTransform,
-        "SimilarityTransform": (
-            sitk.Similarity3DTransform if ndim == 3 else sitk.Similarity2DTransform
-        ),
+        "EulerTransform": sitk.Euler3DTransform if is_3d else sitk.Euler2DTransform,
+        "SimilarityTransform": sitk.Similarity3DTransform if is_3d else sitk.Similarity2DTransform,
     }
     kind = stage.word("Transform")
     transform: Any

@@ -14,7 +14,7 @@ from regeval.io.tables import as_number
 from regeval.io.text import read_text, reading
 from regeval.io.tool_folders import mcflirt_matrices
 from regeval.io.transforms.itk_files import from_simpleitk, from_text, is_itk_text
-from regeval.io.transforms.steps import Projective, Transform, checked_affine
+from regeval.io.transforms.steps import Projective, Transform, affine_transform, checked_affine
 from regeval.warps.spaces import MEANINGS, matrix_in_space
 
 TOOLS = {
@@ -36,11 +36,11 @@ _PLANE = np.ix_([0, 1, 3], [0, 1, 3])
 TransformReader = Callable[[], Transform]
 
 
-def _number(word: str) -> float | None:
-    try:
-        return float.fromhex(word) if "0x" in word else as_number(word)  # FLIRT may write either
-    except (ValueError, OverflowError):
-        return None
+def _number(word: str) -> float:
+    number = float.fromhex(word) if "0x" in word else as_number(word)  # FLIRT may write either
+    if number is None:
+        raise ValueError(word)
+    return number
 
 
 def _words(line: str) -> list[str]:
@@ -50,21 +50,19 @@ def _words(line: str) -> list[str]:
     return re.findall(r"[^, ]+", " ".join(words)) if has_commas else words
 
 
-def rows_of_numbers(path: Path) -> list[list[float]] | None:
-    """If the file holds nothing else."""
+def _rows_of_numbers(path: Path) -> list[list[float]]:
+    """There are none if the file holds anything else."""
     with reading(path):
         if path.stat().st_size > MOST_BYTES or b"\0\0" in path.read_bytes():
-            return None
-    rows = []
-    for words in filter(None, map(_words, read_text(path).splitlines())):
-        numbers = [number for number in map(_number, words) if number is not None]
-        if len(numbers) < len(words):
-            return None
-        rows.append(numbers)
-    return rows
+            return []
+    lines = filter(None, map(_words, read_text(path).splitlines()))
+    try:
+        return [list(map(_number, words)) for words in lines]
+    except (ValueError, OverflowError):
+        return []
 
 
-def as_matrix(numbers: list[float]) -> np.ndarray | None:
+def _as_matrix(numbers: list[float]) -> np.ndarray | None:
     """A 4x4 matrix, from all its rows or three, or from a 3x3 one of a plane."""
     if len(numbers) not in (9, 12, 16):
         return None
@@ -79,13 +77,13 @@ def as_matrix(numbers: list[float]) -> np.ndarray | None:
 
 def plain_matrix(path: Path) -> np.ndarray | None:
     """If that is what the file holds."""
-    rows = rows_of_numbers(path) or []
+    rows = _rows_of_numbers(path)
     if list(map(len, rows)) == [3, 3]:  # a plane's affine, as OpenCV has it
         rows.append([0, 0, 1])
-    return as_matrix([number for row in rows for number in row])
+    return _as_matrix([number for row in rows for number in row])
 
 
-def matrix_transform(stored: np.ndarray, path: Path, convention: str) -> Transform:
+def _matrix_transform(stored: np.ndarray, path: Path, convention: str) -> Transform:
     is_planar = (stored[2] == [0, 0, 1, 0]).all() and not stored[[0, 1, 3], 2].any()
     # A homography's last row is small, and counts all the same.
     is_projective = is_planar and np.abs(stored[3] - [0, 0, 0, 1]).max() > 1e-12
@@ -101,12 +99,11 @@ def matrix_transform(stored: np.ndarray, path: Path, convention: str) -> Transfo
             "fsl for FLIRT's, or greedy, niftyreg, mrtrix or afni"
         )
     space = MEANINGS[convention].space
+    matrix = matrix_in_space(stored, space)
     if is_projective:
-        steps = (Projective(path, matrix_in_space(stored, space)),)
-        return Transform((path,), steps, space, "a homography in millimetres")
-    affine = checked_affine(path, matrix_in_space(stored, space))
-    reading = {"matrix": affine.matrix, "stored": stored}
-    return Transform((path,), (affine,), space, TOOLS[convention], reading=reading)
+        return Transform((path,), (Projective(path, matrix),), space, "a homography in millimetres")
+    affine = affine_transform(path, matrix, space, TOOLS[convention])
+    return replace(affine, reading=affine.reading | {"stored": stored})
 
 
 def read_plain_matrix(path: Path, convention: str) -> Transform:
@@ -115,16 +112,16 @@ def read_plain_matrix(path: Path, convention: str) -> Transform:
         raise InputError(
             f"{path}: not an ITK or ANTs transform file, nor one matrix of 3 or 4 rows as text"
         )
-    return matrix_transform(stored, path, "afni" if path.suffix.lower() == ".1d" else convention)
+    return _matrix_transform(stored, path, "afni" if path.suffix.lower() == ".1d" else convention)
 
 
 def array_transform(array: np.ndarray, path: Path, convention: str) -> Transform:
     """From a 3x3 matrix, or from its first two rows."""
     rows = np.vstack([array, [0, 0, 1]])[:3]
-    stored = as_matrix(rows.ravel().tolist())
+    stored = _as_matrix(rows.ravel().tolist())
     if stored is None:
         raise InputError(f"{path}: its matrix is singular or not finite")
-    return matrix_transform(stored, path, convention)
+    return _matrix_transform(stored, path, convention)
 
 
 def _itk_block(path: Path, index: int, text: str) -> Transform:
@@ -155,17 +152,10 @@ def _itk_blocks(path: Path) -> list[TransformReader]:
 
 
 def _afni_row(path: Path, index: int, row: list[float]) -> Transform:
-    matrix = as_matrix(row) if len(row) == 12 else None
+    matrix = _as_matrix(row) if len(row) == 12 else None
     if matrix is None:
         raise InputError(f"{path}[{index}]: this row is not a matrix of 12 numbers")
-    return matrix_transform(matrix, path, "afni")
-
-
-def _afni_rows(path: Path) -> list[TransformReader]:
-    rows = rows_of_numbers(path) or []
-    if len(rows) < 2 or not any(len(row) == 12 for row in rows):
-        return []
-    return [partial(_afni_row, path, index, row) for index, row in enumerate(rows)]
+    return _matrix_transform(matrix, path, "afni")
 
 
 def _mcflirt(folder: Path) -> list[TransformReader]:
@@ -187,5 +177,7 @@ def series_in(path: Path, convention: str) -> list[TransformReader]:
     elif path.suffix.lower() in (".txt", ".tfm") and is_itk_text(path):
         readers = _itk_blocks(path)
     elif path.suffix.lower() == ".1d" or (convention == "afni" and path.suffix.lower() == ".txt"):
-        readers = _afni_rows(path)
+        rows = _rows_of_numbers(path)
+        if len(rows) > 1 and any(len(row) == 12 for row in rows):
+            readers = [partial(_afni_row, path, index, row) for index, row in enumerate(rows)]
     return [partial(_of_volume, read, f"{path}[{index}]") for index, read in enumerate(readers)]

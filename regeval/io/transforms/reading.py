@@ -1,11 +1,6 @@
-"""One transform file by the reader for its format; and chains and inverses of what they give."""
+"""One transform file, read by the reader for its format."""
 
-from collections.abc import Sequence
-from dataclasses import replace
-from functools import reduce
 from pathlib import Path
-
-import numpy as np
 
 from regeval.errors import InputError
 from regeval.io.dicom.files import is_dicom
@@ -23,8 +18,7 @@ from regeval.io.transforms.itk_files import (
     read_itk_transform,
 )
 from regeval.io.transforms.matrices import array_transform, read_plain_matrix, series_in
-from regeval.io.transforms.steps import Affine, Dense, InverseStep, Projective, Transform, product
-from regeval.warps.spaces import WORLDS
+from regeval.io.transforms.steps import Transform
 
 FIELD_EXTENSIONS = (
     *(".nii.gz", ".nii", ".hdr", ".nrrd", ".nhdr", ".mha", ".mhd", ".mgz", ".mgh"),
@@ -66,35 +60,3 @@ def read_transform(path: Path, convention: str) -> Transform:
     if is_itk_transform(path):
         return read_itk_transform(path)
     return read_elastix(path) if is_elastix(path) else read_plain_matrix(path, convention)
-
-
-def compose_transforms(transforms: Sequence[Transform]) -> Transform:
-    """In the order in which a point of the reference meets them."""
-    first = transforms[0]
-    for other in transforms[1:]:
-        if other.space != first.space and not {other.space, first.space} <= set(WORLDS):
-            raise InputError(
-                f"{other.files[0]} ({other.description}) cannot follow {first.files[0]} "
-                f"({first.description}), since they measure the images in different ways"
-            )
-    return reduce(Transform.then, transforms)
-
-
-def inverse_of(transform: Transform) -> Transform:
-    """The inverse that the tool wrote, if there is one; else it is solved for."""
-    if transform.backward:
-        return replace(transform.backward(), is_turned_round=True)
-    description = f"the inverse of {transform.description}"
-    inverse = replace(
-        transform, description=description, reference=None, reading={}, is_turned_round=True
-    )
-    first, *later = transform.steps
-    if isinstance(first, Projective) and not later:
-        return replace(inverse, steps=(replace(first, matrix=np.linalg.inv(first.matrix)),))
-    if transform.is_affine:
-        step = Affine(np.linalg.inv(product(transform.steps)))
-        return replace(inverse, steps=(step,), reading={"matrix": step.matrix})
-    owner = first if isinstance(first, Dense) else transform.reference
-    if owner is None:
-        raise InputError(f"{transform.files[0]}: has no grid of its own, so it cannot be inverted")
-    return replace(inverse, steps=(InverseStep(transform.steps, owner.grid),))

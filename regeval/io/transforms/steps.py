@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import reduce
+from itertools import takewhile
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,7 @@ from regeval.stack.origins import Origin
 from regeval.warps.algebra import unmap_points
 from regeval.warps.fields import affine_of_vectors, transformed
 from regeval.warps.resample import linear
+from regeval.warps.spaces import WORLDS
 
 LONGEST_VECTOR = 1e4  # millimetres or voxels; tools mark unmapped voxels with far larger ones
 
@@ -136,7 +138,7 @@ class ItkStep:
     def apply(self, points: np.ndarray) -> np.ndarray:
         if self.lattice is None:
             raise InputError(f"{self.path}: has no grid of its own, so it must lead its chain")
-        whole = Grid((*self.lattice.shape, 1)[:3], self.lattice.affine)
+        whole = self.lattice.as_volume()
         ends = self.on_grid(self.lattice).reshape(*whole.shape, 3)
         return Dense(self.path, whole, ends.copy, np.eye(3), np.zeros((3, 4)), True).apply(points)
 
@@ -166,15 +168,16 @@ def product(steps: Sequence[Step]) -> np.ndarray:
     return reduce(lambda total, matrix: matrix @ total, matrices, np.eye(4))
 
 
-def n_leading_affines(steps: Sequence[Step]) -> int:
-    return next((i for i, step in enumerate(steps) if not isinstance(step, Affine)), len(steps))
+def leading_affine(steps: Sequence[Step]) -> tuple[np.ndarray, list[Step]]:
+    """The product of the affines that come first, and the steps after them."""
+    affines = list(takewhile(lambda step: isinstance(step, Affine), steps))
+    return product(affines), list(steps[len(affines) :])
 
 
 def map_grid(steps: Sequence[Step], lattice: Grid) -> np.ndarray:
     """Where the steps take every voxel of a lattice, shape (*shape, 3)."""
-    n_affines = n_leading_affines(steps)
-    lattice = lattice.moved(product(steps[:n_affines]))
-    rest = list(steps[n_affines:])
+    affine, rest = leading_affine(steps)
+    lattice = lattice.moved(affine)
     if rest and isinstance(first := rest[0], ItkStep):
         points = first.on_grid(lattice)
         del rest[0]
@@ -213,20 +216,51 @@ class Transform:
     def is_affine(self) -> bool:
         return all(isinstance(step, Affine) for step in self.steps)
 
-    def then(self, other: "Transform") -> "Transform":
-        """This transform, followed on the way to the subject by another."""
-        is_simple = "meaning" in self.reading and other.is_affine
-        return replace(
-            self,
-            files=self.files + other.files,
-            steps=self.steps + other.steps,
-            description=f"{self.description}, then {other.description}",
-            backward=None,
-            origin=self.origin and other.origin and self.origin.joined(other.origin),
-            reading=self.reading | {"then": product(self.steps + other.steps)} if is_simple else {},
-        )
-
 
 def affine_transform(path: Path, matrix: np.ndarray, space: str, description: str) -> Transform:
     step = checked_affine(path, matrix)
     return Transform((path,), (step,), space, description, reading={"matrix": matrix})
+
+
+def compose_transforms(transforms: Sequence[Transform]) -> Transform:
+    """In the order in which a point of the reference meets them."""
+    first, *later = transforms
+    chain = first
+    for other in later:
+        if other.space != first.space and not {other.space, first.space} <= set(WORLDS):
+            raise InputError(
+                f"{other.files[0]} ({other.description}) cannot follow {first.files[0]} "
+                f"({first.description}), since they measure the images in different ways"
+            )
+        steps = chain.steps + other.steps
+        is_simple = "meaning" in chain.reading and other.is_affine
+        chain = replace(
+            chain,
+            files=chain.files + other.files,
+            steps=steps,
+            description=f"{chain.description}, then {other.description}",
+            backward=None,
+            origin=chain.origin and other.origin and chain.origin.joined(other.origin),
+            reading=chain.reading | {"then": product(steps)} if is_simple else {},
+        )
+    return chain
+
+
+def inverse_of(transform: Transform) -> Transform:
+    """The inverse that the tool wrote, if there is one; else it is solved for."""
+    if transform.backward:
+        return replace(transform.backward(), is_turned_round=True)
+    description = f"the inverse of {transform.description}"
+    inverse = replace(
+        transform, description=description, reference=None, reading={}, is_turned_round=True
+    )
+    first, *later = transform.steps
+    if isinstance(first, Projective) and not later:
+        return replace(inverse, steps=(replace(first, matrix=np.linalg.inv(first.matrix)),))
+    if transform.is_affine:
+        step = Affine(np.linalg.inv(product(transform.steps)))
+        return replace(inverse, steps=(step,), reading={"matrix": step.matrix})
+    owner = first if isinstance(first, Dense) else transform.reference
+    if owner is None:
+        raise InputError(f"{transform.files[0]}: has no grid of its own, so it cannot be inverted")
+    return replace(inverse, steps=(InverseStep(transform.steps, owner.grid),))
