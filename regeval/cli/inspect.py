@@ -86,9 +86,8 @@ def inspect(arguments: Namespace) -> None:
     study = study_from(arguments)
     study["settings"]["skip_failed"] = True  # so that all that is missing is listed
     request = study_request(study)
-    found: dict[str, Any] = {
-        "methods": {name: _describe(request, name) for name in request.methods}
-    }
+    methods = {name: _describe(request, name) for name in request.methods}
+    found: dict[str, Any] = {"methods": methods}
     summary = f"Pairs: {len(request.cases)}"
     if request.space:
         found["grid"] = request.space.grid.describe()
@@ -97,7 +96,7 @@ def inspect(arguments: Namespace) -> None:
     most_rows = None if arguments.verbose else MOST_ROWS
     if most_rows and max(len(request.cases), len(request.left_out)) > most_rows:
         summary += " (--verbose lists every file)"
-    blocks = [_text(name, method, most_rows) for name, method in found["methods"].items()]
+    blocks = [_text(name, method, most_rows) for name, method in methods.items()]
     if request.left_out:
         table = pd.DataFrame(list(request.left_out.items()), columns=["left out", "reason"])
         blocks.append(to_text(table, most_rows))

@@ -7,7 +7,6 @@ from collections import Counter
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from itertools import compress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -79,10 +78,8 @@ def _space_and_scale(
         return "voxel", 1
     if _IN_PIXELS.fullmatch(unit):
         return space or "imagej", 1
-    if unit in ("ras", "lps"):
-        return unit, 1
-    if not unit:
-        return space, 1
+    if unit in ("", "ras", "lps"):
+        return unit or space, 1
     if unit not in MILLIMETRES:
         raise InputError(f"{table.path}: the unit {unit!r} is not known; use mm, um or voxels")
     return space or ("lps" if asked == "lps" else "ras"), MILLIMETRES[unit]
@@ -216,9 +213,8 @@ def _from_table(path: Path, asked: str) -> _Points:
         return _Points([], None, None)
     columns, space, scale = _titled_columns(table, asked) or (None, None, 1)
     if columns is None:
-        columns = _usual_number_columns(table)
         counters = [i for i, title in enumerate(table.header) if title in _COUNTERS]
-        columns = [column for column in columns if column not in counters]
+        columns = [column for column in _usual_number_columns(table) if column not in counters]
         if len(columns) not in (2, 3):
             raise InputError(
                 f"{path}: rows hold {len(columns)} numbers; title the coordinates x, y and z"
@@ -241,12 +237,11 @@ def _from_fcsv(path: Path, text: str, *, expects_unplaced: bool = False) -> _Poi
     columns = settings.get("columns", "id,x,y,z,ow,ox,oy,oz,vis,sel,lock,label")
     titles = columns.strip(", \t").split(",")
     lines = [line for line in text.splitlines() if line.strip() and not line.startswith("#")]
-    rows = list(csv.DictReader(lines, titles, restkey="rest"))
-    has_status = titles[-1] == "associatedNodeID"
-    statuses = [row.get("rest", [""])[0].strip() if has_status else "" for row in rows]
-    is_placed = [status not in ("0", "1", "3") for status in statuses]
-    placed = list(compress(rows, is_placed))
-    unplaced = [row["label"] for row, is_so in zip(rows, is_placed, strict=True) if not is_so]
+    rows = csv.DictReader(lines, titles, restkey="rest")
+    never_placed = ("0", "1", "3") if titles[-1] == "associatedNodeID" else ()
+    pairs = [(row, row.get("rest", [""])[0].strip()) for row in rows]
+    placed = [row for row, status in pairs if status not in never_placed]
+    unplaced = [row["label"] for row, status in pairs if status in never_placed]
     _leave_out_unplaced(path, unplaced, expects_unplaced)
     points = [[float(row[axis]) for axis in "xyz"] for row in placed]
     return _Points(points, [row["label"] or "" for row in placed], space)
@@ -365,7 +360,4 @@ def read_landmarks(path: PathLike, space: str = "ras") -> pd.DataFrame:
 
 def landmarks_by_subject(source: Source, space: str) -> dict[str, pd.DataFrame]:
     files = named_files(source, None, TABLES)
-    names = [name.removesuffix(".mrk") for name in files]
-    return {
-        name: read_landmarks(file, space) for name, file in zip(names, files.values(), strict=True)
-    }
+    return {name.removesuffix(".mrk"): read_landmarks(file, space) for name, file in files.items()}

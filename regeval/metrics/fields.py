@@ -80,18 +80,6 @@ def region_table(
     return table.filter(UNITS)
 
 
-def _as_dataset(
-    tables: list[pd.DataFrame], subjects: list[str], grid: Grid, is_by_label: bool
-) -> xr.Dataset:
-    result = pd.concat(tables, keys=subjects, names=["subject", "label"]).to_xarray()
-    for name in result.data_vars:
-        result[name].attrs["units"] = (
-            UNITS[name].replace("ndim", str(grid.ndim)).replace("mm", grid.unit)
-        )
-    result = result.reindex(subject=subjects).sortby("label")
-    return result if is_by_label else result.squeeze("label", drop=True)
-
-
 def plan_field_metrics(
     fields: StackLike,
     labels: StackLike | None = None,
@@ -116,9 +104,16 @@ def plan_field_metrics(
     regions = [None] * len(fields) if labels is None else for_each_subject(labels, fields, "labels")
     tasks = []
     for index, field in enumerate(each_subject(fields.data)):
-        subject_errors = {name: by_subject[index] for name, by_subject in errors.items()}
-        tasks.append(
-            task(region_table, field, regions[index], subject_errors, grid=grid, mask=inside)
-        )
+        own_errors = {name: by_subject[index] for name, by_subject in errors.items()}
+        tasks.append(task(region_table, field, regions[index], own_errors, grid=grid, mask=inside))
     subjects = subjects_of(fields)
-    return Pending(tasks, lambda tables: _as_dataset(tables, subjects, grid, labels is not None))
+
+    def finish(tables: list[pd.DataFrame]) -> xr.Dataset:
+        result = pd.concat(tables, keys=subjects, names=["subject", "label"]).to_xarray()
+        for name, values in result.data_vars.items():
+            units = UNITS[name].replace("ndim", str(grid.ndim))
+            values.attrs["units"] = units.replace("mm", grid.unit)
+        result = result.reindex(subject=subjects).sortby("label")
+        return result.squeeze("label", drop=True) if labels is None else result
+
+    return Pending(tasks, finish)

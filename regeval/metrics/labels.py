@@ -4,6 +4,7 @@ the overlap of a group whose labels are pulled through fields."""
 from collections import ChainMap
 from collections.abc import Mapping, Sequence
 from functools import partial
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,7 +20,6 @@ from regeval.stack.labels import SparseLabels, integer_labels, label_codes
 from regeval.stack.names import name_key, paired_with
 from regeval.stack.stacks import (
     StackLike,
-    Voxels,
     as_stack,
     each_subject,
     grid_of,
@@ -98,7 +98,7 @@ def _one_label(
     ]
 
 
-def _boxed(labels: np.ndarray, *, source: str) -> _Boxed:
+def _boxed(labels: np.ndarray, source: str) -> _Boxed:
     labels = integer_labels(labels, source)
     volume = np.ascontiguousarray(labels.reshape(-1, *labels.shape[-2:]))
     ids, codes = label_codes(volume, 2**16 - 1)
@@ -124,14 +124,13 @@ def _batch(
     return rows
 
 
-def surface_distances(
-    labels: np.ndarray, target: np.ndarray, spacing: np.ndarray
-) -> dict[int, tuple[float, float]]:
-    """The mean surface distance and the pooled HD95 of each of the `target`'s labels."""
-    maps = _boxed(labels, source="the labels"), _boxed(target, source="the labels")
+def _scores(labels: np.ndarray, target: np.ndarray, spacing: np.ndarray) -> dict[int, Scores]:
+    """Of each of the `target`'s labels. The HD95 is the pooled one."""
+    maps = _boxed(labels, "the labels"), _boxed(target, "the labels")
     rows = _batch(*maps, batch=slice(None), spacing=spacing, tolerance=0)
-    mean, hd95 = map(METRICS.index, ("boundary_average_hausdorff", "hd95_pooled"))
-    return {label: (row[mean], row[hd95]) for label, row in rows.items()}
+    wanted = ("volume_dice", "boundary_average_hausdorff", "hd95_pooled")
+    scores_in = itemgetter(*map(METRICS.index, wanted))
+    return {label: scores_in(row) for label, row in rows.items()}
 
 
 def _correlations(image: np.ndarray, reference: np.ndarray, target: _Boxed) -> dict[int, float]:
@@ -171,28 +170,12 @@ def _as_dataset(
     return result
 
 
-def _sizes(labels: np.ndarray) -> dict[int, int]:
+def _ids_in(labels: np.ndarray) -> set[int]:
     if not labels.size:
-        return {}
+        return set()
     ids, codes = label_codes(labels.ravel("K"), LARGEST_DIRECT)
-    counts = np.bincount(codes, minlength=len(ids))
-    present = np.flatnonzero(counts * (ids != 0))
-    return dict(zip(ids[present].tolist(), counts[present].tolist(), strict=True))
-
-
-def _comparable(
-    fixed: np.ndarray, warped: np.ndarray, moving: np.ndarray, known: np.ndarray, beyond: np.ndarray
-) -> tuple[list[int], np.ndarray, np.ndarray]:
-    """The labels that both originals have, and the two maps where they can be compared.
-
-    A label that the moving image's field of view cuts is not held to what lies `beyond` it.
-    """
-    ids = sorted(_sizes(fixed * known).keys() & _sizes(moving).keys())
-    cut = list(_sizes(warped[grown(beyond)]))
-    maps = [labels * known for labels in (fixed, warped)]
-    for labels in maps if cut else ():
-        labels[beyond & np.isin(labels, cut)] = 0
-    return ids, maps[0], maps[1]
+    is_present = np.bincount(codes, minlength=len(ids)) > 0
+    return set(ids[is_present].tolist()) - {0}
 
 
 def structure_scores(
@@ -204,20 +187,24 @@ def structure_scores(
 ) -> dict[int, Scores]:
     """For the labels that both originals have, so that one which a warp loses has a Dice of zero.
 
-    Labels that overlap lie in different layers of each side.
+    Labels that overlap lie in different layers of each side. The maps are compared where the first
+    mask says that they are known. The second marks what lies beyond the moving image's field of
+    view, which does not count for a label that the view cuts.
     """
-    found = {}
-    of_fixed = [(layer, _sizes(layer).keys()) for layer in fixed]
+    known, beyond = masks
+    found: dict[int, Scores] = {}
+    of_fixed = [(layer, _ids_in(layer)) for layer in fixed]
     for pulled, original in zip(warped, moving, strict=True):
-        present = _sizes(original).keys()
+        present = _ids_in(original)
+        cut = list(_ids_in(pulled[grown(beyond)]))
         for layer in (layer for layer, ids in of_fixed if ids & present):
-            ids, target, ours = _comparable(layer, pulled, original, *masks)
-            distances = surface_distances(ours, target, spacing)
-            in_target, in_ours, shared = map(_sizes, (target, ours, target * (target == ours)))
-            for label in ids:
-                size = in_target.get(label, 0) + in_ours.get(label, 0)
-                dice = 2 * shared.get(label, 0) / max(size, 1)
-                found[label] = dice, *distances.get(label, (np.inf, np.inf))
+            ours = pulled * known
+            target = layer * known
+            in_both = _ids_in(target) & present
+            for labels in (ours, target) if cut else ():
+                labels[beyond & np.isin(labels, cut)] = 0
+            scores = _scores(ours, target, spacing)
+            found |= {label: scores.get(label, (0.0, np.inf, np.inf)) for label in in_both}
     return dict(sorted(found.items()))
 
 
@@ -249,8 +236,9 @@ def fuzzy_structure_scores(
         within = known & ~beyond if is_cut[channel] else known
         ours = np.zeros(known.shape, bool)
         ours.flat[warped.voxels[(warped.ids == channel) & (warped.weights >= 0.5)]] = True
-        distances = surface_distances(ours & within, (fixed[..., channel] >= 0.5) & within, spacing)
-        found[channel] = dice[channel], *distances.get(1, (np.nan, np.nan))
+        scores = _scores(ours & within, (fixed[..., channel] >= 0.5) & within, spacing)
+        _, mean, hd95 = scores.get(1, (np.nan, np.nan, np.nan))
+        found[channel] = dice[channel], mean, hd95
     return found
 
 
@@ -297,15 +285,11 @@ def plan_label_metrics(
     if np.abs(directions.T @ directions - np.eye(grid.ndim)).max() > 0.01:
         source = sources_of(maps)[0]
         warn(f"{source}: its axes are not at right angles, so distances are approximate")
-
-    def boxed(data: Voxels, source: str) -> Delayed:
-        return task(_boxed, data, source=source)
-
+    boxed = partial(task, _boxed)
     targets = for_each_subject(reference, maps, "reference labels", boxed)
     subjects = list(Group.of_stack(maps))
-    if structures := isinstance(reference, xr.DataArray) and names_in(
-        Group.of(with_subject_axis(reference))
-    ):
+    is_stack = isinstance(reference, xr.DataArray)
+    if structures := is_stack and names_in(Group.of(with_subject_axis(reference))):
         subjects = [renumbered(subject, structures) for subject in subjects]
         names = names or structures
     pairs = zip([boxed(one.data, one.source) for one in subjects], targets, strict=True)
@@ -322,27 +306,18 @@ def plan_label_metrics(
     return Pending(list(zip(batches, correlations, strict=True)), finish)
 
 
-def _pulled_linearly(
-    labels: np.ndarray,
-    field: np.ndarray,
-    *,
-    source: str,
-    matrix: np.ndarray,
-    mask: np.ndarray | None,
-) -> SparseLabels:
-    labels = integer_labels(labels, source)
-    return linear_labels(labels, subject_points(field, matrix, labels.shape, source)).within(mask)
-
-
 def parts_of_warped(
     labels: Group, fields: xr.DataArray, images: xr.DataArray | None, mask: np.ndarray | None
 ) -> OverlapParts:
     """The overlap of hard labels that are pulled by linear interpolation, as in the papers."""
     grid = grid_of(fields)
+
+    def pulled(ids: np.ndarray, field: np.ndarray, matrix: np.ndarray, source: str) -> SparseLabels:
+        ids = integer_labels(ids, source)
+        return linear_labels(ids, subject_points(field, matrix, ids.shape, source)).within(mask)
+
     sparse = []
     for one, field in zip(labels, each_subject(fields.data), strict=True):
         matrix = voxel_map(grid, one.grid, one.source)
-        sparse.append(
-            task(_pulled_linearly, one.data, field, source=one.source, matrix=matrix, mask=mask)
-        )
+        sparse.append(task(pulled, one.data, field, matrix=matrix, source=one.source))
     return parts_of_fuzzy(sparse, labels, grid.size, images, is_masked=mask is not None)

@@ -12,7 +12,7 @@ from scipy.spatial import KDTree
 from regeval.engine.tasks import Pending, task
 from regeval.errors import InputError, listed, warn
 from regeval.stack.grid import Grid
-from regeval.stack.group import Group, GroupLike, file_grids
+from regeval.stack.group import Group, file_grids
 from regeval.stack.names import matching_order
 from regeval.stack.skipped import leave_out
 from regeval.stack.stacks import Named, StackLike, each_subject, grid_of, subjects_of
@@ -155,11 +155,10 @@ def plan_landmark_error(
     fields: StackLike,
     reference: PointTable,
     landmarks: tuple[Named, list[PointTable]],
-    images: GroupLike | None = None,
+    images: Group | None,
 ) -> Pending:
-    group = None
     if images is not None:
-        fields, group = pair_with_fields(images, fields, "images")
+        fields, images = pair_with_fields(images, fields, "images")
     fields = as_fields(fields)
     grid = grid_of(fields)
     subjects = subjects_of(fields)
@@ -168,7 +167,7 @@ def plan_landmark_error(
     order = matching_order(*Named.of(fields), *named, "landmarks")
     given = [points[index] for index in order]
     names = [named.names[index] for index in order]
-    tables = map(to_world, given, _file_grids_for(fields, group, given))
+    tables = map(to_world, given, _file_grids_for(fields, images, given))
     pairs = zip(tables, names, strict=True)
     targets = np.array([in_reference_order(table, starts, name) for table, name in pairs])
     coords = {"subject": subjects, "landmark": starts.index.to_numpy()}

@@ -18,10 +18,10 @@ from regeval.errors import listed
 from regeval.stack.grid import Grid
 from regeval.stack.group import Group, Subject
 from regeval.stack.names import drawn_order
-from regeval.warps.algebra import fit_affine
+from regeval.warps.algebra import fit_affine, sparse_voxels
 from regeval.warps.fields import transformed, voxel_map
 from regeval.warps.pairing import world_to_space_of
-from regeval.warps.pull import pull_image
+from regeval.warps.pull import Interpolation, pull_image
 from regeval.warps.spaces import MEANINGS, WORLDS, Meaning, matrix_in_space, world_to
 
 OPPOSITE = "in the opposite direction (--invert)"
@@ -71,40 +71,36 @@ class _Spaces(NamedTuple):
     def of_subject(self, space: str) -> np.ndarray:
         return world_to_space_of(self.image, space, self.field.file_grid) @ self.field.grid.affine
 
-    def in_voxels(self, alternative: Reading, space: str) -> Reading:
-        return alternative.then(np.linalg.inv(self.of_subject(space)))
 
+def _of_a_matrix(reading: dict, spaces: _Spaces) -> dict[str, tuple[Reading, str]]:
+    """Each other reading by its name, with the space that it leads into."""
 
-def _of_a_matrix(reading: dict, spaces: _Spaces) -> dict[str, Reading]:
-    def by_matrix(matrix: np.ndarray, space: str) -> Reading:
-        return spaces.in_voxels(Reading(0 * _ONE, matrix @ spaces.of_reference(space)), space)
+    def by_matrix(matrix: np.ndarray, space: str) -> tuple[Reading, str]:
+        return Reading(0 * _ONE, matrix @ spaces.of_reference(space)), space
 
-    alternatives = {OPPOSITE: by_matrix(np.linalg.inv(reading["matrix"]), reading["space"])}
+    others = {OPPOSITE: by_matrix(np.linalg.inv(reading["matrix"]), reading["space"])}
     for name in _OF_MATRICES if reading.get("stored") else ():
         space = MEANINGS[name].space
         matrix = matrix_in_space(np.array(reading["stored"]), space)
-        alternatives[f"under the {name} convention"] = by_matrix(matrix, space)
-        alternatives[f"under the {name} convention, {OPPOSITE}"] = by_matrix(
-            np.linalg.inv(matrix), space
-        )
-    return alternatives
+        others[f"under the {name} convention"] = by_matrix(matrix, space)
+        others[f"under the {name} convention, {OPPOSITE}"] = by_matrix(np.linalg.inv(matrix), space)
+    return others
 
 
-def _of_a_field(reading: dict, spaces: _Spaces) -> dict[str, Reading]:
+def _of_a_field(reading: dict, spaces: _Spaces) -> dict[str, tuple[Reading, str]]:
     meaning = Meaning(*reading["meaning"])
     space = meaning.space
     affine = np.array(reading.get("then", np.eye(4)))
     start = spaces.of_reference(space)
     warp_alone = Reading(np.linalg.solve(affine, spaces.of_subject(space)), 0 * _ONE)
     opposite = Reading(-warp_alone.by_end, np.linalg.solve(affine, start) + start)
-    alternatives = {OPPOSITE: spaces.in_voxels(opposite, space)}
+    others = {OPPOSITE: (opposite, space)}
     if "then" in reading:
-        alternatives["without its affine (affines none)"] = spaces.in_voxels(warp_alone, space)
-        inverted = warp_alone.then(np.linalg.inv(affine))
-        alternatives["with the inverse of its affine"] = spaces.in_voxels(inverted, space)
+        others["without its affine (affines none)"] = warp_alone, space
+        others["with the inverse of its affine"] = warp_alone.then(np.linalg.inv(affine)), space
     if "beside" in reading:
         with_it = warp_alone.then(np.array(reading["beside"]))
-        alternatives["with the matrix beside it (--affines)"] = spaces.in_voxels(with_it, space)
+        others["with the matrix beside it (--affines)"] = with_it, space
 
     vector = Reading(warp_alone.by_end, -(_ONE if meaning.positions else start))
     to_stored = meaning.by_vector(reading["n_components"]).T
@@ -117,8 +113,8 @@ def _of_a_field(reading: dict, spaces: _Spaces) -> dict[str, Reading]:
         alternative = Reading(by_end, by_start + origin)
         if other.space == space or {other.space, space} <= set(WORLDS):
             alternative = alternative.then(affine)
-        alternatives[f"under the {name} convention"] = spaces.in_voxels(alternative, other.space)
-    return alternatives
+        others[f"under the {name} convention"] = alternative, other.space
+    return others
 
 
 class ProbeSamples(NamedTuple):
@@ -155,17 +151,14 @@ class Probe:
         alternatives = {}
         if reading := field.notes.get("reading"):
             other_readings = _of_a_field if "meaning" in reading else _of_a_matrix
-            alternatives = other_readings(reading, _Spaces(field, image))
+            spaces = _Spaces(field, image)
+            for name, (other, space) in other_readings(reading, spaces).items():
+                alternatives[name] = other.then(np.linalg.inv(spaces.of_subject(space)))
         return cls(field.source, field.grid, image.grid, alternatives)
 
     def direction_only(self) -> "Probe":
         kept = self.alternatives.keys() & {OPPOSITE}
         return replace(self, alternatives={name: self.alternatives[name] for name in kept})
-
-    def _starts(self) -> np.ndarray:
-        most = POINTS[self.grid.ndim]
-        axes = [np.linspace(0, size - 1, min(size, most)).round() for size in self.grid.shape]
-        return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).astype(np.float32)
 
     def _values(
         self, image: np.ndarray, grid: Grid, points: np.ndarray, is_labels: bool
@@ -176,9 +169,8 @@ class Probe:
         if not is_labels:
             ends = np.where(np.abs(ends - inside) <= EDGE_MARGIN, inside, ends)
         vectors = ends - Grid.unplaced(points.shape[:-1]).indices()
-        values = pull_image(
-            image, vectors, np.eye(grid.ndim + 1), "nearest" if is_labels else "linear"
-        )
+        interpolation: Interpolation = "nearest" if is_labels else "linear"
+        values = pull_image(image, vectors, np.eye(grid.ndim + 1), interpolation)
         return np.nan_to_num(values)
 
     def sample(
@@ -188,8 +180,11 @@ class Probe:
         target: tuple[np.ndarray, Grid] | None,
         is_labels: bool = False,
     ) -> ProbeSamples:
-        starts = self._starts()
-        ends = starts + field[tuple(np.moveaxis(starts.astype(int), -1, 0))]
+        most = POINTS[self.grid.ndim]
+        sizes = np.minimum(self.grid.shape, most)
+        voxels = sparse_voxels(self.grid.shape, most).reshape(*sizes, -1)
+        starts = voxels.astype(np.float32)
+        ends = starts + field[tuple(np.moveaxis(voxels, -1, 0))]
         known = np.isfinite(ends).all(axis=-1)
         readings = {AS_READ: ends}
         alike = set()
@@ -303,18 +298,6 @@ def _better_reading(samples: Sequence[ProbeSamples]) -> tuple[str, float, float]
     return min(found, key=lambda one: round(one[1] / one[2], 2), default=None)
 
 
-def _reversed_ones(samples: Sequence[ProbeSamples]) -> list[str]:
-    """The subjects that match the rest, or their target, far better the other way round."""
-    as_read = _mismatches(samples, AS_READ)
-    opposite = _mismatches(samples, OPPOSITE, others_as=AS_READ)
-    suspects = np.flatnonzero(as_read > STANDS_OUT * np.median(as_read)).tolist()
-    return [
-        samples[index].source
-        for index in suspects
-        if _is_better(opposite[[index]], as_read[[index]], is_alike=False)
-    ]
-
-
 def convention_warnings(
     samples: Sequence[ProbeSamples], what: str, is_labels: bool = False
 ) -> list[str]:
@@ -328,7 +311,16 @@ def convention_warnings(
             f"{samples[0].source} and its like are read {name}. The mismatch falls from {ours:.2f} "
             f"to {theirs:.2f}"
         ]
-    if reversed_ones := _reversed_ones(samples):
+    # Single subjects may match the rest, or their target, far better the other way round.
+    as_read = _mismatches(samples, AS_READ)
+    opposite = _mismatches(samples, OPPOSITE, others_as=AS_READ)
+    suspects = np.flatnonzero(as_read > STANDS_OUT * np.median(as_read)).tolist()
+    reversed_ones = [
+        samples[index].source
+        for index in suspects
+        if _is_better(opposite[[index]], as_read[[index]], is_alike=False)
+    ]
+    if reversed_ones:
         return [f"{listed(reversed_ones, 3)} may be an inverse, as it matches better {OPPOSITE}"]
     return []
 

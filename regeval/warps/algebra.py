@@ -172,9 +172,9 @@ def fit_affine(points: np.ndarray, images: np.ndarray) -> np.ndarray:
     return matrix
 
 
-def sparse_voxels(shape: tuple[int, ...]) -> np.ndarray:
-    """The indices (P, ndim) of an even sample of a grid, up to 12 along each axis."""
-    axes = [np.linspace(0, size - 1, min(size, 12)).round().astype(int) for size in shape]
+def sparse_voxels(shape: tuple[int, ...], most: int = 12) -> np.ndarray:
+    """The indices (P, ndim) of an even sample of a grid, up to `most` along each axis."""
+    axes = [np.linspace(0, size - 1, min(size, most)).round().astype(int) for size in shape]
     return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(shape))
 
 

@@ -206,26 +206,24 @@ def folded_volume(field: np.ndarray) -> np.ndarray:
     return _inverted_volumes(volume, padded, signs).reshape(field.shape[:-1])
 
 
-def _voxels_near(squeezed: np.ndarray, reach: int) -> np.ndarray:
-    """The indices (P, ndim) of the voxels within `reach` of a squeezed one, each once."""
-    shape = np.array(squeezed.shape)
+def _voxels_near(squeezed: np.ndarray, reach: int) -> tuple[np.ndarray, ...]:
+    """The indices along each axis of the voxels within `reach` of a squeezed one, each once."""
     window = np.ones((2 * reach + 1,) * squeezed.ndim)
     offsets = np.argwhere(window) - reach
-    near = np.argwhere(squeezed)[:, None] + offsets
-    near = np.clip(near, 0, shape - 1).reshape(-1, squeezed.ndim)
-    flat = np.unique(np.ravel_multi_index(tuple(near.T), shape))
-    return np.stack(np.unravel_index(flat, shape), axis=1)
+    near = (np.argwhere(squeezed)[:, None] + offsets).reshape(-1, squeezed.ndim)
+    flat = np.ravel_multi_index(tuple(near.T), squeezed.shape, mode="clip")
+    return np.unravel_index(np.unique(flat), squeezed.shape)
 
 
 def _smooth_near(field: np.ndarray, squeezed: np.ndarray, reach: int) -> None:
     """Average the field with its neighbours within `reach` voxels of the squeezed ones."""
-    near = _voxels_near(squeezed, reach)
+    here = _voxels_near(squeezed, reach)
+    near = np.stack(here, axis=1)
     last = np.array(squeezed.shape) - 1
     units = np.eye(squeezed.ndim, dtype=int)
     steps = np.concatenate([units, -units])
     neighbours = (np.clip(near + step, 0, last) for step in steps)
     around = sum(field[tuple(voxels.T)] for voxels in neighbours)
-    here = tuple(near.T)
     field[here] = (field[here] + around) / (len(steps) + 1)
 
 

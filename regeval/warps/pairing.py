@@ -13,7 +13,13 @@ from regeval.stack.grid import Grid, shared_part
 from regeval.stack.group import Group, GroupLike, Subject, file_grids
 from regeval.stack.names import Spare, matching_order
 from regeval.stack.origins import note_origins, origin_of
-from regeval.stack.stacks import FILE_COORDS, StackLike, grid_of, sources_of, subjects_of, with_data
+from regeval.stack.stacks import (
+    FILE_COORDS,
+    Named,
+    StackLike,
+    grid_of,
+    with_data,
+)
 from regeval.warps.algebra import composed, reoriented_vectors
 from regeval.warps.fields import as_fields, followed_by, identity_field, make_fields, voxel_map
 from regeval.warps.spaces import INDEX_SPACES, world_to
@@ -37,9 +43,7 @@ def pair_with_fields(
     """Tidy fields, and the subjects of `given` in their order, lying where the fields have them."""
     tidy = as_fields(fields)
     group = Group.of(given, what)
-    order = matching_order(
-        subjects_of(tidy), sources_of(tidy), group.names, group.sources, what, spare=spare
-    )
+    order = matching_order(*Named.of(tidy), *group.named, what, spare=spare)
     group = group.select(order).placed_by(tidy.attrs.get("placed_by", ""))
     relative_to = tidy.attrs.get("relative_to")
     is_plain_array = not isinstance(fields, xr.DataArray)
@@ -50,7 +54,11 @@ def pair_with_fields(
     if borrows_grid:
         tidy = _on_the_images_grid(tidy, images)
     if relative_to:
-        tidy = _into_the_subjects_files(tidy, images, relative_to)
+        pairs = zip(images, Group.of_stack(tidy), strict=True)
+        tasks = [_into_the_file_of(image, field, relative_to) for image, field in pairs]
+        tidy = with_data(tidy, lazy_stack(tasks, tidy.shape[1:], np.float32))
+        note_origins(tidy.data, list(map(origin_of, tasks)))
+        tidy.attrs = {key: value for key, value in tidy.attrs.items() if key != "relative_to"}
     return tidy, group
 
 
@@ -75,7 +83,7 @@ def world_to_space_of(subject: Subject, space: str, field_grid: Grid) -> np.ndar
     return world_to(space, file_grid, subject.places)
 
 
-def into_the_file_of(subject: Subject, field: Subject, space: str) -> Delayed:
+def _into_the_file_of(subject: Subject, field: Subject, space: str) -> Delayed:
     """Some tools' fields point into the subject's file. Until that file is known, they are held
     as if it lay as the field's own file does."""
     grid = field.grid
@@ -84,15 +92,6 @@ def into_the_file_of(subject: Subject, field: Subject, space: str) -> Delayed:
     in_world = np.linalg.solve(world_to_space_of(subject, space, field.file_grid), as_held)
     in_voxels = np.linalg.solve(grid.affine, in_world @ grid.affine)
     return derived(followed_by, field.data, matrix=in_voxels[np.ix_(kept, kept)])
-
-
-def _into_the_subjects_files(fields: xr.DataArray, group: Group, space: str) -> xr.DataArray:
-    pairs = zip(group, Group.of_stack(fields), strict=True)
-    tasks = [into_the_file_of(subject, field, space) for subject, field in pairs]
-    resolved = with_data(fields, lazy_stack(tasks, fields.shape[1:], np.float32))
-    note_origins(resolved.data, list(map(origin_of, tasks)))
-    resolved.attrs = {key: value for key, value in fields.attrs.items() if key != "relative_to"}
-    return resolved
 
 
 class PairField(NamedTuple):
@@ -108,9 +107,8 @@ class PairField(NamedTuple):
         kept = [*range(frame.ndim), 3]
         to_moving = np.eye(4)
         to_moving[np.ix_(kept, kept)] = voxel_map(self.field.grid, placed.grid, moving.source)
-        return moving._replace(
-            grid=Grid(placed.grid.shape, frame.affine @ np.linalg.inv(to_moving))
-        )
+        affine = frame.affine @ np.linalg.inv(to_moving)
+        return moving._replace(grid=Grid(placed.grid.shape, affine))
 
 
 def _wrong_grid(field: Subject, fixed: Subject) -> InputError:
@@ -154,7 +152,7 @@ def pair_field(
     if space and not field.grid.placed:  # then only the moving image's shape counts
         moving = moving._replace(grid=Grid.unplaced(moving.grid.shape)).as_array()
     if space:
-        field = field._replace(data=into_the_file_of(moving, field, space))
+        field = field._replace(data=_into_the_file_of(moving, field, space))
 
     grid = fixed.grid if fixed.grid.placed else field.grid
     if turn := field.grid.reorientation_onto(fixed.grid):
