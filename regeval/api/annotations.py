@@ -1,4 +1,4 @@
-"""Matching labels, landmarks, masks and warped images with the cases. Some may have none."""
+"""Matching labels, landmarks and other images with the cases. Some cases may have none."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -119,10 +119,11 @@ class AnnotatedImages:
     def landmarks(self, given: Any, what: str) -> list[pd.DataFrame | None]:
         """In RAS millimetres."""
         named, tables = to_landmarks(given)
-        return [
-            None if index is None else to_world(tables[index], image.file_grid)
-            for index, image in zip(self.find_in(named, what), self.images, strict=True)
-        ]
+        return self.in_world([None if i is None else tables[i] for i in self.find_in(named, what)])
+
+    def in_world(self, tables: Sequence[Any]) -> list[pd.DataFrame | None]:
+        pairs = zip(tables, self.images, strict=True)
+        return [None if one is None else to_world(one, image.file_grid) for one, image in pairs]
 
 
 def _landmark_voxels(points: np.ndarray, image: Subject, grid: Grid) -> np.ndarray:
@@ -183,7 +184,7 @@ def _of_both(fixed: list[Any], moving: list[Any], what: str) -> dict[int, tuple[
     return found
 
 
-def label_names_for(
+def _label_names(
     fixed: Any, moving: Any, given: Any, opened: Opened, *, are_by_method: bool
 ) -> dict[int, str]:
     """By id: those that are `given`, and those that the labels' files have."""
@@ -259,15 +260,17 @@ def _labels(
     return _of_both(of_fixed, of_moving, "labels")
 
 
-def labels_by_method(
+def pair_labels(
     fixed: Any,
     moving: Any,
-    names: Mapping[int, str],
+    given_names: Any,
     sides: dict[str, Sides],
     only_warped: list[str],
     opened: Opened,
-) -> tuple[list[Labels | None], dict[str, list[Labels | None]]]:
-    """By pair, the fixed labels and each method's moving ones, where every method has them."""
+) -> tuple[dict[int, str], list[Labels | None], dict[str, list[Labels | None]]]:
+    """The labels' names; then by pair, the fixed labels and each method's moving ones. A pair has
+    labels only if every method has them."""
+    names = _label_names(fixed, moving, given_names, opened, are_by_method=bool(only_warped))
     first = next(iter(sides))
     if not only_warped or moving is None:
         found = dict.fromkeys(sides, _labels(fixed, moving, names, sides[first], opened))
@@ -284,13 +287,7 @@ def labels_by_method(
     def column(name: str, side: int) -> list[Labels | None]:
         return [found[name][i][side] if i in with_all else None for i in places]
 
-    return column(first, 0), {name: column(name, 1) for name in sides}
-
-
-def _by_pair(given: ByPair, sides: Sides, side: AnnotatedImages) -> list[Any]:
-    pairs = zip(sides.fixed.images, sides.moving.images, side.images, strict=True)
-    tables = [(given.get((fixed.source, moving.source)), image) for fixed, moving, image in pairs]
-    return [None if table is None else to_world(table, image.file_grid) for table, image in tables]
+    return names, column(first, 0), {name: column(name, 1) for name in sides}
 
 
 def pair_landmarks(fixed: Any, moving: Any, sides: Sides) -> dict[int, CaseLandmarks]:
@@ -298,8 +295,10 @@ def pair_landmarks(fixed: Any, moving: Any, sides: Sides) -> dict[int, CaseLandm
     if not _are_given(fixed, moving, "landmarks"):
         return {}
     if isinstance(fixed, ByPair):
-        of_fixed = _by_pair(fixed, sides, sides.fixed)
-        of_moving = _by_pair(moving, sides, sides.moving)
+        pairs = zip(sides.fixed.images, sides.moving.images, strict=True)
+        keys = [(ours.source, theirs.source) for ours, theirs in pairs]
+        of_fixed = sides.fixed.in_world([fixed.get(key) for key in keys])
+        of_moving = sides.moving.in_world([moving.get(key) for key in keys])
     else:
         of_fixed = sides.fixed.landmarks(fixed, "fixed landmarks")
         of_moving = sides.moving.landmarks(moving, "moving landmarks")

@@ -14,17 +14,10 @@ import xarray as xr
 
 from regeval.api.annotations import AnnotatedImages, group_landmarks
 from regeval.api.inputs import to_group, to_image, to_stack, to_subject
-from regeval.api.matching import (
-    Opened,
-    accounted,
-    by_method,
-    drawn_masks,
-    find_missing_results,
-    is_box,
-    mask_on,
-)
+from regeval.api.matching import Opened, accounted, by_method, shared_subjects
 from regeval.comparison.request import (
     Case,
+    DrawnMask,
     Failures,
     GroupSpace,
     Labels,
@@ -42,18 +35,22 @@ from regeval.stack.grid import Grid, coarsest, crop_onto, shared_part
 from regeval.stack.group import Group, Subject, for_each_subject
 from regeval.stack.inputs import DEFAULT_CONVENTION, materialised
 from regeval.stack.labels import integer_labels
-from regeval.stack.names import is_unnamed, match_names, matching_order, warn_of_unused
+from regeval.stack.names import places_among, warn_of_unused
 from regeval.stack.skipped import leave_out
 from regeval.stack.stacks import (
     Named,
+    as_mask,
     as_stack,
+    blank_stack,
     described_as,
     grid_of,
-    make_stack,
+    inside_box,
+    is_box,
     on_grid_of,
     sources_of,
     spatial_dims,
     subjects_of,
+    with_subject_axis,
 )
 from regeval.warps.algebra import compose, reorient_fields
 from regeval.warps.fields import as_fields, identity_field, make_fields, voxel_map
@@ -89,8 +86,7 @@ def common_frame(results: Mapping[str, xr.DataArray]) -> xr.DataArray:
         f"the methods' grids differ, so all are scored on the part that they share "
         f"({grid.describe()}). That is right only if their templates lie alike in the world"
     )
-    blank = np.broadcast_to(np.uint8(0), (len(first), *grid.shape))
-    return make_stack(blank, grid, subjects_of(first), files=sources_of(first))
+    return blank_stack(grid, sources_of(first), subjects_of(first))
 
 
 def cut_to(stack: xr.DataArray, grid: Grid) -> xr.DataArray:
@@ -103,9 +99,8 @@ def cut_to(stack: xr.DataArray, grid: Grid) -> xr.DataArray:
 
 def fields_on(fields: xr.DataArray, frame: xr.DataArray, name: str) -> xr.DataArray:
     grid = grid_of(frame)
-    if _is_fields(frame) or "file_grid" in frame.coords or _lies_on(fields, frame):
-        cut = fields
-    else:
+    cut = fields
+    if not (_is_fields(frame) or "file_grid" in frame.coords or _lies_on(fields, frame)):
         cut = as_fields(cut_to(fields, grid))
         if not _lies_on(cut, frame) and shared_part(grid, [grid_of(fields)]):
             identity = make_fields(np.zeros((1, *grid.shape, grid.ndim), np.float32), grid)
@@ -161,42 +156,6 @@ def _images_by_method(stacks: Any, fields: Any) -> dict[str, Any]:
     return dict(zip(names, stacks.values(), strict=True))
 
 
-def _match_results(subjects: Named, results: Named, what: str) -> list[int | None]:
-    """Where each subject is among a method's `results`. Sets that hardly match are refused."""
-    found = match_names(subjects.names, results.names)
-    n_found = len(found) - found.count(None)
-    is_by_order = is_unnamed(*subjects) or is_unnamed(*results)
-    if is_by_order or n_found == len(found) or 2 * n_found <= len(results.names):
-        return list(matching_order(*subjects, *results, what, spare="ignore"))
-    return found
-
-
-def _shared_subjects(
-    results: Mapping[str, Named], skip_failed: bool
-) -> tuple[dict[str, list[int]], Failures]:
-    """For each method, where the shared subjects are among its results, in the first's order."""
-    fullest = max(results.values(), key=lambda named: len(named.names))
-    places = {
-        method: _match_results(fullest, named, f"results of {method}")
-        for method, named in results.items()
-    }
-    unmatched = [
-        named.names[index]
-        for method, named in results.items()
-        for index in sorted(set(range(len(named.names))).difference(places[method]))
-    ]
-    missing = {}
-    for method, named in results.items():
-        pairs = zip(fullest.names, places[method], strict=True)
-        missing[method] = [name for name, place in pairs if place is None]
-        missing[method] += [
-            name for name in unmatched if match_names([name], named.names) == [None]
-        ]
-    failures = find_missing_results(missing, results, skip_failed)
-    rows = sorted(row for row in zip(*places.values(), strict=True) if None not in row)
-    return {method: [row[i] for row in rows] for i, method in enumerate(results)}, failures
-
-
 def _inputs_on(
     frame: xr.DataArray, result: xr.DataArray, originals: Group | None, method: str
 ) -> list[MethodInput]:
@@ -249,6 +208,32 @@ def _labels(
     }
 
 
+def _mask_on(given: Any, stack: xr.DataArray) -> np.ndarray:
+    """A box or an opened image, as booleans on the stack's grid."""
+    inside = inside_box(given, grid_of(stack)) if is_box(given) else as_mask(given, stack)
+    assert inside is not None
+    return inside
+
+
+def _drawn_masks(masks: Mapping[str, Any], images: Group) -> list[DrawnMask]:
+    """A mask with orientation metadata may lie on any grid; others must fit their image."""
+    if not masks or any(mask is None for mask in masks.values()):
+        raise InputError('a mask by subject needs a name and an image, as in {"sub-01": mask}')
+    names = [str(name) for name in masks]
+    sources = [f"the entry {name!r}" for name in names]
+    places = places_among(Named(names, sources), images.named, "mask values")
+    drawn = []
+    for mask, index in zip(masks.values(), places, strict=True):
+        grid = images[index].grid
+        if not is_box(mask):
+            mask = to_image(mask, "mask")
+            mask_grid = grid_of(as_stack(with_subject_axis(mask), "mask values"))
+            grid = mask_grid if mask_grid.placed and grid.placed else grid
+        inside = _mask_on(mask, blank_stack(grid, [images[index].source]))
+        drawn.append(DrawnMask(index, inside, grid))
+    return drawn
+
+
 def _regions_on(regions: Any, stack: xr.DataArray) -> np.ndarray:
     (atlas,) = compute(for_each_subject(regions, stack[:1], "regions"))
     return integer_labels(np.asarray(atlas), "the regions")
@@ -275,11 +260,11 @@ def _space(
 ) -> GroupSpace:
     grid = grid_of(frame)
     other_grids = [] if frame is results[0] else results
-    drawn = drawn_masks(mask, Group(tuple(originals.images))) if isinstance(mask, Mapping) else []
+    drawn = _drawn_masks(mask, Group(tuple(originals.images))) if isinstance(mask, Mapping) else []
     inside = atlas = None
     if mask is not None and not drawn:
         opened = mask if is_box(mask) else to_image(mask, "mask")
-        inside = from_any_grid(partial(mask_on, opened), frame, other_grids)
+        inside = from_any_grid(partial(_mask_on, opened), frame, other_grids)
     if regions is not None:
         labels = to_image(regions, "regions", "hard")
         atlas = from_any_grid(partial(_regions_on, labels), frame, other_grids)
@@ -315,7 +300,7 @@ def _match_methods(
             stacks[method] = as_stack(to_stack(given, what, skip_damaged=skip_failed), what)
 
     named = {method: Named.of(stack) for method, stack in stacks.items()}
-    orders, failures = _shared_subjects(named, skip_failed)
+    orders, failures = shared_subjects(named, skip_failed)
     used = {name for group in originals.values() for name in group.names}
     unused = dict.fromkeys(image.source for image in every_original if image.name not in used)
     warn_of_unused(list(unused), "images")

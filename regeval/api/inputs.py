@@ -77,7 +77,7 @@ def to_image(given: Any, what: str, content: Content = "image", *, colour: bool 
         return None
     given = materialised(given)
     if is_source(given) or is_image_object(given):
-        from regeval.io.opening import open_image
+        from regeval.io.images import open_image
 
         return open_image(given, what, content, colour=colour)
     if is_collection(given) and len(given) == 1:
@@ -140,7 +140,7 @@ def to_stack(
     """Images or labels that share a grid."""
     given = materialised(given)
     if has_headers(given):
-        from regeval.io.opening import open_given
+        from regeval.io.images import open_given
 
         how = {"colour": colour, "skip_damaged": skip_damaged, "frames": frames}
         return open_given(given, what, content, role="registered", **how)[0]
@@ -169,7 +169,7 @@ def to_subjects(
     """
     given = materialised(given)
     if has_headers(given):
-        from regeval.io.opening import open_given
+        from regeval.io.images import open_given
 
         opened = open_given(
             given, what, content, colour=colour, role=role, separately=True, frames=frames

@@ -1,4 +1,4 @@
-"""What the requests of groups and of pairs share: matching by name, masks, and what is skipped."""
+"""Which of the files make up each subject or pair of a request, and which are left out."""
 
 import os
 import re
@@ -6,32 +6,26 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import wraps
 from pathlib import Path
-from typing import Any, Concatenate, ParamSpec
+from typing import Any, Concatenate, NamedTuple, ParamSpec
 
-import numpy as np
-import xarray as xr
-
-from regeval.api.inputs import to_image
-from regeval.comparison.request import SKIP_HINT, DrawnMask, Failures, Options, Request
+from regeval.comparison.request import SKIP_HINT, Failures, Options, Request
 from regeval.errors import MOST_CASES, MOST_METHODS, InputError, check_at_most, listed
-from regeval.io.dicom.files import series_files
+from regeval.io.dicom.files import contents_of
 from regeval.io.fields import warn_of_inverses
+from regeval.io.learn2reg import images_of_field, places_by_case
 from regeval.io.paths import stem_of
-from regeval.stack.grid import Grid
 from regeval.stack.group import Group
 from regeval.stack.inputs import is_source
-from regeval.stack.names import is_unnamed, match_names, matching_order, places_among, words_of
-from regeval.stack.skipped import SkippedInputs, carried_by, leave_out, mark_used, recording_skipped
-from regeval.stack.stacks import (
-    Box,
-    Named,
-    Unnamed,
-    as_mask,
-    as_stack,
-    grid_of,
-    make_stack,
-    with_subject_axis,
+from regeval.stack.names import (
+    anatomy_for_each,
+    is_unnamed,
+    match_names,
+    matching_order,
+    places_among,
+    words_of,
 )
+from regeval.stack.skipped import SkippedInputs, carried_by, leave_out, mark_used, recording_skipped
+from regeval.stack.stacks import Named, Unnamed
 
 P = ParamSpec("P")
 
@@ -130,6 +124,137 @@ def find_missing_results(
     }
 
 
+def _match_results(subjects: Named, results: Named, what: str) -> list[int | None]:
+    """Where each subject is among a method's `results`. Sets that hardly match are refused."""
+    found = match_names(subjects.names, results.names)
+    n_found = len(found) - found.count(None)
+    has_no_names = is_unnamed(*subjects) or is_unnamed(*results)
+    if has_no_names or n_found == len(found) or 2 * n_found <= len(results.names):
+        return list(matching_order(*subjects, *results, what, spare="ignore"))
+    return found
+
+
+def shared_subjects(
+    results: Mapping[str, Named], skip_failed: bool
+) -> tuple[dict[str, list[int]], Failures]:
+    """For each method, where the shared subjects are among its results, in the first's order."""
+    fullest = max(results.values(), key=lambda named: len(named.names))
+    places = {
+        method: _match_results(fullest, named, f"results of {method}")
+        for method, named in results.items()
+    }
+    unmatched = [
+        named.names[index]
+        for method, named in results.items()
+        for index in sorted(set(range(len(named.names))).difference(places[method]))
+    ]
+    missing = {}
+    for method, named in results.items():
+        pairs = zip(fullest.names, places[method], strict=True)
+        missing[method] = [name for name, place in pairs if place is None]
+        missing[method] += [
+            name for name in unmatched if match_names([name], named.names) == [None]
+        ]
+    failures = find_missing_results(missing, results, skip_failed)
+    rows = sorted(row for row in zip(*places.values(), strict=True) if None not in row)
+    return {method: [row[i] for row in rows] for i, method in enumerate(results)}, failures
+
+
+class Match(NamedTuple):
+    """A pair's places among the fixed images, the moving ones, and each method's results."""
+
+    name: str
+    fixed: int
+    moving: int
+    results: dict[str, int]
+
+
+def _fixed_for_each(fixed: Named, moving: Named) -> list[int]:
+    if len(fixed.names) == 1:
+        return [0] * len(moving.names)
+    by_entities = anatomy_for_each(moving.sources, fixed.sources)
+    is_shared = len(set(by_entities) - {None}) < len(by_entities) - by_entities.count(None)
+    if set(fixed.names) != set(moving.names) and (is_shared or None not in by_entities):
+        places = {index: place for index, place in enumerate(by_entities) if place is not None}
+    else:
+        places = find_matches(fixed, moving, "fixed images", by_number=True)
+    if unmatched := [source for index, source in enumerate(moving.sources) if index not in places]:
+        raise InputError(
+            f"no fixed image matches {listed(unmatched, 3)}. Give one for all, or one each"
+        )
+    return [places[index] for index in range(len(places))]
+
+
+def _by_subject(fixed: Named, moving: Named, results: dict[str, Named], what: str) -> list[Match]:
+    """The pairs take the moving images' names, unless one image was moved to many."""
+    leader = moving if len(moving.names) > 1 or len(fixed.names) == 1 else fixed
+    places = {}
+    for method, named in results.items():
+        places[method] = find_matches(named, leader, f"{what} of {method}", by_number=True)
+        used = set(places[method].values())
+        if unused := [source for index, source in enumerate(named.sources) if index not in used]:
+            raise InputError(
+                f"no image matches these {what} of method {method!r}: {listed(unused, 3)}"
+            )
+    indices = list(range(len(leader.names)))
+    fixed_places = indices if leader is fixed else _fixed_for_each(fixed, moving)
+    moving_places = indices if leader is moving else [0] * len(indices)
+    matches = []
+    for index, name in enumerate(leader.names):
+        found = {method: place[index] for method, place in places.items() if index in place}
+        matches.append(Match(name, fixed_places[index], moving_places[index], found))
+    return matches
+
+
+def _by_learn2reg(fixed: Named, moving: Named, results: dict[str, Named]) -> list[Match]:
+    """Its fields name both images, so one image may be in several pairs."""
+    of_fixed = places_by_case(fixed.sources)
+    of_moving = places_by_case(moving.sources)
+    if of_fixed is None or of_moving is None:
+        return []
+    matches: dict[tuple[int, int], Match] = {}
+    for method, named in results.items():
+        for place, source in enumerate(named.sources):
+            images = images_of_field(source, of_fixed, of_moving)
+            if images is None:
+                return []
+            name = re.sub(r"^disp_|\..*", "", Path(source).name)
+            match = matches.setdefault(images, Match(name, images[0], images[1], {}))
+            if match.results.setdefault(method, place) != place:
+                raise InputError(f"{method} has two fields for one pair, of which one is {source}")
+    return list(matches.values())
+
+
+def shared_pairs(
+    fixed: Named, moving: Named, results: dict[str, Named], what: str, skip_failed: bool
+) -> tuple[list[Match], Failures]:
+    """Those that every method has a result for. Messages call the results `what`."""
+    is_keyed = all(list(named.names) == list(moving.names) for named in results.values())
+    by_both_names = [] if is_keyed else _by_learn2reg(fixed, moving, results)
+    matches = by_both_names or _by_subject(fixed, moving, results, what)
+
+    def is_one_file(match: Match) -> bool:
+        files = fixed.sources[match.fixed], moving.sources[match.moving]
+        return os.path.isfile(files[0]) and os.path.realpath(files[0]) == os.path.realpath(files[1])
+
+    # A pattern for a group often takes in the subject that served as its template.
+    of_one_file = [match.name for match in matches if is_one_file(match)]
+    if 0 < len(of_one_file) < len(matches):
+        warning = f"an image that is its own fixed image is left out: {listed(of_one_file)}"
+        leave_out((f"the pair {name}" for name in of_one_file), "of an image with itself", warning)
+        matches = [match for match in matches if not is_one_file(match)]
+    unused = [moving.sources[match.moving] for match in matches if not match.results]
+    warning = f"{len(unused)} of the images have no {what} and are left out: {listed(unused, 3)}"
+    leave_out(unused, f"has no {what}", warning)
+    matches = [match for match in matches if match.results]
+    missing = {name: [one.name for one in matches if name not in one.results] for name in results}
+    failures = find_missing_results(missing, results, skip_failed)
+    matches = [match for match in matches if len(match.results) == len(results)]
+    if not matches:
+        raise InputError("no pair has a result of every method")
+    return matches, failures
+
+
 def _sources(request: Request) -> Iterator[str]:
     """Of all that is in a case."""
     for case in request.cases:
@@ -152,9 +277,12 @@ def _beyond_its_folder(source: str) -> str:
     return stem if re.search(r"\d\d", stem) else source
 
 
-def _account_for_the_rest(request: Request, skipped: SkippedInputs, used: set[str]) -> None:
+def _account_for_the_rest(request: Request, skipped: SkippedInputs) -> None:
     """A file that is named as one in use is the other side's, and no mistake. Failures leave other
     files unused too, and are reported by themselves."""
+    used = set(_sources(request))
+    series = [contents_of(Path(source)) for source in used if os.path.isdir(source)]
+    mark_used([*used, *(entry.path for contents in series for entry in contents.images)])
     unused = [one for one in skipped.handed_on if one not in used and one not in skipped.warned_of]
     reason = f"belongs to no {request.case_dim} that is compared"
     in_use = {_beyond_its_folder(source) for source in used}
@@ -196,57 +324,9 @@ def accounted(
         with recording_skipped() as skipped:
             skipped.reasons |= carried_by(inputs)
             request = match(options, *none, **inputs)
-            used = set(_sources(request))
-            folders = [Path(source) for source in used if os.path.isdir(source)]
-            mark_used([*used, *(file for folder in folders for file in series_files(folder))])
-            _account_for_the_rest(request, skipped, used)
+            _account_for_the_rest(request, skipped)
         for method in request.methods:
             warn_of_inverses([given.field for given in request.inputs_of(method) if given.field])
         return replace(request, left_out=dict(skipped.reasons))
 
     return checked
-
-
-def is_box(mask: object) -> bool:
-    return isinstance(mask, tuple) and any(isinstance(span, slice) for span in mask)
-
-
-def inside_box(box: Box, grid: Grid) -> np.ndarray:
-    spans = [span for span in box if isinstance(span, slice)]
-    if len(spans) != len(box) or len(box) != grid.ndim:
-        raise InputError(f"a box needs a start and a stop on each axis of {grid.describe()}")
-    inside = np.zeros(grid.shape, bool)
-    try:
-        inside[box] = True
-    except (TypeError, ValueError):
-        raise InputError("a box's starts and stops must be whole numbers of voxels") from None
-    if not inside.any():
-        raise InputError(f"the box holds no voxel of {grid.describe()}")
-    return inside
-
-
-def mask_on(given: Any, stack: xr.DataArray) -> np.ndarray:
-    """A box or an opened image, as booleans on the stack's grid."""
-    inside = inside_box(given, grid_of(stack)) if is_box(given) else as_mask(given, stack)
-    assert inside is not None
-    return inside
-
-
-def drawn_masks(masks: Mapping[str, Any], images: Group) -> list[DrawnMask]:
-    """A mask with orientation metadata may lie on any grid; others must fit their image."""
-    if not masks or any(mask is None for mask in masks.values()):
-        raise InputError('a mask by subject needs a name and an image, as in {"sub-01": mask}')
-    names = [str(name) for name in masks]
-    sources = [f"the entry {name!r}" for name in names]
-    places = places_among(Named(names, sources), images.named, "mask values")
-    drawn = []
-    for mask, index in zip(masks.values(), places, strict=True):
-        grid = images[index].grid
-        if not is_box(mask):
-            mask = to_image(mask, "mask")
-            mask_grid = grid_of(as_stack(with_subject_axis(mask), "mask values"))
-            grid = mask_grid if mask_grid.placed and grid.placed else grid
-        blank = np.broadcast_to(np.uint8(0), (1, *grid.shape))
-        inside = mask_on(mask, make_stack(blank, grid, files=[images[index].source]))
-        drawn.append(DrawnMask(index, inside, grid))
-    return drawn

@@ -8,7 +8,7 @@ import xarray as xr
 
 from regeval.api.inputs import to_group, to_stack, to_subject, to_subjects
 from regeval.io.field_sets import FieldSet
-from regeval.io.images import converted, reference_header
+from regeval.io.images import reference_header
 from regeval.io.paths import Source
 from regeval.stack.inputs import (
     DEFAULT_CONVENTION,
@@ -20,7 +20,7 @@ from regeval.stack.inputs import (
     is_source,
     is_tensor,
 )
-from regeval.stack.labels import as_labels
+from regeval.stack.labels import as_labels, integer_labels
 from regeval.stack.skipped import reports_skipped
 from regeval.stack.stacks import (
     StackLike,
@@ -47,7 +47,7 @@ def _as_floats(images: StackLike) -> xr.DataArray:
 
 
 def _rounded(block: np.ndarray) -> np.ndarray:
-    return converted(block, "hard", "the labels", np.int32)
+    return np.asarray(integer_labels(block, "the labels"), np.int32)
 
 
 def _as_ids(labels: StackLike) -> xr.DataArray:

@@ -13,34 +13,24 @@ from regeval.api.opening import open_labels, open_stack, open_subjects
 from regeval.api.pair_request import pair_request
 from regeval.comparison.request import Options, Request
 from regeval.core.neighbours import Settings
-from regeval.errors import MOST_METHODS, InputError, brief, check_at_most, listed
+from regeval.errors import MOST_METHODS, InputError, brief, check_at_most
 from regeval.io.fields import fields_of
-from regeval.io.images import open_files
+from regeval.io.images import open_template
 from regeval.io.landmarks import ByPair, landmarks_by_subject, read_landmarks
-from regeval.io.paths import find_files, with_selector
-from regeval.io.study_file import (
-    GROUP_FILES,
-    Study,
-    is_of_pairs,
-    read_study_file,
-    transforms_of,
-    with_task_files,
-)
+from regeval.io.study_file import Study, is_of_pairs, pair_study, read_study_file, transforms_of
 from regeval.stack.group import GroupLike
 from regeval.stack.inputs import PathLike
 from regeval.stack.skipped import recording_skipped, reports_skipped
 from regeval.stack.stacks import Box, MaskLike
 
-PAIR_SETTINGS = ("confidence", "scale", "skip_failed", "tolerance")
 FOR_PAIRS = (
     "for pairs (--fixed and --moving). The error is not estimated for a group, since between two "
     "people there may be no true match"
 )
 _SPAN = re.compile(r"\s*(\d{0,9})\s*:\s*(\d{0,9})\s*")
 
-
-class Arguments(dict[str, Any]):
-    """The keywords of `compare`; or, if `fixed` is among them, of `compare_pairs`."""
+# The keywords of `compare`; or, if `fixed` is among them, of `compare_pairs`.
+Arguments = dict[str, Any]
 
 
 def _box_of(text: object) -> Box:
@@ -78,11 +68,7 @@ def _mask_of(study: Study) -> MaskLike | None:
 def _template(study: Study) -> xr.DataArray | None:
     """The reference, unless it is there for its grid alone, in a file that holds no one image."""
     try:
-        files = {"template": find_files(study["reference"])[0]}
-        selector = with_selector(str(study["reference"]))[1]
-        (template,) = open_files(
-            files, "image", colour=study.get("colour", False), selector=selector
-        )
+        template = open_template(study["reference"], colour=study.get("colour", False))
     except InputError:
         if not any("fields" in method for method in study["methods"].values()):
             raise
@@ -141,27 +127,7 @@ def _group_arguments(study: Study) -> Arguments:
     return arguments
 
 
-def _check_is_for_pairs(study: Study) -> None:
-    has_fields = any("fields" in method for method in study["methods"].values())
-    if not study.get("fixed") or (has_fields and not study.get("moving")):
-        raise InputError("pairs need both the fixed and the moving images")
-    strays = [key for key in (*GROUP_FILES, "drawn_on") if study.get(key)]
-    strays += [key for key in study["settings"] if key not in PAIR_SETTINGS]
-    for name, method in study["methods"].items():
-        if not method.keys() & {"fields", "warped"}:
-            raise InputError(
-                f"pairs are scored by their fields or their warped images, and {name} has none"
-            )
-        strays += [key for key in ("images", "labels") if "fields" in method and method.get(key)]
-    if strays:
-        raise InputError(
-            f"for groups, and not for pairs: {listed(dict.fromkeys(strays))}. Pairs take the "
-            "labels and landmarks of each side, as in fixed_labels and moving_labels"
-        )
-
-
 def _pair_arguments(study: Study) -> Arguments:
-    _check_is_for_pairs(study)
     mask = _box_in(study) or study.get("mask")
     colour = study.get("colour", False)
     # What is both fixed and moving is opened once, so that it is read once too.
@@ -208,7 +174,7 @@ def _pair_arguments(study: Study) -> Arguments:
 def _open_inputs(study: Study) -> Arguments:
     check_at_most(len(study["methods"]), MOST_METHODS, "methods")
     if is_of_pairs(study):
-        return _pair_arguments(with_task_files(study))
+        return _pair_arguments(pair_study(study))
     if "tolerance" in study["settings"]:
         raise InputError(f"a tolerance is {FOR_PAIRS}")
     return _group_arguments(study)

@@ -24,15 +24,7 @@ from regeval.comparison.reporting import text
 from regeval.comparison.request import Request
 from regeval.comparison.run import run_comparison
 from regeval.errors import InputError, listed
-from regeval.io.study_file import (
-    SETTINGS,
-    SHARED_FILES,
-    SHARED_WORDS,
-    SWITCHES,
-    Study,
-    files_of,
-    read_study_file,
-)
+from regeval.io.study_file import Study, files_of, read_study_file, with_flags
 from regeval.output.folder import PRIVATE, OutputFolder
 from regeval.output.results import RESULTS, comparison_files
 
@@ -110,23 +102,11 @@ def _methods_of(arguments: Namespace) -> dict[str, Any]:
     return {"methods": methods, "images": arguments.originals, "labels": arguments.original_labels}
 
 
-def with_flags(study: dict[str, Any], arguments: Namespace) -> dict[str, Any]:
-    """The study, with whatever the command line sets in place of its entries."""
-    given = {key: value for key, value in vars(arguments).items() if value is not None}
-    settings = study.get("settings", {}) | {key: given[key] for key in SETTINGS if key in given}
-    # The flags of these names are the methods' own files.
-    keys = {*SHARED_FILES, *SWITCHES, *SHARED_WORDS} - {"images", "labels"}
-    shared = {key: given[key] for key in keys if given.get(key)}
-    if "mask" in shared or "box" in shared:
-        study = {key: study[key] for key in study.keys() - {"mask", "box", "drawn_on"}}
-    return study | shared | {"settings": settings}
-
-
 def study_from(arguments: Namespace) -> dict[str, Any]:
     if arguments.study and any(getattr(arguments, key) for key in IN_A_STUDY_FILE):
         raise InputError("with --study, the methods and their files belong in the study file")
     study = read_study_file(arguments.study) if arguments.study else _methods_of(arguments)
-    return with_flags(study, arguments)
+    return with_flags(study, vars(arguments))
 
 
 def _cache_folder(request: Request, arguments: Namespace) -> Path | None:
@@ -198,7 +178,7 @@ def score(arguments: Namespace) -> None:
     options = {"images": tuple(arguments.images), "labels": tuple(arguments.labels or ())}
     options |= {key: getattr(arguments, key) for key in TRANSFORM_FLAGS}
     method = {key: value for key, value in options.items() if value}
-    study = with_flags({"methods": {NAME: method}}, arguments)
+    study = with_flags({"methods": {NAME: method}}, vars(arguments))
     request = study_request(study, pictures=bool(arguments.out))
     # An overlap alone is taken for the whole group's, so a missing file must not pass.
     unlabelled = [given.image.source for given in request.inputs_of(NAME) if not given.labels]

@@ -1,4 +1,4 @@
-"""Files of images and labels, as lazy stacks."""
+"""Images and labels, from files or from other libraries' objects, as lazy stacks."""
 
 import json
 import math
@@ -20,13 +20,14 @@ from regeval.engine.tasks import lazy_stack, task
 from regeval.errors import MOST_CASES, InputError, check_at_most, listed, warn
 from regeval.io.dicom.files import is_dicom
 from regeval.io.dicom.structures import holds_structures, shared_ids, structure_names
+from regeval.io.formats.objects import file_of, image_object
 from regeval.io.formats.reading import ImageFile, absolute, read_header, read_voxels
 from regeval.io.header import Header, ReadOptions
-from regeval.io.paths import EXTENSIONS, Source, find_files, stem_of, table_of
+from regeval.io.paths import EXTENSIONS, Source, find_files, stem_of, table_of, with_selector
 from regeval.io.tool_folders import without_running_numbers
 from regeval.stack.grid import Grid, Reorientation
-from regeval.stack.inputs import Content, Role
-from regeval.stack.labels import integer_labels, memberships
+from regeval.stack.inputs import Content, Role, is_image_object, is_path, is_source, items_of
+from regeval.stack.labels import as_labels, integer_labels, memberships
 from regeval.stack.names import name_key, subject_names
 from regeval.stack.origins import Origin, note_origins
 from regeval.stack.skipped import leave_out
@@ -105,14 +106,6 @@ def _opened(file: ImageFile, options: ReadOptions, *, alone: bool, frames: bool)
     return _OpenedFile(absolute(file), header, grid, volumes, header is not stored, origin)
 
 
-def converted(voxels: np.ndarray, content: str, source: str, dtype: Any) -> np.ndarray:
-    if content == "hard":
-        voxels = integer_labels(voxels, source)
-    elif content == "fuzzy":
-        voxels = memberships(voxels, source)
-    return np.asarray(voxels, dtype=dtype)  # in the file's own memory order, which saves a copy
-
-
 class _Reader(NamedTuple):
     """How a file's voxels are read. All of it goes into their origin, which resuming relies on."""
 
@@ -121,12 +114,18 @@ class _Reader(NamedTuple):
     options: ReadOptions
     dtype: np.dtype
 
+    def _converted(self, voxels: np.ndarray) -> np.ndarray:
+        if self.options.content == "hard":
+            voxels = integer_labels(voxels, str(self.path))
+        elif self.options.content == "fuzzy":
+            voxels = memberships(voxels, str(self.path))
+        return np.asarray(voxels, self.dtype)  # in the file's own memory order, which saves a copy
+
     def read_subject(self, *, file: ImageFile, reorient: Reorientation) -> np.ndarray:
         voxels = read_voxels(file, wanted=self.options)
         if voxels.size != math.prod(self.shape):
             raise InputError(f"{self.path}: the file has changed since it was opened")
-        voxels = reorient(voxels.reshape(self.shape))
-        return converted(voxels, self.options.content, str(self.path), self.dtype)
+        return self._converted(reorient(voxels.reshape(self.shape)))
 
     def read_run(self, *, file: ImageFile, run: slice, is_paged: bool) -> np.ndarray:
         voxels = read_voxels(file, wanted=self.options, volumes=None if is_paged else run)
@@ -135,8 +134,7 @@ class _Reader(NamedTuple):
             voxels = np.moveaxis(voxels.reshape(*voxels.shape[:2], -1, depth)[:, :, run], 2, 0)
         elif not _is_array(self.path):
             voxels = np.moveaxis(voxels, 3, 0)
-        voxels = voxels.reshape(-1, *self.shape)
-        return converted(voxels, self.options.content, str(self.path), self.dtype)
+        return self._converted(voxels.reshape(-1, *self.shape))
 
 
 def _dtype_for(headers: Sequence[Header], options: ReadOptions) -> np.dtype:
@@ -271,7 +269,18 @@ def named_files(
     return dict(zip(column.cells if column else names_for(paths), paths, strict=True))
 
 
-def readable(files: Mapping[str, ImageFile]) -> Mapping[str, ImageFile]:
+def names_and_items(given: Any, what: str) -> tuple[list[str], list[Any]]:
+    """Items are named by their keys, by the files that nibabel loaded them from, or by order."""
+    items = items_of(given)
+    if not items:
+        raise InputError(f"no {what} were given")
+    if isinstance(given, Mapping):
+        return list(map(str, given)), items
+    files = list(filter(None, map(file_of, items)))
+    return names_for(files) if len(set(files)) == len(items) else numbered_names(len(items)), items
+
+
+def _readable(files: Mapping[str, ImageFile]) -> Mapping[str, ImageFile]:
     """Without the files whose headers cannot be read, each of which is warned of."""
     kept = {}
     for name, path in files.items():
@@ -303,24 +312,24 @@ def _options_for(files: Iterable[ImageFile], options: ReadOptions, selector: str
     return options._replace(structures=tuple(names.items()))
 
 
-def open_files(
+def _open_files(
     files: Mapping[str, ImageFile],
-    content: Content,
+    options: ReadOptions,
+    selector: str,
     *,
+    as_group: bool,
     separately: bool = False,
-    colour: bool = False,
-    may_hold_group: bool = True,
     frames: bool = False,
-    selector: str = "",
 ) -> list[xr.DataArray]:
     """One stack of all the files; or, `separately`, one of each.
 
-    With `frames`, each is a time series. The `selector` names structures, or numbers one volume.
+    The `selector` names structures, or numbers one volume. A lone file of several volumes is
+    refused unless it is taken `as_group`. With `frames`, each file is a time series.
     """
-    options = _options_for(files.values(), ReadOptions(content, colour), selector)
-    is_fuzzy = content == "fuzzy"  # the volumes of such a file are its labels
+    options = _options_for(files.values(), options, selector)
+    is_fuzzy = options.content == "fuzzy"  # the volumes of such a file are its labels
     selector = "" if options.structures or is_fuzzy else selector
-    alone = (may_hold_group and len(files) == 1) or bool(selector) or frames
+    alone = (as_group and len(files) == 1) or bool(selector) or frames
     opened = {
         name: _opened(file, options, alone=alone, frames=frames) for name, file in files.items()
     }
@@ -345,6 +354,77 @@ def open_files(
     return [joined([on_grid_of(stack, stacks[0]) for stack in stacks])]
 
 
+def _role_for(role: Role, what: str, options: ReadOptions) -> Role:
+    """Labels and masks are found among other files than the images that they are drawn on."""
+    if options.kind == "image" and "mask" not in what:
+        return role
+    return "original labels" if role == "originals" else "registered labels"
+
+
+def _one_file(given: Any, what: str, label: str, options: ReadOptions) -> ImageFile:
+    if is_image_object(given):
+        return image_object(given, label, options)
+    first, *others = find_files(given, role=_role_for("registered", what, options))
+    if others:
+        raise InputError(f"{given}: one file is needed as the {what}, but {1 + len(others)} match")
+    return first
+
+
+def _selector_of(given: Any) -> str:
+    """What follows the paths, as in RS.dcm:Liver. It must be the same for all."""
+    paths = [item for item in items_of(given) if is_path(item) and not table_of(item, None)]
+    selectors = {with_selector(os.fspath(path))[1] for path in paths}
+    if len(selectors) > 1:
+        raise InputError(f"choose the same part of every file, and not {listed(sorted(selectors))}")
+    return selectors.pop() if selectors else ""
+
+
+def open_given(
+    given: Any,
+    what: str,
+    content: Content,
+    *,
+    colour: bool,
+    role: Role,
+    separately: bool = False,
+    skip_damaged: bool = False,
+    frames: bool = False,
+) -> list[xr.DataArray]:
+    options = ReadOptions(content, colour)
+    is_by_name = isinstance(given, Mapping)
+    files: Mapping[str, ImageFile]
+    if is_source(given):
+        files = named_files(given, _role_for(role, what, options))
+    else:
+        names, items = names_and_items(given, what)
+        keys = map(repr, names) if is_by_name else range(len(names))
+        files = {
+            name: _one_file(item, what, f"{what}[{key}]", options)
+            for name, key, item in zip(names, keys, items, strict=True)
+        }
+    files = _readable(files) if skip_damaged else files
+    selector = _selector_of(given)
+    stacks = _open_files(
+        files, options, selector, as_group=not is_by_name, separately=separately, frames=frames
+    )
+    return stacks if content == "image" else list(map(as_labels, stacks))
+
+
+def open_image(given: Any, what: str, content: Content, *, colour: bool) -> xr.DataArray:
+    """One file, or one of another library's images, as a stack of one."""
+    options = ReadOptions(content, colour)
+    files = {what: _one_file(given, what, f"the {what}", options)}
+    (stack,) = _open_files(files, options, _selector_of(given), as_group=False)
+    return stack if content == "image" else as_labels(stack)
+
+
+def open_template(source: Source, *, colour: bool) -> xr.DataArray:
+    """The first file that matches, which may hold several volumes."""
+    files = {"template": find_files(source)[0]}
+    _, selector = with_selector(str(source))
+    return _open_files(files, ReadOptions(colour=colour), selector, as_group=True)[0]
+
+
 def reference_header(source: Source) -> Header:
     """Of one image or label map, with three axes."""
     path, *others = find_files(source)
@@ -356,5 +436,5 @@ def reference_header(source: Source) -> Header:
         if path.suffix.lower() != ".npz":
             raise
         header = read_header(path, ReadOptions("hard"))
-    sizes = [size for size in header.shape if size > 1] if _is_array(path) else header.shape
+    sizes, _ = _grid_and_other_sizes(header, "image", alone=False)
     return replace(header, shape=(*sizes, 1, 1)[:3])

@@ -10,6 +10,7 @@ from typing import Any
 from regeval.errors import InputError, listed
 from regeval.io.paths import stem_of
 from regeval.io.text import read_text, reading
+from regeval.stack.names import grouped
 from regeval.stack.skipped import leave_out
 
 _FIELD = re.compile(r"disp_(\d+)(?:_(\d+)_(\d+))?_(\d+)")
@@ -43,13 +44,10 @@ def _readings(field: re.Match[str]) -> list[tuple[ImageId, ImageId]]:
 
 def places_by_case(sources: Sequence[str]) -> CasePlaces | None:
     """None if these files are not named in this way."""
-    places: CasePlaces = {}
-    for place, source in enumerate(sources):
-        image = _image_of(source)
-        if image is None:
-            return None
-        places.setdefault(image[0], []).append((image, place))
-    return places
+    images = list(filter(None, map(_image_of, sources)))
+    if len(images) < len(sources):
+        return None
+    return grouped((image[0], (image, place)) for place, image in enumerate(images))
 
 
 def images_of_field(source: str, fixed: CasePlaces, moving: CasePlaces) -> tuple[int, int] | None:
@@ -112,11 +110,15 @@ def _listed_pairs(description: Path) -> list[tuple[Path, Path]]:
     return list(dict.fromkeys(present))
 
 
+def _counterpart(image: Path, word: str, kind: str) -> Path:
+    """An image's file of another `kind`, in the folder that has `word` in place of "images"."""
+    folder = image.parent.with_name(image.parent.name.replace("images", word))
+    return folder / (f"{stem_of(image)}.csv" if kind == "landmarks" else image.name)
+
+
 def _beside(images: Sequence[Path], kind: str) -> list[Path]:
     for word in _BESIDE[kind]:
-        folders = [one.parent.with_name(one.parent.name.replace("images", word)) for one in images]
-        names = [stem_of(one) + ".csv" if kind == "landmarks" else one.name for one in images]
-        paths = [folder / name for folder, name in zip(folders, names, strict=True)]
+        paths = [_counterpart(image, word, kind) for image in images]
         if found := [path for path in paths if path.is_file() and path not in images]:
             return found
     return []
@@ -127,10 +129,7 @@ def _landmarks_of(pair: tuple[Path, Path]) -> list[Path]:
     modalities = [str((_image_of(str(image)) or (0, None))[1]) for image in pair]
     endings = ("".join(modalities), "".join(modalities[::-1]), "")
     for word, ending in product(_BESIDE["landmarks"], endings):
-        folders = [
-            one.parent.with_name(one.parent.name.replace("images", word + ending)) for one in pair
-        ]
-        files = [folder / f"{stem_of(one)}.csv" for folder, one in zip(folders, pair, strict=True)]
+        files = [_counterpart(image, word + ending, "landmarks") for image in pair]
         if all(file.is_file() for file in files):
             return files
     return []

@@ -7,7 +7,7 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
-from itertools import islice
+from itertools import dropwhile, islice
 from pathlib import Path
 from typing import NamedTuple
 
@@ -15,11 +15,9 @@ from regeval.errors import MOST_CASES, InputError, check_at_most, listed
 from regeval.io.dicom.files import dicom_among, is_dicom
 from regeval.io.text import read_text
 from regeval.io.tool_folders import (
-    bids_candidates,
     bids_folders,
     chosen_from_bids,
     conversion_advice,
-    is_bids,
     is_of_an_image,
     mcflirt_matrices,
     name_subjects_without,
@@ -68,31 +66,27 @@ class FileColumn(NamedTuple):
     cells: dict[str, str]
 
     def path(self, text: str) -> Path:
-        path = self.table.parent / os.path.expanduser(text.strip())
-        if not os.path.exists(path):
-            # A table that was written on Windows.
-            path = self.table.parent / text.strip().replace("\\", "/")
-        if not os.path.exists(path):
-            raise InputError(f"{self.table}: it names {text.strip()}, which is not there")
-        return path
+        name = text.strip()
+        # The second spelling is for a table that was written on Windows.
+        for spelling in (os.path.expanduser(name), name.replace("\\", "/")):
+            if os.path.exists(self.table.parent / spelling):
+                return self.table.parent / spelling
+        raise InputError(f"{self.table}: it names {name}, which is not there")
+
+
+def _rows_from_the_header(lines: list[str], delimiter: str) -> list[list[str]]:
+    rows = ([cell.strip() for cell in row] for row in csv.reader(lines, delimiter=delimiter))
+    below = dropwhile(lambda row: set(map(str.casefold, row)).isdisjoint(_SUBJECT_COLUMNS), rows)
+    return list(filter(any, below))
 
 
 def _rows(table: Path) -> list[list[str]]:
     lines = [line for line in read_text(table).splitlines() if not re.match(r"#\s|sep=", line)]
     try:
-        splits = [
-            [[cell.strip() for cell in row] for row in csv.reader(lines, delimiter=delimiter)]
-            for delimiter in ",\t;"
-        ]
+        splits = [_rows_from_the_header(lines, delimiter) for delimiter in ",\t;"]
     except csv.Error as error:
         raise InputError(f"{table}: not a table ({error})") from None
-    splits = [[row for row in rows if sum(map(bool, row))] for rows in splits]
-
-    def from_the_header(rows: list[list[str]]) -> list[list[str]]:
-        is_header = [any(cell.casefold() in _SUBJECT_COLUMNS for cell in row) for row in rows]
-        return rows[is_header.index(True) :] if any(is_header) else []
-
-    rows = max(map(from_the_header, splits), key=lambda rows: len(rows[0]) if rows else 0)
+    rows = max(splits, key=lambda rows: len(rows[0]) if rows else 0)
     if len(rows) < 2:
         raise InputError(f"{table}: a table of files needs a column named subject, and rows below")
     return rows
@@ -164,22 +158,15 @@ def files_below(folder: Path) -> Iterator[str]:
 
 def sibling(path: Path, extension: str) -> Path | None:
     """The other half of an Analyze pair, in either case and compressed or not."""
-    for ending in (extension, extension + ".gz"):
-        for spelling in (ending, ending.upper()):
-            candidate = path.with_name(stem_of(path) + spelling)
-            if candidate.is_file():
-                return candidate
-    return None
+    endings = (extension, extension.upper(), f"{extension}.gz", f"{extension}.gz".upper())
+    candidates = (path.with_name(stem_of(path) + ending) for ending in endings)
+    return next(filter(Path.is_file, candidates), None)
 
 
 def _is_wanted(path: Path, extensions: Sequence[str]) -> bool:
     # Hidden files include the "._" companions that macOS leaves on shared drives.
     hidden = path.name.startswith(".")
     return extension_of(path, extensions) is not None and not hidden and not path.is_dir()
-
-
-def _is_mcflirts(path: Path, role: Role) -> bool:
-    return role == "transforms" and path.is_dir() and bool(mcflirt_matrices(path))
 
 
 def _with_dicom(found: list[Path], others: list[Path], role: Role) -> list[Path]:
@@ -196,13 +183,15 @@ def _with_dicom(found: list[Path], others: list[Path], role: Role) -> list[Path]
 
 def _readable_among(paths: list[Path], extensions: Sequence[str], role: Role) -> list[Path]:
     """Beside other images, an .npz file is more likely a field."""
-    found = [path for path in paths if _is_wanted(path, extensions) or _is_mcflirts(path, role)]
+    folders = filter(Path.is_dir, paths) if role == "transforms" else ()
+    mcflirts = set(filter(mcflirt_matrices, folders))
+    found = [path for path in paths if _is_wanted(path, extensions) or path in mcflirts]
     most = MOST_CASES * (FILES_A_TRANSFORM if role == "transforms" else 1)
     check_at_most(len(found), most, f"files such as {found[0] if found else ''}")
     others = sorted(set(paths).difference(found))
     if role == "transforms":
-        folders = dict.fromkeys(path.parent for path in others if path.name.startswith("MAT_"))
-        series = [folder for folder in folders if mcflirt_matrices(folder)]
+        parents = dict.fromkeys(path.parent for path in others if path.name.startswith("MAT_"))
+        series = [folder for folder in parents if mcflirt_matrices(folder)]
         return dicom_among(others, role) + found + series
     if extensions is not EXTENSIONS:
         return found
@@ -263,7 +252,8 @@ def _in_subfolders(folder: Path, extensions: Sequence[str], role: Role) -> list[
 
 
 def _in_bids(folder: Path, extensions: Sequence[str], role: Role) -> list[Path]:
-    candidates = bids_candidates(folder)
+    """Nothing, if the folder is not laid out as BIDS."""
+    candidates = [*folder.glob("sub-*/anat/*"), *folder.glob("sub-*/ses-*/anat/*")]
     readable = [one for one in candidates if _is_wanted(one, extensions)]
     found = chosen_from_bids(readable, role, folder)
     if found:
@@ -275,7 +265,7 @@ def _in_bids(folder: Path, extensions: Sequence[str], role: Role) -> list[Path]:
 def _in_folder(folder: Path, extensions: Sequence[str], role: Role) -> list[Path]:
     try:
         found = _images_in(folder, extensions, role)
-        if is_bids(folder) and (not found or role == "transforms"):
+        if not found or role == "transforms":
             found = _in_bids(folder, extensions, role) or found
         found = found or _in_subfolders(folder, extensions, role)
         if found:

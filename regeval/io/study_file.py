@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from regeval.errors import InputError
+from regeval.errors import InputError, listed
 from regeval.io.fields import read_transforms
 from regeval.io.landmarks import TABLES
 from regeval.io.learn2reg import task_files
@@ -32,6 +32,7 @@ SETTINGS = {
     "skip_failed": True,
     "tolerance": 1.0,
 }
+PAIR_SETTINGS = ("confidence", "scale", "skip_failed", "tolerance")
 GROUP_FILES = ("images", "labels", "reference", "landmarks")
 PAIR_FILES = (
     *("fixed", "moving", "fixed_labels", "moving_labels"),
@@ -77,6 +78,18 @@ def read_study_file(path: PathLike) -> dict[str, Any]:
     return study
 
 
+def with_flags(study: dict[str, Any], flags: Mapping[str, Any]) -> dict[str, Any]:
+    """The study, with whatever the command line sets in place of its entries."""
+    given = {key: value for key, value in flags.items() if value is not None}
+    settings = study.get("settings", {}) | {key: given[key] for key in SETTINGS if key in given}
+    # The flags of these names are the methods' own files.
+    keys = {*SHARED_FILES, *SWITCHES, *SHARED_WORDS} - {"images", "labels"}
+    shared = {key: given[key] for key in keys if given.get(key)}
+    if "mask" in shared or "box" in shared:
+        study = {key: study[key] for key in study.keys() - {"mask", "box", "drawn_on"}}
+    return study | shared | {"settings": settings}
+
+
 def transforms_of(method: Study, study: Study) -> dict[str, Transform]:
     affines = method.get("affines") or "auto"
     return read_transforms(
@@ -92,7 +105,7 @@ def is_of_pairs(study: Study) -> bool:
     return any(study.get(key) for key in PAIR_FILES)
 
 
-def with_task_files(study: Study) -> Study:
+def _with_task_files(study: Study) -> Study:
     """A Learn2Reg task stands for its files, and for voxels. What is given outright comes first."""
     if not study.get("learn2reg"):
         return study
@@ -104,6 +117,28 @@ def with_task_files(study: Study) -> Study:
     given = {key: value for key, value in study.items() if value and key != "learn2reg"}
     methods = {name: {"convention": "voxel", **method} for name, method in study["methods"].items()}
     return {"settings": {}, "landmark_space": "voxel", **files, **given, "methods": methods}
+
+
+def pair_study(study: Study) -> Study:
+    """With the files of its Learn2Reg task. It must hold what pairs need, and nothing else."""
+    study = _with_task_files(study)
+    has_fields = any("fields" in method for method in study["methods"].values())
+    if not study.get("fixed") or (has_fields and not study.get("moving")):
+        raise InputError("pairs need both the fixed and the moving images")
+    strays = [key for key in (*GROUP_FILES, "drawn_on") if study.get(key)]
+    strays += [key for key in study["settings"] if key not in PAIR_SETTINGS]
+    for name, method in study["methods"].items():
+        if not method.keys() & {"fields", "warped"}:
+            raise InputError(
+                f"pairs are scored by their fields or their warped images, and {name} has none"
+            )
+        strays += [key for key in ("images", "labels") if "fields" in method and method.get(key)]
+    if strays:
+        raise InputError(
+            f"for groups, and not for pairs: {listed(dict.fromkeys(strays))}. Pairs take the "
+            "labels and landmarks of each side, as in fixed_labels and moving_labels"
+        )
+    return study
 
 
 def _role_of(key: str, has_fields: bool) -> Role | None:
@@ -120,7 +155,7 @@ def _role_of(key: str, has_fields: bool) -> Role | None:
 
 def files_of(study: Study) -> list[Path]:
     """Every file that a study leads to."""
-    study = with_task_files(study)
+    study = _with_task_files(study)
     files = [Path(one) for one in study.get("learn2reg", ())]
     files += [file for both in study.get("landmarks_by_pair", {}).values() for file in both]
     for entries in (study, *study["methods"].values()):

@@ -16,12 +16,12 @@ from regeval.io.text import read_text, reading
 from regeval.stack.inputs import PathLike
 from regeval.stack.skipped import leave_out
 
+MOST_BYTES = 2**24
 NO_NUMBER = ("", "na", "n/a", "nan")
 _COLUMN_WORDS = {"id", "index", "name", "label", "class", "x", "y", "z"}
 _COMMENT = re.compile(r'\s*"?#|sep=.\s*$')  # or Excel's note of the delimiter
 _HASHED_NAME = re.compile(r"#[^\s#]")
 _FAILED_FORMULA = re.compile(r"#(N/A|NAME\?|[A-Z/0]+!)")  # as a spreadsheet shows it
-MOST_BYTES = 2**24
 _NUMBER = re.compile(r"[+-]?(\d+([.,]\d*)?|[.,]\d+)([eE][+-]?\d+)?")
 
 _ID_COLUMNS = ("index", "id", "label number", "label id", "number", "no.", "value", "idx", "label")

@@ -87,14 +87,6 @@ def bids_folders(folder: Path) -> list[Path]:
     return [part for one in subjects for part in ([one] if is_pooled[one] else sessions[one])]
 
 
-def is_bids(folder: Path) -> bool:
-    return any(folder.glob("sub-*/anat")) or any(folder.glob("sub-*/ses-*/anat"))
-
-
-def bids_candidates(folder: Path) -> list[Path]:
-    return [*folder.glob("sub-*/anat/*"), *folder.glob("sub-*/ses-*/anat/*")]
-
-
 def _preferring(paths: list[Path], *tests: Callable[[str], object]) -> list[Path]:
     """Narrowed by each test in turn that some file's name passes."""
     for test in tests:

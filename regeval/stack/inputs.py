@@ -80,14 +80,16 @@ def is_collection(given: object) -> bool:
     return isinstance(given, Mapping | list | tuple) and not is_array_like(given)
 
 
-def items_of(collection: Any) -> list[Any]:
-    return list(collection.values() if isinstance(collection, Mapping) else collection)
+def items_of(given: Any) -> list[Any]:
+    """The entries of a list or a mapping. Anything else is one item."""
+    if not is_collection(given):
+        return [given]
+    return list(given.values() if isinstance(given, Mapping) else given)
 
 
 def has_headers(given: object) -> bool:
     """Whether these are all files or other libraries' images, which are opened alike."""
-    items = items_of(given) if is_collection(given) else [given]
-    return all(is_path(item) or is_image_object(item) for item in items)
+    return all(is_path(item) or is_image_object(item) for item in items_of(given))
 
 
 def materialised(given: Any) -> Any:

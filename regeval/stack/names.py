@@ -4,9 +4,9 @@ import hashlib
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Hashable, Sequence
-from itertools import combinations, takewhile
-from typing import Literal
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import combinations, count, takewhile
+from typing import Literal, TypeVar
 
 import xarray as xr
 
@@ -14,15 +14,26 @@ from regeval.errors import InputError, listed, warn
 from regeval.stack.skipped import leave_out
 from regeval.stack.stacks import Named, Unnamed, numbered_names
 
-_WORD = re.compile(r"\d+|[^\W\d_]+")
-
-Entities = dict[str, tuple[str, ...]]
+K = TypeVar("K")
+T = TypeVar("T")
+Words = tuple[str, ...]
+Entities = dict[str, Words]
 Spare = Literal["warn", "ignore"]  # what is done about files that are left over
+
+_WORD = re.compile(r"\d+|[^\W\d_]+")
 _ENTITY = re.compile(r"(?:^|[^a-zA-Z])(sub|ses|run|task|acq|dir|echo|vol)-([a-zA-Z0-9]+)")
 _SUBJECT_TAG = re.compile(
     r"(?<![a-zA-Z])(?:sub-([a-zA-Z]*\d+)|(?i:subject|subj|sub|patient|participant)[-_ ]?(\d+))"
 )
 _VISIT_WORDS = {"ses", "session", "visit", "run", "time", "tp", "frame", "phase", "scan"}
+
+
+def grouped(pairs: Iterable[tuple[K, T]]) -> dict[K, list[T]]:
+    """The values under each key, in their order."""
+    groups: dict[K, list[T]] = {}
+    for key, value in pairs:
+        groups.setdefault(key, []).append(value)
+    return groups
 
 
 def natural_key(text: str) -> list[tuple[int, str]]:
@@ -91,16 +102,16 @@ def subject_names(paths: Sequence[Sequence[str]]) -> list[str]:
     return ["_".join(filter(None, parts)) for parts in zip(*kept, strict=True)]
 
 
-def _all_words(names: Sequence[str]) -> list[tuple[str, ...]]:
+def _all_words(names: Sequence[str]) -> list[Words]:
     return [tuple(words_of(name)) for name in names]
 
 
-def _share_a_spare_word(names: list[tuple[str, ...]], end: int) -> bool:
+def _share_a_spare_word(names: list[Words], end: int) -> bool:
     """Whether several names have the same word at one end, and none has only that word."""
     return len(names) > 1 and all(len(words) > 1 and words[end] == names[0][end] for words in names)
 
 
-def _core_words(names: Sequence[str]) -> list[tuple[str, ...]]:
+def _core_words(names: Sequence[str]) -> list[Words]:
     """The words of each name, less the leading and trailing ones that all names share."""
     cores = _all_words(names)
     while _share_a_spare_word(cores, 0):
@@ -115,13 +126,15 @@ def _entities(name: str) -> Entities:
     return {key: tuple(words_of(label)) for key, label in _ENTITY.findall(name)}
 
 
-def _by_subject(names: Sequence[str]) -> dict[object, dict[int, Entities]]:
-    """The entities of the names that have a subject, under their places among the `names`."""
+def _of_same_subject(
+    names: Sequence[str], candidates: Sequence[str]
+) -> Iterator[tuple[Entities, dict[int, Entities]]]:
+    """Each name's entities, and those of its subject's candidates under their places."""
     by_subject: dict[object, dict[int, Entities]] = {}
-    for index, entities in enumerate(map(_entities, names)):
+    for index, entities in enumerate(map(_entities, candidates)):
         if "sub" in entities:
             by_subject.setdefault(entities["sub"], {})[index] = entities
-    return by_subject
+    return ((ours, by_subject.get(ours.get("sub"), {})) for ours in map(_entities, names))
 
 
 def _agree(ours: Entities, theirs: Entities) -> bool:
@@ -130,15 +143,11 @@ def _agree(ours: Entities, theirs: Entities) -> bool:
 
 def _by_bids_entities(names: Sequence[str], candidates: Sequence[str]) -> list[int | None]:
     """The one candidate of the same subject that differs in no entity that both names have."""
-    by_subject = _by_subject(candidates)
-
-    def match_for(ours: Entities) -> int | None:
-        theirs = by_subject.get(ours.get("sub"), {})
+    found = []
+    for ours, theirs in _of_same_subject(names, candidates):
         fits = [index for index, other in theirs.items() if _agree(ours, other)]
         fits = [index for index in fits if theirs[index] == ours] or fits
-        return fits[0] if len(fits) == 1 else None
-
-    found = [match_for(_entities(name)) for name in names]
+        found.append(fits[0] if len(fits) == 1 else None)
     counts = Counter(found)
     return [index if counts[index] == 1 else None for index in found]
 
@@ -150,19 +159,13 @@ def anatomy_for_each(sources: Sequence[str], anatomies: Sequence[str]) -> list[i
     >>> anatomy_for_each(["sub-2_run-1", "sub-2_run-2", "sub-3"], ["sub-1_T1w", "sub-2_ses-1_T1w"])
     [1, 1, None]
     """
-    by_subject = _by_subject(anatomies)
-
-    def best_for(ours: Entities) -> int | None:
-        theirs = by_subject.get(ours.get("sub"), {})
-        counts = {
-            index: len(ours.keys() & other.keys())
-            for index, other in theirs.items()
-            if _agree(ours, other)
-        }
-        best = [index for index in counts if counts[index] == max(counts.values())] or list(theirs)
-        return best[0] if len(best) == 1 else None
-
-    return [best_for(_entities(source)) for source in sources]
+    found = []
+    for ours, theirs in _of_same_subject(sources, anatomies):
+        fits = [index for index, other in theirs.items() if _agree(ours, other)]
+        counts = {index: len(ours.keys() & theirs[index].keys()) for index in fits}
+        best = [index for index in fits if counts[index] == max(counts.values())] or list(theirs)
+        found.append(best[0] if len(best) == 1 else None)
+    return found
 
 
 def _shared_start(lists: Sequence[Sequence[str]]) -> list[str]:
@@ -293,14 +296,7 @@ def matching_order(
     return [index for index in found if index is not None]
 
 
-def _places_of(keys: Sequence[Hashable]) -> dict[Hashable, list[int]]:
-    places: dict[Hashable, list[int]] = {}
-    for place, key in enumerate(keys):
-        places.setdefault(key, []).append(place)
-    return places
-
-
-def _only_one_named_in(words: tuple[str, ...], cores: dict[Hashable, list[int]]) -> int | None:
+def _only_one_named_in(words: Words, cores: dict[Words, list[int]]) -> int | None:
     parts = {words[start:stop] for start, stop in combinations(range(len(words) + 1), 2)}
     found = [place for part in parts for place in cores.get(part, ())]
     return found[0] if len(found) == 1 else None
@@ -318,10 +314,10 @@ def places_among(few: Named, everyone: Named, what: str) -> list[int]:
     names, sources = few
     subjects = everyone.names
     if set(names) <= set(subjects):
-        by_name = _places_of(subjects)
+        by_name = grouped(zip(subjects, count()))
         return [by_name[name][0] for name in names]
-    whole = _places_of(_all_words(subjects))
-    cores = _places_of(_core_words(subjects))
+    whole = grouped(zip(_all_words(subjects), count()))
+    cores = grouped(zip(_core_words(subjects), count()))
     places = [
         whole[words][0] if len(whole.get(words, ())) == 1 else _only_one_named_in(words, cores)
         for words in _all_words(names)

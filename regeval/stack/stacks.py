@@ -75,6 +75,14 @@ def make_stack(
     return stack
 
 
+def blank_stack(
+    grid: Grid, sources: Sequence[str], subjects: Sequence[str] | None = None
+) -> xr.DataArray:
+    """Zeros that take no memory, for code that needs only a stack's grid and names."""
+    zeros = np.broadcast_to(np.uint8(0), (len(sources), *grid.shape))
+    return make_stack(zeros, grid, subjects, files=sources)
+
+
 def spatial_dims(array: xr.DataArray) -> list[str]:
     return [dim for dim in SPATIAL_DIMS if dim in array.dims]
 
@@ -286,6 +294,24 @@ def with_subject_axis(image: Any) -> Any:
         return np.asarray(image)[None]
     has_subject = "subject" in image.coords or "subject" in image.dims
     return image if has_subject else image.expand_dims("subject")
+
+
+def is_box(mask: object) -> bool:
+    return isinstance(mask, tuple) and any(isinstance(span, slice) for span in mask)
+
+
+def inside_box(box: Box, grid: Grid) -> np.ndarray:
+    spans = [span for span in box if isinstance(span, slice)]
+    if len(spans) != len(box) or len(box) != grid.ndim:
+        raise InputError(f"a box needs a start and a stop on each axis of {grid.describe()}")
+    inside = np.zeros(grid.shape, bool)
+    try:
+        inside[box] = True
+    except (TypeError, ValueError):
+        raise InputError("a box's starts and stops must be whole numbers of voxels") from None
+    if not inside.any():
+        raise InputError(f"the box holds no voxel of {grid.describe()}")
+    return inside
 
 
 def as_mask(mask: Any, stack: xr.DataArray) -> np.ndarray | None:

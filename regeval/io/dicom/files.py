@@ -9,7 +9,7 @@ from typing import Any, Literal, NamedTuple
 
 from regeval.errors import InputError, listed, warn
 from regeval.io.text import reading
-from regeval.stack.names import natural_key
+from regeval.stack.names import grouped, natural_key
 from regeval.stack.skipped import leave_out
 
 EXTENSIONS = (".dcm", ".dicom", ".ima")
@@ -109,10 +109,9 @@ def _has_all_its_pixels(dataset: Any, path: Path) -> bool:
 def _entry(dataset: Any, path: Path) -> Entry:
     sop_class = dataset.get("SOPClassUID") or dataset.file_meta.get("MediaStorageSOPClassUID")
     modality = str(dataset.get("Modality", ""))
-    series, instance, frame = (
-        str(dataset.get(f"{name}UID", ""))
-        for name in ("SeriesInstance", "SOPInstance", "FrameOfReference")
-    )
+    series = str(dataset.get("SeriesInstanceUID", ""))
+    instance = str(dataset.get("SOPInstanceUID", ""))
+    frame = str(dataset.get("FrameOfReferenceUID", ""))
     entry = Entry(path, _KINDS.get(str(sop_class), "other"), series, instance, frame, modality)
     is_image = not sop_class or "Image Storage" in sop_class.name or "Rows" in dataset
     if entry.kind != "other" or not is_image or "SpectroscopyData" in dataset:
@@ -204,11 +203,7 @@ class Contents(NamedTuple):
 
     @property
     def series(self) -> dict[str, list[Entry]]:
-        found: dict[str, list[Entry]] = {}
-        for entry in self.images:
-            if entry.kind == "slice":
-                found.setdefault(entry.series, []).append(entry)
-        return found
+        return grouped((entry.series, entry) for entry in self.images if entry.kind == "slice")
 
     @property
     def is_a_series(self) -> bool:
@@ -219,10 +214,6 @@ class Contents(NamedTuple):
 def contents_of(folder: Path) -> Contents:
     with reading(folder):
         return Contents.of(entries_of(folder.iterdir()))
-
-
-def series_files(folder: Path) -> list[Path]:
-    return [entry.path for entry in contents_of(folder).images]
 
 
 def _images_among(entries: list[Entry], folder: Path) -> list[Path]:
@@ -241,10 +232,8 @@ def _images_among(entries: list[Entry], folder: Path) -> list[Path]:
 
 def dicom_among(paths: Iterable[Path], role: str) -> list[Path]:
     """The DICOM files, and folders of a series, that can play a role."""
-    by_folder: dict[Path, list[Entry]] = {}
-    for entry in entries_of(paths):
-        by_folder.setdefault(entry.path.parent, []).append(entry)
-    every = [entry for entries in by_folder.values() for entry in entries]
+    every = entries_of(paths)
+    by_folder = grouped((entry.path.parent, entry) for entry in every)
     wants_labels = role.endswith("labels")
     wanted = ("deformable", "rigid") if role == "transforms" else ("structures",) * wants_labels
     if role != "transforms" and not (wants_labels and any(one.kind in wanted for one in every)):

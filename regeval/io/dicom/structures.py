@@ -1,7 +1,6 @@
 """RTSTRUCT and SEG: named structures, which may overlap, drawn on any grid in their world."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -9,20 +8,11 @@ import numpy as np
 from scipy import ndimage
 
 from regeval.errors import InputError, listed, warn
-from regeval.io.dicom.files import (
-    Contents,
-    dataset_of,
-    entries_of,
-    entry_of,
-    group_of,
-    is_dicom,
-    place_of_frame,
-)
+from regeval.io.dicom.files import dataset_of, entry_of, group_of, is_dicom, place_of_frame
 from regeval.io.dicom.volumes import (
     SAME_PLACE,
     affine_of,
-    file_header,
-    header_of_slices,
+    images_near,
     measures_of,
     normal_of,
     stored_frames,
@@ -38,7 +28,6 @@ _CONTOUR_DATA = 0x30060050
 IN_ONE_SLICE = 0.25  # voxels by which a contour's corners may differ across its plane
 SAME_PLANE = 0.05  # mm
 OWN_PIXEL = 1.0  # mm, of a grid for contours whose images are not found
-MOST_FOLDERS = 50  # in which the images of a structure set are looked for
 
 
 class Drawn(NamedTuple):
@@ -235,37 +224,6 @@ def _referenced_series(dataset: Any) -> tuple[set[str], str]:
     return set(map(str, filter(None, series))), str(frame)
 
 
-def _folders_near(path: Path) -> Iterator[Path]:
-    home = path.absolute().parent
-    yield home
-    for parent in (home, home.parent):
-        try:
-            yield from sorted(one for one in parent.iterdir() if one.is_dir() and one != home)
-        except OSError:
-            continue
-
-
-def _images_of(path: Path, series: set[str], frame: str) -> Header | None:
-    """Those that it was drawn on, if they lie in its folder, below it or next to it."""
-    for index, folder in enumerate(islice(_folders_near(path), MOST_FOLDERS)):
-        try:
-            files = sorted(folder.iterdir())
-            sample = entries_of(files if index == 0 else files[:: len(files) // 4 + 1])
-            if not any(one.series in series or one.frame_of_reference == frame for one in sample):
-                continue
-            images = Contents.of(entries_of(files)).images
-            named = [one for one in images if one.series in series]
-            in_frame = [one for one in images if one.frame_of_reference == frame]
-            found = named if series else in_frame
-            if len(found) > 1:
-                return header_of_slices(folder, found)
-            if found:
-                return file_header(found[0].path, ReadOptions())
-        except (InputError, OSError):
-            continue
-    return None
-
-
 def _segmentation_grid(path: Path, dataset: Any) -> tuple[Grid, np.ndarray]:
     """And each frame's slice. Empty slices are usually left out of the file."""
     places = [place_of_frame(dataset, i) for i in range(int(dataset.get("NumberOfFrames") or 1))]
@@ -292,7 +250,7 @@ def _segmentation_grid(path: Path, dataset: Any) -> tuple[Grid, np.ndarray]:
 def structures_header(path: Path, wanted: ReadOptions) -> Header:
     """On the grid of its images; or if those are not found, on one of its own."""
     with dataset_of(path) as dataset:
-        images = _images_of(path, *_referenced_series(dataset))
+        images = images_near(path, *_referenced_series(dataset))
         if images:
             grid = Grid(images.shape, images.affine)
         elif "StructureSetROISequence" in dataset:

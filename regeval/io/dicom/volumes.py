@@ -5,7 +5,8 @@ SimpleITK reads a plain file, since it knows where each modality keeps its spaci
 
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -13,10 +14,12 @@ import numpy as np
 
 from regeval.errors import InputError, listed
 from regeval.io.dicom.files import (
+    Contents,
     Entry,
     Slice,
     contents_of,
     dataset_of,
+    entries_of,
     entry_of,
     group_of,
     is_mosaic,
@@ -30,6 +33,7 @@ from regeval.io.text import reading
 
 UNEVEN = 0.05  # of the usual step between slices
 SAME_PLACE = 1e-3  # mm
+MOST_FOLDERS = 50  # in which the images of a structure set are looked for
 SPLIT = "dcm2niix can split them"
 
 FLOAT = np.dtype(np.float32)
@@ -232,7 +236,7 @@ def _only_series(folder: Path) -> list[Entry]:
     return contents.images
 
 
-def header_of_slices(folder: Path, slices: list[Entry]) -> Header:
+def _header_of_slices(folder: Path, slices: list[Entry]) -> Header:
     files, step = _in_order(folder, slices)
     with reading(files[0]):
         first = file_header(files[0], ReadOptions())
@@ -244,10 +248,41 @@ def header_of_slices(folder: Path, slices: list[Entry]) -> Header:
 
 
 def series_header(folder: Path, wanted: ReadOptions) -> Header:
-    return header_of_slices(folder, _only_series(folder))
+    return _header_of_slices(folder, _only_series(folder))
 
 
 def series_voxels(folder: Path, wanted: ReadOptions, volumes: slice | None) -> np.ndarray:
     """Slice by slice, since each may be scaled in its own way."""
     files, _ = _in_order(folder, _only_series(folder))
     return np.concatenate([file_voxels(file, wanted, None).T for file in files]).T
+
+
+def _folders_near(path: Path) -> Iterator[Path]:
+    home = path.absolute().parent
+    yield home
+    for parent in (home, home.parent):
+        try:
+            yield from sorted(one for one in parent.iterdir() if one.is_dir() and one != home)
+        except OSError:
+            continue
+
+
+def images_near(path: Path, series: set[str], frame: str) -> Header | None:
+    """The images that a structure set was drawn on, if in its folder, below it or next to it."""
+    for index, folder in enumerate(islice(_folders_near(path), MOST_FOLDERS)):
+        try:
+            files = sorted(folder.iterdir())
+            sample = entries_of(files if index == 0 else files[:: len(files) // 4 + 1])
+            if not any(one.series in series or one.frame_of_reference == frame for one in sample):
+                continue
+            images = Contents.of(entries_of(files)).images
+            named = [one for one in images if one.series in series]
+            in_frame = [one for one in images if one.frame_of_reference == frame]
+            found = named if series else in_frame
+            if len(found) > 1:
+                return _header_of_slices(folder, found)
+            if found:
+                return file_header(found[0].path, ReadOptions())
+        except (InputError, OSError):
+            continue
+    return None
