@@ -183,12 +183,6 @@ def has_structure(image: UnitImage) -> bool:
     return bool(near.size and far.size and far.mean() > (1 + 6 / far.size**0.5) * near.mean())
 
 
-def _is_textured(values: np.ndarray, where: np.ndarray) -> bool:
-    """Whether most of a region has structure, and not only a few edges in it."""
-    near, far = (_differences(values, where, lag) for lag in (1, 5))
-    return bool(near.size and far.size and np.median(far) > 1.25 * np.median(near))
-
-
 def _surround(values: np.ndarray) -> np.ndarray:
     """The blank regions that reach the image's border."""
     is_blank = ndimage.minimum_filter(np.abs(values) < BLANK, 3, mode="constant")
@@ -219,8 +213,11 @@ class Apertures:
 
     @cached_property
     def _without_surrounds(self) -> tuple[UnitImage, UnitImage]:
-        is_large = self._inside.mean() > 0.5**self._inside.ndim
-        if not (is_large and _is_textured(self._images[0].values, self._interior)):
+        if self._inside.mean() <= 0.5**self._inside.ndim:
+            return self._images
+        # Most of the interior must have structure, and not only a few edges in it.
+        near, far = (_differences(self._images[0].values, self._interior, lag) for lag in (1, 5))
+        if not (near.size and far.size and np.median(far) > 1.25 * np.median(near)):
             return self._images
         fixed, moving = (
             image._replace(weights=image.weights * ~grown(grown(surround)))

@@ -127,16 +127,6 @@ def search(matcher: Matcher, pose: np.ndarray) -> Found:
     return Found(matcher.descend(warp, depth, finest), matcher, finest, depth, similarity)
 
 
-def significance(found: Found) -> float:
-    """How far the match stands out from chance, once the bends that chance can fit are smoothed."""
-    blocks = Blocks.of(found.matcher.fixed[found.start_depth])
-    matches = found.warp(blocks.centres())
-    width = SMOOTH_ENOUGH[len(blocks.shape)]
-    smooth = Warp.through(blocks, matches, np.ones(blocks.shape), width)
-    depths = {found.depth, found.start_depth}
-    return max(found.matcher.significance(depth, smooth) for depth in depths)
-
-
 def round_trip_error(
     matcher: Matcher, pose: np.ndarray, found: Found, points: np.ndarray
 ) -> np.ndarray:
@@ -149,11 +139,8 @@ def round_trip_error(
     depth = found.start_depth
     backward = replace(matcher, fixed=matcher.moving, moving=matcher.fixed, to_moving=to_fixed)
     warp = _from_every_start(backward, depth, to_moving @ np.linalg.inv(pose) @ to_fixed)
-    settings = found.matcher
-    backward = replace(
-        backward, gradient_weight=settings.gradient_weight, stiffness=settings.stiffness
-    )
-    warp = backward.descend(warp, depth, depth)
+    tuned = replace(found.matcher, fixed=backward.fixed, moving=backward.moving, to_moving=to_fixed)
+    warp = tuned.descend(warp, depth, depth)
     return transformed(warp(transformed(found.warp(points), to_moving)), to_fixed) - points
 
 
@@ -188,7 +175,13 @@ def _is_confirmed(found: Found, consistent_share: float) -> bool:
     is_consistent = consistent_share >= LEAST_CONSISTENT
     if is_consistent and found.correlation >= GOOD_MATCH:
         return True
-    return significance(found) >= (SIGNIFICANT if is_consistent else OUTSTANDING)
+    # The match must stand out from chance, once the bends that chance can fit are smoothed.
+    blocks = Blocks.of(found.matcher.fixed[found.start_depth])
+    matches = found.warp(blocks.centres())
+    smooth = Warp.through(blocks, matches, np.ones(blocks.shape), SMOOTH_ENOUGH[len(blocks.shape)])
+    depths = {found.depth, found.start_depth}
+    significance = max(found.matcher.significance(depth, smooth) for depth in depths)
+    return significance >= (SIGNIFICANT if is_consistent else OUTSTANDING)
 
 
 def _with_pyramids(

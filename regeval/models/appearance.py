@@ -50,14 +50,6 @@ def _fit_similarity(points: np.ndarray, images: np.ndarray, spacing: np.ndarray)
     return matrix
 
 
-def _fit_pose(pose: str, points: np.ndarray, images: np.ndarray, grid: Grid) -> np.ndarray:
-    if pose == "affine":
-        return fit_affine(points, images)
-    if pose == "similarity":
-        return _fit_similarity(points, images, grid.spacing)
-    return np.eye(grid.ndim + 1)
-
-
 def _texture(
     image: np.ndarray, field: np.ndarray, *, matrix: np.ndarray, source: str
 ) -> tuple[np.ndarray, float, float]:
@@ -85,9 +77,10 @@ def _without_pose(
     """The subject's shape as a displacement, and its image, both with its pose undone."""
     indices = grid.indices()
     ends = endpoints(field)
-    fitted = _fit_pose(
-        pose, indices[foreground].astype(float), ends[foreground].astype(float), grid
-    )
+    fitted = np.eye(grid.ndim + 1)
+    if pose != "none":
+        pairs = indices[foreground].astype(float), ends[foreground].astype(float)
+        fitted = fit_affine(*pairs) if pose == "affine" else _fit_similarity(*pairs, grid.spacing)
     shape = transformed(ends, np.linalg.inv(fitted)) - indices
     points = transformed(indices, matrix @ fitted)
     return shape, linear(np.nan_to_num(image), points, extend=True)
@@ -115,24 +108,9 @@ class AppearanceFit:
     """The modes of shape and texture together, of images that are paired with their fields."""
 
     def __init__(self, images: Group, fields: xr.DataArray, n_modes: int | None, pose: str) -> None:
-        shapes, textures = self._separate(images, fields, pose)
-        # Fields are arbitrary in the background, so only the foreground's shape counts.
-        shape_products = _scaled_products(shapes[:, self._foreground], 1e-6)
-        texture_products = _scaled_products(textures, RELATIVE_ZERO)
-        self.parameters = principal_parameters(shape_products + texture_products, n_modes)
-        self.variances = mode_variances(self.parameters)
-        eigenvalues = (self.parameters**2).sum(axis=0)
-        weights = np.asarray(self.parameters / eigenvalues, np.float32).T
-        self._shape_modes = np.tensordot(weights, shapes, axes=1)
-        self._texture_modes = np.tensordot(weights, textures, axes=1)
-
-    def _separate(
-        self, members: Group, fields: xr.DataArray, pose: str
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Each subject's shape and texture, less the means. The means and `images` are kept."""
         grid = grid_of(fields)
-        matrices = [voxel_map(grid, member.grid, member.source) for member in members]
-        subjects = list(zip(members, each_subject(fields.data), matrices, strict=True))
+        matrices = [voxel_map(grid, member.grid, member.source) for member in images]
+        subjects = list(zip(images, each_subject(fields.data), matrices, strict=True))
 
         texture_tasks = [
             task(_texture, member.data, field, matrix=matrix, source=member.source)
@@ -141,9 +119,9 @@ class AppearanceFit:
         textures, means, deviations = _stacked_results(texture_tasks)
         self._mean_texture = textures.mean(axis=0)
         dark, bright = np.percentile(self._mean_texture, [1, 99.5])
-        self._foreground = self._mean_texture >= dark + FOREGROUND * (bright - dark)
+        foreground = self._mean_texture >= dark + FOREGROUND * (bright - dark)
 
-        settings = {"grid": grid, "foreground": self._foreground, "pose": pose}
+        settings = {"grid": grid, "foreground": foreground, "pose": pose}
         pose_tasks = [
             task(_without_pose, member.data, field, matrix=matrix, **settings)
             for member, field, matrix in subjects
@@ -152,11 +130,20 @@ class AppearanceFit:
         self._mean_shape = shapes.mean(axis=0)
         self._indices = grid.indices()
 
-        normalised = ((posed.T - means) / deviations).T.astype(np.float32, order="C")
-        self.images: xr.DataArray = make_stack(normalised, grid, subjects_of(fields))
+        posed = ((posed.T - means) / deviations).T.astype(np.float32, order="C")
+        self.images: xr.DataArray = make_stack(posed, grid, subjects_of(fields))
         shapes -= self._mean_shape
         textures -= self._mean_texture
-        return shapes, textures
+
+        # Fields are arbitrary in the background, so only the foreground's shape counts.
+        shape_products = _scaled_products(shapes[:, foreground], 1e-6)
+        texture_products = _scaled_products(textures, RELATIVE_ZERO)
+        self.parameters = principal_parameters(shape_products + texture_products, n_modes)
+        self.variances = mode_variances(self.parameters)
+        eigenvalues = (self.parameters**2).sum(axis=0)
+        weights = np.asarray(self.parameters / eigenvalues, np.float32).T
+        self._shape_modes = np.tensordot(weights, shapes, axes=1)
+        self._texture_modes = np.tensordot(weights, textures, axes=1)
 
     def synthesise(self, parameters: np.ndarray) -> np.ndarray:
         """The images at some parameters: shape `(M, *grid)`.
@@ -205,26 +192,6 @@ class AppearanceFit:
         return with_data(self.images, np.concatenate(compute(tasks)))
 
 
-def _tally_samples(
-    training: np.ndarray,
-    *,
-    draw: Callable[[range], np.ndarray],
-    samples: range,
-    layout: Neighbourhoods,
-    searches: list[Settings],
-) -> list[list[Tally]]:
-    tallies = [[Tally(search, len(training)) for _ in layout.ends] for search in searches]
-    row_best = np.full((len(layout.ends), len(training)), FAR)
-    step = max(BLOCK_VALUES // layout.size, 1)
-    for first in range(0, len(samples), step):
-        block = layout.laid_out(draw(samples[first : first + step]))
-        distances = layout.nearest_distances(training, block, row_best)
-        for by_radius in tallies:
-            for tally, matrix in zip(by_radius, distances, strict=True):
-                tally.add_matrix(matrix)
-    return tallies
-
-
 def shuffle_scores(
     training: np.ndarray,
     draw: Callable[[range], np.ndarray],
@@ -241,20 +208,23 @@ def shuffle_scores(
     ]
     n_samples = searches[0].n_samples
     layout = Neighbourhoods(training.shape[1:], radii)
+    step = max(BLOCK_VALUES // layout.size, 1)
+
+    def tally_samples(images: np.ndarray, samples: range) -> list[list[Tally]]:
+        tallies = [[Tally(search, len(images)) for _ in layout.ends] for search in searches]
+        row_best = np.full((len(layout.ends), len(images)), FAR)
+        for first in range(0, len(samples), step):
+            block = layout.laid_out(draw(samples[first : first + step]))
+            distances = layout.nearest_distances(images, block, row_best)
+            for by_radius in tallies:
+                for tally, matrix in zip(by_radius, distances, strict=True):
+                    tally.add_matrix(matrix)
+        return tallies
+
     laid_out = task(layout.laid_out, images=training)
     n_tasks = 2 * math.ceil(n_samples / (2 * TASK_SAMPLES))
     bounds = np.linspace(0, n_samples, n_tasks + 1).astype(int)
-    tasks = [
-        task(
-            _tally_samples,
-            laid_out,
-            draw=draw,
-            samples=range(*span),
-            layout=layout,
-            searches=searches,
-        )
-        for span in pairwise(bounds)
-    ]
+    tasks = [task(tally_samples, laid_out, samples=range(*span)) for span in pairwise(bounds)]
     parts = compute(tasks, "Synthesising")
     variables: dict[str, tuple] = {}
     for m, measure in enumerate(MEASURES):

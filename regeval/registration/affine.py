@@ -66,16 +66,6 @@ def _search(levels: list[PoseLevel], centred: np.ndarray, turns_at: int = 1) -> 
     return pose
 
 
-def _is_convincing(pose: np.ndarray, judge: PoseLevel, pair: Pair) -> bool:
-    n_across = DETAIL_LEVELS[-1][1]
-    patch = pair.size / n_across
-    # A thick slice is one patch, however thick.
-    n_patches = pair.size**pair.fixed.grid.ndim / np.maximum(pair.fixed.spacing, patch).prod()
-    before = judge.cost(np.eye(len(pose)))
-    after = judge.cost(pose)
-    return after < before * np.exp(-LEAST_GAIN * n_across / np.sqrt(n_patches))
-
-
 def _convincing_pose(
     pair: Pair, centred: np.ndarray, by_intensity: np.ndarray
 ) -> np.ndarray | None:
@@ -86,7 +76,12 @@ def _convincing_pose(
     by_detail = judge.refine(min(candidates, key=judge.cost), 8)
     shortfall = judge.correlation(by_detail) - judge.correlation(by_intensity)
     pose = by_intensity if shortfall < NEARLY_AS_GOOD else by_detail
-    return pose if _is_convincing(pose, judge, pair) else None
+    n_across = DETAIL_LEVELS[-1][1]
+    patch = pair.size / n_across
+    # A thick slice is one patch, however thick.
+    n_patches = pair.size**pair.fixed.grid.ndim / np.maximum(pair.fixed.spacing, patch).prod()
+    most = judge.cost(np.eye(len(pose))) * np.exp(-LEAST_GAIN * n_across / np.sqrt(n_patches))
+    return pose if judge.cost(pose) < most else None
 
 
 def register_affine(

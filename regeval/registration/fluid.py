@@ -20,7 +20,7 @@ from regeval.stack.grid import Grid
 from regeval.warps.fields import endpoints
 from regeval.warps.jacobian import least_corner_determinant, unfolded
 from regeval.warps.resample import linear
-from regeval.warps.working import Aligned, level_steps, shared_weights
+from regeval.warps.working import Aligned, level_steps, rescaled, shared_weights
 
 # The local correlation.
 RADIUS = 2  # of its window, in voxels
@@ -105,10 +105,11 @@ def _pressure(
 
 
 class LocalCorrelation:
-    def __init__(self, fixed: np.ndarray, spacing: np.ndarray) -> None:
-        self.fixed = fixed
-        self.spacing = spacing
-        self.fixed_means = [window_mean(fixed), window_mean(fixed * fixed)]
+    """Between one fixed image and any warped one, in windows that their masks weight."""
+
+    def __init__(self, fixed: Aligned) -> None:
+        self.fixed, self.mask = fixed
+        self.fixed_means = [window_mean(self.fixed), window_mean(self.fixed * self.fixed)]
 
     def _means(self, moving: np.ndarray, weights: np.ndarray | None) -> list[np.ndarray]:
         fixed = self.fixed
@@ -118,37 +119,38 @@ class LocalCorrelation:
         shares = np.maximum(window_mean(weights), np.float32(1e-6))
         return [window_mean(weights * term) / shares for term in (fixed, fixed * fixed, *of_moving)]
 
-    def mean(self, moving: np.ndarray, weights: np.ndarray | None) -> float:
-        """Over all windows, but for a factor if they have `weights`."""
-        fixed_mean, fixed_square, moving_mean, moving_square, product = self._means(moving, None)
+    def mean(self, warped: Aligned) -> float:
+        """Over all windows, but for a factor if there are masks."""
+        means = self._means(warped.image, None)
+        fixed_mean, fixed_square, moving_mean, moving_square, product = means
         fixed_variance = fixed_square - fixed_mean**2 + NOISE_VARIANCE
         moving_variance = moving_square - moving_mean**2 + NOISE_VARIANCE
         covariance = product - fixed_mean * moving_mean
         correlations = covariance / np.sqrt(fixed_variance * moving_variance)
+        weights = shared_weights(self.mask, warped.mask)
         return float(np.mean(correlations if weights is None else weights * correlations))
 
-    def force(self, moving: np.ndarray, weights: np.ndarray | None) -> list[np.ndarray]:
+    def force(self, warped: Aligned, spacing: np.ndarray) -> list[np.ndarray]:
         """One array for each axis: where each voxel should look in the moving image."""
-        arrays = (self.fixed, moving, *self._means(moving, weights))
-        pressure = _pressure(*(array.ravel() for array in arrays)).reshape(moving.shape)
+        weights = shared_weights(self.mask, warped.mask)
+        arrays = (self.fixed, warped.image, *self._means(warped.image, weights))
+        pressure = _pressure(*(array.ravel() for array in arrays)).reshape(self.fixed.shape)
         if weights is not None:
             pressure *= weights
-        slopes = np.gradient(moving, *self.spacing.tolist())
+        slopes = np.gradient(warped.image, *spacing.tolist())
         return [np.multiply(slope, pressure, out=slope) for slope in slopes]
 
 
-def _as_image(aligned: Aligned, spacing: np.ndarray) -> UnitImage:
-    weights = np.ones_like(aligned.image) if aligned.mask is None else aligned.mask
-    return UnitImage(aligned.image, weights, nominal(spacing))
-
-
 def register_block_matching(
-    *, fixed: Aligned, moving: Aligned, spacing: np.ndarray, stiffness: float
+    fixed: Aligned, moving: Aligned, spacing: np.ndarray, stiffness: float
 ) -> np.ndarray:
     """The unfolded field that pulls `moving` onto `fixed`, which share a grid."""
     identity = np.eye(len(spacing) + 1)
-    apertures = Apertures(_as_image(fixed, spacing), _as_image(moving, spacing), identity)
-    images = apertures.removed(is_strict=False)
+    first, second = (
+        UnitImage(image, np.ones_like(image) if mask is None else mask, nominal(spacing))
+        for image, mask in (fixed, moving)
+    )
+    images = Apertures(first, second, identity).removed(is_strict=False)
     sizes = voxel_sizes(images[0])
     fixed_levels, moving_levels = (build_pyramid(image, sizes) for image in images)
     found = search(Matcher(fixed_levels, moving_levels, identity, stiffness=stiffness), identity)
@@ -190,7 +192,7 @@ def _after(step: np.ndarray, field: np.ndarray) -> np.ndarray:
 def _flow(
     fixed: Aligned, moving: Aligned, total: np.ndarray, fluid: ViscousFluid, n_steps: int
 ) -> np.ndarray:
-    similarity = LocalCorrelation(fixed.image, fluid.spacing)
+    similarity = LocalCorrelation(fixed)
     flow = previous = None
     longest = LONGEST_STEP
     for step in range(1, n_steps + 1):
@@ -198,7 +200,7 @@ def _flow(
             warped = regridded = moving.pulled(total)
         else:
             warped = regridded.pulled(flow)
-        force = similarity.force(warped.image, shared_weights(fixed.mask, warped.mask))
+        force = similarity.force(warped, fluid.spacing)
         velocity = fluid.velocity(force)
         fastest = np.sqrt(np.einsum("...i,...i", velocity, velocity).max())
         # A flow that turns back has overshot, so the steps shorten until it settles.
@@ -214,28 +216,14 @@ def _flow(
     return unfolded(total)
 
 
-def _on_level(
-    total: np.ndarray, strides: np.ndarray, shape: tuple[int, ...], steps: np.ndarray
-) -> np.ndarray:
-    """A field on every `strides`-th voxel, brought onto every `steps`-th."""
-    ratio = np.float32(steps / strides)
-    return linear(total, Grid.unplaced(shape).indices() * ratio, extend=True) / ratio
-
-
-def _better_match(
-    fixed: Aligned, moving: Aligned, from_rest: np.ndarray, started: np.ndarray
-) -> np.ndarray:
-    similarity = LocalCorrelation(fixed.image, np.ones(fixed.image.ndim))
-
-    def match(total: np.ndarray) -> float:
-        warped = moving.pulled(total)
-        return similarity.mean(warped.image, shared_weights(fixed.mask, warped.mask))
-
-    return started if match(started) > CLEARLY_BETTER * match(from_rest) else from_rest
+def _better_match(fixed: Aligned, moving: Aligned, totals: list[np.ndarray]) -> np.ndarray:
+    """Of the field that flowed from rest, and the one that had a start."""
+    similarity = LocalCorrelation(fixed)
+    from_rest, started = (similarity.mean(moving.pulled(total)) for total in totals)
+    return totals[1] if started > CLEARLY_BETTER * from_rest else totals[0]
 
 
 def register_fluid(
-    *,
     fixed: Aligned,
     moving: Aligned,
     spacing: np.ndarray,
@@ -256,23 +244,20 @@ def register_fluid(
         shape = level[0].image.shape
         relative = spacing * steps / (spacing * steps).min()
         fluid = ViscousFluid(shape, relative, VISCOUS_LENGTH * stiffness)
-        totals = [_on_level(total, last_steps, shape, steps) for total in totals]
+        ratio = np.asarray(steps / last_steps, np.float32)
+        totals = [rescaled(total, ratio, shape) for total in totals]
         totals = [_flow(*level, total, fluid, n_steps) for total in totals]
         if factor == CHOICE_AT and start is not None:
-            totals = [_better_match(*level, *totals)]
+            totals = [_better_match(*level, totals)]
         last_steps = steps
     return totals[0]
 
 
 def register_with_search(
-    *, fixed: Aligned, moving: Aligned, spacing: np.ndarray, stiffness: float
+    fixed: Aligned, moving: Aligned, spacing: np.ndarray, stiffness: float
 ) -> np.ndarray:
     """Block matching gives the second start. It finds large moves, but it can go astray."""
     start = None
     if sorted(fixed.image.shape)[-2] >= LEAST_SIDE:
-        start = register_block_matching(
-            fixed=fixed, moving=moving, spacing=spacing, stiffness=max(stiffness, 1)
-        )
-    return register_fluid(
-        fixed=fixed, moving=moving, spacing=spacing, stiffness=stiffness, start=start
-    )
+        start = register_block_matching(fixed, moving, spacing, max(stiffness, 1))
+    return register_fluid(fixed, moving, spacing, stiffness, start)

@@ -257,11 +257,9 @@ def _on_box(
     return image.at(transformed(points, matrix))
 
 
-def _correlations(
-    frame: AlignedFrame, matrices: list[np.ndarray], deformations: Sequence[np.ndarray | None]
-) -> list[float]:
+def _correlations(frame: AlignedFrame, deformations: Sequence[np.ndarray | None]) -> list[float]:
     """Each subject's correlation with the reference, when all are moved so."""
-    moves = list(zip(frame.images, matrices, deformations, strict=True))
+    moves = list(zip(frame.images, frame.matrices, deformations, strict=True))
     reference = _on_box(*moves[frame.reference], frame.box)
     moved = [task(_on_box, image=i, matrix=m, deformation=d, box=frame.box) for i, m, d in moves]
     correlation = partial(_detail_correlation, reference=reference, spacing=frame.grid.spacing)
@@ -270,11 +268,10 @@ def _correlations(
 
 def warn_of_losses(frame: AlignedFrame, deformations: Sequence[np.ndarray | None]) -> None:
     fixed = frame.images[frame.reference]
-    as_supplied = [
-        by_headers(fixed, image) @ frame.matrices[frame.reference] for image in frame.images
-    ]
-    before = _correlations(frame, as_supplied, [None] * len(as_supplied))
-    after = _correlations(frame, frame.matrices, deformations)
+    to_fixed = frame.matrices[frame.reference]
+    as_supplied = [by_headers(fixed, image) @ to_fixed for image in frame.images]
+    before = _correlations(replace(frame, matrices=as_supplied), [None] * len(as_supplied))
+    after = _correlations(frame, deformations)
     losses = [
         f"{name} ({start:.2f} to {end:.2f})"
         for name, start, end in zip(frame.names, before, after, strict=True)

@@ -36,13 +36,9 @@ def _to_the_reference(
 ) -> list[np.ndarray | None]:
     subjects = frame.aligned()
     fixed = subjects[frame.reference]
-    how = {"fixed": fixed, "spacing": frame.grid.spacing, "stiffness": stiffness}
-    tasks = [
-        None
-        if subject is fixed
-        else cached_task(cache, TO_REFERENCE[method], moving=subject, **how)
-        for subject in subjects
-    ]
+    work = TO_REFERENCE[method]
+    fit = partial(cached_task, cache, work, spacing=frame.grid.spacing, stiffness=stiffness)
+    tasks = [None if moving is fixed else fit(fixed=fixed, moving=moving) for moving in subjects]
     return compute(tasks, method.capitalize())
 
 

@@ -7,13 +7,14 @@ The cost is the sum of absolute differences, plus each cell's strain and a barri
 collapse. L-BFGS moves all nodes at once.
 """
 
-import math
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
 from itertools import permutations, product
 from pathlib import Path
 
 import numpy as np
+from dask.delayed import Delayed
 from scipy import sparse
 from scipy.optimize import minimize
 
@@ -156,8 +157,7 @@ def _levels(shape: tuple[int, ...], spacing: np.ndarray) -> list[MeshLevel]:
 def _geometry(level: MeshLevel) -> tuple[Mesh, np.ndarray, sparse.csr_array]:
     """The mesh, the level's own voxel indices (P, ndim), and the basis at those voxels."""
     mesh = Mesh(level.shape, np.array(level.box))
-    sizes_and_steps = zip(level.shape, level.steps, strict=True)
-    shape = tuple(math.ceil(size / step) for size, step in sizes_and_steps)
+    shape = tuple(np.ceil(np.divide(level.shape, level.steps)).astype(int))
     indices = Grid.unplaced(shape).indices().reshape(-1, len(shape))
     return mesh, indices, mesh.basis(indices * level.steps)
 
@@ -206,7 +206,6 @@ def _shape_cost(moves: np.ndarray, mesh: Mesh, strain_weight: float) -> tuple[fl
 
 
 def _fit(
-    *,
     fixed: Aligned,
     moving: Aligned,
     start: np.ndarray,
@@ -267,25 +266,17 @@ def _dense(*, moves: np.ndarray, level: MeshLevel) -> np.ndarray:
 def pairwise_moves(
     fixed: Aligned, moving: Aligned, spacing: np.ndarray, stiffness: float
 ) -> tuple[np.ndarray, MeshLevel]:
+    levels = _levels(fixed.image.shape, spacing)
     moves = np.empty(0)
-    previous = None
-    for level in _levels(fixed.image.shape, spacing):
-        steps = np.array(level.steps)
+    for previous, level in zip([None, *levels], levels, strict=False):
+        small = [image.shrunk(np.array(level.steps)) for image in (fixed, moving)]
         start = _carried_over(moves, previous, level)
-        moves = _fit(
-            fixed=fixed.shrunk(steps),
-            moving=moving.shrunk(steps),
-            start=start,
-            level=level,
-            stiffness=stiffness,
-            n_steps=PAIRWISE_STEPS,
-        )
-        previous = level
+        moves = _fit(small[0], small[1], start, level, stiffness, PAIRWISE_STEPS)
     return moves, level
 
 
 def register_pairwise(
-    *, fixed: Aligned, moving: Aligned, spacing: np.ndarray, stiffness: float
+    fixed: Aligned, moving: Aligned, spacing: np.ndarray, stiffness: float
 ) -> np.ndarray:
     """The unfolded field that pulls `moving` onto `fixed`, which share a grid."""
     moves, level = pairwise_moves(fixed, moving, spacing, stiffness)
@@ -310,11 +301,7 @@ def _means_of_the_others(pulled: list[Aligned]) -> list[Aligned]:
 
 
 def _groupwise_round(
-    images: list[Aligned],
-    moves: list[np.ndarray],
-    level: MeshLevel,
-    stiffness: float,
-    cache: Path | None,
+    images: list[Aligned], moves: list[np.ndarray], level: MeshLevel, fit: Callable[..., Delayed]
 ) -> list[np.ndarray]:
     """Fit each image, at the level's stride, to the mean of the others; then remove the drift."""
     pulls = [
@@ -322,9 +309,8 @@ def _groupwise_round(
         for image, start in zip(images, moves, strict=True)
     ]
     others = _means_of_the_others(compute(pulls))
-    settings = {"level": level, "stiffness": stiffness, "n_steps": GROUPWISE_STEPS}
     fits = [
-        cached_task(cache, _fit, fixed=mean, moving=image, start=start, **settings)
+        fit(fixed=mean, moving=image, start=start, level=level)
         for mean, image, start in zip(others, images, moves, strict=True)
     ]
     fitted = compute(fits)
@@ -341,12 +327,13 @@ def register_groupwise(
     An image is fitted to the mean of the others, since its own share would hold it in place.
     """
     levels = _levels(images[0].image.shape, spacing)
+    fit = partial(cached_task, cache, _fit, stiffness=stiffness, n_steps=GROUPWISE_STEPS)
     moves = [np.empty(0)] * len(images)
     with progress(None, "Groupwise rounds", len(levels) * GROUPWISE_ROUNDS) as bar:
         for previous, level in zip([None, *levels], levels, strict=False):
             small = [image.shrunk(np.array(level.steps)) for image in images]
             moves = [_carried_over(move, previous, level) for move in moves]
             for _ in range(GROUPWISE_ROUNDS):
-                moves = _groupwise_round(small, moves, level, stiffness, cache)
+                moves = _groupwise_round(small, moves, level, fit)
                 bar.update()
     return compute([task(_dense, moves=move, level=levels[-1]) for move in moves])

@@ -2,8 +2,9 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import count, product
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -57,34 +58,18 @@ class RandomWarp:
         return preimages(self.push(displacement), indices) - indices
 
 
-def _in_unit_ball(rng: np.random.Generator, count: int, ndim: int) -> np.ndarray:
-    directions = rng.standard_normal((count, ndim))
-    directions /= np.linalg.norm(directions, axis=1, keepdims=True)
-    return directions * rng.random((count, 1)) ** (1 / ndim)
-
-
 def _spread_knots(rng: np.random.Generator, count: int, ndim: int) -> np.ndarray:
     """Uniform knots, less any that fall close to an earlier one: close knots fold."""
     spacing = 1.1 * count ** (-1 / ndim)
     knots = np.empty((0, ndim))
     while len(knots) < count:
-        candidate = KNOT_REACH * _in_unit_ball(rng, 1, ndim)
+        direction = rng.standard_normal((1, ndim))
+        direction /= np.linalg.norm(direction, axis=1)
+        candidate = KNOT_REACH * (direction * rng.random(1) ** (1 / ndim))
         if (np.linalg.norm(knots - candidate, axis=1) >= spacing).all():
             knots = np.concatenate([knots, candidate])
         spacing *= 0.9999  # so that a crowded ball cannot stall the draw
     return knots
-
-
-def _one_sided_slopes(
-    spline: ClampedPlate, probes: np.ndarray, here: np.ndarray, sides: np.ndarray
-) -> np.ndarray:
-    """The matrix (probes * ndim, knots) from moves to differences towards each probe's `sides`."""
-    differences = []
-    for unit in np.eye(probes.shape[1]):
-        there = spline.basis(probes + sides * unit)
-        signs = (sides @ unit)[:, None]
-        differences.append((there - here) * signs)
-    return np.stack(differences, axis=1).reshape(-1, len(spline.knots))
 
 
 def _unfolded_moves(
@@ -104,7 +89,10 @@ def _unfolded_moves(
     sides = np.resize(corners, probes.shape)
     here = spline.basis(probes)
     basis = here[-len(uniform) :]
-    slopes = _one_sided_slopes(spline, probes, here, sides)
+    # The matrix (probes * ndim, knots) from moves to differences towards each probe's sides.
+    steps = [sides * unit for unit in np.eye(ndim)]
+    differences = [(spline.basis(probes + step) - here) * step.sum(1)[:, None] for step in steps]
+    slopes = np.stack(differences, axis=1).reshape(-1, len(spline.knots))
 
     def squeeze(flat: np.ndarray) -> tuple[float, np.ndarray]:
         trial = flat.reshape(moves.shape)
@@ -180,21 +168,18 @@ def random_warp(
     )
 
 
-def _push_and_pull(
-    *, shape: tuple[int, ...], entropy: list[int], displacement: float, n_knots: int
-) -> tuple[np.ndarray, np.ndarray]:
-    drawn = random_warp(shape, entropy, displacement, n_knots)
-    return drawn.push(displacement), drawn.pull(displacement)
-
-
 def perturbed(
     images: xr.DataArray, labels: xr.DataArray | None, displacement: float, n_knots: int, seed: int
 ) -> xr.Dataset:
     """Push each image, and its labels, through its own random clamped-plate spline."""
     grid = grid_of(images)
     subjects = subjects_of(images)
-    settings = {"shape": grid.shape, "displacement": displacement, "n_knots": n_knots}
-    tasks = [task(_push_and_pull, entropy=[seed, i], **settings) for i in range(len(subjects))]
+
+    def push_and_pull(index: int) -> tuple[np.ndarray, np.ndarray]:
+        drawn = random_warp(grid.shape, [seed, index], displacement, n_knots)
+        return drawn.push(displacement), drawn.pull(displacement)
+
+    tasks = [task(push_and_pull, index) for index in range(len(subjects))]
     pushes, pulls = zip(*compute(tasks, "Drawing warps"), strict=True)
     push = make_fields(np.stack(pushes), grid, subjects)
     pull = make_fields(np.stack(pulls), grid, subjects)
@@ -290,18 +275,12 @@ def regional_field(
     return np.ascontiguousarray(np.moveaxis(parts, 0, -1) / spacing)
 
 
-def _subject_field(labels: np.ndarray, *, source: str, **settings: Any) -> np.ndarray:
-    return regional_field(integer_labels(labels, source), **settings)
-
-
 def regional_fields(maps: xr.DataArray, seed: int, variances: Variances) -> xr.DataArray:
     """Simulate a true field for each subject, driven by its own label map."""
     grid = grid_of(maps)
-    shared = {"spacing": grid.spacing, "variances": variances}
+    simulate = partial(task, regional_field, spacing=grid.spacing, variances=variances)
     subjects = zip(each_subject(maps.data), sources_of(maps), strict=True)
-    tasks = [
-        task(_subject_field, data, source=source, entropy=[seed, index], **shared)
-        for index, (data, source) in enumerate(subjects)
-    ]
+    checked = [task(integer_labels, data, source=source) for data, source in subjects]
+    tasks = [simulate(labels, entropy=[seed, index]) for index, labels in enumerate(checked)]
     fields = np.stack(compute(tasks, "Simulating"))
     return make_fields(fields, grid, subjects_of(maps))

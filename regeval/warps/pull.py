@@ -5,7 +5,7 @@ The arithmetic is that of `resample`, which serves scattered points.
 
 import numbers
 from functools import partial
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 import xarray as xr
@@ -230,21 +230,17 @@ def resample(
     matrix: np.ndarray,
     source: str,
     interpolation: Interpolation,
-    fill: float,
+    fill: float | None,
+    dtype: np.dtype | None = None,
 ) -> np.ndarray:
     """One image (*grid[, channels]) on the field's grid, from which `matrix` leads to its own."""
     _check_reach(field, matrix, image.shape, source)
+    fill = fill_for(image) if fill is None else fill
+    image = np.asarray(image, dtype)
     pull = partial(pull_image, field=field, matrix=matrix, interpolation=interpolation, fill=fill)
     if image.ndim == field.shape[-1]:
         return pull(image)
     return np.stack([pull(channel) for channel in np.moveaxis(image, -1, 0)], axis=-1)
-
-
-def _resampled_as(
-    image: np.ndarray, field: np.ndarray, *, dtype: np.dtype, fill: float | None, **how: Any
-) -> np.ndarray:
-    outside = fill_for(image) if fill is None else fill
-    return resample(image.astype(dtype, copy=False), field, fill=outside, **how)
 
 
 def _checked_fill(fill: object, dtype: np.dtype) -> float:
@@ -273,7 +269,7 @@ def warp(
         fill = _checked_fill(fill, dtype)
     elif dtype.kind != "f" or group.channels is not None:
         fill = 0
-    pull_task = partial(task, _resampled_as, dtype=dtype, fill=fill, interpolation=interpolation)
+    pull_task = partial(task, resample, dtype=dtype, fill=fill, interpolation=interpolation)
     tasks = []
     for subject, field in zip(group, each_subject(fields.data), strict=True):
         matrix = voxel_map(grid, subject.grid, subject.source)

@@ -55,11 +55,9 @@ class ClampedPlate:
     radius: float
     knots: np.ndarray
 
-    def _in_unit_ball(self, points: np.ndarray) -> np.ndarray:
-        return np.ascontiguousarray((points - self.centre) / self.radius, float)
-
     def _greens(self, points: np.ndarray) -> np.ndarray:
-        return greens_matrix(self._in_unit_ball(points), self._in_unit_ball(self.knots))
+        in_unit_ball = ((given - self.centre) / self.radius for given in (points, self.knots))
+        return greens_matrix(*(np.ascontiguousarray(given, float) for given in in_unit_ball))
 
     def basis(self, points: np.ndarray) -> np.ndarray:
         """The matrix (P, K) from the knots' moves to the displacement of `points` (P, ndim)."""

@@ -13,7 +13,7 @@ from regeval.errors import InputError
 from regeval.stack.grid import Grid
 from regeval.stack.layout import Layout
 from regeval.warps.fields import endpoints, transformed, voxel_map
-from regeval.warps.foreground import FOREGROUND, Levels, levels_of, without_padding
+from regeval.warps.foreground import FOREGROUND, levels_of, without_padding
 from regeval.warps.resample import linear
 from regeval.warps.smoothing import blurred, shrunk
 
@@ -60,14 +60,11 @@ class WorkingImage:
         return self.grid.spacing * np.diag(self.to_original)[:-1]
 
     def foreground(self) -> np.ndarray:
-        return _is_foreground(self.values, self.background)
+        contrast = np.abs(self.values - self.background) if self.background else self.values
+        return contrast > FOREGROUND
 
     def at(self, points: np.ndarray) -> Aligned:
         return Aligned(self.values, self.mask).at(points)
-
-
-def _is_foreground(values: np.ndarray, background: float) -> np.ndarray:
-    return (np.abs(values - background) if background else values) > FOREGROUND
 
 
 def scale_and_shift(scale: np.ndarray | float, shift: np.ndarray) -> np.ndarray:
@@ -82,16 +79,6 @@ def _scale_row(row: np.ndarray, dark: float, span: float, unknown: float, out: n
         value = np.float32((row[i] - dark) / span)
         clipped = min(value, np.float32(BRIGHTEST)) if value > 0 else np.float32(0)
         out[i] = clipped if abs(value) < np.inf else unknown
-
-
-def _on_unit_scale(image: np.ndarray, levels: Levels) -> tuple[np.ndarray, float]:
-    """From 0 at the dark level to 1 at the bright one; and the background, which NaN becomes."""
-    span = levels.bright - levels.dark
-    background = min((levels.background - levels.dark) / span, BRIGHTEST)
-    layout = Layout.of(image)
-    out = np.empty(image.size, np.float32)
-    _scale_row(layout.row(image), *map(np.float32, (levels.dark, span, background)), out)
-    return layout.image(out, image.shape), background
 
 
 def box_round(foreground: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -109,6 +96,11 @@ def level_steps(shape: tuple[int, ...], spacing: np.ndarray, factor: float) -> n
     return np.maximum(np.minimum(steps, np.array(shape) // 6), 1).astype(int)
 
 
+def rescaled(field: np.ndarray, ratio: np.ndarray | float, shape: tuple[int, ...]) -> np.ndarray:
+    """A field brought onto a grid of `shape`, whose voxels are `ratio` times as long as its own."""
+    return linear(field, Grid.unplaced(shape).indices() * ratio, extend=True) / ratio
+
+
 def working_image(
     image: np.ndarray,
     *,
@@ -117,15 +109,20 @@ def working_image(
     voxel_size: float | None,
     order: Literal["C", "K"] = "C",
 ) -> WorkingImage:
+    """From 0 at the dark level to 1 at the bright one, with NaN as the background, and cropped."""
     image = without_padding(image)
-    values, background = _on_unit_scale(image, levels_of(image, source))
-    first, stop = box_round(_is_foreground(values, background))
+    levels = levels_of(image, source)
+    span = levels.bright - levels.dark
+    background = min((levels.background - levels.dark) / span, BRIGHTEST)
+    layout = Layout.of(image)
+    scaled = np.empty(image.size, np.float32)
+    _scale_row(layout.row(image), *map(np.float32, (levels.dark, span, background)), scaled)
+    whole = WorkingImage(layout.image(scaled, image.shape), grid, np.eye(grid.ndim + 1), background)
+    first, stop = box_round(whole.foreground())
     first = np.maximum(first, 0)
     steps = np.maximum((voxel_size or 0) / grid.spacing + 0.01, 1).astype(int)
-    cropped = values[tuple(map(slice, first, stop))]
-    return WorkingImage(
-        shrunk(cropped, steps, order), grid, scale_and_shift(steps, first), background
-    )
+    values = shrunk(whole.values[tuple(map(slice, first, stop))], steps, order)
+    return replace(whole, values=values, to_original=scale_and_shift(steps, first))
 
 
 def local_detail(

@@ -20,8 +20,7 @@ def integer_length(n: np.ndarray | int, signed: bool = False) -> np.ndarray:
     [1.0, 2.0, 8.0, 9.0]
     """
     _, n_digits = np.frexp(np.maximum(np.abs(n), 1))
-    n_sign_bits = 1 if signed else 0
-    return (n_digits + n_sign_bits) * BIT
+    return (n_digits + int(signed)) * BIT
 
 
 def histogram_length(counts: np.ndarray) -> np.ndarray:

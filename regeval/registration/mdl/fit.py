@@ -100,12 +100,13 @@ class MdlFit:
         reference_levels = code.reference.reshape(grid.shape)
         intensities = [self.offset + self.level_step * levels for levels in self.visit_references]
         references = np.asarray(intensities, np.float32).reshape(-1, *grid.shape)
+        fields = np.array([code.warper.field(pose.displacement) for pose in code.poses])
         variables: dict[str, Any] = {
             "value": ((), code.length, {"units": "nats"}),
             "stderr": 0.0,
             "length": ("part", code.parts, {"units": "nats"}),
             "reference": (dims, self.offset + self.level_step * reference_levels, placement),
-            "fields": make_fields(code.fields(), grid, self.subjects),
+            "fields": make_fields(fields, grid, self.subjects),
             "reference_levels": (dims, reference_levels, placement),
             "knots": (("knot", "axis"), code.warper.family.knots),
             "moves": (("subject", "move", "axis"), code.moves, {"units": f"{ACCURACY} voxels"}),
@@ -125,8 +126,9 @@ def _difference_lengths(aligned: np.ndarray, reference: np.ndarray) -> np.ndarra
     return coded_length(counts)
 
 
-def _first_assignment(aligned: np.ndarray, count: int) -> np.ndarray:
-    """Groups round `count` images that are costly to code from one another."""
+def _assignment(aligned: np.ndarray, count: int) -> np.ndarray:
+    """By turns, make each group's reference, and give each image the one that codes it shortest."""
+    # The first groups lie round `count` images that are costly to code from one another.
     between = np.array([_difference_lengths(aligned, image) for image in aligned])
     seeds = [int(between.sum(axis=1).argmax())]
     while len(seeds) < count:
@@ -135,12 +137,6 @@ def _first_assignment(aligned: np.ndarray, count: int) -> np.ndarray:
         seeds.append(int(apart.argmax()))
     members = between[seeds].argmin(axis=0)
     members[seeds] = range(count)
-    return members
-
-
-def _assignment(aligned: np.ndarray, count: int) -> np.ndarray:
-    """By turns, make each group's reference, and give each image the one that codes it shortest."""
-    members = _first_assignment(aligned, count)
     for _ in range(MOST_ROUNDS):
         references = [np.median(aligned[members == group], axis=0) for group in range(count)]
         lengths = [_difference_lengths(aligned, reference) for reference in references]

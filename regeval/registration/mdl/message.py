@@ -257,13 +257,22 @@ class GroupCode:
         most_jacobian = 1 / self.least_jacobian
         return not (determinants.min() < self.least_jacobian or determinants.max() > most_jacobian)
 
-    def _recounted(
-        self, index: int, pose: Pose, reference: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """All discrepancies and histograms, if one image took `pose` and gave this `reference`.
+    def try_move(self, index: int, knot: int, step: np.ndarray) -> bool:
+        """Move one knot of one image by whole steps, if that shortens the whole description."""
+        knot_function = self.warper.basis[knot][:, None]
+        displacement = self.poses[index].displacement + knot_function * step.astype(float)
+        if not self.allows(displacement):
+            return False
+        moves = self.moves[index].copy()
+        moves[knot] += step
+        return self.try_pose(index, self.pose(index, moves, displacement))
 
-        The discrepancies are written to the spare array.
-        """
+    def try_pose(self, index: int, pose: Pose) -> bool:
+        """Give one image this pose, if that shortens the description."""
+        moves = self.moves.copy()
+        moves[index] = pose.moves
+        reference = self.consensus_without(index).joined_by(pose.aligned)
+        # The other images' discrepancies change only where the reference does.
         resampler = self.warper.resampler
         changed = resampler.windows_touching(reference != self.reference)
         discrepancies = self._spare
@@ -283,24 +292,6 @@ class GroupCode:
                     counts[i],
                 )
         discrepancies[index], counts[index] = self.discrepancy(index, reference, pose.stencil)
-        return discrepancies, counts
-
-    def try_move(self, index: int, knot: int, step: np.ndarray) -> bool:
-        """Move one knot of one image by whole steps, if that shortens the whole description."""
-        knot_function = self.warper.basis[knot][:, None]
-        displacement = self.poses[index].displacement + knot_function * step.astype(float)
-        if not self.allows(displacement):
-            return False
-        moves = self.moves[index].copy()
-        moves[knot] += step
-        return self.try_pose(index, self.pose(index, moves, displacement))
-
-    def try_pose(self, index: int, pose: Pose) -> bool:
-        """Give one image this pose, if that shortens the description."""
-        moves = self.moves.copy()
-        moves[index] = pose.moves
-        reference = self.consensus_without(index).joined_by(pose.aligned)
-        discrepancies, counts = self._recounted(index, pose, reference)
         parts = self._parts(reference, counts, moves)
         if parts.sum() >= self.length:
             return False
@@ -321,9 +312,6 @@ class GroupCode:
         if self.length >= length:
             self._set_poses(before)
         return self.length < length
-
-    def fields(self) -> np.ndarray:
-        return np.array([self.warper.field(pose.displacement) for pose in self.poses])
 
 
 def decode(

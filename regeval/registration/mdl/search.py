@@ -161,13 +161,6 @@ def _better_pixels(code: GroupCode, lattice: np.ndarray, candidate: np.ndarray) 
     return np.where(gain > 0, trial, code.reference)
 
 
-def _changed(reference: np.ndarray, change: np.ndarray | int) -> np.ndarray:
-    """The reference with an aligned image's visible values, or moved by a number of levels."""
-    if np.ndim(change):
-        return np.where(change < 0, reference, change)
-    return reference + change
-
-
 def refine_reference(code: GroupCode) -> Iterator[None]:
     """Optimise the reference's own pixels under the description length; yield at each gain."""
     parities = code.warper.indices.reshape(len(code.reference), -1).astype(int) % 2
@@ -178,7 +171,9 @@ def refine_reference(code: GroupCode) -> Iterator[None]:
         for lattice, change in product(lattices, changes):
             before = code.reference
             length = code.length
-            candidate = np.clip(_changed(before, change), 0, LEVELS - 1)
+            # A change is an aligned image, whose visible values are tried, or a number of levels.
+            changed = np.where(change < 0, before, change) if np.ndim(change) else before + change
+            candidate = np.clip(changed, 0, LEVELS - 1)
             code.set_reference(_better_pixels(code, lattice, candidate))
             if code.length < length:
                 yield
