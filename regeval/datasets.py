@@ -1,21 +1,26 @@
-"""The groups of images that the notebooks run on: bundled, downloaded or the user's own."""
+"""The groups of images that the notebooks run on: simulated, bundled, downloaded or your own."""
 
 import os
 import tarfile
 import tempfile
 from pathlib import Path
 
+import numpy as np
 import xarray as xr
+from scipy import ndimage
 
 from regeval.api.opening import open_labels, open_stack, open_subjects
+from regeval.engine.tasks import compute, task
 from regeval.errors import InputError, check_choice, check_count, check_positive
 from regeval.io.paths import DATA
 from regeval.io.tables import read_label_names
 from regeval.output.files import make_folder
+from regeval.stack.grid import Grid
 from regeval.stack.group import Group
+from regeval.stack.stacks import grid_of, make_stack
 from regeval.studies.classes import ATLAS_TABLE
 from regeval.studies.cohort import Cohort, by_subject
-from regeval.studies.simulate import SLICE_LEVEL, simulate_cohort, slices_at
+from regeval.warps import resample
 
 OASIS_URL = "https://surfer.nmr.mgh.harvard.edu/ftp/data/neurite/data/neurite-oasis.2d.v1.0.tar"
 OASIS_CHECKSUM = "md5:c9ae5864f250c7e4b8d83a104e51ae8e"
@@ -27,22 +32,17 @@ DESCRIPTIONS = {
     "oasis-2d": "real slices (OASIS-1)",
 }
 
-
-def _download_oasis(url: str, checksum: str, folder: Path) -> str:
-    """The path of the archive, which is saved in `folder`."""
-    import pooch
-
-    advice = f"Get {url} another way, unpack it, and set REGEVAL_OASIS_2D to that folder"
-    show_progress = os.environ.get("REGEVAL_PROGRESS") != "0"
-    downloader = pooch.HTTPDownloader(timeout=30, progressbar=show_progress)
-    try:
-        return pooch.retrieve(url, checksum, Path(url).name, folder, downloader=downloader)
-    except OSError as error:
-        raise InputError(
-            f"oasis-2d could not be downloaded ({type(error).__name__}). {advice}"
-        ) from error
-    except ValueError as error:
-        raise InputError(f"the oasis-2d download does not match its checksum. {advice}") from error
+# A simulated cohort is one labelled template, varied in shape, contrast, bias and noise.
+SLICE_LEVEL = 88  # the template's axial slice through the caudate, putamen and thalamus
+SLICE_SPREAD = 1.5  # mm between subjects, which varies the structures that a slice shows
+SHAPE_SCALES = ((24.0, 2.0), (8.0, 1.0))  # mm: the smoothness and the size of each random flow
+POSE_SPREAD = 0.025
+POSE_SHIFT = 1.5  # mm
+GAIN_SPREAD = 0.15
+GAMMA_SPREAD = 0.1
+BIAS_SPREAD = 0.04
+NOISE = 0.015
+LATTICE = 4.0  # mm between the nodes of the random fields
 
 
 def _unpack(archive: str, folder: Path) -> None:
@@ -63,10 +63,56 @@ def fetch_oasis(url: str = OASIS_URL, checksum: str = OASIS_CHECKSUM) -> Path:
 
     cache = Path(os.environ.get("REGEVAL_CACHE") or pooch.os_cache("regeval")).expanduser()
     folder = make_folder(cache) / "oasis-2d"
-    if not folder.is_dir():
-        archive = _download_oasis(url, checksum, cache)
-        _unpack(archive, folder)
+    if folder.is_dir():
+        return folder
+    advice = f"Get {url} another way, unpack it, and set REGEVAL_OASIS_2D to that folder"
+    show_progress = os.environ.get("REGEVAL_PROGRESS") != "0"
+    downloader = pooch.HTTPDownloader(timeout=30, progressbar=show_progress)
+    try:
+        archive = pooch.retrieve(url, checksum, Path(url).name, cache, downloader=downloader)
+    except OSError as error:
+        raise InputError(
+            f"oasis-2d could not be downloaded ({type(error).__name__}). {advice}"
+        ) from error
+    except ValueError as error:
+        raise InputError(f"the oasis-2d download does not match its checksum. {advice}") from error
+    _unpack(archive, folder)
     return folder
+
+
+def _smooth_noise(rng: np.random.Generator, shape: tuple[int, ...], width: float) -> np.ndarray:
+    noise = ndimage.gaussian_filter(rng.standard_normal(shape), width / LATTICE, mode="wrap")
+    return (noise - noise.mean()) / noise.std()
+
+
+def _flowed(rng: np.random.Generator, points: np.ndarray, lattice: tuple[int, ...]) -> np.ndarray:
+    """The points after a random, smooth flow in millimetres, which is a sum over SHAPE_SCALES."""
+    flow = np.zeros((*lattice, len(lattice)))
+    for width, size in SHAPE_SCALES:
+        components = [_smooth_noise(rng, lattice, width) for _ in lattice]
+        flow += size * np.stack(components, axis=-1)
+    step = np.asarray(flow / 4, np.float32)
+    for _ in range(4):  # small steps along a smooth flow do not fold
+        points = points + resample.linear(step, points / LATTICE, extend=True)
+    return points
+
+
+def _posed(rng: np.random.Generator, points: np.ndarray, centre: np.ndarray) -> np.ndarray:
+    ndim = len(centre)
+    pose = np.eye(ndim) + POSE_SPREAD * rng.standard_normal((ndim, ndim))
+    shift = POSE_SHIFT * rng.standard_normal(ndim)
+    return (points - centre) @ pose + centre + shift
+
+
+def _scanned(rng: np.random.Generator, anatomy: np.ndarray, bias: np.ndarray) -> np.ndarray:
+    """The image, with a random contrast, noise and gain."""
+    gamma = np.exp(GAMMA_SPREAD * rng.standard_normal())
+    clean = anatomy**gamma
+    in_foreground = clean > 0.01
+    noise = NOISE * rng.standard_normal(clean.shape) * in_foreground
+    noisy = clean * np.exp(BIAS_SPREAD * bias) + noise
+    gain = 200 * np.exp(GAIN_SPREAD * rng.standard_normal())
+    return (gain * np.abs(noisy)).astype(np.float32)
 
 
 def simulated(
@@ -74,7 +120,7 @@ def simulated(
 ) -> Cohort:
     """A seeded, simulated cohort, roughly aligned, from the bundled template.
 
-    Voxels are 1 mm in 2D and 2 mm in 3D by default.
+    Voxels are 1 mm in 2D and 2 mm in 3D by default. Subject i is the same in a cohort of any size.
     """
     if ndim not in (2, 3):
         raise InputError(f"ndim must be 2 or 3, not {ndim!r}")
@@ -84,9 +130,37 @@ def simulated(
     default_size = 1 if ndim == 2 else 2
     voxel_size = check_positive("voxel_size", voxel_size or default_size)
     seed = check_count("seed", seed, 0)
-    images, labels = simulate_cohort(template, atlas, n_subjects, ndim, voxel_size, seed)
-    names = read_label_names(ATLAS_TABLE)
-    return Cohort(by_subject(images), by_subject(labels), DESCRIPTIONS[f"simulated-{ndim}d"], names)
+
+    source = grid_of(template)
+    affine = source.affine @ np.diag([voxel_size] * ndim + [1.0] * (4 - ndim))
+    if ndim == 2:
+        affine[:, 3] += SLICE_LEVEL * affine[:, 2]
+    shape = tuple(int(size / voxel_size) for size in source.shape[:ndim])
+    grid = Grid(shape, affine)
+    intensities = template.to_numpy()[0] / 255
+    if voxel_size > 1:
+        intensities = ndimage.gaussian_filter(intensities, (voxel_size - 1) / 2)
+    regions = atlas.to_numpy()[0]
+    extent = intensities.shape[:ndim]
+    lattice = tuple(int(size / LATTICE) + 2 for size in extent)
+
+    def subject(index: int) -> tuple[np.ndarray, np.ndarray]:
+        rng = np.random.default_rng([seed, index])
+        points = grid.indices() * voxel_size
+        bias = resample.linear(_smooth_noise(rng, lattice, 40.0), points / LATTICE, extend=True)
+        points = _flowed(rng, points, lattice)
+        points = _posed(rng, points, centre=np.array(extent) / 2)
+        if ndim == 2:
+            level = SLICE_LEVEL + SLICE_SPREAD * rng.standard_normal()
+            points = np.concatenate([points, np.full((*shape, 1), level)], axis=-1)
+        image = _scanned(rng, resample.linear(intensities, points), bias)
+        return image, resample.nearest(regions, points)
+
+    tasks = [task(subject, index) for index in range(n_subjects)]
+    scans = zip(*compute(tasks, "Simulating"), strict=True)
+    names = [f"simulated-{index:03d}" for index in range(n_subjects)]
+    images, labels = (by_subject(make_stack(np.stack(arrays), grid, names)) for arrays in scans)
+    return Cohort(images, labels, DESCRIPTIONS[f"simulated-{ndim}d"], read_label_names(ATLAS_TABLE))
 
 
 def neighbouring_slices(gap: float, size: int = 129) -> xr.DataArray:
@@ -96,15 +170,16 @@ def neighbouring_slices(gap: float, size: int = 129) -> xr.DataArray:
     top = SLICE_LEVEL + check_positive("the gap", gap)
     if top > template.sizes["z"] - 1:
         raise InputError(f"a gap of {gap:g} mm leads out of the template")
-    return slices_at(template, [SLICE_LEVEL, top], size)
-
-
-def _labels_of(images: dict[str, xr.DataArray], pattern: str) -> dict[str, xr.DataArray]:
-    """Each image's label map, under the image's name."""
-    labels = open_subjects(pattern, labels=True)
-    order = Group.of(images).matches_in(Group.of(labels), "labels")
-    maps = list(labels.values())
-    return {name: maps[index] for name, index in zip(images, order, strict=True)}
+    levels = [SLICE_LEVEL, top]
+    volume = template.to_numpy()[0]
+    pixel_size = 1.1 * max(volume.shape[:2]) / size  # with room for the brain to be shifted
+    width = max(pixel_size - 1, 0) / 2
+    smooth = ndimage.gaussian_filter(volume, (width, width, 0))
+    grid = Grid((size, size), grid_of(template).affine @ np.diag([pixel_size, pixel_size, 1, 1]))
+    points = (grid.indices() - (size - 1) / 2) * pixel_size + (np.array(volume.shape[:2]) - 1) / 2
+    planes = [np.dstack([points, np.full(grid.shape, level)]) for level in levels]
+    slices = np.rint([resample.linear(smooth, plane) for plane in planes])
+    return make_stack(slices.astype(np.uint8), grid, [f"z = {level:g}" for level in levels])
 
 
 def load_cohort(
@@ -149,5 +224,10 @@ def load_cohort(
             if names_file.is_file():
                 names = read_label_names(names_file)
     subjects = open_subjects(images)
-    maps = _labels_of(subjects, labels) if labels else None
+    maps = None
+    if labels:
+        opened = open_subjects(labels, labels=True)
+        order = Group.of(subjects).matches_in(Group.of(opened), "labels")
+        stacks = list(opened.values())
+        maps = {name: stacks[index] for name, index in zip(subjects, order, strict=True)}
     return Cohort(subjects, maps, description, names).first(n_subjects)

@@ -15,6 +15,7 @@ from regeval.errors import InputError, check_count, check_positive
 from regeval.io.tables import read_label_groups
 from regeval.metrics.fields import region_table
 from regeval.metrics.labels import DISTANCES, OVERLAPS
+from regeval.output.figures import spoken
 from regeval.registration.fluid import register_fluid
 from regeval.registration.piecewise import register_pairwise
 from regeval.stack.grid import Grid
@@ -27,9 +28,9 @@ from regeval.studies.cohort import Cohort
 from regeval.warps.fields import make_fields, transformed, voxel_map
 from regeval.warps.perturbation import PAPERS_VARIANCES, Variances, regional_field
 from regeval.warps.pull import warp
-from regeval.warps.resample import linear, nearest
+from regeval.warps.resample import nearest
 from regeval.warps.smoothing import shrunk
-from regeval.warps.working import Aligned, level_steps, working_image
+from regeval.warps.working import Aligned, WorkingImage, level_steps, rescaled, working_image
 
 DEMONS_STRIDES = (4, 2, 1)
 LEFT_OUT = -1  # the label of what is brain, but no region
@@ -75,8 +76,7 @@ def register_demons(
         steps = np.full(fixed.ndim, stride)
         small_fixed = shrunk(fixed, steps)
         small_moving = shrunk(moving, steps)
-        on_coarser_grid = Grid.unplaced(small_fixed.shape).indices() / 2
-        field = 2 * linear(field, on_coarser_grid, extend=True)
+        field = rescaled(field, 0.5, small_fixed.shape)
         # ITK's axes are NumPy's in reverse.
         start = sitk.GetImageFromArray(field[..., ::-1].astype(float), isVector=True)
         itk_fixed = sitk.GetImageFromArray(small_fixed)
@@ -87,20 +87,13 @@ def register_demons(
 
 
 def _working_pair(
-    image: np.ndarray,
-    labels: np.ndarray,
-    *,
-    subject: Subject,
-    label_map: Subject,
-    voxel_size: float | None,
-    left_out: Collection[int],
+    working: WorkingImage, labels: np.ndarray, *, label_map: Subject, left_out: Collection[int]
 ) -> ImageAndLabels:
-    working = working_image(image, grid=subject.grid, source=subject.source, voxel_size=voxel_size)
-    kept = [*range(subject.grid.ndim), 3]
+    kept = [*range(working.grid.ndim), 3]
     to_original = np.eye(4)
     to_original[np.ix_(kept, kept)] = working.to_original
-    grid = Grid(working.values.shape, subject.grid.affine @ to_original)
-    to_labels = voxel_map(subject.grid, label_map.grid, label_map.source) @ working.to_original
+    grid = Grid(working.values.shape, working.grid.affine @ to_original)
+    to_labels = voxel_map(working.grid, label_map.grid, label_map.source) @ working.to_original
     points = transformed(grid.indices(), to_labels)
     regions = nearest(integer_labels(labels, label_map.source), points)
     regions = np.where(np.isin(regions, list(left_out)), LEFT_OUT, regions.astype(np.int32))
@@ -210,18 +203,12 @@ def working_pairs(
         raise InputError("the metric study needs labels, since they drive its simulated fields")
     subjects = Group.of(images)
     label_maps = Group.of(labels, "labels").paired_with(subjects, "labels")
-    tasks = [
-        task(
-            _working_pair,
-            subject.data,
-            label_map.data,
-            subject=subject._replace(data=np.empty(0)),
-            label_map=label_map._replace(data=np.empty(0)),
-            voxel_size=voxel_size,
-            left_out=left_out,
-        )
-        for subject, label_map in zip(subjects, label_maps, strict=True)
-    ]
+    read = partial(task, working_image, voxel_size=voxel_size)
+    tasks = []
+    for subject, label_map in zip(subjects, label_maps, strict=True):
+        image = read(subject.data, grid=subject.grid, source=subject.source)
+        bare = label_map._replace(data=np.empty(0))
+        tasks.append(task(_working_pair, image, label_map.data, label_map=bare, left_out=left_out))
     pairs = compute(tasks, "Reading")
     return dict(zip(subjects.names, pairs, strict=True))
 
@@ -257,11 +244,6 @@ def _usable(regions: pd.DataFrame) -> pd.DataFrame:
     return regions[np.isfinite(regions).all(axis="columns")]
 
 
-def _paired_p_value(gaps: np.ndarray) -> float:
-    # Dice and Jaccard rank regions alike, so their ρ² differ by nothing.
-    return stats.ttest_1samp(gaps, 0).pvalue if np.ptp(gaps) > 1e-9 else 1.0
-
-
 def _corrected_p_values(explained: xr.DataArray) -> xr.DataArray:
     """Paired t-tests between all metrics, after Bonferroni: dims (statistic, metric, other)."""
     pairs = list(combinations(METRICS, 2))
@@ -269,8 +251,9 @@ def _corrected_p_values(explained: xr.DataArray) -> xr.DataArray:
     p_values = blank.expand_dims(other=METRICS, axis=2).copy()
     for a, b in pairs:
         gaps = explained.sel(metric=a).values - explained.sel(metric=b).values
-        found = np.array([_paired_p_value(row) for row in gaps])
-        corrected = np.minimum(found * len(pairs), 1)
+        # Dice and Jaccard rank regions alike, so their ρ² differ by nothing.
+        found = [stats.ttest_1samp(row, 0).pvalue if np.ptp(row) > 1e-9 else 1.0 for row in gaps]
+        corrected = np.minimum(np.multiply(found, len(pairs)), 1)
         p_values.loc[:, a, b] = corrected
         p_values.loc[:, b, a] = corrected
     return p_values
@@ -339,15 +322,11 @@ def metric_claims(results: xr.Dataset) -> list[Claim]:
     smoothness = r2[FAMILIES["field"]]
     overlaps = r2[[f"{part}_{name}" for part in ("volume", "boundary") for name in OVERLAPS]]
     has_enough = is_enough(results.group_size, PAPERS_GROUP_SIZE)
-
-    def said(name: object) -> str:
-        return str(name).replace("_", " ")
-
     return [
         Claim(
             "No metric explains half the variance of the true error",
             "all r² and ρ² below 0.5",
-            f"at most {top.max():.2f} ({said(top.idxmax())})",
+            f"at most {top.max():.2f} ({spoken(top.idxmax())})",
             if_enough(top.max() < 0.5, has_enough),
         ),
         Claim(
@@ -360,15 +339,15 @@ def metric_claims(results: xr.Dataset) -> list[Claim]:
         Claim(
             f"Average Hausdorff is the best metric (by r², corrected p < {ALPHA})",
             "r² = 0.40 on the surface",
-            f"{r2[champion]:.2f} ({said(champion)}) against {r2[rival]:.2f} ({said(rival)}), "
+            f"{r2[champion]:.2f} ({spoken(champion)}) against {r2[rival]:.2f} ({spoken(rival)}), "
             + ("p < 0.001" if p_value < 0.001 else f"p = {p_value:.2g}"),
             if_enough(best == champion and p_value < ALPHA, has_enough),
         ),
         Claim(
             "The field's smoothness explains little (r² below that of every overlap)",
             "r² at most 0.08",
-            f"at most {smoothness.max():.2f} ({said(smoothness.idxmax())}), against "
-            f"{overlaps.min():.2f} ({said(overlaps.idxmin())})",
+            f"at most {smoothness.max():.2f} ({spoken(smoothness.idxmax())}), against "
+            f"{overlaps.min():.2f} ({spoken(overlaps.idxmin())})",
             if_enough(smoothness.max() < overlaps.min(), has_enough),
         ),
     ]

@@ -39,6 +39,25 @@ REFERENCES: dict[str, dict] = {
 
 TOLERANCE = 0.25  # pixels: our reading of the paper's "correct relative alignment"
 FORMS = {"length": "{:,.0f} nats", "image_error": "{:.1f} levels", "shift_error": "{:.2f} pixels"}
+# By a paired t-test over the trials, a measure is lower with one reference than with another.
+LOWER_CLAIMS = {
+    ("shift_error", "mean", "fixed image"): (
+        "The mean aligns them better than a fixed training image does",
+        "a fixed one gives poor results",
+    ),
+    ("image_error", "mean", "fixed image"): (
+        "The mean is closer to the seed than a fixed training image is",
+        "none has all the structures",
+    ),
+    ("length", PAPERS_MEDIAN, "mean"): (
+        "With the mean's warps, the median gives a shorter description",
+        "much shorter",
+    ),
+    ("image_error", PAPERS_MEDIAN, "mean"): (
+        "With the mean's warps, the median is closer to the seed",
+        "much closer",
+    ),
+}
 
 
 def _resampled(image: np.ndarray, field: np.ndarray) -> np.ndarray:
@@ -47,9 +66,11 @@ def _resampled(image: np.ndarray, field: np.ndarray) -> np.ndarray:
     return ndimage.map_coordinates(image.astype(float), points, order=5, mode="nearest")
 
 
-def _sharpness(image: np.ndarray) -> float:
-    """The root mean square gradient, in levels a pixel."""
-    return float(np.sqrt(sum((np.diff(image, axis=axis) ** 2).mean() for axis in (0, 1))))
+def _sharpnesses(stages: np.ndarray) -> np.ndarray:
+    """The root mean square gradient of each stage's mean image, in levels a pixel."""
+    means = stages.mean(axis=1)
+    squares = [sum((np.diff(mean, axis=axis) ** 2).mean() for axis in (0, 1)) for mean in means]
+    return np.sqrt(squares)
 
 
 def sharpening(fit: xr.Dataset) -> xr.Dataset:
@@ -61,16 +82,12 @@ def sharpening(fit: xr.Dataset) -> xr.Dataset:
     images = decode(*(fit[name].values for name in MESSAGE))
     fields = fit.fields.values
     stages = np.array([list(map(_resampled, images, stage)) for stage in (0 * fields, fields)])
-
-    def sharpnesses(chosen: np.ndarray) -> np.ndarray:
-        return np.array([_sharpness(mean) for mean in chosen.mean(axis=1)])
-
-    left_out = [np.diff(sharpnesses(np.delete(stages, i, axis=1))) for i in range(len(images))]
+    left_out = [np.diff(_sharpnesses(np.delete(stages, i, axis=1))) for i in range(len(images))]
     dims = ("stage", *fit.reference.dims)
     variables = {
         "mean_image": (dims, stages.mean(axis=1), fit.reference.attrs),
         "spread_image": (dims, stages.std(axis=1), fit.reference.attrs),
-        "sharpness": ("stage", sharpnesses(stages)),
+        "sharpness": ("stage", _sharpnesses(stages)),
         "sharpening_stderr": float(jackknife_error(np.ravel(left_out))),
         "n_slices": len(images),
     }
@@ -133,21 +150,17 @@ def damaged_copies(
     )
 
 
-def _with_the_median(fit: xr.Dataset, images: xr.DataArray) -> xr.Dataset:
-    """As the paper's Figure 4: the warps stay those that the mean gave."""
-    family = WarpFamily(images.shape[1:], fit.knots.values)
-    code = GroupCode(images.to_numpy().astype(np.int16), family, "median", fit.moves.values)
-    reference = with_data(fit.reference, code.reference.reshape(family.shape).astype(float))
-    return fit[["fields"]].assign(value=code.length, reference=reference)
-
-
 def reconstruct(copies: xr.Dataset, seed_image: xr.DataArray, kind: str, seed: int) -> xr.Dataset:
     """Fit translations with one kind of reference, and measure the result against the truth."""
     masks = copies.visible if kind == WITH_MASKS else None
     settings = REFERENCES[kind]
     fit = fit_mdl(copies.images, "translation", n_passes=4, masks=masks, seed=seed, **settings)
     if kind == PAPERS_MEDIAN:
-        fit = _with_the_median(fit, copies.images)
+        # As in the paper's Figure 4, the warps stay those that the mean gave.
+        family = WarpFamily(copies.images.shape[1:], fit.knots.values)
+        code = GroupCode(copies.images.values.astype(np.int16), family, "median", fit.moves.values)
+        reference = with_data(fit.reference, code.reference.reshape(family.shape).astype(float))
+        fit = fit[["fields"]].assign(value=code.length, reference=reference)
     # The reference's frame is free, so only the differences between translations count.
     frame_shifts = copies.true_shift.values - fit.fields.values[:, 0, 0]
     errors = np.linalg.norm(frame_shifts[:, None] - frame_shifts, axis=-1)
@@ -219,18 +232,14 @@ def missing_data_results(five: xr.Dataset, sweep: xr.Dataset, counts: xr.Dataset
     )
 
 
-def _lower_claim(claim: str, paper: str, values: xr.DataArray, lower: str, higher: str) -> Claim:
-    """By a paired t-test over the trials."""
-    ours, theirs = values.sel(kind=lower).values, values.sel(kind=higher).values
-    form = FORMS[str(values.name)]
-    found = f"{form.format(ours.mean())} against {form.format(theirs.mean())}"
-    return Claim(claim, paper, found, mean_above_zero(theirs - ours))
-
-
 def _reference_claims(results: xr.Dataset, fraction: float) -> list[Claim]:
     trials = results.sel(fraction=fraction)
-    shifts = trials.shift_error
-    by_the_mean = shifts.sel(kind="mean").values
+    comparisons = []
+    for (name, lower, higher), words in LOWER_CLAIMS.items():
+        ours, theirs = (trials[name].sel(kind=kind).values for kind in (lower, higher))
+        found = f"{FORMS[name].format(ours.mean())} against {FORMS[name].format(theirs.mean())}"
+        comparisons.append(Claim(*words, found, mean_above_zero(theirs - ours)))
+    by_the_mean = trials.shift_error.sel(kind="mean").values
     lengths = trials["length"]
     refined, plain = lengths.sel(kind="refined median"), lengths.sel(kind="median")
     aligns = f"With {fraction:.0%} hidden, the mean aligns the copies (within {TOLERANCE} pixels)"
@@ -241,26 +250,7 @@ def _reference_claims(results: xr.Dataset, fraction: float) -> list[Claim]:
             f"the worst pair is {by_the_mean.mean():.2f} pixels out, on average over trials",
             mean_above_zero(TOLERANCE - by_the_mean),
         ),
-        _lower_claim(
-            "The mean aligns them better than a fixed training image does",
-            "a fixed one gives poor results",
-            *(shifts, "mean", "fixed image"),
-        ),
-        _lower_claim(
-            "The mean is closer to the seed than a fixed training image is",
-            "none has all the structures",
-            *(trials.image_error, "mean", "fixed image"),
-        ),
-        _lower_claim(
-            "With the mean's warps, the median gives a shorter description",
-            "much shorter",
-            *(lengths, PAPERS_MEDIAN, "mean"),
-        ),
-        _lower_claim(
-            "With the mean's warps, the median is closer to the seed",
-            "much closer",
-            *(trials.image_error, PAPERS_MEDIAN, "mean"),
-        ),
+        *comparisons,
         Claim(
             "Refining the reference never lengthens the description",
             "future work",

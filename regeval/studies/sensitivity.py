@@ -146,10 +146,8 @@ def mode_images(model: AppearanceModel, n_modes: int = 3, deviations: float = 2.
     """The first modes at minus, zero and plus `deviations`: dims (mode, deviation, x, y[, z])."""
     steps = [-deviations, 0.0, deviations]
     sigmas = np.diag(np.sqrt(model.variances))[:n_modes]
-    rows = []
-    for sigma in sigmas:
-        images = model.synthesise(np.outer(steps, sigma))
-        rows.append(make_stack(images, grid_of(model.images)))
+    grid = grid_of(model.images)
+    rows = [make_stack(model.synthesise(np.outer(steps, sigma)), grid) for sigma in sigmas]
     return xr.concat(rows, "mode").rename(subject="deviation").assign_coords(deviation=steps)
 
 
