@@ -13,7 +13,8 @@ from regeval.api.pair_request import pair_request
 from regeval.api.results import Comparison
 from regeval.comparison.request import Options
 from regeval.comparison.run import run_comparison
-from regeval.core.neighbours import N_SAMPLES, Settings
+from regeval.core import N_SAMPLES
+from regeval.core.neighbours import Settings
 from regeval.errors import InputError, brief
 from regeval.models.mixture import Components
 from regeval.stack.inputs import DEFAULT_CONVENTION, Fields, ImageInput, Images, Landmarks, PathLike

@@ -12,7 +12,8 @@ import xarray as xr
 
 from regeval.api.inputs import to_fields, to_group, to_image, to_mask, to_stack
 from regeval.api.specificity import model_images
-from regeval.core.neighbours import N_SAMPLES, Settings
+from regeval.core import N_SAMPLES
+from regeval.core.neighbours import Settings
 from regeval.core.overlap import WEIGHTINGS, OverlapParts, parts_of_stack, weighted_overlap
 from regeval.core.shuffle import (
     difference_image,

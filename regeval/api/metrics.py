@@ -35,7 +35,14 @@ from regeval.stack.inputs import (
     field_array,
     is_array,
 )
-from regeval.stack.stacks import StackLike, each_subject, grid_of, make_stack, subjects_of
+from regeval.stack.stacks import (
+    StackLike,
+    blank_stack,
+    each_subject,
+    grid_of,
+    make_stack,
+    subjects_of,
+)
 from regeval.warps.fields import as_fields, identity_field
 from regeval.warps.jacobian import central_determinant
 from regeval.warps.pairing import pair_field
@@ -293,8 +300,7 @@ def estimate_error(
     if source.grid.ndim != target.grid.ndim:
         raise InputError("the fixed and the moving image must both be 2D, or both 3D")
     grid = target.grid
-    blank = make_stack(np.broadcast_to(np.uint8(0), (1, *grid.shape)), grid, files=[target.source])
-    inside = to_mask(mask, blank)
+    inside = to_mask(mask, blank_stack(grid, [target.source]))
     frame = grid
     vectors: Any = identity_field(grid)
     if field is not None:

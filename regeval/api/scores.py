@@ -17,7 +17,8 @@ from regeval.comparison.registry import describe, measures_for
 from regeval.comparison.request import Options, Request
 from regeval.comparison.run import about_the_model, plan_for, scores_of
 from regeval.comparison.stats.ranking import DIM, subject_scores
-from regeval.core.neighbours import N_SAMPLES, Settings
+from regeval.core import N_SAMPLES
+from regeval.core.neighbours import Settings
 from regeval.core.specificity import estimate_dataset, gaussian_estimate
 from regeval.core.texture import principal_parameters
 from regeval.errors import InputError, warn

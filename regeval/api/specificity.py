@@ -6,7 +6,8 @@ import numpy as np
 import xarray as xr
 
 from regeval.api.inputs import to_mask, to_stack
-from regeval.core.neighbours import N_SAMPLES, Settings
+from regeval.core import N_SAMPLES
+from regeval.core.neighbours import Settings
 from regeval.core.specificity import (
     GenerativeModel,
     model_score,

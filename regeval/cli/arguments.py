@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from regeval import __version__
-from regeval.core.neighbours import N_SAMPLES
+from regeval.core import N_SAMPLES
 
 Parser = argparse.ArgumentParser
 

@@ -112,7 +112,7 @@ def study_from(arguments: Namespace) -> dict[str, Any]:
 def _cache_folder(request: Request, arguments: Namespace) -> Path | None:
     named = getattr(arguments, "cache", None)
     if named and request.space:
-        raise InputError(f"--cache is {FOR_PAIRS}")
+        raise InputError("--cache is for pairs (--fixed and --moving). A group does not resume")
     if request.space or arguments.no_cache:
         return None
     return checked_cache(named or (arguments.out and arguments.out / PRIVATE / "cache"))

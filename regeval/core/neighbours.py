@@ -6,12 +6,12 @@ from typing import Literal
 
 import numpy as np
 
+from regeval.core import N_SAMPLES
 from regeval.errors import InputError, check_choice, check_count, check_positive
 from regeval.kernels.nearest import least_distances
 
 Direction = Literal["specificity", "generalisation"]
 
-N_SAMPLES = 50_000
 NORMS = {"l1": "cityblock", "l2": "euclidean"}  # with SciPy's names for them
 
 

@@ -14,7 +14,7 @@ from regeval.errors import InputError, check_choice, listed, warn
 from regeval.io.fields import check_one_space, fields_of, read_transforms
 from regeval.io.formats.objects import ImageObject, file_of, image_object
 from regeval.io.header import A_FIELD, Header
-from regeval.io.opening import names_and_items
+from regeval.io.images import names_and_items
 from regeval.io.transforms.dense import CONVENTIONS, OF_ARRAYS, dense_transform, read_dense
 from regeval.io.transforms.finding import Listing, ants_stages
 from regeval.io.transforms.itk_files import from_simpleitk
@@ -28,7 +28,6 @@ from regeval.stack.inputs import (
     array_of,
     field_array,
     is_array_like,
-    is_collection,
     is_image_object,
     is_source,
     is_transform_object,
@@ -316,7 +315,7 @@ def _needs_an_image(entry: _Entry) -> bool:
 
 
 def _holds_arrays(given: Any) -> bool:
-    return any(map(is_array_like, items_of(given) if is_collection(given) else [given]))
+    return any(map(is_array_like, items_of(given)))
 
 
 def field_sets(

@@ -12,11 +12,10 @@ from regeval.errors import InputError
 from regeval.io.paths import extension_of
 from regeval.stack.grid import PICTURE_AFFINE, Grid
 from regeval.stack.inputs import Content
-from regeval.warps.spaces import fsl_scaling
+from regeval.warps.spaces import RAS_TO_LPS, fsl_scaling
 
 Places = dict[str, np.ndarray]  # from the file's world to a tool's space
 
-RAS_TO_LPS = np.diag([-1.0, -1.0, 1.0, 1.0])
 MAX_VOXELS = 1_000_000_000
 LUMINANCE = np.array([0.2125, 0.7154, 0.0721], np.float32)  # as ITK turns colour to grey
 

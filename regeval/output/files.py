@@ -9,8 +9,8 @@ import nibabel as nib
 import numpy as np
 
 from regeval.errors import InputError
-from regeval.io.header import RAS_TO_LPS
 from regeval.stack.grid import Grid
+from regeval.warps.spaces import RAS_TO_LPS
 
 
 def make_folder(folder: Path) -> Path:

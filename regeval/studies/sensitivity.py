@@ -13,7 +13,8 @@ from regeval.api.measures import (
     shuffle_difference,
 )
 from regeval.api.specificity import specificity
-from regeval.core.neighbours import N_SAMPLES, Settings
+from regeval.core import N_SAMPLES
+from regeval.core.neighbours import Settings
 from regeval.core.overlap import WEIGHTINGS, overlaps_by_weighting
 from regeval.errors import check_count, check_positive
 from regeval.stack.stacks import grid_of, make_stack, with_data

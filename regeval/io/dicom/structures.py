@@ -17,11 +17,12 @@ from regeval.io.dicom.volumes import (
     normal_of,
     stored_frames,
 )
-from regeval.io.header import RAS_TO_LPS, Header, ReadOptions, check_size
+from regeval.io.header import Header, ReadOptions, check_size
 from regeval.stack.grid import Grid
 from regeval.stack.names import name_key
 from regeval.stack.skipped import leave_out
 from regeval.warps.fields import transformed
+from regeval.warps.spaces import RAS_TO_LPS
 
 Contours = dict[int, list[np.ndarray]]  # by the structure's number: corners (K, 3) in RAS
 _CONTOUR_DATA = 0x30060050

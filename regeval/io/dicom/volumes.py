@@ -28,8 +28,9 @@ from regeval.io.dicom.files import (
     refusal_as,
 )
 from regeval.io.formats.objects import itk_header, itk_voxels
-from regeval.io.header import RAS_TO_LPS, Header, ReadOptions, check_size
+from regeval.io.header import Header, ReadOptions, check_size
 from regeval.io.text import reading
+from regeval.warps.spaces import RAS_TO_LPS
 
 UNEVEN = 0.05  # of the usual step between slices
 SAME_PLACE = 1e-3  # mm

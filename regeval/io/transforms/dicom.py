@@ -12,9 +12,10 @@ import numpy as np
 from regeval.errors import InputError
 from regeval.io.dicom.files import dataset_of, entry_of, refusal_as
 from regeval.io.dicom.volumes import affine_of, normal_of
-from regeval.io.header import RAS_TO_LPS, check_size
+from regeval.io.header import check_size
 from regeval.io.transforms.steps import Affine, Dense, Transform, affine_transform, checked_affine
 from regeval.stack.grid import Grid
+from regeval.warps.spaces import RAS_TO_LPS
 
 
 def _matrix(items: Any) -> np.ndarray:

@@ -13,9 +13,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from regeval.errors import InputError, warn
-from regeval.io.header import RAS_TO_LPS, Header, check_size, ras_affine
+from regeval.io.header import Header, check_size, ras_affine
 from regeval.io.text import read_text, reading
 from regeval.io.transforms.steps import ItkStep, Step, Transform, affine_transform, checked_affine
+from regeval.warps.spaces import RAS_TO_LPS
 
 HDF5_MARK = b"\x89HDF"
 # ITK's HDF5 library is not thread-safe: two reads at once can crash the process.

@@ -10,14 +10,14 @@ from typing import Any
 import numpy as np
 
 from regeval.errors import InputError
-from regeval.io.header import RAS_TO_LPS, Header
+from regeval.io.header import Header
 from regeval.io.text import reading
 from regeval.stack.grid import Grid
 from regeval.stack.origins import Origin
 from regeval.warps.algebra import unmap_points
 from regeval.warps.fields import affine_of_vectors, transformed
 from regeval.warps.resample import linear
-from regeval.warps.spaces import WORLDS
+from regeval.warps.spaces import RAS_TO_LPS, WORLDS
 
 LONGEST_VECTOR = 1e4  # millimetres or voxels; tools mark unmapped voxels with far larger ones
 
