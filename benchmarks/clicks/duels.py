@@ -26,7 +26,7 @@ from benchmarks.shared.tables import print_table
 from regeval.clicks.candidates import find_candidates
 from regeval.clicks.inputs import CasePoints, Inputs, by_case
 from regeval.clicks.rounds import ClickingRound
-from regeval.clicks.sampling import chances_of, draw, estimate, unbeaten
+from regeval.clicks.sampling import chances_of, draw, estimate_from_clicks, unbeaten
 from regeval.matching.pyramid import on_unit_scale
 from regeval.output.figures import png_of
 from regeval.stack.stacks import make_stack
@@ -143,7 +143,7 @@ def _winners(sample: Sample, rows: np.ndarray, chances: np.ndarray, slips: np.nd
     winners = {}
     for n in N_CLICKS:
         so_far = (values[..., :n] for values in by_click)
-        found = estimate(*so_far, owners[:n], len(sample.inputs.cases), 0.95)
+        found = estimate_from_clicks(*so_far, owners[:n], len(sample.inputs.cases), 0.95)
         best, *tied = unbeaten(found, [0, 1])
         winners[str(n)] = None if tied else best
     named = [winners[str(n)] for n in ROUNDS if winners[str(n)] is not None]

@@ -18,7 +18,7 @@ from regeval.errors import InputError, InputWarning
 
 CLOSED_PIPE = 141  # the status of a program that SIGPIPE ends
 # A command is the function of its name, in the module of its name unless it is listed here.
-MODULES = {"score": "compare", "export": "run", "verify": "run"}
+MODULES = {"score": "compare", "inspect": "compare", "export": "run", "verify": "run"}
 
 
 def _one_line_warnings() -> None:

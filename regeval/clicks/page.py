@@ -20,7 +20,7 @@ from regeval.comparison.record import record_of
 from regeval.comparison.reporting import page
 from regeval.comparison.reporting.tables import interval_name
 from regeval.comparison.reporting.text import plain
-from regeval.comparison.reporting.verdict import BY_CLICKING, joined
+from regeval.comparison.reporting.verdict import BY_CLICKING, in_words
 from regeval.comparison.request import Request
 from regeval.engine.rows import MEMORY_BYTES
 from regeval.errors import InputError
@@ -217,7 +217,7 @@ def _still_open(settlement: xr.Dataset) -> list[str]:
     if len(tied) == 1:
         return [f"{start}: {tied[0]} is the best only where it worked."]
     within = f"{settlement.equal_within:.2g} {settlement.length_unit}"
-    sentences = [f"{start}: {joined(tied)} are equal to within {within} in mean error."]
+    sentences = [f"{start}: {in_words(tied)} are equal to within {within} in mean error."]
     if not settlement.n_more_clicks:
         sentences.append("If the gap is as small as it now seems, hundreds more would not show it.")
     elif settlement.n_rounds < N_ROUNDS:

@@ -10,7 +10,7 @@ from regeval.clicks import sampling
 from regeval.clicks.candidates import find_candidates
 from regeval.clicks.inputs import Inputs
 from regeval.clicks.sampling import N_POINTS
-from regeval.clicks.table import last_number, merged, points_of, table_of
+from regeval.clicks.table import last_number, merged, point_table, points_of
 from regeval.comparison.record import record_of
 from regeval.comparison.registry import decided_by, is_a_whole_comparison, length_unit
 from regeval.comparison.stats.ranking import DIM, case_dim, in_order, leaders
@@ -100,7 +100,7 @@ class ClickingRound:
         chances = sampling.chances_of(points.case, disagreement, preference)
         n_before = max(map(last_number, self.earlier_clicks), default=0)
         rows = sampling.draw(points.case, chances, n, np.random.default_rng([seed, n_before]))
-        return table_of(self.inputs, points.select(rows), chances[rows], n_before + 1)
+        return point_table(self.inputs, points.select(rows), chances[rows], n_before + 1)
 
     def _estimates(self, table: pd.DataFrame) -> tuple[np.ndarray, sampling.Estimates]:
         inputs = self.inputs
@@ -119,7 +119,9 @@ class ClickingRound:
         owners = np.column_stack(points[: 2 if inputs.is_group else 1])
         how = clicked.chance.to_numpy(), owners, len(inputs.cases), self.comparison.confidence
         n_drawn = max(len(table), last_number(table))  # rows may have been deleted
-        return errors, sampling.estimate(errors, distances, *how, 1 - len(clicked) / n_drawn)
+        return errors, sampling.estimate_from_clicks(
+            errors, distances, *how, 1 - len(clicked) / n_drawn
+        )
 
     def _outcome(self, found: sampling.Estimates, tied: list[int], n_clicks: int) -> dict:
         """`tied` starts with the best."""

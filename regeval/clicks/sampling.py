@@ -103,7 +103,7 @@ def _case_variance(terms: np.ndarray, owners: np.ndarray, n_cases: int) -> np.nd
     return (n_cases - 1) * n_cases / (n_cases - n_owners) ** 2 * squares
 
 
-def estimate(
+def estimate_from_clicks(
     errors: np.ndarray,
     distances: np.ndarray,
     chances: np.ndarray,

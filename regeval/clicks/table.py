@@ -43,7 +43,9 @@ def _point_name(inputs: Inputs, number: int, cases: tuple[str, ...], voxel: Any)
     return f"p{number}-{check[:6].translate(_LETTERS)}"
 
 
-def table_of(inputs: Inputs, points: CasePoints, chances: np.ndarray, first: int) -> pd.DataFrame:
+def point_table(
+    inputs: Inputs, points: CasePoints, chances: np.ndarray, first: int
+) -> pd.DataFrame:
     """Numbered from `first`."""
     names = np.array(inputs.request.case_names, object)
     cases = {column: names[getattr(points, column)] for column in inputs.case_columns}

@@ -236,9 +236,6 @@ class Measure:
         """Of its differences and standings. Those of the label-free score that ranks have none."""
         return f"{self.name}_" if self.truth else ""
 
-    def unit_in(self, length_unit: str) -> str:
-        return self.unit.replace(LENGTH, length_unit)
-
     def text(self, value: float, resolution: float = 0) -> str:
         if math.isnan(value):
             return "-"

@@ -234,13 +234,9 @@ class Pending(NamedTuple):
     finish: Callable[[list[Any]], Any]
 
 
-def _together(*values: Any) -> tuple[Any, ...]:
-    return values
-
-
 def finish_all(measures: Sequence[Pending], description: str | None = None) -> list[Any]:
     """The measures must have the same subjects. Each is done with before the next is read."""
     subjects = zip(*(measure.by_subject for measure in measures), strict=True)
-    values = compute([task(_together, *tasks) for tasks in subjects], description)
+    values = compute([task(tuple, list(tasks)) for tasks in subjects], description)
     by_measure = zip(measures, zip(*values, strict=True), strict=True)
     return [measure.finish(list(outputs)) for measure, outputs in by_measure]

@@ -29,8 +29,8 @@ from regeval.stack.inputs import (
     field_array,
     is_array_like,
     is_image_object,
+    is_instance,
     is_source,
-    is_transform_object,
     items_of,
     materialised,
     refusal,
@@ -134,7 +134,7 @@ class _Parser:
         return _ArrayField(vectors, self.convention, label, self.invert)
 
     def _stage(self, given: Any, label: str) -> Transform:
-        if is_transform_object(given):
+        if is_instance(given, "SimpleITK", "Transform"):
             return from_simpleitk(given, label)
         if is_image_object(given):
             return read_dense(image_object(given, label, A_FIELD), self.convention)

@@ -90,7 +90,9 @@ def _gradient(values: np.ndarray, strides: np.ndarray, out: np.ndarray) -> np.nd
     return squares
 
 
-def describe(values: np.ndarray, weights: np.ndarray, gradient_weight: float = 1) -> np.ndarray:
+def descriptors_of(
+    values: np.ndarray, weights: np.ndarray, gradient_weight: float = 1
+) -> np.ndarray:
     """(channels, *shape), scaled by the voxels' `weights`. The number of channels is even."""
     ndim = values.ndim
     padded = np.pad(np.ascontiguousarray(values), MARGIN, "reflect")
@@ -266,7 +268,7 @@ class PyramidLevel:
     @cached_property
     def descriptors(self) -> np.ndarray:
         """Less their local mean, so that by chance they correlate with no others."""
-        found = describe(self.layers[..., 0], self.layers[..., 1])
+        found = descriptors_of(self.layers[..., 0], self.layers[..., 1])
         widths = SHADING * self.spacing.min() / self.spacing
         lengths = np.sqrt(np.einsum("c...,c...->...", found, found))
         shares = lengths / (blurred(lengths, widths) + 1e-6)
@@ -291,7 +293,7 @@ class PyramidLevel:
             is_near &= (along > -1.5) & (along < size + 0.5)
             along[:] = size - 1 - np.abs(size - 1 - np.abs(along))
         layers = linear(self.layers, places, extend=True)
-        return describe(layers[..., 0], layers[..., 1] * is_near, gradient_weight)
+        return descriptors_of(layers[..., 0], layers[..., 1] * is_near, gradient_weight)
 
 
 def build_pyramid(image: UnitImage, sizes: list[float]) -> list[PyramidLevel]:

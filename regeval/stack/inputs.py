@@ -117,10 +117,6 @@ def is_tensor(given: object) -> bool:
     return all(hasattr(given, name) for name in ("detach", "cpu", "numpy"))
 
 
-def is_transform_object(given: object) -> bool:
-    return is_instance(given, "SimpleITK", "Transform")
-
-
 def is_array(given: object) -> bool:
     """ITK's own images turn into arrays too, but would lose their geometry on the way."""
     if type(given).__module__.partition(".")[0] == "itk" or is_image_object(given):

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from regeval.comparison.evaluation import Measure
+from regeval.comparison.evaluation import LENGTH, Measure
 from regeval.comparison.flags import REASONS, STORED_WORDINGS
 from regeval.comparison.registry import (
     decided_by,
@@ -80,7 +80,7 @@ def shown_scores(result: xr.Dataset) -> list[Measure]:
 
 
 def heading(result: xr.Dataset, measure: Measure, title: str = "") -> str:
-    unit = measure.unit_in(length_unit(result))
+    unit = measure.unit.replace(LENGTH, length_unit(result))
     return (title or measure.title) + (f" ({unit})" if unit else "")
 
 

@@ -41,7 +41,7 @@ CAVEAT = (
 )
 
 
-def joined(names: list[str]) -> str:
+def in_words(names: list[str]) -> str:
     if len(names) > MOST_NAMES:
         return f"{', '.join(names[: MOST_NAMES - 1])} and {len(names) - MOST_NAMES + 1} others"
     return f"{', '.join(names[:-1])} and {names[-1]}" if len(names) > 1 else names[0]
@@ -117,8 +117,8 @@ def _open_verdict(result: xr.Dataset, measure: Measure) -> str:
     if len(tied) == 1:
         return f"No clear winner: the labels and the landmarks disagree about {tied[0]}."
     if measure.truth or "share_ahead" not in result:
-        return f"{start}: with {_evidence(result, measure)}, {joined(tied)} cannot be told apart."
-    return f"{start}: {joined(tied)} are tied. {_why_it_is_open(result, *tied[:2])}."
+        return f"{start}: with {_evidence(result, measure)}, {in_words(tied)} cannot be told apart."
+    return f"{start}: {in_words(tied)} are tied. {_why_it_is_open(result, *tied[:2])}."
 
 
 def _label_free_view(result: xr.Dataset) -> str:
@@ -162,7 +162,7 @@ def verdict(result: xr.Dataset) -> str:
     sentences = [text]
     if failed := [f"{name} failed on {count}" for name, count in _failure_counts(result).items()]:
         cases = f"{case_dim(result)}s"
-        sentences.append(f"{joined(failed)} of the {cases}, which are left out for all.")
+        sentences.append(f"{in_words(failed)} of the {cases}, which are left out for all.")
     if truths_in(result):
         sentences.append(_label_free_view(result))
     return " ".join(sentences + caveats)
@@ -211,7 +211,7 @@ def advice(result: xr.Dataset) -> list[str]:
     if names and n_cases(result) > 1:
         lines.append(
             f"Labels or landmarks would tell most on the {case_dim(result)}s where the leading "
-            f"methods differ most: {joined(names)}."
+            f"methods differ most: {in_words(names)}."
         )
     return lines
 

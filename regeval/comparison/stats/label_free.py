@@ -109,7 +109,7 @@ def pair_score(evaluation: Evaluation, measure: Measure) -> Variables:
     return _geometric_mean(measure.name, logs) | intervals | {"score": (BY_PAIR, np.exp(logs))}
 
 
-def specificity(evaluation: Evaluation, measure: Measure) -> Variables:
+def specificity_variables(evaluation: Evaluation, measure: Measure) -> Variables:
     """Of the textures, or of their context. Without fields it ranks, and so gets intervals."""
     request = evaluation.request
     settings = request.options.specificity
@@ -126,7 +126,7 @@ def specificity(evaluation: Evaluation, measure: Measure) -> Variables:
     return variables
 
 
-def generalisation(evaluation: Evaluation, measure: Measure) -> Variables:
+def generalisation_variables(evaluation: Evaluation, measure: Measure) -> Variables:
     members = evaluation.modelled_members
     if members.any():  # it is not defined for a mixture
         return {}

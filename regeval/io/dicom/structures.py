@@ -11,10 +11,10 @@ from regeval.errors import InputError, listed, warn
 from regeval.io.dicom.files import dataset_of, entry_of, group_of, is_dicom, place_of_frame
 from regeval.io.dicom.volumes import (
     SAME_PLACE,
-    affine_of,
     images_near,
     measures_of,
     normal_of,
+    slice_affine,
     stored_frames,
 )
 from regeval.io.header import Header, ReadOptions, check_size
@@ -245,7 +245,7 @@ def _segmentation_grid(path: Path, dataset: Any) -> tuple[Grid, np.ndarray]:
         raise InputError(f"{path}: its frames do not lie on one evenly spaced grid")
     shape = (*places[0].size, int(slices.max()) + 1)
     check_size(path, shape)
-    return Grid(shape, affine_of(first, axes, spacing, step)), slices.astype(int)
+    return Grid(shape, slice_affine(first, axes, spacing, step)), slices.astype(int)
 
 
 def structures_header(path: Path, wanted: ReadOptions) -> Header:

@@ -45,7 +45,7 @@ def normal_of(axes: Sequence[float]) -> np.ndarray:
     return np.cross(axes[:3], axes[3:])
 
 
-def affine_of(
+def slice_affine(
     position: Sequence[float], axes: Sequence[float], spacing: Sequence[float], step: np.ndarray
 ) -> np.ndarray:
     """From (column, row, slice) to RAS. DICOM's `spacing` is between rows, and then columns."""
@@ -158,7 +158,7 @@ def _enhanced(path: Path, dataset: Any) -> tuple[Header, np.ndarray]:
     order, step = np.zeros(1, int), between * normal_of(axes)
     if n_frames > 1:
         order, step = stacked(path, slices, [f"frame {frame + 1}" for frame in range(n_frames)])
-    affine = affine_of(slices[order[0]].position or (), axes, spacing, step)
+    affine = slice_affine(slices[order[0]].position or (), axes, spacing, step)
     return Header(path, (*slices[0].size, n_frames), FLOAT, affine), order
 
 
@@ -181,7 +181,7 @@ def _mosaic(path: Path, dataset: Any) -> Header:
     if stated is not None and normal @ stated < 0:
         normal = -normal
     spacing, between = measures_of(dataset)
-    affine = affine_of(place.position, place.axes, spacing, between * normal)
+    affine = slice_affine(place.position, place.axes, spacing, between * normal)
     # The position is that of the whole mosaic, as if it were one slice with the same centre.
     affine[:, 3] += affine[:, :2] @ (place.size - size) / 2
     return Header(path, (*size.tolist(), n_slices), FLOAT, affine)

@@ -11,7 +11,7 @@ import numpy as np
 
 from regeval.errors import InputError
 from regeval.io.dicom.files import dataset_of, entry_of, refusal_as
-from regeval.io.dicom.volumes import affine_of, normal_of
+from regeval.io.dicom.volumes import normal_of, slice_affine
 from regeval.io.header import check_size
 from regeval.io.transforms.steps import Affine, Dense, Transform, affine_transform, checked_affine
 from regeval.stack.grid import Grid
@@ -73,7 +73,7 @@ def _deformable(path: Path, dataset: Any) -> Transform:
     axes = list(map(float, grid.ImageOrientationPatient))
     across, down, between = map(float, grid.GridResolution)
     position = list(map(float, grid.ImagePositionPatient))
-    lattice = Grid(shape, affine_of(position, axes, (down, across), between * normal_of(axes)))
+    lattice = Grid(shape, slice_affine(position, axes, (down, across), between * normal_of(axes)))
     before, after = (
         checked_affine(path, _matrix(item.get(f"{when}DeformationMatrixRegistrationSequence")))
         for when in ("Pre", "Post")

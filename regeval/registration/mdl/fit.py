@@ -13,9 +13,8 @@ import xarray as xr
 from regeval.engine.cache import cached_call
 from regeval.engine.tasks import progress
 from regeval.registration.mdl.codes import LEVELS, coded_length, integer_length, quantised
-from regeval.registration.mdl.descent import sweep
 from regeval.registration.mdl.message import AVERAGES, LEAST_JACOBIAN, PARTS, GroupCode, Warper
-from regeval.registration.mdl.search import KnotSearch, refine_reference
+from regeval.registration.mdl.search import KnotSearch, refine_reference, sweep
 from regeval.stack.grid import Grid
 from regeval.stack.stacks import grid_of, make_stack, subjects_of, with_data
 from regeval.warps.fields import make_fields

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from regeval.clicks.sampling import chances_of, draw, error_rate, estimate, unbeaten
+from regeval.clicks.sampling import chances_of, draw, error_rate, estimate_from_clicks, unbeaten
 
 
 @pytest.mark.parametrize(("n_cases", "skipped"), [(1, 0), (4, 0), (4, 0.4), (20, 0), (500, 0)])
@@ -28,7 +28,7 @@ def test_equal_methods_seldom_get_a_winner_in_three_looks_even_with_wild_clicks(
         )
         parts = errors, (1 - np.eye(2))[..., None] * disagreement[rows], chances[rows]
         looks = [
-            estimate(
+            estimate_from_clicks(
                 *(one[..., :n] for one in parts), cases[rows[:n], None], n_cases, 0.95, skipped
             )
             for n in len(rows) * np.arange(1, 4) // 3

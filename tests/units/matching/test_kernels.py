@@ -14,7 +14,7 @@ from regeval.matching.cost_volume import (
     shifts_within,
 )
 from regeval.matching.matcher import fit_block_affine
-from regeval.matching.pyramid import N_SIMILARITIES, describe
+from regeval.matching.pyramid import N_SIMILARITIES, descriptors_of
 from regeval.warps.smoothing import cell_sums
 
 
@@ -59,12 +59,12 @@ def test_beliefs_on_a_chain_are_the_best_totals_of_all_assignments():
 @pytest.mark.parametrize("shape", [(20, 24), (12, 14, 10)])
 def test_self_similarity_ignores_the_sign_of_contrast_and_the_gradient_does_not(shape):
     image, weights = np.float32(smooth_noise(shape, 1.5)), np.ones(shape, np.float32)
-    plain, inverted = describe(image, weights), describe(5 - image, weights)
+    plain, inverted = descriptors_of(image, weights), descriptors_of(5 - image, weights)
     n_first = N_SIMILARITIES[len(shape)]
     np.testing.assert_allclose(inverted[:n_first], plain[:n_first], atol=1e-3)
     np.testing.assert_allclose(inverted[n_first:], -plain[n_first:], atol=1e-3)
     assert np.median(np.linalg.norm(plain[:n_first], axis=0)) == pytest.approx(1, abs=0.1)
-    assert not describe(weights, weights).any()
+    assert not descriptors_of(weights, weights).any()
 
 
 def test_an_affine_is_recovered_from_the_points_that_have_weight():

@@ -7,8 +7,8 @@ from helpers import phantom, pulled, smooth_field
 
 import regeval
 from regeval.registration.mdl.codes import fitted_length, quantised
-from regeval.registration.mdl.descent import Landscape
 from regeval.registration.mdl.message import Consensus, GroupCode, decode
+from regeval.registration.mdl.search import Landscape
 from regeval.warps.jacobian import least_corner_determinant
 from regeval.warps.splines import WarpFamily, place_knots
 
