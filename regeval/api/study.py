@@ -29,8 +29,9 @@ FOR_PAIRS = (
 )
 _SPAN = re.compile(r"\s*(\d{0,9})\s*:\s*(\d{0,9})\s*")
 
-# The keywords of `compare`; or, if `fixed` is among them, of `compare_pairs`.
-Arguments = dict[str, Any]
+
+class Arguments(dict[str, Any]):
+    """The keywords of `compare`; or, if `fixed` is among them, of `compare_pairs`."""
 
 
 def _box_of(text: object) -> Box:
