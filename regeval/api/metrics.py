@@ -311,7 +311,7 @@ def estimate_error(
         source = found.seen_from(frame, source)
     fixed_voxels, moving_voxels, vectors = compute([target.data, source.data, vectors])
     estimate = ErrorEstimator(fixed_voxels, frame, moving_voxels, source.grid).estimate(vectors)
-    summary = estimate.summary(inside).as_reported()
+    summary = estimate.summary(inside)
     maps = {}
     for name, long_name in LONG_NAMES.items():
         values = getattr(estimate, name)
@@ -320,7 +320,7 @@ def estimate_error(
         image = make_stack(values[None], grid).isel(subject=0, drop=True)
         maps[name] = image.assign_attrs(long_name=long_name, units=grid.unit)
     attrs = {
-        "reason": estimate.reason_for(summary),
+        "reason": summary.reason,
         "resolution": estimate.resolution,
         "mean_error": summary.error,
         "mean_error_low": summary.error_low,

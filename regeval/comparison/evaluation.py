@@ -16,9 +16,9 @@ from regeval.metrics.labels import Scores
 from regeval.models.pooling import Pooled
 from regeval.output.thumbnails import Thumbnails
 from regeval.scores.convention_check import ProbeSamples
-from regeval.scores.error import ErrorSummary
 from regeval.scores.group_misfit import MisfitTerms
 from regeval.scores.image_stats import ImageStats, similarities
+from regeval.scores.outcome import ErrorSummary
 from regeval.scores.pair_scorer import Parts
 from regeval.scores.residual import Agreement, Residual
 from regeval.stack.grid import Grid
@@ -61,11 +61,10 @@ class Plan(NamedTuple):
 
 
 class CaseError(NamedTuple):
-    """Without an estimate, there is a `reason`."""
+    """The estimated error over the mask, and the least that can be told from zero."""
 
     summary: ErrorSummary
     resolution: float
-    reason: str
 
 
 @dataclass(frozen=True, eq=False)

@@ -158,8 +158,7 @@ def _with_error(
     thumbnails = features.result.thumbnails
     if frame.camera and isinstance(thumbnails, Thumbnails):
         thumbnails = thumbnails._replace(error=frame.camera.error_png(found.error, pair.levels))
-    summary = found.summary(frame.mask)
-    error = CaseError(summary, found.resolution, found.reason_for(summary))
+    error = CaseError(found.summary(frame.mask), found.resolution)
     return replace(features, result=replace(features.result, error=error, thumbnails=thumbnails))
 
 

@@ -42,8 +42,8 @@ from regeval.matching.search import Found, Reference
 from regeval.output.files import make_folder
 from regeval.output.thumbnails import Thumbnails
 from regeval.scores.convention_check import ProbeSamples
-from regeval.scores.error import ErrorSummary
 from regeval.scores.group_misfit import MisfitTerms
+from regeval.scores.outcome import ErrorSummary, WorstPlace
 from regeval.scores.pair_scorer import Parts
 from regeval.scores.residual import Residual
 from regeval.stack.origins import Origin
@@ -66,7 +66,7 @@ class KeptScores(NamedTuple):
 
 _STORED = (
     *(HashedVoxels, KeptScores, MethodScores, SharedTerms, CaseResult, CaseError, ErrorSummary),
-    *(MisfitTerms, Parts, Residual, ProbeSamples, Signature, Thumbnails),
+    *(WorstPlace, MisfitTerms, Parts, Residual, ProbeSamples, Signature, Thumbnails),
     *(Reference, Found, Matcher, Warp, Blocks),
 )
 

@@ -25,13 +25,12 @@ from regeval.matching.search import (
     resolvable,
     sampled,
 )
+from regeval.scores.outcome import NO_MATCH, NOTHING_JUDGED, ErrorSummary, WorstPlace
 from regeval.stack.grid import Grid
 from regeval.warps.fields import transformed
 from regeval.warps.resample import linear, nearest
 
 LEAST_SAMPLES = 200  # a mask with fewer on the lattice is summed over its every voxel
-SHARE_TO_PASS = 0.5  # of the mask that must have been judged
-SHARE_TO_FAIL = 0.2
 SLACK = 0.12  # the relative error of a case's mean that its bounds allow for
 
 MOST_RESIDUAL_WEIGHT = 0.7  # since a field that bends to fit leaves none
@@ -41,42 +40,6 @@ DECORRELATED = 0.035  # like contrasts that match weakly, as speckle does, misle
 LONGEST_ROUND_TRIP = 4  # voxels of the backward search; a longer one is no more lost
 HIGH_UNCERTAINTIES = 2.0  # `error_high` lies this many uncertainties,
 HIGH_FLOOR = 2.5  # and this many resolutions, above the larger estimate
-NO_MATCH = (
-    "no consistent match was found within {reach:.0f} mm: the error is larger than that, or the "
-    "images have too little in common"
-)
-
-
-class ErrorSummary(NamedTuple):
-    """The mean error in mm over the judged part of a mask, bounds for it, and that part's share."""
-
-    error: float
-    error_low: float
-    error_high: float
-    judged_share: float
-
-    def as_reported(self) -> "ErrorSummary":
-        """The search's reach fails a case without a match, but is no proven bound on its error."""
-        if np.isnan(self.error):
-            return self._replace(error_low=np.nan, error_high=np.nan)
-        return self
-
-
-def judge(summary: ErrorSummary, tolerance: float) -> str:
-    """Whether a case's mean error is within `tolerance` mm: "pass", "fail" or "undecided".
-
-    >>> [judge(ErrorSummary(2.0, 1.5, 2.8, 0.9), tolerance) for tolerance in (1, 2, 3)]
-    ['fail', 'undecided', 'pass']
-    """
-    is_beyond_reach = np.isinf(summary.error_high)
-    is_telling = is_beyond_reach or summary.judged_share >= SHARE_TO_FAIL
-    # A small part decides only if the mean would be too large even with no error elsewhere.
-    least = summary.error_low if is_telling else summary.error_low * summary.judged_share
-    if least > tolerance:
-        return "fail"
-    if summary.error_high <= tolerance and summary.judged_share >= SHARE_TO_PASS:
-        return "pass"
-    return "undecided"
 
 
 class ErrorSamples(NamedTuple):
@@ -93,15 +56,13 @@ class ErrorSamples(NamedTuple):
 class ErrorMap:
     """Lengths are in millimetres. `resolution` is the least error that can be told from zero.
 
-    Without `samples` there is no estimate, and `reason` says why. If that is because nothing
-    matched, `exceeds` is how far the search reached.
+    Without `samples` there is no estimate, and `reason` says why.
     """
 
     foreground: np.ndarray
     resolution: float
     samples: ErrorSamples | None = None
     reason: str = ""
-    exceeds: float = np.nan
 
     @cached_property
     def error(self) -> np.ndarray:
@@ -123,20 +84,10 @@ class ErrorMap:
             layers = linear(layers, places, extend=True)
         return np.where(layers[..., 1] > 0.5, layers[..., 0], np.float32(np.nan))
 
-    def reason_for(self, summary: ErrorSummary) -> str:
-        """Why a summary has no estimate, if so."""
-        if self.reason or summary.judged_share:
-            return self.reason
-        return "nothing in the mask could be judged"
-
     def summary(self, inside: np.ndarray | None = None) -> ErrorSummary:
-        """Over a mask on the fixed grid, or else over the fixed image's foreground.
-
-        An error beyond the search's reach has no mean, that reach below it, and infinity above.
-        """
+        """Over a mask on the fixed grid, or else over the fixed image's foreground."""
         if self.samples is None:
-            above = np.nan if np.isnan(self.exceeds) else np.inf
-            return ErrorSummary(np.nan, self.exceeds, above, 0.0)
+            return ErrorSummary(reason=self.reason)
         inside = self.foreground if inside is None else np.asarray(inside, bool)
         strides = self.samples.strides
         chosen = np.nonzero(inside[tuple(slice(None, None, stride) for stride in strides)])
@@ -145,13 +96,17 @@ class ErrorMap:
             chosen = tuple(np.minimum(nearest, np.array(self.samples.error.shape) - 1).T)
         is_judged = self.samples.is_judged[chosen]
         if not is_judged.any():
-            return ErrorSummary(np.nan, np.nan, np.nan, 0.0)
+            return ErrorSummary(reason=NOTHING_JUDGED)
         error = self.samples.error[chosen][is_judged].astype(float)
         uncertainty = self.samples.uncertainty[chosen][is_judged]
         # The match's uncertainty is independent of the field's error, so they add as squares.
         low = (1 - SLACK) * np.sqrt(np.maximum(error**2 - uncertainty**2, 0)).mean()
         high = (1 + SLACK) * np.hypot(error, uncertainty).mean() + self.resolution
-        return ErrorSummary(*map(float, (error.mean(), low, high, is_judged.mean())))
+        voxel = np.transpose(chosen)[is_judged][error.argmax()] * strides
+        least = float((error - 2 * uncertainty).max())
+        worst = WorstPlace(float(error.max()), least, tuple(voxel.tolist()))
+        means = map(float, (error.mean(), low, high, is_judged.mean()))
+        return ErrorSummary(*means, worst, "deformable")
 
 
 def _residual(pair: PairSearch, found: Found, matches: np.ndarray) -> tuple[Warp, np.ndarray]:
@@ -190,7 +145,21 @@ def _residual_weight(pair: PairSearch, reference: Reference, agreement: np.ndarr
 class ErrorEstimator(PairSearch):
     """Searches one pair once, and then judges any number of fields, each by itself."""
 
-    def estimate(self, field: np.ndarray) -> ErrorMap:
+    def __init__(
+        self,
+        fixed: np.ndarray,
+        fixed_grid: Grid,
+        moving: np.ndarray,
+        moving_grid: Grid,
+        *,
+        rigid: bool = False,
+    ) -> None:
+        super().__init__(fixed, fixed_grid, moving, moving_grid)
+        self.rigid = rigid
+
+    def estimate(
+        self, field: np.ndarray, mask: np.ndarray | None = None, *, is_own: bool = False
+    ) -> ErrorMap:
         """`field` (*grid, ndim) has pull displacements in the fixed image's voxels, or NaN."""
         if self.obstacle:
             return ErrorMap(self.foreground, np.nan, reason=self.obstacle)
@@ -204,8 +173,7 @@ class ErrorEstimator(PairSearch):
         if not reference.is_confirmed and reference.found.correlation >= GOOD_MATCH:
             return ErrorMap(self.foreground, np.nan, reason="the images match in too many ways")
         if not reference.is_confirmed:
-            reason = NO_MATCH.format(reach=self.reach)
-            return ErrorMap(self.foreground, np.nan, reason=reason, exceeds=self.reach)
+            return ErrorMap(self.foreground, np.nan, reason=NO_MATCH)
 
         found, blocks = reference.found, reference.blocks
         expected = found.warp(points)

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -27,8 +28,8 @@ from regeval.comparison.stats.ranking import BY_PAIR, DIM, Score, ranked, ranks,
 from regeval.engine.tasks import compute, task
 from regeval.errors import InputError
 from regeval.models.mixture import mixture_estimate
-from regeval.scores.error import judge
 from regeval.scores.group_misfit import MisfitTerms
+from regeval.scores.outcome import judge
 from regeval.stack.stacks import make_stack
 
 
@@ -192,18 +193,20 @@ def region_misfit(evaluation: Evaluation, measure: Measure) -> Variables:
 
 
 def estimated_error(evaluation: Evaluation, measure: Measure) -> Variables:
-    summaries = np.array(evaluation.by_case(lambda case: case.error.summary.as_reported()))
-    errors, lows, highs, _ = np.moveaxis(summaries, -1, 0)
+    def of_summaries(name: str) -> list[list]:
+        return evaluation.by_case(attrgetter(f"error.summary.{name}"))
+
+    errors = of_summaries("error")
     long_name = f"median {measure.long_name} of the pairs that have one"
     variables: Variables = {
         measure.name: (DIM, pd.DataFrame(errors).median(axis=1), {"long_name": long_name}),
         measure.by_case: (BY_PAIR, errors),
-        "error_low": (BY_PAIR, lows),
-        "error_high": (BY_PAIR, highs),
+        "error_low": (BY_PAIR, of_summaries("error_low")),
+        "error_high": (BY_PAIR, of_summaries("error_high")),
         "error_resolution": (BY_PAIR, evaluation.by_case(lambda case: case.error.resolution)),
-        "error_note": (BY_PAIR, evaluation.by_case(lambda case: case.error.reason)),
+        "error_note": (BY_PAIR, of_summaries("reason")),
     }
     if tolerance := evaluation.request.options.tolerance:
-        outcomes = evaluation.by_case(lambda case: judge(case.error.summary, tolerance))
+        outcomes = evaluation.by_case(lambda case: judge(case.error.summary, tolerance).word)
         variables["outcome"] = BY_PAIR, outcomes
     return variables

@@ -1,0 +1,93 @@
+"""What the images show of a region's error, and its outcome against a tolerance.
+
+A pass says that the images show the mean error to be under the tolerance. A fail says that a better
+match exists, and lies further away than that. Everything else is undecided, with its reason.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+SHARE_TO_PASS = 0.5  # of the region that must have been judged
+SHARE_TO_FAIL = 0.2
+FAR_OVER = 2  # tolerances: a place that is surely off by more is flagged
+
+# Why there is no estimate.
+NO_MATCH = "no match was found: the error is very large, or the images have too little in common"
+NOTHING_JUDGED = "nothing in the mask could be judged"
+
+# Why a case cannot pass, however small its estimated error.
+MIRRORED = "the moving image matches better mirrored"
+AMBIGUOUS = "the images match as well in another position"
+FOLDED = "the field folds heavily"
+OWN_SEARCH = "the field comes from regeval's own search, and nothing else confirms it"
+LITTLE_JUDGED = "less than half of the region could be judged"
+
+# Why the bounds lie on both sides of the tolerance.
+AS_GOOD = "the field differs from the best match found, but matches the images as well"
+TOO_CLOSE = "the bounds on the mean error lie on both sides of the tolerance"
+
+
+class WorstPlace(NamedTuple):
+    """The largest local error in mm, at this voxel of the fixed image.
+
+    `least` is the largest error that some place surely has.
+    """
+
+    error: float = np.nan
+    least: float = np.nan
+    voxel: tuple[int, ...] = ()
+
+
+class ErrorSummary(NamedTuple):
+    """The mean error in mm over the judged part of a region, bounds for it, and that part's share.
+
+    Without an estimate there is a `reason`. A `doubt` rules out a pass. The `model` is the simplest
+    that the images do not refute: "rigid", "affine" or "deformable".
+    """
+
+    error: float = np.nan
+    error_low: float = np.nan
+    error_high: float = np.nan
+    judged_share: float = 0.0
+    worst: WorstPlace = WorstPlace()
+    model: str = ""
+    reason: str = ""
+    doubt: str = ""
+    matches_as_well: bool = False
+
+
+class Outcome(NamedTuple):
+    """The `word` is "pass", "fail" or "undecided". Only the last has a `reason`."""
+
+    word: str
+    reason: str = ""
+
+
+def judge(summary: ErrorSummary, tolerance: float) -> Outcome:
+    """Whether the mean error is within `tolerance` mm.
+
+    >>> [judge(ErrorSummary(2.0, 1.5, 2.8, 0.9), tolerance).word for tolerance in (1, 2, 3)]
+    ['fail', 'undecided', 'pass']
+    """
+    if summary.reason:
+        return Outcome("undecided", summary.reason)
+    least = summary.error_low
+    if summary.judged_share < SHARE_TO_FAIL:
+        # A small part decides only if the mean would be too large even with no error elsewhere.
+        least *= summary.judged_share
+    if least > tolerance:
+        return Outcome("fail")
+    if summary.doubt:
+        return Outcome("undecided", summary.doubt)
+    if summary.judged_share < SHARE_TO_PASS:
+        return Outcome("undecided", LITTLE_JUDGED)
+    if summary.error_high <= tolerance:
+        return Outcome("pass")
+    is_excused = summary.matches_as_well and summary.error > tolerance
+    return Outcome("undecided", AS_GOOD if is_excused else TOO_CLOSE)
+
+
+def is_far_off_somewhere(summary: ErrorSummary, tolerance: float) -> bool:
+    """Whether some place is surely far over the tolerance, whatever the mean."""
+    return bool(summary.worst.least > FAR_OVER * tolerance)
