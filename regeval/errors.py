@@ -73,6 +73,13 @@ def check_choice(what: str, value: object, choices: Collection[str]) -> None:
     raise InputError(f"unknown {what} {brief(value)}.{hint} Choose from: {', '.join(choices)}")
 
 
+def check_switch(what: str, value: object) -> bool:
+    """Any text would count as true, even "false"."""
+    if type(value).__name__ == "bool":  # NumPy's has that name too
+        return bool(value)
+    raise InputError(f"{what} must be True or False, not {brief(value)}")
+
+
 def check_count(what: str, value: Any, least: int) -> int:
     """Return `value` as an int; 5e4 passes, since people write sample counts that way."""
     is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)

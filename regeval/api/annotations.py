@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -10,7 +11,7 @@ import pandas as pd
 
 from regeval.api.inputs import to_landmarks
 from regeval.api.matching import Opened, find_matches, is_by_order
-from regeval.comparison.request import CaseLandmarks, Labels
+from regeval.comparison.request import CaseLandmarks, Labels, Options
 from regeval.engine.tasks import derived, task
 from regeval.errors import InputError, check_count, listed
 from regeval.io.dicom.structures import shared_ids, structure_layers
@@ -169,12 +170,6 @@ class Sides(NamedTuple):
     moving: AnnotatedImages
 
 
-def _are_given(fixed: Any, moving: Any, what: str) -> bool:
-    if (fixed is None) != (moving is None):
-        raise InputError(f"{what} are needed of both the fixed and the moving images")
-    return fixed is not None
-
-
 def _of_both(fixed: list[Any], moving: list[Any], what: str) -> dict[int, tuple[Any, Any]]:
     """By pair, for those that have them of both images."""
     pairs = enumerate(zip(fixed, moving, strict=True))
@@ -185,7 +180,7 @@ def _of_both(fixed: list[Any], moving: list[Any], what: str) -> dict[int, tuple[
 
 
 def _label_names(
-    fixed: Any, moving: Any, given: Any, opened: Opened, *, are_by_method: bool
+    fixed: Any, moving: Any, given: Any, opened: Opened, *, are_by_method: bool, keeps_fixed: bool
 ) -> dict[int, str]:
     """By id: those that are `given`, and those that the labels' files have."""
     if given is not None and not isinstance(given, Mapping):
@@ -193,7 +188,7 @@ def _label_names(
     names = {
         check_count("a label's id", label, 0): str(one) for label, one in (given or {}).items()
     }
-    if fixed is None or moving is None:
+    if fixed is None:
         return names
     of_moving = moving.values() if are_by_method and isinstance(moving, Mapping) else [moving]
     groups = [opened(fixed, "fixed labels", "hard")]
@@ -203,7 +198,8 @@ def _label_names(
         return {place: names.get(one, str(one)) for place, one in enumerate(channels)}
     ours, *theirs = ({name_key(one): one for one in names_in(group).values()} for group in groups)
     for other in filter(None, theirs) if ours else ():
-        lone = [name for key, name in (ours | other).items() if not (key in ours and key in other)]
+        used = ours.keys() if keeps_fixed else ours.keys() & other.keys()
+        lone = [name for key, name in (ours | other).items() if key not in used]
         warning = (
             f"structures that only the fixed or the moving labels have are left out: {listed(lone)}"
         )
@@ -244,20 +240,16 @@ def _side_labels(
     return found
 
 
-def _labels(
-    fixed: Any, moving: Any, names: Mapping[int, str], sides: Sides, opened: Opened
-) -> dict[int, tuple[Labels, Labels]]:
-    if not _are_given(fixed, moving, "labels"):
-        return {}
-    groups = opened(fixed, "fixed labels", "hard"), opened(moving, "moving labels", "hard")
+def _moving_labels(
+    moving: Any, sides: Sides, *, fixed: Group, names: Mapping[int, str], opened: Opened
+) -> list[Labels | None]:
+    groups = fixed, opened(moving, "moving labels", "hard")
     channels = [None if group.channels is None else list(group.channels) for group in groups]
     if channels[0] != channels[1]:
         raise InputError(
             "fixed and moving labels must both be hard, or be fuzzy with the same labels"
         )
-    of_fixed = _side_labels(fixed, groups[0], sides.fixed, "fixed labels", names)
-    of_moving = _side_labels(moving, groups[1], sides.moving, "moving labels", names)
-    return _of_both(of_fixed, of_moving, "labels")
+    return _side_labels(moving, groups[1], sides.moving, "moving labels", names)
 
 
 def pair_labels(
@@ -267,32 +259,50 @@ def pair_labels(
     sides: dict[str, Sides],
     only_warped: list[str],
     opened: Opened,
+    options: Options,
 ) -> tuple[dict[int, str], list[Labels | None], dict[str, list[Labels | None]]]:
     """The labels' names; then by pair, the fixed labels and each method's moving ones. A pair has
-    labels only if every method has them."""
-    names = _label_names(fixed, moving, given_names, opened, are_by_method=bool(only_warped))
-    first = next(iter(sides))
-    if not only_warped or moving is None:
-        found = dict.fromkeys(sides, _labels(fixed, moving, names, sides[first], opened))
-    elif isinstance(moving, Mapping) and set(moving) == set(sides):
-        found = {name: _labels(fixed, moving[name], names, sides[name], opened) for name in sides}
+    moving labels only if every method has them. Its fixed ones serve alone for their error."""
+    if fixed is None and moving is not None:
+        raise InputError("the labels of the moving images need those of the fixed images too")
+    if fixed is not None and moving is None and not options.diagnose:
+        raise InputError("labels of the fixed images alone need diagnose=True")
+    keeps_fixed = options.judges_structures(moving is not None)
+    names = _label_names(
+        fixed, moving, given_names, opened, are_by_method=bool(only_warped), keeps_fixed=keeps_fixed
+    )
+    first = next(iter(sides.values()))
+    nothing: list[Labels | None] = [None] * len(first.fixed.images)
+    if fixed is None:
+        return names, nothing, dict.fromkeys(sides, nothing)
+    group = opened(fixed, "fixed labels", "hard")
+    of_fixed = _side_labels(fixed, group, first.fixed, "fixed labels", names)
+    if moving is None:
+        return names, of_fixed, dict.fromkeys(sides, nothing)
+    open_moving = partial(_moving_labels, fixed=group, names=names, opened=opened)
+    if not only_warped:
+        found = dict.fromkeys(sides, open_moving(moving, first))
+    elif isinstance(moving, Mapping) and {k for k in moving if moving[k] is not None} == set(sides):
+        found = {name: open_moving(moving[name], sides[name]) for name in sides}
     else:
         raise InputError(
             f"{only_warped[0]} has no fields to warp labels with, so give every method's moving "
             "labels by its name, and for such a method as it has warped them"
         )
-    places = range(len(sides[first].fixed.images))
-    with_all = set(places).intersection(*found.values())
+    with_all = set.intersection(*(set(_of_both(of_fixed, one, "labels")) for one in found.values()))
 
-    def column(name: str, side: int) -> list[Labels | None]:
-        return [found[name][i][side] if i in with_all else None for i in places]
+    def shared(column: list[Labels | None]) -> list[Labels | None]:
+        return [labels if place in with_all else None for place, labels in enumerate(column)]
 
-    return names, column(first, 0), {name: column(name, 1) for name in sides}
+    of_moving = {name: shared(column) for name, column in found.items()}
+    return names, of_fixed if keeps_fixed else shared(of_fixed), of_moving
 
 
 def pair_landmarks(fixed: Any, moving: Any, sides: Sides) -> dict[int, CaseLandmarks]:
     """Of each pair, those that both images have."""
-    if not _are_given(fixed, moving, "landmarks"):
+    if (fixed is None) != (moving is None):
+        raise InputError("landmarks are needed of both the fixed and the moving images")
+    if fixed is None:
         return {}
     if isinstance(fixed, ByPair):
         pairs = zip(sides.fixed.images, sides.moving.images, strict=True)

@@ -163,6 +163,7 @@ def compare_pairs(
     tolerance: float | None = None,
     label_names: Mapping[int, str] | PathLike | None = None,
     cache: PathLike | None = None,
+    rigid: bool = False,
 ) -> xr.Dataset:
     """Score and rank registrations of moving images to fixed ones, and flag the failed cases.
 
@@ -185,7 +186,7 @@ def compare_pairs(
     fixed_labels, moving_labels
         Label maps or DICOM structures of both images, for some or all pairs. Fuzzy ones come from
         `open_labels`. If a method has no fields, the moving ones go by method, and are as that one
-        has warped them.
+        has warped them. Fixed labels alone give each structure's estimated error, and no Dice.
     fixed_landmarks, moving_landmarks
         Points in both images, as for `landmark_error`: one set, a mapping by name, or their files.
     convention
@@ -207,27 +208,34 @@ def compare_pairs(
     diagnose
         False leaves out the estimated error, flags, pictures, regions, folds and similarities.
     tolerance
-        In mm. Each case's mean error then has an `outcome`: "pass", "fail" or "undecided". One that
-        fails is flagged.
+        In mm. Each case's mean error then has an `outcome`: "pass", "fail" or "undecided", the last
+        with an `outcome_reason`. A case is flagged if it fails, has no match, or is far over the
+        tolerance in one place.
     label_names
         By id, or a table as for `read_label_names`. DICOM's structures bring their own names, and
         match by them.
     cache
         A folder in which each finished pair is kept, under the content of its inputs. A later call
         then works only on the pairs and methods that are new.
+    rigid
+        True says that the anatomy is rigid, as a head is. The error is then estimated against a
+        rigid match.
 
     Returns
     -------
     xarray.Dataset
         Along `registration` and `pair`: `score`, of which lower is better; `error`, the mean over
-        the mask as `estimate_error` has it, with the `judged_share` of the mask; `coverage`;
+        the mask as `estimate_error` has it, with the `judged_share` of the mask and the
+        `error_model`; the `worst_error`, with `worst_error_low` and `worst_position`; `coverage`;
         `flagged`, with its `reason` and `residual`; `correlation`, `local_correlation`,
         `mutual_information` and `folded_share`, which are easy to fool; and with truth, `dice` and
         `landmark_error`. Along `registration`: the scores' geometric mean, under the name in
         `attrs["ranked_by"]`, with ranks and differences as in `compare`; likewise `mean_dice` and
-        `mean_landmark_error`; and with fields, `misfit`. `attrs["winner"]` is empty unless one
-        method is significantly the best by `attrs["decided_by"]`. With labels, along `structure`
-        too: `structure_dice`, `mean_surface_distance` and `hd95`.
+        `mean_landmark_error`; `from_own_search`; and with fields, `misfit`. `attrs["winner"]` is
+        empty unless one method is significantly the best by `attrs["decided_by"]`. With labels of
+        both images, along `structure` too: `structure_dice`, `mean_surface_distance` and `hd95`.
+        With fixed labels alone, or with a tolerance: `structure_error`, with `_low` and `_high`,
+        and `structure_judged_share`; and with a tolerance `structure_outcome`, with `_reason`.
 
     Examples
     --------
@@ -249,6 +257,7 @@ def compare_pairs(
         pictures=pictures,
         skip_failed=skip_failed,
         tolerance=tolerance,
+        rigid=rigid,
         cache=checked_cache(cache),
     )
     request = pair_request(

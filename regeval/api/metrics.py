@@ -19,7 +19,7 @@ from regeval.api.inputs import (
     to_subject,
 )
 from regeval.engine.tasks import compute, finish_all, lazy_stack, task
-from regeval.errors import InputError
+from regeval.errors import InputError, check_switch
 from regeval.metrics.fields import plan_field_metrics
 from regeval.metrics.labels import plan_label_metrics
 from regeval.metrics.landmarks import PointTable, plan_landmark_error
@@ -35,6 +35,7 @@ from regeval.stack.inputs import (
     field_array,
     is_array,
 )
+from regeval.stack.origins import is_own
 from regeval.stack.stacks import (
     StackLike,
     blank_stack,
@@ -257,6 +258,7 @@ def estimate_error(
     mask: ImageInput | None = None,
     *,
     convention: str = DEFAULT_CONVENTION,
+    rigid: bool = False,
 ) -> xr.Dataset:
     """Estimate how far off a registration is at each voxel, in millimetres, from the images alone.
 
@@ -273,6 +275,9 @@ def estimate_error(
     mask
         On the fixed grid. The maps are NaN where it is zero, and the means are taken where it is
         not. By default they are taken over the fixed image's foreground.
+    rigid
+        True says that the anatomy is rigid, as a head is. The error is then estimated against a
+        rigid match.
 
     Returns
     -------
@@ -281,7 +286,10 @@ def estimate_error(
         are NaN where the images cannot tell. If that is everywhere, `attrs["reason"]` says why.
         The attributes also give the `mean_error`, its bounds `mean_error_low` and
         `mean_error_high`, the `judged_share`, and the `resolution`, below which an error cannot be
-        told from zero.
+        told from zero. The largest local error is the `worst_error`, and some place is surely off
+        by `worst_error_low`. The `worst_position` is in the `position_space`: "RAS" millimetres,
+        or "voxel" indices for an image without a header. The `model` is the simplest that the
+        images do not refute, and a `doubt` says why even a small error is not to be trusted.
 
     References
     ----------
@@ -295,6 +303,7 @@ def estimate_error(
     >>> round(float(found["error"].median()))
     5
     """
+    rigid = check_switch("rigid", rigid)
     target = to_subject(fixed, "fixed image")
     source = to_subject(moving, "moving image")
     if source.grid.ndim != target.grid.ndim:
@@ -303,6 +312,7 @@ def estimate_error(
     inside = to_mask(mask, blank_stack(grid, [target.source]))
     frame = grid
     vectors: Any = identity_field(grid)
+    field_attrs: Mapping[str, Any] = {}
     if field is not None:
         given, field_attrs = _one_field(field, convention, target)
         found = pair_field(fixed=target, moving=source, field=given, attrs=field_attrs)
@@ -310,7 +320,8 @@ def estimate_error(
         vectors = found.field.data
         source = found.seen_from(frame, source)
     fixed_voxels, moving_voxels, vectors = compute([target.data, source.data, vectors])
-    estimate = ErrorEstimator(fixed_voxels, frame, moving_voxels, source.grid).estimate(vectors)
+    estimator = ErrorEstimator(fixed_voxels, frame, moving_voxels, source.grid, rigid=rigid)
+    estimate = estimator.estimate(vectors, inside, is_own=is_own(field_attrs))
     summary = estimate.summary(inside)
     maps = {}
     for name, long_name in LONG_NAMES.items():
@@ -319,6 +330,7 @@ def estimate_error(
             values = np.where(inside, values, np.float32(np.nan))
         image = make_stack(values[None], grid).isel(subject=0, drop=True)
         maps[name] = image.assign_attrs(long_name=long_name, units=grid.unit)
+    in_world = grid.unit == "mm"
     attrs = {
         "reason": summary.reason,
         "resolution": estimate.resolution,
@@ -326,5 +338,13 @@ def estimate_error(
         "mean_error_low": summary.error_low,
         "mean_error_high": summary.error_high,
         "judged_share": summary.judged_share,
+        "worst_error": summary.worst.error,
+        "worst_error_low": summary.worst.least,
+        "worst_position": grid.position_of(summary.worst.voxel, in_world=in_world),
+        "position_space": "RAS" if in_world else "voxel",
+        "model": summary.model,
+        "doubt": summary.doubt,
+        "rigid": int(rigid),
+        "from_own_search": int(is_own(field_attrs)),
     }
     return xr.Dataset(maps, attrs=attrs)

@@ -14,6 +14,7 @@ from regeval.io.field_sets import FieldSet, field_sets
 from regeval.scores.convention_check import Probe
 from regeval.stack.group import Group, Subject
 from regeval.stack.inputs import DEFAULT_CONVENTION
+from regeval.stack.origins import is_own
 from regeval.stack.stacks import Named, inside_box, is_box
 from regeval.warps.pairing import pair_field
 
@@ -107,7 +108,7 @@ def _method_inputs(
         maps = maps and maps._replace(subject=found.seen_from(frame, maps.subject))
         probe = Probe.of(found.field, moving.placed_by(found.tool))
         image = found.seen_from(frame, moving)
-        inputs.append(MethodInput(image, found.field, maps, by_tool, probe))
+        inputs.append(MethodInput(image, found.field, maps, by_tool, probe, is_own(attrs)))
     if interpolated:
         warn(f"fields off their fixed image's grid are interpolated: {listed(interpolated, 3)}")
     return inputs
@@ -190,8 +191,9 @@ def pair_request(
     atlases: list[Subject | None] = [None] * len(names)
     if regions is not None and options.diagnose:
         atlases = _for_every_pair(opened(regions, "regions", "hard"), sides.fixed, "region map")
-    both = fixed_labels, moving_labels
-    label_names, of_fixed, labels = pair_labels(*both, label_names, sides_of, only_warped, opened)
+    label_names, of_fixed, labels = pair_labels(
+        fixed_labels, moving_labels, label_names, sides_of, only_warped, opened, options
+    )
     landmarks = pair_landmarks(fixed_landmarks, moving_landmarks, sides)
     inputs = {name: _warped_inputs(sides_of[name], labels[name]) for name in only_warped}
     for name, transforms in methods.items():

@@ -178,6 +178,8 @@ def _open_inputs(study: Study) -> Arguments:
         return _pair_arguments(pair_study(study))
     if "tolerance" in study["settings"]:
         raise InputError(f"a tolerance is {FOR_PAIRS}")
+    if "rigid" in study["settings"]:
+        raise InputError(f"the setting rigid is {FOR_PAIRS}")
     return _group_arguments(study)
 
 

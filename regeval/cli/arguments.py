@@ -127,8 +127,9 @@ def _pair_options(parser: Parser) -> None:
     for side in ("fixed", "moving"):
         add(f"--{side}-labels PATTERN", f"label maps of some or all {side} images")
         add(f"--{side}-landmarks PATTERN", f"landmarks of some or all {side} images")
-    add("--names FILE", "a table that names the labels, for each one's scores")
-    add("--tolerance MM", "flag the pairs whose estimated error exceeds this")
+    add("--names FILE", "a table that names the labels, for each one's scores and error")
+    add("--tolerance MM", "the mean error to accept: each pair passes, fails or is undecided")
+    add("--rigid", "the anatomy is rigid: estimate the error against a rigid match", default=None)
     add("--learn2reg TASK", "a Learn2Reg task's folder or dataset.json, in place of these")
 
 

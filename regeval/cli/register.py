@@ -28,6 +28,7 @@ from regeval.registration.frame import ALIGNMENTS
 from regeval.registration.methods import METHODS
 from regeval.stack.grid import Grid
 from regeval.stack.group import Group
+from regeval.stack.origins import is_own
 from regeval.stack.stacks import each_subject, grid_of, subjects_of
 from regeval.warps.pull import warp
 
@@ -104,19 +105,22 @@ def _is_intact(output: OutputFolder, names: list[str]) -> bool:
     return True
 
 
-def _save_subject(*arrays: np.ndarray, grid: Grid, paths: list[Path]) -> None:
+def _save_subject(*arrays: np.ndarray, grid: Grid, paths: list[Path], are_own: bool) -> None:
     for array, path in zip(arrays, paths, strict=True):
-        save = save_field if array.ndim > grid.ndim else save_image
-        save(array, grid, path)
+        if array.ndim > grid.ndim:
+            save_field(array, grid, path, is_own=are_own)
+        else:
+            save_image(array, grid, path)
 
 
 def _save(stacks: dict[str, xr.DataArray], folder: Path) -> None:
     grid = grid_of(stacks["fields"])
+    are_own = is_own(stacks["fields"].attrs)
     arrays = [each_subject(stack.data) for stack in stacks.values()]
     tasks = []
     for subject, *volumes in zip(subjects_of(stacks["fields"]), *arrays, strict=True):
         paths = [folder.absolute() / name for name in _subject_files(list(stacks), [subject])]
-        tasks.append(task(_save_subject, *volumes, grid=grid, paths=paths))
+        tasks.append(task(_save_subject, *volumes, grid=grid, paths=paths, are_own=are_own))
     compute(tasks, "Writing")
 
 

@@ -61,10 +61,12 @@ class Plan(NamedTuple):
 
 
 class CaseError(NamedTuple):
-    """The estimated error over the mask, and the least that can be told from zero."""
+    """The estimated error over the mask, the least that can be told from zero, and by label the
+    error in the fixed image's structures, if the plan asks for that."""
 
     summary: ErrorSummary
     resolution: float
+    structures: Mapping[int, ErrorSummary]
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,6 +89,7 @@ class CaseResult:
     misalignment: MisfitTerms | None = None
     shown: float = np.nan
     shared_anatomy: float = np.nan
+    is_own: bool = False  # whether the field comes from regeval's own search
     error: CaseError | None = None
     structures: Mapping[int, Scores] = field(default_factory=dict)
     landmark_errors: np.ndarray | None = None
@@ -172,13 +175,14 @@ class Measure:
         Of its variable along `registration`. Headings have the `short_name`, if there is one.
     needs
         What the request must provide: "group" or "pairs", "fields" of every method or else
-        "warped", "labels", "landmarks", "regions" and "diagnose".
+        "warped", "labels", "landmarks", "regions", "diagnose", and "structures" of the fixed
+        images whose error is wanted.
     of_case, compute
         Either a function of one warped case, whose mean is the method's value; or one that makes
         the measure's variables from the whole evaluation.
     features
         What `compute` reads, of the things that take time: "texture", "context", "misfit",
-        "misregistration", "misalignment", "residual" and "error".
+        "misregistration", "misalignment", "residual", "error" and "structure_error".
     role
         A "score" is ranked, and gets a table. An "equivalent" one ranks as another does, and gets
         none. What stands "beside" the scores is shown by its mean, and a "diagnostic" only by case.

@@ -10,6 +10,7 @@ from regeval.comparison.evaluation import CaseResult, Evaluation, Variables
 from regeval.comparison.request import MethodInput
 from regeval.comparison.stats.ranking import DIM
 from regeval.errors import listed
+from regeval.scores import outcome
 from regeval.scores.convention_check import ProbeSamples, convention_warnings, warped_image_warnings
 from regeval.scores.residual import Agreement, Residual
 
@@ -18,12 +19,14 @@ LOST = "has lost most of its anatomy"
 MIRRORED = "matches better mirrored"
 SHIFTED = "matches better shifted as a whole"
 UNMOVED = "was not moved, unlike the others"
-UNMATCHED = "no match was found within the search's reach"
 EXCEEDS = "its estimated error exceeds the tolerance"
+FAR_SOMEWHERE = "one place is far over the tolerance"
+UNMATCHED = "no match was found within the search's reach"
 MISALIGNED = "large residual misalignment"
 UNLIKE = "matches far worse than the others"
 FOLDED = "folds far more than the others"
-REASONS = (LOST, MIRRORED, SHIFTED, UNMOVED, UNMATCHED, EXCEEDS, MISALIGNED, UNLIKE, FOLDED)
+GROSS = (LOST, MIRRORED, SHIFTED, UNMOVED)
+REASONS = (*GROSS, EXCEEDS, FAR_SOMEWHERE, UNMATCHED, MISALIGNED, UNLIKE, FOLDED)
 STORED_WORDINGS = {"much of it would match better elsewhere": MISALIGNED}  # of release 0.1
 
 BETTER = 1.15  # times the match as it is
@@ -67,8 +70,8 @@ def _gross_fault(residual: Residual) -> str:
     return SHIFTED if residual.shifted.max() > enough else ""
 
 
-def reasons_for(cases: Sequence[CaseResult], scores: np.ndarray) -> list[str]:
-    """The surest reason for each case, or an empty one."""
+def reasons_for(cases: Sequence[CaseResult], scores: np.ndarray, tolerance: float) -> list[str]:
+    """The surest reason for each case, or an empty one. The `tolerance` is 0 if there is none."""
     residuals = [case.residual for case in cases if case.residual]
     missed = np.array([residual.missed for residual in residuals])
     are_identity = np.array([case.is_identity for case in cases])
@@ -84,11 +87,16 @@ def reasons_for(cases: Sequence[CaseResult], scores: np.ndarray) -> list[str]:
     estimates = [case.error for case in cases]
     errors = np.array([one.summary.error / one.resolution if one else np.nan for one in estimates])
     shared = np.array([case.shared_anatomy for case in cases])
+    judged = [one.summary if one and tolerance else outcome.ErrorSummary() for one in estimates]
+    is_mirrored = np.array([one.doubt == outcome.MIRRORED for one in judged])
     applies = {
         LOST: (shared < LEAST_SHARED) & ~(errors < NEAR),
-        MIRRORED: (gross == MIRRORED) & ~(errors < EXACT),
+        MIRRORED: is_mirrored | ((gross == MIRRORED) & ~(errors < EXACT)),
         UNMOVED: are_identity & is_left_behind,
         SHIFTED: gross == SHIFTED,
+        EXCEEDS: [outcome.judge(one, tolerance).word == "fail" for one in judged],
+        FAR_SOMEWHERE: [outcome.is_far_off_somewhere(one, tolerance) for one in judged],
+        UNMATCHED: [one.reason == outcome.NO_MATCH for one in judged],
         MISALIGNED: (is_misplaced & could_match) | (errors > FAR_OFF),
         UNLIKE: _far_above(log_scores, LEAST_LOG_SCORE) | is_misplaced,
         FOLDED: _far_above(folded, max(LEAST_FOLDED, 2 * np.median(folded))),
@@ -109,11 +117,9 @@ def flag_variables(evaluation: Evaluation, scores: xr.Dataset) -> Variables:
     name = next(one for one in ("subject_score", "pair_misfit", "score") if one in scores)
     by_case = scores[name].to_numpy()
     methods = evaluation.methods.values()
-    reasons = np.array(list(map(reasons_for, (method.cases for method in methods), by_case)), str)
-    if "outcome" in scores:
-        is_unexplained = ~np.isin(reasons, REASONS[: REASONS.index(UNMATCHED)])
-        failures = np.where(scores.error.isnull(), UNMATCHED, EXCEEDS)
-        reasons = np.where((scores.outcome == "fail") & is_unexplained, failures, reasons)
+    tolerance = evaluation.request.options.tolerance or 0
+    by_method = zip(methods, by_case, strict=True)
+    reasons = np.array([reasons_for(one.cases, row, tolerance) for one, row in by_method], str)
     variables: Variables = {"flagged": ((DIM, dim), reasons != ""), "reason": ((DIM, dim), reasons)}
     agreements = [method.agreement for method in methods if method.agreement]
     if residuals := [one.with_template for one in agreements if one.with_template]:
@@ -243,6 +249,8 @@ def cautions_for(evaluation: Evaluation, result: xr.Dataset) -> list[str]:
         messages.append("no label is in both a fixed and a moving image, so there is no Dice")
     if not request.options.diagnose:
         return messages
+    if "structures" in request.provides and "structure_error" not in result:
+        messages.append("the fixed labels hold no structure")
     folded_shares = np.mean(evaluation.by_case(lambda case: case.folded_share), axis=1)
     messages += [
         f"the fields of {method} fold in {share:.2%} of their voxels"

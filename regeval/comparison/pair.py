@@ -105,13 +105,15 @@ def score_pair(
 
     with row_store(BYTES_A_VOXEL * frame.grid.size * len(pair.methods)) as store:
         kind = WarpedScorer if "misalignment" in frame.plan.features else FieldScorer
-        scorer = kind(frame.plan.features, fixed.image, fixed.lattice, store)
+        wanted = frame.plan.features
+        rigid = frame.options.rigid
+        scorer = kind(wanted, fixed.image, fixed.lattice, store, mask=frame.mask, rigid=rigid)
         for files in methods:
             with blamed_on(files, reader, frame, failures, has_rivals=len(pair.methods) > 1):
                 method, registered = _warp_method(reader, files, frame, pair, store)
                 missing |= ~np.isfinite(registered.field).all(axis=-1)
                 error = scorer.add(registered, settled.searches.setdefault(registered.key, {}))
-                features = _with_error(method.features, error, frame, pair, files.method)
+                features = _with_error(method.features, error, fixed, pair, files.method)
                 warped[files.method] = method._replace(features=features.kept(store))
                 del method, registered, error, features
                 left_out = np.packbits(missing), np.packbits(scorer.seen)
@@ -143,22 +145,26 @@ def _warp_method(
         distances = landmark_distances(field, landmarks.fixed, landmarks.moving, frame.grid, grid)
         features = replace(features, result=replace(features.result, landmark_errors=distances))
     bits = Coverage(*(np.packbits(frame.layout.row(one)) for one in coverage))
-    registered = Registered(original, grid, files.image.key, field, image, coverage.covered)
+    key = files.image.key
+    registered = Registered(original, grid, key, field, image, coverage.covered, files.is_own)
     return _Method(features, bits, files.labels), registered
 
 
 def _with_error(
-    features: CaseFeatures, found: ErrorMap | None, frame: Frame, pair: PairFiles, method: str
+    features: CaseFeatures, found: ErrorMap | None, fixed: Fixed, pair: PairFiles, method: str
 ) -> CaseFeatures:
     """With the summary and the picture of the estimated error. Its maps are saved, if asked for."""
     if found is None:
         return features
+    frame = fixed.frame
     for name, file in zip(MAPS, error_map_files(frame.options, method, pair.name), strict=False):
         save_image(getattr(found, name), frame.grid, file)
     thumbnails = features.result.thumbnails
     if frame.camera and isinstance(thumbnails, Thumbnails):
         thumbnails = thumbnails._replace(error=frame.camera.error_png(found.error, pair.levels))
-    error = CaseError(found.summary(frame.mask), found.resolution)
+    structures = fixed.structures() if "structure_error" in frame.plan.features else ()
+    by_label = {label: found.summary(inside) for label, inside in structures}
+    error = CaseError(found.summary(frame.mask), found.resolution, by_label)
     return replace(features, result=replace(features.result, error=error, thumbnails=thumbnails))
 
 
@@ -183,6 +189,7 @@ def _reduce(
             misalignment=scores.misalignment,
             shown=scores.shown,
             shared_anatomy=scores.shared_anatomy,
+            is_own=scores.is_own,
             coverage=covered[fixed.lattice.spans][anatomy].mean(),
             values=features.case_values(frame, counted & covered, covered),
             folded_share=features.folded_share(frame.layout.row(counted), counted.size),

@@ -1,7 +1,7 @@
 """What is made ready before any case is warped: a pair's fixed image, or a group's template."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial, reduce
 from typing import Any, NamedTuple
@@ -16,6 +16,7 @@ from regeval.comparison.request import DrawnMask, FixedInput, GroupSpace, Option
 from regeval.engine.rows import KeptArray, RowStore
 from regeval.engine.tasks import compute, task
 from regeval.errors import InputError, warn
+from regeval.metrics.labels import ids_in
 from regeval.models.context import (
     Lattice,
     Matches,
@@ -164,6 +165,16 @@ class Fixed:
 
     def counted(self, missing: np.ndarray) -> np.ndarray:
         return ~missing if self.frame.mask is None else self.frame.mask & ~missing
+
+    def structures(self) -> Iterator[tuple[int, np.ndarray]]:
+        """Each label with its mask, one at a time. Fuzzy ones go by their places."""
+        if self.labels is None:
+            return
+        for place, layer in enumerate(label_layers(self.labels, self.frame.grid)):
+            if layer.dtype.kind != "f":
+                yield from ((label, layer == label) for label in sorted(ids_in(layer)))
+            elif layer.max() >= 0.5:
+                yield place, layer >= 0.5
 
     def misfit(self, missing: np.ndarray, seen: np.ndarray) -> PairMisfit:
         """Within the aperture that is `seen`, unless the mask lies at its edge."""

@@ -111,6 +111,7 @@ class MethodFiles(NamedTuple):
     labels: FileRef | None
     warped: FileRef | None
     probe: Probe | None
+    is_own: bool
 
 
 class TaskFiles:
@@ -153,6 +154,7 @@ def files_of_cases(cases: Sequence[Case], others: Sequence[TaskFiles] = ()) -> l
                 labels=given.labels and found.add(*given.labels),
                 warped=given.warped and found.add(given.warped),
                 probe=probe if probe and (probe.alternatives or given.warped) else None,
+                is_own=given.is_own,
             )
             found.methods.append(files)
     defer_files([*tasks, *others])

@@ -11,7 +11,7 @@ import numpy as np
 from regeval.core.neighbours import Settings
 from regeval.core.overlap import WEIGHTINGS
 from regeval.core.texture import check_group_size
-from regeval.errors import InputError, check_choice, check_positive
+from regeval.errors import InputError, check_choice, check_positive, check_switch
 from regeval.models.mixture import check_components
 from regeval.scores.convention_check import Probe
 from regeval.stack.grid import Grid
@@ -36,6 +36,7 @@ class Options:
     skip_failed: bool = False
     # Of pairs.
     tolerance: float | None = None
+    rigid: bool = False
     error_maps: Path | None = None
     cache: Path | None = None
     # Of a group.
@@ -51,8 +52,15 @@ class Options:
         tolerance = None if self.tolerance is None else check_positive("tolerance", self.tolerance)
         if tolerance and not self.diagnose:
             raise InputError("a tolerance needs diagnose=True")
+        rigid = check_switch("rigid", self.rigid)
+        if rigid and not self.diagnose:
+            raise InputError("rigid=True is for the estimated error, which needs diagnose=True")
         pictures = bool(self.pictures and self.diagnose)
-        return replace(self, scale=scale, tolerance=tolerance, pictures=pictures)
+        return replace(self, scale=scale, tolerance=tolerance, rigid=rigid, pictures=pictures)
+
+    def judges_structures(self, has_moving_labels: bool) -> bool:
+        """Each structure costs a local search, which Dice makes needless without a tolerance."""
+        return bool(self.tolerance) or not has_moving_labels
 
     def for_group(self, n_subjects: int) -> "Options":
         specificity = self.specificity.checked(n_subjects)
@@ -82,6 +90,7 @@ class MethodInput:
 
     With a `field`, the image and the labels are the originals; without, they are registered.
     `warped` is the image as the method's tool warped it, which the `probe` checks the field by.
+    The field of a pair `is_own` if it is known to come from regeval's own search.
     """
 
     image: Subject
@@ -89,6 +98,7 @@ class MethodInput:
     labels: Labels | None = None
     warped: Subject | None = None
     probe: Probe | None = None
+    is_own: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -183,12 +193,15 @@ class Request:
     def provides(self) -> set[str]:
         """What a measure may need."""
         has_fields = all(given.field for given in self.cases[0].inputs.values())
+        has_labels = any(case.has_labels for case in self.cases)
+        has_fixed_labels = any(case.fixed and case.fixed.labels for case in self.cases)
         is_provided = {
             "group": self.space is not None,
             "pairs": self.space is None,
             "fields": has_fields,
             "warped": not has_fields,
-            "labels": any(case.has_labels for case in self.cases),
+            "labels": has_labels,
+            "structures": has_fixed_labels and self.options.judges_structures(has_labels),
             "landmarks": any(case.landmarks for case in self.cases),
             "regions": self.reference.regions is not None,
             "diagnose": self.options.diagnose,

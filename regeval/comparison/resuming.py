@@ -176,6 +176,7 @@ class PairCache:
         settings = (
             *(options.scale, options.diagnose, options.pictures, bool(options.error_maps)),
             *(sorted(self.plan.features), sorted(self.plan.case_measures)),
+            *(options.rigid, files.is_own),
             self.pair.levels if options.pictures else None,
         )
         fixed = self.fixed.whole
@@ -187,7 +188,8 @@ class PairCache:
 
     def _searches_key(self, image: FileRef) -> str | None:
         content = self.files.key_of(image)
-        return self.fixed.image and content and digest("searches", self.fixed.image, content)
+        fixed = self.fixed.image
+        return fixed and content and digest("searches", fixed, content, self.options.rigid)
 
     def terms(self) -> SharedTerms | None:
         """Those of this very set of methods, if it has been scored."""

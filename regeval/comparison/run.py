@@ -164,6 +164,7 @@ def _settings(evaluation: Evaluation) -> dict[str, Any]:
     }
     if request.space is None:
         tolerance = request.options.tolerance
+        attrs["rigid"] = int(request.options.rigid)
         return attrs | ({"tolerance": tolerance} if tolerance else {})
     settings = request.options.specificity
     modes = [principal_parameters(one, settings.n_modes) for one in evaluation.products()]
@@ -181,6 +182,8 @@ def _about_the_cases(evaluation: Evaluation) -> Variables:
     cases = evaluation.methods[request.methods[0]].cases
     if request.space is None:
         variables["scale"] = "pair", evaluation.scales
+        own_shares = np.mean(evaluation.by_case(lambda case: case.is_own), axis=1)
+        variables["from_own_search"] = DIM, own_shares > 0.5
     if parts := [case.misregistration for case in cases if case.misregistration]:
         variables["has_reference"] = "pair", [one.has_reference for one in parts]
     if evaluation.members.any():

@@ -35,6 +35,7 @@ from regeval.stack.inputs import (
     materialised,
     refusal,
 )
+from regeval.stack.origins import is_own, marked_as_own
 from regeval.stack.skipped import hand_on
 from regeval.stack.stacks import (
     Named,
@@ -244,6 +245,7 @@ class FieldSet:
             )
         if stacks:
             fields = joined([reorient_fields(stack, grid_of(stacks[0])) for stack in stacks])
+            fields = marked_as_own(fields, any(is_own(stack.attrs) for stack in stacks))
         else:
             fields = self._sampled(others, reference, images)
         names, sources = (np.array(list(texts), object) for texts in self.named)

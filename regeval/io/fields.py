@@ -19,7 +19,7 @@ from regeval.io.transforms.steps import Dense, Transform, inverse_of, leading_af
 from regeval.stack.grid import Grid, box_of, corners_in, crop_onto, shared_part
 from regeval.stack.group import Subject
 from regeval.stack.inputs import PathLike
-from regeval.stack.origins import Origin, note_origins
+from regeval.stack.origins import Origin, marked_as_own, note_origins
 from regeval.stack.skipped import leave_out, mark_used
 from regeval.warps.algebra import lazy_fields, overall_affine
 from regeval.warps.fields import transformed
@@ -221,6 +221,7 @@ def fields_of(
     files = np.array([transform.source for transform in chains], dtype=object)
     fields = fields.assign_coords(file=("subject", files))
     fields = with_file_grids(fields, headers, list(map(_notes, chains)))
+    fields = marked_as_own(fields, any(transform.is_own for transform in chains))
     space = chains[0].space
     return fields.assign_attrs({"placed_by" if space in WORLDS else "relative_to": space})
 

@@ -31,8 +31,9 @@ SETTINGS = {
     "scale": 1.0,
     "skip_failed": True,
     "tolerance": 1.0,
+    "rigid": True,
 }
-PAIR_SETTINGS = ("confidence", "scale", "skip_failed", "tolerance")
+PAIR_SETTINGS = ("confidence", "scale", "skip_failed", "tolerance", "rigid")
 GROUP_FILES = ("images", "labels", "reference", "landmarks")
 PAIR_FILES = (
     *("fixed", "moving", "fixed_labels", "moving_labels"),
@@ -162,12 +163,13 @@ def files_of(study: Study) -> list[Path]:
         has_fields = entries is study or "fields" in entries
         for key in sorted(entries.keys() & {*SHARED_FILES, *METHOD_FILES} - {"learn2reg"}):
             source = entries[key]
+            if key == "names":  # a table, but not one of files
+                files.append(Path(source))
+                continue
             role = _role_of(key, has_fields)
             if column := table_of(source, role):
                 files.append(column.table)
-            if key == "names":
-                files.append(Path(source))
-            elif key == "fields":
+            if key == "fields":
                 transforms = transforms_of(entries, study).values()
                 files += [file for transform in transforms for file in transform.files]
             elif source and key != "affines":

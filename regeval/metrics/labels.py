@@ -170,7 +170,7 @@ def _as_dataset(
     return result
 
 
-def _ids_in(labels: np.ndarray) -> set[int]:
+def ids_in(labels: np.ndarray) -> set[int]:
     if not labels.size:
         return set()
     ids, codes = label_codes(labels.ravel("K"), LARGEST_DIRECT)
@@ -193,14 +193,14 @@ def structure_scores(
     """
     known, beyond = masks
     found: dict[int, Scores] = {}
-    of_fixed = [(layer, _ids_in(layer)) for layer in fixed]
+    of_fixed = [(layer, ids_in(layer)) for layer in fixed]
     for pulled, original in zip(warped, moving, strict=True):
-        present = _ids_in(original)
-        cut = list(_ids_in(pulled[grown(beyond)]))
+        present = ids_in(original)
+        cut = list(ids_in(pulled[grown(beyond)]))
         for layer in (layer for layer, ids in of_fixed if ids & present):
             ours = pulled * known
             target = layer * known
-            in_both = _ids_in(target) & present
+            in_both = ids_in(target) & present
             for labels in (ours, target) if cut else ():
                 labels[beyond & np.isin(labels, cut)] = 0
             scores = _scores(ours, target, spacing)

@@ -10,6 +10,7 @@ import numpy as np
 
 from regeval.errors import InputError
 from regeval.stack.grid import Grid
+from regeval.stack.origins import OWN_SEARCH_MARK
 from regeval.warps.spaces import RAS_TO_LPS
 
 
@@ -37,7 +38,9 @@ def write_text(path: Path, text: str) -> None:
         partial.write_text(text, encoding="utf-8", newline="")
 
 
-def _save(values: np.ndarray, affine: np.ndarray, path: Path, intent: str = "none") -> None:
+def _save(
+    values: np.ndarray, affine: np.ndarray, path: Path, intent: str = "none", about: str = ""
+) -> None:
     image = nib.Nifti1Image(values, affine)
     image.set_qform(affine, "scanner")
     if not np.allclose(image.get_qform(), affine, atol=1e-3):
@@ -45,6 +48,7 @@ def _save(values: np.ndarray, affine: np.ndarray, path: Path, intent: str = "non
     image.set_sform(affine, "scanner")
     image.header.set_xyzt_units("mm")
     image.header.set_intent(intent)
+    image.header["descrip"] = about
     with atomic(path) as partial:
         image.to_filename(partial)
 
@@ -64,7 +68,7 @@ def save_image(values: np.ndarray, grid: Grid, path: Path) -> None:
     _save(values, grid.affine, path)
 
 
-def save_field(field: np.ndarray, grid: Grid, path: Path) -> None:
+def save_field(field: np.ndarray, grid: Grid, path: Path, *, is_own: bool = False) -> None:
     """As ANTs writes a warp: displacements in LPS millimetres, shape (X, Y, Z, 1, components)."""
     to_lps = (RAS_TO_LPS @ grid.affine)[:3, : grid.ndim]
     vectors = field @ np.float32(to_lps.T)
@@ -75,4 +79,4 @@ def save_field(field: np.ndarray, grid: Grid, path: Path) -> None:
         # ITK would take a last axis of length 1 for a 2D field, and lose the slice's plane.
         vectors = vectors[:, None]
         affine = affine[:, [0, 2, 1, 3]]
-    _save(vectors[:, :, :, None], affine, path, "vector")
+    _save(vectors[:, :, :, None], affine, path, "vector", OWN_SEARCH_MARK if is_own else "")

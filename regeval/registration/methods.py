@@ -15,6 +15,7 @@ from regeval.registration.fluid import register_block_matching, register_fluid, 
 from regeval.registration.frame import AlignedFrame, mean_frame, warn_of_losses
 from regeval.registration.mdl.fit import register_mdl
 from regeval.registration.piecewise import register_groupwise, register_pairwise
+from regeval.stack.origins import BY_OWN_SEARCH, marked_as_own
 from regeval.warps.working import Aligned
 
 TO_REFERENCE: dict[str, Callable[..., np.ndarray]] = {
@@ -65,5 +66,5 @@ def register_in_frame(
     elif method in TO_REFERENCE:
         deformations = _to_the_reference(frame, method, stiffness, cache)
     warn_of_losses(frame, deformations)
-    fields = frame.fields(deformations)
+    fields = marked_as_own(frame.fields(deformations), method in BY_OWN_SEARCH)
     return fields.assign_attrs(method=method, reference=frame.names[frame.reference])

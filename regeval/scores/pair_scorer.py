@@ -140,9 +140,9 @@ class MovingImage:
     """Where a tool has placed it. Methods that share it share its search, too."""
 
     def __init__(
-        self, fixed: np.ndarray, image: np.ndarray, grid: Grid, lattice: FineLattice
+        self, fixed: np.ndarray, image: np.ndarray, grid: Grid, lattice: FineLattice, *, rigid: bool
     ) -> None:
-        self.estimator = ErrorEstimator(fixed, lattice.grid, image, grid)
+        self.estimator = ErrorEstimator(fixed, lattice.grid, image, grid, rigid=rigid)
         self.detail = Detail.of(image, grid, lattice.scale, seen=self.estimator.with_data[1])
         self.from_lattice = lattice.map_to(grid)
         to_working = np.linalg.solve(self.detail.working.to_original, self.from_lattice)
@@ -152,7 +152,8 @@ class MovingImage:
 class PairScores(NamedTuple):
     """`shared_anatomy` is the share of the smaller foreground that lies on the other's.
 
-    `misalignment` is not yet `charged_for_loss`, which needs what every method has `shown`.
+    `misalignment` is not yet `charged_for_loss`, which needs what every method has `shown`. A field
+    `is_own` if it comes from regeval's own search.
     """
 
     moving: View
@@ -162,6 +163,7 @@ class PairScores(NamedTuple):
     misregistration: Parts | None = None
     misalignment: MisfitTerms | None = None
     shown: float = np.nan
+    is_own: bool = False
 
 
 def _shared_anatomy(misfit: PairMisfit, warped: WarpedDetail, n_foreground: float) -> float:
@@ -172,7 +174,8 @@ def _shared_anatomy(misfit: PairMisfit, warped: WarpedDetail, n_foreground: floa
 class Registered(NamedTuple):
     """One method's result. Originals of one `key` are the same, and on the same `grid`.
 
-    The `warped` image is on the fixed one's grid, and has data where it is `covered`.
+    The `warped` image is on the fixed one's grid, and has data where it is `covered`. The field
+    `is_own` if it is known to come from regeval's own search.
     """
 
     original: np.ndarray
@@ -181,6 +184,7 @@ class Registered(NamedTuple):
     field: np.ndarray
     warped: np.ndarray
     covered: np.ndarray
+    is_own: bool = False
 
 
 class Scorer(ABC):
@@ -188,16 +192,26 @@ class Scorer(ABC):
 
     Besides misfit, "misregistration" may be `wanted`; or else "misalignment"; and "error".
     `seen` has the fixed image's voxels that are not NaN, nor outside an aperture. Scores do not
-    depend on the order of the methods.
+    depend on the order of the methods. The user's `mask`, and whether the anatomy is `rigid`, are
+    for the estimated error.
     """
 
     def __init__(
-        self, wanted: Set[str], fixed: np.ndarray, lattice: FineLattice, store: RowStore
+        self,
+        wanted: Set[str],
+        fixed: np.ndarray,
+        lattice: FineLattice,
+        store: RowStore,
+        *,
+        mask: np.ndarray | None = None,
+        rigid: bool = False,
     ) -> None:
         self._wanted = wanted
         self._fixed = fixed
         self._lattice = lattice
         self._store = store
+        self._mask = mask
+        self._rigid = rigid
         self._added: list = []
         self.seen = np.ones(lattice.grid.shape, bool)
 
@@ -220,6 +234,7 @@ class _Field(NamedTuple):
     vectors: KeptArray
     warped: WarpedDetail
     coverage: Coverage
+    is_own: bool
 
 
 class FieldScorer(Scorer):
@@ -232,17 +247,20 @@ class FieldScorer(Scorer):
 
     def add(self, registered: Registered, searches: dict) -> ErrorMap | None:
         lattice, store = self._lattice, self._store
-        moving = self._images().get(registered.key)
-        moving = moving or MovingImage(self._fixed, registered.original, registered.grid, lattice)
+        moving = self._images().get(registered.key) or MovingImage(
+            self._fixed, registered.original, registered.grid, lattice, rigid=self._rigid
+        )
         moving.estimator.searches = searches
         self.seen &= moving.estimator.with_data[0]
         vectors = lattice.vectors(registered.field)
         warped = warp_detail(moving.detail, vectors, lattice, store, with_intensity=True)
         coverage = coverage_of(moving.estimator.with_data[1], vectors, moving.from_lattice)
         kept = store.keep_array(vectors)
-        self._added.append(_Field(registered.key, moving, kept, warped, coverage))
+        self._added.append(
+            _Field(registered.key, moving, kept, warped, coverage, registered.is_own)
+        )
         if "error" in self._wanted:
-            return moving.estimator.estimate(registered.field)
+            return moving.estimator.estimate(registered.field, self._mask, is_own=registered.is_own)
         if "misregistration" in self._wanted:
             moving.estimator.reference_for(registered.field)
         return None
@@ -290,13 +308,14 @@ class FieldScorer(Scorer):
                 sums = misfit.sums(weights, maps.strict_mismatch, maps.strain, 0 * weights)
                 parts = Parts(sums, misfit.baseline)
             shared = _shared_anatomy(misfit, field.warped, field.moving.n_foreground)
-            yield PairScores(maps.moving, shared, maps, terms, parts)
+            yield PairScores(maps.moving, shared, maps, terms, parts, is_own=field.is_own)
 
 
 class _Warped(NamedTuple):
     detail: WarpedDetail
     logs: KeptArray
     n_foreground: float
+    is_own: bool
 
 
 class WarpedScorer(Scorer):
@@ -307,14 +326,17 @@ class WarpedScorer(Scorer):
     def add(self, registered: Registered, searches: dict) -> ErrorMap | None:
         lattice, store = self._lattice, self._store
         image = np.where(registered.covered, registered.warped, np.nan)
-        warped = MovingImage(self._fixed, image, lattice.grid, lattice)
+        warped = MovingImage(self._fixed, image, lattice.grid, lattice, rigid=self._rigid)
         search = warped.estimator
         logs = np.full(lattice.shape, FAR, np.float32)
         if best := search.best():
             logs = softly_logged(distance_moved(best, lattice) / np.float32(search.sizes[0]))
         detail = warp_detail(warped.detail, lattice.still(), lattice, store, with_intensity=True)
-        self._added.append(_Warped(detail, store.keep_array(logs), warped.n_foreground))
-        return search.estimate(identity_field(lattice.grid)) if "error" in self._wanted else None
+        is_own = registered.is_own
+        self._added.append(_Warped(detail, store.keep_array(logs), warped.n_foreground, is_own))
+        if "error" not in self._wanted:
+            return None
+        return search.estimate(identity_field(lattice.grid), self._mask, is_own=is_own)
 
     def scores(self, misfit: PairMisfit) -> Iterator[PairScores]:
         for image in self._added:
@@ -325,7 +347,8 @@ class WarpedScorer(Scorer):
             patches = misfit.sums(weights, logs, np.zeros_like(logs))
             terms = MisfitTerms.of_pair(patches, 0, image.detail.fineness**BLUR_POWER)
             shared = _shared_anatomy(misfit, image.detail, image.n_foreground)
-            yield PairScores(misfit.view(image.detail), shared, misalignment=terms, shown=shown)
+            view = misfit.view(image.detail)
+            yield PairScores(view, shared, misalignment=terms, shown=shown, is_own=image.is_own)
 
 
 def charged_for_loss(misalignment: MisfitTerms, shown: float, most_shown: float) -> MisfitTerms:

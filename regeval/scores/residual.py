@@ -5,7 +5,7 @@ from a hard one.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -25,8 +25,9 @@ FAINT = 0.03  # of the detail's mean square
 
 class Residual(NamedTuple):
     """`match` is the patches' mean squared correlation, and `attainable` that if each could move.
-    `shifted` has it for each move of the whole image, and `mirrored` for each axis. A `distance`
-    under the `resolution`, half of the shortest move, cannot be told from zero."""
+    `shifted` has it for each move of the whole image, and `mirrored` for each axis, or zero if that
+    mirror does not help the image as a whole. A `distance` under the `resolution`, half of the
+    shortest move, cannot be told from zero."""
 
     distance: float
     match: float
@@ -76,11 +77,19 @@ def _squared_correlations(
     return out
 
 
+def _even_sample(cells: np.ndarray) -> np.ndarray:
+    return cells[np.linspace(0, len(cells) - 1, min(len(cells), MOST_PATCHES)).astype(int)]
+
+
 @dataclass(frozen=True, eq=False)
 class Patches:
-    """The patches of a lattice that count most, and the `moves` to try, in its steps."""
+    """The patches of a lattice that count most, and the `moves` to try, in its steps.
+
+    Those that start `everywhere` are a sample of the whole image, whatever the mask.
+    """
 
     starts: np.ndarray
+    everywhere: np.ndarray
     size: np.ndarray
     shares: np.ndarray
     moves: np.ndarray
@@ -91,14 +100,14 @@ class Patches:
         steps_a_scale = lattice.scale / lattice.spacing
         size = np.maximum(np.rint(PATCH * steps_a_scale), 1).astype(int)
         shares = cell_sums(weights, size).astype(float)
-        cells = np.argwhere(shares > 0.05 * shares.max())
-        cells = cells[np.linspace(0, len(cells) - 1, min(len(cells), MOST_PATCHES)).astype(int)]
+        cells = _even_sample(np.argwhere(shares > 0.05 * shares.max()))
+        everywhere = _even_sample(np.argwhere(np.ones_like(shares))) * size
         reach = np.maximum(np.rint(REACH * steps_a_scale), 1).astype(int)
         moves = np.argwhere(np.ones(2 * reach + 1)) - reach
         # The nearest first, so that it wins a tie.
         moves = moves[np.argsort(np.linalg.norm(moves * lattice.spacing, axis=1), kind="stable")]
         chosen = shares[tuple(cells.T)]
-        return cls(cells * size, size, chosen / chosen.sum(), moves, lattice.spacing)
+        return cls(cells * size, everywhere, size, chosen / chosen.sum(), moves, lattice.spacing)
 
     @property
     def lengths(self) -> np.ndarray:
@@ -113,6 +122,19 @@ class Patches:
         places = layout.by_volume_axes(self.starts), layout.by_volume_axes(self.size, fill=1)
         return _squared_correlations(*volumes, *places, layout.by_volume_axes(moves + reach))
 
+    def _mirrored(self, target: np.ndarray, image: np.ndarray) -> np.ndarray:
+        """A mirror must help the whole image too. In a symmetric body it brings the other side into
+        a small mask, and that matches well if the fault lies in the mask alone."""
+        still = self.moves[:1]
+        whole = replace(self, starts=self.everywhere)
+        as_it_is = whole._correlations(target, image, still).sum()
+        matches = np.zeros(image.ndim)
+        for axis in range(image.ndim):
+            mirror = np.flip(image, axis)
+            if whole._correlations(target, mirror, still).sum() > as_it_is:
+                matches[axis] = self.shares @ self._correlations(target, mirror, still)[:, 0]
+        return matches
+
     def residual(self, target: np.ndarray, image: np.ndarray) -> Residual:
         """Of the details of two images. Correlations are squared, so any contrast will do."""
         correlations = self._correlations(target, image, self.moves)
@@ -120,12 +142,8 @@ class Patches:
         # A patch that matches nowhere says little about where it belongs.
         votes = self.shares * best + 1e-12
         distance = np.average(self.lengths[correlations.argmax(axis=1)], weights=votes)
-        mirrors = [np.flip(image, axis) for axis in range(image.ndim)]
-        mirrored = np.hstack(
-            [self._correlations(target, mirror, self.moves[:1]) for mirror in mirrors]
-        )
         shifted = self.shares @ correlations
-        matches = shifted[0], self.shares @ best, shifted, self.shares @ mirrored
+        matches = shifted[0], self.shares @ best, shifted, self._mirrored(target, image)
         return Residual(distance, *matches, resolution=float(self.spacing.min()) / 2)
 
 

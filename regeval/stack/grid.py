@@ -83,6 +83,11 @@ class Grid:
         """Every voxel's index, shape (*shape, ndim)."""
         return np.moveaxis(np.indices(self.shape, dtype=np.float32), 0, -1)
 
+    def position_of(self, voxel: tuple[int, ...], *, in_world: bool) -> np.ndarray:
+        """In RAS millimetres, or else as the indices themselves. No `voxel` gives NaN."""
+        indices = np.array(voxel or [np.nan] * self.ndim, float)
+        return self.affine[:3, : self.ndim] @ indices + self.affine[:3, 3] if in_world else indices
+
     def as_placed(self) -> "Grid":
         return Grid(self.shape, self.affine)
 

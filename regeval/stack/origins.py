@@ -2,15 +2,21 @@
 
 An origin is noted under dask's name for the array. Whatever a user computes from that array has
 another name, and so has no origin.
+
+Fields that come from regeval's own search say so in their attributes, since it also judges them.
 """
 
 import weakref
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import dask.array as da
+import xarray as xr
 from dask.delayed import Delayed
+
+BY_OWN_SEARCH = ("fluid", "block-matching")  # methods of `register`
+OWN_SEARCH_MARK = "from regeval's own search"  # the description in such a field's NIfTI header
 
 
 class Origin(NamedTuple):
@@ -62,3 +68,11 @@ def inherit_origin(task: Delayed, voxels: Any, *step: object) -> Delayed:
     origin = origin_of(voxels)
     note_origins(task, [origin.then(*step) if origin and step else origin])
     return task
+
+
+def is_own(attrs: Mapping[Any, Any]) -> bool:
+    return bool(attrs.get("from_own_search"))
+
+
+def marked_as_own(fields: xr.DataArray, are_own: bool) -> xr.DataArray:
+    return fields.assign_attrs(from_own_search=1) if are_own else fields

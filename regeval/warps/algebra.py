@@ -10,6 +10,7 @@ from regeval.engine.tasks import lazy_stack, task
 from regeval.errors import InputError, listed
 from regeval.stack.grid import Grid, Reorientation
 from regeval.stack.names import paired_with
+from regeval.stack.origins import is_own, marked_as_own
 from regeval.stack.stacks import (
     StackLike,
     described_as,
@@ -243,7 +244,8 @@ def compose(first: StackLike, second: StackLike) -> xr.DataArray:
     pairs = zip(firsts, each_subject(second.data), strict=True)
     tasks = [task(composed, *pair, to_second=to_second) for pair in pairs]
     placing = {key: second.attrs[key] for key in second.attrs.keys() & {"placed_by"}}
-    return lazy_fields(tasks, grid, subjects_of(second)).assign_attrs(placing)
+    fields = lazy_fields(tasks, grid, subjects_of(second)).assign_attrs(placing)
+    return marked_as_own(fields, is_own(first.attrs) or is_own(second.attrs))
 
 
 def invert(fields: xr.DataArray, grid: Grid) -> xr.DataArray:
@@ -253,7 +255,7 @@ def invert(fields: xr.DataArray, grid: Grid) -> xr.DataArray:
         task(_undone, field, None, shape=grid.shape, to_field=to_field)
         for field in each_subject(fields.data)
     ]
-    return lazy_fields(tasks, grid, subjects_of(fields))
+    return marked_as_own(lazy_fields(tasks, grid, subjects_of(fields)), is_own(fields.attrs))
 
 
 def into_frame(fields: StackLike, target: StackLike, through: str) -> xr.DataArray:

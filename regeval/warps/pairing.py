@@ -12,7 +12,7 @@ from regeval.errors import InputError
 from regeval.stack.grid import Grid, shared_part
 from regeval.stack.group import Group, GroupLike, Subject, file_grids
 from regeval.stack.names import Spare, matching_order
-from regeval.stack.origins import note_origins, origin_of
+from regeval.stack.origins import is_own, marked_as_own, note_origins, origin_of
 from regeval.stack.stacks import (
     FILE_COORDS,
     Named,
@@ -52,7 +52,7 @@ def pair_with_fields(
     if borrows_grid or relative_to == "voxel":
         _check_shapes(tidy, images)
     if borrows_grid:
-        tidy = _on_the_images_grid(tidy, images)
+        tidy = marked_as_own(_on_the_images_grid(tidy, images), is_own(tidy.attrs))
     if relative_to:
         pairs = zip(images, Group.of_stack(tidy), strict=True)
         tasks = [_into_the_file_of(image, field, relative_to) for image, field in pairs]

@@ -51,6 +51,8 @@ def gallery_of(result: xr.Dataset) -> dict[str, Any]:
     for key, measure in measures.items():
         titles[key] = tables.heading(result, measure) + tables.FOOLED * bool(measure.caution)
     titles["score"] = "Score"
+    if "worst_position" in result:
+        titles |= {"worst_position": "at", "error_model": "Model"}
     pictures = result[[name for name in PICTURES if name in result]]
     scenes: dict[str, int] = {}
     reviews = []
@@ -62,14 +64,15 @@ def gallery_of(result: xr.Dataset) -> dict[str, Any]:
         )
         for row, text in zip(values, texts, strict=True):
             numbers = dict.fromkeys(measures, np.nan) | row
-            outcome = ": ".join(filter(None, (row.get("outcome"), row.get("error_note"))))
+            reason = row.get("outcome_reason") or row.get("error_note")
+            outcome = ": ".join(filter(None, (row.get("outcome"), reason)))
             found = shown.get(row[dim], {})
             scene = scenes.setdefault(found["scene"], len(scenes)) if found.get("picture") else None
             reviews.append(CaseCard(row[dim], method, numbers, text, outcome, scene, found))
     # A browser keeps marks under a key of these, so that they return only to the same results.
     scores = [(review.case, review.method, review.texts["score"]) for review in reviews]
     levels = result.error_picture.attrs["levels"] if "error_picture" in result else []
-    brief = tables.brief_columns(result)
+    brief = [*tables.brief_columns(result), "worst_error"]
     return {
         "noun": dim,
         "methods": methods,
@@ -138,6 +141,7 @@ def page_around(result: xr.Dataset, summary: str) -> str:
         if key != "winner"
     ]
     regional = tables.regional_measure(result)
+    has_structures = "structure" in result.dims
     left_out = defaultdict(list)
     for item, reason in left_out_reasons(result).items():
         left_out[reason].append(item)
@@ -152,7 +156,7 @@ def page_around(result: xr.Dataset, summary: str) -> str:
         script=script,
         script_hashes=[script_hash(page_script("clicking.js")), script_hash(script)],
         regions=(regional.title, tables.regions_table(result)) if regional else None,
-        structures=tables.structure_summary(result) if "structure" in result.dims else None,
+        structures=tables.structure_summary(result, with_reasons=True) if has_structures else None,
         left_out=[(reason, listed(items, MOST_LEFT_OUT)) for reason, items in left_out.items()],
         settings=pd.DataFrame(settings, columns=["setting", "value"]),
     )

@@ -1,13 +1,15 @@
 """A result's tables, as the terminal, the page and the output folder show them."""
 
 import math
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from regeval.comparison.evaluation import LENGTH, Measure
-from regeval.comparison.flags import REASONS, STORED_WORDINGS
+from regeval.comparison.evaluation import LENGTH, Measure, length_text
+from regeval.comparison.flags import GROSS, REASONS, STORED_WORDINGS
 from regeval.comparison.registry import (
     decided_by,
     length_unit,
@@ -26,7 +28,7 @@ FOOTNOTE = (
     f"{FOOLED} Easy to fool: bending the images to fit noise improves it; or for folds, doing "
     "nothing does. ↓ lower is better, ↑ higher."
 )
-OF_STRUCTURES = ("structure_dice", "mean_surface_distance", "hd95")
+OUTCOMES = ("fail", "undecided", "pass")  # the most pressing first
 
 
 def case_measures(result: xr.Dataset) -> dict[str, Measure]:
@@ -45,9 +47,12 @@ def cases_of(result: xr.Dataset, name: str) -> pd.DataFrame:
         for part in measure.parts:
             if part in method and method[part].dims == (case_dim(result),):
                 table[part] = method[part].values
+    if "worst_position" in method:
+        for axis in method.axis.values:
+            table[f"worst_{axis}"] = method.worst_position.sel(axis=axis).values
     reasons = [STORED_WORDINGS.get(reason, reason) for reason in table.reason]
-    # The four gross faults rank alike.
-    doubts = [max((*REASONS, "").index(reason), 3) for reason in reasons]
+    # The gross faults rank alike.
+    doubts = [max((*REASONS, "").index(reason), len(GROSS) - 1) for reason in reasons]
     return table.iloc[np.lexsort((-table.score.to_numpy(), doubts))].reset_index()
 
 
@@ -59,7 +64,21 @@ def case_texts(result: xr.Dataset, name: str) -> pd.DataFrame:
         values = method[measure.case_name]
         resolutions = method.get(measure.resolution, xr.zeros_like(values))
         table[key] = list(map(measure.text, values.values, resolutions.values))
+    if "worst_position" in method:
+        positions = method.worst_position
+        table["worst_position"] = [position_text(one, positions.space) for one in positions.values]
+        table["error_model"] = table.error_model.replace("", "-")
     return table
+
+
+def error_text(result: xr.Dataset, error: float) -> str:
+    return length_text(error, result.error_resolution.to_series().median())
+
+
+def position_text(position: np.ndarray, space: str) -> str:
+    if np.isnan(position).any():
+        return "-"
+    return f"{space} ({', '.join(str(round(number)) for number in position)})"
 
 
 def without_images(result: xr.Dataset) -> xr.Dataset:
@@ -137,23 +156,53 @@ def regions_table(result: xr.Dataset) -> pd.DataFrame:
     return result[measure.name].to_pandas().T.rename_axis(columns=None).reset_index()
 
 
+def by_structure(result: xr.Dataset) -> xr.Dataset:
+    return result[[name for name in result.data_vars if "structure" in result[name].dims]]
+
+
 def structures_table(result: xr.Dataset) -> pd.DataFrame:
-    """A row for each method, pair and structure that both images have."""
-    table = result[list(OF_STRUCTURES)].to_dataframe([DIM, "pair", "structure"])
-    return table.dropna(how="all").rename(columns={"structure_dice": "dice"}).reset_index()
+    """A row for each method, pair and structure that has a score or was judged."""
+    table = by_structure(result).to_dataframe([DIM, "pair", "structure"])
+    table.columns = table.columns.str.removeprefix("structure_")
+    return table.dropna(how="all", subset=table.select_dtypes("number").columns).reset_index()
 
 
-def structure_summary(result: xr.Dataset) -> pd.DataFrame:
-    """Each structure's means over the pairs. A method that lost it has infinite distances."""
-    groups = structures_table(result).drop(columns="pair").groupby(["structure", DIM], sort=False)
-    means = groups.mean().loc[result.structure.to_numpy()]
+def _outcomes_text(outcomes: pd.Series) -> str:
+    counts = outcomes.value_counts()
+    return ", ".join(f"{counts[word]} {word}" for word in OUTCOMES if word in counts)
+
+
+def commonest(reasons: pd.Series) -> str:
+    """Of those that are not empty, if any."""
+    return next(iter(reasons[reasons != ""].mode()), "")
+
+
+def structure_summary(result: xr.Dataset, *, with_reasons: bool = False) -> pd.DataFrame:
+    """Each structure's means over the pairs. A method that lost it has infinite distances.
+
+    Those that fail in some pair come first, and then those that are undecided.
+    """
+    groups = structures_table(result).groupby(["structure", DIM], sort=False)
+    means = groups.mean(numeric_only=True).loc[result.structure.to_numpy()]
+    table = pd.DataFrame(index=means.index)
     unit = length_unit(result)
-    titles = "Dice", f"Mean surface distance ({unit})", f"HD95 ({unit})"
-    texts = {
-        title: means[column].map(f"{{:.{n}f}}".format)
-        for title, column, n in zip(titles, means, (3, 2, 2), strict=True)
+    forms: dict[str, tuple[str, Callable[[float], str]]] = {
+        "dice": ("Dice", "{:.3f}".format),
+        "mean_surface_distance": (f"Mean surface distance ({unit})", "{:.2f}".format),
+        "hd95": (f"HD95 ({unit})", "{:.2f}".format),
+        "error": (f"Mean error ({unit})", partial(error_text, result)),
+        "judged_share": ("Judged", "{:.0%}".format),
     }
-    table = pd.DataFrame(texts | {"Pairs": groups.size()}, index=means.index)
+    for column, (title, form) in forms.items():
+        if column in means:
+            table[title] = means[column].map(form, na_action="ignore").fillna("-")
+    table["Pairs"] = groups.size()
+    if "structure_outcome" in result:
+        table["Outcome"] = groups.outcome.agg(_outcomes_text)
+        if with_reasons:
+            table["Undecided because"] = groups.outcome_reason.agg(commonest)
+        urgency = groups.outcome.agg(lambda words: min(map((*OUTCOMES, "").index, words)))
+        table = table.iloc[np.argsort(urgency[table.index].to_numpy(), kind="stable")]
     return table.rename_axis(["Structure", "Method"]).reset_index()
 
 
@@ -242,6 +291,7 @@ def overview_table(result: xr.Dataset, *, is_brief: bool = False) -> pd.DataFram
         counted["No estimate"] = ordered.error.isnull()
     if not is_brief and "outcome" in ordered:
         counted[f"Over {ordered.tolerance:g} {length_unit(ordered)}"] = ordered.outcome == "fail"
+        counted["Undecided"] = ordered.outcome == "undecided"
     if "flagged" in ordered:
         counted["Flagged"] = ordered.flagged
     for title, flags in counted.items():

@@ -12,10 +12,8 @@ from regeval.comparison.record import left_out_reasons
 from regeval.comparison.registry import decided_by, length_unit, truths_in
 from regeval.comparison.reporting import tables
 from regeval.comparison.reporting.verdict import (
-    FOR_RESEARCH,
     advice,
     cases_to_label,
-    error_sentence,
     error_summary,
     verdict,
 )
@@ -28,6 +26,7 @@ MOST_LISTED_CASES = 10  # in a printed table, unless more are flagged
 MOST_METHODS = 6
 MOST_WORST_CASES = 5
 MOST_PARTS = 4  # rows of regions or structures
+MOST_RIVALS = 4  # beyond this many methods only the best one's error gets a sentence, and not two
 MOST_ADVICE = 2
 
 
@@ -138,10 +137,8 @@ def _worst_cases(result: xr.Dataset) -> str:
 def brief_comparison(result: xr.Dataset) -> str:
     table = tables.overview_table(result, is_brief=True)
     table.columns = table.columns.str.removesuffix(tables.FOOLED)  # the advice says so
-    lines = [to_text(table, MOST_METHODS)]
-    if "error" in result:
-        names = in_order(result, decided_by(result))[:2]
-        lines += [*(error_sentence(result, name) for name in names), FOR_RESEARCH]
+    n_sentences = 2 if len(table) <= MOST_RIVALS else 1
+    lines = [to_text(table, MOST_METHODS), *error_summary(result, n_sentences)]
     if case_dim(result) == "subject":
         lines.append(settings_line(result))
     blocks = [verdict(result), "\n".join(lines), *_blocks_by_part(result, MOST_PARTS)]
@@ -165,6 +162,12 @@ def _by_name(values: xr.DataArray) -> dict[str, Any]:
     return {str(name): plain(value) for name, value in values.to_series().items()}
 
 
+def _structures_json(values: xr.DataArray) -> dict[Any, Any]:
+    """Numbers are averaged over the pairs. Words are given for each."""
+    is_number = values.dtype.kind == "f"
+    return _by_name(values.mean("pair")) if is_number else values.to_pandas().to_dict()
+
+
 def _method_json(method: xr.Dataset, keys: tuple[str, ...]) -> dict[str, Any]:
     entries: dict[str, Any] = {}
     for measure in tables.scores_in(method):
@@ -173,8 +176,8 @@ def _method_json(method: xr.Dataset, keys: tuple[str, ...]) -> dict[str, Any]:
         entry |= {key: plain(method[f"{name}_{key}"]) for key in keys if f"{name}_{key}" in method}
         entry |= {"rank": int(entry["rank"])} if "rank" in entry else {}
         entry |= {part: plain(method[part]) for part in measure.parts}
-    if "median_error" in method:
-        entries["median_error"] = plain(method.median_error)
+    of_pairs = "median_error", "from_own_search"
+    entries |= {key: plain(method[key]) for key in of_pairs if key in method}
     if "outlier_z" in method:
         entries["outlier_z"] = _by_name(method.outlier_z)
     of_the_template = "off_template", "template_residual"
@@ -182,8 +185,8 @@ def _method_json(method: xr.Dataset, keys: tuple[str, ...]) -> dict[str, Any]:
     if regional := tables.regional_measure(method):
         entries["regions"] = _by_name(method[regional.name])
     if "structure" in method.dims:
-        means = method[list(tables.OF_STRUCTURES)].mean("pair")
-        entries["structures"] = {name: _by_name(means[name]) for name in tables.OF_STRUCTURES}
+        variables = tables.by_structure(method).items()
+        entries["structures"] = {name: _structures_json(values) for name, values in variables}
     return entries
 
 

@@ -4,10 +4,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from regeval.comparison.evaluation import Measure, length_text
+from regeval.comparison.evaluation import Measure
 from regeval.comparison.record import record_of
 from regeval.comparison.registry import decided_by, length_unit, ranked_by, truths_in
-from regeval.comparison.reporting.tables import interval_name
+from regeval.comparison.reporting.tables import commonest, error_text, interval_name, position_text
 from regeval.comparison.stats.ranking import (
     ENDS,
     case_dim,
@@ -32,12 +32,13 @@ BY_CLICKING = (
     "A few minutes of clicking may settle it: match 60 points in the page or in Slicer, and give "
     "them to regeval settle; in Python, use suggest_points and settle."
 )
-FOR_RESEARCH = (
-    "Errors are estimated from the images alone, for research and not for clinical decisions."
-)
 CAVEAT = (
-    f"{FOR_RESEARCH} They assume one anatomy in both images: between two people there may be no "
-    "true match."
+    "The estimates assume one anatomy in both images. They are for research, not for clinical "
+    "decisions."
+)
+OWN_SEARCH = (
+    "The search that judges also made the fields of {}, so they neither pass nor win on its word "
+    "alone; the method plain-fluid does not use it."
 )
 
 
@@ -151,6 +152,9 @@ def verdict(result: xr.Dataset) -> str:
     """The outcome in a few plain sentences."""
     measure = decided_by(result)
     caveats = [WITHOUT_FIELDS] * (result.ranked_by == "misalignment")
+    if "from_own_search" in result and result.from_own_search.any():
+        names = result.registration.values[result.from_own_search.values].tolist()
+        caveats.append(OWN_SEARCH.format(in_words(names)))
     if result.sizes["registration"] == 1:
         return " ".join([_lone_verdict(result), *caveats])
     if result.winner:
@@ -216,37 +220,47 @@ def advice(result: xr.Dataset) -> list[str]:
     return lines
 
 
+def _worst_place(method: xr.Dataset) -> str:
+    """Of all the pairs."""
+    case = method.isel(pair=int(np.nanargmax(method.worst_error.values)))
+    size = f"{error_text(method, float(case.worst_error))} {length_unit(method)}"
+    place = position_text(case.worst_position.values, case.worst_position.space)
+    whose = f" in pair {case.pair.item()}" if n_cases(method) > 1 else ""
+    return f"worst {size} at {place}{whose}"
+
+
 def error_sentence(result: xr.Dataset, name: str) -> str:
+    """Results of earlier releases have no worst place."""
     method = result.sel(registration=name)
     unit = length_unit(result)
     n_pairs = n_cases(result)
-    resolution = float(method.error_resolution.to_series().median())
-    parts = []
-    if method.error.notnull().any():
-        size = length_text(float(method.median_error), resolution)
-        parts.append(f"{'median ' * (n_pairs > 1)}{size} {unit}")
+    n_unknown = int(method.error.isnull().sum())
+    mean = "mean unknown"
+    if n_unknown < n_pairs:
+        mean = f"mean {error_text(method, float(method.median_error))} {unit}"
+        mean += " in the median pair" if n_pairs > 1 else ""
+    shares = (f"{float(end):.0%}" for end in (method.judged_share.min(), method.judged_share.max()))
+    parts = [f"{mean}, {' to '.join(dict.fromkeys(shares))} judged"]
     if "outcome" in method:
-        tolerance = f"{method.attrs['tolerance']:g} {unit}"
-        fails = method.outcome == "fail"
-        n_over = int((fails & method.error.notnull()).sum())
-        verb = "exceeds" if 1 in (n_over, n_pairs) else "exceed"
-        parts.append(f"{n_over} of {n_pairs} case{'s' * (n_pairs > 1)} {verb} {tolerance}")
-        if n_unmatched := int(fails.sum()) - n_over:
-            parts.append(f"{n_unmatched} failed because no match was found")
-        if n_undecided := int((method.outcome == "undecided").sum()):
-            parts.append(f"{n_undecided} undecided")
-    if n_unknown := int(method.error.isnull().sum()):
+        words = "pass", "fail", "undecided"
+        counts = [f"{int((method.outcome == word).sum())} {word}" for word in words]
+        parts.append(f"tolerance {method.attrs['tolerance']:g} {unit}: {', '.join(counts)}")
+    if "worst_error" in method and method.worst_error.notnull().any():
+        parts.append(_worst_place(method))
+    if n_unknown:
         parts.append(f"no estimate for {n_unknown} of {n_pairs}")
     return f"Estimated error of {name}: {'; '.join(parts)}."
 
 
-def error_summary(result: xr.Dataset) -> list[str]:
+def error_summary(result: xr.Dataset, most_methods: int = MOST_METHODS) -> list[str]:
     """A sentence for each of the best methods, and what they rest on."""
     if "error" not in result:
         return []
-    names = in_order(result, decided_by(result))[:MOST_METHODS]
+    names = in_order(result, decided_by(result))[:most_methods]
     lines = [error_sentence(result, name) for name in names]
-    notes = result.error_note.to_series()
-    if (notes != "").any():
-        lines.append(f"Where there is none, it is mostly because {notes[notes != ''].mode()[0]}.")
+    has_outcomes = "outcome_reason" in result
+    reasons = result.outcome_reason if has_outcomes else result.error_note
+    if reason := commonest(reasons.sel(registration=names).to_series()):
+        lack = "a case is undecided" if has_outcomes else "there is none"
+        lines.append(f"Where {lack}, it is mostly because {reason}.")
     return [*lines, CAVEAT]

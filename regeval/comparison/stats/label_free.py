@@ -25,6 +25,7 @@ from regeval.comparison.stats.intervals import (
     subject_replicates,
 )
 from regeval.comparison.stats.ranking import BY_PAIR, DIM, Score, ranked, ranks, score_variables
+from regeval.comparison.stats.truth import along_structures
 from regeval.engine.tasks import compute, task
 from regeval.errors import InputError
 from regeval.models.mixture import mixture_estimate
@@ -192,6 +193,18 @@ def region_misfit(evaluation: Evaluation, measure: Measure) -> Variables:
     return {measure.name: xr.DataArray(values, {"region": ids}, (DIM, "region"))}
 
 
+def _worst_positions(evaluation: Evaluation) -> xr.DataArray:
+    grids = [case.fixed.grid for case in evaluation.request.cases if case.fixed]
+    in_world = all(grid.unit == "mm" for grid in grids)
+    positions = [
+        [grid.position_of(one, in_world=in_world) for grid, one in zip(grids, voxels, strict=True)]
+        for voxels in evaluation.by_case(lambda case: case.error.summary.worst.voxel)
+    ]
+    axes = list("xyz" if in_world else "ijk"[: grids[0].ndim])
+    about = {"space": "RAS", "units": "mm"} if in_world else {"space": "voxel", "units": "voxels"}
+    return xr.DataArray(positions, {"axis": axes}, (*BY_PAIR, "axis"), attrs=about)
+
+
 def estimated_error(evaluation: Evaluation, measure: Measure) -> Variables:
     def of_summaries(name: str) -> list[list]:
         return evaluation.by_case(attrgetter(f"error.summary.{name}"))
@@ -205,8 +218,24 @@ def estimated_error(evaluation: Evaluation, measure: Measure) -> Variables:
         "error_high": (BY_PAIR, of_summaries("error_high")),
         "error_resolution": (BY_PAIR, evaluation.by_case(lambda case: case.error.resolution)),
         "error_note": (BY_PAIR, of_summaries("reason")),
+        "error_model": (BY_PAIR, of_summaries("model")),
+        "worst_error_low": (BY_PAIR, of_summaries("worst.least")),
+        "worst_position": _worst_positions(evaluation),
     }
     if tolerance := evaluation.request.options.tolerance:
-        outcomes = evaluation.by_case(lambda case: judge(case.error.summary, tolerance).word)
-        variables["outcome"] = BY_PAIR, outcomes
+        outcomes = np.array(evaluation.by_case(lambda case: judge(case.error.summary, tolerance)))
+        variables["outcome"] = BY_PAIR, outcomes[..., 0]
+        variables["outcome_reason"] = BY_PAIR, outcomes[..., 1]
+    return variables
+
+
+def structure_error(evaluation: Evaluation, measure: Measure) -> Variables:
+    """NaN, and no outcome, where a pair's fixed image does not have the structure."""
+    found = evaluation.by_case(lambda case: case.error.structures)
+    numbers_of = attrgetter("error", "error_low", "error_high", "judged_share")
+    variables = along_structures(evaluation, found, (measure.name, *measure.parts), numbers_of)
+    if tolerance := evaluation.request.options.tolerance:
+        names = "structure_outcome", "structure_outcome_reason"
+        outcome_of = partial(judge, tolerance=tolerance)
+        variables |= along_structures(evaluation, found, names, outcome_of, absent="")
     return variables

@@ -1,6 +1,8 @@
 """The scores by labels and by landmarks, with paired intervals over the cases that have them."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
+from itertools import chain
+from typing import Any
 
 import numpy as np
 from scipy.special import stdtrit
@@ -97,22 +99,34 @@ def pair_truth(evaluation: Evaluation, measure: Measure) -> Variables:
     }
 
 
-def by_structure(evaluation: Evaluation, measure: Measure) -> Variables:
-    """NaN where an image of the pair does not have the structure."""
-    found = evaluation.by_case(lambda case: case.structures)
-    ids = sorted({label for cases in found for case in cases for label in case})
-    if not ids:
+def along_structures(
+    evaluation: Evaluation,
+    found: list[list[Mapping[int, Any]]],
+    columns: Sequence[str],
+    row_of: Callable[[Any], tuple] = tuple,
+    absent: float | str = np.nan,
+) -> Variables:
+    """What is `found` by method, pair and label. All such variables share their structures."""
+    if not any(map(any, found)):
         return {}
-    absent = np.nan, np.nan, np.nan
-    values = np.array(
-        [[[case.get(i, absent) for i in ids] for case in cases] for cases in found], float
-    )
+    results = [case for method in evaluation.methods.values() for case in method.cases]
+    judged = [case.error.structures for case in results if case.error]
+    ids = sorted(set().union(*judged, *(case.structures for case in results)))
+    empty = (absent,) * len(columns)
+    rows = [row_of(case[i]) if i in case else empty for case in chain(*found) for i in ids]
+    values = np.reshape(rows, (len(found), -1, len(ids), len(columns)))
     names = [evaluation.request.label_names.get(label, str(label)) for label in ids]
     names = [
         f"{one} ({label})" if names.count(one) > 1 else one
         for one, label in zip(names, ids, strict=True)
     ]
     variables: Variables = {"structure": ("structure", np.array(names, object))}
-    for column, name in enumerate((measure.name, *measure.parts)):
+    for column, name in enumerate(columns):
         variables[name] = (DIM, "pair", "structure"), values[..., column]
     return variables
+
+
+def by_structure(evaluation: Evaluation, measure: Measure) -> Variables:
+    """NaN where an image of the pair does not have the structure."""
+    found = evaluation.by_case(lambda case: case.structures)
+    return along_structures(evaluation, found, (measure.name, *measure.parts))

@@ -4,6 +4,7 @@ Several tools write the same shape and intent code and mean different things, so
 followed unless the file shows it to be wrong.
 """
 
+import json
 import math
 from dataclasses import replace
 from functools import partial
@@ -19,6 +20,7 @@ from regeval.io.paths import extension_of
 from regeval.io.text import reading
 from regeval.io.transforms.steps import Dense, Transform, lattice_points
 from regeval.stack.grid import Grid
+from regeval.stack.origins import BY_OWN_SEARCH, OWN_SEARCH_MARK
 from regeval.warps.spaces import FREESURFER, ITK_FAMILY, MEANINGS, WORLDS, Meaning, world_to
 
 CONVENTIONS = (*MEANINGS, "opencv")
@@ -169,12 +171,28 @@ def _describe(meaning: Meaning) -> str:
     return f"{kind} in {axes[meaning.axes]}{SPACES.get(meaning.space, 'millimetres')}"
 
 
+def _is_from_own_search(header: Header) -> bool:
+    """Earlier releases of `register` left no mark in the file, but recorded the method."""
+    intent = header.intent or Intent()
+    if intent.description == OWN_SEARCH_MARK:
+        return True
+    folder = header.path.resolve().parent
+    if not intent.is_regevals or folder.name != "fields":
+        return False
+    try:
+        summary = json.loads((folder.parent / "registration.json").read_bytes())
+        return summary["request"]["method"] in BY_OWN_SEARCH
+    except (OSError, ValueError, KeyError, TypeError):  # there is none, or it is another tool's
+        return False
+
+
 def read_dense(file: ImageFile, convention: str) -> Transform:
     """Under the `convention`, unless the header shows that to be wrong."""
     header = read_header(absolute(file), A_FIELD)
     if _holds_mrtrix_positions(file, header, convention):
         convention = _overridden(header, convention, "MRtrix's mark, and holds positions", "mrtrix")
-    return dense_transform(file, header, _checked_convention(header, convention))
+    transform = dense_transform(file, header, _checked_convention(header, convention))
+    return replace(transform, is_own=_is_from_own_search(header))
 
 
 def dense_transform(file: ImageFile, header: Header, convention: str) -> Transform:

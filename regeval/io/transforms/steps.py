@@ -205,6 +205,7 @@ class Transform:
     reading: dict[str, Any] = field(default_factory=dict)
     volume: str = ""
     is_turned_round: bool = False  # on request
+    is_own: bool = False  # whether some step comes from regeval's own search
     origin: Origin | None = None  # if all of it was read from its files
 
     @property
@@ -240,6 +241,7 @@ def compose_transforms(transforms: Sequence[Transform]) -> Transform:
             steps=steps,
             description=f"{chain.description}, then {other.description}",
             backward=None,
+            is_own=chain.is_own or other.is_own,
             origin=chain.origin and other.origin and chain.origin.joined(other.origin),
             reading=chain.reading | {"then": product(steps)} if is_simple else {},
         )

@@ -156,6 +156,25 @@ def test_metrics_match_structures_by_name_and_one_that_is_lacking_is_named(slice
     assert result.structure_dice.to_series().tolist() == [1]
 
 
+@pytest.mark.parametrize("kind", ["RTSTRUCT", "BINARY"])
+def test_the_plans_structures_alone_are_each_judged_whole(slices, kind):
+    write_structures(kind, "plan/RS.dcm", slices)
+    result = regeval.compare_pairs("plan", "plan", {"none": STILL}, fixed_labels="plan")
+    assert result.structure.values.tolist() == list(MASKS) and "dice" not in result
+    assert regeval.left_out(result).empty
+    assert (result.structure_error < 1).all() and (result.structure_judged_share > 0.5).all()
+
+
+def test_with_a_tolerance_a_structure_that_only_the_plan_has_is_not_left_out(slices):
+    write_structures("RTSTRUCT", "plan/RS1.dcm", slices)
+    write_structures("RTSTRUCT", "plan/RS2.dcm", slices, ["Body"])
+    labels = {"fixed_labels": "plan/RS1.dcm", "moving_labels": "plan/RS2.dcm"}
+    result = regeval.compare_pairs("plan", "plan", {"none": STILL}, tolerance=3, **labels)
+    np.testing.assert_array_equal(result.structure_dice.squeeze(), [1, np.nan, np.nan])
+    assert result.structure_error.notnull().all()
+    assert not regeval.left_out(result).item.str.contains("structure").any()
+
+
 def test_a_deformable_registration_follows_the_standards_equation():
     vectors = smooth_field(SHAPE, 2, 4)
     before = oblique_affine((1, 1, 1), (3, 2, -4), (1, 2, 3))

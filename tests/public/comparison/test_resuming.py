@@ -230,6 +230,7 @@ def test_a_users_own_lazy_reader_is_run_again(work):
         {"convention": "afni"},
         {"tolerance": 0.3},
         {"diagnose": False},
+        {"rigid": True},
         {"fixed_landmarks": {"s1": [[10, 15, 0]]}, "moving_landmarks": {"s1": [[11, 15, 0]]}},
         {"fixed_labels": FIXED > 100, "moving_labels": MOVING > 100},
     ],
@@ -238,6 +239,31 @@ def test_a_users_own_lazy_reader_is_run_again(work):
 def test_other_settings_give_their_own_results(work, settings):
     compared("near")
     assert_as_fresh(compared("near", **settings), "near", **settings)
+
+
+def test_rigid_anatomy_is_searched_anew(work):
+    compared("near")
+    work()
+    compared("near", rigid=True)
+    again = work()
+    assert again.evaluations == 3 and again.ffts > 0
+
+
+def test_the_same_fields_from_the_own_search_are_judged_anew(work):
+    plain = regeval.open_fields("near")
+    regeval.compare_pairs("fixed", "moving", {"a": plain}, cache="cache")
+    marked = {"a": plain.assign_attrs(from_own_search=1)}
+    assert regeval.compare_pairs("fixed", "moving", marked, cache="cache").from_own_search.item()
+
+
+def test_the_errors_of_structures_are_kept_and_follow_the_labels_and_the_tolerance(work):
+    both = {"fixed_labels": FIXED > 100, "moving_labels": MOVING > 100, "pictures": False}
+    assert "structure_error" not in compared("near", **both)
+    alone = {"fixed_labels": FIXED > 100}
+    for settings in (both | {"tolerance": 2}, alone, alone, {"fixed_labels": FIXED > 110}):
+        result = compared("near", **settings)
+        assert result.structure_error.notnull().all()
+        assert_as_fresh(result, "near", **settings)
 
 
 def test_pairs_of_one_fixed_image_resume_as_a_group(work):
