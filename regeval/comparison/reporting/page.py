@@ -52,7 +52,7 @@ def gallery_of(result: xr.Dataset) -> dict[str, Any]:
         titles[key] = tables.heading(result, measure) + tables.FOOLED * bool(measure.caution)
     titles["score"] = "Score"
     if "worst_position" in result:
-        titles |= {"worst_position": "at", "error_model": "Model"}
+        titles |= {"worst_position": "Worst place at", "error_model": "Model"}
     pictures = result[[name for name in PICTURES if name in result]]
     scenes: dict[str, int] = {}
     reviews = []
@@ -72,7 +72,9 @@ def gallery_of(result: xr.Dataset) -> dict[str, Any]:
     # A browser keeps marks under a key of these, so that they return only to the same results.
     scores = [(review.case, review.method, review.texts["score"]) for review in reviews]
     levels = result.error_picture.attrs["levels"] if "error_picture" in result else []
-    brief = [*tables.brief_columns(result), "worst_error"]
+    brief = tables.brief_columns(result)
+    if "worst_error" in result:  # the list has no room for both
+        brief[brief.index("residual")] = "worst_error"
     return {
         "noun": dim,
         "methods": methods,

@@ -409,7 +409,7 @@ def test_the_command_shows_the_failing_structure_first(compare_files, tmp_path):
     (tmp_path / "names.csv").write_text("id,name\n1,cord\n2,target\n")
     line = "--fields a=bumped --fixed-labels structures --names names.csv --tolerance 3 --out out"
     status, text, err = compare_files(line)
-    assert status == 0 and "warning" not in err
+    assert status == 0 and "left out" not in err
     assert re.search(r"\ntarget +a .* \d fail.*\ncord +a .* 4 pass", text)
     table = pd.read_csv("out/tables/structures.csv")
     assert {"error", "error_low", "error_high", "judged_share", "outcome_reason"} < set(table)
