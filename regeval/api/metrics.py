@@ -321,7 +321,8 @@ def estimate_error(
         source = found.seen_from(frame, source)
     fixed_voxels, moving_voxels, vectors = compute([target.data, source.data, vectors])
     estimator = ErrorEstimator(fixed_voxels, frame, moving_voxels, source.grid, rigid=rigid)
-    estimate = estimator.estimate(vectors, inside, is_own=is_own(field_attrs))
+    from_own_search = is_own(field_attrs) or estimator.has_made(vectors)
+    estimate = estimator.estimate(vectors, inside, is_own=from_own_search)
     summary = estimate.summary(inside)
     maps = {}
     for name, long_name in LONG_NAMES.items():
@@ -345,6 +346,6 @@ def estimate_error(
         "model": summary.model,
         "doubt": summary.doubt,
         "rigid": int(rigid),
-        "from_own_search": int(is_own(field_attrs)),
+        "from_own_search": int(from_own_search),
     }
     return xr.Dataset(maps, attrs=attrs)

@@ -138,6 +138,11 @@ class Evaluation:
         return [list(map(value_of, method.cases)) for method in self.methods.values()]
 
     @property
+    def from_own_search(self) -> np.ndarray:
+        """By method: whether most of its fields come from regeval's own search."""
+        return np.mean(self.by_case(lambda case: case.is_own), axis=1) > 0.5
+
+    @property
     def modelled_members(self) -> np.ndarray:
         return self.members[list(self.modelled)]
 

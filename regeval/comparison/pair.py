@@ -21,7 +21,7 @@ from regeval.metrics.labels import Scores, fuzzy_structure_scores, structure_sco
 from regeval.metrics.landmarks import landmark_distances
 from regeval.output.files import save_image
 from regeval.output.thumbnails import Thumbnails
-from regeval.scores.error import ErrorMap
+from regeval.scores.error_map import ErrorMap
 from regeval.scores.pair_misfit import Coverage, coverage_of
 from regeval.scores.pair_scorer import FieldScorer, Registered, Scorer, WarpedScorer
 from regeval.scores.residual import Patches

@@ -189,7 +189,7 @@ class PairCache:
     def _searches_key(self, image: FileRef) -> str | None:
         content = self.files.key_of(image)
         fixed = self.fixed.image
-        return fixed and content and digest("searches", fixed, content, self.options.rigid)
+        return fixed and content and digest("searches", fixed, content)
 
     def terms(self) -> SharedTerms | None:
         """Those of this very set of methods, if it has been scored."""

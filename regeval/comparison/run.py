@@ -182,8 +182,7 @@ def _about_the_cases(evaluation: Evaluation) -> Variables:
     cases = evaluation.methods[request.methods[0]].cases
     if request.space is None:
         variables["scale"] = "pair", evaluation.scales
-        own_shares = np.mean(evaluation.by_case(lambda case: case.is_own), axis=1)
-        variables["from_own_search"] = DIM, own_shares > 0.5
+        variables["from_own_search"] = DIM, evaluation.from_own_search
     if parts := [case.misregistration for case in cases if case.misregistration]:
         variables["has_reference"] = "pair", [one.has_reference for one in parts]
     if evaluation.members.any():

@@ -68,6 +68,11 @@ def _depth_within(levels: list[PyramidLevel], most_voxels: dict[int, int]) -> in
     return next(depths, len(levels) - 1)
 
 
+def pose_depth_of(levels: list[PyramidLevel]) -> int:
+    """The level on which whole poses are tried at every translation."""
+    return _depth_within(levels, MOST_FOR_POSES)
+
+
 def _turned(pose: np.ndarray, level: PyramidLevel, angle: float) -> np.ndarray:
     """About the middle of a slice."""
     spacing = level.spacing / level.strides
@@ -94,7 +99,7 @@ def _fused(matcher: Matcher, depth: int, warps: list[Warp]) -> Warp:
 def _from_every_start(matcher: Matcher, depth: int, pose: np.ndarray) -> Warp:
     """Coarse levels reach far but can lose thin structure, so some starts skip them."""
     levels = matcher.fixed
-    pose_depth = _depth_within(levels, MOST_FOR_POSES)
+    pose_depth = pose_depth_of(levels)
     shifted = matcher.best_pose(pose_depth, [pose])
     starts = [(pose, len(levels) - 1), (pose, depth), (shifted, max(depth, pose_depth))]
     warps = [matcher.descend(Warp(start), first, depth) for start, first in starts]
@@ -208,6 +213,7 @@ class PairSearch:
     If the images cannot be matched at all, `obstacle` says why. Each image's voxels
     `with_data` are neither NaN nor outside an aperture that the two plainly share. `searches` has
     what was found from each pose, and may be filled from an earlier run on the same images.
+    `fixed` and `moving` are the images at the finest voxel size of the search.
     """
 
     def __init__(
@@ -237,6 +243,8 @@ class PairSearch:
         fixed_levels = build_pyramid(fixed_image, self.sizes)
         moving_levels = build_pyramid(moving_image, self.sizes)
         self.matcher = Matcher(fixed_levels, moving_levels, to_moving)
+        self.originals = fixed, moving
+        self.fixed = fixed_image.at_voxel_size(self.sizes[0])
         self.moving = moving_image.at_voxel_size(self.sizes[0])
         self.is_seen = fixed_image.weights > 0
 

@@ -1,149 +1,27 @@
-"""The estimated error of one field: its maps, their summary over a mask, and a verdict.
+"""Estimating the error of any number of fields of one pair, from its two images."""
 
-One is the distance to a reference: a registration by block matching that has not seen the field.
-It exposes a field that bends to fit, but is no better than that search. The other is the residual:
-what block matching still finds after the field. It counts where the field, so corrected, matches
-the images as well as the reference does.
-"""
-
-from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
-from scipy.special import expit
 
-from regeval.matching.matcher import Warp
-from regeval.matching.pyramid import UnitImage, build_pyramid
-from regeval.matching.search import (
-    GOOD_MATCH,
-    RESOLUTION,
-    WINDOW,
-    Found,
-    PairSearch,
-    Reference,
-    resolvable,
-    sampled,
-)
-from regeval.scores.outcome import NO_MATCH, NOTHING_JUDGED, ErrorSummary, WorstPlace
+from regeval.matching.search import GOOD_MATCH, PairSearch, Reference, sampled
+from regeval.scores.error_map import ErrorMap
+from regeval.scores.outcome import MIRRORED, NO_MATCH, OWN_SEARCH
+from regeval.scores.witnesses import Alignment
 from regeval.stack.grid import Grid
-from regeval.warps.fields import transformed
-from regeval.warps.resample import linear, nearest
+from regeval.warps.foreground import noisy_air
+from regeval.warps.resample import linear
 
-LEAST_SAMPLES = 200  # a mask with fewer on the lattice is summed over its every voxel
-SLACK = 0.12  # the relative error of a case's mean that its bounds allow for
-
-MOST_RESIDUAL_WEIGHT = 0.7  # since a field that bends to fit leaves none
-GAIN_WIDTH = 0.025  # the gain in correlation that shifts the odds by a factor of e
-UNLIKE = 0.06  # the gain that is asked between unlike contrasts, where a bent field gains by chance
-DECORRELATED = 0.035  # like contrasts that match weakly, as speckle does, mislead the search
-LONGEST_ROUND_TRIP = 4  # voxels of the backward search; a longer one is no more lost
-HIGH_UNCERTAINTIES = 2.0  # `error_high` lies this many uncertainties,
-HIGH_FLOOR = 2.5  # and this many resolutions, above the larger estimate
-
-
-class ErrorSamples(NamedTuple):
-    """At every `strides`-th voxel. `uncertainty` is that of the match itself, in mm."""
-
-    strides: np.ndarray
-    error: np.ndarray
-    error_high: np.ndarray
-    uncertainty: np.ndarray
-    is_judged: np.ndarray
-
-
-@dataclass(frozen=True, eq=False)
-class ErrorMap:
-    """Lengths are in millimetres. `resolution` is the least error that can be told from zero.
-
-    Without `samples` there is no estimate, and `reason` says why.
-    """
-
-    foreground: np.ndarray
-    resolution: float
-    samples: ErrorSamples | None = None
-    reason: str = ""
-
-    @cached_property
-    def error(self) -> np.ndarray:
-        """On the fixed grid; NaN where the images cannot tell."""
-        return self._on_the_grid("error")
-
-    @cached_property
-    def error_high(self) -> np.ndarray:
-        """A bound that is meant to hold at nine points in ten."""
-        return self._on_the_grid("error_high")
-
-    def _on_the_grid(self, name: str) -> np.ndarray:
-        shape = self.foreground.shape
-        if self.samples is None:
-            return np.full(shape, np.nan, np.float32)
-        layers = np.stack([getattr(self.samples, name), self.samples.is_judged], -1, dtype="f4")
-        if layers.shape[:-1] != shape:
-            places = Grid.unplaced(shape).indices() / self.samples.strides.astype(np.float32)
-            layers = linear(layers, places, extend=True)
-        return np.where(layers[..., 1] > 0.5, layers[..., 0], np.float32(np.nan))
-
-    def summary(self, inside: np.ndarray | None = None) -> ErrorSummary:
-        """Over a mask on the fixed grid, or else over the fixed image's foreground."""
-        if self.samples is None:
-            return ErrorSummary(reason=self.reason)
-        inside = self.foreground if inside is None else np.asarray(inside, bool)
-        strides = self.samples.strides
-        chosen = np.nonzero(inside[tuple(slice(None, None, stride) for stride in strides)])
-        if len(chosen[0]) < LEAST_SAMPLES:
-            nearest = np.rint(np.argwhere(inside) / strides).astype(int)
-            chosen = tuple(np.minimum(nearest, np.array(self.samples.error.shape) - 1).T)
-        is_judged = self.samples.is_judged[chosen]
-        if not is_judged.any():
-            return ErrorSummary(reason=NOTHING_JUDGED)
-        error = self.samples.error[chosen][is_judged].astype(float)
-        uncertainty = self.samples.uncertainty[chosen][is_judged]
-        # The match's uncertainty is independent of the field's error, so they add as squares.
-        low = (1 - SLACK) * np.sqrt(np.maximum(error**2 - uncertainty**2, 0)).mean()
-        high = (1 + SLACK) * np.hypot(error, uncertainty).mean() + self.resolution
-        voxel = np.transpose(chosen)[is_judged][error.argmax()] * strides
-        least = float((error - 2 * uncertainty).max())
-        worst = WorstPlace(float(error.max()), least, tuple(voxel.tolist()))
-        means = map(float, (error.mean(), low, high, is_judged.mean()))
-        return ErrorSummary(*means, worst, "deformable")
-
-
-def _residual(pair: PairSearch, found: Found, matches: np.ndarray) -> tuple[Warp, np.ndarray]:
-    """What is left after the finest level's `matches`, and the blocks' agreement then."""
-    places = pair.in_moving(matches)
-    values = linear(pair.moving.values, places, extend=True)
-    level = pair.matcher.fixed[0]
-    warped = UnitImage(values, linear(pair.moving.weights, places), level.spacing)
-    pyramid = build_pyramid(warped, pair.sizes[: found.start_depth + 1])
-    to_warped = np.diag([*1 / level.strides, 1])
-    matcher = replace(found.matcher, moving=pyramid, to_moving=to_warped)
-    identity = Warp(np.eye(len(to_warped)))
-    residual = matcher.descend(identity, found.start_depth, found.depth, n_steps=1)
-    return residual, matcher.agreement(found.depth, residual)
-
-
-def _uncertainty(pair: PairSearch, reference: Reference) -> np.ndarray:
-    """Each block's uncertainty in mm: the reference's half of the round trip's error."""
-    coarse = pair.matcher.fixed[reference.found.start_depth].voxel_size
-    # The backward search is coarser, and is allowed its rounding.
-    excess = np.clip(reference.round_trip - RESOLUTION * coarse, 0, LONGEST_ROUND_TRIP * coarse)
-    return np.hypot(reference.blocks.smoothed(excess, 1) / 2, reference.resolution)
-
-
-def _residual_weight(pair: PairSearch, reference: Reference, agreement: np.ndarray) -> np.ndarray:
-    """Each block's weight for the residual, after which the images have this `agreement`."""
-    gain = agreement - reference.agreement
-    in_foreground = pair.in_foreground(reference.blocks.centres())
-    overall_gain = np.average(gain, weights=in_foreground + 1e-6)
-    matcher = reference.found.matcher
-    alike = matcher.gradient_weight
-    head_start = alike * DECORRELATED * np.log(matcher.stiffness) - (1 - alike) * UNLIKE
-    return MOST_RESIDUAL_WEIGHT * expit(((gain + overall_gain) / 2 + head_start) / GAIN_WIDTH)
+LEAST_GUESSES = 20  # blocks
+SAME_GUESS = 0.15  # of a round trip's error; other methods' fields lay at least 0.46 away
+SAME_NOISE = 0.5  # of the search's own detail
 
 
 class ErrorEstimator(PairSearch):
-    """Searches one pair once, and then judges any number of fields, each by itself."""
+    """Searches one pair once, and then judges each field by itself.
+
+    `rigid` says that the anatomy is known to be rigid.
+    """
 
     def __init__(
         self,
@@ -155,53 +33,82 @@ class ErrorEstimator(PairSearch):
         rigid: bool = False,
     ) -> None:
         super().__init__(fixed, fixed_grid, moving, moving_grid)
-        self.rigid = rigid
+        self._rigid = rigid
+        self._alignments: dict[bytes, Alignment] = {}
+
+    @cached_property
+    def _anatomy(self) -> np.ndarray:
+        """The foreground, without any air that is so noisy as to have passed for it."""
+        strides = self.matcher.fixed[0].strides
+        axes = (np.arange(size) // one for size, one in zip(self.grid.shape, strides, strict=True))
+        anatomy = self.foreground & ~noisy_air(self.fixed.values)[np.ix_(*axes)]
+        return anatomy if anatomy.any() else self.foreground
+
+    def _alignment_for(self, reference: Reference) -> Alignment:
+        """Weak fits that both start from the field may agree for that reason, so they come last."""
+        first = None if reference.is_confirmed else self._first
+        for candidate in filter(None, (first, reference)):
+            key = candidate.start.tobytes()
+            if key not in self._alignments:
+                self._alignments[key] = Alignment(self, candidate, self._rigid)
+            if self._alignments[key].model.is_confirmed:
+                break
+        return self._alignments[key]
+
+    def has_made(self, field: np.ndarray) -> bool:
+        """Whether a field follows the search even where that is guessing, as only its own does."""
+        reference = self.reference_for(field)
+        if reference is None:
+            return False
+        centres = reference.blocks.centres()
+        round_trips = reference.round_trip * self.in_foreground(centres)
+        is_guess = round_trips > max(np.quantile(round_trips, 0.85), 2 * reference.resolution)
+        strides = self.matcher.fixed[0].strides
+        vectors = linear(sampled(field, strides)[1], centres / strides, extend=True)
+        both = vectors, reference.found.warp(centres) - centres
+        gaps = self.millimetres(both[0] - both[1])[is_guess] / round_trips[is_guess]
+        if len(gaps) < LEAST_GUESSES or not np.median(gaps) < SAME_GUESS:
+            return False
+        # A true field can lie as near by chance, but does not share the search's noise.
+        its, ours = ((one - reference.blocks.smoothed(one, 1))[is_guess] for one in both)
+        return bool(np.linalg.norm(its - ours) < SAME_NOISE * np.linalg.norm(ours))
 
     def estimate(
         self, field: np.ndarray, mask: np.ndarray | None = None, *, is_own: bool = False
     ) -> ErrorMap:
-        """`field` (*grid, ndim) has pull displacements in the fixed image's voxels, or NaN."""
+        """`field` (*grid, ndim) has pull displacements in the fixed image's voxels, or NaN.
+
+        The maps heed a search within the `mask`. The field `is_own` if regeval's search made it.
+        """
         if self.obstacle:
-            return ErrorMap(self.foreground, np.nan, reason=self.obstacle)
-        points, vectors = sampled(field, self.matcher.fixed[0].strides)
-        is_known = np.isfinite(vectors).all(axis=-1)
-        if not is_known.any():
-            return ErrorMap(self.foreground, np.nan, reason="the field holds nothing but NaN")
+            return ErrorMap(self.foreground, self.obstacle)
+        strides = self.matcher.fixed[0].strides
+        _, vectors = sampled(field, strides)
+        if not np.isfinite(vectors).all(axis=-1).any():
+            return ErrorMap(self.foreground, "the field holds nothing but NaN")
         reference = self.reference_for(field)
         if reference is None:
-            return ErrorMap(self.foreground, np.nan, reason="the images do not overlap")
+            return ErrorMap(self.foreground, "the images do not overlap")
         if not reference.is_confirmed and reference.found.correlation >= GOOD_MATCH:
-            return ErrorMap(self.foreground, np.nan, reason="the images match in too many ways")
-        if not reference.is_confirmed:
-            return ErrorMap(self.foreground, np.nan, reason=NO_MATCH)
+            return ErrorMap(self.foreground, "the images match in too many ways")
+        alignment = self._alignment_for(reference)
+        model = alignment.model
+        resolution = alignment.reference.resolution
+        if not model.is_confirmed:
+            return ErrorMap(self.foreground, NO_MATCH)
 
-        found, blocks = reference.found, reference.blocks
-        expected = found.warp(points)
-        matches = np.where(is_known[..., None], points + vectors, expected)
-        residual, agreement = _residual(self, found, matches)
-        agreement = blocks.smoothed(agreement, WINDOW)
-        resolution = reference.resolution
-        uncertainty = _uncertainty(self, reference)
-        weight = _residual_weight(self, reference, agreement)
-        surplus = np.maximum(agreement, reference.agreement) - reference.least_agreement
-        by_block = np.stack([weight, uncertainty, surplus], axis=-1, dtype=np.float32)
-        weight, uncertainty, surplus = np.moveaxis(blocks.interpolate(by_block, points), -1, 0)
-
-        spacing = self.matcher.fixed[0].spacing
-        distance = self.millimetres(resolvable(matches - expected, spacing))
-        left = self.millimetres(resolvable(residual(points) - points, spacing))
-        error = weight * np.hypot(left, uncertainty) + (1 - weight) * distance
-        unsmoothed = self.millimetres(matches - expected)
-        error_high = np.maximum(error, unsmoothed) + HIGH_UNCERTAINTIES * uncertainty
-        error_high += HIGH_FLOOR * resolution
-        is_judged = is_known & (surplus > 0) & self.is_covered(expected)
-        is_judged &= nearest(self.is_seen, points)
-        # Beyond the overlap a search may still find something, but not both ways.
-        is_sure = uncertainty < 2 * resolution
-        is_judged &= is_sure | self.is_covered(transformed(points, found.warp.pose))
-        if not is_judged.any():
-            return ErrorMap(self.foreground, resolution, reason="no part of the images matches")
-        samples = ErrorSamples(
-            self.matcher.fixed[0].strides, error, error_high, uncertainty, is_judged
+        samples = alignment.samples(vectors)
+        if not samples.is_judged.any():
+            return ErrorMap(self.foreground, "no part of the images matches", resolution)
+        has_second_witness = model.name != "deformable" and len(model.fits) > 1
+        doubt = OWN_SEARCH if is_own and not has_second_witness else ""
+        return ErrorMap(
+            self._anatomy,
+            resolution=resolution,
+            samples=samples,
+            strides=strides,
+            model=model.name,
+            doubt=MIRRORED if alignment.is_mirrored else doubt,
+            mask=mask,
+            local_search=alignment.search_within,
         )
-        return ErrorMap(self.foreground, resolution, samples)

@@ -18,7 +18,8 @@ from scipy import ndimage
 from regeval.engine.rows import KeptArray, RowStore, whole_row
 from regeval.matching.search import PairSearch, Reference, resolvable
 from regeval.scores.detail import Detail, FineLattice, WarpedDetail, pose_of, strain_of, warp_detail
-from regeval.scores.error import ErrorEstimator, ErrorMap
+from regeval.scores.error import ErrorEstimator
+from regeval.scores.error_map import ErrorMap
 from regeval.scores.group_misfit import MisfitTerms
 from regeval.scores.pair_misfit import Coverage, MisfitMaps, PairMisfit, View, coverage_of
 from regeval.stack.grid import Grid
@@ -256,13 +257,13 @@ class FieldScorer(Scorer):
         warped = warp_detail(moving.detail, vectors, lattice, store, with_intensity=True)
         coverage = coverage_of(moving.estimator.with_data[1], vectors, moving.from_lattice)
         kept = store.keep_array(vectors)
-        self._added.append(
-            _Field(registered.key, moving, kept, warped, coverage, registered.is_own)
-        )
+        is_own = registered.is_own
+        if self._wanted & {"misregistration", "error"}:
+            # Asked in any case, since the field's own pose may lead the search to a better match.
+            is_own = moving.estimator.has_made(registered.field) or is_own
+        self._added.append(_Field(registered.key, moving, kept, warped, coverage, is_own))
         if "error" in self._wanted:
-            return moving.estimator.estimate(registered.field, self._mask, is_own=registered.is_own)
-        if "misregistration" in self._wanted:
-            moving.estimator.reference_for(registered.field)
+            return moving.estimator.estimate(registered.field, self._mask, is_own=is_own)
         return None
 
     def _best(self) -> tuple[MovingImage, Reference] | None:

@@ -11,11 +11,14 @@ import numpy as np
 from scipy import ndimage
 
 from regeval.errors import InputError
+from regeval.warps.smoothing import blurred
 
 FOREGROUND = 0.08  # the least distance from the background, in the range from dark to bright
 MOST_SAMPLED = 10**6  # voxels; the percentiles of more come from a regular sample
 EVEN_BORDER = 0.7  # the share of an image's border that must be of one level, to be background
 LEAST_PLATEAU = 0.05  # the share of the border that padding must take up
+NOISE_WIDTH = 2  # voxels: the smoothing that tells noisy air from tissue
+NOISE_LIKE = 2  # how many times that smoothing must narrow a border's values, if they are noise
 
 # In Hounsfield units.
 AIR = -1000.0
@@ -185,3 +188,20 @@ def fill_for(image: np.ndarray) -> float:
         return 0.0  # as for most images, and told at once
     levels = levels_if_any(without_padding(image))
     return 0.0 if levels is None else levels.fill
+
+
+def noisy_air(image: np.ndarray) -> np.ndarray:
+    """Where the noise of the image's border goes on inwards, if it has nothing but noise there.
+
+    Such air may be bright enough to pass for foreground.
+    """
+    smooth = blurred(image, np.full(image.ndim, NOISE_WIDTH))
+    border = _border(smooth)
+    level = np.median(border)
+    spread = 1.48 * np.median(np.abs(border - level))
+    noise = 1.48 * np.median(np.abs(_border(image) - level))
+    if not noise > NOISE_LIKE * spread:
+        return np.zeros(image.shape, bool)
+    is_level = np.pad(np.abs(smooth - level) < 3 * spread, 1, constant_values=True)
+    regions, _ = ndimage.label(is_level)
+    return regions[(slice(1, -1),) * image.ndim] == 1

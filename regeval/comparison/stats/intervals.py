@@ -138,6 +138,7 @@ class Gaps(NamedTuple):
     distortion_gap: np.ndarray  # the part of the gap that is due to distortion
     blur: np.ndarray  # the part that makes up for blurrier originals
     share_ahead: np.ndarray  # of the image, where the method fits better than the other
+    favour: np.ndarray | float = 0  # what the search adds to the lead of a field that it made
 
 
 def _blur_handicaps(methods: Sequence[MisfitTerms]) -> np.ndarray:
@@ -233,7 +234,7 @@ def margins(
         for_cases = stdtrit(n_cases - 1, (1 + confidence) / 2) * gaps.by_cases
     # The score's error is fitted to how often a leader is wrong, which is a question of one side.
     for_the_score = max(ndtri(confidence), 0) * score_error(gaps, calibration)
-    whole = np.hypot(for_cases, for_the_score) + np.abs(gaps.blur)
+    whole = np.hypot(for_cases, for_the_score) + np.abs(gaps.blur) + gaps.favour
     np.fill_diagonal(whole, 0)
     return for_cases, whole
 

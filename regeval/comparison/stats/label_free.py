@@ -15,6 +15,7 @@ from regeval.comparison.stats.intervals import (
     OF_A_GROUP,
     OF_PAIRS,
     PAIR_DISTORTION_WEIGHT,
+    Gaps,
     case_log_misfits,
     gaps_between,
     joined_pairs,
@@ -31,6 +32,7 @@ from regeval.errors import InputError
 from regeval.models.mixture import mixture_estimate
 from regeval.scores.group_misfit import MisfitTerms
 from regeval.scores.outcome import judge
+from regeval.scores.pair_scorer import Parts, Weights
 from regeval.stack.stacks import make_stack
 
 
@@ -97,16 +99,31 @@ def pair_misfit(evaluation: Evaluation, measure: Measure) -> Variables:
     }
 
 
+def misregistration_gaps(methods: Sequence[Sequence[Parts]], is_own: np.ndarray) -> Gaps:
+    """A method that `is_own` must lead the others without the search's part in the score too."""
+    weight = PAIR_DISTORTION_WEIGHT
+    gaps = pair_gaps([[parts.terms() for parts in pairs] for pairs in methods], weight)
+    if not is_own.any():
+        return gaps
+    unaided = [[parts.terms(Weights(0, 0)) for parts in pairs] for pairs in methods]
+    logs = case_log_misfits(joined_pairs(unaided), weight).mean(axis=1)
+    favour = is_own[:, None] * np.maximum(np.subtract.outer(logs, logs) - gaps.gap, 0)
+    is_ahead = gaps.gap < 0
+    return gaps._replace(favour=is_ahead * favour + (is_ahead * favour).T)
+
+
 def pair_score(evaluation: Evaluation, measure: Measure) -> Variables:
     """The score that ranks pairs: misregistration, or without fields misalignment."""
     n_pairs = len(evaluation.request.cases)
     calibration = OF_PAIRS[measure.name][n_pairs > 1]
     if measure.name == "misalignment":
         by_pair = evaluation.by_case(lambda case: case.misalignment)
+        gaps = pair_gaps(by_pair, calibration.distortion_weight)
     else:
         by_pair = evaluation.by_case(lambda case: case.misregistration.terms())
+        parts = evaluation.by_case(lambda case: case.misregistration)
+        gaps = misregistration_gaps(parts, evaluation.from_own_search)
     logs = case_log_misfits(joined_pairs(by_pair), calibration.distortion_weight)
-    gaps = pair_gaps(by_pair, calibration.distortion_weight)
     intervals = misfit_intervals(gaps, calibration, n_pairs, evaluation.request.options.confidence)
     return _geometric_mean(measure.name, logs) | intervals | {"score": (BY_PAIR, np.exp(logs))}
 

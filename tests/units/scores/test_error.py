@@ -6,7 +6,8 @@ import pytest
 from helpers import oblique_affine
 from public.measures.test_error import SHAPE, STILL, sampled, shifted_pair, texture
 
-from regeval.scores.error import ErrorEstimator, ErrorSummary, judge
+from regeval.scores.error import ErrorEstimator
+from regeval.scores.outcome import NO_MATCH, ErrorSummary, judge
 from regeval.stack.grid import Grid
 from regeval.warps.fields import transformed, voxel_map
 
@@ -24,7 +25,7 @@ def test_a_shift_is_measured_and_its_field_is_cleared(shift):
     fixed, moving = shifted_pair(shift)
     estimator = ErrorEstimator(fixed, GRID, moving, GRID)
     assert estimator.estimate(STILL).summary().error == pytest.approx(np.hypot(*shift), 0.1, 0.2)
-    assert judge(estimator.estimate(STILL + shift).summary(), 1) == "pass"
+    assert judge(estimator.estimate(STILL + shift).summary(), 1).word == "pass"
 
 
 @pytest.mark.parametrize("voxel", [0.6, 2.0])
@@ -64,7 +65,7 @@ def test_what_is_nan_or_flat_is_not_judged():
     assert np.median(found.error[40:55, 20:90]) == pytest.approx(2, 0.1)
     mostly_flat = found.summary(np.indices(fixed.shape)[1] > 95)
     assert mostly_flat.judged_share < 0.5
-    assert judge(mostly_flat, 50) == "undecided"
+    assert judge(mostly_flat, 50).word == "undecided"
 
 
 @pytest.mark.parametrize(
@@ -81,7 +82,7 @@ def test_an_image_that_shows_nothing_gives_nan_and_a_reason(moving, reason):
     found = ErrorEstimator(texture(), GRID, moving, Grid.unplaced(moving.shape)).estimate(STILL)
     assert reason in found.reason
     assert np.isnan(found.error).all()
-    assert judge(found.summary(), 1000) == judge(found.summary(), 0.1) == "undecided"
+    assert judge(found.summary(), 1000) == ("undecided", found.reason)
 
 
 def test_images_that_do_not_overlap_give_nan_and_a_reason():
@@ -92,10 +93,9 @@ def test_images_that_do_not_overlap_give_nan_and_a_reason():
 
 
 @pytest.mark.parametrize("shift", [(70, 0), (60, 75), (300, 0)])
-def test_an_error_beyond_reach_fails(shift):
+def test_an_error_beyond_reach_is_undecided_for_want_of_a_match(shift):
     found = estimate(*shifted_pair(shift))
-    assert "no consistent match" in found.reason
-    assert judge(found.summary(), 10) == "fail"
+    assert judge(found.summary(), 10) == ("undecided", NO_MATCH)
 
 
 @pytest.mark.parametrize(
@@ -110,7 +110,7 @@ def test_an_error_beyond_reach_fails(shift):
     ],
 )
 def test_the_verdict_heeds_the_bounds_and_the_share_judged(summary, verdict):
-    assert judge(ErrorSummary(*summary), 2) == verdict
+    assert judge(ErrorSummary(*summary), 2).word == verdict
 
 
 def test_the_answer_does_not_depend_on_workers_memory_order_or_earlier_fields(monkeypatch):
