@@ -62,7 +62,7 @@ BENCHMARKS = {
         "error",
         "How well the error in millimetres is estimated",
         CONTENDERS,
-        steps=("register", "accuracy", "robustness"),
+        steps=("register", "verdicts", "accuracy", "robustness", "own_search"),
         has_folder=True,
     ),
     "clicks": Benchmark(

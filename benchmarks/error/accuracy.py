@@ -15,14 +15,17 @@ from matplotlib.figure import Figure
 from scipy import ndimage
 from scipy.stats import spearmanr
 
+from benchmarks.error.planted import Truth
 from benchmarks.error.sets import SETS
 from benchmarks.shared.experiments import add_csv_option, kept, sets_to_register, workers
 from benchmarks.shared.pairs import Pair
 from benchmarks.shared.tables import print_table
 from regeval.output.figures import new_figure, png_of, series_style, styled
-from regeval.scores.error import ErrorEstimator, ErrorMap, judge
+from regeval.scores.error import ErrorEstimator
+from regeval.scores.error_map import ErrorMap
+from regeval.scores.outcome import judge
 from regeval.warps.fields import endpoints
-from regeval.warps.resample import linear, nearest
+from regeval.warps.resample import nearest
 
 TOLERANCE = 3  # voxels
 MASK_MARGIN = 5  # voxels round the labels
@@ -35,10 +38,9 @@ def _pairs(set_name: str) -> dict[str, Pair]:
 
 
 def _against_landmarks(pair: Pair, field: np.ndarray, estimate: ErrorMap) -> dict[str, float]:
-    fixed, moving = pair.landmarks
-    misses = fixed + linear(field, fixed, extend=True) - moving
-    errors = np.linalg.norm(misses * pair.spacing, axis=1)
-    bounds = nearest(estimate.error_high, np.clip(fixed, 0, np.array(pair.fixed.shape) - 1))
+    errors = Truth(*pair.landmarks).errors(field, pair.spacing)
+    places = np.clip(pair.landmarks[0], 0, np.array(pair.fixed.shape) - 1)
+    bounds = nearest(estimate.error_high, places)
     is_judged = np.isfinite(bounds)
     voxel = pair.spacing.min()
     tight = 3 * np.median(errors) + 2 * voxel
@@ -72,7 +74,7 @@ def score_pair(pair: Pair, fields: dict[str, np.ndarray]) -> list[dict]:
         estimate = estimator.estimate(field)
         summary = estimate.summary(None)
         lengths = {name: getattr(summary, name) / voxel for name in summary._fields[:3]}
-        row = {"method": method, "verdict": judge(summary, TOLERANCE * voxel), **lengths}
+        row = {"method": method, "verdict": judge(summary, TOLERANCE * voxel).word, **lengths}
         rows.append(row | {"judged": summary.judged_share} | against(pair, field, estimate))
     return rows
 

@@ -5,12 +5,15 @@ and its copy under a known warp, and its landmarks are a large random sample of 
 A set's kind is "landmarks", "simulated", "labels", or "people" for labels of two people.
 """
 
+from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple
 
 import nibabel as nib
 import numpy as np
 from scipy import ndimage
 
+from benchmarks.error.planted import moved_rigidly
 from benchmarks.shared.data import brain_files, centred, data_set, files_of, random_field
 from benchmarks.shared.pairs import (
     Pair,
@@ -100,6 +103,11 @@ REAL_SETS = {
     "brain volumes": PairSet(_brain_volumes, "simulated", False),
     "middlebury": PairSet(partial(supplied, "middlebury-2d"), "landmarks", True),
     "histology": PairSet(sections, "landmarks", True, needs_affine=True),
+    "stereo": PairSet(partial(supplied, "stereo-2d"), "landmarks", True),
+    "lung CT": PairSet(partial(supplied, "lung-4dct-3d"), "landmarks", True),
+    "MRI to ultrasound": PairSet(
+        partial(supplied, "brain-mr-us-3d"), "landmarks", True, needs_affine=True
+    ),
     "head and neck CT": PairSet(_ct_volumes, "simulated", True),
     "sunnybrook": PairSet(partial(heartbeats, "sunnybrook-2d", _every(3)), "labels", True),
     "acdc volumes": PairSet(partial(heartbeats, "acdc-3d", _every(2)), "labels", False),
@@ -110,3 +118,69 @@ REAL_SETS = {
     "two hearts": PairSet(_hearts, "people", True),
 }
 SETS = sized_table(REAL_SETS, tiny=["retina", "brain slices", "middlebury", "sunnybrook"])
+
+
+class Trial(NamedTuple):
+    """A set for the verdicts. Its `tolerance` is in mm, and `is_rigid` says that its anatomy is."""
+
+    load: Callable[[], dict[str, Pair]]
+    tolerance: float
+    held_out: bool
+    is_rigid: bool = False
+
+
+def _moved(load: Callable[[], dict[str, Pair]], tolerance: float) -> dict[str, Pair]:
+    pairs = enumerate(load().items())
+    return {name: moved_rigidly(pair, tolerance, seed) for seed, (name, pair) in pairs}
+
+
+def _aligned(load: Callable[[], dict[str, Pair]], tolerance: float, held_out: bool) -> Trial:
+    return Trial(partial(_moved, load, tolerance), tolerance, held_out, is_rigid=True)
+
+
+def _named(dataset: str, *starts: str) -> dict[str, Pair]:
+    return {name: pair for name, pair in supplied(dataset).items() if name.startswith(starts)}
+
+
+def _scanned_twice(images: list[np.ndarray], voxel_size: float) -> dict[str, Pair]:
+    """Simulated: each scan has its own noise."""
+    pairs = {}
+    for seed, image in enumerate(map(unit_scale, images)):
+        noises = np.random.default_rng(seed).normal(0, NOISE, (2, *image.shape))
+        pairs[str(seed)] = Pair(
+            *np.float32(np.abs(image + noises)), np.full(image.ndim, voxel_size)
+        )
+    return pairs
+
+
+def _slices_scanned_twice() -> dict[str, Pair]:
+    files = files_of("oasis-2d", "*/slice_orig.nii.gz")[sized(slice(50, 56), tiny=slice(1))]
+    return _scanned_twice(list(map(voxels, files)), 1.0)
+
+
+def _volumes_scanned_twice() -> dict[str, Pair]:
+    return _scanned_twice([brain_at_2_mm(voxels(file)) for file in brain_files()[6:8]], 2.0)
+
+
+def _with_landmarks(name: str, tolerance: float) -> Trial:
+    return Trial(REAL_SETS[name].load, tolerance, REAL_SETS[name].held_out)
+
+
+REAL_TRIALS = {
+    "simulated rescans, slices": _aligned(_slices_scanned_twice, 2, False),
+    "simulated rescans, volumes": _aligned(_volumes_scanned_twice, 2, False),
+    "heads, first person": _aligned(partial(_named, "head-mr-aligned-3d", "p01"), 2, False),
+    "MRI to CT": _aligned(partial(_named, "head-aligned-2d", "ct"), 5, False),
+    "PET to CT": _aligned(partial(supplied, "pet-ct-aligned-3d"), 8, False),
+    "retina centred": _with_landmarks("retina centred", 3),
+    "liver": _with_landmarks("liver", 3),
+    "middlebury": _with_landmarks("middlebury", 2)._replace(held_out=False),
+    "rescans": _aligned(partial(supplied, "brain-rescans-aligned-3d"), 2, True),
+    "heads, second person": _aligned(partial(_named, "head-mr-aligned-3d", "p03"), 2, True),
+    "MRI to PET or SPECT": _aligned(partial(_named, "head-aligned-2d", "pet", "spect"), 5, True),
+    "lung CT": _with_landmarks("lung CT", 3),
+    "histology": _with_landmarks("histology", 3),
+    "MRI to ultrasound": _with_landmarks("MRI to ultrasound", 2),
+    "stereo": _with_landmarks("stereo", 2),
+}
+TRIALS = sized_table(REAL_TRIALS, tiny=["simulated rescans, slices", "middlebury"])

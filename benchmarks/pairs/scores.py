@@ -91,7 +91,7 @@ def truth_of(pair: Pair, field: np.ndarray) -> float:
     return np.mean([dice for dice, _, _ in scores.values()])
 
 
-def _cases(pair: Pair, diagnose: bool = True, **inputs: object) -> list[CaseResult]:
+def case_results(pair: Pair, diagnose: bool = True, **inputs: object) -> list[CaseResult]:
     fixed = make_stack(pair.fixed[None], pair.grid)
     request = pair_request(Options(diagnose=diagnose), fixed=fixed, **inputs)
     wanted = ("misregistration", "misalignment", *SIMILARITIES)
@@ -105,7 +105,7 @@ def _as_warped(pair: Pair, fields: Fields) -> list[CaseResult]:
     images = {name: pull_image(pair.moving, fields[name], *how) for name in AS_WARPED}
     for name, width in BLURRED:
         images[f"{name}, blurred by {width}"] = ndimage.gaussian_filter(images[name], width)
-    return _cases(pair, warped=images, diagnose=False)
+    return case_results(pair, warped=images, diagnose=False)
 
 
 def _score(folder: Path) -> Scored:
@@ -116,7 +116,7 @@ def _score(folder: Path) -> Scored:
         arguments = {"moving": make_stack(pair.moving[None], pair.grid), "fields": fields}
         masks = [None, rough_mask(pair.labels[0])] if pair.labels else [None]
         for region, mask in zip(REGIONS, masks, strict=False):
-            cases.setdefault(region, []).append(_cases(pair, **arguments, mask=mask))
+            cases.setdefault(region, []).append(case_results(pair, **arguments, mask=mask))
     first = islice(registered_pairs(folder), MOST_WARPED)
     warped = [_as_warped(pair, fields) for pair, fields in first if pair.fixed.ndim == 2]
 

@@ -1,0 +1,78 @@
+"""How often the declared winner is wrong, when a field from regeval's own search competes.
+
+Each contest has a random half of a set's pairs, that field, and two of the four best other methods.
+A winner is wrong if another of the three has the better mean Dice or TRE on those pairs.
+"""
+
+import argparse
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import regeval
+from benchmarks.error.register import DEFORMABLE
+from benchmarks.error.sets import SETS
+from benchmarks.groups.scores import rough_mask
+from benchmarks.pairs.scores import case_results, truth_of
+from benchmarks.shared.experiments import kept, require_registered, workers
+from benchmarks.shared.pairs import unit_scale
+from benchmarks.shared.settings import sized
+from benchmarks.shared.tables import print_table
+from regeval.comparison.stats.intervals import OF_PAIRS, margins
+from regeval.comparison.stats.label_free import misregistration_gaps
+from regeval.stack.stacks import make_stack
+
+NAMES = sized(("echo", "acdc", "sunnybrook", "retina centred", "middlebury"), tiny=("sunnybrook",))
+OWN = ("fluid", "block-matching")
+N_GOOD = 4
+N_CONTESTS = sized(200, tiny=4)
+
+
+def _scored(folder: Path) -> tuple[np.ndarray, np.ndarray]:
+    """The truth and the parts of the score, by method and by pair. The `OWN` come last."""
+    truth, parts = [], []
+    for name, pair in SETS[folder.name].load().items():
+        require_registered(folder / f"{name}.npz")
+        stored = np.load(folder / f"{name}.npz")
+        fields = {method: stored[method] for method in DEFORMABLE}
+        images = np.array([unit_scale(pair.fixed), unit_scale(pair.moving)])
+        fields |= {one: regeval.register(images, one, reference="0").to_numpy()[1] for one in OWN}
+        truth.append([truth_of(pair, field) for field in fields.values()])
+        moving = make_stack(pair.moving[None], pair.grid)
+        mask = rough_mask(pair.labels[0]) if pair.labels else None
+        cases = case_results(pair, diagnose=False, moving=moving, fields=fields, mask=mask)
+        parts.append([case.misregistration for case in cases])
+    return np.transpose(truth), list(zip(*parts, strict=True))
+
+
+def _kept_scores(folder: Path) -> tuple[np.ndarray, list]:
+    return kept(_scored, folder, "own-search")
+
+
+def _contests(truth: np.ndarray, parts: list, own: int, is_known: bool) -> pd.Series:
+    rng = np.random.default_rng(0)
+    n_pairs = truth.shape[1]
+    good = np.argsort(-truth[: len(DEFORMABLE)].mean(axis=1))[:N_GOOD]
+    n_winners = n_wrong = 0
+    for _ in range(N_CONTESTS):
+        methods = [own, *rng.choice(good, 2, replace=False)]
+        pairs = rng.choice(n_pairs, max(n_pairs // 2, 2), replace=False)
+        chosen = [[parts[method][pair] for pair in pairs] for method in methods]
+        gaps = misregistration_gaps(chosen, np.array([is_known, False, False]))
+        _, whole = margins(gaps, OF_PAIRS["misregistration"][1], len(pairs), 0.95)
+        (winners,) = np.nonzero((gaps.gap < -whole).sum(axis=1) == 2)
+        n_winners += len(winners)
+        n_wrong += np.sum(winners != truth[np.ix_(methods, pairs)].mean(axis=1).argmax())
+    return pd.Series({"winners": n_winners, "wrong": n_wrong})
+
+
+def run(options: argparse.Namespace) -> None:
+    with workers() as pool:
+        scored = list(pool.map(_kept_scores, [options.folder / name for name in NAMES]))
+    for own, method in enumerate(OWN, len(DEFORMABLE)):
+        for is_known, title in ((False, "taken for any other field"), (True, "known as regeval's")):
+            table = pd.DataFrame([_contests(*one, own, is_known) for one in scored], NAMES)
+            table.loc["all"] = table.sum()
+            table["share wrong"] = table["wrong"] / table["winners"]
+            print_table(f"{method}, {title}; {N_CONTESTS} contests a set", table, decimals=3)
