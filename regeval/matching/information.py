@@ -126,7 +126,7 @@ class MutualInformation:
 
     def __init__(self, pair: PairSearch) -> None:
         strides = pair.matcher.fixed[0].strides
-        region = grown(grown(pair.foreground[tuple(slice(None, None, one) for one in strides)]))
+        region = grown(grown(pair.anatomy[tuple(slice(None, None, one) for one in strides)]))
         is_seen = pair.fixed.weights > 0.5
         voxels = np.argwhere(region & is_seen if (region & is_seen).any() else region)
         rng = np.random.default_rng(0)

@@ -35,14 +35,14 @@ MIRROR_WORTH_TRYING = 0.6  # of the unmirrored pose's correlation
 MIRROR_GAIN = 0.05  # in correlation
 
 
-class Rival(NamedTuple):
-    """A `shift` of a region, in the fixed image's voxels, that matches about as well as none.
+class Rivals(NamedTuple):
+    """The `shifts` of a region, in the fixed image's voxels, that match about as well as none.
 
-    It was found on voxels of `voxel_size` mm. If it `is_better`, it matches well, and far better
-    than any other shift.
+    They were found on voxels of `voxel_size` mm, and the best comes first. If that `is_better`, it
+    matches well, and far better than any other shift.
     """
 
-    shift: np.ndarray
+    shifts: np.ndarray
     voxel_size: float
     is_better: bool
 
@@ -133,23 +133,23 @@ def _levels_in(
     return [build_pyramid(image, [voxel_size])[0] for image in images if image]
 
 
-def _best_other_peak(scores: np.ndarray, spacing: np.ndarray) -> tuple[np.ndarray, bool] | None:
-    """Its shift from the middle, if it is about as high as that; and whether it is far the best."""
+def _other_peaks(scores: np.ndarray, spacing: np.ndarray) -> tuple[np.ndarray, bool]:
+    """Their shifts from the middle, if they are about as high; and whether one is far the best."""
     middle = np.array(scores.shape) // 2
     peaks = np.argwhere((scores == ndimage.maximum_filter(scores, 3)) & (scores > 0))
     heights = scores[tuple(peaks.T)]
     is_far = np.linalg.norm((peaks - middle) * spacing, axis=1) >= SAME_PEAK * spacing.min()
     staying = heights[~is_far].max(initial=scores[tuple(middle)])
-    second, best = np.sort(np.append(heights[is_far], [0, 0]))[-2:]
-    if not best or best < AS_HIGH * staying:
-        return None
+    others = np.flatnonzero(is_far)[np.argsort(-heights[is_far], kind="stable")]
+    best, second = np.append(heights[others], [0, 0])[:2]
     is_better = best > max(GOOD_MATCH, staying + CLEAR_GAIN, second + CLEAR_GAIN / 2)
-    return peaks[is_far][heights[is_far].argmax()] - middle, bool(is_better)
+    as_high = others[heights[others] >= AS_HIGH * max(staying, best)]
+    return peaks[as_high] - middle, bool(is_better)
 
 
-def find_rival(
+def find_rivals(
     pair: PairSearch, reference: Reference, warp: Warp, inside: np.ndarray
-) -> Rival | None:
+) -> Rivals | None:
     """Try a region of the fixed image at every shift from where `warp` has it, at its own scale."""
     starts, stops, margins = _box_round(pair, inside)
     levels = _levels_in(pair, warp, starts, stops)
@@ -165,11 +165,11 @@ def find_rival(
     fixed[-1] *= weight
     moving[-1] *= weight
     reach = np.minimum(margins // steps, np.array(region.shape) - 1)
-    peak = _best_other_peak(shifted_correlations(fixed, moving, region, reach), level.spacing)
-    if peak is None:
+    scores = shifted_correlations(fixed, moving, region, reach)
+    shifts, is_better = _other_peaks(scores, level.spacing)
+    if not len(shifts):
         return None
-    shift, is_better = peak
-    return Rival((shift * steps).astype(np.float32), level.voxel_size, is_better)
+    return Rivals((shifts * steps).astype(np.float32), level.voxel_size, is_better)
 
 
 def matches_better_mirrored(pair: PairSearch, reference: Reference) -> bool:

@@ -22,6 +22,7 @@ from regeval.matching.pyramid import (
 )
 from regeval.stack.grid import Grid
 from regeval.warps.fields import transformed, voxel_map
+from regeval.warps.foreground import noisy_air
 from regeval.warps.resample import nearest
 from regeval.warps.smoothing import smoothed_along
 
@@ -251,6 +252,14 @@ class PairSearch:
     @cached_property
     def _first(self) -> Reference | None:
         return None if self.obstacle else self._reference_from(np.eye(self.grid.ndim + 1))
+
+    @cached_property
+    def anatomy(self) -> np.ndarray:
+        """The foreground, without any air that is so noisy as to have passed for it."""
+        strides = self.matcher.fixed[0].strides
+        axes = (np.arange(size) // one for size, one in zip(self.grid.shape, strides, strict=True))
+        anatomy = self.foreground & ~noisy_air(self.fixed.values)[np.ix_(*axes)]
+        return anatomy if anatomy.any() else self.foreground
 
     def best(self) -> Reference | None:
         """Of all the searches so far."""

@@ -14,6 +14,7 @@ from regeval.matching.information import MutualInformation
 from regeval.matching.matcher import Warp, fit_block_affine
 from regeval.matching.search import PairSearch, Reference
 from regeval.warps.fields import transformed
+from regeval.warps.resample import nearest
 from regeval.warps.working import scale_and_shift
 
 N_REWEIGHTINGS = 8
@@ -66,7 +67,7 @@ def fit_rigid(points: np.ndarray, matches: np.ndarray, weights: np.ndarray) -> n
 
 
 class BlockMatches:
-    """Those of a search in the foreground, weighted by how well and how consistently they match."""
+    """Those of a search in the anatomy, weighted by how well and how consistently they match."""
 
     def __init__(self, pair: PairSearch, reference: Reference) -> None:
         found = reference.found
@@ -74,7 +75,8 @@ class BlockMatches:
         self._reference = reference
         self._centres = reference.blocks.centres()
         matches = found.warp(self._centres)
-        self.counts = pair.in_foreground(self._centres) & pair.is_covered(matches)
+        voxels = np.minimum(self._centres, np.array(pair.grid.shape) - 1)
+        self.counts = nearest(pair.anatomy, voxels) & pair.is_covered(matches)
         self._agreement = found.matcher.agreement(found.depth, found.warp)
         round_trips = reference.round_trip / pair.sizes[found.start_depth]
         self._weights = (np.maximum(self._agreement, 0) ** 2 / (1 + round_trips**2))[self.counts]

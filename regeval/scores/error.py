@@ -1,7 +1,5 @@
 """Estimating the error of any number of fields of one pair, from its two images."""
 
-from functools import cached_property
-
 import numpy as np
 
 from regeval.matching.search import GOOD_MATCH, PairSearch, Reference, sampled
@@ -9,7 +7,6 @@ from regeval.scores.error_map import ErrorMap
 from regeval.scores.outcome import MIRRORED, NO_MATCH, OWN_SEARCH
 from regeval.scores.witnesses import Alignment
 from regeval.stack.grid import Grid
-from regeval.warps.foreground import noisy_air
 from regeval.warps.resample import linear
 
 LEAST_GUESSES = 20  # blocks
@@ -35,14 +32,6 @@ class ErrorEstimator(PairSearch):
         super().__init__(fixed, fixed_grid, moving, moving_grid)
         self._rigid = rigid
         self._alignments: dict[bytes, Alignment] = {}
-
-    @cached_property
-    def _anatomy(self) -> np.ndarray:
-        """The foreground, without any air that is so noisy as to have passed for it."""
-        strides = self.matcher.fixed[0].strides
-        axes = (np.arange(size) // one for size, one in zip(self.grid.shape, strides, strict=True))
-        anatomy = self.foreground & ~noisy_air(self.fixed.values)[np.ix_(*axes)]
-        return anatomy if anatomy.any() else self.foreground
 
     def _alignment_for(self, reference: Reference) -> Alignment:
         """Weak fits that both start from the field may agree for that reason, so they come last."""
@@ -103,7 +92,7 @@ class ErrorEstimator(PairSearch):
         has_second_witness = model.name != "deformable" and len(model.fits) > 1
         doubt = OWN_SEARCH if is_own and not has_second_witness else ""
         return ErrorMap(
-            self._anatomy,
+            self.anatomy,
             resolution=resolution,
             samples=samples,
             strides=strides,

@@ -15,7 +15,7 @@ from scipy.special import expit
 from regeval.engine.cache import digest
 from regeval.matching.matcher import Blocks, Warp
 from regeval.matching.pyramid import UnitImage, build_pyramid
-from regeval.matching.rivals import Rival, find_rival, matches_better_mirrored
+from regeval.matching.rivals import Rivals, find_rivals, matches_better_mirrored
 from regeval.matching.search import RESOLUTION, THICK, WINDOW, PairSearch, Reference, resolvable
 from regeval.matching.simplest import simplest_model
 from regeval.scores.error_map import ErrorSamples
@@ -72,7 +72,7 @@ class Alignment:
         self.reference = reference
         self.model = simplest_model(pair, reference, is_said_rigid)
         self._blocks = reference.blocks
-        self._rivals: dict[str, Rival | None] = {}
+        self._rivals: dict[str, Rivals | None] = {}
 
     @cached_property
     def is_mirrored(self) -> bool:
@@ -227,33 +227,44 @@ class Alignment:
             is_judged=is_known & is_telling & is_seen,
         )
 
+    def _rival_witnesses(
+        self, rivals: Rivals, matches: np.ndarray, voxels: np.ndarray
+    ) -> list[Witness]:
+        """The best rival, and the one that lies nearest to a field with these `matches`."""
+        warp = self.model.warp
+        voxels = voxels.astype(np.float32)
+        offset = np.linalg.solve(warp.pose[:-1, :-1], (matches - warp(voxels)).mean(axis=0))
+        nearest_shift = rivals.shifts[self.pair.millimetres(rivals.shifts - offset).argmin()]
+        gaps = (matches - warp(voxels + shift) for shift in (rivals.shifts[0], nearest_shift))
+        return [Witness(self.pair.millimetres(one), rivals.voxel_size) for one in gaps]
+
     def search_within(
         self, inside: np.ndarray, samples: ErrorSamples, voxels: np.ndarray
     ) -> tuple[ErrorSamples, str]:
         """A region's rival match replaces the witnesses if it is better, and else joins them."""
         if not self.model.may_deform:  # a part of a rigid body cannot move by itself
-            inside = self.pair.foreground
+            inside = self.pair.anatomy
         key = digest(np.packbits(inside))
         if key not in self._rivals:
-            self._rivals[key] = find_rival(self.pair, self.reference, self.model.warp, inside)
-        rival = self._rivals[key]
-        if rival is None:
+            self._rivals[key] = find_rivals(self.pair, self.reference, self.model.warp, inside)
+        rivals = self._rivals[key]
+        if rivals is None:
             return samples, ""
-        expected = self.model.warp(voxels.astype(np.float32) + rival.shift)
-        witness = Witness(self.pair.millimetres(samples.matches - expected), rival.voxel_size)
-        low = witness.low()[:, None]
-        high = witness.high(self.reference.resolution)[:, None]
-        if not rival.is_better:
-            lows = np.hstack([samples.lows, low])
-            highs = np.hstack([samples.highs, high])
-            least = np.minimum(samples.least, witness.least())
-            return samples._replace(least=least, lows=lows, highs=highs), AMBIGUOUS
+        best, closest = self._rival_witnesses(rivals, samples.matches, voxels)
+        high = best.high(self.reference.resolution)
+        if not rivals.is_better:
+            joined = samples._replace(
+                least=np.minimum(samples.least, closest.least()),
+                lows=np.column_stack([samples.lows, closest.low()]),
+                highs=np.column_stack([samples.highs, high]),
+            )
+            return joined, AMBIGUOUS
         replaced = samples._replace(
-            error=witness.distance,
-            error_high=witness.distance + 2 * rival.voxel_size,
-            least=witness.least(),
-            lows=low,
-            highs=high,
-            shortfall=np.ones_like(witness.distance),
+            error=best.distance,
+            error_high=best.distance + 2 * rivals.voxel_size,
+            least=best.least(),
+            lows=best.low()[:, None],
+            highs=high[:, None],
+            shortfall=np.ones_like(best.distance),
         )
         return replaced, ""

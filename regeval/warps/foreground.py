@@ -204,4 +204,6 @@ def noisy_air(image: np.ndarray) -> np.ndarray:
         return np.zeros(image.shape, bool)
     is_level = np.pad(np.abs(smooth - level) < 3 * spread, 1, constant_values=True)
     regions, _ = ndimage.label(is_level)
-    return regions[(slice(1, -1),) * image.ndim] == 1
+    air = regions[(slice(1, -1),) * image.ndim] == 1
+    # Specks of it stray from the level by chance.
+    return air | ndimage.binary_closing(air, iterations=NOISE_WIDTH, border_value=1)

@@ -138,6 +138,7 @@ def test_noisy_air_is_not_part_of_the_mean(brain):
     in_air = ndimage.distance_transform_edt(padded < 0.05) > 8
     found = regeval.estimate_error(fixed, moving, in_air[..., None] * np.array([9, 0]))
     assert found.attrs["mean_error"] < 0.3
+    assert found.attrs["worst_error"] < 3
     assert found.attrs["judged_share"] > 0.9
 
 
