@@ -3,6 +3,8 @@
 It compares intensities where block matching compares local structure, so the two fail differently.
 """
 
+from collections.abc import Iterator
+from copy import copy
 from itertools import combinations, product
 
 import numpy as np
@@ -22,6 +24,7 @@ N_BINS = 32
 BIN_WIDTHS = np.full(2, 0.8)  # of the Parzen window, in bins
 N_POINTS = (20_000, 6_000, 6_000)  # from the finest level to the coarsest
 LEAST_POINTS = 100
+ASIDE = 6  # voxels of the second level: how far from a peak its surroundings are tried
 STOPPING = {"maxfun": 25, "ftol": 2e-6, "gtol": 1e-5, "maxls": 6}
 
 
@@ -80,6 +83,15 @@ class InformationLevel:
         """With the matrix to its voxels from those of the original, which has these strides."""
         return image.at_voxel_size(size), np.diag([*1 / (strides * image.strides_for(size)), 1])
 
+    def halves(self) -> Iterator["InformationLevel"]:
+        """On either side of the middle, along each axis."""
+        for order in np.argsort(self._points.T, axis=1, kind="stable"):
+            for indices in np.array_split(order, 2):
+                half = copy(self)
+                half._points = self._points[indices]
+                half._fixed_bins = self._fixed_bins[indices]
+                yield half
+
     def _covered(self, warp: Warp) -> tuple[np.ndarray, np.ndarray]:
         """The points that have a match, and their bins."""
         places = transformed(warp(self._points), self._to_moving)
@@ -136,6 +148,7 @@ class MutualInformation:
         sizes = zip(pair.sizes, N_POINTS, strict=False)
         self._levels = [InformationLevel(pair, size, points[:count]) for size, count in sizes]
         self.merit = self._levels[0].merit
+        self._aside = np.diag(ASIDE * pair.sizes[:2][-1] / pair.grid.spacing)
 
     def best_poses(self, starts: list[np.ndarray], is_rigid: bool) -> list[np.ndarray]:
         """The maximum that each start leads to, from coarse to fine. The highest comes first."""
@@ -143,3 +156,13 @@ class MutualInformation:
         for level in reversed(self._levels):
             poses = [level.refine(pose, is_rigid) for pose in poses]
         return sorted(poses, key=lambda pose: -self.merit(Warp(pose)))
+
+    def poses_of_halves(self, pose: np.ndarray) -> list[np.ndarray]:
+        """Where each half of the image takes a rigid pose by itself."""
+        return [half.refine(pose, is_rigid=True) for half in self._levels[:2][-1].halves()]
+
+    def surroundings(self, pose: np.ndarray) -> float:
+        """The mean merit a few voxels aside of a pose, as a share of its own."""
+        shifts = (scale_and_shift(np.ones(len(one)), one) for one in [*self._aside, *-self._aside])
+        merits = [self.merit(Warp(pose @ shift)) for shift in shifts]
+        return float(np.mean(merits)) / max(self.merit(Warp(pose)), 1e-6)

@@ -29,12 +29,19 @@ REPEATABLE = 2.0  # round trips: a deformation this large was found in both dire
 INFORMATION_GAIN = 1.03  # times the pose's excess of NMI, between like contrasts
 ALIKE = 0.9  # the gradients' weight between like contrasts
 WEAK_MATCH = 0.3  # a correlation
+IDLE_LENGTH = 2.5  # resolutions: a search that moves most blocks further than this ...
+IDLE_GAIN = 1.1  # ... and multiplies the correlation by less, has been misled
 AFFINE_GAIN = 0.12  # over the rigid model, as a share of the search's correlation
 
 # When the two fits support each other.
 CREDIBLE = 0.5  # of the block fit's correlation; shading can lead NMI astray
+SLIGHT_CORRELATION = 0.05  # is forgiven, since a block fit with so little can refute nothing
 AGREEING = 3  # voxels of the level on which starts compete
 LEAST_SIGNIFICANCE = 5  # standard deviations
+
+# When NMI can stand alone. Between unrelated retinas its surroundings had at least 0.8.
+MOST_SURROUNDINGS = 0.65  # of its peak
+HALVES_AGREEING = 2.5  # voxels of the level on which starts compete
 
 
 class Model(NamedTuple):
@@ -42,7 +49,7 @@ class Model(NamedTuple):
 
     `fits` are the poses that are not ruled out: one from block matching, and one from NMI if that
     is credible. Their `uncertainty` is by block, in mm. If the anatomy `may_deform`, the search's
-    result is not ruled out either.
+    result is not ruled out either. `information` is given if NMI alone has found the match.
     """
 
     name: str
@@ -51,6 +58,7 @@ class Model(NamedTuple):
     fits: tuple[np.ndarray, ...] = ()
     uncertainty: np.ndarray | None = None
     may_deform: bool = True
+    information: MutualInformation | None = None
 
 
 def fit_rigid(points: np.ndarray, matches: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -100,12 +108,32 @@ class BlockMatches:
         """By block, in mm."""
         return self._pair.millimetres(warp(self._centres) - transformed(self._centres, pose))
 
+    def spread(self, pose: np.ndarray, others: list[np.ndarray]) -> np.ndarray:
+        """The others' mean gap from a pose."""
+        return np.mean([self.gaps(Warp(pose), other) for other in others], axis=0)
+
     def uncertainty(self, fits: tuple[np.ndarray, ...], is_rigid: bool) -> np.ndarray:
         """How far the fits of the image's halves lie from the whole one's, and that from NMI's."""
         orders = np.argsort(self._points.T, axis=1, kind="stable")
         halves = [self.fit(is_rigid, half) for order in orders for half in np.array_split(order, 2)]
-        spread = np.mean([self.gaps(Warp(fits[0]), half) for half in halves], axis=0)
-        return np.hypot(spread, self.gaps(Warp(fits[0]), fits[-1]) / 2)
+        return np.hypot(self.spread(fits[0], halves), self.gaps(Warp(fits[0]), fits[-1]) / 2)
+
+    def correlation(self, warp: Warp) -> float:
+        found = self._reference.found
+        return found.matcher.correlations(found.depth, warp)[0]
+
+    def are_alike(self, affine: np.ndarray) -> bool:
+        """Whether the contrasts are so alike that the search is seldom misled.
+
+        Two MR contrasts can share their edges, and still lead it far for next to no gain.
+        """
+        found = self._reference.found
+        if found.matcher.gradient_weight <= ALIKE or found.correlation <= WEAK_MATCH:
+            return False
+        length = np.median(self.gaps(found.warp, affine)[self.counts])
+        if length < IDLE_LENGTH * self._reference.resolution:
+            return True
+        return self.correlation(found.warp) > IDLE_GAIN * self.correlation(Warp(affine))
 
     def signs_of_deformation(self, affine: np.ndarray) -> int:
         """One if it gains more than chance can somewhere, and one if it is found both ways."""
@@ -115,9 +143,22 @@ class BlockMatches:
         gains = reference.blocks.smoothed(gains, GAIN_WINDOW)[self.counts]
         length = self.gaps(found.warp, affine)[self.counts].mean()
         round_trip = max(np.median(reference.round_trip[self.counts]), reference.resolution)
-        return int(np.mean(gains > SURE_GAIN) > GAINING_SHARE) + int(
-            length > REPEATABLE * round_trip
-        )
+        has_gained = np.mean(gains > SURE_GAIN) > GAINING_SHARE
+        is_repeatable = length > REPEATABLE * round_trip
+        return int(has_gained) + int(is_repeatable)
+
+
+def _by_information_alone(
+    information: MutualInformation, pose: np.ndarray, matches: BlockMatches, voxel_size: float
+) -> Model:
+    """It is confirmed if its peak stands out, and each half of the image has about the same."""
+    unconfirmed = Model("rigid", Warp(pose), False)
+    if information.surroundings(pose) > MOST_SURROUNDINGS:
+        return unconfirmed
+    spread = matches.spread(pose, information.poses_of_halves(pose))
+    if spread[matches.counts].mean() > HALVES_AGREEING * voxel_size:
+        return unconfirmed
+    return Model("rigid", Warp(pose), True, (pose,), spread, False, information)
 
 
 def simplest_model(pair: PairSearch, reference: Reference, is_said_rigid: bool) -> Model:
@@ -132,14 +173,12 @@ def simplest_model(pair: PairSearch, reference: Reference, is_said_rigid: bool) 
         return deformable
     affine = matches.fit(is_rigid=False)
     n_signs = matches.signs_of_deformation(affine)
-    is_alike = found.matcher.gradient_weight > ALIKE and found.correlation > WEAK_MATCH
+    is_alike = matches.are_alike(affine)
     surely_deforms = n_signs + is_alike >= 2
     if surely_deforms and not is_said_rigid:
         return deformable
 
-    def correlation(warp: Warp) -> float:
-        return found.matcher.correlations(found.depth, warp)[0]
-
+    correlation = matches.correlation
     rigid = matches.fit(is_rigid=True)
     is_rigid = is_said_rigid or not reference.is_confirmed
     gain = correlation(Warp(affine)) - correlation(Warp(rigid))
@@ -147,25 +186,24 @@ def simplest_model(pair: PairSearch, reference: Reference, is_said_rigid: bool) 
     by_blocks = rigid if is_rigid else affine
     information = MutualInformation(pair)
     by_information = information.best_poses([reference.start, by_blocks], is_rigid)
-    is_confirmed = reference.is_confirmed
-    if is_confirmed:
-        least = CREDIBLE * correlation(Warp(by_blocks))
+    if reference.is_confirmed:
+        least = CREDIBLE * correlation(Warp(by_blocks)) - SLIGHT_CORRELATION
         by_information = [pose for pose in by_information if correlation(Warp(pose)) > least]
     else:
         # Neither fit is sure by itself, but they would not meet by chance.
+        voxel_size = pair.sizes[found.start_depth]
         gap = matches.gaps(Warp(by_blocks), by_information[0])[matches.counts].mean()
         significance = found.matcher.significance(found.start_depth, Warp(by_blocks))
-        is_near = gap < AGREEING * pair.sizes[found.start_depth]
-        is_confirmed = bool(is_near and significance > LEAST_SIGNIFICANCE)
+        if gap > AGREEING * voxel_size or significance < LEAST_SIGNIFICANCE:
+            return _by_information_alone(information, by_information[0], matches, voxel_size)
     fits = by_blocks, *by_information[:1]
     uncertainty = matches.uncertainty(fits, is_rigid)
     warp = Warp(np.mean(fits, axis=0))
     if is_said_rigid:
-        return Model("rigid", warp, is_confirmed, fits, uncertainty, may_deform=surely_deforms)
-    if is_alike and information.merit(found.warp) > INFORMATION_GAIN * information.merit(
-        Warp(fits[-1])
-    ):
+        return Model("rigid", warp, True, fits, uncertainty, may_deform=surely_deforms)
+    enough = INFORMATION_GAIN * information.merit(Warp(fits[-1]))
+    if is_alike and information.merit(found.warp) > enough:
         return deformable
     if n_signs and reference.is_confirmed:
         return deformable._replace(fits=fits, uncertainty=uncertainty)
-    return Model("rigid" if is_rigid else "affine", warp, is_confirmed, fits, uncertainty)
+    return Model("rigid" if is_rigid else "affine", warp, True, fits, uncertainty)

@@ -21,6 +21,7 @@ MIRRORED = "the moving image matches better mirrored"
 AMBIGUOUS = "the images match as well in another position"
 FOLDED = "the field folds heavily"
 OWN_SEARCH = "the field comes from regeval's own search, and nothing else confirms it"
+ONE_WITNESS = "mutual information finds a match, but block matching does not confirm it"
 LITTLE_JUDGED = "less than half of the region could be judged"
 
 # Why the bounds lie on both sides of the tolerance.

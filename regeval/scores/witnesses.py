@@ -19,7 +19,7 @@ from regeval.matching.rivals import Rivals, find_rivals, matches_better_mirrored
 from regeval.matching.search import RESOLUTION, THICK, WINDOW, PairSearch, Reference, resolvable
 from regeval.matching.simplest import simplest_model
 from regeval.scores.error_map import ErrorSamples
-from regeval.scores.outcome import AMBIGUOUS
+from regeval.scores.outcome import AMBIGUOUS, ONE_WITNESS
 from regeval.stack.grid import Grid
 from regeval.warps.fields import transformed
 from regeval.warps.jacobian import central_determinant
@@ -55,8 +55,7 @@ class Witness(NamedTuple):
         doubt = (2 if self.is_pose else 1) * self.uncertainty
         return (1 - SLACK) * np.sqrt(np.maximum(self.distance**2 - doubt**2, 0))
 
-    def high(self, resolution: float) -> np.ndarray:
-        floor = POSE_FLOOR * resolution if self.is_pose else resolution
+    def high(self, floor: float) -> np.ndarray:
         return (1 + SLACK) * np.hypot(self.distance, self.uncertainty) + floor
 
     def least(self) -> np.ndarray:
@@ -72,11 +71,12 @@ class Alignment:
         self.reference = reference
         self.model = simplest_model(pair, reference, is_said_rigid)
         self._blocks = reference.blocks
+        self._floor = reference.resolution * (1 if self.model.name == "deformable" else POSE_FLOOR)
         self._rivals: dict[str, Rivals | None] = {}
 
     @cached_property
     def is_mirrored(self) -> bool:
-        return matches_better_mirrored(self.pair, self.reference)
+        return not self.model.information and matches_better_mirrored(self.pair, self.reference)
 
     @cached_property
     def _points(self) -> np.ndarray:
@@ -170,7 +170,11 @@ class Alignment:
         """The best match's agreement, the field's shortfall from that, and how poor the field's is.
 
         The last runs from 0, where it is as usual in the foreground, to 1, where there is none.
+        If NMI alone has found the match, it is asked instead, of the whole image.
         """
+        if information := self.model.information:
+            share = information.merit(field) / information.merit(self.model.warp)
+            return self._at_points(*(np.full(self._blocks.shape, one) for one in (1, 1 - share, 0)))
         agreement = self._agreement_of(field)
         local = self._blocks.smoothed(agreement, 0.5)
         usual = np.average(local, weights=self.pair.in_foreground(self._blocks.centres()) + 1e-6)
@@ -220,7 +224,7 @@ class Alignment:
             error_high=error_high,
             least=least * (shortfall > SURE_SHORTFALL),
             lows=np.stack([one.low() for one in against_a_fail], axis=-1),
-            highs=np.stack([one.high(reference.resolution) for one in against_a_pass], axis=-1),
+            highs=np.stack([one.high(self._floor) for one in against_a_pass], axis=-1),
             agreement=agreement,
             shortfall=shortfall,
             is_folded=determinants * np.linalg.det(model.warp.pose) <= 0,
@@ -242,6 +246,8 @@ class Alignment:
         self, inside: np.ndarray, samples: ErrorSamples, voxels: np.ndarray
     ) -> tuple[ErrorSamples, str]:
         """A region's rival match replaces the witnesses if it is better, and else joins them."""
+        if self.model.information:  # the rivals are found by the descriptors, which have failed
+            return samples, ONE_WITNESS
         if not self.model.may_deform:  # a part of a rigid body cannot move by itself
             inside = self.pair.anatomy
         key = digest(np.packbits(inside))
@@ -251,7 +257,7 @@ class Alignment:
         if rivals is None:
             return samples, ""
         best, closest = self._rival_witnesses(rivals, samples.matches, voxels)
-        high = best.high(self.reference.resolution)
+        high = best.high(self._floor)
         if not rivals.is_better:
             joined = samples._replace(
                 least=np.minimum(samples.least, closest.least()),

@@ -4,10 +4,10 @@ import nibabel as nib
 import numpy as np
 import pytest
 from helpers import DATA, smooth_field, smooth_noise
+from public.measures.test_error import sampled, texture
 from scipy import ndimage
 
 import regeval
-from public.measures.test_error import sampled, texture
 
 pytestmark = pytest.mark.filterwarnings("ignore::regeval.InputWarning")
 
