@@ -12,7 +12,7 @@ import numpy as np
 
 from regeval.matching.information import MutualInformation
 from regeval.matching.matcher import Warp, fit_block_affine
-from regeval.matching.search import PairSearch, Reference
+from regeval.matching.search import GOOD_MATCH, PairSearch, Reference
 from regeval.warps.fields import transformed
 from regeval.warps.resample import nearest
 from regeval.warps.working import scale_and_shift
@@ -29,17 +29,18 @@ REPEATABLE = 2.0  # round trips: a deformation this large was found in both dire
 INFORMATION_GAIN = 1.03  # times the pose's excess of NMI, between like contrasts
 ALIKE = 0.9  # the gradients' weight between like contrasts
 WEAK_MATCH = 0.3  # a correlation
-IDLE_LENGTH = 2.5  # resolutions: a search that moves most blocks further than this ...
-IDLE_GAIN = 1.1  # ... and multiplies the correlation by less, has been misled
+IDLE_LENGTH = 2.5  # resolutions: a search that moves most blocks further must gain by it
+LIKE_GAIN = 1.1  # times the affine fit's correlation; two MR contrasts of a head reached 1.04
+UNLIKE_GAIN = 1.2  # the same for a good match of unlike contrasts, where they reached 1.13
 AFFINE_GAIN = 0.12  # over the rigid model, as a share of the search's correlation
 
 # When the two fits support each other.
 CREDIBLE = 0.5  # of the block fit's correlation; shading can lead NMI astray
-SLIGHT_CORRELATION = 0.05  # is forgiven, since a block fit with so little can refute nothing
+UNCHECKED = 1.5  # times the uncertainty, for a bias that no second fit would show
 AGREEING = 3  # voxels of the level on which starts compete
 LEAST_SIGNIFICANCE = 5  # standard deviations
 
-# When NMI can stand alone. Between unrelated retinas its surroundings had at least 0.8.
+# When NMI can be believed by itself. Between unrelated retinas its surroundings had at least 0.8.
 MOST_SURROUNDINGS = 0.65  # of its peak
 HALVES_AGREEING = 2.5  # voxels of the level on which starts compete
 
@@ -116,11 +117,19 @@ class BlockMatches:
         """How far the fits of the image's halves lie from the whole one's, and that from NMI's."""
         orders = np.argsort(self._points.T, axis=1, kind="stable")
         halves = [self.fit(is_rigid, half) for order in orders for half in np.array_split(order, 2)]
-        return np.hypot(self.spread(fits[0], halves), self.gaps(Warp(fits[0]), fits[-1]) / 2)
+        spread = self.spread(fits[0], halves)
+        if len(fits) == 1:
+            return UNCHECKED * spread
+        return np.hypot(spread, self.gaps(Warp(fits[0]), fits[1]) / 2)
 
     def correlation(self, warp: Warp) -> float:
         found = self._reference.found
         return found.matcher.correlations(found.depth, warp)[0]
+
+    def has_gained(self, affine: np.ndarray, factor: float) -> bool:
+        """Whether the search's result correlates that many times as well as an affine fit."""
+        searched = self.correlation(self._reference.found.warp)
+        return searched > factor * self.correlation(Warp(affine))
 
     def are_alike(self, affine: np.ndarray) -> bool:
         """Whether the contrasts are so alike that the search is seldom misled.
@@ -131,12 +140,11 @@ class BlockMatches:
         if found.matcher.gradient_weight <= ALIKE or found.correlation <= WEAK_MATCH:
             return False
         length = np.median(self.gaps(found.warp, affine)[self.counts])
-        if length < IDLE_LENGTH * self._reference.resolution:
-            return True
-        return self.correlation(found.warp) > IDLE_GAIN * self.correlation(Warp(affine))
+        is_short = length < IDLE_LENGTH * self._reference.resolution
+        return bool(is_short or self.has_gained(affine, LIKE_GAIN))
 
-    def signs_of_deformation(self, affine: np.ndarray) -> int:
-        """One if it gains more than chance can somewhere, and one if it is found both ways."""
+    def signs_of_deformation(self, affine: np.ndarray, is_alike: bool) -> int:
+        """One if it gains more than chance can, and one if it is found both ways."""
         reference = self._reference
         found = reference.found
         gains = self._agreement - found.matcher.agreement(found.depth, Warp(affine))
@@ -144,6 +152,8 @@ class BlockMatches:
         length = self.gaps(found.warp, affine)[self.counts].mean()
         round_trip = max(np.median(reference.round_trip[self.counts]), reference.resolution)
         has_gained = np.mean(gains > SURE_GAIN) > GAINING_SHARE
+        if not has_gained and (is_alike or found.correlation > GOOD_MATCH):
+            has_gained = self.has_gained(affine, LIKE_GAIN if is_alike else UNLIKE_GAIN)
         is_repeatable = length > REPEATABLE * round_trip
         return int(has_gained) + int(is_repeatable)
 
@@ -151,14 +161,10 @@ class BlockMatches:
 def _by_information_alone(
     information: MutualInformation, pose: np.ndarray, matches: BlockMatches, voxel_size: float
 ) -> Model:
-    """It is confirmed if its peak stands out, and each half of the image has about the same."""
-    unconfirmed = Model("rigid", Warp(pose), False)
-    if information.surroundings(pose) > MOST_SURROUNDINGS:
-        return unconfirmed
+    """It is confirmed if each half of the image has about the same peak."""
     spread = matches.spread(pose, information.poses_of_halves(pose))
-    if spread[matches.counts].mean() > HALVES_AGREEING * voxel_size:
-        return unconfirmed
-    return Model("rigid", Warp(pose), True, (pose,), spread, False, information)
+    is_confirmed = bool(spread[matches.counts].mean() < HALVES_AGREEING * voxel_size)
+    return Model("rigid", Warp(pose), is_confirmed, (pose,), spread, False, information)
 
 
 def simplest_model(pair: PairSearch, reference: Reference, is_said_rigid: bool) -> Model:
@@ -172,8 +178,8 @@ def simplest_model(pair: PairSearch, reference: Reference, is_said_rigid: bool) 
     if matches.counts.sum() < LEAST_BLOCKS:
         return deformable
     affine = matches.fit(is_rigid=False)
-    n_signs = matches.signs_of_deformation(affine)
     is_alike = matches.are_alike(affine)
+    n_signs = matches.signs_of_deformation(affine, is_alike)
     surely_deforms = n_signs + is_alike >= 2
     if surely_deforms and not is_said_rigid:
         return deformable
@@ -186,10 +192,13 @@ def simplest_model(pair: PairSearch, reference: Reference, is_said_rigid: bool) 
     by_blocks = rigid if is_rigid else affine
     information = MutualInformation(pair)
     by_information = information.best_poses([reference.start, by_blocks], is_rigid)
-    if reference.is_confirmed:
-        least = CREDIBLE * correlation(Warp(by_blocks)) - SLIGHT_CORRELATION
+    stands_out = information.surroundings(by_information[0]) < MOST_SURROUNDINGS
+    if not stands_out:
+        if not reference.is_confirmed:
+            return deformable
+        least = CREDIBLE * correlation(Warp(by_blocks))
         by_information = [pose for pose in by_information if correlation(Warp(pose)) > least]
-    else:
+    if not reference.is_confirmed:
         # Neither fit is sure by itself, but they would not meet by chance.
         voxel_size = pair.sizes[found.start_depth]
         gap = matches.gaps(Warp(by_blocks), by_information[0])[matches.counts].mean()

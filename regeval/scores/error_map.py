@@ -35,8 +35,13 @@ class ErrorSamples(NamedTuple):
     is_folded: np.ndarray
     is_judged: np.ndarray
 
-    def at(self, index: tuple | np.ndarray) -> "ErrorSamples":
-        return ErrorSamples(*(values[index] for values in self))
+    def at(self, indices: np.ndarray) -> "ErrorSamples":
+        """In one row, at `indices` (P, ndim)."""
+        places = np.ravel_multi_index(tuple(indices.T), self.error.shape)
+        rows = (
+            values.reshape(self.error.size, *values.shape[self.error.ndim :]) for values in self
+        )
+        return ErrorSamples(*(row.take(places, axis=0) for row in rows))
 
 
 def _worst_place(samples: ErrorSamples, voxels: np.ndarray) -> WorstPlace:
@@ -94,13 +99,12 @@ class ErrorMap:
     def _within(self, inside: np.ndarray) -> tuple[np.ndarray, ErrorSamples, str]:
         """The indices of a region's samples, those after the local search, and its doubt."""
         assert self.samples is not None and self.local_search
-        indices = np.argwhere(
-            inside[tuple(slice(None, None, one) for one in np.array(self.strides))]
-        )
+        lattice = tuple(slice(None, None, one) for one in np.array(self.strides))
+        indices = np.argwhere(inside[lattice])
         if len(indices) < LEAST_SAMPLES:
             nearest = np.rint(np.argwhere(inside) / self.strides).astype(int)
             indices = np.minimum(nearest, np.array(self.samples.error.shape) - 1)
-        samples = self.samples.at(tuple(indices.T))
+        samples = self.samples.at(indices)
         return indices, *self.local_search(inside, samples, indices * self.strides)
 
     def summary(self, inside: np.ndarray | None = None) -> ErrorSummary:
@@ -113,13 +117,12 @@ class ErrorMap:
         if not is_judged.any():
             return ErrorSummary(reason=NOTHING_JUDGED)
         folds = FOLDED if samples.is_folded.mean() > HEAVY_FOLDING else ""
-        samples = samples.at(is_judged)
+        samples = samples.at(np.argwhere(is_judged))
         matches_as_well = bool(samples.shortfall.mean() < AS_WELL * samples.agreement.mean())
+        error_low = float(samples.lows.mean(axis=0, dtype=float).min())
         return ErrorSummary(
             error=float(samples.error.mean(dtype=float)),
-            error_low=0.0
-            if matches_as_well
-            else float(samples.lows.mean(axis=0, dtype=float).min()),
+            error_low=0.0 if matches_as_well else error_low,
             error_high=float(samples.highs.mean(axis=0, dtype=float).max()),
             judged_share=float(is_judged.mean()),
             worst=_worst_place(samples, indices[is_judged] * self.strides),

@@ -34,6 +34,7 @@ DECORRELATED = 0.035  # like contrasts that match weakly, as speckle does, misle
 # The bounds.
 LONGEST_ROUND_TRIP = 4  # voxels of the backward search; a longer one is no more lost
 SLACK = 0.12  # the relative error of a distance that its bounds allow for
+FAR_SLACK = 0.35  # that of a long one, which a search tends to fall short of
 POSE_FLOOR = 0.4  # resolutions: a pose is fitted to all the blocks, and so is finer than one
 EDGE_SHARE = 0.5  # of the way to the neighbouring blocks' matches, which may be the true ones
 POOR_MATCH = 2  # `error_high` grows by this share where the field matches nothing
@@ -56,7 +57,8 @@ class Witness(NamedTuple):
         return (1 - SLACK) * np.sqrt(np.maximum(self.distance**2 - doubt**2, 0))
 
     def high(self, floor: float) -> np.ndarray:
-        return (1 + SLACK) * np.hypot(self.distance, self.uncertainty) + floor
+        nearby = (1 + SLACK) * np.hypot(self.distance, self.uncertainty) + floor
+        return np.maximum(nearby, (1 + FAR_SLACK) * self.distance)
 
     def least(self) -> np.ndarray:
         """At one point, where nothing averages out."""

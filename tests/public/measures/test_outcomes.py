@@ -168,6 +168,8 @@ def aligned(real_data, name, case):
     ("name", "case", "tolerance"),
     [
         ("head-mr-aligned-3d", "p01s1-t2.nii.gz", 2),
+        ("head-mr-aligned-3d", "p03s2-t2.nii.gz", 2),
+        ("head-aligned-2d", "spect15-016.nii.gz", 5),
         ("head-aligned-2d", "ct21-010.nii.gz", 5),
         ("pet-ct-aligned-3d", "sts03.nii.gz", 8),
     ],
@@ -184,3 +186,16 @@ def test_real_pairs_of_two_modalities_fail_only_when_they_are_off(real_data, nam
 def test_real_heads_of_two_contrasts_pass_once_they_are_said_to_be_rigid(real_data):
     fixed, moving, exact = aligned(real_data, "head-mr-aligned-3d", "p01s1-t1.nii.gz")
     assert judged(fixed, moving, {"exact": exact}, tolerance=2, rigid=True).outcome == "pass"
+
+
+def test_a_match_that_only_mutual_information_finds_does_not_pass(real_data):
+    fixed, moving, exact = aligned(real_data, "head-aligned-2d", "spect15-016.nii.gz")
+    result = judged(fixed, moving, {"exact": exact}, tolerance=15, rigid=True)
+    assert result.error < 5
+    assert "block matching does not confirm it" in result.outcome_reason.item()
+
+
+def test_a_beating_heart_of_thick_slices_is_not_taken_for_rigid(real_data):
+    frames = nib.load(real_data / "acdc-3d" / "images" / "patient051.nii.gz")
+    fixed, moving = nib.four_to_three(frames)
+    assert regeval.estimate_error(fixed, moving, still(fixed.shape)).attrs["model"] == "deformable"
