@@ -38,6 +38,7 @@ from regeval.engine.tasks import task_for
 from regeval.errors import InputError, warn, warnings_sent_to
 from regeval.io.checksums import state_of
 from regeval.matching.matcher import Blocks, Matcher, Warp
+from regeval.matching.rivals import Rivals
 from regeval.matching.search import Found, Reference
 from regeval.output.files import make_folder
 from regeval.output.thumbnails import Thumbnails
@@ -67,7 +68,7 @@ class KeptScores(NamedTuple):
 _STORED = (
     *(HashedVoxels, KeptScores, MethodScores, SharedTerms, CaseResult, CaseError, ErrorSummary),
     *(WorstPlace, MisfitTerms, Parts, Residual, ProbeSamples, Signature, Thumbnails),
-    *(Reference, Found, Matcher, Warp, Blocks),
+    *(Reference, Found, Matcher, Warp, Blocks, Rivals),
 )
 
 

@@ -51,6 +51,15 @@ def nmi_and_slopes(fixed_bins: np.ndarray, moving_bins: np.ndarray) -> tuple[flo
     return float(nmi), (by_cell[cells + 1] - by_cell[cells]) / (entropy * len(cells))
 
 
+def _patch_volume(image: UnitImage) -> float:
+    """The product of the lengths over which its values stay alike, in mm along each axis."""
+    values = image.values
+    steps = [
+        np.std(np.diff(values, axis=axis)) for axis in np.flatnonzero(np.array(values.shape) > 1)
+    ]
+    return float(np.prod(image.spacing) * np.prod(values.std() / (np.array(steps) + 1e-6)))
+
+
 def _generators(ndim: int, is_rigid: bool) -> np.ndarray:
     """Homogeneous matrices: the shifts, and then the turns or else every linear change."""
     *axes, last = np.eye(ndim + 1)
@@ -148,6 +157,7 @@ class MutualInformation:
         sizes = zip(pair.sizes, N_POINTS, strict=False)
         self._levels = [InformationLevel(pair, size, points[:count]) for size, count in sizes]
         self.merit = self._levels[0].merit
+        self._pair = pair
         self._aside = np.diag(ASIDE * pair.sizes[:2][-1] / pair.grid.spacing)
 
     def best_poses(self, starts: list[np.ndarray], is_rigid: bool) -> list[np.ndarray]:
@@ -166,3 +176,13 @@ class MutualInformation:
         shifts = (scale_and_shift(np.ones(len(one)), one) for one in [*self._aside, *-self._aside])
         merits = [self.merit(Warp(pose @ shift)) for shift in shifts]
         return float(np.mean(merits)) / max(self.merit(Warp(pose)), 1e-6)
+
+    def evidence(self, pose: np.ndarray) -> float:
+        """The merit times the number of independent patches, in the image that has more of them.
+
+        Unrelated images reach a merit that falls with that number.
+        """
+        pair = self._pair
+        images = (one.at_voxel_size(pair.sizes[:2][-1]) for one in (pair.fixed, pair.moving))
+        volume = pair.anatomy.sum() * np.prod(pair.grid.spacing)
+        return self.merit(Warp(pose)) * float(volume) / min(map(_patch_volume, images))

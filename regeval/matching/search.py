@@ -4,7 +4,7 @@ import math
 from dataclasses import replace
 from functools import cached_property
 from itertools import product
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -221,7 +221,7 @@ class PairSearch:
         self, fixed: np.ndarray, fixed_grid: Grid, moving: np.ndarray, moving_grid: Grid
     ) -> None:
         self.grid = fixed_grid
-        self.searches: dict[bytes, Reference | None] = {}
+        self.searches: dict[bytes, Any] = {}
         self._from_fields: Reference | None = None
         self.with_data = np.isfinite(fixed), np.isfinite(moving)
         fixed_image, self.foreground = on_unit_scale(fixed, fixed_grid.spacing)

@@ -12,7 +12,7 @@ import numpy as np
 
 from regeval.matching.information import MutualInformation
 from regeval.matching.matcher import Warp, fit_block_affine
-from regeval.matching.search import GOOD_MATCH, PairSearch, Reference
+from regeval.matching.search import PairSearch, Reference
 from regeval.warps.fields import transformed
 from regeval.warps.resample import nearest
 from regeval.warps.working import scale_and_shift
@@ -31,7 +31,8 @@ ALIKE = 0.9  # the gradients' weight between like contrasts
 WEAK_MATCH = 0.3  # a correlation
 IDLE_LENGTH = 2.5  # resolutions: a search that moves most blocks further must gain by it
 LIKE_GAIN = 1.1  # times the affine fit's correlation; two MR contrasts of a head reached 1.04
-UNLIKE_GAIN = 1.2  # the same for a good match of unlike contrasts, where they reached 1.13
+NOISY_MATCH = 0.5  # a correlation, below which fitting the noise gains that much
+CLEAR_GAIN = 0.18  # of what the affine fit's correlation lacks of 1; rigid heads reached 0.11
 AFFINE_GAIN = 0.12  # over the rigid model, as a share of the search's correlation
 
 # When the two fits support each other.
@@ -42,6 +43,7 @@ LEAST_SIGNIFICANCE = 5  # standard deviations
 
 # When NMI can be believed by itself. Between unrelated retinas its surroundings had at least 0.8.
 MOST_SURROUNDINGS = 0.65  # of its peak
+LEAST_EVIDENCE = 18  # twice what unrelated textures reached, whatever their size and smoothness
 HALVES_AGREEING = 2.5  # voxels of the level on which starts compete
 
 
@@ -126,10 +128,12 @@ class BlockMatches:
         found = self._reference.found
         return found.matcher.correlations(found.depth, warp)[0]
 
-    def has_gained(self, affine: np.ndarray, factor: float) -> bool:
-        """Whether the search's result correlates that many times as well as an affine fit."""
+    def _gains(self, affine: np.ndarray) -> tuple[bool, bool]:
+        """Whether the search's result correlates better than an affine fit: a little, and much."""
         searched = self.correlation(self._reference.found.warp)
-        return searched > factor * self.correlation(Warp(affine))
+        fitted = self.correlation(Warp(affine))
+        is_clear = fitted > WEAK_MATCH and searched - fitted > CLEAR_GAIN * (1 - fitted)
+        return searched > LIKE_GAIN * fitted, is_clear
 
     def are_alike(self, affine: np.ndarray) -> bool:
         """Whether the contrasts are so alike that the search is seldom misled.
@@ -140,8 +144,7 @@ class BlockMatches:
         if found.matcher.gradient_weight <= ALIKE or found.correlation <= WEAK_MATCH:
             return False
         length = np.median(self.gaps(found.warp, affine)[self.counts])
-        is_short = length < IDLE_LENGTH * self._reference.resolution
-        return bool(is_short or self.has_gained(affine, LIKE_GAIN))
+        return bool(length < IDLE_LENGTH * self._reference.resolution or any(self._gains(affine)))
 
     def signs_of_deformation(self, affine: np.ndarray, is_alike: bool) -> int:
         """One if it gains more than chance can, and one if it is found both ways."""
@@ -152,8 +155,9 @@ class BlockMatches:
         length = self.gaps(found.warp, affine)[self.counts].mean()
         round_trip = max(np.median(reference.round_trip[self.counts]), reference.resolution)
         has_gained = np.mean(gains > SURE_GAIN) > GAINING_SHARE
-        if not has_gained and (is_alike or found.correlation > GOOD_MATCH):
-            has_gained = self.has_gained(affine, LIKE_GAIN if is_alike else UNLIKE_GAIN)
+        if not has_gained:
+            slightly, clearly = self._gains(affine)
+            has_gained = clearly or (slightly and is_alike and found.correlation > NOISY_MATCH)
         is_repeatable = length > REPEATABLE * round_trip
         return int(has_gained) + int(is_repeatable)
 
@@ -161,9 +165,10 @@ class BlockMatches:
 def _by_information_alone(
     information: MutualInformation, pose: np.ndarray, matches: BlockMatches, voxel_size: float
 ) -> Model:
-    """It is confirmed if each half of the image has about the same peak."""
+    """It is confirmed if it is beyond chance, and each half of the image has about that peak."""
     spread = matches.spread(pose, information.poses_of_halves(pose))
-    is_confirmed = bool(spread[matches.counts].mean() < HALVES_AGREEING * voxel_size)
+    do_halves_agree = spread[matches.counts].mean() < HALVES_AGREEING * voxel_size
+    is_confirmed = bool(do_halves_agree and information.evidence(pose) > LEAST_EVIDENCE)
     return Model("rigid", Warp(pose), is_confirmed, (pose,), spread, False, information)
 
 

@@ -13,7 +13,7 @@ SHARE_TO_FAIL = 0.2
 FAR_OVER = 2  # tolerances: a place that is surely off by more is flagged
 
 # Why there is no estimate.
-NO_MATCH = "no match was found: the error is very large, or the images have too little in common"
+NO_MATCH = "no consistent match was found: the error is very large, or the images differ too much"
 NOTHING_JUDGED = "nothing in the mask could be judged"
 
 # Why a case cannot pass, however small its estimated error.

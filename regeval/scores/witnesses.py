@@ -5,9 +5,10 @@ no better than that alignment. So where the anatomy deforms, the residual counts
 matching still finds after the field.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import expit
@@ -38,6 +39,7 @@ FAR_SLACK = 0.35  # that of a long one, which a search tends to fall short of
 POSE_FLOOR = 0.4  # resolutions: a pose is fitted to all the blocks, and so is finer than one
 EDGE_SHARE = 0.5  # of the way to the neighbouring blocks' matches, which may be the true ones
 POOR_MATCH = 2  # `error_high` grows by this share where the field matches nothing
+MOST_UNSEEN = 6  # resolutions: a longer error explains a poor match by itself
 SURE_SHORTFALL = 0.15  # in local correlation, for a place to be surely off
 
 
@@ -65,6 +67,14 @@ class Witness(NamedTuple):
         return np.maximum(self.distance - 2 * self.uncertainty, 0)
 
 
+def _determinants(vectors: np.ndarray) -> np.ndarray:
+    """A volume of one slice has nothing to differentiate across that, so the slice is doubled."""
+    shape = vectors.shape[:-1]
+    doubled = np.broadcast_to(vectors, (*np.maximum(shape, 2), len(shape)))
+    whole = vectors if doubled.shape == vectors.shape else doubled.copy()
+    return central_determinant(whole)[tuple(map(slice, shape))]
+
+
 class Alignment:
     """What the images say after one search, at the points of its finest level."""
 
@@ -74,11 +84,18 @@ class Alignment:
         self.model = simplest_model(pair, reference, is_said_rigid)
         self._blocks = reference.blocks
         self._floor = reference.resolution * (1 if self.model.name == "deformable" else POSE_FLOOR)
-        self._rivals: dict[str, Rivals | None] = {}
+        self._key = reference.start, is_said_rigid
 
-    @cached_property
+    def _searched(self, search: Callable[..., Any], *arguments: Any, key: object = None) -> Any:
+        """What a further search finds is kept with the pair's others, and so is found only once."""
+        name = digest(search.__name__, self._key, key).encode()
+        if name not in self.pair.searches:
+            self.pair.searches[name] = search(self.pair, self.reference, *arguments)
+        return self.pair.searches[name]
+
+    @property
     def is_mirrored(self) -> bool:
-        return not self.model.information and matches_better_mirrored(self.pair, self.reference)
+        return not self.model.information and self._searched(matches_better_mirrored)
 
     @cached_property
     def _points(self) -> np.ndarray:
@@ -210,20 +227,24 @@ class Alignment:
             against_a_pass = [search, search._replace(distance=error)]
             against_a_fail = [search, search._replace(distance=blended), *fits]
         else:
-            error = furthest = fits[-1].distance
+            furthest = fits[-1].distance
+            spacing = pair.matcher.fixed[0].spacing
+            error = pair.millimetres(resolvable(matches - expected, spacing))
             (surplus,) = self._at_points(reference.agreement - reference.least_agreement)
             is_telling = (surplus > 0) | (not model.may_deform)
-            against_a_pass = against_a_fail = [*fits, search] if model.may_deform else fits
+            against_a_pass = [*fits, search] if model.may_deform else fits
+            against_a_fail = [*against_a_pass, fits[-1]._replace(distance=error)]
 
         reaches = [np.maximum(one.distance, furthest) + one.uncertainty for one in against_a_pass]
-        error_high = (np.max(reaches, axis=0) + reference.resolution) * (1 + POOR_MATCH * poorness)
+        reach = np.max(reaches, axis=0) + reference.resolution
+        unseen = POOR_MATCH * poorness * np.minimum(reach, MOST_UNSEEN * reference.resolution)
         least = np.min([one.least() for one in against_a_fail], axis=0)
-        determinants = central_determinant((matches - points) / strides)
+        determinants = _determinants((matches - points) / strides)
         is_seen = nearest(pair.is_seen, points) & pair.is_covered(expected)
         return ErrorSamples(
             matches=matches,
             error=error,
-            error_high=error_high,
+            error_high=reach + unseen,
             least=least * (shortfall > SURE_SHORTFALL),
             lows=np.stack([one.low() for one in against_a_fail], axis=-1),
             highs=np.stack([one.high(self._floor) for one in against_a_pass], axis=-1),
@@ -252,10 +273,7 @@ class Alignment:
             return samples, ONE_WITNESS
         if not self.model.may_deform:  # a part of a rigid body cannot move by itself
             inside = self.pair.anatomy
-        key = digest(np.packbits(inside))
-        if key not in self._rivals:
-            self._rivals[key] = find_rivals(self.pair, self.reference, self.model.warp, inside)
-        rivals = self._rivals[key]
+        rivals = self._searched(find_rivals, self.model.warp, inside, key=np.packbits(inside))
         if rivals is None:
             return samples, ""
         best, closest = self._rival_witnesses(rivals, samples.matches, voxels)

@@ -144,12 +144,12 @@ def test_a_pair_without_a_match_is_undecided_and_flagged_and_given_no_size(print
     found = regeval.compare_pairs(FIXED[0], FIXED[1], {"any": EXACT[0]}, tolerance=3)
     assert (found.outcome.item(), found.flagged.item()) == ("undecided", True)
     assert found.reason.item() == "no match was found within the search's reach"
-    assert found.outcome_reason.item().startswith("no match was found")
+    assert found.outcome_reason.item().startswith("no consistent match was found")
     assert np.isnan(found.worst_error.item()) and found.worst_position.isnull().all()
     assert np.isnan([found.error, found.error_low, found.error_high]).all()
     text = printed(FIXED[:1], FIXED[1:2], {"any": EXACT[:1]})
     assert "mean unknown, 0% judged; tolerance 3 voxels: 0 pass, 0 fail, 1 undecided" in text
-    assert "Where a case is undecided, it is mostly because no match was found" in text
+    assert "Where a case is undecided, it is mostly because no consistent match was found" in text
     assert np.isnan(regeval.estimate_error(FIXED[0], FIXED[1]).mean_error_low)
 
 

@@ -196,6 +196,6 @@ def test_a_match_that_only_mutual_information_finds_does_not_pass(real_data):
 
 
 def test_a_beating_heart_of_thick_slices_is_not_taken_for_rigid(real_data):
-    frames = nib.load(real_data / "acdc-3d" / "images" / "patient051.nii.gz")
-    fixed, moving = nib.four_to_three(frames)
+    phases = (real_data / "acdc-3d" / one for one in ("images", "images_es"))
+    fixed, moving = (nib.load(folder / "patient051.nii.gz") for folder in phases)
     assert regeval.estimate_error(fixed, moving, still(fixed.shape)).attrs["model"] == "deformable"
