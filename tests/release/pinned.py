@@ -30,6 +30,10 @@ CALLS = {}
 # differ by so many voxels. The description length's search even takes other steps. To hold these
 # to RELATIVE too, on a processor like the one that pinned them (AVX2), set REGEVAL_TEST_EXACT=1.
 LOOSER = {"register_mdl": 0.15, "register_groupwise": 0.02, "register_": 0.003}
+# So does the climb of mutual information, in the calls that have these in their names. It moves the
+# estimated errors by up to so many mm, and the worst place of an even error to anywhere.
+CLIMBING = ("two_contrasts", "warped")
+OF_A_CLIMB = 0.03
 
 
 def pin(call):
@@ -77,18 +81,25 @@ def entries(name, found):
     return {f"{name}: {key}": rounded(one) for key, one in (counts | moments(values)).items()}
 
 
+def climbs(name):
+    return any(part in name for part in CLIMBING)
+
+
 def measured(name):
     with warnings.catch_warnings(action="ignore", category=regeval.InputWarning):
-        return entries("", CALLS[name]())
+        found = entries("", CALLS[name]())
+    return {key: one for key, one in found.items() if not (climbs(name) and "position" in key)}
 
 
 def pinned(name):
     return json.loads((VALUES / f"{name}.json").read_text(encoding="utf-8"))
 
 
-def allowance(name):
+def allowance(name, key):
     if os.environ.get("REGEVAL_TEST_EXACT"):
         return ABSOLUTE
+    if climbs(name) and "error" in key and "landmark" not in key and "stderr" not in key:
+        return OF_A_CLIMB
     return next((voxels for start, voxels in LOOSER.items() if name.startswith(start)), ABSOLUTE)
 
 
@@ -101,7 +112,7 @@ def changed(name, before, now):
             return np.array_equal(old, new)
         sizes = [old, before.get(key.replace("weighted means", "mean and deviation"), [])]
         largest = max(np.abs(one)[np.isfinite(one)].max(initial=0) for one in sizes)
-        near_zero = allowance(name) + largest * OF_THE_LARGEST
+        near_zero = allowance(name, key) + largest * OF_THE_LARGEST
         return np.allclose(new, old, RELATIVE, near_zero, equal_nan=True)
 
     return [key for key in before if key not in now or not is_same(key)]

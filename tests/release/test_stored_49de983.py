@@ -38,7 +38,11 @@ COMPARISONS = {
 # By comparison: a pattern for each name that has been corrected since, and why. It is sought in
 # variables, keys of the JSON and error maps. Their new values are pinned in `values/`. A corrected
 # "score" also means that old marks and clicks belong to the stored result, and not to a new one.
-CORRECTED = {"group": {}, "pairs": {}, "clicked": {}}
+WITNESSES = {
+    r"^(median_)?error(_low|_high)?$|_error(_high)?\.nii|judged|outcome|flag": "the estimate weighs "
+    "independent witnesses, and its bounds are wider"
+}
+CORRECTED = {"group": {}, "pairs": WITNESSES, "clicked": WITNESSES}
 
 
 @pytest.fixture
