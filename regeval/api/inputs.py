@@ -147,7 +147,8 @@ def to_stack(
     if not is_collection(given):
         return _batch(given, what)
     if are_alike_arrays(given):
-        return _batch(np.asarray(given), what)
+        is_masked = any(map(np.ma.isMaskedArray, given))
+        return _batch(np.ma.stack(given) if is_masked else np.asarray(given), what)
     stacks = list(_each_image(given, what, content, colour).values())
     if len({stack.shape for stack in stacks}) > 1 and not any(s.attrs["placed"] for s in stacks):
         raise InputError(f"the {what} do not all have one shape")

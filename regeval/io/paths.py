@@ -126,6 +126,7 @@ def table_of(source: object, role: Role | None) -> FileColumn | None:
     leave_out(empty, "an empty cell")
     if not filled:
         raise InputError(f"{table}: the column {titles[column]!r} is empty")
+    check_at_most(len(filled), MOST_CASES, f"rows in {table}")
     return FileColumn(table, filled)
 
 
@@ -408,7 +409,6 @@ def find_files(
     column = table_of(items, role)
     role = role or "registered"
     if column:
-        check_at_most(len(column.cells), MOST_CASES, f"rows in {column.table}")
         cells = map(column.path, column.cells.values())
         return [_one_image_in(path, extensions, role) if path.is_dir() else path for path in cells]
     paths = []

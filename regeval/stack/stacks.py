@@ -291,7 +291,7 @@ def on_grid_of(stack: xr.DataArray, target: xr.DataArray) -> xr.DataArray:
 def with_subject_axis(image: Any) -> Any:
     """One image in a form that `as_stack` takes. A DataArray with subjects is left as it is."""
     if not isinstance(image, xr.DataArray):
-        return np.asarray(image)[None]
+        return (image if np.ma.isMaskedArray(image) else np.asarray(image))[None]
     has_subject = "subject" in image.coords or "subject" in image.dims
     return image if has_subject else image.expand_dims("subject")
 

@@ -166,3 +166,12 @@ def test_a_wild_voxel_changes_little():
 def test_a_field_that_leaves_the_image_fails(length):
     found = estimate(texture(), texture(), STILL + np.array([length, 0]))
     assert found.mean_error == pytest.approx(length, 0.1)
+
+
+@pytest.mark.parametrize("given_as", [lambda image: image, lambda image: [image]])
+def test_what_a_masked_array_hides_is_missing(given_as):
+    moving = texture()
+    is_hidden = np.indices(SHAPE)[0] < 40
+    fixed = np.ma.masked_array(np.where(is_hidden, np.roll(moving, 8, 1), moving), is_hidden)
+    found = regeval.estimate_error(given_as(fixed), moving)
+    assert found.attrs["mean_error"] < 0.1
