@@ -28,6 +28,7 @@ from .api.results import quality_control as quality_control
 from .api.results import save_markups as save_markups
 from .api.results import save_page as save_page
 from .api.results import settle as settle
+from .api.results import show_cases as show_cases
 from .api.results import suggest_points as suggest_points
 from .api.scores import misfit as misfit
 from .api.scores import regional_specificity as regional_specificity

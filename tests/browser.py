@@ -1,6 +1,7 @@
 """Chromium, for the tests of pages. They are skipped without it, unless a setting names it."""
 
 import os
+import re
 import shutil
 from contextlib import contextmanager
 
@@ -29,7 +30,7 @@ def chromium():
 
 @contextmanager
 def visit(browser, address, **settings):
-    """Opens a page, and fails at the end if it logged, asked or fetched anything."""
+    """Opens a page. Fails at the end if it logged, asked or fetched anything but volumes."""
     context = browser.new_context(**{"reduced_motion": "reduce"} | settings)
     page = context.new_page()
     complaints = []
@@ -41,7 +42,11 @@ def visit(browser, address, **settings):
     yield page
     context.close()
     assert complaints == []
-    assert {url for url in requests if not url.startswith(("data:", "blob:"))} == {address}
+    fetched = {url for url in requests if not url.startswith(("data:", "blob:"))}
+    beside = re.escape(address.rpartition("/")[0])
+    assert {url for url in fetched if not re.fullmatch(rf"{beside}/\w*viewer/\w+\.js", url)} == {
+        address
+    }
 
 
 def saved(page, file):

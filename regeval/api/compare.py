@@ -11,7 +11,7 @@ import xarray as xr
 from regeval.api.group_request import group_request
 from regeval.api.pair_request import pair_request
 from regeval.api.results import Comparison
-from regeval.comparison.request import Options
+from regeval.comparison.request import VIEWER_MB, Options
 from regeval.comparison.run import run_comparison
 from regeval.core import N_SAMPLES
 from regeval.core.neighbours import Settings
@@ -46,6 +46,7 @@ def compare(
     template: ImageInput | None = None,
     pictures: bool = False,
     convention: str | Mapping[str, str] = DEFAULT_CONVENTION,
+    viewer_mb: float = VIEWER_MB,
 ) -> xr.Dataset:
     """Score and rank registrations of one group, on the same subjects, grid and voxels.
 
@@ -95,6 +96,8 @@ def compare(
         warning says if a method's images agree with each other, but are off it.
     pictures
         Whether to keep pictures of every subject, for `save_page`. It needs `diagnose`.
+    viewer_mb
+        With `pictures`, the megabytes of volumes to keep for the viewer, the worst cases first.
 
     Returns
     -------
@@ -122,6 +125,7 @@ def compare(
         scale=scale,
         diagnose=diagnose,
         pictures=pictures,
+        viewer_mb=viewer_mb,
         skip_failed=skip_failed,
         weighting=weighting,
         components=components,
@@ -164,6 +168,7 @@ def compare_pairs(
     label_names: Mapping[int, str] | PathLike | None = None,
     cache: PathLike | None = None,
     rigid: bool = False,
+    viewer_mb: float = VIEWER_MB,
 ) -> xr.Dataset:
     """Score and rank registrations of moving images to fixed ones, and flag the failed cases.
 
@@ -197,6 +202,8 @@ def compare_pairs(
         The feature size in mm. By default it comes from each fixed image's foreground.
     pictures
         Whether to keep pictures of every case, for `save_page`.
+    viewer_mb
+        With `pictures`, the megabytes of volumes to keep for the viewer, the worst cases first.
     skip_failed
         Go on without the pairs for which a method's field is missing or damaged. `n_failed` counts
         them, and a method that failed more often than another cannot win.
@@ -255,6 +262,7 @@ def compare_pairs(
         scale=scale,
         diagnose=diagnose,
         pictures=pictures,
+        viewer_mb=viewer_mb,
         skip_failed=skip_failed,
         tolerance=tolerance,
         rigid=rigid,

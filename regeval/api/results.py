@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import json
 import os
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import Self, TypeAlias
+from typing import TYPE_CHECKING, Self, TypeAlias
 
 import pandas as pd
 import xarray as xr
@@ -17,18 +18,25 @@ from regeval.clicks.page import comparison_page
 from regeval.clicks.rounds import ClickingRound, comparison_and_settlement
 from regeval.clicks.sampling import N_POINTS
 from regeval.clicks.table import checked_table, markup_files, rows_of
-from regeval.comparison.record import STORED_AS, InputRecord, left_out_reasons
+from regeval.comparison.pictures import by_name, volumes_of, within_budget
+from regeval.comparison.record import FINGERPRINTS, STORED_AS, InputRecord, left_out_reasons
 from regeval.comparison.registry import PICTURES, decided_by, is_a_whole_comparison
 from regeval.comparison.reporting import tables
-from regeval.comparison.reporting.page import notebook_summary
+from regeval.comparison.reporting.page import cases_in_a_frame, notebook_summary
 from regeval.comparison.stats.ranking import DIM, in_order
-from regeval.errors import InputError, check_choice, check_count
+from regeval.errors import InputError, check_choice, check_count, listed
 from regeval.output.files import write_text
+from regeval.output.folder import FolderKind, OutputFolder
 from regeval.output.results import load_results, save_results
 from regeval.output.text import SIGNATURE, save_table
 from regeval.stack.inputs import PathLike
 
+if TYPE_CHECKING:
+    from IPython.display import HTML
+
 MOST_POINTS = 10_000
+NOTEBOOK_BYTES = 40e6  # of volumes in a cell's output
+VOLUMES = FolderKind("viewer", unrecorded=lambda _: {})
 PointsInput: TypeAlias = pd.DataFrame | PathLike
 
 
@@ -138,6 +146,8 @@ def open_results(path: PathLike) -> xr.Dataset:
     if not is_a_whole_comparison(stored):
         return stored
     comparison = Comparison.of(stored)
+    if text := comparison.attrs.pop(FINGERPRINTS, ""):
+        comparison.encoding[FINGERPRINTS] = json.loads(text)
     if text := comparison.attrs.pop(STORED_AS, ""):
         folder = Path(path) if Path(path).is_dir() else Path(path).parent
         comparison.encoding[STORED_AS] = InputRecord.from_json(text, folder, study_request)
@@ -147,7 +157,8 @@ def open_results(path: PathLike) -> xr.Dataset:
 def save_page(result: xr.Dataset, path: PathLike) -> Path:
     """Write a comparison as one HTML file: its verdict, its scores, and every case to look at.
 
-    If the verdict is open, the page has points to click for `settle`.
+    If the verdict is open, the page has points to click for `settle`. The viewer's volumes, which
+    hold the subjects' scans, go into a folder beside it: for `report.html`, `report_viewer`.
 
     Parameters
     ----------
@@ -162,30 +173,85 @@ def save_page(result: xr.Dataset, path: PathLike) -> Path:
     pathlib.Path
         The file.
     """
-    comparison, settlement = comparison_and_settlement(result)
-    if not isinstance(comparison, xr.Dataset) or not is_a_whole_comparison(comparison):
-        raise InputError("a page needs the whole result of compare or compare_pairs")
+    comparison = _whole_comparison(result)
     file = Path(os.path.expanduser(path))
     if os.path.lexists(file) and not (file.is_file() and SIGNATURE in file.read_bytes()):
         raise InputError(f"{file} exists and is not a page of regeval's; choose another name")
-    clicking = page.clicking_if_open(comparison, settlement)
-    summary = page.summary_with_clicking(comparison, settlement, clicking)
-    write_text(file, comparison_page(comparison, summary))
+    viewer = OutputFolder(file.with_name(f"{file.stem}_viewer"), VOLUMES, "save_page")
+    text = comparison_page(result, viewer=viewer.path.name)
+    if volumes_of(comparison) or viewer.earlier():
+        viewer.check_is_free_or_ours()
+        with viewer.opened(), viewer.staging() as staged:
+            _save_volumes(comparison, staged)
+            viewer.commit(staged)
+    write_text(file, text)
     return file
 
 
-def save_comparison(result: xr.Dataset, folder: Path, inputs: str | None = None) -> Path:
+def _whole_comparison(result: xr.Dataset) -> xr.Dataset:
+    comparison, _ = comparison_and_settlement(result)
+    if not isinstance(comparison, xr.Dataset) or not is_a_whole_comparison(comparison):
+        raise InputError("a page needs the whole result of compare or compare_pairs")
+    return comparison
+
+
+def _save_volumes(comparison: xr.Dataset, folder: Path) -> None:
+    for name, volume in by_name(volumes_of(comparison)).items():
+        write_text(folder / f"{name}.js", volume.as_script())
+
+
+def show_cases(result: xr.Dataset, cases: str | Sequence[str] | None = None) -> HTML:
+    """The page's list of cases and its viewer, as the output of a notebook's cell.
+
+    The output holds the subjects' scans, and so does the notebook once it is saved.
+
+    Parameters
+    ----------
+    result
+        As for `save_page`.
+    cases
+        The names of those whose volumes to include. By default it is the worst, up to 40 MB.
+
+    Returns
+    -------
+    IPython.display.HTML
+    """
+    from IPython.display import HTML
+
+    comparison = _whole_comparison(result)
+    if "flagged" not in comparison:
+        raise InputError("the cases can be shown only for a result with diagnose=True")
+    kept = volumes_of(comparison)
+    if cases is None:
+        return HTML(cases_in_a_frame(comparison, within_budget(kept.items(), NOTEBOOK_BYTES)))
+    names = [cases] if isinstance(cases, str) else list(map(str, cases))
+    if lacking := [name for name in names if name not in kept]:
+        raise InputError(
+            f"the result has no volumes of {listed(lacking)}. Check the names, or compare again "
+            "with pictures=True and a larger viewer_mb"
+        )
+    return HTML(cases_in_a_frame(comparison, {name: kept[name] for name in names}))
+
+
+def save_comparison(
+    result: xr.Dataset, folder: Path, inputs: str | None = None, *, viewer: str = ""
+) -> Path:
     """Write the results, the tables and the page, which alone has the pictures; return its path.
 
-    `inputs` is their record, as JSON.
+    `inputs` is their record, as JSON. The volumes are saved if a subfolder is named for the
+    `viewer`. Of a settlement, the page has the verdict too.
     """
-    stored = result.drop_vars(PICTURES, errors="ignore").assign_attrs({STORED_AS: inputs})
+    comparison = _whole_comparison(result)
+    attrs = {STORED_AS: inputs, FINGERPRINTS: comparison.encoding.get(FINGERPRINTS)}
+    stored = comparison.drop_vars(PICTURES, errors="ignore").assign_attrs(attrs)
     save_results(stored, folder / "results.nc")
-    for name, table in tables.saved_tables(result).items():
+    for name, table in tables.saved_tables(comparison).items():
         save_table(table, folder / "tables" / name)
-    if len(unused := left_out(result)):
+    if len(unused := left_out(comparison)):
         save_table(unused, folder / "tables" / "left_out")
-    write_text(folder / "report.html", comparison_page(result))
+    if viewer:
+        _save_volumes(comparison, folder / viewer)
+    write_text(folder / "report.html", comparison_page(result, viewer=viewer))
     return folder / "report.html"
 
 

@@ -26,6 +26,7 @@ _INVERT_HELP = "the transforms run the other way: each subject was the fixed ima
 _WARPED_HELP = "the tool's own warped images, to check the convention of its transforms"
 _COLOUR_HELP = "take colour pictures: images as luminance, and in labels each colour as one"
 _OUT_HELP = "save report.html, which shows every case, with results.nc and tables"
+_VIEWER_HELP = "disk for the page's viewer, which holds the subjects' scans (default 500; 0: none)"
 _SPACE_HELP = (
     "coordinates of landmark files that do not state theirs: ras (default), lps, voxel, "
     "voxel1 (from 1) or imagej"
@@ -116,6 +117,7 @@ def _score(parser: Parser) -> None:
     )
     _transform_options(parser)
     add("--out DIR", _OUT_HELP)
+    add("--viewer-mb MB", _VIEWER_HELP, type=float)
     _measure_options(parser)
 
 
@@ -175,6 +177,7 @@ def _compare(parser: Parser) -> None:
     add("--error-maps", "of pairs: save the estimated error as NIfTI, with --out")
     add("--confidence CONFIDENCE", "confidence level of the intervals (default 0.95)", type=float)
     add("--out DIR", _OUT_HELP)
+    add("--viewer-mb MB", _VIEWER_HELP, type=float)
     add = _adder(parser.add_mutually_exclusive_group())
     add(
         "--cache DIR",

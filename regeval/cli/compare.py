@@ -18,18 +18,21 @@ import xarray as xr
 from regeval.api.compare import checked_cache
 from regeval.api.results import save_comparison
 from regeval.api.study import FOR_PAIRS, study_request
-from regeval.clicks.page import ready_for_clicking
+from regeval.cli.settle import settled_so_far
+from regeval.clicks.page import ready_for_clicking, settled_verdict
 from regeval.comparison.flags import convention_messages
 from regeval.comparison.pair import error_map_names
-from regeval.comparison.record import record_of
+from regeval.comparison.pictures import volumes_of
+from regeval.comparison.record import FINGERPRINTS, STORED_AS, InputRecord, record_of
 from regeval.comparison.reporting import text
+from regeval.comparison.reporting.page import REPLACED
 from regeval.comparison.request import Case, Request
 from regeval.comparison.run import run_comparison
 from regeval.engine.tasks import compute
 from regeval.errors import InputError, listed, warn
 from regeval.io.study_file import Study, files_of, read_study_file, with_flags
 from regeval.output.folder import PRIVATE, OutputFolder
-from regeval.output.results import RESULTS, comparison_files
+from regeval.output.results import RESULTS, comparison_files, results_if_valid
 from regeval.output.text import to_text
 from regeval.scores.convention_check import MOST_SUBJECTS, plan_sample
 from regeval.stack.group import Subject
@@ -41,6 +44,7 @@ _ARENA_MAX = -8
 KEPT_BYTES = 2**30
 
 ERROR_MAPS = "error_maps"
+VIEWER = "viewer"
 TRANSFORM_FLAGS = ("fields", "convention", "affines", "invert", "warped")
 IN_A_STUDY_FILE = ("methods", "labels", *TRANSFORM_FLAGS, "originals", "original_labels")
 NAME = "the registration"  # of the one method of `regeval score`
@@ -126,6 +130,16 @@ def _cache_folder(request: Request, arguments: Namespace) -> Path | None:
     return checked_cache(named or (arguments.out and arguments.out / PRIVATE / "cache"))
 
 
+def _succeed(result: xr.Dataset, folder: Path) -> None:
+    """Let the result take over what names the marks and clicks of the one that it replaces."""
+    earlier = results_if_valid(folder)
+    record = record_of(result)
+    if record and (text := earlier.attrs.get(STORED_AS)):
+        record.succeed(InputRecord.from_json(text, folder, study_request))
+    if "flagged" in earlier and FINGERPRINTS not in earlier.attrs:
+        result.encoding[REPLACED] = earlier
+
+
 def run_and_report(
     study: Study,
     request: Request,
@@ -161,12 +175,18 @@ def run_and_report(
         request = replace(request, options=replace(request.options, error_maps=folder))
         result = run_comparison(ready_for_clicking(request))
         try:
+            _succeed(result, arguments.out)
             record = record_of(result)
             stored = record.to_json(study, arguments.out) if record else None
-            page = save_comparison(result, staged, stored)
+            settled = settled_so_far(arguments.out, result)
+            page = save_comparison(settled, staged, stored, viewer=VIEWER)
             output.commit(staged)
         finally:  # neither a full disk nor a closed pipe may cost the other output
             show(result)
+    if settled is not result:
+        print(f"By the earlier clicks: {settled_verdict(settled)}", file=sys.stderr)
+    if volumes_of(result):
+        print(f"{arguments.out / VIEWER} holds the subjects' scans, for the page.", file=sys.stderr)
     if arguments.json:
         print(f"Report: {arguments.out / page.name}", file=sys.stderr)
     else:

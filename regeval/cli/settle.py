@@ -11,8 +11,8 @@ import xarray as xr
 
 from regeval.api import results
 from regeval.clicks import page
-from regeval.clicks.rounds import COMPARISON, ClickingRound, clicks_of
-from regeval.errors import InputError, check_count
+from regeval.clicks.rounds import ClickingRound, carried_over, clicks_of
+from regeval.errors import InputError, check_count, warn
 from regeval.output.files import write_text
 from regeval.output.folder import FolderKind, OutputFolder
 from regeval.output.results import RESULTS, load_results, save_results, table_files
@@ -25,16 +25,17 @@ FILES = ["results.nc", "tables/clicks.csv", *table_files(["settlement"])]
 MOST_IN_A_PAGE = 200
 
 
-def _so_far(folder: Path, comparison: xr.Dataset, identity: str) -> xr.Dataset:
-    """The folder's settlement, unless that is of a comparison that has since been replaced."""
+def settled_so_far(folder: Path, comparison: xr.Dataset) -> xr.Dataset:
+    """The settlement by those of the folder's clicks that apply to the comparison, or else that."""
     file = folder / SETTLED / "results.nc"
-    if not file.exists() or (earlier := load_results(file)).attrs.get("comparison") != identity:
+    if not file.exists():
         return comparison
-    earlier.attrs = {
-        key: one for key, one in earlier.attrs.items() if not key.startswith("regeval")
-    }
-    earlier.encoding[COMPARISON] = comparison
-    return earlier
+    try:
+        settlement = carried_over(load_results(file), comparison)
+    except InputError as error:
+        warn(f"the clicks in {file.parent} are kept, but not used: {error}")
+        return comparison
+    return comparison if settlement is None else settlement
 
 
 def _update_page(folder: Path, review: ClickingRound, points: pd.DataFrame | None) -> None:
@@ -62,10 +63,11 @@ def settle(arguments: Namespace) -> None:
         raise InputError(f"{folder}: {error}") from None
     # As a command of its own, so that another comparison's clicks are moved aside and not replaced.
     output = OutputFolder(folder / SETTLED, SETTLEMENT, f"settle {identity}")
-    result = _so_far(folder, comparison, identity)
-    if arguments.points:
+    if not arguments.points:
+        result = settled_so_far(folder, comparison)
+    else:
         with output.opened(FILES), output.staging() as staged:
-            result = results.settle(_so_far(folder, comparison, identity), arguments.points)
+            result = results.settle(settled_so_far(folder, comparison), arguments.points)
             save_results(result, staged / "results.nc")
             write_text(staged / "tables" / "clicks.csv", to_csv(clicks_of(result)))
             save_table(page.settled_table(result), staged / "tables" / "settlement")

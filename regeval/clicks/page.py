@@ -12,9 +12,10 @@ import pandas as pd
 import xarray as xr
 
 from regeval.clicks.inputs import Inputs, ShownImage, by_case, compute_jobs
-from regeval.clicks.rounds import ClickingRound
+from regeval.clicks.names import comparison_name
+from regeval.clicks.rounds import ClickingRound, clicks_of, comparison_and_settlement
 from regeval.clicks.sampling import LEAST_CLICKS, N_ROUNDS
-from regeval.clicks.table import points_of
+from regeval.clicks.table import listed_points, numbers_of, points_of
 from regeval.comparison.reader import FileRef, Reader, Stored, TaskFiles, remembered
 from regeval.comparison.record import record_of
 from regeval.comparison.reporting import page
@@ -142,14 +143,29 @@ def _records(table: pd.DataFrame) -> list[dict]:
 
 
 def clicking_for(review: ClickingRound, points: pd.DataFrame) -> dict[str, Any]:
-    """The next round's `points` and the earlier rounds' clicks, as the page's script takes them."""
-    views = views_of(review.inputs, points, review.contenders)
+    """The next round's `points`, as the page's script takes them."""
+    inputs = review.inputs
+    record = inputs.record
+    entries = views_of(inputs, points, review.contenders)
+    listed = listed_points(inputs, points, numbers_of(points))
+    for entry, row, point in zip(entries, _records(points), listed, strict=True):
+        images = list(map(record.images_key, point.cases)) if record.placements else None
+        entry["row"] = row
+        entry["about"] = images or [record.identity]
+        entry["former_name"] = comparison_name(record.identity, point)
+    return {"columns": list(points), "click_columns": inputs.click_columns, "points": entries}
+
+
+def _about_the_clicks(result: xr.Dataset, settlement: xr.Dataset | None) -> dict[str, Any] | None:
+    """What tells the script which of the browser's clicks apply here, and which are settled."""
+    record = record_of(result)
+    if record is None:
+        return None
     return {
-        "key": review.inputs.record.identity,
-        "columns": list(points),
-        "click_columns": review.inputs.click_columns,
-        "earlier": [row for table in review.earlier_clicks for row in _records(table)],
-        "points": [{"row": row, **one} for row, one in zip(_records(points), views, strict=True)],
+        "key": record.identity,
+        "applies_to": [*record.identities, *map(record.images_key, record.placements)],
+        "earlier": [] if settlement is None else _records(clicks_of(settlement)),
+        "points": [],
     }
 
 
@@ -293,14 +309,27 @@ def summary_with_clicking(
     elif isinstance(clicking, dict):
         opening["advice"] = [line for line in opening["advice"] if line != BY_CLICKING]
     settled = None if settlement is None else _settled(settlement)
-    shown = {"settled": settled, "clicking": clicking, "script": page.page_script("clicking.js")}
-    return render(page.PACKAGE, "summary.html", **opening, **shown)
+    note = clicking if isinstance(clicking, str) else ""
+    data = _about_the_clicks(result, settlement)
+    if data and isinstance(clicking, dict):
+        data |= clicking
+    shown = {"settled": settled, "clicking": data, "clicking_note": note}
+    script = page.page_script(page.CLICKING)
+    return render(page.PACKAGE, "summary.html", **opening, **shown, script=script)
 
 
-def comparison_page(result: xr.Dataset, summary: str | None = None) -> str:
-    """The whole page. By default its `summary` has points to click if the verdict is open."""
-    summary = summary or summary_with_clicking(result, None, clicking_if_open(result, None))
-    return page.page_around(result, summary)
+def comparison_page(result: xr.Dataset, summary: str | None = None, *, viewer: str = "") -> str:
+    """The whole page, of a comparison or a settlement.
+
+    By default its `summary` has points to click if the verdict is open. The result's volumes lie in
+    the folder `viewer` beside it, if one is named.
+    """
+    comparison: Any
+    comparison, settlement = comparison_and_settlement(result)
+    if summary is None:
+        clicking = clicking_if_open(comparison, settlement)
+        summary = summary_with_clicking(comparison, settlement, clicking)
+    return page.page_around(comparison, summary, viewer)
 
 
 def with_clicking(saved: str, review: ClickingRound, clicking: dict | str) -> str:
@@ -308,7 +337,7 @@ def with_clicking(saved: str, review: ClickingRound, clicking: dict | str) -> st
     summary = summary_with_clicking(review.comparison, review.earlier, clicking)
     if not _SUMMARY.search(saved):
         return comparison_page(review.comparison, summary)
-    saved = _CLICKING_HASH.sub(page.script_hash(page.page_script("clicking.js")), saved, count=1)
+    saved = _CLICKING_HASH.sub(page.script_hash(page.page_script(page.CLICKING)), saved, count=1)
     return _SUMMARY.sub(lambda _: summary, saved)
 
 

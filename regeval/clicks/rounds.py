@@ -9,8 +9,9 @@ import xarray as xr
 from regeval.clicks import sampling
 from regeval.clicks.candidates import find_candidates
 from regeval.clicks.inputs import Inputs
+from regeval.clicks.names import is_drawn_elsewhere
 from regeval.clicks.sampling import N_POINTS
-from regeval.clicks.table import last_number, merged, point_table, points_of
+from regeval.clicks.table import last_number, merged, point_table, points_of, still_valid
 from regeval.comparison.record import record_of
 from regeval.comparison.registry import decided_by, is_a_whole_comparison, length_unit
 from regeval.comparison.stats.ranking import DIM, case_dim, in_order, leaders
@@ -115,7 +116,7 @@ class ClickingRound:
                 "prediction. Are they the moving images' voxel indices, along the files' own axes?"
             )
         errors = inputs.lengths(points, misses)
-        distances = inputs.lengths(points, ends[:, None] - ends[None])
+        distances = (inputs.lengths(points, one - ends) for one in ends)
         owners = np.column_stack(points[: 2 if inputs.is_group else 1])
         how = clicked.chance.to_numpy(), owners, len(inputs.cases), self.comparison.confidence
         n_drawn = max(len(table), last_number(table))  # rows may have been deleted
@@ -166,6 +167,11 @@ class ClickingRound:
                 f"{n_skipped} of {len(table)} points were skipped, so the result is about the "
                 "places where a match could be found"
             )
+        if n_elsewhere := sum(is_drawn_elsewhere(name, self.inputs.record) for name in table.point):
+            warn(
+                f"{n_elsewhere} of {len(table)} points were drawn from another set of cases than "
+                "this comparison has, so the result is about where they were drawn"
+            )
         errors, found = self._estimates(table)
         by_point = np.full((len(errors), len(table)), math.nan)
         by_point[:, is_clicked] = errors
@@ -200,3 +206,21 @@ class ClickingRound:
         }
         settlement.encoding[COMPARISON] = self.comparison
         return settlement
+
+
+def carried_over(earlier: xr.Dataset, comparison: xr.Dataset) -> xr.Dataset | None:
+    """A stored settlement, for the comparison that its folder now holds, if any click applies."""
+    review = ClickingRound(comparison)
+    if earlier.attrs.get("comparison") == review.inputs.record.identity:
+        settlement = earlier.copy()
+        settlement.attrs = {key: one for key, one in earlier.attrs.items() if "regeval" not in key}
+        settlement.encoding[COMPARISON] = comparison
+        return settlement
+    table = still_valid(review.inputs, clicks_of(earlier))
+    n_clicks = int(table.moving_i.notna().sum())
+    if n_lost := earlier.n_clicks - n_clicks:
+        warn(
+            f"{n_lost} of the {earlier.n_clicks} settled clicks no longer apply, since their "
+            "images or masks have changed, or are not compared"
+        )
+    return review.settled(table).assign_attrs(n_rounds=earlier.n_rounds) if n_clicks else None

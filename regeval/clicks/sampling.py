@@ -7,6 +7,7 @@ the two predictions, which the chance follows, so no wild click can count for mu
 """
 
 import math
+from collections.abc import Iterable
 from functools import cache
 from typing import NamedTuple
 
@@ -103,9 +104,36 @@ def _case_variance(terms: np.ndarray, owners: np.ndarray, n_cases: int) -> np.nd
     return (n_cases - 1) * n_cases / (n_cases - n_owners) ** 2 * squares
 
 
+def _differences(
+    gaps: np.ndarray,
+    distances: np.ndarray,
+    chances: np.ndarray,
+    owners: np.ndarray,
+    n_cases: int,
+    confidence: float,
+    missing_share: float,
+) -> np.ndarray:
+    """One method's row of the `Estimates`' last three, from its weighted `gaps` (methods, K)."""
+    n_clicks = len(chances)
+    margins = new_case_margins = np.full(len(gaps), np.nan)
+    if n_clicks >= LEAST_CLICKS:
+        # As if one more click had gone as far astray as a click can: a few may agree by chance.
+        astray = ((distances / chances) ** 2).mean(axis=-1)
+        squares = _point_squares(gaps, owners[:, 0], missing_share) + astray
+        n_free = n_clicks - max(int(np.count_nonzero(np.bincount(owners[:, 0]) > 1)), 1)
+        stderrs = np.sqrt(squares / (n_clicks - 1) / n_clicks)
+        margins = _quantile(error_rate(confidence, n_clicks), n_free) * stderrs
+    n_clicked_cases = len(np.unique(owners))
+    if n_clicked_cases > owners.shape[1]:
+        deviations = np.sqrt(_case_variance(gaps / n_clicks, owners, n_cases))
+        quantile = _quantile(1 - confidence, n_clicked_cases - 1)
+        new_case_margins = np.maximum(quantile * deviations, margins)
+    return np.array([gaps.mean(axis=-1), margins, new_case_margins])
+
+
 def estimate_from_clicks(
     errors: np.ndarray,
-    distances: np.ndarray,
+    distances: Iterable[np.ndarray],
     chances: np.ndarray,
     owners: np.ndarray,
     n_cases: int,
@@ -115,29 +143,19 @@ def estimate_from_clicks(
     """From the clicks' `errors` (methods, K), and the `distances` (methods, methods, K) between
     the predictions. `owners` (K, 1 or 2) are the cases that each point belongs to. The
     `missing_share` of the points that were drawn has no click."""
-    n_clicks = len(chances)
-    gaps = (errors[:, None] - errors[None]) / chances
-    differences = gaps.mean(axis=-1)
+    how = chances, owners, n_cases, confidence, missing_share
+    # One method at a time, or the memory would grow with the square of their number.
+    rows = [
+        _differences((own - errors) / chances, apart, *how)
+        for own, apart in zip(errors, distances, strict=True)
+    ]
+    differences, margins, new_case_margins = np.stack(rows, axis=1)
     weights = 1 / chances / (1 / chances).sum()
     means = errors @ weights
     stderrs = np.linalg.norm((errors - means[:, None]) * weights, axis=1)
     # The differences are known far better than the level, so all are counted from the lowest.
     lowest = differences[:, 0].argmin()
     levels = means[lowest] + differences[:, lowest]
-    margins = new_case_margins = np.full_like(differences, np.nan)
-    if n_clicks >= LEAST_CLICKS:
-        # As if one more click had gone as far astray as a click can: a few may agree by chance.
-        astray = ((distances / chances) ** 2).mean(axis=-1)
-        squares = _point_squares(gaps, owners[:, 0], missing_share) + astray
-        n_free = n_clicks - max(int(np.count_nonzero(np.bincount(owners[:, 0]) > 1)), 1)
-        margins = _quantile(error_rate(confidence, n_clicks), n_free) * np.sqrt(
-            squares / (n_clicks - 1) / n_clicks
-        )
-    n_clicked_cases = len(np.unique(owners))
-    if n_clicked_cases > owners.shape[1]:
-        deviations = np.sqrt(_case_variance(gaps / n_clicks, owners, n_cases))
-        quantile = _quantile(1 - confidence, n_clicked_cases - 1)
-        new_case_margins = np.maximum(quantile * deviations, margins)
     return Estimates(levels, stderrs, differences, margins, new_case_margins)
 
 

@@ -1,32 +1,26 @@
-"""The table of points: making it, and checking it when it comes back with the clicks.
-
-A point's name ends in letters that are computed from the comparison, its cases and its voxel. So a
-row vouches for itself, in whatever order or company it returns.
-"""
+"""The table of points: making it, and checking it when it comes back with the clicks."""
 
 import math
 import os
 import re
 import unicodedata
-from collections.abc import Iterator
-from itertools import product
+from collections.abc import Iterable, Iterator
+from itertools import count, product
 from pathlib import Path
-from typing import Any, NamedTuple
-from urllib.parse import quote
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from regeval.clicks.inputs import CasePoints, Inputs, ShownImage
-from regeval.engine.cache import digest
+from regeval.clicks.names import NAME, Point, is_named, point_name
 from regeval.errors import InputError, brief, listed, warn
 from regeval.io.landmarks import markups_text, placed_markups
 from regeval.io.tables import NO_NUMBER, as_number, read_table
+from regeval.output.files import MOST_NAME_BYTES, as_file_name
 from regeval.output.text import as_typed, to_csv
 from regeval.warps.fields import transformed
 
-_LETTERS = str.maketrans("0123456789abcdef", "bcdfghjkmnpqrstv")
-_POINT = re.compile(r"p(\d{1,9})-[a-z]{6}")
 # What a spreadsheet or pandas may turn into a number, a date, a truth value or a blank.
 _CONVERTIBLE = re.compile(
     r"(?:[\d\s.,:/%+$e-]|jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)+"
@@ -38,23 +32,23 @@ TABLE = "points.csv"
 FIXED = "_fixed.mrk.json"
 
 
-def _point_name(inputs: Inputs, number: int, cases: tuple[str, ...], voxel: Any) -> str:
-    check = digest(inputs.record.identity, number, cases, [int(index) for index in voxel])
-    return f"p{number}-{check[:6].translate(_LETTERS)}"
-
-
 def point_table(
     inputs: Inputs, points: CasePoints, chances: np.ndarray, first: int
 ) -> pd.DataFrame:
     """Numbered from `first`."""
     names = np.array(inputs.request.case_names, object)
     cases = {column: names[getattr(points, column)] for column in inputs.case_columns}
-    voxels = np.rint(points.voxels).astype(int)
-    rows = enumerate(zip(zip(*cases.values(), strict=True), voxels, strict=True), first)
-    table = pd.DataFrame({"point": [_point_name(inputs, i, *row) for i, row in rows], **cases})
-    table[inputs.axes] = voxels
+    table = pd.DataFrame(cases)
+    table[inputs.axes] = np.rint(points.voxels).astype(int)
     table["chance"] = [float(f"{chance:.4g}") for chance in chances]
+    rows = zip(listed_points(inputs, table, count(first)), table.chance, strict=True)
+    table.insert(0, "point", [point_name(inputs.record, *row) for row in rows])
     return table
+
+
+def listed_points(inputs: Inputs, table: pd.DataFrame, numbers: Iterable[int]) -> Iterator[Point]:
+    cases = map(tuple, table[inputs.case_columns].to_numpy())
+    return map(Point, numbers, cases, table[inputs.axes].to_numpy(int).tolist())
 
 
 def points_of(inputs: Inputs, table: pd.DataFrame) -> CasePoints:
@@ -62,8 +56,12 @@ def points_of(inputs: Inputs, table: pd.DataFrame) -> CasePoints:
     return CasePoints(cases[0], cases[-1], table[inputs.axes].to_numpy(int))
 
 
+def numbers_of(table: pd.DataFrame) -> list[int]:
+    return [int(name[1:].partition("-")[0]) for name in table.point]
+
+
 def last_number(table: pd.DataFrame) -> int:
-    return max((int(name[1:].partition("-")[0]) for name in table.point), default=0)
+    return max(numbers_of(table), default=0)
 
 
 class ClickRow(NamedTuple):
@@ -138,15 +136,23 @@ class _RowReader:
         is_converted = not cell or _CONVERTIBLE.fullmatch(cell)
         return exact + equal or (self._convertible if is_converted else [])
 
-    def _cases(self, row: ClickRow, name: str, voxel: np.ndarray) -> tuple[str, ...]:
-        number = _POINT.fullmatch(name)
+    def _cases(self, row: ClickRow, name: str, voxel: np.ndarray, chance: float) -> tuple[str, ...]:
+        number = NAME.fullmatch(name)
         if not number:
             raise InputError(f"{row.where}: {brief(name)} is not the name of a suggested point")
         cells = [row.cells[column] for column in self._inputs.case_columns]
         choices = list(map(self._names_for, cells))
-        for cases in product(*choices) if (voxel % 1 == 0).all() else ():
-            if _point_name(self._inputs, int(number[1]), cases, voxel) == name:
-                return cases
+        record = self._inputs.record
+        possible = product(*choices) if (voxel % 1 == 0).all() else ()
+        points = [Point(int(number[1]), cases, list(map(int, voxel))) for cases in possible]
+        for point in points:
+            if is_named(name, record, point, chance):
+                return point.cases
+        if points and is_named(name, record, points[0], None):
+            raise InputError(
+                f"{row.where}: the chance of {name} has been changed, to {chance:g}. Has a "
+                "spreadsheet taken its decimal point for a thousands separator?"
+            )
         for cell, names in zip(cells, choices, strict=True):
             if not names:
                 raise InputError(
@@ -156,7 +162,7 @@ class _RowReader:
         _check_inside(row, "point", voxel, self._inputs.fixed[self._inputs.index_of[choices[0][0]]])
         raise InputError(
             f"{row.where}: {name} is not a point of this comparison. The table is from another "
-            "comparison, or the row's case or voxel was changed"
+            "comparison, of other images or masks, or the row's case or voxel was changed"
         )
 
     def read(self, row: ClickRow) -> list:
@@ -169,10 +175,10 @@ class _RowReader:
             )
         voxel = row.numbers(inputs.axes)
         name = row.cells["point"].strip().lower()
-        cases = self._cases(row, name, voxel)
         (chance,) = row.numbers(["chance"])
         if not 0 < chance < math.inf:
             raise InputError(f"{row.where}: the chance must be positive, not {chance:g}")
+        cases = self._cases(row, name, voxel, chance)
         click = row.numbers(inputs.click_columns, may_lack_all=True)
         if not np.isnan(click).any():
             _check_inside(row, "click", click, inputs.moving[inputs.index_of[cases[-1]]])
@@ -183,6 +189,16 @@ class _RowReader:
 def checked_table(inputs: Inputs, rows: list[ClickRow]) -> pd.DataFrame:
     reader = _RowReader(inputs)
     return pd.DataFrame(list(map(reader.read, rows)), columns=[*reader.columns, "comment"])
+
+
+def still_valid(inputs: Inputs, table: pd.DataFrame) -> pd.DataFrame:
+    """The rows of an earlier comparison's checked table that are about these same images."""
+    if {*inputs.case_columns, *inputs.axes} != {"case", "moving_case", *"ijk"} & set(table):
+        return table[:0]
+    table = table[table[inputs.case_columns].isin(list(inputs.index_of)).all(axis=1)]
+    points = listed_points(inputs, table, numbers_of(table))
+    rows = zip(table.point, points, table.chance, strict=True)
+    return table.loc[[is_named(name, inputs.record, point, chance) for name, point, chance in rows]]
 
 
 def merged(tables: list[pd.DataFrame]) -> pd.DataFrame:
@@ -216,7 +232,8 @@ def markup_files(inputs: Inputs, suggested: object) -> dict[str, str]:
         positions = transformed(in_volumes[rows], _to_slicer(fixed))
         names = table.point[rows].tolist()
         case_names = dict.fromkeys(inputs.cases[index].name for index in (case, moving_case))
-        stem = " in ".join(quote(name, safe="+=") for name in case_names)
+        room = MOST_NAME_BYTES // len(case_names)
+        stem = " in ".join(as_file_name(name, "+=", room) for name in case_names)
         files[stem + FIXED] = markups_text(names, positions, f"on {fixed.subject.source}")
         files[f"{stem}_moving.mrk.json"] = markups_text(names, None, f"on {moving.subject.source}")
     return files
@@ -225,7 +242,7 @@ def markup_files(inputs: Inputs, suggested: object) -> dict[str, str]:
 def _placed_points(folder: Path) -> Iterator[tuple[str, np.ndarray, Path]]:
     files = [*folder.glob("*.mrk.json"), *folder.glob("*.fcsv")]
     for file in sorted(files, key=lambda file: file.stat().st_mtime):
-        if not file.name.startswith(".") and "_fixed." not in file.name:
+        if not file.name.startswith(".") and not file.name.endswith((FIXED, "_fixed.fcsv")):
             yield from ((name, position, file) for name, position in placed_markups(file))
 
 

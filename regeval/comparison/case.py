@@ -17,12 +17,13 @@ from regeval.kernels.gram import missing_bits
 from regeval.kernels.label_sums import GradientSums
 from regeval.models.context import Contrast, Lattice, Matches
 from regeval.output.thumbnails import Camera
+from regeval.output.volumes import warped_volume
 from regeval.scores.detail import FineLattice, WarpedDetail, detail_on_grid, warp_detail
 from regeval.stack.grid import Grid
 from regeval.stack.labels import SparseLabels, sparse_fuzzy
 from regeval.stack.layout import Layout
 from regeval.warps.fields import identity_field, is_identity
-from regeval.warps.foreground import levels_if_any
+from regeval.warps.foreground import Levels, levels_if_any
 from regeval.warps.jacobian import central_determinant
 
 BYTES_A_VOXEL = 8  # of the rows that a method leaves of a case, roughly
@@ -49,6 +50,11 @@ class Frame:
 
     def image_of(self, row: Row) -> np.ndarray:
         return self.layout.image(whole_row(row), self.grid.shape)
+
+    @property
+    def mask_signature(self) -> float:
+        """With its size, since a small mask may lie between the voxels that are signed."""
+        return 0 if self.mask is None else signature_of(self.mask) + np.count_nonzero(self.mask)
 
     @property
     def allows_blanks(self) -> bool:
@@ -117,6 +123,20 @@ def _label_row(labels: np.ndarray, file: FileRef, layout: Layout) -> np.ndarray 
     return sparse_fuzzy(labels, source=file.source, channels=file.channels)
 
 
+def _with_pictures(
+    result: CaseResult,
+    frame: Frame,
+    image: np.ndarray,
+    levels: Levels | None,
+    jacobian: np.ndarray | None,
+) -> CaseResult:
+    assert frame.camera
+    result = replace(result, thumbnails=frame.camera.thumbnails(image, levels, jacobian))
+    if not frame.plan.keeps_volumes:
+        return result
+    return replace(result, volume=warped_volume(image, levels, jacobian, frame.grid))
+
+
 def _read_registered(
     reader: Reader, files: MethodFiles, frame: Frame, store: RowStore
 ) -> CaseFeatures:
@@ -126,11 +146,10 @@ def _read_registered(
         reader.read_labels(files.labels), files.labels, frame.layout
     )
     detail = detail_on_grid(image, frame.detail_lattice, store) if frame.detail_lattice else None
-    camera = frame.camera
-    thumbnails = camera.thumbnails(image, levels_if_any(image), None) if camera else None
-    return CaseFeatures(
-        CaseResult(thumbnails=thumbnails), row, missing_bits(row), labels, detail=detail
-    )
+    result = CaseResult(signature=Signature(signature_of(image), 0))
+    if frame.camera:
+        result = _with_pictures(result, frame, image, levels_if_any(image), None)
+    return CaseFeatures(result, row, missing_bits(row), labels, detail=detail)
 
 
 def warp_case(
@@ -147,7 +166,7 @@ def warp_case(
     del given
 
     image = reader.warped_image(files.image, field, grid)
-    labels = jacobian = folds = detail = contrast = matches = thumbnails = samples = None
+    labels = jacobian = folds = detail = contrast = matches = samples = None
     if files.labels:
         labels = _label_row(reader.warped_labels(files.labels, field, grid), files.labels, layout)
     if frame.options.diagnose and files.field:
@@ -161,8 +180,6 @@ def warp_case(
         detail = warp_detail(original, fine.vectors(field), fine, store)
     elif fine:  # as for the other methods, which have no fields
         detail = detail_on_grid(image, fine, store)
-    if frame.camera:
-        thumbnails = frame.camera.thumbnails(image, reader.levels(files.image), jacobian)
     if files.probe:
         target = files.warped and (reader.read(files.warped), files.warped.grid)
         if frame.is_pair and frame.fixed is not None:
@@ -170,7 +187,14 @@ def warp_case(
         samples = files.probe.sample(field, reader.original(files.image), target)
     originals = [reader.original(files.image), *([frame.fixed] if frame.is_pair else [])]
     signature = Signature(signature_of(*originals), signature_of(field))
-    result = CaseResult(bool(files.field) and is_identity(field), thumbnails, samples, signature)
+    result = CaseResult(
+        is_identity=bool(files.field) and is_identity(field),
+        samples=samples,
+        signature=signature,
+        mask_signature=frame.mask_signature,
+    )
+    if frame.camera:
+        result = _with_pictures(result, frame, image, reader.levels(files.image), jacobian)
     row = layout.row(image)
     kept_field = store.keep_array(field) if "field" in frame.plan.features else None
     missing = missing_bits(row)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Literal, NamedTuple
 
@@ -15,6 +15,7 @@ from regeval.engine.rows import IN_MEMORY, Parked, RowStore
 from regeval.metrics.labels import Scores
 from regeval.models.pooling import Pooled
 from regeval.output.thumbnails import Thumbnails
+from regeval.output.volumes import Volume
 from regeval.scores.convention_check import ProbeSamples
 from regeval.scores.group_misfit import MisfitTerms
 from regeval.scores.image_stats import ImageStats, similarities
@@ -58,6 +59,7 @@ class Plan(NamedTuple):
     case_measures: Mapping[str, Callable[[WarpedCase], float]]
     for_pictures: RowStore = IN_MEMORY
     keeps_details: bool = False  # of pairs that share their fixed image, and so are a group too
+    keeps_volumes: bool = False  # of every case, for the viewer
 
 
 class CaseError(NamedTuple):
@@ -77,6 +79,8 @@ class CaseResult:
     thumbnails: Thumbnails | Parked | None = None
     samples: ProbeSamples | None = None
     signature: Signature | None = None
+    mask_signature: float = 0
+    volume: Volume | Parked | None = None
     values: Mapping[str, float] = field(default_factory=dict)
     folded_share: float = np.nan
     residual: Residual | None = None
@@ -94,6 +98,12 @@ class CaseResult:
     structures: Mapping[int, Scores] = field(default_factory=dict)
     landmark_errors: np.ndarray | None = None
     region_misfit: Mapping[int, float] = field(default_factory=dict)
+
+    def set_aside(self, plan: Plan) -> "CaseResult":
+        """With its pictures out of memory, and without a volume that only an earlier run needed."""
+        park = plan.for_pictures.park
+        volume = park(self.volume) if plan.keeps_volumes else None
+        return replace(self, thumbnails=park(self.thumbnails), volume=volume)
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,15 +128,16 @@ class MethodResult:
 class Evaluation:
     """Its `request` is without the cases on which a method has turned out to have failed.
 
-    `scales` and `scenes`, the pictures that cases are shown against, are by pair; or else of the
-    group, and by method. `members` has each subject's component, and `modelled` the indices of
-    those that the texture models are built on.
+    `scales`, and the `scenes` and `fixed_volumes` that cases are shown against, are by pair; or
+    else of the group, and by method. `members` has each subject's component, and `modelled` the
+    indices of those that the texture models are built on.
     """
 
     request: Request
     methods: dict[str, MethodResult]
     scales: list[float]
     scenes: list[str | Parked]
+    fixed_volumes: list[Any]
     is_masked: bool
     members: np.ndarray
     modelled: Sequence[int] = ()

@@ -18,6 +18,8 @@ from regeval.engine.rows import IN_MEMORY, row_store, unparked, whole_row
 from regeval.engine.tasks import compute, sent_once, task, task_for
 from regeval.kernels.label_sums import GradientSums, fuzzy_sums, gradient_sums, hard_sums_of_rows
 from regeval.models.context import Matches
+from regeval.output.thumbnails import camera_for
+from regeval.output.volumes import Volume, fixed_volume
 from regeval.scores.detail import detail_on_grid
 from regeval.scores.group_misfit import counted_points, group_misfit_terms, weights_of
 from regeval.scores.image_stats import CountedVoxels, image_stats, mean_and_deviation
@@ -68,11 +70,13 @@ def score_group(request: Request, plan: Plan) -> Evaluation:
         if "residual" in plan.features:
             results = _with_residuals(results, details, members, scope)
 
+    scenes, fixed_volumes = _scenes(results, frame)
     return Evaluation(
         request,
         dict(zip(request.methods, results, strict=True)),
         scales=[frame.context_lattice.scale] if frame.context_lattice else [],
-        scenes=_scenes(results, frame),
+        scenes=scenes,
+        fixed_volumes=fixed_volumes,
         is_masked=frame.mask is not None,
         members=members,
         modelled=modelled,
@@ -128,8 +132,7 @@ def _set_aside(features: CaseFeatures, scope: GroupScope) -> CaseFeatures:
     plan = scope.frame.plan
     if "texture" not in plan.features and not plan.case_measures:
         features = replace(features, image=None)
-    thumbnails = plan.for_pictures.park(features.result.thumbnails)
-    features = replace(features, result=replace(features.result, thumbnails=thumbnails))
+    features = replace(features, result=features.result.set_aside(plan))
     if features.missing is None:  # or else the sums must wait until all that is NaN is known
         features = _summarise(scope, features=features)
     return features.kept(scope.store)
@@ -230,12 +233,35 @@ def _with_residuals(
     return found
 
 
-def _scenes(results: list[MethodResult], frame: Frame) -> list[Any]:
-    """Subjects are shown against the template, or else against their own method's mean."""
+def _scenes(results: list[MethodResult], frame: Frame) -> tuple[list[Any], list[Any]]:
+    """By method: the picture and the volume of the template, or else of the method's own mean."""
     if frame.camera is None:
-        return []
-    if frame.fixed is not None:
-        return [frame.camera.scene("template", frame.fixed, None, frame.mask)] * len(results)
-    maps: list[Any] = [result.texture.maps for result in results if result.texture]
-    means = [frame.image_of(mean) for mean, _ in maps]
-    return [frame.camera.scene("mean of the group", mean, None, frame.mask) for mean in means]
+        return [], []
+    title = "template"
+    images: list[Any] = [frame.fixed]
+    if frame.fixed is None:
+        title = "mean of the group"
+        maps: list[Any] = [result.texture.maps for result in results if result.texture]
+        images = [frame.image_of(mean) for mean, _ in maps]
+    scenes = [frame.camera.scene(title, image, None, frame.mask) for image in images]
+    wanted = images if frame.options.viewer_bytes else []
+    volumes = compute([task(fixed_volume, one, None, frame.mask, frame.grid) for one in wanted])
+    n_repeats = len(results) // len(images)
+    return scenes * n_repeats, list(volumes) * n_repeats
+
+
+def _volumes_of(stored: Sequence[Stored], *, methods: list[MethodFiles], frame: Frame) -> list:
+    reader = Reader(stored)
+    return [warp_case(reader, files, frame, IN_MEMORY)[0].result.volume for files in methods]
+
+
+def subject_volumes(request: Request) -> list[list[Volume]]:
+    """For the viewer alone: by subject, and then by method."""
+    space = request.space
+    assert space
+    plan = Plan(frozenset(), {}, keeps_volumes=True)
+    camera = camera_for(space.grid, None, None)
+    frame = Frame(space.grid, space.layout, plan, request.options, False, None, None, camera)
+    files = files_of_cases(request.cases)
+    tasks = [task(_volumes_of, one.files, methods=one.methods, frame=frame) for one in files]
+    return compute(tasks, "Volumes")

@@ -4,7 +4,6 @@ from collections.abc import Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple
-from urllib.parse import quote
 
 import numpy as np
 
@@ -19,8 +18,9 @@ from regeval.engine.rows import Parked, Row, RowStore, row_store, whole_row
 from regeval.errors import InputError
 from regeval.metrics.labels import Scores, fuzzy_structure_scores, structure_scores
 from regeval.metrics.landmarks import landmark_distances
-from regeval.output.files import save_image
+from regeval.output.files import as_file_name, save_image
 from regeval.output.thumbnails import Thumbnails
+from regeval.output.volumes import Volume, with_error
 from regeval.scores.error_map import ErrorMap
 from regeval.scores.pair_misfit import Coverage, coverage_of
 from regeval.scores.pair_scorer import FieldScorer, Registered, Scorer, WarpedScorer
@@ -59,6 +59,7 @@ class SharedTerms(NamedTuple):
     scale: float
     scene: str | Parked
     has_nan: bool
+    volume: Volume | Parked | None
 
 
 class MethodScores(NamedTuple):
@@ -121,9 +122,9 @@ def score_pair(
         if failures or not warped:
             return ScoredPair({}, failures)
 
-        terms = SharedTerms(
-            settled.fingerprint, fixed.lattice.scale, fixed.scene, bool(missing.any())
-        )
+        scale = fixed.lattice.scale
+        has_nan = bool(missing.any())
+        terms = SharedTerms(settled.fingerprint, scale, fixed.scene, has_nan, fixed.volume)
         try:
             scores = list(_reduce(reader, list(warped.values()), fixed, scorer, missing))
         except InputError as cause:
@@ -165,7 +166,12 @@ def _with_error(
     structures = fixed.structures() if "structure_error" in frame.plan.features else ()
     by_label = {label: found.summary(inside) for label, inside in structures}
     error = CaseError(found.summary(frame.mask), found.resolution, by_label)
-    return replace(features, result=replace(features.result, error=error, thumbnails=thumbnails))
+    volume = features.result.volume
+    if isinstance(volume, Volume):
+        worst = error.summary.worst.voxel
+        volume = with_error(volume, found.error, pair.levels[0] / 2, worst, frame.grid)
+    result = replace(features.result, error=error, thumbnails=thumbnails, volume=volume)
+    return replace(features, result=result)
 
 
 def _reduce(
@@ -221,8 +227,8 @@ def _structures(
 
 def error_map_names(method: str, pair: str) -> list[str]:
     """The files of the `MAPS`. Names are escaped, so that none can lead out of the folder."""
-    folder = quote(method, safe=" +=").replace(".", "%2E")
-    return [f"{folder}/{quote(pair, safe=' +=')}_{name}.nii.gz" for name in MAPS]
+    folder = as_file_name(method, " +=").replace(".", "%2E")
+    return [f"{folder}/{as_file_name(pair, ' +=')}_{name}.nii.gz" for name in MAPS]
 
 
 def error_map_files(options: Options, method: str, pair: str) -> list[Path]:

@@ -78,6 +78,7 @@ def score_pairs(request: Request, plan: Plan) -> Evaluation:
         methods,
         scales=[pair.terms.scale for pair in pairs],
         scenes=[pair.terms.scene for pair in pairs],
+        fixed_volumes=[pair.terms.volume for pair in pairs],
         is_masked=request.reference.mask is not None,
         members=np.zeros(len(pairs), int),
         pairs_with_nan=list(compress(request.case_names, (pair.terms.has_nan for pair in pairs))),
@@ -94,9 +95,11 @@ def _set_aside(scored: Any, *, plan: Plan, for_details: RowStore) -> ScoredPair:
     for method, (result, detail) in scored.scores.items():
         terms = result.misalignment
         misalignment = terms and charged_for_loss(terms, result.shown, most_shown)
-        charged = replace(result, misalignment=misalignment, thumbnails=park(result.thumbnails))
+        charged = replace(result, misalignment=misalignment).set_aside(plan)
         scores[method] = MethodScores(charged, None if detail is None else for_details.keep(detail))
-    return ScoredPair(scores, {}, scored.terms._replace(scene=park(scored.terms.scene)))
+    volume = park(scored.terms.volume) if plan.keeps_volumes else None
+    terms = scored.terms._replace(scene=park(scored.terms.scene), volume=volume)
+    return ScoredPair(scores, {}, terms)
 
 
 def _agreements(fixed: Fixed, pairs: list[Any]) -> dict[str, Agreement]:

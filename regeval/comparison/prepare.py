@@ -25,6 +25,7 @@ from regeval.models.context import (
     scale_of_grid,
 )
 from regeval.output.thumbnails import camera_for
+from regeval.output.volumes import Volume, fixed_volume
 from regeval.scores.detail import FineLattice, WarpedDetail
 from regeval.scores.image_stats import CountedVoxels
 from regeval.scores.pair_misfit import PairMisfit, fixed_detail
@@ -162,6 +163,7 @@ class Fixed:
     labels: np.ndarray | None
     regions: np.ndarray | None
     scene: str
+    volume: Volume | None
 
     def counted(self, missing: np.ndarray) -> np.ndarray:
         return ~missing if self.frame.mask is None else self.frame.mask & ~missing
@@ -225,6 +227,7 @@ def prepare_fixed(
     detail = fixed_detail(image, np.isfinite(image), lattice)
     camera = camera_for(given_grid, image, mask) if options.pictures else None
     scene = camera.scene("fixed image", image, outlined, mask) if camera else ""
+    volume = fixed_volume(image, outlined, mask, given_grid) if plan.keeps_volumes else None
     frame = Frame(
         file.grid,
         Layout.of(image),
@@ -235,7 +238,7 @@ def prepare_fixed(
         fixed=image,
         camera=camera,
     )
-    return Fixed(frame, image, lattice, detail, labels, regions, scene)
+    return Fixed(frame, image, lattice, detail, labels, regions, scene, volume)
 
 
 def label_layers(labels: np.ndarray, grid: Grid) -> list[np.ndarray]:

@@ -5,20 +5,23 @@ import math
 import os
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
-from regeval.comparison.request import Request
+from regeval.comparison.request import Case, Request
+from regeval.engine.cache import digest
 from regeval.errors import InputError, InputWarning, listed
 from regeval.io.study_file import Study, located_study
 from regeval.stack.skipped import carried_by
 
 FORMAT_VERSION = 1
 STORED_AS = "regeval_inputs"  # an attribute of results.nc, and a key of a result's encoding
+FINGERPRINTS = "regeval_fingerprints"  # likewise
 LEFT_OUT_DIM = "left_out"
 LEFT_OUT_REASON = "left_out_reason"
 SIGNED_VALUES = 50_000  # of an array
@@ -50,6 +53,14 @@ def signature_of(*arrays: Any) -> float:
     return round(float(total), 4)
 
 
+def placement_of(case: Case) -> str:
+    """Changes with where the headers put the case's images."""
+    first = next(iter(case.inputs.values())).image
+    images = filter(None, (case.fixed and case.fixed.image, case.moving or first))
+    # Adding zero takes the sign from a negative one.
+    return digest([(one.grid.shape, one.grid.affine.round(4) + 0.0) for one in images])[:8]
+
+
 def check_unchanged(source: str, stored: float, *arrays: np.ndarray) -> None:
     if abs(signature_of(*arrays) - stored) > SIGNATURE_TOLERANCE:
         raise InputError(f"{source} has changed since the comparison was made; compare again")
@@ -69,6 +80,10 @@ class InputRecord:
         A command's files as they were typed, and the folders from which those may be found.
     request_of
         Opens the study's files again.
+    placements, masks
+        Each case's `placement_of`, and the signature of its mask. Release 0.2 has neither.
+    former
+        The identities of that release's comparisons of these images, which this one has replaced.
     """
 
     identity: str
@@ -77,6 +92,31 @@ class InputRecord:
     study: Study | None = None
     homes: tuple[Path, ...] = ()
     request_of: Callable[[Study], Request] | None = None
+    placements: dict[str, str] = field(default_factory=dict)
+    masks: dict[str, float] = field(default_factory=dict)
+    former: tuple[str, ...] = ()
+
+    @cached_property
+    def cases_key(self) -> str:
+        return digest(sorted(self._images()))
+
+    @property
+    def identities(self) -> tuple[str, ...]:
+        return self.identity, *self.former
+
+    def _images(self) -> dict[str, Signature]:
+        return next(iter(self.signatures.values()))
+
+    def images_key(self, case: str) -> str:
+        """Changes with a case's images and mask, and with nothing else."""
+        images = self._images()[case].images
+        return digest(case, images, self.placements.get(case), self.masks.get(case))[:12]
+
+    def succeed(self, earlier: "InputRecord") -> None:
+        """Take over the identities in an earlier comparison's points, if those still hold."""
+        ours, theirs = self._images(), earlier._images()
+        if all(case in ours and ours[case].images == one.images for case, one in theirs.items()):
+            self.former = earlier.former if earlier.placements else earlier.identities
 
     def __deepcopy__(self, _: dict) -> "InputRecord":
         return self
@@ -92,6 +132,7 @@ class InputRecord:
         except ValueError:  # on another drive
             home = Path.cwd().as_posix()
         entries = {"identity": self.identity, "signatures": self.signatures, "study": study}
+        entries |= {"placements": self.placements, "masks": self.masks, "former": self.former}
         return json.dumps({"format": FORMAT_VERSION, **entries, "home": home}, default=str)
 
     @classmethod
@@ -104,16 +145,23 @@ class InputRecord:
             for method, cases in entries["signatures"].items()
         }
         homes = (folder.resolve() / entries["home"]).resolve(), Path.cwd()
-        return cls(entries["identity"], signatures, None, entries["study"], homes, request_of)
+        record = cls(entries["identity"], signatures, None, entries["study"], homes, request_of)
+        record.placements = entries.get("placements", {})
+        record.masks = entries.get("masks", {})
+        record.former = tuple(entries.get("former", ()))
+        return record
 
     def _request_from(self, study: Study, home: Path) -> Request:
         assert self.request_of
         with warnings.catch_warnings(action="ignore", category=InputWarning):  # given once already
             request = self.request_of(located_study(study, home))
-        names = next(iter(self.signatures.values()))
+        names = self._images()
         cases = {case.name: case for case in request.cases}
         if lacking := [name for name in names if name not in cases]:
             raise InputError(f"the files of {listed(lacking, 3)} are missing")
+        moved = [name for name, one in self.placements.items() if placement_of(cases[name]) != one]
+        if moved:
+            raise InputError(f"the headers of {listed(moved, 3)} have changed; compare again")
         return replace(request, cases=[cases[name] for name in names])
 
     def opened(self) -> Request:

@@ -23,6 +23,7 @@ Failures = dict[str, dict[str, str]]  # the cause, by method and then by case
 SKIP_HINT = "To go on with the other subjects and count this against it, pass --skip-failed"
 
 MOST_PICTURED = 300  # cases; beyond that, this many flagged ones at most
+VIEWER_MB = 500
 
 
 @dataclass(frozen=True)
@@ -33,6 +34,7 @@ class Options:
     scale: float | None = None
     diagnose: bool = True
     pictures: bool = False
+    viewer_mb: float = VIEWER_MB
     skip_failed: bool = False
     # Of pairs.
     tolerance: float | None = None
@@ -55,8 +57,14 @@ class Options:
         rigid = check_switch("rigid", self.rigid)
         if rigid and not self.diagnose:
             raise InputError("rigid=True is for the estimated error, which needs diagnose=True")
+        check_positive("viewer_mb", self.viewer_mb, or_zero=True)
         pictures = bool(self.pictures and self.diagnose)
         return replace(self, scale=scale, tolerance=tolerance, rigid=rigid, pictures=pictures)
+
+    @property
+    def viewer_bytes(self) -> float:
+        """The budget for the viewer's volumes."""
+        return self.pictures * self.viewer_mb * 1e6
 
     def judges_structures(self, has_moving_labels: bool) -> bool:
         """Each structure costs a local search, which Dice makes needless without a tolerance."""

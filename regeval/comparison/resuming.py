@@ -42,6 +42,7 @@ from regeval.matching.rivals import Rivals
 from regeval.matching.search import Found, Reference
 from regeval.output.files import make_folder
 from regeval.output.thumbnails import Thumbnails
+from regeval.output.volumes import Volume
 from regeval.scores.convention_check import ProbeSamples
 from regeval.scores.group_misfit import MisfitTerms
 from regeval.scores.outcome import ErrorSummary, WorstPlace
@@ -67,7 +68,7 @@ class KeptScores(NamedTuple):
 
 _STORED = (
     *(HashedVoxels, KeptScores, MethodScores, SharedTerms, CaseResult, CaseError, ErrorSummary),
-    *(WorstPlace, MisfitTerms, Parts, Residual, ProbeSamples, Signature, Thumbnails),
+    *(WorstPlace, MisfitTerms, Parts, Residual, ProbeSamples, Signature, Thumbnails, Volume),
     *(Reference, Found, Matcher, Warp, Blocks, Rivals),
 )
 
@@ -193,8 +194,9 @@ class PairCache:
         return fixed and content and digest("searches", fixed, content)
 
     def terms(self) -> SharedTerms | None:
-        """Those of this very set of methods, if it has been scored."""
-        return self.results.get(self._terms_key())
+        """Those of this very set of methods, if it has been scored as this run needs."""
+        terms = self.results.get(self._terms_key())
+        return None if terms and self.plan.keeps_volumes and terms.volume is None else terms
 
     def scores(self, files: MethodFiles) -> KeptScores | None:
         """None if they lack something that this run needs."""
@@ -204,6 +206,8 @@ class PairCache:
         result, detail = kept.scores
         samples = files.probe and files.probe.part_of(result.samples)
         if (self.plan.keeps_details and detail is None) or (files.probe and not samples):
+            return None
+        if self.plan.keeps_volumes and result.volume is None:
             return None
         detail = detail if self.plan.keeps_details else None
         return kept._replace(scores=MethodScores(replace(result, samples=samples), detail))

@@ -7,33 +7,38 @@ import numpy as np
 import xarray as xr
 
 from regeval.comparison.evaluation import Evaluation, Measure, Plan, Variables
-from regeval.comparison.flags import REASONS, cautions_for, flag_variables
+from regeval.comparison.flags import cautions_for, flag_variables
 from regeval.comparison.group import score_group
-from regeval.comparison.pair import error_levels
 from regeval.comparison.pairs import score_pairs
-from regeval.comparison.record import STORED_AS, InputRecord, with_left_out
+from regeval.comparison.pictures import (
+    VOLUMES,
+    kept_volumes,
+    picture_variables,
+    pictured_cases,
+    room_for_pictures,
+)
+from regeval.comparison.record import (
+    FINGERPRINTS,
+    STORED_AS,
+    InputRecord,
+    placement_of,
+    with_left_out,
+)
 from regeval.comparison.registry import RANKING, describe, measures_for, ranked_by, truths_in
-from regeval.comparison.request import MOST_PICTURED, Request
+from regeval.comparison.request import Request
 from regeval.comparison.stats.label_free import mean_over_cases
 from regeval.comparison.stats.ranking import DIM, decide, worth_labelling
 from regeval.core.texture import principal_parameters
 from regeval.engine.cache import digest
-from regeval.engine.rows import IN_MEMORY, Parked, RowStore, row_store, unparked
-from regeval.engine.tasks import compute, task
+from regeval.engine.rows import IN_MEMORY, RowStore, row_store
 from regeval.errors import warn
-from regeval.output.thumbnails import Thumbnails, room_for_an_image, shrunk_scene, shrunk_thumbnails
-from regeval.stack.names import drawn_order
-
-N_WORST = 50  # of those that are not flagged
-N_SAMPLED = 50
-BYTES_A_CASE = 50_000  # of one method's pictures at full size
 
 
 def run_comparison(request: Request) -> xr.Dataset:
     """Score the cases, compute each measure, flag what needs a look, and decide the winner."""
-    n_picture_sets = len(request.cases) * (len(request.methods) + 1)
-    with row_store(request.options.pictures * BYTES_A_CASE * n_picture_sets) as for_pictures:
-        plan = plan_for(measures_for(request), for_pictures)
+    n_bytes, keeps_volumes = room_for_pictures(request)
+    with row_store(n_bytes) as for_pictures:
+        plan = plan_for(measures_for(request), for_pictures)._replace(keeps_volumes=keeps_volumes)
         evaluation = score_group(request, plan) if request.space else score_pairs(request, plan)
         request = evaluation.request
         result = scores_of(evaluation, measures_for(request))
@@ -41,7 +46,10 @@ def run_comparison(request: Request) -> xr.Dataset:
         if request.options.diagnose:
             result.update(flag_variables(evaluation, result))
         if request.options.pictures:
-            result.update(picture_variables(evaluation, result))
+            scores = result.subject_score if request.space else result.score
+            shown = pictured_cases(request.case_names, result.reason.to_numpy(), scores.to_numpy())
+            result.update(picture_variables(evaluation, shown, "error" in result))
+            result.encoding[VOLUMES] = kept_volumes(evaluation, plan, shown)
 
     score = next(name for name in RANKING if name in result)
     result.attrs = _settings(evaluation) | result.attrs | {"ranked_by": score}
@@ -54,6 +62,7 @@ def run_comparison(request: Request) -> xr.Dataset:
     }
     result["worth_labelling"] = request.case_dim, worth_labelling(result, winner, deciding, truths)
 
+    result.encoding[FINGERPRINTS] = _fingerprints(evaluation)
     if "fields" in request.provides and len(request.methods) > 1:
         result.encoding[STORED_AS] = _input_record(evaluation, result[score])
 
@@ -79,56 +88,6 @@ def plan_for(measures: Sequence[Measure], for_pictures: RowStore = IN_MEMORY) ->
     if any(measure.of_case and "fields" in measure.needs for measure in measures):
         features.add("field")
     return Plan(frozenset(features), case_measures, for_pictures)
-
-
-def pictured_cases(names: list[str], reasons: np.ndarray, scores: np.ndarray) -> list[int]:
-    """The cases to show, from `reasons` and `scores` (methods, cases). The methods take turns, so
-    that one which fails everywhere does not hide the few failures of another."""
-    if len(names) <= MOST_PICTURED:
-        return list(range(len(names)))
-    doubts = np.vectorize((*REASONS, "").index)(reasons)
-    worst_first = np.lexsort((-scores, doubts))
-    is_flagged = np.take_along_axis(reasons != "", worst_first, axis=1)
-    flagged = list(dict.fromkeys(worst_first.T[is_flagged.T].tolist()))[:MOST_PICTURED]
-    chosen = set(flagged)
-    by_score = np.argsort(-scores, axis=1).T.ravel().tolist()
-    for candidates, count in ((by_score, N_WORST), (drawn_order(names), N_SAMPLED)):
-        chosen.update([one for one in dict.fromkeys(candidates) if one not in chosen][:count])
-    return sorted(chosen)
-
-
-def _thumbnails(*, by_method: list[Thumbnails | Parked], room: float) -> list[Thumbnails]:
-    return [shrunk_thumbnails(unparked(one), room) for one in by_method]
-
-
-def _scene(*, scene: str | Parked, room: float) -> str:
-    return shrunk_scene(unparked(scene), room)
-
-
-def picture_variables(evaluation: Evaluation, result: xr.Dataset) -> Variables:
-    """A case that is not shown has empty ones."""
-    request = evaluation.request
-    scores = result.subject_score if request.space else result.score
-    shown = pictured_cases(request.case_names, result.reason.to_numpy(), scores.to_numpy())
-    room = room_for_an_image(len(shown), len(request.methods))
-    by_case = list(zip(*evaluation.by_case(lambda case: case.thumbnails), strict=True))
-    tasks = [task(_thumbnails, by_method=by_case[index], room=room) for index in shown]
-    pictures = np.full((len(by_case), len(request.methods), 3), "", object)
-    pictures[shown] = np.array(compute(tasks), object)
-    images, jacobians, errors = pictures.T
-
-    scenes = np.full(len(evaluation.scenes), "", object)
-    needed = list(range(len(scenes))) if request.space else shown
-    scenes[needed] = compute([task(_scene, scene=evaluation.scenes[i], room=room) for i in needed])
-    dims = DIM, request.case_dim
-    variables: Variables = {
-        "picture": (dims, images),
-        "jacobian_picture": (dims, jacobians),
-        "scene": (DIM if request.space else "pair", scenes),
-    }
-    if "error" in result:
-        variables["error_picture"] = dims, errors, {"levels": error_levels(request).tolist()}
-    return variables
 
 
 def scores_of(evaluation: Evaluation, measures: Sequence[Measure]) -> xr.Dataset:
@@ -201,4 +160,17 @@ def _input_record(evaluation: Evaluation, scores: xr.DataArray) -> InputRecord:
     }
     # The scores tell masks apart. Rounded, they are the same whenever the comparison is repeated.
     identity = digest(repr(signatures), [f"{score:.4g}" for score in scores.to_numpy()])
-    return InputRecord(identity[:16], signatures, request)
+    placements = {case.name: placement_of(case) for case in request.cases}
+    cases = zip(request.case_names, evaluation.methods[request.methods[0]].cases, strict=True)
+    masks = {name: float(case.mask_signature) for name, case in cases}
+    return InputRecord(identity[:16], signatures, request, placements=placements, masks=masks)
+
+
+def _fingerprints(evaluation: Evaluation) -> dict[str, dict[str, str]]:
+    """By method and by case: what a reviewer's mark is about."""
+    placements = {case.name: placement_of(case) for case in evaluation.request.cases}
+    by_method = {}
+    for method, found in evaluation.methods.items():
+        cases = zip(placements.items(), found.cases, strict=True)
+        by_method[method] = {name: digest(one.signature, at)[:12] for (name, at), one in cases}
+    return by_method

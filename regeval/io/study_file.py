@@ -32,8 +32,9 @@ SETTINGS = {
     "skip_failed": True,
     "tolerance": 1.0,
     "rigid": True,
+    "viewer_mb": 1.0,
 }
-PAIR_SETTINGS = ("confidence", "scale", "skip_failed", "tolerance", "rigid")
+PAIR_SETTINGS = ("confidence", "scale", "skip_failed", "tolerance", "rigid", "viewer_mb")
 GROUP_FILES = ("images", "labels", "reference", "landmarks")
 PAIR_FILES = (
     *("fixed", "moving", "fixed_labels", "moving_labels"),

@@ -4,14 +4,33 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from urllib.parse import quote
 
 import nibabel as nib
 import numpy as np
 
+from regeval.engine.cache import digest
 from regeval.errors import InputError
 from regeval.stack.grid import Grid
 from regeval.stack.origins import OWN_SEARCH_MARK
 from regeval.warps.spaces import RAS_TO_LPS
+
+MOST_NAME_BYTES = 220  # of a file system's 255, which leaves room for endings
+
+
+def as_file_name(text: str, safe: str, most_bytes: int = MOST_NAME_BYTES) -> str:
+    """Escaped as in a URL, but for the `safe` characters, and for letters if it would be too long.
+
+    >>> as_file_name("é/..", ""), as_file_name("éé/", "", 12), as_file_name("é" * 99, "", 16)[:4]
+    ('%C3%A9%2F..', 'éé%2F', 'ééé~')
+    """
+    escaped = quote(text, safe=safe)
+    if len(escaped) <= most_bytes:
+        return escaped
+    name = "".join(one if one.isalnum() else quote(one, safe=safe) for one in text)
+    if len(name.encode()) <= most_bytes:
+        return name
+    return f"{name.encode()[: most_bytes - 9].decode(errors='ignore')}~{digest(text)[:8]}"
 
 
 def make_folder(folder: Path) -> Path:

@@ -162,6 +162,11 @@ def _panel(panel: Panel, grid: Grid) -> dict[str, Any]:
     }
 
 
+def panels_of(grid: Grid) -> list[dict[str, Any]]:
+    """How a script is to draw each plane."""
+    return [_panel(panel, grid) for panel in Planes(grid, None, None).panels]
+
+
 def crop_view(
     image: np.ndarray,
     grid: Grid,
@@ -180,7 +185,7 @@ def crop_view(
     margins = np.array([math.ceil(reach / step) + 1 for step in spacing])
     first = np.maximum(middle - margins, 0)
     greys = _greys(image[tuple(map(slice, first, middle + margins + 1))].astype(np.float32))
-    panels = [_panel(panel, grid) for panel in Planes(grid, None, None).panels]
+    panels = panels_of(grid)
     blocks = []
     for panel in () if is_whole else panels:
         is_kept = np.isin(np.arange(grid.ndim), panel["axes"])

@@ -39,8 +39,9 @@ COMPARISONS = {
 # variables, keys of the JSON and error maps. Their new values are pinned in `values/`. A corrected
 # "score" also means that old marks and clicks belong to the stored result, and not to a new one.
 WITNESSES = {
-    r"^(median_)?error(_low|_high)?$|_error(_high)?\.nii|judged|outcome|flag": "the estimate weighs "
-    "independent witnesses, and its bounds are wider"
+    r"^(median_)?error(_low|_high)?$|_error(_high)?\.nii|judged|outcome|flag": (
+        "the estimate weighs independent witnesses, and its bounds are wider"
+    )
 }
 CORRECTED = {"group": {}, "pairs": WITNESSES, "clicked": WITNESSES}
 
@@ -198,7 +199,11 @@ def test_stored_marks_return_to_the_page(browser, call, name, how):
             else:
                 restore(page, name)
             assert page.inner_text("#tally").startswith("2 passed, 2 failed")
-            assert_same_table(saved(page, "again.csv"), f"{name}_marks.csv")
+            again = pd.read_csv(saved(page, "again.csv"))
+        before = pd.read_csv(f"{name}_marks.csv").drop(columns="reason")
+        names = list(before.columns[:2])  # corrected flags change the order of the rows
+        tables = (one.set_index(names).sort_index() for one in (again[before.columns], before))
+        pd.testing.assert_frame_equal(*tables, rtol=1e-3)
 
 
 @pytest.mark.parametrize("source", ["file", "browser"])

@@ -172,5 +172,10 @@ def pairs_figure(result: xr.Dataset) -> Figure:
     flagged = near.flagged.values > 0
     label = f"{ranked_by(result).title} (lower is better)"
     figure = _cases_figure(near.score, flagged, title, ("pair", "flagged"), label)
-    figure.axes[0].set_xscale("log" if near.score.max() > 20 * near.score.min() else "linear")
+    if near.score.max() > 20 * near.score.min():
+        axes = figure.axes[0]
+        axes.set_xscale("log")
+        # The usual labels are in LaTeX, which the style shows as it is typed.
+        axes.xaxis.set_major_formatter("{x:g}")
+        axes.xaxis.set_minor_formatter("")
     return figure

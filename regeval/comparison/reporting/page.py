@@ -4,6 +4,7 @@ import base64
 import hashlib
 import json
 from collections import defaultdict
+from html import escape
 from importlib.resources import files
 from typing import Any, NamedTuple
 
@@ -12,7 +13,8 @@ import pandas as pd
 import xarray as xr
 from matplotlib.colors import to_hex
 
-from regeval.comparison.record import left_out_reasons
+from regeval.comparison.pictures import KeptVolumes, by_name, volumes_of
+from regeval.comparison.record import FINGERPRINTS, left_out_reasons
 from regeval.comparison.registry import PICTURES, decided_by, length_unit, ranked_by
 from regeval.comparison.reporting import figures, tables
 from regeval.comparison.reporting.verdict import advice, error_summary, verdict
@@ -25,13 +27,22 @@ from regeval.output.text import cell_text, render
 from regeval.output.thumbnails import ERROR_COLOURS, JACOBIAN_COLOURS, MOST_GROWTH, UNITS_A_PIXEL
 
 PACKAGE = "regeval.comparison.reporting"
+REPLACED = "regeval_replaced"  # the key of a result's encoding
 ROWS_AT_ONCE = 500  # a browser takes seconds to lay out many more
 MOST_FLAGGED = 10  # in a notebook
 MOST_LEFT_OUT = 200  # for each reason
 
+# The files of each script, after the code that both use.
+SHARED = ("csv.js", "storage.js", "planes.js")
+CLICKING = ("clicks.js", "clicking.js")
+REVIEW = ("volumes.js", "viewer.js", "list.js", "marks.js", "review.js")
+
 
 class CaseCard(NamedTuple):
-    """One case under one method. `scene` is an index, and None if there are no pictures."""
+    """One case under one method. `scene` is an index, and None if there are no pictures.
+
+    A mark holds while the `fingerprint` stays the same. `volumes` has the names of the two.
+    """
 
     case: str
     method: str
@@ -40,13 +51,17 @@ class CaseCard(NamedTuple):
     outcome: str
     scene: int | None
     pictures: dict[str, str]
+    fingerprint: str
+    volumes: list[str]
 
 
-def gallery_of(result: xr.Dataset) -> dict[str, Any]:
+def gallery_of(result: xr.Dataset, volumes: KeptVolumes) -> dict[str, Any]:
     """The best method first, and each one's worst cases first. Equal scenes are sent once."""
     dim = case_dim(result)
     methods = in_order(result, decided_by(result))
     measures = tables.case_measures(result)
+    if "error" in measures:  # two lengths would seem to contradict each other
+        measures.pop("residual", None)
     titles = {}
     for key, measure in measures.items():
         titles[key] = tables.heading(result, measure) + tables.FOOLED * bool(measure.caution)
@@ -62,19 +77,21 @@ def gallery_of(result: xr.Dataset) -> dict[str, Any]:
         shown = (
             pictures.sel(registration=method).to_dataframe().to_dict("index") if pictures else {}
         )
+        fingerprints = result.encoding.get(FINGERPRINTS, {}).get(method, {})
         for row, text in zip(values, texts, strict=True):
             numbers = dict.fromkeys(measures, np.nan) | row
             reason = row.get("outcome_reason") or row.get("error_note")
             outcome = ": ".join(filter(None, (row.get("outcome"), reason)))
             found = shown.get(row[dim], {})
             scene = scenes.setdefault(found["scene"], len(scenes)) if found.get("picture") else None
-            reviews.append(CaseCard(row[dim], method, numbers, text, outcome, scene, found))
-    # A browser keeps marks under a key of these, so that they return only to the same results.
-    scores = [(review.case, review.method, review.texts["score"]) for review in reviews]
+            # A result of release 0.2 has no fingerprints, so its scores stand in for them.
+            fingerprint = fingerprints.get(row[dim]) or digest(method, text["score"])[:12]
+            names = [one.name for one in volumes.get(row[dim], {}).get(method, ())]
+            shown_as = numbers, text, outcome, scene, found
+            reviews.append(CaseCard(row[dim], method, *shown_as, fingerprint, names))
     levels = result.error_picture.attrs["levels"] if "error_picture" in result else []
     brief = tables.brief_columns(result)
-    if "worst_error" in result:  # the list has no room for both
-        brief[brief.index("residual")] = "worst_error"
+    brief.append("worst_error")
     return {
         "noun": dim,
         "methods": methods,
@@ -84,7 +101,7 @@ def gallery_of(result: xr.Dataset) -> dict[str, Any]:
         "n_pictured": len({review.case for review in reviews if review.scene is not None}),
         "is_large": result.sizes[dim] > MOST_PICTURED,
         "rows_at_once": ROWS_AT_ONCE,
-        "marks_key": digest(repr(scores))[:16],
+        "former_marks": _former_marks(result.encoding.get(REPLACED), reviews),
         "scenes": [json.loads(text) for text in scenes],
         "units_a_pixel": UNITS_A_PIXEL,
         "colours": list(map(to_hex, JACOBIAN_COLOURS / 255)),
@@ -93,6 +110,21 @@ def gallery_of(result: xr.Dataset) -> dict[str, Any]:
         "error_levels": [f"{level:g}" for level in levels],
         "unit": length_unit(result),
     }
+
+
+def _former_marks(replaced: xr.Dataset | None, reviews: list[CaseCard]) -> dict[str, Any]:
+    """Release 0.2 kept a page's marks under one `key`, by row. `rows` has each one's row today.
+
+    If the result has `replaced` one of that release, its rows may have had another order.
+    """
+
+    def rows_of(cards: list[CaseCard]) -> list[tuple]:
+        return [(card.case, card.method, card.texts["score"]) for card in cards]
+
+    former = rows_of(reviews if replaced is None else gallery_of(replaced, {})["reviews"])
+    places = {row: index for index, row in enumerate(rows_of(reviews))}
+    rows = None if replaced is None else list(map(places.get, former))
+    return {"key": digest(repr(former))[:16], "rows": rows}
 
 
 def _figures(result: xr.Dataset) -> dict[str, str]:
@@ -122,9 +154,9 @@ def opening_of(result: xr.Dataset) -> dict[str, Any]:
     }
 
 
-def page_script(name: str) -> str:
-    """The script of this name after the code that both scripts use, in a block of its own."""
-    parts = (files(PACKAGE).joinpath("templates", one) for one in ("csv.js", name))
+def page_script(names: tuple[str, ...]) -> str:
+    """In a block of its own."""
+    parts = (files(PACKAGE).joinpath("templates", one) for one in (*SHARED, *names))
     code = "".join(part.read_text(encoding="utf-8") for part in parts)
     return '"use strict";\n{\n' + code + "}\n"
 
@@ -133,10 +165,11 @@ def script_hash(script: str) -> str:
     return "sha256-" + base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
 
 
-def page_around(result: xr.Dataset, summary: str) -> str:
-    """One page that needs no other file. All but the clicking can be read without its scripts."""
+def page_around(result: xr.Dataset, summary: str, viewer: str) -> str:
+    """One page that can be read alone, and without scripts. Volumes lie in the folder `viewer`."""
     has_rivals = result.sizes["registration"] > 1
-    script = page_script("review.js")
+    script = page_script(REVIEW)
+    volumes = volumes_of(result) if viewer else {}
     settings = [
         (key.replace("_", " "), cell_text(value))
         for key, value in result.attrs.items()
@@ -154,14 +187,32 @@ def page_around(result: xr.Dataset, summary: str) -> str:
         summary=summary,
         score=ranked_by(result),
         figures=_figures(result),
-        gallery=gallery_of(result) if "flagged" in result else None,
+        viewer=viewer,
+        gallery=gallery_of(result, volumes) if "flagged" in result else None,
         script=script,
-        script_hashes=[script_hash(page_script("clicking.js")), script_hash(script)],
+        script_hashes=[script_hash(page_script(CLICKING)), script_hash(script)],
         regions=(regional.title, tables.regions_table(result)) if regional else None,
         structures=tables.structure_summary(result, with_reasons=True) if has_structures else None,
         left_out=[(reason, listed(items, MOST_LEFT_OUT)) for reason, items in left_out.items()],
         settings=pd.DataFrame(settings, columns=["setting", "value"]),
     )
+
+
+def cases_in_a_frame(result: xr.Dataset, volumes: KeptVolumes) -> str:
+    """For a notebook: the page's cases with the `volumes` among them, apart from its styles."""
+    script = page_script(REVIEW)
+    page = render(
+        PACKAGE,
+        "framed.html",
+        title="Cases",
+        viewer="",
+        gallery=gallery_of(result, volumes),
+        volumes={name: volume.as_json() for name, volume in by_name(volumes).items()},
+        script=script,
+        script_hashes=[script_hash(script)],
+    )
+    style = "width: 100%; height: 46rem; border: 0"
+    return f'<div><iframe title="Cases" style="{style}" srcdoc="{escape(page)}"></iframe></div>'
 
 
 def notebook_summary(result: xr.Dataset, variables: str) -> str:

@@ -137,7 +137,8 @@ def quality_table(result: xr.Dataset, *, as_text: bool = False) -> pd.DataFrame:
 def brief_columns(result: xr.Dataset) -> list[str]:
     """The measures that are shown for each case where only a few fit."""
     is_partial = "pair" in result.dims and "coverage" in result and result.coverage.min() < 0.9
-    return ["score", *["error"] * ("error" in result), "residual", *["coverage"] * bool(is_partial)]
+    length = "error" if "error" in result else "residual"
+    return ["score", length, *["coverage"] * bool(is_partial)]
 
 
 def brief_cases(result: xr.Dataset) -> pd.DataFrame:

@@ -45,8 +45,10 @@ def _quality_text(result: xr.Dataset) -> list[str]:
         title = f"Flagged {dim}s ({len(shown)} shown, of {len(flagged)}"
     else:
         return [f"No {dim} is flagged."]
-    residual = f"residual: how far its parts would move to match best, in {length_unit(result)}"
-    return [f"{title}; {residual})\n{to_text(shown)}"]
+    length = "residual: how far its parts would move to match best"
+    if "error" in shown:
+        length = "error: the estimated mean"
+    return [f"{title}; {length}, in {length_unit(result)})\n{to_text(shown)}"]
 
 
 def settings_line(result: xr.Dataset) -> str:

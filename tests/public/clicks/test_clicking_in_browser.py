@@ -168,3 +168,76 @@ def test_clicks_are_undone_saved_reloaded_and_settled(opened, made, cli):
         again = read(saved(page, "again.csv"))
     pd.testing.assert_frame_equal(again[:12], both)
     assert len(again) == 13
+
+
+def click_once(page):
+    view(page, "moving", 0).click()
+    page.keyboard.press("Enter")
+
+
+def test_a_placed_point_stays_when_the_wheel_turns(opened):
+    with opened() as page:
+        start(page)
+        click_once(page)
+        before = read(saved(page, "before.csv"))
+        page.keyboard.press("u")
+        shown = greys(view(page, "moving", 0))
+        for _ in range(3):
+            page.mouse.wheel(0, 100)
+        page.wait_for_timeout(200)
+        assert np.abs(greys(view(page, "moving", 0)) - shown).mean() > 1
+        pd.testing.assert_frame_equal(read(saved(page, "after.csv")), before)
+
+
+def test_going_back_and_closing_keeps_the_earlier_click(opened):
+    with opened() as page:
+        start(page)
+        click_once(page)
+        for key in ("u", "Escape"):
+            page.keyboard.press(key)
+        page.reload()
+        start(page)
+        assert page.inner_text("#click-count") == "Point 2 of 60"
+        assert read(saved(page, "points.csv")).moving_i.notna().tolist() == [True]
+
+
+@pytest.mark.parametrize("n_rounds", [1, 3])
+def test_unsaved_clicks_are_still_offered_after_settling(opened, made, cli, n_rounds):
+    """One round leaves the page with other points, and three with none."""
+    others = regeval.suggest_points(regeval.open_results("out"), 4 * n_rounds, seed=1)
+    others = clicked_in_files(others, made[1])
+    with opened() as page:
+        names = [point["row"]["point"] for point in start(page)["points"][:2]]
+        click_once(page)
+        click_once(page)
+        for start_at in range(0, len(others), 4):
+            others[start_at : start_at + 4].to_csv("others.csv", index=False)
+            assert cli("settle", "out", "others.csv")[0] == 0
+        page.reload()
+        assert page.locator("#start-clicking").count() == (n_rounds == 1)
+        assert "2 earlier clicks" in page.inner_text("#unsettled")
+        with page.expect_download() as download:
+            page.click("#save-unsettled")
+        download.value.save_as("all.csv")
+        assert read("all.csv").point.tolist()[-2:] == names
+        assert (
+            json.loads(cli("settle", "out", "all.csv", "--json")[1])["n_clicks"] == len(others) + 2
+        )
+        page.reload()
+        assert page.locator("#unsettled").is_hidden()
+
+
+@pytest.mark.parametrize("more", ["--tolerance 3", "--fields again=far"])
+def test_clicks_and_their_verdict_stay_when_the_same_images_are_compared_again(
+    opened, made, cli, more
+):
+    others = regeval.suggest_points(regeval.open_results("out"), seed=1)
+    clicked_in_files(others, made[1]).to_csv("others.csv", index=False)
+    with opened() as page:
+        start(page)
+        click_once(page)
+        assert cli("settle", "out", "others.csv")[0] == 0
+        assert " 60 clicks" in cli(*COMPARE.split(), *more.split())[2]
+        page.reload()
+        assert " 60 clicks" in page.locator(".verdict").first.inner_text()
+        assert "1 earlier click " in page.inner_text("#unsettled")

@@ -125,7 +125,8 @@ def test_a_faulty_row_is_named(result, points, tmp_path, column):
 
 
 def test_a_table_of_another_comparison_or_without_clicks_is_refused(study, result, points):
-    other = regeval.compare_pairs("fixed", "moving", {"near": "far", "far": "near"}, diagnose=False)
+    mask = (slice(2, 28), slice(2, 24), slice(2, 20))
+    other = regeval.compare_pairs("fixed", "moving", {"near": "near", "far": "far"}, mask)
     with pytest.raises(InputError, match="is from another comparison"):
         regeval.settle(other, points)
     with pytest.raises(InputError, match="no column moving_i, moving_j, moving_k"):
@@ -209,12 +210,41 @@ def test_clicks_outlive_a_new_comparison_in_the_same_folder(cli, study, points):
     assert cli("settle", "out", "points.csv")[0] == 0
     clicks = Path("out/settled/tables/clicks.csv").read_bytes()
     status, _, err = cli(*COMPARE.split(), "--box", "2:28,2:24,2:20")
-    assert status == 0 and "kept-1" not in err
+    assert status == 0 and "kept-1" not in err and "settled clicks no longer apply" in err
     assert "another comparison" in cli("settle", "out", "points.csv")[2]
     new = regeval.suggest_points(regeval.open_results("out"))
     clicked_in_files(new, study).to_csv("new.csv", index=False)
     assert cli("settle", "out", "new.csv")[0] == 0
     assert Path("out/settled/kept-1/tables/clicks.csv").read_bytes() == clicks
+
+
+def test_clicks_hold_for_other_methods_on_the_same_images(study, result, points):
+    swapped = regeval.compare_pairs("fixed", "moving", {"b": "far", "a": "near"}, diagnose=False)
+    now = regeval.settle(swapped, points).click_error.loc[["a", "b"]]
+    np.testing.assert_allclose(now, regeval.settle(result, points).click_error.loc[["near", "far"]])
+
+
+def test_clicks_hold_without_another_case_but_are_said_to_be_drawn_from_others(study, points):
+    for file in Path().glob(f"*/{NAMES[0]}.nii"):
+        file.unlink()
+    fewer = regeval.compare_pairs("fixed", "moving", {"near": "near", "far": "far"}, diagnose=False)
+    with pytest.warns(InputWarning, match="drawn from another set of cases"):
+        regeval.settle(fewer, points[points.case != NAMES[0]])
+
+
+def test_a_chance_may_be_rounded_but_not_altered(result, points):
+    exact = regeval.settle(result, points).difference
+    rounded = regeval.settle(result, points.round({"chance": 2})).difference
+    np.testing.assert_allclose(rounded, exact, atol=0.01)
+    with pytest.raises(InputError, match=r"chance of p1-.* has been changed"):
+        regeval.settle(result, points.assign(chance=1000 * points.chance))
+
+
+def test_an_image_that_has_another_origin_is_refused(cli, study):
+    file = Path("moving", f"{NAMES[0]}.nii")
+    image = nib.load(file)
+    nib.save(nib.Nifti1Image(image.get_fdata().copy(), image.affine + np.eye(4, k=3)), file)
+    assert "have changed; compare again" in cli("settle", "out")[2]
 
 
 def test_a_comparison_of_the_last_release_says_that_it_must_be_made_again(cli):

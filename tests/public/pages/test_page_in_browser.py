@@ -1,4 +1,4 @@
-"""The page in Chromium, used as a reviewer would."""
+"""The page in Chromium, used as a reviewer would. It has no volumes, and shows fixed pictures."""
 
 import io
 from functools import partial
@@ -24,7 +24,7 @@ def result():
     affine = np.diag([2.0, 2, 2, 1])
     fixed = placed_stack(phantom(SHAPE)[0][None], affine)
     fields = dict(zip(METHODS, (true, true / 4), strict=True))
-    return regeval.compare_pairs(fixed, placed_stack(moving, affine, NAMES), fields)
+    return regeval.compare_pairs(fixed, placed_stack(moving, affine, NAMES), fields, viewer_mb=0)
 
 
 @pytest.fixture(scope="module")
@@ -98,7 +98,7 @@ def test_it_flickers_between_the_two_images_and_draws_contours(opened):
         assert np.abs(pixels(page) - registered).mean() > 5
         page.keyboard.press("f")
         for caption in ("fixed image", "registered", "fixed image"):
-            page.wait_for_selector(f"article.current .warped figcaption:text-is('{caption}')")
+            page.wait_for_selector(f"article.current .warped span:visible:text-is('{caption}')")
         page.keyboard.press("f")
         np.testing.assert_array_equal(pixels(page), registered)
 
@@ -108,7 +108,7 @@ def test_marks_outlast_a_reload_and_save_as_csv_without_a_formula(opened):
         order = listed(page)
         page.fill("#comment", "=1+1")
         page.press("#comment", "Enter")
-        for key in "xpppku":
+        for key in ("x", "Enter", *"pppku"):
             page.keyboard.press(key)
         page.reload()
         with page.expect_download() as saving:
@@ -136,12 +136,12 @@ def test_saved_marks_load_in_another_browser_even_after_a_spreadsheet(opened, tm
     with opened() as page:
         page.fill("#comment", '=SUM(1;2), "<b>"')
         page.keyboard.press("Enter")
-        for key in "xpxppx":
+        for key in ("x", "Enter", "p", "x", "Enter", "p", "p", "x", "Enter"):
             page.keyboard.press(key)
         marks = pd.read_csv(saved(page, tmp_path / "marks.csv"))
     german = {"sep": ";", "decimal": ",", "index": False, "encoding": "cp1252"}
     marks.round(2)[::-1].to_csv(tmp_path / "german.csv", **german)
-    marks.assign(score=2 * marks.score).to_csv(tmp_path / "other.csv", index=False)
+    marks.assign(fingerprint="f0").to_csv(tmp_path / "other.csv", index=False)
     marks.replace({"pass": "fine"}).to_csv(tmp_path / "odd.csv", index=False)
     with opened() as page:
         assert "another comparison" in load(page, tmp_path / "other.csv", "#marks-message")

@@ -4,7 +4,8 @@ import warnings
 
 import numpy as np
 import pytest
-from helpers import aligned_group, phantom, smooth_field
+from helpers import aligned_group, phantom, smooth_field, smooth_noise
+from matplotlib.figure import Figure
 from pages import page_of, verdict_in
 
 import regeval
@@ -53,3 +54,19 @@ def test_a_result_shows_its_verdict_in_a_notebook_but_a_part_of_it_does_not(is_o
     score = result.ranked_by
     for part in (result.sel(registration="none"), result[["misfit"]], result.drop_vars(score)):
         assert 'class="verdict"' not in part._repr_html_()
+
+
+def test_scores_that_span_decades_are_on_an_axis_of_plain_numbers(monkeypatch):
+    labels = []
+    save = Figure.savefig
+
+    def saved(figure, *arguments, **options):
+        save(figure, *arguments, **options)
+        for axes in (one for one in figure.axes if one.get_xscale() == "log"):
+            labels.extend(one.get_text() for one in axes.get_xticklabels(which="both"))
+
+    monkeypatch.setattr(Figure, "savefig", saved)
+    images = np.array([smooth_noise((48, 48), 2, seed) for seed in range(3)])
+    fields = np.ones((3, 48, 48, 2)) * np.reshape([0, 0.5, 9], (3, 1, 1, 1))
+    page_of(regeval.compare_pairs(images, images, {"mine": fields}))
+    assert "0.1" in labels and not any("$" in label for label in labels)

@@ -10,8 +10,8 @@ from helpers import aligned_group, phantom
 import regeval
 from regeval import InputWarning
 from regeval.comparison.flags import FOLDED, MIRRORED
+from regeval.comparison.pictures import pictured_cases
 from regeval.comparison.reporting.text import comparison_text
-from regeval.comparison.run import pictured_cases
 from regeval.models.pooling import batches_of
 
 SHAPE = (32, 36)
@@ -95,7 +95,7 @@ def test_a_method_that_fails_everywhere_leaves_room_for_the_others_pictures():
 
 def test_a_large_page_lists_every_case_and_shows_the_flagged_ones(monkeypatch, tmp_path):
     for name, value in {"MOST_PICTURED": 5, "N_WORST": 2, "N_SAMPLED": 2}.items():
-        monkeypatch.setattr(f"regeval.comparison.run.{name}", value)
+        monkeypatch.setattr(f"regeval.comparison.pictures.{name}", value)
     monkeypatch.setattr("regeval.comparison.reporting.page.MOST_PICTURED", 5)
     monkeypatch.setattr("regeval.comparison.reporting.page.ROWS_AT_ONCE", 8)
     monkeypatch.setattr("regeval.engine.rows.MEMORY_BYTES", 0)
@@ -127,6 +127,7 @@ def test_a_large_page_lists_every_case_and_shows_the_flagged_ones(monkeypatch, t
             assert listed() == [plain] and "no pictures" in page.inner_text("article:visible")
             page.keyboard.press("Enter")
             page.keyboard.press("x")
+            page.keyboard.press("Escape")
             rows = saved(page, tmp_path / "marks.csv").read_text().splitlines()
             assert len(rows) == 21 and [plain in row for row in rows if "fail" in row] == [True]
 
