@@ -24,6 +24,9 @@ BENCHMARKS = {
     "compare": Benchmark(
         "speed.compare", "Time and memory of `regeval compare` at 1 mm", has_folder=True
     ),
+    "viewer": Benchmark(
+        "speed.viewer", "Time of the viewer, and of keeping its volumes", has_folder=True
+    ),
     "cohort": Benchmark(
         "speed.cohort",
         "Time and memory of `regeval compare` on many cases",

@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from browser import chromium
 
 ROOT = Path(__file__).parents[1]
 NUMBER = r"(-?\d+(?:\.\d+)?)"
@@ -67,6 +68,13 @@ def test_compare(tmp_path):
     numbers(r"3 subjects: # s and # GB; #x libdeflate .*, #x zlib", output)
     (page,) = tmp_path.glob("tiny/*/subset/out/report.html")
     assert "stiff" in page.read_text(encoding="utf-8")
+
+
+def test_viewer(tmp_path):
+    with chromium():  # or else the test is skipped
+        output = tiny("viewer", tmp_path)
+    assert numbers("3 subjects: # s with # volumes", output)[1] == 8
+    numbers("(?s)a case opens in # ms.*follows the wheel in # ms", output)
 
 
 def test_cohort(tmp_path):
@@ -171,6 +179,10 @@ def test_error(tmp_path):
         assert rank > 0.5
     numbers("No match is reported for # of 2 pairs", output)
     assert (tmp_path / "tiny" / "error.png").exists()
+    verdicts = pd.read_csv(tmp_path / "tiny" / "verdicts.csv")
+    assert "fail" not in set(verdicts.outcome[verdicts.truth < 0.6])
+    assert (verdicts.outcome[verdicts.truth > 1.9] == "fail").mean() > 0.8
+    numbers(r"(?s)fluid, known as regeval's.*?\nall +# +#", output)
 
 
 def test_clicks(tmp_path):

@@ -1,4 +1,4 @@
-"""`regeval compare --out` at 1 mm, against inflating all of its files once.
+"""`regeval compare --out` at 1 mm without the viewer's volumes, against inflating its files once.
 
 The subjects are simulated from the 30 MICCAI brains by shifts and gains, and two methods' fields
 are smooth noise. They are kept in FOLDER, and take 160 MB a subject.
@@ -7,7 +7,7 @@ are smooth noise. They are kept in FOLDER, and take 160 MB a subject.
 import argparse
 import gzip
 import shutil
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
@@ -78,8 +78,8 @@ def inflate_all(subset: Path, inflate: Callable[[bytes], bytes]) -> None:
         list(pool.map(lambda file: len(inflate(file.read_bytes())), subset.glob("*/*.nii.gz")))
 
 
-def compare(subset: Path) -> Cost:
-    words = ["compare", "--originals", "images", "--out", "out"]
+def compare(subset: Path, *flags: str) -> Cost:
+    words = ["compare", "--originals", "images", "--out", "out", *flags]
     words += [f"--fields={name}={name}" for name in FIELD_SIZES]
     if (subset / "labels").exists():
         words += ["--original-labels", "labels"]
@@ -97,7 +97,8 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--turns", type=int, default=TURNS, metavar="N", help="runs of each size")
 
 
-def run(options: argparse.Namespace) -> None:
+def subsets(options: argparse.Namespace) -> Iterator[tuple[int, Path]]:
+    """Each number of subjects with its folder, once the kernels are compiled."""
     shape = tuple(options.shape)
     folder = options.folder / "x".join(map(str, shape))
     parts = {name: name for name in FIELD_SIZES}
@@ -109,7 +110,11 @@ def run(options: argparse.Namespace) -> None:
     if not is_tiny():
         compare(linked_subset(folder, parts, N_TO_COMPILE))
     for n_subjects in options.sizes:
-        subset = linked_subset(folder, parts, n_subjects)
+        yield n_subjects, linked_subset(folder, parts, n_subjects)
+
+
+def run(options: argparse.Namespace) -> None:
+    for n_subjects, subset in subsets(options):
         # This also brings the files into the page cache.
         by_zlib = seconds(partial(inflate_all, subset, gzip.decompress), 1)
         # In turns, since a machine's speed wanders.
@@ -117,7 +122,7 @@ def run(options: argparse.Namespace) -> None:
         runs = []
         for _ in range(options.turns):
             floors.append(seconds(partial(inflate_all, subset, imagecodecs.gzip_decode), 1))
-            runs.append(compare(subset))
+            runs.append(compare(subset, "--viewer-mb=0"))
         times, _, peaks = np.transpose(runs)
         ratios = times / floors
         print(
