@@ -8,6 +8,8 @@ It needs Chromium on the PATH.
 import io
 import re
 import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -111,16 +113,37 @@ def save(name: str, *parts: np.ndarray) -> None:
     Image.fromarray(np.vstack(parts)).save(FIGURES / f"{name}.png", optimize=True)
 
 
-def photograph_report(report: Path) -> None:
-    with sync_playwright() as playwright:
+def planted_result():
+    """The bundled brain against itself, and a simulated field that is 12 mm off in one place."""
+    brain = regeval.open_stack(DOCS.parent / "data" / "template_t1.nii.gz")
+    voxels = np.moveaxis(np.indices(brain.shape[1:]), 0, -1)
+    distances = np.linalg.norm(voxels - np.multiply(brain.shape[1:], [0.38, 0.6, 0.55]), axis=-1)
+    field = np.exp(-((distances / 16) ** 2))[..., None] * [12, 0, 0]
+    return regeval.compare_pairs(brain, brain, {"simulated": field[None]}, tolerance=3)
+
+
+@contextmanager
+def page_of(result) -> Iterator[Page]:
+    with TemporaryDirectory() as folder, sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=shutil.which("chromium"))
         page = browser.new_page(viewport={"width": WIDTH, "height": 760}, reduced_motion="reduce")
-        page.goto(report.as_uri())
+        page.goto(regeval.save_page(result, Path(folder, "report.html")).as_uri())
+        yield page
+
+
+def photograph_viewer() -> None:
+    with page_of(planted_result()) as page:
+        page.select_option("#mode", "colour")
+        save("report-viewer", photograph(page, "#cases .controls", ".panes"))
+
+
+def photograph_report() -> None:
+    with page_of(tutorial_result()) as page:
         page.select_option("#method", label="affine")
         verdict = photograph(page, ".verdict", ".scores + .note")
         save("report-verdict", verdict)
-        save("report-case", photograph(page, "#cases .controls", ".panes"))
-        save("report", verdict, photograph(page, ".panes", "article.current .warped"))
+        page.wait_for_selector("#viewer:not([aria-busy]) canvas")
+        save("report", verdict, photograph(page, ".panes", "#at-cursor"))
         page.locator("h2 + img").first.screenshot(path=FIGURES / "report-ranking.png")
         page.click("#start-clicking")
         save("report-clicking", photograph(page, "#clicker .bar", "#click-help"))
@@ -128,5 +151,5 @@ def photograph_report(report: Path) -> None:
 
 if __name__ == "__main__":
     (FIGURES / "ranking.png").write_bytes(png_of(ranking_figure(), 150))
-    with TemporaryDirectory() as folder:
-        photograph_report(regeval.save_page(tutorial_result(), Path(folder, "report.html")))
+    photograph_report()
+    photograph_viewer()
