@@ -35,7 +35,7 @@ DECORRELATED = 0.035  # like contrasts that match weakly, as speckle does, misle
 # The bounds.
 LONGEST_ROUND_TRIP = 4  # voxels of the backward search; a longer one is no more lost
 SLACK = 0.12  # the relative error of a distance that its bounds allow for
-FAR_SLACK = 0.35  # that of a long one, which a search tends to fall short of
+FAR_SLACK = 0.35  # that of a long one, if the anatomy may deform further than was found
 POSE_FLOOR = 0.4  # resolutions: a pose is fitted to all the blocks, and so is finer than one
 EDGE_SHARE = 0.5  # of the way to the neighbouring blocks' matches, which may be the true ones
 POOR_MATCH = 2  # `error_high` grows by this share where the field matches nothing
@@ -58,9 +58,9 @@ class Witness(NamedTuple):
         doubt = (2 if self.is_pose else 1) * self.uncertainty
         return (1 - SLACK) * np.sqrt(np.maximum(self.distance**2 - doubt**2, 0))
 
-    def high(self, floor: float) -> np.ndarray:
+    def high(self, floor: float, far_slack: float) -> np.ndarray:
         nearby = (1 + SLACK) * np.hypot(self.distance, self.uncertainty) + floor
-        return np.maximum(nearby, (1 + FAR_SLACK) * self.distance)
+        return np.maximum(nearby, (1 + far_slack) * self.distance)
 
     def least(self) -> np.ndarray:
         """At one point, where nothing averages out."""
@@ -84,6 +84,7 @@ class Alignment:
         self.model = simplest_model(pair, reference, is_said_rigid)
         self._blocks = reference.blocks
         self._floor = reference.resolution * (1 if self.model.name == "deformable" else POSE_FLOOR)
+        self._far_slack = 0 if is_said_rigid else FAR_SLACK
         self._key = reference.start, is_said_rigid
 
     def _searched(self, search: Callable[..., Any], *arguments: Any, key: object = None) -> Any:
@@ -247,7 +248,9 @@ class Alignment:
             error_high=reach + unseen,
             least=least * (shortfall > SURE_SHORTFALL),
             lows=np.stack([one.low() for one in against_a_fail], axis=-1),
-            highs=np.stack([one.high(self._floor) for one in against_a_pass], axis=-1),
+            highs=np.stack(
+                [one.high(self._floor, self._far_slack) for one in against_a_pass], axis=-1
+            ),
             agreement=agreement,
             shortfall=shortfall,
             is_folded=determinants * np.linalg.det(model.warp.pose) <= 0,
@@ -277,7 +280,7 @@ class Alignment:
         if rivals is None:
             return samples, ""
         best, closest = self._rival_witnesses(rivals, samples.matches, voxels)
-        high = best.high(self._floor)
+        high = best.high(self._floor, self._far_slack)
         if not rivals.is_better:
             joined = samples._replace(
                 least=np.minimum(samples.least, closest.least()),
