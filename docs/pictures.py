@@ -144,7 +144,7 @@ def photograph_report() -> None:
         save("report-verdict", verdict)
         page.wait_for_selector("#viewer:not([aria-busy]) canvas")
         save("report", verdict, photograph(page, ".panes", "#at-cursor"))
-        page.locator("h2 + img").first.screenshot(path=FIGURES / "report-ranking.png")
+        page.locator("h2 + .chart img").first.screenshot(path=FIGURES / "report-ranking.png")
         page.click("#start-clicking")
         save("report-clicking", photograph(page, "#clicker .bar", "#click-help"))
 
