@@ -1,7 +1,8 @@
 """How often the declared winner is wrong, when a field from regeval's own search competes.
 
-Each contest has a random half of a set's pairs, that field, and two of the four best other methods.
-A winner is wrong if another of the three has the better mean Dice or TRE on those pairs.
+Each contest has a random half of a set's pairs, that field, and the four best other methods. Every
+significant difference between two of them has a winner, which is wrong if its Dice on those pairs
+is lower by over 0.01, or its TRE higher by over half a voxel.
 """
 
 import argparse
@@ -26,6 +27,7 @@ from regeval.stack.stacks import make_stack
 NAMES = sized(("echo", "acdc", "sunnybrook", "retina centred", "middlebury"), tiny=("sunnybrook",))
 OWN = ("fluid", "block-matching")
 N_GOOD = 4
+WORSE = 0.01  # in Dice, or in what stands for it
 N_CONTESTS = sized(200, tiny=4)
 
 
@@ -50,29 +52,33 @@ def _kept_scores(folder: Path) -> tuple[np.ndarray, list]:
     return kept(_scored, folder, "own-search")
 
 
-def _contests(truth: np.ndarray, parts: list, own: int, is_known: bool) -> pd.Series:
+def _contests(truth: np.ndarray, parts: list, own: list[int], is_known: bool) -> pd.Series:
     rng = np.random.default_rng(0)
     n_pairs = truth.shape[1]
-    good = np.argsort(-truth[: len(DEFORMABLE)].mean(axis=1))[:N_GOOD]
+    methods = [*own, *np.argsort(-truth[: len(DEFORMABLE)].mean(axis=1))[:N_GOOD]]
+    is_own = is_known & np.isin(methods, own)
     n_winners = n_wrong = 0
     for _ in range(N_CONTESTS):
-        methods = [own, *rng.choice(good, 2, replace=False)]
         pairs = rng.choice(n_pairs, max(n_pairs // 2, 2), replace=False)
         chosen = [[parts[method][pair] for pair in pairs] for method in methods]
-        gaps = misregistration_gaps(chosen, np.array([is_known, False, False]))
+        gaps = misregistration_gaps(chosen, is_own)
         _, whole = margins(gaps, OF_PAIRS["misregistration"][1], len(pairs), 0.95)
-        (winners,) = np.nonzero((gaps.gap < -whole).sum(axis=1) == 2)
-        n_winners += len(winners)
-        n_wrong += np.sum(winners != truth[np.ix_(methods, pairs)].mean(axis=1).argmax())
+        wins = gaps.gap < -whole
+        means = truth[np.ix_(methods, pairs)].mean(axis=1)
+        n_winners += wins.sum()
+        n_wrong += np.sum(wins & (np.subtract.outer(means, means) < -WORSE))
     return pd.Series({"winners": n_winners, "wrong": n_wrong})
 
 
 def run(options: argparse.Namespace) -> None:
     with workers() as pool:
         scored = list(pool.map(_kept_scores, [options.folder / name for name in NAMES]))
+    line_ups: dict[str, tuple[list[int], bool]] = {"none of regeval's own": ([], False)}
     for own, method in enumerate(OWN, len(DEFORMABLE)):
-        for is_known, title in ((False, "taken for any other field"), (True, "known as regeval's")):
-            table = pd.DataFrame([_contests(*one, own, is_known) for one in scored], NAMES)
-            table.loc["all"] = table.sum()
-            table["share wrong"] = table["wrong"] / table["winners"]
-            print_table(f"{method}, {title}; {N_CONTESTS} contests a set", table, decimals=3)
+        line_ups[f"{method}, taken for any other field"] = [own], False
+        line_ups[f"{method}, known as regeval's"] = [own], True
+    for title, line_up in line_ups.items():
+        table = pd.DataFrame([_contests(*one, *line_up) for one in scored], NAMES)
+        table.loc["all"] = table.sum()
+        table["share wrong"] = table["wrong"] / table["winners"]
+        print_table(f"{title}; {N_CONTESTS} contests a set", table, decimals=3)

@@ -37,6 +37,7 @@ AFFINE_GAIN = 0.12  # over the rigid model, as a share of the search's correlati
 
 # When the two fits support each other.
 CREDIBLE = 0.5  # of the block fit's correlation; shading can lead NMI astray
+SOLID = 0.15  # a block fit that correlates this well overrules even a peak of NMI that stands out
 UNCHECKED = 1.5  # times the uncertainty, for a bias that no second fit would show
 AGREEING = 3  # voxels of the level on which starts compete
 LEAST_SIGNIFICANCE = 5  # standard deviations
@@ -198,12 +199,14 @@ def simplest_model(pair: PairSearch, reference: Reference, is_said_rigid: bool) 
     information = MutualInformation(pair)
     by_information = information.best_poses([reference.start, by_blocks], is_rigid)
     stands_out = information.surroundings(by_information[0]) < MOST_SURROUNDINGS
-    if not stands_out:
-        if not reference.is_confirmed:
-            return deformable
+    if not (stands_out or reference.is_confirmed):
+        return deformable
+    if not stands_out or correlation(Warp(by_blocks)) > SOLID:
         least = CREDIBLE * correlation(Warp(by_blocks))
         by_information = [pose for pose in by_information if correlation(Warp(pose)) > least]
     if not reference.is_confirmed:
+        if not by_information:
+            return deformable
         # Neither fit is sure by itself, but they would not meet by chance.
         voxel_size = pair.sizes[found.start_depth]
         gap = matches.gaps(Warp(by_blocks), by_information[0])[matches.counts].mean()

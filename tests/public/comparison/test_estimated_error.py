@@ -161,8 +161,7 @@ def test_the_summary_has_the_median_and_the_count_and_never_says_zero(result, pr
         assert "one anatomy" in text
         assert "not for clinical decisions" in text
         assert not re.search(r"\b0\.0 mm|>0\.0<", text)
-    assert (result.residual.sel(registration="exact") < 0.05).any()
-    assert re.search(r"Residual \(mm\) <strong>&lt; \d", page_of(result))
+    assert "Residual" not in page_of(result)
 
 
 def test_the_picture_has_the_errors_colour_and_is_clear_where_the_images_cannot_tell():

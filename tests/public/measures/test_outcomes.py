@@ -199,3 +199,15 @@ def test_a_beating_heart_of_thick_slices_is_not_taken_for_rigid(real_data):
     phases = (real_data / "acdc-3d" / one for one in ("images", "images_es"))
     fixed, moving = (nib.load(folder / "patient051.nii.gz") for folder in phases)
     assert regeval.estimate_error(fixed, moving, still(fixed.shape)).attrs["model"] == "deformable"
+
+
+def test_shading_that_misleads_mutual_information_does_not_move_the_estimate(real_data):
+    sides = (real_data / "retina-centred-2d" / side for side in ("fixed", "moving"))
+    images = [
+        regeval.open_stack(next(one.glob("eye052*"))).values[0].astype(float) for one in sides
+    ]
+    whole = regeval.estimate_error(*images).attrs["mean_error"]
+    halved = regeval.estimate_error(
+        *(ndimage.gaussian_filter(one, 0.8)[::2, ::2] for one in images)
+    )
+    assert 2 * halved.attrs["mean_error"] == pytest.approx(whole, abs=1.5)
