@@ -8,6 +8,7 @@ commit that says why. This writes anew those that have changed, and leaves the o
 
 import json
 import os
+import re
 import sys
 import warnings
 from functools import cache, partial
@@ -31,8 +32,9 @@ CALLS = {}
 # to RELATIVE too, on a processor like the one that pinned them (AVX2), set REGEVAL_TEST_EXACT=1.
 LOOSER = {"register_mdl": 0.15, "register_groupwise": 0.02, "register_": 0.003}
 # So does the climb of mutual information, in the calls that have these in their names. It moves the
-# estimated errors by up to so many mm, and the worst place of an even error to anywhere.
-CLIMBING = ("two_contrasts", "warped")
+# estimated errors by up to so many mm. What hangs on single voxels is not pinned there.
+CLIMBING = ("two_contrasts", "warped", "3d_anisotropic")
+OF_SINGLE_VOXELS = re.compile("worst|error.*not finite")
 OF_A_CLIMB = 0.03
 
 
@@ -85,10 +87,14 @@ def climbs(name):
     return any(part in name for part in CLIMBING)
 
 
+def is_unsteady(name, key):
+    return climbs(name) and OF_SINGLE_VOXELS.search(key)
+
+
 def measured(name):
     with warnings.catch_warnings(action="ignore", category=regeval.InputWarning):
         found = entries("", CALLS[name]())
-    return {key: one for key, one in found.items() if not (climbs(name) and "position" in key)}
+    return {key: one for key, one in found.items() if not is_unsteady(name, key)}
 
 
 def pinned(name):
@@ -98,7 +104,7 @@ def pinned(name):
 def allowance(name, key):
     if os.environ.get("REGEVAL_TEST_EXACT"):
         return ABSOLUTE
-    if climbs(name) and "error" in key and "landmark" not in key and "stderr" not in key:
+    if climbs(name) and re.search(r"(?<!landmark_)error|judged", key):
         return OF_A_CLIMB
     return next((voxels for start, voxels in LOOSER.items() if name.startswith(start)), ABSOLUTE)
 

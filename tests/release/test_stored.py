@@ -50,6 +50,7 @@ def test_a_study_file_gives_its_stored_comparison_again(call):
     assert all(now[name].dims == before[name].dims for name in of_the_ranking)
     files = contents(STORED / "study/comparison").keys()
     added = {"tables/quality.csv", "tables/quality.tex"}
+    added |= {file.relative_to("comparison").as_posix() for file in Path().glob("*/viewer/*.js")}
     assert contents(Path("comparison")).keys() == files | added
 
 

@@ -140,7 +140,7 @@ def test_every_function_takes_files_and_other_libraries_images(name, files, stac
 def test_no_public_function_that_takes_images_is_left_out():
     tested = {*CALLS, "compare", "into_frame"}
     take_none = {"appearance_scores", "open_results", "open_study", "quality_control", "save_page"}
-    take_none |= {"left_out", "save_markups", "settle", "suggest_points"}
+    take_none |= {"left_out", "save_markups", "settle", "show_cases", "suggest_points"}
     names = {name for name in regeval.__all__ if not name.startswith(("Input", "read_"))}
     assert names - tested == take_none
 
