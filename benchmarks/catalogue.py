@@ -65,7 +65,7 @@ BENCHMARKS = {
         "error",
         "How well the error in millimetres is estimated",
         CONTENDERS,
-        steps=("register", "verdicts", "accuracy", "robustness", "own_search"),
+        steps=("register", "verdicts", "accuracy", "robustness", "own_search", "best"),
         has_folder=True,
     ),
     "clicks": Benchmark(

@@ -2,6 +2,8 @@
 
 from .api.compare import compare as compare
 from .api.compare import compare_pairs as compare_pairs
+from .api.fields import best_fields as best_fields
+from .api.fields import save_fields as save_fields
 from .api.measures import AppearanceModel as AppearanceModel
 from .api.measures import appearance_scores as appearance_scores
 from .api.measures import generalised_overlap as generalised_overlap
@@ -18,9 +20,13 @@ from .api.opening import open_fields as open_fields
 from .api.opening import open_labels as open_labels
 from .api.opening import open_stack as open_stack
 from .api.opening import open_subjects as open_subjects
+from .api.paper import box_plot as box_plot
+from .api.paper import methods_paragraph as methods_paragraph
+from .api.paper import paper_table as paper_table
 from .api.registration import description_length as description_length
 from .api.registration import fit_mdl as fit_mdl
 from .api.registration import register as register
+from .api.registration import register_pairs as register_pairs
 from .api.registration import select_references as select_references
 from .api.results import left_out as left_out
 from .api.results import open_results as open_results
@@ -43,6 +49,7 @@ from .api.warping import invert as invert
 from .api.warping import perturb as perturb
 from .api.warping import simulate_fields as simulate_fields
 from .api.warping import warp as warp
+from .api.warping import warp_points as warp_points
 from .errors import InputError as InputError
 from .errors import InputWarning as InputWarning
 from .io.landmarks import read_landmarks as read_landmarks

@@ -20,7 +20,7 @@ from benchmarks.shared.experiments import kept, require_registered, workers
 from benchmarks.shared.pairs import unit_scale
 from benchmarks.shared.settings import sized
 from benchmarks.shared.tables import print_table
-from regeval.comparison.stats.intervals import OF_PAIRS, margins
+from regeval.comparison.stats.intervals import OF_PAIRS, lower_limits
 from regeval.comparison.stats.label_free import misregistration_gaps
 from regeval.stack.stacks import make_stack
 
@@ -62,8 +62,7 @@ def _contests(truth: np.ndarray, parts: list, own: list[int], is_known: bool) ->
         pairs = rng.choice(n_pairs, max(n_pairs // 2, 2), replace=False)
         chosen = [[parts[method][pair] for pair in pairs] for method in methods]
         gaps = misregistration_gaps(chosen, is_own)
-        _, whole = margins(gaps, OF_PAIRS["misregistration"][1], len(pairs), 0.95)
-        wins = gaps.gap < -whole
+        wins = lower_limits(gaps, OF_PAIRS["misregistration"][1], 0.95).T > 0
         means = truth[np.ix_(methods, pairs)].mean(axis=1)
         n_winners += wins.sum()
         n_wrong += np.sum(wins & (np.subtract.outer(means, means) < -WORSE))

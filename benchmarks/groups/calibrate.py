@@ -23,6 +23,7 @@ from regeval.comparison.stats.intervals import (
     gaps_between,
     score_error,
 )
+from regeval.comparison.stats.limits import standard_error
 
 WEIGHTS = np.arange(0.5, 2.51, sized(0.05, tiny=0.5))
 # A tiny run stops the fit early, since its constants mean nothing.
@@ -41,7 +42,7 @@ def fitted_errors(trials: list[tuple[Gaps, np.ndarray]], weight: float) -> Calib
     def surprise(errors: np.ndarray) -> float:
         total = 0.0
         for gaps, overlaps in trials:
-            by_cases = np.nan_to_num(gaps.by_cases)
+            by_cases = np.nan_to_num(standard_error(gaps.by_case))
             error = np.hypot(score_error(gaps, Calibration(weight, *errors)), by_cases)
             is_wrong = np.subtract.outer(overlaps, overlaps) < -WRONG_BY
             z = np.where(is_wrong, gaps.gap, -gaps.gap) / error

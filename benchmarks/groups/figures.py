@@ -4,7 +4,7 @@ import numpy as np
 from scipy.stats import spearmanr
 
 from benchmarks.groups.scores import CONFIDENCE, Judged
-from regeval.comparison.stats.intervals import Calibration, gaps_between, margins
+from regeval.comparison.stats.intervals import Calibration, gaps_between, lower_limits
 from regeval.scores.group_misfit import MisfitTerms
 
 WRONG_BY = 0.01  # a declared winner whose overlap is lower by more than this is wrong
@@ -16,8 +16,7 @@ def by_misfit(
     fits: list[MisfitTerms], calibration: Calibration, confidence: float = CONFIDENCE
 ) -> Judged:
     gaps = gaps_between(fits, calibration.distortion_weight)
-    _, whole = margins(gaps, calibration, len(fits[0].distortion), confidence)
-    return Judged(gaps.gap[:, 0], gaps.gap < -whole)
+    return Judged(gaps.gap[:, 0], lower_limits(gaps, calibration, confidence).T > 0)
 
 
 def better_half(overlaps: np.ndarray) -> np.ndarray:

@@ -69,8 +69,8 @@ def _by_specificity(products: list[np.ndarray], subjects: list[str]) -> Judged:
     replicates = subject_replicates(products, members, subjects, settings)
     beats = np.zeros((len(products),) * 2, bool)
     for a, b in combinations(range(len(products)), 2):
-        pair = [estimates[a], estimates[b]], replicates[[a, b]]
-        highs = paired_intervals(*pair, len(subjects), CONFIDENCE)["difference_high"][1]
+        pair = [estimates[a], estimates[b]], replicates._replace(logs=replicates.logs[[a, b]])
+        highs = paired_intervals(*pair, CONFIDENCE)["difference_high"][1]
         beats[a, b] = highs[0, 1] < 0
         beats[b, a] = highs[1, 0] < 0
     return Judged(np.array([own.value for own in estimates]), beats)

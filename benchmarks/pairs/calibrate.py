@@ -20,15 +20,14 @@ from benchmarks.shared.experiments import check_constants
 from benchmarks.shared.settings import sized
 from regeval.comparison.stats.intervals import (
     OF_PAIRS,
-    PAIR_DISTORTION_WEIGHT,
     Calibration,
     TermsByPair,
     case_log_misfits,
     joined_pairs,
-    margins,
+    lower_limits,
     pair_gaps,
 )
-from regeval.scores.pair_scorer import WEIGHTS, Weights
+from regeval.scores.pair_scorer import PAIR_DISTORTION_WEIGHT, WEIGHTS, Weights
 
 TRIED = sized(
     Weights(np.arange(0, 1.25, 0.2), np.arange(1, 4.1, 0.5)), tiny=Weights([0.2, 0.6], [2, 3])
@@ -44,8 +43,7 @@ class Constants(NamedTuple):
 
 def judged_by(terms: TermsByPair, calibration: Calibration) -> Judged:
     gaps = pair_gaps(terms, calibration.distortion_weight)
-    _, whole = margins(gaps, calibration, len(terms[0]), CONFIDENCE)
-    return Judged(gaps.gap[:, 0], gaps.gap < -whole)
+    return Judged(gaps.gap[:, 0], lower_limits(gaps, calibration, CONFIDENCE).T > 0)
 
 
 def with_fields(one: Scored, region: str, weights: Weights) -> Trial:

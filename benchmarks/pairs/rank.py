@@ -35,8 +35,8 @@ from benchmarks.pairs.scores import (
 from benchmarks.shared.contenders import SHUFFLE
 from benchmarks.shared.experiments import add_csv_option, sets_to_judge
 from benchmarks.shared.tables import print_table
-from regeval.comparison.stats.intervals import OF_PAIRS, PAIR_DISTORTION_WEIGHT, Calibration
-from regeval.scores.pair_scorer import WEIGHTS
+from regeval.comparison.stats.intervals import OF_PAIRS, Calibration
+from regeval.scores.pair_scorer import PAIR_DISTORTION_WEIGHT, WEIGHTS
 
 # The kinds that a mean is taken over. Each counts alike, however many sets it has.
 OF_ONE_ANATOMY = ("heart", "two contrasts", "echo", "liver", "middlebury", "retina", "histology")

@@ -13,11 +13,20 @@ from regeval.api.pair_request import pair_request
 from regeval.api.results import Comparison
 from regeval.comparison.request import VIEWER_MB, Options
 from regeval.comparison.run import run_comparison
+from regeval.comparison.run_times import add_run_times, measured_in_memory
 from regeval.core import N_SAMPLES
 from regeval.core.neighbours import Settings
 from regeval.errors import InputError, brief
 from regeval.models.mixture import Components
-from regeval.stack.inputs import DEFAULT_CONVENTION, Fields, ImageInput, Images, Landmarks, PathLike
+from regeval.stack.inputs import (
+    DEFAULT_CONVENTION,
+    Fields,
+    ImageInput,
+    Images,
+    Landmarks,
+    PathLike,
+    Spacing,
+)
 from regeval.stack.stacks import Box
 
 
@@ -47,6 +56,8 @@ def compare(
     pictures: bool = False,
     convention: str | Mapping[str, str] = DEFAULT_CONVENTION,
     viewer_mb: float = VIEWER_MB,
+    spacing: Spacing | None = None,
+    unregistered: bool = True,
 ) -> xr.Dataset:
     """Score and rank registrations of one group, on the same subjects, grid and voxels.
 
@@ -98,6 +109,11 @@ def compare(
         Whether to keep pictures of every subject, for `save_page`. It needs `diagnose`.
     viewer_mb
         With `pictures`, the megabytes of volumes to keep for the viewer, the worst cases first.
+    spacing
+        The voxel size of arrays, as for `open_stack`.
+    unregistered
+        Whether to score the cases without registration too, for that row of `paper_table`. It needs
+        `diagnose` and fields, and changes no method's scores.
 
     Returns
     -------
@@ -127,6 +143,7 @@ def compare(
         pictures=pictures,
         viewer_mb=viewer_mb,
         skip_failed=skip_failed,
+        unregistered=unregistered,
         weighting=weighting,
         components=components,
         specificity=Settings("specificity", n_samples, norm, power, k, n_modes, normalise, seed),
@@ -142,8 +159,11 @@ def compare(
         warped=warped,
         template=template,
         convention=convention,
+        spacing=spacing,
     )
-    return Comparison.of(run_comparison(request))
+    result = run_comparison(request)
+    add_run_times(result, measured_in_memory(fields))
+    return Comparison.of(result)
 
 
 def compare_pairs(
@@ -169,6 +189,8 @@ def compare_pairs(
     cache: PathLike | None = None,
     rigid: bool = False,
     viewer_mb: float = VIEWER_MB,
+    spacing: Spacing | None = None,
+    unregistered: bool = True,
 ) -> xr.Dataset:
     """Score and rank registrations of moving images to fixed ones, and flag the failed cases.
 
@@ -227,6 +249,11 @@ def compare_pairs(
     rigid
         True says that the anatomy is rigid, as a head is. The error is then estimated against a
         rigid match.
+    spacing
+        The voxel size of arrays, as for `open_stack`.
+    unregistered
+        Whether to score the cases without registration too, for that row of `paper_table`. It needs
+        `diagnose` and fields, and changes no method's scores.
 
     Returns
     -------
@@ -264,6 +291,7 @@ def compare_pairs(
         pictures=pictures,
         viewer_mb=viewer_mb,
         skip_failed=skip_failed,
+        unregistered=unregistered,
         tolerance=tolerance,
         rigid=rigid,
         cache=checked_cache(cache),
@@ -281,9 +309,12 @@ def compare_pairs(
         regions=regions,
         warped=warped,
         convention=convention,
+        spacing=spacing,
         label_names=label_names,
     )
-    return Comparison.of(run_comparison(request))
+    result = run_comparison(request)
+    add_run_times(result, measured_in_memory(fields))
+    return Comparison.of(result)
 
 
 def checked_cache(given: object) -> Path | None:

@@ -13,7 +13,7 @@ import numpy as np
 import xarray as xr
 
 from regeval.api.annotations import AnnotatedImages, group_landmarks
-from regeval.api.inputs import to_group, to_image, to_stack, to_subject
+from regeval.api.inputs import to_group, to_image, to_stack, to_subject, with_spacing
 from regeval.api.matching import Opened, accounted, by_method, shared_subjects
 from regeval.comparison.request import (
     Case,
@@ -281,11 +281,12 @@ def _match_methods(
     fields: Mapping[str, FieldSet],
     template: Subject | None,
     skip_failed: bool,
+    spacing: Any,
 ) -> tuple[dict[str, xr.DataArray], dict[str, Group], Failures]:
     """Each method's fields, or else its registered images; the originals of those with fields; and
     the failures. The first two hold the subjects that all methods have, in one order."""
     reference = None if template is None or is_plain_array(template) else template
-    opened = Opened(to_group)
+    opened = Opened(partial(to_group, spacing=spacing))
     stacks = {}
     originals = {}
     every_original: list[Subject] = []
@@ -297,7 +298,8 @@ def _match_methods(
             stack = fields[method].on_grid(reference, group)
             stacks[method], originals[method] = pair_with_fields(group, stack, what, spare="ignore")
         else:
-            stacks[method] = as_stack(to_stack(given, what, skip_damaged=skip_failed), what)
+            stack = to_stack(given, what, skip_damaged=skip_failed)
+            stacks[method] = as_stack(with_spacing(stack, spacing, what), what)
 
     named = {method: Named.of(stack) for method, stack in stacks.items()}
     orders, failures = shared_subjects(named, skip_failed)
@@ -326,6 +328,7 @@ def group_request(
     warped: Any = None,
     template: Any = None,
     convention: Any = DEFAULT_CONVENTION,
+    spacing: Any = None,
 ) -> Request:
     """From the arguments of `compare`. The first method gives the subjects' names and the grid."""
     if template is not None and not options.diagnose:
@@ -340,10 +343,12 @@ def group_request(
         raise InputError(f"warped images are checked against fields, and {lacking[0]} has none")
     if landmarks is not None and len(fields) < len(methods):
         raise InputError("landmarks are carried by the fields, so every method needs its fields")
-    template = None if template is None else to_subject(template, "template")
+    template = None if template is None else to_subject(template, "template", spacing)
 
     transforms = field_sets(fields, convention, skip_damaged=options.skip_failed)
-    results, originals, failures = _match_methods(images, transforms, template, options.skip_failed)
+    results, originals, failures = _match_methods(
+        images, transforms, template, options.skip_failed, spacing
+    )
     frame = common_frame(results)
     subjects = Named.of(frame)
     everyone = range(len(frame))

@@ -11,11 +11,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from regeval.errors import InputError, warn
+from regeval.errors import InputError, check_positive, warn
 from regeval.stack.group import Group, Subject
 from regeval.stack.inputs import (
     Content,
     Role,
+    Spacing,
     are_alike_arrays,
     array_of,
     field_array,
@@ -39,13 +40,17 @@ from regeval.stack.stacks import (
     as_handed_out,
     as_mask,
     as_stack,
+    grid_of,
     joined,
+    notes_of,
     numbered_names,
     on_grid_of,
     single_subjects,
+    sources_of,
     subjects_of,
     with_subject_axis,
 )
+from regeval.warps.fields import as_fields
 
 
 def _array(given: Any, what: str) -> Any:
@@ -71,6 +76,34 @@ def _batch(given: Any, what: str, ndim: int | None = None) -> Any:
     return array
 
 
+def _with_voxel_size(stack: xr.DataArray, spacing: Spacing, what: str) -> xr.DataArray:
+    grid = grid_of(stack)
+    if grid.placed or "places" in notes_of(stack)[0]:
+        raise InputError(
+            f"spacing is for arrays, but the {what} ({sources_of(stack)[0]}) come from a file or "
+            "have their own voxel size"
+        )
+    sizes: Any = [spacing] * grid.ndim if np.ndim(spacing) == 0 else spacing
+    if len(sizes) != grid.ndim:
+        raise InputError(f"spacing has {len(sizes)} values, but the {what} are {grid.ndim}D")
+    sizes = [check_positive("spacing", size) for size in sizes]
+    affine = np.diag([*sizes, 1.0, 1.0][:4])
+    sized = stack.drop_vars(("file_grid", "file_notes"), errors="ignore")
+    return sized.assign_attrs(affine=affine.ravel(), placed=1, oriented=0)
+
+
+def with_spacing(given: Any, spacing: Spacing | None, what: str = "images") -> Any:
+    """Arrays of images, labels or fields that `to_stack` or its like gave, with a voxel size."""
+    if spacing is None or given is None:
+        return given
+    if isinstance(given, Mapping):
+        return {name: with_spacing(one, spacing, what) for name, one in given.items()}
+    if what == "fields":
+        return _with_voxel_size(as_fields(given), spacing, what)
+    is_fuzzy = "label" in getattr(given, "dims", ())
+    return _with_voxel_size(as_labels(given) if is_fuzzy else as_stack(given, what), spacing, what)
+
+
 def to_image(given: Any, what: str, content: Content = "image", *, colour: bool = False) -> Any:
     """One image, such as a mask or a template: an array without a subject axis, or a stack."""
     if given is None:
@@ -93,11 +126,13 @@ def to_mask(given: Any, stack: xr.DataArray) -> np.ndarray | None:
     return as_mask(to_image(given, "mask"), stack)
 
 
-def to_subject(given: Any, what: str) -> Subject:
+def to_subject(given: Any, what: str, spacing: Spacing | None = None) -> Subject:
     """One image, as a template or a pair has it."""
     if given is None:
         raise refusal(given, what)
-    first, *others = Group.of(with_subject_axis(to_image(given, what)), f"{what}'s values")
+    values = f"{what}'s values"
+    image = with_spacing(with_subject_axis(to_image(given, what)), spacing, values)
+    first, *others = Group.of(image, values)
     if others:
         raise InputError(f"a {what} is one image, but {len(others) + 1} were given")
     return first._replace(source=f"the {what}") if first.source.startswith("subject ") else first
@@ -182,21 +217,32 @@ def to_subjects(
 
 
 def to_group(
-    given: Any, what: str = "images", content: Content = "image", role: Role = "originals"
+    given: Any,
+    what: str = "images",
+    content: Content = "image",
+    role: Role = "originals",
+    spacing: Spacing | None = None,
 ) -> Group:
-    is_opened = isinstance(given, Group)
-    group = given if is_opened else Group.of(to_subjects(given, what, content, role=role), what)
+    group = given
+    if not isinstance(given, Group):
+        subjects = to_subjects(given, what, content, role=role)
+        group = Group.of(with_spacing(subjects, spacing, what), what)
     hand_on(source for source in group.sources if not source.startswith("subject "))
     return group
 
 
 def to_group_or_image(
-    given: Any, what: str, content: Content, ndim: int | None, role: Role = "originals"
+    given: Any,
+    what: str,
+    content: Content,
+    ndim: int | None,
+    role: Role = "originals",
+    spacing: Spacing | None = None,
 ) -> Group:
     """As `to_group`, but it may be one image. `ndim` tells a volume from a stack of slices."""
     given = materialised(given)
     if are_alike_arrays(given):
-        return Group.of(_each_image(given, what, content, colour=False), what)
+        return Group.of(with_spacing(_each_image(given, what, content, False), spacing, what), what)
     if isinstance(given, xr.DataArray):
         given = with_subject_axis(given.rename(pair="subject") if "pair" in given.dims else given)
     elif is_array_like(given):
@@ -204,12 +250,14 @@ def to_group_or_image(
         has_lost_channels = array.ndim < np.ndim(given)
         is_single = array.ndim in (2, ndim) and not has_lost_channels
         given = array[None] if is_single else array
-    return to_group(given, what, content, role)
+    return to_group(given, what, content, role, spacing)
 
 
-def spatial_ndim(fixed: Any, warped: Any) -> int | None:
+def spatial_ndim(fixed: Any, warped: Any, spacing: Spacing | None = None) -> int | None:
     """Of bare arrays, where no field tells. Three axes in both may be a volume or a stack of
     slices: in a volume, slices differ more the further apart they are."""
+    if np.size(np.asarray(spacing)) in (2, 3):
+        return np.size(np.asarray(spacing))
     arrays = [one for one in (fixed, warped) if is_array(one) and not isinstance(one, xr.DataArray)]
     counts = sorted(np.ndim(one) for one in arrays)
     if 3 not in counts:

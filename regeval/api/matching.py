@@ -14,6 +14,7 @@ from regeval.io.dicom.files import contents_of
 from regeval.io.fields import warn_of_inverses
 from regeval.io.learn2reg import images_of_field, places_by_case
 from regeval.io.paths import stem_of
+from regeval.io.transforms.dense import registration_summary
 from regeval.stack.group import Group
 from regeval.stack.inputs import is_source
 from regeval.stack.names import (
@@ -185,6 +186,26 @@ def _fixed_for_each(fixed: Named, moving: Named) -> list[int]:
     return [places[index] for index in range(len(places))]
 
 
+def _of_the_fixed_image(fixed: Named, results: Named, used: set[int]) -> set[int]:
+    """A group's registration has a result for its reference too, which is in no pair."""
+    (place, *others) = match_names(fixed.names, results.names)
+    if others or place is None or place in used or is_unnamed(*results):
+        return set()
+    source = results.sources[place]
+    reference = registration_summary(Path(source)).get("reference")
+    if reference not in (None, results.names[place]):
+        raise InputError(
+            f"{source} was registered to {reference}, but the fixed image is {fixed.sources[0]}. "
+            "Register them with --fixed and --moving"
+        )
+    leave_out([source], "is the result of the fixed image itself")
+    return {place}
+
+
+def match_pairs(fixed: Named, moving: Named) -> list[Match]:
+    return _by_subject(fixed, moving, {}, "")
+
+
 def _by_subject(fixed: Named, moving: Named, results: dict[str, Named], what: str) -> list[Match]:
     """The pairs take the moving images' names, unless one image was moved to many."""
     leader = moving if len(moving.names) > 1 or len(fixed.names) == 1 else fixed
@@ -192,6 +213,7 @@ def _by_subject(fixed: Named, moving: Named, results: dict[str, Named], what: st
     for method, named in results.items():
         places[method] = find_matches(named, leader, f"{what} of {method}", by_number=True)
         used = set(places[method].values())
+        used |= _of_the_fixed_image(fixed, named, used)
         if unused := [source for index, source in enumerate(named.sources) if index not in used]:
             raise InputError(
                 f"no image matches these {what} of method {method!r}: {listed(unused, 3)}"

@@ -10,7 +10,7 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from regeval.api.inputs import to_fields, to_group, to_image, to_mask, to_stack
+from regeval.api.inputs import to_fields, to_group, to_image, to_mask, to_stack, with_spacing
 from regeval.api.specificity import model_images
 from regeval.core import N_SAMPLES
 from regeval.core.neighbours import Settings
@@ -26,7 +26,7 @@ from regeval.metrics.labels import parts_of_warped
 from regeval.models.appearance import POSES, AppearanceFit, model_samples, shuffle_scores
 from regeval.models.mixture import Components, check_components, component_of, mixture_estimate
 from regeval.stack.group import Group, GroupLike
-from regeval.stack.inputs import Fields, ImageInput, Images, is_array_like
+from regeval.stack.inputs import Fields, ImageInput, Images, Spacing, is_array_like
 from regeval.stack.labels import as_labels
 from regeval.stack.names import paired_with
 from regeval.stack.stacks import (
@@ -175,6 +175,7 @@ def generalised_overlap(
     *,
     mask: ImageInput | None = None,
     fields: Fields | None = None,
+    spacing: Spacing | None = None,
 ) -> xr.Dataset:
     """The Tanimoto overlap of all labels over all pairs of subjects. Higher is better.
 
@@ -195,6 +196,8 @@ def generalised_overlap(
     fields
         Pull hard labels through these first, by linear interpolation, as the papers do. The
         fuzzy result is kept sparse.
+    spacing
+        The voxel size of arrays, as for `open_stack`.
 
     Returns
     -------
@@ -216,12 +219,13 @@ def generalised_overlap(
     needs_images = WEIGHTINGS[weighting][1]
     if needs_images and images is None:
         raise InputError(f"the {weighting} weighting needs the images")
-    stack = to_stack(images) if needs_images else None
+    stack = with_spacing(to_stack(images), spacing) if needs_images else None
     inside = to_image(mask, "mask")
     if fields is None:
-        parts = overlap_parts(to_stack(labels, "labels", "hard"), stack, inside)
+        maps = with_spacing(to_stack(labels, "labels", "hard"), spacing, "labels")
+        parts = overlap_parts(maps, stack, inside)
     else:
-        originals = to_group(labels, "labels", "hard")
+        originals = to_group(labels, "labels", "hard", spacing=spacing)
         parts = overlap_parts(originals, stack, inside, to_fields(fields, originals))
     return weighted_overlap(parts, weighting)
 

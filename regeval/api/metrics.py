@@ -17,6 +17,7 @@ from regeval.api.inputs import (
     to_points,
     to_stack,
     to_subject,
+    with_spacing,
 )
 from regeval.engine.tasks import compute, finish_all, lazy_stack, task
 from regeval.errors import InputError, check_switch
@@ -32,6 +33,7 @@ from regeval.stack.inputs import (
     Images,
     Landmarks,
     PathLike,
+    Spacing,
     field_array,
     is_array,
 )
@@ -62,6 +64,7 @@ def label_metrics(
     reference_image: Images | None = None,
     names: Mapping[int, str] | None = None,
     tolerance: float = 1.0,
+    spacing: Spacing | None = None,
 ) -> xr.Dataset:
     """Every common overlap and distance, for each subject and each label of the reference.
 
@@ -80,6 +83,8 @@ def label_metrics(
         Names by label id, as `read_label_names` gives them.
     tolerance
         For `surface_dice`, in millimetres.
+    spacing
+        The voxel size of arrays, as for `open_stack`.
 
     Returns
     -------
@@ -98,7 +103,7 @@ def label_metrics(
     2.0
     """
     pending = plan_label_metrics(
-        to_stack(labels, "labels", "hard"),
+        with_spacing(to_stack(labels, "labels", "hard"), spacing, "labels"),
         to_stack(reference, "reference labels", "hard"),
         None if images is None else to_stack(images),
         None if reference_image is None else to_stack(reference_image, "reference images"),
@@ -150,6 +155,7 @@ def field_metrics(
     mask: ImageInput | None = None,
     inverse: Fields | None = None,
     truth: Fields | None = None,
+    spacing: Spacing | None = None,
 ) -> xr.Dataset:
     """The regularity of each subject's field, in world space. NaN voxels are left out.
 
@@ -165,6 +171,8 @@ def field_metrics(
         Fields in the other direction, on any grid.
     truth
         The true fields, on the same grid.
+    spacing
+        The voxel size of arrays, as for `open_stack`.
 
     Returns
     -------
@@ -185,7 +193,7 @@ def field_metrics(
     5.0
     """
     pending = plan_field_metrics(
-        to_fields(fields),
+        with_spacing(to_fields(fields), spacing, "fields"),
         None if labels is None else to_stack(labels, "labels", "hard"),
         to_image(mask, "mask"),
         None if inverse is None else _inverses(inverse),
@@ -200,6 +208,7 @@ def landmark_error(
     landmarks: Landmarks,
     *,
     images: Images | None = None,
+    spacing: Spacing | None = None,
 ) -> xr.DataArray:
     """The distance in millimetres from each carried reference landmark to the subject's own.
 
@@ -214,6 +223,8 @@ def landmark_error(
         Each subject's landmarks, by subject name. Named ones pair by name, others by order.
     images
         The subjects' own images, for landmarks in voxels and for fields that are relative to them.
+    spacing
+        The voxel size of arrays, as for `open_stack`.
 
     Returns
     -------
@@ -226,8 +237,8 @@ def landmark_error(
     >>> landmark_error(np.ones((1, 4, 4, 2)), [[1, 1]], {"0": [[2, 5]]}).values.round(3).tolist()
     [[3.0]]
     """
-    group = None if images is None else to_group(images)
-    stack = to_fields(fields, group)
+    group = None if images is None else to_group(images, spacing=spacing)
+    stack = with_spacing(to_fields(fields, group), None if group else spacing, "fields")
     pending = plan_landmark_error(stack, to_points(reference), to_landmarks(landmarks), group)
     (result,) = finish_all([pending])
     return result["landmark_error"]
@@ -259,6 +270,7 @@ def estimate_error(
     *,
     convention: str = DEFAULT_CONVENTION,
     rigid: bool = False,
+    spacing: Spacing | None = None,
 ) -> xr.Dataset:
     """Estimate how far off a registration is at each voxel, in millimetres, from the images alone.
 
@@ -278,6 +290,8 @@ def estimate_error(
     rigid
         True says that the anatomy is rigid, as a head is. The error is then estimated against a
         rigid match.
+    spacing
+        The voxel size of arrays, as for `open_stack`.
 
     Returns
     -------
@@ -304,8 +318,8 @@ def estimate_error(
     5
     """
     rigid = check_switch("rigid", rigid)
-    target = to_subject(fixed, "fixed image")
-    source = to_subject(moving, "moving image")
+    target = to_subject(fixed, "fixed image", spacing)
+    source = to_subject(moving, "moving image", spacing)
     if source.grid.ndim != target.grid.ndim:
         raise InputError("the fixed and the moving image must both be 2D, or both 3D")
     grid = target.grid
@@ -331,7 +345,7 @@ def estimate_error(
             values = np.where(inside, values, np.float32(np.nan))
         image = make_stack(values[None], grid).isel(subject=0, drop=True)
         maps[name] = image.assign_attrs(long_name=long_name, units=grid.unit)
-    in_world = grid.unit == "mm"
+    in_world = grid.is_in_ras
     attrs = {
         "reason": summary.reason,
         "resolution": estimate.resolution,

@@ -6,7 +6,7 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from regeval.api.inputs import to_group, to_stack, to_subject, to_subjects
+from regeval.api.inputs import to_group, to_stack, to_subject, to_subjects, with_spacing
 from regeval.io.field_sets import FieldSet
 from regeval.io.images import reference_header
 from regeval.io.paths import Source
@@ -15,6 +15,7 @@ from regeval.stack.inputs import (
     Fields,
     ImageInput,
     Images,
+    Spacing,
     array_of,
     is_array,
     is_source,
@@ -59,7 +60,9 @@ def _as_ids(labels: StackLike) -> xr.DataArray:
 
 
 @reports_skipped
-def open_stack(source: Images, *, colour: bool = False, frames: bool = False) -> xr.DataArray:
+def open_stack(
+    source: Images, *, colour: bool = False, frames: bool = False, spacing: Spacing | None = None
+) -> xr.DataArray:
     """Open a group of images on one grid as a lazy stack.
 
     Only headers are read here. Files of the same points in another axis order or direction
@@ -75,6 +78,9 @@ def open_stack(source: Images, *, colour: bool = False, frames: bool = False) ->
     frames
         Whether each file is a time series, whose volumes or pages are then the subjects: a TIFF
         movie, or several 4-D files.
+    spacing
+        The voxel size of arrays in millimetres: one number, or one for each axis. Without it their
+        voxels are cubes, and lengths are in voxels. Fields and bare landmarks stay in voxels.
 
     Returns
     -------
@@ -86,11 +92,13 @@ def open_stack(source: Images, *, colour: bool = False, frames: bool = False) ->
     >>> open_stack(np.zeros((3, 4, 5))).dims
     ('subject', 'x', 'y')
     """
-    return _as_floats(to_stack(source, colour=colour, frames=frames))
+    return _as_floats(with_spacing(to_stack(source, colour=colour, frames=frames), spacing))
 
 
 @reports_skipped
-def open_labels(source: Images, *, fuzzy: bool = False, colour: bool = False) -> xr.DataArray:
+def open_labels(
+    source: Images, *, fuzzy: bool = False, colour: bool = False, spacing: Spacing | None = None
+) -> xr.DataArray:
     """Open a group of label maps on one grid as a lazy stack.
 
     Parameters
@@ -104,6 +112,8 @@ def open_labels(source: Images, *, fuzzy: bool = False, colour: bool = False) ->
         background channel.
     colour
         Whether to take colour pictures, in which each colour is then a label, numbered 0xRRGGBB.
+    spacing
+        The voxel size of arrays, as for `open_stack`.
 
     Returns
     -------
@@ -114,12 +124,17 @@ def open_labels(source: Images, *, fuzzy: bool = False, colour: bool = False) ->
         memberships = np.moveaxis(array_of(source), 1, -1) if is_tensor(source) else source
         source = as_stack(memberships, "fuzzy labels", last_dim="label")
     labels = to_stack(source, "labels", "fuzzy" if fuzzy else "hard", colour=colour)
-    return _as_ids(labels)
+    return _as_ids(with_spacing(labels, spacing, "labels"))
 
 
 @reports_skipped
 def open_subjects(
-    source: Images, *, labels: bool = False, colour: bool = False, frames: bool = False
+    source: Images,
+    *,
+    labels: bool = False,
+    colour: bool = False,
+    frames: bool = False,
+    spacing: Spacing | None = None,
 ) -> dict[str, xr.DataArray]:
     """Open images that need not share a grid, as `register` and `warp` take them.
 
@@ -131,6 +146,8 @@ def open_subjects(
         Whether the files are hard label maps.
     colour, frames
         As for `open_stack` and `open_labels`.
+    spacing
+        The voxel size of arrays, as for `open_stack`.
 
     Returns
     -------
@@ -141,6 +158,7 @@ def open_subjects(
     subjects = to_subjects(
         source, what, "hard" if labels else "image", colour=colour, frames=frames
     )
+    subjects = with_spacing(subjects, spacing, what)
     if not isinstance(subjects, dict):
         subjects = single_subjects(as_stack(subjects, what))
     if is_source(source):
@@ -157,6 +175,7 @@ def open_fields(
     images: Images | None = None,
     reference: ImageInput | None = None,
     invert: bool = False,
+    spacing: Spacing | None = None,
 ) -> xr.DataArray:
     """Open one transform a subject, however many files it has, as a lazy stack of fields.
 
@@ -184,6 +203,8 @@ def open_fields(
         and inverted transforms need it.
     invert
         Whether the files run the other way, because each subject was the fixed image.
+    spacing
+        The voxel size of arrays, as for `open_stack`.
 
     Returns
     -------
@@ -194,15 +215,16 @@ def open_fields(
         convention = DEFAULT_CONVENTION
     transforms = FieldSet.of(source, convention, affines=affines, invert=invert)
     if transforms.stack is not None:
-        return as_handed_out(as_fields(transforms.stack))
-    group = None if images is None else to_group(images)
+        return as_handed_out(as_fields(with_spacing(transforms.stack, spacing, "fields")))
+    group = None if images is None else to_group(images, spacing=spacing)
     if reference is None:
         fields = transforms.on_grid(None, group)
     elif is_source(reference) and is_source(source):
         fields = transforms.on_grid(reference_header(reference))  # type: ignore[arg-type]
     else:
-        fields = transforms.on_grid(to_subject(reference, "reference"))
+        fields = transforms.on_grid(to_subject(reference, "reference", spacing))
     if group is None:
+        fields = with_spacing(fields, spacing if reference is None else None, "fields")
         return as_handed_out(as_fields(fields))
     return pair_with_fields(group, fields, "images")[0]
 

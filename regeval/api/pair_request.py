@@ -22,9 +22,16 @@ BY_METHOD = 'give the fields by method, as in {"ants": fields, "elastix": fields
 
 
 def _open_images(
-    given: Any, what: str, content: Any, ndim: int | None, role: Any = "originals"
+    given: Any,
+    what: str,
+    content: Any,
+    ndim: int | None,
+    role: Any = "originals",
+    spacing: Any = None,
 ) -> Group:
-    group = to_group_or_image(given, what, content, ndim, role)
+    """Masks and labels take the voxel size of their images."""
+    is_image = what.endswith("images") or role == "registered"
+    group = to_group_or_image(given, what, content, ndim, role, spacing if is_image else None)
     for image in group:
         if ndim not in (None, image.grid.ndim):
             raise InputError(
@@ -144,6 +151,7 @@ def pair_request(
     warped: Any = None,
     convention: Any = DEFAULT_CONVENTION,
     label_names: Any = None,
+    spacing: Any = None,
 ) -> Request:
     """From the arguments of `compare_pairs`."""
     if len(by_method(fields, "fields")) < len(() if fields is None else fields):
@@ -160,11 +168,13 @@ def pair_request(
     if only_warped and (unusable := [name for name in given if given[name] is not None]):
         raise InputError(f"{unusable[0]} need every method's fields, and {only_warped[0]} has none")
     ndim = next(filter(None, (transforms.ndim for transforms in methods.values())), None)
-    ndim = ndim or (spatial_ndim(fixed, warped[only_warped[0]]) if only_warped else None)
-    opened = Opened(partial(_open_images, ndim=ndim))
+    ndim = ndim or (spatial_ndim(fixed, warped[only_warped[0]], spacing) if only_warped else None)
+    opened = Opened(partial(_open_images, ndim=ndim, spacing=spacing))
     fixed_group = opened(fixed, "fixed images")
     results = {
-        name: _open_images(warped[name], f"warped images of {name}", "image", ndim, "registered")
+        name: _open_images(
+            warped[name], f"warped images of {name}", "image", ndim, "registered", spacing
+        )
         for name in only_warped
     }
     # Without the moving images, the largest set names the pairs.

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import time
+from collections import defaultdict
 from functools import partial
 from pathlib import Path
 from typing import Any, TypedDict, Unpack
@@ -9,18 +11,16 @@ from typing import Any, TypedDict, Unpack
 import numpy as np
 import xarray as xr
 
-from regeval.api.inputs import to_group, to_group_or_image, to_stack
+from regeval.api.inputs import spatial_ndim, to_group, to_group_or_image, to_stack
 from regeval.errors import InputError, check_choice, check_count, check_positive
 from regeval.registration.frame import ALIGNMENTS, aligned_frame
 from regeval.registration.mdl.fit import MdlFit, compare_reference_counts
 from regeval.registration.mdl.message import AVERAGES, KNOT_CODES
-from regeval.registration.methods import (
-    METHODS,
-    register_in_frame,
-)
+from regeval.registration.methods import METHODS, TO_MEAN, register_in_frame
 from regeval.stack.group import Group
-from regeval.stack.inputs import Images
+from regeval.stack.inputs import Images, Spacing
 from regeval.stack.names import paired_with
+from regeval.stack.origins import RUN_TIME
 from regeval.stack.stacks import as_stack, grid_of, on_grid_of, subjects_of
 
 WARPS = ("spline", "translation")
@@ -43,6 +43,7 @@ def register(
     cache: str | Path | None = None,
     align: str = "affine",
     mask: Images | None = None,
+    spacing: Spacing | None = None,
 ) -> xr.DataArray:
     """Register a group of images. Every method starts from the affine one, and none folds.
 
@@ -72,6 +73,8 @@ def register(
     mask
         Only where this is not zero do the images count. One image is the reference's; a stack,
         files or a mapping give one for each subject.
+    spacing
+        The voxel size of arrays, as for `open_stack`.
 
     Returns
     -------
@@ -94,7 +97,7 @@ def register(
     stiffness = check_positive("stiffness", stiffness)
     if voxel_size is not None:
         voxel_size = check_positive("voxel_size", voxel_size)
-    subjects = to_group(stack)
+    subjects = to_group(stack, spacing=spacing)
     if len(subjects) < 2:
         raise InputError(
             f"registration needs at least two images, but got only {subjects[0].source}"
@@ -105,8 +108,103 @@ def register(
         from regeval.output.files import make_folder
 
         folder = make_folder(Path(cache))
+    is_fresh = _is_fresh(cache)
+    start = time.perf_counter()
     frame = aligned_frame(subjects, str(reference), voxel_size, folder, align=align, masks=masks)
-    return register_in_frame(frame, method, stiffness, folder)
+    fields = register_in_frame(frame, method, stiffness, folder)
+    return _timed(fields, start) if is_fresh else fields
+
+
+def _is_fresh(cache: str | Path | None) -> bool:
+    """The time of a run that goes on from another's steps would mislead."""
+    return cache is None or not any(Path(cache).glob("*"))
+
+
+def _timed(fields: xr.DataArray, start: float) -> xr.DataArray:
+    n_moved = len(fields) - (fields.attrs["method"] not in TO_MEAN)
+    fields.encoding[RUN_TIME] = (time.perf_counter() - start) / n_moved
+    return fields
+
+
+def paired_images(fixed: Group, moving: Group) -> tuple[Group, Group, list[int]]:
+    """Each pair's two images under its name, and the places of the moving ones among all."""
+    from regeval.api.matching import match_pairs
+
+    matches = match_pairs(fixed.named, moving.named)
+    names = [match.name for match in matches]
+    places = [match.moving for match in matches]
+    of_fixed = fixed.select([match.fixed for match in matches])
+    return of_fixed.renamed(names), moving.select(places).renamed(names), places
+
+
+def register_pairs(
+    fixed: Images,
+    moving: Images,
+    method: str = "fluid",
+    *,
+    voxel_size: float | None = None,
+    stiffness: float = 1.0,
+    cache: str | Path | None = None,
+    align: str = "affine",
+    mask: Images | None = None,
+    spacing: Spacing | None = None,
+) -> dict[str, xr.DataArray]:
+    """Register each moving image to its fixed one.
+
+    Parameters
+    ----------
+    fixed, moving
+        As for `compare_pairs`, which names the pairs alike.
+    method
+        As for `register`, but not one that moves all images to their mean.
+    mask
+        Only where this is not zero does a fixed image count: one for all, or one for each.
+    voxel_size, stiffness, cache, align, spacing
+        As for `register`.
+
+    Returns
+    -------
+    dict
+        By the pair's name, its pull field in the fixed image's voxels, with dims (x, y[, z], axis).
+
+    Examples
+    --------
+    >>> x, y = np.indices((40, 40))
+    >>> fixed, moving = (np.exp(-((x - c) ** 2 + (y - 20) ** 2) / 50) for c in (20, 23))
+    >>> round(float(register_pairs(fixed, moving, "affine")["0"][20, 20, 0]), 1)
+    3.0
+    """
+    check_choice("method for pairs", method, [name for name in METHODS if name not in TO_MEAN])
+    ndim = spatial_ndim(fixed, moving, spacing)
+    targets, sources, _ = paired_images(
+        to_group_or_image(fixed, "fixed images", "image", ndim, spacing=spacing),
+        to_group_or_image(moving, "moving images", "image", ndim, spacing=spacing),
+    )
+    masks = None if mask is None else masks_for(targets, mask)
+    # The pairs of one fixed image and mask are a group, whose subjects are registered side by side.
+    groups = defaultdict(list)
+    for index, target in enumerate(targets):
+        groups[id(target.data), index % len(masks) if masks else 0].append(index)
+    is_fresh = _is_fresh(cache)
+    found: dict[str, xr.DataArray] = {}
+    for (_, of_mask), indices in groups.items():
+        reference = targets[indices[0]]
+        reference = reference._replace(name=f"the fixed image of {reference.name}")
+        start = time.perf_counter()
+        fields = register(
+            Group((reference, *sources.select(indices))),
+            method,
+            reference=reference.name,
+            voxel_size=voxel_size,
+            stiffness=stiffness,
+            cache=cache,
+            align=align,
+            mask=masks and masks.select([of_mask]),
+        )
+        fields = _timed(fields, start) if is_fresh else fields
+        del fields.attrs["reference"]
+        found |= {name: fields.sel(subject=name) for name in sources.select(indices).names}
+    return {name: found[name] for name in targets.names}
 
 
 def fit_mdl(

@@ -154,7 +154,7 @@ def open_results(path: PathLike) -> xr.Dataset:
     return comparison
 
 
-def save_page(result: xr.Dataset, path: PathLike) -> Path:
+def save_page(result: xr.Dataset, path: PathLike, *, verbose: bool = False) -> Path:
     """Write a comparison as one HTML file: its verdict, its scores, and every case to look at.
 
     If the verdict is open, the page has points to click for `settle`. The viewer's volumes, which
@@ -167,18 +167,20 @@ def save_page(result: xr.Dataset, path: PathLike) -> Path:
         of `settle`.
     path
         The file. It replaces only an earlier page of regeval's.
+    verbose
+        Whether to show every measure, beside the one score and the one length.
 
     Returns
     -------
     pathlib.Path
         The file.
     """
-    comparison = _whole_comparison(result)
+    comparison = whole_comparison(result)
     file = Path(os.path.expanduser(path))
     if os.path.lexists(file) and not (file.is_file() and SIGNATURE in file.read_bytes()):
         raise InputError(f"{file} exists and is not a page of regeval's; choose another name")
     viewer = OutputFolder(file.with_name(f"{file.stem}_viewer"), VOLUMES, "save_page")
-    text = comparison_page(result, viewer=viewer.path.name)
+    text = comparison_page(result, viewer=viewer.path.name, verbose=verbose)
     if volumes_of(comparison) or viewer.earlier():
         viewer.check_is_free_or_ours()
         with viewer.opened(), viewer.staging() as staged:
@@ -188,10 +190,10 @@ def save_page(result: xr.Dataset, path: PathLike) -> Path:
     return file
 
 
-def _whole_comparison(result: xr.Dataset) -> xr.Dataset:
+def whole_comparison(result: xr.Dataset, purpose: str = "a page") -> xr.Dataset:
     comparison, _ = comparison_and_settlement(result)
     if not isinstance(comparison, xr.Dataset) or not is_a_whole_comparison(comparison):
-        raise InputError("a page needs the whole result of compare or compare_pairs")
+        raise InputError(f"{purpose} needs the whole result of compare or compare_pairs")
     return comparison
 
 
@@ -218,7 +220,7 @@ def show_cases(result: xr.Dataset, cases: str | Sequence[str] | None = None) -> 
     """
     from IPython.display import HTML
 
-    comparison = _whole_comparison(result)
+    comparison = whole_comparison(result)
     if "flagged" not in comparison:
         raise InputError("the cases can be shown only for a result with diagnose=True")
     kept = volumes_of(comparison)
@@ -234,14 +236,19 @@ def show_cases(result: xr.Dataset, cases: str | Sequence[str] | None = None) -> 
 
 
 def save_comparison(
-    result: xr.Dataset, folder: Path, inputs: str | None = None, *, viewer: str = ""
+    result: xr.Dataset,
+    folder: Path,
+    inputs: str | None = None,
+    *,
+    viewer: str = "",
+    verbose: bool = False,
 ) -> Path:
     """Write the results, the tables and the page, which alone has the pictures; return its path.
 
     `inputs` is their record, as JSON. The volumes are saved if a subfolder is named for the
     `viewer`. Of a settlement, the page has the verdict too.
     """
-    comparison = _whole_comparison(result)
+    comparison = whole_comparison(result)
     attrs = {STORED_AS: inputs, FINGERPRINTS: comparison.encoding.get(FINGERPRINTS)}
     stored = comparison.drop_vars(PICTURES, errors="ignore").assign_attrs(attrs)
     save_results(stored, folder / "results.nc")
@@ -251,7 +258,7 @@ def save_comparison(
         save_table(unused, folder / "tables" / "left_out")
     if viewer:
         _save_volumes(comparison, folder / viewer)
-    write_text(folder / "report.html", comparison_page(result, viewer=viewer))
+    write_text(folder / "report.html", comparison_page(result, viewer=viewer, verbose=verbose))
     return folder / "report.html"
 
 

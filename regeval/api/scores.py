@@ -22,7 +22,7 @@ from regeval.core.neighbours import Settings
 from regeval.core.specificity import estimate_dataset, gaussian_estimate
 from regeval.core.texture import principal_parameters
 from regeval.errors import InputError, warn
-from regeval.stack.inputs import DEFAULT_CONVENTION, Fields, ImageInput, Images
+from regeval.stack.inputs import DEFAULT_CONVENTION, Fields, ImageInput, Images, Spacing
 from regeval.stack.stacks import Box
 
 NAME = "the registration"
@@ -54,6 +54,7 @@ def misfit(
     fixed: Images | None = None,
     convention: str = DEFAULT_CONVENTION,
     scale: float | None = None,
+    spacing: Spacing | None = None,
 ) -> xr.Dataset:
     """The score that `compare` ranks by, and that the ranking of pairs builds on. Lower is better.
 
@@ -70,6 +71,8 @@ def misfit(
         Their transforms, as for `open_fields`.
     mask, fixed, scale
         As for `compare` and `compare_pairs`.
+    spacing
+        The voxel size of arrays, as for `open_stack`.
 
     Returns
     -------
@@ -88,6 +91,7 @@ def misfit(
     """
     options = Options(scale=scale, diagnose=False)
     shared: dict[str, Any] = {"fields": _by_method(fields), "mask": mask, "convention": convention}
+    shared["spacing"] = spacing
     if fixed is None:
         request = group_request(options, stacks={NAME: images}, **shared)
     else:
@@ -108,6 +112,7 @@ def robust_specificity(
     seed: int = 0,
     *,
     scale: float | None = None,
+    spacing: Spacing | None = None,
 ) -> xr.Dataset:
     """The specificity of what surrounds the matched points in the originals. Lower is better.
 
@@ -126,6 +131,8 @@ def robust_specificity(
     scale
         In millimetres. By default a ninth of the foreground's root mean square radius along an
         axis, which is about 4 mm for a human brain, and at least two voxels.
+    spacing
+        The voxel size of arrays, as for `open_stack`.
 
     Returns
     -------
@@ -135,7 +142,9 @@ def robust_specificity(
     """
     specificity = Settings(n_samples=n_samples, norm=norm, seed=seed)
     options = Options(scale=scale, diagnose=False, specificity=specificity)
-    request = group_request(options, stacks={NAME: originals}, fields=_by_method(fields), mask=mask)
+    request = group_request(
+        options, stacks={NAME: originals}, fields=_by_method(fields), mask=mask, spacing=spacing
+    )
     evaluation, _ = _evaluate(request, {"coverage"})
     settings = request.options.specificity
     method = evaluation.methods[NAME]

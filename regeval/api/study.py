@@ -24,8 +24,8 @@ from regeval.stack.skipped import recording_skipped, reports_skipped
 from regeval.stack.stacks import Box, MaskLike
 
 FOR_PAIRS = (
-    "for pairs (--fixed and --moving). The error is not estimated for a group, since between two "
-    "people there may be no true match"
+    "for pairs (--fixed and --moving). A group's error is estimated only roughly, since between "
+    "two people there may be no true match"
 )
 _SPAN = re.compile(r"\s*(\d{0,9})\s*:\s*(\d{0,9})\s*")
 

@@ -5,13 +5,24 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
-from regeval.api.inputs import to_fields, to_group, to_stack
+from regeval.api.inputs import to_fields, to_group, to_points, to_stack, with_spacing
 from regeval.engine.tasks import compute
-from regeval.errors import check_choice, check_count, check_positive
+from regeval.errors import InputError, check_choice, check_count, check_positive
+from regeval.metrics.landmarks import carried_points
 from regeval.stack.group import Group
-from regeval.stack.inputs import Fields, Images, has_headers, materialised
+from regeval.stack.inputs import (
+    Fields,
+    Images,
+    Points,
+    Spacing,
+    field_array,
+    has_headers,
+    is_array,
+    materialised,
+)
 from regeval.stack.labels import as_labels
 from regeval.stack.names import paired_with
 from regeval.stack.stacks import as_stack, grid_of, on_grid_of
@@ -31,7 +42,12 @@ def _look_like_labels(images: Group) -> bool:
 
 
 def warp(
-    stack: Images, fields: Fields, *, interpolation: str = "auto", fill: float | None = None
+    stack: Images,
+    fields: Fields,
+    *,
+    interpolation: str = "auto",
+    fill: float | None = None,
+    spacing: Spacing | None = None,
 ) -> xr.DataArray:
     """Resample each subject's image onto the fields' grid, once.
 
@@ -49,6 +65,8 @@ def warp(
     fill
         The value outside the image. By default it is each image's own background, such as air in
         CT or a light border; and zero for labels, and for an image that shows no background.
+    spacing
+        The voxel size of arrays, as for `open_stack`.
 
     Returns
     -------
@@ -63,10 +81,46 @@ def warp(
     """
     check_choice("interpolation", interpolation, ("auto", "linear", "nearest"))
     stack = materialised(stack)
-    images = to_group(stack)
+    images = to_group(stack, spacing=spacing)
     if interpolation != "linear" and has_headers(stack) and _look_like_labels(images):
-        images = to_group(stack, "labels", "hard")
+        images = to_group(stack, "labels", "hard", spacing=spacing)
     return pull.warp(images, to_fields(fields, images), interpolation=interpolation, fill=fill)
+
+
+def warp_points(
+    points: Points, field: Fields, *, to: str = "fixed", spacing: Spacing | None = None
+) -> pd.DataFrame:
+    """Carry points through one displacement field, as `warp` carries an image or its labels.
+
+    Parameters
+    ----------
+    points
+        Rows of RAS millimetres, or a file or table as for `read_landmarks`. For a field without a
+        header they are voxel indices.
+    field
+        One pull field, in any form that `open_fields` takes.
+    to
+        "fixed" takes points of the moving image to the fixed one, by the field's inverse. "moving"
+        goes the other way, as ITK's `TransformPoint` does.
+    spacing
+        The voxel size of arrays, as for `open_stack`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The carried points, in the same units. A point that the field cannot carry is NaN.
+
+    Examples
+    --------
+    >>> warp_points([[5, 5]], np.full((8, 8, 2), [2, 0])).values.round(3).tolist()
+    [[3.0, 5.0]]
+    """
+    check_choice("image to carry the points to", to, ("fixed", "moving"))
+    single = field_array(field, may_be_single=True) if is_array(field) else field
+    stack = as_fields(with_spacing(to_fields(single), spacing, "fields"))
+    if len(stack) > 1:
+        raise InputError(f"the field must be one transform, not {len(stack)}")
+    return carried_points(to_points(points), stack, backward=to == "fixed")
 
 
 def compose(first: Fields, second: Fields) -> xr.DataArray:
@@ -186,7 +240,11 @@ def perturb(
 
 
 def simulate_fields(
-    labels: Images, seed: int = 0, *, variances: Sequence[float] = (1, 1, 0.1, 0.1)
+    labels: Images,
+    seed: int = 0,
+    *,
+    variances: Sequence[float] = (1, 1, 0.1, 0.1),
+    spacing: Spacing | None = None,
 ) -> xr.DataArray:
     """Simulate a true field for each subject, driven by its own anatomy.
 
@@ -202,10 +260,12 @@ def simulate_fields(
         With a subject's place in the stack, it fixes that subject's field.
     variances
         Of each region's translation in mm, rotation in degrees, scale and shear; the paper's.
+    spacing
+        The voxel size of arrays, as for `open_stack`.
 
     References
     ----------
     Ribeiro, Nutt and McGonigle, MICCAI 2015, section 2.2.
     """
-    maps = as_stack(to_stack(labels, "labels", "hard"), "labels")
+    maps = as_stack(with_spacing(to_stack(labels, "labels", "hard"), spacing, "labels"), "labels")
     return regional_fields(maps, check_count("seed", seed, 0), Variances.of(variances))

@@ -14,7 +14,7 @@ Parser = argparse.ArgumentParser
 RUNS = Path("papermill_runs", "executed")
 
 _TYPES = {"DIR": Path, "MM": float, "N": int}  # of an option's value, by its name in the help
-_VERBOSE_HELP = "print everything, and not only what fits one screen"
+_VERBOSE_HELP = "show everything, and not only what fits one screen"
 _IMAGES_HELP = "files, a quoted pattern, a folder or a 4-D file"
 _CONVENTION_HELP = (
     "the tool that wrote the transforms: ants (default), itk, elastix, greedy, afni, niftyreg, "
@@ -25,7 +25,7 @@ _AFFINES_HELP = "affines that the fields leave out, or none (default: ANTs' besi
 _INVERT_HELP = "the transforms run the other way: each subject was the fixed image"
 _WARPED_HELP = "the tool's own warped images, to check the convention of its transforms"
 _COLOUR_HELP = "take colour pictures: images as luminance, and in labels each colour as one"
-_OUT_HELP = "save report.html, which shows every case, with results.nc and tables"
+_OUT_HELP = "save report.html, which shows every case, with results.nc and a paper's table"
 _VIEWER_HELP = "disk for the page's viewer, which holds the subjects' scans (default 500; 0: none)"
 _SPACE_HELP = (
     "coordinates of landmark files that do not state theirs: ras (default), lps, voxel, "
@@ -175,6 +175,13 @@ def _compare(parser: Parser) -> None:
     _method_options(parser)
     add = _adder(parser)
     add("--error-maps", "of pairs: save the estimated error as NIfTI, with --out")
+    add("--best DIR", "of pairs: write the best displacement field of each, as ANTs would")
+    add(
+        "--run-time NAME=SECONDS",
+        "a method's time for one case, for the paper's table",
+        action="append",
+        default=[],
+    )
     add("--confidence CONFIDENCE", "confidence level of the intervals (default 0.95)", type=float)
     add("--out DIR", _OUT_HELP)
     add("--viewer-mb MB", _VIEWER_HELP, type=float)
@@ -188,16 +195,18 @@ def _compare(parser: Parser) -> None:
 
 
 def _register(parser: Parser) -> None:
-    """Register a group, and write its images, labels and fields."""
+    """Register a group or pairs, and write the images, labels and fields."""
     add = _adder(parser)
-    add("images IMAGES", _IMAGES_HELP, nargs="+")
+    add("images IMAGES", f"a group: {_IMAGES_HELP}", nargs="*")
+    add("--fixed PATTERN", "of pairs: one fixed image for all, or one for each")
+    add("--moving PATTERN", "of pairs: the images to move")
     add(
         "--method NAME",
         "affine, fluid (default), plain-fluid, pairwise, block-matching, groupwise, mdl, "
         "mdl-constrained or mdl-pairwise",
         default="fluid",
     )
-    add("--labels PATTERN", "label maps to carry along", action="append")
+    add("--labels/--moving-labels PATTERN", "label maps to carry along", action="append")
     add("--out DIR", "gets images/, labels/ and fields/", required=True)
     add(
         "--reference NAME",

@@ -15,7 +15,9 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
+from regeval.api import paper
 from regeval.api.compare import checked_cache
+from regeval.api.fields import best_fields, check_fusable
 from regeval.api.results import save_comparison
 from regeval.api.study import FOR_PAIRS, study_request
 from regeval.cli.settle import settled_so_far
@@ -28,9 +30,12 @@ from regeval.comparison.reporting import text
 from regeval.comparison.reporting.page import REPLACED
 from regeval.comparison.request import Case, Request
 from regeval.comparison.run import run_comparison
+from regeval.comparison.run_times import add_run_times, checked_run_times
 from regeval.engine.tasks import compute
 from regeval.errors import InputError, listed, warn
 from regeval.io.study_file import Study, files_of, read_study_file, with_flags
+from regeval.io.tables import as_number
+from regeval.output.fields import FIELDS, SOURCES, field_files, write_fields
 from regeval.output.folder import PRIVATE, OutputFolder
 from regeval.output.results import RESULTS, comparison_files, results_if_valid
 from regeval.output.text import to_text
@@ -140,6 +145,34 @@ def _succeed(result: xr.Dataset, folder: Path) -> None:
         result.encoding[REPLACED] = earlier
 
 
+def _run_times(arguments: Namespace, request: Request) -> dict[str, float]:
+    times = {}
+    for item in getattr(arguments, "run_time", ()):
+        name, _, text = item.rpartition("=")
+        if (seconds := as_number(text)) is None or not name:
+            raise InputError(f"--run-time {item!r} is not NAME=SECONDS, as in ants=95")
+        times[name] = seconds
+    if times and not arguments.out:
+        raise InputError("--run-time is for the paper's table, and needs --out")
+    checked_run_times(times, request.methods, request.case_names)
+    return times
+
+
+def _best_folder(path: Path, request: Request, inputs: list[Path]) -> OutputFolder:
+    """Whatever would be refused after the comparison is refused before it."""
+    check_fusable(request.provides)
+    folder = OutputFolder(path, FIELDS, "compare --best", inputs)
+    folder.check([*field_files(request.case_names), SOURCES])
+    return folder
+
+
+def _save_best(result: xr.Dataset, folder: OutputFolder | None) -> None:
+    if folder:
+        write_fields(best_fields(result), folder)
+        about = f"{SOURCES} names the methods in each"
+        print(f"The best fields: {folder.path}; {about}", file=sys.stderr)
+
+
 def run_and_report(
     study: Study,
     request: Request,
@@ -155,19 +188,27 @@ def run_and_report(
         raise InputError(f"--error-maps is {FOR_PAIRS}")
     if saves_maps and not arguments.out:
         raise InputError("--error-maps needs --out")
-    options = replace(request.options, cache=_cache_folder(request, arguments))
+    options = replace(
+        request.options, cache=_cache_folder(request, arguments), unregistered=bool(arguments.out)
+    )
     request = replace(request, options=options)
-    hint = "" if arguments.verbose else " (--verbose prints every score)"
+    run_times = _run_times(arguments, request)
+    study_file = getattr(arguments, "study", None)
+    inputs = files_of(study) + ([Path(study_file)] if study_file else [])
+    best = getattr(arguments, "best", None)
+    best_folder = best and _best_folder(best, request, inputs)
+    hint = "" if arguments.verbose else " (--verbose shows every score)"
     if not arguments.out:
-        show(run_comparison(request))
+        result = run_comparison(request)
+        show(result)
+        _save_best(result, best_folder)
         if not arguments.json:
             print(f"\n--out DIR saves a report of every case{hint}")
         return
-    study_file = getattr(arguments, "study", None)
-    inputs = files_of(study) + ([Path(study_file)] if study_file else [])
     output = OutputFolder(arguments.out, RESULTS, arguments.command, inputs)
     provided = request.provides
     names = comparison_files(is_of_pairs="pairs" in provided, has_regions="regions" in provided)
+    names += paper.FILES
     for method, pair in product(request.methods, request.case_names) if saves_maps else ():
         names += [f"{ERROR_MAPS}/{name}" for name in error_map_names(method, pair)]
     with output.opened(names), output.staging() as staged:
@@ -175,18 +216,23 @@ def run_and_report(
         request = replace(request, options=replace(request.options, error_maps=folder))
         result = run_comparison(ready_for_clicking(request))
         try:
+            add_run_times(result, run_times)
             _succeed(result, arguments.out)
             record = record_of(result)
             stored = record.to_json(study, arguments.out) if record else None
             settled = settled_so_far(arguments.out, result)
-            page = save_comparison(settled, staged, stored, viewer=VIEWER)
+            verbose = arguments.verbose
+            page = save_comparison(settled, staged, stored, viewer=VIEWER, verbose=verbose)
+            paper.save_for_a_paper(result, staged)
             output.commit(staged)
         finally:  # neither a full disk nor a closed pipe may cost the other output
             show(result)
+    _save_best(result, best_folder)
     if settled is not result:
         print(f"By the earlier clicks: {settled_verdict(settled)}", file=sys.stderr)
     if volumes_of(result):
         print(f"{arguments.out / VIEWER} holds the subjects' scans, for the page.", file=sys.stderr)
+    print(f"For a paper: {arguments.out / paper.PAPER}", file=sys.stderr)
     if arguments.json:
         print(f"Report: {arguments.out / page.name}", file=sys.stderr)
     else:

@@ -85,10 +85,11 @@ def _fields(arguments: Namespace, source: str, *, invert: bool = False) -> xr.Da
     grids = [transform.reference for transform in transforms.values()]
     reference = arguments.reference or arguments.reference_image
     if reference is None:
-        reference = None if all(grid and grid.placed for grid in grids) else arguments.mask
-    elif all(grids) and not reference_header(reference).placed:
-        reference = None
-    return fields_of(transforms, reference)
+        has_grids = all(grid and grid.placed for grid in grids)
+        return fields_of(transforms, None if has_grids else arguments.mask)
+    # References of one subject each are all used, and share their grid.
+    header = reference_header(find_files(reference)[:1])
+    return fields_of(transforms, None if all(grids) and not header.placed else header)
 
 
 def _inverses(arguments: Namespace, fields: xr.DataArray) -> dict[str, xr.DataArray]:

@@ -9,10 +9,12 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from dask.delayed import Delayed
 
 from regeval import __version__
 from regeval.api import registration
 from regeval.api.opening import open_subjects
+from regeval.comparison.run_times import measured_in_memory
 from regeval.engine.cache import clear_cache, code_digest, digest
 from regeval.engine.tasks import compute, task
 from regeval.errors import InputError, check_choice, listed, warn
@@ -28,8 +30,9 @@ from regeval.registration.frame import ALIGNMENTS
 from regeval.registration.methods import METHODS
 from regeval.stack.grid import Grid
 from regeval.stack.group import Group
-from regeval.stack.origins import is_own
+from regeval.stack.origins import OWN_SEARCH_MARK, RUN_TIME, is_own
 from regeval.stack.stacks import each_subject, grid_of, subjects_of
+from regeval.warps.fields import as_fields
 from regeval.warps.pull import warp
 
 FORMAT_VERSION = 1
@@ -105,31 +108,56 @@ def _is_intact(output: OutputFolder, names: list[str]) -> bool:
     return True
 
 
-def _save_subject(*arrays: np.ndarray, grid: Grid, paths: list[Path], are_own: bool) -> None:
+def _save(fields: xr.DataArray, groups: Mapping[str, Group], folder: Path) -> list[Delayed]:
+    """The tasks that write one stack of fields, and the `groups` as they warp them."""
+    names = subjects_of(fields)
+    stacks = {"fields": fields}
+    for part, group in groups.items():
+        stacks[part] = warp(group.select(list(map(group.names.index, names))), fields)
+    arrays = [each_subject(stack.data) for stack in stacks.values()]
+    how = {"grid": grid_of(fields), "marks": [OWN_SEARCH_MARK] * is_own(fields.attrs)}
+    tasks = []
+    for subject, *volumes in zip(names, *arrays, strict=True):
+        paths = [folder.absolute() / name for name in _subject_files(list(stacks), [subject])]
+        tasks.append(task(_save_subject, *volumes, paths=paths, **how))
+    return tasks
+
+
+def _save_subject(*arrays: np.ndarray, grid: Grid, paths: list[Path], marks: list[str]) -> None:
     for array, path in zip(arrays, paths, strict=True):
         if array.ndim > grid.ndim:
-            save_field(array, grid, path, is_own=are_own)
+            save_field(array, grid, path, marks)
         else:
             save_image(array, grid, path)
 
 
-def _save(stacks: dict[str, xr.DataArray], folder: Path) -> None:
-    grid = grid_of(stacks["fields"])
-    are_own = is_own(stacks["fields"].attrs)
-    arrays = [each_subject(stack.data) for stack in stacks.values()]
-    tasks = []
-    for subject, *volumes in zip(subjects_of(stacks["fields"]), *arrays, strict=True):
-        paths = [folder.absolute() / name for name in _subject_files(list(stacks), [subject])]
-        tasks.append(task(_save_subject, *volumes, grid=grid, paths=paths, are_own=are_own))
-    compute(tasks, "Writing")
+def _check_design(arguments: Namespace) -> None:
+    is_of_pairs = arguments.fixed or arguments.moving
+    if not (arguments.fixed and arguments.moving if is_of_pairs else arguments.images):
+        raise InputError("give the IMAGES of a group, or both --fixed and --moving")
+    if is_of_pairs and (arguments.images or arguments.reference != "nearest"):
+        raise InputError("with --fixed and --moving, give no other images and no --reference")
+
+
+def _registered(
+    images: Group, fixed: Group | None, method: str, settings: dict[str, Any]
+) -> list[xr.DataArray]:
+    """One stack of fields for a group, or one for each pair."""
+    if fixed is None:
+        return [registration.register(images, method, **settings)]
+    settings = {key: value for key, value in settings.items() if key != "reference"}
+    return list(registration.register_pairs(fixed, images, method, **settings).values())
 
 
 def register(arguments: Namespace) -> None:
     check_choice("method", arguments.method, METHODS)
     check_choice("alignment", arguments.align, ALIGNMENTS)
-    images = Group.of(open_subjects(arguments.images, colour=arguments.colour))
+    _check_design(arguments)
+    sources = arguments.moving or arguments.images
+    images = Group.of(open_subjects(sources, colour=arguments.colour))
     groups = {"images": images}
-    files = find_files(arguments.images, role="originals")
+    files = find_files(sources, role="originals")
+    files += find_files(arguments.fixed, role="originals") if arguments.fixed else []
     labels_by_inputs = {_digest_of(files): False}
     if arguments.labels:
         labels = Group.of(open_subjects(arguments.labels, labels=True, colour=arguments.colour))
@@ -137,6 +165,11 @@ def register(arguments: Namespace) -> None:
         compute([task(np.max, one.data) for one in groups["labels"]])  # fail before the long work
         files += find_files(arguments.labels, role="original labels")
         labels_by_inputs[_digest_of(files)] = True
+    fixed = None
+    if arguments.fixed:
+        fixed = Group.of(open_subjects(arguments.fixed, colour=arguments.colour))
+        fixed, images, places = registration.paired_images(fixed, images)
+        groups = {part: one.select(places).renamed(images.names) for part, one in groups.items()}
     subjects = images.names
     settings = {key: getattr(arguments, key) for key in SETTINGS}
     if arguments.align != "affine":  # so that a request from before this option still matches
@@ -147,6 +180,7 @@ def register(arguments: Namespace) -> None:
         "subjects": subjects,
         "inputs": _digest_of(files),
     }
+    request |= {"reference": None} if fixed else {}
     if arguments.mask:
         settings["mask"] = registration.masks_for(images, arguments.mask)
         mask_files = find_files(arguments.mask, role="originals")
@@ -173,19 +207,22 @@ def register(arguments: Namespace) -> None:
                 f"{out} holds results of other inputs or settings; choose another --out, or pass "
                 "--overwrite"
             )
-        fields = registration.register(images, arguments.method, cache=out / STEPS, **settings)
-        warped = {part: warp(group, fields) for part, group in groups.items()}
+        stacks = _registered(images, fixed, arguments.method, settings | {"cache": out / STEPS})
+        reference = stacks[0].attrs.get("reference")
         summary = {
             "format": FORMAT_VERSION,
             "regeval": __version__,
             "code": code_digest(),
             "request": request,
             "finished": True,
-            "reference": fields.attrs["reference"],
+            "reference": reference,
         }
+        if seconds := measured_in_memory({"fields": stacks}):
+            summary[RUN_TIME] = round(seconds["fields"], 3)
         with output.staging() as staged:
-            _save({"fields": fields, **warped}, staged)
+            compute([_save(as_fields(fields), groups, staged) for fields in stacks], "Writing")
             write_text(staged / SUMMARY, json_text(summary))
             output.commit(staged)
         clear_cache(out / STEPS)
-    print(f"Registered {len(subjects)} subjects on the grid of {fields.attrs['reference']}: {out}")
+    what = f"subjects on the grid of {reference}" if reference else "pair" + "s" * (len(stacks) > 1)
+    print(f"Registered {len(subjects)} {what}: {out}")

@@ -159,7 +159,7 @@ def clicking_for(review: ClickingRound, points: pd.DataFrame) -> dict[str, Any]:
 def _about_the_clicks(result: xr.Dataset, settlement: xr.Dataset | None) -> dict[str, Any] | None:
     """What tells the script which of the browser's clicks apply here, and which are settled."""
     record = record_of(result)
-    if record is None:
+    if record is None or result.sizes["registration"] == 1:
         return None
     return {
         "key": record.identity,
@@ -176,7 +176,7 @@ def wants_more_clicks(settlement: xr.Dataset) -> bool:
 def clicking_if_open(result: xr.Dataset, settlement: xr.Dataset | None) -> dict[str, Any] | str:
     """The points to click; or a note on why there are none, which is empty if none are needed."""
     is_open = not result.winner if settlement is None else wants_more_clicks(settlement)
-    if not is_open or record_of(result) is None:
+    if not is_open or record_of(result) is None or result.sizes["registration"] == 1:
         return ""
     try:
         review = ClickingRound(result if settlement is None else settlement)
@@ -300,10 +300,14 @@ def settled_json(settlement: xr.Dataset) -> dict[str, Any]:
 
 
 def summary_with_clicking(
-    result: xr.Dataset, settlement: xr.Dataset | None, clicking: dict | str
+    result: xr.Dataset,
+    settlement: xr.Dataset | None,
+    clicking: dict | str,
+    *,
+    verbose: bool = False,
 ) -> str:
     """`clicking` is the points to click, or a note on why there are none."""
-    opening = page.opening_of(result)
+    opening = page.opening_of(result, verbose=verbose)
     if settlement is not None:
         opening["advice"] = []
     elif isinstance(clicking, dict):
@@ -318,7 +322,9 @@ def summary_with_clicking(
     return render(page.PACKAGE, "summary.html", **opening, **shown, script=script)
 
 
-def comparison_page(result: xr.Dataset, summary: str | None = None, *, viewer: str = "") -> str:
+def comparison_page(
+    result: xr.Dataset, summary: str | None = None, *, viewer: str = "", verbose: bool = False
+) -> str:
     """The whole page, of a comparison or a settlement.
 
     By default its `summary` has points to click if the verdict is open. The result's volumes lie in
@@ -328,8 +334,8 @@ def comparison_page(result: xr.Dataset, summary: str | None = None, *, viewer: s
     comparison, settlement = comparison_and_settlement(result)
     if summary is None:
         clicking = clicking_if_open(comparison, settlement)
-        summary = summary_with_clicking(comparison, settlement, clicking)
-    return page.page_around(comparison, summary, viewer)
+        summary = summary_with_clicking(comparison, settlement, clicking, verbose=verbose)
+    return page.page_around(comparison, summary, viewer, verbose=verbose)
 
 
 def with_clicking(saved: str, review: ClickingRound, clicking: dict | str) -> str:

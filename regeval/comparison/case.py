@@ -10,12 +10,12 @@ import numpy as np
 from regeval.comparison.evaluation import CaseResult, Plan, WarpedCase
 from regeval.comparison.reader import FileRef, MethodFiles, Reader
 from regeval.comparison.record import Signature, signature_of
-from regeval.comparison.request import SKIP_HINT, Options
+from regeval.comparison.request import BASELINE, SKIP_HINT, Options
 from regeval.engine.rows import KeptArray, Parked, Row, RowStore, whole_row
 from regeval.errors import InputError
 from regeval.kernels.gram import missing_bits
 from regeval.kernels.label_sums import GradientSums
-from regeval.models.context import Contrast, Lattice, Matches
+from regeval.models.context import Contrast, Lattice, Matches, unmoved_coverage
 from regeval.output.thumbnails import Camera
 from regeval.output.volumes import warped_volume
 from regeval.scores.detail import FineLattice, WarpedDetail, detail_on_grid, warp_detail
@@ -24,7 +24,7 @@ from regeval.stack.labels import SparseLabels, sparse_fuzzy
 from regeval.stack.layout import Layout
 from regeval.warps.fields import identity_field, is_identity
 from regeval.warps.foreground import Levels, levels_if_any
-from regeval.warps.jacobian import central_determinant
+from regeval.warps.jacobian import central_determinant, sdlogj
 
 BYTES_A_VOXEL = 8  # of the rows that a method leaves of a case, roughly
 
@@ -189,17 +189,35 @@ def warp_case(
     signature = Signature(signature_of(*originals), signature_of(field))
     result = CaseResult(
         is_identity=bool(files.field) and is_identity(field),
+        sdlogj=np.nan if jacobian is None else sdlogj(jacobian, frame.mask),
         samples=samples,
         signature=signature,
         mask_signature=frame.mask_signature,
     )
-    if frame.camera:
+    if frame.camera and files.method != BASELINE:
         result = _with_pictures(result, frame, image, reader.levels(files.image), jacobian)
     row = layout.row(image)
     kept_field = store.keep_array(field) if "field" in frame.plan.features else None
     missing = missing_bits(row)
     kept = CaseFeatures(result, row, missing, labels, folds, kept_field, detail, contrast, matches)
     return kept, field
+
+
+def unmoved_subject(
+    reader: Reader, files: MethodFiles, frame: Frame, store: RowStore
+) -> CaseFeatures:
+    """A subject of a group as it lies, with only what its score and its truth need."""
+    fine = frame.detail_lattice
+    assert fine and frame.context_lattice
+    field = identity_field(frame.grid)
+    labels = None
+    if files.labels:
+        pulled = reader.warped_labels(files.labels, field, frame.grid)
+        labels = _label_row(pulled, files.labels, frame.layout)
+    detail = warp_detail(reader.detail(files.image, fine.scale), fine.still(), fine, store)
+    coverage = unmoved_coverage(reader.working(files.image, fine.scale), frame.context_lattice)
+    result = CaseResult(coverage=coverage)
+    return CaseFeatures(result, None, None, labels, detail=detail).kept(store)
 
 
 @contextmanager
@@ -217,6 +235,8 @@ def blamed_on(
     try:
         yield
     except InputError as error:
+        if files.method == BASELINE:
+            return  # as they lie, the images may not even overlap
         if frame.options.skip_failed:
             failures[files.method] = str(error)  # the error's traceback would hold voxels
         elif has_rivals:

@@ -9,7 +9,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from regeval.comparison.record import Signature
-from regeval.comparison.request import Request
+from regeval.comparison.request import Case, Request
 from regeval.core.overlap import OverlapParts
 from regeval.engine.rows import IN_MEMORY, Parked, RowStore
 from regeval.metrics.labels import Scores
@@ -20,11 +20,12 @@ from regeval.scores.convention_check import ProbeSamples
 from regeval.scores.group_misfit import MisfitTerms
 from regeval.scores.image_stats import ImageStats, similarities
 from regeval.scores.outcome import ErrorSummary
-from regeval.scores.pair_scorer import Parts
+from regeval.scores.pair_scorer import LocalScore, Parts
 from regeval.scores.residual import Agreement, Residual
 from regeval.stack.grid import Grid
 
 LENGTH = "{length}"  # in a unit: millimetres, or voxels for images without orientation metadata
+SCORE = "Label-free score"  # what readers call the one that ranks, whichever form the inputs allow
 Variables = dict[str, Any]  # as `xarray.Dataset` takes them
 
 
@@ -83,6 +84,7 @@ class CaseResult:
     volume: Volume | Parked | None = None
     values: Mapping[str, float] = field(default_factory=dict)
     folded_share: float = np.nan
+    sdlogj: float = np.nan
     residual: Residual | None = None
     coverage: float = np.nan
     # Of a subject of a group.
@@ -91,6 +93,7 @@ class CaseResult:
     misfit: MisfitTerms | None = None
     misregistration: Parts | None = None
     misalignment: MisfitTerms | None = None
+    local_score: LocalScore | None = None
     shown: float = np.nan
     shared_anatomy: float = np.nan
     is_own: bool = False  # whether the field comes from regeval's own search
@@ -130,7 +133,8 @@ class Evaluation:
 
     `scales`, and the `scenes` and `fixed_volumes` that cases are shown against, are by pair; or
     else of the group, and by method. `members` has each subject's component, and `modelled` the
-    indices of those that the texture models are built on.
+    indices of those that the texture models are built on. The `baseline` is of the cases as they
+    lie, without registration.
     """
 
     request: Request
@@ -143,6 +147,13 @@ class Evaluation:
     modelled: Sequence[int] = ()
     n_voxels: int = 0
     pairs_with_nan: list[str] = field(default_factory=list)
+    baseline: "Evaluation | None" = None
+
+    def with_baseline(self, result: MethodResult, cases: Sequence[Case]) -> "Evaluation":
+        """It goes by the first method's name, whose originals it has."""
+        first = self.request.methods[0]
+        request = replace(self.request, cases=list(cases), failures={first: {}})
+        return replace(self, baseline=replace(self, request=request, methods={first: result}))
 
     def by_case(self, value_of: Callable[[Any], object]) -> list[list]:
         """Of each `CaseResult`: by method, and then by case."""
@@ -210,6 +221,8 @@ class Measure:
         What its standard error reflects, how it can be fooled, and the format of a case's value.
     resolution
         For a length, the variable that has the least that can be told from zero.
+    is_extra
+        Whether it is shown only on request, unless it ranks.
     """
 
     name: str
@@ -228,6 +241,7 @@ class Measure:
     caution: str = ""
     form: str = "{:.3f}"
     resolution: str = ""
+    is_extra: bool = False
 
     @property
     def case_name(self) -> str:
@@ -236,6 +250,10 @@ class Measure:
     @property
     def title(self) -> str:
         return self.short_name or self.long_name[:1].upper() + self.long_name[1:]
+
+    @property
+    def in_prose(self) -> str:
+        return f"the {SCORE.lower()}" if self.short_name == SCORE else self.long_name
 
     @property
     def better(self) -> str:

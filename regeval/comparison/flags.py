@@ -19,6 +19,7 @@ LOST = "has lost most of its anatomy"
 MIRRORED = "matches better mirrored"
 SHIFTED = "matches better shifted as a whole"
 UNMOVED = "was not moved, unlike the others"
+OFF_ITS_LANDMARKS = "its TRE exceeds the tolerance"
 EXCEEDS = "its estimated error exceeds the tolerance"
 FAR_SOMEWHERE = "one place is far over the tolerance"
 UNMATCHED = "no match was found within the search's reach"
@@ -26,8 +27,11 @@ MISALIGNED = "large residual misalignment"
 UNLIKE = "matches far worse than the others"
 FOLDED = "folds far more than the others"
 GROSS = (LOST, MIRRORED, SHIFTED, UNMOVED)
-REASONS = (*GROSS, EXCEEDS, FAR_SOMEWHERE, UNMATCHED, MISALIGNED, UNLIKE, FOLDED)
+_OVER = (OFF_ITS_LANDMARKS, EXCEEDS, FAR_SOMEWHERE)
+REASONS = (*GROSS, *_OVER, UNMATCHED, MISALIGNED, UNLIKE, FOLDED)
 STORED_WORDINGS = {"much of it would match better elsewhere": MISALIGNED}  # of release 0.1
+# Programs compare a result's reasons, so those stay as they were released.
+SHOWN_WORDINGS = dict.fromkeys([MISALIGNED, *STORED_WORDINGS], "large estimated error")
 
 BETTER = 1.15  # times the match as it is
 MOST_OF_THE_GAIN = 0.6  # of the attainable match, which a move of the whole must reach
@@ -94,6 +98,7 @@ def reasons_for(cases: Sequence[CaseResult], scores: np.ndarray, tolerance: floa
         MIRRORED: is_mirrored | ((gross == MIRRORED) & ~(errors < EXACT)),
         UNMOVED: are_identity & is_left_behind,
         SHIFTED: gross == SHIFTED,
+        OFF_ITS_LANDMARKS: [one.landmarks.within > tolerance for one in judged],
         EXCEEDS: [outcome.judge(one, tolerance).word == "fail" for one in judged],
         FAR_SOMEWHERE: [outcome.is_far_off_somewhere(one, tolerance) for one in judged],
         UNMATCHED: [one.reason == outcome.NO_MATCH for one in judged],
@@ -171,8 +176,9 @@ def _disagreement(result: xr.Dataset) -> list[str]:
     if could_be_best and (correlation >= AGREEMENT or all_are_tied):
         return []
     return [
-        f"plain specificity and misfit disagree (rank correlation {correlation:.2f}): specificity "
-        f"prefers {plain.idxmin()} and misfit {misfit.idxmin()}. Specificity rewards over-fitting"
+        f"plain specificity and the label-free score disagree (rank correlation "
+        f"{correlation:.2f}): specificity prefers {plain.idxmin()}, and the score "
+        f"{misfit.idxmin()}. Specificity rewards over-fitting"
     ]
 
 
@@ -232,6 +238,29 @@ def convention_check(evaluation: Evaluation) -> list[str]:
     ]
 
 
+def _overruled(evaluation: Evaluation) -> list[str]:
+    """Where the images and the landmarks are each sure, and of opposite outcomes."""
+    request = evaluation.request
+    tolerance = request.options.tolerance
+    if not tolerance or "landmarks" not in request.provides:
+        return []
+    messages = []
+    summaries = evaluation.by_case(lambda case: case.error.summary)
+    for method, cases in zip(request.methods, summaries, strict=True):
+        names = [
+            name
+            for name, one in zip(request.case_names, cases, strict=True)
+            if {outcome.judge(one, tolerance).word, outcome.by_the_images(one, tolerance).word}
+            == {"pass", "fail"}
+        ]
+        if names:
+            messages.append(
+                f"the landmarks overrule the estimated error of {method} in {listed(names)}. Check "
+                "that they were placed and read rightly"
+            )
+    return messages
+
+
 def cautions_for(evaluation: Evaluation, result: xr.Dataset) -> list[str]:
     request = evaluation.request
     messages = [
@@ -240,6 +269,7 @@ def cautions_for(evaluation: Evaluation, result: xr.Dataset) -> list[str]:
         for case, cause in causes.items()
     ]
     messages += convention_check(evaluation) + _template_warnings(evaluation)
+    messages += _overruled(evaluation)
     if names := evaluation.pairs_with_nan:
         messages.append(f"voxels that are NaN for any method are left out for all: {listed(names)}")
     lacking = [name for name, given in request.cases[0].inputs.items() if not given.field]

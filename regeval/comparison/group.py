@@ -6,12 +6,19 @@ from typing import Any
 
 import numpy as np
 
-from regeval.comparison.case import BYTES_A_VOXEL, CaseFeatures, Frame, blamed_on, warp_case
+from regeval.comparison.case import (
+    BYTES_A_VOXEL,
+    CaseFeatures,
+    Frame,
+    blamed_on,
+    unmoved_subject,
+    warp_case,
+)
 from regeval.comparison.evaluation import Evaluation, MethodResult, Plan
 from regeval.comparison.pairwise import MethodRows, landmark_transfers, models_of
 from regeval.comparison.prepare import GroupScope, prepare_group
-from regeval.comparison.reader import MethodFiles, Reader, Stored, files_of_cases
-from regeval.comparison.request import Request
+from regeval.comparison.reader import MethodFiles, Reader, Stored, files_of_cases, has_rivals
+from regeval.comparison.request import BASELINE, Request
 from regeval.core.overlap import WEIGHTINGS, OverlapParts
 from regeval.core.texture import without_missing
 from regeval.engine.rows import IN_MEMORY, row_store, unparked, whole_row
@@ -26,6 +33,7 @@ from regeval.scores.image_stats import CountedVoxels, image_stats, mean_and_devi
 from regeval.scores.residual import agreement_of
 from regeval.stack.group import Group
 from regeval.stack.labels import SparseLabels, sparse_hard
+from regeval.warps.fields import identity_field
 from regeval.warps.smoothing import cell_sums
 
 _ByMethod = dict[str, list[CaseFeatures]]
@@ -45,7 +53,8 @@ def score_group(request: Request, plan: Plan) -> Evaluation:
         shared = sent_once(scope)
         tasks = []
         for case, one in zip(request.cases, files, strict=True):
-            how = {"methods": one.methods, "has_landmarks": bool(case.landmarks)}
+            baseline = [one.methods[0].as_baseline()] if request.wants_baseline else []
+            how = {"methods": one.methods + baseline, "has_landmarks": bool(case.landmarks)}
             tasks.append(task_for(f"subject {case.name}", _warp_subject, one.files, shared, **how))
         warped, failures = zip(*compute(tasks, "Subjects"), strict=True)
 
@@ -60,18 +69,16 @@ def score_group(request: Request, plan: Plan) -> Evaluation:
         # Build each method's models, and measure what the plan asks for.
         methods = [MethodRows(request, method, group, scope) for method, group in subjects.items()]
         models, members, modelled = models_of(methods)
-        results = [
-            replace(model, overlap=_overlap(rows), transfers=landmark_transfers(rows))
-            for rows, model in zip(methods, models, strict=True)
-        ]
-        details = [[subject.detail for subject in rows.subjects] for rows in methods]
-        if "misfit" in plan.features:
-            results = _with_misfit(results, details, members, scope)
-        if "residual" in plan.features:
-            results = _with_residuals(results, details, members, scope)
+        results = _measured(methods, models, members)
+
+        unmoved = [one[BASELINE] for one in kept if BASELINE in one]
+        baselines = []
+        if len(unmoved) == len(kept):
+            rows = MethodRows(request, request.methods[0], unmoved, scope)
+            baselines = _measured([rows], [MethodResult([one.result for one in unmoved])], members)
 
     scenes, fixed_volumes = _scenes(results, frame)
-    return Evaluation(
+    evaluation = Evaluation(
         request,
         dict(zip(request.methods, results, strict=True)),
         scales=[frame.context_lattice.scale] if frame.context_lattice else [],
@@ -82,6 +89,23 @@ def score_group(request: Request, plan: Plan) -> Evaluation:
         modelled=modelled,
         n_voxels=int(np.count_nonzero(scope.voxels.counted)),
     )
+    return evaluation.with_baseline(baselines[0], request.cases) if baselines else evaluation
+
+
+def _measured(
+    methods: list[MethodRows], models: list[MethodResult], members: np.ndarray
+) -> list[MethodResult]:
+    scope = methods[0].scope
+    results = [
+        replace(model, overlap=_overlap(rows), transfers=landmark_transfers(rows))
+        for rows, model in zip(methods, models, strict=True)
+    ]
+    details = [[subject.detail for subject in rows.subjects] for rows in methods]
+    if "misfit" in scope.frame.plan.features:
+        results = _with_misfit(results, details, members, scope)
+    if "residual" in scope.frame.plan.features:
+        results = _with_residuals(results, details, members, scope)
+    return results
 
 
 def _gradients(image: np.ndarray, labels: Any, scope: GroupScope) -> GradientSums:
@@ -119,7 +143,12 @@ def _warp_subject(
     kept = {}
     failures: dict[str, str] = {}
     for files in methods:
-        with blamed_on(files, reader, frame, failures, has_rivals=len(methods) > 1):
+        with blamed_on(files, reader, frame, failures, has_rivals=has_rivals(methods)):
+            if files.method == BASELINE:
+                still = IN_MEMORY.keep_array(identity_field(frame.grid)) if has_landmarks else None
+                features = unmoved_subject(reader, files, frame, scope.store)
+                kept[BASELINE] = replace(features, field=still)
+                continue
             features, field = warp_case(reader, files, frame, scope.store)
             if has_landmarks and field is not None:  # it will carry the other subjects' landmarks
                 features = replace(features, field=features.field or scope.store.keep_array(field))

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -10,9 +11,8 @@ import numpy as np
 from regeval.comparison.case import BYTES_A_VOXEL, CaseFeatures, Frame, blamed_on, warp_case
 from regeval.comparison.evaluation import CaseError, CaseResult
 from regeval.comparison.prepare import Fixed, label_layers
-from regeval.comparison.reader import FileRef, MethodFiles, Reader, Stored
-from regeval.comparison.request import CaseLandmarks, Options, Request
-from regeval.comparison.stats.intervals import PAIR_DISTORTION_WEIGHT
+from regeval.comparison.reader import FileRef, MethodFiles, Reader, Stored, has_rivals
+from regeval.comparison.request import BASELINE, CaseLandmarks, Options, Request
 from regeval.engine.cache import digest
 from regeval.engine.rows import Parked, Row, RowStore, row_store, whole_row
 from regeval.errors import InputError
@@ -22,8 +22,15 @@ from regeval.output.files import as_file_name, save_image
 from regeval.output.thumbnails import Thumbnails
 from regeval.output.volumes import Volume, with_error
 from regeval.scores.error_map import ErrorMap
+from regeval.scores.outcome import ErrorSummary, LandmarkErrors
 from regeval.scores.pair_misfit import Coverage, coverage_of
-from regeval.scores.pair_scorer import FieldScorer, Registered, Scorer, WarpedScorer
+from regeval.scores.pair_scorer import (
+    PAIR_DISTORTION_WEIGHT,
+    FieldScorer,
+    Registered,
+    Scorer,
+    WarpedScorer,
+)
 from regeval.scores.residual import Patches
 from regeval.stack.labels import SparseLabels
 from regeval.warps.fields import voxel_map
@@ -110,7 +117,7 @@ def score_pair(
         rigid = frame.options.rigid
         scorer = kind(wanted, fixed.image, fixed.lattice, store, mask=frame.mask, rigid=rigid)
         for files in methods:
-            with blamed_on(files, reader, frame, failures, has_rivals=len(pair.methods) > 1):
+            with blamed_on(files, reader, frame, failures, has_rivals=has_rivals(pair.methods)):
                 method, registered = _warp_method(reader, files, frame, pair, store)
                 missing |= ~np.isfinite(registered.field).all(axis=-1)
                 error = scorer.add(registered, settled.searches.setdefault(registered.key, {}))
@@ -148,6 +155,9 @@ def _warp_method(
     bits = Coverage(*(np.packbits(frame.layout.row(one)) for one in coverage))
     key = files.image.key
     registered = Registered(original, grid, key, field, image, coverage.covered, files.is_own)
+    if files.method == BASELINE:
+        registered = registered._replace(is_baseline=True)
+        features = replace(features, image=None)  # its similarities are not wanted
     return _Method(features, bits, files.labels), registered
 
 
@@ -163,9 +173,18 @@ def _with_error(
     thumbnails = features.result.thumbnails
     if frame.camera and isinstance(thumbnails, Thumbnails):
         thumbnails = thumbnails._replace(error=frame.camera.error_png(found.error, pair.levels))
+    by_landmark = features.result.landmark_errors
+
+    def summary_of(region: np.ndarray | None, *, is_case: bool = False) -> ErrorSummary:
+        if by_landmark is None or pair.landmarks is None or pair.landmarks.fixed is None:
+            return found.summary(region)
+        within = partial(LandmarkErrors.of, by_landmark, pair.landmarks.fixed)
+        landmarks = within(region)._replace(overall=within(None).within if is_case else np.nan)
+        return found.summary(region)._replace(landmarks=landmarks)
+
     structures = fixed.structures() if "structure_error" in frame.plan.features else ()
-    by_label = {label: found.summary(inside) for label, inside in structures}
-    error = CaseError(found.summary(frame.mask), found.resolution, by_label)
+    by_label = {label: summary_of(inside) for label, inside in structures if method != BASELINE}
+    error = CaseError(summary_of(frame.mask, is_case=True), found.resolution, by_label)
     volume = features.result.volume
     if isinstance(volume, Volume):
         worst = error.summary.worst.voxel
@@ -193,6 +212,7 @@ def _reduce(
             misfit=scores.misfit,
             misregistration=scores.misregistration,
             misalignment=scores.misalignment,
+            local_score=scores.local_score,
             shown=scores.shown,
             shared_anatomy=scores.shared_anatomy,
             is_own=scores.is_own,
@@ -233,7 +253,7 @@ def error_map_names(method: str, pair: str) -> list[str]:
 
 def error_map_files(options: Options, method: str, pair: str) -> list[Path]:
     """None, unless they are asked for."""
-    folder = options.error_maps
+    folder = None if method == BASELINE else options.error_maps
     return [folder / name for name in error_map_names(method, pair)] if folder else []
 
 

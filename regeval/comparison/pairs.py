@@ -12,7 +12,7 @@ from regeval.comparison.evaluation import Evaluation, MethodResult, Plan
 from regeval.comparison.pair import MethodScores, PairFiles, ScoredPair, error_levels, score_pair
 from regeval.comparison.prepare import Fixed, FixedFiles, prepare_fixed
 from regeval.comparison.reader import TaskFiles, files_of_cases
-from regeval.comparison.request import Options, Request
+from regeval.comparison.request import BASELINE, Options, Request
 from regeval.comparison.resuming import ResumedTasks
 from regeval.engine.rows import RowStore, row_store
 from regeval.engine.tasks import compute, task, task_for
@@ -53,7 +53,8 @@ def score_pairs(request: Request, plan: Plan) -> Evaluation:
         set_aside = partial(_set_aside, plan=plan, for_details=store)
         pairs: list[Any] = []
         for case, found in zip(request.cases, case_files, strict=True):
-            files = PairFiles(case.name, found.methods, case.landmarks, levels)
+            baseline = [found.methods[0].as_baseline()] if request.wants_baseline else []
+            files = PairFiles(case.name, found.methods + baseline, case.landmarks, levels)
             scored = tasks[case.fixed].pair(found, files)
             is_finished = isinstance(scored, ScoredPair)
             pairs.append(set_aside(scored) if is_finished else task(set_aside, scored))
@@ -67,13 +68,13 @@ def score_pairs(request: Request, plan: Plan) -> Evaluation:
         pairs = [pair for pair in pairs if not pair.failures]
         agreements = {}
         if is_group and len(pairs) >= LEAST_GROUP:
-            agreements = _agreements(next(computed), pairs)
+            agreements = _agreements(next(computed), pairs, request.methods)
 
     methods = {
         method: MethodResult([pair.scores[method].result for pair in pairs], agreements.get(method))
         for method in request.methods
     }
-    return Evaluation(
+    evaluation = Evaluation(
         request,
         methods,
         scales=[pair.terms.scale for pair in pairs],
@@ -83,6 +84,9 @@ def score_pairs(request: Request, plan: Plan) -> Evaluation:
         members=np.zeros(len(pairs), int),
         pairs_with_nan=list(compress(request.case_names, (pair.terms.has_nan for pair in pairs))),
     )
+    unmoved = [pair.scores[BASELINE].result for pair in pairs if BASELINE in pair.scores]
+    cases = list(compress(request.cases, (BASELINE in pair.scores for pair in pairs)))
+    return evaluation.with_baseline(MethodResult(unmoved), cases) if unmoved else evaluation
 
 
 def _set_aside(scored: Any, *, plan: Plan, for_details: RowStore) -> ScoredPair:
@@ -102,10 +106,10 @@ def _set_aside(scored: Any, *, plan: Plan, for_details: RowStore) -> ScoredPair:
     return ScoredPair(scores, {}, terms)
 
 
-def _agreements(fixed: Fixed, pairs: list[Any]) -> dict[str, Agreement]:
+def _agreements(fixed: Fixed, pairs: list[Any], methods: list[str]) -> dict[str, Agreement]:
     """Pairs of one fixed image are a group too, which may lie off that template as a whole."""
     is_nan = ~np.isfinite(fixed.image)
     misfit = fixed.misfit(is_nan, ~is_nan)
     shared = np.zeros(len(pairs), int), fixed.lattice, misfit.weights, misfit.fixed.detail
-    details = {name: [pair.scores[name].detail for pair in pairs] for name in pairs[0].scores}
+    details = {name: [pair.scores[name].detail for pair in pairs] for name in methods}
     return {name: agreement_of(details[name], *shared) for name in details}

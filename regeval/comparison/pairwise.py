@@ -187,10 +187,10 @@ def landmark_transfers(rows: MethodRows) -> np.ndarray | None:
     }
     if not carriers:
         return None
-    sums = []
+    sums = np.zeros((2, len(carriers)))
     for indices in batches_of(list(carriers)):
         batch = _some(list(carriers.values()), indices)
         places = np.array(compute([task(_to_reference, **one) for one in batch]))
         errors = compute([task(_to_subject, places=places, grid=grid, **one) for one in batch])
-        sums.append(transfer_sums(np.array(errors)))
-    return np.hstack(sums)
+        sums[:, indices] = transfer_sums(np.array(errors))
+    return sums

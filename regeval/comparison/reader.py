@@ -10,7 +10,7 @@ import numpy as np
 from dask.delayed import Delayed
 from dask.optimization import cull
 
-from regeval.comparison.request import Case
+from regeval.comparison.request import BASELINE, Case
 from regeval.engine.rows import KeptArray, Parked, RowStore, narrowed
 from regeval.engine.tasks import task
 from regeval.errors import InputError
@@ -112,6 +112,14 @@ class MethodFiles(NamedTuple):
     warped: FileRef | None
     probe: Probe | None
     is_own: bool
+
+    def as_baseline(self) -> "MethodFiles":
+        """Its originals, without its field."""
+        return MethodFiles(BASELINE, self.image, None, self.labels, None, None, False)
+
+
+def has_rivals(methods: Sequence[MethodFiles]) -> bool:
+    return sum(files.method != BASELINE for files in methods) > 1
 
 
 class TaskFiles:
@@ -225,14 +233,14 @@ class Reader:
         warp = partial(resample, matrix=voxel_map(grid, file.grid), source=file.source, fill=0)
         return warp(labels, field, interpolation="nearest" if file.channels is None else "linear")
 
-    def _working(self, file: FileRef, scale: float) -> WorkingImage:
+    def working(self, file: FileRef, scale: float) -> WorkingImage:
         size = working_voxel_size(scale, file.grid.ndim)
         make = partial(working_image, grid=file.grid, source=file.source, voxel_size=size)
         return self._once("working", file.key, lambda: make(self.original(file)))
 
     def contrast(self, file: FileRef, scale: float, store: RowStore) -> Contrast | Parked:
-        working = self._working(file, scale)
+        working = self.working(file, scale)
         return self._once("contrast", file.key, lambda: store.park(local_contrast(working, scale)))
 
     def detail(self, file: FileRef, scale: float) -> Detail:
-        return self._once("detail", file.key, lambda: detail_of(self._working(file, scale), scale))
+        return self._once("detail", file.key, lambda: detail_of(self.working(file, scale), scale))

@@ -180,7 +180,7 @@ class InputRecord:
 
 
 def record_of(result: xr.Dataset) -> InputRecord | None:
-    """There is one if two or more methods were compared, all with their fields."""
+    """There is one if every method was compared with its fields."""
     return result.encoding.get(STORED_AS)
 
 

@@ -2,10 +2,11 @@
 
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import xarray as xr
 
-from regeval.comparison.evaluation import LENGTH, Measure
+from regeval.comparison.evaluation import LENGTH, SCORE, Measure
 from regeval.comparison.request import Request
 from regeval.comparison.stats import label_free, truth
 from regeval.comparison.stats.label_free import mean_of
@@ -30,6 +31,7 @@ def _similarity(name: str, unit: str = "") -> Measure:
         role="beside",
         by_case=name,
         caution=FITS_NOISE,
+        is_extra=True,
     )
 
 
@@ -44,6 +46,21 @@ def _folds(design: str, by_case: str) -> Measure:
         short_name="Folds",
         caution=NO_FOLDS,
         form="{:.2%}",
+        is_extra=True,
+    )
+
+
+def _sdlogj(design: str, by_case: str) -> Measure:
+    return Measure(
+        "sdlogj",
+        "standard deviation of log(J + 3), as Learn2Reg has it",
+        needs=(design, "diagnose", "fields"),
+        compute=mean_of(lambda case: case.sdlogj),
+        role="beside",
+        by_case=by_case,
+        short_name="SDlogJ",
+        caution="easy to fool: no registration at all is the smoothest",
+        is_extra=True,
     )
 
 
@@ -55,6 +72,7 @@ def _pair_score(name: str, need: str) -> Measure:
         compute=label_free.pair_score,
         features=(name,),
         by_case="score",
+        short_name=SCORE,
         error="across pairs",
     )
 
@@ -71,6 +89,7 @@ MEASURES = [
         compute=label_free.group_misfit,
         features=("context", "misfit"),
         parts=("mismatch", "distortion"),
+        short_name=SCORE,
         error="across subjects",
     ),
     Measure(
@@ -81,6 +100,7 @@ MEASURES = [
         by_case="pair_misfit",
         parts=("mismatch", "distortion"),
         error="across pairs",
+        is_extra=True,
     ),
     Measure(
         "robust_specificity",
@@ -89,6 +109,7 @@ MEASURES = [
         compute=label_free.specificity_variables,
         features=("context",),
         error="Monte-Carlo",
+        is_extra=True,
     ),
     Measure(
         "specificity",
@@ -98,6 +119,7 @@ MEASURES = [
         features=("texture",),
         error="Monte-Carlo",
         caution=FITS_NOISE,
+        is_extra=True,
     ),
     Measure(
         "generalisation",
@@ -107,6 +129,7 @@ MEASURES = [
         features=("texture",),
         error="across subjects",
         caution=FITS_NOISE,
+        is_extra=True,
     ),
     _diagnostic(
         "subject_score",
@@ -179,6 +202,7 @@ MEASURES = [
         by_case="outlier_z",
         short_name="Outlier z",
         form="{:.1f}",
+        is_extra=True,
     ),
     Measure(
         "overlap",
@@ -197,6 +221,13 @@ MEASURES = [
         compute=truth.group_dice,
         role="equivalent",
         error=JACKKNIFE,
+    ),
+    _diagnostic(
+        "label_dice",
+        "Dice of each label, pooled over the subject's pairs with the others",
+        higher_is_better=True,
+        needs=("group", "labels"),
+        compute=truth.by_label,
     ),
     Measure(
         "landmark_error",
@@ -240,6 +271,8 @@ MEASURES = [
     _similarity("mutual_information", "nats"),
     _folds("group", by_case="subject_folded_share"),
     _folds("pairs", by_case="folded_share"),
+    _sdlogj("group", by_case="subject_sdlogj"),
+    _sdlogj("pairs", by_case="sdlogj"),
     _diagnostic(
         "coverage",
         "share of the originals that the fields reach",
@@ -290,6 +323,7 @@ MEASURES = [
         "misfit by region",
         needs=("pairs", "regions"),
         compute=label_free.region_misfit,
+        short_name="Score by region",
     ),
 ]
 
@@ -345,6 +379,11 @@ _OTHERS = {
     "structure_outcome": ("whether the structure's mean error is within the tolerance", ""),
     "structure_outcome_reason": ("why the structure's outcome is undecided", ""),
     "from_own_search": ("whether most of the fields come from regeval's own search", ""),
+    "is_fused": ("whether some of the fields were chosen and fused by the label-free score", ""),
+    "subject_misfit": ("misfit of the subject, whose geometric mean is the group's", ""),
+    "subject_landmark_error": ("mean TRE between the subject and the others", LENGTH),
+    "score": ("label-free score of each case", ""),
+    "label": ("id of the label", ""),
     "error_picture": ("estimated error, as PNG in base 64", ""),
     "scale": ("feature size", LENGTH),
     "component": ("modality that the subject is assigned to", ""),
@@ -382,7 +421,12 @@ def measures_in(result: xr.Dataset) -> list[Measure]:
     found = [one for one in found if one.name in result or not one.is_ranked]
     # Each pair's `score` is that of the measure that ranks, whichever that was.
     ranking = result.attrs.get("ranked_by") if other_design == "group" else None
-    return [replace(one, by_case="score") if one.name == ranking else one for one in found]
+    of_the_score = {"by_case": "score", "short_name": SCORE, "is_extra": False}
+    shown: dict[Any, dict[str, Any]] = {ranking: of_the_score}
+    # Where there is no better estimate of the error, the residual is the one length.
+    is_the_length = {"short_name": "Estimated error"}
+    shown["residual"] = {"is_extra": True} if "error" in result else is_the_length
+    return [replace(one, **shown[one.name]) if one.name in shown else one for one in found]
 
 
 def measure_named(result: xr.Dataset, name: str) -> Measure:

@@ -22,6 +22,9 @@ Failures = dict[str, dict[str, str]]  # the cause, by method and then by case
 
 SKIP_HINT = "To go on with the other subjects and count this against it, pass --skip-failed"
 
+UNREGISTERED = "unregistered"
+BASELINE = f"\0{UNREGISTERED}"  # its key among the methods, which is no name that a user can type
+
 MOST_PICTURED = 300  # cases; beyond that, this many flagged ones at most
 VIEWER_MB = 500
 
@@ -36,6 +39,7 @@ class Options:
     pictures: bool = False
     viewer_mb: float = VIEWER_MB
     skip_failed: bool = False
+    unregistered: bool = False
     # Of pairs.
     tolerance: float | None = None
     rigid: bool = False
@@ -57,6 +61,7 @@ class Options:
         rigid = check_switch("rigid", self.rigid)
         if rigid and not self.diagnose:
             raise InputError("rigid=True is for the estimated error, which needs diagnose=True")
+        check_switch("unregistered", self.unregistered)
         check_positive("viewer_mb", self.viewer_mb, or_zero=True)
         pictures = bool(self.pictures and self.diagnose)
         return replace(self, scale=scale, tolerance=tolerance, rigid=rigid, pictures=pictures)
@@ -215,6 +220,12 @@ class Request:
             "diagnose": self.options.diagnose,
         }
         return {name for name, is_there in is_provided.items() if is_there}
+
+    @property
+    def wants_baseline(self) -> bool:
+        """Whether to score the cases as they lie too. A method of that name stands for them."""
+        is_possible = self.provides >= {"fields", "diagnose"} and UNREGISTERED not in self.methods
+        return self.options.unregistered and is_possible
 
     def without(self, by_case: Sequence[Mapping[str, str]]) -> "Request":
         """Without the cases on which a method turned out to have failed when its files were read.

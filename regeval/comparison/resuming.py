@@ -32,7 +32,7 @@ from regeval.comparison.pair import (
 from regeval.comparison.prepare import Fixed, FixedFiles, prepare_fixed
 from regeval.comparison.reader import FileRef, MethodFiles, Stored, TaskFiles, load
 from regeval.comparison.record import Signature
-from regeval.comparison.request import Options
+from regeval.comparison.request import BASELINE, Options
 from regeval.engine.cache import ResultCache, digest
 from regeval.engine.tasks import task_for
 from regeval.errors import InputError, warn, warnings_sent_to
@@ -45,8 +45,8 @@ from regeval.output.thumbnails import Thumbnails
 from regeval.output.volumes import Volume
 from regeval.scores.convention_check import ProbeSamples
 from regeval.scores.group_misfit import MisfitTerms
-from regeval.scores.outcome import ErrorSummary, WorstPlace
-from regeval.scores.pair_scorer import Parts
+from regeval.scores.outcome import ErrorSummary, LandmarkErrors, WorstPlace
+from regeval.scores.pair_scorer import LocalScore, Parts
 from regeval.scores.residual import Residual
 from regeval.stack.origins import Origin
 
@@ -69,7 +69,7 @@ class KeptScores(NamedTuple):
 _STORED = (
     *(HashedVoxels, KeptScores, MethodScores, SharedTerms, CaseResult, CaseError, ErrorSummary),
     *(WorstPlace, MisfitTerms, Parts, Residual, ProbeSamples, Signature, Thumbnails, Volume),
-    *(Reference, Found, Matcher, Warp, Blocks, Rivals),
+    *(Reference, Found, Matcher, Warp, Blocks, Rivals, LandmarkErrors, LocalScore),
 )
 
 
@@ -185,7 +185,8 @@ class PairCache:
         return fixed and content and digest("method", settings, fixed, points, content, probe)
 
     def _terms_key(self) -> str | None:
-        keys: list[Any] = list(map(self._method_key, self.pair.methods))
+        rivals = [files for files in self.pair.methods if files.method != BASELINE]
+        keys: list[Any] = list(map(self._method_key, rivals))
         return digest("terms", sorted(keys)) if all(keys) else None
 
     def _searches_key(self, image: FileRef) -> str | None:
@@ -207,7 +208,7 @@ class PairCache:
         samples = files.probe and files.probe.part_of(result.samples)
         if (self.plan.keeps_details and detail is None) or (files.probe and not samples):
             return None
-        if self.plan.keeps_volumes and result.volume is None:
+        if self.plan.keeps_volumes and result.volume is None and files.method != BASELINE:
             return None
         detail = detail if self.plan.keeps_details else None
         return kept._replace(scores=MethodScores(replace(result, samples=samples), detail))
@@ -241,7 +242,8 @@ class PairCache:
 
     def _with_searches(self, files: MethodFiles, settled: Settled) -> MethodFiles:
         """Returns the method, once the kept searches of its moving image are `settled`."""
-        if files.field and files.image.key not in settled.searches:
+        is_searched = files.field or files.method == BASELINE
+        if is_searched and files.image.key not in settled.searches:
             kept = self.results.get(self._searches_key(files.image))
             settled.searches[files.image.key] = kept or {}
         return files

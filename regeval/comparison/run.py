@@ -1,6 +1,7 @@
 """The one way from a request to its result."""
 
 from collections.abc import Sequence
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -25,13 +26,32 @@ from regeval.comparison.record import (
     with_left_out,
 )
 from regeval.comparison.registry import RANKING, describe, measures_for, ranked_by, truths_in
-from regeval.comparison.request import Request
+from regeval.comparison.request import UNREGISTERED, Request
+from regeval.comparison.run_times import add_run_times, measured_on_disk
 from regeval.comparison.stats.label_free import mean_over_cases
 from regeval.comparison.stats.ranking import DIM, decide, worth_labelling
 from regeval.core.texture import principal_parameters
 from regeval.engine.cache import digest
 from regeval.engine.rows import IN_MEMORY, RowStore, row_store
 from regeval.errors import warn
+from regeval.stack.origins import is_fused
+
+# The measures that are taken without registration too, and the variables that are kept of each.
+OF_THE_BASELINE = {
+    "pair": {
+        "misregistration": ["score"],
+        "median_error": ["error"],
+        "mean_dice": ["dice"],
+        "structure_dice": ["structure_dice", "hd95"],
+        "mean_landmark_error": ["landmark_error"],
+    },
+    "subject": {
+        "misfit": ["subject_misfit"],
+        "residual": ["residual"],
+        "label_dice": ["label_dice"],
+        "landmark_error": ["subject_landmark_error"],
+    },
+}
 
 
 def run_comparison(request: Request) -> xr.Dataset:
@@ -43,6 +63,7 @@ def run_comparison(request: Request) -> xr.Dataset:
         request = evaluation.request
         result = scores_of(evaluation, measures_for(request))
         result.update(_about_the_cases(evaluation))
+        result.update(_without_registration(evaluation.baseline))
         if request.options.diagnose:
             result.update(flag_variables(evaluation, result))
         if request.options.pictures:
@@ -63,7 +84,7 @@ def run_comparison(request: Request) -> xr.Dataset:
     result["worth_labelling"] = request.case_dim, worth_labelling(result, winner, deciding, truths)
 
     result.encoding[FINGERPRINTS] = _fingerprints(evaluation)
-    if "fields" in request.provides and len(request.methods) > 1:
+    if "fields" in request.provides:
         result.encoding[STORED_AS] = _input_record(evaluation, result[score])
 
     cautions = cautions_for(evaluation, result)
@@ -75,6 +96,7 @@ def run_comparison(request: Request) -> xr.Dataset:
         for case, cause in causes.items()
     }
     with_left_out(result, request.left_out | failed)
+    add_run_times(result, measured_on_disk(request))
     describe(result)
     for message in cautions:
         warn(message)
@@ -101,6 +123,21 @@ def scores_of(evaluation: Evaluation, measures: Sequence[Measure]) -> xr.Dataset
     for measure in measures:
         result.update((measure.compute or mean_over_cases)(evaluation, measure))
     return result
+
+
+def _without_registration(baseline: Evaluation | None) -> Variables:
+    if baseline is None:
+        return {}
+    wanted = OF_THE_BASELINE[baseline.request.case_dim]
+    measures = [one for one in measures_for(baseline.request) if one.name in wanted]
+    scores = scores_of(baseline, measures)
+    describe(scores)
+    variables = {}
+    for name in filter(scores.__contains__, chain(*wanted.values())):
+        values = scores[name].isel({DIM: 0}, drop=True)
+        long_name = f"{values.long_name}, without registration"
+        variables[f"{UNREGISTERED}_{name}"] = values.assign_attrs(long_name=long_name)
+    return variables
 
 
 def about_the_model(evaluation: Evaluation) -> dict[str, Any]:
@@ -142,6 +179,9 @@ def _about_the_cases(evaluation: Evaluation) -> Variables:
     if request.space is None:
         variables["scale"] = "pair", evaluation.scales
         variables["from_own_search"] = DIM, evaluation.from_own_search
+        fields = [[one.field for one in request.inputs_of(name)] for name in request.methods]
+        are_fused = [any(one and is_fused(one.notes) for one in own) for own in fields]
+        variables |= {"is_fused": (DIM, are_fused)} if any(are_fused) else {}
     if parts := [case.misregistration for case in cases if case.misregistration]:
         variables["has_reference"] = "pair", [one.has_reference for one in parts]
     if evaluation.members.any():

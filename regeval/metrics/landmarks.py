@@ -16,7 +16,7 @@ from regeval.stack.group import Group, file_grids
 from regeval.stack.names import matching_order
 from regeval.stack.skipped import leave_out
 from regeval.stack.stacks import Named, StackLike, each_subject, grid_of, subjects_of
-from regeval.warps.algebra import map_points, overall_affine, preimages
+from regeval.warps.algebra import map_points, overall_affine, preimages, unmap_points
 from regeval.warps.fields import as_fields, transformed, voxel_map
 from regeval.warps.pairing import pair_with_fields
 from regeval.warps.resample import linear
@@ -25,6 +25,7 @@ PointTable: TypeAlias = pd.DataFrame | np.ndarray | Sequence[Sequence[float]]
 
 IN_VOXELS = "If they are voxel indices, give the landmark space as voxel, or as voxel1 if from 1"
 
+MOST_MISSED = 0.05  # voxels, by which a point that was carried back may miss its start
 MOST_STARTS = 50_000  # voxels from which the search for a landmark's place may start
 
 
@@ -62,7 +63,8 @@ def to_world(points: PointTable, file_grid: Grid) -> pd.DataFrame:
             f"landmarks must be finite rows of 2 or 3 coordinates, not shape {table.shape}"
         )
     numbers = np.pad(table.to_numpy(), [(0, 0), (0, 3 - table.shape[1])])
-    if is_in_voxels(table):
+    # Bare numbers beside a bare array are its indices, whatever voxel size it was given.
+    if is_in_voxels(table) or not (file_grid.oriented or isinstance(points, pd.DataFrame)):
         grid = file_grid.thin_last() if table.shape[1] == 2 else file_grid
         if table.columns[0] == "column" and _has_rows_first(grid):
             numbers = numbers[:, [1, 0, 2]]
@@ -130,6 +132,27 @@ def _carried(field: np.ndarray, *, grid: Grid, points: np.ndarray) -> np.ndarray
         )
     on_grid[:] = map_points(np.asarray(field, np.float32), on_grid.astype(np.float32))
     return transformed(voxels, grid.affine)
+
+
+def carried_points(points: PointTable, field: xr.DataArray, *, backward: bool) -> pd.DataFrame:
+    """Through a stack of one field. Bare indices stay indices, and all else is in RAS."""
+    grid = grid_of(field)
+    table = to_world(points, _file_grids_for(field, None, [points] * backward)[0])
+    voxels = transformed(table.to_numpy().copy(), np.linalg.inv(grid.affine))
+    starts = voxels[:, : grid.ndim].astype(np.float32)
+    vectors = np.asarray(field[0], np.float32)
+    if backward:
+        ends = unmap_points(fill_gaps(vectors), starts)
+        ends[~(np.abs(map_points(vectors, ends) - starts).max(axis=1) < MOST_MISSED)] = np.nan
+    else:
+        ends = map_points(vectors, starts)
+    if (is_lost := np.isnan(ends).any(axis=1)).any():
+        warn(f"the field folds or is NaN at these points: {listed(table.index[is_lost])}")
+    voxels[:, : grid.ndim] = ends
+    is_bare = not (grid.oriented or isinstance(points, pd.DataFrame))
+    if is_bare or not grid.placed:
+        return pd.DataFrame(ends.astype(float), table.index, list("ijk"[: grid.ndim]))
+    return pd.DataFrame(transformed(voxels, grid.affine), table.index, list("xyz"))
 
 
 def _file_grids_for(

@@ -175,6 +175,12 @@ def surroundings_of(contrast: Contrast, matches: Matches, scope: ContextScope) -
     )
 
 
+def unmoved_coverage(image: WorkingImage, lattice: Lattice) -> float:
+    """That of a field that moves nothing."""
+    to_working = np.linalg.solve(image.to_original, voxel_map(lattice.grid, image.grid))
+    return _coverage(image, transformed(lattice.indices, to_working), lattice.scale)
+
+
 def context_products(subjects: Sequence[Surroundings]) -> np.ndarray:
     """The N x N inner products of the subjects' surroundings.
 

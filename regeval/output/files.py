@@ -1,7 +1,7 @@
 """Files that appear whole or not at all: text, and one subject's image, labels or field."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from urllib.parse import quote
@@ -12,7 +12,6 @@ import numpy as np
 from regeval.engine.cache import digest
 from regeval.errors import InputError
 from regeval.stack.grid import Grid
-from regeval.stack.origins import OWN_SEARCH_MARK
 from regeval.warps.spaces import RAS_TO_LPS
 
 MOST_NAME_BYTES = 220  # of a file system's 255, which leaves room for endings
@@ -87,7 +86,7 @@ def save_image(values: np.ndarray, grid: Grid, path: Path) -> None:
     _save(values, grid.affine, path)
 
 
-def save_field(field: np.ndarray, grid: Grid, path: Path, *, is_own: bool = False) -> None:
+def save_field(field: np.ndarray, grid: Grid, path: Path, marks: Sequence[str] = ()) -> None:
     """As ANTs writes a warp: displacements in LPS millimetres, shape (X, Y, Z, 1, components)."""
     to_lps = (RAS_TO_LPS @ grid.affine)[:3, : grid.ndim]
     vectors = field @ np.float32(to_lps.T)
@@ -98,4 +97,4 @@ def save_field(field: np.ndarray, grid: Grid, path: Path, *, is_own: bool = Fals
         # ITK would take a last axis of length 1 for a 2D field, and lose the slice's plane.
         vectors = vectors[:, None]
         affine = affine[:, [0, 2, 1, 3]]
-    _save(vectors[:, :, :, None], affine, path, "vector", OWN_SEARCH_MARK if is_own else "")
+    _save(vectors[:, :, :, None], affine, path, "vector", "; ".join(marks))

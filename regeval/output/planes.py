@@ -54,7 +54,7 @@ def _cuts(grid: Grid, spans: list[slice], centre: np.ndarray, is_masked: bool) -
     """For each plane: its index into the grid, the grid's axes that it keeps, and its name."""
     if grid.ndim == 2:
         return [(tuple(spans), [0, 1, 2], "")]
-    is_oriented = grid.unit == "mm"
+    is_oriented = grid.is_in_ras
     along = io_orientation(grid.affine)[:, 0].astype(int) if is_oriented else np.arange(3)
     cuts = []
     for axis in np.argsort(-along).tolist():
@@ -93,7 +93,7 @@ class Planes:
             plane = Grid((2, 2), grid.affine[:, [*axes, 3]], grid.placed)
             turn = upright(plane)
             height, width = (lengths[axes[axis]] for axis in turn.order)
-            sides = _sides(plane, turn) if grid.unit == "mm" else ""
+            sides = _sides(plane, turn) if grid.is_in_ras else ""
             panels.append(Panel(index, turn, (left, 0, width, height), name, sides))
             left += width + GAP
         tallest = max(panel.box[3] for panel in panels)
@@ -157,7 +157,7 @@ def _panel(panel: Panel, grid: Grid) -> dict[str, Any]:
     return {
         "axes": [kept[axis] for axis in panel.turn.order],  # down, and across
         "signs": [-1 if axis in panel.turn.flips else 1 for axis in range(2)],
-        "name": panel.name if grid.unit == "mm" else "",
+        "name": panel.name if grid.is_in_ras else "",
         "sides": panel.sides,
     }
 

@@ -22,6 +22,9 @@ _LATEX = {
     "[": "{[}",
     "*": "{*}",
     "±": r"$\pm$",
+    "↑": r"$\uparrow$",
+    "↓": r"$\downarrow$",
+    "∞": r"$\infty$",
     "≥": r"$\geq$",
     "≤": r"$\leq$",
     "×": r"$\times$",
@@ -90,6 +93,15 @@ def to_csv(table: pd.DataFrame) -> str:
 
 def latex_text(text: str) -> str:
     return text.translate(str.maketrans(_LATEX))
+
+
+def markdown_text(text: str) -> str:
+    """With what Markdown would take for its own escaped.
+
+    >>> print(markdown_text("a_b | *c*"))
+    a\\_b \\| \\*c\\*
+    """
+    return re.sub(r"[\\`*_|\[\]<>&$~]", r"\\\g<0>", re.sub(r"[\r\n]", " ", text))
 
 
 def _rows(table: pd.DataFrame) -> list[list[str]]:

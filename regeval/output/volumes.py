@@ -144,7 +144,7 @@ def fixed_volume(
     about = {
         "shape": grid.shape,
         "spacing": grid.spacing.tolist(),
-        "to_world": grid.affine[:3, [*range(grid.ndim), 3]].tolist() if grid.unit == "mm" else None,
+        "to_world": grid.affine[:3, [*range(grid.ndim), 3]].tolist() if grid.is_in_ras else None,
         "panels": panels_of(grid),
     }
     strides = _strides_for(grid, MOST_OF_AN_IMAGE)

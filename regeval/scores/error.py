@@ -63,11 +63,17 @@ class ErrorEstimator(PairSearch):
         return bool(np.linalg.norm(its - ours) < SAME_NOISE * np.linalg.norm(ours))
 
     def estimate(
-        self, field: np.ndarray, mask: np.ndarray | None = None, *, is_own: bool = False
+        self,
+        field: np.ndarray,
+        mask: np.ndarray | None = None,
+        *,
+        is_own: bool = False,
+        may_search: bool = True,
     ) -> ErrorMap:
         """`field` (*grid, ndim) has pull displacements in the fixed image's voxels, or NaN.
 
         The maps heed a search within the `mask`. The field `is_own` if regeval's search made it.
+        Unless it `may_search` from the field's pose, it has only the search from the headers'.
         """
         if self.obstacle:
             return ErrorMap(self.foreground, self.obstacle)
@@ -75,7 +81,7 @@ class ErrorEstimator(PairSearch):
         _, vectors = sampled(field, strides)
         if not np.isfinite(vectors).all(axis=-1).any():
             return ErrorMap(self.foreground, "the field holds nothing but NaN")
-        reference = self.reference_for(field)
+        reference = self.reference_for(field) if may_search else self._first
         if reference is None:
             return ErrorMap(self.foreground, "the images do not overlap")
         if not reference.is_confirmed and reference.found.correlation >= GOOD_MATCH:

@@ -2,9 +2,10 @@
 
 A pass says that the images show the mean error to be under the tolerance. A fail says that a better
 match exists, and lies further away than that. Everything else is undecided, with its reason.
+Landmarks that the user gave overrule the images.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -27,6 +28,31 @@ LITTLE_JUDGED = "less than half of the region could be judged"
 # Why the bounds lie on both sides of the tolerance.
 AS_GOOD = "the field differs from the best match found, but matches the images as well"
 TOO_CLOSE = "the bounds on the mean error lie on both sides of the tolerance"
+
+# Why the landmarks leave it open.
+FEW_LANDMARKS = "the images put the error over the tolerance, and too few landmarks put it under"
+LANDMARKS_ELSEWHERE = "the landmarks outside the mask are off by more than the tolerance"
+
+
+class LandmarkErrors(NamedTuple):
+    """The mean TRE in mm of those in a region, and whether they are enough to fix an affine there.
+
+    `overall` is that of all the landmarks, if the region stands for the whole case.
+    """
+
+    within: float = np.nan
+    are_enough: bool = False
+    overall: float = np.nan
+
+    @classmethod
+    def of(cls, errors: np.ndarray, points: np.ndarray, region: np.ndarray | None) -> Self:
+        """Of `points` (K, ndim) in the region's voxels. An error may be NaN."""
+        counts = np.isfinite(errors)
+        if region is not None:
+            voxels = np.clip(np.rint(points).astype(int), 0, np.subtract(region.shape, 1))
+            counts &= region[tuple(voxels.T)]
+        mean = float(errors[counts].mean()) if counts.any() else np.nan
+        return cls(mean, bool(counts.sum() > points.shape[1]))
 
 
 class WorstPlace(NamedTuple):
@@ -56,6 +82,7 @@ class ErrorSummary(NamedTuple):
     reason: str = ""
     doubt: str = ""
     matches_as_well: bool = False
+    landmarks: LandmarkErrors = LandmarkErrors()
 
 
 class Outcome(NamedTuple):
@@ -70,7 +97,24 @@ def judge(summary: ErrorSummary, tolerance: float) -> Outcome:
 
     >>> [judge(ErrorSummary(2.0, 1.5, 2.8, 0.9), tolerance).word for tolerance in (1, 2, 3)]
     ['fail', 'undecided', 'pass']
+    >>> judge(ErrorSummary(0.2, 0.1, 0.3, 0.9, landmarks=LandmarkErrors(6.0)), 2).word
+    'fail'
     """
+    landmarks = summary.landmarks
+    estimated = by_the_images(summary, tolerance)
+    if landmarks.within > tolerance:
+        return Outcome("fail")
+    if landmarks.overall > tolerance:
+        is_refuted = estimated.word == "fail" and not landmarks.are_enough
+        return estimated if is_refuted else Outcome("undecided", LANDMARKS_ELSEWHERE)
+    if landmarks.are_enough:
+        return Outcome("pass")
+    if landmarks.within <= tolerance and estimated.word == "fail":
+        return Outcome("undecided", FEW_LANDMARKS)
+    return estimated
+
+
+def by_the_images(summary: ErrorSummary, tolerance: float) -> Outcome:
     if summary.reason:
         return Outcome("undecided", summary.reason)
     least = summary.error_low

@@ -10,7 +10,7 @@ method, and counts for little.
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Iterator, Set
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import ndimage
@@ -29,6 +29,9 @@ SLIGHT = 8  # resolutions: the discrepancy grows as a distance's square below, a
 SURE = 4  # resolutions: the longest round trip of a match at the edge of the overlap
 MOTION_EMPHASIS = 2  # the extra weight of a point that the reference deforms by its mean
 
+PAIR_DISTORTION_WEIGHT = 1.15
+LOCAL_WIDTH = 1.5  # feature sizes, of the window of a local score
+
 LEAST_SCORED = 0.5  # of what the moving image could cover; any shortfall matches nothing
 FAR = 4.0  # the log misalignment of what is lost: about 55 voxels
 KEPT = 0.9  # of the anatomy that the fullest warped image shows; any less is lost
@@ -40,6 +43,9 @@ class Weights(NamedTuple):
 
     like: float
     unlike: float
+
+    def at(self, likeness: float) -> float:
+        return float(np.interp(likeness**2, [0, 1], [self.unlike, self.like]))
 
 
 # Printed by `python -m benchmarks pairs --steps calibrate`.
@@ -60,9 +66,22 @@ class Parts(NamedTuple):
     def terms(self, weights: Weights = WEIGHTS) -> MisfitTerms:
         """With the discrepancy as a part of the mismatch."""
         sizes, mismatch, strain, discrepancy = self.patches
-        weight = np.interp(self.likeness**2, [0, 1], [weights.unlike, weights.like])
-        patches = np.array([sizes, mismatch + weight * discrepancy, strain])
+        patches = np.array([sizes, mismatch + weights.at(self.likeness) * discrepancy, strain])
         return MisfitTerms.of_pair(patches, self.baseline)
+
+
+class LocalScore(NamedTuple):
+    """The log score round every `steps`-th voxel, less a term that all methods share."""
+
+    logs: np.ndarray
+    steps: np.ndarray
+
+    @classmethod
+    def of(cls, logs: np.ndarray, lattice: FineLattice) -> "LocalScore":
+        strides = np.maximum(lattice.scale / lattice.spacing / 2, 1).astype(int)
+        smooth = lattice.blurred(np.asarray(logs, np.float32), LOCAL_WIDTH)
+        kept = smooth[tuple(slice(None, None, stride) for stride in strides)]
+        return cls(np.array(kept, order="C"), strides * lattice.strides)
 
 
 def softly_logged(ratios: np.ndarray) -> np.ndarray:
@@ -165,6 +184,7 @@ class PairScores(NamedTuple):
     misalignment: MisfitTerms | None = None
     shown: float = np.nan
     is_own: bool = False
+    local_score: LocalScore | None = None
 
 
 def _shared_anatomy(misfit: PairMisfit, warped: WarpedDetail, n_foreground: float) -> float:
@@ -176,7 +196,8 @@ class Registered(NamedTuple):
     """One method's result. Originals of one `key` are the same, and on the same `grid`.
 
     The `warped` image is on the fixed one's grid, and has data where it is `covered`. The field
-    `is_own` if it is known to come from regeval's own search.
+    `is_own` if it is known to come from regeval's own search. One that `is_baseline` moves nothing,
+    and starts no search of its own, so that it cannot change the others' scores.
     """
 
     original: np.ndarray
@@ -186,15 +207,16 @@ class Registered(NamedTuple):
     warped: np.ndarray
     covered: np.ndarray
     is_own: bool = False
+    is_baseline: bool = False
 
 
 class Scorer(ABC):
     """Takes each method's result in turn, and then scores them all.
 
-    Besides misfit, "misregistration" may be `wanted`; or else "misalignment"; and "error".
-    `seen` has the fixed image's voxels that are not NaN, nor outside an aperture. Scores do not
-    depend on the order of the methods. The user's `mask`, and whether the anatomy is `rigid`, are
-    for the estimated error.
+    Besides misfit, "misregistration" and its "local_score" may be `wanted`; or else "misalignment";
+    and "error". `seen` has the fixed image's voxels that are not NaN, nor outside an aperture.
+    Scores do not depend on the order of the methods. The user's `mask`, and whether the anatomy is
+    `rigid`, are for the estimated error.
     """
 
     def __init__(
@@ -258,12 +280,13 @@ class FieldScorer(Scorer):
         coverage = coverage_of(moving.estimator.with_data[1], vectors, moving.from_lattice)
         kept = store.keep_array(vectors)
         is_own = registered.is_own
-        if self._wanted & {"misregistration", "error"}:
+        if self._wanted & {"misregistration", "error"} and not registered.is_baseline:
             # Asked in any case, since the field's own pose may lead the search to a better match.
             is_own = moving.estimator.has_made(registered.field) or is_own
         self._added.append(_Field(registered.key, moving, kept, warped, coverage, is_own))
         if "error" in self._wanted:
-            return moving.estimator.estimate(registered.field, self._mask, is_own=is_own)
+            how = {"is_own": is_own, "may_search": not registered.is_baseline}
+            return moving.estimator.estimate(registered.field, self._mask, **how)
         return None
 
     def _best(self) -> tuple[MovingImage, Reference] | None:
@@ -303,13 +326,19 @@ class FieldScorer(Scorer):
                 strain = np.minimum(maps.strain, reference.strain(vectors, pose))
                 weights = misfit.weights_within(scored | reference.is_covered, least, emphasis)
                 discrepancy = reference.discrepancy(vectors)
-                sums = misfit.sums(weights, maps.strict_mismatch, strain, discrepancy)
-                parts = Parts(sums, misfit.baseline, reference.likeness, has_reference=True)
             else:
-                sums = misfit.sums(weights, maps.strict_mismatch, maps.strain, 0 * weights)
-                parts = Parts(sums, misfit.baseline)
+                strain = maps.strain
+                discrepancy = 0 * weights
+            sums = misfit.sums(weights, maps.strict_mismatch, strain, discrepancy)
+            likeness = reference.likeness if reference else 0.0
+            parts = Parts(sums, misfit.baseline, likeness, has_reference=bool(reference))
+            local = None
+            if "local_score" in self._wanted:
+                logs = maps.strict_mismatch + PAIR_DISTORTION_WEIGHT * strain
+                local = LocalScore.of(logs + WEIGHTS.at(likeness) * discrepancy, self._lattice)
             shared = _shared_anatomy(misfit, field.warped, field.moving.n_foreground)
-            yield PairScores(maps.moving, shared, maps, terms, parts, is_own=field.is_own)
+            how: dict[str, Any] = {"is_own": field.is_own, "local_score": local}
+            yield PairScores(maps.moving, shared, maps, terms, parts, **how)
 
 
 class _Warped(NamedTuple):

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -45,12 +45,14 @@ class Grid:
     """A 2D or 3D lattice with its 4x4 voxel-to-RAS affine, in millimetres.
 
     A grid that is not `placed` comes from a picture or an array, which say nothing of where they
-    lie. It matches any grid of its shape.
+    lie. It matches any grid of its shape. An array that was given a voxel size is placed by that,
+    but is not `oriented`: nothing says where left or up is.
     """
 
     shape: tuple[int, ...]
     affine: np.ndarray
     placed: bool = True
+    oriented: bool = True
 
     @classmethod
     def unplaced(cls, shape: tuple[int, ...]) -> "Grid":
@@ -89,17 +91,17 @@ class Grid:
         return self.affine[:3, : self.ndim] @ indices + self.affine[:3, 3] if in_world else indices
 
     def as_placed(self) -> "Grid":
-        return Grid(self.shape, self.affine)
+        return replace(self, placed=True)
 
     def as_volume(self) -> "Grid":
-        return Grid((*self.shape, 1)[:3], self.affine, self.placed)
+        return replace(self, shape=(*self.shape, 1)[:3])
 
     def thin_last(self) -> "Grid":
         """The same points, with any axis of length 1 moved to the end."""
         order = sorted(range(self.ndim), key=lambda axis: self.shape[axis] == 1)
         columns = [*order, *range(self.ndim, 4)]
         shape = tuple(self.shape[axis] for axis in order)
-        return Grid(shape, self.affine[:, columns], self.placed)
+        return replace(self, shape=shape, affine=self.affine[:, columns])
 
     def resampled(self, spacing: float | np.ndarray) -> "Grid":
         """The grid of another voxel size, in millimetres, that starts at the same voxel."""
@@ -108,7 +110,7 @@ class Grid:
         extent = np.array(self.shape) - 1
         shape = np.floor(extent / steps + AXIS_TOLERANCE).astype(int) + 1
         scaling = np.diag([*steps, *[1] * (4 - self.ndim)])
-        return Grid(tuple(shape.tolist()), self.affine @ scaling, self.placed)
+        return replace(self, shape=tuple(shape.tolist()), affine=self.affine @ scaling)
 
     def moved(self, matrix: np.ndarray) -> "Grid":
         """The same voxels, placed in another world by a 4x4 `matrix` from this one."""
@@ -130,6 +132,11 @@ class Grid:
         return "mm" if self.placed and not self.is_picture_space else "voxels"
 
     @property
+    def is_in_ras(self) -> bool:
+        """Whether its world is the subject's, with a left and a right."""
+        return self.unit == "mm" and self.oriented
+
+    @property
     def is_picture_space(self) -> bool:
         """Whether it lies where ITK puts a picture: unit pixels towards left and back from 0."""
         axes = self.affine[:2, :2]
@@ -144,7 +151,7 @@ class Grid:
         shift = np.eye(4)
         shift[: self.ndim, 3] = [span.start for span in spans]
         shape = tuple(span.stop - span.start for span in spans)
-        return Grid(shape, self.affine @ shift, self.placed)
+        return replace(self, shape=shape, affine=self.affine @ shift)
 
     def describe(self) -> str:
         text = "x".join(map(str, self.shape)) + " voxels"

@@ -4,6 +4,7 @@ An origin is noted under dask's name for the array. Whatever a user computes fro
 another name, and so has no origin.
 
 Fields that come from regeval's own search say so in their attributes, since it also judges them.
+Those that its score has fused say so in their notes.
 """
 
 import weakref
@@ -17,6 +18,8 @@ from dask.delayed import Delayed
 
 BY_OWN_SEARCH = ("fluid", "block-matching")  # methods of `register`
 OWN_SEARCH_MARK = "from regeval's own search"  # the description in such a field's NIfTI header
+FUSED_MARK = "fused by regeval's label-free score"  # likewise, and in its notes
+RUN_TIME = "run_time"  # seconds an image, in the encoding of the fields that `register` returns
 
 
 class Origin(NamedTuple):
@@ -72,6 +75,10 @@ def inherit_origin(task: Delayed, voxels: Any, *step: object) -> Delayed:
 
 def is_own(attrs: Mapping[Any, Any]) -> bool:
     return bool(attrs.get("from_own_search"))
+
+
+def is_fused(notes: Mapping[str, Any]) -> bool:
+    return FUSED_MARK in notes.get("description", "")
 
 
 def marked_as_own(fields: xr.DataArray, are_own: bool) -> xr.DataArray:

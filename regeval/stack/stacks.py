@@ -71,6 +71,7 @@ def make_stack(
         coords=coords,
         attrs={"affine": grid.affine.ravel().astype(float), "placed": int(grid.placed)},
     )
+    stack.attrs |= {} if grid.oriented else {"oriented": 0}
     stack.name = None  # xarray would take the dask graph's key
     return stack
 
@@ -117,7 +118,9 @@ def grid_of(array: xr.DataArray) -> Grid:
     kept = [SPATIAL_DIMS.index(dim) for dim in dims]
     dropped = [axis for axis in range(3) if axis not in kept]
     placed = bool(array.attrs.get("placed", 1))
-    return Grid(shape, affine[:, [*kept, *dropped, 3]], placed)
+    return Grid(
+        shape, affine[:, [*kept, *dropped, 3]], placed, bool(array.attrs.get("oriented", 1))
+    )
 
 
 def middle_slice(image: xr.DataArray) -> xr.DataArray:

@@ -181,10 +181,12 @@ def comparison_study(
     for name, results in scores.items():
         variables |= ranked(name, results, higher_is_better=name != "specificity")
     settings = Settings(norm=norm, seed=seed).checked(len(leading))
-    logs = subject_replicates(products, np.zeros(len(leading), int), subjects_of(leading), settings)
+    members = np.zeros(len(leading), int)
+    replicates = subject_replicates(products, members, subjects_of(leading), settings)
     # A gap's error comes from both methods' values on the same parts of the group.
     dims = ("registration", "against")
-    variables["specificity_log_gap_stderr"] = dims, np.std(logs[:, None] - logs, axis=-1, ddof=1)
+    log_gaps = replicates.logs[:, None] - replicates.logs
+    variables["specificity_log_gap_stderr"] = dims, np.sqrt(replicates.variance(log_gaps))
     for name, overlaps in left_out.items():
         gaps = np.array(overlaps)[:, None] - overlaps
         variables[f"{name}_gap_stderr"] = dims, jackknife_error(gaps, axis=-1)

@@ -14,6 +14,7 @@ Vector = tuple[float, float, float]
 
 LEAST_DETERMINANT = 0.02
 LOCAL_ROUNDS = 60
+SLAB_VOXELS = 2**16  # which stay in the processor's cache
 
 
 @kernel
@@ -154,6 +155,25 @@ def central_determinant(field: np.ndarray) -> np.ndarray:
     out = np.empty(planes.shape[1:], np.float32)
     _central_determinants(planes, layout.by_volume_axes(np.arange(len(shape)), fill=-1), out)
     return layout.image(out, shape)
+
+
+def sdlogj(determinants: np.ndarray, mask: np.ndarray | None) -> float:
+    """Learn2Reg's: the standard deviation of log(J + 3), two voxels or more from the border.
+
+    >>> round(sdlogj(np.array([[-2.0, np.e**2 - 3]]), None), 4)
+    1.0
+    """
+    inner = tuple(slice(2, -2) if size > 4 else slice(None) for size in determinants.shape)
+    values = determinants[inner] if mask is None else determinants[inner][mask[inner]]
+    values = values.T if determinants.flags.f_contiguous else values
+    sums = np.zeros(3)
+    for slab in np.array_split(values, values.size // SLAB_VOXELS + 1):
+        # Counted from the identity's 4, or single precision would lose a small spread.
+        logs = np.log(np.clip(slab + 3, 1e-9, 1e9) / 4).ravel()
+        logs = logs if np.isfinite(logs.sum()) else logs[np.isfinite(logs)]
+        sums += len(logs), logs.sum(), logs @ logs
+    n_voxels, total, squares = sums
+    return math.sqrt(max(squares / n_voxels - (total / n_voxels) ** 2, 0)) if n_voxels else np.nan
 
 
 @kernel

@@ -308,3 +308,14 @@ def test_niftyreg(tmp_path, grid, kind, monkeypatch):
         run("reg_resample", *images, "-trans", transform, "-inter", 1, "-res", "../warped.nii")
         fields = open_fields(source, "niftyreg", reference=fixed, affines=None)
         assert_warps_alike(moving, fields, "../warped.nii")
+
+
+@pytest.mark.parametrize("grid", GRIDS)
+def test_ants_applies_the_best_fields_as_they_are_saved(tmp_path, grid):
+    ants = pytest.importorskip("ants")
+    fixed, moving = pair(tmp_path, grid)
+    methods = {one: regeval.register_pairs(fixed, moving, one) for one in ("affine", "plain-fluid")}
+    best = regeval.best_fields(regeval.compare_pairs(fixed, moving, methods, diagnose=False))
+    (file,) = regeval.save_fields(best, tmp_path / "out")
+    expected = ants.apply_transforms(ants.image_read(fixed), ants.image_read(moving), [str(file)])
+    assert_warps_alike(moving, best["moving"], expected.numpy())

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from regeval.comparison.evaluation import Measure
 from regeval.comparison.registry import decided_by, ranked_by, truths_in
 from regeval.comparison.reporting import tables
-from regeval.comparison.stats.intervals import OF_A_GROUP, PAIR_DISTORTION_WEIGHT
+from regeval.comparison.stats.intervals import OF_A_GROUP
 from regeval.comparison.stats.ranking import ENDS, OUTLIER_Z, in_order
 from regeval.output.figures import (
     COLOURS,
@@ -23,6 +23,7 @@ from regeval.output.figures import (
     show,
     styled,
 )
+from regeval.scores.pair_scorer import PAIR_DISTORTION_WEIGHT
 from regeval.stack.stacks import middle_slice
 
 MOST_COLUMNS = 5

@@ -55,11 +55,14 @@ class CaseCard(NamedTuple):
     volumes: list[str]
 
 
-def gallery_of(result: xr.Dataset, volumes: KeptVolumes) -> dict[str, Any]:
+def gallery_of(
+    result: xr.Dataset, volumes: KeptVolumes, *, verbose: bool = False
+) -> dict[str, Any]:
     """The best method first, and each one's worst cases first. Equal scenes are sent once."""
     dim = case_dim(result)
     methods = in_order(result, decided_by(result))
     measures = tables.case_measures(result)
+    measures = {key: one for key, one in measures.items() if verbose or not one.is_extra}
     if "error" in measures:  # two lengths would seem to contradict each other
         measures.pop("residual", None)
     titles = {}
@@ -127,13 +130,13 @@ def _former_marks(replaced: xr.Dataset | None, reviews: list[CaseCard]) -> dict[
     return {"key": digest(repr(former))[:16], "rows": rows}
 
 
-def _figures(result: xr.Dataset) -> dict[str, str]:
+def _figures(result: xr.Dataset, verbose: bool) -> dict[str, str]:
     """Each as a data URL."""
     has_rivals = result.sizes["registration"] > 1
     wanted = {}
     if has_rivals:
         wanted["ranking"] = figures.ranking_figure
-    if has_rivals and "misfit" in result:
+    if verbose and has_rivals and "misfit" in result:
         wanted["distortion"] = figures.trade_figure
     if "mean_image" in result:
         wanted["images"] = figures.images_figure
@@ -143,14 +146,16 @@ def _figures(result: xr.Dataset) -> dict[str, str]:
     return {name: f"data:image/png;base64,{png.decode()}" for name, png in pngs.items()}
 
 
-def opening_of(result: xr.Dataset) -> dict[str, Any]:
+def opening_of(result: xr.Dataset, *, verbose: bool = False) -> dict[str, Any]:
+    overview = tables.overview_table(result, verbose=verbose)
+    has_fooled = overview.columns.str.endswith(tables.FOOLED).any()
     return {
         "verdict": verdict(result),
         "errors": error_summary(result),
         "advice": advice(result),
         "warnings": result.warning.values.tolist() if "warning" in result else [],
-        "overview": tables.overview_table(result),
-        "footnote": tables.FOOTNOTE,
+        "overview": overview,
+        "footnote": f"{tables.FOOTNOTE} {tables.ARROWS}" if has_fooled else tables.ARROWS,
     }
 
 
@@ -165,7 +170,7 @@ def script_hash(script: str) -> str:
     return "sha256-" + base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
 
 
-def page_around(result: xr.Dataset, summary: str, viewer: str) -> str:
+def page_around(result: xr.Dataset, summary: str, viewer: str, *, verbose: bool) -> str:
     """One page that can be read alone, and without scripts. Volumes lie in the folder `viewer`."""
     has_rivals = result.sizes["registration"] > 1
     script = page_script(REVIEW)
@@ -173,7 +178,7 @@ def page_around(result: xr.Dataset, summary: str, viewer: str) -> str:
     settings = [
         (key.replace("_", " "), cell_text(value))
         for key, value in result.attrs.items()
-        if key != "winner"
+        if key != "winner" and (verbose or key not in ("ranked_by", "decided_by"))
     ]
     regional = tables.regional_measure(result)
     has_structures = "structure" in result.dims
@@ -186,9 +191,9 @@ def page_around(result: xr.Dataset, summary: str, viewer: str) -> str:
         title="Which registration is better?" if has_rivals else "Did it work?",
         summary=summary,
         score=ranked_by(result),
-        figures=_figures(result),
+        figures=_figures(result, verbose),
         viewer=viewer,
-        gallery=gallery_of(result, volumes) if "flagged" in result else None,
+        gallery=gallery_of(result, volumes, verbose=verbose) if "flagged" in result else None,
         script=script,
         script_hashes=[script_hash(page_script(CLICKING)), script_hash(script)],
         regions=(regional.title, tables.regions_table(result)) if regional else None,

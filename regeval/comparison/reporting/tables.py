@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from regeval.comparison.evaluation import LENGTH, Measure, length_text
-from regeval.comparison.flags import GROSS, REASONS, STORED_WORDINGS
+from regeval.comparison.flags import GROSS, REASONS, SHOWN_WORDINGS, STORED_WORDINGS
 from regeval.comparison.registry import (
     decided_by,
     length_unit,
@@ -18,15 +18,17 @@ from regeval.comparison.registry import (
     ranked_by,
     truths_in,
 )
+from regeval.comparison.request import UNREGISTERED
 from regeval.comparison.stats.ranking import DIM, ENDS, OUTLIER_Z, case_dim, in_order, n_cases
 from regeval.output.text import cell_text, with_error
 from regeval.stack.stacks import SPATIAL_DIMS
 
 FAR_BEHIND = 1000  # per cent, or lengths
 FOOLED = "†"
+ARROWS = "↓ lower is better, ↑ higher."
 FOOTNOTE = (
-    f"{FOOLED} Easy to fool: bending the images to fit noise improves it; or for folds, doing "
-    "nothing does. ↓ lower is better, ↑ higher."
+    f"{FOOLED} Easy to fool: bending the images to fit noise improves it; or for folds and "
+    "SDlogJ, doing nothing does."
 )
 OUTCOMES = ("fail", "undecided", "pass")  # the most pressing first
 
@@ -59,6 +61,7 @@ def cases_of(result: xr.Dataset, name: str) -> pd.DataFrame:
 def case_texts(result: xr.Dataset, name: str) -> pd.DataFrame:
     """`cases_of`, with each measure as it is shown."""
     table = cases_of(result, name)
+    table["reason"] = table.reason.replace(SHOWN_WORDINGS)
     method = result.sel({DIM: name, case_dim(result): table.iloc[:, 0].to_numpy()})
     for key, measure in case_measures(result).items():
         values = method[measure.case_name]
@@ -144,7 +147,7 @@ def brief_columns(result: xr.Dataset) -> list[str]:
 def brief_cases(result: xr.Dataset) -> pd.DataFrame:
     """The quality table as text, with the brief columns. Only a flagged case has a `reason`."""
     columns = [DIM, case_dim(result), *brief_columns(result), "reason"]
-    return quality_table(result, as_text=True)[columns]
+    return quality_table(result, as_text=True)[columns].rename(columns={"residual": "error"})
 
 
 def regional_measure(result: xr.Dataset) -> Measure | None:
@@ -158,7 +161,8 @@ def regions_table(result: xr.Dataset) -> pd.DataFrame:
 
 
 def by_structure(result: xr.Dataset) -> xr.Dataset:
-    return result[[name for name in result.data_vars if "structure" in result[name].dims]]
+    names = [name for name in result.data_vars if not str(name).startswith(UNREGISTERED)]
+    return result[[name for name in names if "structure" in result[name].dims]]
 
 
 def structures_table(result: xr.Dataset) -> pd.DataFrame:
@@ -272,8 +276,10 @@ def _column(ordered: xr.Dataset, measure: Measure) -> dict[str, list[str]]:
     return {} if np.isnan(means).all() else {title: [measure.text(m, resolution) for m in means]}
 
 
-def overview_table(result: xr.Dataset, *, is_brief: bool = False) -> pd.DataFrame:
-    """A row for each method, in the order of the measure that decided."""
+def overview_table(
+    result: xr.Dataset, *, is_brief: bool = False, verbose: bool = False
+) -> pd.DataFrame:
+    """A row for each method, in the order of the measure that decided. A terminal's `is_brief`."""
     deciding = decided_by(result)
     ordered = without_images(result).sel(registration=in_order(result, deciding))
     has_rivals = result.sizes[DIM] > 1
@@ -284,7 +290,8 @@ def overview_table(result: xr.Dataset, *, is_brief: bool = False) -> pd.DataFram
         gap = "Below the best" if deciding.higher_is_better else "Above the best"
         columns[f"{gap} ({interval_name(result)})"] = _from_the_first(ordered, deciding)
     beside = [measure for measure in measures_in(result) if measure.role == "beside"]
-    measures = [deciding, ranked_by(result)] if is_brief else shown_scores(result) + beside
+    measures = [one for one in shown_scores(result) + beside if verbose or not one.is_extra]
+    measures = [deciding, ranked_by(result), *([] if is_brief else measures)]
     for measure in (one for one in measures if not one.caution):
         columns |= _column(ordered, measure)
     counted = {}

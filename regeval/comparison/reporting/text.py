@@ -9,7 +9,7 @@ import xarray as xr
 
 from regeval.comparison.evaluation import Measure
 from regeval.comparison.record import left_out_reasons
-from regeval.comparison.registry import decided_by, length_unit, truths_in
+from regeval.comparison.registry import decided_by, length_unit, ranked_by, truths_in
 from regeval.comparison.reporting import tables
 from regeval.comparison.reporting.verdict import (
     advice,
@@ -45,10 +45,8 @@ def _quality_text(result: xr.Dataset) -> list[str]:
         title = f"Flagged {dim}s ({len(shown)} shown, of {len(flagged)}"
     else:
         return [f"No {dim} is flagged."]
-    length = "residual: how far its parts would move to match best"
-    if "error" in shown:
-        length = "error: the estimated mean"
-    return [f"{title}; {length}, in {length_unit(result)})\n{to_text(shown)}"]
+    length = f"error: the estimated mean, in {length_unit(result)}"
+    return [f"{title}; {length})\n{to_text(shown)}"]
 
 
 def settings_line(result: xr.Dataset) -> str:
@@ -103,16 +101,23 @@ def ranking_title(measure: Measure) -> str:
     return f"{measure.title} ({measure.better} is better; error: {measure.error})"
 
 
+def _form_of_the_score(result: xr.Dataset) -> str:
+    return f"With these inputs the label-free score is {ranked_by(result).long_name}."
+
+
 def comparison_text(result: xr.Dataset) -> str:
     blocks = [verdict(result), *advice(result)]
     if case_dim(result) == "pair":
         blocks.append("\n".join(error_summary(result)))
-        table = tables.overview_table(result).set_index("Method")
+        blocks.append(_form_of_the_score(result))
+        table = tables.overview_table(result, verbose=True).set_index("Method")
         is_fooled = table.columns.str.endswith(tables.FOOLED)
         blocks.append(to_text(table.loc[:, ~is_fooled].reset_index()))
         if is_fooled.any():  # what is easy to fool stands apart
-            blocks.append(f"{to_text(table.loc[:, is_fooled].reset_index())}\n{tables.FOOTNOTE}")
+            apart = to_text(table.loc[:, is_fooled].reset_index())
+            blocks.append(f"{apart}\n{tables.FOOTNOTE} {tables.ARROWS}")
     else:
+        blocks.append(_form_of_the_score(result))
         for measure in tables.shown_scores(result):
             table = tables.ranking_table(result, measure.name)
             blocks.append(f"{ranking_title(measure)}\n{to_text(table)}")

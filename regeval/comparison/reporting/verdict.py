@@ -24,6 +24,7 @@ MOST_METHODS = 4  # whose error gets a sentence; the table has them all
 BLURRIER = 0.9  # of the other originals' fineness
 SMOOTHER = 0.001  # a gap in distortion; two affines differ by rounding alone
 SPLIT = 0.15  # a share of the image: a method that is ahead on this much has a region of its own
+WORDS = ("pass", "fail", "undecided")
 WITHOUT_FIELDS = (
     "Only the warped images were scored: folds cannot be seen without the fields, and a warp that "
     "bends to fit looks perfect."
@@ -39,6 +40,10 @@ CAVEAT = (
 OWN_SEARCH = (
     "The search that judges also made the fields of {}, so they neither pass nor win on its word "
     "alone; the method plain-fluid does not use it."
+)
+FUSED = (
+    "The label-free score chose and fused the fields of {}, so it favours them; only labels or "
+    "landmarks can judge them fairly."
 )
 
 
@@ -110,11 +115,9 @@ def _failure_counts(result: xr.Dataset) -> dict[str, int]:
 
 def _open_verdict(result: xr.Dataset, measure: Measure) -> str:
     tied = leaders(result, measure)
-    start = f"No clear winner by {measure.long_name}"
+    start = f"No clear winner by {measure.in_prose}"
     if len(tied) == 1 and _failure_counts(result).get(tied[0]):
-        return (
-            f"No clear winner: {tied[0]} is the best by {measure.long_name} only where it worked."
-        )
+        return f"No clear winner: {tied[0]} is the best by {measure.in_prose} only where it worked."
     if len(tied) == 1:
         return f"No clear winner: the labels and the landmarks disagree about {tied[0]}."
     if measure.truth or "share_ahead" not in result:
@@ -128,7 +131,7 @@ def _label_free_view(result: xr.Dataset) -> str:
     first = in_order(result, truth)[0]
     score = ranked_by(result)
     preferred = in_order(result, score)[0]
-    subject = f"The label-free score, {score.long_name},"
+    subject = "The label-free score" + ", specificity," * (score.name == "specificity")
     if decided_by(result) == score:
         return f"With {_evidence(result, truth)}, it comes first too, though not significantly."
     if is_better(result, score).sel(registration=preferred, against=first):
@@ -139,8 +142,45 @@ def _label_free_view(result: xr.Dataset) -> str:
     return f"{subject} {'also ' if result.winner else ''}{verb} {preferred}."
 
 
+def _against_the_tolerance(only: xr.Dataset) -> str:
+    name = only.registration.item()
+    tolerance = f"the tolerance of {only.tolerance:g} {length_unit(only)}"
+    n_pairs = n_cases(only)
+    if n_pairs > 1:
+        n_pass, n_fail, n_open = (int((only.outcome == word).sum()) for word in WORDS)
+        return (
+            f"By its mean error, {name} passes {tolerance} in {n_pass} of {n_pairs} pairs, fails "
+            f"in {n_fail}, and is undecided in {n_open}."
+        )
+    word = only.outcome.item()
+    if word == "undecided":
+        return (
+            f"It is undecided whether {name} is within {tolerance}: {only.outcome_reason.item()}."
+        )
+    verb = "passes" if word == "pass" else "fails"
+    evidence = f"its mean error is {_mean_error(only)}"
+    if "landmark_error" in only:
+        error = only.landmark_error.item()
+        if (error <= only.tolerance) == (word == "pass"):
+            evidence = f"its mean error at the landmarks is {error:.2f} {length_unit(only)}"
+    return f"{name} {verb} {tolerance}: {evidence}."
+
+
+def _mean_error(method: xr.Dataset) -> str:
+    if method.error.isnull().all():
+        return "unknown"
+    size = f"{error_text(method, float(method.median_error))} {length_unit(method)}"
+    return size + " in the median pair" * (n_cases(method) > 1)
+
+
 def _lone_verdict(result: xr.Dataset) -> str:
+    """With nothing to rank, the question is how far off the one method is."""
+    only = result.isel(registration=0)
     text = "Only one method was scored, so there is nothing to rank."
+    if "outcome" in result:
+        text = _against_the_tolerance(only)
+    elif "error" in result:
+        text = f"The estimated mean error of {only.registration.item()} is {_mean_error(only)}."
     if "flagged" in result:
         text += f" Cases flagged: {int(result.flagged.sum())} of {result.flagged.size}."
     if "off_template" in result and result.off_template.any():
@@ -148,18 +188,26 @@ def _lone_verdict(result: xr.Dataset) -> str:
     return text
 
 
+def favoured_methods(result: xr.Dataset) -> list[str]:
+    """A sentence on those that are judged by what made them."""
+    sentences = []
+    for flag, sentence in (("from_own_search", OWN_SEARCH), ("is_fused", FUSED)):
+        if flag in result and result[flag].any():
+            names = result.registration.values[result[flag].values > 0].tolist()
+            sentences.append(sentence.format(in_words(names)))
+    return sentences
+
+
 def verdict(result: xr.Dataset) -> str:
     """The outcome in a few plain sentences."""
     measure = decided_by(result)
     caveats = [WITHOUT_FIELDS] * (result.ranked_by == "misalignment")
-    if "from_own_search" in result and result.from_own_search.any():
-        names = result.registration.values[result.from_own_search.values].tolist()
-        caveats.append(OWN_SEARCH.format(in_words(names)))
+    caveats += favoured_methods(result)
     if result.sizes["registration"] == 1:
         return " ".join([_lone_verdict(result), *caveats])
     if result.winner:
         basis = f", with {_evidence(result, measure)}" if measure.truth else ""
-        title = measure.long_name + basis
+        title = measure.in_prose + basis
         text = f"{result.winner} is the best registration by {title}: {_lead(result, measure)}."
     else:
         text = _open_verdict(result, measure)
@@ -207,7 +255,7 @@ def advice(result: xr.Dataset) -> list[str]:
     if n_without := int((result.get("has_reference", np.True_) == 0).sum()):
         lines.append(
             f"Block matching confirmed no match in {n_without} of the pairs, so their scores rest "
-            "on mismatch and distortion alone, which can mislead between unlike contrasts."
+            "on likeness and smoothness alone, which can mislead between unlike contrasts."
         )
     if "share_ahead" in result and not decided_by(result).truth:
         lines += _mask_advice(result)
@@ -235,16 +283,12 @@ def error_sentence(result: xr.Dataset, name: str) -> str:
     unit = length_unit(result)
     n_pairs = n_cases(result)
     n_unknown = int(method.error.isnull().sum())
-    mean = "mean unknown"
-    if n_unknown < n_pairs:
-        mean = f"mean {error_text(method, float(method.median_error))} {unit}"
-        mean += " in the median pair" if n_pairs > 1 else ""
     shares = (f"{float(end):.0%}" for end in (method.judged_share.min(), method.judged_share.max()))
-    parts = [f"{mean}, {' to '.join(dict.fromkeys(shares))} judged"]
+    parts = [f"mean {_mean_error(method)}, {' to '.join(dict.fromkeys(shares))} judged"]
     if "outcome" in method:
-        words = "pass", "fail", "undecided"
-        counts = [f"{int((method.outcome == word).sum())} {word}" for word in words]
-        parts.append(f"tolerance {method.attrs['tolerance']:g} {unit}: {', '.join(counts)}")
+        counts = [f"{int((method.outcome == word).sum())} {word}" for word in WORDS]
+        basis = ", by the landmarks where there are any" * ("landmark_error" in method)
+        parts.append(f"tolerance {method.attrs['tolerance']:g} {unit}{basis}: {', '.join(counts)}")
     if "worst_error" in method and method.worst_error.notnull().any():
         parts.append(_worst_place(method))
     if n_unknown:

@@ -16,19 +16,26 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import ndtri, stdtrit
 
+from regeval.comparison.stats.limits import (
+    LEAST_LOG_SCORE_SPREAD,
+    agreeing_limit,
+    capped_limit,
+    student_margin,
+)
 from regeval.comparison.stats.ranking import DIM
 from regeval.core.neighbours import Estimate, Settings
 from regeval.engine.tasks import compute, task
 from regeval.models.mixture import mixture_estimate
 from regeval.scores.group_misfit import MisfitTerms
+from regeval.scores.pair_scorer import PAIR_DISTORTION_WEIGHT
 
 N_HALVES = 120
 HALF_SAMPLES = 4096
+LEAST_TO_LEAVE_OUT = 6  # subjects; the rest of fewer make too few different halves
 TINY = 1e-300
 
 LEAST_ERROR = 0.01  # so that methods that hardly differ tie, however steadily they do
 LEAST_WEIGHT = 1e-6  # of a patch that has a say
-PAIR_DISTORTION_WEIGHT = 1.15
 
 TermsByPair = Sequence[Sequence[MisfitTerms]]  # by method, and then by pair
 
@@ -54,22 +61,34 @@ def _log_scores(
     return np.log([max(estimate.value, TINY) for estimate in estimates])
 
 
+class Replicates(NamedTuple):
+    """Log scores (methods, halves), and whether each half has each subject."""
+
+    logs: np.ndarray
+    has_subject: np.ndarray
+
+    def variance(self, logs: np.ndarray) -> np.ndarray:
+        """Of the whole group's value, from values (..., halves) on some of the halves."""
+        n_subjects = self.has_subject.shape[1]
+        n_kept = self.has_subject[0].sum()
+        scaling = n_kept / max(n_subjects - n_kept, 1) * n_subjects / (n_subjects - 1)
+        return scaling * logs.var(axis=-1, ddof=1)
+
+
 def subject_replicates(
     products: Sequence[np.ndarray], members: np.ndarray, names: Sequence[str], settings: Settings
-) -> np.ndarray:
-    """(methods, halves): log scores whose spread is the standard error of the whole group's."""
+) -> Replicates:
     halves = random_halves(members, names, settings.seed)
-    n_subjects = len(members)
+    has_subject = np.array([np.isin(range(len(members)), half) for half in halves])
     n_kept = len(halves[0])
-    if n_kept == n_subjects:
-        return np.full((len(products), len(halves)), np.nan)
+    if has_subject.all():
+        return Replicates(np.full((len(products), len(halves)), np.nan), has_subject)
     on_halves = replace(settings, n_samples=HALF_SAMPLES, k=min(settings.k, n_kept))
     tasks = [
         task(_log_scores, products=matrix, members=members, halves=halves, settings=on_halves)
         for matrix in products
     ]
-    logs = np.array(compute(tasks, "Resampling subjects"))
-    return logs * np.sqrt(n_kept / (n_subjects - n_kept) * n_subjects / (n_subjects - 1))
+    return Replicates(np.array(compute(tasks, "Resampling subjects")), has_subject)
 
 
 def _percent_variable(logs: np.ndarray) -> tuple[Any, ...]:
@@ -77,32 +96,45 @@ def _percent_variable(logs: np.ndarray) -> tuple[Any, ...]:
         return (DIM, "against"), 100 * np.expm1(logs)
 
 
-def _interval_variables(gaps: np.ndarray, margins: np.ndarray) -> dict[str, Any]:
-    """From the gaps between log scores, and half of each interval's width.
+def _interval_variables(gaps: np.ndarray, lows: np.ndarray) -> dict[str, Any]:
+    """From the gaps between log scores, and their lower limits.
 
     `standing` is one more than the number of significantly better methods, so ties share it.
     """
     return {
         "difference": _percent_variable(gaps),
-        "difference_low": _percent_variable(gaps - margins),
-        "difference_high": _percent_variable(gaps + margins),
-        "standing": (DIM, 1 + (gaps > margins).sum(axis=1)),
+        "difference_low": _percent_variable(lows),
+        "difference_high": _percent_variable(0 - lows.T),
+        "standing": (DIM, 1 + (lows > 0).sum(axis=1)),
     }
 
 
 def paired_intervals(
-    estimates: Sequence[Estimate], replicates: np.ndarray, n_subjects: int, confidence: float
+    estimates: Sequence[Estimate], replicates: Replicates, confidence: float
 ) -> dict[str, Any]:
-    """Each method's score relative to each other's, with intervals that hold for all pairs."""
+    """Each method's score relative to each other's, with intervals that hold for all pairs.
+
+    A method is behind, too, if it is so without the subject that counts most against it.
+    """
     values = np.array([max(estimate.value, TINY) for estimate in estimates])
     relative_errors = np.array([estimate.stderr for estimate in estimates]) / values
     gaps = np.subtract.outer(np.log(values), np.log(values))
-    by_subjects = (replicates[:, None] - replicates).var(axis=-1, ddof=1)
+    by_half = replicates.logs[:, None] - replicates.logs
     by_sampling = np.add.outer(relative_errors**2, relative_errors**2)
     np.fill_diagonal(by_sampling, 0)
+    lacks = ~replicates.has_subject
     n_pairs = max(math.comb(len(values), 2), 1)
-    quantile = stdtrit(n_subjects - 1, 1 - (1 - confidence) / (2 * n_pairs))
-    return _interval_variables(gaps, quantile * np.sqrt(by_subjects + by_sampling))
+    quantile = stdtrit(lacks.shape[1] - 1, 1 - (1 - confidence) / (2 * n_pairs))
+    lows = gaps - quantile * np.sqrt(replicates.variance(by_half) + by_sampling)
+    if lacks.shape[1] < LEAST_TO_LEAVE_OUT:
+        return _interval_variables(gaps, lows)
+    lacks = lacks[:, lacks.sum(axis=0) > 1]
+    for pair in map(tuple, np.argwhere((gaps > 0) & (lows <= 0))):
+        worst = np.argmin(by_half[pair] @ lacks / lacks.sum(axis=0))
+        rest = by_half[pair][lacks[:, worst]]
+        low = rest.mean() - quantile * np.sqrt(replicates.variance(rest) + by_sampling[pair])
+        lows[pair] = agreeing_limit(lows[pair], min(low, gaps[pair]))
+    return _interval_variables(gaps, lows)
 
 
 class Calibration(NamedTuple):
@@ -133,7 +165,7 @@ class Gaps(NamedTuple):
     """Arrays (methods, against), on the scale of log misfit."""
 
     gap: np.ndarray
-    by_cases: np.ndarray  # a standard error
+    by_case: np.ndarray  # along the cases too
     regional: np.ndarray  # the gap's spread over the patches of the image
     distortion_gap: np.ndarray  # the part of the gap that is due to distortion
     blur: np.ndarray  # the part that makes up for blurrier originals
@@ -156,12 +188,6 @@ def case_log_misfits(methods: Sequence[MisfitTerms], distortion_weight: float) -
     distortions = np.array([terms.distortion for terms in methods])
     log_mismatches = np.array([terms.log_mismatch for terms in methods])
     return log_mismatches + _blur_handicaps(methods) + distortion_weight * distortions
-
-
-def standard_error(values: np.ndarray) -> np.ndarray:
-    if values.shape[-1] == 1:
-        return np.full(values.shape[:-1], np.nan)
-    return values.std(axis=-1, ddof=1) / np.sqrt(values.shape[-1])
 
 
 def _over_the_image(
@@ -188,7 +214,7 @@ def gaps_between(methods: Sequence[MisfitTerms], distortion_weight: float) -> Ga
     regional, share_ahead = _over_the_image(methods, distortion_weight)
     return Gaps(
         gap=paired.mean(axis=-1),
-        by_cases=standard_error(paired),
+        by_case=paired,
         regional=regional,
         distortion_gap=np.subtract.outer(charges, charges),
         blur=np.subtract.outer(handicaps, handicaps),
@@ -218,32 +244,42 @@ def pair_gaps(methods: TermsByPair, distortion_weight: float) -> Gaps:
     return gaps._replace(regional=regional, share_ahead=shares_ahead.mean(axis=0))
 
 
-def score_error(gaps: Gaps, calibration: Calibration) -> np.ndarray:
+def score_error(gaps: Gaps, calibration: Calibration, share: Any = 1) -> np.ndarray:
+    """If only this `share` of the difference between the methods were left."""
     fitted = np.hypot(
         calibration.regional * gaps.regional, calibration.distortion_gap * gaps.distortion_gap
     )
-    return np.hypot(fitted, LEAST_ERROR)
+    return np.hypot(share * fitted, LEAST_ERROR)
 
 
-def margins(
-    gaps: Gaps, calibration: Calibration, n_cases: int, confidence: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """Half of each interval's width: for the choice of cases alone, and in all."""
-    for_cases = np.zeros_like(gaps.gap)  # the verdict on one pair is about that pair alone
-    if n_cases > 1:
-        for_cases = stdtrit(n_cases - 1, (1 + confidence) / 2) * gaps.by_cases
+def lower_limits(gaps: Gaps, calibration: Calibration, confidence: float) -> np.ndarray:
+    """Of each gap. A method is significantly worse than another where this is above zero."""
     # The score's error is fitted to how often a leader is wrong, which is a question of one side.
-    for_the_score = max(ndtri(confidence), 0) * score_error(gaps, calibration)
-    whole = np.hypot(for_cases, for_the_score) + np.abs(gaps.blur) + gaps.favour
-    np.fill_diagonal(whole, 0)
-    return for_cases, whole
+    quantile = max(ndtri(confidence), 0)
+    sizes = np.maximum(np.linalg.norm(gaps.by_case, axis=-1), TINY)
+
+    def capped_margin(capped: np.ndarray) -> np.ndarray:
+        share = np.minimum(np.linalg.norm(capped, axis=-1), sizes) / sizes
+        for_cases = student_margin(capped, confidence, LEAST_LOG_SCORE_SPREAD)
+        return np.hypot(for_cases, quantile * score_error(gaps, calibration, share))
+
+    allowance = np.abs(gaps.blur) + gaps.favour
+    margin = np.hypot(_for_the_cases(gaps, confidence), quantile * score_error(gaps, calibration))
+    lows = gaps.gap - margin - allowance
+    if gaps.by_case.shape[-1] > 1:
+        lows = agreeing_limit(lows, capped_limit(gaps.by_case, capped_margin) - allowance)
+    np.fill_diagonal(lows, 0)
+    return lows
 
 
-def misfit_intervals(
-    gaps: Gaps, calibration: Calibration, n_cases: int, confidence: float
-) -> dict[str, Any]:
-    for_cases, whole = margins(gaps, calibration, n_cases, confidence)
-    return _interval_variables(gaps.gap, whole) | {
-        "subject_margin": _percent_variable(for_cases),
+def _for_the_cases(gaps: Gaps, confidence: float) -> np.ndarray:
+    """The verdict on one pair is about that pair alone."""
+    is_alone = gaps.by_case.shape[-1] == 1
+    return np.zeros_like(gaps.gap) if is_alone else student_margin(gaps.by_case, confidence)
+
+
+def misfit_intervals(gaps: Gaps, calibration: Calibration, confidence: float) -> dict[str, Any]:
+    return _interval_variables(gaps.gap, lower_limits(gaps, calibration, confidence)) | {
+        "subject_margin": _percent_variable(_for_the_cases(gaps, confidence)),
         "share_ahead": ((DIM, "against"), gaps.share_ahead),
     }

@@ -14,7 +14,6 @@ from regeval.comparison.evaluation import Evaluation, Measure, Variables
 from regeval.comparison.stats.intervals import (
     OF_A_GROUP,
     OF_PAIRS,
-    PAIR_DISTORTION_WEIGHT,
     Gaps,
     case_log_misfits,
     gaps_between,
@@ -22,9 +21,9 @@ from regeval.comparison.stats.intervals import (
     misfit_intervals,
     pair_gaps,
     paired_intervals,
-    standard_error,
     subject_replicates,
 )
+from regeval.comparison.stats.limits import standard_error
 from regeval.comparison.stats.ranking import BY_PAIR, DIM, Score, ranked, ranks, score_variables
 from regeval.comparison.stats.truth import along_structures
 from regeval.engine.tasks import compute, task
@@ -32,7 +31,7 @@ from regeval.errors import InputError
 from regeval.models.mixture import mixture_estimate
 from regeval.scores.group_misfit import MisfitTerms
 from regeval.scores.outcome import judge
-from regeval.scores.pair_scorer import Parts, Weights
+from regeval.scores.pair_scorer import PAIR_DISTORTION_WEIGHT, Parts, Weights
 from regeval.stack.stacks import make_stack
 
 # In log score. On echo, `fluid` led methods of better overlap by this much even without its aid.
@@ -80,8 +79,10 @@ def _misfit(methods: Sequence[MisfitTerms], distortion_weight: float) -> Variabl
 def group_misfit_variables(methods: Sequence[MisfitTerms], confidence: float) -> Variables:
     gaps = gaps_between(methods, OF_A_GROUP.distortion_weight)
     variables = _misfit(methods, OF_A_GROUP.distortion_weight)
-    variables |= misfit_intervals(gaps, OF_A_GROUP, len(methods[0].distortion), confidence)
+    variables |= misfit_intervals(gaps, OF_A_GROUP, confidence)
+    by_subject = case_log_misfits(methods, OF_A_GROUP.distortion_weight)
     return variables | {
+        "subject_misfit": ((DIM, "subject"), np.exp(by_subject)),
         "misfit_subject_stderr": variables["misfit_stderr"],
         "fineness": (DIM, [terms.fineness for terms in methods]),
         "subject_mismatch": ((DIM, "subject"), np.exp(case_log_misfits(methods, 0))),
@@ -128,7 +129,7 @@ def pair_score(evaluation: Evaluation, measure: Measure) -> Variables:
         parts = evaluation.by_case(lambda case: case.misregistration)
         gaps = misregistration_gaps(parts, evaluation.from_own_search)
     logs = case_log_misfits(joined_pairs(by_pair), calibration.distortion_weight)
-    intervals = misfit_intervals(gaps, calibration, n_pairs, evaluation.request.options.confidence)
+    intervals = misfit_intervals(gaps, calibration, evaluation.request.options.confidence)
     return _geometric_mean(measure.name, logs) | intervals | {"score": (BY_PAIR, np.exp(logs))}
 
 
@@ -142,10 +143,10 @@ def specificity_variables(evaluation: Evaluation, measure: Measure) -> Variables
     replicates = subject_replicates(matrices, members, evaluation.modelled_names, settings)
     values = np.array([estimate.value for estimate in estimates])
     variables = ranked(measure.name, estimates, higher_is_better=False)
-    variables[f"{measure.name}_subject_stderr"] = DIM, values * replicates.std(axis=1, ddof=1)
+    relative_errors = np.sqrt(replicates.variance(replicates.logs))
+    variables[f"{measure.name}_subject_stderr"] = DIM, values * relative_errors
     if "fields" not in request.provides:
-        confidence = request.options.confidence
-        variables |= paired_intervals(estimates, replicates, len(members), confidence)
+        variables |= paired_intervals(estimates, replicates, request.options.confidence)
     return variables
 
 
@@ -216,7 +217,7 @@ def region_misfit(evaluation: Evaluation, measure: Measure) -> Variables:
 
 def _worst_positions(evaluation: Evaluation) -> xr.DataArray:
     grids = [case.fixed.grid for case in evaluation.request.cases if case.fixed]
-    in_world = all(grid.unit == "mm" for grid in grids)
+    in_world = all(grid.is_in_ras for grid in grids)
     positions = [
         [grid.position_of(one, in_world=in_world) for grid, one in zip(grids, voxels, strict=True)]
         for voxels in evaluation.by_case(lambda case: case.error.summary.worst.voxel)

@@ -1,32 +1,47 @@
 """The scores by labels and by landmarks, with paired intervals over the cases that have them."""
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from itertools import chain
 from typing import Any
 
 import numpy as np
-from scipy.special import stdtrit
+import xarray as xr
 
 from regeval.comparison.evaluation import Evaluation, Measure, Variables
+from regeval.comparison.stats.limits import (
+    LEAST_ERROR_SPREAD,
+    LEAST_OVERLAP_SPREAD,
+    agreeing_limit,
+    capped_limit,
+    student_margin,
+)
 from regeval.comparison.stats.ranking import DIM, Score, ranked
 from regeval.core.overlap import OverlapParts, jackknife_error, overlap_sums, weighted_overlap
 from regeval.metrics.landmarks import mean_transfer_error
 
 
-def _by_jackknife(measure: Measure, values: np.ndarray, confidence: float) -> Variables:
+def _by_jackknife(
+    measure: Measure, values: np.ndarray, confidence: float, voxel_size: float = 1
+) -> Variables:
     """`values` (methods, 1 + cases) are of all the cases, and then without each."""
     scores = [Score(row[0], float(jackknife_error(row[1:]))) for row in values]
-    n_cases = values.shape[1] - 1
     gaps = values[:, None] - values
-    quantile = stdtrit(n_cases - 1, (1 + confidence) / 2)
-    margin = quantile * jackknife_error(gaps[..., 1:], axis=-1)
-    gap = gaps[..., 0]
-    shortfall = -gap if measure.higher_is_better else gap
+    shortfalls = -gaps if measure.higher_is_better else gaps
+    left_out = shortfalls[..., 1:]
+    # Pseudo-values. Of a plain mean they are the cases' own gaps.
+    deviations = (left_out.shape[-1] - 1) * (left_out.mean(axis=-1, keepdims=True) - left_out)
+    by_case = shortfalls[..., :1] + deviations
+    spread = LEAST_OVERLAP_SPREAD if measure.truth == "labels" else LEAST_ERROR_SPREAD * voxel_size
+    margin_of = partial(student_margin, confidence=confidence, least_spread=spread)
+    usual = shortfalls[..., 0] - student_margin(by_case, confidence)
+    least = agreeing_limit(usual, capped_limit(by_case, margin_of))
+    lows = least.T if measure.higher_is_better else least
     return ranked(measure.name, scores, measure.higher_is_better) | {
-        f"{measure.prefix}difference": ((DIM, "against"), gap),
-        f"{measure.prefix}difference_low": ((DIM, "against"), gap - margin),
-        f"{measure.prefix}difference_high": ((DIM, "against"), gap + margin),
-        f"{measure.prefix}standing": (DIM, 1 + (shortfall > margin).sum(axis=1)),
+        f"{measure.prefix}difference": ((DIM, "against"), gaps[..., 0]),
+        f"{measure.prefix}difference_low": ((DIM, "against"), lows),
+        f"{measure.prefix}difference_high": ((DIM, "against"), 0 - lows.T),
+        f"{measure.prefix}standing": (DIM, 1 + (least > 0).sum(axis=1)),
     }
 
 
@@ -56,12 +71,35 @@ def group_dice(evaluation: Evaluation, measure: Measure) -> Variables:
     return ranked(measure.name, scores, measure.higher_is_better)
 
 
+def by_label(evaluation: Evaluation, measure: Measure) -> Variables:
+    """NaN for a subject without labels, and 0 for a label that a method has lost in all."""
+    parts = [method.overlap for method in evaluation.methods.values()]
+    ids = np.unique(np.concatenate([part.label_names for part in parts if part]))
+    has_labels = np.array([case.has_labels for case in evaluation.request.cases])
+    values = np.full((len(parts), len(has_labels), len(ids)), np.nan)
+    for row, part in zip(values, parts, strict=True):
+        if part:
+            volumes = part.sums.volumes
+            sizes = (len(volumes) - 2) * volumes + volumes.sum(axis=0)
+            dice = 2 * part.sums.shared / np.maximum(sizes, np.finfo(float).tiny)
+            row[has_labels] = dice @ np.equal.outer(part.label_names, ids)
+    return {measure.name: xr.DataArray(values, {"label": ids}, (DIM, "subject", "label"))}
+
+
 def group_landmark_error(evaluation: Evaluation, measure: Measure) -> Variables:
     request = evaluation.request
     sums = [np.asarray(method.transfers) for method in evaluation.methods.values()]
     values = np.array(list(map(mean_transfer_error, sums)))
-    variables = _by_jackknife(measure, values, request.options.confidence)
-    return variables | {"has_landmarks": ("subject", [bool(c.landmarks) for c in request.cases])}
+    voxel_size = request.reference.grid.spacing.min()
+    variables = _by_jackknife(measure, values, request.options.confidence, voxel_size)
+    names = [case.name for case in request.cases if case.landmarks]
+    by_subject = np.full((len(sums), len(request.cases)), np.nan)
+    has_landmarks = np.isin(request.case_names, names)
+    by_subject[:, has_landmarks] = [total / np.where(n > 0, n, np.nan) for total, n in sums]
+    return variables | {
+        "has_landmarks": ("subject", has_landmarks),
+        "subject_landmark_error": ((DIM, "subject"), by_subject),
+    }
 
 
 def _with_each_left_out(values: np.ndarray) -> np.ndarray:
@@ -93,7 +131,9 @@ def pair_truth(evaluation: Evaluation, measure: Measure) -> Variables:
     by_pair[:, list(items)] = np.transpose([values.mean(axis=1) for values in items.values()])
     is_alone = by_pair.shape[1] == 1
     means = _with_each_left_out(items[0] if is_alone else by_pair[:, list(items)])
-    return _by_jackknife(measure, means, evaluation.request.options.confidence) | {
+    request = evaluation.request
+    voxel_size = np.median([case.fixed.grid.spacing.min() for case in request.cases if case.fixed])
+    return _by_jackknife(measure, means, request.options.confidence, float(voxel_size)) | {
         measure.by_case: ((DIM, "pair"), by_pair),
         f"has_{measure.truth}": ("pair", np.isfinite(by_pair[0])),
     }

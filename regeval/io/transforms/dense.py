@@ -9,6 +9,7 @@ import math
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -20,7 +21,7 @@ from regeval.io.paths import extension_of
 from regeval.io.text import reading
 from regeval.io.transforms.steps import Dense, Transform, lattice_points
 from regeval.stack.grid import Grid
-from regeval.stack.origins import BY_OWN_SEARCH, OWN_SEARCH_MARK
+from regeval.stack.origins import BY_OWN_SEARCH, FUSED_MARK, OWN_SEARCH_MARK
 from regeval.warps.spaces import FREESURFER, ITK_FAMILY, MEANINGS, WORLDS, Meaning, world_to
 
 CONVENTIONS = (*MEANINGS, "opencv")
@@ -171,19 +172,25 @@ def _describe(meaning: Meaning) -> str:
     return f"{kind} in {axes[meaning.axes]}{SPACES.get(meaning.space, 'millimetres')}"
 
 
-def _is_from_own_search(header: Header) -> bool:
+def registration_summary(field: Path) -> dict[str, Any]:
+    """The registration.json that `register` wrote with this field, or else nothing."""
+    try:
+        folder = field.resolve().parent
+        summary = json.loads((folder.parent / "registration.json").read_bytes())
+        is_its_own = folder.name == "fields" and "method" in summary["request"]
+        return summary if is_its_own else {}
+    except (OSError, ValueError, KeyError, TypeError):  # there is none, or it is another tool's
+        return {}
+
+
+def _with_marks(transform: Transform, header: Header) -> Transform:
     """Earlier releases of `register` left no mark in the file, but recorded the method."""
     intent = header.intent or Intent()
-    if intent.description == OWN_SEARCH_MARK:
-        return True
-    folder = header.path.resolve().parent
-    if not intent.is_regevals or folder.name != "fields":
-        return False
-    try:
-        summary = json.loads((folder.parent / "registration.json").read_bytes())
-        return summary["request"]["method"] in BY_OWN_SEARCH
-    except (OSError, ValueError, KeyError, TypeError):  # there is none, or it is another tool's
-        return False
+    summary = registration_summary(header.path) if intent.is_regevals else {}
+    is_recorded = bool(summary) and summary["request"]["method"] in BY_OWN_SEARCH
+    fused = f", {FUSED_MARK}" * (FUSED_MARK in intent.description)
+    is_own = is_recorded or OWN_SEARCH_MARK in intent.description
+    return replace(transform, is_own=is_own, description=transform.description + fused)
 
 
 def read_dense(file: ImageFile, convention: str) -> Transform:
@@ -192,7 +199,7 @@ def read_dense(file: ImageFile, convention: str) -> Transform:
     if _holds_mrtrix_positions(file, header, convention):
         convention = _overridden(header, convention, "MRtrix's mark, and holds positions", "mrtrix")
     transform = dense_transform(file, header, _checked_convention(header, convention))
-    return replace(transform, is_own=_is_from_own_search(header))
+    return _with_marks(transform, header)
 
 
 def dense_transform(file: ImageFile, header: Header, convention: str) -> Transform:
