@@ -22,7 +22,7 @@ dependencies:
   - lazy-loader>=0.4
   - llvmlite>=0.44
   - markupsafe>=2.1
-  - matplotlib>=3.9
+  - matplotlib>=3.10
   - nbclient>=0.10
   - nbconvert>=7.16
   - nbformat>=5.10.4

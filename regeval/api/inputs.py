@@ -50,7 +50,6 @@ from regeval.stack.stacks import (
     subjects_of,
     with_subject_axis,
 )
-from regeval.warps.fields import as_fields
 
 
 def _array(given: Any, what: str) -> Any:
@@ -99,6 +98,8 @@ def with_spacing(given: Any, spacing: Spacing | None, what: str = "images") -> A
     if isinstance(given, Mapping):
         return {name: with_spacing(one, spacing, what) for name, one in given.items()}
     if what == "fields":
+        from regeval.warps.fields import as_fields
+
         return _with_voxel_size(as_fields(given), spacing, what)
     is_fuzzy = "label" in getattr(given, "dims", ())
     return _with_voxel_size(as_labels(given) if is_fuzzy else as_stack(given, what), spacing, what)

@@ -23,6 +23,7 @@ from regeval.comparison.record import FINGERPRINTS, STORED_AS, InputRecord, left
 from regeval.comparison.registry import PICTURES, decided_by, is_a_whole_comparison
 from regeval.comparison.reporting import tables
 from regeval.comparison.reporting.page import cases_in_a_frame, notebook_summary
+from regeval.comparison.run_times import RUN_TIMES
 from regeval.comparison.stats.ranking import DIM, in_order
 from regeval.errors import InputError, check_choice, check_count, listed
 from regeval.output.files import write_text
@@ -34,6 +35,7 @@ from regeval.stack.inputs import PathLike
 if TYPE_CHECKING:
     from IPython.display import HTML
 
+IN_THE_ENCODING = (FINGERPRINTS, RUN_TIMES)  # and stored as attributes, in JSON
 MOST_POINTS = 10_000
 NOTEBOOK_BYTES = 40e6  # of volumes in a cell's output
 VOLUMES = FolderKind("viewer", unrecorded=lambda _: {})
@@ -146,8 +148,9 @@ def open_results(path: PathLike) -> xr.Dataset:
     if not is_a_whole_comparison(stored):
         return stored
     comparison = Comparison.of(stored)
-    if text := comparison.attrs.pop(FINGERPRINTS, ""):
-        comparison.encoding[FINGERPRINTS] = json.loads(text)
+    for key in IN_THE_ENCODING:
+        if text := comparison.attrs.pop(key, ""):
+            comparison.encoding[key] = json.loads(text)
     if text := comparison.attrs.pop(STORED_AS, ""):
         folder = Path(path) if Path(path).is_dir() else Path(path).parent
         comparison.encoding[STORED_AS] = InputRecord.from_json(text, folder, study_request)
@@ -249,7 +252,7 @@ def save_comparison(
     `viewer`. Of a settlement, the page has the verdict too.
     """
     comparison = whole_comparison(result)
-    attrs = {STORED_AS: inputs, FINGERPRINTS: comparison.encoding.get(FINGERPRINTS)}
+    attrs = {STORED_AS: inputs} | {key: comparison.encoding.get(key) for key in IN_THE_ENCODING}
     stored = comparison.drop_vars(PICTURES, errors="ignore").assign_attrs(attrs)
     save_results(stored, folder / "results.nc")
     for name, table in tables.saved_tables(comparison).items():

@@ -1,4 +1,7 @@
-"""How long each method took on each case: as `register` measured it, or as the user says."""
+"""How long each method took on each case: as `register` measured it, or as the user says.
+
+Times differ from run to run, so they ride in a result's encoding, and its variables stay the same.
+"""
 
 from collections.abc import Mapping
 from pathlib import Path
@@ -8,11 +11,13 @@ import numpy as np
 import xarray as xr
 
 from regeval.comparison.request import Request
-from regeval.comparison.stats.ranking import DIM, case_dim
+from regeval.comparison.stats.ranking import DIM, case_dim, n_cases
 from regeval.errors import InputError, check_choice, check_positive, listed
 from regeval.io.transforms.dense import registration_summary
 from regeval.stack.inputs import items_of
 from regeval.stack.origins import RUN_TIME
+
+RUN_TIMES = "regeval_run_times"  # a key of a result's encoding, and an attribute of results.nc
 
 
 def measured_in_memory(fields: Mapping[str, Any] | None) -> dict[str, float]:
@@ -61,14 +66,14 @@ def checked_run_times(given: Any, methods: list[str], cases: list[str]) -> dict[
 
 def add_run_times(result: xr.Dataset, given: Any) -> None:
     """They take the place of any that the result has for those methods."""
-    methods = result[DIM].to_numpy().tolist()
-    dim = case_dim(result)
-    times = checked_run_times(given, methods, result[dim].to_numpy().tolist())
-    if not times:
-        return
-    unknown = np.full((len(methods), result.sizes[dim]), np.nan)
-    values = np.array(result.get(RUN_TIME, unknown))
-    for method, seconds in times.items():
-        values[methods.index(method)] = seconds
-    about = {"long_name": "time that the registration took", "units": "s"}
-    result[RUN_TIME] = (DIM, dim), values, about
+    names = (result[dim].to_numpy().tolist() for dim in (DIM, case_dim(result)))
+    if times := checked_run_times(given, *names):
+        result.encoding = result.encoding | {RUN_TIMES: result.encoding.get(RUN_TIMES, {}) | times}
+
+
+def run_times_of(result: xr.Dataset) -> xr.DataArray:
+    """By method and by case, in seconds; NaN where they are not known."""
+    times = result.encoding.get(RUN_TIMES, {})
+    coords = {dim: result[dim].to_numpy() for dim in (DIM, case_dim(result))}
+    unknown = [np.nan] * n_cases(result)
+    return xr.DataArray([times.get(method, unknown) for method in coords[DIM]], coords)

@@ -50,7 +50,8 @@ def test_a_study_file_gives_its_stored_comparison_again(call):
     assert all(now[name].dims == before[name].dims for name in of_the_ranking)
     files = contents(STORED / "study/comparison").keys()
     added = {"tables/quality.csv", "tables/quality.tex"}
-    added |= {file.relative_to("comparison").as_posix() for file in Path().glob("*/viewer/*.js")}
+    for pattern in ("viewer/*.js", "paper/*"):
+        added |= {one.relative_to("comparison").as_posix() for one in Path().glob(f"*/{pattern}")}
     assert contents(Path("comparison")).keys() == files | added
 
 

@@ -83,6 +83,9 @@ def test_what_a_call_returns_keeps_its_members(name, released):
 @each_released("commands")
 def test_a_released_command_keeps_its_flags(name, released):
     now = flags_of(name)
+    if name == "register":  # its images may be left out, since pairs are given by flags
+        assert now["positional"]["nargs"] == "*"
+        now["positional"] |= {"nargs": "+", "required": released["positional"]["required"]}
     assert {flag: now.get(flag) for flag in released} == released
     assert not [flag for flag in now.keys() - released.keys() if now[flag]["required"]]
 

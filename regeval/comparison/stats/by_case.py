@@ -9,6 +9,7 @@ import xarray as xr
 from regeval.comparison.evaluation import LENGTH, SCORE
 from regeval.comparison.registry import decided_by, length_unit
 from regeval.comparison.request import UNREGISTERED
+from regeval.comparison.run_times import run_times_of
 from regeval.comparison.stats.ranking import DIM, case_dim, in_order
 
 
@@ -67,6 +68,7 @@ def along_rows(result: xr.Dataset, variables: tuple[str, str]) -> xr.DataArray |
 
 def case_values(result: xr.Dataset) -> dict[str, pd.DataFrame]:
     """By column, those that the result has: a row a method, and each case's mean over labels."""
+    result = result.assign(run_time=run_times_of(result))
     found = {}
     for key, column in COLUMNS.items():
         values = along_rows(result, column.variables)

@@ -154,7 +154,8 @@ def test_pairs_are_registered_each_to_its_own_fixed_image(tmp_path, monkeypatch,
     fields = regeval.register_pairs("fixed", "moving", "affine")
     assert [float(one[20, 20, 0]) for one in fields.values()] == pytest.approx([2, 3], abs=0.2)
     result = regeval.compare_pairs("fixed", "moving", {"affine": fields})
-    assert result.error.max() < 0.5 and (result.run_time > 0).all()
+    assert result.error.max() < 0.5
+    assert regeval.paper_table(result).values.time_mean["affine"] > 0
 
     command = "register --fixed fixed --moving moving --labels labels --method affine --out out"
     assert main(command.split()) == 0

@@ -70,7 +70,9 @@ def test_labels_overrule_the_images_and_the_page_says_so():
     # These labels lie still while the images move, so the fields can only part them.
     result = compared({"true": TRUE, "none": 0 * TRUE}, dict.fromkeys(range(6), ATLAS))
     assert (result.winner, result.misfit.idxmin()) == ("none", "true")
-    assert "misfit, disagrees: it finds true significantly better than none" in page_of(result)
+    assert "label-free score disagrees: it finds true significantly better than none" in page_of(
+        result
+    )
 
 
 def test_two_labelled_subjects_can_hold_a_winner_back_but_not_name_one():

@@ -152,7 +152,7 @@ def test_images_that_do_not_overlap_as_they_lie_have_no_such_row(tmp_path):
 def test_the_texts_mark_the_best_and_keep_names_as_text(result):
     table = regeval.paper_table(result, run_times={"good": 12, "wild": range(N_PAIRS)})
     assert table.values.time_mean[["good", "wild"]].tolist() == [12, 3.5]
-    assert "run_time" not in result
+    assert "time_mean" not in regeval.paper_table(result).values
     latex = table.to_latex()
     wild = next(line for line in latex.splitlines() if line.startswith("wild"))
     assert wild.count("^*") == 5 and wild.count("textbf") == 1  # it is the fastest

@@ -88,6 +88,9 @@ CALLS = {
     "fit_mdl": lambda g: regeval.fit_mdl(g("seg"), "translation", n_passes=0, masks=g("seg")).value,
     "select_references": lambda g: regeval.select_references(g("seg"), 1, n_passes=0).length,
     "register": lambda g: regeval.register(g("t1"), "affine", align="none", mask=g("mask")),
+    "register_pairs": lambda g: list(
+        regeval.register_pairs(g("mask"), g("t1"), "affine", align="none").values()
+    ),
     "warp": lambda g: regeval.warp(g("t1"), g("fields")),
     "compose": lambda g: regeval.compose(g("fields"), g("fields")),
     "invert": lambda g: regeval.invert(g("fields"), g("mask")),
@@ -138,9 +141,10 @@ def test_every_function_takes_files_and_other_libraries_images(name, files, stac
 
 
 def test_no_public_function_that_takes_images_is_left_out():
-    tested = {*CALLS, "compare", "into_frame"}
+    tested = {*CALLS, "compare", "into_frame", "save_fields", "warp_points"}
     take_none = {"appearance_scores", "open_results", "open_study", "quality_control", "save_page"}
     take_none |= {"left_out", "save_markups", "settle", "show_cases", "suggest_points"}
+    take_none |= {"best_fields", "box_plot", "methods_paragraph", "paper_table"}
     names = {name for name in regeval.__all__ if not name.startswith(("Input", "read_"))}
     assert names - tested == take_none
 

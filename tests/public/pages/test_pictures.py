@@ -50,7 +50,7 @@ def test_a_result_shows_its_verdict_in_a_notebook_but_a_part_of_it_does_not(is_o
         result = regeval.compare(dict.fromkeys(fields, ORIGINALS), fields=fields, n_samples=100)
     html = result._repr_html_()
     assert verdict_in(page_of(result)).replace("<i>", "&lt;i&gt;")[:50] in html
-    assert "<i>" not in html and "Misfit" in html
+    assert "<i>" not in html and "Label-free score" in html
     score = result.ranked_by
     for part in (result.sel(registration="none"), result[["misfit"]], result.drop_vars(score)):
         assert 'class="verdict"' not in part._repr_html_()

@@ -64,7 +64,8 @@ def call(cli, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     # What is under test is the writing, so the slow parts are cut short.
     monkeypatch.setattr("regeval.runner.runs.execute", without_a_kernel)
-    monkeypatch.setattr("regeval.api.results.comparison_page", lambda result, viewer: "a page")
+    monkeypatch.setattr("regeval.api.results.comparison_page", lambda result, **_: "a page")
+    monkeypatch.setattr("regeval.comparison.reporting.box_plots.paper_figures", lambda _: {})
     image, _ = phantom((20, 22))
     images = np.array([pulled(image, smooth_field(image.shape, 1, 5, seed)) for seed in range(3)])
     save_group(Path("t1"), images, np.eye(4))
