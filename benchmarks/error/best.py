@@ -26,7 +26,11 @@ def _of_a_set(folder: Path) -> dict[str, float]:
         stored = np.load(folder / f"{name}.npz")
         fields = {one: stored[one] for one in ("affine", *DEFORMABLE) if one in stored}
         images = (make_stack(image[None], pair.grid) for image in (pair.fixed, pair.moving))
-        result = regeval.compare_pairs(*images, fields, diagnose=False)
+        try:
+            result = regeval.compare_pairs(*images, fields, diagnose=False)
+        except regeval.InputError as error:  # a tool has diverged, and left the image altogether
+            print(f"{folder.name}, {name} is left out: {error}", flush=True)
+            continue
         (best,) = regeval.best_fields(result).values()
         candidates = [*fields.values(), best.to_numpy()]
         truths = np.array([truth_of(pair, field) for field in candidates])

@@ -64,9 +64,8 @@ def best_fields(result: xr.Dataset) -> dict[str, xr.DataArray]:
     record = record_of(result)
     if record is None:
         raise InputError("this result does not record its inputs; compare again")
-    scores = result[[name for name in ("score", "folded_share") if name in result]]
-    lost = [dim for dim in ("registration", "pair") if dim not in scores.dims]
-    return fused_fields(scores.expand_dims(lost), record)
+    selected = [dim for dim in ("registration", "pair") if dim not in result.score.dims]
+    return fused_fields(result.score.expand_dims(selected), record)
 
 
 def save_fields(

@@ -11,6 +11,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from scipy.special import softmax
 
@@ -31,6 +32,7 @@ from regeval.warps.resample import linear
 TEMPERATURE = 0.2
 # Times the best score of the pair. Where the images are blank, a wild field scores as well as any.
 FAR_BEHIND = 2
+MORE_FOLDS = 2  # times the best method's, which may be true, as at an occlusion
 
 
 class _Part(NamedTuple):
@@ -40,32 +42,36 @@ class _Part(NamedTuple):
     weights: np.ndarray
 
 
-def _fused(*fields: Stored, parts: list[_Part], steps: np.ndarray, may_fold: bool) -> np.ndarray:
-    """One field is in memory at a time. The weights are at every `steps`-th voxel."""
+def _folded_share(field: np.ndarray) -> float:
+    return float((central_determinant(field) <= 0).mean())
+
+
+def _fused(*fields: Stored, parts: list[_Part], steps: np.ndarray) -> np.ndarray:
+    """The best method comes first. The weights are at every `steps`-th voxel."""
     total: Any = 0
     sums: Any = 0
     for stored, part in zip(fields, parts, strict=True):
         field = followed_by(load(stored), matrix=part.to_placed)
         if len(parts) == 1:
             return field
+        if part is parts[0]:
+            allowed = MORE_FOLDS * _folded_share(field)
         places = Grid.unplaced(field.shape[:-1]).indices() / np.float32(steps)
         is_known = np.isfinite(field).all(axis=-1)
         weights = (is_known * linear(part.weights, places, extend=True))[..., None]
         total += weights
         sums += weights * np.nan_to_num(field)
     fused = np.divide(sums, total, out=np.full_like(sums, np.nan), where=total > 0)
-    if may_fold or np.isnan(fused).any() or central_determinant(fused).min() > 0:
+    if np.isnan(fused).any() or _folded_share(fused) <= allowed:
         return fused
     return unfolded(fused)
 
 
-def _best_field(case: Case, results: dict[str, CaseResult], scores: xr.Dataset) -> xr.DataArray:
+def _best_field(case: Case, results: dict[str, CaseResult], scores: pd.Series) -> xr.DataArray:
     """`scores` are the comparison's, of this pair."""
     assert case.fixed and case.moving
     grid = case.fixed.grid
-    is_near = scores.score <= FAR_BEHIND * scores.score.min()
-    chosen = scores.sel(registration=is_near)
-    methods = chosen.registration.to_numpy().tolist()
+    methods = scores[scores <= FAR_BEHIND * scores.min()].sort_values().index.tolist()
     local: list[Any] = [results[method].local_score for method in methods]
     logs = np.array([one.logs for one in local])
     weights = softmax(-logs / TEMPERATURE, axis=0) + np.finfo(np.float32).eps
@@ -75,9 +81,8 @@ def _best_field(case: Case, results: dict[str, CaseResult], scores: xr.Dataset) 
     for given, own_weights in zip(inputs, weights, strict=True):
         as_its_tool = voxel_map(grid.as_placed(), given.image.grid)
         parts.append(_Part(np.linalg.solve(as_placed, as_its_tool), own_weights))
-    may_fold = "folded_share" not in chosen or bool(chosen.folded_share.any())
     fields = deferred([given.field.data for given in inputs])
-    work = task(_fused, *fields, parts=parts, steps=local[0].steps, may_fold=may_fold)
+    work = task(_fused, *fields, parts=parts, steps=local[0].steps)
 
     shares = dict(zip(methods, weights.reshape(len(methods), -1).mean(axis=1), strict=True))
     of_own_search = sum(shares[method] for method in methods if results[method].is_own)
@@ -102,10 +107,10 @@ def _part_of(request: Request, methods: Sequence[str], pairs: Sequence[str]) -> 
     return Request(cases, options, {method: {} for method in methods})
 
 
-def fused_fields(result: xr.Dataset, record: InputRecord) -> dict[str, xr.DataArray]:
+def fused_fields(scores: xr.DataArray, record: InputRecord) -> dict[str, xr.DataArray]:
     """The pairs are scored again, place by place. The fields are lazy."""
-    methods = result.registration.to_numpy().tolist()
-    request = _part_of(record.opened(), methods, result.pair.to_numpy().tolist())
+    methods = scores.registration.to_numpy().tolist()
+    request = _part_of(record.opened(), methods, scores.pair.to_numpy().tolist())
     evaluation = score_pairs(request, Plan(frozenset({"misregistration", "local_score"}), {}))
     fields = {}
     for index, case in enumerate(request.cases):
@@ -117,5 +122,5 @@ def fused_fields(result: xr.Dataset, record: InputRecord) -> dict[str, xr.DataAr
                     f"the images of pair {case.name}, or its field of {method}, have changed since "
                     "the comparison was made; compare again"
                 )
-        fields[case.name] = _best_field(case, results, result.sel(pair=case.name))
+        fields[case.name] = _best_field(case, results, scores.sel(pair=case.name).to_series())
     return fields

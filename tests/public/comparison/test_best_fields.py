@@ -47,6 +47,17 @@ def test_the_fused_field_is_better_than_any_that_went_into_it(study):
     assert regeval.warp(moving, best).shape == moving.shape
 
 
+def test_fields_that_do_not_fold_give_none_that_does():
+    """Each half of the image lies at another shift, so the two fields meet head-on."""
+    fixed = 100 + 25 * smooth_noise(SHAPE, 1.5)
+    moving = np.roll(fixed, 8, 0)
+    moving[40:] = np.roll(fixed, -8, 0)[40:]
+    fields = {str(shift): np.zeros((*SHAPE, 2)) + np.array([shift, 0]) for shift in (8, -8)}
+    (best,) = regeval.best_fields(regeval.compare_pairs(fixed, moving, fields)).values()
+    assert len(best.methods) == 2 and best[10, 32, 0] > 5 and best[70, 32, 0] < -5
+    assert regeval.jacobian_determinant(best).min() > 0
+
+
 def test_a_selection_fuses_only_what_it_has(study):
     fixed, moving, fields, _ = study
     result = regeval.compare_pairs(fixed, moving, fields, diagnose=False)
