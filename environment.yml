@@ -11,7 +11,7 @@ dependencies:
   - h5netcdf>=1.4
   - h5py>=3.11
   - imagecodecs>=2024.6
-  - ipykernel>=6.29
+  - ipykernel>=6.29.5
   - ipython>=8.27
   - ipywidgets>=8.1
   - jinja2>=3.1
@@ -24,7 +24,7 @@ dependencies:
   - markupsafe>=2.1
   - matplotlib>=3.10
   - nbclient>=0.10
-  - nbconvert>=7.16
+  - nbconvert>=7.16.5
   - nbformat>=5.10.4
   - nibabel>=5.3
   - numba>=0.61

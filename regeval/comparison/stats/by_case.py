@@ -1,5 +1,6 @@
 """What a paper reports of each method, case by case; and paired tests against the best."""
 
+import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -103,7 +104,9 @@ def _wilcoxon(ours: pd.Series, theirs: pd.Series) -> float:
     if is_known.sum() < 2:
         return np.nan
     gaps = np.nan_to_num((ours - theirs)[is_known], nan=0)
-    return float(wilcoxon(gaps).pvalue) if gaps.any() else 1.0
+    with warnings.catch_warnings():  # the caption says if the cases are too few
+        warnings.filterwarnings("ignore", "Sample size too small")
+        return float(wilcoxon(gaps).pvalue) if gaps.any() else 1.0
 
 
 def against_the_best(values: pd.DataFrame, best: str) -> pd.Series:

@@ -35,6 +35,9 @@ LEAST_TO_LEAVE_OUT = 6  # subjects; the rest of fewer make too few different hal
 TINY = 1e-300
 
 LEAST_ERROR = 0.01  # so that methods that hardly differ tie, however steadily they do
+# On the score's error, which was fitted without capping. At 1, capping declared two thirds more
+# winners in close calls, and more of them were wrong.
+FOR_CAPPING = 2
 LEAST_WEIGHT = 1e-6  # of a patch that has a say
 
 TermsByPair = Sequence[Sequence[MisfitTerms]]  # by method, and then by pair
@@ -261,13 +264,14 @@ def lower_limits(gaps: Gaps, calibration: Calibration, confidence: float) -> np.
     def capped_margin(capped: np.ndarray) -> np.ndarray:
         share = np.minimum(np.linalg.norm(capped, axis=-1), sizes) / sizes
         for_cases = student_margin(capped, confidence, LEAST_LOG_SCORE_SPREAD)
-        return np.hypot(for_cases, quantile * score_error(gaps, calibration, share))
+        return np.hypot(for_cases, quantile * score_error(gaps, calibration, FOR_CAPPING * share))
 
     allowance = np.abs(gaps.blur) + gaps.favour
     margin = np.hypot(_for_the_cases(gaps, confidence), quantile * score_error(gaps, calibration))
     lows = gaps.gap - margin - allowance
     if gaps.by_case.shape[-1] > 1:
-        lows = agreeing_limit(lows, capped_limit(gaps.by_case, capped_margin) - allowance)
+        capped = capped_limit(gaps.by_case, capped_margin) - allowance
+        lows = agreeing_limit(lows, np.maximum(lows, capped))
     np.fill_diagonal(lows, 0)
     return lows
 

@@ -189,7 +189,8 @@ def test_the_affine_follows_selection_and_saving(tmp_path):
     (path,) = save_group(tmp_path, IMAGES[:1])
     cut = open_stack(path).isel(x=slice(2, None, 3), y=slice(None, None, -1))
     cut.to_netcdf(tmp_path / "cut.nc")
-    expected = nib.load(path).slicer[2::3, ::-1].affine
+    last = IMAGES.shape[2] - 1  # older nibabel takes an open start for 0, even backwards
+    expected = nib.load(path).slicer[2::3, last::-1].affine
     for stack in (cut, xr.load_dataarray(tmp_path / "cut.nc"), cut * 2):
         np.testing.assert_allclose(affine_of(stack), expected, atol=1e-5)
     np.testing.assert_allclose(

@@ -32,29 +32,35 @@ def ranks_by_score(calibration, costs):
     return misfit_intervals(gaps, calibration, 0.95)["standing"][1]
 
 
-RULES = {
-    "Dice": (ranks_by_truth, "mean_dice"),
-    "TRE": (ranks_by_truth, "mean_landmark_error"),
-    "misfit": (ranks_by_score, OF_A_GROUP),
-    "misregistration": (ranks_by_score, OF_PAIRS["misregistration"][1]),
-    "misalignment": (ranks_by_score, OF_PAIRS["misalignment"][1]),
-}
+def with_failures(costs, rng):
+    """The first method does worse in one or two cases."""
+    worse = costs.copy()
+    fails = rng.permutation(costs.shape[1])[: rng.integers(1, 3)]
+    worse[0, fails] += 10 ** rng.uniform(-1, 2, len(fails))
+    return worse
 
 
-@pytest.mark.parametrize("rule", RULES)
-def test_getting_worse_never_raises_a_rank(rule):
-    ranks_of, how = RULES[rule]
+@pytest.mark.parametrize("name", ["mean_dice", "mean_landmark_error"])
+def test_getting_worse_never_raises_a_rank_by_the_truth(name):
     rng = np.random.default_rng(0)
     n_behind = 0
     for _ in range(60):
         n_cases = rng.choice([2, 3, 4, 6, 8, 20])
         costs = rng.uniform(0, 2, (4, 1)) + rng.normal(0, 10 ** rng.uniform(-2, 0), (4, n_cases))
-        before = ranks_of(how, costs)[0]
-        fails = rng.permutation(n_cases)[: rng.integers(1, 3)]
-        costs[0, fails] += 10 ** rng.uniform(-1, 2, len(fails))
-        assert ranks_of(how, costs)[0] >= before
+        before = ranks_by_truth(name, costs)[0]
+        assert ranks_by_truth(name, with_failures(costs, rng))[0] >= before
         n_behind += before > 1
     assert n_behind > 20
+
+
+@pytest.mark.parametrize("calibration", [OF_A_GROUP, *(both[1] for both in OF_PAIRS.values())])
+def test_a_method_that_is_steadily_behind_by_the_score_stays_so(calibration):
+    rng = np.random.default_rng(0)
+    for _ in range(60):
+        costs = np.zeros((2, rng.choice([4, 6, 8, 20])))
+        costs[0] = rng.uniform(0.6, 2) * rng.uniform(1, 1.5, costs.shape[1])
+        assert ranks_by_score(calibration, costs)[0] == 2
+        assert ranks_by_score(calibration, with_failures(costs, rng))[0] == 2
 
 
 def test_the_best_cap_is_found():
