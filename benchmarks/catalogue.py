@@ -58,7 +58,7 @@ BENCHMARKS = {
         "pairs",
         "How often the verdict on pairs is right",
         CONTENDERS,
-        steps=("register", "rank", "quality", "calibrate"),
+        steps=("register", "rank", "quality", "best", "calibrate"),
         has_folder=True,
     ),
     "error": Benchmark(

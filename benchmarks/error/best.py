@@ -5,6 +5,7 @@ one less Dice; "ratio" is that of the fused fields over that of the method with 
 """
 
 import argparse
+from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
@@ -15,21 +16,19 @@ from benchmarks.error.register import DEFORMABLE
 from benchmarks.error.sets import SETS
 from benchmarks.pairs.scores import PIXELS_A_DICE, truth_of
 from benchmarks.shared.experiments import kept, require_registered, workers
+from benchmarks.shared.pairs import Pair
 from benchmarks.shared.tables import print_table
 from regeval.stack.stacks import make_stack
 
 
-def _of_a_set(folder: Path) -> dict[str, float]:
+def fusion_row(pairs: Iterable[tuple[Pair, dict[str, np.ndarray]]]) -> dict[str, float]:
     errors, logs, folds = [], [], []
-    for name, pair in SETS[folder.name].load().items():
-        require_registered(folder / f"{name}.npz")
-        stored = np.load(folder / f"{name}.npz")
-        fields = {one: stored[one] for one in ("affine", *DEFORMABLE) if one in stored}
+    for pair, fields in pairs:
         images = (make_stack(image[None], pair.grid) for image in (pair.fixed, pair.moving))
         try:
             result = regeval.compare_pairs(*images, fields, diagnose=False)
         except regeval.InputError as error:  # a tool has diverged, and left the image altogether
-            print(f"{folder.name}, {name} is left out: {error}", flush=True)
+            print(f"A pair is left out: {error}", flush=True)
             continue
         (best,) = regeval.best_fields(result).values()
         candidates = [*fields.values(), best.to_numpy()]
@@ -50,6 +49,21 @@ def _of_a_set(folder: Path) -> dict[str, float]:
     }
 
 
+def _of_a_set(folder: Path) -> dict[str, float]:
+    def fields_of(name: str) -> dict[str, np.ndarray]:
+        require_registered(folder / f"{name}.npz")
+        stored = np.load(folder / f"{name}.npz")
+        return {one: stored[one] for one in ("affine", *DEFORMABLE) if one in stored}
+
+    return fusion_row((pair, fields_of(name)) for name, pair in SETS[folder.name].load().items())
+
+
+def print_rows(title: str, names: list[str], rows: Iterable[dict[str, float]]) -> None:
+    if names:
+        table = pd.DataFrame(list(rows), pd.Index(names, name="set"))
+        print_table(f"{title}: the mean ratio is {table.ratio.mean():.3f}", table, decimals=3)
+
+
 def _kept_row(folder: Path) -> dict[str, float]:
     return kept(_of_a_set, folder, "best")
 
@@ -59,9 +73,4 @@ def run(options: argparse.Namespace) -> None:
     with workers() as pool:
         for title, held_out in parts.items():
             names = [name for name in options.only or SETS if SETS[name].held_out == held_out]
-            rows = pool.map(_kept_row, [options.folder / name for name in names])
-            if names:
-                table = pd.DataFrame(list(rows), pd.Index(names, name="set"))
-                print_table(
-                    f"{title}: the mean ratio is {table.ratio.mean():.3f}", table, decimals=3
-                )
+            print_rows(title, names, pool.map(_kept_row, [options.folder / one for one in names]))

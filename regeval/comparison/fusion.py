@@ -6,13 +6,13 @@ The constants were chosen on the design sets of `python -m benchmarks error FOLD
 """
 
 import json
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 import xarray as xr
+from dask.delayed import Delayed
 from scipy.special import softmax
 
 from regeval.comparison.evaluation import CaseResult, Plan
@@ -20,7 +20,7 @@ from regeval.comparison.pairs import score_pairs
 from regeval.comparison.reader import Stored, deferred, load
 from regeval.comparison.record import SIGNATURE_TOLERANCE, InputRecord
 from regeval.comparison.request import Case, Options, Request
-from regeval.engine.tasks import task
+from regeval.engine.tasks import compute, task
 from regeval.errors import InputError
 from regeval.stack.grid import Grid
 from regeval.stack.origins import FUSED_MARK, marked_as_own
@@ -33,6 +33,7 @@ TEMPERATURE = 0.2
 # Times the best score of the pair. Where the images are blank, a wild field scores as well as any.
 FAR_BEHIND = 2
 MORE_FOLDS = 2  # times the best method's, which may be true, as at an occlusion
+MOST_NEW_FOLDS = 0.01  # of the voxels; beyond it, the methods have matched different things
 
 
 class _Part(NamedTuple):
@@ -46,14 +47,17 @@ def _folded_share(field: np.ndarray) -> float:
     return float((central_determinant(field) <= 0).mean())
 
 
-def _fused(*fields: Stored, parts: list[_Part], steps: np.ndarray) -> np.ndarray:
-    """The best method comes first. The weights are at every `steps`-th voxel."""
+def _averaged(*fields: Stored, parts: list[_Part], steps: np.ndarray) -> tuple[np.ndarray, float]:
+    """With its share of folds beyond what the best method, which comes first, accounts for.
+
+    The weights are at every `steps`-th voxel.
+    """
     total: Any = 0
     sums: Any = 0
     for stored, part in zip(fields, parts, strict=True):
         field = followed_by(load(stored), matrix=part.to_placed)
         if len(parts) == 1:
-            return field
+            return field, 0
         if part is parts[0]:
             allowed = MORE_FOLDS * _folded_share(field)
         places = Grid.unplaced(field.shape[:-1]).indices() / np.float32(steps)
@@ -61,17 +65,26 @@ def _fused(*fields: Stored, parts: list[_Part], steps: np.ndarray) -> np.ndarray
         weights = (is_known * linear(part.weights, places, extend=True))[..., None]
         total += weights
         sums += weights * np.nan_to_num(field)
-    fused = np.divide(sums, total, out=np.full_like(sums, np.nan), where=total > 0)
-    if np.isnan(fused).any() or _folded_share(fused) <= allowed:
-        return fused
-    return unfolded(fused)
+    average = np.divide(sums, total, out=np.full_like(sums, np.nan), where=total > 0)
+    return average, _folded_share(average) - allowed
 
 
-def _best_field(case: Case, results: dict[str, CaseResult], scores: pd.Series) -> xr.DataArray:
-    """`scores` are the comparison's, of this pair."""
+def _methods_agree(*fields: Stored, **how: Any) -> bool:
+    _, new_folds = _averaged(*fields, **how)
+    return new_folds <= MOST_NEW_FOLDS
+
+
+def _fused(*fields: Stored, **how: Any) -> np.ndarray:
+    average, new_folds = _averaged(*fields, **how)
+    return average if new_folds <= 0 or np.isnan(average).any() else unfolded(average)
+
+
+def _weighed(
+    work: Callable[..., object], case: Case, results: dict[str, CaseResult], methods: list[str]
+) -> tuple[Delayed, dict[str, float]]:
+    """The task of doing `work` on these methods' fields, and each one's mean weight."""
     assert case.fixed and case.moving
     grid = case.fixed.grid
-    methods = scores[scores <= FAR_BEHIND * scores.min()].sort_values().index.tolist()
     local: list[Any] = [results[method].local_score for method in methods]
     logs = np.array([one.logs for one in local])
     weights = softmax(-logs / TEMPERATURE, axis=0) + np.finfo(np.float32).eps
@@ -82,9 +95,14 @@ def _best_field(case: Case, results: dict[str, CaseResult], scores: pd.Series) -
         as_its_tool = voxel_map(grid.as_placed(), given.image.grid)
         parts.append(_Part(np.linalg.solve(as_placed, as_its_tool), own_weights))
     fields = deferred([given.field.data for given in inputs])
-    work = task(_fused, *fields, parts=parts, steps=local[0].steps)
-
     shares = dict(zip(methods, weights.reshape(len(methods), -1).mean(axis=1), strict=True))
+    return task(work, *fields, parts=parts, steps=local[0].steps), shares
+
+
+def _best_field(case: Case, results: dict[str, CaseResult], methods: list[str]) -> xr.DataArray:
+    assert case.fixed
+    grid = case.fixed.grid
+    work, shares = _weighed(_fused, case, results, methods)
     of_own_search = sum(shares[method] for method in methods if results[method].is_own)
     notes: dict[str, Any] = {"description": f"displacements in voxels, {FUSED_MARK}"}
     notes |= {} if grid.placed else {"places": case.fixed.image.places}
@@ -107,20 +125,29 @@ def _part_of(request: Request, methods: Sequence[str], pairs: Sequence[str]) -> 
     return Request(cases, options, {method: {} for method in methods})
 
 
+def _check_unchanged(pair: str, results: dict[str, CaseResult], record: InputRecord) -> None:
+    for method, found in results.items():
+        changes = np.subtract(found.signature or (), record.signatures[method][pair])
+        if np.abs(changes).max() > SIGNATURE_TOLERANCE:
+            raise InputError(
+                f"the images of pair {pair}, or its field of {method}, have changed since the "
+                "comparison was made; compare again"
+            )
+
+
 def fused_fields(scores: xr.DataArray, record: InputRecord) -> dict[str, xr.DataArray]:
     """The pairs are scored again, place by place. The fields are lazy."""
     methods = scores.registration.to_numpy().tolist()
     request = _part_of(record.opened(), methods, scores.pair.to_numpy().tolist())
     evaluation = score_pairs(request, Plan(frozenset({"misregistration", "local_score"}), {}))
-    fields = {}
+    contests = []
     for index, case in enumerate(request.cases):
         results = {method: found.cases[index] for method, found in evaluation.methods.items()}
-        for method, found in results.items():
-            changes = np.subtract(found.signature or (), record.signatures[method][case.name])
-            if np.abs(changes).max() > SIGNATURE_TOLERANCE:
-                raise InputError(
-                    f"the images of pair {case.name}, or its field of {method}, have changed since "
-                    "the comparison was made; compare again"
-                )
-        fields[case.name] = _best_field(case, results, scores.sel(pair=case.name).to_series())
-    return fields
+        _check_unchanged(case.name, results, record)
+        own = scores.sel(pair=case.name).to_series().sort_values()
+        contests.append((case, results, own.index[own <= FAR_BEHIND * own.min()].tolist()))
+    agreements = compute([_weighed(_methods_agree, *contest)[0] for contest in contests])
+    return {
+        case.name: _best_field(case, results, near_best if agree else near_best[:1])
+        for (case, results, near_best), agree in zip(contests, agreements, strict=True)
+    }

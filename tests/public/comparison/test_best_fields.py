@@ -8,6 +8,7 @@ import SimpleITK as sitk
 from duels import AFFINE, COMPARE, NAMES, at, save_duel, textured_pairs
 from helpers import placed_stack, save_group, smooth_field, smooth_noise
 from PIL import Image
+from scipy import ndimage
 
 import regeval
 from regeval.cli import main
@@ -47,14 +48,17 @@ def test_the_fused_field_is_better_than_any_that_went_into_it(study):
     assert regeval.warp(moving, best).shape == moving.shape
 
 
-def test_fields_that_do_not_fold_give_none_that_does():
-    """Each half of the image lies at another shift, so the two fields meet head-on."""
-    fixed = 100 + 25 * smooth_noise(SHAPE, 1.5)
-    moving = np.roll(fixed, 8, 0)
-    moving[40:] = np.roll(fixed, -8, 0)[40:]
-    fields = {str(shift): np.zeros((*SHAPE, 2)) + np.array([shift, 0]) for shift in (8, -8)}
+@pytest.mark.parametrize(("shift", "n_methods"), [(2.5, 2), (8, 1)])
+def test_fields_that_do_not_fold_give_none_that_does(shift, n_methods):
+    """One patch lies at another shift. A slight clash is smoothed, and a gross one is not fused."""
+    fixed = 100 + 25 * smooth_noise((200, 200), 1.5)
+    moving = ndimage.shift(fixed, [shift, 0], mode="wrap")
+    moving[70:130, 70:130] = ndimage.shift(fixed, [-2 * shift, 0], mode="wrap")[70:130, 70:130]
+    fields = {str(by): np.full((200, 200, 2), [by, 0]) for by in (shift, -2 * shift)}
     (best,) = regeval.best_fields(regeval.compare_pairs(fixed, moving, fields)).values()
-    assert len(best.methods) == 2 and best[10, 32, 0] > 5 and best[70, 32, 0] < -5
+    assert len(best.methods) == n_methods
+    assert best[20, 20, 0] == pytest.approx(shift, abs=0.5)
+    assert (best[105, 100, 0] < 0) == (n_methods == 2)
     assert regeval.jacobian_determinant(best).min() > 0
 
 
