@@ -10,8 +10,8 @@ run: install
 	$(BIN)/regeval run $(ARGS)
 
 # As in: make paper MICCAI=folder
-paper: install
-	$(BIN)/python papermill_runs/publish.py "$(MICCAI)"
+paper: install .venv-peers/.installed
+	$(BIN)/python papermill_runs/publish.py "$(MICCAI)" .venv-peers/bin/python
 
 test: install
 	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal $(ARGS)

@@ -1,15 +1,18 @@
 """Run the papers' notebooks at the papers' sizes, and publish their numbers in `paper/`.
 
-    python papermill_runs/publish.py MICCAI_FOLDER
+    python papermill_runs/publish.py MICCAI_FOLDER PEERS_PYTHON
 
 The folder holds the MICCAI 2012 brains, as `*_SS.nii.gz` with labels `*_glm.nii.gz`. The slices are
-the data set `oasis-2d`. The whole runs stay in `executed/paper/`, from where a second call resumes.
+the data set `oasis-2d`. The second argument is a Python with the extra `peers`.
+The whole runs stay in `executed/paper/`, from where a second call resumes.
 Pictures of the subjects may not be shared, so only what is named here is published.
 The runs keep to the instructions of the processor that made the published ones, if this one has
 them. So the numbers come out the same, and older processors can verify them too.
 """
 
 import argparse
+import base64
+import io
 import os
 import shutil
 import subprocess
@@ -18,6 +21,7 @@ import tempfile
 from pathlib import Path
 
 import nbformat
+from PIL import Image
 
 from regeval.output.files import make_folder
 from regeval.output.results import load_results
@@ -43,10 +47,16 @@ PLOTS_OF_NUMBERS = {
     "metric_study": ["figure2_explained_variance", "by_error_size"],
 }
 LARGE_TABLES = ["regions"]
+PEERS = ",".join(f"papermill_runs.peers:{name}" for name in ("ants", "greedy", "elastix"))
+PICTURE_WIDTH = 1230  # pixels, in a notebook; the figures' own files are sharper
+LEFT_OUT = (
+    "*A picture is left out here, since pictures of these subjects may not be shared. "
+    "`make run` draws it from bundled data.*"
+)
 
 
-def regeval(*words: object) -> None:
-    status = subprocess.run([sys.executable, "-m", "regeval", *map(str, words)]).returncode
+def regeval(*words: object, python: str = sys.executable) -> None:
+    status = subprocess.run([python, "-m", "regeval", *map(str, words)]).returncode
     if status:
         raise SystemExit(status)
 
@@ -60,14 +70,28 @@ def is_published(name: str, notebook: str) -> bool:
     return name == "results.nc" or path.suffix == ".ipynb"
 
 
-def clear_outputs(file: Path) -> None:
-    """The code stays, for `verify` to run once the bundled notebook has changed."""
+def smaller(png: str) -> str:
+    picture = Image.open(io.BytesIO(base64.b64decode(png))).convert("RGB")
+    picture.thumbnail((PICTURE_WIDTH, 10 * PICTURE_WIDTH), Image.Resampling.LANCZOS)
+    stored = io.BytesIO()
+    picture.quantize(method=Image.Quantize.FASTOCTREE).save(stored, "png", optimize=True)
+    return base64.b64encode(stored.getvalue()).decode()
+
+
+def without_subjects(file: Path, plots: list[str]) -> None:
+    """A picture stays only if it is one of the `plots`, or its cell has the tag `shareable`."""
     notebook = nbformat.read(file, 4)
     notebook.metadata.pop("widgets", None)
     for cell in notebook.cells:
         cell.metadata = {"tags": cell.metadata.get("tags", [])}
-        if cell.cell_type == "code":
-            cell.update(outputs=[], execution_count=None)
+        for output in cell.get("outputs", ()):
+            if not any(kind.startswith("image/") for kind in output.get("data", ())):
+                continue
+            name = output.metadata.get("image/png", {}).get("figure")
+            if name in plots or "shareable" in cell.metadata["tags"]:
+                output.data["image/png"] = smaller(output.data["image/png"])
+            else:
+                output.update(data={"text/markdown": LEFT_OUT}, metadata={})
     nbformat.write(notebook, file)
 
 
@@ -76,10 +100,10 @@ def copy_numbers(exported: Path, target: Path) -> None:
     manifest = read_manifest(exported)
     if set(load_results(exported).dims) & set(SPATIAL_DIMS):
         raise SystemExit(f"the results of {target.name} hold voxels, so they are not published")
-    clear_outputs(exported / manifest["notebook"]["file"])
+    notebook = manifest["notebook"]["name"]
+    without_subjects(exported / manifest["notebook"]["file"], PLOTS_OF_NUMBERS[notebook])
     for name in manifest_if_valid(target).get("outputs", ()):
         (target / name).unlink(missing_ok=True)
-    notebook = manifest["notebook"]["name"]
     names = [name for name in manifest["outputs"] if is_published(name, notebook)]
     for name in names:
         make_folder((target / name).parent)
@@ -96,8 +120,8 @@ def publish(run: Path, target: Path) -> None:
     print(target / NAME)
 
 
-def run_and_publish(part: str, notebooks: list[str], *options: object) -> None:
-    regeval("run", *notebooks, "--profile", "paper", "--out", EXECUTED / part, *options)
+def run_and_publish(part: str, notebooks: list[str], *options: object, **how: str) -> None:
+    regeval("run", *notebooks, "--profile", "paper", "--out", EXECUTED / part, *options, **how)
     for notebook in notebooks:
         publish(EXECUTED / part / notebook, PUBLISHED / part / notebook)
 
@@ -105,7 +129,9 @@ def run_and_publish(part: str, notebooks: list[str], *options: object) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("miccai", type=Path, metavar="MICCAI_FOLDER")
-    folder = parser.parse_args().miccai
+    parser.add_argument("python", metavar="PEERS_PYTHON")
+    arguments = parser.parse_args()
+    folder = arguments.miccai
     if not any(folder.glob("*_SS.nii.gz")):
         parser.error(f"{folder} has no file named *_SS.nii.gz")
     earlier = manifest_if_valid(PUBLISHED / "slices" / ON_SLICES[0])
@@ -113,6 +139,9 @@ def main() -> None:
     brains = ["--images", folder / "*_SS.nii.gz", "--labels", folder / "*_glm.nii.gz"]
     brains += ["-p", "label_groups", "neuromorphometrics"]
     run_and_publish("slices", ON_SLICES, "--data", "oasis-2d")
+    contest = ["-p", "own_methods", PEERS, "-p", "slice_methods", "", "-p", "mode_counts", ""]
+    contest += ["--data", "oasis-2d"]
+    run_and_publish("peers", ["algorithm_comparison"], *contest, python=arguments.python)
     run_and_publish("volumes", ["algorithm_comparison"], *brains, "-p", "mode_counts", "")
     run_and_publish("volumes", ["metric_study"], *brains)
 

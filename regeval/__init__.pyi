@@ -50,6 +50,7 @@ from .api.warping import perturb as perturb
 from .api.warping import simulate_fields as simulate_fields
 from .api.warping import warp as warp
 from .api.warping import warp_points as warp_points
+from .comparison.evaluation import WarpedCase as WarpedCase
 from .errors import InputError as InputError
 from .errors import InputWarning as InputWarning
 from .io.landmarks import read_landmarks as read_landmarks

@@ -7,6 +7,7 @@ No tool made these transforms. Each is the true one plus an error whose size is 
 
 import argparse
 import os
+import sys
 from pathlib import Path
 
 import dicom_files
@@ -164,7 +165,15 @@ def cluster():
     Path("cohort.csv").write_text("".join(",".join(row) + "\n" for row in rows))
 
 
-WRITERS = {one.__name__: one for one in (tools, network, fmriprep, radiotherapy, motion, cluster)}
+def own():
+    """The guide's first block of Python is the user's module."""
+    page = (Path(__file__).parents[1] / "docs/guides/own.md").read_text("utf-8")
+    Path("my_ideas.py").write_text(page.split("```python\n")[1].split("```")[0])
+    sys.path.append(str(Path.cwd()))
+
+
+GUIDES = tools, network, fmriprep, radiotherapy, motion, cluster, own
+WRITERS = {one.__name__: one for one in GUIDES}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

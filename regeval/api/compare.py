@@ -11,6 +11,7 @@ import xarray as xr
 from regeval.api.group_request import group_request
 from regeval.api.pair_request import pair_request
 from regeval.api.results import Comparison
+from regeval.comparison.registry import own_functions
 from regeval.comparison.request import VIEWER_MB, Options
 from regeval.comparison.run import run_comparison
 from regeval.comparison.run_times import add_run_times, measured_in_memory
@@ -21,6 +22,7 @@ from regeval.models.mixture import Components
 from regeval.stack.inputs import (
     DEFAULT_CONVENTION,
     Fields,
+    FunctionLike,
     ImageInput,
     Images,
     Landmarks,
@@ -58,6 +60,7 @@ def compare(
     viewer_mb: float = VIEWER_MB,
     spacing: Spacing | None = None,
     unregistered: bool = True,
+    measures: Mapping[str, FunctionLike] | None = None,
 ) -> xr.Dataset:
     """Score and rank registrations of one group, on the same subjects, grid and voxels.
 
@@ -114,6 +117,9 @@ def compare(
     unregistered
         Whether to score the cases without registration too, for that row of `paper_table`. It needs
         `diagnose` and fields, and changes no method's scores.
+    measures
+        Your own, by name: functions that take a `WarpedCase` and return a number. The result has
+        each one's mean under its name, and its values as NAME_by_case. They decide nothing.
 
     Returns
     -------
@@ -144,6 +150,7 @@ def compare(
         viewer_mb=viewer_mb,
         skip_failed=skip_failed,
         unregistered=unregistered,
+        measures=own_functions(measures),
         weighting=weighting,
         components=components,
         specificity=Settings("specificity", n_samples, norm, power, k, n_modes, normalise, seed),
@@ -191,6 +198,7 @@ def compare_pairs(
     viewer_mb: float = VIEWER_MB,
     spacing: Spacing | None = None,
     unregistered: bool = True,
+    measures: Mapping[str, FunctionLike] | None = None,
 ) -> xr.Dataset:
     """Score and rank registrations of moving images to fixed ones, and flag the failed cases.
 
@@ -245,7 +253,8 @@ def compare_pairs(
         match by them.
     cache
         A folder in which each finished pair is kept, under the content of its inputs. A later call
-        then works only on the pairs and methods that are new.
+        then works only on the pairs and methods that are new. With `measures`, only the block
+        matching is kept.
     rigid
         True says that the anatomy is rigid, as a head is. The error is then estimated against a
         rigid match.
@@ -254,6 +263,9 @@ def compare_pairs(
     unregistered
         Whether to score the cases without registration too, for that row of `paper_table`. It needs
         `diagnose` and fields, and changes no method's scores.
+    measures
+        Your own, by name: functions that take a `WarpedCase` and return a number. The result has
+        each one's mean under its name, and its values as NAME_by_case. They decide nothing.
 
     Returns
     -------
@@ -292,6 +304,7 @@ def compare_pairs(
         viewer_mb=viewer_mb,
         skip_failed=skip_failed,
         unregistered=unregistered,
+        measures=own_functions(measures),
         tolerance=tolerance,
         rigid=rigid,
         cache=checked_cache(cache),

@@ -10,6 +10,7 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
+from regeval.api.broadcasting import broadcast
 from regeval.api.inputs import to_fields, to_group, to_image, to_mask, to_stack, with_spacing
 from regeval.api.specificity import model_images
 from regeval.core import N_SAMPLES
@@ -184,7 +185,8 @@ def generalised_overlap(
     Parameters
     ----------
     labels
-        Hard labels, or fuzzy ones with a `label` dim. Label 0 is background.
+        Hard labels, or fuzzy ones with a `label` dim. Label 0 is background. The result lies along
+        any further dimension that these, the images or the fields have.
     weighting
         With V a label's mean volume and C the mean gradient magnitude of the images in it, w is
         1 ("volume"), 1/V ("inverse_volume"), 1/V^2 ("inverse_volume_squared"), C ("complexity")
@@ -219,7 +221,20 @@ def generalised_overlap(
     needs_images = WEIGHTINGS[weighting][1]
     if needs_images and images is None:
         raise InputError(f"the {weighting} weighting needs the images")
-    stack = with_spacing(to_stack(images), spacing) if needs_images else None
+    measure = partial(_overlap, weighting=weighting, spacing=spacing)
+    images = images if needs_images else None
+    return broadcast(measure, labels=labels, fields=fields, images=images, mask=mask)
+
+
+def _overlap(
+    labels: Images,
+    fields: Fields | None,
+    images: Images | None,
+    mask: ImageInput | None,
+    weighting: str,
+    spacing: Spacing | None,
+) -> xr.Dataset:
+    stack = None if images is None else with_spacing(to_stack(images), spacing)
     inside = to_image(mask, "mask")
     if fields is None:
         maps = with_spacing(to_stack(labels, "labels", "hard"), spacing, "labels")

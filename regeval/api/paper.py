@@ -75,8 +75,8 @@ def box_plot(
     result
         As for `paper_table`.
     measure
-        "dice", "hd95", "tre", "score", "error", "folds", "sdlogj" or "time". By default it is the
-        first of these that the result has.
+        "dice", "hd95", "tre", "score", "error", "folds", "sdlogj" or "time"; or one of your own
+        `measures`. By default it is the first of these that the result has.
     by
         "method"; or "structure", for a group of boxes for each, of "dice", "hd95" or "error".
     ax

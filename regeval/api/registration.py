@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import time
 from collections import defaultdict
+from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any, TypedDict, Unpack
@@ -12,13 +13,15 @@ import numpy as np
 import xarray as xr
 
 from regeval.api.inputs import spatial_ndim, to_group, to_group_or_image, to_stack
+from regeval.engine.functions import UserFunction, is_function
 from regeval.errors import InputError, check_choice, check_count, check_positive
+from regeval.registration.by_function import register_by_function
 from regeval.registration.frame import ALIGNMENTS, aligned_frame
 from regeval.registration.mdl.fit import MdlFit, compare_reference_counts
 from regeval.registration.mdl.message import AVERAGES, KNOT_CODES
 from regeval.registration.methods import METHODS, TO_MEAN, register_in_frame
 from regeval.stack.group import Group
-from regeval.stack.inputs import Images, Spacing
+from regeval.stack.inputs import FunctionLike, Images, Spacing
 from regeval.stack.names import paired_with
 from regeval.stack.origins import RUN_TIME
 from regeval.stack.stacks import as_stack, grid_of, on_grid_of, subjects_of
@@ -35,7 +38,7 @@ def masks_for(subjects: Group, given: Any) -> Group:
 
 def register(
     stack: Images,
-    method: str = "fluid",
+    method: FunctionLike = "fluid",
     *,
     reference: str = "nearest",
     voxel_size: float | None = None,
@@ -45,7 +48,7 @@ def register(
     mask: Images | None = None,
     spacing: Spacing | None = None,
 ) -> xr.DataArray:
-    """Register a group of images. Every method starts from the affine one, and none folds.
+    """Register a group of images. Every method starts from the affine one, and none of ours folds.
 
     A warning names each subject that ends less like the reference than it began.
 
@@ -57,7 +60,10 @@ def register(
         "affine", "fluid", "plain-fluid" (without its search for large moves), "pairwise" or
         "block-matching", to a reference; "groupwise", to the evolving mean; or by description
         length, "mdl" or "mdl-constrained" to the mean, or "mdl-pairwise". Only
-        "block-matching" suits images of different contrasts.
+        "block-matching" suits images of different contrasts. Or your own function, or its name as
+        "module:function": `method(fixed, moving)` gets two arrays on the reference's grid, after
+        the first stage, and returns the pull field in voxels, of shape (*grid, ndim). If it has a
+        parameter `spacing`, that gets the voxel size.
     reference
         A subject's name, or "nearest" to or "farthest" from the mean image. Its grid is the
         grid of the fields.
@@ -66,7 +72,8 @@ def register(
     stiffness
         Above 1 the deformable methods are smoother; below 1 they follow the images more closely.
     cache
-        A folder that keeps each finished step, so that a second call goes on from there.
+        A folder that keeps each finished step, so that a second call goes on from there. What your
+        own function gave is not kept.
     align
         The first stage. "affine" and "rigid" leave the headers' alignment only on good evidence;
         "always" takes the affine of best correlation, however slight the gain; "none" skips it.
@@ -92,7 +99,7 @@ def register(
     >>> round(float(register(blobs, "affine", reference="0")[1, 20, 20, 0]), 1)
     3.0
     """
-    check_choice("method", method, METHODS)
+    own = _own_method(method, "method", METHODS)
     check_choice("alignment", align, ALIGNMENTS)
     stiffness = check_positive("stiffness", stiffness)
     if voxel_size is not None:
@@ -111,8 +118,18 @@ def register(
     is_fresh = _is_fresh(cache)
     start = time.perf_counter()
     frame = aligned_frame(subjects, str(reference), voxel_size, folder, align=align, masks=masks)
-    fields = register_in_frame(frame, method, stiffness, folder)
+    if own:
+        fields = register_by_function(frame, subjects, own)
+    else:
+        fields = register_in_frame(frame, str(method), stiffness, folder)
     return _timed(fields, start) if is_fresh else fields
+
+
+def _own_method(method: FunctionLike, what: str, names: Sequence[str]) -> UserFunction | None:
+    if is_function(method):
+        return UserFunction.of(method, "method")
+    check_choice(what, method, names)
+    return None
 
 
 def _is_fresh(cache: str | Path | None) -> bool:
@@ -140,7 +157,7 @@ def paired_images(fixed: Group, moving: Group) -> tuple[Group, Group, list[int]]
 def register_pairs(
     fixed: Images,
     moving: Images,
-    method: str = "fluid",
+    method: FunctionLike = "fluid",
     *,
     voxel_size: float | None = None,
     stiffness: float = 1.0,
@@ -174,7 +191,7 @@ def register_pairs(
     >>> round(float(register_pairs(fixed, moving, "affine")["0"][20, 20, 0]), 1)
     3.0
     """
-    check_choice("method for pairs", method, [name for name in METHODS if name not in TO_MEAN])
+    _own_method(method, "method for pairs", [name for name in METHODS if name not in TO_MEAN])
     ndim = spatial_ndim(fixed, moving, spacing)
     targets, sources, _ = paired_images(
         to_group_or_image(fixed, "fixed images", "image", ndim, spacing=spacing),

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 import xarray as xr
 
+from regeval.api.broadcasting import broadcast
 from regeval.api.inputs import to_mask, to_stack
 from regeval.core import N_SAMPLES
 from regeval.core.neighbours import Settings
@@ -19,7 +22,7 @@ from regeval.core.texture import (
     mode_variances,
 )
 from regeval.errors import InputError, check_count
-from regeval.stack.inputs import ImageInput, Images
+from regeval.stack.inputs import FunctionLike, ImageInput, Images
 from regeval.stack.stacks import as_stack, sources_of
 
 
@@ -100,17 +103,31 @@ class TextureModel:
 
 
 def _measure(
-    stack: Images, mask: ImageInput | None, model: GenerativeModel | None, settings: Settings
+    stack: Images,
+    mask: ImageInput | None,
+    model: GenerativeModel | None,
+    distance: FunctionLike | None,
+    settings: Settings,
 ) -> xr.Dataset:
     images = model_images(stack)
     settings = settings.checked(len(images))
-    if model is None:
-        return texture_score(images, to_mask(mask, images), settings)
-    if settings.n_modes is not None:
+    inside = to_mask(mask, images)
+    if model is not None and settings.n_modes is not None:
         raise InputError("n_modes belongs to the texture model; set the modes in your own model")
-    if not callable(getattr(model, "sample", None)):
+    if model is not None and not callable(getattr(model, "sample", None)):
         raise InputError("a model needs a method sample(n_samples, rng) that returns images")
-    return model_score(images, to_mask(mask, images), settings, model)
+    if distance is None and model is None:
+        return texture_score(images, inside, settings)
+    if distance is None and model is not None:
+        return model_score(images, inside, settings, model)
+    from regeval.engine.functions import UserFunction
+    from regeval.models.image_distance import distance_matrix, texture_score_by
+
+    own = UserFunction.of(distance, "distance")
+    if model is None:
+        return texture_score_by(own, images, inside, settings).assign_attrs(norm=own.name)
+    distances = partial(distance_matrix, distance=own, sources=sources_of(images))
+    return model_score(images, inside, settings, model, distances).assign_attrs(norm=own.name)
 
 
 def specificity(
@@ -125,6 +142,7 @@ def specificity(
     k: int = 1,
     n_modes: int | None = None,
     model: GenerativeModel | None = None,
+    distance: FunctionLike | None = None,
 ) -> xr.Dataset:
     """How far a model's samples fall from the images that built it. Lower is better.
 
@@ -133,7 +151,7 @@ def specificity(
     Parameters
     ----------
     stack
-        At least three registered images.
+        At least three registered images. The result lies along any further dimension that it has.
     n_samples
         How many samples to draw.
     norm
@@ -153,6 +171,11 @@ def specificity(
     model
         Any object whose `sample(n_samples, rng)` returns images, to use in place of the texture
         model. Its samples are masked and normalised as the stack is.
+    distance
+        In place of the norm: a function of a training image and a sample, or its name as
+        "module:function". Both are normalised as the stack is, and zero outside the mask. Its value
+        stands for `|x - y|`, so `numpy.linalg.norm(a - b)` gives what "l2" does. It is called for
+        every image and sample, so draw fewer.
 
     Returns
     -------
@@ -172,7 +195,8 @@ def specificity(
     0.3
     """
     settings = Settings("specificity", n_samples, norm, power, k, n_modes, normalise, seed)
-    return _measure(stack, mask, model, settings)
+    measure = partial(_measure, model=model, distance=distance, settings=settings)
+    return broadcast(measure, stack=stack, mask=mask)
 
 
 def generalisation(
@@ -187,6 +211,7 @@ def generalisation(
     k: int = 1,
     n_modes: int | None = None,
     model: GenerativeModel | None = None,
+    distance: FunctionLike | None = None,
 ) -> xr.Dataset:
     """How far the images fall from the samples of their model. Lower is better.
 
@@ -196,7 +221,7 @@ def generalisation(
 
     Parameters
     ----------
-    stack, n_samples, norm, power, mask, normalise, seed, k, n_modes, model
+    stack, n_samples, norm, power, mask, normalise, seed, k, n_modes, model, distance
         As for `specificity`.
 
     Returns
@@ -216,4 +241,5 @@ def generalisation(
     0.0
     """
     settings = Settings("generalisation", n_samples, norm, power, k, n_modes, normalise, seed)
-    return _measure(stack, mask, model, settings)
+    measure = partial(_measure, model=model, distance=distance, settings=settings)
+    return broadcast(measure, stack=stack, mask=mask)

@@ -203,7 +203,7 @@ def _register(parser: Parser) -> None:
     add(
         "--method NAME",
         "affine, fluid (default), plain-fluid, pairwise, block-matching, groupwise, mdl, "
-        "mdl-constrained or mdl-pairwise",
+        "mdl-constrained or mdl-pairwise; or your own, as MODULE:FUNCTION",
         default="fluid",
     )
     add("--labels/--moving-labels PATTERN", "label maps to carry along", action="append")

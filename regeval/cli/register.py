@@ -16,6 +16,7 @@ from regeval.api import registration
 from regeval.api.opening import open_subjects
 from regeval.comparison.run_times import measured_in_memory
 from regeval.engine.cache import clear_cache, code_digest, digest
+from regeval.engine.functions import is_function
 from regeval.engine.tasks import compute, task
 from regeval.errors import InputError, check_choice, listed, warn
 from regeval.io.checksums import checksum
@@ -150,7 +151,8 @@ def _registered(
 
 
 def register(arguments: Namespace) -> None:
-    check_choice("method", arguments.method, METHODS)
+    if not is_function(arguments.method):
+        check_choice("method", arguments.method, METHODS)
     check_choice("alignment", arguments.align, ALIGNMENTS)
     _check_design(arguments)
     sources = arguments.moving or arguments.images
@@ -196,6 +198,7 @@ def register(arguments: Namespace) -> None:
         is_same = earlier.get("request") == request
         is_by_this_code = earlier.get("code") == code_digest()
         wants_it_anew = arguments.overwrite and not is_by_this_code
+        wants_it_anew |= is_function(arguments.method)  # which may have changed
         if is_same and earlier["finished"] and not wants_it_anew and _is_intact(output, results):
             clear_cache(out / STEPS)
             note = ", but another regeval made it; --overwrite makes it anew"

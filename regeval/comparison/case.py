@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from copy import deepcopy
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,6 +12,7 @@ from regeval.comparison.evaluation import CaseResult, Plan, WarpedCase
 from regeval.comparison.reader import FileRef, MethodFiles, Reader
 from regeval.comparison.record import Signature, signature_of
 from regeval.comparison.request import BASELINE, SKIP_HINT, Options
+from regeval.engine.functions import UserFunction
 from regeval.engine.rows import KeptArray, Parked, Row, RowStore, whole_row
 from regeval.errors import InputError
 from regeval.kernels.gram import missing_bits
@@ -79,6 +81,7 @@ class CaseFeatures:
     detail: WarpedDetail | None = None
     contrast: Contrast | Parked | None = None
     matches: Matches | Parked | None = None
+    original: KeptArray | None = None
     # Of a subject of a group, over the voxels that count.
     mean: float = np.nan
     deviation: float = np.nan
@@ -102,17 +105,32 @@ class CaseFeatures:
         return int(np.bitwise_count(folds).sum()) / n_voxels
 
     def case_values(
-        self, frame: Frame, counted: np.ndarray, covered: np.ndarray | None = None
+        self,
+        frame: Frame,
+        name: str,
+        method: str,
+        fixed: np.ndarray,
+        counted: np.ndarray,
+        covered: np.ndarray,
     ) -> dict[str, float]:
-        if not frame.plan.case_measures or self.image is None:
+        measures = frame.plan.case_measures
+        if not measures or self.image is None:
             return {}
-        field = self.field.load() if self.field and "field" in frame.plan.features else None
-        if not counted.any():
-            return dict.fromkeys(frame.plan.case_measures, np.nan)
-        image = frame.image_of(self.image)
-        image = image if covered is None else np.where(covered, image, np.float32(np.nan))
-        case = WarpedCase(frame.grid, image, counted, frame.fixed, field)
-        return {name: float(of_case(case)) for name, of_case in frame.plan.case_measures.items()}
+        mask = counted & covered
+        if not mask.any():
+            return dict.fromkeys(measures, np.nan)
+        moving = self.original.load() if self.original else None
+        field = self.field.load() if self.original and self.field else None
+        warped = frame.image_of(self.image)
+        case = WarpedCase(name, fixed, moving, warped, field, mask, covered, frame.grid.spacing)
+        where = f"{'pair' if frame.is_pair else 'subject'} {name}, as {method} registered it"
+        values = {}
+        for key, measure in measures.items():
+            if isinstance(measure, UserFunction):  # which may change the arrays that it is given
+                values[key] = measure.number(where, deepcopy(case))
+            else:
+                values[key] = float(measure(case))
+        return values
 
 
 def _label_row(labels: np.ndarray, file: FileRef, layout: Layout) -> np.ndarray | SparseLabels:
@@ -197,9 +215,11 @@ def warp_case(
     if frame.camera and files.method != BASELINE:
         result = _with_pictures(result, frame, image, reader.levels(files.image), jacobian)
     row = layout.row(image)
-    kept_field = store.keep_array(field) if "field" in frame.plan.features else None
     missing = missing_bits(row)
-    kept = CaseFeatures(result, row, missing, labels, folds, kept_field, detail, contrast, matches)
+    kept = CaseFeatures(result, row, missing, labels, folds, None, detail, contrast, matches)
+    if "originals" in frame.plan.features and files.field and files.method != BASELINE:
+        moving = store.keep_array(reader.original(files.image))
+        kept = replace(kept, field=store.keep_array(field), original=moving)
     return kept, field
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from regeval.comparison.record import Signature
 from regeval.comparison.request import Case, Request
 from regeval.core.overlap import OverlapParts
+from regeval.engine.functions import UserFunction
 from regeval.engine.rows import IN_MEMORY, Parked, RowStore
 from regeval.metrics.labels import Scores
 from regeval.models.pooling import Pooled
@@ -22,7 +23,6 @@ from regeval.scores.image_stats import ImageStats, similarities
 from regeval.scores.outcome import ErrorSummary
 from regeval.scores.pair_scorer import LocalScore, Parts
 from regeval.scores.residual import Agreement, Residual
-from regeval.stack.grid import Grid
 
 LENGTH = "{length}"  # in a unit: millimetres, or voxels for images without orientation metadata
 SCORE = "Label-free score"  # what readers call the one that ranks, whichever form the inputs allow
@@ -31,23 +31,42 @@ Variables = dict[str, Any]  # as `xarray.Dataset` takes them
 
 @dataclass(frozen=True, eq=False)
 class WarpedCase:
-    """One case under one method, as arrays on the `grid`, for a measure to work on.
+    """One pair, or one subject of a group, under one method: what a measure is given.
 
-    The voxels that are `counted` lie in the mask, are NaN for no method, and in a pair are covered
-    by the moving image. `fixed` is a pair's fixed image, or a group's template if it has one. The
-    `field` is there if the measure needs it.
+    Parameters
+    ----------
+    name
+        Of the pair or the subject.
+    fixed
+        The fixed image. For a group, its template, or else the mean of this method's warped images.
+    moving
+        The original, on its own grid. All the other arrays lie on the fixed image's.
+    warped
+        The moving image as the method registered it.
+    field
+        The pull displacements in voxels, shape (*grid, ndim). A method that was given as warped
+        images has none, and no `moving` either.
+    mask
+        True where a voxel counts: it is in the user's mask, NaN for no method, and `covered`.
+    covered
+        False where a pair's field leads out of the moving image.
+    spacing
+        The voxel size along each axis, in mm; ones for arrays that have none.
     """
 
-    grid: Grid
-    image: np.ndarray
-    counted: np.ndarray
-    fixed: np.ndarray | None
+    name: str
+    fixed: np.ndarray
+    moving: np.ndarray | None
+    warped: np.ndarray
     field: np.ndarray | None
+    mask: np.ndarray
+    covered: np.ndarray
+    spacing: np.ndarray
 
     @cached_property
-    def similarity(self) -> dict[str, float]:
-        assert self.fixed is not None
-        return similarities(self.fixed, self.image, self.counted)
+    def _similarity(self) -> dict[str, float]:
+        known = np.where(self.covered, self.warped, np.float32(np.nan))
+        return similarities(self.fixed, known, self.mask)
 
 
 class Plan(NamedTuple):
@@ -57,7 +76,7 @@ class Plan(NamedTuple):
     """
 
     features: frozenset[str]
-    case_measures: Mapping[str, Callable[[WarpedCase], float]]
+    case_measures: Mapping[str, Callable[[WarpedCase], float] | UserFunction]
     for_pictures: RowStore = IN_MEMORY
     keeps_details: bool = False  # of pairs that share their fixed image, and so are a group too
     keeps_volumes: bool = False  # of every case, for the viewer
@@ -181,6 +200,11 @@ class Evaluation:
         return [method.texture.gram.products(normalise) for method in methods if method.texture]
 
 
+def arrow_for(higher_is_better: bool | None) -> str:
+    """For the end of a heading."""
+    return {True: " ↑", False: " ↓", None: ""}[higher_is_better]
+
+
 def length_text(length: float, resolution: float = 0) -> str:
     """What is too small to be measured is not called zero.
 
@@ -199,7 +223,8 @@ class Measure:
     Attributes
     ----------
     name, long_name, unit, higher_is_better
-        Of its variable along `registration`. Headings have the `short_name`, if there is one.
+        Of its variable along `registration`. Headings have the `short_name`, if there is one. Of a
+        user's own measure it is not known which way is better.
     needs
         What the request must provide: "group" or "pairs", "fields" of every method or else
         "warped", "labels", "landmarks", "regions", "diagnose", and "structures" of the fixed
@@ -209,7 +234,8 @@ class Measure:
         the measure's variables from the whole evaluation.
     features
         What `compute` reads, of the things that take time: "texture", "context", "misfit",
-        "misregistration", "misalignment", "residual", "error" and "structure_error".
+        "misregistration", "misalignment", "residual", "error" and "structure_error". With
+        "originals", a case has its moving image and its field.
     role
         A "score" is ranked, and gets a table. An "equivalent" one ranks as another does, and gets
         none. What stands "beside" the scores is shown by its mean, and a "diagnostic" only by case.
@@ -228,9 +254,9 @@ class Measure:
     name: str
     long_name: str
     unit: str = ""
-    higher_is_better: bool = False
+    higher_is_better: bool | None = False
     needs: tuple[str, ...] = ()
-    of_case: Callable[[WarpedCase], float] | None = None
+    of_case: Callable[[WarpedCase], float] | UserFunction | None = None
     compute: Callable[[Evaluation, "Measure"], Variables] | None = None
     features: tuple[str, ...] = ()
     role: Literal["score", "equivalent", "beside", "diagnostic"] = "score"
@@ -254,6 +280,10 @@ class Measure:
     @property
     def in_prose(self) -> str:
         return f"the {SCORE.lower()}" if self.short_name == SCORE else self.long_name
+
+    @property
+    def arrow(self) -> str:
+        return arrow_for(self.higher_is_better)
 
     @property
     def better(self) -> str:

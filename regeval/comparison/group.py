@@ -65,6 +65,8 @@ def score_group(request: Request, plan: Plan) -> Evaluation:
         scope = _without_nan(request, subjects, scope)
         if scope.known is not None:
             subjects = _summarised_again(subjects, scope)
+        if plan.case_measures:
+            subjects = {one: _with_values(request, one, subjects[one], scope) for one in subjects}
 
         # Build each method's models, and measure what the plan asks for.
         methods = [MethodRows(request, method, group, scope) for method, group in subjects.items()]
@@ -118,11 +120,8 @@ def _gradients(image: np.ndarray, labels: Any, scope: GroupScope) -> GradientSum
 def _summarise(scope: GroupScope, *, features: CaseFeatures) -> CaseFeatures:
     """With its sums over the voxels that count."""
     frame = scope.frame
-    result = replace(
-        features.result,
-        values=features.case_values(frame, scope.counted),
-        folded_share=features.folded_share(scope.known, frame.grid.size),
-    )
+    folded_share = features.folded_share(scope.known, frame.grid.size)
+    result = replace(features.result, folded_share=folded_share)
     if features.image is None:
         return replace(features, result=result)
     image = whole_row(features.image)
@@ -175,6 +174,33 @@ def _summarised_again(subjects: _ByMethod, scope: GroupScope) -> _ByMethod:
         [task(_summarise, shared, features=one) for one in group] for group in subjects.values()
     ]
     return dict(zip(subjects, compute(tasks), strict=True))
+
+
+def _mean_image(scope: GroupScope, *, rows: list[Any]) -> np.ndarray:
+    total = sum(whole_row(row).astype(np.float32) for row in rows)
+    return scope.frame.image_of(np.divide(total, len(rows)))
+
+
+def _measure_subject(
+    scope: GroupScope, fixed: np.ndarray, *, features: CaseFeatures, name: str, method: str
+) -> dict[str, float]:
+    everywhere = np.ones_like(scope.counted)
+    return features.case_values(scope.frame, name, method, fixed, scope.counted, everywhere)
+
+
+def _with_values(
+    request: Request, method: str, subjects: list[CaseFeatures], scope: GroupScope
+) -> list[CaseFeatures]:
+    """Of the measures of one case. Without a template, they must wait for the group's mean."""
+    shared = sent_once(scope)
+    mean = task(_mean_image, shared, rows=[subject.image for subject in subjects])
+    fixed = mean if scope.frame.fixed is None else sent_once(scope.frame.fixed)
+    tasks = [
+        task(_measure_subject, shared, fixed, features=subject, name=name, method=method)
+        for subject, name in zip(subjects, request.case_names, strict=True)
+    ]
+    found = zip(subjects, compute(tasks, "Measures"), strict=True)
+    return [replace(one, result=replace(one.result, values=values)) for one, values in found]
 
 
 def _without_nan(request: Request, subjects: _ByMethod, scope: GroupScope) -> GroupScope:

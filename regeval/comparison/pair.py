@@ -133,9 +133,9 @@ def score_pair(
         has_nan = bool(missing.any())
         terms = SharedTerms(settled.fingerprint, scale, fixed.scene, has_nan, fixed.volume)
         try:
-            scores = list(_reduce(reader, list(warped.values()), fixed, scorer, missing))
+            scores = list(_reduce(reader, pair.name, warped, fixed, scorer, missing))
         except InputError as cause:
-            raise InputError(f"{pair.methods[0].image.source}: {cause}") from None
+            raise InputError(f"{pair.methods[0].image.source}: {cause}") from cause.__cause__
     return ScoredPair(dict(zip(warped, scores, strict=True)), {}, terms)
 
 
@@ -194,7 +194,12 @@ def _with_error(
 
 
 def _reduce(
-    reader: Reader, methods: list[_Method], fixed: Fixed, scorer: Scorer, missing: np.ndarray
+    reader: Reader,
+    pair: str,
+    methods: dict[str, _Method],
+    fixed: Fixed,
+    scorer: Scorer,
+    missing: np.ndarray,
 ) -> Iterator[MethodScores]:
     """What is `missing` for any method is left out for all."""
     frame = fixed.frame
@@ -202,7 +207,7 @@ def _reduce(
     counted = fixed.counted(missing)
     patches = "residual" in frame.plan.features and Patches.of(fixed.lattice, misfit.weights)
     anatomy = misfit.weights > 0 if frame.mask is not None else misfit.foreground
-    for method, scores in zip(methods, scorer.scores(misfit), strict=True):
+    for (name, method), scores in zip(methods.items(), scorer.scores(misfit), strict=True):
         features = method.features
         rows = (np.unpackbits(bits, count=frame.grid.size).view(bool) for bits in method.coverage)
         covered, expected = map(frame.image_of, rows)
@@ -217,7 +222,7 @@ def _reduce(
             shared_anatomy=scores.shared_anatomy,
             is_own=scores.is_own,
             coverage=covered[fixed.lattice.spans][anatomy].mean(),
-            values=features.case_values(frame, counted & covered, covered),
+            values=features.case_values(frame, pair, name, fixed.image, counted, covered),
             folded_share=features.folded_share(frame.layout.row(counted), counted.size),
             structures=_structures(reader, method, fixed, (~missing, ~expected)),
         )

@@ -1,5 +1,7 @@
 """One record for each measure, in the order that reports have; and what each variable means."""
 
+import re
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -11,6 +13,8 @@ from regeval.comparison.request import Request
 from regeval.comparison.stats import label_free, truth
 from regeval.comparison.stats.label_free import mean_of
 from regeval.comparison.stats.ranking import case_dim, n_annotated, subject_distance
+from regeval.engine.functions import UserFunction
+from regeval.errors import InputError, brief
 
 TRE = "target registration error (TRE)"
 FITS_NOISE = "easy to fool: a warp that fits noise improves it, and a shuffle of pixels wins"
@@ -18,6 +22,7 @@ NO_FOLDS = "easy to fool: no registration at all has no folds"
 JACKKNIFE = "jackknife over subjects"
 RANKING = ("misregistration", "misalignment", "misfit", "specificity")  # the first that is there
 PICTURES = ("scene", "picture", "jacobian_picture", "error_picture")  # for the page alone
+USERS_OWN = "is_own_measure"  # the attribute that marks such a variable
 
 
 def _similarity(name: str, unit: str = "") -> Measure:
@@ -27,7 +32,7 @@ def _similarity(name: str, unit: str = "") -> Measure:
         unit,
         higher_is_better=True,
         needs=("pairs", "diagnose"),
-        of_case=lambda case: case.similarity[name],
+        of_case=lambda case: case._similarity[name],
         role="beside",
         by_case=name,
         caution=FITS_NOISE,
@@ -402,15 +407,65 @@ _OTHERS = {
     "jacobian_picture": ("Jacobian determinant, as PNG in base 64", ""),
     "scene": ("image that the cases are shown against, as JSON", ""),
 }
+# A variable of such a name would hide the result's attribute, or a column of the paper's table.
+_SETTINGS = (
+    *("winner", "ranked_by", "decided_by", "confidence", "tolerance", "rigid", "masked", "seed"),
+    *(
+        "norm",
+        "power",
+        "k",
+        "weighting",
+        "n_pairs",
+        "n_subjects",
+        "run_time",
+        "tre",
+        "folds",
+        "time",
+    ),
+)
 
 
 def length_unit(result: xr.Dataset) -> str:
     return str(result.attrs.get("length_unit", "mm"))
 
 
+def _own_measure(name: str, function: UserFunction | None = None) -> Measure:
+    return Measure(
+        name,
+        name,
+        higher_is_better=None,
+        of_case=function,
+        features=("originals",),
+        role="beside",
+        by_case=f"{name}_by_case",
+        short_name=name,
+        form="{:.4g}",
+    )
+
+
+def own_functions(measures: object) -> dict[str, UserFunction]:
+    """A user's measures, under names that can stand in a result beside regeval's own."""
+    if not isinstance(measures, Mapping | None):
+        raise InputError(f"measures must map each name to a function, not {brief(measures)}")
+    ours = {name for one in MEASURES for name in (one.name, one.case_name, *one.parts)}
+    ours |= {name + ending for name in ours for ending in _DERIVED} | {*_OTHERS, *_SETTINGS}
+    for name in measures or {}:
+        if not isinstance(name, str) or not re.fullmatch(r"[^/.\s][^/\x00-\x1f]*", name):
+            raise InputError(f"{brief(name)} cannot name a measure in a netCDF file")
+        if name in ours or name.startswith(("unregistered", "subject_")) or name.endswith("_case"):
+            raise InputError(f"regeval has a use of its own for {name!r}; rename that measure")
+    return {name: UserFunction.of(one, "measure", name) for name, one in (measures or {}).items()}
+
+
+def own_measures_in(result: xr.Dataset) -> list[Measure]:
+    variables = result.variables.items()
+    return [_own_measure(str(name)) for name, one in variables if USERS_OWN in one.attrs]
+
+
 def measures_for(request: Request) -> list[Measure]:
     provided = request.provides
-    return [measure for measure in MEASURES if provided.issuperset(measure.needs)]
+    own = [_own_measure(*entry) for entry in request.options.measures.items()]
+    return [measure for measure in MEASURES if provided.issuperset(measure.needs)] + own
 
 
 def measures_in(result: xr.Dataset) -> list[Measure]:
@@ -419,6 +474,7 @@ def measures_in(result: xr.Dataset) -> list[Measure]:
     fitting = [measure for measure in MEASURES if other_design not in measure.needs]
     found = [one for one in fitting if one.name in result or one.case_name in result]
     found = [one for one in found if one.name in result or not one.is_ranked]
+    found += own_measures_in(result)
     # Each pair's `score` is that of the measure that ranks, whichever that was.
     ranking = result.attrs.get("ranked_by") if other_design == "group" else None
     of_the_score = {"by_case": "score", "short_name": SCORE, "is_extra": False}

@@ -11,6 +11,7 @@ import numpy as np
 from regeval.core.neighbours import Settings
 from regeval.core.overlap import WEIGHTINGS
 from regeval.core.texture import check_group_size
+from regeval.engine.functions import UserFunction
 from regeval.errors import InputError, check_choice, check_positive, check_switch
 from regeval.models.mixture import check_components
 from regeval.scores.convention_check import Probe
@@ -40,6 +41,7 @@ class Options:
     viewer_mb: float = VIEWER_MB
     skip_failed: bool = False
     unregistered: bool = False
+    measures: Mapping[str, UserFunction] = field(default_factory=dict)
     # Of pairs.
     tolerance: float | None = None
     rigid: bool = False

@@ -171,6 +171,8 @@ class PairCache:
     options: Options
 
     def _method_key(self, files: MethodFiles) -> str | None:
+        if self.options.measures:  # a user's function may have changed in ways that no hash shows
+            return None
         content = self.files.key_of(files.image, files.field, files.labels, files.warped)
         probe = files.probe and replace(files.probe.direction_only(), source="")
         points = self.pair.landmarks and self.pair.landmarks[:2]

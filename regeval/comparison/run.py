@@ -25,7 +25,14 @@ from regeval.comparison.record import (
     placement_of,
     with_left_out,
 )
-from regeval.comparison.registry import RANKING, describe, measures_for, ranked_by, truths_in
+from regeval.comparison.registry import (
+    RANKING,
+    USERS_OWN,
+    describe,
+    measures_for,
+    ranked_by,
+    truths_in,
+)
 from regeval.comparison.request import UNREGISTERED, Request
 from regeval.comparison.run_times import add_run_times, measured_on_disk
 from regeval.comparison.stats.label_free import mean_over_cases
@@ -107,8 +114,6 @@ def plan_for(measures: Sequence[Measure], for_pictures: RowStore = IN_MEMORY) ->
     """What must be kept of each case, for these measures."""
     case_measures = {measure.name: measure.of_case for measure in measures if measure.of_case}
     features = {feature for measure in measures for feature in measure.features}
-    if any(measure.of_case and "fields" in measure.needs for measure in measures):
-        features.add("field")
     return Plan(frozenset(features), case_measures, for_pictures)
 
 
@@ -122,6 +127,8 @@ def scores_of(evaluation: Evaluation, measures: Sequence[Measure]) -> xr.Dataset
     result = xr.Dataset(coords=coords, attrs={"length_unit": request.reference.grid.unit})
     for measure in measures:
         result.update((measure.compute or mean_over_cases)(evaluation, measure))
+        if measure.name in request.options.measures:
+            result[measure.name].attrs[USERS_OWN] = 1
     return result
 
 

@@ -10,7 +10,7 @@ Twining et al., Evaluating Registration Without Ground Truth, section III-A and 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import pairwise
 from typing import Protocol
@@ -120,7 +120,7 @@ def _tally_tiles(
 ) -> Tally:
     tally = Tally(settings, len(points))
     step = max(BLOCK_VALUES // (len(points) * TILE), 1)
-    blocks = _sample_blocks(sigmas, tiles, step, settings)
+    blocks = sample_blocks(sigmas, tiles, step, settings)
     if bounds_pay(points, settings):
         rounded = rounded_points(points)
         for samples, count in blocks:
@@ -135,7 +135,7 @@ def _tally_tiles(
     return tally
 
 
-def _sample_blocks(
+def sample_blocks(
     sigmas: np.ndarray, tiles: range, step: int, settings: Settings
 ) -> Iterator[tuple[np.ndarray, int]]:
     """Up to `step` tiles (tiles, modes, TILE) at a time, and how many of their samples count."""
@@ -162,15 +162,25 @@ class GenerativeModel(Protocol):
 
 
 def model_score(
-    stack: xr.DataArray, mask: np.ndarray | None, settings: Settings, model: GenerativeModel
+    stack: xr.DataArray,
+    mask: np.ndarray | None,
+    settings: Settings,
+    model: GenerativeModel,
+    distances: Callable[..., np.ndarray] | None = None,
 ) -> xr.Dataset:
-    """Either measure of any model, between whole images. The stack is held; the samples are not."""
+    """Either measure of any model, between whole images. The stack is held; the samples are not.
+
+    `distances(training, samples, voxels)` gives their matrix, in place of the norm.
+    """
     _, voxels = gram_of(stack, mask, settings.normalise)
     n_voxels = int(voxels.sum())
     training = task(_vectors, stack.data, voxels=voxels, normalise=settings.normalise)
     block = min(max(IMAGE_BLOCK_VALUES // voxels.size, 1), 1024)
     starts = range(0, settings.n_samples, block)
+    by_norm = partial(cdist, metric=NORMS[settings.norm])
+    measure = partial(distances, voxels=voxels) if distances else by_norm
     shared = {"model": model, "block": block, "voxels": voxels, "settings": settings}
+    shared |= {"measure": measure}
     tasks = [
         task(_tally_blocks, training, starts=starts[first::MOST_IMAGE_TASKS], **shared)
         for first in range(min(MOST_IMAGE_TASKS, len(starts)))
@@ -184,6 +194,7 @@ def _tally_blocks(
     training: np.ndarray,
     *,
     model: GenerativeModel,
+    measure: Callable[[np.ndarray, np.ndarray], np.ndarray],
     starts: range,
     block: int,
     voxels: np.ndarray,
@@ -199,7 +210,7 @@ def _tally_blocks(
         samples = _vectors(images, voxels, settings.normalise)
         if not np.isfinite(samples).all():
             raise InputError("the model drew samples that hold NaN or infinite values")
-        tally.add_matrix(cdist(training, samples, NORMS[settings.norm]))
+        tally.add_matrix(measure(training, samples))
     return tally
 
 

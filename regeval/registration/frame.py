@@ -61,9 +61,14 @@ class AlignedFrame:
         subjects = [image.at(transformed(indices, matrix)) for image, matrix in pairs]
         return [_matched(subject, subjects[self.reference]) for subject in subjects]
 
-    def fields(self, deformations: Sequence[np.ndarray | None]) -> xr.DataArray:
-        """Lazy fields on the whole grid, from each subject's deformation of the box."""
-        shared = {"corner": self.corner, "grid": self.grid}
+    def fields(
+        self, deformations: Sequence[np.ndarray | None], *, as_they_are: bool = False
+    ) -> xr.DataArray:
+        """Lazy fields on the whole grid, from each subject's deformation of the box.
+
+        Deformations of the whole grid can be taken `as_they_are`, with any folds.
+        """
+        shared = {"corner": None if as_they_are else self.corner, "grid": self.grid}
         tasks = [
             task(_whole_field, deformation=deformation, matrix=matrix, **shared)
             for deformation, matrix in zip(deformations, self.reference_points(), strict=True)
@@ -103,13 +108,15 @@ def _matched(subject: Aligned, reference: Aligned) -> Aligned:
 
 
 def _whole_field(
-    *, deformation: np.ndarray | None, corner: np.ndarray, grid: Grid, matrix: np.ndarray
+    *, deformation: np.ndarray | None, corner: np.ndarray | None, grid: Grid, matrix: np.ndarray
 ) -> np.ndarray:
     indices = points = grid.indices()
-    if deformation is not None:
+    if deformation is not None and corner is not None:
         beyond = np.array(grid.shape) - corner - deformation.shape[:-1]
         padded = np.pad(deformation, [*zip(corner, beyond, strict=True), (0, 0)], "edge")
-        points = endpoints(unfolded(padded))
+        deformation = unfolded(padded)
+    if deformation is not None:
+        points = endpoints(deformation)
     return np.ascontiguousarray(transformed(points, matrix) - indices)
 
 

@@ -2,10 +2,12 @@
 
 import html
 import os
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
+import psutil
 import xarray as xr
 from matplotlib.figure import Figure
 
@@ -19,16 +21,30 @@ from regeval.stack.inputs import PathLike
 from regeval.studies.claims import Claim, tally
 
 
+def _beside_the_notebook(name: str) -> Path:
+    """papermill tells a notebook nothing of its output, so that is read from its command line."""
+    with suppress(psutil.Error):
+        for process in psutil.Process().parents():
+            words = process.cmdline()
+            if "papermill" in (Path(word).stem for word in words[:3]):
+                _, *outputs = [Path(word) for word in words if word.endswith(".ipynb")] or [Path()]
+                if outputs and (folder := Path(process.cwd(), outputs[0].parent)).is_dir():
+                    return folder / f"{outputs[0].stem}_results"
+    return Path(f"{name}_results")
+
+
 class Output:
     """Saves each figure and table, and returns it in a form that a notebook displays.
 
-    It also takes up the cache and the cluster that `regeval run` names in the environment.
+    It also takes up the cache and the cluster that `regeval run` names in the environment. A
+    notebook that gives its `name` and no `folder` gets one beside itself.
     """
 
-    def __init__(self, folder: PathLike) -> None:
-        self.folder = make_folder(Path(folder))
+    def __init__(self, folder: PathLike, name: str = "") -> None:
+        is_beside = name and not folder
+        self.folder = make_folder(_beside_the_notebook(name) if is_beside else Path(folder))
         # Registrations are kept here by content, for all the notebooks of a run.
-        self.cache = Path(os.environ.get("REGEVAL_RUN_CACHE") or self.folder.parent / ".cache")
+        self.cache = Path(os.environ.get("REGEVAL_RUN_CACHE") or self.folder / ".cache")
         address = os.environ.get("REGEVAL_SCHEDULER")
         self._client = connect(address) if address else None
 
@@ -40,7 +56,8 @@ class Output:
             partial.write_bytes(picture)
         with atomic(self.folder / "figures" / f"{name}.pdf") as partial, styled():
             figure.savefig(partial, dpi=300, metadata={"CreationDate": None})
-        return Image(picture, width=820, alt=figure.get_suptitle() or name)
+        alt = figure.get_suptitle() or name
+        return Image(picture, width=820, alt=alt, metadata={"figure": name})
 
     def table(self, name: str, table: pd.DataFrame) -> Any:
         from IPython.display import HTML

@@ -27,14 +27,16 @@ from jupyter_core.utils import run_sync
 from nbclient.exceptions import DeadKernelError
 from papermill.iorw import local_file_io_cwd
 
+from regeval.engine.functions import FOLDERS_VARIABLE, is_function
 from regeval.engine.scratch import scratch_folder
 from regeval.errors import InputError, warn
 from regeval.io.paths import files_below
 from regeval.output.folder import PRIVATE, FolderKind, OutputFolder, WrittenFiles
 from regeval.output.results import results_if_valid
-from regeval.runner.inputs import input_files
+from regeval.runner.inputs import input_files, texts_in
 from regeval.runner.manifest import NAME, manifest_if_valid, plan_manifest, write_manifest
 from regeval.runner.notebooks import Notebook
+from regeval.runner.sources import source_files
 
 SITE_MARKER = ".regeval-site"  # regeval 0.1 listed the entries of an exported site in it
 CLEANING_SECONDS = 15  # a batch system allows about twice this between SIGTERM and SIGKILL
@@ -117,7 +119,8 @@ SITE = FolderKind("export", _files_of_site, seal="index.html")
 class Run:
     """`sweep` is the folder of the sweep that the run belongs to, if it does.
 
-    `environment` is what its kernel has beyond that of the other runs.
+    `environment` is what its kernel has beyond that of the other runs. The user's functions are
+    looked for in the `module_folders` too.
     """
 
     notebook: Notebook
@@ -125,6 +128,7 @@ class Run:
     folder: Path
     sweep: Path | None = None
     environment: dict[str, str] = field(default_factory=dict)
+    module_folders: list[Path] = field(default_factory=lambda: [Path.cwd()])
 
     def failed_folders(self) -> list[Path]:
         """Where a failure goes: to the first that holds none of the user's files in the way."""
@@ -133,7 +137,12 @@ class Run:
 
     def inputs(self) -> dict[str, list[Path]]:
         outputs = [self.folder, *self.failed_folders(), *filter(None, [self.sweep])]
-        return input_files(self.notebook, self.parameters, self.folder, outputs)
+        found = input_files(self.notebook, self.parameters, self.folder, outputs)
+        for name, value in self.parameters.items():
+            entries = (entry.strip() for text in texts_in(value) for entry in text.split(","))
+            for function in filter(is_function, entries):
+                found[name] = found.get(name, []) + source_files(function, self.module_folders)
+        return {name: files for name, files in found.items() if files}
 
     def manifest(self) -> dict[str, Any]:
         """As the notebook and the input files are at this moment."""
@@ -264,7 +273,8 @@ def perform(
             return RunOutcome("up to date")
         started = datetime.now(UTC).isoformat(timespec="seconds")
         clock = time.monotonic()
-        environment = {**environment, **run.environment}
+        folders = os.pathsep.join(map(str, run.module_folders))
+        environment = {**environment, **run.environment, FOLDERS_VARIABLE: folders}
         try:
             cautions = execute(run.notebook, run.parameters, staged, environment, show_progress)
             manifest["started"] = started

@@ -52,12 +52,13 @@ class Sweep:
             raise InputError(f"{min(clash)} is swept in {self.path}, and cannot also be set")
         shared = located(self.notebook, self.fixed, self.path.parent)
         shared |= located(self.notebook, given)
+        modules = [self.path.parent.absolute(), Path.cwd()]
         runs = []
         for point in self.points():
             chosen = shared | located(self.notebook, point, self.path.parent)
             parameters = parameters_for(self.notebook, self.profile, chosen)
             run_folder = folder / "runs" / _folder_name(point)
-            runs.append(Run(self.notebook, parameters, run_folder, sweep=folder))
+            runs.append(Run(self.notebook, parameters, run_folder, folder, module_folders=modules))
         return runs
 
 

@@ -1,7 +1,7 @@
 """What a user may give as images, fields or points, told apart without importing any library."""
 
 import os
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from numbers import Number
 from typing import Any, Literal, Protocol, TypeAlias
 
@@ -40,6 +40,7 @@ class SimpleItkObject(Protocol):
 ImageInput: TypeAlias = Shaped | SimpleItkObject | PathLike
 Images: TypeAlias = ImageInput | Iterable[ImageInput] | Mapping[str, ImageInput] | Group
 Fields: TypeAlias = Images | Iterable[Iterable[ImageInput]] | Mapping[str, Iterable[ImageInput]]
+FunctionLike = Callable[..., Any] | str  # a function, or its name as "module:function"
 Spacing: TypeAlias = float | Sequence[float] | np.ndarray
 Points: TypeAlias = Shaped | Iterable[Iterable[float]] | PathLike
 Landmarks: TypeAlias = Points | Iterable[Points] | Mapping[str, Points]

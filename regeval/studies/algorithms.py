@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from itertools import filterfalse
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,7 @@ import pandas as pd
 import xarray as xr
 from scipy.stats import spearmanr
 
+from regeval.api.inputs import to_fields
 from regeval.api.measures import overlap_parts
 from regeval.api.registration import register
 from regeval.api.specificity import TextureModel, specificity
@@ -18,10 +20,11 @@ from regeval.comparison.stats.intervals import subject_replicates
 from regeval.comparison.stats.ranking import ranked, ranks
 from regeval.core.neighbours import Settings
 from regeval.core.overlap import jackknife_error, overlap_sums, weighted_overlap
+from regeval.engine.functions import is_function
 from regeval.engine.tasks import compute, progress, task
-from regeval.errors import check_choice
+from regeval.errors import InputError, check_choice
 from regeval.stack.group import Group, GroupLike
-from regeval.stack.stacks import each_subject, middle_slice, subjects_of
+from regeval.stack.stacks import each_subject, grid_of, middle_slice, subjects_of
 from regeval.studies import PAPERS_ALIGN
 from regeval.studies.claims import (
     Claim,
@@ -32,7 +35,9 @@ from regeval.studies.claims import (
     if_enough,
     is_enough,
 )
+from regeval.studies.own import NONE, Functions, OwnMeasures, named_functions
 from regeval.warps.algebra import into_frame
+from regeval.warps.fields import as_fields, make_fields
 from regeval.warps.jacobian import least_corner_determinant
 from regeval.warps.pull import warp
 
@@ -118,16 +123,39 @@ def registrations(
     voxel_size: float | None,
     mdl_stiffness: float,
     cache: Path | None,
+    own_methods: Functions = (),
 ) -> dict[str, xr.DataArray]:
-    """Each method's fields in its own frame."""
-    for name in methods:
+    """Each method's fields in its own frame. A user's functions come last."""
+    own = named_functions(list(filter(is_function, methods)), "method")
+    own |= named_functions(own_methods, "method")
+    if taken := own.keys() & METHODS.keys():
+        raise InputError(f"{min(taken)} is the name of one of the papers' methods; rename yours")
+    settings: dict[str, dict[str, Any]] = {}
+    for name in filterfalse(is_function, methods):
         check_choice("method", name, METHODS)
+        settings[name] = METHODS[name] | {"stiffness": mdl_stiffness if "mdl" in name else 1}
+    settings |= {name: {"method": method.function} for name, method in own.items()}
     shared: dict[str, Any] = {"voxel_size": voxel_size, "cache": cache, "align": PAPERS_ALIGN}
-    fields = {}
-    for name in progress(methods, "Methods"):
-        stiffness = mdl_stiffness if name.startswith("mdl") else 1
-        fields[name] = register(images, **METHODS[name], stiffness=stiffness, **shared)
-    return fields
+    return {
+        name: register(images, **settings[name], **shared) for name in progress(settings, "Methods")
+    }
+
+
+def as_stacks(images: GroupLike, fields: Mapping[str, Any]) -> dict[str, xr.DataArray]:
+    """Arrays are on the grid of the first stack, or else of the images, in the subjects' order."""
+    subjects = Group.of(images)
+    stacks = (one for one in fields.values() if isinstance(one, xr.DataArray))
+    grid = next(map(grid_of, stacks), subjects[0].grid)
+    found = {}
+    for name, given in fields.items():
+        stack = as_fields(to_fields(given, subjects, f"fields of {name}"))
+        if stack.attrs.get("unnamed"):
+            shape = (len(subjects), *grid.shape, grid.ndim)
+            if stack.shape != shape:
+                raise InputError(f"the fields of {name} have shape {stack.shape}, not {shape}")
+            stack = make_fields(stack.data, grid, subjects.names)
+        found[name] = stack.assign_attrs({"reference": subjects.names[0]} | stack.attrs)
+    return found
 
 
 def _least_jacobian(field: np.ndarray) -> float:
@@ -150,12 +178,15 @@ def comparison_study(
     seed: int,
     *,
     norm: str = "l1",
+    own: OwnMeasures = NONE,
 ) -> tuple[xr.Dataset, xr.DataArray]:
     """Table III, and a slice of each method's mean image.
 
     All methods are scored in the frame of the first, with every image resampled once.
     """
+    fields = as_stacks(images, fields)
     leading = next(iter(fields.values()))
+    own_scores = []
     scores = defaultdict(list)
     left_out = defaultdict(list)
     products = []
@@ -169,6 +200,7 @@ def comparison_study(
             common = into_frame(method_fields, leading, leading.attrs["reference"])
         warped = warp(images, common).compute()
         scores["specificity"].append(specificity(warped, n_samples, norm, seed=seed))
+        own_scores.append(own.scores(images, common, warped, seed=seed))
         parameters = TextureModel(warped).parameters
         products.append(parameters @ parameters.T)
         mean_slices.append(_mean_slice(warped))
@@ -193,7 +225,8 @@ def comparison_study(
     coords = {dim: list(fields) for dim in dims}
     attrs = {"n_subjects": len(leading), "n_samples": n_samples, "norm": norm, "seed": seed}
     means = xr.concat(mean_slices, "registration").assign_coords(registration=list(fields))
-    return xr.Dataset(variables, coords, attrs), means
+    of_the_user = xr.concat(own_scores, "registration", data_vars="all")
+    return xr.Dataset(variables, coords, attrs).merge(of_the_user), means
 
 
 def _is_ahead(results: xr.Dataset, measure: str, first: str, second: str) -> Outcome:
@@ -244,24 +277,39 @@ def _agreement_claims(results: xr.Dataset) -> list[Claim]:
     ]
 
 
+def _with_own_methods_claim(results: xr.Dataset) -> Claim:
+    least = -spearmanr(PAPER_SCORES.overlap, PAPER_SCORES.specificity).statistic
+    rho = -results.overlap.to_series().corr(results.specificity.to_series(), "spearman")
+    has_enough = is_enough(results.n_subjects, PAPERS_SUBJECTS)
+    return Claim(
+        f"The two rankings agree with other methods among them (Spearman's ρ ≥ {least:.1f})",
+        "not tried",
+        f"ρ = {rho:.2f}, over {results.sizes['registration']} methods",
+        if_enough(rho >= least - 1e-9, has_enough),
+    )
+
+
 def comparison_claims(results: xr.Dataset, prefix: str = "") -> list[Claim]:
     order = "fluid, then groupwise, then pairwise, then affine"
     claims = [_ahead_claim(order, "that order", results, name, PAPERS_ORDER) for name in TITLES]
     claims += _agreement_claims(results)
     methods = results.registration.values.tolist()
-    non_rigid = [(name, "affine") for name in methods if name != "affine"]
+    non_rigid = [(name, "affine") for name in methods if name in METHODS and name != "affine"]
     beats_affine = _ahead_claim(
         "non-rigid beats affine", "by far", results, "specificity", non_rigid
     )
     if beats_affine.holds is not None:
         scores = results.specificity.to_series()
-        ours = f"at most {scores.drop('affine').max():.3f}, against {scores['affine']:.3f}"
+        worst = max(scores[name] for name, _ in non_rigid)
+        ours = f"at most {worst:.3f}, against {scores['affine']:.3f}"
         claims.append(replace(beats_affine, ours=ours))
+    if "overlap" in results and set(methods) - set(METHODS):
+        claims.append(_with_own_methods_claim(results))
     if "mdl pairwise" in methods:
         words = "groupwise MDL beats pairwise MDL", "expected"
         claims.append(_ahead_claim(*words, results, "overlap", [("mdl", "mdl pairwise")]))
-    least = float(results.least_jacobian.min())
-    folds = Claim(
-        "No field folds", "implied", f"least Jacobian {least:.3f}", as_a_property(least > 0)
-    )
-    return [replace(claim, claim=prefix + claim.claim) for claim in (*claims, folds)]
+    if of_the_papers := [name for name in methods if name in METHODS]:
+        least = float(results.least_jacobian.sel(registration=of_the_papers).min())
+        ours = f"least Jacobian {least:.3f}"
+        claims.append(Claim("No field folds", "implied", ours, as_a_property(least > 0)))
+    return [replace(claim, claim=prefix + claim.claim) for claim in claims]

@@ -13,6 +13,7 @@ from regeval.errors import check_count, check_positive
 from regeval.models.appearance import model_samples, shuffle_scores
 from regeval.stack.group import GroupLike
 from regeval.stack.stacks import spatial_dims, subjects_of
+from regeval.studies.algorithms import as_stacks
 from regeval.studies.claims import Claim, above_zero, all_of, if_enough, is_enough
 from regeval.warps.algebra import into_frame
 from regeval.warps.foreground import levels_of, without_padding
@@ -88,6 +89,7 @@ def _crop_to_foreground(images: GroupLike, fields: xr.DataArray) -> xr.DataArray
 
 
 def _models(images: GroupLike, fields: Mapping[str, xr.DataArray]) -> Iterator[AppearanceModel]:
+    fields = as_stacks(images, fields)
     first = next(iter(fields.values()))
     target = _crop_to_foreground(images, first)
     for method_fields in progress(fields.values(), "Appearance models"):
@@ -104,6 +106,7 @@ def by_modes(
     seed: int,
 ) -> xr.Dataset:
     """`model_specificity` and `model_generalisation`, with errors, by method and mode count."""
+    fields = as_stacks(images, fields)
     n_subjects = len(next(iter(fields.values())))
     counts = sorted({min(count, n_subjects - 1) for count in mode_counts})
     references = sorted({stack.attrs["reference"] for stack in fields.values()})

@@ -9,7 +9,7 @@ import xarray as xr
 from regeval.api.registration import register
 from regeval.core.texture import check_group_size
 from regeval.engine.tasks import compute, task
-from regeval.errors import InputError, check_count, check_positive
+from regeval.errors import InputError, check_count, check_positive, check_switch
 from regeval.stack.stacks import grid_of, sources_of, subjects_of
 from regeval.studies import PAPERS_ALIGN
 from regeval.studies.claims import Claim, steps_claim
@@ -73,11 +73,18 @@ def overlap_claim(results: xr.Dataset) -> Claim:
     return steps_claim(claim, results.overlap, "displacement", rising=False)
 
 
+def is_registered(registered: object) -> bool:
+    """Plain papermill passes `false` on as a text, which would count as true."""
+    return (
+        check_switch("registered", registered) if isinstance(registered, str) else bool(registered)
+    )
+
+
 def starting_fields(
     images: xr.DataArray, registered: bool, cache: Path | None, method: str = "groupwise"
 ) -> xr.DataArray:
     """The registration that an experiment starts from; or no warp if that is done already."""
     check_group_size(sources_of(images))
-    if registered:
+    if is_registered(registered):
         return instance_fields(images, 0, 0, 0)
     return register(images, method, cache=cache, align=PAPERS_ALIGN).compute()

@@ -36,6 +36,9 @@ def _by_measure(results: xr.Dataset, ending: str = "") -> xr.DataArray:
             curve = results[f"overlap{ending}"].sel(weighting=weighting, drop=True)
             named.append((f"Tanimoto, {weighting.replace('_', ' ')}", "overlap", curve))
         named.append(("Dice, inverse volume", "overlap", results[f"dice{ending}"]))
+    for name in results.own_measure.values if "own_score" in results else ():
+        curve = results[f"own_score{ending}"].sel(own_measure=name, drop=True)
+        named.append((f"your {name}", "own", curve))
     names, families, curves = zip(*named, strict=True)
     joined = xr.concat(curves, "measure")
     return joined.assign_coords(measure=list(names), family=("measure", list(families)))
@@ -69,7 +72,10 @@ def error_over_instances(left_out: xr.DataArray) -> xr.DataArray:
 def with_sensitivities(results: xr.Dataset) -> xr.Dataset:
     """`sensitivities` are along `sigma`. The variables in the singular are those of the spread."""
     values = _by_measure(results)
-    curves = values.where(values.family != "overlap", -values)  # so that all should rise
+    # All should rise. A user's measure is taken in the direction in which it moves on the whole.
+    change = values.diff("displacement").mean(["displacement", "instance"])
+    falls = (values.family == "overlap") | ((values.family == "own") & (change < 0))
+    curves = values.where(~falls, -values)
     errors = _by_measure(results, "_stderr")
     without_each = [
         _both_ways(curves.drop_sel(instance=i), errors.drop_sel(instance=i))

@@ -26,6 +26,7 @@ from regeval.studies.claims import (
     mean_above_zero,
     steps_claim,
 )
+from regeval.studies.own import NONE, OwnMeasures
 from regeval.studies.perturbed import checked_levels, instance_fields, over_instances, overlap_claim
 from regeval.studies.sensitivities import (
     SIGMAS,
@@ -96,6 +97,7 @@ def sensitivity_study(
     *,
     norm: str = "l1",
     controls: bool = False,
+    own: OwnMeasures = NONE,
 ) -> xr.Dataset:
     """Every measure by displacement and warp instance, and its sensitivity.
 
@@ -132,7 +134,7 @@ def sensitivity_study(
             found = overlaps_by_weighting(parts, list(WEIGHTINGS))
             row.update(found[["value", "stderr"]].rename(value="overlap", stderr="overlap_stderr"))
             row.update(found[["dice", "dice_stderr"]].sel(weighting="inverse_volume", drop=True))
-        return row
+        return row.merge(own.scores(scans, pulls, textures, seed=model_seed))
 
     results = over_instances(partial(measure, BOTH), levels, n_instances)
     if controls:

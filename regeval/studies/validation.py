@@ -25,10 +25,12 @@ from regeval.studies.claims import (
     steps_claim,
 )
 from regeval.studies.cohort import Cohort
+from regeval.studies.own import NONE, OwnMeasures
 from regeval.studies.perturbed import (
     checked_levels,
     instance_fields,
     instance_warp,
+    is_registered,
     over_instances,
     overlap_claim,
 )
@@ -44,7 +46,7 @@ POINTS = ["displacement", "instance"]
 
 def registered_cohort(cohort: Cohort, registered: bool, cache: Path | None) -> Cohort:
     """The cohort after groupwise registration, or as it is if it is `registered` already."""
-    if registered:
+    if is_registered(registered):
         return cohort.on_one_grid()
     check_group_size(Group.of(cohort.images).sources)
     fields = register(
@@ -100,10 +102,12 @@ def validation_study(
     seed: int,
     *,
     norm: str = "l1",
+    own: OwnMeasures = NONE,
 ) -> xr.Dataset:
     """Specificity and overlap by displacement, warp instance, group size and weighting.
 
-    The first of `group_sizes` is the main one. Sizes are capped at the subjects there are.
+    The first of `group_sizes` is the main one, which the `own` measures are taken on. Sizes are
+    capped at the subjects there are.
     """
     sizes = _capped_sizes(group_sizes, len(images))
     largest = max(sizes)
@@ -125,7 +129,9 @@ def validation_study(
                 row = row.assign(overlap=overlap.value, overlap_stderr=overlap.stderr)
             rows.append(row.drop_attrs())
         least = min(least_corner_determinant(field).min() for field in fields.to_numpy())
-        return xr.concat(rows, "group_size").assign(least_jacobian=float(least))
+        main = (stack[: sizes[0]] for stack in (images, fields, perturbed))
+        scores = own.scores(*main, seed=seed + instance)
+        return xr.concat(rows, "group_size").assign(least_jacobian=float(least)).merge(scores)
 
     results = over_instances(measure, levels, n_instances)
     results = results.assign_coords(group_size=sizes)

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from regeval.comparison.request import UNREGISTERED
-from regeval.comparison.stats.by_case import BY_STRUCTURE, COLUMNS, along_rows, case_values
+from regeval.comparison.stats.by_case import BY_STRUCTURE, along_rows, case_values, columns_of
 from regeval.comparison.stats.ranking import DIM, case_dim
 from regeval.output.figures import COLOURS, PAGE_WIDTH, new_figure, styled
 
@@ -66,7 +66,7 @@ def draw_by_method(result: xr.Dataset, key: str, axes: Axes) -> None:
     names = table.index.tolist()
     looks = [_look(names, name) for name in names]
     _draw_boxes(axes, table.to_numpy(), range(len(names)), 0.6, looks)
-    _label(axes, names, table.to_numpy(), COLUMNS[key].heading(result))
+    _label(axes, names, table.to_numpy(), columns_of(result)[key].heading(result))
 
 
 def structure_values(result: xr.Dataset) -> dict[str, xr.DataArray]:
@@ -87,7 +87,7 @@ def draw_by_structure(result: xr.Dataset, key: str, axes: Axes, *, legend: bool 
         _draw_boxes(axes, rows, places, 0.85 * step, [_look(methods, name)] * len(structures))
     for border in np.arange(1, len(structures)) - 0.5:
         axes.axhline(border, color=GREY, linewidth=0.5)
-    _label(axes, structures, values.to_numpy(), COLUMNS[key].heading(result))
+    _label(axes, structures, values.to_numpy(), columns_of(result)[key].heading(result))
     if legend:
         patches = [
             Patch(edgecolor="black", linewidth=0.6, **_look(methods, one)) for one in methods
@@ -100,7 +100,8 @@ def draw_by_structure(result: xr.Dataset, key: str, axes: Axes, *, legend: bool 
 def paper_figures(result: xr.Dataset) -> dict[str, Figure]:
     """By their files' names. Each has a panel for every measure of accuracy."""
     figures = {}
-    by_case = {key: one for key, one in case_values(result).items() if COLUMNS[key].is_tested}
+    columns = columns_of(result)
+    by_case = {key: one for key, one in case_values(result).items() if columns[key].is_tested}
     if by_case:
         height = 0.7 + 0.25 * len(next(iter(by_case.values())))
         figure, (panels,) = new_figure(1, len(by_case), height, sharey=True)

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from regeval.comparison.evaluation import length_text
+from regeval.comparison.evaluation import arrow_for, length_text
 from regeval.comparison.registry import ranked_by
 from regeval.comparison.reporting.verdict import favoured_methods, in_words
 from regeval.comparison.request import UNREGISTERED
@@ -20,6 +20,7 @@ from regeval.comparison.stats.by_case import (
     against_the_best,
     averaged,
     case_values,
+    columns_of,
     rows_of,
 )
 from regeval.comparison.stats.ranking import case_dim, n_cases
@@ -186,7 +187,7 @@ def paper_table_of(result: xr.Dataset) -> PaperTable:
     resolution = result.get("error_resolution", result.get("residual_resolution"))
     values = pd.DataFrame(index=rows)
     columns = {"Method": list(map(Cell, rows))}
-    for key, column in COLUMNS.items():
+    for key, column in columns_of(result).items():
         cases = by_case.get(key, of_the_group.get(key))
         if cases is None:
             continue
@@ -202,8 +203,9 @@ def paper_table_of(result: xr.Dataset) -> PaperTable:
             values[f"{key}_n"] = cases.count(axis=1)
             values[f"{key}_p"] = p_values
         is_best = rows.isin(merits.index[merits == merits.max()]) & (merits.nunique() > 1)
+        is_best &= column.higher_is_better is not None
         least = resolution.to_series().median() if key == "error" and resolution is not None else 0
         texts = _texts(column, averages, deviations, least)
-        heading = f"{column.heading(result)} {'↑' if column.higher_is_better else '↓'}"
+        heading = column.heading(result) + arrow_for(column.higher_is_better)
         columns[heading] = list(map(Cell, texts, is_best, p_values < 1 - result.confidence))
     return PaperTable(values, _caption(result, by_case), columns)

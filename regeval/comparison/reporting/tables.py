@@ -264,8 +264,7 @@ def ranking_table(result: xr.Dataset, name: str) -> pd.DataFrame:
 
 def _column(ordered: xr.Dataset, measure: Measure) -> dict[str, list[str]]:
     """A score with its error over the cases; or the mean of what stands beside the scores."""
-    arrow = "↑" if measure.higher_is_better else "↓"
-    title = f"{heading(ordered, measure)} {arrow}{FOOLED if measure.caution else ''}"
+    title = f"{heading(ordered, measure)}{measure.arrow}{FOOLED if measure.caution else ''}"
     values = ordered[measure.name if measure.name in ordered else measure.case_name]
     if measure.is_ranked:
         errors = ordered.get(f"{measure.name}_subject_stderr", ordered[f"{measure.name}_stderr"])

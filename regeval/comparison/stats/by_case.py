@@ -1,5 +1,6 @@
 """What a paper reports of each method, case by case; and paired tests against the best."""
 
+import math
 import warnings
 from typing import NamedTuple
 
@@ -8,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from regeval.comparison.evaluation import LENGTH, SCORE
-from regeval.comparison.registry import decided_by, length_unit
+from regeval.comparison.registry import decided_by, length_unit, own_measures_in
 from regeval.comparison.request import UNREGISTERED
 from regeval.comparison.run_times import run_times_of
 from regeval.comparison.stats.ranking import DIM, case_dim, in_order
@@ -24,7 +25,7 @@ class Column(NamedTuple):
     average: str = "mean"
     is_truth: bool = False
     is_tested: bool = True
-    higher_is_better: bool = False
+    higher_is_better: bool | None = False
 
     def heading(self, result: xr.Dataset) -> str:
         unit = self.unit.replace(LENGTH, length_unit(result))
@@ -46,6 +47,19 @@ BY_STRUCTURE = {
     "hd95": ("hd95", ""),
     "error": ("structure_error", ""),
 }
+
+
+def columns_of(result: xr.Dataset) -> dict[str, Column]:
+    """Regeval's, and then the user's own measures, each with three digits of its largest mean."""
+    columns = dict(COLUMNS)
+    for own in own_measures_in(result):
+        largest = np.nan_to_num(np.abs(result[own.name].to_numpy()), posinf=0).max() or 1
+        decimals = max(2 - math.floor(math.log10(largest)), 0)
+        names = own.case_name, own.case_name
+        columns[own.name] = Column(
+            own.name, "", names, decimals, is_tested=False, higher_is_better=None
+        )
+    return columns
 
 
 def rows_of(result: xr.Dataset) -> list[str]:
@@ -71,7 +85,7 @@ def case_values(result: xr.Dataset) -> dict[str, pd.DataFrame]:
     """By column, those that the result has: a row a method, and each case's mean over labels."""
     result = result.assign(run_time=run_times_of(result))
     found = {}
-    for key, column in COLUMNS.items():
+    for key, column in columns_of(result).items():
         values = along_rows(result, column.variables)
         if values is not None:
             values = values.mean(set(values.dims) - {DIM, case_dim(result)})

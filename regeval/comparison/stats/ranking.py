@@ -25,7 +25,7 @@ class Score(NamedTuple):
     stderr: float
 
 
-def ranks(values: np.ndarray, higher_is_better: bool) -> tuple[np.ndarray, np.ndarray]:
+def ranks(values: np.ndarray, higher_is_better: bool | None) -> tuple[np.ndarray, np.ndarray]:
     """Rank order from 1, and relative rank: 100 for the best, 0 for the worst, linear between.
 
     >>> [rank.tolist() for rank in ranks(np.array([0.3, 0.1, 0.2]), False)]
@@ -45,7 +45,7 @@ def score_variables(name: str, *columns: np.ndarray) -> Variables:
     return {one: (DIM, column) for one, column in zip(names, columns, strict=True)}
 
 
-def ranked(name: str, results: Sequence[Any], higher_is_better: bool) -> dict[str, Any]:
+def ranked(name: str, results: Sequence[Any], higher_is_better: bool | None) -> dict[str, Any]:
     """The four variables of one measure along `registration`; NaN for a method without it."""
     values = np.array([np.nan if score is None else float(score.value) for score in results])
     errors = np.array([np.nan if score is None else float(score.stderr) for score in results])

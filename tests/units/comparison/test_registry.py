@@ -43,14 +43,14 @@ def compare_files(cli, tmp_path, monkeypatch):
 
 
 def mean_step(case):
-    return np.linalg.norm(case.field * case.grid.spacing, axis=-1).mean()
+    return np.linalg.norm(case.field * case.spacing, axis=-1).mean()
 
 
 @pytest.mark.parametrize("dim", DESIGNS)
 def test_one_record_adds_a_measure_to_the_result_the_tables_and_the_page(
     dim, compare_files, monkeypatch, tmp_path
 ):
-    toy = Measure("step", "mean <step>", LENGTH, needs=("fields",), of_case=mean_step)
+    toy = Measure("step", "mean <step>", LENGTH, features=("originals",), of_case=mean_step)
     monkeypatch.setattr("regeval.comparison.registry.MEASURES", [*MEASURES, toy])
     expected = np.array(
         [2 * np.linalg.norm(one, axis=-1).mean(axis=(1, 2)) for one in FIELDS.values()]
@@ -78,7 +78,7 @@ def test_one_record_adds_a_measure_to_the_result_the_tables_and_the_page(
 @pytest.mark.parametrize("dim", DESIGNS)
 def test_a_measure_of_a_case_leaves_out_what_is_nan_for_another_method(dim, monkeypatch):
     toy = Measure(
-        "n_counted", "voxels", of_case=lambda case: np.isfinite(case.image[case.counted]).sum()
+        "n_counted", "voxels", of_case=lambda case: np.isfinite(case.warped[case.mask]).sum()
     )
     monkeypatch.setattr("regeval.comparison.registry.MEASURES", [*MEASURES, toy])
     holed = 0 * TRUE
