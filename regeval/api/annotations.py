@@ -14,8 +14,8 @@ from regeval.api.matching import Opened, find_matches, is_by_order
 from regeval.comparison.request import CaseLandmarks, Labels, Options
 from regeval.engine.tasks import derived, task
 from regeval.errors import InputError, check_count, listed
-from regeval.io.dicom.structures import shared_ids, structure_layers
-from regeval.io.landmarks import ByPair
+from regeval.io.landmarks import ByPair, side_of
+from regeval.io.structures import shared_ids, structure_layers
 from regeval.io.tables import read_label_names
 from regeval.metrics.labels import ids_among, names_in, renumbered
 from regeval.metrics.landmarks import (
@@ -120,7 +120,10 @@ class AnnotatedImages:
     def landmarks(self, given: Any, what: str) -> list[pd.DataFrame | None]:
         """In RAS millimetres."""
         named, tables = to_landmarks(given)
-        return self.in_world([None if i is None else tables[i] for i in self.find_in(named, what)])
+        found = [None if i is None else tables[i] for i in self.find_in(named, what)]
+        side = what.removesuffix(" landmarks")
+        pairs = zip(found, self.images, strict=True)
+        return self.in_world([side_of(table, side, image.grid) for table, image in pairs])
 
     def in_world(self, tables: Sequence[Any]) -> list[pd.DataFrame | None]:
         pairs = zip(tables, self.images, strict=True)

@@ -10,7 +10,7 @@ from typing import Any, Concatenate, NamedTuple, ParamSpec
 
 from regeval.comparison.request import SKIP_HINT, Failures, Options, Request
 from regeval.errors import MOST_CASES, MOST_METHODS, InputError, check_at_most, listed
-from regeval.io.dicom.files import contents_of
+from regeval.io.dicom.files import series_at, stands_for_a_series
 from regeval.io.fields import warn_of_inverses
 from regeval.io.learn2reg import images_of_field, places_by_case
 from regeval.io.paths import stem_of
@@ -303,7 +303,11 @@ def _account_for_the_rest(request: Request, skipped: SkippedInputs) -> None:
     """A file that is named as one in use is the other side's, and no mistake. Failures leave other
     files unused too, and are reported by themselves."""
     used = set(_sources(request))
-    series = [contents_of(Path(source)) for source in used if os.path.isdir(source)]
+    series = [
+        series_at(Path(one))
+        for one in used
+        if os.path.exists(one) and stands_for_a_series(Path(one))
+    ]
     mark_used([*used, *(entry.path for contents in series for entry in contents.images)])
     unused = [one for one in skipped.handed_on if one not in used and one not in skipped.warned_of]
     reason = f"belongs to no {request.case_dim} that is compared"

@@ -106,7 +106,7 @@ def _method_inputs(
     interpolated = []
     columns = places, sides.fixed.images, sides.moving.images, labels, warped
     for place, fixed, moving, maps, by_tool in zip(*columns, strict=True):
-        field, attrs = fields.for_pair(place, fixed)
+        field, attrs = fields.for_pair(place, fixed, moving)
         field = described(field, f"the field of {method} for pair")
         found = pair_field(fixed=fixed, moving=moving, field=field, attrs=attrs)
         if found.is_interpolated:

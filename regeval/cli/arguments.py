@@ -18,8 +18,8 @@ _VERBOSE_HELP = "show everything, and not only what fits one screen"
 _IMAGES_HELP = "files, a quoted pattern, a folder or a 4-D file"
 _CONVENTION_HELP = (
     "the tool that wrote the transforms: ants (default), itk, elastix, greedy, afni, niftyreg, "
-    "spm, mrtrix, freesurfer, synthmorph, fsl, fsl-absolute, voxel, voxel-zyx, grid-sample, "
-    "grid-sample-corners, or opencv for a homography"
+    "spm, mrtrix, dipy, freesurfer, synthmorph, fsl, fsl-absolute, voxel, voxel-zyx, "
+    "grid-sample, grid-sample-corners; or for a matrix of pixels, opencv or matlab"
 )
 _AFFINES_HELP = "affines that the fields leave out, or none (default: ANTs' beside the warps)"
 _INVERT_HELP = "the transforms run the other way: each subject was the fixed image"

@@ -35,6 +35,7 @@ from regeval.engine.tasks import compute
 from regeval.errors import InputError, listed, warn
 from regeval.io.study_file import Study, files_of, read_study_file, with_flags
 from regeval.io.tables import as_number
+from regeval.io.transforms.reading import FORMATS
 from regeval.output.fields import FIELDS, SOURCES, field_files, write_fields
 from regeval.output.folder import PRIVATE, OutputFolder
 from regeval.output.results import RESULTS, comparison_files, results_if_valid
@@ -297,6 +298,11 @@ def _describe(request: Request, method: str) -> dict[str, Any]:
     grids = dict.fromkeys(image.grid.describe() for image in images)
     return {
         "read_as": list(dict.fromkeys(read_as)) or ["registered images"],
+        "formats": [
+            {"name": one.name, "space": one.space, "direction": one.direction}
+            for one in FORMATS
+            if any(field.notes.get("format") == one.name for field in fields)
+        ],
         "images": listed(grids, 1) + (" grids" if len(grids) > 1 else ""),
         "subjects": [_files(case, method) for case in request.cases],
         "failed": request.failures[method],
@@ -305,6 +311,10 @@ def _describe(request: Request, method: str) -> dict[str, Any]:
 
 def _text(name: str, method: dict[str, Any], most_rows: int | None) -> str:
     lines = [f"{name}: {'; '.join(method['read_as'])}", f"Images: {method['images']}"]
+    lines += [
+        f"Format: {one['name']}; space: {one['space']}; direction: {one['direction']}"
+        for one in method["formats"]
+    ]
     lines += [f"Failed on {subject}: {cause}" for subject, cause in method["failed"].items()]
     return "\n".join([*lines, to_text(pd.DataFrame(method["subjects"]).fillna("-"), most_rows)])
 

@@ -18,7 +18,7 @@ from regeval.engine.rows import Parked, Row, RowStore, row_store, whole_row
 from regeval.errors import InputError
 from regeval.metrics.labels import Scores, fuzzy_structure_scores, structure_scores
 from regeval.metrics.landmarks import landmark_distances
-from regeval.output.files import as_file_name, save_image
+from regeval.output.files import as_file_name, save_image, without_shear
 from regeval.output.thumbnails import Thumbnails
 from regeval.output.volumes import Volume, with_error
 from regeval.scores.error_map import ErrorMap
@@ -169,7 +169,7 @@ def _with_error(
         return features
     frame = fixed.frame
     for name, file in zip(MAPS, error_map_files(frame.options, method, pair.name), strict=False):
-        save_image(getattr(found, name), frame.grid, file)
+        save_image(*without_shear(getattr(found, name), frame.grid), file)
     thumbnails = features.result.thumbnails
     if frame.camera and isinstance(thumbnails, Thumbnails):
         thumbnails = thumbnails._replace(error=frame.camera.error_png(found.error, pair.levels))

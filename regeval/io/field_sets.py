@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
@@ -11,14 +11,20 @@ import numpy as np
 import xarray as xr
 
 from regeval.errors import InputError, check_choice, listed, warn
-from regeval.io.fields import check_one_space, fields_of, read_transforms
+from regeval.io.fields import (
+    as_its_frames_say,
+    check_one_space,
+    fields_of,
+    is_of_arrays,
+    read_transforms,
+)
 from regeval.io.formats.objects import ImageObject, file_of, image_object
 from regeval.io.header import A_FIELD, Header
 from regeval.io.images import names_and_items
 from regeval.io.transforms.dense import CONVENTIONS, OF_ARRAYS, dense_transform, read_dense
 from regeval.io.transforms.finding import Listing, ants_stages
 from regeval.io.transforms.itk_files import from_simpleitk
-from regeval.io.transforms.matrices import OF_PIXELS, array_transform
+from regeval.io.transforms.matrices import OF_PIXELS, SHAPES, array_transform
 from regeval.io.transforms.steps import Transform, compose_transforms, inverse_of
 from regeval.stack.group import Group, Subject
 from regeval.stack.inputs import (
@@ -48,7 +54,7 @@ from regeval.stack.stacks import (
 )
 from regeval.warps.algebra import reorient_fields
 from regeval.warps.fields import as_fields
-from regeval.warps.spaces import INDEX_SPACES, WORLDS
+from regeval.warps.spaces import INDEX_SPACES, MATRICES, WORLDS
 
 
 class _ArrayField(NamedTuple):
@@ -72,7 +78,20 @@ def _header_of(image: Subject) -> Header:
     places = {space: np.reshape(matrix, (4, 4)) for space, matrix in image.places.items()}
     grid = image.file_grid
     path = Path(image.source)
-    return Header(path, grid.shape, image.dtype, grid.affine, image.grid.placed, places=places)
+    about: dict[str, Any] = {
+        "places": places,
+        "oriented": image.grid.oriented,
+        "frame": _frame_of(image),
+    }
+    return Header(path, grid.shape, image.dtype, grid.affine, image.grid.placed, **about)
+
+
+def _frame_of(image: Subject) -> str:
+    return image.notes.get("frame", "")
+
+
+def _needs_the_arrays(entry: _Entry, image: Subject) -> bool:
+    return isinstance(entry, Transform) and is_of_arrays(entry, _header_of(image))
 
 
 def _is_opened(given: object) -> bool:
@@ -124,12 +143,16 @@ class _Parser:
             raise InputError("an array of displacements in voxels is inverted by regeval.invert")
         return is_as_it_is
 
-    def is_matrix(self, given: Any, n_axes: int) -> bool:
-        """Or with three axes, a stack of them. They are of a plane, with or without a last row."""
+    def matrices_in(self, given: Any) -> np.ndarray | None:
+        """If it is one matrix, with or without its last row, or a stack of them."""
         is_numeric = is_array_like(given) or are_alike_arrays(given)
-        if self.convention not in OF_PIXELS or not is_numeric:
-            return False
-        return np.ndim(given) == n_axes and np.shape(given)[-2:] in ((3, 3), (2, 3))
+        if self.convention not in MATRICES or not is_numeric:
+            return None
+        is_a_list = isinstance(given, list | tuple) and are_alike_arrays(given)
+        shape = (len(given), *given[0].shape) if is_a_list else tuple(np.shape(given))
+        if len(shape) > 3 or shape[-2:] not in SHAPES:
+            return None
+        return np.array(list(map(array_of, given)) if is_a_list else array_of(given), float)
 
     def array_field(self, vectors: Any, label: str) -> _ArrayField:
         return _ArrayField(vectors, self.convention, label, self.invert)
@@ -150,9 +173,11 @@ class _Parser:
             if others:
                 raise InputError(f"{label} must be one transform, but {1 + len(others)} match")
             return first
-        if self.is_matrix(given, n_axes=2):
-            values = np.asarray(array_of(given), float)
-            matrix = array_transform(values, Path(label), self.convention)
+        values = self.matrices_in(given)
+        if values is not None and values.size == np.prod(values.shape[-2:]):
+            matrix = array_transform(
+                values.reshape(values.shape[-2:]), Path(label), self.convention
+            )
             return inverse_of(matrix) if self.invert else matrix
         if is_array_like(given):
             stack = as_fields(field_array(given, may_be_single=True))
@@ -199,8 +224,8 @@ class FieldSet:
         given = materialised(given)
         if is_source(given):
             given = parser.files(given)
-        elif parser.is_matrix(given, n_axes=2) or parser.is_matrix(given, n_axes=3):
-            given = list(np.reshape(np.asarray(given), (-1, *np.shape(given)[-2:])))
+        elif (matrices := parser.matrices_in(given)) is not None:
+            given = list(matrices.reshape(-1, *matrices.shape[-2:]))
         elif is_array_like(given) or (are_alike_arrays(given) and not may_be_single):
             stack = field_array(given, may_be_single=may_be_single)
             tidy = as_fields(stack)
@@ -255,7 +280,8 @@ class FieldSet:
         self, entries: list[_Unsampled], reference: Subject | Header | None, images: Group | None
     ) -> xr.DataArray:
         source = entries[0].source
-        if reference is None and images and any(map(_needs_an_image, entries)):
+        are_of_arrays = images and any(_needs_the_arrays(entry, images[0]) for entry in entries)
+        if reference is None and images and (are_of_arrays or any(map(_needs_an_image, entries))):
             reference = images[0]
             if any(image.grid.reorientation_onto(reference.grid) is None for image in images):
                 raise InputError(
@@ -267,7 +293,9 @@ class FieldSet:
         if isinstance(reference, Subject):
             image = reference
             reference = _header_of(image.as_array() if has_arrays else image)
-        in_mm = (one for one in entries if isinstance(one, Transform) and one.space != "voxel")
+        in_mm = (
+            one for one in entries if isinstance(one, Transform) and one.space not in INDEX_SPACES
+        )
         if image and is_plain_array(image) and any(map(_needs_an_image, in_mm)):
             raise InputError(
                 f"{source} is in millimetres, but {image.source} has no orientation "
@@ -286,14 +314,21 @@ class FieldSet:
         stack = as_fields(self.stack)
         return Group.of_stack(stack), stack.attrs
 
-    def for_pair(self, index: int, fixed: Subject) -> tuple[Subject, Mapping[str, Any]]:
+    def for_pair(
+        self, index: int, fixed: Subject, moving: Subject | None = None
+    ) -> tuple[Subject, Mapping[str, Any]]:
         """One field and its stack's attributes. One without a grid takes the fixed image's."""
         if self.stack is not None:
             fields, attrs = self._of_the_stack
             return fields[index], attrs
         entry = self.entries[index]
         if isinstance(entry, Transform):
+            directed = as_its_frames_say(
+                entry, _frame_of(fixed), _frame_of(moving) if moving else ""
+            )
+            entry = replace(directed, frames=())
             has_grid = entry.space in (*WORLDS, *INDEX_SPACES) and entry.reference is not None
+            has_grid &= not _needs_the_arrays(entry, fixed)
         else:
             has_grid = not _needs_an_image(entry)
         named = Named([self.named.names[index]], [self.named.sources[index]])

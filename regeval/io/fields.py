@@ -4,6 +4,7 @@ import re
 import time
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -15,7 +16,14 @@ from regeval.io.images import commonest_grid, reference_header, with_file_grids
 from regeval.io.paths import Source
 from regeval.io.transforms.dense import CONVENTIONS, FNIRTFILEUTILS
 from regeval.io.transforms.finding import transform_readers
-from regeval.io.transforms.steps import Dense, Transform, inverse_of, leading_affine, map_grid
+from regeval.io.transforms.steps import (
+    Affine,
+    Dense,
+    Transform,
+    inverse_of,
+    leading_affine,
+    map_grid,
+)
 from regeval.stack.grid import Grid, box_of, corners_in, crop_onto, shared_part
 from regeval.stack.group import Subject
 from regeval.stack.inputs import PathLike
@@ -23,7 +31,7 @@ from regeval.stack.origins import Origin, marked_as_own, note_origins
 from regeval.stack.skipped import leave_out, mark_used
 from regeval.warps.algebra import lazy_fields, overall_affine
 from regeval.warps.fields import transformed
-from regeval.warps.spaces import INDEX_SPACES, WORLDS, world_to
+from regeval.warps.spaces import INDEX_SPACES, RAS_TO_LPS, WORLDS, world_to
 
 MOST_GROWTH = 8  # of the one grid that holds all subjects' inverse warps, over one of theirs
 
@@ -192,9 +200,52 @@ def _notes(transform: Transform) -> dict[str, object]:
     return {
         "files": list(map(str, transform.files)),
         "description": transform.description,
+        "format": transform.format,
         "is_turned_round": transform.is_turned_round,
         "reading": transform.reading and transform.reading | {"space": transform.space},
     }
+
+
+def as_its_frames_say(transform: Transform, fixed: str, moving: str = "") -> Transform:
+    """A DICOM registration, from the images' frames of reference, of which either may be blank."""
+    if not transform.frames or transform.is_turned_round or fixed == moving:
+        return transform
+    start, end = transform.frames
+    is_backwards = fixed in ("", end) and moving in ("", start)
+    return inverse_of(transform) if is_backwards else transform
+
+
+def is_of_arrays(transform: Transform, image: Header) -> bool:
+    """Whether the `image` is a bare array, and the transform needs to know how its axes lay."""
+    shape = image.grid.shape
+    if image.places or (image.placed and image.oriented):
+        return False
+    if not transform.reference:
+        return bool(transform.array_axes)
+    own = transform.reference.grid.shape
+    if transform.array_axes == "last":
+        return own == shape[::-1]
+    return transform.space == "itk" and own != shape and own == shape[::-1]
+
+
+def _between_arrays(transform: Transform, array: Grid) -> Transform:
+    """In their voxels. ITK puts an array at the origin, with its axes along LPS."""
+    axes = list(range(array.ndim))[:: 1 if transform.array_axes == "first" else -1]
+    reorder = np.eye(4)[[*axes, *range(array.ndim, 4)]]
+    placement = RAS_TO_LPS @ reorder @ np.diag([*array.as_volume().spacing, 1])
+    if transform.reference:
+        placement = transform.reference.grid.affine @ reorder
+    steps = Affine(placement), *transform.steps, Affine(np.linalg.inv(placement))
+    which = "last" if axes[0] else "first"
+    description = f"{transform.description}, with x along the arrays' {which} axis"
+    changes: dict[str, Any] = {"space": "voxel", "reference": None, "reading": {}}
+    return replace(transform, steps=steps, description=description, **changes)
+
+
+def _for_its_reference(transform: Transform, reference: Header) -> Transform:
+    if is_of_arrays(transform, reference):
+        return _between_arrays(transform, reference.grid)
+    return as_its_frames_say(transform, reference.frame)
 
 
 def fields_of(
@@ -206,6 +257,7 @@ def fields_of(
         grid, headers = _native_grid(chains)
     else:
         header = reference if isinstance(reference, Header) else reference_header(reference)
+        chains = [_for_its_reference(transform, header) for transform in chains]
         grid, headers = _reference_grid(chains, header)
     tasks = []
     origins = []

@@ -57,12 +57,12 @@ def _as_itk_reads(path: Path) -> np.ndarray | None:
     return itk_affine(reader)
 
 
-def picture_places(path: Path) -> Places:
+def picture_places(path: Path, own: np.ndarray = PICTURE_AFFINE) -> Places:
     """For ITK a picture's x is the column, and a stated resolution gives its pixels a size."""
     affine = _as_itk_reads(path)
     if affine is None:
         return {}
-    return {"itk": affine[:, [1, 0, 2, 3]] @ np.linalg.inv(PICTURE_AFFINE)}
+    return {"itk": affine[:, [1, 0, 2, 3]] @ np.linalg.inv(own)}
 
 
 def volume_places(path: Path, header: Any, affine: np.ndarray, is_in_doubt: bool) -> Places:
@@ -84,11 +84,12 @@ def volume_places(path: Path, header: Any, affine: np.ndarray, is_in_doubt: bool
 
 
 class ReadOptions(NamedTuple):
-    """What a file holds, if `colour` may become grey, and the wanted DICOM `structures` by id."""
+    """What a file holds, if `colour` may become grey, and the wanted `structures` or `channel`."""
 
     content: Content | Literal["field"] = "image"
     colour: bool = False
     structures: tuple[tuple[int, str], ...] = ()
+    channel: str = ""
 
     @property
     def kind(self) -> str:
@@ -120,7 +121,9 @@ class Header:
     placed: bool = True
     intent: Intent | None = None  # of NIfTI files
     places: Places = field(default_factory=dict)
-    n_times: int = 0  # of a TIFF that says so: its pages are so many frames or volumes
+    n_times: int = 0  # if the file says so: its pages are so many frames or volumes
+    oriented: bool = True  # False if it has a voxel size, but no left or up
+    frame: str = ""  # DICOM's frame of reference
 
     def __post_init__(self) -> None:
         if self.dtype.kind not in "biuf":
@@ -141,7 +144,7 @@ class Header:
             raise InputError(
                 f"{self.path}: the header's voxel-to-world matrix is singular or not finite"
             )
-        return Grid(tuple(padded[axis] for axis in kept), affine, self.placed)
+        return Grid(tuple(padded[axis] for axis in kept), affine, self.placed, self.oriented)
 
 
 def check_size(path: Path, shape: tuple[int, ...]) -> None:

@@ -18,12 +18,13 @@ import xarray as xr
 
 from regeval.engine.tasks import lazy_stack, task
 from regeval.errors import MOST_CASES, InputError, check_at_most, listed, warn
-from regeval.io.dicom.files import is_dicom
-from regeval.io.dicom.structures import holds_structures, shared_ids, structure_names
+from regeval.io.dicom.files import is_dicom, stands_for_a_series
 from regeval.io.formats.objects import file_of, image_object
 from regeval.io.formats.reading import ImageFile, absolute, read_header, read_voxels
+from regeval.io.formats.tiff import has_channels
 from regeval.io.header import Header, ReadOptions
 from regeval.io.paths import EXTENSIONS, Source, find_files, stem_of, table_of, with_selector
+from regeval.io.structures import holds_structures, shared_ids, structure_names
 from regeval.io.tool_folders import without_running_numbers
 from regeval.stack.grid import Grid, Reorientation
 from regeval.stack.inputs import Content, Role, is_image_object, is_path, is_source, items_of
@@ -41,6 +42,7 @@ from regeval.stack.stacks import (
 )
 
 GROUP_CHUNK_VOXELS = 2**26  # a 4-D file is read in runs of volumes of about this size
+ANY_CHANNEL = ReadOptions(channel="0")  # where only the grid matters
 
 
 class _OpenedFile(NamedTuple):
@@ -88,7 +90,10 @@ def _in_time(header: Header, frames: bool) -> Header:
 
 
 def _opened(file: ImageFile, options: ReadOptions, *, alone: bool, frames: bool) -> _OpenedFile:
-    origin = Origin.of([file], time.time()) if isinstance(file, Path) else None
+    origin = None
+    if isinstance(file, Path):
+        is_one_slice = file.is_file() and stands_for_a_series(file)
+        origin = Origin.of([file.parent if is_one_slice else file], time.time())
     stored = read_header(file, options)
     header = _in_time(stored, frames)
     shape, beyond = _grid_and_other_sizes(header, options.content, alone)
@@ -218,7 +223,8 @@ def with_file_grids(
     stack: xr.DataArray, headers: Sequence[Header], more_notes: Sequence[dict] | None = None
 ) -> xr.DataArray:
     """Keep each file's own axes, which some tools measure along, and where others would put it."""
-    notes = [{"places": header.places} if header.places else {} for header in headers]
+    stated = ({"places": header.places, "frame": header.frame} for header in headers)
+    notes = [{key: value for key, value in one.items() if value} for one in stated]
     if more_notes:
         notes = [note | more for note, more in zip(notes, more_notes, strict=True)]
     if any(notes):
@@ -285,7 +291,7 @@ def _readable(files: Mapping[str, ImageFile]) -> Mapping[str, ImageFile]:
     kept = {}
     for name, path in files.items():
         try:
-            read_header(path)
+            read_header(path, ANY_CHANNEL)
             kept[name] = path
         except InputError as error:
             leave_out([path], "cannot be read", str(error))
@@ -294,17 +300,19 @@ def _readable(files: Mapping[str, ImageFile]) -> Mapping[str, ImageFile]:
 
 def _options_for(files: Iterable[ImageFile], options: ReadOptions, selector: str) -> ReadOptions:
     """Structures get one id for each name, whatever their numbers in each file."""
-    paths = [file for file in files if isinstance(file, Path) and holds_structures(file)]
+    on_disk = [file for file in files if isinstance(file, Path)]
+    if selector and any(map(has_channels, on_disk)):
+        return options._replace(channel=selector)
+    paths = list(filter(holds_structures, on_disk))
     if not paths:
         return options
-    chosen = [name for name in selector.split(",") if name.strip()]
-    by_file = [structure_names(path, chosen) for path in paths]
+    by_file = [structure_names(path, selector) for path in paths]
     names = shared_ids(by_file, {})
     for path, own in zip(paths, by_file, strict=True):
         keys = set(map(name_key, own.values()))
         lacking = [f"{path}:{name}" for name in names.values() if name_key(name) not in keys]
         leave_out(lacking, "the file has no such structure")
-    if options.kind == "image" and len(names) > 1 and not chosen:
+    if options.kind == "image" and len(names) > 1 and not selector:
         warn(
             f"{paths[0]}: the mask is all of {listed(names.values())} together. To choose, give "
             f"{paths[0]}:{next(iter(names.values()))}"
@@ -323,12 +331,12 @@ def _open_files(
 ) -> list[xr.DataArray]:
     """One stack of all the files; or, `separately`, one of each.
 
-    The `selector` names structures, or numbers one volume. A lone file of several volumes is
-    refused unless it is taken `as_group`. With `frames`, each file is a time series.
+    The `selector` names structures or a channel, or numbers one volume. A lone file of several
+    volumes is refused unless it is taken `as_group`. With `frames`, each file is a time series.
     """
     options = _options_for(files.values(), options, selector)
     is_fuzzy = options.content == "fuzzy"  # the volumes of such a file are its labels
-    selector = "" if options.structures or is_fuzzy else selector
+    selector = "" if options.structures or options.channel or is_fuzzy else selector
     alone = (as_group and len(files) == 1) or bool(selector) or frames
     opened = {
         name: _opened(file, options, alone=alone, frames=frames) for name, file in files.items()
@@ -431,7 +439,7 @@ def reference_header(source: Source) -> Header:
     warning = f"the reference is {path}, and not {listed(others, 3)}, which match too"
     leave_out(others, "only the first match is the reference", warning)
     try:
-        header = read_header(path)
+        header = read_header(path, ANY_CHANNEL)
     except InputError:
         if path.suffix.lower() != ".npz":
             raise

@@ -7,6 +7,7 @@ from collections import Counter
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from io import StringIO
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,10 +15,12 @@ import numpy as np
 import pandas as pd
 
 from regeval.errors import InputError, check_choice, listed, warn
+from regeval.io.formats.tiff import COARSEST_SCAN
 from regeval.io.images import named_files
 from regeval.io.paths import Source
 from regeval.io.tables import NO_NUMBER, Table, as_number, is_a_value, number_columns, read_table
 from regeval.io.text import MILLIMETRES, read_text, reading
+from regeval.stack.grid import Grid
 from regeval.stack.inputs import PathLike
 from regeval.stack.skipped import leave_out, reports_skipped
 
@@ -31,6 +34,7 @@ _MARKUPS_SCHEMA = (
 _LPS_TO_RAS = np.array([-1, -1, 1])
 _SLICER_SPACES = {"0": "ras", "RAS": "ras", "1": "lps", "LPS": "lps", "2": "voxel", "IJK": "voxel"}
 _COUNTERS = ("", "id", "index", "no", "no.", "number", "point")
+_BIGWARP_ROW = re.compile(r'\s*"[^"]*","(true|false)"(,"[^"]*"){4,6}\s*\n')
 _IN_VOXELS = re.compile(r"vox(el)?s?|idx|index")
 _IN_PIXELS = re.compile(r"px|pix(el)?s?")
 _TITLE = re.compile(r"(?:(?:coord|pos|position|point) )?(\w)(?:[ (\[]+([^ )\]]+)[)\]]?)?")
@@ -52,6 +56,7 @@ class _Points(NamedTuple):
     names: list[str] | None
     space: str | None
     numbers: list[int] | None = None
+    has_unit: bool = False
 
 
 class ByPair(dict[tuple[str, str], pd.DataFrame]):
@@ -226,7 +231,8 @@ def _from_table(path: Path, asked: str) -> _Points:
     lines = _without_summaries(table, columns, lines)
     rows = [[scale * table.number(line, column) for column in columns] for line in lines]
     names = None if name_column is None else [table.text(line, name_column) for line in lines]
-    return _Points(rows, names, space, None if names else _row_numbers(table, lines, columns))
+    numbers = None if names else _row_numbers(table, lines, columns)
+    return _Points(rows, names, space, numbers, has_unit=scale != 1)
 
 
 def _from_fcsv(path: Path, text: str, *, expects_unplaced: bool = False) -> _Points:
@@ -303,6 +309,39 @@ def _from_elastix(path: Path, text: str) -> _Points:
     return _Points(rows, None, "lps" if kind == "point" else "voxel")
 
 
+def _from_bigwarp(path: Path) -> pd.DataFrame:
+    """A row has a name, whether it counts, the moving point and the fixed one."""
+    with reading(path):
+        table = pd.read_csv(StringIO(read_text(path)), header=None, index_col=0)
+        points = table.iloc[:, 1:].astype(float).rename_axis(None)
+        axes = ["column", "row", "k"][: points.shape[1] // 2]
+        points.columns = pd.MultiIndex.from_product([["moving", "fixed"], axes])
+    counts = table[1].astype(bool) & np.isfinite(points).all(axis=1)
+    leave_out((f"{path}, point {name}" for name in table.index[~counts]), "is not active")
+    points = points[counts.to_numpy()]
+    points.attrs = {"source": str(path)}
+    return points
+
+
+def side_of(points: Any, side: str, grid: Grid) -> Any:
+    """Of BigWarp's table, the "fixed" or the "moving" points. Any other is left as it is.
+
+    They are in the unit of the image's calibration, which for a microscope's is taken as microns.
+    """
+    if (
+        not isinstance(points, pd.DataFrame)
+        or side not in points.columns
+        or points.columns.nlevels < 2
+    ):
+        return points
+    sizes = grid.spacing if grid.oriented else grid.spacing[[1, 0, 2][: grid.ndim]]
+    sizes = sizes / MILLIMETRES["um" if sizes.max() < COARSEST_SCAN else "mm"]
+    chosen = pd.DataFrame(points[side])
+    chosen = chosen / sizes[: chosen.shape[1]]
+    chosen.attrs = points.attrs
+    return chosen
+
+
 def _points_in(path: Path, asked: str) -> _Points:
     with reading(path):
         text = read_text(path)
@@ -329,13 +368,16 @@ def read_landmarks(path: PathLike, space: str = "ras") -> pd.DataFrame:
     Parameters
     ----------
     path
-        A table, a `.fcsv` or `.mrk.json` file of Slicer's, or a point file of elastix's.
+        A table, a `.fcsv` or `.mrk.json` file of Slicer's, or a point file of elastix's. Of
+        BigWarp's table, the columns have two levels: "moving" and "fixed", and then the axis.
     space
         What the numbers are in, where the file does not say: "ras"; "lps", as ITK writes them;
         "voxel" or "voxel1", for indices from 0 or from 1; or "imagej".
     """
     check_choice("landmark space", space, SPACES)
-    rows, names, stated, numbers = _points_in(Path(path), space)
+    if _BIGWARP_ROW.match(read_text(Path(path)) + "\n"):
+        return _from_bigwarp(Path(path))
+    rows, names, stated, numbers, has_unit = _points_in(Path(path), space)
     if set(map(len, rows)) not in ({2}, {3}):
         raise InputError(f"{path}: holds no points of 2 or 3 coordinates")
     if not np.isfinite(rows).all():
@@ -355,6 +397,7 @@ def read_landmarks(path: PathLike, space: str = "ras") -> pd.DataFrame:
             raise InputError(f"{path}: the landmark {repeated[0]!r} is listed twice")
     points.attrs = {"source": str(path), "assumed": space if stated is None else ""}
     points.attrs |= {"numbers": numbers} if numbers else {}
+    points.attrs |= {"has_unit": True} if has_unit else {}
     return points
 
 

@@ -12,7 +12,13 @@ from pathlib import Path
 from typing import NamedTuple
 
 from regeval.errors import MOST_CASES, InputError, check_at_most, listed
-from regeval.io.dicom.files import dicom_among, is_dicom
+from regeval.io.dicom.files import (
+    dicom_among,
+    entry_of,
+    in_order_of_time,
+    is_dicom,
+    stands_for_a_series,
+)
 from regeval.io.text import read_text
 from regeval.io.tool_folders import (
     bids_folders,
@@ -139,7 +145,8 @@ def extension_of(path: Path, extensions: Sequence[str] = EXTENSIONS) -> str | No
 def stem_of(path: Path) -> str:
     if path.is_dir():
         return path.name  # a DICOM series
-    extension = extension_of(path) or path.suffix
+    # The digits at the end of a DICOM UID are no extension.
+    extension = extension_of(path) or ("" if path.suffix[1:].isdecimal() else path.suffix)
     return path.name[: len(path.name) - len(extension)]
 
 
@@ -210,11 +217,13 @@ def _account_for(matched: Iterable[Path], chosen: list[Path], extensions: Sequen
     stems = {(path.parent, stem_of(path)) for path in chosen}
     taken = {*chosen, *(parent for path in chosen for parent in path.parents)}
     series = {path for path in chosen if path.is_dir()}
+    uids = {entry_of(one).series for one in set(chosen) - series if stands_for_a_series(one)}
     for path in sorted(matched):
         stem = path.name.partition(".")[0]
         is_alike = (path.parent, stem) in stems or (path.parent, stem_of(path)) in stems
         is_a_part = is_alike and extension_of(path, _VOXEL_FILES)
         is_a_slice = path.parent in series and (is_dicom(path) or path.name.startswith("MAT_"))
+        is_a_slice |= is_dicom(path) and entry_of(path).series in uids
         if path in taken or is_a_part or is_a_slice or path.name.startswith("."):
             continue
         reason, is_doubtful = _why_not(path, extensions, path.parent in series)
@@ -418,4 +427,6 @@ def find_files(
         paths += sorted(found, key=lambda path: natural_key(str(path)))
     if not paths:
         raise InputError("no files were given")
-    return _among_named(paths, extensions, role)
+    chosen = _among_named(paths, extensions, role)
+    is_by_name = len(items) == 1 or paths == sorted(paths)  # as a shell expands a pattern
+    return in_order_of_time(chosen) if is_by_name else chosen

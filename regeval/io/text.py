@@ -8,6 +8,7 @@ from pathlib import Path
 from regeval.errors import InputError, warn
 
 MILLIMETRES = {"mm": 1, "cm": 10, "m": 1000, "um": 1e-3, "µm": 1e-3, "μm": 1e-3, "micron": 1e-3}
+MILLIMETRES |= {"nm": 1e-6}
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -30,6 +31,12 @@ def reading(path: Path) -> Iterator[None]:
         lines = str(error).strip().splitlines() or [type(error).__name__]
         cause = lines[-1] if "SimpleITK" in lines[0] else lines[0]
         raise InputError(f"{path}: the file is truncated or damaged ({cause})") from error
+
+
+def first_bytes(path: Path) -> bytes:
+    """Enough for any format's signature."""
+    with reading(path), path.open("rb") as stream:
+        return stream.read(4096)
 
 
 def _decoded(path: Path) -> str:

@@ -13,23 +13,6 @@ _UNREAD_FORMATS = {
     (".head", ".brik", ".brik.gz"): ("an AFNI data set", "3dAFNItoNIFTI -prefix OUT.nii.gz IN"),
     (".mnc", ".mnc.gz"): ("a MINC image", "mnc2nii IN OUT.nii"),
     (".par", ".rec"): ("a Philips PAR/REC pair", "dcm2niix IN"),
-    (".m3z", ".m3d"): (
-        "a FreeSurfer morph",
-        "mri_warp_convert --inm3z IN --outitk OUT.nii.gz --insrcgeom MOVING",
-    ),
-    (".xfm",): (
-        "an MNI transform",
-        "lta_convert --inmni IN --outlta OUT.lta --src MOVING --trg REFERENCE",
-    ),
-    ("register.dat",): (
-        "a tkregister matrix",
-        "lta_convert --inreg IN --outlta OUT.lta --src MOVING --trg REFERENCE",
-    ),
-    ("_sn.mat", "_seg8.mat"): (
-        "a set of SPM parameters",
-        "SPM's Deformations utility, to a y_ file",
-    ),
-    (".x5",): ("an X5 transform", "fsl_convert_x5 fnirt IN OUT.nii.gz"),
     (".pt", ".pth"): ("a PyTorch tensor", "numpy.save(OUT, torch.load(IN).cpu().numpy())"),
     (".vtk", ".vti", ".gipl"): ("an image of another ITK format", "c3d IN -o OUT.nii.gz"),
     (".bmp", ".gif", ".webp"): ("a picture of another format", "magick IN OUT.png"),
@@ -37,6 +20,7 @@ _UNREAD_FORMATS = {
 _IMAGE = re.compile("image|data set|PAR/REC")
 
 _VARYING = re.compile(r"(^|_)(sub|ses|run)-[a-zA-Z0-9]+")
+_OF_A_RUN = re.compile(r"_(task|acq|dir|ce|rec|echo)-[a-zA-Z0-9]+")
 _NOT_ANATOMY = re.compile(r"_(dseg|mask|probseg|xfm|roi)\.")
 _FROM_ANTS = re.compile(r"(Warp|Warped|WarpedToTemplate|Repaired|template\d(warp)?)\.[\w.]+$")
 _RUNNING_NUMBER = re.compile(r"^.*input\d{4}-(modality\d+-)?")
@@ -95,8 +79,9 @@ def _preferring(paths: list[Path], *tests: Callable[[str], object]) -> list[Path
 
 
 def of_one_kind(paths: list[Path], folder: Path) -> list[Path]:
-    """BIDS files that differ in nothing but subject, session and run."""
-    kinds = sorted({_VARYING.sub("", path.name) for path in paths})
+    """BIDS files that differ in nothing but subject, session and run, of whatever task."""
+    names = (_OF_A_RUN.sub("", one.name) if "_task-" in one.name else one.name for one in paths)
+    kinds = sorted({_VARYING.sub("", name) for name in names})
     subjects = {frozenset(m[0] for m in _VARYING.finditer(path.name)) for path in paths}
     if len(kinds) > 1 and len(subjects) < len(paths):
         raise InputError(

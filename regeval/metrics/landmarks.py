@@ -58,6 +58,9 @@ def to_world(points: PointTable, file_grid: Grid) -> pd.DataFrame:
     """Three columns of millimetres, for points in the image of a file with this grid."""
     table = pd.DataFrame(points, dtype=float)
     table.attrs = getattr(points, "attrs", {})
+    source = table.attrs.get("source", "the landmarks")
+    if table.columns.nlevels > 1:
+        raise InputError(f"{source}: BigWarp's table is of a pair, so it is for compare --fixed")
     if table.shape[1] not in (2, 3) or table.isna().any(axis=None):
         raise InputError(
             f"landmarks must be finite rows of 2 or 3 coordinates, not shape {table.shape}"
@@ -69,6 +72,13 @@ def to_world(points: PointTable, file_grid: Grid) -> pd.DataFrame:
         if table.columns[0] == "column" and _has_rows_first(grid):
             numbers = numbers[:, [1, 0, 2]]
         numbers = transformed(numbers, grid.affine)
+    elif table.attrs.get("has_unit") and _has_rows_first(file_grid):
+        if np.allclose(file_grid.spacing, 1):
+            raise InputError(
+                f"{source}: its points have a unit of length, but their image states no pixel "
+                "size. Give them in pixels, or calibrate the image"
+            )
+        numbers = np.abs(numbers) * [-1, -1, 1]  # a picture lies towards the left and the back
     else:
         _warn_if_like_voxels(table, file_grid)
     in_world = pd.DataFrame(numbers, table.index)

@@ -4,10 +4,12 @@ import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 from urllib.parse import quote
 
 import nibabel as nib
 import numpy as np
+from scipy import ndimage
 
 from regeval.engine.cache import digest
 from regeval.errors import InputError
@@ -84,6 +86,22 @@ def save_image(values: np.ndarray, grid: Grid, path: Path) -> None:
     if grid.ndim != 3 and not _is_axial(grid):
         values = values[..., None]
     _save(values, grid.affine, path)
+
+
+def without_shear(values: np.ndarray, grid: Grid) -> tuple[np.ndarray, Grid]:
+    """A map of a tilted scan, on the upright grid round it, since ITK opens no sheared one."""
+    axes = grid.affine[:3, :3]
+    within_slices = np.linalg.lstsq(axes[:, :2], axes[:, 2])[0]  # by which each slice is shifted
+    drift = within_slices * (grid.shape[-1] - 1)
+    if grid.ndim < 3 or np.abs(within_slices).max() < 1e-4:
+        return values, grid
+    to_own = np.eye(4)
+    to_own[:2, 2] = -within_slices
+    to_own[:2, 3] = np.minimum(np.rint(drift), 0)
+    shape = (*(grid.shape[:2] + np.abs(np.rint(drift)).astype(int)).tolist(), grid.shape[2])
+    how: dict[str, Any] = {"order": 0, "mode": "grid-constant", "cval": np.nan}
+    upright = ndimage.affine_transform(values, to_own, output_shape=shape, **how)
+    return upright, Grid(shape, grid.affine @ to_own)
 
 
 def save_field(field: np.ndarray, grid: Grid, path: Path, marks: Sequence[str] = ()) -> None:

@@ -1,12 +1,9 @@
-"""Does another reading of a transform's file match the images better? Headers cannot tell.
-
-Each other reading is an affine function of a voxel and of where that voxel leads now, so no file
-need be read again.
-"""
+"""Does another reading of a transform match the images better? Its header cannot tell."""
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -15,25 +12,16 @@ from scipy import ndimage
 
 from regeval.engine.tasks import task
 from regeval.errors import listed
+from regeval.scores.readings import OPPOSITE, Reading, other_readings
 from regeval.stack.grid import Grid
 from regeval.stack.group import Group, Subject
 from regeval.stack.names import drawn_order
 from regeval.warps.algebra import fit_affine, sparse_voxels
 from regeval.warps.fields import transformed, voxel_map
-from regeval.warps.pairing import world_to_space_of
 from regeval.warps.pull import Interpolation, pull_image
-from regeval.warps.spaces import MEANINGS, WORLDS, Meaning, matrix_in_space, world_to
-
-OPPOSITE = "in the opposite direction (--invert)"
-# One name for each way of reading a field, and a matrix.
-_OF_FIELDS = (
-    *("ants", "freesurfer", "mrtrix", "afni", "fsl", "fsl-absolute"),
-    *("voxel", "voxel-zyx", "grid-sample", "grid-sample-corners"),
-)
-_OF_MATRICES = ("fsl", "greedy", "afni")
-_ONE = np.diag([0.0, 0, 0, 1])
 
 AS_READ = "as read"
+STILL = "without any transform"
 POINTS = {2: 80, 3: 20}  # along each axis
 MOST_SUBJECTS = 8  # on which every reading is tried; the rest are only tried the other way round
 EDGE_MARGIN = 1  # voxels past an image that still take the value at its edge
@@ -43,78 +31,9 @@ STANDS_OUT = 1.15  # an inverse among forward fields has this much more mismatch
 BETTER = 0.8  # the share of the mismatch that another reading must get below
 BETTER_IF_ALIKE = 0.4  # if it only goes further the same way, as a stiffer method's would have to
 LEAST_GAIN = 0.02
+AS_WELL = 0.03  # of the mismatch as read
+SOUND = 0.4  # of the mismatch without it: a transform that gets below this has no rare fault
 SAME_IMAGE = 0.02  # the mismatch that interpolation can leave between two resamplings
-
-
-class Reading(NamedTuple):
-    """Homogeneous matrices: a voxel x that leads to y would lead to `by_end @ y + by_start @ x`."""
-
-    by_end: np.ndarray
-    by_start: np.ndarray
-
-    def then(self, matrix: np.ndarray) -> "Reading":
-        return Reading(matrix @ self.by_end, matrix @ self.by_start)
-
-    def ends(self, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
-        ndim = starts.shape[-1]
-        moved = ends @ self.by_end[:ndim, :ndim].T + starts @ self.by_start[:ndim, :ndim].T
-        return (moved + (self.by_end + self.by_start)[:ndim, 3]).astype(np.float32)
-
-
-class _Spaces(NamedTuple):
-    field: Subject
-    image: Subject
-
-    def of_reference(self, space: str) -> np.ndarray:
-        return world_to(space, self.field.file_grid, self.field.places) @ self.field.grid.affine
-
-    def of_subject(self, space: str) -> np.ndarray:
-        return world_to_space_of(self.image, space, self.field.file_grid) @ self.field.grid.affine
-
-
-def _of_a_matrix(reading: dict, spaces: _Spaces) -> dict[str, tuple[Reading, str]]:
-    """Each other reading by its name, with the space that it leads into."""
-
-    def by_matrix(matrix: np.ndarray, space: str) -> tuple[Reading, str]:
-        return Reading(0 * _ONE, matrix @ spaces.of_reference(space)), space
-
-    others = {OPPOSITE: by_matrix(np.linalg.inv(reading["matrix"]), reading["space"])}
-    for name in _OF_MATRICES if reading.get("stored") else ():
-        space = MEANINGS[name].space
-        matrix = matrix_in_space(np.array(reading["stored"]), space)
-        others[f"under the {name} convention"] = by_matrix(matrix, space)
-        others[f"under the {name} convention, {OPPOSITE}"] = by_matrix(np.linalg.inv(matrix), space)
-    return others
-
-
-def _of_a_field(reading: dict, spaces: _Spaces) -> dict[str, tuple[Reading, str]]:
-    meaning = Meaning(*reading["meaning"])
-    space = meaning.space
-    affine = np.array(reading.get("then", np.eye(4)))
-    start = spaces.of_reference(space)
-    warp_alone = Reading(np.linalg.solve(affine, spaces.of_subject(space)), 0 * _ONE)
-    opposite = Reading(-warp_alone.by_end, np.linalg.solve(affine, start) + start)
-    others = {OPPOSITE: (opposite, space)}
-    if "then" in reading:
-        others["without its affine (affines none)"] = warp_alone, space
-        others["with the inverse of its affine"] = warp_alone.then(np.linalg.inv(affine)), space
-    if "beside" in reading:
-        with_it = warp_alone.then(np.array(reading["beside"]))
-        others["with the matrix beside it (--affines)"] = with_it, space
-
-    vector = Reading(warp_alone.by_end, -(_ONE if meaning.positions else start))
-    to_stored = meaning.by_vector(reading["n_components"]).T
-    for name in _OF_FIELDS:
-        other = MEANINGS[name]
-        turn = 0 * _ONE
-        turn[:3, :3] = other.by_vector(reading["n_components"]) @ to_stored
-        by_end, by_start = vector.then(turn)
-        origin = _ONE if other.positions else spaces.of_reference(other.space)
-        alternative = Reading(by_end, by_start + origin)
-        if other.space == space or {other.space, space} <= set(WORLDS):
-            alternative = alternative.then(affine)
-        others[f"under the {name} convention"] = alternative, other.space
-    return others
 
 
 class ProbeSamples(NamedTuple):
@@ -147,14 +66,7 @@ class Probe:
 
     @classmethod
     def of(cls, field: Subject, image: Subject) -> "Probe":
-        """Only a field that is from one file or matrix has other readings."""
-        alternatives = {}
-        if reading := field.notes.get("reading"):
-            other_readings = _of_a_field if "meaning" in reading else _of_a_matrix
-            spaces = _Spaces(field, image)
-            for name, (other, space) in other_readings(reading, spaces).items():
-                alternatives[name] = other.then(np.linalg.inv(spaces.of_subject(space)))
-        return cls(field.source, field.grid, image.grid, alternatives)
+        return cls(field.source, field.grid, image.grid, other_readings(field, image))
 
     def direction_only(self) -> "Probe":
         kept = self.alternatives.keys() & {OPPOSITE}
@@ -163,15 +75,14 @@ class Probe:
     def _values(
         self, image: np.ndarray, grid: Grid, points: np.ndarray, is_labels: bool
     ) -> np.ndarray:
+        """Beyond the image there is no label, and an intensity is NaN."""
         ends = transformed(points, voxel_map(self.grid, grid))
-        # A sound transform may just miss an outer slice, whose blank would outweigh all else.
-        inside = np.clip(ends, 0, np.array(image.shape) - 1)
-        if not is_labels:
-            ends = np.where(np.abs(ends - inside) <= EDGE_MARGIN, inside, ends)
+        if not is_labels:  # a sound transform may just miss an outer slice
+            inside = np.clip(ends, 0, np.array(image.shape, np.float32) - 1)
+            ends = np.where(np.abs(ends - inside) <= EDGE_MARGIN, inside, np.nan)
         vectors = ends - Grid.unplaced(points.shape[:-1]).indices()
         interpolation: Interpolation = "nearest" if is_labels else "linear"
-        values = pull_image(image, vectors, np.eye(grid.ndim + 1), interpolation)
-        return np.nan_to_num(values)
+        return pull_image(image, vectors, np.eye(grid.ndim + 1), interpolation)
 
     def sample(
         self,
@@ -186,28 +97,29 @@ class Probe:
         starts = voxels.astype(np.float32)
         ends = starts + field[tuple(np.moveaxis(voxels, -1, 0))]
         known = np.isfinite(ends).all(axis=-1)
-        readings = {AS_READ: ends}
+        values_at = partial(self._values, image, self.image_grid, is_labels=is_labels)
+        values = {AS_READ: values_at(ends), STILL: values_at(starts)}
+        wanted = None if target is None else self._values(*target, starts, is_labels)
+        mismatch_of = _label_mismatch if is_labels else _image_mismatch
+        is_sound = False
+        if wanted is not None:
+            as_read, still = (mismatch_of(one, wanted) for one in values.values())
+            is_sound = as_read < max(SOUND * still, LEAST_GAIN)
         alike = set()
-        for name, alternative in self.alternatives.items():
-            others = alternative.ends(starts, ends)
-            if _is_plausible(starts[known], others[known]):
-                readings[name] = others
-            if _correlation((ends - starts)[known], (others - starts)[known]) > 0.9:
+        for name, alternative in self.alternatives.items() if known.sum() > len(sizes) else ():
+            if is_sound and alternative.is_rare:
+                continue
+            others = alternative.ends(starts, ends, field)
+            both = known & np.isfinite(others).all(axis=-1)
+            if 2 * both.sum() > known.sum() and _is_plausible(starts[both], others[both]):
+                values[name] = values_at(others)
+            if _correlation((ends - starts)[both], (others - starts)[both]) > 0.9:
                 alike.add(name)
-        values = {
-            name: self._values(image, self.image_grid, points, is_labels)
-            for name, points in readings.items()
-        }
         found = ProbeSamples(self.source, set(self.alternatives), alike, {}, {}, {})
-        if target is None:  # in half precision, since every subject's are kept
+        if wanted is None:  # in half precision, since every subject's are kept
             details = {name: _detail(one).astype(np.float16) for name, one in values.items()}
             return found._replace(details=details)
-        wanted = self._values(*target, starts, is_labels)
-        if is_labels:
-            mismatches = {name: _label_mismatch(one, wanted) for name, one in values.items()}
-        else:
-            detail = _detail(wanted)
-            mismatches = {name: _mismatch(_detail(one), detail) for name, one in values.items()}
+        mismatches = {name: mismatch_of(one, wanted) for name, one in values.items()}
         unlike = {name: _unlike(one, wanted) for name, one in values.items()}
         return found._replace(mismatches=mismatches, unlike=unlike)
 
@@ -217,7 +129,7 @@ class Probe:
         if not tried <= samples.tried:
             return None
         mismatches, unlike = (
-            {name: value for name, value in values.items() if name in (AS_READ, *tried)}
+            {name: value for name, value in values.items() if name in (AS_READ, STILL, *tried)}
             for values in (samples.mismatches, samples.unlike)
         )
         return ProbeSamples(self.source, tried, samples.alike & tried, mismatches, unlike, {})
@@ -247,9 +159,23 @@ def _correlation(a: np.ndarray, b: np.ndarray) -> float:
 
 
 def _detail(values: np.ndarray) -> np.ndarray:
-    clipped = np.minimum(values, np.percentile(values, 99.5)).astype(float)
-    detail = clipped - ndimage.gaussian_filter(clipped, 3)
+    """Zero where they are NaN, and with no edge there."""
+    known = np.isfinite(values)
+    if not known.any():
+        return np.zeros(values.shape)
+    clipped = np.where(known, np.minimum(values, np.percentile(values[known], 99.5)), 0)
+    clipped = clipped.astype(float)
+    shares = 1 if known.all() else np.maximum(ndimage.gaussian_filter(known * 1.0, 3), 1e-6)
+    detail = known * (clipped - ndimage.gaussian_filter(clipped, 3) / shares)
     return detail / (np.linalg.norm(detail) or 1)
+
+
+def _image_mismatch(found: np.ndarray, wanted: np.ndarray) -> float:
+    """Where both are known. A match on under half of the target counts for less."""
+    both = np.isfinite(found) & np.isfinite(wanted)
+    share = both.sum() / max(np.isfinite(wanted).sum(), 1)
+    details = (_detail(np.where(both, one, np.nan)) for one in (found, wanted))
+    return 1 - abs(_correlation(*details)) * math.sqrt(min(2 * share, 1))
 
 
 def _label_mismatch(found: np.ndarray, wanted: np.ndarray) -> float:
@@ -286,16 +212,19 @@ def _better_reading(samples: Sequence[ProbeSamples]) -> tuple[str, float, float]
     """Its name, and the mismatch under it and as read."""
     found = []
     names = dict.fromkeys(name for one in samples for name in (*one.mismatches, *one.details))
-    for name in list(names)[1:]:  # the first is as read
+    for name in list(names)[2:]:  # after as read, and still
         tried = [one for one in samples if name in one.mismatches or name in one.details]
         if len(tried) < min(len(samples), 3):
             continue
         ours = _mismatches(tried, AS_READ)
         theirs = _mismatches(tried, name)
-        if _is_better(theirs, ours, any(name in sample.alike for sample in tried)):
+        # A reading that merely undoes a bad transform's harm explains nothing.
+        helps = theirs.mean() < _mismatches(tried, STILL).mean() - LEAST_GAIN / 2
+        if helps and _is_better(theirs, ours, any(name in sample.alike for sample in tried)):
             found.append((name, float(theirs.mean()), float(ours.mean())))
-    # Readings that differ only by rounding are told by their order, the usual ones first.
-    return min(found, key=lambda one: round(one[1] / one[2], 2), default=None)
+    # Of readings that match about as well, the first is the most usual.
+    best = min((theirs / ours for _, theirs, ours in found), default=0)
+    return next((one for one in found if one[1] / one[2] < best + AS_WELL), None)
 
 
 def convention_warnings(
@@ -327,7 +256,8 @@ def convention_warnings(
 
 def _unlike(found: np.ndarray, warped: np.ndarray) -> float:
     """Where the tool's image is not zero, since it may have been masked."""
-    kept = warped != 0
+    kept = (warped != 0) & np.isfinite(warped)
+    found = np.nan_to_num(found)
     if not kept.any():
         return 1.0
     return 1 - _correlation(found[kept] - found[kept].mean(), warped[kept] - warped[kept].mean())
@@ -339,7 +269,7 @@ def warped_image_warnings(samples: Sequence[ProbeSamples], what: str) -> list[st
     if not differing:
         return []
     gaps = max(differing.values(), key=len)
-    best = min(gaps, key=lambda name: round(gaps[name], 3))
+    best = min(filter(STILL.__ne__, gaps), key=lambda name: round(gaps[name], 3))
     advice = f"they agree if it is read {best}"
     if gaps[best] > SAME_IMAGE:
         advice = "check that they are of the same registration, and that no stage is missing"

@@ -13,7 +13,9 @@ RAS_TO_LPS = np.diag([-1.0, -1.0, 1.0, 1.0])
 # RAS millimetres, with images without orientation metadata lying where that tool puts them.
 WORLDS = ("ras", "itk", "niftyreg")
 # Counted along a file's own axes, whatever its place.
-INDEX_SPACES = ("voxel", "unit", "unit-corners")
+INDEX_SPACES = ("voxel", "pixels", "unit", "unit-corners")
+# From a picture's voxels to its "pixels", whose x is the column.
+SWAP = np.eye(4)[[1, 0, 2, 3]]
 
 
 class Meaning(NamedTuple):
@@ -37,7 +39,7 @@ MEANINGS = {
     "niftyreg": Meaning("niftyreg", positions=True),
     "spm": Meaning("ras", positions=True),
     "mrtrix": Meaning("ras", positions=True),
-    **dict.fromkeys(FREESURFER, Meaning("ras")),
+    **dict.fromkeys((*FREESURFER, "dipy"), Meaning("ras")),
     "fsl": Meaning("fsl"),
     "fsl-absolute": Meaning("fsl", positions=True),
     "voxel": Meaning("voxel"),
@@ -47,14 +49,45 @@ MEANINGS = {
 }
 
 
-def matrix_in_space(stored: np.ndarray, space: str) -> np.ndarray:
-    """A matrix as plain text holds it, as the map from the reference to the subject.
+class MatrixMeaning(NamedTuple):
+    """A bare matrix acts in a `space`, whose coordinates `to_stored` turns into the file's own.
 
-    FLIRT's runs the other way, and AFNI's is in LPS.
+    One that `pushes` leads from the moving image to the fixed one.
     """
-    if space == "fsl":
-        return np.linalg.inv(stored)
-    return RAS_TO_LPS @ stored @ RAS_TO_LPS if space == "afni" else stored
+
+    description: str
+    space: str
+    to_stored: np.ndarray = np.eye(4)
+    pushes: bool = False
+
+    def in_space(self, stored: np.ndarray) -> np.ndarray:
+        """As the map from the reference to the subject."""
+        to_stored = self.to_stored
+        if to_stored is SWAP and not is_planar(stored):
+            to_stored = np.eye(4)[[2, 1, 0, 3]]
+        pull = np.linalg.inv(stored) if self.pushes else stored
+        return np.linalg.solve(to_stored, pull @ to_stored)
+
+
+def is_planar(matrix: np.ndarray) -> bool:
+    return bool((matrix[2] == [0, 0, 1, 0]).all() and not matrix[[0, 1, 3], 2].any())
+
+
+_PUSHES = "a matrix from the moving image's columns and rows to the fixed one's"
+_FROM_ONE = np.array([[1.0, 0, 0, 1], [0, 1, 0, 1], [0, 0, 1, 1], [0, 0, 0, 1]])
+MATRICES = {
+    **dict.fromkeys(("fsl", "fsl-absolute"), MatrixMeaning("a FLIRT matrix", "fsl", pushes=True)),
+    "afni": MatrixMeaning("an AFNI matrix", "afni", RAS_TO_LPS),
+    "greedy": MatrixMeaning("a RAS matrix", "itk"),
+    "niftyreg": MatrixMeaning("a RAS matrix", "niftyreg"),
+    **dict.fromkeys(("mrtrix", "dipy"), MatrixMeaning("a RAS matrix", "ras")),
+    "opencv": MatrixMeaning(_PUSHES, "pixels", pushes=True),
+    "matlab": MatrixMeaning(f"{_PUSHES}, counted from 1", "pixels", _FROM_ONE, pushes=True),
+    "voxel": MatrixMeaning("a matrix from the fixed image's pixels to the moving one's", "voxel"),
+    "voxel-zyx": MatrixMeaning(
+        "a matrix from the fixed image's columns and rows to the moving one's", "voxel", SWAP
+    ),
+}
 
 
 def fsl_scaling(grid: Grid, voxel_sizes: np.ndarray) -> np.ndarray:
@@ -92,6 +125,8 @@ def world_to(space: str, file_grid: Grid, places: Mapping[str, np.ndarray]) -> n
     >>> world_to("unit-corners", Grid((3, 5, 9), np.eye(4)), {}) @ [2, 2, 0, 1]
     array([ 1.,  0., -1.,  1.])
     """
+    if space == "pixels":  # whose place is from the voxels
+        return np.reshape(places.get(space, SWAP), (4, 4)) @ np.linalg.inv(file_grid.affine)
     if space in places:
         return np.reshape(places[space], (4, 4))
     if space in WORLDS:

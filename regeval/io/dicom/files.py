@@ -56,6 +56,7 @@ class Entry(NamedTuple):
     modality: str = ""
     is_aside: bool = False
     place: Slice | None = None
+    moment: tuple[int, ...] = ()  # which orders the volumes of a run
 
 
 def is_dicom(path: Path) -> bool:
@@ -93,7 +94,8 @@ def numbers_of(dataset: Any, keyword: str, count: int) -> tuple[float, ...] | No
 
 
 def is_mosaic(dataset: Any) -> bool:
-    return "MOSAIC" in (dataset.get("ImageType") or ())
+    """Siemens', or United Imaging's."""
+    return bool({"MOSAIC", "VFRAME"} & set(dataset.get("ImageType") or ()))
 
 
 def _has_all_its_pixels(dataset: Any, path: Path) -> bool:
@@ -131,7 +133,9 @@ def _entry(dataset: Any, path: Path) -> Entry:
     is_volume = int(dataset.get("NumberOfFrames") or 1) > 1 or is_mosaic(dataset)
     if "PerFrameFunctionalGroupsSequence" in dataset and not is_volume:
         place = place_of_frame(dataset, 0)
-    return entry._replace(kind="volume" if is_volume else "slice", is_aside=is_aside, place=place)
+    moment = tuple(int(dataset.get(key) or 0) for key in ("AcquisitionNumber", "InstanceNumber"))
+    kind: DicomKind = "volume" if is_volume else "slice"
+    return entry._replace(kind=kind, is_aside=is_aside, place=place, moment=moment)
 
 
 def group_of(dataset: Any, frame: int, sequence: str) -> Any:
@@ -216,15 +220,55 @@ def contents_of(folder: Path) -> Contents:
         return Contents.of(entries_of(folder.iterdir()))
 
 
+@lru_cache(maxsize=64)
+def _first_slices(folder: Path, _changed: int) -> set[str]:
+    """The name of the first file of each stack of slices, if the folder has several series."""
+    contents = contents_of(folder)
+    n_series = len({entry.series for entry in contents.images})
+    stacks = (slices for slices in contents.series.values() if _is_a_stack(slices))
+    return {slices[0].path.name for slices in stacks} if n_series > 1 else set()
+
+
+def _is_a_stack(slices: Iterable[Entry]) -> bool:
+    return len({one.place and one.place.position for one in slices}) > 1
+
+
+def stands_for_a_series(path: Path) -> bool:
+    """A folder does. Of several series in one folder, each one's first slice does."""
+    if path.is_dir() or not is_dicom(path):
+        return path.is_dir()
+    return path.name in _first_slices(path.parent.absolute(), path.parent.stat().st_mtime_ns)
+
+
+def series_at(path: Path) -> Contents:
+    """Of what `stands_for_a_series`."""
+    if path.is_dir():
+        return contents_of(path)
+    uid = entry_of(path).series
+    return Contents([one for one in contents_of(path.parent).images if one.series == uid], {})
+
+
+def in_order_of_time(paths: list[Path]) -> list[Path]:
+    """The volumes of each DICOM run change places among themselves."""
+    entries = {index: entry_of(path) for index, path in enumerate(paths) if is_dicom(path)}
+    volumes = ((one.series, index) for index, one in entries.items() if one.kind == "volume")
+    ordered = list(paths)
+    for places in (places for series, places in grouped(volumes).items() if series):
+        by_time = sorted(places, key=lambda index: entries[index].moment)
+        for place, index in zip(places, by_time, strict=True):
+            ordered[place] = paths[index]
+    return ordered
+
+
 def _images_among(entries: list[Entry], folder: Path) -> list[Path]:
-    """A series is taken whole, and its folder stands for it."""
+    """A series is taken whole, by what `stands_for_a_series`."""
     given = Contents.of(entries)
     whole = contents_of(folder) if given.series else given
-    places = [
-        {one.place and one.place.position for one in whole.series.get(uid, ())}
-        for uid in given.series
-    ]
-    contents = whole if any(len(some) > 1 for some in places) else given
+    stacks = [whole.series[uid] for uid in given.series if _is_a_stack(whole.series.get(uid, ()))]
+    is_chosen = len({entry.series for entry in given.images}) == len(stacks) == 1
+    if is_chosen and stands_for_a_series(first := stacks[0][0].path):
+        return [first]
+    contents = whole if stacks else given
     for path, reason in contents.others.items():
         leave_out([path], reason)
     return [folder] if contents.is_a_series else [entry.path for entry in contents.images]

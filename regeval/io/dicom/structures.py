@@ -1,14 +1,15 @@
 """RTSTRUCT and SEG: named structures, which may overlap, drawn on any grid in their world."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections import Counter
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import ndimage
 
-from regeval.errors import InputError, listed, warn
-from regeval.io.dicom.files import dataset_of, entry_of, group_of, is_dicom, place_of_frame
+from regeval.errors import InputError
+from regeval.io.dicom.files import dataset_of, group_of, place_of_frame
 from regeval.io.dicom.volumes import (
     SAME_PLACE,
     images_near,
@@ -17,7 +18,7 @@ from regeval.io.dicom.volumes import (
     slice_affine,
     stored_frames,
 )
-from regeval.io.header import Header, ReadOptions, check_size
+from regeval.io.header import Header, check_size
 from regeval.stack.grid import Grid
 from regeval.stack.names import name_key
 from regeval.stack.skipped import leave_out
@@ -28,6 +29,7 @@ Contours = dict[int, list[np.ndarray]]  # by the structure's number: corners (K,
 _CONTOUR_DATA = 0x30060050
 IN_ONE_SLICE = 0.25  # voxels by which a contour's corners may differ across its plane
 SAME_PLANE = 0.05  # mm
+THICKEST = 10  # mm; planes that lie further apart are not those of neighbouring slices
 OWN_PIXEL = 1.0  # mm, of a grid for contours whose images are not found
 
 
@@ -69,10 +71,10 @@ def _normal(contours: Contours) -> np.ndarray:
 
 
 def _thickness(contours: Contours, normal: np.ndarray) -> float:
-    """The least step between one structure's planes; infinite if each has but one."""
+    """The least step between one structure's planes; infinite if none has neighbouring ones."""
     rises = [np.diff(np.sort([one[0] @ normal for one in some])) for some in contours.values()]
     steps = np.concatenate(rises)
-    return float(steps[steps > SAME_PLANE].min(initial=np.inf))
+    return float(steps[(steps > SAME_PLANE) & (steps <= THICKEST)].min(initial=np.inf))
 
 
 def contour_grid(contours: Contours) -> Grid:
@@ -135,7 +137,7 @@ def _filled(
 
 
 def _drawn_contours(
-    path: Path, contours: Contours, numbers: Sequence[int], grid: Grid
+    path: Path, contours: Contours, numbers: Sequence[int], grid: Grid, images: Header | None
 ) -> Iterator[Drawn]:
     to_voxels = np.linalg.inv(grid.affine)
     normal = _normal(contours)
@@ -143,6 +145,8 @@ def _drawn_contours(
     axis = int(np.abs(rises).argmax())
     order = [axis, *(other for other in range(3) if other != axis)]
     thickness = _thickness(contours, normal)
+    if images:  # that they were drawn on
+        thickness = min(thickness, np.abs(normal @ images.affine[:3, :3]).max())
     reach = 0.5 if thickness == np.inf else thickness / abs(rises[axis]) / 2
     for number in numbers:
         polygons = [transformed(corners, to_voxels)[:, order] for corners in contours[number]]
@@ -157,8 +161,11 @@ def _drawn_contours(
         yield Drawn(tuple(spans[place] for place in back), inside.transpose(back))
 
 
-def holds_structures(path: Path) -> bool:
-    return is_dicom(path) and entry_of(path).kind == "structures"
+def _modifiers(segment: Any) -> str:
+    """Such as its side, which may be all that tells it from another."""
+    kinds = segment.get("SegmentedPropertyTypeCodeSequence", ())
+    codes = (kind.get("SegmentedPropertyTypeModifierCodeSequence", ()) for kind in kinds)
+    return " ".join(str(code.get("CodeMeaning", "")) for some in codes for code in some)
 
 
 def _listed_names(dataset: Any) -> dict[int, str]:
@@ -166,6 +173,12 @@ def _listed_names(dataset: Any) -> dict[int, str]:
         items = [(one.ROINumber, one.get("ROIName")) for one in dataset.StructureSetROISequence]
     else:
         items = [(one.SegmentNumber, one.get("SegmentLabel")) for one in dataset.SegmentSequence]
+        labels = Counter(label for _, label in items)
+        pairs = zip(items, map(_modifiers, dataset.SegmentSequence), strict=True)
+        items = [
+            (n, f"{label} {more}".strip() if labels[label] > 1 else label)
+            for (n, label), more in pairs
+        ]
     is_map = dataset.get("SegmentationType") == "LABELMAP"
     return {int(number): str(name or number) for number, name in items if number or not is_map}
 
@@ -174,43 +187,6 @@ def _segment_of(dataset: Any, frame: int) -> int | None:
     group = group_of(dataset, frame, "SegmentIdentificationSequence")
     number = group.get("ReferencedSegmentNumber")
     return None if number is None else int(number)
-
-
-def structure_names(path: Path, chosen: Sequence[str] = ()) -> dict[int, str]:
-    """By the file's own numbers: those that are `chosen`, or else all that have a volume."""
-    with dataset_of(path) as dataset:
-        names = _listed_names(dataset)
-        if "StructureSetROISequence" in dataset:
-            filled: set = set(contours_of(dataset, path, names))
-        else:
-            frames = range(int(dataset.get("NumberOfFrames") or 1))
-            filled = {_segment_of(dataset, frame) for frame in frames}
-    empty = [name for number, name in names.items() if not {number, None} & filled]
-    leave_out([f"{path}:{name}" for name in empty], "a structure with no volume, such as a point")
-    names = {number: name for number, name in names.items() if {number, None} & filled}
-    keys = list(map(name_key, chosen))
-    if not names or (keys and not set(keys) & set(map(name_key, names.values()))):
-        wanted = f"structure named {listed(chosen)}" if keys else "structure with a volume"
-        raise InputError(f"{path}: has no {wanted}. It has {listed(names.values(), 20) or 'none'}")
-    if lacking := [one for one in chosen if name_key(one) not in map(name_key, names.values())]:
-        reason = "the file has no such structure"
-        leave_out([f"{path}:{one}" for one in lacking], reason, f"{path} has no {listed(lacking)}")
-    return {number: name for number, name in names.items() if not keys or name_key(name) in keys}
-
-
-def shared_ids(files: Sequence[Mapping[int, str]], known: Mapping[int, str]) -> dict[int, str]:
-    """One id for each name: the `known` one, or else its first file's if that is free.
-
-    >>> shared_ids([{1: "Body", 2: "Cord"}, {1: "cord", 2: "Liver"}], {})
-    {1: 'Body', 2: 'Cord', 3: 'Liver'}
-    """
-    names = dict(known)
-    keys = set(map(name_key, names.values()))
-    for number, name in (item for file in files for item in file.items()):
-        if name_key(name) not in keys:
-            names[number if number > 0 and number not in names else max([0, *names]) + 1] = name
-            keys.add(name_key(name))
-    return names
 
 
 def _referenced_series(dataset: Any) -> tuple[set[str], str]:
@@ -248,22 +224,7 @@ def _segmentation_grid(path: Path, dataset: Any) -> tuple[Grid, np.ndarray]:
     return Grid(shape, slice_affine(first, axes, spacing, step)), slices.astype(int)
 
 
-def structures_header(path: Path, wanted: ReadOptions) -> Header:
-    """On the grid of its images; or if those are not found, on one of its own."""
-    with dataset_of(path) as dataset:
-        images = images_near(path, *_referenced_series(dataset))
-        if images:
-            grid = Grid(images.shape, images.affine)
-        elif "StructureSetROISequence" in dataset:
-            grid = contour_grid(contours_of(dataset, path))
-        else:
-            grid, _ = _segmentation_grid(path, dataset)
-    check_size(path, grid.shape)
-    channels = (len(wanted.structures),) if wanted.content == "fuzzy" else ()
-    return Header(path, (*grid.shape, *channels), np.dtype(np.int16), grid.affine)
-
-
-def _resampled(inside: np.ndarray, own: Grid, grid: Grid) -> Drawn:
+def resampled(inside: np.ndarray, own: Grid, grid: Grid) -> Drawn:
     """By nearest neighbour, which changes nothing between grids of the same points."""
     (spans,) = ndimage.find_objects(inside.view(np.uint8)) or [(slice(0, 1),) * 3]
     to_grid = np.linalg.solve(grid.affine, own.affine)
@@ -294,67 +255,43 @@ def _drawn_segments(
         for frame, segment, place in zip(frames, segments, slices, strict=True):
             if segment in (number, None):
                 inside[..., place] |= (frame == number if segment is None else frame >= least).T
-        yield _resampled(inside, own, grid)
+        yield resampled(inside, own, grid)
 
 
-def _drawn(path: Path, grid: Grid, names: Mapping[int, str]) -> dict[int, Drawn]:
-    """By the ids of the `names`, the largest first. Structures of one name are one."""
-    ids = {name_key(name): label for label, name in names.items()}
-    volume = grid.as_volume()
+def dicom_names(path: Path) -> dict[int, str]:
+    """Of the structures that have a volume, by the file's own numbers."""
     with dataset_of(path) as dataset:
-        keys = {number: name_key(name) for number, name in _listed_names(dataset).items()}
-        wanted = {number: ids[key] for number, key in keys.items() if key in ids}
+        names = _listed_names(dataset)
+        if "StructureSetROISequence" in dataset:
+            filled: set = set(contours_of(dataset, path, names))
+        else:
+            frames = range(int(dataset.get("NumberOfFrames") or 1))
+            filled = {_segment_of(dataset, frame) for frame in frames}
+    empty = [name for number, name in names.items() if not {number, None} & filled]
+    leave_out([f"{path}:{name}" for name in empty], "a structure with no volume, such as a point")
+    return {number: name for number, name in names.items() if {number, None} & filled}
+
+
+def dicom_grid(path: Path) -> Grid:
+    """That of its images; or if those are not found, one of its own."""
+    with dataset_of(path) as dataset:
+        if images := images_near(path, *_referenced_series(dataset)):
+            return Grid(images.shape, images.affine)
+        if "StructureSetROISequence" in dataset:
+            return contour_grid(contours_of(dataset, path))
+        return _segmentation_grid(path, dataset)[0]
+
+
+def dicom_drawn(path: Path, grid: Grid, keys: Collection[str]) -> list[tuple[str, Drawn]]:
+    """Each structure whose name has one of these keys, with that key."""
+    with dataset_of(path) as dataset:
+        every = {number: name_key(name) for number, name in _listed_names(dataset).items()}
+        numbers = [number for number, key in every.items() if key in keys]
         if "StructureSetROISequence" in dataset:
             contours = contours_of(dataset, path)
-            wanted = {number: label for number, label in wanted.items() if number in contours}
-            parts = list(_drawn_contours(path, contours, list(wanted), volume))
+            numbers = [number for number in numbers if number in contours]
+            images = images_near(path, *_referenced_series(dataset))
+            parts = _drawn_contours(path, contours, numbers, grid, images)
         else:
-            parts = list(_drawn_segments(path, dataset, list(wanted), volume))
-    if not any(part.inside.any() for part in parts):
-        raise InputError(f"{path}: none of its structures lies within its image")
-    found: dict[int, Drawn] = {}
-    for label, part in zip(wanted.values(), parts, strict=True):
-        if label in found:
-            whole = np.zeros(volume.shape, bool)
-            for one in (part, found[label]):
-                whole[one.box] |= one.inside
-            part = Drawn((slice(None),) * 3, whole)
-        found[label] = part
-    return dict(sorted(found.items(), key=lambda item: -np.count_nonzero(item[1].inside)))
-
-
-def structure_layers(*, path: Path, grid: Grid, names: Mapping[int, str]) -> np.ndarray:
-    """Label maps (*grid, layers), of which each structure lies whole in one."""
-    shape = grid.as_volume().shape
-    dtype = np.min_scalar_type(max(names))
-    layers: list[np.ndarray] = []
-    for label, (box, inside) in _drawn(path, grid, names).items():
-        free = next((layer for layer in layers if not layer[box][inside].any()), None)
-        if free is None:
-            free = np.zeros(shape, dtype)
-            layers.append(free)
-        free[box][inside] = label
-    return np.moveaxis(np.reshape(layers, (-1, *grid.shape)), 0, -1)
-
-
-def structures_voxels(path: Path, wanted: ReadOptions, volumes: slice | None) -> np.ndarray:
-    """One label map, in which the smaller structure lies on top; or one channel for each name."""
-    header = structures_header(path, ReadOptions())
-    names = dict(wanted.structures) or shared_ids([structure_names(path)], {})
-    drawn = _drawn(path, Grid(header.shape, header.affine), names)
-    if wanted.content == "fuzzy":
-        channels = np.zeros((*header.shape, len(names)), bool)
-        for label, (box, inside) in drawn.items():
-            channels[..., list(names).index(label)][box] = inside
-        return channels
-    labels = np.zeros(header.shape, np.min_scalar_type(max(names)))
-    covered: set[int] = set()
-    for label, (box, inside) in drawn.items():
-        covered.update(np.unique(labels[box][inside]).tolist())
-        labels[box][inside] = label
-    if wanted.kind == "labels" and (cut := [names[label] for label in sorted(covered - {0})]):
-        warn(
-            f"{path.name}: in one label map, smaller structures take voxels from {listed(cut)}. "
-            "Fuzzy labels keep all whole, and FILE:NAME,NAME chooses among them"
-        )
-    return labels if wanted.kind == "labels" else np.minimum(labels, 1)
+            parts = _drawn_segments(path, dataset, numbers, grid)
+        return [(every[number], part) for number, part in zip(numbers, parts, strict=True)]

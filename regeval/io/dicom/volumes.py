@@ -6,6 +6,7 @@ SimpleITK reads a plain file, since it knows where each modality keeps its spaci
 import math
 import warnings
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -17,7 +18,6 @@ from regeval.io.dicom.files import (
     Contents,
     Entry,
     Slice,
-    contents_of,
     dataset_of,
     entries_of,
     entry_of,
@@ -26,6 +26,7 @@ from regeval.io.dicom.files import (
     numbers_of,
     place_of_frame,
     refusal_as,
+    series_at,
 )
 from regeval.io.formats.objects import itk_header, itk_voxels
 from regeval.io.header import Header, ReadOptions, check_size
@@ -159,7 +160,7 @@ def _enhanced(path: Path, dataset: Any) -> tuple[Header, np.ndarray]:
     if n_frames > 1:
         order, step = stacked(path, slices, [f"frame {frame + 1}" for frame in range(n_frames)])
     affine = slice_affine(slices[order[0]].position or (), axes, spacing, step)
-    return Header(path, (*slices[0].size, n_frames), FLOAT, affine), order
+    return Header(path, (*slices[0].size, n_frames), FLOAT, affine, n_times=1), order
 
 
 def _mosaic(path: Path, dataset: Any) -> Header:
@@ -167,6 +168,11 @@ def _mosaic(path: Path, dataset: Any) -> Header:
     with warnings.catch_warnings(action="ignore"):  # that these readers are experimental
         from nibabel.nicom import csareader
 
+    if "VFRAME" in dataset.ImageType:
+        raise InputError(
+            f"{path}: holds a mosaic of slices in United Imaging's layout, which is not read here. "
+            "Convert it with dcm2niix"
+        )
     place = place_of_frame(dataset, 0)
     siemens = csareader.get_csa_header(dataset)
     n_slices = siemens and csareader.get_n_mosaic(siemens)
@@ -184,7 +190,7 @@ def _mosaic(path: Path, dataset: Any) -> Header:
     affine = slice_affine(place.position, place.axes, spacing, between * normal)
     # The position is that of the whole mosaic, as if it were one slice with the same centre.
     affine[:, 3] += affine[:, :2] @ (place.size - size) / 2
-    return Header(path, (*size.tolist(), n_slices), FLOAT, affine)
+    return Header(path, (*size.tolist(), n_slices), FLOAT, affine, n_times=1)
 
 
 def _check_is_an_image(entry: Entry) -> None:
@@ -195,13 +201,17 @@ def _check_is_an_image(entry: Entry) -> None:
 
 
 def file_header(path: Path, wanted: ReadOptions) -> Header:
-    _check_is_an_image(entry_of(path))
+    entry = entry_of(path)
+    _check_is_an_image(entry)
     with dataset_of(path) as dataset:
         if is_mosaic(dataset):
-            return _mosaic(path, dataset)
-        if _is_enhanced(dataset):
-            return _enhanced(path, dataset)[0]
-    return itk_header(path, wanted)
+            header = _mosaic(path, dataset)
+        else:
+            header = (
+                _enhanced(path, dataset)[0] if _is_enhanced(dataset) else itk_header(path, wanted)
+            )
+    # Its first axis runs along the columns already.
+    return replace(header, frame=entry.frame_of_reference, places={"pixels": np.eye(4)})
 
 
 def file_voxels(path: Path, wanted: ReadOptions, volumes: slice | None) -> np.ndarray:
@@ -224,7 +234,7 @@ def _in_order(folder: Path, slices: list[Entry]) -> tuple[list[Path], np.ndarray
 
 
 def _only_series(folder: Path) -> list[Entry]:
-    contents = contents_of(folder)
+    contents = series_at(folder)
     for entry in contents.images:
         _check_is_an_image(entry)
     volumes = [entry.path.name for entry in contents.images if entry.kind == "volume"]
@@ -232,7 +242,7 @@ def _only_series(folder: Path) -> list[Entry]:
     if len(firsts) != 1 or not contents.is_a_series:
         raise InputError(
             f"{folder}: holds {len(firsts)} DICOM series (of {listed(firsts, 3) or 'no file'}). "
-            "Give each a folder of its own, or convert them with dcm2niix"
+            "Choose one by a pattern, give each a folder of its own, or convert them with dcm2niix"
         )
     return contents.images
 
@@ -245,7 +255,7 @@ def _header_of_slices(folder: Path, slices: list[Entry]) -> Header:
     check_size(folder, shape)
     affine = first.affine.copy()
     affine[:3, 2] = RAS_TO_LPS[:3, :3] @ step
-    return Header(folder, shape, FLOAT, affine)
+    return replace(first, path=folder, shape=shape, dtype=FLOAT, affine=affine, n_times=1)
 
 
 def series_header(folder: Path, wanted: ReadOptions) -> Header:

@@ -81,7 +81,7 @@ def image_object(given: Any, label: str, options: ReadOptions) -> ImageObject:
     return convert(given, file_of(given) or Path(label), options)
 
 
-def _itk_reader(path: Path) -> Any:
+def itk_reader(path: Path) -> Any:
     import SimpleITK as sitk
 
     reader = sitk.ImageFileReader()
@@ -94,7 +94,7 @@ def _itk_reader(path: Path) -> Any:
 def itk_header(path: Path, wanted: ReadOptions) -> Header:
     import SimpleITK as sitk
 
-    reader = _itk_reader(path)
+    reader = itk_reader(path)
     reader.ReadImageInformation()
     shape = tuple(reader.GetSize())
     ndim = reader.GetDimension()
@@ -109,7 +109,7 @@ def itk_header(path: Path, wanted: ReadOptions) -> Header:
 
 
 def itk_voxels(path: Path, wanted: ReadOptions, volumes: slice | None) -> np.ndarray:
-    image = _itk_reader(path).Execute()
+    image = itk_reader(path).Execute()
     voxels = _itk_array(image)
     ndim = image.GetDimension()
     if ndim == 2 and voxels.ndim == 3:

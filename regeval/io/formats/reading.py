@@ -10,14 +10,15 @@ from typing import IO
 import numpy as np
 
 from regeval.errors import InputError
-from regeval.io.dicom.files import is_dicom
-from regeval.io.dicom.structures import holds_structures, structures_header, structures_voxels
+from regeval.io.dicom.files import is_dicom, stands_for_a_series
 from regeval.io.dicom.volumes import file_header, file_voxels, series_header, series_voxels
 from regeval.io.formats.nifti import nibabel_header, nibabel_voxels
 from regeval.io.formats.objects import ImageObject, itk_header, itk_voxels
-from regeval.io.formats.pictures import picture_header, picture_voxels, tiff_header, tiff_voxels
+from regeval.io.formats.pictures import picture_header, picture_voxels
+from regeval.io.formats.tiff import tiff_header, tiff_voxels
 from regeval.io.header import AN_IMAGE, Header, ReadOptions, check_size
 from regeval.io.paths import extension_of
+from regeval.io.structures import holds_structures, structures_header, structures_voxels
 from regeval.io.text import reading
 
 # The arrays that are taken from an .npz file of several, by what is wanted of it.
@@ -78,11 +79,12 @@ def absolute(file: ImageFile) -> ImageFile:
 
 
 def _readers(path: Path) -> tuple[Callable[..., Header], Callable[..., np.ndarray]]:
-    if path.is_dir():
+    if stands_for_a_series(path):
         return series_header, series_voxels
+    if holds_structures(path):
+        return structures_header, structures_voxels
     if extension_of(path) is None and is_dicom(path):
-        is_drawn = holds_structures(path)
-        return (structures_header, structures_voxels) if is_drawn else (file_header, file_voxels)
+        return file_header, file_voxels
     match path.suffix.lower():
         case ".nrrd" | ".nhdr" | ".mha" | ".mhd":
             return itk_header, itk_voxels

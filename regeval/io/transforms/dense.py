@@ -6,6 +6,7 @@ followed unless the file shows it to be wrong.
 
 import json
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -15,16 +16,25 @@ import numpy as np
 
 from regeval.errors import InputError, warn
 from regeval.io.formats.nifti import FSL_COEFFICIENTS, nibabel_image
+from regeval.io.formats.objects import ImageObject
 from regeval.io.formats.reading import ImageFile, absolute, read_header, read_voxels
-from regeval.io.header import A_FIELD, Header, Intent
+from regeval.io.header import A_FIELD, Header, Intent, check_size
 from regeval.io.paths import extension_of
-from regeval.io.text import reading
+from regeval.io.text import first_bytes, reading
 from regeval.io.transforms.steps import Dense, Transform, lattice_points
 from regeval.stack.grid import Grid
 from regeval.stack.origins import BY_OWN_SEARCH, FUSED_MARK, OWN_SEARCH_MARK
-from regeval.warps.spaces import FREESURFER, ITK_FAMILY, MEANINGS, WORLDS, Meaning, world_to
+from regeval.warps.spaces import (
+    FREESURFER,
+    ITK_FAMILY,
+    MATRICES,
+    MEANINGS,
+    WORLDS,
+    Meaning,
+    world_to,
+)
 
-CONVENTIONS = (*MEANINGS, "opencv")
+CONVENTIONS = (*(MEANINGS | MATRICES),)
 FSL = ("fsl", "fsl-absolute")
 OF_ARRAYS = ("voxel", "voxel-zyx", "grid-sample", "grid-sample-corners")
 
@@ -33,6 +43,7 @@ VECTOR = 1007
 FNIRT_FIELD = 2006
 FNIRT_CUBIC = 2007
 FNIRTFILEUTILS = "fnirtfileutils --in=IN --ref=REFERENCE --out=OUT --withaff"
+REG_TRANSFORM = "reg_transform -ref REFERENCE -def IN OUT"
 NIFTYREG_VELOCITIES = (3, 4)
 
 SPACES = {
@@ -44,28 +55,63 @@ SPACES = {
 }
 
 
-def other_than_a_warp(header: Header) -> tuple[str, str] | None:
-    """What the file holds if that is no dense field, and what would make one of it."""
-    intent = header.intent or Intent()
-    words = f"{intent.name} {intent.description}".lower()
-    is_5d = header.intent is not None and len(header.shape) == 5
-    if intent.code in FSL_COEFFICIENTS:
-        return "spline coefficients", FNIRTFILEUTILS
-    if intent.name == "NREG_TRANS" and intent.p1 >= 2:
-        what = "a velocity field" if intent.p1 in NIFTYREG_VELOCITIES else "spline coefficients"
-        return what, "reg_transform -ref REFERENCE -def IN OUT"
-    if is_5d and header.shape[3:] == (3, 4):
-        advice = "warpconvert IN warpfull2deformation OUT -template REFERENCE"
-        return "MRtrix's four half-way fields", advice
-    if "velocit" in words or "flow field" in words or (is_5d and header.shape[3] > 1):
-        return "a velocity field", "the tool that made it"
-    return None
+def _intent(header: Header) -> Intent:
+    return header.intent or Intent()
+
+
+def _niftyreg_kind(header: Header) -> float:
+    return _intent(header).p1 if _intent(header).name == "NREG_TRANS" else 0
+
+
+def _beyond_the_grid(header: Header) -> tuple[int, ...]:
+    return header.shape[3:] if header.intent else ()
+
+
+def _is_called_a_velocity(header: Header) -> bool:
+    words = f"{_intent(header).name} {_intent(header).description}".lower()
+    return "velocit" in words or "flow field" in words
+
+
+def has_cubic_coefficients(header: Header) -> bool:
+    return _intent(header).code == FNIRT_CUBIC and bool(_intent(header).p1)
+
+
+# What else a file of vectors may hold: its name, its signature, and what makes a warp of it.
+NOT_WARPS: tuple[tuple[str, Callable[[Header], bool], str], ...] = (
+    (
+        "FNIRT's other spline coefficients",
+        lambda header: _intent(header).code in FSL_COEFFICIENTS,
+        FNIRTFILEUTILS,
+    ),
+    (
+        "NiftyReg's velocity field",
+        lambda header: _niftyreg_kind(header) in NIFTYREG_VELOCITIES,
+        REG_TRANSFORM,
+    ),
+    ("NiftyReg's spline coefficients", lambda header: _niftyreg_kind(header) >= 2, REG_TRANSFORM),
+    (
+        "MRtrix's four half-way fields",
+        lambda header: _beyond_the_grid(header) == (3, 4),
+        "warpconvert IN warpfull2deformation OUT -template REFERENCE",
+    ),
+    (
+        "the two directions of a DIPY mapping",
+        lambda header: _beyond_the_grid(header) == (3, 2),
+        "save_nifti(OUT, mapping.get_forward_field(), static_affine), and give the convention dipy",
+    ),
+    ("a velocity field", _is_called_a_velocity, "the tool that made it"),
+    (
+        "several fields in one file, such as a velocity field over time",
+        lambda header: len(_beyond_the_grid(header)) == 2 and header.shape[3] > 1,
+        "the tool that made it",
+    ),
+)
 
 
 def _written_by(header: Header) -> tuple[str, tuple[str, ...]]:
     """What the header shows, and the conventions that could be."""
-    intent = header.intent or Intent()
-    by_anyone = (*FREESURFER, "mrtrix", *OF_ARRAYS)
+    intent = _intent(header)
+    by_anyone = (*FREESURFER, "mrtrix", "dipy", *OF_ARRAYS)
     if intent.name == "NREG_TRANS":
         return "NiftyReg's name NREG_TRANS", ("niftyreg",)
     if intent.name == "Mapping":
@@ -90,16 +136,14 @@ def _overridden(header: Header, convention: str, shown: str, instead: str) -> st
 
 def _checked_convention(header: Header, convention: str) -> str:
     """The convention to read a field in. A file that only one tool writes is read as that does."""
-    if convention == "opencv":
-        raise InputError(f"{header.path}: opencv is for matrices. Its optical flow is voxel-zyx")
+    if convention not in MEANINGS:
+        raise InputError(f"{header.path}: {convention} is for matrices. Optical flow is voxel-zyx")
     if header.intent is None and extension_of(header.path) == ".hdr":
         raise InputError(f"{header.path}: Analyze files do not say how a field lies; use NIfTI")
-    if other := other_than_a_warp(header):
-        what, advice = other
-        raise InputError(
-            f"{header.path}: holds {what}, not a warp. Write out a dense field with {advice}"
-        )
-    intent = header.intent or Intent()
+    for what, signature, advice in NOT_WARPS:  # an image in memory has not met the table of formats
+        if signature(header):
+            raise InputError(f"{header.path}: holds {what}, not a warp. Convert it with {advice}")
+    intent = _intent(header)
     is_mgh = (extension_of(header.path) or "").startswith(".mg")
     if is_mgh and convention in ITK_FAMILY:
         return _overridden(header, convention, "FreeSurfer's format", "freesurfer")
@@ -115,7 +159,7 @@ def _checked_convention(header: Header, convention: str) -> str:
 
 
 def _meaning_of(header: Header, convention: str) -> Meaning:
-    intent = header.intent or Intent()
+    intent = _intent(header)
     meaning = MEANINGS[convention]
     if convention == "niftyreg":
         return meaning._replace(positions=intent.p1 == 0)
@@ -185,7 +229,7 @@ def registration_summary(field: Path) -> dict[str, Any]:
 
 def _with_marks(transform: Transform, header: Header) -> Transform:
     """Earlier releases of `register` left no mark in the file, but recorded the method."""
-    intent = header.intent or Intent()
+    intent = _intent(header)
     summary = registration_summary(header.path) if intent.is_regevals else {}
     is_recorded = bool(summary) and summary["request"]["method"] in BY_OWN_SEARCH
     fused = f", {FUSED_MARK}" * (FUSED_MARK in intent.description)
@@ -230,6 +274,23 @@ def dense_transform(file: ImageFile, header: Header, convention: str) -> Transfo
     return Transform((path,), (step,), meaning.space, _describe(meaning), header, reading=reading)
 
 
+def _flow(path: Path, shape: tuple[int, ...]) -> np.ndarray:
+    with reading(path):
+        return np.fromfile(path, "<f4", offset=12).reshape(shape)
+
+
+def read_flo(path: Path) -> Transform:
+    """Middlebury's format: each pixel's shift along the columns and the rows, to the next frame."""
+    start = first_bytes(path)
+    if len(start) < 12 or not start.startswith(b"PIEH"):
+        raise InputError(f"{path}: not optical flow in Middlebury's format, which starts with PIEH")
+    columns, rows = np.frombuffer(start[4:12], "<i4").tolist()
+    check_size(path, (rows, columns))
+    header = Header(path, (rows, columns, 2), np.dtype(np.float32), np.eye(4), placed=False)
+    flow = ImageObject(header, partial(_flow, path.absolute(), header.shape))
+    return dense_transform(flow, header, "voxel-zyx")
+
+
 def _displacements(path: Path, shape: tuple[int, ...], knot_spacing: np.ndarray) -> np.ndarray:
     from scipy.interpolate import BSpline
 
@@ -243,9 +304,14 @@ def _displacements(path: Path, shape: tuple[int, ...], knot_spacing: np.ndarray)
     return np.moveaxis(values, 0, -1)
 
 
-def read_coefficients(path: Path) -> Transform:
+def read_coefficients(path: Path, convention: str) -> Transform:
     """The header holds the reference's shape and voxel sizes, the knots' spacing, and the FLIRT
     matrix that FNIRT started from. The displacements are added after that matrix's inverse."""
+    if convention not in FSL:
+        raise InputError(
+            f"{path}: holds FNIRT's spline coefficients. Give the convention fsl, or write out a "
+            f"dense field with {FNIRTFILEUTILS}"
+        )
     with reading(path), nibabel_image(path) as image:
         header = image.header
         shape = tuple(int(header[f"qoffset_{axis}"]) for axis in "xyz")

@@ -1,8 +1,10 @@
 """DICOM's spatial registrations, rigid and deformable.
 
-The file's own frame of reference, the registered one, is taken for the fixed image's.
+The file's own frame of reference, the registered one, is taken for the fixed image's, unless the
+images' own frames of reference say otherwise.
 """
 
+from dataclasses import replace
 from functools import partial, reduce
 from pathlib import Path
 from typing import Any
@@ -90,4 +92,10 @@ def read_registration(path: Path) -> Transform:
     if kind not in ("rigid", "deformable"):
         raise refusal_as(path, "a registration")
     with dataset_of(path) as dataset:
-        return (_rigid if kind == "rigid" else _deformable)(path, dataset)
+        transform = (_rigid if kind == "rigid" else _deformable)(path, dataset)
+        registered = str(dataset.get("FrameOfReferenceUID", ""))
+        items = dataset.get("RegistrationSequence") or dataset.DeformableRegistrationSequence
+        keys = "FrameOfReferenceUID", "SourceFrameOfReferenceUID"
+        sources = {str(item.get(key, "")) for item in items for key in keys} - {"", registered}
+    is_stated = registered and len(sources) == 1
+    return replace(transform, frames=(registered, *sources)) if is_stated else transform

@@ -19,18 +19,20 @@ from regeval.io.header import A_FIELD
 from regeval.io.images import names_for, volume_names
 from regeval.io.paths import FileColumn, Source, extension_of, find_files, stem_of, table_of
 from regeval.io.tool_folders import of_one_kind, without_running_numbers
-from regeval.io.transforms.dense import FSL, OF_ARRAYS, other_than_a_warp, vector_layout
+from regeval.io.transforms.dense import FSL, OF_ARRAYS, vector_layout
 from regeval.io.transforms.itk_files import initial_files, is_elastix, is_itk_transform
-from regeval.io.transforms.matrices import TransformReader, plain_matrix, series_in
+from regeval.io.transforms.matrices import SHAPES, TransformReader, plain_matrix
 from regeval.io.transforms.reading import (
     AFFINE_EXTENSIONS,
     COMPOSITE_EXTENSIONS,
     FIELD_EXTENSIONS,
     TRANSFORM_EXTENSIONS,
+    format_of,
     read_transform,
+    series_in,
 )
 from regeval.io.transforms.steps import Transform, compose_transforms, inverse_of, product
-from regeval.stack.names import matching_order, words_of
+from regeval.stack.names import grouped, matching_order, words_of
 from regeval.stack.skipped import leave_out
 from regeval.warps.spaces import ITK_FAMILY
 
@@ -168,10 +170,10 @@ def _fields_among(paths: list[Path], convention: str) -> list[Path]:
     for path in paths:
         with suppress(InputError):  # a file that cannot be read may be a dense field
             header = read_header(path, A_FIELD)
-            is_a_matrix = header.shape in ((3, 3), (2, 3))
+            is_a_matrix = header.shape[-2:] in SHAPES and len(header.shape) < 4
             if not (is_a_matrix or len(header.shape) > 4 or vector_layout(header, convention)):
                 images.add(path)
-            elif other_than_a_warp(header):
+            elif not format_of(path).reader:
                 not_dense.add(path)
     fields = [path for path in paths if path not in images]
     return [path for path in fields if path not in not_dense] or fields
@@ -179,6 +181,8 @@ def _fields_among(paths: list[Path], convention: str) -> list[Path]:
 
 def _is_a_matrix(path: Path) -> bool:
     if not extension_of(path, AFFINE_EXTENSIONS) or not path.is_file():
+        return False
+    if not format_of(path).reader:
         return False
     return path.suffix.lower() == ".lta" or is_itk_transform(path) or plain_matrix(path) is not None
 
@@ -308,6 +312,14 @@ def _from_cell(cell: str, column: FileColumn, convention: str) -> Transform:
     return compose_transforms(parts)
 
 
+def _warn_of_unread(paths: list[Path]) -> None:
+    """Beside affines, a file that is not read may well be the registration's result."""
+    for found, some in grouped((format_of(path), path) for path in paths).items():
+        if not found.reader:
+            warning = f"{listed(some, 3)} may be the result, but is left out: it {found.refusal}"
+            leave_out(some, f"holds {found.name}", warning)
+
+
 def _by_name(
     source: Source, extensions: Sequence[str], convention: str, listing: Listings, inverses: bool
 ) -> tuple[dict[str, Stages], list[Path]]:
@@ -326,6 +338,8 @@ def _by_name(
     earlier = {file for one in found for file in one.files[:-1]}
     found = [one for one in found if one.files[-1] not in earlier]
     taken = {file for one in found for file in one.files}
+    if not any(extension_of(file, (*FIELD_EXTENSIONS, *COMPOSITE_EXTENSIONS)) for file in taken):
+        _warn_of_unread([path for path in every if path not in taken and path.is_file()])
     leave_out((path for path in every if path not in taken), "not part of the fullest transforms")
     return dict(zip(_names(found, listing), found, strict=True)), every
 
@@ -373,7 +387,9 @@ def transform_readers(
     if affines == "auto" and convention in ITK_FAMILY and are_lone_fields:
         affines = [path for path in matrices if is_itk_transform(path)] or "auto"
     if affines is not None and affines != "auto":
-        given, _ = _by_name(affines, (*AFFINE_EXTENSIONS, ".h5"), convention, listing, False)
+        given, _ = _by_name(
+            affines, (*AFFINE_EXTENSIONS, ".h5", ".npy"), convention, listing, False
+        )
         found = _with_given_affines(found, given, convention)
     read = _reader_by_name(found, convention, affines, listing)
     column = table_of(source, "transforms")

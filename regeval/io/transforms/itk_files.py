@@ -3,6 +3,7 @@
 import os
 import re
 import shlex
+import shutil
 import tempfile
 import threading
 from collections.abc import Sequence
@@ -12,29 +13,35 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from regeval.errors import InputError, warn
+from regeval.errors import InputError, listed, warn
 from regeval.io.header import Header, check_size, ras_affine
-from regeval.io.text import read_text, reading
-from regeval.io.transforms.steps import ItkStep, Step, Transform, affine_transform, checked_affine
+from regeval.io.text import first_bytes, read_text, reading
+from regeval.io.transforms.steps import (
+    InverseStep,
+    ItkStep,
+    Step,
+    Transform,
+    affine_transform,
+    checked_affine,
+)
 from regeval.warps.spaces import RAS_TO_LPS
 
 HDF5_MARK = b"\x89HDF"
 # ITK's HDF5 library is not thread-safe: two reads at once can crash the process.
 _ONE_READER = threading.Lock()
+STEPS_A_KNOT = 6  # at which a B-spline is sampled, to be inverted
 
 _ELASTIX_ENTRY = re.compile(r"^[ \t]*\((\w+)[ \t](.*)\)", re.MULTILINE)
 _ELASTIX_SPLINES = ("BSplineTransform", "RecursiveBSplineTransform")
 
 
 def is_itk_transform(path: Path) -> bool:
-    with reading(path), path.open("rb") as stream:
-        start = stream.read(64)
+    start = first_bytes(path)[:64]
     return b"Insight Transform" in start or b"Transform_" in start or start.startswith(HDF5_MARK)
 
 
 def is_itk_text(path: Path) -> bool:
-    with reading(path), path.open("rb") as stream:
-        return b"Insight Transform" in stream.read(64)
+    return b"Insight Transform" in first_bytes(path)[:64]
 
 
 def _linear_part(transform: Any) -> np.ndarray:
@@ -125,7 +132,49 @@ def from_simpleitk(transform: Any, label: str) -> Transform:
     return Transform((path,), (step,), "itk", "a SimpleITK transform", reference)
 
 
+def _kinds_in(path: Path) -> list[str]:
+    import h5py
+
+    if not first_bytes(path).startswith(HDF5_MARK):
+        text = read_text(path) if is_itk_text(path) else ""
+        return re.findall(r"^Transform *: *(\w+)", text, re.MULTILINE)
+    with reading(path), h5py.File(path) as file:
+        return [one["TransformType"].asstr()[0] for one in file["TransformGroup"].values()]
+
+
+def _before_it_was_inverted(path: Path, kind: str) -> Any:
+    """Slicer keeps the parameters, and renames the type to one that ITK does not know."""
+    import h5py
+
+    original = kind.removeprefix("Inverse")
+    if is_itk_text(path):
+        return from_text(read_text(path).replace(kind, original))
+    with tempfile.TemporaryDirectory() as folder:
+        copy = Path(shutil.copyfile(path, Path(folder, "transform.h5")))
+        with h5py.File(copy, "r+") as file:
+            file["TransformGroup/0/TransformType"][0] = original
+        return _read(copy)
+
+
+def _inverted_in_slicer(path: Path, kinds: list[str]) -> Transform:
+    if len(kinds) > 1 or not re.match("Inverse(DisplacementField|BSpline)Transform", kinds[0]):
+        raise InputError(
+            f"{path}: Slicer has inverted it or a part of it ({listed(kinds)}), which is not read "
+            "here. In Slicer's Transforms module, convert it to a grid transform"
+        )
+    load = partial(_before_it_was_inverted, path.absolute(), kinds[0])
+    with reading(path):
+        grid = _field_header(path, load().GetFixedParameters()).grid
+    if "BSpline" in kinds[0]:  # whose grid is that of its knots
+        grid = grid.resampled(grid.spacing / STEPS_A_KNOT)
+    step = InverseStep((ItkStep(path, load, grid),), grid)
+    return Transform((path,), (step,), "itk", "an ITK transform that Slicer has inverted")
+
+
 def read_itk_transform(path: Path) -> Transform:
+    kinds = _kinds_in(path)
+    if any(kind.startswith("Inverse") for kind in kinds):
+        return _inverted_in_slicer(path, kinds)
     load = partial(_load, path.absolute())
     with reading(path), path.open("rb") as stream:
         header, is_led = _first_field(path) if stream.read(4) == HDF5_MARK else (None, False)
@@ -290,4 +339,5 @@ def read_elastix(path: Path) -> Transform:
         step: Step = checked_affine(path, _linear_part(composite))
     else:
         step = ItkStep(path, partial(_composite, stages), header.grid)
-    return Transform(files, (step,), "itk", kinds, header)
+    how = {"matrix": _linear_part(composite)} if composite.IsLinear() else {}
+    return Transform(files, (step,), "itk", kinds, header, reading=how)

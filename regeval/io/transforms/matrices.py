@@ -1,7 +1,8 @@
 """Matrices as plain text: FLIRT's, AFNI's, NiftyReg's, Greedy's and MRtrix's, and homographies."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -9,27 +10,19 @@ from pathlib import Path
 import numpy as np
 
 from regeval.errors import InputError
-from regeval.io.header import is_singular
+from regeval.io.formats.reading import read_header, read_voxels
+from regeval.io.header import A_FIELD, is_singular
 from regeval.io.tables import as_number
-from regeval.io.text import read_text, reading
+from regeval.io.text import first_bytes, read_text, reading
 from regeval.io.tool_folders import mcflirt_matrices
 from regeval.io.transforms.itk_files import from_simpleitk, from_text, is_itk_text
-from regeval.io.transforms.steps import Projective, Transform, affine_transform, checked_affine
-from regeval.warps.spaces import MEANINGS, matrix_in_space
+from regeval.io.transforms.steps import Projective, Transform, checked_affine
+from regeval.warps.spaces import INDEX_SPACES, MATRICES, is_planar
 
-TOOLS = {
-    "fsl": "a FLIRT matrix",
-    "fsl-absolute": "a FLIRT matrix",
-    "afni": "an AFNI matrix",
-    "niftyreg": "a RAS matrix",
-    "greedy": "a RAS matrix",
-    "mrtrix": "a RAS matrix",
-}
-OF_PIXELS = {
-    "opencv": "a matrix from the moving image's columns and rows to the fixed one's",
-    "voxel": "a matrix from the fixed image's pixels to the moving one's",
-    "voxel-zyx": "a matrix from the fixed image's columns and rows to the moving one's",
-}
+OF_PIXELS = [name for name, meaning in MATRICES.items() if meaning.space in INDEX_SPACES]
+SHAPES = ((3, 3), (2, 3), (4, 4), (3, 4))
+# Of a homography's last row. Beyond it, the horizon would lie within 500 pixels of the corner.
+STEEPEST = 2e-3
 MOST_BYTES = 10**7
 _PLANE = np.ix_([0, 1, 3], [0, 1, 3])
 
@@ -71,7 +64,8 @@ def _as_matrix(numbers: list[float]) -> np.ndarray | None:
         matrix[_PLANE] = np.reshape(numbers, (3, 3)) / (numbers[8] or 1)
     else:
         matrix[: len(numbers) // 4] = np.reshape(numbers, (-1, 4))
-    is_known = len(numbers) == 9 or np.allclose(matrix[3], [0, 0, 0, 1], atol=1e-4)
+    ends = matrix[3], matrix[:, 3]  # the second, if it acts on row vectors
+    is_known = len(numbers) == 9 or any(np.allclose(one, [0, 0, 0, 1], atol=1e-4) for one in ends)
     return matrix if is_known and not is_singular(matrix) else None
 
 
@@ -83,27 +77,36 @@ def plain_matrix(path: Path) -> np.ndarray | None:
     return _as_matrix([number for row in rows for number in row])
 
 
+def _for_columns(stored: np.ndarray, path: Path, convention: str) -> np.ndarray:
+    """A matrix that acts on row vectors has its shift in its last row."""
+    steepest = 0 if convention == "matlab" else STEEPEST
+    if stored[:3, 3].any() or np.abs(stored[3, :3]).max() <= steepest:
+        return stored
+    if convention != "matlab":
+        raise InputError(
+            f"{path}: its last row holds a shift, and its last column none, as in MATLAB's "
+            "tform.T. Give the convention matlab; or if it is another tool's, transpose it"
+        )
+    return stored.T
+
+
 def _matrix_transform(stored: np.ndarray, path: Path, convention: str) -> Transform:
-    is_planar = (stored[2] == [0, 0, 1, 0]).all() and not stored[[0, 1, 3], 2].any()
-    # A homography's last row is small, and counts all the same.
-    is_projective = is_planar and np.abs(stored[3] - [0, 0, 0, 1]).max() > 1e-12
-    if convention in OF_PIXELS and is_planar:
-        order = [0, 1, 2, 3] if convention == "voxel" else [1, 0, 2, 3]
-        matrix = (np.linalg.inv(stored) if convention == "opencv" else stored)[np.ix_(order, order)]
-        step = Projective(path, matrix) if is_projective else checked_affine(path, matrix)
-        return Transform((path,), (step,), "voxel", OF_PIXELS[convention])
-    if convention not in TOOLS:
-        planar = "opencv for a homography as OpenCV or scikit-image finds it, " * bool(is_planar)
+    stored = _for_columns(stored, path, convention)
+    if convention not in MATRICES:
+        planar = "opencv for a homography as OpenCV or scikit-image finds it, " * is_planar(stored)
         raise InputError(
             f"{path}: a bare matrix does not say which tool wrote it. Name the convention: {planar}"
-            "fsl for FLIRT's, or greedy, niftyreg, mrtrix or afni"
+            "fsl for FLIRT's, or greedy, niftyreg, mrtrix, dipy, afni, matlab, voxel or voxel-zyx"
         )
-    space = MEANINGS[convention].space
-    matrix = matrix_in_space(stored, space)
-    if is_projective:
-        return Transform((path,), (Projective(path, matrix),), space, "a homography in millimetres")
-    affine = affine_transform(path, matrix, space, TOOLS[convention])
-    return replace(affine, reading=affine.reading | {"stored": stored})
+    meaning = MATRICES[convention]
+    matrix = meaning.in_space(stored)
+    # A homography's last row is small, and counts all the same.
+    is_projective = is_planar(stored) and np.abs(stored[3] - [0, 0, 0, 1]).max() > 1e-12
+    step = Projective(path, matrix) if is_projective else checked_affine(path, matrix)
+    is_in_mm = is_projective and convention not in OF_PIXELS
+    description = "a homography in millimetres" if is_in_mm else meaning.description
+    how = {"matrix": matrix, "stored": stored}
+    return Transform((path,), (step,), meaning.space, description, reading=how)
 
 
 def read_plain_matrix(path: Path, convention: str) -> Transform:
@@ -116,12 +119,36 @@ def read_plain_matrix(path: Path, convention: str) -> Transform:
 
 
 def array_transform(array: np.ndarray, path: Path, convention: str) -> Transform:
-    """From a 3x3 matrix, or from its first two rows."""
-    rows = np.vstack([array, [0, 0, 1]])[:3]
+    """From a matrix of one of the `SHAPES`, which may lack its last row."""
+    size = array.shape[1]
+    rows = np.vstack([array, np.eye(size)[-1]])[:size]
     stored = _as_matrix(rows.ravel().tolist())
     if stored is None:
         raise InputError(f"{path}: its matrix is singular or not finite")
     return _matrix_transform(stored, path, convention)
+
+
+def read_array_matrix(path: Path, convention: str) -> Transform:
+    return array_transform(read_voxels(path, wanted=A_FIELD), path, convention)
+
+
+def _array_matrices(path: Path, convention: str) -> list[TransformReader]:
+    stack: Iterable[np.ndarray] = ()
+    with suppress(InputError):  # its reader will say what is wrong with it
+        if read_header(path, A_FIELD).shape[1:] in SHAPES:
+            stack = read_voxels(path, wanted=A_FIELD)
+    return [partial(array_transform, matrix, path, convention) for matrix in stack]
+
+
+def holds_afni_parameters(path: Path) -> bool:
+    """Shifts and angles; and in rows of twelve, scales near 1 and shears near 0."""
+    if b"3dAllineate parameters" in first_bytes(path):
+        return True
+    rows = _rows_of_numbers(path) if path.suffix.lower() == ".1d" else []
+    lengths = set(map(len, rows))
+    if lengths == {12}:
+        return bool((np.abs(np.array(rows)[:, 6:] - [1, 1, 1, 0, 0, 0]) < 0.3).all())
+    return lengths == {6}
 
 
 def _itk_block(path: Path, index: int, text: str) -> Transform:
@@ -174,6 +201,8 @@ def series_in(path: Path, convention: str) -> list[TransformReader]:
     readers = []
     if path.is_dir():
         readers = _mcflirt(path)
+    elif path.suffix.lower() == ".npy":
+        readers = _array_matrices(path, convention)
     elif path.suffix.lower() in (".txt", ".tfm") and is_itk_text(path):
         readers = _itk_blocks(path)
     elif path.suffix.lower() == ".1d" or (convention == "afni" and path.suffix.lower() == ".txt"):

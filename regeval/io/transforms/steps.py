@@ -194,6 +194,8 @@ class Transform:
 
     `backward` is the inverse that the tool left beside them. `reading` says how a lone field or
     matrix was read, so that other readings of it can be tried. One of a series is called `volume`.
+    `array_axes` says which axis of a bare array its tool takes for x, "first" or "last", if that is
+    known. `frames` are DICOM's frames of reference that it leads from and to.
     """
 
     files: tuple[Path, ...]
@@ -204,6 +206,9 @@ class Transform:
     backward: Callable[[], "Transform"] | None = None
     reading: dict[str, Any] = field(default_factory=dict)
     volume: str = ""
+    format: str = ""
+    array_axes: str = ""
+    frames: tuple[str, ...] = ()
     is_turned_round: bool = False  # on request
     is_own: bool = False  # whether some step comes from regeval's own search
     origin: Origin | None = None  # if all of it was read from its files
@@ -256,12 +261,17 @@ def inverse_of(transform: Transform) -> Transform:
     inverse = replace(
         transform, description=description, reference=None, reading={}, is_turned_round=True
     )
+    # The other readings of a matrix are of what its file holds, whichever way that is taken.
+    stored = {key: value for key, value in transform.reading.items() if key == "stored"}
     first, *later = transform.steps
     if isinstance(first, Projective) and not later:
-        return replace(inverse, steps=(replace(first, matrix=np.linalg.inv(first.matrix)),))
+        undone = replace(first, matrix=np.linalg.inv(first.matrix))
+        return replace(inverse, steps=(undone,), reading=stored | {"matrix": undone.matrix})
     if transform.is_affine:
         step = Affine(np.linalg.inv(product(transform.steps)))
-        return replace(inverse, steps=(step,), reading={"matrix": step.matrix})
+        return replace(inverse, steps=(step,), reading=stored | {"matrix": step.matrix})
+    if isinstance(first, InverseStep) and not later:
+        return replace(inverse, steps=tuple(first.steps))
     owner = first if isinstance(first, Dense) else transform.reference
     if owner is None:
         raise InputError(f"{transform.files[0]}: has no grid of its own, so it cannot be inverted")

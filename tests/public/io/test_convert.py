@@ -144,7 +144,7 @@ def test_no_public_function_that_takes_images_is_left_out():
     tested = {*CALLS, "compare", "into_frame", "save_fields", "warp_points"}
     take_none = {"appearance_scores", "open_results", "open_study", "quality_control", "save_page"}
     take_none |= {"left_out", "save_markups", "settle", "show_cases", "suggest_points"}
-    take_none |= {"best_fields", "box_plot", "methods_paragraph", "paper_table"}
+    take_none |= {"best_fields", "box_plot", "methods_paragraph", "paper_table", "WarpedCase"}
     names = {name for name in regeval.__all__ if not name.startswith(("Input", "read_"))}
     assert names - tested == take_none
 
