@@ -65,7 +65,15 @@ BENCHMARKS = {
         "error",
         "How well the error in millimetres is estimated",
         CONTENDERS,
-        steps=("register", "verdicts", "accuracy", "robustness", "own_search", "best"),
+        steps=(
+            "register",
+            "verdicts",
+            "accuracy",
+            "robustness",
+            "own_search",
+            "best",
+            "conventions",
+        ),
         has_folder=True,
     ),
     "clicks": Benchmark(

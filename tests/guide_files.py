@@ -14,6 +14,7 @@ import dicom_files
 import nibabel as nib
 import numpy as np
 import SimpleITK as sitk
+import tifffile
 from helpers import DATA, pulled, smooth_field
 from scipy import ndimage
 
@@ -165,6 +166,23 @@ def cluster():
     Path("cohort.csv").write_text("".join(",".join(row) + "\n" for row in rows))
 
 
+def microscopy():
+    """The second round lies 3 pixels down and 5 to the left, and one matrix misses that by 4."""
+    rng = np.random.default_rng(0)
+    stains = ndimage.gaussian_filter((rng.random((3, 160, 200)) < 0.02) * 3e4, (0, 2, 2))
+    about = {"axes": "CYX", "PhysicalSizeX": 0.5, "PhysicalSizeY": 0.5}
+    for number, shift in ((1, (0, 0)), (2, (3, -5))):
+        planes = np.roll(stains[[0, number]], shift, (1, 2)) + rng.normal(200, 20, (2, 160, 200))
+        names = {"Channel": {"Name": ["DAPI", f"marker {number}"]}}
+        tifffile.imwrite(f"round{number}.ome.tif", np.uint16(planes), metadata=about | names)
+    np.save("stackreg.npy", [[1, 0, -5.2], [0, 1, 3.1], [0, 0, 1]])
+    np.savetxt("ecc.txt", [[1, 0, -1], [0, 1, 3]])
+    fixed = rng.uniform(10, 70, (8, 2))
+    points = enumerate(np.hstack([fixed + rng.normal([-2.5, 1.5], 0.2, (8, 2)), fixed]))
+    rows = (",".join(f'"{cell}"' for cell in (f"Pt-{i}", "true", *row)) + "\n" for i, row in points)
+    Path("landmarks.csv").write_text("".join(rows))
+
+
 def own():
     """The guide's first block of Python is the user's module."""
     page = (Path(__file__).parents[1] / "docs/guides/own.md").read_text("utf-8")
@@ -172,7 +190,7 @@ def own():
     sys.path.append(str(Path.cwd()))
 
 
-GUIDES = tools, network, fmriprep, radiotherapy, motion, cluster, own
+GUIDES = tools, network, fmriprep, radiotherapy, motion, microscopy, cluster, own
 WRITERS = {one.__name__: one for one in GUIDES}
 
 if __name__ == "__main__":

@@ -12,6 +12,7 @@ from regeval.api.results import whole_comparison
 from regeval.comparison.reporting import box_plots
 from regeval.comparison.reporting.methods_text import methods_text
 from regeval.comparison.reporting.paper_table import PaperTable, paper_table_of
+from regeval.comparison.reporting.units import in_readers_units
 from regeval.comparison.run_times import add_run_times
 from regeval.comparison.stats.by_case import case_values
 from regeval.errors import InputError, check_choice
@@ -62,7 +63,7 @@ def paper_table(
     """
     comparison = whole_comparison(result, "a table").copy()
     add_run_times(comparison, {} if run_times is None else run_times)
-    return paper_table_of(comparison)
+    return paper_table_of(in_readers_units(comparison))
 
 
 def box_plot(
@@ -86,7 +87,7 @@ def box_plot(
     -------
     matplotlib.axes.Axes
     """
-    comparison = whole_comparison(result, "a box plot")
+    comparison = in_readers_units(whole_comparison(result, "a box plot"))
     check_choice("by", by, ("method", "structure"))
     present = list((case_values if by == "method" else box_plots.structure_values)(comparison))
     if not present:
@@ -111,10 +112,11 @@ def methods_paragraph(result: xr.Dataset) -> str:
     result
         As for `paper_table`.
     """
-    return methods_text(whole_comparison(result, "a methods paragraph"))
+    return methods_text(in_readers_units(whole_comparison(result, "a methods paragraph")))
 
 
 def save_for_a_paper(result: xr.Dataset, folder: Path) -> None:
+    result = in_readers_units(result)
     table = paper_table_of(result)
     texts = table.to_latex(), table.to_markdown(), table.to_csv(), methods_text(result)
     for name, text in zip(FILES, texts, strict=True):

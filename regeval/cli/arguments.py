@@ -13,7 +13,13 @@ Parser = argparse.ArgumentParser
 
 RUNS = Path("papermill_runs", "executed")
 
-_TYPES = {"DIR": Path, "MM": float, "N": int}  # of an option's value, by its name in the help
+
+def length(text: str) -> float:
+    """In millimetres, unless it ends in um."""
+    return float(text[:-2]) / 1000 if text.endswith(("um", "µm")) else float(text)
+
+
+_TYPES = {"DIR": Path, "MM": length, "N": int}  # of an option's value, by its name in the help
 _VERBOSE_HELP = "show everything, and not only what fits one screen"
 _IMAGES_HELP = "files, a quoted pattern, a folder or a 4-D file"
 _CONVENTION_HELP = (
@@ -130,7 +136,10 @@ def _pair_options(parser: Parser) -> None:
         add(f"--{side}-labels PATTERN", f"label maps of some or all {side} images")
         add(f"--{side}-landmarks PATTERN", f"landmarks of some or all {side} images")
     add("--names FILE", "a table that names the labels, for each one's scores and error")
-    add("--tolerance MM", "the mean error to accept: each pair passes, fails or is undecided")
+    add(
+        "--tolerance MM",
+        "the mean error to accept, such as 2 or 5um: each pair passes, fails or is undecided",
+    )
     add("--rigid", "the anatomy is rigid: estimate the error against a rigid match", default=None)
     add("--learn2reg TASK", "a Learn2Reg task's folder or dataset.json, in place of these")
 

@@ -28,6 +28,7 @@ from regeval.comparison.pictures import volumes_of
 from regeval.comparison.record import FINGERPRINTS, STORED_AS, InputRecord, record_of
 from regeval.comparison.reporting import text
 from regeval.comparison.reporting.page import REPLACED
+from regeval.comparison.reporting.units import in_readers_units
 from regeval.comparison.request import Case, Request
 from regeval.comparison.run import run_comparison
 from regeval.comparison.run_times import add_run_times, checked_run_times
@@ -182,7 +183,10 @@ def run_and_report(
     as_json: Callable[[xr.Dataset], dict[str, Any]],
 ) -> None:
     def show(result: xr.Dataset) -> None:
-        print(json.dumps(as_json(result), indent=2) if arguments.json else as_text(result))
+        if arguments.json:
+            print(json.dumps(as_json(result), indent=2))
+        else:
+            print(as_text(in_readers_units(result)))
 
     saves_maps = getattr(arguments, "error_maps", False)
     if saves_maps and request.space:

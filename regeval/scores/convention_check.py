@@ -31,6 +31,8 @@ STANDS_OUT = 1.15  # an inverse among forward fields has this much more mismatch
 BETTER = 0.8  # the share of the mismatch that another reading must get below
 BETTER_IF_ALIKE = 0.4  # if it only goes further the same way, as a stiffer method's would have to
 LEAST_GAIN = 0.02
+HELPS = 0.98  # the share of the mismatch without any transform that it must get below
+HELPS_ONE = 0.9  # the same for one or two cases, where chance has more play
 AS_WELL = 0.03  # of the mismatch as read
 SOUND = 0.4  # of the mismatch without it: a transform that gets below this has no rare fault
 SAME_IMAGE = 0.02  # the mismatch that interpolation can leave between two resamplings
@@ -106,12 +108,14 @@ class Probe:
             as_read, still = (mismatch_of(one, wanted) for one in values.values())
             is_sound = as_read < max(SOUND * still, LEAST_GAIN)
         alike = set()
+        points = {}
         for name, alternative in self.alternatives.items() if known.sum() > len(sizes) else ():
             if is_sound and alternative.is_rare:
                 continue
             others = alternative.ends(starts, ends, field)
             both = known & np.isfinite(others).all(axis=-1)
             if 2 * both.sum() > known.sum() and _is_plausible(starts[both], others[both]):
+                points[name] = others
                 values[name] = values_at(others)
             if _correlation((ends - starts)[both], (others - starts)[both]) > 0.9:
                 alike.add(name)
@@ -120,6 +124,13 @@ class Probe:
             details = {name: _detail(one).astype(np.float16) for name, one in values.items()}
             return found._replace(details=details)
         mismatches = {name: mismatch_of(one, wanted) for name, one in values.items()}
+        # Among so many readings, one may come nearer by chance. The right one is a peak.
+        steps = np.vstack([np.eye(self.grid.ndim), -np.eye(self.grid.ndim)]).astype(np.float32)
+        for name, others in points.items():
+            if BETTER_IF_ALIKE * as_read < mismatches[name] < BETTER * as_read:
+                nearby = min(mismatch_of(values_at(others + step), wanted) for step in steps)
+                if nearby < mismatches[name] - LEAST_GAIN:
+                    mismatches[name] = as_read
         unlike = {name: _unlike(one, wanted) for name, one in values.items()}
         return found._replace(mismatches=mismatches, unlike=unlike)
 
@@ -219,7 +230,8 @@ def _better_reading(samples: Sequence[ProbeSamples]) -> tuple[str, float, float]
         ours = _mismatches(tried, AS_READ)
         theirs = _mismatches(tried, name)
         # A reading that merely undoes a bad transform's harm explains nothing.
-        helps = theirs.mean() < _mismatches(tried, STILL).mean() - LEAST_GAIN / 2
+        share = HELPS_ONE if len(tried) < 3 else HELPS
+        helps = theirs.mean() < share * _mismatches(tried, STILL).mean()
         if helps and _is_better(theirs, ours, any(name in sample.alike for sample in tried)):
             found.append((name, float(theirs.mean()), float(ours.mean())))
     # Of readings that match about as well, the first is the most usual.

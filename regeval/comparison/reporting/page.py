@@ -17,6 +17,7 @@ from regeval.comparison.pictures import KeptVolumes, by_name, volumes_of
 from regeval.comparison.record import FINGERPRINTS, left_out_reasons
 from regeval.comparison.registry import PICTURES, decided_by, length_unit, ranked_by
 from regeval.comparison.reporting import figures, tables
+from regeval.comparison.reporting.units import MICRONS, in_readers_units
 from regeval.comparison.reporting.verdict import advice, error_summary, verdict
 from regeval.comparison.request import MOST_PICTURED
 from regeval.comparison.stats.ranking import case_dim, in_order, n_cases
@@ -111,7 +112,7 @@ def gallery_of(
         "most_growth": MOST_GROWTH,
         "error_colours": list(map(to_hex, ERROR_COLOURS / 255)),
         "error_levels": [f"{level:g}" for level in levels],
-        "unit": length_unit(result),
+        "unit": length_unit(result).replace(MICRONS, "mm"),  # of the maps, which stay as they are
     }
 
 
@@ -147,6 +148,7 @@ def _figures(result: xr.Dataset, verbose: bool) -> dict[str, str]:
 
 
 def opening_of(result: xr.Dataset, *, verbose: bool = False) -> dict[str, Any]:
+    result = in_readers_units(result)
     overview = tables.overview_table(result, verbose=verbose)
     has_fooled = overview.columns.str.endswith(tables.FOOLED).any()
     return {
@@ -172,6 +174,7 @@ def script_hash(script: str) -> str:
 
 def page_around(result: xr.Dataset, summary: str, viewer: str, *, verbose: bool) -> str:
     """One page that can be read alone, and without scripts. Volumes lie in the folder `viewer`."""
+    result = in_readers_units(result)
     has_rivals = result.sizes["registration"] > 1
     script = page_script(REVIEW)
     volumes = volumes_of(result) if viewer else {}
@@ -211,7 +214,7 @@ def cases_in_a_frame(result: xr.Dataset, volumes: KeptVolumes) -> str:
         "framed.html",
         title="Cases",
         viewer="",
-        gallery=gallery_of(result, volumes),
+        gallery=gallery_of(in_readers_units(result), volumes),
         volumes={name: volume.as_json() for name, volume in by_name(volumes).items()},
         script=script,
         script_hashes=[script_hash(script)],
@@ -222,6 +225,7 @@ def cases_in_a_frame(result: xr.Dataset, volumes: KeptVolumes) -> str:
 
 def notebook_summary(result: xr.Dataset, variables: str) -> str:
     """What the page opens with, the flagged cases, and folded away, xarray's own `variables`."""
+    result = in_readers_units(result)
     has_flags = "flagged" in result and result.flagged.any()
     flagged = tables.brief_cases(result).query("reason != ''") if has_flags else None
     shown = {"flagged": flagged, "most_flagged": MOST_FLAGGED, "variables": variables}

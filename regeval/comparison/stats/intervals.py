@@ -31,7 +31,8 @@ from regeval.scores.pair_scorer import PAIR_DISTORTION_WEIGHT
 
 N_HALVES = 120
 HALF_SAMPLES = 4096
-LEAST_TO_LEAVE_OUT = 6  # subjects; the rest of fewer make too few different halves
+# Capped halves spread less. This gives equal methods a winner about as often as the usual interval.
+FOR_CAPPED_HALVES = 2
 TINY = 1e-300
 
 LEAST_ERROR = 0.01  # so that methods that hardly differ tie, however steadily they do
@@ -117,7 +118,7 @@ def paired_intervals(
 ) -> dict[str, Any]:
     """Each method's score relative to each other's, with intervals that hold for all pairs.
 
-    A method is behind, too, if it is so without the subject that counts most against it.
+    Whether a method is behind is decided with the halves that count most against it capped.
     """
     values = np.array([max(estimate.value, TINY) for estimate in estimates])
     relative_errors = np.array([estimate.stderr for estimate in estimates]) / values
@@ -125,19 +126,18 @@ def paired_intervals(
     by_half = replicates.logs[:, None] - replicates.logs
     by_sampling = np.add.outer(relative_errors**2, relative_errors**2)
     np.fill_diagonal(by_sampling, 0)
-    lacks = ~replicates.has_subject
+    n_subjects = replicates.has_subject.shape[1]
     n_pairs = max(math.comb(len(values), 2), 1)
-    quantile = stdtrit(lacks.shape[1] - 1, 1 - (1 - confidence) / (2 * n_pairs))
+    quantile = stdtrit(n_subjects - 1, 1 - (1 - confidence) / (2 * n_pairs))
     lows = gaps - quantile * np.sqrt(replicates.variance(by_half) + by_sampling)
-    if lacks.shape[1] < LEAST_TO_LEAVE_OUT:
-        return _interval_variables(gaps, lows)
-    lacks = lacks[:, lacks.sum(axis=0) > 1]
-    for pair in map(tuple, np.argwhere((gaps > 0) & (lows <= 0))):
-        worst = np.argmin(by_half[pair] @ lacks / lacks.sum(axis=0))
-        rest = by_half[pair][lacks[:, worst]]
-        low = rest.mean() - quantile * np.sqrt(replicates.variance(rest) + by_sampling[pair])
-        lows[pair] = agreeing_limit(lows[pair], min(low, gaps[pair]))
-    return _interval_variables(gaps, lows)
+    least_variance = by_sampling + LEAST_LOG_SCORE_SPREAD**2 / n_subjects
+
+    def margin_of(capped: np.ndarray) -> np.ndarray:
+        variance = FOR_CAPPED_HALVES**2 * replicates.variance(capped)
+        return quantile * np.sqrt(variance + least_variance)
+
+    deciding = np.minimum(capped_limit(by_half, margin_of), gaps)
+    return _interval_variables(gaps, agreeing_limit(lows, deciding))
 
 
 class Calibration(NamedTuple):
