@@ -32,7 +32,7 @@ BETTER = 0.8  # the share of the mismatch that another reading must get below
 BETTER_IF_ALIKE = 0.4  # if it only goes further the same way, as a stiffer method's would have to
 LEAST_GAIN = 0.02
 HELPS = 0.98  # the share of the mismatch without any transform that it must get below
-HELPS_ONE = 0.9  # the same for one or two cases, where chance has more play
+WEAKEST = 2 / 3  # mismatch; in one or two cases, a weaker match is too often chance
 AS_WELL = 0.03  # of the mismatch as read
 SOUND = 0.4  # of the mismatch without it: a transform that gets below this has no rare fault
 SAME_IMAGE = 0.02  # the mismatch that interpolation can leave between two resamplings
@@ -230,8 +230,8 @@ def _better_reading(samples: Sequence[ProbeSamples]) -> tuple[str, float, float]
         ours = _mismatches(tried, AS_READ)
         theirs = _mismatches(tried, name)
         # A reading that merely undoes a bad transform's harm explains nothing.
-        share = HELPS_ONE if len(tried) < 3 else HELPS
-        helps = theirs.mean() < share * _mismatches(tried, STILL).mean()
+        helps = theirs.mean() < HELPS * _mismatches(tried, STILL).mean()
+        helps &= len(tried) >= 3 or theirs.mean() < WEAKEST
         if helps and _is_better(theirs, ours, any(name in sample.alike for sample in tried)):
             found.append((name, float(theirs.mean()), float(ours.mean())))
     # Of readings that match about as well, the first is the most usual.
