@@ -91,9 +91,13 @@ def fitted(sets: Sequence[Scored]) -> Constants:
     best = zip(TRIED, np.unravel_index(merits.argmax(), merits.shape), strict=True)
     weights = Weights(*(round(float(values[index]), 2) for values, index in best))
     trials = [with_fields(one, region, weights) for one in sets for region in one.cases]
+    of_warped = _errors([as_warped(one) for one in sets if one.warped], 0)
     calibrations = {
         "misregistration": _errors(trials, PAIR_DISTORTION_WEIGHT),
-        "misalignment": _errors([as_warped(one) for one in sets if one.warped], 0),
+        "misalignment": tuple(
+            found._replace(least_error=shipped.least_error)  # which is chosen, and not fitted
+            for found, shipped in zip(of_warped, OF_PAIRS["misalignment"], strict=True)
+        ),
     }
     return Constants(weights, calibrations)
 

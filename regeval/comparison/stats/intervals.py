@@ -11,6 +11,7 @@ cannot know. So a gap is in doubt as far as it varies over the image, or rests o
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,6 +20,7 @@ from scipy.special import ndtri, stdtrit
 from regeval.comparison.stats.limits import (
     LEAST_LOG_SCORE_SPREAD,
     agreeing_limit,
+    capped_floor,
     capped_limit,
     student_margin,
 )
@@ -36,9 +38,8 @@ FOR_CAPPED_HALVES = 2
 TINY = 1e-300
 
 LEAST_ERROR = 0.01  # so that methods that hardly differ tie, however steadily they do
-# On the score's error, which was fitted without capping. At 1, capping declared two thirds more
-# winners in close calls, and more of them were wrong.
-FOR_CAPPING = 2
+# In log score. On echo, `fluid` led methods of better overlap by this much even without its aid.
+OWN_HANDICAP = 0.25
 LEAST_WEIGHT = 1e-6  # of a patch that has a say
 
 TermsByPair = Sequence[Sequence[MisfitTerms]]  # by method, and then by pair
@@ -141,11 +142,15 @@ def paired_intervals(
 
 
 class Calibration(NamedTuple):
-    """The weight of distortion, and the score's error for a unit of each of these two gaps."""
+    """The weight of distortion, and the score's error for a unit of each of these two gaps.
+
+    No smaller gap than the `least_error` allows makes a winner, however steady it is.
+    """
 
     distortion_weight: float
     regional: float
     distortion_gap: float
+    least_error: float = LEAST_ERROR
 
 
 # Printed by `python -m benchmarks groups --steps calibrate`.
@@ -157,23 +162,29 @@ OF_PAIRS = {
         Calibration(PAIR_DISTORTION_WEIGHT, regional=0.6, distortion_gap=0.44),
         Calibration(PAIR_DISTORTION_WEIGHT, regional=0.22, distortion_gap=0.41),
     ),
+    # An over-fitted image looks better everywhere, so only a wide gap tells.
     "misalignment": (
-        Calibration(0, regional=5.34, distortion_gap=0),
-        Calibration(0, regional=3.32, distortion_gap=0),
+        Calibration(0, regional=5.34, distortion_gap=0, least_error=0.6),
+        Calibration(0, regional=3.32, distortion_gap=0, least_error=0.45),
     ),
 }
 
 
 class Gaps(NamedTuple):
-    """Arrays (methods, against), on the scale of log misfit."""
+    """Arrays (methods, against), on the scale of log misfit, and the `terms` that they are of.
 
+    A method that `is_own` must lead by more, and by the `unaided` terms too.
+    """
+
+    terms: TermsByPair
     gap: np.ndarray
     by_case: np.ndarray  # along the cases too
     regional: np.ndarray  # the gap's spread over the patches of the image
     distortion_gap: np.ndarray  # the part of the gap that is due to distortion
     blur: np.ndarray  # the part that makes up for blurrier originals
     share_ahead: np.ndarray  # of the image, where the method fits better than the other
-    favour: np.ndarray | float = 0  # what the search adds to the lead of a field that it made
+    is_own: np.ndarray | bool = False
+    unaided: TermsByPair = ()
 
 
 def _blur_handicaps(methods: Sequence[MisfitTerms]) -> np.ndarray:
@@ -193,17 +204,23 @@ def case_log_misfits(methods: Sequence[MisfitTerms], distortion_weight: float) -
     return log_mismatches + _blur_handicaps(methods) + distortion_weight * distortions
 
 
-def _over_the_image(
+def _patch_gaps(
     methods: Sequence[MisfitTerms], distortion_weight: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each pair's `regional` and `share_ahead`."""
+    """(methods, against, patches): the gap in each patch, and its share of the image."""
     patches = np.array([terms.patches.reshape(3, -1) for terms in methods])
     weights, log_mismatches, distortions = np.moveaxis(patches, 1, 0)
     sizes = np.maximum(weights, LEAST_WEIGHT)
     local = (log_mismatches + distortion_weight * distortions) / sizes
-    gaps = local[:, None] - local
     shares = np.minimum(sizes[:, None], sizes)
-    shares /= shares.sum(axis=-1, keepdims=True)
+    return local[:, None] - local, shares / shares.sum(axis=-1, keepdims=True)
+
+
+def _over_the_image(
+    methods: Sequence[MisfitTerms], distortion_weight: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each pair's `regional` and `share_ahead`."""
+    gaps, shares = _patch_gaps(methods, distortion_weight)
     mean = (shares * gaps).sum(axis=-1, keepdims=True)
     spread = np.sqrt((shares * (gaps - mean) ** 2).sum(axis=-1))
     return spread, (shares * (gaps < 0)).sum(axis=-1)
@@ -216,6 +233,7 @@ def gaps_between(methods: Sequence[MisfitTerms], distortion_weight: float) -> Ga
     handicaps = _blur_handicaps(methods).mean(axis=1)
     regional, share_ahead = _over_the_image(methods, distortion_weight)
     return Gaps(
+        terms=[[terms] for terms in methods],
         gap=paired.mean(axis=-1),
         by_case=paired,
         regional=regional,
@@ -244,34 +262,56 @@ def pair_gaps(methods: TermsByPair, distortion_weight: float) -> Gaps:
     spreads, shares_ahead = np.moveaxis(np.array(by_pair), 1, 0)
     regional = np.sqrt(np.mean(spreads**2, axis=0))
     gaps = gaps_between(joined_pairs(methods), distortion_weight)
-    return gaps._replace(regional=regional, share_ahead=shares_ahead.mean(axis=0))
+    return gaps._replace(terms=methods, regional=regional, share_ahead=shares_ahead.mean(axis=0))
 
 
-def score_error(gaps: Gaps, calibration: Calibration, share: Any = 1) -> np.ndarray:
-    """If only this `share` of the difference between the methods were left."""
+def score_error(gaps: Gaps, calibration: Calibration) -> np.ndarray:
     fitted = np.hypot(
         calibration.regional * gaps.regional, calibration.distortion_gap * gaps.distortion_gap
     )
-    return np.hypot(share * fitted, LEAST_ERROR)
+    return np.hypot(fitted, LEAST_ERROR)
+
+
+def _one_sided(confidence: float) -> float:
+    """The score's error is fitted to how often a leader is wrong, a question of one side."""
+    return max(ndtri(confidence), 0)
+
+
+def _deciding_limits(
+    methods: TermsByPair, calibration: Calibration, confidence: float
+) -> np.ndarray:
+    """The least of several limits, none of which falls when a method does worse anywhere.
+
+    They are over the cases and over the image, each with less weight on distortion and with more.
+    """
+    n_deviations = _one_sided(confidence) * calibration.regional
+    margin_of = partial(student_margin, confidence=confidence, least_spread=LEAST_LOG_SCORE_SPREAD)
+    doubt = calibration.distortion_weight * calibration.distortion_gap
+    limits = []
+    for weight in {calibration.distortion_weight - doubt, calibration.distortion_weight + doubt}:
+        logs = case_log_misfits(joined_pairs(methods), weight)
+        by_case = logs[:, None] - logs
+        if by_case.shape[-1] > 1:
+            limits.append(capped_limit(by_case, margin_of))
+        margins = [
+            (shares * gaps).sum(axis=-1) - capped_floor(gaps, shares, n_deviations)
+            for gaps, shares in (_patch_gaps(pair, weight) for pair in zip(*methods, strict=True))
+        ]
+        limits.append(by_case.mean(axis=-1) - np.mean(margins, axis=0))
+    return np.min(limits, axis=0) - _one_sided(confidence) * calibration.least_error
 
 
 def lower_limits(gaps: Gaps, calibration: Calibration, confidence: float) -> np.ndarray:
     """Of each gap. A method is significantly worse than another where this is above zero."""
-    # The score's error is fitted to how often a leader is wrong, which is a question of one side.
-    quantile = max(ndtri(confidence), 0)
-    sizes = np.maximum(np.linalg.norm(gaps.by_case, axis=-1), TINY)
-
-    def capped_margin(capped: np.ndarray) -> np.ndarray:
-        share = np.minimum(np.linalg.norm(capped, axis=-1), sizes) / sizes
-        for_cases = student_margin(capped, confidence, LEAST_LOG_SCORE_SPREAD)
-        return np.hypot(for_cases, quantile * score_error(gaps, calibration, FOR_CAPPING * share))
-
-    allowance = np.abs(gaps.blur) + gaps.favour
-    margin = np.hypot(_for_the_cases(gaps, confidence), quantile * score_error(gaps, calibration))
-    lows = gaps.gap - margin - allowance
-    if gaps.by_case.shape[-1] > 1:
-        capped = capped_limit(gaps.by_case, capped_margin) - allowance
-        lows = agreeing_limit(lows, np.maximum(lows, capped))
+    for_the_score = _one_sided(confidence) * score_error(gaps, calibration)
+    usual = gaps.gap - np.hypot(_for_the_cases(gaps, confidence), for_the_score)
+    deciding = _deciding_limits(gaps.terms, calibration, confidence)
+    allowance = np.abs(gaps.blur)
+    if gaps.unaided:
+        unaided = _deciding_limits(gaps.unaided, calibration, confidence)
+        deciding = np.where(gaps.is_own, np.minimum(deciding, unaided), deciding)
+        allowance = allowance + gaps.is_own * OWN_HANDICAP * (gaps.gap > 0)
+    lows = agreeing_limit(usual - allowance, deciding - allowance)
     np.fill_diagonal(lows, 0)
     return lows
 

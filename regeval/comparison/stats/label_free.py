@@ -34,9 +34,6 @@ from regeval.scores.outcome import judge
 from regeval.scores.pair_scorer import PAIR_DISTORTION_WEIGHT, Parts, Weights
 from regeval.stack.stacks import make_stack
 
-# In log score. On echo, `fluid` led methods of better overlap by this much even without its aid.
-OWN_HANDICAP = 0.25
-
 
 def mean_over_cases(
     evaluation: Evaluation, measure: Measure, value_of: Callable[[Any], float] | None = None
@@ -110,11 +107,7 @@ def misregistration_gaps(methods: Sequence[Sequence[Parts]], is_own: np.ndarray)
     if not is_own.any():
         return gaps
     unaided = [[parts.terms(Weights(0, 0)) for parts in pairs] for pairs in methods]
-    logs = case_log_misfits(joined_pairs(unaided), weight).mean(axis=1)
-    aid = np.maximum(np.subtract.outer(logs, logs) - gaps.gap, 0)
-    favour = is_own[:, None] * (aid + OWN_HANDICAP)
-    is_ahead = gaps.gap < 0
-    return gaps._replace(favour=is_ahead * favour + (is_ahead * favour).T)
+    return gaps._replace(is_own=is_own, unaided=unaided)
 
 
 def pair_score(evaluation: Evaluation, measure: Measure) -> Variables:

@@ -58,6 +58,22 @@ def capped_limit(gaps: np.ndarray, margin_of: Callable[[np.ndarray], np.ndarray]
     return np.maximum(limit_at(low), uncapped)
 
 
+def capped_floor(gaps: np.ndarray, shares: np.ndarray, n_deviations: float) -> np.ndarray:
+    """The mean of `gaps` (..., patches) less so many standard deviations, under the best cap.
+
+    >>> round(float(capped_floor(np.array([1.0, 1, 1, 55]), np.full(4, 0.25), 1)), 3)
+    1.0
+    """
+    order = np.argsort(gaps, axis=-1)
+    caps = np.take_along_axis(gaps, order, -1)
+    shares = np.take_along_axis(shares, order, -1)
+    capped_share = 1 - shares.cumsum(axis=-1)
+    means = (shares * caps).cumsum(axis=-1) + capped_share * caps
+    squares = (shares * caps**2).cumsum(axis=-1) + capped_share * caps**2
+    deviations = np.sqrt(np.maximum(squares - means**2, 0))
+    return (means - n_deviations * deviations).max(axis=-1)
+
+
 def agreeing_limit(usual: np.ndarray, deciding: np.ndarray) -> np.ndarray:
     """The `usual` lower limit, unless the `deciding` one lies on the other side of zero."""
     return np.where((usual > 0) == (deciding > 0), usual, deciding)

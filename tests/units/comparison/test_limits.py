@@ -6,8 +6,19 @@ from scipy import stats
 
 from regeval.comparison.registry import MEASURES
 from regeval.comparison.stats import truth
-from regeval.comparison.stats.intervals import OF_A_GROUP, OF_PAIRS, Gaps, misfit_intervals
+from regeval.comparison.stats.intervals import (
+    OF_A_GROUP,
+    OF_PAIRS,
+    Replicates,
+    gaps_between,
+    misfit_intervals,
+    pair_gaps,
+    paired_intervals,
+    random_halves,
+)
 from regeval.comparison.stats.limits import capped_limit, student_margin
+from regeval.core.neighbours import Estimate
+from regeval.scores.group_misfit import MisfitTerms
 
 BY_NAME = {measure.name: measure for measure in MEASURES}
 
@@ -24,12 +35,29 @@ def ranks_by_truth(name, costs):
 
 
 def ranks_by_score(calibration, costs):
-    """A case's gap is half distortion, and varies over the image by a third of itself."""
-    by_case = (costs[:, None] - costs) / 3
-    gap = by_case.mean(axis=-1)
-    regional = np.sqrt((by_case**2).mean(axis=-1)) / 3 * bool(calibration.distortion_weight)
-    gaps = Gaps(gap, by_case, regional, gap / 2, 0 * gap, 0 * gap)
+    """`costs` (methods, cases, 2, patches) are of mismatch and of distortion."""
+    shares = np.full(costs.shape[-1], 1 / costs.shape[-1])
+
+    def patches(cost):
+        return np.array([shares, *(shares * cost)])
+
+    if calibration is OF_A_GROUP:
+        terms = [MisfitTerms(*own.mean(axis=-1).T, 1.0, patches(own.mean(axis=0))) for own in costs]
+        gaps = gaps_between(terms, calibration.distortion_weight)
+    else:
+        terms = [[MisfitTerms.of_pair(patches(case), 0) for case in own] for own in costs]
+        gaps = pair_gaps(terms, calibration.distortion_weight)
     return misfit_intervals(gaps, calibration, 0.95)["standing"][1]
+
+
+def ranks_by_specificity(costs):
+    """A half's log score is the mean of its subjects' costs."""
+    n_subjects = costs.shape[1]
+    halves = random_halves(np.zeros(n_subjects, int), list(map(str, range(n_subjects))), 0)
+    has_subject = np.array([np.isin(range(n_subjects), half) for half in halves])
+    replicates = Replicates(costs[:, halves].mean(axis=-1), has_subject)
+    estimates = [Estimate(value, value / 500, ()) for value in np.exp(costs.mean(axis=1))]
+    return paired_intervals(estimates, replicates, 0.95)["standing"][1]
 
 
 def with_failures(costs, rng):
@@ -53,14 +81,37 @@ def test_getting_worse_never_raises_a_rank_by_the_truth(name):
     assert n_behind > 20
 
 
-@pytest.mark.parametrize("calibration", [OF_A_GROUP, *(both[1] for both in OF_PAIRS.values())])
-def test_a_method_that_is_steadily_behind_by_the_score_stays_so(calibration):
+@pytest.mark.parametrize(
+    "calibration", [OF_A_GROUP, *(one for both in OF_PAIRS.values() for one in both)]
+)
+def test_getting_worse_never_raises_a_rank_by_the_score(calibration):
+    """In whole cases or in a few places, and by mismatch or by distortion."""
     rng = np.random.default_rng(0)
+    n_behind = 0
     for _ in range(60):
-        costs = np.zeros((2, rng.choice([4, 6, 8, 20])))
-        costs[0] = rng.uniform(0.6, 2) * rng.uniform(1, 1.5, costs.shape[1])
-        assert ranks_by_score(calibration, costs)[0] == 2
-        assert ranks_by_score(calibration, with_failures(costs, rng))[0] == 2
+        shape = 3, rng.choice([1, 2, 4, 6, 20][calibration is OF_A_GROUP :]), 2, 9
+        levels = rng.uniform(0, 0.2 + 6 * calibration.least_error, (3, 1, 1, 1))
+        costs = levels + rng.normal(0, 10 ** rng.uniform(-2, -0.5), shape)
+        before = ranks_by_score(calibration, costs)[0]
+        fails = (rng.random((shape[1], 2, 1)) < 0.3) & (
+            rng.random(shape[1:]) < rng.choice([0.2, 1])
+        )
+        costs[0] += fails * 10 ** rng.uniform(-1, 2)
+        assert ranks_by_score(calibration, costs)[0] >= before
+        n_behind += before > 1
+    assert 10 < n_behind < 50
+
+
+def test_getting_worse_never_raises_a_rank_by_specificity():
+    rng = np.random.default_rng(0)
+    n_behind = 0
+    for _ in range(60):
+        noise = rng.normal(0, 10 ** rng.uniform(-2, -0.5), (3, rng.choice([4, 6, 8, 20])))
+        costs = rng.uniform(0, 0.5, (3, 1)) + noise
+        before = ranks_by_specificity(costs)[0]
+        assert ranks_by_specificity(with_failures(costs, rng))[0] >= before
+        n_behind += before > 1
+    assert 10 < n_behind < 50
 
 
 def test_the_best_cap_is_found():
