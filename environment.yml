@@ -33,6 +33,7 @@ dependencies:
   - papermill>=2.6
   - pillow>=11.0
   - pooch>=1.8
+  - psutil>=5.9
   - pydicom>=3.0.1
   - pygments>=2.18
   - pyyaml>=6.0

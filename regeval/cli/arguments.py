@@ -1,6 +1,7 @@
 """The commands and their options."""
 
 import argparse
+import re
 import sys
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -14,12 +15,7 @@ Parser = argparse.ArgumentParser
 RUNS = Path("papermill_runs", "executed")
 
 
-def length(text: str) -> float:
-    """In millimetres, unless it ends in um."""
-    return float(text[:-2]) / 1000 if text.endswith(("um", "µm")) else float(text)
-
-
-_TYPES = {"DIR": Path, "MM": length, "N": int}  # of an option's value, by its name in the help
+_TYPES = {"DIR": Path, "MM": float, "N": int}  # of an option's value, by its name in the help
 _VERBOSE_HELP = "show everything, and not only what fits one screen"
 _IMAGES_HELP = "files, a quoted pattern, a folder or a 4-D file"
 _CONVENTION_HELP = (
@@ -338,8 +334,16 @@ _DECLARATIONS = (_score, _compare, _settle, _inspect, _register, _metrics, _run,
 COMMANDS = {function.__name__.removeprefix("_"): function for function in _DECLARATIONS}
 
 
+def _in_millimetres(word: str, option: str) -> str:
+    """A tolerance may be given in microns, as 5um."""
+    found = re.fullmatch(r"(--tolerance=)?(\d*\.?\d+) ?[uµ]m", word)
+    is_tolerance = found and (found[1] or option == "--tolerance")
+    return f"{found[1] or ''}{float(found[2]) / 1000}" if found and is_tolerance else word
+
+
 def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     words = list(sys.argv[1:] if argv is None else argv)
+    words = list(map(_in_millimetres, words, ["", *words]))
     parser = _BriefParser(
         prog="regeval", description="Evaluate image registration without ground truth."
     )

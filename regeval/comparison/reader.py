@@ -15,7 +15,7 @@ from regeval.engine.rows import KeptArray, Parked, RowStore, narrowed
 from regeval.engine.tasks import task
 from regeval.errors import InputError
 from regeval.models.context import Contrast, local_contrast
-from regeval.scores.convention_check import Probe, thoroughly_probed
+from regeval.scores.convention_check import Probe, probed_places
 from regeval.scores.detail import Detail, detail_of, working_voxel_size
 from regeval.stack.grid import Grid
 from regeval.stack.group import Subject
@@ -148,13 +148,11 @@ def defer_files(tasks: Sequence[TaskFiles]) -> None:
 
 def files_of_cases(cases: Sequence[Case], others: Sequence[TaskFiles] = ()) -> list[TaskFiles]:
     """Deferred, along with those of the `others`."""
-    thorough = thoroughly_probed([case.name for case in cases])
+    places = probed_places([case.name for case in cases])
     tasks = [TaskFiles() for _ in cases]
     for case, found in zip(cases, tasks, strict=True):
         for method, given in case.inputs.items():
-            probe = given.probe
-            if probe and case.name not in thorough:
-                probe = probe.direction_only()
+            probe = given.probe and given.probe.for_place(places[case.name])
             files = MethodFiles(
                 method=method,
                 image=found.add(given.image),

@@ -23,7 +23,8 @@ from regeval.warps.pull import Interpolation, pull_image
 AS_READ = "as read"
 STILL = "without any transform"
 POINTS = {2: 80, 3: 20}  # along each axis
-MOST_SUBJECTS = 8  # on which every reading is tried; the rest are only tried the other way round
+MOST_SUBJECTS = 8  # on which the conventions are tried; the rest are only tried the other way round
+MOST_FOR_RARE = 3  # subjects on which the rare readings are tried too
 EDGE_MARGIN = 1  # voxels past an image that still take the value at its edge
 MOST_GROWTH = 1.7  # the most by which a reading may enlarge or shrink the subject
 MOST_BENDING = 0.35  # how far a reading may stray from its affine, over the spread of its points
@@ -73,6 +74,13 @@ class Probe:
     def direction_only(self) -> "Probe":
         kept = self.alternatives.keys() & {OPPOSITE}
         return replace(self, alternatives={name: self.alternatives[name] for name in kept})
+
+    def for_place(self, place: int) -> "Probe":
+        """With fewer readings, the later that its subject comes among the `probed_places`."""
+        if place >= MOST_SUBJECTS:
+            return self.direction_only()
+        usual = {name: one for name, one in self.alternatives.items() if not one.is_rare}
+        return self if place < MOST_FOR_RARE else replace(self, alternatives=usual)
 
     def _values(
         self, image: np.ndarray, grid: Grid, points: np.ndarray, is_labels: bool
@@ -146,9 +154,9 @@ class Probe:
         return ProbeSamples(self.source, tried, samples.alike & tried, mismatches, unlike, {})
 
 
-def thoroughly_probed(names: Sequence[str]) -> set[str]:
+def probed_places(names: Sequence[str]) -> dict[str, int]:
     """Which subjects get every reading depends on their names, and not on their order."""
-    return {names[index] for index in drawn_order(names)[:MOST_SUBJECTS]}
+    return {names[index]: place for place, index in enumerate(drawn_order(names))}
 
 
 def _is_plausible(starts: np.ndarray, ends: np.ndarray) -> bool:
@@ -302,10 +310,9 @@ def plan_samples(
     fields: Group, images: Group, targets: Sequence[Subject | None], is_labels: bool = False
 ) -> list[Delayed]:
     """A task for each subject's `ProbeSamples`. All three are in one order."""
-    thorough = thoroughly_probed(fields.names)
+    places = probed_places(fields.names)
     tasks = []
     for field, image, target in zip(fields, images, targets, strict=True):
-        probe = Probe.of(field, image)
-        probe = probe if field.name in thorough else probe.direction_only()
+        probe = Probe.of(field, image).for_place(places[field.name])
         tasks.append(plan_sample(probe, field, image, target, is_labels))
     return tasks

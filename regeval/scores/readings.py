@@ -34,6 +34,7 @@ _OF_FIELDS = (
     *("ants", "freesurfer", "mrtrix", "afni", "fsl", "fsl-absolute"),
     *("voxel", "voxel-zyx", "grid-sample", "grid-sample-corners"),
 )
+_OF_ARRAYS = ("voxel-zyx", "grid-sample", "grid-sample-corners", "ants", "dipy")
 _OF_MATRICES = ("voxel", "voxel-zyx", "opencv", "matlab", "fsl", "greedy", "afni")
 _ONE = np.diag([0.0, 0, 0, 1])
 _IDENTITY = np.eye(4)
@@ -147,7 +148,7 @@ def _of_a_field(reading: dict, spaces: _Spaces) -> dict[str, tuple[Reading, str]
 
     vector = Reading(warp_alone.by_end, -(_ONE if meaning.positions else start))
     to_stored = meaning.by_vector(reading["n_components"]).T
-    for name in _OF_FIELDS:
+    for name in reading.get("conventions", _OF_FIELDS):
         other = MEANINGS[name]
         turn = 0 * _ONE
         turn[:3, :3] = other.by_vector(reading["n_components"]) @ to_stored
@@ -198,6 +199,7 @@ def other_readings(field: Subject, image: Subject) -> dict[str, Reading]:
     reading = field.notes.get("reading")
     if not field.notes:  # an array of displacements in voxels, along the axes that it has here
         reading = {"meaning": MEANINGS["voxel"], "n_components": field.grid.ndim}
+        reading["conventions"] = _OF_ARRAYS
         field = field.as_array()
         image = field
     found = {}

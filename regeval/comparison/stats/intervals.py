@@ -11,7 +11,6 @@ cannot know. So a gap is in doubt as far as it varies over the image, or rests o
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -33,8 +32,9 @@ from regeval.scores.pair_scorer import PAIR_DISTORTION_WEIGHT
 
 N_HALVES = 120
 HALF_SAMPLES = 4096
-# Capped halves spread less. This gives equal methods a winner about as often as the usual interval.
+# Capped gaps spread less. With these factors, equal methods get no more winners than without caps.
 FOR_CAPPED_HALVES = 2
+FOR_CAPPED_CASES = 1.3
 TINY = 1e-300
 
 LEAST_ERROR = 0.01  # so that methods that hardly differ tie, however steadily they do
@@ -144,7 +144,7 @@ def paired_intervals(
 class Calibration(NamedTuple):
     """The weight of distortion, and the score's error for a unit of each of these two gaps.
 
-    No smaller gap than the `least_error` allows makes a winner, however steady it is.
+    A gap within the `least_error` makes no winner, unless it is even over the image.
     """
 
     distortion_weight: float
@@ -284,21 +284,31 @@ def _deciding_limits(
 
     They are over the cases and over the image, each with less weight on distortion and with more.
     """
+
+    def margin_of(capped: np.ndarray) -> np.ndarray:
+        return student_margin(FOR_CAPPED_CASES * capped, confidence, LEAST_LOG_SCORE_SPREAD)
+
     n_deviations = _one_sided(confidence) * calibration.regional
-    margin_of = partial(student_margin, confidence=confidence, least_spread=LEAST_LOG_SCORE_SPREAD)
     doubt = calibration.distortion_weight * calibration.distortion_gap
     limits = []
     for weight in {calibration.distortion_weight - doubt, calibration.distortion_weight + doubt}:
         logs = case_log_misfits(joined_pairs(methods), weight)
         by_case = logs[:, None] - logs
-        if by_case.shape[-1] > 1:
-            limits.append(capped_limit(by_case, margin_of))
+        over_cases = capped_limit(by_case, margin_of) if logs.shape[1] > 1 else by_case[..., 0]
         margins = [
             (shares * gaps).sum(axis=-1) - capped_floor(gaps, shares, n_deviations)
             for gaps, shares in (_patch_gaps(pair, weight) for pair in zip(*methods, strict=True))
         ]
-        limits.append(by_case.mean(axis=-1) - np.mean(margins, axis=0))
-    return np.min(limits, axis=0) - _one_sided(confidence) * calibration.least_error
+        limits += [over_cases, by_case.mean(axis=-1) - np.mean(margins, axis=0)]
+    lows = np.min(limits, axis=0) - _one_sided(confidence) * calibration.least_error
+    if calibration.least_error == LEAST_ERROR:
+        return lows
+    # The one exception. The median pair says how even the gap is, so a few failures hardly count.
+    spreads = [_over_the_image(pair, 0)[0] for pair in zip(*methods, strict=True)]
+    margin = np.hypot(
+        n_deviations * np.median(spreads, axis=0), _one_sided(confidence) * LEAST_ERROR
+    )
+    return np.maximum(lows, over_cases - margin)
 
 
 def lower_limits(gaps: Gaps, calibration: Calibration, confidence: float) -> np.ndarray:

@@ -14,6 +14,7 @@ from regeval.studies.your_data import rank_shuffle
 
 
 @pytest.mark.parametrize("shape", [(80, 88), (36, 40, 34)])
+@pytest.mark.filterwarnings("ignore:.*may be misread")
 def test_no_cheat_beats_the_true_fields(shape):
     originals, true = aligned_group(shape)
     shuffle = np.array([rank_shuffle(image, originals[0]) for image in originals])

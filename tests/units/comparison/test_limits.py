@@ -92,6 +92,8 @@ def test_getting_worse_never_raises_a_rank_by_the_score(calibration):
         shape = 3, rng.choice([1, 2, 4, 6, 20][calibration is OF_A_GROUP :]), 2, 9
         levels = rng.uniform(0, 0.2 + 6 * calibration.least_error, (3, 1, 1, 1))
         costs = levels + rng.normal(0, 10 ** rng.uniform(-2, -0.5), shape)
+        if not calibration.distortion_weight:  # a narrow gap that is even is the exception
+            costs += rng.normal(0, 0.2, shape)
         before = ranks_by_score(calibration, costs)[0]
         fails = (rng.random((shape[1], 2, 1)) < 0.3) & (
             rng.random(shape[1:]) < rng.choice([0.2, 1])
