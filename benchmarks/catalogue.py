@@ -33,6 +33,10 @@ BENCHMARKS = {
         has_folder=True,
         needs_real_data=False,
     ),
+    "large": Benchmark(
+        "speed.large", "Time and memory of `regeval compare` on large pairs", has_folder=True
+    ),
+    "cold": Benchmark("speed.cold", "Time of a first run, which compiles", needs_real_data=False),
     "scale": Benchmark(
         "speed.scale", "Time of specificity on 274 volumes, in 2 GB", has_folder=True
     ),

@@ -45,10 +45,12 @@ def in_a_new_process(work: Callable[..., T], *arguments: object) -> T:
         return pool.submit(work, *arguments).result()
 
 
-def _run_command(words: list[str], folder: Path) -> Cost:
-    command = [sys.executable, "-m", "regeval", *words]
+def _run_python(words: list[str], folder: Path, cap: int | None, variables: dict) -> Cost:
+    if cap:
+        resource.setrlimit(resource.RLIMIT_DATA, (cap, cap))
+    command = [sys.executable, *words]
     # The command runs in another folder, and must still find the regeval that is being measured.
-    environment = os.environ | {"PYTHONPATH": str(Path(regeval.__file__).parents[1])}
+    environment = os.environ | {"PYTHONPATH": str(Path(regeval.__file__).parents[1])} | variables
     start = time.perf_counter()
     with subprocess.Popen(
         command, cwd=folder, env=environment, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE
@@ -57,10 +59,17 @@ def _run_command(words: list[str], folder: Path) -> Cost:
         _, status, usage = os.wait4(process.pid, 0)
     elapsed = time.perf_counter() - start
     if status:
-        raise RuntimeError(f"regeval {' '.join(words)} failed in {folder}:\n{messages}")
+        raise RuntimeError(f"python {' '.join(words)} failed in {folder}:\n{messages}")
     return Cost(elapsed, usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1e6)
 
 
-def cost_of_command(words: list[str], folder: Path) -> Cost:
-    """Of `regeval WORDS` in a folder, with its imports."""
-    return in_a_new_process(_run_command, words, folder)
+def cost_of_python(
+    words: list[str], folder: Path, cap: int | None = None, **variables: str
+) -> Cost:
+    """Of `python WORDS` in a folder, with at most `cap` bytes, and these environment variables."""
+    return in_a_new_process(_run_python, words, folder, cap, variables)
+
+
+def cost_of_command(words: list[str], folder: Path, cap: int | None = None) -> Cost:
+    """Of `regeval WORDS`, with its imports."""
+    return cost_of_python(["-m", "regeval", *words], folder, cap)

@@ -27,8 +27,10 @@ N_TO_COMPILE = 3
 FIELD_SIZES = {"stiff": 1.0, "loose": 2.5}  # mm
 
 
-def save(voxels: np.ndarray, path: Path, intent: str = "none") -> None:
-    image = nib.Nifti1Image(voxels, np.eye(4))
+def save(
+    voxels: np.ndarray, path: Path, intent: str = "none", affine: np.ndarray | None = None
+) -> None:
+    image = nib.Nifti1Image(voxels, np.eye(4) if affine is None else affine)
     image.header.set_intent(intent)
     path.parent.mkdir(parents=True, exist_ok=True)
     path.write_bytes(imagecodecs.gzip_encode(image.to_bytes(), level=1))

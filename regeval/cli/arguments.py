@@ -329,8 +329,15 @@ def _verify(parser: Parser) -> None:
     add("-v/--verbose", _VERBOSE_HELP)
 
 
+def _compile(parser: Parser) -> None:
+    """Compile the kernels ahead of their first use, as when a container's image is built."""
+
+
 # Each of these functions gives its name and its docstring to a command, and adds the options.
-_DECLARATIONS = (_score, _compare, _settle, _inspect, _register, _metrics, _run, _export, _verify)
+_DECLARATIONS = (
+    *(_score, _compare, _settle, _inspect, _register, _metrics),
+    *(_run, _export, _verify, _compile),
+)
 COMMANDS = {function.__name__.removeprefix("_"): function for function in _DECLARATIONS}
 
 

@@ -3,12 +3,20 @@
 Kernels are serial and release the GIL, and dask spreads them: numba's own thread pool can
 abort the process when it is entered from dask's threads. The cache does not notice an edit to
 a callee in another file, so kernels call only kernels of their own file.
+
+Everyone's first run compiles, so kernels keep to loops over scalars. One array expression, such as
+`sum(axis=1)` or the assignment of an array to a slice, can take seconds to compile.
 """
 
+import gc
+import os
 import pickle
+import shutil
+import sys
+import tempfile
 import threading
-from collections.abc import Callable
-from contextlib import ExitStack, suppress
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from functools import cache, partial
 from pathlib import Path
 from typing import Any
@@ -16,6 +24,7 @@ from typing import Any
 import numba
 from filelock import FileLock
 from llvmlite import binding
+from numba.core import event
 
 from regeval.errors import warn
 
@@ -49,7 +58,58 @@ def _warn_of_no_cache() -> None:
     )
 
 
-def _take_turns(dispatcher: Any, name: str) -> None:
+@cache
+def _say_that_it_compiles() -> None:
+    if os.environ.get("REGEVAL_PROGRESS") != "0":
+        message = "regeval: compiling kernels for their first use. This happens once."
+        with suppress(OSError):
+            print(message, file=sys.stderr)
+
+
+class _OnCompiling(event.Listener):
+    """numba tells of compiling, and not of loading from the cache."""
+
+    def on_start(self, event: object) -> None:
+        if _temporary_cache.cache_info().currsize:
+            _warn_of_no_cache()
+        else:
+            _say_that_it_compiles()
+
+    def on_end(self, event: object) -> None:
+        pass
+
+
+@contextmanager
+def _without_collecting_garbage() -> Iterator[None]:
+    """numba makes so many objects that collections would take a tenth of its time."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
+@cache
+def _temporary_cache() -> tempfile.TemporaryDirectory:
+    """It is removed when the process ends."""
+    return tempfile.TemporaryDirectory(prefix="regeval-kernels-", ignore_cleanup_errors=True)
+
+
+def _copy_installed_code(installed: Path, folder: Path, name: str) -> None:
+    """numba reads no cache that it cannot write to, such as that of a container's image."""
+    if os.access(installed, os.W_OK):
+        return
+    for index in installed.glob(f"{name}-*.nbi"):
+        copied = folder / f"{index.name}.installed"
+        if not copied.exists() or copied.read_bytes() != index.read_bytes():
+            for file in [*installed.glob(f"{index.stem}.*.nbc"), index]:
+                shutil.copyfile(file, folder / file.name)
+            shutil.copyfile(index, copied)
+
+
+def _take_turns(dispatcher: Any, name: str, installed: Path) -> None:
     """Let one process at a time load or compile this kernel, and mend a cache that is damaged.
 
     numba numbers a kernel's files in an index, so processes that compile at the same time can be
@@ -60,9 +120,12 @@ def _take_turns(dispatcher: Any, name: str) -> None:
     load_or_compile = dispatcher.compile
 
     def compile_in_turn(signature: object) -> Any:
-        with _compiling, ExitStack() as held:
+        with _compiling, _without_collecting_garbage(), ExitStack() as held:
+            held.enter_context(event.install_listener("numba:compile", _OnCompiling()))
             with suppress(OSError, NotImplementedError):  # a file system without locks
                 held.enter_context(lock)
+            with suppress(OSError):
+                _copy_installed_code(installed, folder, name)
             for _ in range(2):  # loading may fail, and then saving
                 try:
                     return load_or_compile(signature)
@@ -82,18 +145,32 @@ def _remove_index(folder: Path, name: str) -> None:
             index.unlink()
 
 
+def _with_temporary_cache(decorate: Decorator, function: Callable[..., Any]) -> Callable[..., Any]:
+    config: Any = numba.config
+    before = config.CACHE_DIR
+    config.CACHE_DIR = _temporary_cache().name
+    try:
+        return decorate(function)
+    finally:
+        config.CACHE_DIR = before
+
+
 def _compiler(**options: Any) -> Decorator:
-    compile_on_call = partial(numba.njit, nogil=True, error_model="numpy", **options)
+    options |= {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+    compile_on_call = partial(numba.njit, **options)
 
     def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
+        installed = Path(function.__code__.co_filename).with_name("__pycache__")
         try:
             dispatcher = compile_on_call(cache=True)(function)
         except RuntimeError:  # numba has found no folder to write to
-            _warn_of_no_cache()
-            return compile_on_call()(function)
+            if not any(installed.glob("*.nbi")):
+                _warn_of_no_cache()
+                return compile_on_call()(function)
+            dispatcher = _with_temporary_cache(compile_on_call(cache=True), function)
         if dispatcher is not function:  # as it is under NUMBA_DISABLE_JIT
             module = function.__module__.rpartition(".")[2]
-            _take_turns(dispatcher, f"{module}.{function.__name__}")
+            _take_turns(dispatcher, f"{module}.{function.__name__}", installed)
         return dispatcher
 
     return decorate

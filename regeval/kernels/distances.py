@@ -63,10 +63,11 @@ def squared_distances(source: np.ndarray, wanted: np.ndarray, spacing: np.ndarra
     """
     nx, ny, nz = source.shape
     wanted_lines, source_planes = np.zeros((nx, ny), np.bool_), np.zeros(nx, np.bool_)
+    wanted_columns = np.zeros(ny, np.bool_)
     for x in range(nx):
         for y in range(ny):
             wanted_lines[x, y] = wanted[x, y].any()
-    wanted_columns = wanted_lines.sum(axis=0) > 0
+            wanted_columns[y] |= wanted_lines[x, y]
     along_z, source_lines = np.empty((ny, nz), np.float32), np.empty(ny, np.bool_)
     in_plane = np.empty((ny, nx, nz), np.float32)
     for x in range(nx):

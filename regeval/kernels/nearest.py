@@ -33,12 +33,18 @@ MOST_MODES = 8000  # so that distances in steps fit 31 bits
 ROUNDING = 1e-4  # of a distance: more than its float32 sums can be off by
 
 
-@finite_kernel
 def least_distances(tiles: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
     """For distances (tiles, N, lanes): each sample's k least, and its nearest point."""
-    n_tiles, n_points, lanes = tiles.shape
+    n_tiles, _, lanes = tiles.shape
     least = np.full((k, n_tiles, lanes), np.finfo(tiles.dtype).max, tiles.dtype)
     owners = np.zeros((n_tiles, lanes), np.int32)
+    _keep_least(tiles, least, owners)
+    return least.reshape(k, -1), owners.ravel()
+
+
+@finite_kernel
+def _keep_least(tiles: np.ndarray, least: np.ndarray, owners: np.ndarray) -> None:
+    n_tiles, n_points, lanes = tiles.shape
     displaced = np.empty(lanes, tiles.dtype)
     for tile in range(n_tiles):
         first, owner = least[0, tile], owners[tile]
@@ -48,12 +54,11 @@ def least_distances(tiles: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
                 new, old, previous = row[lane], first[lane], owner[lane]
                 owner[lane] = index if new < old else previous
                 first[lane], displaced[lane] = min(new, old), max(new, old)
-            for rank in range(1, k):
+            for rank in range(1, len(least)):
                 kept = least[rank, tile]
                 for lane in range(lanes):
                     new, old = displaced[lane], kept[lane]
                     kept[lane], displaced[lane] = min(new, old), max(new, old)
-    return least.reshape(k, -1), owners.ravel()
 
 
 @inlined
@@ -102,9 +107,14 @@ def fill_distances(points: np.ndarray, samples: np.ndarray, l1: bool, out: np.nd
 
     L1 uses |a - b| = 2 max(a, b) - a - b, which takes two operations a term, not three.
     """
-    point_sums = points.sum(axis=1)
     sample_sums = np.empty(TILE, np.float32)
     sums = np.empty(4 * TILE, np.float32)
+    point_sums = np.empty(len(points), np.float32)
+    for point in range(len(points)):
+        offset = np.float32(0)
+        for mode in range(points.shape[1]):
+            offset += points[point, mode]
+        point_sums[point] = offset
     for tile in range(len(samples)):
         sample_sums[:] = 0
         for mode in range(samples.shape[1]):

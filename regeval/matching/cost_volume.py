@@ -17,17 +17,21 @@ ROUNDING = np.float32(0.5)  # voxels: smaller differences cost by their square
 
 @finite_kernel
 def _block_products(
-    fixed: np.ndarray, moving: np.ndarray, shifts: np.ndarray, blocks: np.ndarray, height: int
-) -> np.ndarray:
-    """(rows of blocks, blocks in a row, shifts), of descriptors (channels, planes, flat plane).
+    fixed: np.ndarray,
+    moving: np.ndarray,
+    shifts: np.ndarray,
+    blocks: np.ndarray,
+    ends: np.ndarray,
+    height: int,
+    out: np.ndarray,
+) -> None:
+    """Sums (rows of blocks, blocks in a row, shifts) of descriptors (channels, planes, flat plane).
 
-    A shift is in planes and along the plane. `blocks` gives the block of each place in a plane.
+    A shift is in planes and along the plane. `blocks` gives the block of each place in a plane,
+    and `ends` the places at which that changes.
     """
-    n_rows = (fixed.shape[1] + height - 1) // height
-    out = np.zeros((n_rows, blocks.max() + 1, len(shifts)), np.float32)
     products = np.empty(len(blocks), np.float32)
-    ends = np.append(np.flatnonzero(blocks[1:] != blocks[:-1]) + 1, len(blocks))
-    for row in range(n_rows):
+    for row in range(len(out)):
         for index in range(len(shifts)):
             products[:] = 0
             for plane in range(row * height, min((row + 1) * height, fixed.shape[1])):
@@ -46,7 +50,6 @@ def _block_products(
                     total += products[place]
                     place += np.uint64(1)
                 out[row, block, index] += total
-    return out
 
 
 def shifts_within(reach: np.ndarray) -> np.ndarray:
@@ -70,11 +73,15 @@ def block_correlations(
     shifts = np.column_stack([starts[:, 0], np.ravel_multi_index(starts[:, 1:].T, plane)])
     places = np.indices(plane).reshape(len(plane), -1)[:, : math.prod(plane) - shifts[-1, 1]]
     blocks = np.ravel_multi_index(places // block[1:, None], n_blocks[1:], mode="clip")
+    ends = np.append(np.flatnonzero(np.diff(blocks)) + 1, len(blocks))
 
     def of_planes(first: int, stop: int) -> np.ndarray:
         fixed_part = np.ascontiguousarray(flat_fixed[:, first:stop])
         moving_part = np.ascontiguousarray(flat_moving[:, first : stop + 2 * reach[0]])
-        return _block_products(fixed_part, moving_part, shifts, blocks, block[0])
+        n_rows = math.ceil(fixed_part.shape[1] / block[0])
+        sums = np.zeros((n_rows, n_blocks[1:].prod(), len(shifts)), np.float32)
+        _block_products(fixed_part, moving_part, shifts, blocks, ends, block[0], sums)
+        return sums
 
     n_planes = block[0] * math.ceil(n_blocks[0] * PRODUCTS_A_TASK / (fixed.size * len(shifts)))
     spans = [(first, first + n_planes) for first in range(0, shape[0], n_planes)]
@@ -157,13 +164,16 @@ def _relax(
 
 @finite_kernel
 def _messages(
-    scores: np.ndarray, deformation: np.ndarray, sizes: np.ndarray, weights: np.ndarray
-) -> np.ndarray:
-    """From both ends of each line. Arrays are (place on the line, shift or axis, line)."""
+    scores: np.ndarray, slopes: np.ndarray, sizes: np.ndarray, weights: np.ndarray, out: np.ndarray
+) -> None:
+    """From both ends of each line. Arrays are (place on the line, shift or axis, line).
+
+    `slopes` are the changes of the deformation from each place to the next.
+    """
     length, n_shifts, n_lines = scores.shape
-    out = np.zeros_like(scores)
     message = np.empty(n_shifts * n_lines, np.float32)
-    relaxed = np.empty_like(message)
+    relaxed = np.empty(n_shifts * n_lines, np.float32)
+    gaps, levels = np.empty(n_lines, np.float32), np.empty(n_lines, np.float32)
     for direction in (1, -1):
         message[:] = 0
         for step in range(1, length):
@@ -174,17 +184,18 @@ def _messages(
             run = len(message)
             for axis in range(len(sizes)):
                 run //= sizes[axis]
-                gaps = deformation[place, axis] - deformation[place - direction, axis]
+                for line in range(n_lines):
+                    gaps[line] = direction * slopes[min(place, place - direction), axis, line]
                 _relax(message, gaps, sizes[axis], run, weights[axis], relaxed)
                 message, relaxed = relaxed, message
             # Only differences matter, and sums along a line would grow without bound.
             by_shift = message.reshape(n_shifts, n_lines)
-            level = by_shift[n_shifts // 2].copy()
+            for line in range(n_lines):
+                levels[line] = by_shift[n_shifts // 2, line]
             for shift in range(n_shifts):
                 for line in range(n_lines):
-                    by_shift[shift, line] -= level[line]
+                    by_shift[shift, line] -= levels[line]
                     out[place, shift, line] += by_shift[shift, line]
-    return out
 
 
 def _as_lines(values: np.ndarray, axis: int) -> np.ndarray:
@@ -200,8 +211,10 @@ def beliefs(
     `weights[a, b]` is the penalty for a voxel's difference along b, between neighbours along a.
     """
     for axis, axis_weights in enumerate(weights.astype(np.float32)):
-        lines = _as_lines(scores, axis), _as_lines(deformation, axis)
-        messages = _messages(*lines, 2 * reach + 1, axis_weights)
+        lines = _as_lines(scores, axis)
+        slopes = np.diff(_as_lines(deformation, axis), axis=0)
+        messages = np.zeros_like(lines)
+        _messages(lines, slopes, 2 * reach + 1, axis_weights, messages)
         turned = np.moveaxis(scores, (axis, -1), (0, 1))
         scores = scores + np.moveaxis(messages.reshape(turned.shape), (0, 1), (axis, -1))
     return np.ascontiguousarray(scores)

@@ -164,8 +164,9 @@ def _squared_gradients(
                 slopes[i, 2, length - 1] = slopes[i, 2, max(length - 2, 0)]
             for i in range(3):
                 for j in range(3):
-                    by_x, by_y, by_z = undo[i] * scaling[i, j]
-                    at_rest = (undo[i, j] - np.float32(i == j)) * scaling[i, j]
+                    gain = scaling[i, j]
+                    by_x, by_y, by_z = undo[i, 0] * gain, undo[i, 1] * gain, undo[i, 2] * gain
+                    at_rest = (undo[i, j] - np.float32(i == j)) * gain
                     for c in range(length):
                         turned = by_x * slopes[0, j, c] + by_y * slopes[1, j, c]
                         gaps[i, j, c] = at_rest + turned + by_z * slopes[2, j, c]

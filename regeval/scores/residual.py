@@ -50,20 +50,34 @@ def _squared_correlations(
     A patch is laid out as the window that it moves in, so each move is one long, vectorised loop.
     """
     out = np.empty((len(starts), len(moves)))
-    wx, wy, wz = size + np.array(padded.shape) - np.array(target.shape)
+    n_planes = size[0] + padded.shape[0] - target.shape[0]
+    n_lines = size[1] + padded.shape[1] - target.shape[1]
+    length = size[2] + padded.shape[2] - target.shape[2]
+    laid_out = np.empty((3, n_planes * n_lines * length), np.float32)
+    centred, in_patch, values = laid_out[0], laid_out[1], laid_out[2]
     for p in range(len(starts)):
-        x0, y0, z0 = starts[p]
+        x0, y0, z0 = starts[p, 0], starts[p, 1], starts[p, 2]
         patch = target[x0 : x0 + size[0], y0 : y0 + size[1], z0 : z0 + size[2]]
-        window = padded[x0 : x0 + wx, y0 : y0 + wy, z0 : z0 + wz].copy()
+        window = padded[x0 : x0 + n_planes, y0 : y0 + n_lines, z0 : z0 + length]
         nx, ny, nz = patch.shape
-        laid_out = np.zeros((2, *window.shape), np.float32)
-        laid_out[0, :nx, :ny, :nz] = patch - np.float32(patch.mean())
-        laid_out[1, :nx, :ny, :nz] = 1
-        centred, in_patch, values = laid_out[0].ravel(), laid_out[1].ravel(), window.ravel()
-        _, n_lines, length = window.shape
+        laid_out[:] = 0
+        mean = 0.0
+        for a in range(window.shape[0]):
+            for b in range(window.shape[1]):
+                first = (a * n_lines + b) * length
+                for c in range(window.shape[2]):
+                    values[first + c] = window[a, b, c]
+                for c in range(nz if a < nx and b < ny else 0):
+                    centred[first + c] = patch[a, b, c]
+                    in_patch[first + c] = 1
+                    mean += patch[a, b, c]
+        mean /= patch.size
         span = ((nx - 1) * n_lines + ny - 1) * length + nz
         floor = FAINT * patch.size
-        patch_squares = (centred**2).sum()
+        patch_squares = np.float32(0)
+        for i in range(span):
+            centred[i] -= np.float32(mean) * in_patch[i]
+            patch_squares += centred[i] * centred[i]
         for m in range(len(moves)):
             moved = values[(moves[m, 0] * n_lines + moves[m, 1]) * length + moves[m, 2] :]
             products = total = squares = np.float32(0)
@@ -73,7 +87,7 @@ def _squared_correlations(
                 total += value
                 squares += value * value
             squares -= total * total / patch.size
-            out[p, m] = products**2 / ((patch_squares + floor) * (squares + floor))
+            out[p, m] = products * products / ((patch_squares + floor) * (squares + floor))
     return out
 
 

@@ -20,9 +20,10 @@ SLAB_VOXELS = 2**16  # which stay in the processor's cache
 @kernel
 def _least_corner_2d(field: np.ndarray) -> np.ndarray:
     nx, ny, _ = field.shape
-    least = np.full((nx, ny), np.inf, np.float32)
+    least = np.empty((nx, ny), np.float32)
     for x in range(nx):
         for y in range(ny):
+            least[x, y] = np.inf
             for sx in (-1, 1):
                 for sy in (-1, 1):
                     if 0 <= x + sx < nx and 0 <= y + sy < ny:

@@ -67,29 +67,27 @@ def _between(image: np.ndarray, index: np.uint32, step: np.uint32, fraction: flo
     return image[index] * (1 - fraction) + image[np.uint32(index + step)] * fraction
 
 
-@kernel
 def _cells_with_values(image: np.ndarray, strides: np.ndarray) -> np.ndarray:
     """False for a voxel if it is zero, and so is every neighbour that it is interpolated with."""
     flags = image != 0
-    for stride in strides:
-        here, ahead = flags[: len(flags) - stride], flags[stride:].copy()
-        for i in range(len(here)):
-            here[i] |= ahead[i]
+    for stride in filter(None, strides.tolist()):
+        flags[:-stride] |= flags[stride:]
     return flags
 
 
 @inlined
 def _span_with_values(corners: np.ndarray, has_values: np.ndarray) -> tuple[np.uint64, np.uint64]:
     start, stop = 0, len(corners)
-    while start < stop and not has_values[corners[start]]:
+    while len(has_values) and start < stop and not has_values[corners[start]]:
         start += 1
-    while start < stop and not has_values[corners[stop - 1]]:
+    while len(has_values) and start < stop and not has_values[corners[stop - 1]]:
         stop -= 1
     return np.uint64(start), np.uint64(stop)
 
 
 @kernel
 def _pull_linear(
+    has_values: np.ndarray,
     image: np.ndarray,
     sizes: np.ndarray,
     strides: np.ndarray,
@@ -104,9 +102,6 @@ def _pull_linear(
     corners, values = np.empty(length, np.uint32), np.empty(length, image.dtype)
     nx, ny, nz = sizes[0], sizes[1], sizes[2]
     sx, sy, sz, none = strides[0], strides[1], strides[2], np.uint32(0)
-    # For a few points, finding the background would cost more than it saves.
-    are_few = 50 * out.size < len(image)
-    has_values = np.ones(len(image), np.bool_) if are_few else _cells_with_values(image, strides)
     for a in range(out.shape[0]):
         for b in range(out.shape[1]):
             _line_of_points(planes, a, b, to_grid, matrix, points)
@@ -195,8 +190,13 @@ def pull_image(
     planes = layout.planes(field.astype(np.float32, copy=False))
     to_grid = np.array(layout.by_volume_axes(np.eye(3, ndim)), np.float32, order="C")
     out = np.empty(planes.shape[1:], image.dtype)
-    pull = {"linear": _pull_linear, "nearest": _pull_nearest}[interpolation]
-    pull(flat, sizes, strides, planes, to_grid, to_image, image.dtype.type(fill), out)
+    arguments = flat, sizes, strides, planes, to_grid, to_image, image.dtype.type(fill), out
+    if interpolation == "nearest":
+        _pull_nearest(*arguments)
+    else:
+        # For a few points, finding the background would cost more than it saves.
+        are_few = 50 * out.size < flat.size
+        _pull_linear(_cells_with_values(flat[:0] if are_few else flat, strides), *arguments)
     return layout.image(out, field.shape[:-1])
 
 

@@ -184,8 +184,9 @@ def linear_with_slopes(image: np.ndarray, points: np.ndarray) -> tuple[np.ndarra
 
 @kernel
 def _nearest_indices(points: np.ndarray, shape: np.ndarray) -> np.ndarray:
-    indices = np.full(len(points), -1)
+    indices = np.empty(len(points), np.int64)
     for p in range(len(points)):
+        indices[p] = -1
         if _inside(points, p, shape):
             index = 0
             for axis in range(len(shape)):

@@ -32,7 +32,12 @@ def greens_matrix(points: np.ndarray, knots: np.ndarray) -> np.ndarray:
     """
     ndim = points.shape[1]
     out = np.zeros((len(points), len(knots)))
-    knot_gaps = 1 - (knots**2).sum(axis=1)
+    knot_gaps = np.ones(len(knots))
+    for k in range(len(knots)):
+        squares = 0.0
+        for axis in range(ndim):
+            squares += knots[k, axis] ** 2
+        knot_gaps[k] -= squares
     for p in range(len(points)):
         gap = 1.0
         for axis in range(ndim):
