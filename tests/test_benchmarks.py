@@ -86,6 +86,17 @@ def test_cohort(tmp_path):
         assert page_size > 0
 
 
+def test_large(tmp_path):
+    output = tiny("large", tmp_path, "--only", "histology", "capped")
+    numbers("histology, 64x64: # s and # GB", output)
+    numbers("2 pairs of CT under a cap of 4 GB: # s and # GB", output)
+    assert (tmp_path / "tiny/ct/work/out/report.html").exists()
+
+
+def test_cold():
+    numbers("first run # s of the processor, second # s: #x", tiny("cold"))
+
+
 def test_scale(tmp_path):
     output = tiny("scale", tmp_path)
     numbers("regeval # s; reading # s, product # s", output)

@@ -90,6 +90,7 @@ WRITERS = {
     "acdc-2d": partial(_heartbeats, n_patients=8),
     "sunnybrook-2d": partial(_heartbeats, n_patients=4),
     "histology-2d": partial(_heartbeats, n_patients=2),
+    "headneck-ct-3d": lambda folder: _brain_volumes(folder / "images"),
     "retina-2d": _pairs_with_landmarks,
     "retina-centred-2d": _pairs_with_landmarks,
     "middlebury-2d": _pairs_with_landmarks,

@@ -223,10 +223,17 @@ def to_group(
     content: Content = "image",
     role: Role = "originals",
     spacing: Spacing | None = None,
+    *,
+    colour: bool = False,
+    frames: bool = False,
 ) -> Group:
-    group = given
-    if not isinstance(given, Group):
-        subjects = to_subjects(given, what, content, role=role)
+    group = given = given if isinstance(given, Group) else materialised(given)
+    if not isinstance(given, Group) and spacing is None and has_headers(given):
+        from regeval.io.images import open_group
+
+        group = open_group(given, what, content, colour=colour, role=role, frames=frames)
+    elif not isinstance(given, Group):
+        subjects = to_subjects(given, what, content, colour=colour, role=role, frames=frames)
         group = Group.of(with_spacing(subjects, spacing, what), what)
     hand_on(source for source in group.sources if not source.startswith("subject "))
     return group

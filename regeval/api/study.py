@@ -2,13 +2,14 @@
 
 import re
 from collections import ChainMap
+from collections.abc import Callable
 from functools import cache, partial
 from typing import Any
 
 import xarray as xr
 
 from regeval.api.group_request import group_request
-from regeval.api.inputs import to_image, to_stack, to_subjects
+from regeval.api.inputs import to_group, to_image, to_stack, to_subjects
 from regeval.api.opening import open_labels, open_stack, open_subjects
 from regeval.api.pair_request import pair_request
 from regeval.comparison.request import Options, Request
@@ -128,11 +129,11 @@ def _group_arguments(study: Study) -> Arguments:
     return arguments
 
 
-def _pair_arguments(study: Study) -> Arguments:
+def _pair_arguments(study: Study, open_images: Callable[..., Any]) -> Arguments:
     mask = _box_in(study) or study.get("mask")
     colour = study.get("colour", False)
     # What is both fixed and moving is opened once, so that it is read once too.
-    opened = cache(partial(to_subjects, colour=colour))
+    opened = cache(partial(open_images, colour=colour))
     frames = study.get("frames", False)
     methods = study["methods"].items()
     fields = {name: transforms_of(one, study) for name, one in methods if "fields" in one}
@@ -143,7 +144,7 @@ def _pair_arguments(study: Study) -> Arguments:
         arguments["regions"] = opened(study["regions"], "regions", "hard")
     if warped := {name: method["warped"] for name, method in methods if method.get("warped")}:
         arguments["warped"] = {
-            name: to_subjects(files, role="registered", colour=colour, frames=frames)
+            name: open_images(files, role="registered", colour=colour, frames=frames)
             for name, files in warped.items()
         }
     content: Any = "fuzzy" if study.get("fuzzy") else "hard"
@@ -172,10 +173,10 @@ def _pair_arguments(study: Study) -> Arguments:
     return arguments
 
 
-def _open_inputs(study: Study) -> Arguments:
+def _open_inputs(study: Study, open_images: Callable[..., Any] = to_subjects) -> Arguments:
     check_at_most(len(study["methods"]), MOST_METHODS, "methods")
     if is_of_pairs(study):
-        return _pair_arguments(pair_study(study))
+        return _pair_arguments(pair_study(study), open_images)
     if "tolerance" in study["settings"]:
         raise InputError(f"a tolerance is {FOR_PAIRS}")
     if "rigid" in study["settings"]:
@@ -189,7 +190,7 @@ def study_request(study: Study, *, pictures: bool = False) -> Request:
     of_specificity = {key: settings.pop(key) for key in settings.keys() & vars(Settings())}
     options = Options(**settings, pictures=pictures, specificity=Settings(**of_specificity))
     with recording_skipped():
-        inputs = _open_inputs(study)
+        inputs = _open_inputs(study, to_group)
         return (pair_request if is_of_pairs(study) else group_request)(options, **inputs)
 
 

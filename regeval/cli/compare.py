@@ -1,9 +1,6 @@
 """`regeval compare`, `score` and `inspect`: from flags to a request, and on to the output."""
 
-import ctypes
 import json
-import os
-import platform
 import sys
 from argparse import Namespace
 from collections.abc import Callable
@@ -22,6 +19,7 @@ from regeval.api.results import save_comparison
 from regeval.api.study import FOR_PAIRS, study_request
 from regeval.cli.settle import settled_so_far
 from regeval.clicks.page import ready_for_clicking, settled_verdict
+from regeval.comparison.case import largest_need
 from regeval.comparison.flags import convention_messages
 from regeval.comparison.pair import error_map_names
 from regeval.comparison.pictures import volumes_of
@@ -32,6 +30,7 @@ from regeval.comparison.reporting.units import in_readers_units
 from regeval.comparison.request import Case, Request
 from regeval.comparison.run import run_comparison
 from regeval.comparison.run_times import add_run_times, checked_run_times
+from regeval.engine.memory import is_large, return_freed_memory, reuse_freed_memory
 from regeval.engine.tasks import compute
 from regeval.errors import InputError, listed, warn
 from regeval.io.study_file import Study, files_of, read_study_file, with_flags
@@ -44,12 +43,6 @@ from regeval.output.text import to_text
 from regeval.scores.convention_check import MOST_SUBJECTS, plan_sample
 from regeval.stack.group import Subject
 
-# Of glibc's `mallopt`.
-_TRIM_THRESHOLD = -1
-_MMAP_MAX = -4
-_ARENA_MAX = -8
-KEPT_BYTES = 2**30
-
 ERROR_MAPS = "error_maps"
 VIEWER = "viewer"
 TRANSFORM_FLAGS = ("fields", "convention", "affines", "invert", "warped")
@@ -57,21 +50,6 @@ IN_A_STUDY_FILE = ("methods", "labels", *TRANSFORM_FLAGS, "originals", "original
 NAME = "the registration"  # of the one method of `regeval score`
 
 MOST_ROWS = 12  # of each table
-
-
-def reuse_freed_memory() -> None:
-    """For a process of regeval's own, before it starts any thread.
-
-    glibc hands each large array back to the system, which must then clear the pages of the next.
-    On volumes at 1 mm that takes a fifth of the time.
-    """
-    is_set_by_the_user = any(name.startswith("MALLOC_") for name in os.environ)
-    if platform.libc_ver()[0] != "glibc" or is_set_by_the_user:
-        return
-    set_option = ctypes.CDLL(None).mallopt
-    set_option(_ARENA_MAX, 1)  # a thread's own heap is too small for a volume
-    set_option(_MMAP_MAX, 0)
-    set_option(_TRIM_THRESHOLD, KEPT_BYTES)
 
 
 def _by_name(items: list[str]) -> dict[str, str]:
@@ -182,6 +160,9 @@ def run_and_report(
     as_text: Callable[[xr.Dataset], str],
     as_json: Callable[[xr.Dataset], dict[str, Any]],
 ) -> None:
+    if is_large(largest_need(request).least):
+        return_freed_memory()
+
     def show(result: xr.Dataset) -> None:
         if arguments.json:
             print(json.dumps(as_json(result), indent=2))

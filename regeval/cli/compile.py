@@ -3,6 +3,7 @@
 import warnings
 from argparse import Namespace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -18,7 +19,7 @@ VOXEL_SIZES = {2: 3, 3: 8}  # mm, by the number of dimensions
 
 def _use_the_kernels(folder: Path, ndim: int) -> None:
     """On files, since those are read in the types and layouts that users' files are."""
-    cohort = simulated(3, ndim, VOXEL_SIZES[ndim]).on_one_grid()
+    cohort: Any = simulated(3, ndim, VOXEL_SIZES[ndim]).on_one_grid()
     images = folder / "images"
     labels = folder / "labels"
     for stack, target in ((cohort.images, images), (cohort.labels, labels)):
@@ -29,7 +30,7 @@ def _use_the_kernels(folder: Path, ndim: int) -> None:
     for method, target in fields.items():
         regeval.save_fields(regeval.register(images, method, reference="a"), target)
     regeval.compare(images, labels, fields=fields, pictures=True)
-    both_labels = {"fixed_labels": labels / "a.nii.gz", "moving_labels": labels}
+    both_labels: Any = {"fixed_labels": labels / "a.nii.gz", "moving_labels": labels}
     regeval.compare_pairs(images / "a.nii.gz", images, fields, tolerance=1, **both_labels)
     regeval.invert(fields["fluid"]).load()
     regeval.field_metrics(fields["fluid"], labels / "a.nii.gz")

@@ -11,15 +11,18 @@ import numpy as np
 from regeval.comparison.evaluation import CaseResult, Plan, WarpedCase
 from regeval.comparison.reader import FileRef, MethodFiles, Reader
 from regeval.comparison.record import Signature, signature_of
-from regeval.comparison.request import BASELINE, SKIP_HINT, Options
+from regeval.comparison.request import BASELINE, SKIP_HINT, Case, Options, Request
 from regeval.engine.functions import UserFunction
+from regeval.engine.memory import Need, cases_at_once
 from regeval.engine.rows import KeptArray, Parked, Row, RowStore, whole_row
+from regeval.engine.tasks import active_client
 from regeval.errors import InputError
 from regeval.kernels.gram import missing_bits
 from regeval.kernels.label_sums import GradientSums
+from regeval.matching.pyramid import MOST_VOXELS
 from regeval.models.context import Contrast, Lattice, Matches, unmoved_coverage
-from regeval.output.thumbnails import Camera
-from regeval.output.volumes import warped_volume
+from regeval.output.thumbnails import Camera, Thumbnails
+from regeval.output.volumes import Volume, with_image, with_jacobian
 from regeval.scores.detail import FineLattice, WarpedDetail, detail_on_grid, warp_detail
 from regeval.stack.grid import Grid
 from regeval.stack.labels import SparseLabels, sparse_fuzzy
@@ -29,6 +32,27 @@ from regeval.warps.foreground import Levels, levels_if_any
 from regeval.warps.jacobian import central_determinant, sdlogj
 
 BYTES_A_VOXEL = 8  # of the rows that a method leaves of a case, roughly
+BYTES_TO_SEARCH = 700  # for each voxel of a search, with all that is derived from it
+
+
+def _need_of(case: Case, grid: Grid) -> Need:
+    """One field at a time lies in memory, beside the original and the warped image."""
+    original = max(given.image.grid.size for given in case.inputs.values())
+    has_field = any(given.field for given in case.inputs.values())
+    n_floats = original + grid.size * (1 + bool(case.fixed) + has_field * grid.ndim)
+    searched = min(grid.size, MOST_VOXELS[grid.ndim])
+    name = f"{'pair' if case.fixed else 'subject'} {case.name}, of {grid.describe()},"
+    return Need(name, 4 * n_floats, 6 * n_floats + BYTES_TO_SEARCH * searched)
+
+
+def largest_need(request: Request) -> Need:
+    grids = [(case.fixed or request.reference).grid for case in request.cases]
+    return max(map(_need_of, request.cases, grids), key=lambda need: need.least)
+
+
+def most_cases_at_once(request: Request) -> int | None:
+    """A cluster's workers have limits of their own."""
+    return None if active_client() else cases_at_once(largest_need(request))
 
 
 @dataclass(frozen=True, eq=False)
@@ -141,18 +165,29 @@ def _label_row(labels: np.ndarray, file: FileRef, layout: Layout) -> np.ndarray 
     return sparse_fuzzy(labels, source=file.source, channels=file.channels)
 
 
+def _with_jacobian(
+    result: CaseResult, frame: Frame, field: np.ndarray
+) -> tuple[CaseResult, np.ndarray]:
+    """With all that is wanted of the Jacobian, which is too large to keep; and its folds' bits."""
+    jacobian = central_determinant(field)
+    result = replace(result, sdlogj=sdlogj(jacobian, frame.mask))
+    if frame.camera:
+        result = replace(result, thumbnails=Thumbnails("", frame.camera.jacobian_png(jacobian)))
+    if frame.camera and frame.plan.keeps_volumes:
+        result = replace(result, volume=with_jacobian(Volume({}, {}), jacobian, frame.grid))
+    return result, np.packbits(frame.layout.row(jacobian) <= 0)
+
+
 def _with_pictures(
-    result: CaseResult,
-    frame: Frame,
-    image: np.ndarray,
-    levels: Levels | None,
-    jacobian: np.ndarray | None,
+    result: CaseResult, frame: Frame, image: np.ndarray, levels: Levels | None
 ) -> CaseResult:
     assert frame.camera
-    result = replace(result, thumbnails=frame.camera.thumbnails(image, levels, jacobian))
+    png = result.thumbnails.jacobian if isinstance(result.thumbnails, Thumbnails) else ""
+    result = replace(result, thumbnails=Thumbnails(frame.camera.jpeg(image, levels), png))
     if not frame.plan.keeps_volumes:
         return result
-    return replace(result, volume=warped_volume(image, levels, jacobian, frame.grid))
+    volume = result.volume if isinstance(result.volume, Volume) else Volume({}, {})
+    return replace(result, volume=with_image(volume, image, levels, frame.grid))
 
 
 def _read_registered(
@@ -166,7 +201,7 @@ def _read_registered(
     detail = detail_on_grid(image, frame.detail_lattice, store) if frame.detail_lattice else None
     result = CaseResult(signature=Signature(signature_of(image), 0))
     if frame.camera:
-        result = _with_pictures(result, frame, image, levels_if_any(image), None)
+        result = _with_pictures(result, frame, image, levels_if_any(image))
     return CaseFeatures(result, row, missing_bits(row), labels, detail=detail)
 
 
@@ -178,18 +213,18 @@ def warp_case(
         return _read_registered(reader, files, frame, store), None
     grid = frame.grid
     layout = frame.layout
-    given = reader.read(files.field) if files.field else identity_field(grid)
-    # Laid out once as the rows are, so that all that is warped by it is too.
-    field = layout.field(layout.planes(given), grid.shape)
-    del given
+    field = identity_field(grid)
+    if files.field:
+        # Laid out once as the rows are, so that all that is warped by it is too.
+        field = layout.field(layout.planes(reader.read(files.field)), grid.shape)
 
+    result = CaseResult(mask_signature=frame.mask_signature)
+    labels = folds = detail = contrast = matches = samples = None
+    if frame.options.diagnose and files.field:
+        result, folds = _with_jacobian(result, frame, field)
     image = reader.warped_image(files.image, field, grid)
-    labels = jacobian = folds = detail = contrast = matches = samples = None
     if files.labels:
         labels = _label_row(reader.warped_labels(files.labels, field, grid), files.labels, layout)
-    if frame.options.diagnose and files.field:
-        jacobian = central_determinant(field)
-        folds = np.packbits(layout.row(jacobian) <= 0)
     if lattice := frame.context_lattice:
         contrast = reader.contrast(files.image, lattice.scale, store)
         matches = store.park(lattice.matches(field))
@@ -205,15 +240,10 @@ def warp_case(
         samples = files.probe.sample(field, reader.original(files.image), target)
     originals = [reader.original(files.image), *([frame.fixed] if frame.is_pair else [])]
     signature = Signature(signature_of(*originals), signature_of(field))
-    result = CaseResult(
-        is_identity=bool(files.field) and is_identity(field),
-        sdlogj=np.nan if jacobian is None else sdlogj(jacobian, frame.mask),
-        samples=samples,
-        signature=signature,
-        mask_signature=frame.mask_signature,
-    )
+    is_still = bool(files.field) and is_identity(field)
+    result = replace(result, is_identity=is_still, samples=samples, signature=signature)
     if frame.camera and files.method != BASELINE:
-        result = _with_pictures(result, frame, image, reader.levels(files.image), jacobian)
+        result = _with_pictures(result, frame, image, reader.levels(files.image))
     row = layout.row(image)
     missing = missing_bits(row)
     kept = CaseFeatures(result, row, missing, labels, folds, None, detail, contrast, matches)

@@ -65,8 +65,7 @@ class WarpedCase:
 
     @cached_property
     def _similarity(self) -> dict[str, float]:
-        known = np.where(self.covered, self.warped, np.float32(np.nan))
-        return similarities(self.fixed, known, self.mask)
+        return similarities(self.fixed, self.warped, self.mask, self.covered)
 
 
 class Plan(NamedTuple):

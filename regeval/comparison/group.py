@@ -11,6 +11,7 @@ from regeval.comparison.case import (
     CaseFeatures,
     Frame,
     blamed_on,
+    most_cases_at_once,
     unmoved_subject,
     warp_case,
 )
@@ -42,6 +43,7 @@ _ByMethod = dict[str, list[CaseFeatures]]
 def score_group(request: Request, plan: Plan) -> Evaluation:
     """Read every file once, in one task a subject, and then reduce the rows method by method."""
     grid = request.reference.grid
+    most_at_once = most_cases_at_once(request)
     files = files_of_cases(request.cases)
     with row_store(BYTES_A_VOXEL * grid.size * len(files) * len(request.methods)) as store:
         frame = prepare_group(request, plan, files, store)
@@ -56,7 +58,7 @@ def score_group(request: Request, plan: Plan) -> Evaluation:
             baseline = [one.methods[0].as_baseline()] if request.wants_baseline else []
             how = {"methods": one.methods + baseline, "has_landmarks": bool(case.landmarks)}
             tasks.append(task_for(f"subject {case.name}", _warp_subject, one.files, shared, **how))
-        warped, failures = zip(*compute(tasks, "Subjects"), strict=True)
+        warped, failures = zip(*compute(tasks, "Subjects", most_at_once), strict=True)
 
         # Put the methods on equal terms: the same subjects, and the same voxels.
         request = request.without(failures)
@@ -319,4 +321,4 @@ def subject_volumes(request: Request) -> list[list[Volume]]:
     frame = Frame(space.grid, space.layout, plan, request.options, False, None, None, camera)
     files = files_of_cases(request.cases)
     tasks = [task(_volumes_of, one.files, methods=one.methods, frame=frame) for one in files]
-    return compute(tasks, "Volumes")
+    return compute(tasks, "Volumes", most_cases_at_once(request))

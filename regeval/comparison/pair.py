@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from regeval.comparison.case import BYTES_A_VOXEL, CaseFeatures, Frame, blamed_on, warp_case
+from regeval.comparison.case import BYTES_A_VOXEL, CaseFeatures, blamed_on, warp_case
 from regeval.comparison.evaluation import CaseError, CaseResult
 from regeval.comparison.prepare import Fixed, label_layers
 from regeval.comparison.reader import FileRef, MethodFiles, Reader, Stored, has_rivals
@@ -16,6 +16,7 @@ from regeval.comparison.request import BASELINE, CaseLandmarks, Options, Request
 from regeval.engine.cache import digest
 from regeval.engine.rows import Parked, Row, RowStore, row_store, whole_row
 from regeval.errors import InputError
+from regeval.matching.search import thinned_for_search
 from regeval.metrics.labels import Scores, fuzzy_structure_scores, structure_scores
 from regeval.metrics.landmarks import landmark_distances
 from regeval.output.files import as_file_name, save_image, without_shear
@@ -118,11 +119,10 @@ def score_pair(
         scorer = kind(wanted, fixed.image, fixed.lattice, store, mask=frame.mask, rigid=rigid)
         for files in methods:
             with blamed_on(files, reader, frame, failures, has_rivals=has_rivals(pair.methods)):
-                method, registered = _warp_method(reader, files, frame, pair, store)
-                missing |= ~np.isfinite(registered.field).all(axis=-1)
+                method, registered = _warp_method(reader, files, fixed, pair, store, missing)
                 error = scorer.add(registered, settled.searches.setdefault(registered.key, {}))
                 features = _with_error(method.features, error, fixed, pair, files.method)
-                warped[files.method] = method._replace(features=features.kept(store))
+                warped[files.method] = method._replace(features=features)
                 del method, registered, error, features
                 left_out = np.packbits(missing), np.packbits(scorer.seen)
                 settled.fingerprint = digest(left_out, scorer.reference_key())
@@ -140,12 +140,26 @@ def score_pair(
 
 
 def _warp_method(
-    reader: Reader, files: MethodFiles, frame: Frame, pair: PairFiles, store: RowStore
+    reader: Reader,
+    files: MethodFiles,
+    fixed: Fixed,
+    pair: PairFiles,
+    store: RowStore,
+    missing: np.ndarray,
 ) -> tuple[_Method, Registered]:
-    """What is kept of one method, and what the scorer needs of it."""
+    """What is kept of one method, and what the scorer needs of it. Its NaN are added to `missing`.
+
+    The whole field goes when this returns, which leaves room for the search.
+    """
+    frame = fixed.frame
     features, field = warp_case(reader, files, frame, store)
     assert field is not None and features.image is not None
-    image = frame.image_of(features.image)
+    image = frame.image_of(features.image) if "misalignment" in frame.plan.features else None
+    if files.method == BASELINE:
+        features = replace(features, image=None)  # its similarities are not wanted
+    features = features.kept(store)
+    for component in np.moveaxis(field, -1, 0) if files.field else ():
+        missing |= ~np.isfinite(component)
     original = reader.original(files.image)
     grid = files.image.grid
     coverage = coverage_of(np.isfinite(original), field, voxel_map(frame.grid, grid))
@@ -153,11 +167,16 @@ def _warp_method(
         distances = landmark_distances(field, landmarks.fixed, landmarks.moving, frame.grid, grid)
         features = replace(features, result=replace(features.result, landmark_errors=distances))
     bits = Coverage(*(np.packbits(frame.layout.row(one)) for one in coverage))
-    key = files.image.key
-    registered = Registered(original, grid, key, field, image, coverage.covered, files.is_own)
-    if files.method == BASELINE:
-        registered = registered._replace(is_baseline=True)
-        features = replace(features, image=None)  # its similarities are not wanted
+    registered = Registered(
+        original,
+        grid,
+        files.image.key,
+        vectors=fixed.lattice.vectors(field),
+        thinned_field=thinned_for_search(field, frame.grid, grid),
+        warped=None if image is None else np.where(coverage.covered, image, np.nan),
+        is_own=files.is_own,
+        is_baseline=files.method == BASELINE,
+    )
     return _Method(features, bits, files.labels), registered
 
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from dask.delayed import Delayed
 
+from regeval.comparison.case import most_cases_at_once
 from regeval.comparison.evaluation import Evaluation, MethodResult, Plan
 from regeval.comparison.pair import MethodScores, PairFiles, ScoredPair, error_levels, score_pair
 from regeval.comparison.prepare import Fixed, FixedFiles, prepare_fixed
@@ -36,6 +37,7 @@ class _FreshTasks:
 
 def score_pairs(request: Request, plan: Plan) -> Evaluation:
     """Score every pair with `score_pair`. A file is read once, however many pairs have it."""
+    most_at_once = most_cases_at_once(request)
     fixed_files = {case.fixed: TaskFiles() for case in request.cases if case.fixed}
     references = {fixed: FixedFiles.of(fixed, found) for fixed, found in fixed_files.items()}
     case_files = files_of_cases(request.cases, list(fixed_files.values()))
@@ -61,7 +63,7 @@ def score_pairs(request: Request, plan: Plan) -> Evaluation:
 
         unfinished = [pair for pair in pairs if isinstance(pair, Delayed)]
         template = [tasks[request.reference].fixed] if is_group else []
-        computed = iter(compute([*unfinished, *template], "Pairs"))
+        computed = iter(compute([*unfinished, *template], "Pairs", most_at_once))
         pairs = [next(computed) if isinstance(pair, Delayed) else pair for pair in pairs]
 
         request = request.without([pair.failures for pair in pairs])

@@ -162,7 +162,7 @@ def _compiler(**options: Any) -> Decorator:
     def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
         installed = Path(function.__code__.co_filename).with_name("__pycache__")
         try:
-            dispatcher = compile_on_call(cache=True)(function)
+            dispatcher: Any = compile_on_call(cache=True)(function)
         except RuntimeError:  # numba has found no folder to write to
             if not any(installed.glob("*.nbi")):
                 _warn_of_no_cache()

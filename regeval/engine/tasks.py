@@ -16,6 +16,7 @@ from dask.callbacks import Callback
 from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph
 from dask.optimization import cull
+from dask.system import CPU_COUNT
 from threadpoolctl import ThreadpoolController
 from tqdm.auto import tqdm
 
@@ -200,8 +201,13 @@ def _compute_on_cluster(graph: dict, keys: list, client: Any, bar: tqdm) -> list
     return client.gather(futures)
 
 
-def compute(tasks: Sequence[Any], description: str | None = None) -> list[Any]:
-    """Compute tasks together; with a `description`, count them off on a progress bar."""
+def compute(
+    tasks: Sequence[Any], description: str | None = None, most_at_once: int | None = None
+) -> list[Any]:
+    """Compute tasks together; with a `description`, count them off on a progress bar.
+
+    On this machine's threads, no more than `most_at_once` run at a time.
+    """
     if getattr(_state, "in_task", False):
         # The outer tasks already fill the cores.
         return list(dask.compute(*tasks, scheduler="synchronous"))
@@ -216,8 +222,11 @@ def compute(tasks: Sequence[Any], description: str | None = None) -> list[Any]:
                 return _compute_on_cluster(graph, keys, client, bar)
             run: Any = dask.base.get_scheduler(collections=tasks[:1])
             wanted = set(keys)
+            n_threads = dask.config.get("num_workers", None) or CPU_COUNT
+            is_limited = most_at_once is not None and most_at_once < n_threads
+            limit = {"num_workers": most_at_once} if is_limited else {}
             with Callback(posttask=lambda key, *_: bar.update(key in wanted)):
-                return list(run(graph, keys))
+                return list(run(graph, keys, **limit))
 
 
 def lazy_stack(tasks: Sequence[Delayed], shape: tuple[int, ...], dtype: Any) -> da.Array:

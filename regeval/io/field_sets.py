@@ -16,6 +16,7 @@ from regeval.io.fields import (
     check_one_space,
     fields_of,
     is_of_arrays,
+    one_field,
     read_transforms,
 )
 from regeval.io.formats.objects import ImageObject, file_of, image_object
@@ -272,13 +273,17 @@ class FieldSet:
             fields = joined([reorient_fields(stack, grid_of(stacks[0])) for stack in stacks])
             fields = marked_as_own(fields, any(is_own(stack.attrs) for stack in stacks))
         else:
-            fields = self._sampled(others, reference, images)
+            transforms, header, attrs = self._with_reference(others, reference, images)
+            by_name = dict(zip(self.named.names, transforms, strict=True))
+            fields = fields_of(by_name, header).assign_attrs(attrs)
         names, sources = (np.array(list(texts), object) for texts in self.named)
         return fields.assign_coords(subject=names, file=("subject", sources))
 
-    def _sampled(
-        self, entries: list[_Unsampled], reference: Subject | Header | None, images: Group | None
-    ) -> xr.DataArray:
+    @staticmethod
+    def _with_reference(
+        entries: list[_Unsampled], reference: Subject | Header | None, images: Group | None
+    ) -> tuple[list[Transform], Header | None, dict[str, Any]]:
+        """The transforms, what they are to be sampled on, and attributes for their stack."""
         source = entries[0].source
         are_of_arrays = images and any(_needs_the_arrays(entry, images[0]) for entry in entries)
         if reference is None and images and (are_of_arrays or any(map(_needs_an_image, entries))):
@@ -306,8 +311,7 @@ class FieldSet:
             for entry in entries
         ]
         check_one_space(transforms)
-        fields = fields_of(dict(zip(self.named.names, transforms, strict=True)), reference)
-        return fields.assign_attrs(from_arrays=1) if has_arrays else fields
+        return transforms, reference, {"from_arrays": 1} if has_arrays else {}
 
     @cached_property
     def _of_the_stack(self) -> tuple[Group, Mapping[str, Any]]:
@@ -331,9 +335,15 @@ class FieldSet:
             has_grid &= not _needs_the_arrays(entry, fixed)
         else:
             has_grid = not _needs_an_image(entry)
-        named = Named([self.named.names[index]], [self.named.sources[index]])
-        stack = as_fields(FieldSet(named, [entry]).on_grid(None if has_grid else fixed))
-        return Group.of_stack(stack)[0], stack.attrs
+        name, source = self.named.names[index], self.named.sources[index]
+        if isinstance(entry, xr.DataArray):
+            stack = as_fields(FieldSet(Named([name], [source]), [entry]).on_grid(None))
+            return Group.of_stack(stack)[0], stack.attrs
+        (transform,), header, more = self._with_reference(
+            [entry], None if has_grid else fixed, None
+        )
+        field, attrs = one_field(name, source, transform, header)
+        return field, attrs | more
 
 
 def _source_of(entry: _Entry, label: str) -> str:

@@ -4,15 +4,17 @@ import re
 import time
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
+from dask.delayed import Delayed
 
 from regeval.engine.tasks import task
 from regeval.errors import InputError, check_choice, listed, warn
+from regeval.io.formats.reading import remembering_headers
 from regeval.io.header import Header
-from regeval.io.images import commonest_grid, reference_header, with_file_grids
+from regeval.io.images import commonest_grid, reference_header, subject_of_file, with_file_grids
 from regeval.io.paths import Source
 from regeval.io.transforms.dense import CONVENTIONS, FNIRTFILEUTILS
 from regeval.io.transforms.finding import transform_readers
@@ -20,17 +22,16 @@ from regeval.io.transforms.steps import (
     Affine,
     Dense,
     Transform,
+    displacements_on,
     inverse_of,
     leading_affine,
-    map_grid,
 )
 from regeval.stack.grid import Grid, box_of, corners_in, crop_onto, shared_part
 from regeval.stack.group import Subject
 from regeval.stack.inputs import PathLike
-from regeval.stack.origins import Origin, marked_as_own, note_origins
+from regeval.stack.origins import Origin, note_origins
 from regeval.stack.skipped import leave_out, mark_used
 from regeval.warps.algebra import lazy_fields, overall_affine
-from regeval.warps.fields import transformed
 from regeval.warps.spaces import INDEX_SPACES, RAS_TO_LPS, WORLDS, world_to
 
 MOST_GROWTH = 8  # of the one grid that holds all subjects' inverse warps, over one of theirs
@@ -75,8 +76,7 @@ def field_on(*, transform: Transform, lattice: Grid) -> np.ndarray:
     """Displacements in the voxels of a `lattice`, whose affine leads to the transform's space."""
     field = _sample_directly(transform, lattice)
     if field is None:
-        ends = transformed(map_grid(transform.steps, lattice), np.linalg.inv(lattice.affine))
-        field = ends[..., : lattice.ndim] - lattice.indices()
+        field = displacements_on(transform.steps, lattice)
         if isinstance(first := transform.steps[0], Dense) and transform.reference is not None:
             field[~first.lattice.holds(lattice)] = np.nan
     if "meaning" in transform.reading:
@@ -248,36 +248,62 @@ def _for_its_reference(transform: Transform, reference: Header) -> Transform:
     return as_its_frames_say(transform, reference.frame)
 
 
-def fields_of(
-    transforms: Mapping[str, Transform], reference: PathLike | Header | None
-) -> xr.DataArray:
-    """Each subject's transform as a lazy field, on the reference's grid or else on their own."""
-    chains = list(transforms.values())
+class _LazyField(NamedTuple):
+    """`header` is that of the file that the transform is measured from."""
+
+    transform: Transform
+    header: Header
+    data: Delayed
+    origin: Origin | None
+
+
+def _lazy_fields(
+    chains: list[Transform], reference: PathLike | Header | None
+) -> tuple[Grid, list[_LazyField], dict[str, Any]]:
+    """Their grid, each field, and the attributes of their stack."""
     if reference is None:
         grid, headers = _native_grid(chains)
     else:
         header = reference if isinstance(reference, Header) else reference_header(reference)
         chains = [_for_its_reference(transform, header) for transform in chains]
         grid, headers = _reference_grid(chains, header)
-    tasks = []
-    origins = []
+    fields = []
     for transform, header in zip(chains, headers, strict=True):
         to_space = world_to(transform.space, Grid(header.shape, header.affine), header.places)
         # A field without orientation metadata is matched with the others by index.
         lattice = (grid if header.placed else header.grid).moved(to_space)
-        tasks.append(task(field_on, transform=transform, lattice=lattice))
+        data = task(field_on, transform=transform, lattice=lattice)
         how = transform.source, transform.steps, transform.reading, lattice
-        origins.append(transform.origin and transform.origin.then(*how))
-    fields = lazy_fields(tasks, grid, list(transforms))
+        origin = transform.origin and transform.origin.then(*how)
+        fields.append(_LazyField(transform, header, data, origin))
+    space = chains[0].space
+    attrs: dict[str, Any] = {"from_own_search": 1} if any(one.is_own for one in chains) else {}
+    return grid, fields, attrs | {"placed_by" if space in WORLDS else "relative_to": space}
+
+
+def fields_of(
+    transforms: Mapping[str, Transform], reference: PathLike | Header | None
+) -> xr.DataArray:
+    """Each subject's transform as a lazy field, on the reference's grid or else on their own."""
+    grid, found, attrs = _lazy_fields(list(transforms.values()), reference)
+    chains, headers, tasks, origins = zip(*found, strict=True)
+    fields = lazy_fields(list(tasks), grid, list(transforms))
     note_origins(fields.data, origins)
     files = np.array([transform.source for transform in chains], dtype=object)
     fields = fields.assign_coords(file=("subject", files))
-    fields = with_file_grids(fields, headers, list(map(_notes, chains)))
-    fields = marked_as_own(fields, any(transform.is_own for transform in chains))
-    space = chains[0].space
-    return fields.assign_attrs({"placed_by" if space in WORLDS else "relative_to": space})
+    return with_file_grids(fields, headers, list(map(_notes, chains))).assign_attrs(attrs)
 
 
+def one_field(
+    name: str, source: str, transform: Transform, reference: Header | None
+) -> tuple[Subject, dict[str, Any]]:
+    """As the one subject of `fields_of`, with that stack's attributes."""
+    grid, ((transform, header, data, origin),), attrs = _lazy_fields([transform], reference)
+    note_origins(data, [origin])
+    return subject_of_file(name, source, grid, data, "f4", header, _notes(transform)), attrs
+
+
+@remembering_headers()
 def read_transforms(
     source: Source,
     convention: str,

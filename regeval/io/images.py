@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 import dask.array as da
 import numpy as np
 import xarray as xr
+from dask.delayed import Delayed
 
 from regeval.engine.tasks import lazy_stack, task
 from regeval.errors import MOST_CASES, InputError, check_at_most, listed, warn
@@ -27,6 +28,7 @@ from regeval.io.paths import EXTENSIONS, Source, find_files, stem_of, table_of, 
 from regeval.io.structures import holds_structures, shared_ids, structure_names
 from regeval.io.tool_folders import without_running_numbers
 from regeval.stack.grid import Grid, Reorientation
+from regeval.stack.group import Group, Subject
 from regeval.stack.inputs import Content, Role, is_image_object, is_path, is_source, items_of
 from regeval.stack.labels import as_labels, integer_labels, memberships
 from regeval.stack.names import name_key, subject_names
@@ -39,6 +41,7 @@ from regeval.stack.stacks import (
     numbered_names,
     on_grid_of,
     one_subject,
+    single_subjects,
 )
 
 GROUP_CHUNK_VOXELS = 2**26  # a 4-D file is read in runs of volumes of about this size
@@ -187,15 +190,24 @@ def commonest_grid(grids: Sequence[Grid]) -> int:
     return max(sample, key=n_agreeing)
 
 
+def _reading_task(
+    opened: _OpenedFile, reorient: Reorientation, options: ReadOptions, dtype: np.dtype
+) -> tuple[Delayed, Origin | None]:
+    channels = (opened.volumes,) if options.content == "fuzzy" else ()
+    reader = _Reader(opened.header.path, (*opened.grid.shape, *channels), options, dtype)
+    origin = opened.origin and opened.origin.then(reader, reorient)
+    return task(reader.read_subject, file=opened.file, reorient=reorient), origin
+
+
 def _stack_of_files(files: Mapping[str, _OpenedFile], options: ReadOptions) -> xr.DataArray:
     opened = list(files.values())
     headers = [one.header for one in opened]
     first = opened[commonest_grid([one.grid for one in opened])]
     channels = (first.volumes,) if options.content == "fuzzy" else ()
     dtype = _dtype_for(headers, options)
-    tasks = []
-    origins = []
-    for file, header, grid, n_volumes, _, origin in opened:
+    readings = []
+    for one in opened:
+        _, header, grid, n_volumes, *_ = one
         reorient = grid.reorientation_onto(first.grid)
         if reorient is None:
             raise different_grids(str(header.path), grid, str(first.header.path), first.grid)
@@ -203,9 +215,8 @@ def _stack_of_files(files: Mapping[str, _OpenedFile], options: ReadOptions) -> x
             raise InputError(
                 f"{header.path} holds {n_volumes} labels, but {first.header.path} {first.volumes}"
             )
-        reader = _Reader(header.path, (*grid.shape, *channels), options, dtype)
-        tasks.append(task(reader.read_subject, file=file, reorient=reorient))
-        origins.append(origin and origin.then(reader, reorient))
+        readings.append(_reading_task(one, reorient, options, dtype))
+    tasks, origins = zip(*readings, strict=True)
     data = lazy_stack(tasks, (*first.grid.shape, *channels), dtype)
     note_origins(data, origins)
     paths = [str(header.path) for header in headers]
@@ -219,21 +230,35 @@ def _stack_of_files(files: Mapping[str, _OpenedFile], options: ReadOptions) -> x
     return with_file_grids(stack, headers, [{"structures": names_by_id}] * len(headers))
 
 
+def _notes_text(header: Header, more: Mapping[str, Any]) -> str:
+    stated = {"places": header.places, "frame": header.frame}
+    notes = {key: value for key, value in stated.items() if value} | dict(more)
+    return json.dumps(notes, default=methodcaller("tolist"))
+
+
+def _file_grid(header: Header) -> Grid:
+    return Grid((*header.shape, 1)[:3], header.affine)
+
+
+def subject_of_file(
+    name: str, source: str, grid: Grid, data: Delayed, dtype: Any, header: Header, notes: dict
+) -> Subject:
+    """As a stack of this one file would give it. Making that takes longer than all else."""
+    file_grid = _file_grid(header) if header.placed else grid.as_volume()
+    stated = json.loads(_notes_text(header, notes))
+    return Subject(name, source, grid, data, np.dtype(dtype), file_grid, stated)
+
+
 def with_file_grids(
     stack: xr.DataArray, headers: Sequence[Header], more_notes: Sequence[dict] | None = None
 ) -> xr.DataArray:
     """Keep each file's own axes, which some tools measure along, and where others would put it."""
-    stated = ({"places": header.places, "frame": header.frame} for header in headers)
-    notes = [{key: value for key, value in one.items() if value} for one in stated]
-    if more_notes:
-        notes = [note | more for note, more in zip(notes, more_notes, strict=True)]
-    if any(notes):
-        texts = [json.dumps(note, default=methodcaller("tolist")) for note in notes]
+    texts = list(map(_notes_text, headers, more_notes or [{}] * len(headers)))
+    if any(text != "{}" for text in texts):
         stack = stack.assign_coords(file_notes=("subject", np.array(texts, dtype=object)))
     if not all(header.placed for header in headers):
         return stack
-    grids = [Grid((*header.shape, 1)[:3], header.affine) for header in headers]
-    texts = [grid.to_text() for grid in grids]
+    texts = [_file_grid(header).to_text() for header in headers]
     return stack.assign_coords(file_grid=("subject", np.array(texts, dtype=object)))
 
 
@@ -387,6 +412,17 @@ def _selector_of(given: Any) -> str:
     return selectors.pop() if selectors else ""
 
 
+def _files_in(given: Any, what: str, options: ReadOptions, role: Role) -> Mapping[str, ImageFile]:
+    if is_source(given):
+        return named_files(given, _role_for(role, what, options))
+    names, items = names_and_items(given, what)
+    keys = map(repr, names) if isinstance(given, Mapping) else range(len(names))
+    return {
+        name: _one_file(item, what, f"{what}[{key}]", options)
+        for name, key, item in zip(names, keys, items, strict=True)
+    }
+
+
 def open_given(
     given: Any,
     what: str,
@@ -399,23 +435,37 @@ def open_given(
     frames: bool = False,
 ) -> list[xr.DataArray]:
     options = ReadOptions(content, colour)
-    is_by_name = isinstance(given, Mapping)
-    files: Mapping[str, ImageFile]
-    if is_source(given):
-        files = named_files(given, _role_for(role, what, options))
-    else:
-        names, items = names_and_items(given, what)
-        keys = map(repr, names) if is_by_name else range(len(names))
-        files = {
-            name: _one_file(item, what, f"{what}[{key}]", options)
-            for name, key, item in zip(names, keys, items, strict=True)
-        }
+    files = _files_in(given, what, options, role)
     files = _readable(files) if skip_damaged else files
-    selector = _selector_of(given)
-    stacks = _open_files(
-        files, options, selector, as_group=not is_by_name, separately=separately, frames=frames
-    )
+    how = {"as_group": not isinstance(given, Mapping), "separately": separately, "frames": frames}
+    stacks = _open_files(files, options, _selector_of(given), **how)
     return stacks if content == "image" else list(map(as_labels, stacks))
+
+
+def _subject_in(name: str, file: ImageFile, options: ReadOptions) -> Subject:
+    opened = _opened(file, options, alone=False, frames=False)
+    _, header, grid, *_ = opened
+    dtype = _dtype_for([header], options)
+    as_it_lies: Any = grid.reorientation_onto(grid)
+    data, origin = _reading_task(opened, as_it_lies, options, dtype)
+    note_origins(data, [origin])
+    return subject_of_file(name, str(header.path), grid, data, dtype, header, {})
+
+
+def open_group(
+    given: Any, what: str, content: Content, *, colour: bool, role: Role, frames: bool
+) -> Group:
+    """Each on its own grid. Files of one whole image each are opened without making stacks."""
+    options = ReadOptions(content, colour)
+    files = _files_in(given, what, options, role)
+    selector = _selector_of(given)
+    may_hold_several = selector or frames or len(files) == 1 or content == "fuzzy"
+    if not may_hold_several and _options_for(files.values(), options, "") == options:
+        return Group(tuple(_subject_in(name, file, options) for name, file in files.items()))
+    how = {"as_group": not isinstance(given, Mapping), "separately": True, "frames": frames}
+    stacks = _open_files(files, options, selector, **how)
+    parts = [single_subjects(one if content == "image" else as_labels(one)) for one in stacks]
+    return Group.of({name: one for part in parts for name, one in part.items()}, what)
 
 
 def open_image(given: Any, what: str, content: Content, *, colour: bool) -> xr.DataArray:

@@ -4,6 +4,7 @@ Each has about unit length, and is zero where the image is flat or missing. So t
 two images' descriptors is a correlation, to which what is missing adds nothing.
 """
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -12,6 +13,8 @@ import numpy as np
 from scipy import ndimage
 
 from regeval.engine.jit import finite_kernel
+from regeval.stack.grid import Grid
+from regeval.warps.fields import identity_field
 from regeval.warps.foreground import levels_if_any, without_padding
 from regeval.warps.pull import pull_image
 from regeval.warps.resample import linear
@@ -24,6 +27,7 @@ N_SIMILARITIES = {2: 8, 3: 6}  # the first channels; the gradient's come after t
 
 # The images and their levels.
 MOST_VOXELS = {2: 400**2, 3: 110**3}  # of the finest level
+MOST_DIFFERENCES = 2**23  # voxels from which an image is told from noise
 COARSEST = 24  # the least number of voxels along the coarsest level's longest side
 THINNEST = 4  # voxels that an axis keeps when it is shrunk
 BRIGHTEST = 4  # times the bright level
@@ -116,32 +120,43 @@ def descriptors_of(
     return out
 
 
+def strides_for(shape: tuple[int, ...], spacing: np.ndarray, voxel_size: float) -> np.ndarray:
+    """Those that bring voxels nearest to `voxel_size`, and leave a few on each axis."""
+    longest = np.array(shape) // THINNEST
+    return np.maximum(np.minimum(np.rint(voxel_size / spacing), longest), 1).astype(int)
+
+
 class UnitImage(NamedTuple):
-    """`values` run from 0 to about 1. `weights` are 0 where it is missing, and 1 elsewhere."""
+    """`values` run from 0 to about 1. `weights` are 0 where it is missing, and 1 elsewhere.
+
+    At the original's size they are booleans, which take less memory.
+    """
 
     values: np.ndarray
     weights: np.ndarray
     spacing: np.ndarray
 
     def strides_for(self, voxel_size: float) -> np.ndarray:
-        """Those that bring voxels nearest to `voxel_size`, and leave a few on each axis."""
-        longest = np.array(self.values.shape) // THINNEST
-        return np.maximum(np.minimum(np.rint(voxel_size / self.spacing), longest), 1).astype(int)
+        return strides_for(self.values.shape, self.spacing, voxel_size)
 
     def at_voxel_size(self, voxel_size: float) -> "UnitImage":
         steps = self.strides_for(voxel_size)
-        weights = shrunk(self.weights, steps)
+        if self.weights.dtype == bool and self.weights.all():  # smoothing would change no weight
+            values = shrunk(self.values, steps)
+            return UnitImage(values, np.ones_like(values), self.spacing * steps)
+        weights = shrunk(np.asarray(self.weights, self.values.dtype), steps)
         values = shrunk(self.values * self.weights, steps) / np.maximum(weights, 1e-6)
         return UnitImage(values, weights, self.spacing * steps)
 
 
-def _without_spikes(image: np.ndarray) -> np.ndarray:
+def _clip_spikes(image: np.ndarray) -> None:
     """A few wild voxels would set the scale, and make all else look flat."""
     sample = image.ravel()[:: image.size // 10**5 + 1]
     sample = sample[np.isfinite(sample)]
     low, high = np.percentile(sample, [0.1, 99.9]).tolist() if sample.size else (0, 0)
     spare = BRIGHTEST * (high - low)
-    return np.clip(image, low - spare, high + spare) if spare else image
+    if spare:
+        np.clip(image, low - spare, high + spare, out=image)
 
 
 def nominal(spacing: np.ndarray) -> np.ndarray:
@@ -153,44 +168,65 @@ def nominal(spacing: np.ndarray) -> np.ndarray:
     return np.array([float(f"{length:.5g}") for length in spacing])
 
 
-def on_unit_scale(image: np.ndarray, spacing: np.ndarray) -> tuple[UnitImage | None, np.ndarray]:
-    """The image, or None if it is constant or all NaN; and its foreground."""
-    spacing = nominal(spacing)
-    image = np.ascontiguousarray(image, np.result_type(image.dtype, np.float32))
-    image = _without_spikes(without_padding(image))
-    levels = levels_if_any(image)
-    if levels is None:
-        return None, np.zeros(image.shape, bool)
+def known_voxels(image: np.ndarray) -> np.ndarray:
+    """Those that are finite. If all are, this takes no memory."""
     is_known = np.isfinite(image)
-    values = np.clip((image - levels.dark) / (levels.bright - levels.dark), -1, BRIGHTEST)
-    values = np.where(is_known, values, 0).astype(np.float32)
-    # Smoothed, or noise would lift much of the background above the threshold.
-    smooth = blurred(np.where(is_known, image, levels.background), spacing.min() / spacing)
-    foreground = (levels_if_any(smooth) or levels).is_foreground(smooth) & is_known
-    return UnitImage(values, is_known.astype(np.float32), spacing), foreground
+    return np.broadcast_to(True, image.shape) if is_known.all() else is_known
+
+
+def on_unit_scale(
+    image: np.ndarray, spacing: np.ndarray, *, with_foreground: bool = True
+) -> tuple[UnitImage | None, np.ndarray]:
+    """The image, or None if it is constant or all NaN; and its foreground, or else no voxel."""
+    spacing = nominal(spacing)
+    # One copy is made, and is changed in place.
+    image = without_padding(np.array(image, np.result_type(image.dtype, np.float32), order="C"))
+    _clip_spikes(image)
+    levels = levels_if_any(image)
+    foreground = np.zeros(image.shape, bool)
+    if levels is None:
+        return None, foreground
+    is_known = known_voxels(image)
+    image[~is_known] = levels.background
+    if with_foreground:
+        # Smoothed, or noise would lift much of the background above the threshold.
+        smooth = blurred(image, spacing.min() / spacing)
+        foreground = (levels_if_any(smooth) or levels).is_foreground(smooth) & is_known
+    image -= levels.dark
+    image /= levels.bright - levels.dark
+    np.clip(image, -1, BRIGHTEST, out=image)
+    image[~is_known] = 0
+    return UnitImage(image.astype(np.float32, copy=False), is_known, spacing), foreground
 
 
 def _differences(values: np.ndarray, where: np.ndarray, lag: int) -> np.ndarray:
-    """Between voxels that lie `lag` apart along either of the two longest axes."""
+    """Between voxels that lie `lag` apart along either of the two longest axes.
+
+    Of a large image, they are taken in a regular sample of its lines.
+    """
+    stride = math.ceil((values.size / MOST_DIFFERENCES) ** (1 / (values.ndim - 1)))
+    lines = (slice(None), *[slice(None, None, stride)] * (values.ndim - 1))
     found = []
     for axis in np.argsort(values.shape)[-2:]:
-        along, counts = np.moveaxis(values, axis, 0), np.moveaxis(where, axis, 0)
+        along, counts = (np.moveaxis(one, axis, 0)[lines] for one in (values, where))
         found.append(np.abs(along[lag:] - along[:-lag])[counts[lag:] & counts[:-lag]])
     return np.concatenate(found)
 
 
 def has_structure(image: UnitImage) -> bool:
     """Whether voxels differ more the further apart they are, as they do not in white noise."""
-    near, far = (_differences(image.values, image.weights > 0, lag) ** 2 for lag in (1, 5))
+    near, far = (_differences(image.values, image.weights, lag) ** 2 for lag in (1, 5))
     return bool(near.size and far.size and far.mean() > (1 + 6 / far.size**0.5) * near.mean())
 
 
 def _surround(values: np.ndarray) -> np.ndarray:
-    """The blank regions that reach the image's border."""
-    is_blank = ndimage.minimum_filter(np.abs(values) < BLANK, 3, mode="constant")
-    is_blank = ndimage.maximum_filter(is_blank, 3, mode="constant")
+    """The blank regions that reach the image's border, without specks and threads."""
+    inner = (slice(1, -1),) * values.ndim
+    is_filled = np.pad((values >= BLANK) | (values <= -BLANK), 1, constant_values=True)
+    is_blank = grown(~grown(is_filled, to_corners=True)[inner], to_corners=True)
+    del is_filled
     regions, _ = ndimage.label(np.pad(is_blank, 1, constant_values=True))
-    return regions[(slice(1, -1),) * values.ndim] == 1
+    return regions[inner] == 1
 
 
 class Apertures:
@@ -205,7 +241,7 @@ class Apertures:
         self._images = fixed, moving
         self._surrounds = _surround(fixed.values), _surround(moving.values)
         in_fixed = ~self._surrounds[0]
-        still = np.zeros((*shape, len(shape)), np.float32)
+        still = identity_field(Grid.unplaced(shape))
         marks = (~self._surrounds[1]).view(np.uint8)
         in_moving = pull_image(marks, still, to_moving, "nearest") > 0
         self._inside = in_fixed & in_moving
@@ -235,15 +271,14 @@ class Apertures:
         return self._without_surrounds if self._n_differing < gap * self._outline else self._images
 
 
-def voxel_sizes(image: UnitImage, least: float = 0) -> list[float]:
+def voxel_sizes(shape: tuple[int, ...], spacing: np.ndarray, least: float = 0) -> list[float]:
     """Of a pyramid's levels, from fine to coarse, in millimetres; none much under `least`."""
-    shape = np.array(image.values.shape)
-    smallest = float(image.spacing.min())
+    smallest = float(spacing.min())
     finest = smallest * max(round(least / smallest - 0.25), 1)
-    while np.prod(shape / image.strides_for(finest)) > MOST_VOXELS[len(shape)]:
+    while np.prod(shape / strides_for(shape, spacing, finest)) > MOST_VOXELS[len(shape)]:
         finest += smallest
     sizes = [finest]
-    while (shape * image.spacing).max() >= 2 * sizes[-1] * COARSEST:
+    while (spacing * shape).max() >= 2 * sizes[-1] * COARSEST:
         sizes.append(2 * sizes[-1])
     return sizes
 

@@ -16,8 +16,10 @@ from regeval.matching.pyramid import (
     UnitImage,
     build_pyramid,
     has_structure,
+    known_voxels,
     nominal,
     on_unit_scale,
+    strides_for,
     voxel_sizes,
 )
 from regeval.stack.grid import Grid
@@ -208,6 +210,24 @@ def _obstacle(image: UnitImage | None, side: str) -> str:
     return "" if has_structure(image) else f"the {side} image shows nothing but noise"
 
 
+def _moving_spacing(fixed_grid: Grid, to_moving: np.ndarray) -> np.ndarray:
+    """An image without orientation metadata takes its voxel size from the other."""
+    steps = np.linalg.inv(to_moving)[:-1, :-1] * fixed_grid.spacing[:, None]
+    return nominal(np.linalg.norm(steps, axis=0))
+
+
+def _sampled(field: np.ndarray, strides: np.ndarray) -> np.ndarray:
+    return np.array(field[tuple(slice(None, None, one) for one in strides)], "f4", order="C")
+
+
+def thinned_for_search(field: np.ndarray, fixed_grid: Grid, moving_grid: Grid) -> np.ndarray:
+    """A field at the voxels of the search's finest level, which are all that it looks at."""
+    least = _moving_spacing(fixed_grid, voxel_map(fixed_grid, moving_grid)).min()
+    spacing = nominal(fixed_grid.spacing)
+    finest = voxel_sizes(fixed_grid.shape, spacing, least)[0]
+    return _sampled(field, strides_for(fixed_grid.shape, spacing, finest))
+
+
 class PairSearch:
     """Searches a pair from its headers' pose, and again from a field's if that may find more.
 
@@ -223,9 +243,9 @@ class PairSearch:
         self.grid = fixed_grid
         self.searches: dict[bytes, Any] = {}
         self._from_fields: Reference | None = None
-        self.with_data = np.isfinite(fixed), np.isfinite(moving)
+        self.with_data = known_voxels(fixed), known_voxels(moving)
         fixed_image, self.foreground = on_unit_scale(fixed, fixed_grid.spacing)
-        moving_image, _ = on_unit_scale(moving, moving_grid.spacing)
+        moving_image, _ = on_unit_scale(moving, moving_grid.spacing, with_foreground=False)
         self.obstacle = _obstacle(fixed_image, "fixed") or _obstacle(moving_image, "moving")
         try:
             to_moving = voxel_map(fixed_grid, moving_grid, "the moving image")
@@ -233,21 +253,20 @@ class PairSearch:
             self.obstacle = str(error)
         if self.obstacle or fixed_image is None or moving_image is None:
             return
-        # An image without orientation metadata takes its voxel size from the other.
-        steps = np.linalg.inv(to_moving)[:-1, :-1] * fixed_grid.spacing[:, None]
-        moving_image = moving_image._replace(spacing=nominal(np.linalg.norm(steps, axis=0)))
+        moving_image = moving_image._replace(spacing=_moving_spacing(fixed_grid, to_moving))
         apertures = Apertures(fixed_image, moving_image, to_moving)
         images = apertures.removed(is_strict=True)
-        self.with_data = images[0].weights > 0, images[1].weights > 0
+        self.with_data = images[0].weights, images[1].weights
         fixed_image, moving_image = apertures.removed(is_strict=False)
-        self.sizes = voxel_sizes(fixed_image, moving_image.spacing.min())
+        del apertures, images
+        self.sizes = voxel_sizes(fixed.shape, fixed_image.spacing, moving_image.spacing.min())
         fixed_levels = build_pyramid(fixed_image, self.sizes)
         moving_levels = build_pyramid(moving_image, self.sizes)
         self.matcher = Matcher(fixed_levels, moving_levels, to_moving)
         self.originals = fixed, moving
         self.fixed = fixed_image.at_voxel_size(self.sizes[0])
         self.moving = moving_image.at_voxel_size(self.sizes[0])
-        self.is_seen = fixed_image.weights > 0
+        self.is_seen = fixed_image.weights
 
     @cached_property
     def _first(self) -> Reference | None:
@@ -264,6 +283,11 @@ class PairSearch:
     def best(self) -> Reference | None:
         """Of all the searches so far."""
         return _best_of(self._first, self._from_fields)
+
+    def thinned(self, field: np.ndarray) -> np.ndarray:
+        """A field at the voxels of the finest level, unless it is `thinned_for_search` already."""
+        is_whole = field.shape[:-1] == self.grid.shape
+        return _sampled(field, self.matcher.fixed[0].strides) if is_whole else field
 
     def millimetres(self, vectors: np.ndarray) -> np.ndarray:
         world = vectors @ self.grid.affine[:3, : self.grid.ndim].T.astype(np.float32)
@@ -310,8 +334,10 @@ class PairSearch:
         """The pair's; but if that is unconfirmed or far off, the field's pose is tried too."""
         if self.obstacle:
             return None
-        strides = self.matcher.fixed[0].strides * Blocks.of(self.matcher.fixed[0]).size
-        points, vectors = sampled(field, strides)
+        level = self.matcher.fixed[0]
+        block = Blocks.of(level).size
+        vectors = _sampled(self.thinned(field), block)
+        points = Grid.unplaced(vectors.shape[:-1]).indices() * np.float32(level.strides * block)
         is_known = np.isfinite(vectors).all(axis=-1)
         matches = points + np.where(is_known[..., None], vectors, 0)
         pose = fit_block_affine(points, matches, is_known * (self.in_foreground(points) + 1e-3))
@@ -346,12 +372,6 @@ def resolvable(differences: np.ndarray, spacing: np.ndarray) -> np.ndarray:
         component = np.ascontiguousarray(components[across])
         components[across] = smoothed_along(component, int(along), width, edge="symmetric")
     return np.stack(components, axis=-1)
-
-
-def sampled(field: np.ndarray, strides: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The indices of every `strides`-th voxel, and the field there."""
-    vectors = np.array(field[tuple(slice(None, None, one) for one in strides)], "f4", order="C")
-    return Grid.unplaced(vectors.shape[:-1]).indices() * strides.astype(np.float32), vectors
 
 
 def _best_of(*references: Reference | None) -> Reference | None:

@@ -139,7 +139,7 @@ class Camera(Planes):
         whole = Image.fromarray(np.rint(255 * self.joined(greys, 0)).astype(np.uint8))
         return _base64_jpeg(whole, JPEG_QUALITY)
 
-    def _jacobian_png(self, jacobian: np.ndarray) -> str:
+    def jacobian_png(self, jacobian: np.ndarray) -> str:
         parts = self.each(jacobian, Image.Resampling.NEAREST)
         ratios = np.nan_to_num(self.joined(parts, 1), nan=1)
         folded = self.joined(self.each(jacobian <= 0, Image.Resampling.BOX), 0) > 0
@@ -158,11 +158,8 @@ class Camera(Planes):
         whole.info["transparency"] = unknown
         return _base64_png(whole)
 
-    def thumbnails(
-        self, image: np.ndarray, levels: Levels | None, jacobian: np.ndarray | None
-    ) -> Thumbnails:
-        png = "" if jacobian is None else self._jacobian_png(jacobian)
-        return Thumbnails(self._jpeg(self._greys(image, levels)), png)
+    def jpeg(self, image: np.ndarray, levels: Levels | None) -> str:
+        return self._jpeg(self._greys(image, levels))
 
     def _outlines(self, labels: np.ndarray) -> Iterator[np.ndarray]:
         parts = self.each(labels, Image.Resampling.NEAREST)

@@ -96,15 +96,14 @@ def _greys(image: np.ndarray, levels: Levels | None) -> tuple[np.ndarray, list[f
     return np.fmin(greys, 255, out=greys), [float(dark), float(dark + 255 * step)]
 
 
-def warped_volume(
-    image: np.ndarray, levels: Levels | None, jacobian: np.ndarray | None, grid: Grid
-) -> Volume:
-    """However far the Jacobian is thinned, no fold is lost from it."""
+def with_image(volume: Volume, image: np.ndarray, levels: Levels | None, grid: Grid) -> Volume:
     strides = _strides_for(grid, MOST_OF_AN_IMAGE)
     greys, intensities = _greys(_thinned(image, strides), levels)
-    volume = Volume({}, {}).with_layer("image", greys, strides, range=intensities)
-    if jacobian is None:
-        return volume
+    return volume.with_layer("image", greys, strides, range=intensities)
+
+
+def with_jacobian(volume: Volume, jacobian: np.ndarray, grid: Grid) -> Volume:
+    """However far it is thinned, no fold is lost from it."""
     strides = _strides_for(grid, MOST_OF_A_MAP)
     ratios = np.nan_to_num(_thinned(jacobian, strides), nan=1).clip(1e-3)
     codes = np.clip(128.5 + JACOBIAN_STEPS * np.log2(ratios), 1, 255)

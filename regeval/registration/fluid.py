@@ -151,7 +151,7 @@ def register_block_matching(
         for image, mask in (fixed, moving)
     )
     images = Apertures(first, second, identity).removed(is_strict=False)
-    sizes = voxel_sizes(images[0])
+    sizes = voxel_sizes(first.values.shape, first.spacing)
     fixed_levels, moving_levels = (build_pyramid(image, sizes) for image in images)
     found = search(Matcher(fixed_levels, moving_levels, identity, stiffness=stiffness), identity)
     indices = Grid.unplaced(fixed.image.shape).indices()

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from regeval.matching.search import GOOD_MATCH, PairSearch, Reference, sampled
+from regeval.matching.search import GOOD_MATCH, PairSearch, Reference
 from regeval.scores.error_map import ErrorMap
 from regeval.scores.outcome import MIRRORED, NO_MATCH, OWN_SEARCH
 from regeval.scores.witnesses import Alignment
@@ -53,7 +53,7 @@ class ErrorEstimator(PairSearch):
         round_trips = reference.round_trip * self.in_foreground(centres)
         is_guess = round_trips > max(np.quantile(round_trips, 0.85), 2 * reference.resolution)
         strides = self.matcher.fixed[0].strides
-        vectors = linear(sampled(field, strides)[1], centres / strides, extend=True)
+        vectors = linear(self.thinned(field), centres / strides, extend=True)
         both = vectors, reference.found.warp(centres) - centres
         gaps = self.millimetres(both[0] - both[1])[is_guess] / round_trips[is_guess]
         if len(gaps) < LEAST_GUESSES or not np.median(gaps) < SAME_GUESS:
@@ -72,13 +72,14 @@ class ErrorEstimator(PairSearch):
     ) -> ErrorMap:
         """`field` (*grid, ndim) has pull displacements in the fixed image's voxels, or NaN.
 
-        The maps heed a search within the `mask`. The field `is_own` if regeval's search made it.
-        Unless it `may_search` from the field's pose, it has only the search from the headers'.
+        It may be `thinned_for_search`. The maps heed a search within the `mask`. The field
+        `is_own` if regeval's search made it. Unless it `may_search` from the field's pose, it has
+        only the search from the headers'.
         """
         if self.obstacle:
             return ErrorMap(self.foreground, self.obstacle)
         strides = self.matcher.fixed[0].strides
-        _, vectors = sampled(field, strides)
+        vectors = self.thinned(field)
         if not np.isfinite(vectors).all(axis=-1).any():
             return ErrorMap(self.foreground, "the field holds nothing but NaN")
         reference = self.reference_for(field) if may_search else self._first

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from regeval.engine.memory import slabs_of
 from regeval.scores.outcome import FOLDED, NOTHING_JUDGED, ErrorSummary, WorstPlace
-from regeval.stack.grid import Grid
 from regeval.warps.resample import linear
 
 LEAST_SAMPLES = 200  # a region with fewer on the lattice is summed over its every voxel
@@ -91,10 +91,15 @@ class ErrorMap:
         if self.mask is not None and self.mask.any():
             indices, samples, _ = self._within(self.mask)
             layers[tuple(indices.T)] = np.transpose([getattr(samples, name), samples.is_judged])
-        if layers.shape[:-1] != shape:
-            places = Grid.unplaced(shape).indices() / np.float32(self.strides)
-            layers = linear(layers, places, extend=True)
-        return np.where(layers[..., 1] > 0.5, layers[..., 0], np.float32(np.nan))
+        whole = np.empty(shape, np.float32)
+        for slab in slabs_of(shape):
+            part = layers[slab]
+            if layers.shape[:-1] != shape:
+                voxels = np.moveaxis(np.indices(whole[slab].shape, np.float32), 0, -1)
+                voxels[..., 0] += slab.start
+                part = linear(layers, voxels / np.float32(self.strides), extend=True)
+            whole[slab] = np.where(part[..., 1] > 0.5, part[..., 0], np.float32(np.nan))
+        return whole
 
     def _within(self, inside: np.ndarray) -> tuple[np.ndarray, ErrorSamples, str]:
         """The indices of a region's samples, those after the local search, and its doubt."""

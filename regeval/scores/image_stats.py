@@ -1,5 +1,6 @@
 """Simple statistics of registered images: contrast, sharpness, size and the usual similarities."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -7,11 +8,13 @@ import numpy as np
 from scipy import ndimage
 
 from regeval.engine.jit import kernel, summing_kernel
+from regeval.engine.memory import slabs_of
 from regeval.stack.grid import Grid
 from regeval.stack.layout import Layout
 from regeval.warps.foreground import FOREGROUND, MOST_SAMPLED, levels_if_any
+from regeval.warps.smoothing import box_means
 
-WINDOW = 5  # voxels, as for a radius of 2 in ANTs and Greedy
+RADIUS = 2  # voxels, of the window of local correlation, as in ANTs and Greedy
 N_BINS = 32
 FLAT = 1e-6  # of an image's variance
 
@@ -107,63 +110,101 @@ def image_stats(row: np.ndarray, deviation: float, voxels: CountedVoxels) -> Ima
     return ImageStats(gradient / deviation, n_foreground / n_counted)
 
 
-def _standardised(image: np.ndarray, counted: np.ndarray) -> np.ndarray:
-    """Zero where the image is NaN."""
-    values = image[counted]
-    mean = values.mean(dtype=float)
-    deviation = values.std(dtype=float) or 1
-    return np.nan_to_num((image - np.float32(mean)) / np.float32(deviation)).astype(np.float32)
+class _Scaling(NamedTuple):
+    """Of an image's counted voxels."""
+
+    mean: float
+    deviation: float
+    least: float
+    most: float
+
+    @classmethod
+    def of(cls, parts: Iterable[np.ndarray]) -> "_Scaling":
+        rows = [
+            (len(part), part.mean(dtype=float), part.var(dtype=float), part.min(), part.max())
+            for part in parts
+            if len(part)
+        ]
+        sizes, means, variances, least, most = np.transpose(rows)
+        mean = np.average(means, weights=sizes)
+        variance = np.average(variances + (means - mean) ** 2, weights=sizes)
+        return cls(mean, np.sqrt(variance) or 1, least.min(), most.max())
+
+    def standardised(self, image: np.ndarray) -> np.ndarray:
+        return np.asarray((image - np.float32(self.mean)) / np.float32(self.deviation), "f4")
+
+    def bins(self, standardised: np.ndarray) -> np.ndarray:
+        least, most = self.standardised(np.array([self.least, self.most], "f4"))
+        places = (standardised - least) * (N_BINS / (most - least or 1))
+        return np.clip(places.astype(np.intp), 0, N_BINS - 1)
 
 
-def _bins(values: np.ndarray) -> np.ndarray:
-    places = (values - values.min()) * (N_BINS / (np.ptp(values) or 1))
-    return np.minimum(places.astype(np.intp), N_BINS - 1)
-
-
-def _local_correlation(
+def _local_correlations(
     fixed: np.ndarray, image: np.ndarray, known: np.ndarray, counted: np.ndarray
-) -> float:
-    """The mean over the windows in which the fixed image is not flat, each over what is `known`."""
-    shares = np.maximum(ndimage.uniform_filter(known.astype(np.float32), WINDOW)[counted], 1e-6)
+) -> np.ndarray:
+    """Of the windows in which the fixed image is not flat. Both are zero unless `known`."""
 
     def local(values: np.ndarray) -> np.ndarray:
-        return ndimage.uniform_filter(known * values, WINDOW)[counted] / shares
+        return box_means(values, RADIUS)[counted]
 
-    fixed_mean, mean = local(fixed), local(image)
-    fixed_variance = local(fixed * fixed) - fixed_mean**2
-    variance = local(image * image) - mean**2
-    covariance = local(fixed * image) - fixed_mean * mean
+    shares = 1 if known.all() else np.maximum(local(known.astype(np.float32)), 1e-6)
+    fixed_mean, mean = local(fixed) / shares, local(image) / shares
+    fixed_variance = local(fixed * fixed) / shares - fixed_mean**2
+    variance = local(image * image) / shares - mean**2
+    covariance = local(fixed * image) / shares - fixed_mean * mean
     varies = fixed_variance > FLAT
     spreads = np.sqrt(fixed_variance[varies] * np.maximum(variance[varies], FLAT))
-    correlations = np.clip(covariance[varies] / spreads, -1, 1)
-    return float(correlations.mean(dtype=float)) if varies.any() else np.nan
+    return np.clip(covariance[varies] / spreads, -1, 1)
 
 
-def _mutual_information(fixed: np.ndarray, values: np.ndarray) -> float:
-    """In nats, with even bins over each image's range."""
-    counts = np.bincount(N_BINS * _bins(fixed) + _bins(values), minlength=N_BINS**2)
-    joint = counts.reshape(N_BINS, N_BINS) / len(values)
+def _mutual_information(counts: np.ndarray) -> float:
+    """In nats."""
+    joint = counts.reshape(N_BINS, N_BINS) / counts.sum()
     apart = np.outer(joint.sum(axis=1), joint.sum(axis=0))
     seen = joint > 0
     return float((joint[seen] * np.log(joint[seen] / apart[seen])).sum())
 
 
-def similarities(fixed: np.ndarray, image: np.ndarray, counted: np.ndarray) -> dict[str, float]:
-    """Over the `counted` voxels, which are NaN in neither image.
+def similarities(
+    fixed: np.ndarray, image: np.ndarray, counted: np.ndarray, covered: np.ndarray
+) -> dict[str, float]:
+    """Over the `counted` voxels, which are `covered` by the image, and NaN in neither.
+
+    The histograms have even bins over each image's range.
 
     >>> ramp = np.add.outer(np.arange(8.0), np.arange(8))
-    >>> found = similarities(ramp, -2 * ramp, np.ones((8, 8), bool))
+    >>> found = similarities(ramp, -2 * ramp, ramp >= 0, ramp >= 0)
     >>> round(found["correlation"], 4), round(found["local_correlation"], 4)
     (-1.0, -1.0)
     """
-    (spans,) = ndimage.find_objects(counted.view(np.uint8))
-    reach = WINDOW // 2
-    box = tuple(slice(max(span.start - reach, 0), span.stop + reach) for span in spans)
-    counted = counted[box]
-    known = np.isfinite(fixed[box]) & np.isfinite(image[box])
-    fixed, image = (_standardised(one[box], counted) for one in (fixed, image))
+    axes = Layout.of(fixed).axes
+    (spans,) = ndimage.find_objects(counted.transpose(axes).view(np.uint8))
+    box = tuple(slice(max(span.start - RADIUS, 0), span.stop + RADIUS) for span in spans)
+    *images, counted, covered = (
+        one.transpose(axes)[box] for one in (fixed, image, counted, covered)
+    )
+    slabs = slabs_of(counted.shape)
+    scalings = [_Scaling.of(one[slab][counted[slab]] for slab in slabs) for one in images]
+    products = local_sum = n_windows = 0.0
+    counts = np.zeros(N_BINS**2)
+    for slab in slabs:
+        wider = slice(max(slab.start - RADIUS, 0), slab.stop + RADIUS)
+        inside = np.zeros(counted[wider].shape, bool)
+        inside[slab.start - wider.start : slab.stop - wider.start] = counted[slab]
+        known = covered[wider] & np.isfinite(images[0][wider]) & np.isfinite(images[1][wider])
+        first, second = (
+            np.where(known, scaling.standardised(one[wider]), np.float32(0))
+            for scaling, one in zip(scalings, images, strict=True)
+        )
+        correlations = _local_correlations(first, second, known, inside)
+        local_sum += correlations.sum(dtype=float)
+        n_windows += len(correlations)
+        first, second = first[inside], second[inside]
+        products += np.sum(first * second, dtype=float)
+        cells = N_BINS * scalings[0].bins(first) + scalings[1].bins(second)
+        counts += np.bincount(cells, minlength=N_BINS**2)
     return {
-        "correlation": float(np.mean(fixed[counted] * image[counted], dtype=float)),
-        "local_correlation": _local_correlation(fixed, image, known, counted),
-        "mutual_information": _mutual_information(fixed[counted], image[counted]),
+        "correlation": float(products / counts.sum()),
+        "local_correlation": float(local_sum / n_windows) if n_windows else np.nan,
+        "mutual_information": _mutual_information(counts),
     }

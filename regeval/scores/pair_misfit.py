@@ -10,10 +10,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
+from regeval.engine.memory import slabs_of
 from regeval.engine.rows import RowStore, whole_row
 from regeval.matching.matcher import fit_block_affine
 from regeval.scores.detail import BROADEST, Detail, FineLattice, WarpedDetail, warp_detail
 from regeval.scores.group_misfit import ENERGY_WINDOW, FLOOR, counted_points, patch_sums, weights_of
+from regeval.stack.grid import Grid
+from regeval.warps.fields import identity_field
 from regeval.warps.pull import pull_image
 from regeval.warps.working import BRIGHTEST
 
@@ -35,11 +38,21 @@ class Coverage(NamedTuple):
     expected: np.ndarray
 
 
+def _drawn_voxels(covered: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The indices of a random sample. Those of all would take eight bytes a voxel."""
+    slabs = slabs_of(covered.shape)
+    ends = np.cumsum([0, *(np.count_nonzero(covered[slab]) for slab in slabs)])
+    ranks = np.random.default_rng(0).choice(ends[-1], min(ends[-1], MOST_POSE_POINTS), False)
+    places = np.empty_like(ranks)
+    for slab, first, stop in zip(slabs, ends, ends[1:], strict=False):
+        is_here = (first <= ranks) & (ranks < stop)
+        in_slab = np.flatnonzero(covered[slab])[ranks[is_here] - first]
+        places[is_here] = slab.start * covered[0].size + in_slab
+    return np.unravel_index(places, covered.shape)
+
+
 def _pose(field: np.ndarray, covered: np.ndarray) -> np.ndarray:
-    places = np.flatnonzero(covered)
-    n_points = min(len(places), MOST_POSE_POINTS)
-    chosen = np.random.default_rng(0).choice(places, n_points, replace=False)
-    indices = np.unravel_index(chosen, covered.shape)
+    indices = _drawn_voxels(covered)
     points = np.transpose(indices).astype(float)
     return fit_block_affine(points, points + field[indices], np.ones(len(points)))
 
@@ -53,15 +66,18 @@ def coverage_of(seen: np.ndarray, field: np.ndarray, to_moving: np.ndarray) -> C
     >>> found.covered[:, 0].tolist(), found.expected[:, 0].tolist()
     ([False, True, False, False], [True, True, False, False])
     """
-    marks = np.where(seen, np.float32(0), np.float32(np.nan))
+    is_whole = seen.all()
+    marks = seen.view(np.uint8) if is_whole else np.where(seen, np.float32(0), np.float32(np.nan))
 
     def reached(vectors: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+        if is_whole:  # then no neighbour matters, and bytes will do
+            return pull_image(marks, vectors, matrix, "nearest").view(bool)
         return np.isfinite(pull_image(marks, vectors, matrix, "linear", np.nan))
 
     covered = reached(field, to_moving)
     if covered.all() or not covered.any():
         return Coverage(covered, covered)
-    posed = reached(np.zeros_like(field), to_moving @ _pose(field, covered))
+    posed = reached(identity_field(Grid.unplaced(covered.shape)), to_moving @ _pose(field, covered))
     return Coverage(covered, covered | posed)
 
 

@@ -195,17 +195,18 @@ def _shared_anatomy(misfit: PairMisfit, warped: WarpedDetail, n_foreground: floa
 class Registered(NamedTuple):
     """One method's result. Originals of one `key` are the same, and on the same `grid`.
 
-    The `warped` image is on the fixed one's grid, and has data where it is `covered`. The field
-    `is_own` if it is known to come from regeval's own search. One that `is_baseline` moves nothing,
-    and starts no search of its own, so that it cannot change the others' scores.
+    Its field is given as the lattice's `vectors`, and thinned for the search. Without fields, the
+    `warped` image is on the fixed one's grid, and is NaN where it has no data. The field `is_own`
+    if it is known to come from regeval's own search. One that `is_baseline` moves nothing, and
+    starts no search of its own, so that it cannot change the others' scores.
     """
 
     original: np.ndarray
     grid: Grid
     key: Hashable
-    field: np.ndarray
-    warped: np.ndarray
-    covered: np.ndarray
+    vectors: np.ndarray
+    thinned_field: np.ndarray
+    warped: np.ndarray | None
     is_own: bool = False
     is_baseline: bool = False
 
@@ -236,7 +237,7 @@ class Scorer(ABC):
         self._mask = mask
         self._rigid = rigid
         self._added: list = []
-        self.seen = np.ones(lattice.grid.shape, bool)
+        self.seen = np.broadcast_to(True, lattice.grid.shape)
 
     @abstractmethod
     def add(self, registered: Registered, searches: dict) -> ErrorMap | None:
@@ -274,19 +275,20 @@ class FieldScorer(Scorer):
             self._fixed, registered.original, registered.grid, lattice, rigid=self._rigid
         )
         moving.estimator.searches = searches
-        self.seen &= moving.estimator.with_data[0]
-        vectors = lattice.vectors(registered.field)
+        if not moving.estimator.with_data[0].all():
+            self.seen = self.seen & moving.estimator.with_data[0]
+        vectors = registered.vectors
         warped = warp_detail(moving.detail, vectors, lattice, store, with_intensity=True)
         coverage = coverage_of(moving.estimator.with_data[1], vectors, moving.from_lattice)
         kept = store.keep_array(vectors)
         is_own = registered.is_own
         if self._wanted & {"misregistration", "error"} and not registered.is_baseline:
             # Asked in any case, since the field's own pose may lead the search to a better match.
-            is_own = moving.estimator.has_made(registered.field) or is_own
+            is_own = moving.estimator.has_made(registered.thinned_field) or is_own
         self._added.append(_Field(registered.key, moving, kept, warped, coverage, is_own))
         if "error" in self._wanted:
             how = {"is_own": is_own, "may_search": not registered.is_baseline}
-            return moving.estimator.estimate(registered.field, self._mask, **how)
+            return moving.estimator.estimate(registered.thinned_field, self._mask, **how)
         return None
 
     def _best(self) -> tuple[MovingImage, Reference] | None:
@@ -355,7 +357,8 @@ class WarpedScorer(Scorer):
 
     def add(self, registered: Registered, searches: dict) -> ErrorMap | None:
         lattice, store = self._lattice, self._store
-        image = np.where(registered.covered, registered.warped, np.nan)
+        image = registered.warped
+        assert image is not None
         warped = MovingImage(self._fixed, image, lattice.grid, lattice, rigid=self._rigid)
         search = warped.estimator
         logs = np.full(lattice.shape, FAR, np.float32)

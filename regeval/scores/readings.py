@@ -3,12 +3,12 @@
 Each is a function of the voxels and of where they lead now, so no file need be read again.
 """
 
+from functools import cache, lru_cache
 from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
 
-from regeval.stack.grid import Grid
 from regeval.stack.group import Subject
 from regeval.warps.algebra import fit_affine
 from regeval.warps.fields import transformed
@@ -161,10 +161,11 @@ def _of_a_field(reading: dict, spaces: _Spaces) -> dict[str, tuple[Reading, str]
     return others
 
 
-def _of_any_transform(grid: Grid) -> dict[str, Reading]:
+@lru_cache(maxsize=16)
+def _of_any_transform(shape: tuple[int, ...], spacing: tuple[float, ...]) -> dict[str, Reading]:
     """Those that need no knowledge of its file, but only its displacements in voxels."""
-    ndim = grid.ndim
-    last = np.array(grid.shape) - 1.0
+    ndim = len(shape)
+    last = np.array(shape) - 1.0
     reversal = np.eye(ndim)[::-1]
 
     def of_vectors(change: np.ndarray) -> Reading:
@@ -186,12 +187,15 @@ def _of_any_transform(grid: Grid) -> dict[str, Reading]:
         others[f"with the other sign along {which}"] = of_vectors(signs)
         others[f"with {which} running the other way"] = of_voxels(signs)
         others[f"with the images flipped along {which}"] = of_voxels(signs, is_flipped * last)
-    units = {"millimetres, not voxels": grid.spacing, "voxels, not millimetres": 1 / grid.spacing}
-    for unit, sizes in () if np.allclose(grid.spacing, 1) else units.items():
+    units = {
+        "millimetres, not voxels": np.array(spacing),
+        "voxels, not millimetres": 1 / np.array(spacing),
+    }
+    for unit, sizes in () if np.allclose(spacing, 1) else units.items():
         others[f"with its lengths in {unit}"] = of_vectors(np.diag(1 / sizes))
         others[f"with its coordinates in {unit}"] = of_voxels(np.diag(sizes))
     others["with its lengths in halves of the image"] = of_vectors(np.diag(last / 2))
-    return others
+    return {name: other._replace(is_rare=name != OPPOSITE) for name, other in others.items()}
 
 
 def other_readings(field: Subject, image: Subject) -> dict[str, Reading]:
@@ -206,8 +210,8 @@ def other_readings(field: Subject, image: Subject) -> dict[str, Reading]:
     if reading:
         spaces = _Spaces(field, image)
         of_its_kind = _of_a_field if "meaning" in reading else _of_a_matrix
+        to_voxels = cache(lambda space: np.linalg.inv(spaces.of_subject(space)))
         for name, (other, space) in of_its_kind(reading, spaces).items():
-            found[name] = other.then(np.linalg.inv(spaces.of_subject(space)))
-    for name, other in _of_any_transform(field.grid).items():
-        found.setdefault(name, other._replace(is_rare=name != OPPOSITE))
-    return found
+            found[name] = other.then(to_voxels(space))
+    of_any = _of_any_transform(field.grid.shape, tuple(field.grid.spacing))
+    return found | {name: other for name, other in of_any.items() if name not in found}

@@ -32,8 +32,9 @@ def _line_of_points(
     planes: np.ndarray, a: int, b: int, to_grid: np.ndarray, matrix: np.ndarray, points: np.ndarray
 ) -> None:
     """Where line (a, b) of the field points. `to_grid` takes (a, b, c) to the grid's own index."""
+    i, j = min(a, planes.shape[1] - 1), min(b, planes.shape[2] - 1)  # one line may stand for all
     # A slice's last component comes twice, the second time with no weight.
-    first, second, third = planes[0, a, b], planes[1, a, b], planes[len(planes) - 1, a, b]
+    first, second, third = planes[0, i, j], planes[1, i, j], planes[len(planes) - 1, i, j]
     x0 = np.float32(to_grid[0, 0] * a + to_grid[0, 1] * b)
     y0 = np.float32(to_grid[1, 0] * a + to_grid[1, 1] * b)
     z0 = np.float32(to_grid[2, 0] * a + to_grid[2, 1] * b)
@@ -166,7 +167,7 @@ def pull_image(
     interpolation: Interpolation,
     fill: float = 0,
 ) -> np.ndarray:
-    """The image at `matrix @ (i + field[i])`, laid out in memory as the field is.
+    """The image at `matrix @ (i + field[i])`, laid out in memory as the field is, if it has any.
 
     Linear interpolation gives floats, and NaN where the field is. Outside the image is `fill`.
     """
@@ -186,10 +187,14 @@ def pull_image(
     to_image = np.zeros((3, 4), np.float32)
     to_image[-ndim:, [*range(ndim), 3]] = matrix[:-1]
 
-    layout = Layout.of(field, ndim)
-    planes = layout.planes(field.astype(np.float32, copy=False))
+    if any(field.strides):
+        layout = Layout.of(field, ndim)
+        planes = layout.planes(field.astype(np.float32, copy=False))
+    else:  # as `identity_field`, it has one value and takes no memory
+        layout = source
+        planes = np.full((ndim, 1, 1, field.shape[layout.axes[-1]]), field.flat[0], np.float32)
     to_grid = np.array(layout.by_volume_axes(np.eye(3, ndim)), np.float32, order="C")
-    out = np.empty(planes.shape[1:], image.dtype)
+    out = np.empty(layout.volume_shape(field.shape), image.dtype)
     arguments = flat, sizes, strides, planes, to_grid, to_image, image.dtype.type(fill), out
     if interpolation == "nearest":
         _pull_nearest(*arguments)

@@ -77,8 +77,24 @@ def smoothed_along(
 
     The Gaussian is cut off at `reach` widths, and `edge` is a mode of `numpy.pad`.
     """
+    return _filtered(
+        image, axis, *_weights_and_sources(image.shape[axis], width, reach, edge), step
+    )
+
+
+def box_means(image: np.ndarray, radius: int) -> np.ndarray:
+    """Over a cube round each voxel, with the image mirrored at its edges."""
+    weights = np.full(radius + 1, 1 / (2 * radius + 1))
+    for axis, length in enumerate(image.shape):
+        image = _filtered(image, axis, weights, np.pad(np.arange(length), radius, "symmetric"), 1)
+    return image
+
+
+def _filtered(
+    image: np.ndarray, axis: int, weights: np.ndarray, sources: np.ndarray, step: int
+) -> np.ndarray:
+    """`weights` run from the middle outwards."""
     length = image.shape[axis]
-    weights, sources = _weights_and_sources(length, width, reach, edge)
     layout = Layout.of(image)
     before = math.prod(image.shape[slower] for slower in layout.axes[: layout.axes.index(axis)])
     volume = layout.row(image).reshape(before, length, -1)
@@ -116,14 +132,15 @@ def cell_sums(image: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     return image
 
 
-def grown(region: np.ndarray) -> np.ndarray:
-    """By one voxel along each axis; as ndimage's dilation, which takes far longer on volumes.
+def grown(region: np.ndarray, *, to_corners: bool = False) -> np.ndarray:
+    """By one voxel along each axis, or also diagonally. ndimage's dilation takes far longer.
 
     >>> grown(np.arange(5) == 1).tolist()
     [True, True, True, False, False]
     """
     larger = region.copy()
     for axis in range(region.ndim):
+        region = larger.copy() if to_corners else region
         target, source = np.moveaxis(larger, axis, 0), np.moveaxis(region, axis, 0)
         target[1:] |= source[:-1]
         target[:-1] |= source[1:]

@@ -10,6 +10,7 @@ from typing import IO, Any
 
 import numpy as np
 
+from regeval.engine.memory import is_large, read_into
 from regeval.errors import InputError, warn
 from regeval.io.header import Header, Intent, ReadOptions, check_size, grey, volume_places
 from regeval.io.paths import extension_of, sibling
@@ -163,9 +164,25 @@ def _inflated(path: Path, image: Any) -> np.ndarray | None:
     return apply_read_scaling(stored, np.float64(proxy.slope), np.float64(proxy.inter))
 
 
+def _streamed(image: Any, wanted: ReadOptions) -> np.ndarray | None:
+    """The voxels of a large file, which would not fit in memory beside its packed bytes."""
+    proxy = image.dataobj
+    n_bytes = math.prod(proxy.shape) * proxy.dtype.itemsize
+    if not is_large(n_bytes) or proxy.dtype.names or (proxy.slope, proxy.inter) != (1, 0):
+        return None
+    stream = image.file_map["image"].fileobj
+    stream.seek(proxy.offset)
+    voxels = np.empty(math.prod(proxy.shape), "f4" if wanted.kind == "field" else proxy.dtype)
+    read_into(voxels, stream, proxy.dtype)
+    stream.read(2**20)  # gzip checks its CRC only at the end
+    return voxels.reshape(proxy.shape, order="F")
+
+
 def nibabel_voxels(path: Path, wanted: ReadOptions, volumes: slice | None) -> np.ndarray:
     with nibabel_image(path) as image:
-        voxels = _inflated(path, image) if volumes is None else None
+        voxels = _streamed(image, wanted) if volumes is None else None
+        if voxels is None and volumes is None:
+            voxels = _inflated(path, image)
         if voxels is None:
             proxy = image.dataobj
             voxels = np.asarray(proxy) if volumes is None else proxy[:, :, :, volumes]

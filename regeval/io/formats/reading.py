@@ -4,11 +4,14 @@ import math
 import zipfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import replace
 from pathlib import Path
 from typing import IO
 
 import numpy as np
 
+from regeval.engine.memory import is_large, read_into
 from regeval.errors import InputError
 from regeval.io.dicom.files import is_dicom, stands_for_a_series
 from regeval.io.dicom.volumes import file_header, file_voxels, series_header, series_voxels
@@ -29,6 +32,8 @@ ARRAY_NAMES = {
 }
 
 ImageFile = Path | ImageObject
+
+_headers: ContextVar[dict[tuple[Path, ReadOptions], Header]] = ContextVar("headers")
 
 
 @contextmanager
@@ -52,13 +57,26 @@ def _array_stream(path: Path, wanted: ReadOptions) -> Iterator[tuple[IO[bytes], 
             yield stream, members[0].file_size
 
 
+def _array_header(stream: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
+    """The shape, whether the order is Fortran's, and the type."""
+    if np.lib.format.read_magic(stream) == (1, 0):
+        return np.lib.format.read_array_header_1_0(stream)
+    return np.lib.format.read_array_header_2_0(stream)
+
+
+def _large_field(stream: IO[bytes]) -> np.ndarray:
+    """In single precision, and with each component whole in memory, as the kernels take it."""
+    shape, is_fortran, dtype = _array_header(stream)
+    is_interleaved = not is_fortran and shape[-1] <= 3
+    n_planes = shape[-1] if is_interleaved else 1
+    planes = np.empty((n_planes, math.prod(shape) // n_planes), np.float32)
+    read_into(planes.T, stream, dtype)
+    return planes.T.reshape(shape, order="F" if is_fortran else "C")
+
+
 def npy_header(path: Path, wanted: ReadOptions) -> Header:
     with _array_stream(path, wanted) as (stream, size):
-        formats = np.lib.format
-        if formats.read_magic(stream) == (1, 0):
-            shape, _, dtype = formats.read_array_header_1_0(stream)
-        else:
-            shape, _, dtype = formats.read_array_header_2_0(stream)
+        shape, _, dtype = _array_header(stream)
     check_size(path, shape[-3:])
     if not dtype.hasobject and math.prod(shape) * dtype.itemsize > size:
         raise InputError(f"{path}: the file is truncated: it is too small for shape {shape}")
@@ -68,8 +86,9 @@ def npy_header(path: Path, wanted: ReadOptions) -> Header:
 def npy_voxels(path: Path, wanted: ReadOptions, volumes: slice | None) -> np.ndarray:
     if volumes is not None and path.suffix.lower() == ".npy":
         return np.array(np.load(path, mmap_mode="r")[volumes])
-    with _array_stream(path, wanted) as (stream, _):
-        voxels = np.lib.format.read_array(stream)
+    with _array_stream(path, wanted) as (stream, size):
+        is_large_field = is_large(size) and wanted.kind == "field"
+        voxels = _large_field(stream) if is_large_field else np.lib.format.read_array(stream)
     return voxels if volumes is None else voxels[volumes]
 
 
@@ -98,9 +117,29 @@ def _readers(path: Path) -> tuple[Callable[..., Header], Callable[..., np.ndarra
             return nibabel_header, nibabel_voxels
 
 
+@contextmanager
+def remembering_headers() -> Iterator[None]:
+    """Telling a transform's format asks for its header many times."""
+    token = _headers.set({})
+    try:
+        yield
+    finally:
+        _headers.reset(token)
+
+
 def read_header(path: ImageFile, wanted: ReadOptions = AN_IMAGE) -> Header:
     if isinstance(path, ImageObject):
         return path.header
+    known = _headers.get(None)
+    if known is None:
+        return _header_of_file(path, wanted)
+    key = path.absolute(), wanted
+    if key not in known:
+        known[key] = _header_of_file(path, wanted)
+    return replace(known[key], path=path)
+
+
+def _header_of_file(path: Path, wanted: ReadOptions) -> Header:
     with reading(path):
         if path.stat().st_size == 0 and not path.is_dir():
             raise InputError(f"{path}: the file is empty, or truncated to nothing")

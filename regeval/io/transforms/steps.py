@@ -2,13 +2,14 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import reduce
+from functools import cache, partial, reduce
 from itertools import takewhile
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from regeval.engine.memory import slabs_of
 from regeval.errors import InputError
 from regeval.io.header import Header
 from regeval.io.text import reading
@@ -21,19 +22,22 @@ from regeval.warps.spaces import RAS_TO_LPS, WORLDS
 
 LONGEST_VECTOR = 1e4  # millimetres or voxels; tools mark unmapped voxels with far larger ones
 
+PointMap = Callable[[np.ndarray], np.ndarray]
 
-def lattice_points(grid: Grid) -> np.ndarray:
-    """Every voxel's place under the grid's affine, shape (*shape, 3)."""
+
+def lattice_points(grid: Grid, voxels: np.ndarray | None = None) -> np.ndarray:
+    """The place of every voxel, or of these, under the grid's affine: shape (..., 3)."""
     axes = grid.affine[:3, : grid.ndim].T.astype(np.float32)
-    return grid.indices() @ axes + grid.affine[:3, 3].astype(np.float32)
+    voxels = grid.indices() if voxels is None else voxels
+    return voxels @ axes + grid.affine[:3, 3].astype(np.float32)
 
 
 @dataclass(frozen=True, eq=False)
 class Affine:
     matrix: np.ndarray
 
-    def apply(self, points: np.ndarray) -> np.ndarray:
-        return transformed(points, self.matrix)
+    def point_map(self) -> PointMap:
+        return partial(transformed, matrix=self.matrix)
 
 
 def checked_affine(path: Path, matrix: np.ndarray) -> Affine:
@@ -49,7 +53,10 @@ class Projective:
     path: Path
     matrix: np.ndarray
 
-    def apply(self, points: np.ndarray) -> np.ndarray:
+    def point_map(self) -> PointMap:
+        return self._projected
+
+    def _projected(self, points: np.ndarray) -> np.ndarray:
         if points.ndim > 3 and min(points.shape[:3]) > 1:
             raise InputError(f"{self.path}: a homography cannot move a volume")
         depths = points @ self.matrix[3, :3] + self.matrix[3, 3]
@@ -96,12 +103,16 @@ class Dense:
             raise InputError(f"{self.path}: every vector is NaN")
         return vectors
 
-    def apply(self, points: np.ndarray) -> np.ndarray:
-        shifts = self.combined(np.eye(3, 4), self.lattice.affine[:3])
-        voxels = transformed(points, np.linalg.inv(self.lattice.affine))
-        # A slice's field holds at any distance from its plane.
-        voxels = voxels * np.float32(np.array(self.lattice.shape) > 1)
-        return points + linear(shifts, voxels, extend=self.extends)
+    def point_map(self) -> PointMap:
+        shifts = np.ascontiguousarray(self.combined(np.eye(3, 4), self.lattice.affine[:3]))
+
+        def moved(points: np.ndarray) -> np.ndarray:
+            voxels = transformed(points, np.linalg.inv(self.lattice.affine))
+            # A slice's field holds at any distance from its plane.
+            voxels = voxels * np.float32(np.array(self.lattice.shape) > 1)
+            return points + linear(shifts, voxels, extend=self.extends)
+
+        return moved
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,12 +146,12 @@ class ItkStep:
         points[..., :ndim] += shifts * np.diag(RAS_TO_LPS)[:ndim].astype(np.float32)
         return points
 
-    def apply(self, points: np.ndarray) -> np.ndarray:
+    def point_map(self) -> PointMap:
         if self.lattice is None:
             raise InputError(f"{self.path}: has no grid of its own, so it must lead its chain")
         whole = self.lattice.as_volume()
         ends = self.on_grid(self.lattice).reshape(*whole.shape, 3)
-        return Dense(self.path, whole, ends.copy, np.eye(3), np.zeros((3, 4)), True).apply(points)
+        return Dense(self.path, whole, ends.copy, np.eye(3), np.zeros((3, 4)), True).point_map()
 
 
 @dataclass(frozen=True, eq=False)
@@ -150,12 +161,15 @@ class InverseStep:
     steps: Sequence["Step"]
     lattice: Grid
 
-    def apply(self, points: np.ndarray) -> np.ndarray:
+    def point_map(self) -> PointMap:
+        return self._undone
+
+    def _undone(self, points: np.ndarray) -> np.ndarray:
         ndim = self.lattice.ndim
         to_voxels = np.linalg.inv(self.lattice.affine)
-        ends = transformed(map_grid(self.steps, self.lattice), to_voxels)[..., :ndim]
+        forward = displacements_on(self.steps, self.lattice)
         voxels = np.array(transformed(points, to_voxels))
-        voxels[..., :ndim] = unmap_points(ends - self.lattice.indices(), voxels[..., :ndim])
+        voxels[..., :ndim] = unmap_points(forward, voxels[..., :ndim])
         return transformed(voxels, self.lattice.affine)
 
 
@@ -174,18 +188,35 @@ def leading_affine(steps: Sequence[Step]) -> tuple[np.ndarray, list[Step]]:
     return product(affines), list(steps[len(affines) :])
 
 
-def map_grid(steps: Sequence[Step], lattice: Grid) -> np.ndarray:
-    """Where the steps take every voxel of a lattice, shape (*shape, 3)."""
+def displacements_on(steps: Sequence[Step], lattice: Grid) -> np.ndarray:
+    """How far the steps move every voxel of a lattice, in those voxels.
+
+    A large lattice is taken every so many planes at a time, so that each part spans all of it: a
+    homography tells its horizon's near side by most of the points. An inverse is solved at once.
+    """
     affine, rest = leading_affine(steps)
-    lattice = lattice.moved(affine)
+    moved = lattice.moved(affine)
+    by_itk = None
     if rest and isinstance(first := rest[0], ItkStep):
-        points = first.on_grid(lattice)
+        by_itk = replace(first, load=cache(first.load))
         del rest[0]
-    else:
-        points = lattice_points(lattice)
-    for step in rest:
-        points = step.apply(points)
-    return points
+    maps = [step.point_map() for step in rest]
+    ndim = lattice.ndim
+    is_inverse = any(isinstance(step, InverseStep) for step in rest)
+    n_parts = 1 if is_inverse else len(slabs_of(lattice.shape, ndim - 1))
+    displacements = np.empty((*lattice.shape, ndim), np.float32, order="F")
+    for start in range(n_parts):
+        part = displacements[..., start::n_parts, :]
+        to_lattice = np.eye(4)
+        to_lattice[ndim - 1, [ndim - 1, 3]] = n_parts, start
+        grid = Grid(part.shape[:-1], moved.affine @ to_lattice)
+        starts = grid.indices()
+        starts[..., -1] = n_parts * starts[..., -1] + start
+        points = by_itk.on_grid(grid) if by_itk else lattice_points(moved, starts)
+        for move in maps:
+            points = move(points)
+        part[:] = transformed(points, np.linalg.inv(lattice.affine))[..., :ndim] - starts
+    return displacements
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,6 +12,7 @@ from PIL import Image
 from regeval.output.thumbnails import (
     FOLD_COLOUR,
     JACOBIAN_COLOURS,
+    Thumbnails,
     camera_for,
     room_for_an_image,
     shrunk_thumbnails,
@@ -49,7 +50,7 @@ def test_one_folded_voxel_shows_however_small_the_picture(n_cases):
     jacobian[:, :300] = 0.25
     jacobian[451, 101] = -0.1
     camera = camera_for(Grid.unplaced((600, 600)), None, None)
-    thumbnails = camera.thumbnails(jacobian, None, jacobian)
+    thumbnails = Thumbnails(camera.jpeg(jacobian, None), camera.jacobian_png(jacobian))
     picture = decoded(shrunk_thumbnails(thumbnails, room_for_an_image(n_cases, 9)).jacobian)
     folded = np.argwhere((picture == FOLD_COLOUR).all(axis=-1)) / picture.shape[:2]
     np.testing.assert_allclose(folded.mean(axis=0), [451 / 600, 101 / 600], atol=0.02)

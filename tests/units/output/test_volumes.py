@@ -19,7 +19,9 @@ def decoded(volume, name):
 @pytest.mark.parametrize("order", "CF")
 def test_greys_are_within_half_a_step_in_either_memory_order(order):
     image = np.asarray(np.random.default_rng(0).uniform(-50, 90, (7, 8, 9)), "f4", order)
-    volume = volumes.warped_volume(image, Levels(-50, 50, -50, 0), None, Grid.unplaced(image.shape))
+    volume = volumes.with_image(
+        volumes.Volume({}, {}), image, Levels(-50, 50, -50, 0), Grid.unplaced(image.shape)
+    )
     values = np.interp(decoded(volume, "image"), [0, 255], volume.about["image"]["range"])
     np.testing.assert_allclose(values, image, atol=0.501 * 150 / 255)
 
@@ -29,7 +31,7 @@ def test_a_large_grid_is_thinned_along_its_finest_axes_and_keeps_its_one_fold(mo
     grid = Grid((20, 20, 9), np.diag([1, 1, 4, 1]))
     jacobian = np.full(grid.shape, 2, "f4")
     jacobian[5, 7, 3] = -1
-    volume = volumes.warped_volume(jacobian, None, jacobian, grid)
+    volume = volumes.with_jacobian(volumes.Volume({}, {}), jacobian, grid)
     codes = decoded(volume, "jacobian")
     assert volume.about["jacobian"]["strides"] == [2, 2, 1]
     assert np.argwhere(codes == 0).tolist() == [[2, 3, 3]]
