@@ -110,7 +110,12 @@ class Dense:
             voxels = transformed(points, np.linalg.inv(self.lattice.affine))
             # A slice's field holds at any distance from its plane.
             voxels = voxels * np.float32(np.array(self.lattice.shape) > 1)
-            return points + linear(shifts, voxels, extend=self.extends)
+            moves = linear(shifts, voxels, extend=True)
+            if not self.extends:
+                # A finer grid's voxels often lie on the very edge, where rounding must not decide.
+                places = voxels + np.float32(0.5 + 1e-3)
+                moves[~((places >= 0) & (places < self.lattice.shape)).all(axis=-1)] = 0
+            return points + moves
 
         return moved
 

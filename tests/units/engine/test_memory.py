@@ -145,9 +145,13 @@ def test_one_at_a_time_means_that_no_tasks_overlap():
 
 @pytest.mark.skipif(sys.platform != "linux", reason="the limit is Linux's")
 def test_a_pair_that_cannot_fit_is_refused_before_it_is_read(tmp_path):
-    for name, shape in {"a": (1, 900, 900, 900), "warp": (900, 900, 900, 3)}.items():
-        np.lib.format.open_memmap(tmp_path / f"{name}.npy", "w+", np.int8, shape)  # takes no disk
-    words = "compare --fixed a.npy --moving a.npy --fields m=warp.npy --convention voxel"
+    for name, shape in {"a.nii": (900, 900, 900), "warp.nii": (900, 900, 900, 1, 3)}.items():
+        header = nib.Nifti1Image(np.broadcast_to(np.int8(0), shape), np.eye(4)).header
+        header.set_data_offset(352)
+        with (tmp_path / name).open("wb") as file:
+            header.write_to(file)
+            file.truncate(352 + np.prod(shape))  # a hole takes no disk
+    words = "compare --fixed a.nii --moving a.nii --fields m=warp.nii"
     command = f'ulimit -d 4000000; exec "$0" -m regeval {words}'
     how = {"cwd": tmp_path, "capture_output": True, "text": True}
     ran = subprocess.run(["sh", "-c", command, sys.executable], **how)
