@@ -1,4 +1,16 @@
-"""Finding the data sets, and making simulated images from them."""
+"""Finding the data sets, and making simulated images from them.
+
+REGEVAL_TEST_DATA names a folder of these, which the tests use too:
+
+- `oasis-2d`: one folder a subject, as downloaded.
+- `miccai2012-3d`: `1000_SS.nii.gz`, `1000_glm.nii.gz` and so on, with the challenge's label table.
+- `hippocampus-3d`, `acdc-2d`, `acdc-3d` and `sunnybrook-2d`: `images/` and `labels/`. The heart
+  slices also have `images_es/` and `labels_es/`.
+- `histology-2d`: `images/` and `landmarks/`. `headneck-ct-3d`: `images/`.
+- `echo-2d`, `liver-4dmri-3d`, `middlebury-2d`, `retina-2d` and `retina-centred-2d`: `fixed/` and
+  `moving/`, with `fixed_labels/` or `fixed_landmarks/` and the like.
+- `transforms`: real FNIRT, FLIRT and LTA files.
+"""
 
 import os
 from pathlib import Path
