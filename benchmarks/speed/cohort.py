@@ -2,6 +2,7 @@
 
 The cases are simulated slices of 64 x 64, each with two methods' fields, and are kept in FOLDER.
 Each run has a process of its own, and its processor time includes the imports and the page.
+Opening and matching the pairs' files, which comes before any scoring, is also timed by itself.
 """
 
 import argparse
@@ -14,7 +15,9 @@ from scipy import ndimage
 
 from benchmarks.shared.data import unit_noise
 from benchmarks.shared.settings import is_tiny, sized
-from benchmarks.shared.timing import Cost, cost_of_command
+from benchmarks.shared.timing import Cost, cost_of_command, timed
+from regeval.api.pair_request import pair_request
+from regeval.comparison.request import Options
 
 SIZES = sized((200, 2000), tiny=(4,))
 N_TO_COMPILE = 100
@@ -69,6 +72,12 @@ def compare(cohort: Path, kind: str) -> Cost:
     return cost_of_command(words, cohort)
 
 
+def seconds_to_open(cohort: Path) -> float:
+    files = {side: cohort / side for side in ("fixed", "moving")}
+    fields = {name: cohort / name for name in FIELD_ERRORS}
+    return timed(lambda: pair_request(Options(), **files, fields=fields))[1]
+
+
 def add_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--sizes", type=int, nargs="+", default=SIZES, metavar="N", help="numbers of cases"
@@ -78,6 +87,9 @@ def add_options(parser: argparse.ArgumentParser) -> None:
 
 def run(options: argparse.Namespace) -> None:
     cohorts = {n_cases: cohort_of(options.folder, n_cases) for n_cases in options.sizes}
+    seconds_to_open(cohort_of(options.folder, 2))  # for the imports
+    for n_cases, cohort in cohorts.items():
+        print(f"opening {n_cases} pairs: {1000 * seconds_to_open(cohort) / n_cases:.1f} ms a pair")
     for kind in options.kinds:
         if not is_tiny():
             compare(cohort_of(options.folder, N_TO_COMPILE), kind)
