@@ -62,7 +62,7 @@ def register(
         length, "mdl" or "mdl-constrained" to the mean, or "mdl-pairwise". Only
         "block-matching" suits images of different contrasts. Or your own function, or its name as
         "module:function": `method(fixed, moving)` gets two arrays on the reference's grid, after
-        the first stage, and returns the pull field in voxels, of shape (*grid, ndim). If it has a
+        the first stage, and returns the pull field in voxels, of shape `(*grid, ndim)`. If it has a
         parameter `spacing`, that gets the voxel size.
     reference
         A subject's name, or "nearest" to or "farthest" from the mean image. Its grid is the

@@ -44,7 +44,7 @@ class WarpedCase:
     warped
         The moving image as the method registered it.
     field
-        The pull displacements in voxels, shape (*grid, ndim). A method that was given as warped
+        The pull displacements in voxels, shape `(*grid, ndim)`. A method that was given as warped
         images has none, and no `moving` either.
     mask
         True where a voxel counts: it is in the user's mask, NaN for no method, and `covered`.
