@@ -40,6 +40,7 @@ def reads(reads):
 
 
 def quietly(function, *arguments, **settings):
+    """The fields are random, so another reading of them may well match the images better."""
     with warnings.catch_warnings(action="ignore", category=InputWarning):
         return function(*arguments, **settings)
 
@@ -75,7 +76,7 @@ def test_each_file_is_read_once(cli, reads, line, n_files):
 
 
 def test_robust_specificity_reads_each_file_once(reads):
-    regeval.robust_specificity(regeval.open_subjects("t1"), regeval.open_fields("mild"))
+    quietly(regeval.robust_specificity, regeval.open_subjects("t1"), regeval.open_fields("mild"))
     assert list(reads.values()) == [1] * 2 * N
 
 
@@ -96,8 +97,8 @@ def test_the_numbers_are_those_of_the_plain_measures_on_warped_images():
             "specificity": regeval.specificity(images, 2000, mask=mask).value,
             "generalisation": regeval.generalisation(images, 2000, mask=mask).value,
             "overlap": regeval.generalised_overlap(labels, "complexity", images, mask=mask).value,
-            "robust_specificity": regeval.robust_specificity(
-                ORIGINALS, fields, 2000, mask=mask
+            "robust_specificity": quietly(
+                regeval.robust_specificity, ORIGINALS, fields, 2000, mask=mask
             ).value,
             "folded_share": (regeval.jacobian_determinant(fields) <= 0).mean(),
         }
