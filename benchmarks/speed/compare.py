@@ -36,13 +36,18 @@ def save(
     path.write_bytes(imagecodecs.gzip_encode(image.to_bytes(), level=1))
 
 
-def smooth_field(rng: np.random.Generator, size: float, shape: tuple[int, ...]) -> np.ndarray:
-    vectors = size * rng.standard_normal((3, 11, 13, 15), np.float32)
+def enlarged(values: np.ndarray, shape: tuple[int, ...], order: int) -> np.ndarray:
+    """By a spline of that order, one axis at a time, which is far quicker than all at once."""
     for length in shape:
-        nodes = vectors.shape[1]
-        spline = ndimage.zoom(np.eye(nodes, dtype=np.float32), (1, length / nodes), order=3)
-        vectors = np.tensordot(vectors, spline, (1, 0))
-    return np.moveaxis(vectors, 0, -1)[:, :, :, None]
+        nodes = len(values)
+        spline = ndimage.zoom(np.eye(nodes, dtype=np.float32), (1, length / nodes), order=order)
+        values = np.tensordot(np.float32(values), spline, (0, 0))
+    return values
+
+
+def smooth_field(rng: np.random.Generator, size: float, shape: tuple[int, ...]) -> np.ndarray:
+    nodes = size * rng.standard_normal((3, 11, 13, 15), np.float32)
+    return np.stack([enlarged(one, shape, order=3) for one in nodes], axis=-1)[:, :, :, None]
 
 
 def make_subject(folder: Path, shape: tuple[int, ...], index: int) -> None:

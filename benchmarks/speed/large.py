@@ -11,13 +11,12 @@ from typing import NamedTuple
 
 import nibabel as nib
 import numpy as np
-from scipy import ndimage
 
 import regeval
 from benchmarks.shared.data import files_of
 from benchmarks.shared.settings import is_tiny, sized
 from benchmarks.shared.timing import Cost, cost_of_command
-from benchmarks.speed.compare import save
+from benchmarks.speed.compare import enlarged, save
 
 CAP = 4 * 10**9  # bytes
 N_CAPPED = sized(8, tiny=2)
@@ -36,14 +35,6 @@ SIZES = {
     "tenth": Size("headneck-ct-3d", sized((238, 238, 93), tiny=(20, 20, 18)), (1.72, 1.72, 3.23)),
     "histology": Size("histology-2d", sized((4000, 4000), tiny=(64, 64)), (0.01, 0.01, 1)),
 }
-
-
-def enlarged(values: np.ndarray, shape: tuple[int, ...], order: int) -> np.ndarray:
-    for length in shape:
-        nodes = len(values)
-        spline = ndimage.zoom(np.eye(nodes, dtype=np.float32), (1, length / nodes), order=order)
-        values = np.tensordot(np.float32(values), spline, (0, 0))
-    return values
 
 
 def make_pair(folder: Path, size: Size) -> None:

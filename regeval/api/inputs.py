@@ -227,12 +227,14 @@ def to_group(
     colour: bool = False,
     frames: bool = False,
 ) -> Group:
-    group = given = given if isinstance(given, Group) else materialised(given)
-    if not isinstance(given, Group) and spacing is None and has_headers(given):
+    given = given if isinstance(given, Group) else materialised(given)
+    if isinstance(given, Group):
+        group = given
+    elif spacing is None and has_headers(given):
         from regeval.io.images import open_group
 
         group = open_group(given, what, content, colour=colour, role=role, frames=frames)
-    elif not isinstance(given, Group):
+    else:
         subjects = to_subjects(given, what, content, colour=colour, role=role, frames=frames)
         group = Group.of(with_spacing(subjects, spacing, what), what)
     hand_on(source for source in group.sources if not source.startswith("subject "))

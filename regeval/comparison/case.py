@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from copy import deepcopy
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -165,29 +165,37 @@ def _label_row(labels: np.ndarray, file: FileRef, layout: Layout) -> np.ndarray 
     return sparse_fuzzy(labels, source=file.source, channels=file.channels)
 
 
-def _with_jacobian(
-    result: CaseResult, frame: Frame, field: np.ndarray
-) -> tuple[CaseResult, np.ndarray]:
-    """With all that is wanted of the Jacobian, which is too large to keep; and its folds' bits."""
+class _JacobianSummary(NamedTuple):
+    """All that is wanted of a Jacobian, which is too large to keep. The folds are bits."""
+
+    sdlogj: float = np.nan
+    folds: np.ndarray | None = None
+    png: str = ""
+    volume: Volume = Volume({}, {})
+
+
+def _jacobian_summary(frame: Frame, field: np.ndarray) -> _JacobianSummary:
     jacobian = central_determinant(field)
-    result = replace(result, sdlogj=sdlogj(jacobian, frame.mask))
-    if frame.camera:
-        result = replace(result, thumbnails=Thumbnails("", frame.camera.jacobian_png(jacobian)))
+    folds = np.packbits(frame.layout.row(jacobian) <= 0)
+    png = frame.camera.jacobian_png(jacobian) if frame.camera else ""
+    volume = Volume({}, {})
     if frame.camera and frame.plan.keeps_volumes:
-        result = replace(result, volume=with_jacobian(Volume({}, {}), jacobian, frame.grid))
-    return result, np.packbits(frame.layout.row(jacobian) <= 0)
+        volume = with_jacobian(volume, jacobian, frame.grid)
+    return _JacobianSummary(sdlogj(jacobian, frame.mask), folds, png, volume)
 
 
 def _with_pictures(
-    result: CaseResult, frame: Frame, image: np.ndarray, levels: Levels | None
+    result: CaseResult,
+    frame: Frame,
+    image: np.ndarray,
+    levels: Levels | None,
+    jacobian: _JacobianSummary,
 ) -> CaseResult:
     assert frame.camera
-    png = result.thumbnails.jacobian if isinstance(result.thumbnails, Thumbnails) else ""
-    result = replace(result, thumbnails=Thumbnails(frame.camera.jpeg(image, levels), png))
+    result = replace(result, thumbnails=Thumbnails(frame.camera.jpeg(image, levels), jacobian.png))
     if not frame.plan.keeps_volumes:
         return result
-    volume = result.volume if isinstance(result.volume, Volume) else Volume({}, {})
-    return replace(result, volume=with_image(volume, image, levels, frame.grid))
+    return replace(result, volume=with_image(jacobian.volume, image, levels, frame.grid))
 
 
 def _read_registered(
@@ -201,7 +209,7 @@ def _read_registered(
     detail = detail_on_grid(image, frame.detail_lattice, store) if frame.detail_lattice else None
     result = CaseResult(signature=Signature(signature_of(image), 0))
     if frame.camera:
-        result = _with_pictures(result, frame, image, levels_if_any(image))
+        result = _with_pictures(result, frame, image, levels_if_any(image), _JacobianSummary())
     return CaseFeatures(result, row, missing_bits(row), labels, detail=detail)
 
 
@@ -218,10 +226,11 @@ def warp_case(
         # Laid out once as the rows are, so that all that is warped by it is too.
         field = layout.field(layout.planes(reader.read(files.field)), grid.shape)
 
-    result = CaseResult(mask_signature=frame.mask_signature)
-    labels = folds = detail = contrast = matches = samples = None
+    jacobian = _JacobianSummary()
     if frame.options.diagnose and files.field:
-        result, folds = _with_jacobian(result, frame, field)
+        jacobian = _jacobian_summary(frame, field)
+    result = CaseResult(mask_signature=frame.mask_signature, sdlogj=jacobian.sdlogj)
+    labels = detail = contrast = matches = samples = None
     image = reader.warped_image(files.image, field, grid)
     if files.labels:
         labels = _label_row(reader.warped_labels(files.labels, field, grid), files.labels, layout)
@@ -243,10 +252,12 @@ def warp_case(
     is_still = bool(files.field) and is_identity(field)
     result = replace(result, is_identity=is_still, samples=samples, signature=signature)
     if frame.camera and files.method != BASELINE:
-        result = _with_pictures(result, frame, image, reader.levels(files.image))
+        result = _with_pictures(result, frame, image, reader.levels(files.image), jacobian)
     row = layout.row(image)
     missing = missing_bits(row)
-    kept = CaseFeatures(result, row, missing, labels, folds, None, detail, contrast, matches)
+    kept = CaseFeatures(
+        result, row, missing, labels, jacobian.folds, None, detail, contrast, matches
+    )
     if "originals" in frame.plan.features and files.field and files.method != BASELINE:
         moving = store.keep_array(reader.original(files.image))
         kept = replace(kept, field=store.keep_array(field), original=moving)

@@ -57,6 +57,13 @@ def slabs_of(shape: tuple[int, ...], axis: int = 0) -> list[slice]:
     return [slice(start, min(start + thickness, shape[axis])) for start in starts]
 
 
+def indices_in(slab: slice, shape: tuple[int, ...]) -> np.ndarray:
+    """Of each voxel in a slab along the first axis, as (*slab's shape, ndim)."""
+    indices = np.indices((slab.stop - slab.start, *shape[1:]), np.float32)
+    indices[0] += slab.start
+    return np.moveaxis(indices, 0, -1)
+
+
 def is_large(n_bytes: float) -> bool:
     """Whether so many are worth some trouble not to hold twice. It is from about 270 MB."""
     return n_bytes > 128 * SLAB_VOXELS

@@ -437,9 +437,15 @@ def open_given(
     options = ReadOptions(content, colour)
     files = _files_in(given, what, options, role)
     files = _readable(files) if skip_damaged else files
-    how = {"as_group": not isinstance(given, Mapping), "separately": separately, "frames": frames}
-    stacks = _open_files(files, options, _selector_of(given), **how)
-    return stacks if content == "image" else list(map(as_labels, stacks))
+    return _stacks_in(files, given, options, separately=separately, frames=frames)
+
+
+def _stacks_in(
+    files: Mapping[str, ImageFile], given: Any, options: ReadOptions, **how: bool
+) -> list[xr.DataArray]:
+    as_group = not isinstance(given, Mapping)
+    stacks = _open_files(files, options, _selector_of(given), as_group=as_group, **how)
+    return stacks if options.content == "image" else list(map(as_labels, stacks))
 
 
 def _subject_in(name: str, file: ImageFile, options: ReadOptions) -> Subject:
@@ -458,13 +464,10 @@ def open_group(
     """Each on its own grid. Files of one whole image each are opened without making stacks."""
     options = ReadOptions(content, colour)
     files = _files_in(given, what, options, role)
-    selector = _selector_of(given)
-    may_hold_several = selector or frames or len(files) == 1 or content == "fuzzy"
+    may_hold_several = _selector_of(given) or frames or len(files) == 1 or content == "fuzzy"
     if not may_hold_several and _options_for(files.values(), options, "") == options:
         return Group(tuple(_subject_in(name, file, options) for name, file in files.items()))
-    how = {"as_group": not isinstance(given, Mapping), "separately": True, "frames": frames}
-    stacks = _open_files(files, options, selector, **how)
-    parts = [single_subjects(one if content == "image" else as_labels(one)) for one in stacks]
+    parts = map(single_subjects, _stacks_in(files, given, options, separately=True, frames=frames))
     return Group.of({name: one for part in parts for name, one in part.items()}, what)
 
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from regeval.engine.memory import slabs_of
+from regeval.engine.memory import indices_in, slabs_of
 from regeval.scores.outcome import FOLDED, NOTHING_JUDGED, ErrorSummary, WorstPlace
 from regeval.warps.resample import linear
 
@@ -95,9 +95,8 @@ class ErrorMap:
         for slab in slabs_of(shape):
             part = layers[slab]
             if layers.shape[:-1] != shape:
-                voxels = np.moveaxis(np.indices(whole[slab].shape, np.float32), 0, -1)
-                voxels[..., 0] += slab.start
-                part = linear(layers, voxels / np.float32(self.strides), extend=True)
+                points = indices_in(slab, shape) / np.float32(self.strides)
+                part = linear(layers, points, extend=True)
             whole[slab] = np.where(part[..., 1] > 0.5, part[..., 0], np.float32(np.nan))
         return whole
 

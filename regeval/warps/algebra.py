@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from regeval.engine.jit import finite_kernel, inlined
-from regeval.engine.memory import slabs_of
+from regeval.engine.memory import indices_in, slabs_of
 from regeval.engine.tasks import lazy_stack, task
 from regeval.errors import InputError, listed
 from regeval.stack.grid import Grid, Reorientation
@@ -212,8 +212,7 @@ def composed(first: np.ndarray, second: np.ndarray, *, to_second: np.ndarray) ->
     shape = first.shape[:-1]
     field = np.empty(first.shape, np.float32)
     for slab in slabs_of(shape):
-        voxels = Grid.unplaced(first[slab].shape[:-1]).indices()
-        voxels[..., 0] += slab.start
+        voxels = indices_in(slab, shape)
         points = transformed(np.add(np.float32(first[slab]), voxels, order="C"), to_second)
         points = map_points(second, points)
         field[slab] = transformed(points, np.linalg.inv(to_second)) - voxels

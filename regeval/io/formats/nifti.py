@@ -180,9 +180,10 @@ def _streamed(image: Any, wanted: ReadOptions) -> np.ndarray | None:
 
 def nibabel_voxels(path: Path, wanted: ReadOptions, volumes: slice | None) -> np.ndarray:
     with nibabel_image(path) as image:
-        voxels = _streamed(image, wanted) if volumes is None else None
-        if voxels is None and volumes is None:
-            voxels = _inflated(path, image)
+        voxels = None
+        if volumes is None:
+            streamed = _streamed(image, wanted)
+            voxels = _inflated(path, image) if streamed is None else streamed
         if voxels is None:
             proxy = image.dataobj
             voxels = np.asarray(proxy) if volumes is None else proxy[:, :, :, volumes]
