@@ -80,6 +80,15 @@ def test_a_comparison_gives_the_same_scores_and_replaces_only_its_files(call, na
         assert set(pd.read_csv(table)) <= set(pd.read_csv(Path(name, "tables", table.name)))
 
 
+def test_the_groups_tie_is_now_a_win_for_the_true_fields(call):
+    call(f"{COMPARISONS['group']} --out new")
+    assert regeval.open_results("group").standing.values.tolist() == [1, 1]
+    now = regeval.open_results("new")
+    assert now.standing.to_series().to_dict() == {"true": 1, "half": 2}
+    lead = now.sel(registration="half", against="true")
+    assert [lead.difference_low, lead.difference_high] == pytest.approx([7.07, 89.83], rel=0.01)
+
+
 @pytest.mark.parametrize("name", ["group", "pairs"])
 def test_inspect_prints_the_same_json(call, name):
     assert_prints_as_before(call(f"inspect --study {name}.yaml --json"), f"inspect_{name}")

@@ -39,8 +39,11 @@ def reads(reads):
     return reads
 
 
+# Another reading of random fields may well match the images better.
+has_random_fields = pytest.mark.filterwarnings("ignore:.* may be misread")
+
+
 def quietly(function, *arguments, **settings):
-    """The fields are random, so another reading of them may well match the images better."""
     with warnings.catch_warnings(action="ignore", category=InputWarning):
         return function(*arguments, **settings)
 
@@ -75,8 +78,9 @@ def test_each_file_is_read_once(cli, reads, line, n_files):
     assert list(reads.values()) == [1] * n_files
 
 
+@has_random_fields
 def test_robust_specificity_reads_each_file_once(reads):
-    quietly(regeval.robust_specificity, regeval.open_subjects("t1"), regeval.open_fields("mild"))
+    regeval.robust_specificity(regeval.open_subjects("t1"), regeval.open_fields("mild"))
     assert list(reads.values()) == [1] * 2 * N
 
 
@@ -86,6 +90,7 @@ def test_a_file_that_holds_the_whole_group_is_read_once(cli, reads):
     assert reads["all.nii.gz"] == 1
 
 
+@has_random_fields
 def test_the_numbers_are_those_of_the_plain_measures_on_warped_images():
     mask = ORIGINALS.mean(axis=0) > 5
     result = compared(FIELDS, mask=mask, regions=LABELS[0], weighting="complexity")
@@ -97,8 +102,8 @@ def test_the_numbers_are_those_of_the_plain_measures_on_warped_images():
             "specificity": regeval.specificity(images, 2000, mask=mask).value,
             "generalisation": regeval.generalisation(images, 2000, mask=mask).value,
             "overlap": regeval.generalised_overlap(labels, "complexity", images, mask=mask).value,
-            "robust_specificity": quietly(
-                regeval.robust_specificity, ORIGINALS, fields, 2000, mask=mask
+            "robust_specificity": regeval.robust_specificity(
+                ORIGINALS, fields, 2000, mask=mask
             ).value,
             "folded_share": (regeval.jacobian_determinant(fields) <= 0).mean(),
         }

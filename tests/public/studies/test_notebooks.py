@@ -109,14 +109,17 @@ def test_the_wheel_runs_all_six_notebooks(tmp_path):
         assert "simulated" in page and "widget-view+json" not in page
 
 
+def released_notebooks():
+    """One copy of each code. That of the bundled notebooks is left to the wheel's test."""
+    stored = sorted(ROOT.glob("tests/stored/*/notebooks/*.ipynb"))
+    by_code = {tuple(code_of(notebook)): notebook for notebook in [*stored, *BUNDLED]}
+    return [notebook for notebook in by_code.values() if notebook not in BUNDLED]
+
+
 @pytest.mark.parametrize(
-    "released",
-    sorted(ROOT.glob("tests/stored/*/notebooks/*.ipynb")),
-    ids=lambda path: f"{path.parts[-3]}-{path.stem}",
+    "released", released_notebooks(), ids=lambda path: f"{path.parts[-3]}-{path.stem}"
 )
 def test_a_copy_of_a_released_notebook_still_runs(cli, released, tmp_path):
-    if any(code_of(own) == code_of(released) for own in BUNDLED):
-        pytest.skip("its code is that of a bundled notebook, which the wheel's test runs")
     words = made_small(parameters_of(released))
     status, _, err = cli("run", released, *words, "--out", tmp_path)
     assert status == 0, err
