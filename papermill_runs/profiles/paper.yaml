@@ -26,6 +26,9 @@ notebooks:
     n_subjects: 20
     n_simulations: 20
     voxel_size: 1
-    other_working_sizes: [2, 8]
+    # These give true errors of about 2 mm. They were chosen on one brain, by that alone.
+    working_size: 12
+    variances: [400, 400, 0.1, 0.1]
+    other_working_sizes: [4, 8]
   your_data:
     n_subjects: 36
