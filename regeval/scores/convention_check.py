@@ -1,9 +1,9 @@
 """Does another reading of a transform match the images better? Its header cannot tell."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -12,12 +12,12 @@ from scipy import ndimage
 
 from regeval.engine.tasks import task
 from regeval.errors import listed
-from regeval.scores.readings import OPPOSITE, Reading, other_readings
+from regeval.scores.readings import OPPOSITE, Reading, SampledMap, applied, other_readings
 from regeval.stack.grid import Grid
 from regeval.stack.group import Group, Subject
 from regeval.stack.names import drawn_order
 from regeval.warps.algebra import fit_affine, sparse_voxels
-from regeval.warps.fields import transformed, voxel_map
+from regeval.warps.fields import voxel_map
 from regeval.warps.pull import Interpolation, pull_image
 
 AS_READ = "as read"
@@ -82,17 +82,24 @@ class Probe:
         usual = {name: one for name, one in self.alternatives.items() if not one.is_rare}
         return self if place < MOST_FOR_RARE else replace(self, alternatives=usual)
 
-    def _values(
-        self, image: np.ndarray, grid: Grid, points: np.ndarray, is_labels: bool
-    ) -> np.ndarray:
-        """Beyond the image there is no label, and an intensity is NaN."""
-        ends = transformed(points, voxel_map(self.grid, grid))
-        if not is_labels:  # a sound transform may just miss an outer slice
-            inside = np.clip(ends, 0, np.array(image.shape, np.float32) - 1)
-            ends = np.where(np.abs(ends - inside) <= EDGE_MARGIN, inside, np.nan)
-        vectors = ends - Grid.unplaced(points.shape[:-1]).indices()
+    def _sampler(
+        self, image: np.ndarray, grid: Grid, is_labels: bool
+    ) -> Callable[[np.ndarray], np.ndarray]:
+        """A function of points (ndim, P). Beyond the image, it gives no label, or else NaN."""
+        to_image = voxel_map(self.grid, grid)
+        last = np.array(image.shape, np.float32)[:, None] - 1
+        indices = np.indices(np.minimum(self.grid.shape, POINTS[grid.ndim]), np.float32)
         interpolation: Interpolation = "nearest" if is_labels else "linear"
-        return pull_image(image, vectors, np.eye(grid.ndim + 1), interpolation)
+
+        def values_at(points: np.ndarray) -> np.ndarray:
+            ends = applied(to_image, points)
+            if not is_labels:  # a sound transform may just miss an outer slice
+                inside = np.clip(ends, 0, last)
+                ends = np.where(np.abs(ends - inside) <= EDGE_MARGIN, inside, np.nan)
+            vectors = np.moveaxis(ends.reshape(indices.shape) - indices, 0, -1)
+            return pull_image(image, vectors, np.eye(grid.ndim + 1), interpolation)
+
+        return values_at
 
     def sample(
         self,
@@ -101,39 +108,28 @@ class Probe:
         target: tuple[np.ndarray, Grid] | None,
         is_labels: bool = False,
     ) -> ProbeSamples:
-        most = POINTS[self.grid.ndim]
-        sizes = np.minimum(self.grid.shape, most)
-        voxels = sparse_voxels(self.grid.shape, most).reshape(*sizes, -1)
-        starts = voxels.astype(np.float32)
-        ends = starts + field[tuple(np.moveaxis(voxels, -1, 0))]
-        known = np.isfinite(ends).all(axis=-1)
-        values_at = partial(self._values, image, self.image_grid, is_labels=is_labels)
-        values = {AS_READ: values_at(ends), STILL: values_at(starts)}
-        wanted = None if target is None else self._values(*target, starts, is_labels)
+        ndim = self.grid.ndim
+        present = SampledMap.of(field, sparse_voxels(self.grid.shape, POINTS[ndim]))
+        values_at = self._sampler(image, self.image_grid, is_labels)
+        values = {AS_READ: values_at(present.ends), STILL: values_at(present.starts)}
+        wanted = None if target is None else self._sampler(*target, is_labels)(present.starts)
         mismatch_of = _label_mismatch if is_labels else _image_mismatch
         is_sound = False
         if wanted is not None:
             as_read, still = (mismatch_of(one, wanted) for one in values.values())
             is_sound = as_read < max(SOUND * still, LEAST_GAIN)
-        alike = set()
-        points = {}
-        for name, alternative in self.alternatives.items() if known.sum() > len(sizes) else ():
-            if is_sound and alternative.is_rare:
-                continue
-            others = alternative.ends(starts, ends, field)
-            both = known & np.isfinite(others).all(axis=-1)
-            if 2 * both.sum() > known.sum() and _is_plausible(starts[both], others[both]):
-                points[name] = others
-                values[name] = values_at(others)
-            if _correlation((ends - starts)[both], (others - starts)[both]) > 0.9:
-                alike.add(name)
+        tried = {
+            name: one for name, one in self.alternatives.items() if not (is_sound and one.is_rare)
+        }
+        points, alike = _plausible_ends(present, tried)
+        values |= {name: values_at(others) for name, others in points.items()}
         found = ProbeSamples(self.source, set(self.alternatives), alike, {}, {}, {})
         if wanted is None:  # in half precision, since every subject's are kept
             details = {name: _detail(one).astype(np.float16) for name, one in values.items()}
             return found._replace(details=details)
         mismatches = {name: mismatch_of(one, wanted) for name, one in values.items()}
         # Among so many readings, one may come nearer by chance. The right one is a peak.
-        steps = np.vstack([np.eye(self.grid.ndim), -np.eye(self.grid.ndim)]).astype(np.float32)
+        steps = np.vstack([np.eye(ndim), -np.eye(ndim)]).astype(np.float32)[..., None]
         for name, others in points.items():
             if BETTER_IF_ALIKE * as_read < mismatches[name] < BETTER * as_read:
                 nearby = min(mismatch_of(values_at(others + step), wanted) for step in steps)
@@ -159,22 +155,54 @@ def probed_places(names: Sequence[str]) -> dict[str, int]:
     return {names[index]: place for place, index in enumerate(drawn_order(names))}
 
 
+def _plausible_ends(
+    present: SampledMap, readings: dict[str, Reading]
+) -> tuple[dict[str, np.ndarray], set[str]]:
+    """Where each plausible reading leads, and which of them move points as the present one does."""
+    known = np.isfinite(present.ends).all(axis=0)
+    points = {}
+    alike = set()
+    for name, reading in readings.items() if known.sum() > len(present.ends) else ():
+        others = reading.ends(present)
+        both = known & np.isfinite(others).all(axis=0)
+        kept = slice(None) if both.all() else both
+        starts = present.starts[:, kept]
+        if 2 * both.sum() > known.sum() and _is_plausible(starts, others[:, kept]):
+            points[name] = others
+            if _correlation(present.ends[:, kept] - starts, others[:, kept] - starts) > 0.9:
+                alike.add(name)
+    return points, alike
+
+
 def _is_plausible(starts: np.ndarray, ends: np.ndarray) -> bool:
     """Whether a registration could have given this map: it is near an affine of a fair size."""
-    stride = max(len(starts) // 500, 1) | 1
-    starts, ends = starts[::stride], ends[::stride]
-    affine = fit_affine(starts, ends)
+    stride = max(starts.shape[1] // 500, 1) | 1
+    starts, ends = starts[:, ::stride], ends[:, ::stride]
+    affine = fit_affine(starts.T, ends.T)
     linear = affine[:-1, :-1]
     size = float(abs(np.linalg.det(linear)) ** (1 / len(linear)))
     is_sized = abs(math.log(size or 1e-9)) < math.log(MOST_GROWTH) and np.linalg.cond(linear) < 50
-    off_the_affine = (ends - transformed(starts, affine)).var(axis=0).sum()
-    return bool(is_sized and off_the_affine < MOST_BENDING**2 * ends.var(axis=0).sum())
+    off_the_affine = (ends - applied(affine, starts)).var(axis=1).sum()
+    return bool(is_sized and off_the_affine < MOST_BENDING**2 * ends.var(axis=1).sum())
 
 
 def _correlation(a: np.ndarray, b: np.ndarray) -> float:
     """About zero, and not about the means."""
     norms = np.linalg.norm(a) * np.linalg.norm(b)
     return float(np.vdot(a, b) / norms) if norms else 0.0
+
+
+@cache
+def _blurring_matrix(length: int) -> np.ndarray:
+    return ndimage.gaussian_filter1d(np.eye(length), 3)
+
+
+def _blurred(values: np.ndarray) -> np.ndarray:
+    """On so few points, a product along each axis is several times as quick as a filter."""
+    shape = values.shape
+    for length in shape:
+        values = values.reshape(length, -1).T @ _blurring_matrix(length)
+    return values.reshape(shape)
 
 
 def _detail(values: np.ndarray) -> np.ndarray:
@@ -184,8 +212,8 @@ def _detail(values: np.ndarray) -> np.ndarray:
         return np.zeros(values.shape)
     clipped = np.where(known, np.minimum(values, np.percentile(values[known], 99.5)), 0)
     clipped = clipped.astype(float)
-    shares = 1 if known.all() else np.maximum(ndimage.gaussian_filter(known * 1.0, 3), 1e-6)
-    detail = known * (clipped - ndimage.gaussian_filter(clipped, 3) / shares)
+    shares = 1 if known.all() else np.maximum(_blurred(known * 1.0), 1e-6)
+    detail = known * (clipped - _blurred(clipped) / shares)
     return detail / (np.linalg.norm(detail) or 1)
 
 

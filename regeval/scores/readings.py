@@ -11,7 +11,6 @@ import numpy as np
 
 from regeval.stack.group import Subject
 from regeval.warps.algebra import fit_affine
-from regeval.warps.fields import transformed
 from regeval.warps.pairing import world_to_space_of
 from regeval.warps.spaces import (
     INDEX_SPACES,
@@ -40,6 +39,41 @@ _ONE = np.diag([0.0, 0, 0, 1])
 _IDENTITY = np.eye(4)
 
 
+def applied(matrix: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """A homogeneous matrix on points (ndim, P), on which NumPy is far quicker than on (P, ndim)."""
+    matrix = matrix.astype(points.dtype)
+    return matrix[:-1, :-1] @ points + matrix[:-1, -1:]
+
+
+class SampledMap(NamedTuple):
+    """Where a field leads from some of its voxels, as (ndim, P), and the affine nearest to that."""
+
+    field: np.ndarray
+    starts: np.ndarray
+    ends: np.ndarray
+    affine: np.ndarray
+
+    @classmethod
+    def of(cls, field: np.ndarray, voxels: np.ndarray) -> "SampledMap":
+        starts = np.array(voxels.T, np.float32, order="C")
+        ends = np.add(starts, field[tuple(voxels.T)].T, order="C")
+        known = np.isfinite(ends).all(axis=0)
+        return cls(field, starts, ends, fit_affine(starts.T[known], ends.T[known]))
+
+    def inverted(self) -> np.ndarray:
+        """Exactly for an affine, and to first order for what is left of the map."""
+        rest = self.ends - applied(self.affine, self.starts)
+        return applied(np.linalg.pinv(self.affine), self.starts - rest)
+
+    def on_other_voxels(self, to_theirs: np.ndarray) -> np.ndarray:
+        """Beyond the field's grid, the map goes on as its affine does."""
+        theirs = applied(to_theirs, self.starts)
+        inside = np.clip(theirs, 0, np.array(self.field.shape[:-1], np.float32)[:, None] - 1)
+        beyond = self.affine[:-1, :-1] @ (theirs - inside)
+        vectors = self.field[tuple(np.rint(inside).astype(int))].T
+        return applied(np.linalg.inv(to_theirs), inside + beyond + vectors)
+
+
 class Reading(NamedTuple):
     """Homogeneous matrices: a voxel x that leads to y would lead to `by_end @ y + by_start @ x`.
 
@@ -56,43 +90,16 @@ class Reading(NamedTuple):
     def then(self, matrix: np.ndarray) -> "Reading":
         return self._replace(by_end=matrix @ self.by_end, by_start=matrix @ self.by_start)
 
-    def ends(self, starts: np.ndarray, ends: np.ndarray, field: np.ndarray) -> np.ndarray:
-        if self.is_inverted:
-            ends = _inverted(starts, ends)
+    def ends(self, present: SampledMap) -> np.ndarray:
+        ends = present.inverted() if self.is_inverted else present.ends
         if self.made_on is not None:
-            ends = _on_other_voxels(starts, ends, field, self.made_on)
-        ndim = starts.shape[-1]
+            ends = present.on_other_voxels(self.made_on)
+        ndim = len(ends)
         by_end, by_start = (matrix[[*range(ndim), 3]] for matrix in (self.by_end, self.by_start))
-        moved = (
-            ends @ by_end[:, :ndim].T + starts @ by_start[:, :ndim].T + (by_end + by_start)[:, 3]
-        )
-        depths = np.where(moved[..., -1:] > 0, moved[..., -1:], np.nan)  # 1, but in a homography
-        return (moved[..., :-1] / depths).astype(np.float32)
-
-
-def _affine_of(starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
-    known = np.isfinite(ends).all(axis=-1)
-    return fit_affine(starts[known], ends[known])
-
-
-def _inverted(starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
-    """Exactly for an affine, and to first order for what is left of the map."""
-    affine = _affine_of(starts, ends)
-    rest = ends - transformed(starts, affine)
-    return transformed(starts - rest, np.linalg.pinv(affine))
-
-
-def _on_other_voxels(
-    starts: np.ndarray, ends: np.ndarray, field: np.ndarray, to_theirs: np.ndarray
-) -> np.ndarray:
-    """Beyond the field's grid, the map goes on as its affine does."""
-    theirs = transformed(starts, to_theirs)
-    inside = np.clip(theirs, 0, np.array(field.shape[:-1], np.float32) - 1)
-    beyond = (theirs - inside) @ _affine_of(starts, ends)[:-1, :-1].T
-    nearest = np.rint(inside).astype(int)
-    return transformed(
-        inside + field[tuple(np.moveaxis(nearest, -1, 0))] + beyond, np.linalg.inv(to_theirs)
-    )
+        moved = by_end[:, :ndim] @ ends + by_start[:, :ndim] @ present.starts
+        moved += (by_end + by_start)[:, 3:]
+        depths = np.where(moved[-1] > 0, moved[-1], np.nan)  # 1, but in a homography
+        return (moved[:-1] / depths).astype(np.float32)
 
 
 class _Spaces(NamedTuple):
