@@ -8,13 +8,15 @@ import subprocess
 import sys
 import zipfile
 
+import numpy as np
 import pandas as pd
 import pytest
 from folders import PATIENCE
 from hatchling.builders.wheel import WheelBuilder
-from helpers import ROOT
+from helpers import ROOT, save_group
 
 import regeval
+from regeval.datasets import simulated
 
 BUNDLED = sorted(ROOT.glob("notebooks/[0-9]*.ipynb"))
 SMALL = {
@@ -33,6 +35,10 @@ SMALL = {
     "seed_size": "48",
     "n_refined_knots": "30",
     "n_trials": "2",
+    "radii": "1,1.5,2.1",
+    "voxel_size": "3",
+    "working_size": "6",
+    "other_working_sizes": "9",
 }
 
 
@@ -109,6 +115,16 @@ def test_the_wheel_runs_all_six_notebooks(tmp_path):
         assert "simulated" in page and "widget-view+json" not in page
 
 
+@pytest.fixture(scope="module")
+def study(tmp_path_factory):
+    """Small slices, and one folder for all runs, which then share their registrations."""
+    folder = tmp_path_factory.mktemp("study")
+    images, labels, _ = simulated(5).on_one_grid()
+    for name, stack in (("images", images), ("labels", labels)):
+        save_group(folder / name, stack.values[:, ::3, ::3], np.diag([3, 3, 1, 1]))
+    return folder
+
+
 def released_notebooks():
     """One copy of each code. That of the bundled notebooks is left to the wheel's test."""
     stored = sorted(ROOT.glob("tests/stored/*/notebooks/*.ipynb"))
@@ -119,9 +135,12 @@ def released_notebooks():
 @pytest.mark.parametrize(
     "released", released_notebooks(), ids=lambda path: f"{path.parts[-3]}-{path.stem}"
 )
-def test_a_copy_of_a_released_notebook_still_runs(cli, released, tmp_path):
-    words = made_small(parameters_of(released))
-    status, _, err = cli("run", released, *words, "--out", tmp_path)
+def test_a_copy_of_a_released_notebook_still_runs(cli, released, study):
+    names = parameters_of(released)
+    words = made_small(names)
+    for name in names & {"images", "labels"}:
+        words += [f"--{name}", study / name / "*.nii.gz"]
+    status, _, err = cli("run", released, *words, "--out", study / "runs")
     assert status == 0, err
 
 
