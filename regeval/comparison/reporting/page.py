@@ -17,7 +17,7 @@ from regeval.comparison.pictures import KeptVolumes, by_name, volumes_of
 from regeval.comparison.record import FINGERPRINTS, left_out_reasons
 from regeval.comparison.registry import PICTURES, decided_by, length_unit, ranked_by
 from regeval.comparison.reporting import figures, tables
-from regeval.comparison.reporting.units import MICRONS, in_readers_units
+from regeval.comparison.reporting.units import MICRONS, MICRONS_A_MM, in_readers_units
 from regeval.comparison.reporting.verdict import advice, error_summary, verdict
 from regeval.comparison.request import MOST_PICTURED
 from regeval.comparison.stats.ranking import case_dim, in_order, n_cases
@@ -94,6 +94,7 @@ def gallery_of(
             shown_as = numbers, text, outcome, scene, found
             reviews.append(CaseCard(row[dim], method, *shown_as, fingerprint, names))
     levels = result.error_picture.attrs["levels"] if "error_picture" in result else []
+    map_factor = MICRONS_A_MM if length_unit(result) == MICRONS else 1  # maps are stored in mm
     brief = tables.brief_columns(result)
     brief.append("worst_error")
     return {
@@ -111,8 +112,9 @@ def gallery_of(
         "colours": list(map(to_hex, JACOBIAN_COLOURS / 255)),
         "most_growth": MOST_GROWTH,
         "error_colours": list(map(to_hex, ERROR_COLOURS / 255)),
-        "error_levels": [f"{level:g}" for level in levels],
-        "unit": length_unit(result).replace(MICRONS, "mm"),  # of the maps, which stay as they are
+        "error_levels": [f"{level * map_factor:g}" for level in levels],
+        "unit": length_unit(result),
+        "map_factor": map_factor,
     }
 
 

@@ -250,3 +250,16 @@ def test_a_group_in_a_notebooks_output_opens_where_a_subject_differs(browser, tm
         assert np.linalg.norm((voxel - planted.centre) * planted.sizes) < 21
         picture = drawn(frame)
         assert misfit(picture, planted.expected(images[3], voxel, 0, len(picture))) < SAME
+
+
+def test_a_microscopes_errors_are_shown_in_microns(browser, tmp_path):
+    """The pixels are of 0.5 µm, and the field is six of them off."""
+    image = 100 + 20 * smooth_noise((70, 80), 2, 0)
+    fields = {"shifted": np.tile([6.0, 0], (70, 80, 1))}
+    result = regeval.compare_pairs(image, image, fields, spacing=0.0005, tolerance=0.001)
+    with visit(browser, regeval.save_page(result, tmp_path / "report.html").as_uri()) as page:
+        settle(page)
+        error = re.search(r"estimated error (\S+) µm", page.inner_text("#readout"))[1]
+        assert float(error) == pytest.approx(3, rel=0.15)
+        assert page.locator(".scale .step span").all_inner_texts()[:3] == ["0.25", "0.5", "1"]
+        assert "(mm)" not in page.inner_text("body")

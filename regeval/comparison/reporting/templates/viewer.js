@@ -23,7 +23,7 @@ const byCode = (colourOf) => Array.from({ length: 256 }, (_, code) => colourOf(c
 
 function overlayColours(name, layer) {
   if (name === "error") {
-    const stepOf = (error) => scales.error_levels.filter((level) => error >= Number(level)).length;
+    const stepOf = (error) => scales.error_levels.filter((level) => error * scales.map_factor >= Number(level)).length;
     return byCode((code) => code !== UNKNOWN && rgbOf(scales.error_colours[stepOf(errorOf(layer, code))]));
   }
   const share = (code) => clamp(Math.log(jacobianOf(code)) / Math.log(scales.most_growth), -1, 1);
@@ -136,7 +136,7 @@ function valuesAtTheCursor() {
   const texts = [];
   if (error) {
     const length = errorOf(error, codeAt(error, open.cursor));
-    const told = `${Number(length.toPrecision(length < error.unit ? 1 : 2))} ${scales.unit}`;
+    const told = `${Number((length * scales.map_factor).toPrecision(length < error.unit ? 1 : 2))} ${scales.unit}`;
     texts.push(`estimated error ${Number.isNaN(length) ? "unknown" : told}`);
   }
   if (jacobian) {
