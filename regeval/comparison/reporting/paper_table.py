@@ -195,6 +195,8 @@ def paper_table_of(result: xr.Dataset) -> PaperTable:
         deviations = cases.replace(np.inf, np.nan).std(axis=1).where(np.isfinite(averages))
         if column.is_truth:
             values[f"{key}_sd"] = deviations
+        if key == "sdlogj":  # That of a matrix is zero but for rounding, which must not rank it.
+            averages = averages.round(4)
         merits = averages.drop(UNREGISTERED, errors="ignore").dropna()
         merits = merits if column.higher_is_better else -merits
         p_values = pd.Series(np.nan, rows)

@@ -83,6 +83,14 @@ def by_hand(study, fields):
     return pd.DataFrame(rows)
 
 
+def test_rounding_does_not_rank_matrices_by_sdlogj(study):
+    places = np.moveaxis(np.indices(SHAPE), 0, -1)
+    fields = {"shift": 0 * places + 1.0, "zoom": 0.013 * places}
+    result = regeval.compare_pairs(study["fixed"][0], study["moving"][0], fields)
+    rows = regeval.paper_table(result).to_markdown().splitlines()[3:5]
+    assert [row.split("|")[-2].strip() for row in rows] == ["0.000", "0.000"]
+
+
 def test_the_values_are_those_worked_out_by_hand(study, result):
     values = regeval.paper_table(result).values
     fields = {"unregistered": np.zeros((N_PAIRS, *SHAPE, 2))} | study["fields"]
