@@ -1,4 +1,4 @@
-"""The published runs hold numbers alone, and the manual tells of them truly."""
+"""The published runs show their numbers and no subject, and the manual tells of them truly."""
 
 import json
 import re
@@ -19,6 +19,8 @@ from regeval.studies.claims import tally
 PUBLISHED = ROOT / "papermill_runs" / "paper"
 NAME = "manifest.json"
 RUNS = sorted(file.parent for file in PUBLISHED.rglob(NAME))
+# The run with the peers repeats the slices' claims, so the manual does not count it.
+COUNTED = [run for run in RUNS if run.parent.name != "peers"]
 PAGES = sorted(ROOT.glob("docs/papers/*.md"))
 script = runpy.run_path(str(ROOT / "papermill_runs" / "publish.py"))
 each_run = pytest.mark.parametrize("run", RUNS, ids=lambda run: f"{run.parent.name}/{run.name}")
@@ -37,7 +39,7 @@ def files_in(folder):
 
 
 def linked_from(page):
-    links = re.findall(r"\]\(([\w./-]+)\)", page.read_text("utf-8"))
+    links = re.findall(r"\](?:\(|: )([\w./-]+)", page.read_text("utf-8"))
     return {(page.parent / link).resolve() for link in links}
 
 
@@ -63,7 +65,8 @@ def test_a_run_is_whole_and_of_the_papers_size(run):
     assert {"results.nc", "tables/claims.csv", manifest["notebook"]["file"]} <= sizes.keys()
     profile = parameters_for(find_notebook(run.name), "paper", {})
     changed = {name for name, value in manifest["parameters"].items() if value != profile[name]}
-    assert changed <= {"data", "images", "labels", "label_groups", "mode_counts"}
+    of_the_peers = {"own_methods", "slice_methods"} if run not in COUNTED else set()
+    assert changed <= {"data", "images", "labels", "label_groups", "mode_counts", *of_the_peers}
     assert manifest["inputs"]
 
 
@@ -73,17 +76,32 @@ def test_a_run_shows_no_subject_and_no_local_folder(run):
     assert all(script["is_published"](name, run.name) for name in manifest["outputs"])
     results = regeval.open_results(run)
     assert not set(results.dims) & set("xyz")
-    notebook = nbformat.read(run / manifest["notebook"]["file"], 4)
-    assert not any(cell.get("outputs") for cell in notebook.cells)
     texts = [file for file in files_in(run) if file.suffix in (".json", ".ipynb", ".csv", ".tex")]
     for text in [repr(results.attrs), *(file.read_text("utf-8") for file in texts)]:
         assert not re.search(r"""["' ,=]/\w+/|\b[A-Z]:\\\\""", text)
 
 
+@each_run
+def test_a_notebook_shows_its_tables_and_plots_and_says_where_a_picture_is_left_out(run):
+    (file,) = run.glob("*.ipynb")
+    cells = [cell for cell in nbformat.read(file, 4).cells if "shareable" not in cell.metadata.tags]
+    outputs = [one for cell in cells for one in cell.get("outputs", ()) if "data" in one]
+    plots = {one.metadata["image/png"]["figure"] for one in outputs if "image/png" in one.data}
+    assert plots and plots == {figure.stem for figure in run.glob("figures/*.png")}
+    assert any("<table" in one.data.get("text/html", "") for one in outputs)
+    assert any(one.data.get("text/markdown") == script["LEFT_OUT"] for one in outputs)
+
+
+def test_the_map_leads_to_every_notebook():
+    linked = linked_from(PUBLISHED.parent / "README.md")
+    assert all(file.exists() for file in linked)
+    assert {file.resolve() for file in PUBLISHED.rglob("*.ipynb")} <= linked
+
+
 def test_the_manual_shows_every_figure_and_table():
     linked = set().union(*map(linked_from, PAGES))
-    published = {file.resolve() for file in files_in(PUBLISHED) if file.suffix in (".png", ".csv")}
-    assert published <= linked
+    published = {file.resolve() for run in COUNTED for file in files_in(run)}
+    assert {file for file in published if file.suffix in (".png", ".csv")} <= linked
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
@@ -94,7 +112,7 @@ def test_a_page_counts_the_claims_of_its_runs(page):
 
 @pytest.mark.parametrize("name", ["README.md", "docs/papers.md"])
 def test_the_count_of_all_claims_is_that_of_the_runs(name):
-    assert tallies_in(ROOT / name) == [tally_of(run / "tables" / "claims.csv" for run in RUNS)]
+    assert tallies_in(ROOT / name) == [tally_of(run / "tables" / "claims.csv" for run in COUNTED)]
 
 
 @pytest.fixture
