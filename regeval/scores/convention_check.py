@@ -88,7 +88,8 @@ class Probe:
         """A function of points (ndim, P). Beyond the image, it gives no label, or else NaN."""
         to_image = voxel_map(self.grid, grid)
         last = np.array(image.shape, np.float32)[:, None] - 1
-        indices = np.indices(np.minimum(self.grid.shape, POINTS[grid.ndim]), np.float32)
+        sizes = [min(size, POINTS[grid.ndim]) for size in self.grid.shape]
+        indices = np.indices(sizes, np.float32)
         interpolation: Interpolation = "nearest" if is_labels else "linear"
 
         def values_at(points: np.ndarray) -> np.ndarray:
