@@ -32,7 +32,7 @@ def files(tmp_path, monkeypatch):
 
 
 def test_small_displacements_are_not_mistaken_for_positions():
-    starts = np.argwhere(np.ones((40, 40))).astype(np.float32)
-    bends = smooth_field((40, 40), 1, 6).reshape(-1, 2)
+    starts = np.indices((40, 40), np.float32).reshape(2, -1)
+    bends = smooth_field((40, 40), 1, 6).reshape(-1, 2).T
     assert _is_plausible(starts, starts + bends)
     assert not _is_plausible(starts, starts + 20 * bends)
