@@ -12,12 +12,12 @@ from scipy import ndimage
 
 from regeval.engine.tasks import task
 from regeval.errors import listed
-from regeval.scores.readings import OPPOSITE, Reading, SampledMap, applied, other_readings
+from regeval.scores.readings import OPPOSITE, Reading, SampledMap, other_readings
 from regeval.stack.grid import Grid
 from regeval.stack.group import Group, Subject
 from regeval.stack.names import drawn_order
 from regeval.warps.algebra import fit_affine, sparse_voxels
-from regeval.warps.fields import voxel_map
+from regeval.warps.fields import transformed_columns, voxel_map
 from regeval.warps.pull import Interpolation, pull_image
 
 AS_READ = "as read"
@@ -93,7 +93,7 @@ class Probe:
         interpolation: Interpolation = "nearest" if is_labels else "linear"
 
         def values_at(points: np.ndarray) -> np.ndarray:
-            ends = applied(to_image, points)
+            ends = transformed_columns(points, to_image)
             if not is_labels:  # a sound transform may just miss an outer slice
                 inside = np.clip(ends, 0, last)
                 ends = np.where(np.abs(ends - inside) <= EDGE_MARGIN, inside, np.nan)
@@ -183,7 +183,7 @@ def _is_plausible(starts: np.ndarray, ends: np.ndarray) -> bool:
     linear = affine[:-1, :-1]
     size = float(abs(np.linalg.det(linear)) ** (1 / len(linear)))
     is_sized = abs(math.log(size or 1e-9)) < math.log(MOST_GROWTH) and np.linalg.cond(linear) < 50
-    off_the_affine = (ends - applied(affine, starts)).var(axis=1).sum()
+    off_the_affine = (ends - transformed_columns(starts, affine)).var(axis=1).sum()
     return bool(is_sized and off_the_affine < MOST_BENDING**2 * ends.var(axis=1).sum())
 
 
@@ -199,7 +199,7 @@ def _blurring_matrix(length: int) -> np.ndarray:
 
 
 def _blurred(values: np.ndarray) -> np.ndarray:
-    """On so few points, a product along each axis is several times as quick as a filter."""
+    """On so few points, a product along each axis is several times as quick as `blurred`."""
     shape = values.shape
     for length in shape:
         values = values.reshape(length, -1).T @ _blurring_matrix(length)

@@ -11,6 +11,7 @@ import numpy as np
 
 from regeval.stack.group import Subject
 from regeval.warps.algebra import fit_affine
+from regeval.warps.fields import transformed_columns
 from regeval.warps.pairing import world_to_space_of
 from regeval.warps.spaces import (
     INDEX_SPACES,
@@ -39,12 +40,6 @@ _ONE = np.diag([0.0, 0, 0, 1])
 _IDENTITY = np.eye(4)
 
 
-def applied(matrix: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """A homogeneous matrix on points (ndim, P), on which NumPy is far quicker than on (P, ndim)."""
-    matrix = matrix.astype(points.dtype)
-    return matrix[:-1, :-1] @ points + matrix[:-1, -1:]
-
-
 class SampledMap(NamedTuple):
     """Where a field leads from some of its voxels, as (ndim, P), and the affine nearest to that."""
 
@@ -62,16 +57,16 @@ class SampledMap(NamedTuple):
 
     def inverted(self) -> np.ndarray:
         """Exactly for an affine, and to first order for what is left of the map."""
-        rest = self.ends - applied(self.affine, self.starts)
-        return applied(np.linalg.pinv(self.affine), self.starts - rest)
+        rest = self.ends - transformed_columns(self.starts, self.affine)
+        return transformed_columns(self.starts - rest, np.linalg.pinv(self.affine))
 
     def on_other_voxels(self, to_theirs: np.ndarray) -> np.ndarray:
         """Beyond the field's grid, the map goes on as its affine does."""
-        theirs = applied(to_theirs, self.starts)
+        theirs = transformed_columns(self.starts, to_theirs)
         inside = np.clip(theirs, 0, np.array(self.field.shape[:-1], np.float32)[:, None] - 1)
         beyond = self.affine[:-1, :-1] @ (theirs - inside)
         vectors = self.field[tuple(np.rint(inside).astype(int))].T
-        return applied(np.linalg.inv(to_theirs), inside + beyond + vectors)
+        return transformed_columns(inside + beyond + vectors, np.linalg.inv(to_theirs))
 
 
 class Reading(NamedTuple):

@@ -75,6 +75,12 @@ def transformed(points: np.ndarray, matrix: np.ndarray) -> np.ndarray:
     return flat.reshape(points.shape)
 
 
+def transformed_columns(points: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+    """`transformed` for points (ndim, P), on which NumPy is far quicker."""
+    matrix = matrix.astype(points.dtype)
+    return matrix[:-1, :-1] @ points + matrix[:-1, -1:]
+
+
 def endpoints(field: np.ndarray) -> np.ndarray:
     """i + v at every voxel of one field (*grid, ndim)."""
     points = np.array(field, np.float32, order="C")

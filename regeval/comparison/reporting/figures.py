@@ -55,6 +55,8 @@ def _draw_gaps(axes: Axes, result: xr.Dataset, measure: Measure, names: list[str
     for row in rows[~near]:
         text = f"{tables.rough_gap(gap[row], measure)} →"
         axes.text(1, row, text, color=COLOURS[0], transform=across_and_row, ha="right", va="center")
+    if near.sum() == 1 < len(names):  # Only the best is drawn, so there is no scale.
+        axes.set_xticks([0])
     axes.axvline(0, color="0.5", linestyle="--", linewidth=0.8)
     side = "less the highest" if measure.higher_is_better else "above the lowest"
     label = f"{measure.title} {side}"
