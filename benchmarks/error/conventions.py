@@ -34,8 +34,9 @@ def is_doubted(pair: Pair, transform: np.ndarray) -> bool:
     inputs = {"fixed": fixed, "moving": moving, "fields": {"a": transform}, "convention": "voxel"}
     (case,) = pair_request(Options(), **inputs).cases
     given = case.inputs["a"]
-    target = case.fixed.image._replace(grid=given.probe.grid)
-    samples = compute([plan_sample(given.probe, given.field, given.image, target)])
+    probe = given.probe.at_place()
+    target = case.fixed.image._replace(grid=probe.grid)
+    samples = compute([plan_sample(probe, given.field, given.image, target)])
     return bool(convention_warnings(samples, "it"))
 
 

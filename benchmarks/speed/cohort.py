@@ -7,6 +7,7 @@ Opening and matching the pairs' files, which comes before any scoring, is also t
 
 import argparse
 import shutil
+from functools import partial
 from pathlib import Path
 
 import nibabel as nib
@@ -20,6 +21,7 @@ from regeval.api.pair_request import pair_request
 from regeval.comparison.request import Options
 
 SIZES = sized((200, 2000), tiny=(4,))
+TURNS = sized(3, tiny=1)  # of opening
 N_TO_COMPILE = 100
 SIDE = 64
 SHAPE = (SIDE, SIDE)
@@ -75,7 +77,8 @@ def compare(cohort: Path, kind: str) -> Cost:
 def seconds_to_open(cohort: Path) -> float:
     files = {side: cohort / side for side in ("fixed", "moving")}
     fields = {name: cohort / name for name in FIELD_ERRORS}
-    return timed(lambda: pair_request(Options(), **files, fields=fields))[1]
+    open_them = partial(pair_request, Options(), **files, fields=fields)
+    return float(np.median([timed(open_them)[1] for _ in range(TURNS)]))
 
 
 def add_options(parser: argparse.ArgumentParser) -> None:

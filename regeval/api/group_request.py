@@ -30,7 +30,7 @@ from regeval.engine.rows import layout_of
 from regeval.engine.tasks import compute
 from regeval.errors import InputError, listed, warn
 from regeval.io.field_sets import FieldSet, field_sets, is_plain_array
-from regeval.scores.convention_check import Probe
+from regeval.scores.convention_check import Probed
 from regeval.stack.grid import Grid, coarsest, crop_onto, shared_part
 from regeval.stack.group import Group, Subject, for_each_subject
 from regeval.stack.inputs import DEFAULT_CONVENTION, materialised
@@ -169,7 +169,7 @@ def _inputs_on(
         voxel_map(grid, image.grid, image.source)  # refuses a grid that no map reaches
     fields = Group.of_stack(fields_on(result, frame, method))
     pairs = zip(originals.renamed(names), fields.renamed(names), strict=True)
-    return [MethodInput(image, field, probe=Probe.of(field, image)) for image, field in pairs]
+    return [MethodInput(image, field, probe=Probed(field, image)) for image, field in pairs]
 
 
 def _labels(

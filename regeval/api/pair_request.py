@@ -11,7 +11,7 @@ from regeval.api.matching import Opened, accounted, by_method, shared_pairs
 from regeval.comparison.request import Case, FixedInput, Labels, MethodInput, Options, Request
 from regeval.errors import InputError, listed, warn
 from regeval.io.field_sets import FieldSet, field_sets
-from regeval.scores.convention_check import Probe
+from regeval.scores.convention_check import Probed
 from regeval.stack.group import Group, Subject
 from regeval.stack.inputs import DEFAULT_CONVENTION
 from regeval.stack.origins import is_own
@@ -113,7 +113,7 @@ def _method_inputs(
             interpolated.append(field.source)
         frame = fixed.grid.as_placed()
         maps = maps and maps._replace(subject=found.seen_from(frame, maps.subject))
-        probe = Probe.of(found.field, moving.placed_by(found.tool))
+        probe = Probed(found.field, moving.placed_by(found.tool))
         image = found.seen_from(frame, moving)
         inputs.append(MethodInput(image, found.field, maps, by_tool, probe, is_own(attrs)))
     if interpolated:

@@ -311,9 +311,10 @@ def _check_convention(request: Request, method: str) -> list[str]:
     for case in (with_warped or request.cases)[:MOST_SUBJECTS]:
         given = case.inputs[method]
         if given.probe and given.field:
-            fixed = case.fixed.image._replace(grid=given.probe.grid) if case.fixed else None
+            probe = given.probe.at_place()
+            fixed = case.fixed.image._replace(grid=probe.grid) if case.fixed else None
             inputs.append(given)
-            tasks.append(plan_sample(given.probe, given.field, given.image, given.warped or fixed))
+            tasks.append(plan_sample(probe, given.field, given.image, given.warped or fixed))
     return convention_messages(method, inputs, compute(tasks))
 
 

@@ -152,14 +152,13 @@ def files_of_cases(cases: Sequence[Case], others: Sequence[TaskFiles] = ()) -> l
     tasks = [TaskFiles() for _ in cases]
     for case, found in zip(cases, tasks, strict=True):
         for method, given in case.inputs.items():
-            probe = given.probe and given.probe.for_place(places[case.name])
             files = MethodFiles(
                 method=method,
                 image=found.add(given.image),
                 field=given.field and found.add(given.field),
                 labels=given.labels and found.add(*given.labels),
                 warped=given.warped and found.add(given.warped),
-                probe=probe if probe and (probe.alternatives or given.warped) else None,
+                probe=given.probe and given.probe.at_place(places[case.name]),
                 is_own=given.is_own,
             )
             found.methods.append(files)

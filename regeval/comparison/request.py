@@ -14,7 +14,7 @@ from regeval.core.texture import check_group_size
 from regeval.engine.functions import UserFunction
 from regeval.errors import InputError, check_choice, check_positive, check_switch
 from regeval.models.mixture import check_components
-from regeval.scores.convention_check import Probe
+from regeval.scores.convention_check import Probed
 from regeval.stack.grid import Grid
 from regeval.stack.group import Subject
 from regeval.stack.layout import Layout
@@ -112,7 +112,7 @@ class MethodInput:
     field: Subject | None = None
     labels: Labels | None = None
     warped: Subject | None = None
-    probe: Probe | None = None
+    probe: Probed | None = None
     is_own: bool = False
 
 

@@ -3,6 +3,7 @@
 import math
 import os
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
@@ -129,7 +130,7 @@ class Header:
         if self.dtype.kind not in "biuf":
             raise InputError(f"{self.path}: holds {self.dtype} values; real numbers are needed")
 
-    @property
+    @cached_property
     def grid(self) -> Grid:
         """The grid of up to three axes. One of length 1 is dropped, wherever it stands."""
         padded = (*self.shape, 1, 1)[:3]

@@ -218,13 +218,13 @@ def _account_for(matched: Iterable[Path], chosen: list[Path], extensions: Sequen
     taken = {*chosen, *(parent for path in chosen for parent in path.parents)}
     series = {path for path in chosen if path.is_dir()}
     uids = {entry_of(one).series for one in set(chosen) - series if stands_for_a_series(one)}
-    for path in sorted(matched):
+    for path in sorted(set(matched) - taken):
         stem = path.name.partition(".")[0]
         is_alike = (path.parent, stem) in stems or (path.parent, stem_of(path)) in stems
         is_a_part = is_alike and extension_of(path, _VOXEL_FILES)
         is_a_slice = path.parent in series and (is_dicom(path) or path.name.startswith("MAT_"))
         is_a_slice |= is_dicom(path) and entry_of(path).series in uids
-        if path in taken or is_a_part or is_a_slice or path.name.startswith("."):
+        if is_a_part or is_a_slice or path.name.startswith("."):
             continue
         reason, is_doubtful = _why_not(path, extensions, path.parent in series)
         warning = f"{reason}, and left out: {path}{conversion_advice([path])}"

@@ -67,20 +67,8 @@ class Probe:
     image_grid: Grid
     alternatives: dict[str, Reading]
 
-    @classmethod
-    def of(cls, field: Subject, image: Subject) -> "Probe":
-        return cls(field.source, field.grid, image.grid, other_readings(field, image))
-
     def direction_only(self) -> "Probe":
-        kept = self.alternatives.keys() & {OPPOSITE}
-        return replace(self, alternatives={name: self.alternatives[name] for name in kept})
-
-    def for_place(self, place: int) -> "Probe":
-        """With fewer readings, the later that its subject comes among the `probed_places`."""
-        if place >= MOST_SUBJECTS:
-            return self.direction_only()
-        usual = {name: one for name, one in self.alternatives.items() if not one.is_rare}
-        return self if place < MOST_FOR_RARE else replace(self, alternatives=usual)
+        return replace(self, alternatives={OPPOSITE: self.alternatives[OPPOSITE]})
 
     def _sampler(
         self, image: np.ndarray, grid: Grid, is_labels: bool
@@ -149,6 +137,22 @@ class Probe:
             for values in (samples.mismatches, samples.unlike)
         )
         return ProbeSamples(self.source, tried, samples.alike & tried, mismatches, unlike, {})
+
+
+class Probed(NamedTuple):
+    """A field and its image, whose other readings are worked out only once they are needed."""
+
+    field: Subject
+    image: Subject
+
+    def at_place(self, place: int = 0) -> Probe:
+        """With fewer readings, the later that its subject comes among the `probed_places`."""
+        field, image = self
+        readings = other_readings(field, image, with_conventions=place < MOST_SUBJECTS)
+        if place >= MOST_FOR_RARE:
+            readings = {name: one for name, one in readings.items() if not one.is_rare}
+        probe = Probe(field.source, field.grid, image.grid, readings)
+        return probe if place < MOST_SUBJECTS else probe.direction_only()
 
 
 def probed_places(names: Sequence[str]) -> dict[str, int]:
@@ -342,6 +346,6 @@ def plan_samples(
     places = probed_places(fields.names)
     tasks = []
     for field, image, target in zip(fields, images, targets, strict=True):
-        probe = Probe.of(field, image).for_place(places[field.name])
+        probe = Probed(field, image).at_place(places[field.name])
         tasks.append(plan_sample(probe, field, image, target, is_labels))
     return tasks

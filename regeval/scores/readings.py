@@ -200,7 +200,7 @@ def _of_any_transform(shape: tuple[int, ...], spacing: tuple[float, ...]) -> dic
     return {name: other._replace(is_rare=name != OPPOSITE) for name, other in others.items()}
 
 
-def other_readings(field: Subject, image: Subject) -> dict[str, Reading]:
+def other_readings(field: Subject, image: Subject, *, with_conventions: bool) -> dict[str, Reading]:
     """By what a message calls each. Those that an option gives come first."""
     reading = field.notes.get("reading")
     if not field.notes:  # an array of displacements in voxels, along the axes that it has here
@@ -210,6 +210,8 @@ def other_readings(field: Subject, image: Subject) -> dict[str, Reading]:
         image = field
     found = {}
     if reading:
+        if not with_conventions:
+            reading = reading | {"conventions": (), "stored": ()}
         spaces = _Spaces(field, image)
         of_its_kind = _of_a_field if "meaning" in reading else _of_a_matrix
         to_voxels = cache(lambda space: np.linalg.inv(spaces.of_subject(space)))

@@ -170,7 +170,7 @@ class Grid:
         ndim = self.ndim
         if ndim != target.ndim:
             return None
-        if not (self.placed and target.placed):
+        if not (self.placed and target.placed) or np.array_equal(self.affine, target.affine):
             return Reorientation(tuple(range(ndim))) if self.shape == target.shape else None
         to_target = np.linalg.solve(target.affine, self.affine)
         axes = to_target[:3, :ndim]

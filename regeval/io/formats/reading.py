@@ -5,7 +5,6 @@ import zipfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from dataclasses import replace
 from pathlib import Path
 from typing import IO
 
@@ -133,10 +132,9 @@ def read_header(path: ImageFile, wanted: ReadOptions = AN_IMAGE) -> Header:
     known = _headers.get(None)
     if known is None:
         return _header_of_file(path, wanted)
-    key = path.absolute(), wanted
-    if key not in known:
-        known[key] = _header_of_file(path, wanted)
-    return replace(known[key], path=path)
+    if (path, wanted) not in known:
+        known[path, wanted] = _header_of_file(path, wanted)
+    return known[path, wanted]
 
 
 def _header_of_file(path: Path, wanted: ReadOptions) -> Header:
