@@ -1,4 +1,4 @@
-"""`regeval compare --out` at 1 mm without the viewer's volumes, against inflating its files once.
+"""`regeval compare --out` at 1 mm, against inflating its files once.
 
 The subjects are simulated from the 30 MICCAI brains by shifts and gains, and two methods' fields
 are smooth noise. They are kept in FOLDER, and take 160 MB a subject.
@@ -94,7 +94,7 @@ def compare(subset: Path, *flags: str) -> Cost:
     return cost_of_command(words, subset)
 
 
-def add_options(parser: argparse.ArgumentParser) -> None:
+def add_subject_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--noisy", action="store_true", help="leave no voxel empty")
     parser.add_argument("--labels", action="store_true", help="score labels too")
     parser.add_argument(
@@ -102,6 +102,11 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--shape", type=int, nargs=3, default=BRAIN_SHAPE, metavar="N")
     parser.add_argument("--turns", type=int, default=TURNS, metavar="N", help="runs of each size")
+
+
+def add_options(parser: argparse.ArgumentParser) -> None:
+    add_subject_options(parser)
+    parser.add_argument("--viewer", action="store_true", help="write the viewer's volumes too")
 
 
 def subsets(options: argparse.Namespace) -> Iterator[tuple[int, Path]]:
@@ -121,6 +126,7 @@ def subsets(options: argparse.Namespace) -> Iterator[tuple[int, Path]]:
 
 
 def run(options: argparse.Namespace) -> None:
+    flags = [] if options.viewer else ["--viewer-mb=0"]
     for n_subjects, subset in subsets(options):
         # This also brings the files into the page cache.
         by_zlib = seconds(partial(inflate_all, subset, gzip.decompress), 1)
@@ -129,7 +135,7 @@ def run(options: argparse.Namespace) -> None:
         runs = []
         for _ in range(options.turns):
             floors.append(seconds(partial(inflate_all, subset, imagecodecs.gzip_decode), 1))
-            runs.append(compare(subset, "--viewer-mb=0"))
+            runs.append(compare(subset, *flags))
         times, _, peaks = np.transpose(runs)
         ratios = times / floors
         print(

@@ -44,7 +44,7 @@ def _in_the_browser(report: Path, n_cases: int) -> tuple[list[float], list[float
 
 
 def add_options(parser: argparse.ArgumentParser) -> None:
-    compare.add_options(parser)
+    compare.add_subject_options(parser)
 
 
 def run(options: argparse.Namespace) -> None:
