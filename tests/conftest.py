@@ -3,6 +3,7 @@ from collections import Counter
 from pathlib import Path
 
 import pytest
+from matplotlib.figure import Figure
 from reading import watch_voxel_reads
 
 from regeval import open_labels, open_stack
@@ -25,6 +26,15 @@ def oasis(real_data):
     subjects = real_data / "oasis-2d" / "*"
     images = open_stack(subjects / "slice_norm.nii.gz")[:36]
     return images.compute(), open_labels(subjects / "slice_seg24.nii.gz")[:36].compute()
+
+
+@pytest.fixture(scope="module")
+def blank_figures():
+    """Figures are built, but saved blank. Drawing one takes a second, and few tests look at it."""
+    save = Figure.savefig
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Figure, "savefig", lambda _, *to, **how: save(Figure((1, 1)), *to, **how))
+        yield
 
 
 @pytest.fixture

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import nibabel as nib
 import numpy as np
+import pytest
 import xarray as xr
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
@@ -12,6 +13,12 @@ import regeval
 
 ROOT = Path(__file__).parents[1]
 DATA = ROOT / "data"
+
+
+def slow_except(quick, variants):
+    """Parameters of a test, of which all but the `quick` ones are marked as slow."""
+    assert set(quick) <= set(variants)
+    return [one if one in quick else pytest.param(one, marks=pytest.mark.slow) for one in variants]
 
 
 def voxel_indices(shape):

@@ -121,6 +121,7 @@ def test_inspect_prints_the_same_json(call, name):
     assert_same_json(STORED / "printed" / f"inspect_{name}.json", printed)
 
 
+@pytest.mark.slow
 def test_a_users_copy_of_the_comparisons_notebook_runs(call):
     shutil.copy(STORED / "notebooks/06_your_data.ipynb", "copy.ipynb")
     assert "done" in call("run copy.ipynb -p study group.yaml --out runs")

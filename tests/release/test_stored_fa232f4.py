@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 from folders import contents, plant
+from helpers import slow_except
 from release.comparing import (
     assert_opens_whole,
     assert_same_json,
@@ -118,7 +119,7 @@ def test_runs_sweeps_and_sites_are_replaced(call):
     assert not Path("site/mine").exists()
 
 
-@pytest.mark.parametrize("name", ["group", "pairs"])
+@pytest.mark.parametrize("name", slow_except(["pairs"], ["group", "pairs"]))
 def test_a_users_copy_of_the_comparisons_notebook_runs(call, name):
     shutil.copy(STORED / "notebooks/06_your_data.ipynb", "copy.ipynb")
     assert "done" in call(f"run copy.ipynb -p study {name}.yaml --out runs")

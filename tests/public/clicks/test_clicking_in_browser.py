@@ -21,6 +21,8 @@ from regeval.cli import main
 CLICK = ["moving_i", "moving_j", "moving_k"]
 COMMENT = '=1+1, "</script>" é'
 
+pytestmark = pytest.mark.usefixtures("blank_figures")
+
 
 @pytest.fixture(scope="module")
 def made(tmp_path_factory):

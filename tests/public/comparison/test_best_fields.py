@@ -14,7 +14,10 @@ import regeval
 from regeval.cli import main
 from regeval.report.scores import verdict
 
-pytestmark = pytest.mark.filterwarnings("ignore::regeval.InputWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::regeval.InputWarning"),
+    pytest.mark.usefixtures("blank_figures"),
+]
 
 SHAPE = (80, 64)
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import smooth_noise
+from helpers import slow_except, smooth_noise
 from scipy import ndimage
 
 import regeval
@@ -65,7 +65,7 @@ def test_a_slab_scores_about_as_the_whole_image_does(shape):
     assert whole.coverage == 1
 
 
-@pytest.mark.parametrize("shape", SHAPES)
+@pytest.mark.parametrize("shape", slow_except([SLICE], SHAPES))
 def test_a_tracer_scores_worse_the_further_off_it_is_and_is_flagged_when_lost(shape):
     head = tissues(shape, 1)
     tracer = scan(head, (3, 240, 60), blur=1.5, noise=5)

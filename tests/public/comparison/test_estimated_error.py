@@ -20,7 +20,10 @@ from PIL import Image
 import regeval
 from regeval import InputError
 
-pytestmark = pytest.mark.filterwarnings("ignore::regeval.InputWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::regeval.InputWarning"),
+    pytest.mark.usefixtures("blank_figures"),
+]
 
 SHAPE = (72, 64)
 AFFINE = np.diag([2.0, 1.5, 3, 1])

@@ -34,6 +34,8 @@ FIELDS = {"true": TRUE, "half": TRUE / 2}
 POINTS = np.array([[20.0, 30], [40, 25], [33, 50], [28, 41]])
 LANDMARKS = {i: POINTS + TRUE[i][tuple(POINTS.astype(int).T)] for i in range(N)}
 
+pytestmark = pytest.mark.usefixtures("blank_figures")
+
 
 def compared(fields=FIELDS, labels=None, images=ORIGINALS, **settings):
     maps = None if labels is None else dict.fromkeys(fields, labels)

@@ -8,7 +8,10 @@ from helpers import aligned_group, phantom, pulled, save_field, save_group
 import regeval
 from regeval import InputError, InputWarning
 
-pytestmark = pytest.mark.filterwarnings("ignore::regeval.InputWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::regeval.InputWarning"),
+    pytest.mark.usefixtures("blank_figures"),
+]
 
 SHAPE = (48, 44)
 AFFINE = np.diag([2.0, 2, 2, 1])

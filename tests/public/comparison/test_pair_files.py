@@ -20,6 +20,8 @@ LABELS = np.digitize(FIXED, [50, 100]).astype(np.uint8)
 MOVING_LABELS = np.digitize(MOVING, [50, 100]).astype(np.uint8)
 METHODS = "--fields true=true --fields none=none"
 
+pytestmark = pytest.mark.usefixtures("blank_figures")
+
 
 @pytest.fixture(scope="module")
 def expected():

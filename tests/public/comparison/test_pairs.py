@@ -230,6 +230,7 @@ def test_the_result_is_a_dataset_that_can_be_stored(tmp_path):
     xr.testing.assert_equal(xr.load_dataset(tmp_path / "result.nc").score, result.score)
 
 
+@pytest.mark.slow
 def test_on_real_hearts_the_score_follows_dice(real_data):
     folder = real_data / "acdc-2d"
     parts = ("images_es", "images", "labels_es", "labels")

@@ -147,6 +147,7 @@ def real_registration(oasis):
     return images[0], images, regeval.register(images, "fluid", reference="00").values
 
 
+@pytest.mark.slow
 @WAYS
 def test_three_failures_among_36_real_slices_are_the_three_worst(real_registration, judge):
     template, images, fields = real_registration

@@ -36,6 +36,8 @@ MASKS = {name: np.logical_xor.reduce([box(*one) for one in some]) for name, some
 POSE = oblique_affine((1, 1, 1), (5, -8, 12), (20, -7, 11))  # from the fixed RAS to the moving
 STILL = np.zeros((*SHAPE, 3), np.float32)
 
+pytestmark = pytest.mark.usefixtures("blank_figures")
+
 
 @pytest.fixture(autouse=True)
 def slices(tmp_path, monkeypatch):

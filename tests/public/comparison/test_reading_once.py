@@ -23,6 +23,8 @@ FIELDS = {
 }
 COMPARE = "compare --originals t1 --original-labels seg --fields mild=mild --fields wild=wild"
 
+pytestmark = pytest.mark.usefixtures("blank_figures")
+
 
 @pytest.fixture
 def reads(reads):

@@ -29,6 +29,8 @@ HOLED[:, :6] = np.nan
 FIELDS = {"near": astray(TRUE, 0.1, 10), "far": astray(TRUE, 1.2, 20), "holed": HOLED}
 NAMES = ["s1", "s2", "s3"]
 
+pytestmark = pytest.mark.usefixtures("blank_figures")
+
 
 def save(folder, arrays, names=NAMES):
     for name, array in zip(names, arrays, strict=True):

@@ -20,6 +20,8 @@ BRAIN = np.float32(100 + 20 * smooth_noise(SHAPE, 1.5))
 SHIFTS = np.array([[0, 0, 0], [1, 0, 0], [0, 2, 0], [-1, 1, 1]])
 MM = SHIFTS * [2, 2, 3]
 
+pytestmark = pytest.mark.usefixtures("blank_figures")
+
 
 @pytest.fixture(autouse=True)
 def in_an_empty_folder(tmp_path, monkeypatch):

@@ -8,7 +8,7 @@ import nibabel as nib
 import numpy as np
 import pytest
 from chains import fsl_matrix, itk_field, save, save_itk_affine
-from helpers import aligned_group, centred, oblique_affine
+from helpers import aligned_group, centred, oblique_affine, slow_except
 from nibabel.affines import apply_affine
 
 import regeval
@@ -126,7 +126,7 @@ MISREAD = {
 }
 
 
-@pytest.mark.parametrize("reading", MISREAD)
+@pytest.mark.parametrize("reading", slow_except(["freesurfer convention"], MISREAD))
 def test_a_better_reading_is_named(cli, reading):
     for index, name in enumerate(NAMES):
         MISREAD[reading](Path(f"bad/{name}.nii"), index)

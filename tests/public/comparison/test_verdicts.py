@@ -180,6 +180,7 @@ def test_a_bad_study_file(cli, study, old, new, message):
     assert status == 2 and message in err
 
 
+@pytest.mark.slow
 def test_on_real_slices_the_robust_score_sees_through_over_fitting(oasis):
     images, labels = (stack[:12] for stack in oasis)
     fields = {

@@ -5,7 +5,15 @@ import numpy as np
 import pytest
 import SimpleITK as sitk
 import xarray as xr
-from helpers import Tensor, aligned_group, oblique_affine, save_field, save_group, voxel_indices
+from helpers import (
+    Tensor,
+    aligned_group,
+    oblique_affine,
+    save_field,
+    save_group,
+    slow_except,
+    voxel_indices,
+)
 
 import regeval
 from regeval import InputError, InputWarning
@@ -150,7 +158,7 @@ def test_no_public_function_that_takes_images_is_left_out():
 
 
 @QUIETLY
-@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize("form", slow_except(["pattern", "generator", "SimpleITK"], FORMS))
 def test_compare_takes_one_set_of_originals_in_any_form(form, files, stacks):
     def compared(images, labels, fields, **more):
         methods = {"true": fields, "none": np.zeros_like(FIELDS)}

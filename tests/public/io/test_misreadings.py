@@ -6,7 +6,7 @@ import nibabel as nib
 import numpy as np
 import pytest
 import SimpleITK as sitk
-from helpers import pulled, save_field, smooth_field, smooth_noise, voxel_indices
+from helpers import pulled, save_field, slow_except, smooth_field, smooth_noise, voxel_indices
 from scipy.spatial.transform import Rotation
 
 import regeval
@@ -95,7 +95,7 @@ MATRICES = {"text": as_text, "array": lambda matrix, _: (matrix, "voxel"), "itk"
 FIELDS = {"warp": as_warp, "composite": as_composite, "vectors": lambda field, _: (field, {})}
 
 
-@pytest.mark.parametrize("ndim", [2, 3])
+@pytest.mark.parametrize("ndim", slow_except([2], [2, 3]))
 @pytest.mark.parametrize("kind", [*MATRICES, *FIELDS])
 def test_a_misreading_is_named_and_a_right_reading_is_not(kind, ndim, tmp_path):
     rng = np.random.default_rng([ndim, len(kind)])

@@ -93,6 +93,7 @@ def test_a_pairs_verdict_does_not_depend_on_the_other_methods():
     assert many.misfit.to_series().is_monotonic_increasing
 
 
+@pytest.mark.slow
 def test_equal_methods_tie_and_twice_the_error_loses():
     originals, true = aligned_group((60, 64), 10)
 

@@ -168,10 +168,10 @@ def aligned(real_data, name, case):
     ("name", "case", "tolerance"),
     [
         ("head-mr-aligned-3d", "p01s1-t2.nii.gz", 2),
-        ("head-mr-aligned-3d", "p03s2-t2.nii.gz", 2),
+        pytest.param("head-mr-aligned-3d", "p03s2-t2.nii.gz", 2, marks=pytest.mark.slow),
         ("head-aligned-2d", "spect15-016.nii.gz", 5),
         ("head-aligned-2d", "ct21-010.nii.gz", 5),
-        ("pet-ct-aligned-3d", "sts03.nii.gz", 8),
+        pytest.param("pet-ct-aligned-3d", "sts03.nii.gz", 8, marks=pytest.mark.slow),
     ],
 )
 def test_real_pairs_of_two_modalities_fail_only_when_they_are_off(real_data, name, case, tolerance):

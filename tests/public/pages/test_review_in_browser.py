@@ -11,7 +11,10 @@ from helpers import smooth_noise
 
 import regeval
 
-pytestmark = pytest.mark.filterwarnings("ignore::regeval.InputWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::regeval.InputWarning"),
+    pytest.mark.usefixtures("blank_figures"),
+]
 
 NAMES = ["ann", "bo", "cy", "di"]
 IMAGES = {name: 100 + 20 * smooth_noise((48, 52), 2, seed) for seed, name in enumerate(NAMES)}

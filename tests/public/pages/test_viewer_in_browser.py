@@ -17,7 +17,10 @@ from scipy.spatial.transform import Rotation
 
 import regeval
 
-pytestmark = pytest.mark.filterwarnings("ignore::regeval.InputWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::regeval.InputWarning"),
+    pytest.mark.usefixtures("blank_figures"),
+]
 
 # Each grid's shape and voxel size, and how it is turned in degrees. The last runs along other axes.
 GRIDS = {

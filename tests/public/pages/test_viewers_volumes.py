@@ -9,7 +9,10 @@ from helpers import smooth_noise
 
 import regeval
 
-pytestmark = pytest.mark.filterwarnings("ignore::regeval.InputWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::regeval.InputWarning"),
+    pytest.mark.usefixtures("blank_figures"),
+]
 
 SHAPE = (80, 90)
 SCENE = 100 + 20 * smooth_noise(SHAPE, 2, 0)

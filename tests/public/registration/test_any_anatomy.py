@@ -180,6 +180,7 @@ def test_the_command_takes_a_mask_and_notices_when_it_changes(cli, tmp_path):
     assert "--overwrite" in cli(*line, "--mask", mask, "--align", "rigid")[2]
 
 
+@pytest.mark.slow
 def test_real_hearts_lose_nothing_by_affine_and_gain_by_fluid(real_data):
     images = regeval.open_stack(real_data / "sunnybrook-2d/images")[1::3]
     labels = regeval.open_labels(real_data / "sunnybrook-2d/labels")[1::3]

@@ -3,7 +3,7 @@ from collections import Counter
 import constriction
 import numpy as np
 import pytest
-from helpers import group, phantom, pulled, smooth_field
+from helpers import group, phantom, pulled, slow_except, smooth_field
 
 import regeval
 from regeval.datasets import load_cohort
@@ -46,12 +46,12 @@ def test_a_real_entropy_coder_comes_within_one_per_cent(slices):
     assert nats == pytest.approx(float(fit.length.sel(part="discrepancy pixels")), rel=0.01)
 
 
-def test_translations_come_back_with_a_fifth_hidden(slices):
-    for seed in range(10):
-        copies = damaged_copies(slices[0], 5, 0.2, np.random.default_rng(seed))
-        fit = reconstruct(copies, slices[0], "median", seed)
-        assert fit.shift_error < 0.25
-        assert fit.image_error < 5
+@pytest.mark.parametrize("seed", slow_except(range(2), range(10)))
+def test_translations_come_back_with_a_fifth_hidden(slices, seed):
+    copies = damaged_copies(slices[0], 5, 0.2, np.random.default_rng(seed))
+    fit = reconstruct(copies, slices[0], "median", seed)
+    assert fit.shift_error < 0.25
+    assert fit.image_error < 5
 
 
 def test_the_number_of_references_is_the_number_of_seed_images(slices):

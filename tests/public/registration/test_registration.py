@@ -132,6 +132,7 @@ def test_overlap_on_oasis(oasis, tmp_path):
     assert found["groupwise"] >= max(0.512, found["pairwise"])
 
 
+@pytest.mark.slow
 def test_unaligned_crops_of_mixed_dtype_and_scale(real_data):
     folder = real_data / "hippocampus-3d"
     images = dict(list(regeval.open_subjects(folder / "images").items())[:8])

@@ -178,6 +178,7 @@ def sweep_process(sweep, out, **options):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(os.name != "posix", reason="needs signals and resource limits")
 def test_a_killed_starved_or_doubled_sweep_ends_as_an_undisturbed_one(notebook, tmp_path):
     import resource

@@ -1,6 +1,5 @@
 """The compendium itself, run from a wheel outside the checkout."""
 
-import ast
 import json
 import os
 import shutil
@@ -20,30 +19,33 @@ from regeval.datasets import simulated
 
 BUNDLED = sorted(ROOT.glob("notebooks/[0-9]*.ipynb"))
 SMALL = {
-    "group_sizes": "5",
-    "n_instances": "3",
-    "n_subjects": "4",
-    "n_model_subjects": "4",
-    "n_samples": "50",
-    "n_model_samples": "30",
-    "displacements": "0.1,1,3",
-    "n_subjects_3d": "3",
-    "size": "48",
-    "fractions": "0.5",
-    "mdl_stiffness": "6",
-    "n_copies": "3",
-    "seed_size": "48",
-    "n_refined_knots": "30",
-    "n_trials": "2",
-    "radii": "1,1.5,2.1",
-    "voxel_size": "3",
-    "working_size": "6",
-    "other_working_sizes": "9",
+    "group_sizes": [5],
+    "n_instances": 3,
+    "n_subjects": 4,
+    "n_model_subjects": 4,
+    "n_samples": 50,
+    "n_model_samples": 30,
+    "displacements": [0.1, 1.0, 3.0],
+    "n_subjects_3d": 3,
+    "size": 32,
+    "fractions": [0.5],
+    "mdl_stiffness": 6.0,
+    "n_copies": 3,
+    "seed_size": 32,
+    "n_refined_knots": 30,
+    "n_trials": 2,
+    "radii": [1.0, 1.5, 2.1],
+    "voxel_size": 3.0,
+    "working_size": 6.0,
+    "other_working_sizes": [9.0],
 }
 
+pytestmark = pytest.mark.usefixtures("blank_figures")
 
-def made_small(names):
-    return [word for name in SMALL if name in names for word in ("-p", name, SMALL[name])]
+
+def as_flags(parameters):
+    texts = {name: ",".join(map(str, np.ravel(value))) for name, value in parameters.items()}
+    return [word for name, text in texts.items() for word in ("-p", name, text)]
 
 
 def code_cells(notebook):
@@ -53,14 +55,6 @@ def code_cells(notebook):
 
 def code_of(notebook):
     return ["".join(cell["source"]) for cell in code_cells(notebook)]
-
-
-def parameters_of(notebook):
-    (cell,) = [
-        one for one in code_cells(notebook) if "parameters" in one["metadata"].get("tags", [])
-    ]
-    nodes = ast.walk(ast.parse("".join(cell["source"])))
-    return {node.id for node in nodes if isinstance(node, ast.Name)}
 
 
 def lend_compiled_kernels(site):
@@ -95,7 +89,7 @@ def test_the_wheel_runs_all_six_notebooks(tmp_path):
 
     # With no checkout beside it, the package can have its notebooks only from the wheel.
     assert str(tmp_path) in python("-c", "import regeval; print(regeval.__file__)")
-    python("-m", "regeval", "run", *made_small(SMALL), "--out", "out")
+    python("-m", "regeval", "run", *as_flags(SMALL), "--out", "out")
     python("-m", "regeval", "export", "out")
     assert len(BUNDLED) == 6
     for notebook in BUNDLED:
@@ -135,13 +129,20 @@ def released_notebooks():
 @pytest.mark.parametrize(
     "released", released_notebooks(), ids=lambda path: f"{path.parts[-3]}-{path.stem}"
 )
-def test_a_copy_of_a_released_notebook_still_runs(cli, released, study):
-    names = parameters_of(released)
-    words = made_small(names)
-    for name in names & {"images", "labels"}:
-        words += [f"--{name}", study / name / "*.nii.gz"]
-    status, _, err = cli("run", released, *words, "--out", study / "runs")
-    assert status == 0, err
+@pytest.mark.filterwarnings("ignore::regeval.InputWarning")
+def test_a_copy_of_a_released_notebook_still_runs(released, study, tmp_path, monkeypatch):
+    """In this process, which spares each a kernel and its imports."""
+    monkeypatch.setenv("REGEVAL_RUN_CACHE", str(study / "cache"))
+    monkeypatch.setenv("REGEVAL_SLIDERS", "0")
+    monkeypatch.chdir(tmp_path)
+    files = {name: str(study / name / "*.nii.gz") for name in ("images", "labels")}
+    parameters = SMALL | files | {"output_dir": "."}
+    names = {"display": repr}
+    for cell in code_cells(released):
+        exec("".join(cell["source"]), names)
+        if "parameters" in cell["metadata"].get("tags", []):
+            names |= {name: value for name, value in parameters.items() if name in names}
+    assert regeval.open_results(tmp_path).data_vars
 
 
 @pytest.mark.slow

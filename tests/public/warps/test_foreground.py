@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import OUTSIDE_THE_SCANNER, chest, phantom, smooth_noise
+from helpers import OUTSIDE_THE_SCANNER, chest, phantom, slow_except, smooth_noise
 
 import regeval
 
@@ -17,7 +17,7 @@ def padded(value):
     return np.where(OUTSIDE_THE_SCANNER, value, CHESTS)
 
 
-@pytest.mark.parametrize("padding", PADDINGS)
+@pytest.mark.parametrize("padding", slow_except([-2048, 0], PADDINGS))
 def test_an_exact_registration_of_ct_scores_the_same_whatever_its_padding(padding):
     def scores(images):
         result = regeval.compare({"exact": images}, fields={"exact": EXACT}, n_samples=2000)

@@ -52,6 +52,8 @@ LOOK_ALIKES = [
     "CNAME",
 ]
 
+pytestmark = pytest.mark.usefixtures("blank_figures")
+
 
 def without_a_kernel(notebook, parameters, folder, *_):
     shutil.copy(notebook.path, folder)

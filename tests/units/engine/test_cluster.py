@@ -33,6 +33,7 @@ def test_a_workers_error_names_the_case(cluster):
         compute([task_for("pair s7", operator.truediv, 1, 0)], "Pairs")
 
 
+@pytest.mark.slow
 def test_the_same_numbers_on_one_thread_on_two_and_on_a_cluster_that_loses_a_worker(
     cli, cluster, tmp_path, monkeypatch
 ):

@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 
+import pytest
 from folders import PATIENCE
 
 SUM = """
@@ -14,6 +15,7 @@ print(row_mean(np.arange(5, dtype=sys.argv[1])), sum(row_mean.stats.cache_hits.v
 TYPES = ["f4", "f8", "i2"]
 
 
+@pytest.mark.slow
 def test_processes_that_compile_at_once_each_get_their_own_code_back(tmp_path):
     def all_at_once():
         settings = {"env": os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}, "text": True}

@@ -27,7 +27,14 @@ def warped_phantoms(shape, n=4):
         ("spline", {"knot_code": "fitted", "search": "gradient"}),
     ],
 )
-@pytest.mark.parametrize("reference, masked", [("mean", False), ("median", True), ("1", False)])
+@pytest.mark.parametrize(
+    "reference, masked",
+    [
+        pytest.param("mean", False, marks=pytest.mark.slow),
+        ("median", True),
+        pytest.param("1", False, marks=pytest.mark.slow),
+    ],
+)
 def test_the_code_is_lossless_and_only_ever_shortens(shape, warps, settings, reference, masked):
     images = warped_phantoms(shape)
     visible = np.ones(images.shape, bool)

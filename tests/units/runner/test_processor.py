@@ -35,6 +35,7 @@ pytestmark = pytest.mark.skipif(
 )
 
 
+@pytest.mark.slow
 def test_a_run_of_an_older_processor_is_verified(cli, tmp_path):
     cells = [nbformat.v4.new_code_cell(source) for source in ('output_dir = "."', BODY)]
     cells[0].metadata["tags"] = ["parameters"]
