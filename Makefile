@@ -2,6 +2,8 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+# Installs into the environment whose stamp is being made.
+INSTALL ?= $(@D)/bin/pip install
 OWN_KERNEL := PATH="$(abspath $(BIN)):$$PATH" JUPYTER_PREFER_ENV_PATH=1
 
 .PHONY: run paper test lab docs lint install test-peers test-oldest lock clean
@@ -33,8 +35,8 @@ install: $(VENV)/.installed
 $(VENV)/.installed: requirements.txt pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: make PYTHON=python3.12")'
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/pip install --quiet -r requirements.txt
-	$(BIN)/pip install --quiet --no-deps --editable .
+	$(INSTALL) --quiet -r requirements.txt
+	$(INSTALL) --quiet --no-deps --editable .
 	touch $@
 
 # ANTsPy caps NumPy and SciPy, so the peers and the benchmarks have an environment of their own.
@@ -43,7 +45,7 @@ test-peers: .venv-peers/.installed
 
 .venv-peers/.installed: pyproject.toml
 	$(PYTHON) -m venv .venv-peers
-	.venv-peers/bin/pip install --quiet --editable ".[peers]"
+	$(INSTALL) --quiet --editable ".[peers]"
 	touch $@
 
 # The public tests, with the oldest version of each dependency that pyproject.toml allows.
@@ -64,4 +66,4 @@ lock:
 		--no-header --no-annotate --quiet --output-file requirements.txt
 
 clean:
-	rm -rf $(VENV) .venv-peers .venv-oldest docs/_build docs/generated
+	rm -rf $(VENV) .venv-uv .venv-peers .venv-oldest docs/_build docs/generated

@@ -8,6 +8,8 @@ from manual import ROOT, blocks_of, guide, printed_by, without_numbers
 
 import regeval
 
+pytestmark = pytest.mark.usefixtures("blank_figures")
+
 
 @pytest.fixture(autouse=True)
 def in_an_empty_folder(tmp_path, monkeypatch):

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from folders import contents, plant
-from helpers import group
+from helpers import group, slow_except
 from release.comparing import assert_same_variables, commands_in
 
 import regeval
@@ -17,6 +17,8 @@ from regeval.runner.verify import repeat_of
 
 STORED = Path(__file__).parents[1] / "stored" / "1"
 REGISTER = "register t1 --labels seg --method affine --out registration"
+
+pytestmark = pytest.mark.usefixtures("blank_figures")
 
 
 @pytest.fixture
@@ -109,7 +111,7 @@ def test_labels_of_other_inputs_are_told_by_their_headers_and_kept(call):
     assert "no record" in call("register t1 --labels seg --out unlabelled --overwrite", status=2)
 
 
-@pytest.mark.parametrize("folder", ["runs", "site", "sweeps"])
+@pytest.mark.parametrize("folder", slow_except(["runs", "sweeps"], ["runs", "site", "sweeps"]))
 def test_runs_verify(call, folder):
     printed = call(f"verify {folder}")
     assert printed.count(": 0 of 2 values differ") == (2 if folder == "sweeps" else 1)

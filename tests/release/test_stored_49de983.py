@@ -45,6 +45,8 @@ WITNESSES = {
 }
 CORRECTED = {"group": {}, "pairs": WITNESSES, "clicked": WITNESSES}
 
+pytestmark = pytest.mark.usefixtures("blank_figures")
+
 
 @pytest.fixture
 def call(cli, tmp_path, monkeypatch):

@@ -32,6 +32,8 @@ CORRECTED = re.compile("misfit|mismatch|score|correlation|mutual|^difference|^st
 # The group's four subjects all favour one method. The one that did so least used to make it a tie.
 OF_THE_VERDICT = {"difference_low", "difference_high", "low", "high", "standing"}
 
+pytestmark = pytest.mark.usefixtures("blank_figures")
+
 
 @pytest.fixture
 def call(cli, tmp_path, monkeypatch):
@@ -105,7 +107,7 @@ def test_a_registration_is_left_as_it_is(call):
     assert contents(Path("registration")) == contents(STORED / "study/registration")
 
 
-@pytest.mark.parametrize("folder", ["runs", "site", "sweeps"])
+@pytest.mark.parametrize("folder", slow_except(["site"], ["runs", "site", "sweeps"]))
 def test_runs_verify(call, folder):
     assert call(f"verify {folder}").count(": 0 of 2 values differ") == 1 + (folder == "sweeps")
 

@@ -11,7 +11,10 @@ import regeval
 from regeval.cli import main
 from regeval.report.scores import verdict
 
-pytestmark = pytest.mark.filterwarnings("ignore::regeval.InputWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::regeval.InputWarning"),
+    pytest.mark.usefixtures("blank_figures"),
+]
 
 SHAPE = (56, 56)
 POINTS = np.array([[20.0, 20], [30, 40], [25, 33], [44, 18], [40, 45]])

@@ -12,7 +12,10 @@ from pages import page_of
 
 import regeval
 
-pytestmark = pytest.mark.filterwarnings("ignore::regeval.InputWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::regeval.InputWarning"),
+    pytest.mark.usefixtures("blank_figures"),
+]
 
 (FIXED,), (MOVING,), (TRUE,) = textured_pairs((40, 44), 1)
 BOTH = regeval.open_stack({"fixed": FIXED, "moving": MOVING})

@@ -155,6 +155,7 @@ def test_landmark_error_is_in_millimetres():
     assert (result.winner, result.decided_by) == ("true", "mean_landmark_error")
 
 
+@pytest.mark.slow
 def test_equally_good_methods_seldom_give_a_winner():
     def with_errors(seed):
         return TRUE + np.array([smooth_field(SHAPE, 0.5, 5, [seed, i]) for i in range(6)])

@@ -12,6 +12,8 @@ import regeval
 from regeval import InputError, InputWarning, compare, robust_specificity
 from regeval.studies.your_data import rank_shuffle
 
+pytestmark = pytest.mark.usefixtures("blank_figures")
+
 
 @pytest.mark.parametrize("shape", [(80, 88), (36, 40, 34)])
 @pytest.mark.filterwarnings("ignore:.*may be misread")

@@ -18,6 +18,8 @@ MOVING, TRUE = aligned_group(SHAPE, 3)
 ALIGNED = np.array(list(map(pulled, MOVING, TRUE)))
 OTHER = np.interp(ALIGNED[0], [0, 30, 100, 170], [0, 150, 20, 120])
 
+pytestmark = pytest.mark.usefixtures("blank_figures")
+
 
 def shifted(image, distance):
     return ndimage.shift(image, [0] * (image.ndim - 1) + [distance], order=0)

@@ -4,7 +4,7 @@ import warnings
 
 import numpy as np
 import pytest
-from helpers import aligned_group, smooth_field, voxel_indices, zoomed
+from helpers import aligned_group, slow_except, smooth_field, voxel_indices, zoomed
 from scipy import ndimage
 
 import regeval
@@ -27,7 +27,7 @@ def shuffled_nearby(originals, fields):
     return fields + offsets[(np.abs(tries - target) + 1e-3 * lengths).argmin(axis=0)]
 
 
-@pytest.mark.parametrize("shape", [(80, 88), (36, 40, 34)])
+@pytest.mark.parametrize("shape", slow_except([(80, 88)], [(80, 88), (36, 40, 34)]))
 def test_the_true_fields_beat_every_cheat(shape):
     originals, true = aligned_group(shape)
     fields = {

@@ -15,7 +15,10 @@ import regeval
 from regeval.report.page import save_comparison
 from regeval.studies import algorithms, appearance_comparison
 
-pytestmark = pytest.mark.filterwarnings("ignore::regeval.InputWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::regeval.InputWarning"),
+    pytest.mark.usefixtures("blank_figures"),
+]
 
 SHAPE = (40, 32)
 BASE = 100 + 25 * smooth_noise(SHAPE, 2)

@@ -54,6 +54,7 @@ def test_translations_come_back_with_a_fifth_hidden(slices, seed):
     assert fit.image_error < 5
 
 
+@pytest.mark.slow
 def test_the_number_of_references_is_the_number_of_seed_images(slices):
     counts = reference_counts(slices, 4, seed=0)
     assert counts.best.values.tolist() == [1, 2]

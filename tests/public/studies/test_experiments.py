@@ -38,6 +38,7 @@ def test_the_crop_is_central_and_keeps_its_place(cohort):
     assert central_crop(cohort, 1000).images.shape == cohort.images.shape
 
 
+@pytest.mark.slow
 def test_a_corrected_correspondence_restores_the_overlap_and_the_textures(cohort):
     fields = regeval.register(cohort.images, "fluid")
     settings = ([0, 3], 3, [1.5], 3, 20, 0, 0)

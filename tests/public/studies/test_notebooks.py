@@ -12,7 +12,7 @@ import pandas as pd
 import pytest
 from folders import PATIENCE
 from hatchling.builders.wheel import WheelBuilder
-from helpers import ROOT, save_group
+from helpers import ROOT, save_group, slow_except
 
 import regeval
 from regeval.datasets import simulated
@@ -123,7 +123,9 @@ def released_notebooks():
     """One copy of each code. That of the bundled notebooks is left to the wheel's test."""
     stored = sorted(ROOT.glob("tests/stored/*/notebooks/*.ipynb"))
     by_code = {tuple(code_of(notebook)): notebook for notebook in [*stored, *BUNDLED]}
-    return [notebook for notebook in by_code.values() if notebook not in BUNDLED]
+    copies = [notebook for notebook in by_code.values() if notebook not in BUNDLED]
+    of_the_first_and_last = [one for one in copies if one.parts[-3] != "1-fa232f4"]
+    return slow_except(of_the_first_and_last, copies)
 
 
 @pytest.mark.parametrize(

@@ -9,6 +9,8 @@ from public.comparison.test_reading_once import (  # noqa: F401
     test_the_numbers_are_those_of_the_plain_measures_on_warped_images,
 )
 
+pytestmark = pytest.mark.usefixtures("blank_figures")
+
 
 @pytest.fixture(autouse=True)
 def no_room_in_memory(monkeypatch):

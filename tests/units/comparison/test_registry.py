@@ -21,7 +21,10 @@ import regeval
 from regeval.comparison.evaluation import LENGTH, Measure
 from regeval.comparison.registry import MEASURES
 
-pytestmark = pytest.mark.filterwarnings("ignore::regeval.InputWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::regeval.InputWarning"),
+    pytest.mark.usefixtures("blank_figures"),
+]
 
 
 @pytest.fixture
