@@ -1,9 +1,13 @@
 """Estimating the error of any number of fields of one pair, from its two images."""
 
+import weakref
+from functools import partial
+from typing import Any
+
 import numpy as np
 
 from regeval.matching.search import GOOD_MATCH, PairSearch, Reference
-from regeval.scores.error_map import ErrorMap
+from regeval.scores.error_map import ErrorMap, ErrorSamples
 from regeval.scores.outcome import MIRRORED, NO_MATCH, OWN_SEARCH
 from regeval.scores.witnesses import Alignment
 from regeval.stack.grid import Grid
@@ -39,10 +43,15 @@ class ErrorEstimator(PairSearch):
         for candidate in filter(None, (first, reference)):
             key = candidate.start.tobytes()
             if key not in self._alignments:
-                self._alignments[key] = Alignment(self, candidate, self._rigid)
+                # In a cycle, its pyramids would outlive the pair until garbage is collected.
+                self._alignments[key] = Alignment(weakref.proxy(self), candidate, self._rigid)
             if self._alignments[key].model.is_confirmed:
                 break
         return self._alignments[key]
+
+    def _search_within(self, alignment: Alignment, *region: Any) -> tuple[ErrorSamples, str]:
+        """A map holds this method, and with it the estimator that the alignment needs."""
+        return alignment.search_within(*region)
 
     def has_made(self, field: np.ndarray) -> bool:
         """Whether a field follows the search even where that is guessing, as only its own does."""
@@ -106,5 +115,5 @@ class ErrorEstimator(PairSearch):
             model=model.name,
             doubt=MIRRORED if alignment.is_mirrored else doubt,
             mask=mask,
-            local_search=alignment.search_within,
+            local_search=partial(self._search_within, alignment),
         )

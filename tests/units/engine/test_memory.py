@@ -1,10 +1,12 @@
 """Large cases keep within memory, and their results do not depend on the slabs."""
 
+import gc
 import gzip
 import subprocess
 import sys
 import threading
 import time
+from functools import partial
 
 import nibabel as nib
 import numpy as np
@@ -40,6 +42,31 @@ def test_a_comparison_does_not_depend_on_the_slabs(shape, use_thin_slabs):
     use_thin_slabs()
     xr.testing.assert_allclose(regeval.compare_pairs(fixed, moving, fields), whole, rtol=1e-5)
     xr.testing.assert_equal(regeval.estimate_error(fixed[0], moving[0], true[0]).error, error)
+
+
+@pytest.mark.filterwarnings("ignore::regeval.InputWarning")
+@pytest.mark.parametrize("kind", ["fields", "warped", "two contrasts", "group"])
+def test_no_finished_case_waits_for_the_garbage_collector(kind, tmp_path):
+    """It counts objects and not bytes, so large cases in cycles would pile up."""
+    fixed, moving, true = textured_pairs((48, 40), 3)
+    fields = {"true": true, "shifted": true + 3}
+    settings = {"pictures": True, "mask": np.s_[8:40, 8:32], "tolerance": 2, "cache": tmp_path}
+    calls = {
+        "fields": partial(regeval.compare_pairs, fixed, moving, fields, **settings),
+        "warped": partial(regeval.compare_pairs, fixed, moving, warped={"still": moving}),
+        "two contrasts": partial(regeval.compare_pairs, fixed, np.cos(moving / 20), fields),
+        "group": partial(regeval.compare, moving, fields=fields, pictures=True),
+    }
+    gc.collect()
+    gc.set_debug(gc.DEBUG_SAVEALL)
+    try:
+        calls[kind]()
+        gc.collect()
+        kinds = set(map(type, gc.garbage))
+    finally:
+        gc.set_debug(0)
+        gc.garbage.clear()
+    assert not {one for one in kinds if str(one.__module__).startswith("regeval")}
 
 
 @pytest.mark.parametrize("order", "CF")
