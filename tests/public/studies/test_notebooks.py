@@ -62,7 +62,7 @@ def lend_compiled_kernels(site):
     for source in site.glob("regeval/**/*.py"):
         if (ours := ROOT / source.relative_to(site)).exists():
             shutil.copystat(ours, source)
-    for compiled in ROOT.glob("regeval/**/[!.]*.nbc"):
+    for compiled in ROOT.glob("regeval/**/[!.]*.nb[ci]"):
         copy = site / compiled.relative_to(ROOT)
         copy.parent.mkdir(parents=True, exist_ok=True)
         shutil.copy(compiled, copy)
