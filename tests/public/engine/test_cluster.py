@@ -55,6 +55,7 @@ def test_workers_warnings_and_errors_arrive_as_they_do_without_them(cli, cluster
     assert status == 2 and "s2.nii.gz: 504 vectors are huge" in lines[0]
 
 
+@pytest.mark.slow
 def test_a_killed_run_of_pairs_reads_only_the_unfinished_ones_again(cli, cluster, tmp_path, reads):
     client, _ = cluster
     fixed, moving, true = textured_pairs((48, 52), 12)

@@ -167,7 +167,7 @@ def aligned(real_data, name, case):
 @pytest.mark.parametrize(
     ("name", "case", "tolerance"),
     [
-        ("head-mr-aligned-3d", "p01s1-t2.nii.gz", 2),
+        pytest.param("head-mr-aligned-3d", "p01s1-t2.nii.gz", 2, marks=pytest.mark.slow),
         pytest.param("head-mr-aligned-3d", "p03s2-t2.nii.gz", 2, marks=pytest.mark.slow),
         ("head-aligned-2d", "spect15-016.nii.gz", 5),
         ("head-aligned-2d", "ct21-010.nii.gz", 5),
@@ -183,6 +183,7 @@ def test_real_pairs_of_two_modalities_fail_only_when_they_are_off(real_data, nam
     assert outcomes(result)["off"] == "fail"
 
 
+@pytest.mark.slow
 def test_real_heads_of_two_contrasts_pass_once_they_are_said_to_be_rigid(real_data):
     fixed, moving, exact = aligned(real_data, "head-mr-aligned-3d", "p01s1-t1.nii.gz")
     assert judged(fixed, moving, {"exact": exact}, tolerance=2, rigid=True).outcome == "pass"
